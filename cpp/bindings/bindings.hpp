@@ -1,0 +1,19 @@
+// One function per part of the core; `module.cpp` calls them all.
+#pragma once
+
+#include <pybind11/eigen.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+namespace smallarea::bindings {
+
+namespace py = pybind11;
+using pybind11::literals::operator""_a;
+
+void bind_math(py::module_& module);
+void bind_effects(py::module_& module);
+void bind_likelihoods(py::module_& module);
+void bind_sampler(py::module_& module);
+void bind_summary(py::module_& module);
+
+}  // namespace smallarea::bindings

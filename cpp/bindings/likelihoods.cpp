@@ -1,0 +1,43 @@
+#include "bindings.hpp"
+#include "smallarea/likelihoods/area_output.hpp"
+#include "smallarea/likelihoods/correlated_area.hpp"
+
+namespace smallarea::bindings {
+namespace {
+
+std::pair<double, Vector> evaluate_all(const Likelihood& likelihood, const Vector& predictor) {
+  require(predictor.size() == likelihood.sites(), "predictor must have one value per site");
+  Vector terms(predictor.size());
+  Vector slope(predictor.size());
+  likelihood.evaluate({0, predictor.size()}, predictor.data(), terms.data(), slope.data());
+  return {terms.sum(), slope};
+}
+
+}  // namespace
+
+void bind_likelihoods(py::module_& module) {
+  py::enum_<Link>(module, "Link")
+      .value("identity", Link::identity)
+      .value("log", Link::log)
+      .value("logit", Link::logit)
+      .value("undercount", Link::undercount);
+
+  py::classh<Likelihood>(module, "Likelihood").def("evaluate", evaluate_all, "predictor"_a);
+  py::classh<AreaLikelihood, Likelihood>(module, "AreaLikelihood")
+      .def(py::init<Link, Vector, const Vector&, int>(), "link"_a, "direct"_a, "dispersion"_a,
+           "power"_a);
+  py::classh<CorrelatedAreaLikelihood, Likelihood>(module, "CorrelatedAreaLikelihood")
+      .def(py::init([](Link link, const Vector& direct, const Vector& variance,
+                       const std::vector<Matrix>& correlations) {
+             const py::gil_scoped_release unlocked;
+             return std::make_unique<CorrelatedAreaLikelihood>(link, direct, variance,
+                                                               correlations);
+           }),
+           "link"_a, "direct"_a, "variance"_a, "correlations"_a);
+
+  py::classh<AreaOutput, Output>(module, "AreaOutput")
+      .def(py::init<Link, Indices, Vector, Vector, const SparseMatrix&>(), "link"_a, "source"_a,
+           "shift"_a, "scale"_a, "unsampled"_a);
+}
+
+}  // namespace smallarea::bindings

@@ -1,0 +1,11 @@
+#include "bindings.hpp"
+
+PYBIND11_MODULE(_core, module) {
+  using namespace smallarea::bindings;
+  module.doc() = "The compiled core of smallarea. Private: it changes without notice.";
+  bind_math(module);
+  bind_effects(module);
+  bind_sampler(module);
+  bind_likelihoods(module);
+  bind_summary(module);
+}

@@ -1,0 +1,53 @@
+#include "bindings.hpp"
+#include "smallarea/sampler/sample.hpp"
+
+namespace smallarea::bindings {
+namespace {
+
+py::tuple run(const LatentModel& model, const Output& output, Index chains, Index draws,
+              Index threads, std::uint64_t seed, Control& control) {
+  model.validate();
+  py::array_t<double> values({chains, draws, output.size()});
+  py::array_t<double> latent({chains, draws, model.design.cols() + model.hyperparameter_count()});
+  double* values_data = values.mutable_data();
+  double* latent_data = latent.mutable_data();
+  SampleReport report;
+  {
+    const py::gil_scoped_release unlocked;
+    report =
+        sample(model, output, {chains, draws, threads, seed}, values_data, latent_data, control);
+  }
+  py::list statistics;
+  for (const ChainStatistics& chain : report.chains) {
+    statistics.append(py::dict("sweeps_per_draw"_a = chain.sweeps_per_draw,
+                               "hamiltonian_steps"_a = chain.hamiltonian_steps,
+                               "hard_sites"_a = chain.hard_sites, "passes"_a = chain.passes,
+                               "hyperparameter_acceptance"_a = chain.hyperparameter_acceptance,
+                               "hamiltonian_acceptance"_a = chain.hamiltonian_acceptance));
+  }
+  return py::make_tuple(values, latent, statistics, report.screening);
+}
+
+}  // namespace
+
+void bind_sampler(py::module_& module) {
+  py::register_exception<NumericalFailure>(module, "NumericalFailure");
+  py::class_<Control>(module, "Control")
+      .def(py::init())
+      .def("cancel", &Control::cancel)
+      .def_property_readonly("completed", &Control::completed);
+  py::class_<Screening>(module, "Screening")
+      .def_readonly("mean", &Screening::mean)
+      .def_readonly("largest", &Screening::largest)
+      .def_readonly("ess", &Screening::ess);
+  py::class_<LatentModel>(module, "LatentModel")
+      .def(py::init<std::shared_ptr<const Likelihood>, SparseMatrix, Vector, SparseMatrix,
+                    ScalePrior, std::vector<std::shared_ptr<const Effect>>>(),
+           "likelihood"_a, "design"_a, "coefficient_mean"_a, "coefficient_precision"_a,
+           "site_prior"_a, "effects"_a);
+  const py::classh<Output> output(module, "Output");
+  module.def("sample", run, "model"_a, "output"_a, "chains"_a, "draws"_a, "threads"_a, "seed"_a,
+             "control"_a);
+}
+
+}  // namespace smallarea::bindings

@@ -1,0 +1,35 @@
+#include "bindings.hpp"
+#include "smallarea/summary/convergence.hpp"
+
+namespace smallarea::bindings {
+namespace {
+
+using Draws = py::array_t<double, py::array::c_style | py::array::forcecast>;
+
+DrawsView view_of(const Draws& draws) {
+  require(draws.ndim() == 3, "draws must have the shape (chain, draw, quantity)");
+  return {draws.data(), draws.shape(0), draws.shape(1), draws.shape(2)};
+}
+
+}  // namespace
+
+void bind_summary(py::module_& module) {
+  module.def(
+      "summarise",
+      [](const Draws& draws, const Vector& probabilities, Index threads) {
+        const DrawsView view = view_of(draws);
+        const py::gil_scoped_release unlocked;
+        return summarise(view, probabilities, threads);
+      },
+      "draws"_a, "probabilities"_a, "threads"_a);
+  module.def(
+      "convergence",
+      [](const Draws& draws, Index threads) {
+        const DrawsView view = view_of(draws);
+        const py::gil_scoped_release unlocked;
+        return convergence(view, threads);
+      },
+      "draws"_a, "threads"_a);
+}
+
+}  // namespace smallarea::bindings

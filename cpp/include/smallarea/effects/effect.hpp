@@ -1,0 +1,25 @@
+// The interface of a random effect u ~ N(0, Q(h)^-1), with hyperparameters h on the real line.
+#pragma once
+
+#include <vector>
+
+#include "smallarea/math/design.hpp"
+#include "smallarea/math/types.hpp"
+
+namespace smallarea {
+
+class Effect {
+ public:
+  virtual ~Effect() = default;
+
+  [[nodiscard]] virtual Index size() const = 0;
+  [[nodiscard]] virtual Index hyperparameter_count() const = 0;
+  // The entries of one triangle of Q that can be non-zero.
+  [[nodiscard]] virtual std::vector<Design::Entry> precision_entries() const = 0;
+  // Appends their values, and returns log p(h) + log det(Q) / 2 up to a constant.
+  virtual double append_precision(const double* h, std::vector<double>& values) const = 0;
+  // Writes the hyperparameters as users read them: a standard deviation, say.
+  virtual void report(const double* h, double* out) const = 0;
+};
+
+}  // namespace smallarea

@@ -1,0 +1,28 @@
+// Turns a draw into the values of all areas, predicting those that have no direct estimate.
+#pragma once
+
+#include "smallarea/likelihoods/links.hpp"
+#include "smallarea/sampler/sample.hpp"
+
+namespace smallarea {
+
+class AreaOutput final : public Output {
+ public:
+  // Area j is `shift[j] + scale[j] * value` of row `source[j]`, where the rows are the model's
+  // sites followed by those of `unsampled`, the design of the other areas.
+  AreaOutput(Link link, Indices source, Vector shift, Vector scale, const SparseMatrix& unsampled);
+
+  [[nodiscard]] Index size() const override { return source_.size(); }
+  [[nodiscard]] Writer writer(const LatentModel& model, const Indices& order) const override;
+
+ private:
+  void predict(const Draw& draw, Random& random, double* out) const;
+
+  Link link_;
+  Indices source_;
+  Vector shift_;
+  Vector scale_;
+  Design unsampled_;
+};
+
+}  // namespace smallarea

@@ -1,0 +1,48 @@
+// A design matrix A, split into dense columns and sparse (indicator) ones, used a tile at a time.
+#pragma once
+
+#include <utility>
+#include <vector>
+
+#include "smallarea/math/types.hpp"
+
+namespace smallarea {
+
+class Design {
+ public:
+  using Entry = std::pair<Index, Index>;
+
+  explicit Design(const SparseMatrix& matrix);
+
+  [[nodiscard]] Index rows() const { return sparse_.rows(); }
+  [[nodiscard]] Index columns() const { return sparse_.cols(); }
+
+  // In these products, arrays indexed by row hold the tile's rows only.
+  // out = A x
+  void multiply(Span tile, const Vector& x, double* out) const;
+  [[nodiscard]] Vector times(const Vector& x) const;
+  // out += A' values
+  void add_transposed(Span tile, const double* values, Vector& out) const;
+
+  // The entries of one triangle of A' W A that can be non-zero.
+  [[nodiscard]] const std::vector<Entry>& gram_entries() const { return gram_entries_; }
+  // Adds the tile's share of those entries. `scratch` has room for a tile.
+  void add_gram(Span tile, const double* weights, double* scratch, Vector& out) const;
+
+ private:
+  using RowMajor = Eigen::SparseMatrix<double, Eigen::RowMajor>;
+
+  void list_gram_entries();
+
+  // A run of dense columns is used in place, so coefficients need no gathering.
+  std::vector<Span> dense_runs_;
+  std::vector<Index> dense_columns_;
+  Matrix dense_;
+  RowMajor sparse_;  // as wide as A, with the dense columns empty
+
+  std::vector<Entry> gram_entries_;
+  std::vector<Index> mixed_entry_;  // per sparse column: its first product with a dense one
+  RowMajor sparse_products_;        // (row, Gram entry): a product of two sparse columns
+};
+
+}  // namespace smallarea

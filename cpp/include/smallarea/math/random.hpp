@@ -1,0 +1,40 @@
+// Seeded random streams: xoshiro256++ (Blackman and Vigna) on parallel lanes, and Box-Muller.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#include "smallarea/math/types.hpp"
+
+namespace smallarea {
+
+class Random {
+ public:
+  // Streams of one seed are independent. The uniforms are the same on every instruction set.
+  Random(std::uint64_t seed, std::uint64_t stream);
+
+  void fill_uniform(double* out, Index count);  // on the open interval (0, 1)
+  void fill_normal(double* out, Index count);
+  void fill_normal(Vector& out) { fill_normal(out.data(), out.size()); }
+
+  double uniform();
+  double normal();
+  // A standard normal, given that it lies below `limit`.
+  double normal_below(double limit);
+  // Metropolis acceptance; a NaN ratio is refused.
+  bool accepts(double log_ratio);
+
+ private:
+  static constexpr Index kLanes = 32;
+  using Batch = std::array<double, kLanes>;
+
+  void fill_batches(double* out, Index batches);
+
+  alignas(64) std::array<std::uint64_t, 4 * kLanes> state_{};
+  Batch uniforms_{};
+  Batch normals_{};
+  Index uniforms_left_ = 0;
+  Index normals_left_ = 0;
+};
+
+}  // namespace smallarea

@@ -1,0 +1,108 @@
+// The model with its likelihood replaced by a Gaussian one, for which everything is closed form.
+//
+// Site i gets a pseudo-observation t_i with precision H_i. Its own effect integrates out, leaving
+// the weight w_i = k_i H_i with k_i = 1 / (1 + s^2 H_i), so only Q(h) + A' W A is ever factored.
+// Correlated errors are first rotated to independence, which leaves the sites' own effects as
+// they were: everything here is then in that rotated basis.
+#pragma once
+
+#include <Eigen/SparseCholesky>
+#include <optional>
+#include <vector>
+
+#include "smallarea/math/design.hpp"
+#include "smallarea/sampler/latent_model.hpp"
+
+namespace smallarea {
+
+struct NumericalFailure : std::runtime_error {
+  NumericalFailure()
+      : std::runtime_error("the posterior cannot be evaluated in double precision") {}
+};
+
+struct PseudoData {
+  Vector value;
+  Vector precision;
+};
+
+class GaussianModel {
+ public:
+  // The columns of `basis`, if there is one, are the rotated sites.
+  explicit GaussianModel(LatentModel model, std::optional<BlockDiagonal> basis = std::nullopt);
+
+  // Sums are taken about `origin`, a rough value of x, to keep their digits.
+  void set_pseudo_data(PseudoData pseudo, const Vector& origin);
+
+  [[nodiscard]] const LatentModel& model() const { return model_; }
+  [[nodiscard]] const Design& design() const { return design_; }
+  [[nodiscard]] const PseudoData& pseudo() const { return pseudo_; }
+  [[nodiscard]] const BlockDiagonal* basis() const { return basis_ ? &*basis_ : nullptr; }
+  [[nodiscard]] const std::vector<Span>& tiles() const { return tiles_; }
+  [[nodiscard]] Index longest_tile() const;
+  [[nodiscard]] Index sites() const { return design_.rows(); }
+  [[nodiscard]] Index shared_count() const { return design_.columns(); }
+
+ private:
+  friend class Factor;
+
+  void plan_factorisation();
+
+  LatentModel model_;
+  std::optional<BlockDiagonal> basis_;
+  Design design_;
+  std::vector<Span> tiles_;
+  PseudoData pseudo_;
+  Vector origin_;
+  Vector residual_;        // t - A origin
+  Vector prior_residual_;  // prior mean - origin
+
+  // The upper triangle of the precision in elimination order, and where each entry goes in it.
+  Eigen::VectorXi elimination_place_;
+  SparseMatrix pattern_;
+  std::vector<Design::Entry> prior_entries_;
+  std::vector<Index> prior_slots_;
+  std::vector<Index> gram_slots_;
+};
+
+// The Gaussian model's posterior of x for one h: x = mean + L^-T z, with z standard normal.
+class Factor {
+ public:
+  explicit Factor(const GaussianModel& gaussian);
+
+  // Returns log p~(h), the Gaussian model's marginal. After -inf, the factor must not be used.
+  // Cost: one pass over the design, and a sparse Cholesky factorisation.
+  double update(const Vector& h);
+
+  [[nodiscard]] const Vector& hyperparameters() const { return h_; }
+  [[nodiscard]] double log_marginal() const { return log_marginal_; }
+  [[nodiscard]] double site_sd() const { return site_sd_; }
+
+  void colour(const double* z, Vector& x) const;
+  [[nodiscard]] Vector mean() const;
+  // Turns a gradient in x into one in z.
+  void pull_back(const Vector& gradient, double* out) const;
+
+ private:
+  // A misfit is a weighted sum of squared residuals.
+  // The prior's, r' Q r; it leaves Q r in `linear_`.
+  double prior_misfit(const Vector& residual);
+  // Adds the sites to the precision, the linear term, the misfit at the origin and the determinant.
+  void add_sites(double& misfit, double& log_marginal);
+  double misfit_at(const Vector& x);
+
+  const GaussianModel& gaussian_;
+  Vector h_;
+  double site_sd_ = 0;
+  double log_marginal_ = -kInfinity;
+  SparseMatrix precision_;
+  Eigen::SimplicialLLT<SparseMatrix, Eigen::Upper, Eigen::NaturalOrdering<int>> cholesky_;
+  Vector whitened_mean_;  // L' (mean - origin)
+
+  std::vector<double> prior_values_;
+  Vector gram_;
+  Vector linear_;
+  Matrix tile_scratch_;
+  mutable Vector solve_scratch_;
+};
+
+}  // namespace smallarea

@@ -1,0 +1,32 @@
+// Hamiltonian steps in z that rotate the Gaussian part exactly and kick with the remainder.
+// A quarter turn replaces z by its momentum, so a good approximation gives an independent draw.
+#pragma once
+
+#include <utility>
+
+#include "smallarea/sampler/state.hpp"
+#include "smallarea/sampler/tuning.hpp"
+
+namespace smallarea {
+
+class HamiltonianMove {
+ public:
+  explicit HamiltonianMove(State& state);
+
+  void run();
+
+  void stop_adapting() { step_.freeze(); }
+  [[nodiscard]] Index steps() const;
+  // The acceptance rate since the last call.
+  double take_acceptance() { return std::exchange(acceptance_, {}).value(); }
+
+ private:
+  State& state_;
+  Vector z_;
+  Vector momentum_;
+  Evaluation evaluation_;
+  StepSize step_;
+  Average acceptance_;
+};
+
+}  // namespace smallarea

@@ -1,0 +1,23 @@
+// The mode of a density of the hyperparameters, and its spread there.
+#pragma once
+
+#include <functional>
+
+#include "smallarea/math/types.hpp"
+
+namespace smallarea {
+
+using LogDensity = std::function<double(const Vector&)>;
+
+struct HyperMode {
+  Vector centre;
+  Matrix axes;  // the lower Cholesky factor of the inverse curvature
+};
+
+// Tries each coordinate over its whole plausible range, so as to start near the highest mode.
+Vector scan_for_mode(const LogDensity& log_density, Index dimension);
+
+// Newton's method with finite differences.
+HyperMode climb_to_mode(const LogDensity& log_density, Vector start);
+
+}  // namespace smallarea

@@ -1,0 +1,44 @@
+// An independent proposal for the hyperparameters: a tabulated density along each axis.
+#pragma once
+
+#include <vector>
+
+#include "smallarea/math/random.hpp"
+#include "smallarea/sampler/hyper_mode.hpp"
+
+namespace smallarea {
+
+// A density on the line whose logarithm is linear between knots.
+class TabulatedDensity {
+ public:
+  // Tabulates `log_density`, which has about unit width at zero, and adds Cauchy tails. Knots are
+  // at most `longest_step` apart, and reach as far as twenty such steps.
+  TabulatedDensity(const std::function<double(double)>& log_density, double longest_step);
+
+  [[nodiscard]] double draw(Random& random) const;
+  [[nodiscard]] double log_density(double x) const;  // up to a constant
+
+ private:
+  std::vector<double> knots_;
+  std::vector<double> heights_;
+  std::vector<double> cumulative_;
+};
+
+class HyperProposal {
+ public:
+  // `flattening` is the power to which the density is raised.
+  HyperProposal(const LogDensity& log_density, HyperMode mode, double flattening);
+  // A Student t fitted to draws, one per column.
+  static HyperProposal fitted_to(const Matrix& draws);
+
+  void draw(Random& random, Vector& h) const;
+  // Up to a constant. `scratch` is resized to `h`.
+  [[nodiscard]] double log_density(const Vector& h, Vector& scratch) const;
+  [[nodiscard]] const HyperMode& mode() const { return mode_; }
+
+ private:
+  HyperMode mode_;
+  std::vector<TabulatedDensity> slices_;
+};
+
+}  // namespace smallarea

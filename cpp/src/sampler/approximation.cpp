@@ -1,0 +1,62 @@
+#include "smallarea/sampler/approximation.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include "smallarea/sampler/propagation.hpp"
+#include "smallarea/sampler/rotation.hpp"
+
+namespace smallarea {
+namespace {
+
+constexpr double kLargestEasyMisfit = 0.1;
+constexpr double kFlattening = 0.9;
+
+PseudoData reordered(const PseudoData& pseudo, const Indices& order) {
+  return {pseudo.value(order), pseudo.precision(order)};
+}
+
+HyperProposal proposal_from(const GaussianModel& gaussian, const Propagation& fit, bool is_exact,
+                            const Control& control) {
+  Factor factor(gaussian);
+  const bool is_rotated = gaussian.basis() != nullptr;
+  const LogDensity marginal = tilted_marginal(factor, is_rotated ? Tilt{} : fit.tilt, control);
+  HyperMode mode = climb_to_mode(marginal, fit.hyperparameters);
+  if (!std::isfinite(marginal(mode.centre))) throw NumericalFailure();
+  const bool is_the_posterior = is_exact && mode.centre.size() == 1;
+  return {marginal, std::move(mode), is_the_posterior ? 1 : kFlattening};
+}
+
+Approximation approximate_correlated(const LatentModel& model, const Control& control) {
+  const Indices order = first_indices(model.likelihood->sites());
+  const Propagation alone = propagate(model.select(order), control);
+  auto [gaussian, is_exact] = rotate_to_independence(model, alone, control);
+  HyperProposal proposal = proposal_from(*gaussian, alone, is_exact, control);
+  return {std::move(gaussian), is_exact, order, order.size(), alone.fits, std::move(proposal)};
+}
+
+}  // namespace
+
+Approximation approximate(const LatentModel& model, const Control& control) {
+  model.validate();
+  const Likelihood& likelihood = *model.likelihood;
+  if (likelihood.error_correlation() != nullptr) return approximate_correlated(model, control);
+
+  const Propagation fit = propagate(model, control);
+  const bool is_exact = likelihood.is_gaussian();
+  Indices order = first_indices(likelihood.sites());
+  Index hard_sites = 0;
+  if (!is_exact) {
+    // Hard sites go first, so that their extra moves run on contiguous memory.
+    const Vector misfit = site_misfits(likelihood, fit.fits, fit.cavity);
+    const auto is_hard = [&](Index site) { return !(misfit[site] < kLargestEasyMisfit); };
+    hard_sites = std::stable_partition(order.begin(), order.end(), is_hard) - order.begin();
+  }
+  SiteFits fits{reordered(fit.fits.fitted, order), reordered(fit.fits.own_data, order)};
+  auto gaussian = std::make_unique<GaussianModel>(hard_sites > 0 ? model.select(order) : model);
+  gaussian->set_pseudo_data(fits.fitted, fit.shared);
+  HyperProposal proposal = proposal_from(*gaussian, fit, is_exact, control);
+  return {std::move(gaussian), is_exact, order, hard_sites, std::move(fits), std::move(proposal)};
+}
+
+}  // namespace smallarea

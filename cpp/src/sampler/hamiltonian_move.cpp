@@ -1,0 +1,59 @@
+#include "smallarea/sampler/hamiltonian_move.hpp"
+
+#include <numbers>
+
+namespace smallarea {
+namespace {
+
+constexpr double kQuarterTurn = std::numbers::pi / 2;
+constexpr double kMostSteps = 32;
+constexpr double kCautiousShare = 0.05;
+
+}  // namespace
+
+HamiltonianMove::HamiltonianMove(State& state)
+    : state_(state),
+      momentum_(state.z.size()),
+      // The headroom above one step stops a stray rejection from doubling the cost.
+      step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/0.75) {}
+
+Index HamiltonianMove::steps() const {
+  return static_cast<Index>(std::min(std::ceil(kQuarterTurn / step_.value()), kMostSteps));
+}
+
+void HamiltonianMove::run() {
+  const Index count = steps();
+  double angle = std::min(kQuarterTurn / static_cast<double>(count), step_.value());
+  // An occasional short step gets out of places too stiff for the usual one.
+  const bool cautious = state_.random.uniform() < kCautiousShare;
+  if (cautious) angle *= std::pow(0.03, state_.random.uniform());
+  // With this kick in place of angle / 2, a linear remainder is integrated exactly.
+  const double kick = std::tan(angle / 2);
+  const double cosine = std::cos(angle);
+  const double sine = std::sin(angle);
+
+  z_ = state_.z;
+  state_.random.fill_normal(momentum_);
+  double log_ratio = (z_.squaredNorm() + momentum_.squaredNorm()) / 2 - state_.current.remainder;
+  momentum_ += kick * state_.current.gradient;
+  for (Index step = 1; step <= count; ++step) {
+    for (Index j = 0; j < z_.size(); ++j) {
+      const double position = z_[j];
+      z_[j] = cosine * position + sine * momentum_[j];
+      momentum_[j] = cosine * momentum_[j] - sine * position;
+    }
+    state_.evaluate(*state_.factor, z_, evaluation_);
+    if (!std::isfinite(evaluation_.remainder)) break;
+    momentum_ += (step == count ? kick : 2 * kick) * evaluation_.gradient;
+  }
+  log_ratio += evaluation_.remainder - (z_.squaredNorm() + momentum_.squaredNorm()) / 2;
+
+  if (state_.random.accepts(log_ratio)) {
+    state_.z.swap(z_);
+    std::swap(state_.current, evaluation_);
+  }
+  acceptance_.add(acceptance_chance(log_ratio));
+  if (!cautious) step_.adapt(acceptance_chance(log_ratio));
+}
+
+}  // namespace smallarea
