@@ -1,0 +1,1 @@
+"""Adjustments that make estimates meet official totals."""

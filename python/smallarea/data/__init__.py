@@ -1,0 +1,1 @@
+"""Reading and validating tables, ids and formulas; example data sets."""

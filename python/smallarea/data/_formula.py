@@ -1,0 +1,186 @@
+"""From a formula and a table to a design matrix, with every row kept and every column checked."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._types import Floats
+from ._ids import listing
+from ._table import column, is_blank, is_number, numbers_in, refuse_rows
+
+_NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\d[\d\s,.']*([eE][-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*")
+
+
+def _logit(share: Any) -> Any:
+    return np.log(share / (1 - share))
+
+
+_TRANSFORMS = {"sqrt": np.sqrt, "log1p": np.log1p, "logit": _logit}
+
+
+@dataclass(frozen=True)
+class DesignMatrix:
+    values: Floats  # (row, column)
+    names: list[str]
+    terms: list[str]  # the term that each column comes from
+    categories: dict[str, pd.Series]  # the columns of the table that were read as categories
+
+
+def _parse(formula: Any) -> Any:
+    import formulaic
+
+    if not isinstance(formula, str):
+        raise InputError(f"The formula must be text, such as 'direct ~ x', not {formula!r}.")
+    try:
+        return formulaic.Formula(formula)
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"The formula {formula!r} cannot be read: {reason}") from None
+
+
+def _is_simple(side: Any) -> bool:
+    import formulaic
+
+    return isinstance(side, formulaic.SimpleFormula)
+
+
+def split_formula(formula: Any) -> tuple[str, Any]:
+    """The outcome's column, and the parsed right-hand side."""
+    parsed = _parse(formula)
+    if not (hasattr(parsed, "lhs") and _is_simple(parsed.lhs) and _is_simple(parsed.rhs)):
+        raise InputError(
+            f"The formula {formula!r} must have the form 'direct ~ x1 + x2'. "
+            "Random effects go in effects=[IID('column')]."
+        )
+    factors = [factor for term in parsed.lhs for factor in term.factors]
+    if len(factors) != 1 or factors[0].eval_method.value != "lookup":
+        raise InputError(
+            f"The left side of {formula!r} must be one column, as it stands: transforming it would "
+            "not transform its standard error. Use link='log' or link='logit' instead."
+        )
+    return str(factors[0].expr), parsed.rhs
+
+
+def one_sided(formula: Any) -> Any:
+    parsed = _parse(formula)
+    if not _is_simple(parsed):
+        raise InputError(f"The formula {formula!r} must have no left side, as in '~ log(n)'.")
+    return parsed
+
+
+def _columns_used(expression: str, table: pd.DataFrame) -> Iterator[tuple[str, bool]]:
+    """Each column that a Python expression reads, and whether it is read as a category."""
+    from formulaic.transforms import TRANSFORMS
+
+    quoted = re.sub(r"`([^`]*)`", lambda found: f"Q({found[1]!r})", expression)
+
+    def visit(node: ast.AST, as_category: bool) -> Iterator[tuple[str, bool]]:
+        if isinstance(node, ast.Name):
+            is_function = node.id in TRANSFORMS | _TRANSFORMS or hasattr(builtins, node.id)
+            if node.id in table.columns or not is_function:
+                yield node.id, as_category
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+                yield str(node.args[0].value), as_category
+            for argument in [*node.args, *node.keywords]:
+                yield from visit(argument, node.func.id == "C")
+        else:
+            # Comparing with text, or calling a text method, reads a column as labels too.
+            as_labels = isinstance(node, ast.Attribute) or (
+                isinstance(node, ast.Compare)
+                and any(isinstance(getattr(part, "value", 0), str) for part in ast.walk(node))
+            )
+            for child in ast.iter_child_nodes(node):
+                yield from visit(child, as_labels)
+
+    yield from visit(ast.parse(quoted, mode="eval").body, False)
+
+
+def _holds_numbers(values: pd.Series) -> bool:
+    """Whether a column that the formula names bare is a quantity, and not a set of labels."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    if values.dtype.kind in "biuf":
+        return True
+    distinct = values.unique().tolist()
+    if all(isinstance(value, str) and value.isdigit() for value in distinct):
+        is_padded = any(len(value) > 1 and value[0] == "0" for value in distinct)
+        return not is_padded and len(distinct) > len(values) / 2
+    like_numbers = [
+        is_number(value) or bool(_NUMBER_LIKE.fullmatch(str(value))) for value in distinct
+    ]
+    return sum(like_numbers) > len(distinct) / 2
+
+
+def _read_columns(terms: Any, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The checked columns that the formula needs, and the names of those read as categories."""
+    uses: list[tuple[str, bool | None]] = []
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            uses.append((factor.expr, None))
+        elif factor.eval_method.value == "python":
+            uses.extend(_columns_used(factor.expr, table))
+
+    columns: dict[str, Any] = {}
+    categories = []
+    for name, as_category in dict.fromkeys(uses):
+        values = column(table, name, "The formula")
+        refuse_rows(
+            table,
+            is_blank(values),
+            f"The covariate {name!r} is missing",
+            "Every area needs every covariate: fill it in, or leave those rows out.",
+        )
+        if as_category or (as_category is None and not _holds_numbers(values)):
+            categories.append(name)
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                values = values.cat.remove_unused_categories()
+            elif not as_category:
+                values = values.astype("category")
+            columns[name] = values.array
+        else:
+            try:
+                columns.setdefault(name, numbers_in(table, name, "The formula"))
+            except InputError as error:
+                hint = f" If it holds categories, write C({name})." if as_category is None else ""
+                raise InputError(f"{error}{hint}") from None
+    return pd.DataFrame(columns, index=range(len(table))), categories
+
+
+def design_matrix(terms: Any, table: pd.DataFrame) -> DesignMatrix:
+    import formulaic
+
+    frame, categories = _read_columns(terms, table)
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # Values outside the `levels` of C() would otherwise join the reference category.
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            matrix = terms.get_model_matrix(
+                frame, context=_TRANSFORMS, output="numpy", na_action="ignore"
+            )
+        values = np.asarray(matrix, dtype=float)
+    except Exception as error:  # a formula runs the user's expressions, which can raise anything
+        raise InputError(f"The formula '{terms}' cannot be evaluated: {error}") from error
+    names = list(matrix.model_spec.column_names)
+    if not names:
+        raise InputError("The formula has no terms. For a common mean alone, write '~ 1'.")
+    broken = ~np.isfinite(values)
+    refuse_rows(
+        table,
+        broken.any(axis=1),
+        f"The term {listing(np.array(names)[broken.any(axis=0)])} is not finite",
+        "Correct the covariate, or use a transform that allows its values, such as log1p.",
+    )
+    term_names = [str(term) for term, _, columns in matrix.model_spec.structure for _ in columns]
+    labels = {name: column(table, name, "The formula") for name in categories}
+    return DesignMatrix(values, names, term_names, labels)

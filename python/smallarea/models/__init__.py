@@ -1,0 +1,1 @@
+"""Models, their effects and priors, and the hand-over to the sampler."""

@@ -1,0 +1,128 @@
+"""The linear predictor of a model: coefficients, effects and priors, from names to the sampler."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._errors import InputError, warn
+from .._types import Floats, Integers, Mask, Sparse
+from ..data._formula import DesignMatrix
+from ..results._estimates import Estimates
+from ._coefficients import PredictorScale, standardise
+from ._effects import BoundEffect
+from ._priors import Priors, ScalePrior
+
+
+def _labelled(draws: Floats, labels: pd.Index) -> Estimates:
+    return Estimates._trusted(np.ascontiguousarray(draws), pd.DataFrame(index=labels))
+
+
+class LinearPredictor:
+    """Every row has its own effect, named `own`, beside the `effects` that rows share."""
+
+    def __init__(
+        self,
+        design: DesignMatrix,
+        sampled: Mask,
+        *,
+        constant: Floats | None,
+        own: str,
+        effects: Sequence[BoundEffect],
+        scale: PredictorScale,
+        priors: Priors,
+        default_sd: ScalePrior,
+    ) -> None:
+        from scipy import sparse
+
+        self.scale = scale
+        self._names = design.names
+        self._effects = effects
+        self._effect_names = [own, *(effect.name for effect in effects)]
+        self._sd_priors = priors._for_scales(self._effect_names, default_sd)
+        chosen = priors._for_coefficients(design.names, design.terms)
+        self._coefficients = standardise(design.values, sampled, constant, scale, chosen)
+        parts = [sparse.csr_array(self._coefficients.columns), *(e.design() for e in effects)]
+        self.design: Sparse = sparse.hstack(parts, format="csr") if effects else parts[0]
+        self._require_proper(sampled)
+
+    def _require_proper(self, sampled: Mask) -> None:
+        """A flat prior on an sd needs more levels than the flat coefficients can absorb."""
+        if not any(prior.excess_needed for prior in self._sd_priors):
+            return
+        flat = self._coefficients.columns[sampled] @ self._coefficients.flat_directions
+
+        def require(count: int, what: str, absorbed: int, excess: int, name: str) -> None:
+            if excess and count <= absorbed + excess:
+                raise InputError(
+                    f"There are too few areas for the priors given: a flat prior for {name} needs "
+                    f"at least {absorbed + excess + 1} {what} with a direct estimate, and there are "
+                    f"{count}. Use a proper prior, such as the default or HalfNormal."
+                )
+
+        for effect, prior in zip(self._effects, self._sd_priors[1:], strict=True):
+            codes = effect.levels.codes[sampled]
+            _, first, level = np.unique(codes, return_index=True, return_inverse=True)
+            within = flat - flat[first[level]]
+            absorbed = flat.shape[1] - (np.linalg.matrix_rank(within, 1e-8) if flat.size else 0)
+            what = f"values of {effect.name!r}"
+            require(len(first), what, int(absorbed), prior.excess_needed, f"sd({effect.name})")
+        excess = sum(prior.excess_needed for prior in self._sd_priors)
+        require(len(flat), "areas", flat.shape[1], excess, "the standard deviations")
+
+    def for_sampler(self, likelihood: _core.Likelihood, sites: Integers) -> _core.LatentModel:
+        from scipy import sparse
+
+        own, *others = (prior.for_sampler(self.scale.unit) for prior in self._sd_priors)
+        return _core.LatentModel(
+            likelihood,
+            sparse.csc_matrix(self.design[sites]),
+            self._coefficients.prior_mean,
+            sparse.csc_matrix(self._coefficients.prior_precision),
+            own,
+            [
+                effect.for_sampler(prior)
+                for effect, prior in zip(self._effects, others, strict=True)
+            ],
+        )
+
+    @property
+    def latent_count(self) -> int:
+        return int(self.design.shape[1]) + len(self._effect_names)
+
+    def _sds(self, latent: Floats) -> Floats:
+        return self.scale.unit * latent[..., self.design.shape[1] :]
+
+    def parameters(self, latent: Floats) -> Estimates:
+        coefficients = self._coefficients.for_user(latent[..., : len(self._names)])
+        names = [*self._names, *(f"sd({name})" for name in self._effect_names)]
+        draws = np.concatenate([coefficients, self._sds(latent)], axis=-1)
+        return _labelled(draws, pd.Index(names, name="parameter"))
+
+    def effects(self, latent: Floats) -> dict[str, Estimates]:
+        found, first = {}, len(self._names)
+        for effect in self._effects:
+            draws = self.scale.unit * latent[..., first : first + len(effect.levels)]
+            found[effect.name] = _labelled(draws, effect.levels.labels)
+            first += len(effect.levels)
+        return found
+
+    def typical(self, latent: Floats) -> tuple[Floats, float]:
+        """Each row's posterior mean predictor less its own effect, and that effect's median sd."""
+        mean = self.design @ latent[..., : self.design.shape[1]].mean(axis=(0, 1))
+        return self.scale.shift + self.scale.unit * mean, float(
+            np.median(self._sds(latent)[..., 0])
+        )
+
+    def warn_of_pressed_bounds(self, latent: Floats) -> None:
+        sds = self._sds(latent)
+        for j, (name, prior) in enumerate(zip(self._effect_names, self._sd_priors, strict=True)):
+            if np.mean(sds[..., j] > 0.9 * prior.largest_sd) > 0.05:
+                warn(
+                    f"The posterior of sd({name}) presses on its prior's upper bound of "
+                    f"{prior.largest_sd:g}, so the prior is shaping the estimates. Add covariates "
+                    "(for totals, size= or the log of a population), or widen Priors(sd=)."
+                )

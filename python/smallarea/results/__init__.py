@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, parameters and diagnostics."""

@@ -1,0 +1,43 @@
+"""Draws in ArviZ's layout."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+from ._estimates import Estimates
+
+
+def to_arviz(
+    estimates: Estimates, parameters: Estimates, effects: Mapping[str, Estimates], seed: int
+) -> Any:
+    import arviz
+    import xarray
+
+    chains, draws, _ = estimates.draws.shape
+    coordinates: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    named = {"estimate": estimates, "parameter": parameters}
+    named |= {f"effect({name})": effect for name, effect in effects.items()}
+    variables = {}
+    for name, values in named.items():
+        dimension = "term" if values is parameters else str(values.areas.index.name)
+        while dimension in coordinates or dimension in (*named, "direct"):
+            dimension += "_"
+        coordinates[dimension] = values.areas.index.to_numpy()
+        variables[name] = ("chain", "draw", dimension), values.draws
+    attributes = {
+        "inference_library": "smallarea",
+        "inference_library_version": __version__,
+        "seed": str(seed),
+    }
+    groups = {"posterior": xarray.Dataset(variables, coordinates, attributes)}
+    if estimates._direct is not None:
+        area = variables["estimate"][0][-1]
+        observed = {"direct": (area, estimates._direct.values)}
+        groups["observed_data"] = xarray.Dataset(observed, {area: coordinates[area]})
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict(groups)

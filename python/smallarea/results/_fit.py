@@ -1,0 +1,71 @@
+"""A fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from ._arviz import to_arviz
+from ._diagnostics import Diagnostics, ModelChecks
+from ._display import Displayed
+from ._estimates import Estimates
+
+
+class Fit(Displayed):
+    """What a model's `fit` returns.
+
+    Attributes
+    ----------
+    estimates : Estimates
+        Of the areas, in the order of the user's table.
+    parameters : Estimates
+        Of the coefficients, under their formula names, and of each ``"sd(<column>)"``.
+    effects : dict of Estimates
+        Of each further effect, by column, on the scale of the link.
+    seed : int
+        Fitting again with it gives the same draws.
+    """
+
+    def __init__(
+        self,
+        *,
+        description: str,
+        estimates: Estimates,
+        parameters: Estimates,
+        effects: dict[str, Estimates],
+        seed: int,
+        threads: int,
+        sampler: pd.DataFrame,
+        check: Callable[[], ModelChecks],
+    ) -> None:
+        self.estimates, self.parameters, self.effects = estimates, parameters, effects
+        self.seed = seed
+        self._description, self._threads = description, threads
+        self._sampler, self._check = sampler, check
+        self._diagnostics: Diagnostics | None = None
+
+    def diagnostics(self) -> Diagnostics:
+        """Full convergence figures and checks of the model, computed on the first call."""
+        if self._diagnostics is None:
+            self._diagnostics = Diagnostics(
+                self.estimates, self.parameters, self._check(), self._sampler, self._threads
+            )
+        return self._diagnostics
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's InferenceData, or from ArviZ 1.0 on as an xarray DataTree.
+
+        Its `posterior` holds `estimate` by area id, `parameter` by name, and each further effect;
+        its `observed_data` holds the `direct` estimates.
+        """
+        return to_arviz(self.estimates, self.parameters, self.effects, self.seed)
+
+    def _display(self) -> tuple[list[str], pd.DataFrame]:
+        chains, draws, _ = self.estimates.draws.shape
+        lines = [
+            f"Fit of {self._description}",
+            f"{chains} x {draws:,} draws, seed {self.seed}. See .estimates and .diagnostics().",
+        ]
+        return lines, self.parameters.summary().drop(columns="cv")

@@ -1,0 +1,1 @@
+"""Direct estimates: their sampling errors, and models of their variances."""

@@ -1,0 +1,136 @@
+"""A labelled sampling covariance, matched to the areas and split into independent blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._types import Floats, Integers, Mask, Sparse
+from ..data._ids import listing, match
+from ..data._table import refuse_rows
+
+LARGEST_BLOCK = 5000
+# An error that the others determine to within this share of its variance makes a matrix singular.
+_SINGULAR = 1e-10
+_FORMS = (
+    "covariance must carry its ids: a DataFrame with the ids as index and columns, a list of such "
+    "blocks, or a pair (matrix, ids)."
+)
+
+
+@dataclass(frozen=True)
+class CorrelatedBlock:
+    rows: Integers  # of the table
+    correlation: Floats
+
+
+def _labelled(covariance: Any) -> tuple[Sparse, pd.Index]:
+    from scipy import sparse
+
+    if isinstance(covariance, Mapping):
+        covariance = list(covariance.values())
+    if isinstance(covariance, pd.DataFrame):
+        order = match(
+            covariance.index,
+            covariance.columns,
+            ours="its rows",
+            theirs="the covariance's columns",
+            remedy="Label both with the same area ids.",
+        )
+        covariance = covariance.iloc[:, order], covariance.index
+    if not isinstance(covariance, list | tuple) or not covariance:
+        raise InputError(_FORMS)
+    if all(isinstance(block, pd.DataFrame) for block in covariance):
+        matrices, labels = zip(*map(_labelled, covariance), strict=True)
+        return sparse.block_diag(matrices, format="csr"), labels[0].append(list(labels[1:]))
+    if len(covariance) != 2 or np.ndim(covariance[1]) != 1:
+        raise InputError(_FORMS)
+    matrix, ids = covariance[0], pd.Index(covariance[1])
+    try:
+        matrix = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"covariance must hold numbers only: {error}.") from None
+    if matrix.shape != (len(ids), len(ids)):
+        raise InputError(f"covariance has the shape {matrix.shape}, but {len(ids)} ids.")
+    return matrix.astype(float), ids
+
+
+def _require_positive_definite(correlation: Floats, ids: pd.Index) -> None:
+    from scipy.linalg import cho_solve, lapack
+
+    factor, failed_at = lapack.dpotrf(correlation, lower=True)
+    sound = failed_at - 1 if failed_at else len(ids)
+    tiny = np.flatnonzero(np.diag(factor)[:sound] ** 2 < _SINGULAR)
+    first = int(tiny[0]) if tiny.size else sound
+    if first == len(ids):
+        return
+    weights = np.abs(cho_solve((factor[:first, :first], True), correlation[:first, first]))
+    partners = np.argsort(-weights)[: np.count_nonzero(weights > 1e-6)]
+    raise InputError(
+        f"covariance is not positive definite: the correlations of {listing([ids[first]])} with "
+        f"{listing(ids[partners])} are impossible, or leave it no error of its own. An estimate "
+        "from few clusters or replicates is singular in this way: shrink it towards its diagonal, "
+        "or pass the diagonal alone as variance=."
+    )
+
+
+def read_covariance(
+    covariance: Any, table: pd.DataFrame, sampled: Mask
+) -> tuple[Floats, list[CorrelatedBlock]]:
+    """The variance of each row, and the blocks of sampled rows; no blocks if it is diagonal."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    matrix, labels = _labelled(covariance)
+    ids, rows = table.index[sampled], np.flatnonzero(sampled)
+    order = match(
+        ids,
+        labels,
+        ours="the data",
+        theirs="the covariance",
+        remedy="It needs a row and a column for each area with a direct estimate.",
+        tolerated=table.index,
+    )
+    matrix = sparse.csr_array(matrix[order][:, order])
+    matrix.eliminate_zeros()
+
+    def refuse(entries: Integers, problem: str, remedy: str) -> None:
+        refuse_rows(table, np.isin(np.arange(len(table)), rows[entries]), problem, remedy)
+
+    entries, diagonal = matrix.tocoo(), matrix.diagonal()
+    refuse(entries.row[~np.isfinite(entries.data)], "covariance is not finite", "Fill it in.")
+    refuse(
+        np.flatnonzero(diagonal <= 0),
+        "covariance is not positive definite: the variance is zero or negative",
+        "Pass the diagonal as variance=, with variance_model=SmoothedVariance(...) to smooth it.",
+    )
+    scaling = sparse.diags_array(diagonal**-0.5)
+    correlation = (scaling @ matrix @ scaling).tocsr()
+    skew = (correlation - correlation.T).tocoo()
+    refuse(skew.row[abs(skew.data) > 1e-6], "covariance is not symmetric", "Give both triangles.")
+
+    variance = np.full(len(table), np.nan)
+    variance[sampled] = diagonal
+    count, block_of = connected_components(correlation, directed=False)
+    if count == len(ids):
+        return variance, []
+    blocks = []
+    ends = np.cumsum(np.bincount(block_of))[:-1]
+    for members in np.split(np.argsort(block_of, kind="stable"), ends):
+        if len(members) > LARGEST_BLOCK:
+            raise InputError(
+                f"covariance links {len(members):,} areas in one block ({listing(ids[members])}); "
+                f"the limit is {LARGEST_BLOCK:,}. Set the covariances between regions to zero."
+            )
+        block = np.ones((1, 1))
+        if len(members) > 1:
+            block = correlation[members][:, members].toarray()
+            block = (block + block.T) / 2
+            _require_positive_definite(block, ids[members])
+        blocks.append(CorrelatedBlock(rows[members], block))
+    return variance, blocks
