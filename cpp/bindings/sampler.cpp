@@ -4,22 +4,21 @@
 namespace smallarea::bindings {
 namespace {
 
-py::tuple run(const LatentModel& model, const Output& output, Index chains, Index draws,
+py::tuple run(const Sampler& sampler, Index chains, Index draws, Index sweeps_per_draw,
               Index threads, std::uint64_t seed, Control& control) {
-  model.validate();
-  py::array_t<double> values({chains, draws, output.size()});
-  py::array_t<double> latent({chains, draws, model.design.cols() + model.hyperparameter_count()});
+  py::array_t<double> values({chains, draws, sampler.output_size()});
+  py::array_t<double> latent({chains, draws, sampler.latent_size()});
   double* values_data = values.mutable_data();
   double* latent_data = latent.mutable_data();
   SampleReport report;
   {
     const py::gil_scoped_release unlocked;
-    report =
-        sample(model, output, {chains, draws, threads, seed}, values_data, latent_data, control);
+    report = sampler.run({chains, draws, sweeps_per_draw, threads, seed}, values_data, latent_data,
+                         control);
   }
   py::list statistics;
   for (const ChainStatistics& chain : report.chains) {
-    statistics.append(py::dict("sweeps_per_draw"_a = chain.sweeps_per_draw,
+    statistics.append(py::dict("sweeps_per_draw"_a = sweeps_per_draw,
                                "hamiltonian_steps"_a = chain.hamiltonian_steps,
                                "hard_sites"_a = chain.hard_sites, "passes"_a = chain.passes,
                                "hyperparameter_acceptance"_a = chain.hyperparameter_acceptance,
@@ -45,9 +44,16 @@ void bind_sampler(py::module_& module) {
                     ScalePrior, std::vector<std::shared_ptr<const Effect>>>(),
            "likelihood"_a, "design"_a, "coefficient_mean"_a, "coefficient_precision"_a,
            "site_prior"_a, "effects"_a);
-  const py::classh<Output> output(module, "Output");
-  module.def("sample", run, "model"_a, "output"_a, "chains"_a, "draws"_a, "threads"_a, "seed"_a,
-             "control"_a);
+  const py::classh<Output> base(module, "Output");
+  py::class_<Sampler>(module, "Sampler")
+      .def(py::init([](const LatentModel& model, const std::shared_ptr<const Output>& output,
+                       const Control& control) {
+             const py::gil_scoped_release unlocked;
+             return std::make_unique<Sampler>(model, output, control);
+           }),
+           "model"_a, "output"_a, "control"_a)
+      .def("run", run, "chains"_a, "draws"_a, "sweeps_per_draw"_a, "threads"_a, "seed"_a,
+           "control"_a);
 }
 
 }  // namespace smallarea::bindings

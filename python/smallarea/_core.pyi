@@ -89,14 +89,17 @@ class Screening:
     @property
     def ess(self) -> Floats: ...
 
-def sample(
-    model: LatentModel,
-    output: Output,
-    chains: int,
-    draws: int,
-    threads: int,
-    seed: int,
-    control: Control,
-) -> tuple[Floats, Floats, list[dict[str, float]], Screening]: ...
+class Sampler:
+    def __init__(self, model: LatentModel, output: Output, control: Control) -> None: ...
+    def run(
+        self,
+        chains: int,
+        draws: int,
+        sweeps_per_draw: int,
+        threads: int,
+        seed: int,
+        control: Control,
+    ) -> tuple[Floats, Floats, list[dict[str, float]], Screening]: ...
+
 def summarise(draws: Floats, probabilities: Floats, threads: int) -> Floats: ...
 def convergence(draws: Floats, threads: int) -> Floats: ...

@@ -104,7 +104,10 @@ Propagation propagate(const LatentModel& model, const Control& control) {
     const LogDensity marginal = tilted_marginal(factor, fit.tilt, control);
     if (scan) fit.hyperparameters = scan_for_mode(marginal, model.hyperparameter_count());
     HyperMode mode = climb_to_mode(marginal, fit.hyperparameters);
-    if (!std::isfinite(factor.update(mode.centre))) throw NumericalFailure();
+    // A fit made for a large site sd serves a small one too, but not the reverse.
+    Vector above = mode.centre;
+    above[0] += std::min(mode.axes(0, 0), 0.5);
+    if (!std::isfinite(factor.update(above))) throw NumericalFailure();
     const double distance =
         mode.axes.triangularView<Eigen::Lower>().solve(mode.centre - fit.hyperparameters).norm();
     fit.hyperparameters = std::move(mode.centre);
@@ -124,7 +127,7 @@ Propagation propagate(const LatentModel& model, const Control& control) {
     const double damping = round < 8 ? 1.0 : 0.5;
     const auto [change, missing_evidence] =
         match_moments(fit.cavity, fit.posterior, damping, fit.fits.fitted);
-    const Vector& h = fit.hyperparameters;
+    const Vector h = factor.hyperparameters();
     constexpr double step = 1e-4;
     const double variance_slope =
         (lane::square(model.site_prior.sd(h[0] + step)) - lane::square(model.site_sd(h))) / step;

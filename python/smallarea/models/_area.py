@@ -16,7 +16,7 @@ from ..data._formula import design_matrix, split_formula
 from ..data._identification import require_identified
 from ..data._ids import sorted_order
 from ..data._table import indexed_by, numbers_in
-from ..results._convergence import warn_of_dominant_draws, warn_unless_converged
+from ..results._convergence import warn_of_dominant_draws
 from ..results._direct import DirectEstimates
 from ..results._estimates import Estimates
 from ..results._fit import Fit
@@ -215,7 +215,7 @@ class AreaModel:
         settings = Settings.checked(draws, chains, seed, threads, progress)
         data, predictor = self._data, self._predictor
         settings.require_memory_for(len(self._areas) + predictor.latent_count)
-        drawn = sample(self._for_sampler, settings)
+        drawn = sample(self._for_sampler, predictor.parameter_draws, len(data.sites), settings)
 
         mean = drawn.screening.mean[self._order]
         modelled_variance = data.variance_at(mean / data.divisor) * data.divisor**2
@@ -231,7 +231,7 @@ class AreaModel:
                 check_area_fit, data, drawn.values, self._order, *predictor.typical(drawn.latent)
             ),
         )
-        warn_unless_converged(fit.estimates, fit.parameters, drawn.screening.ess, settings.threads)
+        drawn.check.warn_unless_converged(fit.parameters.areas.index, self._areas.index)
         if data.link.lower == 0:
             warn_of_dominant_draws(fit.estimates, drawn.screening.mean, drawn.screening.largest)
         predictor.warn_of_pressed_bounds(drawn.latent)

@@ -96,11 +96,13 @@ class LinearPredictor:
     def _sds(self, latent: Floats) -> Floats:
         return self.scale.unit * latent[..., self.design.shape[1] :]
 
-    def parameters(self, latent: Floats) -> Estimates:
+    def parameter_draws(self, latent: Floats) -> Floats:
         coefficients = self._coefficients.for_user(latent[..., : len(self._names)])
+        return np.concatenate([coefficients, self._sds(latent)], axis=-1)
+
+    def parameters(self, latent: Floats) -> Estimates:
         names = [*self._names, *(f"sd({name})" for name in self._effect_names)]
-        draws = np.concatenate([coefficients, self._sds(latent)], axis=-1)
-        return _labelled(draws, pd.Index(names, name="parameter"))
+        return _labelled(self.parameter_draws(latent), pd.Index(names, name="parameter"))
 
     def effects(self, latent: Floats) -> dict[str, Estimates]:
         found, first = {}, len(self._names)

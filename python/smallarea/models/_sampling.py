@@ -16,10 +16,13 @@ from .. import _core
 from .._errors import InputError
 from .._options import available_cores, whole_number
 from .._types import Floats
+from ..results._convergence import QuickCheck
 
 _POLL_SECONDS = 0.1
 _QUIET_POLLS = 20  # a fit that ends sooner shows no bar
-_SMALLEST_MONITOR = 6  # running sums kept per chain and quantity
+_WANTED_EFFICIENCY = 0.2  # effective draws per draw
+_FEWEST_DRAWS_TO_JUDGE = 100
+_RUNNING_SUMS = 6  # kept per chain and quantity
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Settings:
         )
 
     def require_memory_for(self, quantities: int) -> None:
-        needed = 8 * self.chains * (self.draws + _SMALLEST_MONITOR) * quantities
+        needed = 8 * self.chains * (self.draws + _RUNNING_SUMS) * quantities
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         if needed > installed:
             raise InputError(
@@ -58,6 +61,7 @@ class Sample:
     latent: Floats  # (chain, draw, shared unknowns and then hyperparameters)
     statistics: pd.DataFrame  # a row per chain
     screening: _core.Screening
+    check: QuickCheck
 
 
 def _follow(job: Future[Any], control: _core.Control, settings: Settings) -> None:
@@ -80,32 +84,55 @@ def _follow(job: Future[Any], control: _core.Control, settings: Settings) -> Non
                 bar.update(task, completed=control.completed, description="Sampling")
 
 
+def _run_until_mixed(
+    sampler: _core.Sampler,
+    parameters_of: Callable[[Floats], Floats],
+    sites: int,
+    settings: Settings,
+    control: _core.Control,
+) -> Sample:
+    """A run that mixes slowly is discarded, and made again with more sweeps between its draws."""
+    sweeps, most_sweeps = np.clip([200 // sites, 500_000 // sites], [1, 16], [8, 256])
+    while True:
+        values, latent, statistics, screening = sampler.run(
+            settings.chains, settings.draws, sweeps, settings.threads, settings.seed, control
+        )
+        if not np.isfinite(screening.mean).all():
+            raise _core.NumericalFailure
+        check = QuickCheck.of(parameters_of(latent), values, screening.ess, settings.threads)
+        shortfall = _WANTED_EFFICIENCY * settings.chains * settings.draws / check.least_ess
+        if shortfall <= 1 or sweeps == most_sweeps or settings.draws < _FEWEST_DRAWS_TO_JUDGE:
+            return Sample(
+                values, latent, pd.DataFrame(statistics).rename_axis("chain"), screening, check
+            )
+        sweeps = min(sweeps * round(min(2 * shortfall, 8)), most_sweeps)
+        del values, latent  # two runs' draws are never held at once
+
+
 def sample(
-    build: Callable[[], tuple[_core.LatentModel, _core.Output]], settings: Settings
+    build: Callable[[], tuple[_core.LatentModel, _core.Output]],
+    parameters_of: Callable[[Floats], Floats],
+    sites: int,
+    settings: Settings,
 ) -> Sample:
     """Build the sampler's model and draw from it, on a thread that Ctrl-C need not wait for."""
     control = _core.Control()
 
     def work() -> Sample:
-        values, latent, statistics, screening = _core.sample(
-            *build(), settings.chains, settings.draws, settings.threads, settings.seed, control
-        )
-        return Sample(values, latent, pd.DataFrame(statistics).rename_axis("chain"), screening)
+        sampler = _core.Sampler(*build(), control)
+        return _run_until_mixed(sampler, parameters_of, sites, settings, control)
 
     worker = ThreadPoolExecutor(1, thread_name_prefix="smallarea")
     try:
         job = worker.submit(work)
         _follow(job, control, settings)
-        result = job.result()
+        return job.result()
     except _core.NumericalFailure:
-        result = None
-    finally:
-        control.cancel()
-        worker.shutdown(wait=False)
-    if result is None or not np.isfinite(result.screening.mean).all():
         raise InputError(
             "The posterior cannot be computed: its values overflow. Flat priors do that when the "
             "data are weak, so use the default priors; or look for an estimate, a standard error "
             "or a covariate that is out of scale with the rest."
-        )
-    return result
+        ) from None
+    finally:
+        control.cancel()
+        worker.shutdown(wait=False)

@@ -2,54 +2,75 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
 from .. import _core
 from .._errors import ConvergenceWarning, warn
-from .._types import Floats
+from .._types import Floats, Integers
 from ..data._ids import listing
 from ..data._table import name_rows
 from ._estimates import Estimates
 
 # At the least ESS allowed, the largest of thousands of R-hats reaches 1.04 by chance alone.
 LARGEST_R_HAT = 1.05
-_MOST_SUSPECTS = 32
+_ALWAYS_CHECKED = 200  # with no more areas than this, all get the full figures
+_MOST_SUSPECTS = 16
 
 
-def least_ess(chains: int) -> int:
+def _ess_wanted(chains: int) -> int:
     return 100 * min(chains, 4)
 
 
+def _labelled(figures: Floats, labels: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(figures.T, index=labels, columns=["r_hat", "ess_bulk", "ess_tail", "mcse"])
+
+
 def convergence_table(draws: Floats, labels: pd.Index, threads: int) -> pd.DataFrame:
-    figures = _core.convergence(draws, threads).T
-    return pd.DataFrame(figures, index=labels, columns=["r_hat", "ess_bulk", "ess_tail", "mcse"])
+    return _labelled(_core.convergence(draws, threads), labels)
 
 
 def failures(table: pd.DataFrame, chains: int) -> pd.DataFrame:
     r_hat, bulk, tail, _ = table.to_numpy().T
-    return table[~((r_hat <= LARGEST_R_HAT) & (np.minimum(bulk, tail) >= least_ess(chains)))]
+    return table[~((r_hat <= LARGEST_R_HAT) & (np.minimum(bulk, tail) >= _ess_wanted(chains)))]
 
 
-def warn_unless_converged(
-    estimates: Estimates, parameters: Estimates, rough_ess: Floats, threads: int
-) -> None:
-    """Computes the full figures for the parameters, and for the areas that look worst."""
-    chains = len(estimates.draws)
-    worst = np.argsort(np.nan_to_num(rough_ess))[:_MOST_SUSPECTS]
-    suspects = worst[~(rough_ess[worst] > 2.5 * least_ess(chains))]
-    draws = np.concatenate([parameters.draws, estimates.draws[..., suspects]], axis=-1)
-    labels = pd.Index([*parameters.areas.index, *estimates.areas.index[suspects]], dtype=object)
-    failed = failures(convergence_table(draws, labels, threads), chains)
-    if len(failed):
-        ess = failed[["ess_bulk", "ess_tail"]].min(axis=None)
-        warn(
-            f"The chains have not converged for {listing(failed.index)}: R-hat is up to "
-            f"{failed['r_hat'].max():.3f} (at most {LARGEST_R_HAT} is wanted) and the effective "
-            f"sample size down to {ess:.0f} (at least {least_ess(chains)}). Raise draws=, and see "
-            "fit.diagnostics().",
-            ConvergenceWarning,
-        )
+@dataclass(frozen=True)
+class QuickCheck:
+    """The full figures of the parameters, and of the areas that a rough ESS makes suspect."""
+
+    figures: Floats
+    suspects: Integers
+    chains: int
+
+    @classmethod
+    def of(cls, parameters: Floats, areas: Floats, rough_ess: Floats, threads: int) -> QuickCheck:
+        chains, draws, count = areas.shape
+        suspects = np.argsort(np.nan_to_num(rough_ess), kind="stable")
+        if count > _ALWAYS_CHECKED:
+            suspects = suspects[:_MOST_SUSPECTS]
+            safe = max(0.3 * chains * draws, 2.5 * _ess_wanted(chains))
+            suspects = suspects[~(rough_ess[suspects] > safe)]
+        checked = np.concatenate([parameters, areas[..., suspects]], axis=-1)
+        return cls(_core.convergence(checked, threads), suspects, chains)
+
+    @property
+    def least_ess(self) -> float:
+        return float(np.nan_to_num(self.figures[1:3], nan=1).min())
+
+    def warn_unless_converged(self, parameters: pd.Index, areas: pd.Index) -> None:
+        labels = pd.Index([*parameters, *areas[self.suspects]], dtype=object)
+        failed = failures(_labelled(self.figures, labels), self.chains)
+        if len(failed):
+            warn(
+                f"The chains have not converged for {listing(failed.index)}: R-hat is up to "
+                f"{failed['r_hat'].max():.3f} (at most {LARGEST_R_HAT} is wanted) and the effective "
+                f"sample size down to {self.least_ess:.0f} (at least {_ess_wanted(self.chains)}). "
+                "Raise draws=, and see fit.diagnostics().",
+                ConvergenceWarning,
+            )
 
 
 def warn_of_dominant_draws(estimates: Estimates, mean: Floats, largest: Floats) -> None:

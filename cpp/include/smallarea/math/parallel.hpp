@@ -19,6 +19,7 @@ class Control {
   void stop_if_cancelled() const {
     if (cancelled_.load(std::memory_order_relaxed)) throw Cancelled();
   }
+  void restart() { completed_ = 0; }
   void advance() { completed_.fetch_add(1, std::memory_order_relaxed); }
   [[nodiscard]] Index completed() const { return completed_; }
 

@@ -1,4 +1,4 @@
-// One Markov chain: its moves, their schedule, and the warm-up that tunes both.
+// One Markov chain: its moves, their schedule, and the warm-up that tunes them.
 #pragma once
 
 #include "smallarea/sampler/hamiltonian_move.hpp"
@@ -8,7 +8,6 @@
 namespace smallarea {
 
 struct ChainStatistics {
-  Index sweeps_per_draw;
   Index hamiltonian_steps;
   Index hard_sites;
   Index passes;  // over the data, warm-up included
@@ -18,7 +17,9 @@ struct ChainStatistics {
 
 class Chain {
  public:
-  Chain(const Approximation& approximation, const Random& random, const Control& control);
+  // A sweep makes each move once.
+  Chain(const Approximation& approximation, Index sweeps_per_draw, const Random& random,
+        const Control& control);
 
   void warm_up();
   // Moves on to the next draw that is kept.
@@ -30,17 +31,15 @@ class Chain {
  private:
   void start();
   void sweep();
-  void mix();
-  // Runs a stretch of warm-up, and retunes from it. Returns whether the tuning stood.
-  bool tune_window();
+  // Runs that many draws' worth of sweeps, and returns the hyperparameters of each.
+  Matrix run(Index draws);
 
   State state_;
   HyperMove hyper_;
   HamiltonianMove hamiltonian_;
   SiteMove site_;
+  Index sweeps_per_draw_;
   Index sweeps_ = 0;
-  Index sweeps_per_draw_ = 1;
-  Index refits_ = 0;
   bool always_walk_ = true;
 };
 

@@ -30,6 +30,7 @@ class Output {
 struct SampleSettings {
   Index chains;
   Index draws;
+  Index sweeps_per_draw;
   Index threads;
   std::uint64_t seed;
 };
@@ -39,9 +40,25 @@ struct SampleReport {
   Screening screening;  // of the output
 };
 
-// Fills row-major arrays of shape (chain, draw, ...): `values` with the output, and `latent` with
-// the shared unknowns and then the hyperparameters. `control` counts the draws kept.
-SampleReport sample(const LatentModel& model, const Output& output, const SampleSettings& settings,
-                    double* values, double* latent, Control& control);
+class Sampler {
+ public:
+  // Fits the approximation, which every run then shares.
+  Sampler(LatentModel model, std::shared_ptr<const Output> output, const Control& control);
+
+  [[nodiscard]] Index output_size() const { return output_->size(); }
+  [[nodiscard]] Index latent_size() const {
+    return model_.design.cols() + model_.hyperparameter_count();
+  }
+
+  // Fills row-major arrays of shape (chain, draw, ...): `values` with the output, and `latent` with
+  // the shared unknowns and then the hyperparameters. `control` counts the draws kept.
+  SampleReport run(const SampleSettings& settings, double* values, double* latent,
+                   Control& control) const;
+
+ private:
+  LatentModel model_;
+  std::shared_ptr<const Output> output_;
+  Approximation approximation_;
+};
 
 }  // namespace smallarea
