@@ -24,7 +24,7 @@ def ratio_adjustment(
     large = np.abs(np.log(ratios)) > np.log(1.5)
     if large.any():
         warn(
-            f"The target needs a large adjustment in {groups.name} {listing(groups.labels[large])}. "
-            "Check that it is in the same units as the estimates."
+            f"The target needs a large adjustment in {groups.name} "
+            f"{listing(groups.labels[large])}. Check that it is in the same units as the estimates."
         )
     return estimates * (ratios - 1)[groups.codes]

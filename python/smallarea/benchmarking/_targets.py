@@ -42,5 +42,6 @@ def warn_of_range(areas: pd.DataFrame, estimates: Floats, limits: Floats) -> Non
     outside = (estimates < limits[0]) | (estimates > limits[1])
     if outside.any():
         warn(
-            f"Benchmarking took the estimate out of the link's range for {name_rows(areas, outside)}."
+            "Benchmarking took the estimate out of the link's range for "
+            f"{name_rows(areas, outside)}."
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ class Grouping:
             )
         crossed = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
         codes, labels = crossed.factorize(sort=True)
-        return cls(labels.set_names(names), codes)
+        return cls(cast(pd.Index, labels).set_names(names), codes)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -59,8 +59,9 @@ class Grouping:
         sums = self.sums(weights)
         if (sums == 0).any():
             raise InputError(
-                f"Column {name!r} is zero throughout {self.name} {listing(self.labels[sums == 0])}, "
-                "so there is no weighted mean. Give some area a weight, or join the group to another."
+                f"Column {name!r} is zero throughout {self.name} "
+                f"{listing(self.labels[sums == 0])}, so there is no weighted mean. Give some area "
+                "a weight, or join the group to another."
             )
         return weights / sums[self.codes]
 

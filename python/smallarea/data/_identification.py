@@ -43,7 +43,7 @@ def require_identified(design: DesignMatrix, table: pd.DataFrame, used: Mask, ro
 def _collinearity(design: DesignMatrix, used: Mask, rows: str) -> str | None:
     values = design.values[used]
     largest = np.abs(values).max(axis=0)
-    triangle = np.linalg.qr(values / np.where(largest > 0, largest, 1), mode="r")
+    triangle = np.asarray(np.linalg.qr(values / np.where(largest > 0, largest, 1), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
     dependent = np.abs(np.diag(triangle)) <= _TOLERANCE * lengths
     if not dependent.any():

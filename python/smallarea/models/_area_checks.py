@@ -58,7 +58,7 @@ def check_area_fit(
 
 
 def warn_of_drift(data: AreaData, estimates: Floats, variance: Floats) -> None:
-    """Variances that rise with the estimates drag a model's total down, and little else shows it."""
+    """Variances that rise with the estimates drag the total down, and little else shows it."""
     weight = np.where(data.sampled, data.weight, 0)
     direct = np.nansum(weight * data.direct)
     gap = np.sum(weight * estimates) - direct

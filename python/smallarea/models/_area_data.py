@@ -135,7 +135,8 @@ class AreaData:
                 self.table,
                 above,
                 f"The logit link needs proportions, but column {self.outcome!r} gives more than 1",
-                "Divide percentages and their errors by 100; for counts, give size= and kind='total'.",
+                "Divide percentages and their errors by 100; for counts, give size= and "
+                "kind='total'.",
             )
         far = (self.value - 5 * se > self.link.upper) | (self.value + 5 * se < self.link.lower)
         if far.any():

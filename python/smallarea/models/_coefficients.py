@@ -97,7 +97,7 @@ def standardise(
             means[j], sds[j] = (prior.mean - offset[j]) / length, prior.sd / length
         elif prior is not None:
             sds[j] = np.inf
-    inverse, root = np.linalg.inv(rows), rows / sds[:, None]
+    inverse, root = np.linalg.inv(rows).astype(float), rows / sds[:, None]
     return Coefficients(
         columns, transform, offset, inverse @ means, root.T @ root, inverse[:, np.isinf(sds)]
     )

@@ -59,8 +59,8 @@ class LinearPredictor:
             if excess and count <= absorbed + excess:
                 raise InputError(
                     f"There are too few areas for the priors given: a flat prior for {name} needs "
-                    f"at least {absorbed + excess + 1} {what} with a direct estimate, and there are "
-                    f"{count}. Use a proper prior, such as the default or HalfNormal."
+                    f"at least {absorbed + excess + 1} {what} with a direct estimate, and there "
+                    f"are {count}. Use a proper prior, such as the default or HalfNormal."
                 )
 
         for effect, prior in zip(self._effects, self._sd_priors[1:], strict=True):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .. import _core
 from .._errors import ConvergenceWarning, warn
-from .._types import Floats, Integers
+from .._types import Floats, Integers, Mask
 from ..data._ids import listing
 from ..data._table import name_rows
 from ._estimates import Estimates
@@ -34,7 +34,8 @@ def convergence_table(draws: Floats, labels: pd.Index, threads: int) -> pd.DataF
 
 def failures(table: pd.DataFrame, chains: int) -> pd.DataFrame:
     r_hat, bulk, tail, _ = table.to_numpy().T
-    return table[~((r_hat <= LARGEST_R_HAT) & (np.minimum(bulk, tail) >= _ess_wanted(chains)))]
+    passed: Mask = (r_hat <= LARGEST_R_HAT) & (np.minimum(bulk, tail) >= _ess_wanted(chains))
+    return table[~passed]
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,9 @@ class QuickCheck:
         if len(failed):
             warn(
                 f"The chains have not converged for {listing(failed.index)}: R-hat is up to "
-                f"{failed['r_hat'].max():.3f} (at most {LARGEST_R_HAT} is wanted) and the effective "
-                f"sample size down to {self.least_ess:.0f} (at least {_ess_wanted(self.chains)}). "
-                "Raise draws=, and see fit.diagnostics().",
+                f"{failed['r_hat'].max():.3f} (at most {LARGEST_R_HAT} is wanted) and the "
+                f"effective sample size down to {self.least_ess:.0f} (at least "
+                f"{_ess_wanted(self.chains)}). Raise draws=, and see fit.diagnostics().",
                 ConvergenceWarning,
             )
 
@@ -80,7 +81,7 @@ def warn_of_dominant_draws(estimates: Estimates, mean: Floats, largest: Floats) 
     if dominated.any():
         warn(
             f"A few draws dominate the posterior mean for {name_rows(estimates.areas, dominated)}, "
-            "so the estimate and its sd are unstable, though the interval is sound. Add covariates, "
-            "or use a tighter prior such as Priors(sd=HalfNormal(0.5, upper=1.5)).",
+            "so the estimate and its sd are unstable, though the interval is sound. Add "
+            "covariates, or use a tighter prior such as Priors(sd=HalfNormal(0.5, upper=1.5)).",
             ConvergenceWarning,
         )

@@ -70,9 +70,11 @@ class Diagnostics(Displayed):
         outlying = self.residuals.abs().sort_values(ascending=False).loc[lambda r: r > _OUTLYING]
         lines = [
             f"{verdict}: largest R-hat {self._all['r_hat'].max():.3f}, smallest ESS "
-            f"{self._all['ess_bulk'].min():,.0f} (bulk) and {self._all['ess_tail'].min():,.0f} (tail)",
+            f"{self._all['ess_bulk'].min():,.0f} (bulk) and {self._all['ess_tail'].min():,.0f} "
+            "(tail)",
             f"Posterior predictive p-value: {self.posterior_predictive_p:.3f}",
-            f"Standardised residuals: mean {self.residuals.mean():.2f}, sd {self.residuals.std():.2f}"
+            f"Standardised residuals: mean {self.residuals.mean():.2f}, sd "
+            f"{self.residuals.std():.2f}"
             + (f"; beyond {_OUTLYING}: {listing(outlying.index)}" if len(outlying) else ""),
             f"Median shrinkage: {self.shrinkage.median():.2f}",
         ]

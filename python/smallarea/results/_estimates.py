@@ -59,8 +59,8 @@ class Estimates(Displayed):
             raise InputError(f"draws must be an array of numbers: {error}.") from None
         if values.ndim != 3 or values.shape[2] != len(table) or values.size < 2 * len(table):
             raise InputError(
-                f"draws must have the shape (chain, draw, {len(table)} areas) and hold at least two "
-                f"draws, but its shape is {values.shape}. For one chain, pass draws[None]."
+                f"draws must have the shape (chain, draw, {len(table)} areas) and hold at least "
+                f"two draws, but its shape is {values.shape}. For one chain, pass draws[None]."
             )
         broken = ~np.isfinite(values).all(axis=(0, 1))
         refuse_rows(table, broken, "Some draws are not finite", "Check the model that made them.")

@@ -87,7 +87,7 @@ class ValueDependentVariance:
                 "With power=2 the sampling variance vanishes at the direct estimate",
                 "Use power=1, or SmoothedVariance.",
             )
-        ratio = variance / np.where(spread > 0, spread, np.nan) ** self.power
+        ratio: Floats = variance / np.where(spread > 0, spread, np.nan) ** self.power
         if self.formula is not None:
             return _smooth(self.formula, ratio, table, sampled)
         refuse_rows(
