@@ -68,6 +68,7 @@ def test_row_order_changes_no_digit(order, link, correlated):
 
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("formula", ["y ~ x + log(pop)", "y ~ 0 + state + x"])
+@pytest.mark.long
 def test_default_priors_ignore_units(link, formula):
     persons = small_table(9).eval("y = y * pop \n se = se * pop")
     thousands = persons.eval(
@@ -82,6 +83,7 @@ def test_default_priors_ignore_units(link, formula):
 
 
 @pytest.mark.parametrize("link", ["identity", "log", "logit"])
+@pytest.mark.long
 def test_totals_with_a_size_are_scaled_rates(link):
     rates = small_table(30)
     totals = rates.eval("y = y * pop \n se = se * pop")

@@ -18,6 +18,8 @@ from tests.reference.gibbs import gibbs
 from tests.reference.links import INVERSE_LINKS
 from tests.support import all_draws, area_model, assert_moments, block_covariance, mcse, small_table
 
+pytestmark = pytest.mark.long
+
 
 def common_mean_fit(direct, se, link, **options):
     table = pd.DataFrame({"id": range(len(direct)), "y": direct, "se": se})

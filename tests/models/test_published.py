@@ -8,6 +8,8 @@ from tests.reference import published
 from tests.reference.exact import Moments
 from tests.support import assert_moments, real_data, refused
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize("year", [1991, 1996])
 def test_canadian_undercoverage(year):

@@ -39,12 +39,14 @@ def awkward(case):
     ],
 )
 @pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
+@pytest.mark.long
 def test_awkward_problems_converge_by_default(case, link):
     fit = area_model(awkward(case), link=link).fit(seed=1)
     assert fit.diagnostics().converged
     assert np.isfinite(fit.estimates.summary().loc[:, :"upper"]).all(axis=None)
 
 
+@pytest.mark.long
 def test_an_effect_with_no_variance_converges_beside_many_areas():
     table = small_table(1500).assign(district=np.arange(1500) % 100)
     fit = area_model(table, link="log", effects=[sa.IID("district")]).fit(chains=2, seed=1)
@@ -73,6 +75,7 @@ def test_a_mean_that_does_not_exist_warns():
 
 
 @pytest.mark.filterwarnings("ignore:A few draws", "ignore::smallarea.DataWarning")
+@pytest.mark.long
 def test_an_improper_posterior_is_never_quiet():
     table = small_table(8).assign(y=0.0)
     model = area_model(table, link="log", priors=sa.Priors(coefficients=sa.Flat(), sd=sa.Flat()))

@@ -17,6 +17,7 @@ def test_fay_herriot_residuals_and_shrinkage_have_their_closed_forms(table):
     np.testing.assert_allclose(fit.diagnostics().shrinkage, shrinkage)
 
 
+@pytest.mark.long
 def test_residuals_are_standard_under_a_true_model_and_expose_an_outlier():
     table = workloads.counties(n=1000).rename(columns={"county": "id", "direct": "y"})
     table.loc[7, "y"] += 0.3 + 6 * table.loc[7, "se"]

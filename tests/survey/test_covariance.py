@@ -66,6 +66,7 @@ def test_a_block_too_large_to_rotate():
         area_model(table, covariance=(chain, table["id"]))
 
 
+@pytest.mark.long
 def test_errors_too_unequal_to_rotate_exactly_are_still_honoured(table):
     table.loc[0, "se"] = 1e-9
     fit = area_model(table, covariance=block_covariance(table, 0.5)).fit(seed=1)

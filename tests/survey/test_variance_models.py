@@ -43,6 +43,7 @@ def proportions():
     return pd.DataFrame({"id": range(600), "n": n, "truth": truth, "y": direct, "se": se})
 
 
+@pytest.mark.long
 def test_raw_variances_drag_the_total_down_and_the_user_is_told(proportions):
     with pytest.warns(sa.DataWarning, match="standard errors less.*variance_model="):
         area_model(proportions.query("se > 0"), "y ~ 1", link="logit").fit(seed=1)
@@ -51,6 +52,7 @@ def test_raw_variances_drag_the_total_down_and_the_user_is_told(proportions):
 @pytest.mark.parametrize(
     "remedy", [sa.SmoothedVariance("~ log(n)"), sa.ValueDependentVariance("~ log(n)")]
 )
+@pytest.mark.long
 def test_either_variance_model_removes_the_bias(proportions, remedy):
     fit = area_model(proportions, "y ~ 1", link="logit", variance_model=remedy).fit(seed=1)
     summary, truth = fit.estimates.summary(), proportions["truth"]

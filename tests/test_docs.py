@@ -1,0 +1,29 @@
+"""The Python examples of each page run, in order, in one namespace."""
+
+import re
+
+import pytest
+
+from tests.support import ROOT
+
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+)
+@pytest.mark.long
+def test_examples_run(page):
+    namespace = {}
+    for example in EXAMPLE.findall(page.read_text()):
+        exec(compile(example, page.name, "exec"), namespace)
+
+
+def test_links_between_pages_resolve():
+    for page in PAGES:
+        for name, anchor in re.findall(r"\]\(([\w/-]+\.md)?(?:#([\w-]+))?\)", page.read_text()):
+            text = (page.parent / name if name else page).read_text()
+            headings = [line.strip("# ").lower() for line in text.splitlines() if line[:1] == "#"]
+            assert anchor in ["", *(heading.replace(" ", "-") for heading in headings)], page.name
