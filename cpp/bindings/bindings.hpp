@@ -15,5 +15,6 @@ void bind_effects(py::module_& module);
 void bind_likelihoods(py::module_& module);
 void bind_sampler(py::module_& module);
 void bind_summary(py::module_& module);
+void bind_benchmark(py::module_& module);
 
 }  // namespace smallarea::bindings

@@ -8,4 +8,5 @@ PYBIND11_MODULE(_core, module) {
   bind_sampler(module);
   bind_likelihoods(module);
   bind_summary(module);
+  bind_benchmark(module);
 }

@@ -54,17 +54,21 @@ void Random::fill_uniform(double* out, Index count) {
   for (Index i = count - count % kLanes; i < count; ++i) out[i] = uniform();
 }
 
-void Random::fill_normal(double* out, Index count) {
-  const Index whole = count - count % kLanes;
-  fill_batches(out, whole / kLanes);
-  double* partner = out + whole / 2;
-  vector_for(whole / 2, [=](Index i) {
+void Random::fill_normal_batches(double* out, Index batches) {
+  fill_batches(out, batches);
+  const Index pairs = batches * kLanes / 2;
+  double* partner = out + pairs;
+  vector_for(pairs, [=](Index i) {
     const double radius = std::sqrt(-2 * lane::log(out[i]));
     const auto [cosine, sine] = lane::on_circle(partner[i] - 0.5);
     out[i] = radius * cosine;
     partner[i] = radius * sine;
   });
-  for (Index i = whole; i < count; ++i) out[i] = normal();
+}
+
+void Random::fill_normal(double* out, Index count) {
+  fill_normal_batches(out, count / kLanes);
+  for (Index i = count - count % kLanes; i < count; ++i) out[i] = normal();
 }
 
 double Random::uniform() {
@@ -77,7 +81,7 @@ double Random::uniform() {
 
 double Random::normal() {
   if (normals_left_ == 0) {
-    fill_normal(normals_.data(), kLanes);
+    fill_normal_batches(normals_.data(), 1);
     normals_left_ = kLanes;
   }
   return normals_[--normals_left_];

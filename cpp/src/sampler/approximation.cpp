@@ -50,7 +50,8 @@ Approximation approximate(const LatentModel& model, const Control& control) {
     // Hard sites go first, so that their extra moves run on contiguous memory.
     const Vector misfit = site_misfits(likelihood, fit.fits, fit.cavity);
     const auto is_hard = [&](Index site) { return !(misfit[site] < kLargestEasyMisfit); };
-    hard_sites = std::stable_partition(order.begin(), order.end(), is_hard) - order.begin();
+    const std::span sites(order.data(), order.size());
+    hard_sites = order.size() - std::ssize(std::ranges::stable_partition(sites, is_hard));
   }
   SiteFits fits{reordered(fit.fits.fitted, order), reordered(fit.fits.own_data, order)};
   auto gaussian = std::make_unique<GaussianModel>(hard_sites > 0 ? model.select(order) : model);

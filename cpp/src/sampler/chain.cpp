@@ -41,7 +41,8 @@ void Chain::start() {
 }
 
 void Chain::sweep() {
-  const bool safeguard = ++sweeps_ <= kFirstSafeguards || sweeps_ % kSafeguardPeriod == 0;
+  ++sweeps_;
+  const bool safeguard = sweeps_ <= kFirstSafeguards || sweeps_ % kSafeguardPeriod == 0;
   hyper_.jump();
   if (always_walk_ || safeguard) hyper_.walk();
   if (state_.approximation.is_exact) return;

@@ -127,7 +127,7 @@ Propagation propagate(const LatentModel& model, const Control& control) {
     const double damping = round < 8 ? 1.0 : 0.5;
     const auto [change, missing_evidence] =
         match_moments(fit.cavity, fit.posterior, damping, fit.fits.fitted);
-    const Vector h = factor.hyperparameters();
+    const Vector& h = factor.hyperparameters();
     constexpr double step = 1e-4;
     const double variance_slope =
         (lane::square(model.site_prior.sd(h[0] + step)) - lane::square(model.site_sd(h))) / step;

@@ -17,9 +17,11 @@ Vector normal_scores(Index count) {
   // Going outwards from the median, each score starts Newton's method for the next.
   for (Index k = count - 2; k >= 0; --k) {
     const double share = (static_cast<double>(k) / 2 + 0.625) / (static_cast<double>(count) + 0.25);
-    for (double step = 1; std::abs(step) > 1e-8; z -= step) {
+    double step = 1;
+    while (std::abs(step) > 1e-8) {
       const double density = std::exp(-z * z / 2) * std::numbers::inv_sqrtpi / std::numbers::sqrt2;
       step = (std::erfc(-z / std::numbers::sqrt2) / 2 - share) / density;
+      z -= step;
     }
     scores[k] = z;
     scores[2 * count - 2 - k] = -z;

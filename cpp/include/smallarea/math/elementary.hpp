@@ -51,7 +51,7 @@ double polynomial(double x) {
 }
 
 // log 2 in two parts; the first has 21 trailing zero bits, so its integer multiples are exact.
-inline constexpr double kLog2High = 0x1.62e42feep-1;
+inline constexpr double kLog2High = 0x1.62e42feep-1;  // NOLINT(modernize-use-std-numbers)
 inline constexpr double kLog2Low = 0x1.a39ef35793c76p-33;
 
 inline std::uint64_t bits(double x) { return std::bit_cast<std::uint64_t>(x); }

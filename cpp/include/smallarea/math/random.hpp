@@ -29,6 +29,7 @@ class Random {
   using Batch = std::array<double, kLanes>;
 
   void fill_batches(double* out, Index batches);
+  void fill_normal_batches(double* out, Index batches);
 
   alignas(64) std::array<std::uint64_t, 4 * kLanes> state_{};
   Batch uniforms_{};
