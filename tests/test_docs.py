@@ -4,7 +4,8 @@ import re
 
 import pytest
 
-from tests.support import ROOT
+from bench import DATA
+from tests.support import ROOT, real_data
 
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -15,7 +16,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
 @pytest.mark.long
-def test_examples_run(page):
+def test_examples_run(page, monkeypatch):
+    for name in re.findall(r'read_csv\(\s*"([^"]+)"', page.read_text()):
+        real_data(name, nrows=1)  # skips if it is absent
+        monkeypatch.chdir(DATA)
     namespace = {}
     for example in EXAMPLE.findall(page.read_text()):
         exec(compile(example, page.name, "exec"), namespace)

@@ -103,3 +103,42 @@ class Sampler:
 
 def summarise(draws: Floats, probabilities: Floats, threads: int) -> Floats: ...
 def convergence(draws: Floats, threads: int) -> Floats: ...
+
+class Units:
+    def __init__(
+        self, group: Integers, weight: Floats, direction: Floats, lower: Floats, upper: Floats
+    ) -> None: ...
+
+class Groups:
+    def __init__(self, parent: Integers, weight: Floats, loss: Floats) -> None: ...
+
+class LinearConstraints:
+    def __init__(
+        self,
+        matrix: Sparse,
+        directions: Sparse,
+        targets: Floats,
+        lower: Floats,
+        upper: Floats,
+        raking: bool,
+    ) -> None: ...
+
+class CoupledProblem:
+    def __init__(
+        self,
+        group: Integers,
+        unit_weight: Floats,
+        unit_direction: Floats,
+        group_weight: Floats,
+        group_loss: Floats,
+    ) -> None: ...
+
+def benchmark_groups(
+    units: Units, targets: Floats, proportional: bool, rows: Floats, threads: int
+) -> None: ...
+def benchmark_two_stage(
+    units: Units, groups: Groups, targets: Floats, estimates: Floats
+) -> Floats: ...
+def match_spread(group: Integers, weight: Floats, spread: Floats, estimates: Floats) -> Floats: ...
+def benchmark_linear(constraints: LinearConstraints, rows: Floats, threads: int) -> None: ...
+def benchmark_coupled(problem: CoupledProblem, target: Floats, estimates: Floats) -> Floats: ...

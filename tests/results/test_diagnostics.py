@@ -28,6 +28,22 @@ def test_residuals_are_standard_under_a_true_model_and_expose_an_outlier():
     assert "beyond 4: '00008'" in repr(diagnostics)
 
 
+@pytest.mark.long
+def test_undercount_residuals_are_not_swamped_by_the_links_pole():
+    rng = np.random.default_rng(1)
+    truth = 1 / np.expm1(-np.minimum(rng.normal(-3.5, 1, 400), -0.5))
+    table = small_table(400).assign(y=rng.normal(truth, 0.01), se=0.01, one=1)
+    undercount, log = (
+        area_model(table, "y ~ 1", link=link, size="one", kind="total").fit(seed=1).diagnostics()
+        for link in ("undercount", "log")
+    )
+    # The two links nearly coincide at rates of a few percent.
+    assert undercount.residuals.abs().median() == pytest.approx(
+        log.residuals.abs().median(), rel=0.25
+    )
+    assert undercount.shrinkage.median() == pytest.approx(log.shrinkage.median(), rel=0.5)
+
+
 @pytest.mark.parametrize("correlation", [0, 0.6])
 def test_the_p_value_matches_simulated_replicates(table, correlation):
     covariance = block_covariance(table, correlation).to_numpy()

@@ -118,3 +118,25 @@ def test_printing(fit, draws, areas):
     assert "<script>" not in hostile._repr_html_()
     many = sa.Estimates(np.ones((1, 2, 500)), pd.DataFrame(index=range(500)))
     assert len(repr(many).splitlines()) < 30
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_draws_from_arviz_are_matched_by_id(draws, areas, fit):
+    import xarray
+
+    labelled = xarray.DataArray(
+        draws, {"county": areas.index.to_numpy()}, ["chain", "draw", "county"]
+    )
+    posterior = xarray.Dataset({"theta": labelled.sortby("county").transpose("county", ...)})
+    np.testing.assert_array_equal(sa.Estimates.from_arviz(posterior, "theta", areas).draws, draws)
+    unnamed = labelled.rename(county="theta_dim_0").assign_coords(theta_dim_0=range(3))
+    np.testing.assert_array_equal(sa.Estimates(unnamed, areas).draws, draws)
+    with refused("only in type"):
+        sa.Estimates(labelled, areas.set_axis(["30", "10", "20"]))
+    with refused("'thetas'", "Did you mean 'theta'"):
+        sa.Estimates.from_arviz(posterior, "thetas")
+
+    again = sa.Estimates.from_arviz(fit.to_arviz(), "estimate").summary()
+    pd.testing.assert_frame_equal(
+        again, fit.estimates.summary()[again.columns], check_index_type=False
+    )

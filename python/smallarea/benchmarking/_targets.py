@@ -1,47 +1,137 @@
-"""Targets matched to their groups by id, and warnings about what meeting them took."""
+"""The forms that a target can take, and values matched to their groups by id."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._options import finite_number
 from .._types import Floats
-from ..data._grouping import By, Grouping
 from ..data._ids import match
-from ..data._table import name_rows, numbers_in, refuse_rows
+from ..data._table import numbers_in, refuse_rows
+
+_Stage = TypeVar("_Stage")
+_Columns = str | tuple[str, ...]
 
 
-def read_targets(target: Any, groups: Grouping, by: By) -> Floats:
-    if isinstance(target, Mapping):
-        target = pd.Series(target)
-    if by is None and not isinstance(target, pd.Series):
-        return np.array([finite_number("target", target)])
-    if by is None:
-        raise InputError("target has a value per group, so name the groups' column in by=.")
-    if not isinstance(target, pd.Series):
-        raise InputError(f"With by={by!r}, target must be a Series indexed by those groups.")
-    order = match(
-        groups.labels,
-        target.index,
-        ours=f"column {groups.name!r}",
-        theirs="the target",
-        remedy="Give each group one target, and drop the targets that have no areas.",
-    )
-    table = pd.DataFrame({"target": target.array[order]}, index=groups.labels)
-    values = numbers_in(table, "target", "target")
-    refuse_rows(table, np.isnan(values), "The target is missing", "Give each group one.")
+def _require_mapping(name: str, targets: Any) -> None:
+    if not isinstance(targets, Mapping) or not targets:
+        raise InputError(
+            f"{name} takes a mapping from columns to their targets, such as {{'state': series}}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class TopDown:
+    """Targets for nested levels, which need not agree with each other.
+
+    Each level is benchmarked to the one above, and the areas to the last.
+
+    Parameters
+    ----------
+    levels : mapping
+        From each level's column, coarse to fine, to a Series of values indexed by its groups.
+    total : number, optional
+        The figure for all areas together, above the first level.
+    """
+
+    levels: Mapping[_Columns, Any]
+    _: KW_ONLY
+    total: float | None = None
+
+    def __post_init__(self) -> None:
+        _require_mapping("TopDown", self.levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """Targets for crossed groupings, all met at once. With ``method="ratio"`` this is raking.
+
+    Parameters
+    ----------
+    targets : mapping
+        From a column, or a tuple of columns to cross, to a Series indexed by its groups.
+    """
+
+    targets: Mapping[_Columns, Any]
+
+    def __post_init__(self) -> None:
+        _require_mapping("Margins", self.targets)
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Any linear constraints, ``matrix @ estimates == targets``. Redundant ones are allowed.
+
+    Parameters
+    ----------
+    matrix : DataFrame, or (matrix, ids)
+        A row per constraint and a column per area id; areas that it leaves out count as zero. The
+        rows of a bare or sparse matrix are in the order of `targets`.
+    targets : Series
+        Indexed by the constraints' names.
+    """
+
+    matrix: Any
+    targets: Any
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStage(Generic[_Stage]):
+    """One thing for the `units` and one for the `areas`: results, weights or loss weights."""
+
+    units: _Stage
+    areas: _Stage
+
+
+def keyed_values(given: Any, labels: pd.Index, argument: str, *, ours: str) -> Floats:
+    """A finite number for each label, from a Series or a mapping that has exactly those ids."""
+    if isinstance(given, Mapping):
+        given = pd.Series(given)
+    if not isinstance(given, pd.Series):
+        raise InputError(
+            f"{argument} must be a Series indexed by {ours}, not {type(given).__name__}."
+        )
+    ids = given.index
+    if (
+        isinstance(ids, pd.MultiIndex)
+        and set(ids.names) == set(labels.names)
+        and None not in ids.names
+    ):
+        ids = ids.reorder_levels(list(labels.names))
+    remedy = f"Give one value to each, and drop the {argument}s that have no areas."
+    order = match(labels, ids, ours=ours, theirs=f"the {argument}", remedy=remedy)
+    table = pd.DataFrame({argument: given.array[order]}, index=labels)
+    values = numbers_in(table, argument, argument)
+    refuse_rows(table, np.isnan(values), f"The {argument} is missing", "Give each a value.")
     return values
 
 
-def warn_of_range(areas: pd.DataFrame, estimates: Floats, limits: Floats) -> None:
-    outside = (estimates < limits[0]) | (estimates > limits[1])
-    if outside.any():
-        warn(
-            "Benchmarking took the estimate out of the link's range for "
-            f"{name_rows(areas, outside)}."
-        )
+def group_values(given: Any, labels: pd.Index, argument: str) -> Floats:
+    """The same for the groups of a `Grouping`; the single, unnamed one takes a number."""
+    if labels.names != [None]:
+        columns = " by ".join(map(str, labels.names))
+        return keyed_values(given, labels, argument, ours=f"column {columns!r}")
+    if isinstance(given, pd.Series) and given.index.equals(labels):
+        given = given.item()
+    if isinstance(given, Mapping | pd.Series):
+        raise InputError(f"{argument} has a value per group, so name the groups' column in by=.")
+    return np.array([finite_number(argument, given)])
+
+
+def column_values(given: Any, table: pd.DataFrame, argument: str) -> Floats:
+    """A value per row, from one number, a column's name, or a Series indexed like the table."""
+    if isinstance(given, Mapping | pd.Series):
+        return keyed_values(given, table.index, argument, ours="the estimates' ids")
+    if not isinstance(given, str):
+        return np.full(len(table), finite_number(argument, given))
+    values = numbers_in(table, given, argument)
+    refuse_rows(
+        table, np.isnan(values), f"Column {given!r} is missing", f"{argument} needs them all."
+    )
+    return values

@@ -19,6 +19,10 @@ from ._ids import listing
 from ._table import column, is_blank, is_number, numbers_in, refuse_rows
 
 _NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\d[\d\s,.']*([eE][-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*")
+# Outside a call or braces, the formula language reads x**2 as x crossed with itself: plain x.
+_CALL = re.compile(r"\w+\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|\{[^}]*\}|`[^`]*`")
+_BARE_POWER = re.compile(r"\w\s*(\*\*|\^)")
+_EFFECTS_HINT = "Random effects go in effects=[IID('column')]."
 
 
 def _logit(share: Any) -> Any:
@@ -33,6 +37,7 @@ class DesignMatrix:
     values: Floats  # (row, column)
     names: list[str]
     terms: list[str]  # the term that each column comes from
+    sources: list[str]  # the columns of the table that were read
     categories: dict[str, pd.Series]  # the columns of the table that were read as categories
 
 
@@ -41,11 +46,16 @@ def _parse(formula: Any) -> Any:
 
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text, such as 'direct ~ x', not {formula!r}.")
+    if _BARE_POWER.search(_CALL.sub("f", formula)):
+        raise InputError(
+            f"In the formula {formula!r}, a power of a column must be written I(x**2)."
+        )
     try:
         return formulaic.Formula(formula)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
-        raise InputError(f"The formula {formula!r} cannot be read: {reason}") from None
+        hint = f" {_EFFECTS_HINT}" if "|" in formula else ""
+        raise InputError(f"The formula {formula!r} cannot be read: {reason}{hint}") from None
 
 
 def _is_simple(side: Any) -> bool:
@@ -59,8 +69,7 @@ def split_formula(formula: Any) -> tuple[str, Any]:
     parsed = _parse(formula)
     if not (hasattr(parsed, "lhs") and _is_simple(parsed.lhs) and _is_simple(parsed.rhs)):
         raise InputError(
-            f"The formula {formula!r} must have the form 'direct ~ x1 + x2'. "
-            "Random effects go in effects=[IID('column')]."
+            f"The formula {formula!r} must have the form 'direct ~ x1 + x2'. {_EFFECTS_HINT}"
         )
     factors = [factor for term in parsed.lhs for factor in term.factors]
     if len(factors) != 1 or factors[0].eval_method.value != "lookup":
@@ -114,8 +123,7 @@ def _holds_numbers(values: pd.Series) -> bool:
         return True
     distinct = values.unique().tolist()
     if all(isinstance(value, str) and value.isdigit() for value in distinct):
-        is_padded = any(len(value) > 1 and value[0] == "0" for value in distinct)
-        return not is_padded and len(distinct) > len(values) / 2
+        return not any(len(value) > 1 and value[0] == "0" for value in distinct)  # codes are padded
     like_numbers = [
         is_number(value) or bool(_NUMBER_LIKE.fullmatch(str(value))) for value in distinct
     ]
@@ -183,4 +191,4 @@ def design_matrix(terms: Any, table: pd.DataFrame) -> DesignMatrix:
     )
     term_names = [str(term) for term, _, columns in matrix.model_spec.structure for _ in columns]
     labels = {name: column(table, name, "The formula") for name in categories}
-    return DesignMatrix(values, names, term_names, labels)
+    return DesignMatrix(values, names, term_names, list(frame.columns), labels)

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats, Integers, Sparse
+from .._types import Floats, Integers, Mask, Sparse
 from ._ids import listing
 from ._table import column, is_blank, refuse_rows
 
@@ -22,27 +21,42 @@ class Grouping:
     labels: pd.Index  # sorted, and without the categories that no area has
     codes: Integers  # each area's position in `labels`
 
+    WHOLE: ClassVar[str] = "all areas together"
+
     @classmethod
     def of(cls, table: pd.DataFrame, by: Any, argument: str = "by") -> Grouping:
         """Group by a column, by the crossing of several, or with None into one group."""
+        if isinstance(by, Grouping):
+            return by
         if by is None:
             return cls(pd.Index(["all"]), np.zeros(len(table), dtype=np.intp))
         names = list(by) if isinstance(by, list | tuple) and by else [by]
-        keys = [column(table, name, argument) for name in names]
-        for key in keys:
-            refuse_rows(
-                table, is_blank(key), f"Column {key.name!r} is missing", "Give each a group."
-            )
-        crossed = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
-        codes, labels = crossed.factorize(sort=True)
-        return cls(cast(pd.Index, labels).set_names(names), codes)
+        codes, levels = [], []
+        for name in names:
+            code, distinct = column(table, name, argument).factorize(sort=True)
+            level = pd.Index(distinct, name=name, tupleize_cols=False)
+            blank = np.append(is_blank(level), True)[code]  # a missing value has the code -1
+            refuse_rows(table, blank, f"Column {name!r} is missing", "Give each a group.")
+            codes.append(code)
+            levels.append(level)
+        if len(names) == 1:
+            return cls(levels[0], codes[0])
+        shape = [len(level) for level in levels]
+        cells, crossed = np.unique(np.ravel_multi_index(codes, shape), return_inverse=True)
+        parts = zip(levels, np.unravel_index(cells, shape), strict=True)
+        return cls(pd.MultiIndex.from_arrays([level[part] for level, part in parts]), crossed)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @property
     def name(self) -> str:
-        return " by ".join(str(name) for name in self.labels.names if name) or "group"
+        return " by ".join(str(name) for name in self.labels.names if name) or self.WHOLE
+
+    def describe(self, chosen: Mask) -> str:
+        return (
+            self.name if self.name == self.WHOLE else f"{self.name} {listing(self.labels[chosen])}"
+        )
 
     def sums(self, values: Floats) -> Floats:
         return np.bincount(self.codes, values, len(self)).astype(float)
@@ -51,27 +65,19 @@ class Grouping:
         """The sparse (group, area) matrix that takes weighted sums."""
         from scipy import sparse
 
-        places = self.codes, np.arange(len(self.codes))
-        return sparse.csr_array((weights, places), shape=(len(self), len(self.codes)))
-
-    def shares(self, weights: Floats, name: str) -> Floats:
-        """Weights scaled to sum to one in each group."""
-        sums = self.sums(weights)
-        if (sums == 0).any():
-            raise InputError(
-                f"Column {name!r} is zero throughout {self.name} "
-                f"{listing(self.labels[sums == 0])}, so there is no weighted mean. Give some area "
-                "a weight, or join the group to another."
-            )
-        return weights / sums[self.codes]
+        columns = weights, self.codes, np.arange(len(self.codes) + 1)  # one entry in each
+        matrix = sparse.csc_array(columns, shape=(len(self), len(self.codes)), copy=True)
+        matrix.eliminate_zeros()  # an area of no weight must not pass on a NaN
+        return matrix
 
     def common_columns(self, table: pd.DataFrame) -> pd.DataFrame:
         """A row per group, of the columns that vary within none."""
-        first = np.unique(self.codes, return_index=True)[1]
+        member = np.zeros(len(self), dtype=np.intp)  # any one of each group
+        member[self.codes] = np.arange(len(self.codes))
 
         def is_common(values: pd.Series) -> bool:
-            leaders = values.iloc[first[self.codes]].set_axis(values.index)
+            leaders = values.iloc[member[self.codes]].set_axis(values.index)
             return values.equals(leaders)
 
         kept = [name for name in table if name not in self.labels.names and is_common(table[name])]
-        return table[kept].iloc[first].set_axis(self.labels)
+        return table[kept].iloc[member].set_axis(self.labels)

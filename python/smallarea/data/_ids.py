@@ -50,8 +50,8 @@ def _loose(value: Any) -> Any:
     return str(value).strip().casefold().removesuffix(".0").lstrip("0")
 
 
-def _near_miss(missing: Sequence[Any], extra: Sequence[Any], ours: str, theirs: str) -> str:
-    candidates = {_loose(value): value for value in extra}
+def _near_miss(missing: Sequence[Any], offered: Sequence[Any], ours: str, theirs: str) -> str:
+    candidates = {_loose(value): value for value in offered}
     for value in missing:
         if _loose(value) in candidates:
             other = candidates[_loose(value)]
@@ -90,5 +90,7 @@ def match(
             message += f" In {ours} but not in {theirs}: {listing(missing)}."
         if extra:
             message += f" In {theirs} but not in {ours}: {listing(extra)}."
-        raise InputError(message + (_near_miss(missing, extra, ours, theirs) or f" {remedy}"))
+        raise InputError(
+            message + (_near_miss(missing, list(offered), ours, theirs) or f" {remedy}")
+        )
     return np.array([place[value] for value in wanted], dtype=np.intp)

@@ -33,6 +33,10 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
             frame = table.to_pandas()
         except ImportError:  # Polars converts through PyArrow, which may be absent
             frame = pd.DataFrame(table.to_dict(as_series=False))
+        # Their categories come in order of appearance, which lets row order pick the reference.
+        for name, dtype in frame.dtypes.items():
+            if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+                frame[name] = frame[name].cat.reorder_categories(dtype.categories.sort_values())
     if not frame.columns.is_unique:
         repeated = listing(frame.columns[frame.columns.duplicated()].unique())
         raise InputError(f"{argument} has more than one column named {repeated}. Rename them.")
@@ -43,7 +47,7 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
 
 def unknown_name(name: str, known: Iterable[Any]) -> str:
     """The end of a message about a name that is not among those known."""
-    names = [str(other) for other in known]
+    names = list(dict.fromkeys(map(str, known)))
     by_fold = {other.strip().casefold(): other for other in names}
     close = difflib.get_close_matches(name.casefold(), by_fold, n=1)
     if close:
@@ -105,7 +109,7 @@ def name_rows(table: pd.DataFrame, rows: Mask) -> str:
     return f"{table.index.name or 'id'} {listing(np.flatnonzero(rows), describe)}"
 
 
-def refuse_rows(table: pd.DataFrame, rows: Mask, problem: str, remedy: str) -> None:
+def refuse_rows(table: pd.DataFrame, rows: Any, problem: str, remedy: str) -> None:
     if rows.any():
         raise InputError(f"{problem} for {name_rows(table, rows)}. {remedy}")
 

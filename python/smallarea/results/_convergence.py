@@ -33,8 +33,9 @@ def convergence_table(draws: Floats, labels: pd.Index, threads: int) -> pd.DataF
 
 
 def failures(table: pd.DataFrame, chains: int) -> pd.DataFrame:
-    r_hat, bulk, tail, _ = table.to_numpy().T
+    r_hat, bulk, tail, mcse = table.to_numpy().T
     passed: Mask = (r_hat <= LARGEST_R_HAT) & (np.minimum(bulk, tail) >= _ess_wanted(chains))
+    passed &= mcse > 0  # draws that never move have underflowed
     return table[~passed]
 
 

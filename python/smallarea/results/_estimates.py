@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Sequence
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
@@ -14,24 +14,19 @@ from .. import _core
 from .._errors import InputError
 from .._options import available_cores, one_of, probability
 from .._types import Floats, Sparse
-from ..benchmarking._ratio import ratio_adjustment
-from ..benchmarking._targets import read_targets, warn_of_range
+from ..benchmarking._one_stage import benchmark
+from ..benchmarking._posterior import Adjusted, Posterior, variance_of
+from ..benchmarking._solving import METHODS
+from ..benchmarking._stages import Stages
+from ..benchmarking._targets import TwoStage
+from ..benchmarking._two_stage import LOSSES, benchmark_two_stage
+from ..data._aggregation import Aggregation, mapped_range
+from ..data._draws import map_draws, posterior_variable, read_draws, unlabel
 from ..data._grouping import By, Grouping
-from ..data._table import as_frame, refuse_rows, require_ids, weights_in
+from ..data._table import as_frame, require_ids, weights_in
+from ._cost import BenchmarkCost
 from ._direct import DirectEstimates
 from ._display import Displayed
-
-_CHUNK_VALUES = 2**19
-
-
-def _map_draws(matrix: Sparse, draws: Floats) -> Floats:
-    """Apply a sparse matrix to every draw, in chunks, since SciPy copies what it multiplies."""
-    rows = draws.reshape(-1, draws.shape[-1])
-    mapped = np.empty((len(rows), matrix.shape[0]))
-    step = max(_CHUNK_VALUES // rows.shape[1], 1)
-    for first in range(0, len(rows), step):
-        mapped[first : first + step] = (matrix @ rows[first : first + step].T).T
-    return mapped.reshape(*draws.shape[:2], -1)
 
 
 class Estimates(Displayed):
@@ -39,10 +34,10 @@ class Estimates(Displayed):
 
     Parameters
     ----------
-    draws : array of shape (chain, draw, area)
-        From any sampler. They are copied.
+    draws : array of shape (chain, draw, area), or xarray.DataArray
+        From any sampler. They are copied. Labelled draws are matched to `areas` by id.
     areas : DataFrame
-        A row per area in the same order, indexed by id. `by` and `weights` name its columns.
+        A row per area, indexed by id. `by` and `weights` name its columns.
     kind : {"mean", "total"}
     size : str, optional
         The column that weights means when they are aggregated.
@@ -53,20 +48,28 @@ class Estimates(Displayed):
     ) -> None:
         table = as_frame(areas, "areas")
         require_ids(table.index, "The index of areas")
-        try:
-            values = np.array(draws, dtype=float, order="C")
-        except (TypeError, ValueError) as error:
-            raise InputError(f"draws must be an array of numbers: {error}.") from None
-        if values.ndim != 3 or values.shape[2] != len(table) or values.size < 2 * len(table):
-            raise InputError(
-                f"draws must have the shape (chain, draw, {len(table)} areas) and hold at least "
-                f"two draws, but its shape is {values.shape}. For one chain, pass draws[None]."
-            )
-        broken = ~np.isfinite(values).all(axis=(0, 1))
-        refuse_rows(table, broken, "Some draws are not finite", "Check the model that made them.")
         if size is not None:
             weights_in(table, size, "size")
-        self._assign(values, table, one_of("kind", kind, ("mean", "total")), size)
+        self._assign(read_draws(draws, table), table, one_of("kind", kind, ("mean", "total")), size)
+
+    @classmethod
+    def from_arviz(
+        cls,
+        data: Any,
+        variable: str,
+        areas: Any = None,
+        *,
+        kind: str = "mean",
+        size: str | None = None,
+    ) -> Estimates:
+        """From one `variable` of the posterior that Stan, PyMC or another sampler gave ArviZ.
+
+        Without `areas`, the variable's coordinates are the ids.
+        """
+        draws = posterior_variable(data, variable)
+        if areas is None:
+            areas = pd.DataFrame(index=unlabel(draws)[1])
+        return cls(draws, areas, kind=kind, size=size)
 
     def _assign(
         self,
@@ -76,6 +79,8 @@ class Estimates(Displayed):
         size: str | None = None,
         limits: Floats | None = None,
         direct: DirectEstimates | None = None,
+        original: Floats | None = None,
+        moved_to: Floats | None = None,
     ) -> None:
         draws.flags.writeable = False
         self._posterior = draws
@@ -84,8 +89,9 @@ class Estimates(Displayed):
             np.outer([-np.inf, np.inf], np.ones(len(areas))) if limits is None else limits
         )
         self._direct = direct
-        # A benchmark moves every draw of an area by the same amount, so only that is stored.
-        self._shift: Floats | None = None
+        # After a benchmark: the draws from before it, and any estimates that `_posterior` stands
+        # for. Those differ from its mean by a shift, applied only when the draws are asked for.
+        self._original, self._moved_to = original, moved_to
 
     @classmethod
     def _trusted(cls, draws: Floats, areas: pd.DataFrame, **known: Any) -> Estimates:
@@ -95,9 +101,16 @@ class Estimates(Displayed):
         return estimates
 
     @cached_property
+    def _mean(self) -> Floats:
+        mean: Floats = self._posterior.mean(axis=(0, 1))
+        return mean
+
+    @cached_property
     def draws(self) -> Floats:
         """The read-only draws, of shape (chain, draw, area)."""
-        draws = self._posterior if self._shift is None else self._posterior + self._shift
+        if self._moved_to is None:
+            return self._posterior
+        draws = self._posterior + (self._moved_to - self._mean)
         draws.flags.writeable = False
         return draws
 
@@ -127,42 +140,42 @@ class Estimates(Displayed):
         add the `unbenchmarked` one, and their `sd` is the root posterior mean squared error.
         """
         tail = (1 - probability("level", level)) / 2
-        ends = np.array([tail, 1 - tail])
-        statistics = _core.summarise(self._posterior, ends, available_cores())
-        mean, sd, interval = statistics[0], statistics[1], statistics[2:]
-        estimate, extra = mean, {}
-        if self._shift is not None:
+        statistics = _core.summarise(self._posterior, np.array([tail, 1 - tail]), available_cores())
+        estimate, sd, interval = statistics[0], statistics[1], statistics[2:]
+        if self._moved_to is not None:
             # The interval keeps its shape, stretched from the posterior sd to the root PMSE.
             normal = NormalDist().inv_cdf(tail) * np.outer([1, -1], np.ones(len(self)))
-            shape = np.divide(interval - mean, sd, out=normal, where=sd > 0)
-            estimate, sd = mean + self._shift, np.hypot(sd, self._shift)
-            lower, upper = (
-                np.minimum(self._limits[0], estimate),
-                np.maximum(self._limits[1], estimate),
-            )
-            interval = np.clip(estimate + sd * shape, lower, upper)
-            extra = {"unbenchmarked": mean}
+            shape = np.divide(interval - estimate, sd, out=normal, where=sd > 0)
+            estimate, sd = self._moved_to, np.hypot(sd, self._moved_to - estimate)
+            interval = estimate + sd * shape
+        # Where the estimate is itself out of range, the interval must still reach it.
+        lower, upper = np.minimum(self._limits[0], estimate), np.maximum(self._limits[1], estimate)
         with np.errstate(divide="ignore", invalid="ignore"):
             columns = {"estimate": estimate, "sd": sd, "cv": sd / np.abs(estimate)}
-        columns |= {"lower": interval[0], "upper": interval[1], **extra}
+        columns["lower"], columns["upper"] = np.clip(interval, lower, upper)
+        if self._original is not None:
+            columns["unbenchmarked"] = self._original.mean(axis=(0, 1))
         if self._direct is not None:
             columns |= self._direct.columns(sd)
         return pd.DataFrame(columns, index=self._ids)
 
-    def _aggregation(self, by: By, weights: str | None) -> tuple[Grouping, Floats]:
-        """The groups, and each area's coefficient in its group's total or mean."""
-        groups = Grouping.of(self.areas, by)
-        if self._kind == "total":
-            if weights is not None:
-                raise InputError(f"Totals are summed, so weights={weights!r} has no use. Omit it.")
-            return groups, np.ones(len(self))
-        name = self._size if weights is None else weights
-        if name is None:
-            raise InputError(
-                "These estimates are means, so aggregating them needs weights: name a column of "
-                "population sizes in weights=. If they are totals, state kind='total' for them."
-            )
-        return groups, groups.shares(weights_in(self.areas, name, "weights"), name)
+    def _mapped(self, matrix: Sparse, groups: Grouping, size: str | None) -> Estimates:
+        table, draws = groups.common_columns(self.areas), map_draws(matrix, self._posterior)
+        for name in filter(None, [self._size, size]):
+            table[name] = groups.sums(weights_in(self.areas, name, "size"))
+        original = self._original
+        if original is not None:
+            original = draws if original is self._posterior else map_draws(matrix, original)
+        return Estimates._trusted(
+            draws,
+            table,
+            kind=self._kind,
+            size=size,
+            limits=mapped_range(matrix, self._limits),
+            direct=None if self._direct is None else self._direct.aggregate(matrix),
+            original=original,
+            moved_to=None if self._moved_to is None else matrix @ self._moved_to,
+        )
 
     def aggregate(self, by: By = None, weights: str | None = None) -> Estimates:
         """Sum totals, or average means, draw by draw.
@@ -174,52 +187,172 @@ class Estimates(Displayed):
         weights : str, optional
             The column that weights means; by default `size`. The result's `size` is its sum.
         """
-        groups, coefficients = self._aggregation(by, weights)
-        matrix = groups.matrix(coefficients)
-        matrix.eliminate_zeros()
-        table, size = groups.common_columns(self.areas), self._size if weights is None else weights
-        if size is not None:
-            table[size] = groups.sums(weights_in(self.areas, size, "size"))
-        result = Estimates._trusted(
-            _map_draws(matrix, self._posterior),
-            table,
-            kind=self._kind,
-            size=size,
-            limits=(matrix @ self._limits.T).T,
-            direct=None if self._direct is None else self._direct.aggregate(matrix),
+        aggregation = Aggregation.of(self.areas, self._kind, self._size, by, weights)
+        return self._mapped(aggregation.matrix, aggregation.groups, aggregation.size)
+
+    def _for_benchmark(self) -> Posterior:
+        estimate = self._mean if self._moved_to is None else self._moved_to
+        return Posterior(
+            self._posterior, estimate, self.areas, self._kind, self._size, self._limits
         )
-        result._shift = None if self._shift is None else matrix @ self._shift
-        return result
+
+    def _adjusted(self, adjusted: Adjusted) -> Estimates:
+        return Estimates._trusted(
+            self._posterior if adjusted.draws is None else adjusted.draws,
+            self._areas.copy(),
+            kind=self._kind,
+            size=self._size,
+            limits=adjusted.limits,
+            direct=self._direct,
+            original=self._posterior if self._original is None else self._original,
+            moved_to=adjusted.estimate,
+        )
 
     def benchmark(
-        self, target: Any, *, by: By = None, weights: str | None = None, method: str = "ratio"
+        self,
+        target: Any,
+        *,
+        by: By = None,
+        weights: str | None = None,
+        method: str = "ratio",
+        loss_weights: str | pd.Series | None = None,
+        bounds: tuple[Any, Any] | None = None,
+        target_se: Any = None,
+        per_draw: bool = False,
     ) -> Estimates:
-        """Scale the estimates so that `aggregate(by, weights)` meets the target.
+        """Adjust the estimates so that `aggregate(by, weights)` meets the target.
+
+        By default the target is taken to come from the same survey: it adds no information, and
+        the result's `sd` is the root posterior mean squared error.
 
         Parameters
         ----------
-        target : number, or Series indexed by the groups of `by`
+        target : number, Series, TopDown, Margins or Constraints
+            A Series is indexed by the groups of `by`.
         by, weights
             As in `aggregate`.
-        method : {"ratio"}
+        method : {"ratio", "difference", "inverse_variance", "loss_weighted"}
+        loss_weights : str or Series
+            For "loss_weighted": the weight of each area's squared adjustment.
+        bounds : (lower, upper), optional
+            Each a number, a column or None. The bounded problem is solved exactly.
+        target_se : number or Series, optional
+            For a target that is independent of the survey: its standard error. The draws are
+            updated by it, and it is approached rather than met.
+        per_draw : bool
+            For a target that is known exactly: every draw is made to meet it.
         """
-        one_of("method", method, ("ratio",))
-        groups, coefficients = self._aggregation(by, weights)
-        shift = 0 if self._shift is None else self._shift
-        current = self._posterior.mean(axis=(0, 1)) + shift
-        change = ratio_adjustment(current, groups, coefficients, read_targets(target, groups, by))
-        warn_of_range(self.areas, current + change, self._limits)
-        result = copy.copy(self)
-        result.__dict__.pop("draws", None)
-        result._areas, result._shift = self._areas.copy(), shift + change
-        return result
+        if self._moved_to is not None and (per_draw or target_se is not None):
+            raise InputError(
+                "These estimates were benchmarked to a target from the same survey, and new draws "
+                "would lose its cost. Apply per_draw or target_se first, and that target last."
+            )
+        adjusted = benchmark(
+            self._for_benchmark(),
+            target,
+            by=by,
+            weights=weights,
+            method=method,
+            loss_weights=loss_weights,
+            bounds=bounds,
+            target_se=target_se,
+            per_draw=per_draw,
+        )
+        return self._adjusted(adjusted)
+
+    def benchmark_two_stage(
+        self,
+        target: Any,
+        *,
+        by: By,
+        weights: str | TwoStage[Any] | None = None,
+        loss: str | TwoStage[Any] = "raked",
+        spread: Any = None,
+        bounds: tuple[Any, Any] | None = None,
+        outcome: str | None = None,
+    ) -> TwoStage[Estimates]:
+        """Benchmark these units and their areas at once, under one loss (Ghosh and Steorts).
+
+        The result's `units` aggregate to its `areas`, and those to the target.
+
+        Parameters
+        ----------
+        target : number
+            For all units together; with `outcome`, a Series indexed by the outcomes.
+        by : str or list of str
+            The columns that put the units into areas.
+        weights : str or TwoStage, optional
+            As in `aggregate`; or the paper's w and eta (W and Gamma), used as they are.
+        loss : {"raked", "constant", "inverse_variance", "domain_weighted", "weights"} or TwoStage
+            Or the paper's xi and phi (Lambda and Psi).
+        spread : "posterior", column or Series, optional
+            The weighted variance that each area's units must have. It needs means and
+            ``loss="weights"``, and no bounds.
+        bounds : (lower, upper), optional
+            On the units, as in `benchmark`.
+        outcome : str, optional
+            The level of the index that tells a unit's several outcomes apart.
+        """
+        stages = Stages.of(self._for_benchmark(), target, by, outcome, weights)
+        adjusted, to_areas = benchmark_two_stage(stages, loss, spread, bounds)
+        units = self._adjusted(adjusted)
+        return TwoStage(units, units._mapped(to_areas, stages.areas, stages.size))
+
+    def cost(self) -> BenchmarkCost:
+        """What benchmarking changed, and the rise in posterior mean squared error."""
+        if self._original is None:
+            raise InputError(
+                "These estimates are not benchmarked. Call cost() on a benchmark's result."
+            )
+        before = np.array([self._original.mean(axis=(0, 1)), np.sqrt(variance_of(self._original))])
+        return BenchmarkCost._between(
+            self._ids, before, self.summary()[["estimate", "sd"]].to_numpy().T
+        )
+
+    def compare_benchmarks(
+        self, target: Any, *, methods: Sequence[str] = METHODS[:3], **options: Any
+    ) -> BenchmarkCost:
+        """The cost of `benchmark` under several `methods`, side by side, with those `options`."""
+        own = options.pop("loss_weights", None)
+        chosen = [*_names("methods", methods), *([] if own is None else ["loss_weighted"])]
+        return BenchmarkCost._side_by_side(
+            {
+                name: self.benchmark(
+                    target,
+                    method=name,
+                    loss_weights=own if name == "loss_weighted" else None,
+                    **options,
+                ).cost()
+                for name in dict.fromkeys(chosen)
+            }
+        )
+
+    def compare_two_stage(
+        self, target: Any, *, losses: Sequence[str] = LOSSES, **options: Any
+    ) -> TwoStage[BenchmarkCost]:
+        """The cost of `benchmark_two_stage` under several `losses`, for units and for areas."""
+        units, areas = {}, {}
+        for name in _names("losses", losses):
+            result = self.benchmark_two_stage(target, loss=name, **options)
+            units[name], areas[name] = result.units.cost(), result.areas.cost()
+        return TwoStage(BenchmarkCost._side_by_side(units), BenchmarkCost._side_by_side(areas))
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:
         chains, draws, count = self._posterior.shape
-        what = "Estimates" if self._shift is None else "Benchmarked estimates"
+        what = "Estimates" if self._original is None else "Benchmarked estimates"
         noun = "parameter" if self._ids.name == "parameter" else self._kind
         plural = "" if count == 1 else "s"
         line = (
             f"{what} of {count:,} {noun}{plural}, from {chains} x {draws:,} draws (95% intervals)"
         )
         return [line], self.summary()
+
+
+def _names(argument: str, given: Any) -> Sequence[str]:
+    if (
+        not isinstance(given, list | tuple)
+        or not given
+        or not all(isinstance(n, str) for n in given)
+    ):
+        raise InputError(f"{argument} must be a list of names, not {given!r}.")
+    return given

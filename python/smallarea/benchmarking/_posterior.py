@@ -1,0 +1,80 @@
+"""What a benchmark needs to know of the estimates, and what it hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._errors import InputError, warn
+from .._options import available_cores
+from .._types import Floats
+from ..data._aggregation import Aggregation
+from ..data._grouping import By, Grouping
+from ..data._table import name_rows, refuse_rows
+from ._targets import column_values
+
+
+def variance_of(draws: Floats) -> Floats:
+    sd: Floats = _core.summarise(draws, np.empty(0), available_cores())[1]
+    return sd**2
+
+
+@dataclass(frozen=True)
+class Posterior:
+    draws: Floats
+    estimate: Floats  # the draws' mean, unless an earlier benchmark moved it
+    areas: pd.DataFrame
+    kind: str
+    size: str | None
+    limits: Floats  # two rows: the range that the model's link allows
+
+    @cached_property
+    def variance(self) -> Floats:
+        return variance_of(self.draws)
+
+    def aggregation(self, by: By | Grouping, weights: str | None) -> Aggregation:
+        return Aggregation.of(self.areas, self.kind, self.size, by, weights)
+
+    def read_bounds(self, bounds: Any) -> Floats:
+        """Two rows, infinite where there is no bound."""
+        limits = np.outer([-np.inf, np.inf], np.ones(len(self.areas)))
+        if bounds is None:
+            return limits
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise InputError(
+                f"bounds must be (lower, upper), each a number, a column or None, not {bounds!r}."
+            )
+        for limit, given in zip(limits, bounds, strict=True):
+            if given is not None and not (isinstance(given, float) and given == limit[0]):
+                limit[:] = column_values(given, self.areas, "bound")
+        refuse_rows(
+            self.areas, limits[0] > limits[1], "The lower bound exceeds the upper", "Swap them."
+        )
+        return limits
+
+    def within(self, bounds: Floats, estimate: Floats) -> Floats:
+        """The range to cut intervals to. Warns if the benchmarked estimates leave the link's."""
+        slack = 1e-12 * np.abs(self.estimate)
+        outside = (estimate < self.limits[0] - slack) | (estimate > self.limits[1] + slack)
+        if outside.any():
+            warn(
+                "Benchmarking took the estimate out of the range that the model's link allows for "
+                f"{name_rows(self.areas, outside)}. Keep it inside with bounds=(lower, upper)."
+            )
+        return np.array(
+            [np.maximum(self.limits[0], bounds[0]), np.minimum(self.limits[1], bounds[1])]
+        )
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """New estimates for the old draws to move onto, or new draws."""
+
+    limits: Floats
+    estimate: Floats | None = None
+    draws: Floats | None = None
