@@ -32,6 +32,7 @@ def test_categories_interactions_and_transforms_recover_their_coefficients():
     [
         "y ~ 0 + x",
         "y ~ center(x)",
+        "y ~ (x + n)**2 + {x**3}",
         "y ~ bs(x, df=4)",
         "y ~ I(state == '01') + I(x > 0)",
         "y ~ C(state, contr.treatment('02'))",
@@ -47,6 +48,9 @@ def test_valid_formulas_converge(formula):
     [
         ("~ x", ["must have the form"]),
         ("y ~ x | state", ["IID('column')"]),
+        ("y ~ x + (1 | state)", ["IID('column')"]),
+        ("y ~ log(n) + x**2", ["I(x**2)"]),
+        ("y ~ log(y + 1)", ["'y' is on both sides"]),
         ("y ~ x +", ["cannot be read"]),
         ("log(y) ~ x", ["one column", "link='log'"]),
         ("y ~ 0", ["no terms"]),
@@ -67,7 +71,11 @@ def test_bad_formulas(table, formula, fragments):
 
 
 def test_numbers_stored_as_text_never_become_categories(table):
-    for text in (table["x"].astype(str), table["pop"].astype(str), table["pop"].map("{:,}".format)):
+    for text in (
+        table["x"].astype(str),
+        (table["pop"] % 3).astype(str),
+        table["pop"].map("{:,}".format),
+    ):
         with refused("'z' must hold numbers", "C(z)"):
             area_model(table.assign(z=text), "y ~ z")
 

@@ -75,6 +75,7 @@ def test_a_bad_option(table, options, fragments):
         lambda: sa.InverseGamma(0, 1),
         lambda: sa.Priors(sd=sa.Normal(0, 1)),
         lambda: sa.Priors(sd=sa.Flat),
+        lambda: sa.Priors(sd={"id": None}),
         lambda: sa.Priors(coefficients={"x": sa.HalfNormal(1)}),
         lambda: sa.Priors(sd=sa.Flat(), variance=sa.Flat()),
         lambda: sa.ValueDependentVariance(power=3),
@@ -128,15 +129,23 @@ def test_too_few_levels_for_a_flat_prior(table):
         area_model(table, priors=sa.Priors(coefficients=sa.Flat(), variance=sa.Flat()), **options)
 
 
+def test_nested_effects_share_their_levels(table):
+    table = table.assign(state=np.arange(12) % 5, region=np.arange(12) % 5 % 4)
+    priors = sa.Priors(coefficients=sa.Flat(), variance=sa.Flat())
+    with refused("sd(state) and sd(region)", "at least 6"):
+        area_model(table, "y ~ 1", effects=[sa.IID("state"), sa.IID("region")], priors=priors)
+
+
 def test_percentages_under_the_logit_link(table):
     with refused("proportions", "'y'", "Divide percentages"):
         area_model(table.eval("y = 100 * y \n se = 100 * se"), link="logit")
 
 
-def test_a_code_for_missing_warns(table):
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_a_code_for_missing_warns(table, link):
     table.loc[4, "y"] = -999
     with pytest.warns(sa.DataWarning, match="'y'.*outside the range.*'005'") as caught:
-        area_model(table, link="log")
+        area_model(table, link=link)
     assert caught[0].filename.endswith("support.py")
 
 

@@ -82,6 +82,27 @@ def test_default_priors_ignore_units(link, formula):
     assert_same_posterior(first.estimates.draws, 1000 * second.estimates.draws)
 
 
+@pytest.mark.parametrize("formula", ["y ~ state * log(z)", "y ~ log(z) + I(log(z) ** 2)"])
+def test_default_priors_ignore_the_units_inside_a_logarithm(formula):
+    table = small_table(30).eval("z = 50000 * exp(x / 10)")
+    first, second = (
+        short(area_model(rows, formula, link="log")).estimates.draws
+        for rows in (table, table.eval("z = z / 50000"))
+    )
+    np.testing.assert_allclose(first, second, rtol=1e-5)
+
+
+def test_row_order_does_not_pick_the_reference_category(table):
+    import pyarrow
+
+    def names(rows):
+        arrow = pyarrow.Table.from_pandas(rows)
+        arrow = arrow.append_column("g", arrow["state"].dictionary_encode())
+        return list(short(area_model(arrow, "y ~ g")).parameters.areas.index)
+
+    assert names(table) == names(table[::-1])
+
+
 @pytest.mark.parametrize("link", ["identity", "log", "logit"])
 @pytest.mark.long
 def test_totals_with_a_size_are_scaled_rates(link):
@@ -115,6 +136,7 @@ def test_every_way_to_state_a_covariance(table):
         whole.iloc[::-1],
         blocks,
         list(blocks.values()),
+        [(block.to_numpy(), block.index) for block in blocks.values()],
         (sparse.coo_matrix(whole.to_numpy()), list(whole.index)),
         (whole.to_numpy(), whole.index),
     ):

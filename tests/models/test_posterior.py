@@ -144,7 +144,7 @@ def test_nonlinear_links_match_importance_sampling(link, errors):
     if errors.startswith("power"):
         power = int(errors[-1])
         shape = (lambda p: (p * (1 - p)) ** power) if link == "logit" else (lambda p: p**power)
-        dispersion = 0.12**2 / shape(direct)
+        dispersion = 0.12**2 / shape(np.maximum(direct, 0.12))
         variance = np.maximum(dispersion * shape(theta), (power == 1) * dispersion**2 / (2 * np.pi))
         log_likelihood = stats.norm.logpdf(direct, theta, np.sqrt(variance)).sum(axis=1)
         options = {"variance_model": sa.ValueDependentVariance(power=power)}

@@ -83,6 +83,13 @@ def test_an_improper_posterior_is_never_quiet():
         model.fit(draws=100, seed=1)
 
 
+@pytest.mark.long
+def test_an_sd_that_runs_away_is_refused():
+    model = area_model(small_table(6).assign(se=0.2), link="log", priors=sa.Priors(sd=sa.Flat()))
+    with pytest.raises(sa.InputError, match="priors"):
+        model.fit(draws=99, seed=1)
+
+
 def test_the_progress_bar_is_shown_when_asked_for(table, capsys):
     area_model(table).fit(seed=1)
     assert capsys.readouterr() == ("", "")

@@ -39,6 +39,8 @@ def test_a_covariance_from_too_few_replicates(table):
 def test_ids_must_match(table, covariance):
     with refused("must carry its ids"):
         area_model(table, covariance=covariance.to_numpy())
+    with refused("must carry its ids"):
+        area_model(table, covariance=(covariance, table["id"][::-1]))
     with refused("shape (12, 12), but 11 ids"):
         area_model(table, covariance=(covariance.to_numpy(), table["id"][1:]))
     with refused("not in the covariance: '001'"):

@@ -61,8 +61,22 @@ def test_either_variance_model_removes_the_bias(proportions, remedy):
     assert truth.between(summary["lower"], summary["upper"]).mean() > 0.9
 
 
+def test_a_tiny_estimate_does_not_inflate_the_other_variances():
+    table = small_table(60)
+    table.loc[0, "y"] = 1e-6
+    fit = area_model(table, link="log", variance_model=sa.ValueDependentVariance("~ 1")).fit(seed=1)
+    assert np.median(fit.estimates.summary().eval("smoothed_se / direct_se")) < 1.2
+
+
+def test_totals_are_smoothed_per_unit_of_size(table):
+    totals = table.eval("y = y * pop \n se = 0.3 * pop / n ** 0.5")
+    smoothing = sa.SmoothedVariance("~ log(n)")
+    fit = area_model(totals, size="pop", kind="total", variance_model=smoothing).fit(seed=1)
+    np.testing.assert_allclose(fit.estimates.summary()["smoothed_se"], totals["se"])
+
+
 def test_what_a_variance_model_cannot_use(table):
-    table.loc[4, "y"] = 0
+    table.loc[4, ["y", "se"]] = 0
     with refused("'005'", "ValueDependentVariance('~ log(n)')"):
         area_model(table, link="log", variance_model=sa.ValueDependentVariance())
     with refused("'005'", "power=1"):

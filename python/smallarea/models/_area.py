@@ -110,6 +110,11 @@ class AreaModel:
             allow_gaps=self._smoothed,
         )
         design = design_matrix(terms, table.assign(**{area: table.index}))
+        if outcome in design.sources:
+            raise InputError(
+                f"Column {outcome!r} is on both sides of the formula. Its own sampling error would "
+                "pass for a perfect covariate: remove it from the right."
+            )
         require_identified(design, table, sampled, "areas with a direct estimate")
         self._data = AreaData.checked(
             table,
@@ -216,6 +221,9 @@ class AreaModel:
         data, predictor = self._data, self._predictor
         settings.require_memory_for(len(self._areas) + predictor.latent_count)
         drawn = sample(self._for_sampler, predictor.parameter_draws, len(data.sites), settings)
+
+        if data.link.name != "identity":
+            predictor.refuse_runaway_sds(drawn.latent)
 
         mean = drawn.screening.mean[self._order]
         modelled_variance = data.variance_at(mean / data.divisor) * data.divisor**2

@@ -7,10 +7,9 @@ import pandas as pd
 
 from .._errors import warn
 from .._types import Floats, Integers
+from ..data._draws import as_rows, chunks
 from ..results._diagnostics import ModelChecks
 from ._area_data import AreaData
-
-_CHUNK_VALUES = 2**20
 
 
 def _predictive_p_value(data: AreaData, draws: Floats, column_of_row: Integers) -> float:
@@ -23,10 +22,9 @@ def _predictive_p_value(data: AreaData, draws: Floats, column_of_row: Integers) 
         for block in data.errors.blocks
         if len(block.rows) > 1
     ]
-    draws = draws.reshape(-1, draws.shape[-1])
-    step, sampled, total = max(_CHUNK_VALUES // draws.shape[1], 1), data.sampled, 0.0
-    for first in range(0, len(draws), step):
-        value = draws[first : first + step].take(column_of_row, axis=1) / data.divisor
+    draws, sampled, total = as_rows(draws), data.sampled, 0.0
+    for chunk in chunks(draws):
+        value = draws[chunk].take(column_of_row, axis=1) / data.divisor
         errors = (data.value - value) / np.sqrt(data.variance_at(value))
         for rows, factor in factors:
             errors[:, rows] = solve_triangular(factor, errors[:, rows].T, lower=True).T
@@ -40,7 +38,7 @@ def check_area_fit(
     """`predictor` leaves out the areas' own effects, whose sd is `own_sd`."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(31)
     weights /= weights.sum()
-    possible = data.link.value(predictor + own_sd * nodes[:, None])
+    possible = data.link.values_at_nodes(predictor + own_sd * nodes[:, None])
     synthetic = weights @ possible
     model_variance = weights @ (possible - synthetic) ** 2
     sampling_variance = weights @ np.broadcast_to(data.variance_at(possible), possible.shape)
@@ -70,5 +68,6 @@ def warn_of_drift(data: AreaData, estimates: Floats, variance: Floats) -> None:
             f"Over the sampled areas, the model's estimates add up to {abs(gap) / se:.0f} standard "
             f"errors {'more' if gap > 0 else 'less'} than column {data.outcome!r} does "
             f"({direct + gap:.6g} against {direct:.6g}). Sampling variances that move with the "
-            "estimates cause that: see variance_model=. Otherwise look for a missing covariate."
+            "estimates often cause that: see variance_model=. Otherwise look for outliers or a "
+            "missing covariate."
         )

@@ -79,15 +79,23 @@ class AreaData:
         value, sampled = direct / divisor, ~np.isnan(direct)
         dispersion, power = errors.variance / divisor**2, 0
         if isinstance(variance_model, SmoothedVariance):
-            dispersion = variance_model._dispersion(errors.variance, table, sampled) / divisor**2
+            dispersion = variance_model._dispersion(dispersion, table, sampled)
         elif isinstance(variance_model, ValueDependentVariance):
             if link.name == "identity" or errors.blocks:
                 raise InputError(
                     "ValueDependentVariance needs independent errors and the log, logit or "
                     "undercount link. Use SmoothedVariance otherwise."
                 )
-            dispersion = variance_model._dispersion(dispersion, link.spread(value), table, sampled)
             power = variance_model.power
+            refuse_rows(
+                table,
+                (power == 2) & (link.spread(value) == 0),
+                "With power=2 the sampling variance vanishes at the direct estimate",
+                "Use power=1, or SmoothedVariance.",
+            )
+            # An estimate far below its own error would imply a dispersion without limit.
+            spread = link.spread(link.held_inside(value, np.sqrt(dispersion)))
+            dispersion = variance_model._dispersion(dispersion, spread, table, sampled)
         elif variance_model is not None:
             raise InputError(
                 "variance_model takes SmoothedVariance(...) or ValueDependentVariance(...), "
@@ -139,10 +147,13 @@ class AreaData:
                 "kind='total'.",
             )
         far = (self.value - 5 * se > self.link.upper) | (self.value + 5 * se < self.link.lower)
+        middle = np.nanmedian(self.value)
+        spread = np.nanmedian(np.abs(self.value - middle) + se)
+        far |= (middle > 0) & (self.value + 5 * se < -1000 * (middle + spread))
         if far.any():
             warn(
-                f"Column {self.outcome!r} lies over five standard errors outside the range of the "
-                f"{self.link.name} link for {name_rows(self.table, far)}. If that is a code for "
+                f"Column {self.outcome!r} lies far outside the range of the {self.link.name} link, "
+                f"or of the other areas, for {name_rows(self.table, far)}. If that is a code for "
                 "'not available', make it missing."
             )
 
@@ -156,8 +167,7 @@ class AreaData:
             shift = pooled if has_constant else 0
             unit = float(np.sqrt(max(np.mean((value - shift) ** 2), np.median(variance))))
             return PredictorScale(shift, unit, (pooled - shift) / unit, level_sd=10, slope_sd=10)
-        margin = min(np.sqrt(np.sum(share**2 * variance)), (self.link.upper - self.link.lower) / 2)
-        inside = np.clip(pooled, self.link.lower + margin, self.link.upper - max(margin, 1e-12))
+        inside = self.link.held_inside(np.array(pooled), np.sqrt(np.sum(share**2 * variance)))
         return PredictorScale(0, 1, float(self.link.predictor(inside)), level_sd=5, slope_sd=2.5)
 
     def likelihood(self, scale: PredictorScale) -> _core.Likelihood:

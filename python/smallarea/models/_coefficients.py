@@ -1,4 +1,4 @@
-"""Coefficients as the sampler sees them: on centred, scaled columns, where the defaults live."""
+"""Coefficients as the sampler sees them: on standardised columns, where the defaults live."""
 
 from __future__ import annotations
 
@@ -54,17 +54,30 @@ class Coefficients:
         return result
 
 
-def _centres_and_scales(values: Floats, centred: bool) -> tuple[Floats, Floats]:
-    if not centred:
-        return np.zeros(values.shape[1]), np.sqrt(np.mean(values**2, axis=0))
-    low, high = values.min(axis=0), values.max(axis=0)
+def _standard_columns(values: Floats, sampled: Mask, ones: Floats) -> tuple[Floats, Floats]:
+    """The sampler's design, and the matrix that takes the user's to it.
+
+    Columns that make up the constant become levels, and indicators contrasts. Quantities are made
+    orthonormal, and orthogonal to those: scaling alone would leave the prior of an interaction or a
+    square depending on where its covariate's zero lies, and so on the units inside a logarithm.
+    """
+    seen, is_level = values[sampled], ones != 0
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    is_quantity = ~(is_level | ((seen == low) | (seen == high)).all(axis=0))
     # An indicator is scaled as if balanced, or a rare category would have next to no prior.
-    is_indicator = ((values == low) | (values == high)).all(axis=0)
-    is_sparse = (values != 0).mean(axis=0) <= _SPARSE_SHARE
-    return (
-        np.where(is_sparse, 0, values.mean(axis=0)),
-        np.where(is_indicator, (high - low) / 2, values.std(axis=0)),
-    )
+    scales = np.where(high > low, (high - low) / 2, high)
+    scales[is_level] = 1 / ones[is_level]
+    is_centred = is_level.any() & ~is_level & ((seen != 0).mean(axis=0) > _SPARSE_SHARE)
+    centres = np.where(is_centred, seen.mean(axis=0), 0)
+    columns = (values - centres) / scales
+    transform = (np.eye(len(ones)) - np.outer(ones, centres)) / scales
+    if is_quantity.any():
+        order, others = np.argsort(is_quantity, kind="stable"), np.count_nonzero(~is_quantity)
+        triangle = np.asarray(np.linalg.qr(columns[np.ix_(sampled, order)], mode="r"))
+        triangle /= np.sign(np.diag(triangle))[:, None] * np.sqrt(len(seen))
+        mixing = np.linalg.inv(triangle)[np.argsort(order), others:]
+        columns[:, is_quantity], transform[:, is_quantity] = columns @ mixing, transform @ mixing
+    return columns, transform
 
 
 def standardise(
@@ -74,14 +87,11 @@ def standardise(
     scale: PredictorScale,
     priors: Sequence[CoefficientDistribution | None],
 ) -> Coefficients:
-    """Columns that make up the `constant` become levels; the others, slopes about their means."""
     width = values.shape[1]
     ones = np.zeros(width) if constant is None else constant
     is_level = ones != 0
-    centres, scales = _centres_and_scales(values[sampled], centred=constant is not None)
-    centres[is_level], scales[is_level] = 0, 1 / ones[is_level]
-    columns = (values - centres) / scales
-    transform = scale.unit * (np.eye(width) - np.outer(ones, centres)) / scales
+    columns, transform = _standard_columns(values, sampled, ones)
+    transform *= scale.unit
     offset = scale.shift * ones
 
     # The prior is one independent normal per row of `rows @ coefficients`.

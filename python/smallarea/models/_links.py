@@ -33,8 +33,11 @@ def _log_missed_share(value: Floats) -> Floats:
 
 
 def _missed_per_counted(predictor: Floats) -> Floats:
-    # Only quadrature nodes of negligible weight come near the pole at zero.
-    return 1 / np.expm1(-np.minimum(predictor, -0.05))
+    """Linearised in the missed share, since the pole at zero leaves the value with no moments."""
+    share = np.exp(np.minimum(predictor, -0.01))
+    typical = share[len(share) // 2]
+    result: Floats = (typical + (share - typical) / (1 - typical)) / (1 - typical)
+    return result
 
 
 @dataclass(frozen=True)
@@ -43,10 +46,15 @@ class Link:
 
     name: str
     predictor: _Function
-    value: _Function
+    values_at_nodes: _Function  # the inverse, at predictors with a row per quadrature node
     spread: _Function  # the shape of a count's variance
     lower: float
     upper: float
+
+    def held_inside(self, value: Floats, margin: Floats) -> Floats:
+        margin = np.minimum(margin, (self.upper - self.lower) / 2)
+        result: Floats = np.clip(value, self.lower + margin, self.upper - np.maximum(margin, 1e-12))
+        return result
 
 
 LINKS = {

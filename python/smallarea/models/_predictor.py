@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from .. import _core
 from .._errors import InputError, warn
 from .._types import Floats, Integers, Mask, Sparse
 from ..data._formula import DesignMatrix
+from ..data._ids import listing
 from ..results._estimates import Estimates
 from ._coefficients import PredictorScale, standardise
 from ._effects import BoundEffect
@@ -63,15 +65,28 @@ class LinearPredictor:
                     f"are {count}. Use a proper prior, such as the default or HalfNormal."
                 )
 
+        total = sum(prior.excess_needed for prior in self._sd_priors)
+        require(len(flat), "areas", flat.shape[1], total, "the standard deviations")
+        # Only effects with few levels can fall short, alone or together.
+        scarce = []
         for effect, prior in zip(self._effects, self._sd_priors[1:], strict=True):
             codes = effect.levels.codes[sampled]
-            _, first, level = np.unique(codes, return_index=True, return_inverse=True)
-            within = flat - flat[first[level]]
-            absorbed = flat.shape[1] - (np.linalg.matrix_rank(within, 1e-8) if flat.size else 0)
-            what = f"values of {effect.name!r}"
-            require(len(first), what, int(absorbed), prior.excess_needed, f"sd({effect.name})")
-        excess = sum(prior.excess_needed for prior in self._sd_priors)
-        require(len(flat), "areas", flat.shape[1], excess, "the standard deviations")
+            levels = np.unique(codes)
+            if prior.excess_needed and len(levels) <= flat.shape[1] + total:
+                scarce.append((effect.name, prior.excess_needed, codes[:, None] == levels))
+        for size in range(1, len(scarce) + 1):
+            for chosen in combinations(scarce, size):
+                names, excesses, indicators = zip(*chosen, strict=True)
+                count = int(np.linalg.matrix_rank(np.hstack(indicators).astype(float)))
+                joint = int(np.linalg.matrix_rank(np.hstack([flat, *indicators]), rtol=1e-9))
+                sds = " and ".join(f"sd({name})" for name in names)
+                require(
+                    count,
+                    f"values of {listing(names)}",
+                    flat.shape[1] + count - joint,
+                    sum(excesses),
+                    sds,
+                )
 
     def for_sampler(self, likelihood: _core.Likelihood, sites: Integers) -> _core.LatentModel:
         from scipy import sparse
@@ -118,6 +133,16 @@ class LinearPredictor:
         return self.scale.shift + self.scale.unit * mean, float(
             np.median(self._sds(latent)[..., 0])
         )
+
+    def refuse_runaway_sds(self, latent: Floats) -> None:
+        """For nonlinear links, where an sd of 50 spans every number that a computer can hold."""
+        runaway = np.quantile(self._sds(latent), 0.9, axis=(0, 1)) > 50
+        if runaway.any():
+            names = ", ".join(f"sd({name})" for name in np.array(self._effect_names)[runaway])
+            raise InputError(
+                f"The data are too weak for the priors given: {names} grew without limit. Use a "
+                "proper prior with a light tail, such as the default or HalfNormal."
+            )
 
     def warn_of_pressed_bounds(self, latent: Floats) -> None:
         sds = self._sds(latent)

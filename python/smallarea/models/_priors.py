@@ -108,7 +108,7 @@ def _require_known(argument: str, names: Any, known: Sequence[str]) -> None:
         if name not in known:
             raise InputError(
                 f"Priors({argument}=) names {name!r}, which the model lacks. "
-                + unknown_name(str(name), dict.fromkeys(known))
+                + unknown_name(str(name), known)
             )
 
 
@@ -134,8 +134,10 @@ class Priors:
         options = {"coefficients": for_coefficients, "sd": for_scales, "variance": for_scales}
         for argument, (allowed, in_words) in options.items():
             given = getattr(self, argument)
-            for prior in given.values() if isinstance(given, Mapping) else [given]:
-                if prior is not None and not isinstance(prior, allowed):
+            for prior in (
+                given.values() if isinstance(given, Mapping) else [given] * (given is not None)
+            ):
+                if not isinstance(prior, allowed):
                     raise InputError(f"Priors({argument}=) takes {in_words}, not {prior!r}.")
         if isinstance(self.sd, ScaleDistribution) and isinstance(self.variance, ScaleDistribution):
             raise InputError("Give Priors either sd= or variance=: they describe the same thing.")
@@ -146,6 +148,9 @@ class Priors:
         given = self.coefficients
         if not isinstance(given, Mapping):
             return [given] * len(names)
+        # The formula library respaces expressions, so spaces do not count.
+        spelt = {name.replace(" ", ""): name for name in [*terms, *names]}
+        given = {spelt.get(str(key).replace(" ", ""), key): prior for key, prior in given.items()}
         _require_known("coefficients", given, [*names, *terms])
         return [given.get(name, given.get(term)) for name, term in zip(names, terms, strict=True)]
 

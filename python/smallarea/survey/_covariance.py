@@ -18,8 +18,8 @@ LARGEST_BLOCK = 5000
 # An error that the others determine to within this share of its variance makes a matrix singular.
 _SINGULAR = 1e-10
 _FORMS = (
-    "covariance must carry its ids: a DataFrame with the ids as index and columns, a list of such "
-    "blocks, or a pair (matrix, ids)."
+    "covariance must carry its ids: a DataFrame with the ids as index and columns, a pair (array "
+    "or sparse matrix, ids), or a list of such blocks."
 )
 
 
@@ -27,6 +27,18 @@ _FORMS = (
 class CorrelatedBlock:
     rows: Integers  # of the table
     correlation: Floats
+
+
+def _is_pair(given: Any) -> bool:
+    """Whether it is (matrix, ids). A DataFrame there would have two sets of ids."""
+    return (
+        isinstance(given, list | tuple)
+        and len(given) == 2
+        and getattr(given[0], "ndim", 0) == 2
+        and not isinstance(given[0], pd.DataFrame)
+        and pd.api.types.is_list_like(given[1])
+        and getattr(given[1], "ndim", 1) == 1
+    )
 
 
 def _labelled(covariance: Any) -> tuple[Sparse, pd.Index]:
@@ -42,13 +54,13 @@ def _labelled(covariance: Any) -> tuple[Sparse, pd.Index]:
             theirs="the covariance's columns",
             remedy="Label both with the same area ids.",
         )
-        covariance = covariance.iloc[:, order], covariance.index
+        covariance = covariance.iloc[:, order].to_numpy(), covariance.index
     if not isinstance(covariance, list | tuple) or not covariance:
         raise InputError(_FORMS)
-    if all(isinstance(block, pd.DataFrame) for block in covariance):
+    if all(isinstance(block, pd.DataFrame) or _is_pair(block) for block in covariance):
         matrices, labels = zip(*map(_labelled, covariance), strict=True)
         return sparse.block_diag(matrices, format="csr"), labels[0].append(list(labels[1:]))
-    if len(covariance) != 2 or np.ndim(covariance[1]) != 1:
+    if not _is_pair(covariance):
         raise InputError(_FORMS)
     matrix, ids = covariance[0], pd.Index(covariance[1])
     try:

@@ -33,7 +33,8 @@ class SmoothedVariance:
     """Replace the sampling variances by a generalised variance function.
 
     The log of each positive variance is regressed on `formula`, and every sampled area gets its
-    fitted mean, so zero and missing variances are filled in.
+    fitted mean, so zero and missing variances are filled in. For totals with a `size`, the variance
+    is that of ``total / size``.
 
     Parameters
     ----------
@@ -61,8 +62,9 @@ class ValueDependentVariance:
     Parameters
     ----------
     formula : str, optional
-        Without it, each area's `c` is its stated variance over ``f(direct) ** power``, which needs
-        both to be positive. With it, those ratios are smoothed as in `SmoothedVariance`.
+        Without it, each area's `c` is its stated variance over ``f(direct) ** power``, with the
+        estimate held one standard error inside its range. With it, those ratios are smoothed as in
+        `SmoothedVariance`, which fills in zero and missing variances.
     power : {1, 2}
         1 for counts and proportions; 2 for a constant coefficient of variation.
     """
@@ -80,20 +82,13 @@ class ValueDependentVariance:
         self, variance: Floats, spread: Floats, table: pd.DataFrame, sampled: Mask
     ) -> Floats:
         """`spread` is f at the direct estimates."""
-        if self.power == 2:
-            refuse_rows(
-                table,
-                spread == 0,
-                "With power=2 the sampling variance vanishes at the direct estimate",
-                "Use power=1, or SmoothedVariance.",
-            )
         ratio: Floats = variance / np.where(spread > 0, spread, np.nan) ** self.power
         if self.formula is not None:
             return _smooth(self.formula, ratio, table, sampled)
         refuse_rows(
             table,
             sampled & ~(ratio > 0),
-            "The variance is zero or missing, or the direct estimate is at or past its limit,",
+            "The sampling variance is zero or missing",
             "Borrow from the other areas with ValueDependentVariance('~ log(n)'), where n is a "
             "column of sample sizes.",
         )
