@@ -41,6 +41,43 @@ def test_ratios_and_signs():
     )
 
 
+def test_a_zero_that_meets_its_target_stays():
+    result = around([0, 0, 30], g=list("aab")).benchmark({"a": 0, "b": 33}, by="g")
+    np.testing.assert_allclose(values(result), [0, 0, 33])
+
+
+def test_a_ratio_on_estimates_that_cancel_warns():
+    with pytest.warns(sa.DataWarning, match="large adjustment"):
+        around([100, -99, 1]).benchmark(60)
+
+
+def test_only_some_areas_need_a_bound():
+    result = around([10, 20], cap=[10.5, np.inf]).benchmark(33, bounds=(None, "cap"))
+    np.testing.assert_allclose(values(result), [10.5, 22.5])
+
+
+def test_raking_ignores_a_negative_area_outside_the_constraints():
+    result = around([10, 20, -5]).benchmark(sa.Constraints((np.ones((1, 2)), [0, 1]), [33]))
+    np.testing.assert_allclose(values(result), [11, 22, -5])
+
+
+@pytest.mark.filterwarnings("ignore:The target needs a large")
+def test_a_large_clipped_area_does_not_hide_the_small_ones():
+    means = np.array([36725, 2, 1, 36560, 46, 3692])
+    table = pd.DataFrame({"a": [0, 0, 1, 1, 2, 2], "b": [0, 1] * 3})
+    estimates = sa.Estimates(means * np.array([0.9, 1.1])[None, :, None], table, kind="total")
+    margins = sa.Margins({"a": pd.Series([0, 34688, 4051]), "b": pd.Series([49, 38690])})
+    result = estimates.benchmark(margins, method="inverse_variance", bounds=(0, None))
+    np.testing.assert_allclose(values(result.aggregate("b")), [49, 38690], rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:The target needs a large")
+def test_draws_pushed_out_of_the_links_range_warn(fit):
+    with pytest.warns(sa.DataWarning) as caught:
+        fit.estimates.benchmark(0.07, method="difference", per_draw=True)
+    assert any("5% of the new draws" in str(warning.message) for warning in caught)
+
+
 def test_an_area_of_no_weight_follows_its_group():
     estimates = around([0.2, 0.4, 0.5], kind="mean", pop=[1, 1, 0])
     np.testing.assert_allclose(values(estimates.benchmark(0.33, weights="pop")), [0.22, 0.44, 0.55])
@@ -51,7 +88,7 @@ def test_an_area_of_no_weight_follows_its_group():
     [
         ({"bounds": 1}, ["(lower, upper)"]),
         ({"bounds": (1, 0)}, ["lower bound exceeds"]),
-        ({"bounds": (0, "cap")}, ["'cap' is missing", "id 1"]),
+        ({"bounds": (0, "cap")}, ["bound is missing", "id 1"]),
         ({"method": "scale"}, ["'difference'"]),
         ({"loss_weights": "cap"}, ["go together"]),
         ({"method": "loss_weighted", "loss_weights": "zero"}, ["zero or negative", "id 0"]),

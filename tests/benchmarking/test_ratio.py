@@ -12,7 +12,7 @@ from tests.support import refused
 def test_ratio_benchmark_and_its_uncertainty(seed, count, kind):
     rng = np.random.default_rng(seed)
     areas = pd.DataFrame({"group": rng.integers(0, 5, count), "pop": rng.uniform(1, 9, count)})
-    estimates = sa.Estimates(rng.gamma(9, size=(2, 40, count)), areas, kind=kind, size="pop")
+    estimates = sa.Estimates(rng.normal(9, 1, (2, 2000, count)), areas, kind=kind, size="pop")
     before = estimates.aggregate("group").summary()
     ratios = pd.Series(rng.uniform(0.9, 1.1, len(before)), before.index)
     target = before["estimate"] * ratios
@@ -31,6 +31,17 @@ def test_ratio_benchmark_and_its_uncertainty(seed, count, kind):
         for end in ("lower", "upper"):
             stretched = (plain[end] - mean) * np.sqrt(pmse) / plain["sd"]
             np.testing.assert_allclose(summary[end] - summary["estimate"], stretched)
+
+
+@pytest.mark.filterwarnings("ignore:The target needs a large")
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("shift", [0.1, 1, -0.3])
+def test_a_skewed_posterior_stays_covered(side, shift):
+    draws = side * np.random.default_rng(1).lognormal(0, 1, (2, 2000, 1))
+    estimates = sa.Estimates(draws, pd.DataFrame(index=[0]), kind="total")
+    moved = estimates.benchmark(draws.mean() + side * shift * draws.std()).summary().loc[0]
+    covered = np.mean((moved["lower"] <= draws) & (draws <= moved["upper"]))
+    assert covered > 0.95 - 2.5 * np.sqrt(0.05 / draws.size)
 
 
 def test_benchmarking_twice_counts_the_whole_shift(fit):

@@ -194,18 +194,20 @@ def test_theorem_3_with_scalar_weights(name, seed):
     case.check(case.benchmark(loss=loss), unit_loss, area_loss, to_areas, to_target)
 
 
-def test_shares_that_sum_to_one_keep_doing_so():
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_shares_that_sum_to_one_keep_doing_so(precision):
     rng = np.random.default_rng(1)
     index = pd.MultiIndex.from_product([range(8), ["p", "q", "r"]], names=["unit", "outcome"])
     table = pd.DataFrame({"area": np.arange(24) // 12, "pop": 1}, index)
     shares = sa.Estimates(
-        rng.dirichlet([9, 6, 3], (2, 50, 8)).reshape(2, 50, 24), table, size="pop"
+        rng.dirichlet([9, 6, 3], (2, 50, 8)).reshape(2, 50, 24).astype(precision), table, size="pop"
     )
     options = {"by": "area", "outcome": "outcome", "loss": "inverse_variance"}
     result = shares.benchmark_two_stage({"p": 0.5, "q": 0.3, "r": 0.2}, **options)
-    np.testing.assert_allclose(values(result.units).reshape(8, 3).sum(axis=1), 1)
-    with refused("outcome"):
-        shares.benchmark_two_stage({"p": 0.5, "q": 0.3, "r": 0.3}, **options)
+    np.testing.assert_allclose(values(result.units).reshape(8, 3).sum(axis=1), 1, rtol=1e-6)
+    np.testing.assert_allclose(
+        values(result.areas.aggregate("outcome")), [0.5, 0.3, 0.2], rtol=1e-10
+    )
 
 
 def test_bad_vector_problems():
@@ -233,6 +235,8 @@ def test_bad_vector_problems():
         (0.5, {"loss": "squared"}, ["'raked'"]),
         (0.5, {"loss": sa.TwoStage(0, 1)}, ["unit loss weight is zero or negative"]),
         (0.5, {"loss": sa.TwoStage(1, {"a00": 1})}, ["not in the area loss weight", "'a01'"]),
+        (0.5, {"outcome": "area"}, ["both by= and outcome="]),
+        (0.5, {"outcome": "kind"}, ["outcome names the column"]),
         (-0.5, {}, ["sign"]),
         (1.5, {"bounds": (0, 1)}, ["reachable range 0 to 1"]),
         (pd.Series({"a00": 1, "a01": 1}), {}, ["one target", "benchmark(by=)"]),

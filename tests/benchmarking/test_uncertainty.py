@@ -89,6 +89,8 @@ def test_with_few_draws_each_group_learns_from_its_own_target():
     ("options", "fragments"),
     [
         ({"target_se": -1}, ["negative"]),
+        ({"target_se": 0}, ["per_draw=True"]),
+        ({"per_draw": "no"}, ["True or False"]),
         ({"target_se": np.nan}, ["finite"]),
         ({"target_se": 1, "per_draw": True}, ["do not apply"]),
         ({"target_se": 1, "bounds": (0, None)}, ["do not apply"]),

@@ -7,7 +7,8 @@
 namespace smallarea {
 namespace {
 
-constexpr int kMostSteps = 200;
+constexpr int kMostSteps = 1000;
+constexpr int kMostIdleSteps = 100;
 constexpr double kTolerance = 1e-14;
 // Below this, a step that gains nothing has met rounding error, or the targets' own disagreement.
 constexpr double kNearlySolved = 1e-11;
@@ -18,11 +19,13 @@ class DualNewton {
       : problem_(problem),
         transposed_directions_(problem.directions.transpose()),
         products_(problem.matrix.cwiseProduct(problem.directions)),
-        magnitudes_(problem.matrix.cwiseAbs()) {}
+        magnitudes_(problem.matrix.cwiseAbs()),
+        is_involved_((magnitudes_.transpose() * Vector::Ones(magnitudes_.rows())).array() > 0) {}
 
   void operator()(double* row) {
     Eigen::Map<Vector> out(row, problem_.matrix.cols());
-    start_ = out.cwiseMax(problem_.raking ? 0 : -kInfinity);
+    // Raking leaves a negative estimate alone only if no constraint involves it.
+    start_ = problem_.raking ? is_involved_.select(out.cwiseMax(0), out).eval() : out;
     const Vector size =
         (problem_.targets.cwiseAbs() + 0.01 * magnitudes_ * start_.cwiseAbs()).array() + 1e-300;
     // What the Hessian's diagonal would be with no bound active.
@@ -32,22 +35,24 @@ class DualNewton {
     Vector shift = Vector::Zero(out.size());
     move_to(shift);
     double least_error = kInfinity;
-    for (int step = 0; step < kMostSteps; ++step) {
+    int best_step = 0;
+    for (int step = 0; step < std::min(best_step + kMostIdleSteps, kMostSteps); ++step) {
       const Vector gap = problem_.targets - problem_.matrix * value_;
       const double error = gap.cwiseQuotient(size).cwiseAbs().maxCoeff();
       if (!gap.allFinite() || (least_error < kNearlySolved && error > least_error / 2)) break;
       if (error < least_error) out = value_;
+      if (error < 0.99 * least_error) best_step = step;
       least_error = std::min(least_error, error);
       if (error < kTolerance) break;
       // Damping that vanishes with the error copes with redundant and with fully clipped rows.
-      if (!take_step(gap, std::clamp(error / 1000, 1e-13, 1e-4) * scale, shift)) break;
+      if (!take_step(gap, std::clamp(error / 1000, 1e-14, 1e-10), scale, shift)) break;
     }
   }
 
  private:
   void move_to(const Vector& shift) {
     if (problem_.raking) {
-      slope_ = start_.array() * shift.array().min(300).exp();
+      slope_ = start_.array() * shift.array().min(300.0).exp();
     } else {
       slope_ = start_ + shift;
     }
@@ -58,11 +63,13 @@ class DualNewton {
     }
   }
 
-  // Returns false if the dual has no minimum along the step, which shows the constraints
-  // impossible.
-  bool take_step(const Vector& gap, const Vector& damping, Vector& shift) {
+  // Returns false if it could not move.
+  bool take_step(const Vector& gap, double damping, const Vector& free_diagonal, Vector& shift) {
     SparseMatrix hessian = problem_.matrix * slope_.asDiagonal() * transposed_directions_;
-    hessian += SparseMatrix(damping.asDiagonal());
+    // Each row is damped on the scale of its units that can move, which a clipped one may dwarf.
+    const Vector diagonal = hessian.diagonal();
+    const Vector ridge = damping * (diagonal.array() > 0).select(diagonal, free_diagonal);
+    hessian += SparseMatrix(ridge.asDiagonal());
     const Eigen::SimplicialLDLT<SparseMatrix> factor(hessian);
     if (factor.info() != Eigen::Success) return false;
     const Vector step = factor.solve(gap);
@@ -71,25 +78,25 @@ class DualNewton {
 
     const Vector before = value_;
     const double descent = step.dot(gap);
-    Residual last{};
+    // The ridge counts in the search too, or a rounding error in the targets could lead it to
+    // infinity. The search ends just short of the minimum, where the dual is sure to have fallen.
+    const double stiffness = step.cwiseAbs2().dot(ridge);
     const auto derivative = [&](double length) {
       move_to(shift + length * move);
-      last = {lever.dot(value_ - before) - descent, lever.cwiseProduct(slope_).dot(move),
-              descent / 10};
-      return last;
+      return Residual{lever.dot(value_ - before) + length * stiffness - 0.999 * descent,
+                      lever.cwiseProduct(slope_).dot(move) + stiffness, 0.001001 * descent};
     };
-    derivative(1);
-    // A full step that does not overshoot is safe, and where the dual is curved it is enough.
-    const bool is_enough = last.value <= last.tolerance && last.value > -0.9 * descent;
-    const double length = is_enough ? 1 : solve_increasing(derivative, 1, 1);
+    const Residual full = derivative(1);
+    const double length = full.value <= full.tolerance ? 1 : solve_increasing(derivative, 1, 1);
     shift += length * move;
-    return length > 0 && length < 1e30;
+    return length > 0;
   }
 
   const LinearConstraints& problem_;
   SparseMatrix transposed_directions_;
   SparseMatrix products_;
   SparseMatrix magnitudes_;
+  Eigen::Array<bool, Eigen::Dynamic, 1> is_involved_;
   Vector start_;
   Vector value_;
   Vector slope_;  // of the value in the shift

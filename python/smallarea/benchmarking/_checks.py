@@ -51,14 +51,14 @@ def require_scalable(
     if not is_partition or np.isfinite(bounds).any():
         refuse_rows(
             posterior.areas,
-            (rows.min(axis=0) < 0) & (bounds[0] < 0),
+            (rows.min(axis=0) < 0) & (bounds[0] < 0) & (system.magnitudes.sum(axis=0) > 0),
             "Raking, or a ratio with bounds, needs values of at least zero, but they are negative",
             "Give a lower bound of 0, or adjust by differences.",
         )
         return
     sums = map_draws(system.matrix, rows)
     is_zero = np.abs(sums) <= _ROUNDING * (system.matrix @ np.abs(posterior.estimate))
-    impossible = (is_zero | (sums * system.targets < 0)).any(axis=0)
+    impossible = np.where(is_zero, system.targets != 0, sums * system.targets < 0).sum(axis=0) > 0
     if impossible.any():
         raise InputError(
             f"No ratio takes the estimates to the target for {system.names(impossible)}: their sum "
@@ -120,8 +120,9 @@ def explain_miss(
     conflict = _conflict(system, ranges, start)
     if conflict is None:
         return InputError(
-            f"The targets for {system.names(missed)} cannot be met together{where}. They may "
-            "contradict each other by a rounding error: make them agree, or drop a redundant one."
+            f"The targets for {system.names(missed)} could not be met to ten digits{where}. If "
+            "they disagree by a rounding error, make them agree or drop a redundant one. If the "
+            "estimates span some eight orders of magnitude, merge the smallest groups."
         )
     return InputError(
         f"The targets contradict each other{where}: {conflict}. Make them agree, drop one, or "
@@ -129,12 +130,19 @@ def explain_miss(
     )
 
 
-def warn_if_large(system: System, posterior: Posterior, errors: Floats | float = 0.0) -> None:
+def warn_if_large(
+    system: System, posterior: Posterior, *, is_ratio: bool, errors: Floats | float = 0.0
+) -> None:
     """A large gap that chance does not explain usually means different units."""
     current = system.matrix @ posterior.estimate
     gap, size = np.abs(system.targets - current), system.magnitudes @ np.abs(posterior.estimate)
+    if is_ratio:
+        # Estimates of mixed sign cancel in the sum, and each is scaled by the whole ratio.
+        size = np.maximum(np.abs(current), _TOLERANCE * size)
     large = gap > size / 3
-    if large.any() and not (gap > 0.9 * size).all():
+    sizes = np.array([size, np.abs(system.targets)])
+    is_tenfold = large & (sizes.max(axis=0) > 10 * sizes.min(axis=0))
+    if large.any() and not is_tenfold.all():
         variance = np.zeros(len(gap))
         variance[large] = variance_of(map_draws(system.matrix[large], posterior.draws))
         large &= gap > 5 * np.sqrt(variance + np.square(errors))

@@ -18,6 +18,8 @@ from ..data._table import numbers_in, refuse_rows
 from ._stages import Stages
 from ._targets import TwoStage, column_values
 
+_LEAST_EIGENVALUE = 1e-6  # of a correlation matrix
+
 
 @dataclass(frozen=True)
 class _Vectors:
@@ -90,7 +92,13 @@ class _Vectors:
         for chunk in chunks(rows):
             centred = (rows[chunk] - mean)[:, self.rows]
             total += np.einsum("dvi,dvj->vij", centred, centred)
-        return total / (len(rows) - 1)
+        # Outcomes that add up to a known total have a covariance that is singular up to rounding.
+        scaled, divisors = _unit_diagonal(total / (len(rows) - 1))
+        values, vectors = np.linalg.eigh(scaled)
+        floored = (vectors * np.maximum(values, _LEAST_EIGENVALUE)[:, None, :]) @ vectors.mT
+        varies = np.diagonal(total, axis1=1, axis2=2) > 0
+        result: Floats = floored * divisors * (varies[:, :, None] & varies[:, None, :])
+        return result
 
 
 def _unit_diagonal(matrices: Floats) -> tuple[Floats, Floats]:
@@ -138,7 +146,6 @@ def solve_coupled(stages: Stages, loss: Any) -> tuple[Floats, Sparse, Sparse]:
         )
     if loss in ("inverse_variance", "domain_weighted"):
         direction = units.covariances(posterior.draws) @ unit_weight.mT
-        # Outcomes that add up to a known total have a singular covariance.
         scaled, divisors = _unit_diagonal(areas.covariances(map_draws(to_areas, posterior.draws)))
         area_loss = np.linalg.pinv(scaled, rtol=1e-10, hermitian=True) / divisors
         if loss == "domain_weighted":

@@ -15,6 +15,7 @@ from ._posterior import Posterior
 from ._system import System
 
 # With fewer effective draws per target, noise in the covariances makes the intervals too short.
+# At this number they still cover only 0.94, so twice as many are wanted where there is a choice.
 _DRAWS_PER_TARGET = 20
 
 
@@ -49,12 +50,11 @@ def update_draws(system: System, errors: Floats, posterior: Posterior) -> Floats
     surprises = _perturbed_targets(system, errors, posterior) - as_rows(aggregates)
     centred = as_rows(aggregates) - as_rows(aggregates).mean(axis=0)
     sd = np.sqrt(centred.var(axis=0, ddof=1) + errors**2)
-    sd[sd == 0] = np.inf  # a known aggregate learns nothing
     centred /= sd * np.sqrt(len(rows) - 1)
     surprises /= sd * np.sqrt(len(rows) - 1)
 
     updated = rows.copy()
-    if system.aggregation is None or effective >= wanted:
+    if system.aggregation is None or effective >= 2 * wanted:
         cross = sum(centred[chunk].T @ (rows[chunk] - posterior.estimate) for chunk in chunks(rows))
         correlation = centred.T @ centred + np.diag((errors / sd) ** 2)
         gain = np.linalg.pinv(correlation, rtol=1e-10, hermitian=True) @ cross

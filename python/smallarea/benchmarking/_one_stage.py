@@ -28,6 +28,8 @@ def benchmark(
     target_se: Any,
     per_draw: bool,
 ) -> Adjusted:
+    if per_draw not in (True, False):
+        raise InputError(f"per_draw must be True or False, not {per_draw!r}.")
     is_exact = target_se is None
     if not is_exact and (
         per_draw or bounds is not None or method != "ratio" or isinstance(target, TopDown)
@@ -52,6 +54,7 @@ def benchmark(
             aggregation, group_values(target, aggregation.groups.labels, "target")
         )
 
+    is_ratio = is_exact and loss.proportional and system.aggregation is not None
     errors = None if is_exact else system.read_errors(target_se)
     if errors is not None:
         draws = update_draws(system, errors, posterior)
@@ -60,7 +63,8 @@ def benchmark(
         draws = rows.reshape(posterior.draws.shape)
     else:
         estimate = meet(system, loss, limits, posterior, posterior.estimate[None])[0]
-        warn_if_large(system, posterior)
+        warn_if_large(system, posterior, is_ratio=is_ratio)
         return Adjusted(posterior.within(limits, estimate), estimate=estimate)
-    warn_if_large(system, posterior, 0.0 if errors is None else errors)
+    warn_if_large(system, posterior, is_ratio=is_ratio, errors=0.0 if errors is None else errors)
+    posterior.warn_of_stray_draws(draws)
     return Adjusted(posterior.within(limits, draws.mean(axis=(0, 1))), draws=draws)

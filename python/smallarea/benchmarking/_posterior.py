@@ -14,8 +14,9 @@ from .._errors import InputError, warn
 from .._options import available_cores
 from .._types import Floats
 from ..data._aggregation import Aggregation
+from ..data._draws import as_rows, chunks
 from ..data._grouping import By, Grouping
-from ..data._table import name_rows, refuse_rows
+from ..data._table import column, name_rows, refuse_rows
 from ._targets import column_values
 
 
@@ -50,12 +51,33 @@ class Posterior:
                 f"bounds must be (lower, upper), each a number, a column or None, not {bounds!r}."
             )
         for limit, given in zip(limits, bounds, strict=True):
-            if given is not None and not (isinstance(given, float) and given == limit[0]):
-                limit[:] = column_values(given, self.areas, "bound")
+            # Infinity on the open side means no bound; it is read as the largest finite number.
+            open_side = limit[0]
+            largest, table = np.nextafter(open_side, 0), self.areas
+            if isinstance(given, str):
+                given = column(table, given, "bounds")
+            if isinstance(given, pd.Series) and given.dtype.kind == "f":
+                given = given.astype(float).replace(open_side, largest)
+            if given is not None and not (isinstance(given, float) and given == open_side):
+                values = column_values(given, table, "bound")
+                limit[:] = np.where(values == largest, open_side, values)
         refuse_rows(
             self.areas, limits[0] > limits[1], "The lower bound exceeds the upper", "Swap them."
         )
         return limits
+
+    def warn_of_stray_draws(self, draws: Floats) -> None:
+        if not np.isfinite(self.limits).any():
+            return
+        rows, stray = as_rows(draws), np.zeros(len(self.areas))
+        for chunk in chunks(rows):
+            stray += np.sum((rows[chunk] < self.limits[0]) | (rows[chunk] > self.limits[1]), axis=0)
+        if (stray > 0.05 * len(rows)).any():
+            warn(
+                "Over 5% of the new draws are out of the range that the model's link allows for "
+                f"{name_rows(self.areas, stray > 0.05 * len(rows))}, so the interval was cut. With "
+                "per_draw, give bounds; with target_se, treat those areas' intervals as rough."
+            )
 
     def within(self, bounds: Floats, estimate: Floats) -> Floats:
         """The range to cut intervals to. Warns if the benchmarked estimates leave the link's."""
@@ -63,7 +85,8 @@ class Posterior:
         outside = (estimate < self.limits[0] - slack) | (estimate > self.limits[1] + slack)
         if outside.any():
             warn(
-                "Benchmarking took the estimate out of the range that the model's link allows for "
+                "Benchmarking took the estimate out of the range that the model's link, or an "
+                "earlier benchmark's bounds, allow for "
                 f"{name_rows(self.areas, outside)}. Keep it inside with bounds=(lower, upper)."
             )
         return np.array(

@@ -11,7 +11,7 @@ import pandas as pd
 from .._errors import InputError
 from .._types import Floats
 from ..data._grouping import By, Grouping
-from ..data._table import refuse_rows
+from ..data._table import column, refuse_rows
 from ._posterior import Posterior
 from ._solving import positive_values
 from ._targets import TwoStage, column_values, group_values
@@ -39,6 +39,10 @@ class Stages:
         if by is None:
             raise InputError("Two stages need by=: the column that puts the units into areas.")
         columns = list(by) if isinstance(by, list | tuple) else [by]
+        if outcome is not None:
+            column(posterior.areas, outcome, "outcome")
+        if outcome in columns:
+            raise InputError(f"Column {outcome!r} cannot be both by= and outcome=.")
         areas = Grouping.of(posterior.areas, columns if outcome is None else [*columns, outcome])
         outcomes = Grouping.of(pd.DataFrame(index=areas.labels), outcome, "outcome")
         if outcome is None and isinstance(target, pd.Series) and len(target) > 1:

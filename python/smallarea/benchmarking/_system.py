@@ -75,8 +75,12 @@ class System:
             if isinstance(target_se, Mapping) and list(target_se) == [what]:
                 target_se = target_se[what]
             errors = keyed_values(target_se, labels, "target_se", ours=f"the target's {what}")
-        if (errors < 0).any():
-            raise InputError(f"target_se is negative for {self.names(errors < 0)}.")
+        unusable = errors <= 1e-9 * np.abs(self.targets)
+        if unusable.any():
+            raise InputError(
+                f"target_se is negative, zero or negligible for {self.names(unusable)}. For a "
+                "target that is known exactly, use per_draw=True instead."
+            )
         return errors
 
 
@@ -113,7 +117,14 @@ def _read_matrix(constraints: Constraints) -> tuple[Sparse, pd.Index, pd.Index, 
     given, targets = constraints.matrix, constraints.targets
     if isinstance(given, pd.DataFrame):
         names, ids = given.index, given.columns
-    elif isinstance(given, tuple | list) and len(given) == 2 and hasattr(given[0], "shape"):
+    elif (
+        isinstance(given, tuple | list)
+        and len(given) == 2
+        and hasattr(given[0], "shape")
+        and np.ndim(given[1]) == 1
+    ):
+        if not isinstance(targets, Mapping) and np.ndim(targets) > 1:
+            raise InputError("The constraints' targets must be one value per row of the matrix.")
         targets = pd.Series(targets)
         given, names, ids = given[0], targets.index, pd.Index(given[1])
     else:

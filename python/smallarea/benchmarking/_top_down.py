@@ -62,5 +62,5 @@ def finest_level(
         # These values have no draws, so any large gap between two levels is reported.
         level = Posterior(np.tile(own, (1, 2, 1)), own, table, posterior.kind, None, limits)
         targets = meet(system, Loss(loss.proportional, flexibility), limits, level, own[None])[0]
-        warn_if_large(system, level)
+        warn_if_large(system, level, is_ratio=loss.proportional)
     return System.of_groups(levels[-1], targets)

@@ -150,5 +150,5 @@ def benchmark_two_stage(
     miss = first_miss(system, posterior.estimate[None], estimate[None])
     if miss is not None:
         raise explain_miss(system, miss[1], limits, posterior.estimate, "")
-    warn_if_large(system, posterior)
+    warn_if_large(system, posterior, is_ratio=loss == "raked")
     return Adjusted(posterior.within(limits, estimate), estimate=estimate), to_areas

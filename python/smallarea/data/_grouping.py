@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from .._errors import InputError
 from .._types import Floats, Integers, Mask, Sparse
 from ._ids import listing
 from ._table import column, is_blank, refuse_rows
@@ -31,6 +32,8 @@ class Grouping:
         if by is None:
             return cls(pd.Index(["all"]), np.zeros(len(table), dtype=np.intp))
         names = list(by) if isinstance(by, list | tuple) and by else [by]
+        if len({str(name) for name in names}) < len(names):
+            raise InputError(f"{argument} names a column twice: {names}.")
         codes, levels = [], []
         for name in names:
             code, distinct = column(table, name, argument).factorize(sort=True)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from .. import _core
 from .._errors import InputError
 from .._options import available_cores, one_of, probability
 from .._types import Floats, Sparse
+from ..benchmarking._intervals import moved_interval
 from ..benchmarking._one_stage import benchmark
 from ..benchmarking._posterior import Adjusted, Posterior, variance_of
 from ..benchmarking._solving import METHODS
@@ -143,11 +143,8 @@ class Estimates(Displayed):
         statistics = _core.summarise(self._posterior, np.array([tail, 1 - tail]), available_cores())
         estimate, sd, interval = statistics[0], statistics[1], statistics[2:]
         if self._moved_to is not None:
-            # The interval keeps its shape, stretched from the posterior sd to the root PMSE.
-            normal = NormalDist().inv_cdf(tail) * np.outer([1, -1], np.ones(len(self)))
-            shape = np.divide(interval - estimate, sd, out=normal, where=sd > 0)
+            interval = moved_interval(self._posterior, statistics, self._moved_to, tail)
             estimate, sd = self._moved_to, np.hypot(sd, self._moved_to - estimate)
-            interval = estimate + sd * shape
         # Where the estimate is itself out of range, the interval must still reach it.
         lower, upper = np.minimum(self._limits[0], estimate), np.maximum(self._limits[1], estimate)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -273,7 +270,7 @@ class Estimates(Displayed):
     ) -> TwoStage[Estimates]:
         """Benchmark these units and their areas at once, under one loss (Ghosh and Steorts).
 
-        The result's `units` aggregate to its `areas`, and those to the target.
+        Under the `weights`, the result's `units` add up to its `areas`, and those to the target.
 
         Parameters
         ----------
@@ -314,26 +311,25 @@ class Estimates(Displayed):
     ) -> BenchmarkCost:
         """The cost of `benchmark` under several `methods`, side by side, with those `options`."""
         own = options.pop("loss_weights", None)
-        chosen = [*_names("methods", methods), *([] if own is None else ["loss_weighted"])]
-        return BenchmarkCost._side_by_side(
-            {
-                name: self.benchmark(
-                    target,
-                    method=name,
-                    loss_weights=own if name == "loss_weighted" else None,
-                    **options,
-                ).cost()
-                for name in dict.fromkeys(chosen)
-            }
-        )
+        chosen = [*_choices("methods", methods, "method", options)]
+        costs = {}
+        for name in chosen if own is None else [*chosen, "loss_weighted"]:
+            weights = own if name == "loss_weighted" else None
+            costs[name] = self.benchmark(
+                target, method=name, loss_weights=weights, **options
+            ).cost()
+        return BenchmarkCost._side_by_side(costs)
 
     def compare_two_stage(
-        self, target: Any, *, losses: Sequence[str] = LOSSES, **options: Any
+        self, target: Any, *, losses: Sequence[str] | Mapping[str, Any] = LOSSES, **options: Any
     ) -> TwoStage[BenchmarkCost]:
-        """The cost of `benchmark_two_stage` under several `losses`, for units and for areas."""
+        """The cost of `benchmark_two_stage` under several `losses`, for units and for areas.
+
+        To include a loss of your own, give a mapping from labels to losses.
+        """
         units, areas = {}, {}
-        for name in _names("losses", losses):
-            result = self.benchmark_two_stage(target, loss=name, **options)
+        for name, loss in _choices("losses", losses, "loss", options).items():
+            result = self.benchmark_two_stage(target, loss=loss, **options)
             units[name], areas[name] = result.units.cost(), result.areas.cost()
         return TwoStage(BenchmarkCost._side_by_side(units), BenchmarkCost._side_by_side(areas))
 
@@ -348,11 +344,11 @@ class Estimates(Displayed):
         return [line], self.summary()
 
 
-def _names(argument: str, given: Any) -> Sequence[str]:
-    if (
-        not isinstance(given, list | tuple)
-        or not given
-        or not all(isinstance(n, str) for n in given)
-    ):
-        raise InputError(f"{argument} must be a list of names, not {given!r}.")
+def _choices(
+    argument: str, given: Any, single: str, options: Mapping[str, Any]
+) -> Mapping[str, Any]:
+    if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
+        given = {name: name for name in given}
+    if not isinstance(given, Mapping) or not given or single in options:
+        raise InputError(f"Give the choices to compare as a list of names, in {argument}=.")
     return given
