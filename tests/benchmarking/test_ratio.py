@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import smallarea as sa
 from tests.support import refused
@@ -12,7 +13,10 @@ from tests.support import refused
 def test_ratio_benchmark_and_its_uncertainty(seed, count, kind):
     rng = np.random.default_rng(seed)
     areas = pd.DataFrame({"group": rng.integers(0, 5, count), "pop": rng.uniform(1, 9, count)})
-    estimates = sa.Estimates(rng.normal(9, 1, (2, 2000, count)), areas, kind=kind, size="pop")
+    # Exact normal quantiles, so that no interval needs the repair that a skewed one gets.
+    scores = stats.norm.ppf(np.arange(0.5, 400) / 400).reshape(2, 200, 1)
+    draws = rng.uniform(5, 15, count) + rng.uniform(0.2, 2, count) * scores
+    estimates = sa.Estimates(draws, areas, kind=kind, size="pop")
     before = estimates.aggregate("group").summary()
     ratios = pd.Series(rng.uniform(0.9, 1.1, len(before)), before.index)
     target = before["estimate"] * ratios
