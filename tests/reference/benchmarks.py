@@ -28,7 +28,7 @@ def bounded(hessian, matrix, targets, start, lower, upper, tolerance=1e-12):
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     solution = clarabel.DefaultSolver(
-        sparse.csc_matrix(sparse.triu(hessian)),
+        sparse.csc_matrix(sparse.triu(sparse.csr_array(hessian))),
         np.zeros(len(start)),
         sparse.csc_matrix(rows),
         np.concatenate(right),

@@ -28,10 +28,10 @@ class SamplingErrors:
 
         if not self.blocks:
             return sparse.diags_array(variance, format="csr")
-        rows = np.concatenate([block.rows for block in self.blocks])
-        joined = sparse.block_diag([block.correlation for block in self.blocks], format="coo")
-        row, column = rows[joined.row], rows[joined.col]
-        values = joined.data * np.sqrt(variance[row] * variance[column])
+        row = np.concatenate([np.repeat(block.rows, len(block.rows)) for block in self.blocks])
+        column = np.concatenate([np.tile(block.rows, len(block.rows)) for block in self.blocks])
+        correlations = np.concatenate([block.correlation.ravel() for block in self.blocks])
+        values = correlations * np.sqrt(variance[row] * variance[column])
         return sparse.csr_array((values, (row, column)), shape=(len(variance), len(variance)))
 
 
