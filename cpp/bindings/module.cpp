@@ -8,5 +8,7 @@ PYBIND11_MODULE(_core, module) {
   bind_sampler(module);
   bind_likelihoods(module);
   bind_summary(module);
+  bind_blocks(module);
+  bind_lognormal(module);
   bind_benchmark(module);
 }

@@ -4,16 +4,21 @@
 namespace smallarea::bindings {
 namespace {
 
-py::tuple run(const Sampler& sampler, Index chains, Index draws, Index sweeps_per_draw,
-              Index threads, std::uint64_t seed, Control& control) {
-  py::array_t<double> values({chains, draws, sampler.output_size()});
+py::tuple run(Sampler& sampler, Index chains, Index draws, Index sweeps_per_draw, Index threads,
+              std::uint64_t seed, Control& control) {
+  py::list parts;
+  std::vector<double*> parts_data;
+  for (const Index size : sampler.output_sizes()) {
+    py::array_t<double> part({chains, draws, size});
+    parts_data.push_back(part.mutable_data());
+    parts.append(part);
+  }
   py::array_t<double> latent({chains, draws, sampler.latent_size()});
-  double* values_data = values.mutable_data();
   double* latent_data = latent.mutable_data();
   SampleReport report;
   {
     const py::gil_scoped_release unlocked;
-    report = sampler.run({chains, draws, sweeps_per_draw, threads, seed}, values_data, latent_data,
+    report = sampler.run({chains, draws, sweeps_per_draw, threads, seed}, parts_data, latent_data,
                          control);
   }
   py::list statistics;
@@ -24,7 +29,7 @@ py::tuple run(const Sampler& sampler, Index chains, Index draws, Index sweeps_pe
                                "hyperparameter_acceptance"_a = chain.hyperparameter_acceptance,
                                "hamiltonian_acceptance"_a = chain.hamiltonian_acceptance));
   }
-  return py::make_tuple(values, latent, statistics, report.screening);
+  return py::make_tuple(parts, latent, statistics, report.screenings);
 }
 
 }  // namespace
@@ -46,7 +51,7 @@ void bind_sampler(py::module_& module) {
            "site_prior"_a, "effects"_a);
   const py::classh<Output> base(module, "Output");
   py::class_<Sampler>(module, "Sampler")
-      .def(py::init([](const LatentModel& model, const std::shared_ptr<const Output>& output,
+      .def(py::init([](const LatentModel& model, const std::shared_ptr<Output>& output,
                        const Control& control) {
              const py::gil_scoped_release unlocked;
              return std::make_unique<Sampler>(model, output, control);

@@ -1,5 +1,6 @@
 #include "bindings.hpp"
 #include "smallarea/summary/convergence.hpp"
+#include "smallarea/summary/sketch.hpp"
 
 namespace smallarea::bindings {
 namespace {
@@ -14,6 +15,9 @@ DrawsView view_of(const Draws& draws) {
 }  // namespace
 
 void bind_summary(py::module_& module) {
+  py::classh<Sketches>(module, "Sketches")
+      .def(py::init([](const Draws& draws) { return sketch(view_of(draws)); }), "draws"_a)
+      .def("summarise", &Sketches::summarise, "probabilities"_a, "threads"_a, Unlocked());
   module.def(
       "summarise",
       [](const Draws& draws, const Vector& probabilities, Index threads) {

@@ -7,16 +7,26 @@ from .data import datasets
 from .models._area import AreaModel
 from .models._effects import IID
 from .models._priors import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors
+from .models.blocks._built_in import BuiltIn
+from .models.blocks._model import BlockModel
+from .results._block_diagnostics import BlockDiagnostics
+from .results._block_fit import BlockEstimates, BlockFit
 from .results._cost import BenchmarkCost
 from .results._diagnostics import Diagnostics
 from .results._estimates import Estimates
 from .results._fit import Fit
+from .survey._grouped import GroupedDirect, group_direct
 from .survey._variance_models import SmoothedVariance, ValueDependentVariance
 
 __all__ = [
     "IID",
     "AreaModel",
     "BenchmarkCost",
+    "BlockDiagnostics",
+    "BlockEstimates",
+    "BlockFit",
+    "BlockModel",
+    "BuiltIn",
     "Constraints",
     "ConvergenceWarning",
     "DataWarning",
@@ -24,6 +34,7 @@ __all__ = [
     "Estimates",
     "Fit",
     "Flat",
+    "GroupedDirect",
     "HalfCauchy",
     "HalfNormal",
     "InputError",
@@ -37,4 +48,5 @@ __all__ = [
     "ValueDependentVariance",
     "__version__",
     "datasets",
+    "group_direct",
 ]

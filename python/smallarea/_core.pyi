@@ -66,7 +66,7 @@ class AreaOutput(Output):
 class LatentModel:
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: Likelihood | None,
         design: Sparse,
         coefficient_mean: Floats,
         coefficient_precision: Sparse,
@@ -99,10 +99,94 @@ class Sampler:
         threads: int,
         seed: int,
         control: Control,
-    ) -> tuple[Floats, Floats, list[dict[str, float]], Screening]: ...
+    ) -> tuple[list[Floats], Floats, list[dict[str, float]], list[Screening]]: ...
 
 def summarise(draws: Floats, probabilities: Floats, threads: int) -> Floats: ...
 def convergence(draws: Floats, threads: int) -> Floats: ...
+
+class Sketches:
+    def __init__(self, draws: Floats) -> None: ...
+    def summarise(self, probabilities: Floats, threads: int) -> Floats: ...
+
+class Partition:
+    def __init__(self, units: int, unit: Integers) -> None: ...
+
+class KnownTotals:
+    def __init__(self, partition: Partition, total: Floats) -> None: ...
+
+def ratio_adjusted(
+    levels: Sequence[Partition], known: KnownTotals | None, totals: Sequence[Floats]
+) -> list[Floats]: ...
+
+class Blocks:
+    def __init__(self, model: LatentModel, size: Floats) -> None: ...
+
+class Level:
+    def __init__(
+        self,
+        units: int,
+        unit: Integers,
+        site: Integers,
+        likelihood: Likelihood,
+        direct_rate: Floats,
+    ) -> None: ...
+
+class Pilot:
+    model: LatentModel
+    latent: Floats
+
+def fit_pilot(blocks: Blocks, level: Level, control: Control) -> Pilot: ...
+
+class HierarchyRecord:
+    blocks: Sketches
+    plain_mean: Floats
+    sweeps: Floats
+    memory: Floats
+
+class HierarchyOutput(Output):
+    def __init__(
+        self,
+        blocks: Blocks,
+        levels: Sequence[Level],
+        groups: Pilot,
+        known: KnownTotals | None,
+        domains: Sequence[Partition],
+        threads: int,
+        control: Control,
+    ) -> None: ...
+    def record(self) -> HierarchyRecord: ...
+
+class LogNormalMoments:
+    mean: Floats
+    own: Floats
+    loadings: Sparse
+    def __init__(
+        self,
+        log_median: Floats,
+        own_variance: float,
+        effects: Sequence[Partition],
+        effect_variance: Floats,
+    ) -> None: ...
+
+class DirectTotals:
+    def __init__(
+        self, site: Integers, value: Floats, variance: Floats, correlations: Sequence[Floats]
+    ) -> None: ...
+
+class Residuals:
+    one_step: Floats
+    two_step: Floats
+    standardised: Floats
+    effect: Floats
+
+class MarginalModel:
+    block_means: Floats
+    mean: Floats
+    def __init__(self, blocks: LogNormalMoments, direct: DirectTotals) -> None: ...
+    def model_variance(self) -> Floats: ...
+    def block_covariance_times(self, values: Floats) -> Floats: ...
+    def quasi_likelihood(self) -> Floats: ...
+    def residuals(self, fixed: Sparse, order: Integers) -> Residuals: ...
 
 class Units:
     def __init__(

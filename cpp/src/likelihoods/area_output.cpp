@@ -35,15 +35,18 @@ void AreaOutput::predict(const Draw& draw, Random& random, double* out) const {
   }
 }
 
-Output::Writer AreaOutput::writer(const LatentModel& model, const Indices& order) const {
+Output::Writer AreaOutput::writer(const ChainContext& chain) {
+  const Indices& order = chain.order;
   const Index sites = order.size();
-  require(unsampled_.columns() == model.design.cols(), "unsampled must be as wide as the design");
+  require(unsampled_.columns() == chain.model.design.cols(),
+          "unsampled must be as wide as the design");
   require(all_below(source_, sites + unsampled_.rows()), "source must name rows of the model");
   Indices place = first_indices(sites + unsampled_.rows());
   place(order) = first_indices(sites);
 
   return [this, sites, row = Indices(place(source_)), predicted = Vector(unsampled_.rows())](
-             const Draw& draw, Random& random, double* out) mutable {
+             const Draw& draw, Random& random, std::span<double* const> parts) mutable {
+    double* out = parts.front();
     predict(draw, random, predicted.data());
     for (Index first = 0; first < size(); first += kTileRows) {
       const Index count = std::min(kTileRows, size() - first);

@@ -4,8 +4,14 @@
 
 #include "smallarea/math/elementary.hpp"
 #include "smallarea/math/simd.hpp"
+#include "smallarea/sampler/interior.hpp"
 
 namespace smallarea {
+
+std::unique_ptr<Interior> Likelihood::interior(const Approximation& /*approximation*/,
+                                               Random& /*random*/) const {
+  return nullptr;
+}
 
 void Likelihood::accept_in_turn(Span tile, const double* proposal, const double* threshold,
                                 double* predictor) const {

@@ -14,6 +14,19 @@ constexpr Index kDenseFraction = 5;
 
 }  // namespace
 
+SparseMatrix rows_of(const SparseMatrix& matrix, const Indices& chosen) {
+  const Eigen::SparseMatrix<double, Eigen::RowMajor> by_row = matrix;
+  Eigen::SparseMatrix<double, Eigen::RowMajor> picked(chosen.size(), matrix.cols());
+  for (Index i = 0; i < chosen.size(); ++i) {
+    picked.startVec(i);
+    for (decltype(picked)::InnerIterator entry(by_row, chosen[i]); entry; ++entry) {
+      picked.insertBack(i, entry.col()) = entry.value();
+    }
+  }
+  picked.finalize();
+  return picked;
+}
+
 Design::Design(const SparseMatrix& matrix) {
   std::vector<bool> is_dense(matrix.cols());
   for (Index j = 0; j < matrix.cols(); ++j) {
@@ -63,6 +76,10 @@ void Design::list_gram_entries() {
 
 void Design::multiply(Span tile, const Vector& x, double* out) const {
   std::fill_n(out, tile.count, 0.0);
+  add_product(tile, x, out);
+}
+
+void Design::add_product(Span tile, const Vector& x, double* out) const {
   Columns columns = columns_of(dense_, tile);
   for (const Span run : dense_runs_) {
     add_columns(take_columns(columns, run.count), x.data() + run.first, out);

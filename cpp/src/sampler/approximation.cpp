@@ -18,6 +18,9 @@ PseudoData reordered(const PseudoData& pseudo, const Indices& order) {
 
 HyperProposal proposal_from(const GaussianModel& gaussian, const Propagation& fit, bool is_exact,
                             const Control& control) {
+  if (const auto& given = gaussian.model().given) {
+    return HyperProposal::fitted_to(*given);  // never drawn from
+  }
   Factor factor(gaussian);
   const bool is_rotated = gaussian.basis() != nullptr;
   const LogDensity marginal = tilted_marginal(factor, is_rotated ? Tilt{} : fit.tilt, control);
@@ -46,7 +49,7 @@ Approximation approximate(const LatentModel& model, const Control& control) {
   const bool is_exact = likelihood.is_gaussian();
   Indices order = first_indices(likelihood.sites());
   Index hard_sites = 0;
-  if (!is_exact) {
+  if (!is_exact && !likelihood.has_interior()) {
     // Hard sites go first, so that their extra moves run on contiguous memory.
     const Vector misfit = site_misfits(likelihood, fit.fits, fit.cavity);
     const auto is_hard = [&](Index site) { return !(misfit[site] < kLargestEasyMisfit); };

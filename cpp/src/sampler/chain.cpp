@@ -47,6 +47,10 @@ void Chain::sweep() {
   if (always_walk_ || safeguard) hyper_.walk();
   if (state_.approximation.is_exact) return;
   hamiltonian_.run();
+  if (state_.interior) {
+    site_.redraw_interiors({.proposals = 1, .walk_everywhere = safeguard});
+    return;
+  }
   site_.run(safeguard ? state_.gaussian.sites() : state_.approximation.hard_sites,
             sweeps_ % kWideningPeriod == 0 ? kWidening : 1);
 }
@@ -73,6 +77,7 @@ void Chain::warm_up() {
     hyper_.refit(draws);
     draws = run(length);
   }
+  if (state_.interior) state_.interior->stop_adapting();
   hyper_.stop_adapting();
   hamiltonian_.stop_adapting();
   hamiltonian_.take_acceptance();
@@ -88,8 +93,10 @@ void Chain::advance() {
 
 ChainStatistics Chain::statistics() {
   const bool is_exact = state_.approximation.is_exact;
+  const Index hard_sites =
+      state_.interior ? state_.interior->hard_sites() : state_.approximation.hard_sites;
   return {.hamiltonian_steps = is_exact ? 0 : hamiltonian_.steps(),
-          .hard_sites = is_exact ? 0 : state_.approximation.hard_sites,
+          .hard_sites = is_exact ? 0 : hard_sites,
           .passes = state_.passes,
           .hyperparameter_acceptance = hyper_.take_acceptance(),
           .hamiltonian_acceptance = hamiltonian_.take_acceptance()};

@@ -66,6 +66,12 @@ void GaussianModel::plan_factorisation() {
   build_pattern();
   Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, int> order;
   Eigen::AMDOrdering<int>()(pattern_, order);
+  if (model_.given) {
+    // What is eliminated last depends on nothing else, and so can be held.
+    std::ranges::stable_partition(std::span(order.indices().data(), size), [&](int unknown) {
+      return unknown >= model_.coefficient_mean.size();
+    });
+  }
   for (int place = 0; place < size; ++place) elimination_place_[order.indices()[place]] = place;
   build_pattern();
   prior_slots_ = slots_of(prior_entries_);
@@ -96,6 +102,7 @@ Factor::Factor(const GaussianModel& gaussian)
 
 double Factor::update(const Vector& h) {
   h_ = h;
+  held_.resize(0);
   site_sd_ = gaussian_.model().site_sd(h);
   log_marginal_ = -kInfinity;
   double log_marginal = gaussian_.model().fill_precision(h, prior_values_);
@@ -164,8 +171,17 @@ double Factor::misfit_at(const Vector& x) {
          ((value - gaussian_.design().times(x)).array().square() / variance).sum();
 }
 
+void Factor::hold_coefficients(const Vector& x) {
+  for (Index j = 0; j < x.size(); ++j) {
+    solve_scratch_[gaussian_.elimination_place_[j]] = x[j] - gaussian_.origin_[j];
+  }
+  const auto& lower = cholesky_.matrixL().nestedExpression();
+  held_ = lower.rightCols(gaussian_.model().coefficient_mean.size()).transpose() * solve_scratch_;
+}
+
 void Factor::colour(const double* z, Vector& x) const {
   solve_scratch_ = whitened_mean_ + Eigen::Map<const Vector>(z, whitened_mean_.size());
+  solve_scratch_.tail(held_.size()) = held_;
   cholesky_.matrixU().solveInPlace(solve_scratch_);
   x = gaussian_.origin_;
   for (Index j = 0; j < x.size(); ++j) x[j] += solve_scratch_[gaussian_.elimination_place_[j]];
@@ -183,6 +199,7 @@ void Factor::pull_back(const Vector& gradient, double* out) const {
     solve_scratch_[gaussian_.elimination_place_[j]] = gradient[j];
   }
   cholesky_.matrixL().solveInPlace(solve_scratch_);
+  solve_scratch_.tail(held_.size()).setZero();
   std::ranges::copy(solve_scratch_, out);
 }
 

@@ -17,6 +17,10 @@ void for_upper_triangle(const SparseMatrix& matrix, Visitor visitor) {
 void LatentModel::validate() const {
   require(likelihood && likelihood->sites() > 0, "likelihood must have at least one site");
   require(design.rows() == likelihood->sites(), "design must have one row per site");
+  validate_columns();
+}
+
+void LatentModel::validate_columns() const {
   Index columns = coefficient_mean.size();
   require(columns > 0, "coefficient_mean must not be empty");
   require(coefficient_precision.rows() == columns && coefficient_precision.cols() == columns,
@@ -77,15 +81,9 @@ double LatentModel::fill_precision(const Vector& h, std::vector<double>& values)
 }
 
 LatentModel LatentModel::select(const Indices& chosen) const {
-  SparseMatrix picker(design.rows(), chosen.size());
-  for (Index i = 0; i < chosen.size(); ++i) {
-    picker.startVec(i);
-    picker.insertBack(chosen[i], i) = 1;
-  }
-  picker.finalize();
   LatentModel selected = *this;
   selected.likelihood = likelihood->select(chosen);
-  selected.design = picker.transpose() * design;
+  selected.design = rows_of(design, chosen);
   return selected;
 }
 

@@ -101,6 +101,12 @@ Propagation propagate(const LatentModel& model, const Control& control) {
   Factor factor(gaussian);
   const auto locate = [&](bool scan) {
     gaussian.set_pseudo_data(fit.fits.fitted, fit.shared);
+    if (model.given) {
+      fit.hyperparameters = *model.given;
+      if (!std::isfinite(factor.update(fit.hyperparameters))) throw NumericalFailure();
+      fit.shared = factor.mean();
+      return 0.0;
+    }
     const LogDensity marginal = tilted_marginal(factor, fit.tilt, control);
     if (scan) fit.hyperparameters = scan_for_mode(marginal, model.hyperparameter_count());
     HyperMode mode = climb_to_mode(marginal, fit.hyperparameters);
@@ -121,6 +127,7 @@ Propagation propagate(const LatentModel& model, const Control& control) {
     return fit;
   }
   for (int round = 0; round < kMostRounds; ++round) {
+    control.stop_if_cancelled();
     fit.cavity = cavities(gaussian, factor, fit.shared);
     fit.posterior = site_moments(likelihood, fit.fits, fit.cavity);
     // Damping stops the oscillation of sites that lean on each other.

@@ -61,6 +61,15 @@ void SiteMove::run(Index hard_sites, double widening) {
   });
 }
 
+void SiteMove::redraw_interiors(Interior::Effort effort) {
+  state_.update_sites([&](Span tile) {
+    state_.sites.place(state_.site_z(tile), state_.values);
+    state_.interior->redraw(effort, state_.random, state_.values.predictor.data());
+    state_.sites.whiten(state_.values, state_.site_z(tile));
+    return state_.sites.score(state_.values);
+  });
+}
+
 void SiteMove::draw_thresholds(Index count) {
   double* threshold = threshold_.data();
   state_.random.fill_uniform(threshold, count);

@@ -5,9 +5,10 @@
 
 namespace smallarea {
 
-SiteTile::SiteTile(const GaussianModel& gaussian)
+SiteTile::SiteTile(const GaussianModel& gaussian, Interior* interior)
     : gaussian_(gaussian),
       basis_(gaussian.basis()),
+      interior_(interior),
       mean_(gaussian.longest_tile()),
       centre_(mean_.size()),
       root_shrinkage_(mean_.size()),
@@ -16,6 +17,7 @@ SiteTile::SiteTile(const GaussianModel& gaussian)
 void SiteTile::load(Span tile, double site_sd, const Vector& shared) {
   tile_ = tile;
   site_sd_ = site_sd;
+  if (interior_ != nullptr) interior_->load(tile, site_sd, shared);
   gaussian_.design().multiply(tile, shared, mean_.data());
   const double* value = gaussian_.pseudo().value.data() + tile.first;
   const double* precision = gaussian_.pseudo().precision.data() + tile.first;
@@ -57,8 +59,13 @@ void SiteTile::whiten(SiteValues& values, double* z) const {
 double SiteTile::score(SiteValues& values) {
   double* remainder = values.remainder.data();
   double* slope = values.slope.data();
-  gaussian_.model().likelihood->evaluate(tile_, values.predictor.data(), remainder,
-                                         basis_ != nullptr ? scratch_.data() : slope);
+  double* unrotated_slope = basis_ != nullptr ? scratch_.data() : slope;
+  if (interior_ != nullptr) {
+    interior_->evaluate(values.predictor.data(), remainder, unrotated_slope);
+  } else {
+    gaussian_.model().likelihood->evaluate(tile_, values.predictor.data(), remainder,
+                                           unrotated_slope);
+  }
   if (basis_ != nullptr) basis_->multiply_transposed(tile_, scratch_.data(), slope);
   const double* predictor = rotated(values);
   const double* value = gaussian_.pseudo().value.data() + tile_.first;
@@ -80,6 +87,7 @@ void SiteTile::add_gradient(const SiteValues& values, Vector& shared_gradient,
   double* damped = scratch_.data();
   vector_for(tile_.count, [=](Index i) { damped[i] = root[i] * root[i] * slope[i]; });
   gaussian_.design().add_transposed(tile_, damped, shared_gradient);
+  if (interior_ != nullptr) interior_->add_gradient(shared_gradient);
   if (site_gradient == nullptr) return;
   vector_for(tile_.count,
              [=, sd = site_sd_](Index i) { site_gradient[i] = sd * root[i] * slope[i]; });

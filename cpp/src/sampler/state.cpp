@@ -11,7 +11,8 @@ State::State(const Approximation& approximation, const Random& random, const Con
       z(gaussian.shared_count() + (sites_are_correlated() ? gaussian.sites() : 0)),
       fixed_z(sites_are_correlated() ? 0 : gaussian.sites()),
       predictor(gaussian.sites()),
-      sites(gaussian),
+      interior(gaussian.model().likelihood->interior(approximation, this->random)),
+      sites(gaussian, interior.get()),
       values(gaussian.longest_tile()),
       shared_gradient_(gaussian.shared_count()) {}
 

@@ -64,9 +64,11 @@ def _is_simple(side: Any) -> bool:
     return isinstance(side, formulaic.SimpleFormula)
 
 
-def split_formula(formula: Any) -> tuple[str, Any]:
+def split_formula(formula: Any, default_outcome: str | None = None) -> tuple[str, Any]:
     """The outcome's column, and the parsed right-hand side."""
     parsed = _parse(formula)
+    if default_outcome is not None and _is_simple(parsed):
+        return default_outcome, parsed
     if not (hasattr(parsed, "lhs") and _is_simple(parsed.lhs) and _is_simple(parsed.rhs)):
         raise InputError(
             f"The formula {formula!r} must have the form 'direct ~ x1 + x2'. {_EFFECTS_HINT}"
@@ -147,7 +149,7 @@ def _read_columns(terms: Any, table: pd.DataFrame) -> tuple[pd.DataFrame, list[s
             table,
             is_blank(values),
             f"The covariate {name!r} is missing",
-            "Every area needs every covariate: fill it in, or leave those rows out.",
+            "Every row needs every covariate: fill it in, or leave those rows out.",
         )
         if as_category or (as_category is None and not _holds_numbers(values)):
             categories.append(name)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .._types import Mask
+from .._types import Floats, Mask
 from ._formula import DesignMatrix
 from ._ids import listing
 from ._table import refuse_rows
@@ -17,17 +17,25 @@ _TOLERANCE = 1e-7
 
 def require_identified(design: DesignMatrix, table: pd.DataFrame, used: Mask, rows: str) -> None:
     """`used` marks the rows with data, and `rows` says in words which those are."""
-    count, width = int(used.sum()), len(design.names)
-    problem = (
-        _collinearity(design, used, rows)
-        if count > width
-        else (
-            f"There are too few areas: {count} {rows} for {width} coefficients "
-            f"({listing(design.names)}). At least {width + 1} are needed; use fewer terms."
-        )
+    problem = identification_problem(design.values[used], design.names, rows)
+    if problem is not None:
+        refuse_unseen_categories(design, table, used, rows)
+        raise InputError(problem)
+
+
+def identification_problem(values: Floats, names: list[str], rows: str) -> str | None:
+    count, width = values.shape
+    if count > width:
+        return _collinearity(values, names, rows)
+    return (
+        f"There are too few areas: {count} {rows} for {width} coefficients "
+        f"({listing(names)}). At least {width + 1} are needed; use fewer terms."
     )
-    if problem is None:
-        return
+
+
+def refuse_unseen_categories(
+    design: DesignMatrix, table: pd.DataFrame, used: Mask, rows: str
+) -> None:
     for name, values in design.categories.items():
         unseen = np.array(~values.isin(values[used]))
         refuse_rows(
@@ -37,11 +45,9 @@ def require_identified(design: DesignMatrix, table: pd.DataFrame, used: Mask, ro
             f"{rows}, but only",
             f"Merge it with another category, or model it with effects=[IID({name!r})].",
         )
-    raise InputError(problem)
 
 
-def _collinearity(design: DesignMatrix, used: Mask, rows: str) -> str | None:
-    values = design.values[used]
+def _collinearity(values: Floats, names: list[str], rows: str) -> str | None:
     largest = np.abs(values).max(axis=0)
     triangle = np.asarray(np.linalg.qr(values / np.where(largest > 0, largest, 1), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
@@ -49,14 +55,14 @@ def _collinearity(design: DesignMatrix, used: Mask, rows: str) -> str | None:
     if not dependent.any():
         return None
     first = int(np.argmax(dependent))
-    name = design.names[first]
+    name = names[first]
     if lengths[first] == 0:
         return (
             f"The term {name!r} is zero in all {rows}, so its coefficient cannot be estimated. "
             "Remove the term, or merge its categories."
         )
     shares = np.linalg.solve(triangle[:first, :first], triangle[:first, first]) * lengths[:first]
-    partners = np.array(design.names[:first])[np.abs(shares) > 1e-6 * lengths[first]]
+    partners = np.array(names[:first])[np.abs(shares) > 1e-6 * lengths[first]]
     return (
         f"The term {name!r} is collinear with {listing(partners)} in the {rows}. "
         "Remove one of them from the formula."

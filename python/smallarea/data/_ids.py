@@ -50,7 +50,7 @@ def _loose(value: Any) -> Any:
     return str(value).strip().casefold().removesuffix(".0").lstrip("0")
 
 
-def _near_miss(missing: Sequence[Any], offered: Sequence[Any], ours: str, theirs: str) -> str:
+def near_miss(missing: Sequence[Any], offered: Sequence[Any], ours: str, theirs: str) -> str:
     candidates = {_loose(value): value for value in offered}
     for value in missing:
         if _loose(value) in candidates:
@@ -91,6 +91,6 @@ def match(
         if extra:
             message += f" In {theirs} but not in {ours}: {listing(extra)}."
         raise InputError(
-            message + (_near_miss(missing, list(offered), ours, theirs) or f" {remedy}")
+            message + (near_miss(missing, list(offered), ours, theirs) or f" {remedy}")
         )
     return np.array([place[value] for value in wanted], dtype=np.intp)

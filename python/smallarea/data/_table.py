@@ -88,9 +88,9 @@ def require_ids(ids: pd.Index, what: str) -> None:
     require_unique(ids, what)
 
 
-def indexed_by(data: Any, id_column: str, argument: str) -> pd.DataFrame:
+def indexed_by(data: Any, id_column: str, argument: str, table: str = "data") -> pd.DataFrame:
     """A copy of the table with its rows in the same order, indexed by a column of unique ids."""
-    frame = as_frame(data, "data")
+    frame = as_frame(data, table)
     ids = pd.Index(column(frame, id_column, argument), name=id_column)
     require_ids(ids, f"Column {id_column!r}")
     others = [name for name in frame.index.names if name not in (None, id_column, *frame.columns)]
@@ -146,3 +146,11 @@ def weights_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
     refuse_rows(table, np.isnan(values), f"Column {name!r} is missing", remedy)
     refuse_rows(table, values < 0, f"Column {name!r} is negative", remedy)
     return values
+
+
+def rows_by_id(data: Any, id_column: str | None, table: str) -> pd.DataFrame:
+    """As `indexed_by`, but without a column of ids the table keeps its index."""
+    if id_column is not None:
+        return indexed_by(data, id_column, table.removesuffix("s"), table)
+    frame = as_frame(data, table)
+    return frame.rename_axis("row") if list(frame.index.names) == [None] else frame

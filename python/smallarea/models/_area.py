@@ -17,7 +17,6 @@ from ..data._identification import require_identified
 from ..data._ids import sorted_order
 from ..data._table import indexed_by, numbers_in
 from ..results._convergence import warn_of_dominant_draws
-from ..results._direct import DirectEstimates
 from ..results._estimates import Estimates
 from ..results._fit import Fit
 from ..survey._sampling_errors import read_sampling_errors
@@ -28,7 +27,7 @@ from ._coefficients import constant_combination
 from ._effects import IID, bind_effects
 from ._links import LINKS
 from ._predictor import LinearPredictor
-from ._priors import HalfNormal, Priors, ScalePrior
+from ._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
 from ._sampling import Settings, sample
 
 
@@ -85,8 +84,7 @@ class AreaModel:
         variance_model: SmoothedVariance | ValueDependentVariance | None = None,
     ) -> None:
         chosen_link = LINKS[one_of("link", link, LINKS)]
-        if priors is not None and not isinstance(priors, Priors):
-            raise InputError(f"priors takes Priors(coefficients=..., sd=...), not {priors!r}.")
+        priors = checked_priors(priors)
         outcome, terms = split_formula(formula)
         self._formula, self._size, self._kind = formula, size, resolve_kind(kind, size, chosen_link)
         self._smoothed = variance_model is not None
@@ -128,8 +126,6 @@ class AreaModel:
         )
         constant = constant_combination(design.values)
         scale = self._data.predictor_scale(has_constant=constant is not None)
-        # Under a nonlinear link, a heavy tail would leave unsampled areas with no posterior mean.
-        default_sd = HalfNormal(scale.unit) if link == "identity" else HalfNormal(1, upper=3)
         self._predictor = LinearPredictor(
             design,
             sampled,
@@ -137,8 +133,8 @@ class AreaModel:
             own=area,
             effects=bind_effects(effects, table, area),
             scale=scale,
-            priors=priors or Priors(),
-            default_sd=ScalePrior(default_sd),
+            priors=priors,
+            default_sd=ScalePrior(HalfNormal(scale.unit)) if link == "identity" else BOUNDED_SD,
         )
 
     def __repr__(self) -> str:
@@ -154,7 +150,7 @@ class AreaModel:
         reordered[self._order] = values
         return reordered
 
-    def _for_sampler(self) -> tuple[_core.LatentModel, _core.Output]:
+    def _sampler(self, control: _core.Control) -> _core.Sampler:
         from scipy import sparse
 
         data, scale = self._data, self._predictor.scale
@@ -166,19 +162,12 @@ class AreaModel:
             scale=scale.unit * divisor,
             unsampled=sparse.csc_matrix(self._predictor.design[unsampled]),
         )
-        return self._predictor.for_sampler(data.likelihood(scale), data.sites), output
+        model = self._predictor.for_sampler(data.likelihood(scale, data.sites), data.sites)
+        return _core.Sampler(model, output, control)
 
     def _estimates(self, draws: Floats, modelled_variance: Floats) -> Estimates:
         data, place = self._data, np.argsort(self._order)
 
-        def covariance(variance: Floats) -> Any:
-            return data.errors.covariance(variance)[place][:, place]
-
-        direct = DirectEstimates(
-            data.direct[place],
-            covariance(data.errors.variance),
-            covariance(modelled_variance) if self._smoothed else None,
-        )
         limits = np.outer([data.link.lower, data.link.upper], data.divisor[place])
         return Estimates._trusted(
             draws,
@@ -186,7 +175,7 @@ class AreaModel:
             kind=self._kind,
             size=self._size,
             limits=limits,
-            direct=direct,
+            direct=data.direct_estimates(modelled_variance if self._smoothed else None, place),
         )
 
     def fit(
@@ -220,28 +209,29 @@ class AreaModel:
         settings = Settings.checked(draws, chains, seed, threads, progress)
         data, predictor = self._data, self._predictor
         settings.require_memory_for(len(self._areas) + predictor.latent_count)
-        drawn = sample(self._for_sampler, predictor.parameter_draws, len(data.sites), settings)
+        drawn = sample(self._sampler, predictor.parameter_draws, len(data.sites), settings)
 
         if data.link.name != "identity":
             predictor.refuse_runaway_sds(drawn.latent)
 
-        mean = drawn.screening.mean[self._order]
+        (values,), (screening,) = drawn.parts, drawn.screenings
+        mean = screening.mean[self._order]
         modelled_variance = data.variance_at(mean / data.divisor) * data.divisor**2
         fit = Fit(
             description=repr(self),
-            estimates=self._estimates(drawn.values, modelled_variance),
+            estimates=self._estimates(values, modelled_variance),
             parameters=predictor.parameters(drawn.latent),
             effects=predictor.effects(drawn.latent),
             seed=settings.seed,
             threads=settings.threads,
             sampler=drawn.statistics,
             check=partial(
-                check_area_fit, data, drawn.values, self._order, *predictor.typical(drawn.latent)
+                check_area_fit, data, values, self._order, *predictor.typical(drawn.latent)
             ),
         )
-        drawn.check.warn_unless_converged(fit.parameters.areas.index, self._areas.index)
+        drawn.check.warn_unless_converged(fit.parameters.areas.index, [self._areas.index])
         if data.link.lower == 0:
-            warn_of_dominant_draws(fit.estimates, drawn.screening.mean, drawn.screening.largest)
+            warn_of_dominant_draws(fit.estimates, screening.mean, screening.largest)
         predictor.warn_of_pressed_bounds(drawn.latent)
         warn_of_drift(data, mean, modelled_variance)
         return fit

@@ -12,7 +12,7 @@ from ..results._diagnostics import ModelChecks
 from ._area_data import AreaData
 
 
-def _predictive_p_value(data: AreaData, draws: Floats, column_of_row: Integers) -> float:
+def predictive_p_value(data: AreaData, draws: Floats, column_of_row: Integers) -> float:
     """The discrepancy of replicated data is exactly chi-squared, so none need be simulated."""
     from scipy.linalg import solve_triangular
     from scipy.special import chdtrc
@@ -51,7 +51,7 @@ def check_area_fit(
         },
         index=data.table.index,
     )
-    p_value = _predictive_p_value(data, draws, column_of_row)
+    p_value = predictive_p_value(data, draws, column_of_row)
     return ModelChecks(p_value, table.iloc[np.argsort(column_of_row)])
 
 
@@ -64,10 +64,11 @@ def warn_of_drift(data: AreaData, estimates: Floats, variance: Floats) -> None:
         return
     se = np.sqrt(np.sum(weight * (data.errors.covariance(np.nan_to_num(variance)) @ weight)))
     if abs(gap) > 4 * se:
+        share = f", or {gap / direct:+.0%}" if direct > 0 else ""
         warn(
             f"Over the sampled areas, the model's estimates add up to {abs(gap) / se:.0f} standard "
             f"errors {'more' if gap > 0 else 'less'} than column {data.outcome!r} does "
-            f"({direct + gap:.6g} against {direct:.6g}). Sampling variances that move with the "
-            "estimates often cause that: see variance_model=. Otherwise look for outliers or a "
+            f"({direct + gap:.6g} against {direct:.6g}{share}). Sampling variances that move with "
+            "the estimates often cause that: see variance_model=. Otherwise look for outliers or a "
             "missing covariate."
         )

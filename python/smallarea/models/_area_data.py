@@ -11,8 +11,9 @@ import pandas as pd
 from .. import _core
 from .._errors import InputError, warn
 from .._options import one_of
-from .._types import Floats, Integers, Mask
+from .._types import Floats, Integers, Mask, Sparse
 from ..data._table import name_rows, refuse_rows, weights_in
+from ..results._direct import DirectEstimates
 from ..survey._sampling_errors import SamplingErrors
 from ..survey._variance_models import SmoothedVariance, ValueDependentVariance
 from ._coefficients import PredictorScale
@@ -170,8 +171,16 @@ class AreaData:
         inside = self.link.held_inside(np.array(pooled), np.sqrt(np.sum(share**2 * variance)))
         return PredictorScale(0, 1, float(self.link.predictor(inside)), level_sd=5, slope_sd=2.5)
 
-    def likelihood(self, scale: PredictorScale) -> _core.Likelihood:
-        link, sites = getattr(_core.Link, self.link.name), self.sites
+    def direct_estimates(self, modelled_variance: Floats | None, rows: Integers) -> DirectEstimates:
+        def covariance(variance: Floats) -> Sparse:
+            return self.errors.covariance(variance)[rows][:, rows]
+
+        modelled = None if modelled_variance is None else covariance(modelled_variance)
+        return DirectEstimates(self.direct[rows], covariance(self.errors.variance), modelled)
+
+    def likelihood(self, scale: PredictorScale, sites: Integers) -> _core.Likelihood:
+        """Independent `sites` may come in any order, and others only in that of `self.sites`."""
+        link = getattr(_core.Link, self.link.name)
         value = (self.value[sites] - scale.shift) / scale.unit
         dispersion = self.dispersion[sites] / scale.unit**2
         if not self.errors.blocks:

@@ -54,12 +54,13 @@ class Coefficients:
         return result
 
 
-def _standard_columns(values: Floats, sampled: Mask, ones: Floats) -> tuple[Floats, Floats]:
-    """The sampler's design, and the matrix that takes the user's to it.
+def _standard_columns(values: Floats, sampled: Mask, ones: Floats) -> tuple[Floats, Floats, Floats]:
+    """The scaled design, the matrix that takes the user's to it, and one that then mixes it.
 
-    Columns that make up the constant become levels, and indicators contrasts. Quantities are made
-    orthonormal, and orthogonal to those: scaling alone would leave the prior of an interaction or a
-    square depending on where its covariate's zero lies, and so on the units inside a logarithm.
+    Columns that make up the constant become levels, and indicators contrasts. Mixing makes the
+    quantities orthonormal, and orthogonal to those: scaling alone would leave the prior of an
+    interaction or a square depending on where its covariate's zero lies, and so on the units inside
+    a logarithm.
     """
     seen, is_level = values[sampled], ones != 0
     low, high = seen.min(axis=0), seen.max(axis=0)
@@ -71,13 +72,13 @@ def _standard_columns(values: Floats, sampled: Mask, ones: Floats) -> tuple[Floa
     centres = np.where(is_centred, seen.mean(axis=0), 0)
     columns = (values - centres) / scales
     transform = (np.eye(len(ones)) - np.outer(ones, centres)) / scales
+    mixing = np.eye(len(ones))
     if is_quantity.any():
         order, others = np.argsort(is_quantity, kind="stable"), np.count_nonzero(~is_quantity)
         triangle = np.asarray(np.linalg.qr(columns[np.ix_(sampled, order)], mode="r"))
         triangle /= np.sign(np.diag(triangle))[:, None] * np.sqrt(len(seen))
-        mixing = np.linalg.inv(triangle)[np.argsort(order), others:]
-        columns[:, is_quantity], transform[:, is_quantity] = columns @ mixing, transform @ mixing
-    return columns, transform
+        mixing[:, is_quantity] = np.linalg.inv(triangle)[np.argsort(order), others:]
+    return columns, transform, mixing
 
 
 def standardise(
@@ -86,12 +87,15 @@ def standardise(
     constant: Floats | None,
     scale: PredictorScale,
     priors: Sequence[CoefficientDistribution | None],
+    *,
+    mixed: bool,
 ) -> Coefficients:
+    """The prior is the same whether or not the sampler sees the columns `mixed`."""
     width = values.shape[1]
     ones = np.zeros(width) if constant is None else constant
     is_level = ones != 0
-    columns, transform = _standard_columns(values, sampled, ones)
-    transform *= scale.unit
+    scaled, scaling, mixing = _standard_columns(values, sampled, ones)
+    transform = scale.unit * scaling @ mixing
     offset = scale.shift * ones
 
     # The prior is one independent normal per row of `rows @ coefficients`.
@@ -99,7 +103,7 @@ def standardise(
     sds = np.where(is_level, scale.level_sd, scale.slope_sd).astype(float)
     means = np.where(is_level, scale.centre, 0.0)
     if constant is None:
-        means = np.linalg.lstsq(columns[sampled], np.full(sampled.sum(), scale.centre))[0]
+        means = np.linalg.lstsq(scaled[sampled] @ mixing, np.full(sampled.sum(), scale.centre))[0]
     for j, prior in enumerate(priors):
         if isinstance(prior, Normal):
             length = abs(transform[j, j])
@@ -107,6 +111,10 @@ def standardise(
             means[j], sds[j] = (prior.mean - offset[j]) / length, prior.sd / length
         elif prior is not None:
             sds[j] = np.inf
+    if mixed:
+        columns = scaled @ mixing
+    else:
+        columns, transform, rows = scaled, scale.unit * scaling, rows @ np.linalg.inv(mixing)
     inverse, root = np.linalg.inv(rows).astype(float), rows / sds[:, None]
     return Coefficients(
         columns, transform, offset, inverse @ means, root.T @ root, inverse[:, np.isinf(sds)]

@@ -24,7 +24,11 @@ def _labelled(draws: Floats, labels: pd.Index) -> Estimates:
 
 
 class LinearPredictor:
-    """Every row has its own effect, named `own`, beside the `effects` that rows share."""
+    """Every row has its own effect, named `own`, beside the `effects` that rows share.
+
+    Where rows are observed only as totals, `totals` counts those. The columns are then left
+    unmixed, since one that is constant within totals costs the sampler far less.
+    """
 
     def __init__(
         self,
@@ -37,6 +41,7 @@ class LinearPredictor:
         scale: PredictorScale,
         priors: Priors,
         default_sd: ScalePrior,
+        totals: int | None = None,
     ) -> None:
         from scipy import sparse
 
@@ -46,12 +51,14 @@ class LinearPredictor:
         self._effect_names = [own, *(effect.name for effect in effects)]
         self._sd_priors = priors._for_scales(self._effect_names, default_sd)
         chosen = priors._for_coefficients(design.names, design.terms)
-        self._coefficients = standardise(design.values, sampled, constant, scale, chosen)
+        self._coefficients = standardise(
+            design.values, sampled, constant, scale, chosen, mixed=totals is None
+        )
         parts = [sparse.csr_array(self._coefficients.columns), *(e.design() for e in effects)]
         self.design: Sparse = sparse.hstack(parts, format="csr") if effects else parts[0]
-        self._require_proper(sampled)
+        self._require_proper(sampled, totals or int(sampled.sum()))
 
-    def _require_proper(self, sampled: Mask) -> None:
+    def _require_proper(self, sampled: Mask, observations: int) -> None:
         """A flat prior on an sd needs more levels than the flat coefficients can absorb."""
         if not any(prior.excess_needed for prior in self._sd_priors):
             return
@@ -66,7 +73,7 @@ class LinearPredictor:
                 )
 
         total = sum(prior.excess_needed for prior in self._sd_priors)
-        require(len(flat), "areas", flat.shape[1], total, "the standard deviations")
+        require(observations, "areas", flat.shape[1], total, "the standard deviations")
         # Only effects with few levels can fall short, alone or together.
         scarce = []
         for effect, prior in zip(self._effects, self._sd_priors[1:], strict=True):
@@ -88,7 +95,9 @@ class LinearPredictor:
                     sds,
                 )
 
-    def for_sampler(self, likelihood: _core.Likelihood, sites: Integers) -> _core.LatentModel:
+    def for_sampler(
+        self, likelihood: _core.Likelihood | None, sites: Integers | slice
+    ) -> _core.LatentModel:
         from scipy import sparse
 
         own, *others = (prior.for_sampler(self.scale.unit) for prior in self._sd_priors)
@@ -133,6 +142,13 @@ class LinearPredictor:
         return self.scale.shift + self.scale.unit * mean, float(
             np.median(self._sds(latent)[..., 0])
         )
+
+    def fixed_part(self, latent: Floats) -> tuple[Floats, Floats]:
+        """Each row's predictor without any effect, and each effect's variance: posterior means."""
+        width = len(self._names)
+        mean = self._coefficients.columns @ latent[..., :width].mean(axis=(0, 1))
+        variances = np.mean(self._sds(latent) ** 2, axis=(0, 1))
+        return self.scale.shift + self.scale.unit * mean, variances
 
     def refuse_runaway_sds(self, latent: Floats) -> None:
         """For nonlinear links, where an sd of 50 spans every number that a computer can hold."""

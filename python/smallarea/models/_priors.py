@@ -103,6 +103,10 @@ class ScalePrior:
         )
 
 
+# Under a nonlinear link, a heavy tail would leave unsampled areas with no posterior mean.
+BOUNDED_SD = ScalePrior(HalfNormal(1, upper=3))
+
+
 def _require_known(argument: str, names: Any, known: Sequence[str]) -> None:
     for name in names:
         if name not in known:
@@ -167,3 +171,9 @@ class Priors:
             elif given is not None:
                 default = ScalePrior(given, argument == "variance")
         return [named.get(name, default) for name in effects]
+
+
+def checked_priors(priors: Any) -> Priors:
+    if priors is not None and not isinstance(priors, Priors):
+        raise InputError(f"priors takes Priors(coefficients=..., sd=...), not {priors!r}.")
+    return priors or Priors()

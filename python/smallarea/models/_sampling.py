@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,10 @@ import pandas as pd
 from .. import _core
 from .._errors import InputError
 from .._options import available_cores, whole_number
-from .._types import Floats
+from .._types import Floats, Mask
 from ..results._convergence import QuickCheck
+
+_Result = TypeVar("_Result")
 
 _POLL_SECONDS = 0.1
 _QUIET_POLLS = 20  # a fit that ends sooner shows no bar
@@ -45,8 +47,8 @@ class Settings:
             progress,
         )
 
-    def require_memory_for(self, quantities: int) -> None:
-        needed = 8 * self.chains * (self.draws + _RUNNING_SUMS) * quantities
+    def require_memory_for(self, quantities: int, working_bytes: int = 0) -> None:
+        needed = self.chains * (8 * (self.draws + _RUNNING_SUMS) * quantities + working_bytes)
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         if needed > installed:
             raise InputError(
@@ -57,16 +59,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Sample:
-    values: Floats  # (chain, draw, area)
+    parts: list[Floats]  # each (chain, draw, area)
     latent: Floats  # (chain, draw, shared unknowns and then hyperparameters)
     statistics: pd.DataFrame  # a row per chain
-    screening: _core.Screening
+    screenings: list[_core.Screening]
     check: QuickCheck
 
 
-def _follow(job: Future[Any], control: _core.Control, settings: Settings) -> None:
+def _follow(job: Future[Any], control: _core.Control, progress: bool | None, draws: int) -> None:
     """Wait for the job in short naps, so that signals are handled."""
-    for _ in range(0 if settings.progress else _QUIET_POLLS):
+    for _ in range(0 if progress else _QUIET_POLLS):
         if wait([job], _POLL_SECONDS).done:
             return
     from rich.console import Console
@@ -74,9 +76,9 @@ def _follow(job: Future[Any], control: _core.Control, settings: Settings) -> Non
 
     console = Console(stderr=True)
     watched = console.is_terminal or console.is_jupyter
-    shown = watched if settings.progress is None else settings.progress
-    with Progress(console=console, disable=not shown, transient=not settings.progress) as bar:
-        task = bar.add_task("Warming up", total=settings.chains * settings.draws)
+    shown = watched if progress is None else progress
+    with Progress(console=console, disable=not shown, transient=not progress) as bar:
+        task = bar.add_task("Warming up", total=draws)
         finished = False
         while not finished:
             finished = bool(wait([job], _POLL_SECONDS).done)
@@ -89,43 +91,41 @@ def _run_until_mixed(
     parameters_of: Callable[[Floats], Floats],
     sites: int,
     settings: Settings,
+    free: Sequence[Mask] | None,
     control: _core.Control,
 ) -> Sample:
     """A run that mixes slowly is discarded, and made again with more sweeps between its draws."""
     sweeps, most_sweeps = np.clip([200 // sites, 500_000 // sites], [1, 16], [8, 256])
     while True:
-        values, latent, statistics, screening = sampler.run(
+        parts, latent, statistics, screenings = sampler.run(
             settings.chains, settings.draws, sweeps, settings.threads, settings.seed, control
         )
-        if not np.isfinite(screening.mean).all():
+        if not all(np.isfinite(screening.mean).all() for screening in screenings):
             raise _core.NumericalFailure
-        check = QuickCheck.of(parameters_of(latent), values, screening.ess, settings.threads)
+        rough_ess = [screening.ess for screening in screenings]
+        free = free or [np.ones(len(ess), dtype=bool) for ess in rough_ess]
+        judged = len(free)
+        check = QuickCheck.of(
+            parameters_of(latent), parts[:judged], rough_ess[:judged], free, settings.threads
+        )
         shortfall = _WANTED_EFFICIENCY * settings.chains * settings.draws / check.least_ess
         if shortfall <= 1 or sweeps == most_sweeps or settings.draws < _FEWEST_DRAWS_TO_JUDGE:
             return Sample(
-                values, latent, pd.DataFrame(statistics).rename_axis("chain"), screening, check
+                parts, latent, pd.DataFrame(statistics).rename_axis("chain"), screenings, check
             )
         sweeps = min(sweeps * round(min(2 * shortfall, 8)), most_sweeps)
-        del values, latent  # two runs' draws are never held at once
+        del parts, latent  # two runs' draws are never held at once
 
 
-def sample(
-    build: Callable[[], tuple[_core.LatentModel, _core.Output]],
-    parameters_of: Callable[[Floats], Floats],
-    sites: int,
-    settings: Settings,
-) -> Sample:
-    """Build the sampler's model and draw from it, on a thread that Ctrl-C need not wait for."""
+def interruptibly(
+    work: Callable[[_core.Control], _Result], progress: bool | None = False, draws: int = 0
+) -> _Result:
+    """Do compiled work on a thread that Ctrl-C need not wait for."""
     control = _core.Control()
-
-    def work() -> Sample:
-        sampler = _core.Sampler(*build(), control)
-        return _run_until_mixed(sampler, parameters_of, sites, settings, control)
-
     worker = ThreadPoolExecutor(1, thread_name_prefix="smallarea")
     try:
-        job = worker.submit(work)
-        _follow(job, control, settings)
+        job = worker.submit(work, control)
+        _follow(job, control, progress, draws)
         return job.result()
     except _core.NumericalFailure:
         raise InputError(
@@ -136,3 +136,18 @@ def sample(
     finally:
         control.cancel()
         worker.shutdown(wait=False)
+
+
+def sample(
+    build: Callable[[_core.Control], _core.Sampler],
+    parameters_of: Callable[[Floats], Floats],
+    sites: int,
+    settings: Settings,
+    free: Sequence[Mask] | None = None,
+) -> Sample:
+    """Build a sampler and draw from it. `free` marks what must mix in its output's first parts."""
+
+    def work(control: _core.Control) -> Sample:
+        return _run_until_mixed(build(control), parameters_of, sites, settings, free, control)
+
+    return interruptibly(work, settings.progress, settings.chains * settings.draws)

@@ -12,21 +12,23 @@ from ._estimates import Estimates
 
 
 def to_arviz(
-    estimates: Estimates, parameters: Estimates, effects: Mapping[str, Estimates], seed: int
+    estimates: Estimates, parameters: Estimates, further: Mapping[str, Estimates], seed: int
 ) -> Any:
     import arviz
     import xarray
 
     chains, draws, _ = estimates.draws.shape
     coordinates: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    named = {"estimate": estimates, "parameter": parameters}
-    named |= {f"effect({name})": effect for name, effect in effects.items()}
+    named = {"estimate": estimates, "parameter": parameters, **further}
     variables = {}
     for name, values in named.items():
-        dimension = "term" if values is parameters else str(values.areas.index.name)
+        ids = values.areas.index
+        dimension = "term" if values is parameters else "_".join(map(str, ids.names))
         while dimension in coordinates or dimension in (*named, "direct"):
             dimension += "_"
-        coordinates[dimension] = values.areas.index.to_numpy()
+        coordinates[dimension] = (
+            ids.map(lambda key: ", ".join(map(str, key))) if ids.nlevels > 1 else ids
+        ).to_numpy()
         variables[name] = ("chain", "draw", dimension), values.draws
     attributes = {
         "inference_library": "smallarea",

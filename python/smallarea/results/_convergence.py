@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,11 @@ def convergence_table(draws: Floats, labels: pd.Index, threads: int) -> pd.DataF
     return _labelled(_core.convergence(draws, threads), labels)
 
 
+def free_part(table: pd.DataFrame, estimates: Estimates) -> pd.DataFrame:
+    """Without the areas whose value is known, and whose draws therefore never move."""
+    return table[estimates._limits[0] < estimates._limits[1]]
+
+
 def failures(table: pd.DataFrame, chains: int) -> pd.DataFrame:
     r_hat, bulk, tail, mcse = table.to_numpy().T
     passed: Mask = (r_hat <= LARGEST_R_HAT) & (np.minimum(bulk, tail) >= _ess_wanted(chains))
@@ -39,31 +45,47 @@ def failures(table: pd.DataFrame, chains: int) -> pd.DataFrame:
     return table[~passed]
 
 
+def _suspects(rough_ess: Floats, free: Mask, chains: int, draws: int) -> Integers:
+    suspects = np.argsort(np.nan_to_num(rough_ess), kind="stable")
+    suspects = suspects[free[suspects]]
+    if len(suspects) > _ALWAYS_CHECKED:
+        suspects = suspects[:_MOST_SUSPECTS]
+        safe = max(0.3 * chains * draws, 2.5 * _ess_wanted(chains))
+        suspects = suspects[~(rough_ess[suspects] > safe)]
+    return suspects
+
+
 @dataclass(frozen=True)
 class QuickCheck:
     """The full figures of the parameters, and of the areas that a rough ESS makes suspect."""
 
     figures: Floats
-    suspects: Integers
+    suspects: list[Integers]  # of each part of the output
     chains: int
 
     @classmethod
-    def of(cls, parameters: Floats, areas: Floats, rough_ess: Floats, threads: int) -> QuickCheck:
-        chains, draws, count = areas.shape
-        suspects = np.argsort(np.nan_to_num(rough_ess), kind="stable")
-        if count > _ALWAYS_CHECKED:
-            suspects = suspects[:_MOST_SUSPECTS]
-            safe = max(0.3 * chains * draws, 2.5 * _ess_wanted(chains))
-            suspects = suspects[~(rough_ess[suspects] > safe)]
-        checked = np.concatenate([parameters, areas[..., suspects]], axis=-1)
+    def of(
+        cls,
+        parameters: Floats,
+        parts: Sequence[Floats],
+        rough_ess: Sequence[Floats],
+        free: Sequence[Mask],
+        threads: int,
+    ) -> QuickCheck:
+        """`free` marks the quantities that are not constant by construction."""
+        chains, draws, _ = parameters.shape
+        suspects = [_suspects(*pair, chains, draws) for pair in zip(rough_ess, free, strict=True)]
+        chosen = [part[..., rows] for part, rows in zip(parts, suspects, strict=True)]
+        checked = np.concatenate([parameters, *chosen], axis=-1)
         return cls(_core.convergence(checked, threads), suspects, chains)
 
     @property
     def least_ess(self) -> float:
         return float(np.nan_to_num(self.figures[1:3], nan=1).min())
 
-    def warn_unless_converged(self, parameters: pd.Index, areas: pd.Index) -> None:
-        labels = pd.Index([*parameters, *areas[self.suspects]], dtype=object)
+    def warn_unless_converged(self, parameters: pd.Index, ids: Sequence[pd.Index]) -> None:
+        areas = [name for part, rows in zip(ids, self.suspects, strict=True) for name in part[rows]]
+        labels = pd.Index([*parameters, *areas], dtype=object, tupleize_cols=False)
         failed = failures(_labelled(self.figures, labels), self.chains)
         if len(failed):
             warn(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..data._ids import listing
-from ._convergence import convergence_table, failures
+from ._convergence import convergence_table, failures, free_part
 from ._display import Displayed
 from ._estimates import Estimates
 
@@ -48,12 +48,15 @@ class Diagnostics(Displayed):
     ) -> None:
         self.parameters = convergence_table(parameters.draws, parameters.areas.index, threads)
         areas = convergence_table(estimates.draws, estimates.areas.index, threads)
-        self._all = pd.concat([self.parameters, areas])
-        self._failed = failures(self._all, len(estimates.draws)).index
-        self.converged = len(self._failed) == 0
+        self._judge([self.parameters, free_part(areas, estimates)], len(estimates.draws))
         self.areas = pd.concat([areas, checks.areas], axis="columns")
         self.posterior_predictive_p = checks.posterior_predictive_p
         self.sampler = sampler
+
+    def _judge(self, tables: list[pd.DataFrame], chains: int) -> None:
+        self._all = pd.concat(tables)
+        self._failed = failures(self._all, chains).index
+        self.converged = len(self._failed) == 0
 
     @property
     def residuals(self) -> pd.Series:

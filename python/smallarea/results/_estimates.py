@@ -29,6 +29,12 @@ from ._direct import DirectEstimates
 from ._display import Displayed
 
 
+def summary_columns(estimate: Floats, sd: Floats, lower: Floats, upper: Floats) -> dict[str, Any]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        cv = sd / np.abs(estimate)
+    return {"estimate": estimate, "sd": sd, "cv": cv, "lower": lower, "upper": upper}
+
+
 class Estimates(Displayed):
     """Posterior draws for a set of areas.
 
@@ -147,9 +153,7 @@ class Estimates(Displayed):
             estimate, sd = self._moved_to, np.hypot(sd, self._moved_to - estimate)
         # Where the estimate is itself out of range, the interval must still reach it.
         lower, upper = np.minimum(self._limits[0], estimate), np.maximum(self._limits[1], estimate)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            columns = {"estimate": estimate, "sd": sd, "cv": sd / np.abs(estimate)}
-        columns["lower"], columns["upper"] = np.clip(interval, lower, upper)
+        columns = summary_columns(estimate, sd, *np.clip(interval, lower, upper))
         if self._original is not None:
             columns["unbenchmarked"] = self._original.mean(axis=(0, 1))
         if self._direct is not None:

@@ -60,7 +60,10 @@ class Fit(Displayed):
         Its `posterior` holds `estimate` by area id, `parameter` by name, and each further effect;
         its `observed_data` holds the `direct` estimates.
         """
-        return to_arviz(self.estimates, self.parameters, self.effects, self.seed)
+        return to_arviz(self.estimates, self.parameters, self._further_draws(), self.seed)
+
+    def _further_draws(self) -> dict[str, Estimates]:
+        return {f"effect({name})": effect for name, effect in self.effects.items()}
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:
         chains, draws, _ = self.estimates.draws.shape

@@ -41,7 +41,7 @@ def _is_pair(given: Any) -> bool:
     )
 
 
-def _labelled(covariance: Any) -> tuple[Sparse, pd.Index]:
+def labelled_matrix(covariance: Any) -> tuple[Sparse, pd.Index]:
     from scipy import sparse
 
     if isinstance(covariance, Mapping):
@@ -58,7 +58,7 @@ def _labelled(covariance: Any) -> tuple[Sparse, pd.Index]:
     if not isinstance(covariance, list | tuple) or not covariance:
         raise InputError(_FORMS)
     if all(isinstance(block, pd.DataFrame) or _is_pair(block) for block in covariance):
-        matrices, labels = zip(*map(_labelled, covariance), strict=True)
+        matrices, labels = zip(*map(labelled_matrix, covariance), strict=True)
         return sparse.block_diag(matrices, format="csr"), labels[0].append(list(labels[1:]))
     if not _is_pair(covariance):
         raise InputError(_FORMS)
@@ -98,7 +98,7 @@ def read_covariance(
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    matrix, labels = _labelled(covariance)
+    matrix, labels = labelled_matrix(covariance)
     ids, rows = table.index[sampled], np.flatnonzero(sampled)
     order = match(
         ids,

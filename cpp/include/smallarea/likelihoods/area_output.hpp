@@ -12,10 +12,11 @@ class AreaOutput final : public Output {
   // sites followed by those of `unsampled`, the design of the other areas.
   AreaOutput(Link link, Indices source, Vector shift, Vector scale, const SparseMatrix& unsampled);
 
-  [[nodiscard]] Index size() const override { return source_.size(); }
-  [[nodiscard]] Writer writer(const LatentModel& model, const Indices& order) const override;
+  [[nodiscard]] std::vector<Index> sizes() const override { return {size()}; }
+  [[nodiscard]] Writer writer(const ChainContext& chain) override;
 
  private:
+  [[nodiscard]] Index size() const { return source_.size(); }
   void predict(const Draw& draw, Random& random, double* out) const;
 
   Link link_;

@@ -8,6 +8,10 @@
 
 namespace smallarea {
 
+class Interior;
+class Random;
+struct Approximation;
+
 // Chains share one likelihood, so its methods must be safe to call from several threads.
 // Arrays passed with a `tile` hold that tile's sites only.
 class Likelihood {
@@ -27,6 +31,12 @@ class Likelihood {
 
   // The likelihood of the `chosen` sites in that order, each taken alone.
   [[nodiscard]] virtual std::shared_ptr<const Likelihood> select(const Indices& chosen) const = 0;
+
+  // Sites that hold further unknowns give each chain an `Interior`, which has the true likelihood.
+  // `evaluate` then need only be near it.
+  [[nodiscard]] virtual bool has_interior() const { return false; }
+  [[nodiscard]] virtual std::unique_ptr<Interior> interior(const Approximation& approximation,
+                                                           Random& random) const;
 
   // Likelihoods whose sites are not independent override the last two. No tile splits a block.
   [[nodiscard]] virtual const BlockDiagonal* error_correlation() const { return nullptr; }

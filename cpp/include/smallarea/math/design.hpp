@@ -8,6 +8,9 @@
 
 namespace smallarea {
 
+// The rows of `matrix` that are `chosen`, in that order.
+SparseMatrix rows_of(const SparseMatrix& matrix, const Indices& chosen);
+
 class Design {
  public:
   using Entry = std::pair<Index, Index>;
@@ -20,6 +23,8 @@ class Design {
   // In these products, arrays indexed by row hold the tile's rows only.
   // out = A x
   void multiply(Span tile, const Vector& x, double* out) const;
+  // out += A x
+  void add_product(Span tile, const Vector& x, double* out) const;
   [[nodiscard]] Vector times(const Vector& x) const;
   // out += A' values
   void add_transposed(Span tile, const double* values, Vector& out) const;

@@ -77,6 +77,9 @@ class Factor {
   [[nodiscard]] double log_marginal() const { return log_marginal_; }
   [[nodiscard]] double site_sd() const { return site_sd_; }
 
+  // For a model whose coefficients are given: until the next `update`, they are those of `x`
+  // whatever z is, and the effects follow their conditional.
+  void hold_coefficients(const Vector& x);
   void colour(const double* z, Vector& x) const;
   [[nodiscard]] Vector mean() const;
   // Turns a gradient in x into one in z.
@@ -98,6 +101,7 @@ class Factor {
   Eigen::SimplicialLLT<SparseMatrix, Eigen::Upper, Eigen::NaturalOrdering<int>> cholesky_;
   Vector whitened_mean_;  // L' (mean - origin)
 
+  Vector held_;  // the end of L' (x - origin)
   std::vector<double> prior_values_;
   Vector gram_;
   Vector linear_;

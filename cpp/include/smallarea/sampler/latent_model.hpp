@@ -5,6 +5,7 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "smallarea/effects/effect.hpp"
@@ -20,8 +21,12 @@ struct LatentModel {
   SparseMatrix coefficient_precision;  // zero along flat directions
   ScalePrior site_prior;
   std::vector<std::shared_ptr<const Effect>> effects;
+  // If set, h and the coefficients are given and not sampled, and this is a typical h.
+  std::optional<Vector> given = std::nullopt;
 
   void validate() const;
+  // All but the likelihood.
+  void validate_columns() const;
   [[nodiscard]] Index hyperparameter_count() const;
   [[nodiscard]] double site_sd(const Vector& h) const { return site_prior.sd(h[0]); }
   void report_hyperparameters(const Vector& h, double* out) const;

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <functional>
+#include <span>
 #include <vector>
 
 #include "smallarea/sampler/chain.hpp"
@@ -12,19 +13,10 @@ namespace smallarea {
 
 struct Draw {
   const Vector& shared;
+  const Vector& hyperparameters;
   double site_sd;
   const Vector& predictor;  // in the sampler's order of sites
-};
-
-class Output {
- public:
-  // Writes one draw's `size()` values.
-  using Writer = std::function<void(const Draw&, Random&, double*)>;
-
-  virtual ~Output() = default;
-  [[nodiscard]] virtual Index size() const = 0;
-  // Each chain asks for its own. The sampler's site k is site `order[k]` of `model`.
-  [[nodiscard]] virtual Writer writer(const LatentModel& model, const Indices& order) const = 0;
+  const Interior* interior;
 };
 
 struct SampleSettings {
@@ -35,29 +27,50 @@ struct SampleSettings {
   std::uint64_t seed;
 };
 
+struct ChainContext {
+  const LatentModel& model;
+  const Indices& order;  // the sampler's site k is site `order[k]` of `model`
+  const SampleSettings& settings;
+  Index number;
+  const Control& control;
+};
+
+// The quantities come in parts, each of which is stored as an array of its own.
+class Output {
+ public:
+  // Writes one draw of each part.
+  using Writer = std::function<void(const Draw&, Random&, std::span<double* const>)>;
+
+  virtual ~Output() = default;
+  [[nodiscard]] virtual std::vector<Index> sizes() const = 0;
+  // Called once before each run...
+  virtual void prepare(const SampleSettings& /*settings*/) {}
+  // ...and this once for each chain, on that chain's thread.
+  [[nodiscard]] virtual Writer writer(const ChainContext& chain) = 0;
+};
+
 struct SampleReport {
   std::vector<ChainStatistics> chains;
-  Screening screening;  // of the output
+  std::vector<Screening> screenings;  // of each part
 };
 
 class Sampler {
  public:
   // Fits the approximation, which every run then shares.
-  Sampler(LatentModel model, std::shared_ptr<const Output> output, const Control& control);
+  Sampler(LatentModel model, std::shared_ptr<Output> output, const Control& control);
 
-  [[nodiscard]] Index output_size() const { return output_->size(); }
+  [[nodiscard]] std::vector<Index> output_sizes() const { return output_->sizes(); }
   [[nodiscard]] Index latent_size() const {
     return model_.design.cols() + model_.hyperparameter_count();
   }
-
-  // Fills row-major arrays of shape (chain, draw, ...): `values` with the output, and `latent` with
+  // Fills row-major arrays of shape (chain, draw, ...): `parts` with the output, and `latent` with
   // the shared unknowns and then the hyperparameters. `control` counts the draws kept.
-  SampleReport run(const SampleSettings& settings, double* values, double* latent,
-                   Control& control) const;
+  SampleReport run(const SampleSettings& settings, std::span<double* const> parts, double* latent,
+                   Control& control);
 
  private:
   LatentModel model_;
-  std::shared_ptr<const Output> output_;
+  std::shared_ptr<Output> output_;
   Approximation approximation_;
 };
 

@@ -18,6 +18,9 @@ class SiteMove {
   // first `hard_sites` from their mixtures too.
   void run(Index hard_sites, double widening);
 
+  // For sites with an interior, which makes the proposals.
+  void redraw_interiors(Interior::Effort effort);
+
  private:
   void propose_from_mixture(Span sites);
   double propose_from_gaussian(Span tile, double widening);

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "smallarea/sampler/gaussian_model.hpp"
+#include "smallarea/sampler/interior.hpp"
 
 namespace smallarea {
 
@@ -21,7 +22,7 @@ struct SiteValues {
 
 class SiteTile {
  public:
-  explicit SiteTile(const GaussianModel& gaussian);
+  explicit SiteTile(const GaussianModel& gaussian, Interior* interior = nullptr);
 
   void load(Span tile, double site_sd, const Vector& shared);
 
@@ -43,6 +44,7 @@ class SiteTile {
 
   const GaussianModel& gaussian_;
   const BlockDiagonal* basis_;
+  Interior* interior_;
   Span tile_;
   double site_sd_ = 0;
   Vector mean_;

@@ -53,6 +53,7 @@ struct State {
   Evaluation current;
   Vector predictor;  // as of the last `update_sites`
 
+  std::unique_ptr<Interior> interior;  // null for most likelihoods
   SiteTile sites;
   SiteValues values;
   Index passes = 0;

@@ -1,0 +1,42 @@
+// Nested levels, and the ratio adjustment that makes each add up to the one above it.
+#pragma once
+
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "smallarea/math/types.hpp"
+
+namespace smallarea {
+
+struct Partition {
+  Index units;
+  Indices unit;  // of each block
+
+  void validate(Index blocks) const;
+  void sum(const double* values, double* out) const;
+};
+
+struct KnownTotals {
+  Partition partition;
+  Vector total;
+};
+
+class Hierarchy {
+ public:
+  // `levels` run from coarse to fine; `known` lies above them all.
+  Hierarchy(const std::vector<Partition>& levels, std::optional<KnownTotals> known);
+
+  // Adjusts each level's totals in place, from the top down. `ratio` receives what the last level
+  // was multiplied by, for each of its parents. Where totals add up to zero they stay.
+  void adjust(std::span<double* const> totals, Vector& ratio) const;
+
+  [[nodiscard]] const Indices& last_parents() const { return parents_.back().unit; }
+  [[nodiscard]] Index last_parent_count() const { return parents_.back().units; }
+
+ private:
+  Vector known_;
+  std::vector<Partition> parents_;  // of each level's units; the first is empty without `known`
+};
+
+}  // namespace smallarea

@@ -1,0 +1,68 @@
+// One chain's effects of the blocks inside the sites, and their updates.
+#pragma once
+
+#include <vector>
+
+#include "smallarea/likelihoods/block/tile.hpp"
+#include "smallarea/likelihoods/block/walk.hpp"
+#include "smallarea/sampler/approximation.hpp"
+#include "smallarea/sampler/interior.hpp"
+#include "smallarea/sampler/site_mixture.hpp"
+
+namespace smallarea {
+
+class BlockInterior final : public Interior {
+ public:
+  BlockInterior(const Linearisation& linearisation, const Approximation& approximation,
+                Random& random);
+
+  void load(Span tile, double site_sd, const Vector& shared) override {
+    tile_.load(tile, site_sd, shared);
+  }
+  void evaluate(const double* predictor, double* terms, double* slope) override;
+  void add_gradient(Vector& shared_gradient) override { tile_.add_gradient(shared_gradient); }
+  void redraw(Effort effort, Random& random, double* predictor) override;
+  void stop_adapting() override { adapting_ = false; }
+  [[nodiscard]] Index hard_sites() const override;
+
+  // As of the last `redraw`: the log of each site's rate, and of each row's part of it.
+  [[nodiscard]] const BlockSites& sites() const { return sites_; }
+  [[nodiscard]] const Vector& log_rate() const { return log_rate_; }
+  [[nodiscard]] const Vector& log_value() const { return log_value_; }
+
+ private:
+  [[nodiscard]] Deviates held_deviates();
+  [[nodiscard]] bool is_hard(Index site) const;
+  // Offers every site of the tile a new predictor and new deviates.
+  void propose(Random& random, double* predictor);
+  void walk(bool everywhere, Random& random, double* predictor);
+
+  const BlockSites& sites_;
+  BlockTile tile_;
+  SiteMixture mixture_;
+  BlockWalk walk_;
+  Vector walk_variance_;  // the sampling variance, where that is known
+  bool adapting_ = true;
+
+  // Of all the sites, or of all their rows.
+  Vector deviate_;
+  Vector deviate_sum_;
+  Vector deviate_mean_;
+  Vector log_rate_;
+  Vector log_value_;
+  Vector offers_;
+  Vector acceptances_;
+
+  // Of one tile.
+  Placement held_;
+  Placement offered_;
+  Vector offered_predictor_;
+  Vector offered_deviate_;
+  Vector offered_sum_;
+  Vector offered_mean_;
+  Vector threshold_;
+  Vector scratch_;
+  Vector centre_;
+};
+
+}  // namespace smallarea

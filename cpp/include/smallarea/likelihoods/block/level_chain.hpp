@@ -1,0 +1,47 @@
+// Draws one level's totals given its own aggregated data, the coefficients and the sds.
+//
+// Those conditioning values change at every draw. The chain keeps its whitened state, which is
+// nearly standard normal whatever they are, and then makes as many sweeps as the warm-up found it
+// needs to forget where it was.
+#pragma once
+
+#include "smallarea/likelihoods/block/totals.hpp"
+#include "smallarea/sampler/hamiltonian_move.hpp"
+#include "smallarea/sampler/site_move.hpp"
+
+namespace smallarea {
+
+class LevelChain {
+ public:
+  LevelChain(const Approximation& approximation, const UnitLayout& layout, const Random& random,
+             const Control& control);
+
+  // At typical conditioning values. The sweeps that it finds are multiplied by `effort`.
+  void warm_up(const Vector& shared, const Vector& hyperparameters, Index effort);
+  void draw(const Vector& shared, const Vector& hyperparameters, double* totals);
+
+  [[nodiscard]] Index sweeps_per_draw() const { return sweeps_per_draw_; }
+  // The units' mean autocorrelation after that many sweeps, as measured in the warm-up.
+  [[nodiscard]] double memory() const { return memory_; }
+
+ private:
+  // Whether there is anything for Hamiltonian steps to move.
+  [[nodiscard]] bool moves_shared() const {
+    return state_.sites_are_correlated() || !state_.gaussian.model().effects.empty();
+  }
+  void condition_on(const Vector& shared, const Vector& hyperparameters);
+  void sweep(bool walk_everywhere);
+  void write(double* totals);
+  void choose_sweeps(Matrix log_totals, Index effort);
+
+  const UnitLayout& layout_;
+  State state_;
+  HamiltonianMove hamiltonian_;
+  SiteMove site_;
+  Vector log_unsampled_;
+  Index sweeps_ = 0;
+  Index sweeps_per_draw_ = 1;
+  double memory_ = 0;
+};
+
+}  // namespace smallarea

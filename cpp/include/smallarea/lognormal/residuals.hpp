@@ -1,0 +1,22 @@
+// Residuals of the marginal model that allow for its coefficients being estimated.
+//
+// `fixed` is the Jacobian of the mean in those coefficients. Every residual has unit variance under
+// the model, and is NaN where nothing but its own site informs some coefficient.
+#pragma once
+
+#include "smallarea/lognormal/marginal.hpp"
+
+namespace smallarea {
+
+struct Residuals {
+  // Each site predicted from those before it in `order`, and from those before the previous one.
+  Vector one_step;
+  Vector two_step;
+  // From all the sites: direct minus quasi-likelihood, and the estimate of its blocks' own effects.
+  Vector standardised;
+  Vector effect;
+};
+
+Residuals residuals(const MarginalModel& model, const SparseMatrix& fixed, const Indices& order);
+
+}  // namespace smallarea

@@ -1,0 +1,89 @@
+#include "smallarea/likelihoods/block/linearised.hpp"
+
+#include <utility>
+
+#include "smallarea/likelihoods/block/interior.hpp"
+
+namespace smallarea {
+namespace {
+
+SparseMatrix weighted_means(const BlockSites& sites, const Vector& weight) {
+  const SparseMatrix& rows = sites.varying_matrix;
+  SparseMatrix means(sites.segments.count(), rows.cols());
+  for (Index column = 0; column < rows.cols(); ++column) {
+    means.startVec(column);
+    for (SparseMatrix::InnerIterator entry(rows, column); entry;) {
+      const Index site = sites.segments.run_of(entry.row());
+      double sum = 0;
+      for (const Index end = sites.segments.rows(site).end(); entry && entry.row() < end; ++entry) {
+        sum += weight[entry.row()] * entry.value();
+      }
+      means.insertBack(site, column) = sum;
+    }
+  }
+  means.finalize();
+  return means;
+}
+
+}  // namespace
+
+ShiftedLikelihood::ShiftedLikelihood(std::shared_ptr<const Likelihood> inner, Vector origin,
+                                     Vector scale)
+    : inner_(std::move(inner)), origin_(std::move(origin)), scale_(std::move(scale)) {}
+
+Vector ShiftedLikelihood::start() const {
+  return (inner_->start() - origin_).cwiseQuotient(scale_);
+}
+
+Vector ShiftedLikelihood::information(const Vector& predictor) const {
+  return inner_->information(origin_ + scale_.cwiseProduct(predictor))
+      .cwiseProduct(scale_.cwiseAbs2());
+}
+
+void ShiftedLikelihood::evaluate(Span tile, const double* predictor, double* terms,
+                                 double* slope) const {
+  const auto scale = scale_.segment(tile.first, tile.count).array();
+  const Vector shifted = origin_.segment(tile.first, tile.count).array() +
+                         scale * Eigen::Map<const Eigen::ArrayXd>(predictor, tile.count);
+  inner_->evaluate(tile, shifted.data(), terms, slope);
+  Eigen::Map<Eigen::ArrayXd>(slope, tile.count) *= scale;
+}
+
+std::shared_ptr<const Likelihood> ShiftedLikelihood::select(const Indices& chosen) const {
+  return std::make_shared<ShiftedLikelihood>(inner_->select(chosen), origin_(chosen),
+                                             scale_(chosen));
+}
+
+Linearisation::Linearisation(std::shared_ptr<const BlockSites> sites, Vector weight)
+    : sites(std::move(sites)),
+      weight(std::move(weight)),
+      length(this->sites->segments.count()),
+      lever(this->weight),
+      varying_mean_matrix(weighted_means(*this->sites, this->weight)),
+      varying_mean(varying_mean_matrix),
+      origin(Vector::Zero(length.size())) {
+  for (Index site = 0; site < length.size(); ++site) {
+    const Span rows = this->sites->segments.rows(site);
+    auto part = lever.segment(rows.first, rows.count);
+    length[site] = part.norm();
+    part /= length[site] * length[site];
+  }
+}
+
+SparseMatrix Linearisation::design() const {
+  SparseMatrix rows = sites->common_matrix + varying_mean_matrix;
+  for (Index k = 0; k < rows.nonZeros(); ++k) rows.valuePtr()[k] /= length[rows.innerIndexPtr()[k]];
+  return rows;
+}
+
+BlockLikelihood::BlockLikelihood(Linearisation linearisation)
+    : ShiftedLikelihood(linearisation.sites->likelihood, linearisation.origin,
+                        linearisation.length),
+      linearisation_(std::move(linearisation)) {}
+
+std::unique_ptr<Interior> BlockLikelihood::interior(const Approximation& approximation,
+                                                    Random& random) const {
+  return std::make_unique<BlockInterior>(linearisation_, approximation, random);
+}
+
+}  // namespace smallarea

@@ -1,0 +1,1 @@
+"""The building-block model: its data, its marginal model and its checks."""

@@ -1,0 +1,220 @@
+"""Benchmarks that are built into the model, as covariates whose coefficients meet them."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError, warn
+from ..._options import one_of
+from ..._types import Floats, Mask
+from ...benchmarking._targets import group_values
+from ...data._formula import DesignMatrix
+from ...data._grouping import By, Grouping
+from ...data._ids import listing, show
+from .._area_data import AreaData
+from ._geography import Geography, straddlers
+from ._marginal import Marginal
+from ._observations import LevelData
+
+_MOST_TOTALS = 100
+_TOLERANCE = 1e-10
+_LARGE_FACTOR = 2
+_ABSURD_FACTOR = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltIn:
+    """Totals that a `BlockModel`'s synthetic or quasi-likelihood estimates must reproduce.
+
+    Parameters
+    ----------
+    by : str or list of str, optional
+        The columns whose values group the blocks. By default there is one total, of them all.
+    totals : number or Series, optional
+        Known totals. By default they are the direct ones, and bind the sampled groups only.
+    of : {"synthetic", "quasi_likelihood"}
+    """
+
+    by: By = None
+    _: KW_ONLY
+    totals: Any = None
+    of: str = "synthetic"
+
+    def __post_init__(self) -> None:
+        one_of("of", self.of, ("synthetic", "quasi_likelihood"))
+
+
+@dataclass(frozen=True)
+class Constraint:
+    name: str
+    whole: Mask  # by group: the unit
+    members: Mask  # and the part of it that adds up to the target
+    target: float
+    is_synthetic: bool
+
+
+def _constraints_of(request: BuiltIn, geography: Geography, data: AreaData) -> list[Constraint]:
+    units = Grouping.of(geography.table, request.by, "built_in")
+    split = straddlers(geography.groups, units)
+    if split.any():
+        raise InputError(
+            f"built_in needs totals of whole groups, but {units.name} varies within "
+            f"{geography.groups.describe(split)}. Use a level, or a column that is constant in "
+            "each group."
+        )
+    if len(units) > _MOST_TOTALS:
+        raise InputError(
+            f"built_in has {len(units):,} totals by {units.name}, and the limit is {_MOST_TOTALS}. "
+            "It is meant for a few reliable ones: use a coarser level."
+        )
+    parents = geography.of_groups(units)
+    occupied = geography.groups.sums(geography.all_sizes) > 0
+    has_people = parents.sums(occupied.astype(float)) > 0
+    if request.totals is None:
+        targets, bound = parents.sums(np.nan_to_num(data.direct)), data.sampled
+    else:
+        targets, bound = group_values(request.totals, units.labels, "totals"), occupied
+    for wrong, reason in (
+        (has_people & (parents.sums(data.sampled.astype(float)) == 0), "no group has a sample"),
+        (np.where(has_people, targets <= 0, targets != 0), "no positive blocks can add up to it"),
+    ):
+        if wrong.any():
+            raise InputError(
+                f"The built-in benchmark has no solution for {units.describe(wrong)}: {reason}. "
+                "Join it to another, or use a coarser level."
+            )
+    synthetic = request.of == "synthetic"
+    return [
+        Constraint(
+            f"built_in({'total' if request.by is None else f'{units.name} {show(units.labels[k])}'}"
+            + (")" if synthetic else ", quasi-likelihood)"),
+            parents.codes == k,
+            bound & (parents.codes == k),
+            targets[k],
+            synthetic,
+        )
+        for k in np.flatnonzero(has_people)
+    ]
+
+
+def _is_implied(new: Constraint, kept: list[Constraint], sampled: Mask) -> bool:
+    """Whether it follows from the others, as a national total does from the regions'."""
+    alike = [other for other in kept if other.is_synthetic == new.is_synthetic]
+    if not alike:
+        return False
+    members = np.array([other.members for other in alike], dtype=float).T
+    weights = np.linalg.lstsq(members[sampled], new.members[sampled].astype(float))[0]
+    misses = np.abs(members @ weights - new.members) > 1e-8
+    if misses[sampled].any():
+        return False
+    implied = weights @ [other.target for other in alike]
+    if misses.any() or abs(implied / new.target - 1) > 10 * _TOLERANCE:
+        partners = [other.name for other, w in zip(alike, weights, strict=True) if abs(w) > 1e-8]
+        raise InputError(
+            f"The built-in benchmarks have no solution: {new.name} is {new.target:.10g}, but "
+            f"{listing(partners, str)} cover the same sampled groups and make it {implied:.10g}. "
+            "Make them agree, or keep one of the two."
+        )
+    return True
+
+
+def read_constraints(built_in: Any, geography: Geography, data: AreaData) -> list[Constraint]:
+    if built_in is None:
+        return []
+    kept: list[Constraint] = []
+    for given in built_in if isinstance(built_in, list | tuple) else [built_in]:
+        if not isinstance(given, BuiltIn | str | list | tuple):
+            raise InputError(
+                f"built_in takes a list such as ['region'] or [BuiltIn(...)], not {given!r}."
+            )
+        request = given if isinstance(given, BuiltIn) else BuiltIn(given)
+        for constraint in _constraints_of(request, geography, data):
+            if not _is_implied(constraint, kept, data.sampled):
+                kept.append(constraint)
+    return kept
+
+
+@dataclass(frozen=True)
+class BuiltInCovariates:
+    """They are frozen at a pilot fit: refreshing them diverges when variances follow the data."""
+
+    constraints: list[Constraint]
+    values: Floats  # (group, constraint)
+    unconstrained: Floats  # the groups' synthetic estimates at the pilot
+
+    @classmethod
+    def at(
+        cls, pilot: Marginal, constraints: list[Constraint], level: LevelData, data: AreaData
+    ) -> BuiltInCovariates:
+        model, sites = pilot.given(level), level.site_units
+        members = np.array([each.members[sites] for each in constraints], dtype=float).T
+        variance = level.by_unit(level.variance, fill=0)
+        products = data.errors.covariance(variance)[sites][:, sites] @ members
+        synthetic = np.array([each.is_synthetic for each in constraints])
+        adding = level.adding(np.ones(len(level.site)))
+        products += adding @ model.block_covariance_times(members * synthetic)
+        values = np.zeros((len(level.units), len(constraints)))
+        values[sites] = products / model.mean[:, None]
+        unconstrained = level.units.sums(model.block_means)
+        for each, column in zip(constraints, values.T, strict=True):
+            # A group with no sample has no variance to go by, and moves with the rest of its unit.
+            seen = each.whole & data.sampled
+            column[each.whole & ~seen] = np.average(column[seen], weights=unconstrained[seen])
+        return cls(constraints, values / np.abs(values).max(axis=0), unconstrained)
+
+    def added_to(self, design: DesignMatrix, level: LevelData) -> DesignMatrix:
+        names = [each.name for each in self.constraints]
+        return replace(
+            design,
+            values=np.hstack([design.values, self.values[level.units.codes]]),
+            names=[*design.names, *names],
+            terms=[*design.terms, *["built_in"] * len(names)],
+        )
+
+    def solved(self, start: Marginal, level: LevelData) -> Marginal:
+        """Moves their coefficients alone: to first order, the least change that meets them."""
+        from scipy.optimize import root
+
+        members = np.array([each.members for each in self.constraints], dtype=float)
+        targets = np.array([each.target for each in self.constraints])
+        synthetic = np.array([each.is_synthetic for each in self.constraints])
+
+        def moved(coefficients: Floats) -> Marginal:
+            return start.shifted(np.clip(self.values @ coefficients, -30, 30)[level.units.codes])
+
+        def misses(coefficients: Floats) -> Floats:
+            marginal = moved(coefficients)
+            totals = members @ level.units.sums(marginal.synthetic)
+            if not synthetic.all():
+                predicted = members @ level.units.sums(marginal.given(level).quasi_likelihood())
+                totals = np.where(synthetic, totals, predicted)
+            relative: Floats = totals / targets - 1
+            return relative
+
+        found = root(misses, np.zeros(len(targets)), tol=1e-14, options={"factor": 0.5}).x
+        moves = np.abs(self.values * found).max(axis=0)
+        failed = ~(np.abs(misses(found)) < _TOLERANCE) | (moves > np.log(_ABSURD_FACTOR))
+        if failed.any():
+            names = [each.name for each, bad in zip(self.constraints, failed, strict=True) if bad]
+            raise InputError(
+                f"The built-in benchmarks have no solution: no coefficients meet "
+                f"{listing(names, str)}. Check those totals and their units, smooth the variances "
+                "with variance_model=, or use fewer and coarser totals."
+            )
+        return moved(found)
+
+    def warn_of_large_moves(self, solved: Marginal, groups: Grouping) -> None:
+        occupied = self.unconstrained > 0
+        factor = groups.sums(solved.synthetic) / np.where(occupied, self.unconstrained, 1)
+        size = np.abs(np.log(np.where(occupied, factor, 1)))
+        if size.max() > np.log(_LARGE_FACTOR):
+            warn(
+                "The built-in benchmarks change the synthetic estimate by a factor of more than "
+                f"{_LARGE_FACTOR} (at worst {factor[np.argmax(size)]:.3g}) for "
+                f"{groups.describe(size > np.log(_LARGE_FACTOR))}. The model is far from those "
+                "totals: smooth the variances with variance_model=, or add a covariate or an "
+                "effect."
+            )

@@ -1,0 +1,172 @@
+"""The blocks, their nested levels, and the other groupings that a user declares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ... import _core
+from ..._errors import InputError
+from ..._options import positive_number
+from ..._types import Floats, Integers, Mask
+from ...benchmarking._targets import group_values
+from ...data._grouping import Grouping
+from ...data._ids import listing, sorted_order
+from ...data._table import rows_by_id, weights_in
+
+
+def straddlers(fine: Grouping, coarse: Grouping) -> Mask:
+    """The fine units that lie in more than one coarse unit."""
+    strays = parents_of(fine, coarse)[fine.codes] != coarse.codes
+    return fine.sums(strays.astype(float)) > 0
+
+
+def parents_of(fine: Grouping, coarse: Grouping) -> Integers:
+    parents = np.zeros(len(fine), dtype=np.intp)
+    parents[fine.codes] = coarse.codes
+    return parents
+
+
+def _read_levels(table: pd.DataFrame, levels: Any) -> dict[str, Grouping]:
+    names = [levels] if isinstance(levels, str) else levels
+    if (
+        not isinstance(names, list | tuple)
+        or not names
+        or not all(isinstance(name, str) for name in names)
+    ):
+        raise InputError(
+            "levels takes the names of columns from coarse to fine, such as ['state', 'county', "
+            f"'group'], not {levels!r}."
+        )
+    if len(set(names)) < len(names):
+        raise InputError(f"levels names a column twice: {list(names)}.")
+    found = {name: Grouping.of(table, name, "levels") for name in names}
+    for coarse, fine in pairwise(found.values()):
+        split = straddlers(fine, coarse)
+        if not split.any():
+            continue
+        remedy = (
+            f"Correct those blocks. If ids repeat from one {coarse.name} to another, join the two "
+            "into one id; a grouping that cuts across the levels goes in domains=."
+            if straddlers(coarse, fine).any()
+            else "List the levels from coarse to fine."
+        )
+        first = np.unique(coarse.codes[fine.codes == np.argmax(split)])
+        raise InputError(
+            f"The levels are not nested: more than one {coarse.name} has blocks of "
+            f"{fine.describe(split)} (the first lies in {listing(coarse.labels[first])}). {remedy}"
+        )
+    return found
+
+
+def _read_domains(table: pd.DataFrame, domains: Any) -> dict[tuple[str, ...], Grouping]:
+    listed = [domains] if isinstance(domains, str) else domains
+    if not isinstance(listed, list | tuple) or any(domain is None for domain in listed):
+        raise InputError(
+            f"domains takes a list such as ['sex', ('state', 'sex')], not {domains!r}."
+        )
+    groupings = [Grouping.of(table, domain, "domains") for domain in listed]
+    return {tuple(map(str, grouping.labels.names)): grouping for grouping in groupings}
+
+
+@dataclass(frozen=True)
+class Geography:
+    table: pd.DataFrame  # every block, in the user's order
+    size_column: str
+    all_sizes: Floats
+    rows: Integers  # the blocks that are not empty, in the sampler's order
+    # These group every row of `table`.
+    levels: dict[str, Grouping]
+    domains: dict[tuple[str, ...], Grouping]
+
+    @classmethod
+    def read(
+        cls, blocks: Any, size: str, levels: Any, block: str | None, domains: Any
+    ) -> Geography:
+        table = rows_by_id(blocks, block, "blocks")
+        sizes = weights_in(table, size, "size")
+        if not sizes.any():
+            raise InputError(f"Column {size!r} is zero throughout: there is nothing to estimate.")
+        found = _read_levels(table, levels)
+        # With ids, the order of the user's rows changes no digit.
+        rows = np.arange(len(table)) if block is None else sorted_order(table.index)
+        rows = rows[np.argsort([*found.values()][-1].codes[rows], kind="stable")]
+        return cls(table, size, sizes, rows[sizes[rows] > 0], found, _read_domains(table, domains))
+
+    @property
+    def groups(self) -> Grouping:
+        return [*self.levels.values()][-1]
+
+    @property
+    def sizes(self) -> Floats:
+        return self.all_sizes[self.rows]
+
+    def occupied(self, units: Grouping) -> Grouping:
+        """The same units, as a grouping of the sampler's blocks."""
+        return Grouping(units.labels, units.codes[self.rows])
+
+    def of_groups(self, units: Grouping) -> Grouping:
+        """The same units, as a grouping of the groups, which must each lie within one."""
+        return Grouping(units.labels, parents_of(self.groups, units))
+
+    def partition(self, units: Grouping) -> _core.Partition:
+        return _core.Partition(len(units), units.codes[self.rows])
+
+    def unit_table(self, units: Grouping) -> pd.DataFrame:
+        """A row per unit: the columns that its blocks share, and its size."""
+        table = units.common_columns(self.table)
+        table[self.size_column] = units.sums(self.all_sizes)
+        return table
+
+    def as_given(self, values: Floats) -> Floats:
+        """From the sampler's blocks, on the last axis, to the user's; empty ones get zero."""
+        filled = np.zeros((*values.shape[:-1], len(self.table)))
+        filled[..., self.rows] = values
+        return filled
+
+
+@dataclass(frozen=True)
+class KnownTotals:
+    """Of all blocks together, or of each unit of the first level."""
+
+    units: Grouping
+    values: Floats
+
+    @classmethod
+    def read(cls, total: Any, geography: Geography) -> KnownTotals | None:
+        if total is None:
+            return None
+        if not isinstance(total, pd.Series | dict):
+            whole = Grouping.of(geography.table, None)
+            return cls(whole, np.array([positive_number("total", total)]))
+        top = next(iter(geography.levels.values()))
+        values = group_values(total, top.labels, "total")
+        wrong = np.where(top.sums(geography.all_sizes) > 0, values <= 0, values != 0)
+        if wrong.any():
+            raise InputError(
+                f"total cannot be met for {top.describe(wrong)}. It must be positive where there "
+                "are people, and zero where every block is empty."
+            )
+        return cls(top, values)
+
+    def for_core(self, geography: Geography) -> _core.KnownTotals:
+        return _core.KnownTotals(geography.partition(self.units), self.values)
+
+
+def limits_of(units: Grouping, geography: Geography, known: KnownTotals | None) -> Floats:
+    """The range of each unit's total. It is one point if the unit is empty, or its total known."""
+    occupied = geography.occupied(units)
+    count = occupied.sums(np.ones(len(occupied.codes)))
+    limits = np.array([np.zeros(len(units)), np.where(count > 0, np.inf, 0)])
+    if known is not None:
+        # A unit's total is known if it is made up of whole known units.
+        above = geography.occupied(known.units)
+        whole = ~straddlers(above, occupied)
+        is_known = occupied.sums((~whole[above.codes]).astype(float)) == 0
+        values = np.bincount(parents_of(above, occupied), known.values * whole, len(units))
+        limits[:, is_known] = values[is_known]
+    return limits

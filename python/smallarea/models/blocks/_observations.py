@@ -1,0 +1,148 @@
+"""The groups' direct estimates, and what they add up to at each level."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ... import _core
+from ..._errors import InputError
+from ..._types import Floats, Integers, Sparse
+from ...data._grouping import Grouping
+from ...data._ids import listing, near_miss
+from ...data._table import indexed_by, numbers_in, refuse_rows
+from ...survey._covariance import read_covariance
+from ...survey._sampling_errors import read_sampling_errors
+from .._area_data import AreaData
+from .._links import LINKS
+from ._geography import Geography
+
+
+def _group_table(direct: Any, outcome: str, geography: Geography) -> pd.DataFrame:
+    """A row per group: the columns of `direct`, and those that its blocks share."""
+    groups = geography.groups
+    given = indexed_by(direct, groups.name, "The last of levels, which keys direct,", "direct")
+    given[outcome] = numbers_in(given, outcome, "The formula, which reads it from direct,")
+    # Plain hashing, because pandas would parse text to match it with dates or intervals.
+    place = {label: position for position, label in enumerate(groups.labels.tolist())}
+    codes = np.array([place.get(label, -1) for label in given.index.tolist()])
+    if (codes < 0).any():
+        orphans = list(given.index[codes < 0])
+        raise InputError(
+            f"direct has a row for {groups.name} {listing(orphans)}, but no block belongs there."
+            + (
+                near_miss(orphans, list(groups.labels), "direct", "blocks")
+                or " Add the blocks, or leave those rows out."
+            )
+        )
+    table = geography.unit_table(groups)
+    matched = given.set_axis(codes).reindex(range(len(groups))).set_axis(groups.labels)
+    for name in matched.columns.difference([*geography.levels, geography.size_column], sort=False):
+        table[name] = matched[name]
+    return table
+
+
+def read_groups(
+    direct: Any, outcome: str, geography: Geography, variance_model: Any, **errors: Any
+) -> tuple[pd.DataFrame, AreaData]:
+    """The groups' table, and their data as areas. An empty group counts as unsampled."""
+    size = geography.size_column
+    if outcome in (size, *geography.levels):
+        raise InputError(f"Column {outcome!r} cannot be the outcome too. Rename it in direct.")
+    table = _group_table(direct, outcome, geography)
+    values, empty = np.array(table[outcome], dtype=float), np.array(table[size] == 0)
+    refuse_rows(
+        table,
+        empty & (np.nan_to_num(values) != 0),
+        f"Column {outcome!r} has a direct estimate, but every block has a {size!r} of zero,",
+        "Correct the sizes, or make the estimate missing.",
+    )
+    values[empty] = np.nan
+    sampled = ~np.isnan(values)
+    if not sampled.any():
+        raise InputError(f"Column {outcome!r} is missing throughout: there is nothing to fit.")
+    padded = table.assign(**{size: np.where(empty, 1.0, table[size])})
+    return table, AreaData.checked(
+        padded,
+        outcome,
+        values,
+        read_sampling_errors(padded, sampled, allow_gaps=variance_model is not None, **errors),
+        link=LINKS["log"],
+        kind="total",
+        size=size,
+        variance_model=variance_model,
+    )
+
+
+@dataclass(frozen=True)
+class LevelData:
+    """A site is the part of a unit that has a direct estimate. Correlated ones are consecutive."""
+
+    units: Grouping  # of the sampler's blocks
+    site_units: Integers  # the unit of each site
+    site: Integers  # of each block, or -1
+    direct: Floats
+    variance: Floats
+    correlations: list[Floats]
+
+    @classmethod
+    def of(
+        cls, level: Grouping, geography: Geography, groups: AreaData, variance: Floats
+    ) -> LevelData:
+        """Adds up the sampled groups, whose sampling `variance` is given."""
+        sampled, parents = groups.sampled, geography.of_groups(level)
+        has_site = parents.sums(sampled.astype(float)) > 0
+        summed = parents.sums(np.where(sampled, variance, 0))
+        blocks = groups.errors.blocks
+        if blocks and level is not geography.groups:
+            adding = parents.matrix(sampled.astype(float))
+            covariance = adding @ groups.errors.covariance(variance) @ adding.T
+            table = pd.DataFrame(index=level.labels)
+            summed, blocks = read_covariance((covariance, level.labels), table, has_site)
+        units = geography.occupied(level)
+        observed = sampled[geography.occupied(geography.groups).codes]
+        if blocks:
+            order = np.concatenate([block.rows for block in blocks])
+        else:
+            # Sums over runs of equal length are the quickest.
+            order = np.argsort(units.sums(observed.astype(float)), kind="stable")
+            order = order[has_site[order]]
+        place = np.full(len(level), -1)
+        place[order] = np.arange(len(order))
+        return cls(
+            units,
+            order,
+            np.where(observed, place[units.codes], -1),
+            parents.sums(np.nan_to_num(groups.direct))[order],
+            summed[order],
+            [block.correlation for block in blocks],
+        )
+
+    def adding(self, weights: Floats) -> Sparse:
+        """The (site, block) matrix that takes weighted sums."""
+        sites = Grouping(pd.RangeIndex(len(self.direct)), np.maximum(self.site, 0))
+        return sites.matrix(np.where(self.site >= 0, weights, 0))
+
+    def by_unit(self, values: Floats, fill: float = np.nan) -> Floats:
+        """From sites to units."""
+        filled = np.full(len(self.units), fill)
+        filled[self.site_units] = values
+        return filled
+
+    def for_sampler(self, sizes: Floats, likelihood: _core.Likelihood | None = None) -> _core.Level:
+        """By default the variances are known."""
+        size = self.adding(sizes).sum(axis=1)
+        rate, variance = self.direct / size, self.variance / size**2
+        if likelihood is None:
+            likelihood = (
+                _core.CorrelatedAreaLikelihood(_core.Link.log, rate, variance, self.correlations)
+                if self.correlations
+                else _core.AreaLikelihood(_core.Link.log, rate, variance, 0)
+            )
+        return _core.Level(len(self.units), self.units.codes, self.site, likelihood, rate)
+
+    def for_marginal(self) -> _core.DirectTotals:
+        return _core.DirectTotals(self.site, self.direct, self.variance, self.correlations)

@@ -1,0 +1,159 @@
+"""From the sampler's arrays to a block model's estimates, checks and warnings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ... import _core
+from ..._errors import warn
+from ..._options import available_cores
+from ..._types import Floats
+from ...data._draws import as_rows, chunks, map_draws
+from ...data._grouping import Grouping
+from ...results._block_diagnostics import BlockChecks
+from ...results._convergence import warn_of_dominant_draws
+from ...results._direct import DirectEstimates
+from ...results._estimates import Estimates
+from .._area_checks import predictive_p_value, warn_of_drift
+from .._area_data import AreaData
+from .._sampling import Sample
+from ._checks import MarginalChecks
+from ._geography import Geography, limits_of
+
+
+@dataclass(frozen=True)
+class BlockResults:
+    """The `BlockSource` of a fit that was just sampled."""
+
+    drawn: Sample  # its parts: each level, each domain, and the groups' ratios by parent
+    record: _core.HierarchyRecord
+    limits: list[Floats]  # of each level and domain
+    group_table: pd.DataFrame
+    data: AreaData
+    smoothed: bool
+    marginal: MarginalChecks
+
+    @property
+    def _geography(self) -> Geography:
+        return self.marginal.estimates.geography
+
+    @property
+    def _variance(self) -> Floats:
+        groups = self.marginal.estimates.levels[self._geography.groups.name]
+        return groups.by_unit(groups.variance)
+
+    def _totals(
+        self, draws: Floats, table: pd.DataFrame, limits: Floats, direct: DirectEstimates | None
+    ) -> Estimates:
+        size = self._geography.size_column
+        return Estimates._trusted(
+            draws, table, kind="total", size=size, limits=limits, direct=direct
+        )
+
+    @cached_property
+    def levels(self) -> dict[str, Estimates]:
+        geography, size = self._geography, self._geography.size_column
+        every_group = np.arange(len(self.group_table))
+        direct = self.data.direct_estimates(self._variance if self.smoothed else None, every_group)
+        occupied = np.array(self.group_table[size] > 0, dtype=float)
+        found = {}
+        for k, (name, level) in enumerate(geography.levels.items()):
+            table, summed = self.group_table.copy(), direct
+            if level is not geography.groups:
+                parents = geography.of_groups(level)
+                table = parents.common_columns(table)
+                table[size] = level.sums(geography.all_sizes)
+                summed = direct.aggregate(parents.matrix(occupied))
+            found[name] = self._totals(self.drawn.parts[k], table, self.limits[k], summed)
+        return found
+
+    @cached_property
+    def domains(self) -> dict[tuple[str, ...], Estimates]:
+        geography = self._geography
+        return {
+            names: self._totals(
+                self.drawn.parts[k], geography.unit_table(units), self.limits[k], None
+            )
+            for k, (names, units) in enumerate(geography.domains.items(), len(geography.levels))
+        }
+
+    def _plain_draws(self, level: Grouping) -> Floats:
+        """Undoes the ratio adjustment, a few draws at a time."""
+        geography, known = self._geography, self.marginal.estimates.known
+        adjusted, ratios = self.drawn.parts[len(geography.levels) - 1], self.drawn.parts[-1]
+        above = [*([known.units] if known else []), *geography.levels.values()][:-1]
+        if not above:
+            return adjusted
+        parents = geography.of_groups(above[-1]).codes
+        adding = geography.of_groups(level).matrix(np.ones(len(parents)))
+        plain = np.empty((*adjusted.shape[:2], len(level)))
+        for chunk in chunks(as_rows(adjusted)):
+            groups = as_rows(adjusted)[chunk] / as_rows(ratios)[chunk].take(parents, axis=1)
+            as_rows(plain)[chunk] = (
+                groups if level is geography.groups else map_draws(adding, groups)
+            )
+        return plain
+
+    def plain(self, name: str) -> Estimates:
+        level, adjusted = self._geography.levels[name], self.levels[name]
+        limits = limits_of(level, self._geography, None)
+        return self._totals(
+            self._plain_draws(level), adjusted.areas.copy(), limits, adjusted._direct
+        )
+
+    def quasi_likelihood(self, name: str | None) -> pd.DataFrame:
+        estimates = self.marginal.estimates
+        return estimates.of_blocks() if name is None else estimates.of_level(name)
+
+    @property
+    def block_table(self) -> pd.DataFrame:
+        return self._geography.table
+
+    def block_statistics(self, probabilities: Floats) -> Floats:
+        statistics = self.record.blocks.summarise(probabilities, available_cores())
+        return self._geography.as_given(statistics)
+
+    @property
+    def _plain_means(self) -> Floats:
+        """Of every block, in the user's order."""
+        return self._geography.as_given(self.record.plain_mean.mean(axis=1))
+
+    def checks(self) -> BlockChecks:
+        groups = self._geography.groups
+        table = self.quasi_likelihood(groups.name)[["synthetic", "quasi_likelihood", "shrinkage"]]
+        table.insert(2, "posterior_mean", groups.sums(self._plain_means))
+        blocks = self.quasi_likelihood(None)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.array([self._plain_means, blocks["quasi_likelihood"]]) / np.array(
+                blocks["synthetic"]
+            )
+            effects = np.log(np.where(ratios > 0, ratios, np.nan))
+        inner = {"sweeps": self.record.sweeps.min(axis=1), "memory": self.record.memory.max(axis=1)}
+        return BlockChecks(
+            predictive_p_value(self.data, self._plain_draws(groups), np.arange(len(groups))),
+            table.join(self.marginal.residuals()),
+            self.marginal.effect_tests.assign(**inner),
+            pd.DataFrame(effects.T, index=blocks.index, columns=["posterior", "quasi_likelihood"]),
+        )
+
+    def warn(self, parameters: pd.Index) -> None:
+        geography, known = self._geography, self.marginal.estimates.known
+        stored = [*geography.levels.values(), *geography.domains.values()]
+        self.drawn.check.warn_unless_converged(parameters, [units.labels for units in stored])
+        groups = self.drawn.screenings[len(geography.levels) - 1]
+        warn_of_dominant_draws(self.levels[geography.groups.name], groups.mean, groups.largest)
+        warn_of_drift(self.data, geography.groups.sums(self._plain_means), self._variance)
+        self.marginal.warn_of_missing_effects()
+        if known is not None:
+            factor = known.values / np.maximum(known.units.sums(self._plain_means), 1e-300)
+            far = (known.values > 0) & ((factor > 1.5) | (factor < 1 / 1.5))
+            if far.any():
+                warn(
+                    f"total is {factor[far][0]:.3g} times what the survey gives, for "
+                    f"{known.units.describe(far)}. Check that both count the same people, in the "
+                    "same units."
+                )

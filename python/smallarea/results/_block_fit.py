@@ -1,0 +1,132 @@
+"""A fitted block model: estimates of its levels, its domains and its blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._options import one_of, probability
+from .._types import Floats
+from ..data._grouping import By
+from ..data._ids import listing
+from ._block_diagnostics import BlockChecks, BlockDiagnostics
+from ._display import Displayed
+from ._estimates import Estimates, summary_columns
+from ._fit import Fit
+
+
+class BlockSource(Protocol):
+    """What a block model leaves behind. Much of it is worked out only when it is asked for."""
+
+    @property
+    def levels(self) -> Mapping[str, Estimates]: ...
+    @property
+    def domains(self) -> Mapping[tuple[str, ...], Estimates]: ...
+    @property
+    def block_table(self) -> pd.DataFrame: ...
+    def plain(self, name: str) -> Estimates: ...
+    def quasi_likelihood(self, name: str | None) -> pd.DataFrame: ...
+    def block_statistics(self, probabilities: Floats) -> Floats: ...
+    def checks(self) -> BlockChecks: ...
+
+
+class BlockEstimates(Displayed):
+    """The blocks' HFHB estimates, which were summarised while sampling: there are no draws.
+
+    Attributes
+    ----------
+    areas : DataFrame
+        The table of blocks, in the user's order.
+    """
+
+    def __init__(self, source: BlockSource) -> None:
+        self._source = source
+        self.areas = source.block_table.copy(deep=False)
+
+    def __len__(self) -> int:
+        return len(self._source.block_table)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per block: `estimate`, `sd`, `cv`, and the interval from `lower` to `upper`."""
+        tail = (1 - probability("level", level)) / 2
+        statistics = self._source.block_statistics(np.array([tail, 1 - tail]))
+        return pd.DataFrame(summary_columns(*statistics), index=self._source.block_table.index)
+
+    def quasi_likelihood(self) -> pd.DataFrame:
+        """A row per block: its `synthetic`, `quasi_likelihood` and `adjusted` estimates."""
+        return self._source.quasi_likelihood(None)
+
+    def _display(self) -> tuple[list[str], pd.DataFrame]:
+        return [f"Estimates of {len(self):,} blocks (95% intervals)"], self.summary()
+
+
+class BlockFit(Fit):
+    """What `BlockModel.fit` returns. Its `estimates` are those of the groups, sorted by id.
+
+    Attributes
+    ----------
+    blocks : BlockEstimates
+    """
+
+    def __init__(self, source: BlockSource, **known: Any) -> None:
+        super().__init__(estimates=[*source.levels.values()][-1], check=source.checks, **known)
+        self._source = source
+        self.blocks = BlockEstimates(source)
+
+    def level(self, name: str, *, hierarchical: bool = True) -> Estimates:
+        """The HFHB estimates of a level, or else the sums of the plain group-level posterior."""
+        one_of("level", name, self._source.levels)
+        return self._source.levels[name] if hierarchical else self._source.plain(name)
+
+    def domain(self, by: By) -> Estimates:
+        """The HFHB estimates of one of the model's `domains`, its columns in their declared order."""
+        names = list(by) if isinstance(by, list | tuple) else [by]
+        declared = {
+            **{(name,): each for name, each in self._source.levels.items()},
+            **self._source.domains,
+        }
+        for columns, estimates in declared.items():
+            if sorted(columns) == sorted(map(str, names)):
+                return estimates
+        raise InputError(
+            f"{by!r} is not among the model's levels and domains "
+            f"({listing(declared, ' by '.join)}). The blocks' draws are not kept, so add it to "
+            "domains= and fit again; fit.estimates.aggregate() adds up whole groups."
+        )
+
+    def quasi_likelihood(self, level: str | None = None) -> pd.DataFrame:
+        """The frequentist estimates of a level, by default the groups, from its own direct totals.
+
+        The columns are the `synthetic` estimate and its `model_sd`, the `shrinkage` towards it,
+        the `quasi_likelihood` estimate, and that estimate `adjusted` to add up to the level above.
+        """
+        names = list(self._source.levels)
+        return self._source.quasi_likelihood(
+            names[-1] if level is None else one_of("level", level, names)
+        )
+
+    def diagnostics(self) -> BlockDiagnostics:
+        """Full convergence figures and checks of the model, computed on the first call."""
+        if not isinstance(self._diagnostics, BlockDiagnostics):
+            self._diagnostics = BlockDiagnostics(
+                self._source.levels,
+                self._source.domains.values(),
+                self.parameters,
+                self.effects,
+                self._source.checks(),
+                self._sampler,
+                self._threads,
+            )
+        return self._diagnostics
+
+    def _further_draws(self) -> dict[str, Estimates]:
+        coarser = list(self._source.levels.items())[:-1]
+        return {
+            **{f"level({name})": estimates for name, estimates in coarser},
+            **{f"domain({', '.join(by)})": each for by, each in self._source.domains.items()},
+            **super()._further_draws(),
+        }
