@@ -8,12 +8,16 @@ namespace {
 constexpr Index kBurnIn = 15;
 constexpr Index kMostRefits = 2;
 constexpr double kPoorAcceptance = 0.4;
+// With this many sites and reflections this often accepted, the sd needs no other move.
+constexpr Index kSitesForNormalSd = 1000;
+constexpr double kGoodAcceptance = 0.8;
 // The safeguards are a random-walk step, and mixture proposals for every site.
 constexpr Index kFirstSafeguards = 3;
 constexpr Index kSafeguardPeriod = 25;
 // A site that strays into a tail heavier than the normal's would stay there without these.
 constexpr Index kWideningPeriod = 5;
 constexpr double kWidening = 1.6;
+constexpr Index kInteriorProposals = 2;
 
 }  // namespace
 
@@ -23,7 +27,9 @@ Chain::Chain(const Approximation& approximation, Index sweeps_per_draw, const Ra
       hyper_(state_),
       hamiltonian_(state_),
       site_(state_),
-      sweeps_per_draw_(sweeps_per_draw) {}
+      sweeps_per_draw_(sweeps_per_draw) {
+  if (state_.interior) reflection_.emplace(state_);
+}
 
 void Chain::start() {
   // Twice the approximation's spread, so that R-hat has something to detect.
@@ -43,12 +49,13 @@ void Chain::start() {
 void Chain::sweep() {
   ++sweeps_;
   const bool safeguard = sweeps_ <= kFirstSafeguards || sweeps_ % kSafeguardPeriod == 0;
-  hyper_.jump();
+  if (reflection_) reflection_->run();
+  if (always_jump_ || safeguard) hyper_.jump();
   if (always_walk_ || safeguard) hyper_.walk();
   if (state_.approximation.is_exact) return;
   hamiltonian_.run();
   if (state_.interior) {
-    site_.redraw_interiors({.proposals = 1, .walk_everywhere = safeguard});
+    site_.redraw_interiors({.proposals = kInteriorProposals, .walk_everywhere = safeguard});
     return;
   }
   site_.run(safeguard ? state_.gaussian.sites() : state_.approximation.hard_sites,
@@ -69,15 +76,23 @@ void Chain::warm_up() {
   run(kBurnIn);
   // Needing several sweeps per draw is itself a sign that the approximation is poor.
   always_walk_ = hyper_.take_acceptance() < kPoorAcceptance || sweeps_per_draw_ > 1;
+  if (reflection_ && state_.factor->hyperparameters().size() == 1 &&
+      state_.gaussian.sites() >= kSitesForNormalSd) {
+    reflection_->take_acceptance();
+    run(kBurnIn);
+    if (reflection_->take_acceptance() > kGoodAcceptance) always_jump_ = always_walk_ = false;
+  }
   // Small problems are cheap, and their posteriors the least normal.
   const Index length = std::clamp<Index>(200'000 / state_.gaussian.sites(), 60, 200);
-  Matrix draws = run(length);
-  for (Index k = 0; hyper_.take_acceptance() < kPoorAcceptance && k < kMostRefits; ++k) {
+  Matrix draws = run(always_jump_ ? length : kBurnIn);
+  for (Index k = 0; hyper_.take_acceptance() < kPoorAcceptance && always_jump_ && k < kMostRefits;
+       ++k) {
     always_walk_ = true;
     hyper_.refit(draws);
     draws = run(length);
   }
   if (state_.interior) state_.interior->stop_adapting();
+  if (reflection_) reflection_->stop_adapting();
   hyper_.stop_adapting();
   hamiltonian_.stop_adapting();
   hamiltonian_.take_acceptance();
@@ -98,7 +113,8 @@ ChainStatistics Chain::statistics() {
   return {.hamiltonian_steps = is_exact ? 0 : hamiltonian_.steps(),
           .hard_sites = is_exact ? 0 : hard_sites,
           .passes = state_.passes,
-          .hyperparameter_acceptance = hyper_.take_acceptance(),
+          .hyperparameter_acceptance = reflection_ && !always_jump_ ? reflection_->take_acceptance()
+                                                                    : hyper_.take_acceptance(),
           .hamiltonian_acceptance = hamiltonian_.take_acceptance()};
 }
 

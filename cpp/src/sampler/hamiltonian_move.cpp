@@ -8,6 +8,8 @@ namespace {
 constexpr double kQuarterTurn = std::numbers::pi / 2;
 constexpr double kMostSteps = 32;
 constexpr double kCautiousShare = 0.05;
+// Beside the redrawing of an interior, another step costs little.
+constexpr double kLeastInteriorSteps = 2;
 
 }  // namespace
 
@@ -18,11 +20,12 @@ HamiltonianMove::HamiltonianMove(State& state)
       step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/0.75) {}
 
 Index HamiltonianMove::steps() const {
-  return static_cast<Index>(std::min(std::ceil(kQuarterTurn / step_.value()), kMostSteps));
+  const double least = state_.interior ? kLeastInteriorSteps : 1;
+  return static_cast<Index>(std::clamp(std::ceil(kQuarterTurn / step_.value()), least, kMostSteps));
 }
 
 void HamiltonianMove::run() {
-  const Index count = steps();
+  Index count = steps();
   double angle = std::min(kQuarterTurn / static_cast<double>(count), step_.value());
   // An occasional short step gets out of places too stiff for the usual one.
   const bool cautious = state_.random.uniform() < kCautiousShare;
@@ -32,6 +35,8 @@ void HamiltonianMove::run() {
   const double cosine = std::cos(angle);
   const double sine = std::sin(angle);
 
+  // Where the approximation is too narrow, a quarter turn falls short of an independent draw.
+  if (state_.interior && ++runs_ % 2 == 0) count *= 2;
   z_ = state_.z;
   state_.random.fill_normal(momentum_);
   double log_ratio = (z_.squaredNorm() + momentum_.squaredNorm()) / 2 - state_.current.remainder;

@@ -23,19 +23,7 @@ void HyperMove::walk() {
 }
 
 double HyperMove::try_move(double log_proposal_ratio) {
-  state_.control.stop_if_cancelled();
-  ++state_.passes;
-  double log_ratio = factor_->update(h_) - state_.factor->log_marginal() + log_proposal_ratio;
-  if (!std::isfinite(log_ratio)) return 0;
-  if (!state_.approximation.is_exact) {
-    state_.evaluate(*factor_, state_.z, evaluation_);
-    log_ratio += evaluation_.remainder - state_.current.remainder;
-  }
-  if (state_.random.accepts(log_ratio)) {
-    std::swap(state_.factor, factor_);
-    std::swap(state_.current, evaluation_);
-  }
-  return acceptance_chance(log_ratio);
+  return state_.try_hyperparameters(h_, log_proposal_ratio, factor_, evaluation_);
 }
 
 }  // namespace smallarea

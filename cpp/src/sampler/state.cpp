@@ -1,5 +1,10 @@
 #include "smallarea/sampler/state.hpp"
 
+#include <cmath>
+#include <utility>
+
+#include "smallarea/sampler/tuning.hpp"
+
 namespace smallarea {
 
 State::State(const Approximation& approximation, const Random& random, const Control& control)
@@ -24,6 +29,36 @@ void State::evaluate(const Factor& at, const Vector& moving_z, Evaluation& out) 
     sites.place(all_site_z + tile.first, values);
     return sites.score(values);
   });
+}
+
+double State::remainder_at(const Factor& at, Vector& shared) {
+  control.stop_if_cancelled();
+  passes += 2;  // with the one that made the factor
+  at.colour(z.data(), shared);
+  double remainder = 0;
+  for (const Span tile : gaussian.tiles()) {
+    sites.load(tile, at.site_sd(), shared);
+    sites.place(site_z(tile), values);
+    remainder += sites.score(values);
+  }
+  return remainder;
+}
+
+double State::try_hyperparameters(const Vector& h, double log_proposal_ratio,
+                                  std::unique_ptr<Factor>& other, Evaluation& evaluation) {
+  control.stop_if_cancelled();
+  ++passes;
+  double log_ratio = other->update(h) - factor->log_marginal() + log_proposal_ratio;
+  if (!std::isfinite(log_ratio)) return 0;
+  if (!approximation.is_exact) {
+    evaluate(*other, z, evaluation);
+    log_ratio += evaluation.remainder - current.remainder;
+  }
+  if (random.accepts(log_ratio)) {
+    std::swap(factor, other);
+    std::swap(current, evaluation);
+  }
+  return acceptance_chance(log_ratio);
 }
 
 }  // namespace smallarea

@@ -69,11 +69,20 @@ def column(table: pd.DataFrame, name: Any, argument: str) -> pd.Series:
     )
 
 
+def _is_empty_text(value: Any) -> bool:
+    return isinstance(value, str) and not value.strip()
+
+
 def is_blank(values: pd.Series | pd.Index) -> Mask:
     """Missing, or text with nothing in it."""
     blank = np.array(values.isna())
     if not pd.api.types.is_numeric_dtype(values.dtype):
-        blank |= [isinstance(value, str) and not value.strip() for value in values.tolist()]
+        try:
+            candidates = values.unique().tolist()
+        except TypeError:  # lists, which cannot be hashed
+            candidates = values.tolist()
+        if any(_is_empty_text(value) for value in candidates):
+            blank |= [_is_empty_text(value) for value in values.tolist()]
     return blank
 
 

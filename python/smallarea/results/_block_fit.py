@@ -83,7 +83,7 @@ class BlockFit(Fit):
         return self._source.levels[name] if hierarchical else self._source.plain(name)
 
     def domain(self, by: By) -> Estimates:
-        """The HFHB estimates of one of the model's `domains`, its columns in their declared order."""
+        """The HFHB estimates of one of the model's `domains`."""
         names = list(by) if isinstance(by, list | tuple) else [by]
         declared = {
             **{(name,): each for name, each in self._source.levels.items()},

@@ -8,7 +8,8 @@
 
 namespace smallarea {
 
-// Arrays passed with `runs` hold only those runs, or only their rows.
+// Neighbours of equal length are quickest. Arrays passed with `runs` hold only those runs, or only
+// their rows.
 class Segments {
  public:
   explicit Segments(const Indices& lengths);
@@ -30,6 +31,7 @@ class Segments {
 
  private:
   Indices starts_;
+  Indices stretch_end_;  // for each run, the next one of another length
   std::vector<std::int32_t> run_of_;
 };
 

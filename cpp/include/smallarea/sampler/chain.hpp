@@ -3,6 +3,7 @@
 
 #include "smallarea/sampler/hamiltonian_move.hpp"
 #include "smallarea/sampler/hyper_move.hpp"
+#include "smallarea/sampler/reflection_move.hpp"
 #include "smallarea/sampler/site_move.hpp"
 
 namespace smallarea {
@@ -38,9 +39,11 @@ class Chain {
   HyperMove hyper_;
   HamiltonianMove hamiltonian_;
   SiteMove site_;
+  std::optional<ReflectionMove> reflection_;  // for sites with an interior
   Index sweeps_per_draw_;
   Index sweeps_ = 0;
   bool always_walk_ = true;
+  bool always_jump_ = true;
 };
 
 }  // namespace smallarea

@@ -27,6 +27,7 @@ class HamiltonianMove {
   Evaluation evaluation_;
   StepSize step_;
   Average acceptance_;
+  Index runs_ = 0;
 };
 
 }  // namespace smallarea

@@ -23,6 +23,11 @@ struct State {
   // One pass over the data, at this factor and z. Sites that do not move keep the state's own z.
   void evaluate(const Factor& at, const Vector& moving_z, Evaluation& out);
 
+  // A quicker pass at the state's own z, without the gradient. `shared` is working memory.
+  double remainder_at(const Factor& at, Vector& shared);
+  // A Metropolis step to `h`, which returns the chance that it had. The last two are spares.
+  double try_hyperparameters(const Vector& h, double log_proposal_ratio,
+                             std::unique_ptr<Factor>& other, Evaluation& evaluation);
   // A pass that also changes the sites: `update(tile)` leaves scored values in `values`, and
   // returns their remainder. Refreshes `predictor` and `current`.
   template <class Update>

@@ -10,12 +10,20 @@ namespace smallarea {
 namespace {
 
 constexpr double kFittedShare = 0.9;
-constexpr double kLeastEasyAcceptance = 0.5;
+constexpr double kLeastEasyAcceptance = 0.75;
+// A log total this far above its prior mean tends to come from one large block, which gives the
+// independent proposals' weights a heavy tail however often they are accepted.
+constexpr double kHighExcess = 0.2;
 
 // The rate whose sampling variance the walk assumes, where that variance depends on the rate.
 Vector variance_near_data(const Likelihood& likelihood) {
   const Vector log_rate = likelihood.start();
   return (2 * log_rate).array().exp() / likelihood.information(log_rate).array();
+}
+
+Vector high_thresholds(const Linearisation& line, const Vector& variance) {
+  const Eigen::ArrayXd at_least = (line.sites->direct_rate - variance.cwiseSqrt()).cwiseMax(1e-300);
+  return (at_least.log() - kHighExcess - line.origin.array()) / line.length.array();
 }
 
 }  // namespace
@@ -27,6 +35,8 @@ BlockInterior::BlockInterior(const Linearisation& linearisation, const Approxima
       mixture_(approximation.fits, tile_.most_sites(), kFittedShare),
       walk_(tile_.most_rows()),
       walk_variance_(variance_near_data(*sites_.likelihood)),
+      high_below_(high_thresholds(linearisation, walk_variance_)),
+      walks_(Indices::Ones(sites_.size.size())),
       deviate_(sites_.block.size()),
       deviate_sum_(sites_.size.size()),
       deviate_mean_(sites_.size.size()),
@@ -133,16 +143,19 @@ void BlockInterior::walk(bool everywhere, Random& random, double* predictor) {
   for (Index i = 0; i < tile.count; ++i) {
     scratch_[i] = log_rate[i];
     threshold_[i] = kInfinity;
-    if (!everywhere && !is_hard(tile.first + i)) continue;
+    const bool is_high = tile_.prior_mean()[i] < high_below_[tile.first + i];
+    if (!everywhere && !is_high && !is_hard(tile.first + i)) continue;
     const Span rows = tile_.rows(i);
     double* centre = centre_.data() + rows.first;
     double* effects = offered_deviate_.data() + rows.first;
     tile_.centres(i, centre);
     for (Index b = 0; b < rows.count; ++b)
       effects[b] = (log_value[rows.first + b] - centre[b]) / sd;
-    const BlockWalk::Site site{rows.count, centre, sd, sites_.direct_rate[tile.first + i],
-                               walk_variance_[tile.first + i]};
-    const double rate = walk_.run(site, random, effects);
+    const BlockWalk::Site site{
+        rows.count, centre, sd, sites_.direct_rate[tile.first + i], walk_variance_[tile.first + i],
+        is_high};
+    double rate = 0;
+    for (Index k = 0; k < walks_[tile.first + i]; ++k) rate = walk_.run(site, random, effects);
     // The next number up tells an accepted walk that kept the total from a refused one.
     scratch_[i] = std::log(rate);
     if (scratch_[i] == log_rate[i]) scratch_[i] = std::nextafter(scratch_[i], kInfinity);

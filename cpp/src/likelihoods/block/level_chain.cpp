@@ -7,16 +7,23 @@
 namespace smallarea {
 namespace {
 
-constexpr Index kProposals = 3;
-constexpr Index kSafeguardPeriod = 20;
+constexpr Index kProposals = 1;
 constexpr Index kBurnIn = 24;
-constexpr Index kMeasuredSweeps = 128;
+constexpr Index kMeasuredSweeps = 100;
+constexpr Index kLongestWalk = 12;
 constexpr Index kMostSweeps = 24;
 constexpr double kMeanMemory = 0.03;
 constexpr double kLargestMemory = 0.1;
 // A small problem is cheap, and its conditioning values stray furthest from the typical ones.
 constexpr Index kLeastWork = 2000;
 constexpr Index kMostSweepsForSize = 6;
+
+Vector autocorrelations(const Matrix& trace, Index lag) {
+  const Index pairs = trace.cols() - lag;
+  const Vector products =
+      trace.leftCols(pairs).cwiseProduct(trace.rightCols(pairs)).rowwise().mean();
+  return products.cwiseQuotient(trace.cwiseAbs2().rowwise().mean());
+}
 
 }  // namespace
 
@@ -33,60 +40,65 @@ void LevelChain::condition_on(const Vector& shared, const Vector& hyperparameter
   state_.factor->colour(state_.z.data(), state_.current.shared);
 }
 
-void LevelChain::sweep(bool walk_everywhere) {
-  const Interior::Effort effort{kProposals, walk_everywhere || ++sweeps_ % kSafeguardPeriod == 0};
+void LevelChain::sweep() {
   if (moves_shared()) hamiltonian_.run();
-  site_.redraw_interiors(effort);
+  site_.redraw_interiors({.proposals = kProposals, .walk_everywhere = true});
 }
 
 void LevelChain::write(double* totals) {
-  layout_.draw_totals(dynamic_cast<const BlockInterior&>(*state_.interior), state_.current.shared,
-                      state_.factor->site_sd(), state_.random, log_unsampled_, totals);
+  layout_.draw_totals(interior(), state_.current.shared, state_.factor->site_sd(), state_.random,
+                      log_unsampled_, totals);
 }
 
 void LevelChain::warm_up(const Vector& shared, const Vector& hyperparameters, Index effort) {
   state_.random.fill_normal(state_.z);
   condition_on(shared, hyperparameters);
   site_.initialise();
-  for (Index k = 0; k < kBurnIn; ++k) sweep(true);
-  state_.interior->stop_adapting();
-  Matrix totals(layout_.units, kMeasuredSweeps);
-  for (auto column : totals.colwise()) {
-    sweep(false);
-    write(column.data());
-  }
+  for (Index k = 0; k < kBurnIn; ++k) sweep();
+  lengthen_slow_walks(trace());
   hamiltonian_.stop_adapting();
-  choose_sweeps(totals(layout_.site_unit, Eigen::all).array().log(), effort);
+  choose_sweeps(trace());
+  const Index for_size = std::min(kLeastWork / interior().log_value().size(), kMostSweepsForSize);
+  sweeps_per_draw_ = effort * std::max(sweeps_per_draw_, for_size);
 }
 
-void LevelChain::choose_sweeps(Matrix log_totals, Index effort) {
-  const auto units = static_cast<double>(log_totals.rows());
-  log_totals.colwise() -= log_totals.rowwise().mean().eval();
-  const Eigen::ArrayXd variance = log_totals.rowwise().squaredNorm() / kMeasuredSweeps;
+Matrix LevelChain::trace() {
+  Matrix totals(layout_.units, kMeasuredSweeps);
+  for (auto column : totals.colwise()) {
+    sweep();
+    write(column.data());
+  }
+  const Matrix logs = totals(layout_.site_unit, Eigen::all).array().log();
+  return logs.colwise() - logs.rowwise().mean();
+}
+
+void LevelChain::lengthen_slow_walks(const Matrix& trace) {
+  const double noise = 1 / std::sqrt(kMeasuredSweeps);
+  interior().set_walks(autocorrelations(trace, 1).unaryExpr([&](double memory) -> Index {
+    if (!(memory > kLargestMemory + noise / 2)) return 1;
+    const double steps = std::log(kMeanMemory) / std::log(std::min(memory + noise, 0.99));
+    return std::min(static_cast<Index>(std::ceil(steps)), kLongestWalk);
+  }));
+}
+
+void LevelChain::choose_sweeps(const Matrix& trace) {
   // What chance alone gives the mean of the autocorrelations, and the largest of them.
+  const auto units = static_cast<double>(trace.rows());
   const double mean_noise = 1 / std::sqrt(kMeasuredSweeps * units);
   const double largest_noise = std::sqrt(2 * std::log(2 * units) / kMeasuredSweeps);
-  Index lag = 0;
-  for (bool forgotten = false; !forgotten && lag < kMostSweeps;) {
-    const Index pairs = kMeasuredSweeps - ++lag;
-    const Eigen::ArrayXd memory = log_totals.leftCols(pairs)
-                                      .cwiseProduct(log_totals.rightCols(pairs))
-                                      .rowwise()
-                                      .mean()
-                                      .array() /
-                                  variance;
+  for (sweeps_per_draw_ = 1;; ++sweeps_per_draw_) {
+    const Vector memory = autocorrelations(trace, sweeps_per_draw_);
     memory_ = memory.mean();
-    forgotten =
+    const bool forgotten =
         memory_ < kMeanMemory + mean_noise && memory.maxCoeff() < kLargestMemory + largest_noise;
+    if (forgotten || sweeps_per_draw_ == kMostSweeps) return;
   }
-  const Index blocks = dynamic_cast<const BlockInterior&>(*state_.interior).log_value().size();
-  sweeps_per_draw_ = effort * std::max(lag, std::min(kLeastWork / blocks, kMostSweepsForSize));
 }
 
 void LevelChain::draw(const Vector& shared, const Vector& hyperparameters, double* totals) {
   condition_on(shared, hyperparameters);
   if (moves_shared()) state_.evaluate(*state_.factor, state_.z, state_.current);
-  for (Index k = 0; k < sweeps_per_draw_; ++k) sweep(false);
+  for (Index k = 0; k < sweeps_per_draw_; ++k) sweep();
   write(totals);
 }
 

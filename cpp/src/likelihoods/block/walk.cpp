@@ -11,6 +11,7 @@ namespace smallarea {
 namespace {
 
 constexpr Index kMostSwaps = 8;
+constexpr Index kMostLeaps = 3;
 
 }  // namespace
 
@@ -30,6 +31,7 @@ double BlockWalk::run(const Site& site, Random& random, double* effects) {
   // Making the updates forwards or backwards with equal chances keeps the whole reversible.
   forward_ = random.uniform() < 0.5;
   if (forward_) {
+    leap();
     sweep();
     pick();
     trade();
@@ -41,6 +43,7 @@ double BlockWalk::run(const Site& site, Random& random, double* effects) {
     swap();
     trade();
     sweep();
+    leap();
   }
   return value_.head(site.count).sum();
 }
@@ -59,6 +62,39 @@ void BlockWalk::propose() {
   });
 }
 
+double BlockWalk::leap_weight(double effect, double value, double total) const {
+  const double log_likelihood = site_.log_likelihood(total);
+  const double log_prior = -effect * effect / 2;
+  // The other half of the mixture, as a density of the effect, over the prior.
+  const double odds = site_.sd * value / std::sqrt(site_.variance);
+  const double excess = log_likelihood - log_prior;
+  return excess > 0 ? log_prior - std::log(std::exp(-excess) + odds)
+                    : log_likelihood - std::log(1 + odds * std::exp(excess));
+}
+
+void BlockWalk::leap() {
+  for (Index k = 0; site_.is_high && k < std::min(site_.count, kMostLeaps); ++k) {
+    const auto b = static_cast<Index>(random_->uniform() * static_cast<double>(site_.count));
+    const double rest = total_ - value_[b];
+    double effect = random_->normal();
+    double value = site_.direct - rest + std::sqrt(site_.variance) * effect;
+    if (random_->uniform() < 0.5) {
+      value = std::exp(site_.centre[b] + site_.sd * effect);
+    } else if (value > 0) {
+      effect = effect_of(b, value);
+    } else {
+      continue;
+    }
+    if (!random_->accepts(leap_weight(effect, value, rest + value) -
+                          leap_weight(effect_[b], value_[b], total_))) {
+      continue;
+    }
+    value_[b] = value;
+    effect_[b] = effect;
+    total_ = rest + value;
+  }
+}
+
 void BlockWalk::sweep() {
   propose();
   double shortfall = site_.direct - total_;
@@ -74,29 +110,52 @@ void BlockWalk::sweep() {
   total_ = value_.head(site_.count).sum();
 }
 
-// The pivot's chance, value / total, cancels the 1 / value in its log-normal density below.
 void BlockWalk::pick() {
-  double left = random_->uniform() * total_;
+  squares_ = value_.head(site_.count).squaredNorm();
+  double left = random_->uniform() * squares_;
   for (pivot_ = 0; pivot_ + 1 < site_.count; ++pivot_) {
-    left -= value_[pivot_];
+    left -= lane::square(value_[pivot_]);
     if (left < 0) break;
   }
+}
+
+// The target is now the posterior times the pivot's chance, value^2 / squares. As a density of
+// the pivot's value, its prior has a factor 1 / value.
+bool BlockWalk::move_pivot(double value, double other_squares, double threshold) {
+  if (!(value > 0)) return false;
+  const double effect = effect_of(pivot_, value);
+  const double held = effect_[pivot_];
+  const double squares = other_squares + value * value;
+  const double margin = (effect - held) * (site_.sd - (effect + held) / 2) - threshold;
+  // Bounds on the logarithm settle nearly every case.
+  if (!(margin > squares / squares_ - 1 ||
+        (margin > 1 - squares_ / squares && margin > std::log(squares / squares_)))) {
+    return false;
+  }
+  value_[pivot_] = value;
+  effect_[pivot_] = effect;
+  squares_ = squares;
+  return true;
+}
+
+double BlockWalk::other_squares() const {
+  return value_.head(pivot_).squaredNorm() +
+         value_.segment(pivot_ + 1, site_.count - pivot_ - 1).squaredNorm();
 }
 
 void BlockWalk::trade() {
   if (site_.count == 1) return;
   propose();
+  double others = other_squares();
   for (Index step = 0; step < site_.count; ++step) {
     const Index b = in_turn(step);
-    const double rest = value_[pivot_] - (new_value_[b] - value_[b]);
-    if (b == pivot_ || !(rest > 0)) continue;
-    const double effect = effect_of(pivot_, rest);
-    if (lane::square(effect_[pivot_]) - lane::square(effect) > 2 * threshold_[b]) {
-      value_[pivot_] = rest;
-      effect_[pivot_] = effect;
-      value_[b] = new_value_[b];
-      effect_[b] = new_effect_[b];
-    }
+    if (b == pivot_) continue;
+    const double change = new_value_[b] - value_[b];
+    const double new_others = std::max(others + change * (new_value_[b] + value_[b]), 0.0);
+    if (!move_pivot(value_[pivot_] - change, new_others, threshold_[b])) continue;
+    others = new_others;
+    value_[b] = new_value_[b];
+    effect_[b] = new_effect_[b];
   }
 }
 
@@ -119,13 +178,7 @@ void BlockWalk::swap() {
 void BlockWalk::absorb() {
   const double total = site_.direct + std::sqrt(site_.variance) * random_->normal();
   const double value = value_[pivot_] + (total - total_);
-  if (!(value > 0 && total > 0)) return;
-  const double effect = effect_of(pivot_, value);
-  const double gain = (lane::square(effect_[pivot_]) - lane::square(effect)) / 2;
-  if (!(random_->uniform() * total < total_ * std::exp(gain))) return;
-  value_[pivot_] = value;
-  effect_[pivot_] = effect;
-  total_ = total;
+  if (move_pivot(value, other_squares(), std::log(random_->uniform()))) total_ = total;
 }
 
 }  // namespace smallarea

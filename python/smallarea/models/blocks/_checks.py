@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,7 @@ class MarginalChecks:
         ]
         weight = mean / np.sqrt(self._groups.variance + self._model.model_variance())
         rows = []
-        for k, (level, children) in enumerate(zip(levels, levels[1:], strict=False)):
+        for k, (level, children) in enumerate(pairwise(levels)):
             above = levels[k - 1] if k else Grouping.of(pd.DataFrame(index=sites), None)
             z, p_value = np.nan, np.nan
             if len(np.unique(level.codes)) > len(np.unique(above.codes)):

@@ -128,7 +128,7 @@ class LevelData:
 
     def by_unit(self, values: Floats, fill: float = np.nan) -> Floats:
         """From sites to units."""
-        filled = np.full(len(self.units), fill)
+        filled = np.full(len(self.units), fill, dtype=float)
         filled[self.site_units] = values
         return filled
 

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import warn
+from ..._errors import ConvergenceWarning, warn
 from ..._options import available_cores
 from ..._types import Floats
 from ...data._draws import as_rows, chunks, map_draws
 from ...data._grouping import Grouping
+from ...data._ids import listing
 from ...results._block_diagnostics import BlockChecks
 from ...results._convergence import warn_of_dominant_draws
 from ...results._direct import DirectEstimates
@@ -23,6 +24,8 @@ from .._area_data import AreaData
 from .._sampling import Sample
 from ._checks import MarginalChecks
 from ._geography import Geography, limits_of
+
+_LARGEST_MEMORY = 0.2  # above anything that ends the warm-up's search for enough sweeps
 
 
 @dataclass(frozen=True)
@@ -147,6 +150,15 @@ class BlockResults:
         groups = self.drawn.screenings[len(geography.levels) - 1]
         warn_of_dominant_draws(self.levels[geography.groups.name], groups.mean, groups.largest)
         warn_of_drift(self.data, geography.groups.sums(self._plain_means), self._variance)
+        stale = ~(self.record.memory.max(axis=1, initial=0) < _LARGEST_MEMORY)
+        if stale.any():
+            warn(
+                "The inner chains of the level "
+                f"{listing(np.array([*geography.levels][:-1])[stale])} mix too slowly, so its "
+                "draws may not follow their conditional. Leave that level out of levels=, or use "
+                "fewer effects.",
+                ConvergenceWarning,
+            )
         self.marginal.warn_of_missing_effects()
         if known is not None:
             factor = known.values / np.maximum(known.units.sums(self._plain_means), 1e-300)

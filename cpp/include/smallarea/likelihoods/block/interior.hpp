@@ -1,7 +1,7 @@
 // One chain's effects of the blocks inside the sites, and their updates.
 #pragma once
 
-#include <vector>
+#include <utility>
 
 #include "smallarea/likelihoods/block/tile.hpp"
 #include "smallarea/likelihoods/block/walk.hpp"
@@ -25,6 +25,9 @@ class BlockInterior final : public Interior {
   void stop_adapting() override { adapting_ = false; }
   [[nodiscard]] Index hard_sites() const override;
 
+  // How many steps each site's walk has: one at first.
+  void set_walks(Indices steps) { walks_ = std::move(steps); }
+
   // As of the last `redraw`: the log of each site's rate, and of each row's part of it.
   [[nodiscard]] const BlockSites& sites() const { return sites_; }
   [[nodiscard]] const Vector& log_rate() const { return log_rate_; }
@@ -42,6 +45,8 @@ class BlockInterior final : public Interior {
   SiteMixture mixture_;
   BlockWalk walk_;
   Vector walk_variance_;  // the sampling variance, where that is known
+  Vector high_below_;     // the prior mean below which the direct estimate counts as high
+  Indices walks_;
   bool adapting_ = true;
 
   // Of all the sites, or of all their rows.

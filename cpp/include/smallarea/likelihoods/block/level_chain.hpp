@@ -1,8 +1,8 @@
 // Draws one level's totals given its own aggregated data, the coefficients and the sds.
 //
 // Those conditioning values change at every draw. The chain keeps its whitened state, which is
-// nearly standard normal whatever they are, and then makes as many sweeps as the warm-up found it
-// needs to forget where it was.
+// nearly standard normal whatever they are, and then makes as many sweeps, with as long a walk in
+// each unit, as the warm-up found it needs to forget where it was.
 #pragma once
 
 #include "smallarea/likelihoods/block/totals.hpp"
@@ -30,16 +30,21 @@ class LevelChain {
     return state_.sites_are_correlated() || !state_.gaussian.model().effects.empty();
   }
   void condition_on(const Vector& shared, const Vector& hyperparameters);
-  void sweep(bool walk_everywhere);
+  void sweep();
   void write(double* totals);
-  void choose_sweeps(Matrix log_totals, Index effort);
+  [[nodiscard]] BlockInterior& interior() const {
+    return dynamic_cast<BlockInterior&>(*state_.interior);
+  }
+  // The log totals of the units that have a site, less their means: a column per sweep.
+  Matrix trace();
+  void lengthen_slow_walks(const Matrix& trace);
+  void choose_sweeps(const Matrix& trace);
 
   const UnitLayout& layout_;
   State state_;
   HamiltonianMove hamiltonian_;
   SiteMove site_;
   Vector log_unsampled_;
-  Index sweeps_ = 0;
   Index sweeps_per_draw_ = 1;
   double memory_ = 0;
 };

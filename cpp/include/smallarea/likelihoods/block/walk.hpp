@@ -17,6 +17,7 @@ class BlockWalk {
     double sd;
     double direct;
     double variance;
+    bool is_high;  // `direct` is well above the prior; this must not depend on the effects
 
     [[nodiscard]] double log_likelihood(double total) const {
       return -(direct - total) * (direct - total) / (2 * variance);
@@ -32,9 +33,13 @@ class BlockWalk {
  private:
   // Draws each block from its prior, with a threshold.
   void propose();
+  // Offers a few blocks a value from the prior or one that meets the direct estimate, with equal
+  // chances. This crosses between a mode that believes an outlier and one that does not.
+  void leap();
+  [[nodiscard]] double leap_weight(double effect, double value, double total) const;
   // Offers each block its proposal.
   void sweep();
-  // Picks the pivot, with a chance proportional to its value.
+  // Picks the pivot, with a chance proportional to its squared value.
   void pick();
   // The same, but the pivot makes up each difference, so that the total stays.
   void trade();
@@ -43,6 +48,9 @@ class BlockWalk {
   // Offers a total drawn from the likelihood, the pivot making up the difference.
   void absorb();
 
+  // Gives the pivot that value, if the log of its gain exceeds the threshold.
+  bool move_pivot(double value, double other_squares, double threshold);
+  [[nodiscard]] double other_squares() const;
   [[nodiscard]] double effect_of(Index block, double value) const;
   [[nodiscard]] Index in_turn(Index step) const { return forward_ ? step : site_.count - 1 - step; }
 
@@ -52,6 +60,7 @@ class BlockWalk {
   bool forward_ = true;
   Index pivot_ = 0;
   double total_ = 0;
+  double squares_ = 0;
   Vector value_;
   Vector new_effect_;
   Vector new_value_;
