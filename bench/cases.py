@@ -1,4 +1,4 @@
-"""The area-level workloads of peers.py, for smallarea and for the NumPy reference."""
+"""The workloads of peers.py, for smallarea and for the NumPy reference."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from tests.reference.gibbs import gibbs
 from . import DATA, workloads
 
 NAMES = ("counties_identity", "counties_log", "poverty")
+BLOCK_NAMES = ("blocks", "arizona")
+FLAT = sa.Priors(coefficients=sa.Flat(), sd=sa.Flat())
 
 
 @dataclass(frozen=True)
@@ -24,14 +26,13 @@ class Case:
 
     def fit(self, seed: int = 1, chains: int = 2) -> sa.Fit:
         """From building the model to the return of `fit`, under the peer's flat priors."""
-        priors = sa.Priors(coefficients=sa.Flat(), sd=sa.Flat())
         model = sa.AreaModel(
             f"direct ~ {self.terms}",
             self.table,
             area="county",
             se="se",
             link=self.link,
-            priors=priors,
+            priors=FLAT,
         )
         return model.fit(chains=chains, threads=2, seed=seed, progress=False)
 
@@ -54,3 +55,42 @@ def case(name: str, areas: int = 3143) -> Case:
         table["se"] = table["poverty_moe"] / 1.645
         return Case(table, "log(snap_2022) + log(pop_2023)", "log")
     return Case(workloads.counties(n=areas), "x1 + x2 + x3 + x4", name.removeprefix("counties_"))
+
+
+def arizona_tables(year: int = 2018) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Uninsured persons: block group by age as blocks, observed as tract-by-age groups."""
+    path = DATA / "acs_arizona_blockgroups/uninsured_by_age.csv.gz"
+    frame = pd.read_csv(path, dtype={"geoid": str, "county_fips": str})
+    frame = frame[(frame["year"] == year) & (frame["pop"] > 0)].rename(columns={"pop": "size"})
+    frame = frame.assign(state="04", county=frame["county_fips"], tract=frame["geoid"].str[:11])
+    frame = frame.assign(group=frame["tract"] + " " + frame["age"]).reset_index(drop=True)
+    by_group = frame.assign(variance=(frame["uninsured_moe"] / 1.645) ** 2).groupby("group")
+    groups = pd.DataFrame(
+        {"direct": by_group["uninsured"].sum(), "se": by_group["variance"].sum() ** 0.5}
+    )
+    return frame, groups.reset_index()
+
+
+@dataclass(frozen=True)
+class BlockCase:
+    blocks: pd.DataFrame
+    groups: pd.DataFrame
+    terms: str
+    levels: list[str]
+    draws: int  # as many as the peer takes
+
+    def model(self, **options: object) -> sa.BlockModel:
+        options = {"size": "size", "levels": self.levels, "se": "se"} | options
+        return sa.BlockModel(f"direct ~ {self.terms}", self.blocks, self.groups, **options)
+
+    def fit(self, seed: int = 1, hierarchical: bool = False) -> sa.BlockFit:
+        """From building the model to the return of `fit`, under the peer's flat priors."""
+        model = self.model(priors=FLAT, levels=self.levels if hierarchical else ["group"])
+        return model.fit(draws=self.draws, chains=2, threads=2, seed=seed, progress=False)
+
+
+def block_case(name: str, **options: float) -> BlockCase:
+    if name == "arizona":
+        return BlockCase(*arizona_tables(), "0 + age", ["state", "county", "tract", "group"], 1000)
+    levels = ["region", "state", "county", "group"]
+    return BlockCase(*workloads.blocks(**options), "age + race + x1 + x2 + x3", levels, 500)

@@ -18,7 +18,7 @@ from . import peers
 from .cases import NAMES, Case, case
 
 
-def _least_ess(draws: np.ndarray) -> float:
+def least_ess(draws: np.ndarray) -> float:
     return float(az.ess(az.convert_to_dataset(draws))["x"].min())
 
 
@@ -26,14 +26,14 @@ def _ours(problem: Case, seed: int) -> tuple[float, float]:
     start = time.perf_counter()
     fit = problem.fit(seed)
     seconds = time.perf_counter() - start
-    return _least_ess(np.concatenate([fit.estimates.draws, fit.parameters.draws], -1)), seconds
+    return least_ess(np.concatenate([fit.estimates.draws, fit.parameters.draws], -1)), seconds
 
 
 def _reference(problem: Case, seed: int) -> tuple[float, float]:
     start = time.perf_counter()
     chains = [problem.reference_chain(2 * seed + chain) for chain in range(2)]
     seconds = (time.perf_counter() - start) / 2  # as if each chain had had its own core
-    return _least_ess(np.array(chains)), seconds
+    return least_ess(np.array(chains)), seconds
 
 
 def main() -> None:

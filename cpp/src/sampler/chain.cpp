@@ -84,7 +84,7 @@ void Chain::warm_up() {
   }
   // Small problems are cheap, and their posteriors the least normal.
   const Index length = std::clamp<Index>(200'000 / state_.gaussian.sites(), 60, 200);
-  Matrix draws = run(always_jump_ ? length : kBurnIn);
+  Matrix draws = run(always_jump_ ? length : length / 2);
   for (Index k = 0; hyper_.take_acceptance() < kPoorAcceptance && always_jump_ && k < kMostRefits;
        ++k) {
     always_walk_ = true;

@@ -10,6 +10,7 @@ constexpr double kMostSteps = 32;
 constexpr double kCautiousShare = 0.05;
 // Beside the redrawing of an interior, another step costs little.
 constexpr double kLeastInteriorSteps = 2;
+constexpr double kShortTurn = 0.6;
 
 }  // namespace
 
@@ -17,11 +18,30 @@ HamiltonianMove::HamiltonianMove(State& state)
     : state_(state),
       momentum_(state.z.size()),
       // The headroom above one step stops a stray rejection from doubling the cost.
-      step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/0.75) {}
+      step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/0.75),
+      measuring_(state.interior != nullptr) {}
 
 Index HamiltonianMove::steps() const {
   const double least = state_.interior ? kLeastInteriorSteps : 1;
   return static_cast<Index>(std::clamp(std::ceil(kQuarterTurn / step_.value()), least, kMostSteps));
+}
+
+void HamiltonianMove::record_turn() {
+  if (turns_.size() == 0) turns_ = Eigen::ArrayXXd::Zero(z_.size(), 4);
+  const auto before = state_.z.array();
+  turns_.col(0) += 1;
+  turns_.col(1) += z_.array();
+  turns_.col(2) += z_.array().square();
+  turns_.col(3) += (z_.array() - before).square();
+}
+
+// Where the approximation is too narrow, a quarter turn falls short of an independent draw, whose
+// squared distance from the last is twice the variance.
+void HamiltonianMove::stop_adapting() {
+  step_.freeze();
+  if (!std::exchange(measuring_, false) || turns_.size() == 0) return;
+  const Eigen::ArrayXd spread = turns_.col(2) - turns_.col(1).square() / turns_.col(0);
+  falls_short_ = (turns_.col(3) < kShortTurn * 2 * spread).any();
 }
 
 void HamiltonianMove::run() {
@@ -35,8 +55,7 @@ void HamiltonianMove::run() {
   const double cosine = std::cos(angle);
   const double sine = std::sin(angle);
 
-  // Where the approximation is too narrow, a quarter turn falls short of an independent draw.
-  if (state_.interior && ++runs_ % 2 == 0) count *= 2;
+  if (falls_short_ && ++runs_ % 2 == 0) count *= 2;
   z_ = state_.z;
   state_.random.fill_normal(momentum_);
   double log_ratio = (z_.squaredNorm() + momentum_.squaredNorm()) / 2 - state_.current.remainder;
@@ -54,6 +73,7 @@ void HamiltonianMove::run() {
   log_ratio += evaluation_.remainder - (z_.squaredNorm() + momentum_.squaredNorm()) / 2;
 
   if (state_.random.accepts(log_ratio)) {
+    if (measuring_ && !cautious) record_turn();
     state_.z.swap(z_);
     std::swap(state_.current, evaluation_);
   }

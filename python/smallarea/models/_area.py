@@ -28,7 +28,7 @@ from ._effects import IID, bind_effects
 from ._links import LINKS
 from ._predictor import LinearPredictor
 from ._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
-from ._sampling import Settings, sample
+from ._sampling import Mixing, Settings, sample
 
 
 class AreaModel:
@@ -209,7 +209,7 @@ class AreaModel:
         settings = Settings.checked(draws, chains, seed, threads, progress)
         data, predictor = self._data, self._predictor
         settings.require_memory_for(len(self._areas) + predictor.latent_count)
-        drawn = sample(self._sampler, predictor.parameter_draws, len(data.sites), settings)
+        drawn = sample(self._sampler, predictor.parameter_draws, Mixing(len(data.sites)), settings)
 
         if data.link.name != "identity":
             predictor.refuse_runaway_sds(drawn.latent)

@@ -22,7 +22,6 @@ _Result = TypeVar("_Result")
 
 _POLL_SECONDS = 0.1
 _QUIET_POLLS = 20  # a fit that ends sooner shows no bar
-_WANTED_EFFICIENCY = 0.2  # effective draws per draw
 _FEWEST_DRAWS_TO_JUDGE = 100
 _RUNNING_SUMS = 6  # kept per chain and quantity
 
@@ -58,6 +57,15 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class Mixing:
+    """What a run must achieve, and how hard to try."""
+
+    rows: int  # that a sweep passes over
+    efficiency: float = 0.2  # effective draws per draw
+    free: Sequence[Mask] | None = None  # what is judged, in the output's first parts; else all
+
+
+@dataclass(frozen=True)
 class Sample:
     parts: list[Floats]  # each (chain, draw, area)
     latent: Floats  # (chain, draw, shared unknowns and then hyperparameters)
@@ -89,13 +97,12 @@ def _follow(job: Future[Any], control: _core.Control, progress: bool | None, dra
 def _run_until_mixed(
     sampler: _core.Sampler,
     parameters_of: Callable[[Floats], Floats],
-    sites: int,
+    mixing: Mixing,
     settings: Settings,
-    free: Sequence[Mask] | None,
     control: _core.Control,
 ) -> Sample:
     """A run that mixes slowly is discarded, and made again with more sweeps between its draws."""
-    sweeps, most_sweeps = np.clip([200 // sites, 500_000 // sites], [1, 16], [8, 256])
+    sweeps, most_sweeps = np.clip([200 // mixing.rows, 500_000 // mixing.rows], [1, 16], [8, 256])
     while True:
         parts, latent, statistics, screenings = sampler.run(
             settings.chains, settings.draws, sweeps, settings.threads, settings.seed, control
@@ -103,12 +110,12 @@ def _run_until_mixed(
         if not all(np.isfinite(screening.mean).all() for screening in screenings):
             raise _core.NumericalFailure
         rough_ess = [screening.ess for screening in screenings]
-        free = free or [np.ones(len(ess), dtype=bool) for ess in rough_ess]
+        free = mixing.free or [np.ones(len(ess), dtype=bool) for ess in rough_ess]
         judged = len(free)
         check = QuickCheck.of(
             parameters_of(latent), parts[:judged], rough_ess[:judged], free, settings.threads
         )
-        shortfall = _WANTED_EFFICIENCY * settings.chains * settings.draws / check.least_ess
+        shortfall = mixing.efficiency * settings.chains * settings.draws / check.least_ess
         if shortfall <= 1 or sweeps == most_sweeps or settings.draws < _FEWEST_DRAWS_TO_JUDGE:
             return Sample(
                 parts, latent, pd.DataFrame(statistics).rename_axis("chain"), screenings, check
@@ -141,13 +148,12 @@ def interruptibly(
 def sample(
     build: Callable[[_core.Control], _core.Sampler],
     parameters_of: Callable[[Floats], Floats],
-    sites: int,
+    mixing: Mixing,
     settings: Settings,
-    free: Sequence[Mask] | None = None,
 ) -> Sample:
-    """Build a sampler and draw from it. `free` marks what must mix in its output's first parts."""
+    """Build a sampler and draw from it."""
 
     def work(control: _core.Control) -> Sample:
-        return _run_until_mixed(build(control), parameters_of, sites, settings, free, control)
+        return _run_until_mixed(build(control), parameters_of, mixing, settings, control)
 
     return interruptibly(work, settings.progress, settings.chains * settings.draws)

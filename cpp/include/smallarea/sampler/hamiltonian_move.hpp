@@ -15,18 +15,24 @@ class HamiltonianMove {
 
   void run();
 
-  void stop_adapting() { step_.freeze(); }
+  void stop_adapting();
   [[nodiscard]] Index steps() const;
   // The acceptance rate since the last call.
   double take_acceptance() { return std::exchange(acceptance_, {}).value(); }
 
  private:
+  void record_turn();
+
   State& state_;
   Vector z_;
   Vector momentum_;
   Evaluation evaluation_;
   StepSize step_;
   Average acceptance_;
+  // For sites with an interior, the warm-up decides whether every second run is twice as long.
+  bool measuring_;
+  Eigen::ArrayXXd turns_;  // per unknown: the count, and sums of z, its square and its squared step
+  bool falls_short_ = false;
   Index runs_ = 0;
 };
 

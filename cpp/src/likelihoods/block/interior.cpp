@@ -14,6 +14,8 @@ constexpr double kLeastEasyAcceptance = 0.75;
 // A log total this far above its prior mean tends to come from one large block, which gives the
 // independent proposals' weights a heavy tail however often they are accepted.
 constexpr double kHighExcess = 0.2;
+// So does a total that the data hold, when the effects' variance times the data's weight is this.
+constexpr double kSkewedVariance = 0.4;
 
 // The rate whose sampling variance the walk assumes, where that variance depends on the rate.
 Vector variance_near_data(const Likelihood& likelihood) {
@@ -31,7 +33,8 @@ Vector high_thresholds(const Linearisation& line, const Vector& variance) {
 BlockInterior::BlockInterior(const Linearisation& linearisation, const Approximation& approximation,
                              Random& random)
     : sites_(*linearisation.sites),
-      tile_(linearisation, approximation.fits.fitted.precision, approximation.gaussian->tiles()),
+      precision_(approximation.fits.fitted.precision),
+      tile_(linearisation, precision_, approximation.gaussian->tiles()),
       mixture_(approximation.fits, tile_.most_sites(), kFittedShare),
       walk_(tile_.most_rows()),
       walk_variance_(variance_near_data(*sites_.likelihood)),
@@ -144,7 +147,9 @@ void BlockInterior::walk(bool everywhere, Random& random, double* predictor) {
     scratch_[i] = log_rate[i];
     threshold_[i] = kInfinity;
     const bool is_high = tile_.prior_mean()[i] < high_below_[tile.first + i];
-    if (!everywhere && !is_high && !is_hard(tile.first + i)) continue;
+    const double odds = sd * sd * precision_[tile.first + i];
+    const bool is_skewed = sd * sd * odds > kSkewedVariance * (1 + odds);
+    if (!everywhere && !is_high && !is_skewed && !is_hard(tile.first + i)) continue;
     const Span rows = tile_.rows(i);
     double* centre = centre_.data() + rows.first;
     double* effects = offered_deviate_.data() + rows.first;

@@ -9,8 +9,11 @@ namespace {
 
 constexpr Index kProposals = 1;
 constexpr Index kBurnIn = 24;
-constexpr Index kMeasuredSweeps = 100;
-constexpr Index kLongestWalk = 12;
+constexpr Index kShortestTrace = 100;
+constexpr Index kLongestTrace = 600;
+constexpr Index kTraceWork = 2'000'000;
+constexpr int kMostLengthenings = 3;
+constexpr Index kLongestWalk = 32;
 constexpr Index kMostSweeps = 24;
 constexpr double kMeanMemory = 0.03;
 constexpr double kLargestMemory = 0.1;
@@ -55,15 +58,21 @@ void LevelChain::warm_up(const Vector& shared, const Vector& hyperparameters, In
   condition_on(shared, hyperparameters);
   site_.initialise();
   for (Index k = 0; k < kBurnIn; ++k) sweep();
-  lengthen_slow_walks(trace());
+  Matrix totals = trace();
   hamiltonian_.stop_adapting();
-  choose_sweeps(trace());
+  for (int round = 0; round < kMostLengthenings && lengthen_slow_walks(totals); ++round) {
+    totals = trace();
+    choose_sweeps(totals);
+    if (sweeps_per_draw_ == 1) break;
+  }
+  choose_sweeps(totals);
   const Index for_size = std::min(kLeastWork / interior().log_value().size(), kMostSweepsForSize);
   sweeps_per_draw_ = effort * std::max(sweeps_per_draw_, for_size);
 }
 
 Matrix LevelChain::trace() {
-  Matrix totals(layout_.units, kMeasuredSweeps);
+  const Index affordable = kTraceWork / interior().log_value().size();
+  Matrix totals(layout_.units, std::clamp(affordable, kShortestTrace, kLongestTrace));
   for (auto column : totals.colwise()) {
     sweep();
     write(column.data());
@@ -72,25 +81,29 @@ Matrix LevelChain::trace() {
   return logs.colwise() - logs.rowwise().mean();
 }
 
-void LevelChain::lengthen_slow_walks(const Matrix& trace) {
-  const double noise = 1 / std::sqrt(kMeasuredSweeps);
-  interior().set_walks(autocorrelations(trace, 1).unaryExpr([&](double memory) -> Index {
-    if (!(memory > kLargestMemory + noise / 2)) return 1;
-    const double steps = std::log(kMeanMemory) / std::log(std::min(memory + noise, 0.99));
-    return std::min(static_cast<Index>(std::ceil(steps)), kLongestWalk);
-  }));
+bool LevelChain::lengthen_slow_walks(const Matrix& trace) {
+  const double noise = 1 / std::sqrt(trace.cols());
+  const Vector memory = autocorrelations(trace, 1).cwiseAbs();
+  for (Index site = 0; site < memory.size(); ++site) {
+    if (!(memory[site] > kLargestMemory + noise / 2)) continue;
+    const double factor = std::log(kMeanMemory) / std::log(std::min(memory[site] + noise, 0.99));
+    Index& steps = interior().walks()[site];
+    steps = std::min(steps * static_cast<Index>(std::ceil(factor)), kLongestWalk);
+  }
+  return memory.maxCoeff() > kLargestMemory + noise / 2;
 }
 
 void LevelChain::choose_sweeps(const Matrix& trace) {
   // What chance alone gives the mean of the autocorrelations, and the largest of them.
   const auto units = static_cast<double>(trace.rows());
-  const double mean_noise = 1 / std::sqrt(kMeasuredSweeps * units);
-  const double largest_noise = std::sqrt(2 * std::log(2 * units) / kMeasuredSweeps);
+  const auto length = static_cast<double>(trace.cols());
+  const double mean_noise = 1 / std::sqrt(length * units);
+  const double largest_noise = std::sqrt(2 * std::log(2 * units) / length);
   for (sweeps_per_draw_ = 1;; ++sweeps_per_draw_) {
     const Vector memory = autocorrelations(trace, sweeps_per_draw_);
-    memory_ = memory.mean();
-    const bool forgotten =
-        memory_ < kMeanMemory + mean_noise && memory.maxCoeff() < kLargestMemory + largest_noise;
+    memory_ = std::abs(memory.mean());
+    const bool forgotten = memory_ < kMeanMemory + mean_noise &&
+                           memory.cwiseAbs().maxCoeff() < kLargestMemory + largest_noise;
     if (forgotten || sweeps_per_draw_ == kMostSweeps) return;
   }
 }

@@ -12,8 +12,8 @@ namespace {
 
 constexpr int kMostRounds = 12;
 constexpr int kUndampedRounds = 3;
-constexpr int kGapDraws = 12;
-constexpr double kSettled = 0.03;
+constexpr int kGapDraws = 8;
+constexpr double kSettled = 0.05;
 constexpr double kHeldPrecision = 1e8;
 
 // Where the blocks are thought to be. Each effect is the lever times its site's `own_effect`.

@@ -195,8 +195,13 @@ class BuiltInCovariates:
             return relative
 
         found = root(misses, np.zeros(len(targets)), tol=1e-14, options={"factor": 0.5}).x
-        moves = np.abs(self.values * found).max(axis=0)
-        failed = ~(np.abs(misses(found)) < _TOLERANCE) | (moves > np.log(_ABSURD_FACTOR))
+        if not np.abs(misses(found)).max() < _TOLERANCE:
+            # Least squares may yet succeed, and otherwise leaves the misses where they belong.
+            settings = {"factor": 0.5, "maxiter": 40 * (len(targets) + 1), "ftol": 1e-14}
+            found = root(misses, np.zeros(len(targets)), method="lm", tol=1e-14, options=settings).x
+        left = np.abs(misses(found))
+        failed = ~(left < max(_TOLERANCE, 0.1 * left.max()))
+        failed |= np.abs(self.values * found).max(axis=0) > np.log(_ABSURD_FACTOR)
         if failed.any():
             names = [each.name for each, bad in zip(self.constraints, failed, strict=True) if bad]
             raise InputError(

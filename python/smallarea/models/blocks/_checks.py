@@ -21,19 +21,21 @@ from ._observations import LevelData
 SIGNIFICANCE = 0.001
 
 
-def _agreement_test(scores: Floats, units: Grouping) -> tuple[float, float]:
-    """Whether scores in the same unit agree more than they would if their signs were random.
+def _agreement_test(scores: Floats, variances: Floats, units: Grouping) -> tuple[float, float]:
+    """Whether independent scores in the same unit agree more than chance would have them.
 
-    Only products of different scores count, so neither their variances nor their tails need be
-    right. The p-value is that of the chi-squared curve with the same first three cumulants.
+    Only products of different scores count, and their `variances` need be right only up to a
+    factor. The p-value is that of the chi-squared curve with the same first three cumulants.
     """
     from scipy.special import chdtrc
 
-    first, second, third = (units.sums(scores ** (2 * power)) for power in (1, 2, 3))
-    variance = 2 * np.sum(first**2 - second)
-    if not variance > 1e-12 * np.sum(second):
+    partners = units.sums(variances)[units.codes] - variances
+    if not partners @ variances > 1e-9 * (variances @ variances):
         return np.nan, np.nan
-    z = np.sum(units.sums(scores) ** 2 - first) / np.sqrt(variance)
+    variances = variances * (partners @ scores**2) / (partners @ variances)
+    first, second, third = (units.sums(variances**power) for power in (1, 2, 3))
+    variance = 2 * np.sum(first**2 - second)
+    z = (np.sum(units.sums(scores) ** 2) - scores @ scores) / np.sqrt(variance)
     skewness = 8 * np.sum(first**3 - 3 * first * second + 2 * third) / variance**1.5
     freedom = 8 / max(skewness, 1e-3) ** 2
     return z, chdtrc(freedom, max(freedom + z * np.sqrt(2 * freedom), 0))
@@ -107,7 +109,8 @@ class MarginalChecks:
                 parents = np.zeros(len(children), dtype=np.intp)
                 parents[children.codes] = level.codes
                 scores = children.sums(np.nan_to_num(weight * residual))
-                z, p_value = _agreement_test(scores, Grouping(level.labels, parents))
+                variances = children.sums(weight**2 * ~np.isnan(residual))
+                z, p_value = _agreement_test(scores, variances, Grouping(level.labels, parents))
             rows.append((z, p_value, p_value < SIGNIFICANCE and level.name not in self.effects))
         names = pd.Index(list(geography.levels)[:-1], name="level")
         table = pd.DataFrame(rows, index=names, columns=["z", "p_value", "effect_missing"])

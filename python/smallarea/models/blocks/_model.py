@@ -18,7 +18,7 @@ from .._coefficients import constant_combination
 from .._effects import IID, bind_effects
 from .._predictor import LinearPredictor
 from .._priors import BOUNDED_SD, Priors, checked_priors
-from .._sampling import Settings, interruptibly, sample
+from .._sampling import Mixing, Settings, interruptibly, sample
 from ._built_in import BuiltIn, BuiltInCovariates, read_constraints
 from ._checks import MarginalChecks
 from ._geography import Geography, KnownTotals, limits_of
@@ -28,6 +28,7 @@ from ._observations import LevelData, read_groups
 from ._results import BlockResults
 
 _MOST_EFFECTS = 8
+_EFFICIENCY = 0.11  # a repeated run is dear, so no more is asked than the default draws need
 _BYTES_PER_BLOCK = 600  # in each chain: its histogram, and the state of each level
 
 
@@ -217,8 +218,10 @@ class BlockModel:
             )
             return _core.Sampler(pilot.model, outputs[0], control)
 
-        free = [lower < upper for lower, upper in limits]
-        drawn = sample(build, predictor.parameter_draws, len(geography.rows), settings, free)
+        mixing = Mixing(
+            len(geography.rows), _EFFICIENCY, [lower < upper for lower, upper in limits]
+        )
+        drawn = sample(build, predictor.parameter_draws, mixing, settings)
         predictor.refuse_runaway_sds(drawn.latent)
 
         marginal, groups = self._marginal(drawn.latent), levels[geography.groups.name]

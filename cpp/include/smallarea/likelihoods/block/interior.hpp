@@ -1,8 +1,6 @@
 // One chain's effects of the blocks inside the sites, and their updates.
 #pragma once
 
-#include <utility>
-
 #include "smallarea/likelihoods/block/tile.hpp"
 #include "smallarea/likelihoods/block/walk.hpp"
 #include "smallarea/sampler/approximation.hpp"
@@ -26,7 +24,7 @@ class BlockInterior final : public Interior {
   [[nodiscard]] Index hard_sites() const override;
 
   // How many steps each site's walk has: one at first.
-  void set_walks(Indices steps) { walks_ = std::move(steps); }
+  Indices& walks() { return walks_; }
 
   // As of the last `redraw`: the log of each site's rate, and of each row's part of it.
   [[nodiscard]] const BlockSites& sites() const { return sites_; }
@@ -41,6 +39,7 @@ class BlockInterior final : public Interior {
   void walk(bool everywhere, Random& random, double* predictor);
 
   const BlockSites& sites_;
+  const Vector& precision_;
   BlockTile tile_;
   SiteMixture mixture_;
   BlockWalk walk_;

@@ -37,7 +37,8 @@ class LevelChain {
   }
   // The log totals of the units that have a site, less their means: a column per sweep.
   Matrix trace();
-  void lengthen_slow_walks(const Matrix& trace);
+  // Returns whether there were any.
+  bool lengthen_slow_walks(const Matrix& trace);
   void choose_sweeps(const Matrix& trace);
 
   const UnitLayout& layout_;
