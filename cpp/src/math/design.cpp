@@ -27,7 +27,7 @@ SparseMatrix rows_of(const SparseMatrix& matrix, const Indices& chosen) {
   return picked;
 }
 
-Design::Design(const SparseMatrix& matrix) {
+Design::Design(const SparseMatrix& matrix, bool with_gram) {
   std::vector<bool> is_dense(matrix.cols());
   for (Index j = 0; j < matrix.cols(); ++j) {
     is_dense[j] = kDenseFraction * matrix.col(j).nonZeros() > matrix.rows();
@@ -46,7 +46,7 @@ Design::Design(const SparseMatrix& matrix) {
   SparseMatrix rest = matrix;
   rest.prune([&](Index /*row*/, Index column, double /*value*/) { return !is_dense[column]; });
   sparse_ = rest;
-  list_gram_entries();
+  if (with_gram) list_gram_entries();
 }
 
 void Design::list_gram_entries() {

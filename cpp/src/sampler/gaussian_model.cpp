@@ -30,7 +30,7 @@ double sum_of_logs(const double* values, Index count) {
 GaussianModel::GaussianModel(LatentModel model, std::optional<BlockDiagonal> basis)
     : model_(std::move(model)),
       basis_(std::move(basis)),
-      design_(basis_ ? basis_->transposed_times(model_.design) : model_.design),
+      design_(basis_ ? basis_->transposed_times(model_.design) : model_.design, /*with_gram=*/true),
       tiles_(basis_ ? basis_->tiles() : tiles_of(design_.rows())),
       prior_entries_(model_.precision_entries()) {
   plan_factorisation();

@@ -170,6 +170,35 @@ def test_each_level_follows_its_conditional(level, case):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
+def test_a_level_follows_its_conditional_with_very_many_crossed_effects():
+    """With tiny effects the model is linear, and each conditional is normal."""
+    rng, count = np.random.default_rng(0), 240
+    blocks = pd.DataFrame({"id": range(count), "size": rng.uniform(50, 150, count)})
+    blocks = blocks.assign(state=blocks["id"] // 120, group=blocks["id"], trade=blocks["id"] % 120)
+    direct = pd.DataFrame({"group": range(count), "se": 0.01})
+    direct["direct"] = 0.1 * blocks["size"] * rng.lognormal(0, 0.002, count)
+    priors = sa.Priors(sd=sa.HalfNormal(0.001))
+    options = {"levels": ["state", "group"], "effects": [sa.IID("trade")], "priors": priors}
+    fit = block_model(blocks, direct, "~ 1", **options).fit(draws=300, chains=2, seed=1)
+
+    adding = reference.indicators(blocks["state"])
+    shared, errors = reference.indicators(blocks["trade"]), 120 * 0.01**2 * np.eye(2)
+    scores = np.empty((2, 300, 2))
+    for place in np.ndindex(2, 300):
+        intercept, own, trade = fit.parameters.draws[place]
+        kernel = own**2 * np.eye(count) + trade**2 * shared.T @ shared
+        mean, prior = reference.lognormal_moments(
+            np.log(blocks["size"].to_numpy()) + intercept, kernel
+        )
+        mean, prior = adding @ mean, adding @ prior @ adding.T
+        gain = prior @ np.linalg.inv(prior + errors)
+        gap = fit.level("state").draws[place] - mean - gain @ (adding @ direct["direct"] - mean)
+        scores[place] = np.linalg.solve(np.linalg.cholesky(prior - gain @ prior), gap)
+    assert_standard_normal_noise(scores, fit.parameters.draws)
+
+
+@pytest.mark.long
 def test_the_whole_hierarchy_matches_brute_force():
     problem, rng = Problem("independent"), np.random.default_rng(0)
     fit = problem.fit(LEVELS, 500)

@@ -139,7 +139,7 @@ def test_a_missing_effect_is_named_until_it_is_added(level):
     assert f"MISSING at the level '{level}'" in repr(diagnostics)
 
     diagnostics = quick_fit(block_model(*tables, effects=[sa.IID(level)]), draws=90).diagnostics()
-    assert (diagnostics.levels["p_value"] > 0.001).all()
+    assert diagnostics.missing_effects == []
     effects = diagnostics.effects[level]
     assert abs(effects.std() - 1) < TOLERANCE / np.sqrt(2 * len(effects))
 

@@ -18,6 +18,8 @@ class Effect {
   [[nodiscard]] virtual std::vector<Design::Entry> precision_entries() const = 0;
   // Appends their values, and returns log p(h) + log det(Q) / 2 up to a constant.
   virtual double append_precision(const double* h, std::vector<double>& values) const = 0;
+  // Whether Q is always a multiple of the identity.
+  [[nodiscard]] virtual bool is_spherical() const { return false; }
   // Writes the hyperparameters as users read them: a standard deviation, say.
   virtual void report(const double* h, double* out) const = 0;
 };

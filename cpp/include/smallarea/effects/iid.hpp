@@ -30,6 +30,7 @@ class IidEffect final : public Effect {
     return prior_.log_density(*h) - static_cast<double>(levels_) * std::log(sd);
   }
 
+  [[nodiscard]] bool is_spherical() const override { return true; }
   void report(const double* h, double* out) const override { *out = prior_.sd(*h); }
 
  private:

@@ -15,7 +15,8 @@ class Design {
  public:
   using Entry = std::pair<Index, Index>;
 
-  explicit Design(const SparseMatrix& matrix);
+  // The Gram entries take the square of a row's length to list, so that is done only on request.
+  explicit Design(const SparseMatrix& matrix, bool with_gram = false);
 
   [[nodiscard]] Index rows() const { return sparse_.rows(); }
   [[nodiscard]] Index columns() const { return sparse_.cols(); }

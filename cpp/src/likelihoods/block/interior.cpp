@@ -33,6 +33,7 @@ Vector high_thresholds(const Linearisation& line, const Vector& variance) {
 BlockInterior::BlockInterior(const Linearisation& linearisation, const Approximation& approximation,
                              Random& random)
     : sites_(*linearisation.sites),
+      gathering_(linearisation.gathering),
       precision_(approximation.fits.fitted.precision),
       tile_(linearisation, precision_, approximation.gaussian->tiles()),
       mixture_(approximation.fits, tile_.most_sites(), kFittedShare),
@@ -74,6 +75,20 @@ bool BlockInterior::is_hard(Index site) const {
 Index BlockInterior::hard_sites() const {
   return std::ranges::count_if(first_indices(offers_.size()),
                                [&](Index site) { return is_hard(site); });
+}
+
+void BlockInterior::load(Span tile, double site_sd, const Vector& shared) {
+  if (gathering_.is_identity()) {
+    tile_.load(tile, site_sd, shared);
+  } else {
+    tile_.load(tile, site_sd, gathering_.reflected(shared));
+  }
+}
+
+void BlockInterior::add_gradient(Vector& shared_gradient) {
+  if (!gathering_.is_identity()) shared_gradient = gathering_.reflected(shared_gradient);
+  tile_.add_gradient(shared_gradient);
+  if (!gathering_.is_identity()) shared_gradient = gathering_.reflected(shared_gradient);
 }
 
 void BlockInterior::evaluate(const double* predictor, double* terms, double* slope) {

@@ -63,7 +63,7 @@ void LevelChain::warm_up(const Vector& shared, const Vector& hyperparameters, In
   for (int round = 0; round < kMostLengthenings && lengthen_slow_walks(totals); ++round) {
     totals = trace();
     choose_sweeps(totals);
-    if (sweeps_per_draw_ == 1) break;
+    if (sweeps_per_draw_ == 1 && totals.cols() == kShortestTrace) break;  // another would be dear
   }
   choose_sweeps(totals);
   const Index for_size = std::min(kLeastWork / interior().log_value().size(), kMostSweepsForSize);
@@ -84,13 +84,21 @@ Matrix LevelChain::trace() {
 bool LevelChain::lengthen_slow_walks(const Matrix& trace) {
   const double noise = 1 / std::sqrt(trace.cols());
   const Vector memory = autocorrelations(trace, 1).cwiseAbs();
+  // A slow mode with a small share of the variance shows as a low plateau.
+  Vector plateau = Vector::Zero(memory.size());
+  for (Index lag = 2; lag < 6; ++lag) plateau += autocorrelations(trace, lag) / 4;
+  bool lengthened = false;
   for (Index site = 0; site < memory.size(); ++site) {
-    if (!(memory[site] > kLargestMemory + noise / 2)) continue;
-    const double factor = std::log(kMeanMemory) / std::log(std::min(memory[site] + noise, 0.99));
+    double factor = plateau[site] > kMeanMemory + 0.75 * noise ? 4 : 1;
+    if (memory[site] > kLargestMemory + noise / 2) {
+      const double left = std::min(memory[site] + noise, 0.99);
+      factor = std::max(factor, std::log(kMeanMemory) / std::log(left));
+    }
+    lengthened = lengthened || factor > 1;
     Index& steps = interior().walks()[site];
     steps = std::min(steps * static_cast<Index>(std::ceil(factor)), kLongestWalk);
   }
-  return memory.maxCoeff() > kLargestMemory + noise / 2;
+  return lengthened;
 }
 
 void LevelChain::choose_sweeps(const Matrix& trace) {

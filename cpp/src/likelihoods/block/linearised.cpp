@@ -7,7 +7,8 @@
 namespace smallarea {
 namespace {
 
-SparseMatrix weighted_means(const BlockSites& sites, const Vector& weight) {
+SparseMatrix weighted_means(const LatentModel& model, const BlockSites& sites,
+                            const Vector& weight) {
   const SparseMatrix& rows = sites.varying_matrix;
   SparseMatrix means(sites.segments.count(), rows.cols());
   for (Index column = 0; column < rows.cols(); ++column) {
@@ -22,6 +23,8 @@ SparseMatrix weighted_means(const BlockSites& sites, const Vector& weight) {
     }
   }
   means.finalize();
+  const std::vector<bool> crowded = crowded_columns(model, means);
+  means.prune([&](Index /*row*/, Index column, double /*value*/) { return !crowded[column]; });
   return means;
 }
 
@@ -54,13 +57,14 @@ std::shared_ptr<const Likelihood> ShiftedLikelihood::select(const Indices& chose
                                              scale_(chosen));
 }
 
-Linearisation::Linearisation(std::shared_ptr<const BlockSites> sites, Vector weight)
+Linearisation::Linearisation(const LatentModel& model, std::shared_ptr<const BlockSites> sites,
+                             Vector weight)
     : sites(std::move(sites)),
       weight(std::move(weight)),
       length(this->sites->segments.count()),
       lever(this->weight),
-      varying_mean_matrix(weighted_means(*this->sites, this->weight)),
-      varying_mean(varying_mean_matrix),
+      design(weighted_means(model, *this->sites, this->weight)),
+      varying_mean(design),
       origin(Vector::Zero(length.size())) {
   for (Index site = 0; site < length.size(); ++site) {
     const Span rows = this->sites->segments.rows(site);
@@ -68,12 +72,10 @@ Linearisation::Linearisation(std::shared_ptr<const BlockSites> sites, Vector wei
     length[site] = part.norm();
     part /= length[site] * length[site];
   }
-}
-
-SparseMatrix Linearisation::design() const {
-  SparseMatrix rows = sites->common_matrix + varying_mean_matrix;
-  for (Index k = 0; k < rows.nonZeros(); ++k) rows.valuePtr()[k] /= length[rows.innerIndexPtr()[k]];
-  return rows;
+  design = SparseMatrix(design + this->sites->common_matrix);
+  if (model.given) gathering = Gathering(model, design);
+  for (Index k = 0; k < design.nonZeros(); ++k)
+    design.valuePtr()[k] /= length[design.innerIndexPtr()[k]];
 }
 
 BlockLikelihood::BlockLikelihood(Linearisation linearisation)

@@ -23,7 +23,25 @@ struct Guess {
   Vector own_effect;
   Vector own_sd;
   Vector lever;
+  Matrix shared_errors;  // draws, one per column
 };
+
+Matrix draw_errors(const LatentModel& model, const Propagation& fit, const Gathering& gathering) {
+  GaussianModel gaussian(model);
+  gaussian.set_pseudo_data(fit.fits.fitted, fit.shared);
+  Factor factor(gaussian);
+  if (!std::isfinite(factor.update(fit.hyperparameters))) throw NumericalFailure();
+  Random random(0, 1);
+  Matrix errors(fit.shared.size(), kGapDraws);
+  Vector z(errors.rows());
+  Vector x;
+  for (auto error : errors.colwise()) {
+    random.fill_normal(z);
+    factor.colour(z.data(), x);
+    error = gathering.reflected(x - factor.mean());
+  }
+  return errors;
+}
 
 Vector shares_at(const BlockSites& sites, const Guess& guess) {
   Vector share = sites.log_share + sites.varying.times(guess.shared);
@@ -38,7 +56,7 @@ Vector shares_at(const BlockSites& sites, const Guess& guess) {
 }
 
 // Makes the gap zero on average, over the uncertainty in the effects.
-void centre_gap(Linearisation& line, const Guess& guess, double site_sd, const Factor* factor) {
+void centre_gap(Linearisation& line, const Guess& guess, double site_sd) {
   const std::vector<Span> tiles = tiles_of(line.length.size());
   BlockTile tile(line, Vector::Zero(line.length.size()), tiles);
   Placement placed(tile.most_sites());
@@ -47,15 +65,9 @@ void centre_gap(Linearisation& line, const Guess& guess, double site_sd, const F
   const Deviates deviates{deviate.data(), per_site.col(0).data(), per_site.col(1).data()};
   double* predictor = per_site.col(2).data();
   Random random(0, 0);
-  Vector z(guess.shared.size());
-  Vector shared = guess.shared;
   Vector mean_gap = Vector::Zero(line.length.size());
   for (int draw = 0; draw < kGapDraws; ++draw) {
-    if (factor != nullptr) {
-      random.fill_normal(z);
-      factor->colour(z.data(), shared);
-      shared += guess.shared - factor->mean();
-    }
+    const Vector shared = guess.shared + guess.shared_errors.col(draw);
     for (const Span sites : tiles) {
       tile.load(sites, site_sd, shared);
       tile.draw(random, deviates);
@@ -78,22 +90,22 @@ Pilot settle(LatentModel model, const std::shared_ptr<const BlockSites>& sites, 
   const Indices every_site = first_indices(sites->size.size());
   guess.own_effect = guess.own_sd = Vector::Zero(every_site.size());
   guess.lever = Vector::Zero(sites->block.size());
-  std::unique_ptr<GaussianModel> gaussian;
-  std::unique_ptr<Factor> factor;
+  guess.shared_errors = Matrix::Zero(guess.shared.size(), kGapDraws);
   Vector last_weight = guess.lever;
   double last_sd = 0;
   for (int round = 1;; ++round) {
     control.stop_if_cancelled();
     const double sd = model.site_sd(guess.hyperparameters);
-    Linearisation line(sites, shares_at(*sites, guess));
-    centre_gap(line, guess, sd, factor.get());
+    Linearisation line(model, sites, shares_at(*sites, guess));
+    centre_gap(line, guess, sd);
     const double change = (line.weight - last_weight).norm() / line.weight.norm() +
                           std::abs(sd * sd - last_sd * last_sd) / 2;
     last_weight = line.weight;
     last_sd = sd;
     const Vector length = line.length;
     const Vector lever = line.lever;
-    model.design = line.design();
+    const Gathering gathering = line.gathering;
+    model.design = line.design;
     model.likelihood = std::make_shared<BlockLikelihood>(std::move(line));
     if (change < kSettled || round == kMostRounds) break;
 
@@ -102,18 +114,14 @@ Pilot settle(LatentModel model, const std::shared_ptr<const BlockSites>& sites, 
     const Propagation fit = propagate(alone, control);
     const double step = round <= kUndampedRounds ? 1 : 0.5;
     const Vector own = (fit.posterior.mean - model.design * fit.shared).cwiseProduct(length);
-    guess.shared += step * (fit.shared - guess.shared);
+    guess.shared += step * (gathering.reflected(fit.shared) - guess.shared);
     guess.hyperparameters += step * (fit.hyperparameters - guess.hyperparameters);
     guess.own_effect += step * (own - guess.own_effect);
     guess.lever += step * (lever - guess.lever);
     guess.own_sd = fit.posterior.variance.cwiseSqrt()
                        .cwiseMin(model.site_sd(fit.hyperparameters))
                        .cwiseProduct(length);
-    factor.reset();
-    gaussian = std::make_unique<GaussianModel>(alone);
-    gaussian->set_pseudo_data(fit.fits.fitted, fit.shared);
-    factor = std::make_unique<Factor>(*gaussian);
-    if (!std::isfinite(factor->update(fit.hyperparameters))) throw NumericalFailure();
+    guess.shared_errors = draw_errors(alone, fit, gathering);
   }
   return {std::move(model), std::move(guess.shared), std::move(guess.hyperparameters)};
 }
@@ -131,7 +139,7 @@ Pilot fit_pilot(const Blocks& blocks, const Level& level, const Control& control
   const LatentModel& model = blocks.model;
   model.validate_columns();
   const Guess start{
-      model.prior_mean(), Vector::Constant(model.hyperparameter_count(), -1), {}, {}, {}};
+      model.prior_mean(), Vector::Constant(model.hyperparameter_count(), -1), {}, {}, {}, {}};
   return settle(prior_of(blocks), std::make_shared<BlockSites>(blocks, level), start, control);
 }
 
@@ -143,7 +151,7 @@ Pilot fit_conditional_pilot(const Blocks& blocks, const Level& level, const Pilo
   model.coefficient_precision.setIdentity();
   model.coefficient_precision *= kHeldPrecision;
   model.given = groups.hyperparameters;
-  const Guess start{groups.shared, groups.hyperparameters, {}, {}, {}};
+  const Guess start{groups.shared, groups.hyperparameters, {}, {}, {}, {}};
   return settle(std::move(model), std::make_shared<BlockSites>(blocks, level), start, control);
 }
 

@@ -49,7 +49,8 @@ void UnitLayout::draw_totals(const BlockInterior& interior, const Vector& shared
   log_unsampled.resize(unsampled.size());
   random.fill_normal(log_unsampled);
   log_unsampled = unsampled_log_size + site_sd * log_unsampled;
-  unsampled_design.add_product({0, unsampled.size()}, shared, log_unsampled.data());
+  unsampled_design.add_product({0, unsampled.size()}, interior.gathering().reflected(shared),
+                               log_unsampled.data());
   std::fill_n(out, units, 0.0);
   add_exponentials(interior.log_rate(), interior.sites().size.data(), site_unit, out);
   add_exponentials(log_unsampled, nullptr, unsampled_unit, out);

@@ -89,7 +89,7 @@ class MarginalChecks:
 
     @cached_property
     def effect_tests(self) -> pd.DataFrame:
-        """For each level above the groups: do the children of one unit err alike?
+        """For each coarser level without an effect: do the children of one unit err alike?
 
         The units of the level above get free coefficients, and children are summed, so that an
         effect missing at another level is not blamed on this one.
@@ -104,14 +104,20 @@ class MarginalChecks:
         for k, (level, children) in enumerate(pairwise(levels)):
             above = levels[k - 1] if k else Grouping.of(pd.DataFrame(index=sites), None)
             z, p_value = np.nan, np.nan
-            if len(np.unique(level.codes)) > len(np.unique(above.codes)):
+            has_siblings = len(np.unique(level.codes)) > len(np.unique(above.codes))
+            if has_siblings and level.name not in self.effects:
                 residual = self._residuals(self._most_precise_first, above.matrix(mean).T).one_step
                 parents = np.zeros(len(children), dtype=np.intp)
                 parents[children.codes] = level.codes
-                scores = children.sums(np.nan_to_num(weight * residual))
-                variances = children.sums(weight**2 * ~np.isnan(residual))
+                scores, variances = (
+                    np.nan_to_num(weight * residual),
+                    weight**2 * ~np.isnan(residual),
+                )
+                # A wrong mean or variance function shifts every unit alike, and is no effect.
+                scores -= variances * scores.sum() / max(variances.sum(), 1e-300)
+                scores, variances = children.sums(scores), children.sums(variances)
                 z, p_value = _agreement_test(scores, variances, Grouping(level.labels, parents))
-            rows.append((z, p_value, p_value < SIGNIFICANCE and level.name not in self.effects))
+            rows.append((z, p_value, p_value < SIGNIFICANCE))
         names = pd.Index(list(geography.levels)[:-1], name="level")
         table = pd.DataFrame(rows, index=names, columns=["z", "p_value", "effect_missing"])
         return table.astype({"z": float, "p_value": float, "effect_missing": bool})

@@ -14,11 +14,9 @@ class BlockInterior final : public Interior {
   BlockInterior(const Linearisation& linearisation, const Approximation& approximation,
                 Random& random);
 
-  void load(Span tile, double site_sd, const Vector& shared) override {
-    tile_.load(tile, site_sd, shared);
-  }
+  void load(Span tile, double site_sd, const Vector& shared) override;
   void evaluate(const double* predictor, double* terms, double* slope) override;
-  void add_gradient(Vector& shared_gradient) override { tile_.add_gradient(shared_gradient); }
+  void add_gradient(Vector& shared_gradient) override;
   void redraw(Effort effort, Random& random, double* predictor) override;
   void stop_adapting() override { adapting_ = false; }
   [[nodiscard]] Index hard_sites() const override;
@@ -26,6 +24,7 @@ class BlockInterior final : public Interior {
   // How many steps each site's walk has: one at first.
   Indices& walks() { return walks_; }
 
+  [[nodiscard]] const Gathering& gathering() const { return gathering_; }
   // As of the last `redraw`: the log of each site's rate, and of each row's part of it.
   [[nodiscard]] const BlockSites& sites() const { return sites_; }
   [[nodiscard]] const Vector& log_rate() const { return log_rate_; }
@@ -39,6 +38,7 @@ class BlockInterior final : public Interior {
   void walk(bool everywhere, Random& random, double* predictor);
 
   const BlockSites& sites_;
+  const Gathering& gathering_;
   const Vector& precision_;
   BlockTile tile_;
   SiteMixture mixture_;

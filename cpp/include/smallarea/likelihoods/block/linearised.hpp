@@ -9,6 +9,7 @@
 
 #include <memory>
 
+#include "smallarea/likelihoods/block/gathering.hpp"
 #include "smallarea/likelihoods/block/sites.hpp"
 
 namespace smallarea {
@@ -35,17 +36,15 @@ class ShiftedLikelihood : public Likelihood {
 
 struct Linearisation {
   // The origin starts at zero.
-  Linearisation(std::shared_ptr<const BlockSites> sites, Vector weight);
-
-  // A row per site.
-  [[nodiscard]] SparseMatrix design() const;
+  Linearisation(const LatentModel& model, std::shared_ptr<const BlockSites> sites, Vector weight);
 
   std::shared_ptr<const BlockSites> sites;
   Vector weight;
-  Vector length;  // |w| of each site
-  Vector lever;   // w / |w|^2: the least change of the effects that adds one to sum w_b e_b
-  SparseMatrix varying_mean_matrix;
+  Vector length;        // |w| of each site
+  Vector lever;         // w / |w|^2: the least change of the effects that adds one to sum w_b e_b
+  SparseMatrix design;  // the sampler's, with a row per site
   Design varying_mean;
+  Gathering gathering;  // only where the effects are not reported
   Vector origin;
 };
 
