@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.21)
 project(smallarea LANGUAGES CXX)
 
 option(SMALLAREA_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
+option(SMALLAREA_UNITY "Compile the core in a few large batches: quick from nothing, slow to change" ON)
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -46,7 +47,11 @@ target_compile_options(smallarea_core PUBLIC -fopenmp-simd -fno-math-errno -fno-
                                              -ffp-contract=fast -Wall -Wextra)
 # Loads that straddle cache lines cost double.
 target_compile_definitions(smallarea_core PUBLIC EIGEN_MAX_ALIGN_BYTES=64)
-target_precompile_headers(smallarea_core PRIVATE cpp/include/smallarea/math/types.hpp)
+if(SMALLAREA_UNITY)
+  set_target_properties(smallarea_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 16)
+else()
+  target_precompile_headers(smallarea_core PRIVATE cpp/include/smallarea/math/types.hpp)
+endif()
 if(SMALLAREA_SANITIZE)
   set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
   target_compile_options(smallarea_core PUBLIC ${sanitizers} -O1 -g1 -UNDEBUG -D_GLIBCXX_ASSERTIONS)

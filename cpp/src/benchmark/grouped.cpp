@@ -12,7 +12,7 @@ namespace smallarea {
 namespace {
 
 // Relative to the sum of a group's absolute terms: a little above their rounding error.
-constexpr double kTolerance = 1e-14;
+constexpr double kGroupTolerance = 1e-14;
 
 // The items of each group, by a counting sort.
 class Members {
@@ -78,7 +78,7 @@ class Group {
         slope += lane::choose(value == free, weight * direction, 0);
         magnitude += std::abs(weight * value);
       }
-      return Residual{sum, slope, kTolerance * magnitude};
+      return Residual{sum, slope, kGroupTolerance * magnitude};
     });
   }
 
@@ -128,7 +128,7 @@ Residual respond(const Group& group, double loss, double pull, double& multiplie
     sum = group.sum_at(m);
     const double slope = 1 + loss * sum.slope;
     return Residual{m + loss * (sum.value - group.start()) - pull, slope,
-                    kTolerance * std::abs(pull) + loss * sum.tolerance};
+                    kGroupTolerance * std::abs(pull) + loss * sum.tolerance};
   };
   multiplier = solve_increasing(residual, multiplier, 1);
   sum.slope /= 1 + loss * sum.slope;

@@ -28,7 +28,7 @@ Chain::Chain(const Approximation& approximation, Index sweeps_per_draw, const Ra
       hamiltonian_(state_),
       site_(state_),
       sweeps_per_draw_(sweeps_per_draw) {
-  if (state_.interior) reflection_.emplace(state_);
+  if (state_.interior) reflection_ = std::make_unique<ReflectionMove>(state_);
 }
 
 void Chain::start() {

@@ -6,7 +6,7 @@ namespace smallarea {
 namespace {
 
 constexpr double kQuarterTurn = std::numbers::pi / 2;
-constexpr double kMostSteps = 32;
+constexpr double kMostLeapfrogSteps = 32;
 constexpr double kCautiousShare = 0.05;
 // Beside the redrawing of an interior, another step costs little.
 constexpr double kLeastInteriorSteps = 2;
@@ -23,7 +23,8 @@ HamiltonianMove::HamiltonianMove(State& state)
 
 Index HamiltonianMove::steps() const {
   const double least = state_.interior ? kLeastInteriorSteps : 1;
-  return static_cast<Index>(std::clamp(std::ceil(kQuarterTurn / step_.value()), least, kMostSteps));
+  return static_cast<Index>(
+      std::clamp(std::ceil(kQuarterTurn / step_.value()), least, kMostLeapfrogSteps));
 }
 
 void HamiltonianMove::record_turn() {

@@ -12,7 +12,7 @@ namespace {
 constexpr double kDifference = 0.01;
 constexpr double kLeastCurvature = 0.1;
 constexpr double kLongestStep = 2;
-constexpr int kMostSteps = 50;
+constexpr int kMostClimbingSteps = 50;
 
 struct LocalShape {
   Vector gradient;
@@ -63,7 +63,7 @@ HyperMode climb_to_mode(const LogDensity& log_density, Vector start) {
   Vector h = std::move(start);
   double height = log_density(h);
   LocalShape shape = shape_at(log_density, h, height);
-  for (int count = 0; count < kMostSteps; ++count) {
+  for (int count = 0; count < kMostClimbingSteps; ++count) {
     Vector step = shape.covariance * shape.gradient;
     if (step.dot(shape.gradient) < 1e-3) break;
     step *= std::min(1.0, kLongestStep / step.lpNorm<Eigen::Infinity>());

@@ -9,7 +9,7 @@
 namespace smallarea {
 namespace {
 
-constexpr double kFittedShare = 0.9;
+constexpr double kFittedNodeShare = 0.9;
 constexpr double kNoMass = -1e300;
 // Keeps products of masses away from subnormal numbers, which are slow.
 constexpr double kNegligible = -100;
@@ -39,7 +39,7 @@ class TileQuadrature {
  public:
   TileQuadrature(const Likelihood& likelihood, const SiteFits& fits)
       : likelihood_(likelihood),
-        mixture_(fits, kTileRows, kFittedShare),
+        mixture_(fits, kTileRows, kFittedNodeShare),
         nodes_(mixture_nodes(mixture_)),
         predictor_(kTileRows, nodes_.size()),
         log_likelihood_(kTileRows, nodes_.size()),

@@ -33,8 +33,8 @@ def _normality(values: pd.Series) -> dict[str, float]:
     return {
         "mean": values.mean(),
         "sd": values.std(),
-        "skewness": values.skew(),  # type: ignore[dict-item]
-        "excess_kurtosis": values.kurt(),  # type: ignore[dict-item]
+        "skewness": values.skew(),
+        "excess_kurtosis": values.kurt(),
         "beyond_1.96": (values.abs() > 1.96).mean(),
         "p_value": shapiro(tested).pvalue if can_test else np.nan,
     }

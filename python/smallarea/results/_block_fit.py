@@ -85,7 +85,7 @@ class BlockFit(Fit):
     def domain(self, by: By) -> Estimates:
         """The HFHB estimates of one of the model's `domains`."""
         names = list(by) if isinstance(by, list | tuple) else [by]
-        declared = {
+        declared: dict[tuple[str, ...], Estimates] = {
             **{(name,): each for name, each in self._source.levels.items()},
             **self._source.domains,
         }

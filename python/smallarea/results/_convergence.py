@@ -35,7 +35,8 @@ def convergence_table(draws: Floats, labels: pd.Index, threads: int) -> pd.DataF
 
 def free_part(table: pd.DataFrame, estimates: Estimates) -> pd.DataFrame:
     """Without the areas whose value is known, and whose draws therefore never move."""
-    return table[estimates._limits[0] < estimates._limits[1]]
+    free: Mask = estimates._limits[0] < estimates._limits[1]
+    return table[free]
 
 
 def failures(table: pd.DataFrame, chains: int) -> pd.DataFrame:

@@ -39,7 +39,7 @@ class Chain {
   HyperMove hyper_;
   HamiltonianMove hamiltonian_;
   SiteMove site_;
-  std::optional<ReflectionMove> reflection_;  // for sites with an interior
+  std::unique_ptr<ReflectionMove> reflection_;  // for sites with an interior
   Index sweeps_per_draw_;
   Index sweeps_ = 0;
   bool always_walk_ = true;

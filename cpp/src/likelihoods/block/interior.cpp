@@ -9,7 +9,7 @@
 namespace smallarea {
 namespace {
 
-constexpr double kFittedShare = 0.9;
+constexpr double kFittedProposalShare = 0.9;
 constexpr double kLeastEasyAcceptance = 0.75;
 // A log total this far above its prior mean tends to come from one large block, which gives the
 // independent proposals' weights a heavy tail however often they are accepted.
@@ -36,7 +36,7 @@ BlockInterior::BlockInterior(const Linearisation& linearisation, const Approxima
       gathering_(linearisation.gathering),
       precision_(approximation.fits.fitted.precision),
       tile_(linearisation, precision_, approximation.gaussian->tiles()),
-      mixture_(approximation.fits, tile_.most_sites(), kFittedShare),
+      mixture_(approximation.fits, tile_.most_sites(), kFittedProposalShare),
       walk_(tile_.most_rows()),
       walk_variance_(variance_near_data(*sites_.likelihood)),
       high_below_(high_thresholds(linearisation, walk_variance_)),

@@ -8,7 +8,7 @@ namespace smallarea {
 namespace {
 
 constexpr Index kProposals = 1;
-constexpr Index kBurnIn = 24;
+constexpr Index kInnerBurnIn = 24;
 constexpr Index kShortestTrace = 100;
 constexpr Index kLongestTrace = 600;
 constexpr Index kTraceWork = 2'000'000;
@@ -57,7 +57,7 @@ void LevelChain::warm_up(const Vector& shared, const Vector& hyperparameters, In
   state_.random.fill_normal(state_.z);
   condition_on(shared, hyperparameters);
   site_.initialise();
-  for (Index k = 0; k < kBurnIn; ++k) sweep();
+  for (Index k = 0; k < kInnerBurnIn; ++k) sweep();
   Matrix totals = trace();
   hamiltonian_.stop_adapting();
   for (int round = 0; round < kMostLengthenings && lengthen_slow_walks(totals); ++round) {

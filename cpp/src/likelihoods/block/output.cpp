@@ -33,7 +33,7 @@ class HierarchyOutput::ChainWriter {
     for (Index level = 0; level < std::ssize(output.approximations_); ++level) {
       const Random random(chain.settings.seed, ((level + 1) << 32) + chain.number);
       LevelChain& added = *levels_.emplace_back(std::make_unique<LevelChain>(
-          output.approximations_[level].value(), output.layouts_[level], random, chain.control));
+          *output.approximations_[level], output.layouts_[level], random, chain.control));
       added.warm_up(output.groups_.shared, output.groups_.hyperparameters, effort);
       output.record_.sweeps(level, number_) = static_cast<double>(added.sweeps_per_draw());
       output.record_.memory(level, number_) = added.memory();
@@ -111,7 +111,7 @@ HierarchyOutput::HierarchyOutput(const Blocks& blocks, const std::vector<Level>&
   for (const Partition& domain : domains_) domain.validate(blocks.size.size());
   parallel_for(std::ssize(approximations_), threads, [&](Index level) {
     const Pilot pilot = fit_conditional_pilot(blocks, levels[level], groups_, control);
-    approximations_[level].emplace(approximate(pilot.model, control));
+    approximations_[level] = std::make_unique<Approximation>(approximate(pilot.model, control));
   });
   for (const Level& level : levels) layouts_.emplace_back(blocks, level);
 }

@@ -10,7 +10,7 @@
 namespace smallarea {
 namespace {
 
-constexpr int kMostRounds = 12;
+constexpr int kMostLinearisations = 12;
 constexpr int kUndampedRounds = 3;
 constexpr int kGapDraws = 8;
 constexpr double kSettled = 0.05;
@@ -107,7 +107,7 @@ Pilot settle(LatentModel model, const std::shared_ptr<const BlockSites>& sites, 
     const Gathering gathering = line.gathering;
     model.design = line.design;
     model.likelihood = std::make_shared<BlockLikelihood>(std::move(line));
-    if (change < kSettled || round == kMostRounds) break;
+    if (change < kSettled || round == kMostLinearisations) break;
 
     // The errors' correlations would move the blocks' shares little.
     const LatentModel alone = model.select(every_site);

@@ -69,7 +69,7 @@ void BlockTile::place(const double* predictor, Deviates deviates, Placement& out
   vector_for(tile_.count, [=](Index i) {
     lean[i] = length[i] * (predictor[i] - mean[i]) - sd * deviates.mean[i];
   });
-  segments_.spread(tile_, lean, value);
+  segments_.spread(tile_, out.lean.data(), value_.data());
   vector_for(rows_.count, [=, base = base_.data()](Index b) {
     value[b] = lane::exp(base[b] + sd * deviates.value[b] + lever[b] * value[b]);
   });

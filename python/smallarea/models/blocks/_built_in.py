@@ -96,7 +96,7 @@ def _constraints_of(request: BuiltIn, geography: Geography, data: AreaData) -> l
             targets[k],
             synthetic,
         )
-        for k in np.flatnonzero(has_people)
+        for k in np.flatnonzero(has_people).tolist()
     ]
 
 

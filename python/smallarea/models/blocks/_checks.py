@@ -80,7 +80,7 @@ class MarginalChecks:
             "one_step": forwards.one_step,
             "two_step": forwards.two_step,
             "effect": forwards.effect,
-            "precision_rank": np.argsort(self._most_precise_first) + 1.0,
+            "precision_rank": np.argsort(self._most_precise_first).astype(float) + 1,
         }
         return pd.DataFrame(
             {name: self._groups.by_unit(values) for name, values in columns.items()},

@@ -61,7 +61,7 @@ class QuasiLikelihood:
             partitions.append(_core.Partition(len(level.units), level.units.codes))
         plain.append(blocks)
         partitions.append(_core.Partition(len(blocks), np.arange(len(blocks))))
-        known = self.known and self.known.for_core(self.geography)
+        known = self.known.for_core(self.geography) if self.known else None
         return plain, _core.ratio_adjusted(partitions, known, plain)
 
     def of_level(self, name: str) -> pd.DataFrame:

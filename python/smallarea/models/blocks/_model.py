@@ -210,7 +210,7 @@ class BlockModel:
                     blocks,
                     [*coarser, groups],
                     pilot,
-                    self._known and self._known.for_core(geography),
+                    self._known.for_core(geography) if self._known else None,
                     [geography.partition(units) for units in geography.domains.values()],
                     settings.threads,
                     control,

@@ -45,7 +45,7 @@ class HierarchyOutput final : public Output {
   Hierarchy hierarchy_;
   std::vector<Partition> domains_;
   std::vector<UnitLayout> layouts_;
-  std::vector<std::optional<Approximation>> approximations_;  // of the coarser levels
+  std::vector<std::unique_ptr<const Approximation>> approximations_;  // of the coarser levels
   Record record_;
 };
 
