@@ -17,6 +17,9 @@ DrawsView view_of(const Draws& draws) {
 void bind_summary(py::module_& module) {
   py::classh<Sketches>(module, "Sketches")
       .def(py::init([](const Draws& draws) { return sketch(view_of(draws)); }), "draws"_a)
+      .def(py::pickle(
+          [](const Sketches& sketches) { return sketches.stored(); },
+          [](const std::vector<ChainSketch::Stored>& stored) { return Sketches(stored); }))
       .def("summarise", &Sketches::summarise, "probabilities"_a, "threads"_a, Unlocked());
   module.def(
       "summarise",

@@ -45,3 +45,11 @@ def test_gaps_within_a_group_are_refused(blocks):
         sa.group_direct(blocks, "y", by="group")
     with refused("block="):
         sa.group_direct(blocks, "y", by="group", covariance=(np.eye(len(blocks)), blocks["id"]))
+
+
+def test_an_impossible_covariance_is_refused(blocks):
+    identity, options = np.eye(len(blocks)), {"by": "group", "block": "id"}
+    with refused("not symmetric"):
+        sa.group_direct(blocks, "y", covariance=(np.tri(len(blocks)), blocks["id"]), **options)
+    with refused("negative variance", "'g00000'"):
+        sa.group_direct(blocks, "y", covariance=(3 * identity - 2, blocks["id"]), **options)

@@ -171,12 +171,20 @@ double Factor::misfit_at(const Vector& x) {
          ((value - gaussian_.design().times(x)).array().square() / variance).sum();
 }
 
-void Factor::hold_coefficients(const Vector& x) {
+Vector Factor::root_times(const Vector& x) const {
   for (Index j = 0; j < x.size(); ++j) {
     solve_scratch_[gaussian_.elimination_place_[j]] = x[j] - gaussian_.origin_[j];
   }
-  const auto& lower = cholesky_.matrixL().nestedExpression();
-  held_ = lower.rightCols(gaussian_.model().coefficient_mean.size()).transpose() * solve_scratch_;
+  return cholesky_.matrixL().nestedExpression().transpose() * solve_scratch_;
+}
+
+void Factor::hold_coefficients(const Vector& x) {
+  held_ = root_times(x).tail(gaussian_.model().coefficient_mean.size());
+}
+
+void Factor::whiten(const Vector& x, double* z) const {
+  const Vector whitened = root_times(x) - whitened_mean_;
+  std::copy_n(whitened.data(), x.size() - held_.size(), z);
 }
 
 void Factor::colour(const double* z, Vector& x) const {

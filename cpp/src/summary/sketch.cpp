@@ -27,6 +27,36 @@ double position(double offset, double width) {
 ChainSketch::ChainSketch(Index quantities, Index draws)
     : draws_(draws), sum_(Vector::Zero(quantities)), squares_(sum_) {}
 
+ChainSketch::ChainSketch(const Stored& stored)
+    : draws_(std::get<Index>(stored)), added_(draws_), counts_(std::get<Counts>(stored)) {
+  const auto& columns = std::get<Matrix>(stored);
+  require(columns.cols() == 5 && counts_.size() == columns.rows() * kBins,
+          "a stored sketch must be whole");
+  Index next = 0;
+  for (Vector* part : {&origin_, &sum_, &squares_, &centre_, &width_}) *part = columns.col(next++);
+}
+
+ChainSketch::Stored ChainSketch::stored() const {
+  require(added_ == draws_, "the sketch must be complete");
+  Matrix columns(sum_.size(), 5);
+  columns << origin_, sum_, squares_, centre_, width_;
+  return {draws_, columns, counts_};
+}
+
+Sketches::Sketches(const std::vector<ChainSketch::Stored>& stored)
+    : chains_(stored.begin(), stored.end()) {
+  const auto is_like_first = [&](const ChainSketch& chain) {
+    return chain.sum_.size() == chains_.front().sum_.size();
+  };
+  require(!chains_.empty() && std::ranges::all_of(chains_, is_like_first), "chains must match");
+}
+
+std::vector<ChainSketch::Stored> Sketches::stored() const {
+  std::vector<ChainSketch::Stored> all(chains_.size());
+  std::ranges::transform(chains_, all.begin(), &ChainSketch::stored);
+  return all;
+}
+
 void ChainSketch::add(const double* values, const double* logs) {
   const Index count = sum_.size();
   if (added_ == 0) {
@@ -54,7 +84,7 @@ void ChainSketch::choose_bins() {
   width_ = Vector::Zero(centre_.size());
   for (const auto& logs : first_logs_.colwise()) width_ += (logs - centre_).cwiseAbs2();
   width_ = (kWidth * (width_ / first_logs_.cols()).cwiseSqrt()).cwiseMax(1e-13);
-  counts_.assign(centre_.size() * kBins, 0);
+  counts_.setZero(centre_.size() * kBins);
   pending_.resize(centre_.size() * kMostPending);
   for (const auto& logs : first_logs_.colwise()) bin(logs.data());
   first_logs_.resize(0, 0);

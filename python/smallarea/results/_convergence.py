@@ -11,7 +11,7 @@ import pandas as pd
 from .. import _core
 from .._errors import ConvergenceWarning, warn
 from .._types import Floats, Integers, Mask
-from ..data._ids import listing
+from ..data._ids import listing, show
 from ..data._table import name_rows
 from ._estimates import Estimates
 
@@ -84,13 +84,18 @@ class QuickCheck:
     def least_ess(self) -> float:
         return float(np.nan_to_num(self.figures[1:3], nan=1).min())
 
-    def warn_unless_converged(self, parameters: pd.Index, ids: Sequence[pd.Index]) -> None:
-        areas = [name for part, rows in zip(ids, self.suspects, strict=True) for name in part[rows]]
-        labels = pd.Index([*parameters, *areas], dtype=object, tupleize_cols=False)
+    def warn_unless_converged(
+        self, parameters: pd.Index, ids: Sequence[pd.Index], kinds: Sequence[str] = ()
+    ) -> None:
+        """With `kinds`, each part's ids are told from the others' by its name."""
+        names = list(map(show, parameters))
+        for k, (part, rows) in enumerate(zip(ids, self.suspects, strict=True)):
+            names += [f"{kinds[k]} {show(name)}" if kinds else show(name) for name in part[rows]]
+        labels = pd.Index(names)
         failed = failures(_labelled(self.figures, labels), self.chains)
         if len(failed):
             warn(
-                f"The chains have not converged for {listing(failed.index)}: R-hat is up to "
+                f"The chains have not converged for {listing(failed.index, str)}: R-hat is up to "
                 f"{failed['r_hat'].max():.3f} (at most {LARGEST_R_HAT} is wanted) and the "
                 f"effective sample size down to {self.least_ess:.0f} (at least "
                 f"{_ess_wanted(self.chains)}). Raise draws=, and see fit.diagnostics().",

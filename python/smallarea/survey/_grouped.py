@@ -46,6 +46,8 @@ def _block_covariance(covariance: Any, table: pd.DataFrame, used: Mask) -> Spars
     faulty = ~np.isfinite(abs(matrix).sum(axis=1)) | (matrix.diagonal() < 0)
     problem = "covariance is not finite, or has a negative variance,"
     refuse_rows(table[used], faulty, problem, "Correct those entries.")
+    skew = abs(matrix - matrix.T).sum(axis=1) > 1e-6 * abs(matrix).sum(axis=1)
+    refuse_rows(table[used], skew, "covariance is not symmetric", "Give both triangles.")
     return matrix
 
 
@@ -109,5 +111,7 @@ def group_direct(
     adding = sparse.csr_array(groups.matrix(np.ones(len(table)))[:, used])[sampled]
     grouped = sparse.csr_array(adding @ matrix @ adding.T)
     summed = pd.DataFrame({direct: groups.sums(values), "se": np.nan}, index=groups.labels)
+    negative = grouped.diagonal() < -1e-9 * (adding @ matrix.diagonal())
+    refuse_rows(summed[sampled], negative, "covariance gives a negative variance", "Correct it.")
     summed.loc[sampled, "se"] = np.sqrt(np.maximum(grouped.diagonal(), 0))
     return GroupedDirect(summed, (grouped, groups.labels[sampled]))

@@ -79,6 +79,26 @@ def test_a_direct_estimate_needs_blocks(tables):
         block_model(blocks.assign(size=0), direct)
 
 
+def test_effects_that_repeat_another_are_refused(tables):
+    blocks, direct = tables
+    with refused("IID('id')", "own effect"):
+        block_model(blocks, direct, block=None, effects=[sa.IID("id")])
+    with refused("IID('name')", "IID('state')"):
+        block_model(
+            blocks.assign(name="x" + blocks["state"]),
+            direct,
+            effects=[sa.IID("state"), sa.IID("name")],
+        )
+
+
+def test_a_lone_total_above_its_population_warns(tables):
+    blocks, direct = tables
+    block_model(blocks, direct.assign(direct=50 * direct["direct"]))  # dollars, say
+    direct.loc[2, "direct"] = 1e6
+    with pytest.warns(sa.DataWarning, match="far above the group's 'size' for group 'g00002'"):
+        block_model(blocks, direct)
+
+
 def halves(tables, imbalance):
     blocks, direct = tables
     noise = np.random.default_rng(0).normal(1, imbalance, len(blocks))

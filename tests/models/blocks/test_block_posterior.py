@@ -199,6 +199,45 @@ def test_a_level_follows_its_conditional_with_very_many_crossed_effects():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
+def test_a_level_follows_its_conditional_when_a_crossed_effect_has_a_large_sd():
+    """Two levels leave that sd to its prior. The reference is importance sampling."""
+    (blocks, direct), rng = (
+        block_tables(2, 4, 2, blocks=(2, 2), sd=0.25, cv=0.2),
+        np.random.default_rng(0),
+    )
+    blocks["sex"] = np.resize(["f", "m"], len(blocks))
+    model = block_model(blocks, direct, levels=["state", "group"], effects=[sa.IID("sex")])
+    fit = model.fit(draws=400, chains=2, seed=1)
+    drawn, parameters = fit.level("state").draws, fit.parameters.draws
+    totals, se = fit.level("state").summary()[["direct", "direct_se"]].to_numpy().T
+    adding, sign = reference.indicators(blocks["state"]), np.resize([1, -1], len(blocks))
+    size, x = blocks[["size", "x"]].to_numpy().T
+    ranks = np.empty_like(drawn)
+    for place in np.ndindex(drawn.shape[:2]):
+        intercept, slope, own, sex = parameters[place]
+        effects = (
+            own * rng.normal(size=(1500, len(x))) + sex / 2**0.5 * rng.normal(size=(1500, 1)) * sign
+        )
+        sums = (size * np.exp(intercept + slope * x + effects)) @ adding.T
+        # Half of the candidates take the mean from its prior, and half from near the data.
+        centre, spread = np.log(totals.sum() / sums.sum(axis=1)), np.array([[sex / 2**0.5], [0.08]])
+        noise = rng.normal(size=1500)
+        mean = np.where(np.arange(1500) % 2, centre + 0.08 * noise, spread[0] * noise)
+        densities = np.exp(-0.5 * (np.array([mean, mean - centre]) / spread) ** 2) / spread
+        sums *= np.exp(mean)[:, None]
+        weights = (
+            densities[0]
+            / densities.sum(axis=0)
+            * np.exp(-0.5 * np.sum(((totals - sums) / se) ** 2, axis=1))
+        )
+        ranks[place] = weights @ (sums < drawn[place]) / weights.sum()
+    assert np.quantile(parameters[..., 3], 0.9) > 0.8
+    assert np.abs((drawn - totals) / se).max() < 6
+    assert_standard_normal_noise(ndtri(ranks.clip(5e-4, 1 - 5e-4)), parameters)
+
+
+@pytest.mark.long
 def test_the_whole_hierarchy_matches_brute_force():
     problem, rng = Problem("independent"), np.random.default_rng(0)
     fit = problem.fit(LEVELS, 500)

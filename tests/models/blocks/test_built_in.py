@@ -93,6 +93,8 @@ def test_benchmarks_without_a_solution_are_refused(tables):
 def test_bad_requests_are_refused(tables):
     with refused("sex varies within group 'g"):
         block_model(*tables, built_in=["sex"])
+    with refused("one of="):
+        block_model(*tables, built_in=["state", sa.BuiltIn(of="quasi_likelihood")])
     with refused("built_in takes a list"):
         block_model(*tables, built_in=[3])
     with refused("of='posterior'"):

@@ -1,5 +1,7 @@
 """Levels, domains and blocks add up, and depend on nothing that they should not."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,6 +108,13 @@ def test_results_print_benchmark_and_go_to_arviz(fit):
     posterior = fit.to_arviz().posterior
     assert_same(posterior["level(state)"].sel(state="s01"), fit.level("state").draws[..., 1])
     assert posterior["domain(state, sex)"].shape == (2, 1000, 6)
+
+
+def test_a_fit_survives_pickling(fit):
+    copy = pickle.loads(pickle.dumps(fit))
+    pd.testing.assert_frame_equal(copy.blocks.summary(), fit.blocks.summary())
+    pd.testing.assert_frame_equal(copy.quasi_likelihood("state"), fit.quasi_likelihood("state"))
+    pd.testing.assert_frame_equal(copy.diagnostics().areas, fit.diagnostics().areas)
 
 
 def test_unknown_levels_and_domains_are_named(fit):

@@ -81,6 +81,8 @@ class Factor {
   // whatever z is, and the effects follow their conditional.
   void hold_coefficients(const Vector& x);
   void colour(const double* z, Vector& x) const;
+  // Its inverse. The part of z for held coefficients is left alone.
+  void whiten(const Vector& x, double* z) const;
   [[nodiscard]] Vector mean() const;
   // Turns a gradient in x into one in z.
   void pull_back(const Vector& gradient, double* out) const;
@@ -91,6 +93,8 @@ class Factor {
   double prior_misfit(const Vector& residual);
   // Adds the sites to the precision, the linear term, the misfit at the origin and the determinant.
   void add_sites(double& misfit, double& log_marginal);
+  // L' (x - origin)
+  [[nodiscard]] Vector root_times(const Vector& x) const;
   double misfit_at(const Vector& x);
 
   const GaussianModel& gaussian_;

@@ -5,6 +5,7 @@
 #pragma once
 
 #include <cstdint>
+#include <tuple>
 #include <vector>
 
 #include "smallarea/summary/draws.hpp"
@@ -14,6 +15,12 @@ namespace smallarea {
 class ChainSketch {
  public:
   ChainSketch(Index quantities, Index draws);
+
+  // A complete sketch, for storing: its draws, its sums and bins by column, and their counts.
+  using Counts = Eigen::Matrix<std::uint32_t, Eigen::Dynamic, 1>;
+  using Stored = std::tuple<Index, Matrix, Counts>;
+  explicit ChainSketch(const Stored& stored);
+  [[nodiscard]] Stored stored() const;
 
   // After the last of the chain's `draws`, the buffers are released.
   void add(const double* values, const double* logs);
@@ -35,13 +42,16 @@ class ChainSketch {
   Vector width_;
   Matrix first_logs_;
   std::vector<std::uint8_t> pending_;  // bins of recent draws: counting many at once saves traffic
-  std::vector<std::uint32_t> counts_;
+  Counts counts_;
 };
 
 class Sketches {
  public:
   Sketches(Index chains, Index quantities, Index draws)
       : chains_(chains, ChainSketch(quantities, draws)) {}
+
+  explicit Sketches(const std::vector<ChainSketch::Stored>& stored);
+  [[nodiscard]] std::vector<ChainSketch::Stored> stored() const;
 
   ChainSketch& operator[](Index chain) { return chains_[chain]; }
   // Rows, as in `summarise`: the mean, the standard deviation, and each quantile.

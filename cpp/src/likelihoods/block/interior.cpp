@@ -111,6 +111,18 @@ void BlockInterior::redraw(Effort effort, Random& random, double* predictor) {
   walk(effort.walk_everywhere, random, predictor);
 }
 
+void BlockInterior::adopt(const Vector& log_value, double* predictor) {
+  for (Index i = 0; i < tile_.tile().count; ++i) {
+    const Span rows = tile_.rows(i);
+    const auto own = log_value.segment(tile_.rows().first + rows.first, rows.count);
+    auto effects = centre_.head(rows.count);
+    tile_.centres(i, effects.data());
+    effects = (own - effects) / tile_.site_sd();
+    const double log_rate = std::log(own.array().exp().sum());
+    predictor[i] = tile_.adopt(i, effects.data(), log_rate, held_deviates());
+  }
+}
+
 void BlockInterior::propose(Random& random, double* predictor) {
   const Span tile = tile_.tile();
   const Deviates held = held_deviates();

@@ -8,6 +8,8 @@ namespace smallarea {
 namespace {
 
 constexpr Index kProposals = 1;
+constexpr double kLargestStart = 3;
+constexpr Index kLeastRidgeSweeps = 3;
 constexpr Index kInnerBurnIn = 24;
 constexpr Index kShortestTrace = 100;
 constexpr Index kLongestTrace = 600;
@@ -35,17 +37,41 @@ LevelChain::LevelChain(const Approximation& approximation, const UnitLayout& lay
     : layout_(layout),
       state_(approximation, random, control),
       hamiltonian_(state_),
-      site_(state_) {}
+      site_(state_),
+      effect_walk_(state_.gaussian.model(), interior()) {}
 
 void LevelChain::condition_on(const Vector& shared, const Vector& hyperparameters) {
   if (!std::isfinite(state_.factor->update(hyperparameters))) throw NumericalFailure();
   state_.factor->hold_coefficients(shared);
+  if (effect_walk_.is_needed()) {
+    // Far along a ridge z is far from normal, and would be a poor start at other values.
+    for (Vector* z : {&state_.z, &state_.fixed_z})
+      *z = z->cwiseMax(-kLargestStart).cwiseMin(kLargestStart);
+  }
   state_.factor->colour(state_.z.data(), state_.current.shared);
 }
 
 void LevelChain::sweep() {
   if (moves_shared()) hamiltonian_.run();
+  if (effect_walk_.is_needed()) {
+    site_.redraw_interiors({.proposals = 0, .walk_everywhere = false});  // refreshes the log values
+    walk_effects();
+  }
   site_.redraw_interiors({.proposals = kProposals, .walk_everywhere = true});
+}
+
+void LevelChain::walk_effects() {
+  const Gathering& gathering = interior().gathering();
+  Vector shared = gathering.reflected(state_.current.shared);
+  Vector log_value = interior().log_value();
+  effect_walk_.run(state_.factor->hyperparameters(), state_.random, shared, log_value);
+  state_.current.shared = gathering.reflected(shared);
+  state_.factor->whiten(state_.current.shared, state_.z.data());
+  state_.update_sites([&](Span tile) {
+    interior().adopt(log_value, state_.values.predictor.data());
+    state_.sites.whiten(state_.values, state_.site_z(tile));
+    return state_.sites.score(state_.values);
+  });
 }
 
 void LevelChain::write(double* totals) {
@@ -67,7 +93,8 @@ void LevelChain::warm_up(const Vector& shared, const Vector& hyperparameters, In
   }
   choose_sweeps(totals);
   const Index for_size = std::min(kLeastWork / interior().log_value().size(), kMostSweepsForSize);
-  sweeps_per_draw_ = effort * std::max(sweeps_per_draw_, for_size);
+  sweeps_per_draw_ = effort * std::max({sweeps_per_draw_, for_size,
+                                        effect_walk_.is_needed() ? kLeastRidgeSweeps : 1});
 }
 
 Matrix LevelChain::trace() {

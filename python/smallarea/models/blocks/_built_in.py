@@ -102,17 +102,16 @@ def _constraints_of(request: BuiltIn, geography: Geography, data: AreaData) -> l
 
 def _is_implied(new: Constraint, kept: list[Constraint], sampled: Mask) -> bool:
     """Whether it follows from the others, as a national total does from the regions'."""
-    alike = [other for other in kept if other.is_synthetic == new.is_synthetic]
-    if not alike:
+    if not kept:
         return False
-    members = np.array([other.members for other in alike], dtype=float).T
+    members = np.array([other.members for other in kept], dtype=float).T
     weights = np.linalg.lstsq(members[sampled], new.members[sampled].astype(float))[0]
     misses = np.abs(members @ weights - new.members) > 1e-8
     if misses[sampled].any():
         return False
-    implied = weights @ [other.target for other in alike]
+    implied = weights @ [other.target for other in kept]
     if misses.any() or abs(implied / new.target - 1) > 10 * _TOLERANCE:
-        partners = [other.name for other, w in zip(alike, weights, strict=True) if abs(w) > 1e-8]
+        partners = [other.name for other, w in zip(kept, weights, strict=True) if abs(w) > 1e-8]
         raise InputError(
             f"The built-in benchmarks have no solution: {new.name} is {new.target:.10g}, but "
             f"{listing(partners, str)} cover the same sampled groups and make it {implied:.10g}. "
@@ -132,6 +131,12 @@ def read_constraints(built_in: Any, geography: Geography, data: AreaData) -> lis
             )
         request = given if isinstance(given, BuiltIn) else BuiltIn(given)
         for constraint in _constraints_of(request, geography, data):
+            if kept and constraint.is_synthetic != kept[0].is_synthetic:
+                raise InputError(
+                    "built_in binds either the synthetic or the quasi-likelihood estimates, since "
+                    "the two kinds of total seldom have a solution together. Use one of= "
+                    "throughout."
+                )
             if not _is_implied(constraint, kept, data.sampled):
                 kept.append(constraint)
     return kept
@@ -153,9 +158,9 @@ class BuiltInCovariates:
         members = np.array([each.members[sites] for each in constraints], dtype=float).T
         variance = level.by_unit(level.variance, fill=0)
         products = data.errors.covariance(variance)[sites][:, sites] @ members
-        synthetic = np.array([each.is_synthetic for each in constraints])
-        adding = level.adding(np.ones(len(level.site)))
-        products += adding @ model.block_covariance_times(members * synthetic)
+        if constraints[0].is_synthetic:
+            adding = level.adding(np.ones(len(level.site)))
+            products += adding @ model.block_covariance_times(members)
         values = np.zeros((len(level.units), len(constraints)))
         values[sites] = products / model.mean[:, None]
         unconstrained = level.units.sums(model.block_means)
@@ -180,18 +185,17 @@ class BuiltInCovariates:
 
         members = np.array([each.members for each in self.constraints], dtype=float)
         targets = np.array([each.target for each in self.constraints])
-        synthetic = np.array([each.is_synthetic for each in self.constraints])
 
         def moved(coefficients: Floats) -> Marginal:
             return start.shifted(np.clip(self.values @ coefficients, -30, 30)[level.units.codes])
 
         def misses(coefficients: Floats) -> Floats:
             marginal = moved(coefficients)
-            totals = members @ level.units.sums(marginal.synthetic)
-            if not synthetic.all():
-                predicted = members @ level.units.sums(marginal.given(level).quasi_likelihood())
-                totals = np.where(synthetic, totals, predicted)
-            relative: Floats = totals / targets - 1
+            is_synthetic = self.constraints[0].is_synthetic
+            blocks = (
+                marginal.synthetic if is_synthetic else marginal.given(level).quasi_likelihood()
+            )
+            relative: Floats = members @ level.units.sums(blocks) / targets - 1
             return relative
 
         found = root(misses, np.zeros(len(targets)), tol=1e-14, options={"factor": 0.5}).x
@@ -210,6 +214,14 @@ class BuiltInCovariates:
                 "with variance_model=, or use fewer and coarser totals."
             )
         return moved(found)
+
+    def solved_or_warned(self, start: Marginal, level: LevelData) -> Marginal:
+        """After sampling, where an error would lose the fit."""
+        try:
+            return self.solved(start, level)
+        except InputError as error:
+            warn(f"{error} The fit's synthetic and quasi-likelihood estimates do not meet them.")
+            return start
 
     def warn_of_large_moves(self, solved: Marginal, groups: Grouping) -> None:
         occupied = self.unconstrained > 0

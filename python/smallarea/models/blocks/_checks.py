@@ -47,6 +47,10 @@ class MarginalChecks:
     design: Sparse  # of the coefficients, a row per block
     effects: Collection[str]  # the columns that have an effect
 
+    def __getstate__(self) -> dict[str, object]:
+        """The compiled model cannot be pickled, and is quickly made again."""
+        return {name: value for name, value in vars(self).items() if name != "_model"}
+
     @property
     def _groups(self) -> LevelData:
         return [*self.estimates.levels.values()][-1]

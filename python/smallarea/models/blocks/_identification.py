@@ -8,12 +8,15 @@ import pandas as pd
 from ..._errors import InputError, warn
 from ..._types import Floats
 from ...data._formula import DesignMatrix
+from ...data._grouping import Grouping
 from ...data._identification import identification_problem, refuse_unseen_categories
 from ...data._ids import listing
+from ._geography import straddlers
 from ._observations import LevelData
 
 # The share of a term's own variation between blocks that must show between groups.
 _LEAST_VISIBLE = 0.05
+_MOST_EFFECTS = 8  # the marginal covariance has a term for each set of them
 
 
 def _group_means(design: DesignMatrix, level: LevelData, weights: Floats) -> Floats:
@@ -35,6 +38,23 @@ def require_identified_by_totals(
         raise InputError(
             f"{problem} Totals identify a term only if its mix differs from one group to another."
         )
+
+
+def require_distinct_effects(effects: list[Grouping]) -> None:
+    if len(effects) > _MOST_EFFECTS:
+        raise InputError(f"A block model takes at most {_MOST_EFFECTS} effects. Use fewer.")
+    for k, effect in enumerate(effects):
+        twins = [
+            f"IID({other.name!r})"
+            for other in effects[:k]
+            if len(other) == len(effect) and not straddlers(effect, other).any()
+        ]
+        if twins or len(effect) == len(effect.codes):
+            twin = twins[0] if twins else "the blocks' own effect"
+            raise InputError(
+                f"IID({effect.name!r}) groups the blocks just as {twin} does, so the data could "
+                "not tell the two apart. Remove it from effects."
+            )
 
 
 def warn_of_weak_terms(design: DesignMatrix, level: LevelData, synthetic: Floats) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import InputError
 from ..._types import Floats
 from ...data._formula import DesignMatrix, design_matrix, split_formula
 from ...results._block_fit import BlockFit
@@ -22,12 +21,15 @@ from .._sampling import Mixing, Settings, interruptibly, sample
 from ._built_in import BuiltIn, BuiltInCovariates, read_constraints
 from ._checks import MarginalChecks
 from ._geography import Geography, KnownTotals, limits_of
-from ._identification import require_identified_by_totals, warn_of_weak_terms
+from ._identification import (
+    require_distinct_effects,
+    require_identified_by_totals,
+    warn_of_weak_terms,
+)
 from ._marginal import Marginal, QuasiLikelihood
 from ._observations import LevelData, read_groups
 from ._results import BlockResults
 
-_MOST_EFFECTS = 8
 _EFFICIENCY = 0.11  # a repeated run is dear, so no more is asked than the default draws need
 _BYTES_PER_BLOCK = 600  # in each chain: its histogram, and the state of each level
 
@@ -110,8 +112,7 @@ class BlockModel:
         constraints = read_constraints(built_in, geography, self._data)
         occupied = geography.table.iloc[geography.rows]
         self._effects = bind_effects(effects, occupied, self._own)
-        if len(self._effects) > _MOST_EFFECTS:
-            raise InputError(f"A block model takes at most {_MOST_EFFECTS} effects. Use fewer.")
+        require_distinct_effects([effect.levels for effect in self._effects])
         self._sites = LevelData.of(geography.groups, geography, self._data, self._data.dispersion)
         self._use(design_matrix(terms, occupied), occupied)
 
@@ -226,15 +227,18 @@ class BlockModel:
 
         marginal, groups = self._marginal(drawn.latent), levels[geography.groups.name]
         if self._built_in is not None:
-            marginal = self._built_in.solved(marginal, groups)
+            marginal = self._built_in.solved_or_warned(marginal, groups)
         checks = MarginalChecks(
             QuasiLikelihood(marginal, levels, geography, self._known),
             predictor.design[:, : len(self._design.names)],
             [effect.name for effect in self._effects],
         )
+        record = outputs[0].record()
         results = BlockResults(
-            drawn,
-            outputs[0].record(),
+            drawn.parts,
+            record.blocks,
+            record.plain_mean.mean(axis=1),
+            {"sweeps": record.sweeps.min(axis=1), "memory": record.memory.max(axis=1)},
             limits,
             self._group_table,
             self._data,
@@ -250,7 +254,7 @@ class BlockModel:
             threads=settings.threads,
             sampler=drawn.statistics,
         )
-        results.warn(fit.parameters.areas.index)
+        results.warn(drawn, fit.parameters.areas.index)
         predictor.warn_of_pressed_bounds(drawn.latent)
         warn_of_weak_terms(self._design, groups, marginal.synthetic)
         if self._built_in is not None:

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..._types import Floats, Integers, Sparse
 from ...data._grouping import Grouping
 from ...data._ids import listing, near_miss
-from ...data._table import indexed_by, numbers_in, refuse_rows
+from ...data._table import indexed_by, name_rows, numbers_in, refuse_rows
 from ...survey._covariance import read_covariance
+from ...survey._grouped import GroupedDirect
 from ...survey._sampling_errors import read_sampling_errors
 from .._area_data import AreaData
 from .._links import LINKS
@@ -24,6 +25,10 @@ from ._geography import Geography
 def _group_table(direct: Any, outcome: str, geography: Geography) -> pd.DataFrame:
     """A row per group: the columns of `direct`, and those that its blocks share."""
     groups = geography.groups
+    if isinstance(direct, GroupedDirect):
+        raise InputError(
+            "direct takes the .table of group_direct's result, and covariance= its other part."
+        )
     given = indexed_by(direct, groups.name, "The last of levels, which keys direct,", "direct")
     given[outcome] = numbers_in(given, outcome, "The formula, which reads it from direct,")
     # Plain hashing, because pandas would parse text to match it with dates or intervals.
@@ -65,7 +70,7 @@ def read_groups(
     if not sampled.any():
         raise InputError(f"Column {outcome!r} is missing throughout: there is nothing to fit.")
     padded = table.assign(**{size: np.where(empty, 1.0, table[size])})
-    return table, AreaData.checked(
+    data = AreaData.checked(
         padded,
         outcome,
         values,
@@ -75,6 +80,14 @@ def read_groups(
         size=size,
         variance_model=variance_model,
     )
+    # Totals need not be of people, but they probably are if nearly all are below their sizes.
+    above = data.value - 5 * np.sqrt(data.variance_at(np.ones(len(table)))) > 1
+    if above.any() and np.nanquantile(data.value, 0.9) < 1:
+        warn(
+            f"Column {outcome!r} is far above the group's {size!r} for {name_rows(table, above)}, "
+            "and below it for most others. Check those estimates and sizes."
+        )
+    return table, data
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,10 @@ _LARGEST_MEMORY = 0.2  # above anything that ends the warm-up's search for enoug
 class BlockResults:
     """The `BlockSource` of a fit that was just sampled."""
 
-    drawn: Sample  # its parts: each level, each domain, and the groups' ratios by parent
-    record: _core.HierarchyRecord
+    parts: list[Floats]  # each level, each domain, and the groups' ratios by parent
+    blocks: _core.Sketches
+    plain_mean: Floats  # of each block
+    inner: dict[str, Floats]  # how the coarser levels' chains mixed
     limits: list[Floats]  # of each level and domain
     group_table: pd.DataFrame
     data: AreaData
@@ -71,23 +73,21 @@ class BlockResults:
                 table = parents.common_columns(table)
                 table[size] = level.sums(geography.all_sizes)
                 summed = direct.aggregate(parents.matrix(occupied))
-            found[name] = self._totals(self.drawn.parts[k], table, self.limits[k], summed)
+            found[name] = self._totals(self.parts[k], table, self.limits[k], summed)
         return found
 
     @cached_property
     def domains(self) -> dict[tuple[str, ...], Estimates]:
         geography = self._geography
         return {
-            names: self._totals(
-                self.drawn.parts[k], geography.unit_table(units), self.limits[k], None
-            )
+            names: self._totals(self.parts[k], geography.unit_table(units), self.limits[k], None)
             for k, (names, units) in enumerate(geography.domains.items(), len(geography.levels))
         }
 
     def _plain_draws(self, level: Grouping) -> Floats:
         """Undoes the ratio adjustment, a few draws at a time."""
         geography, known = self._geography, self.marginal.estimates.known
-        adjusted, ratios = self.drawn.parts[len(geography.levels) - 1], self.drawn.parts[-1]
+        adjusted, ratios = self.parts[len(geography.levels) - 1], self.parts[-1]
         above = [*([known.units] if known else []), *geography.levels.values()][:-1]
         if not above:
             return adjusted
@@ -117,13 +117,13 @@ class BlockResults:
         return self._geography.table
 
     def block_statistics(self, probabilities: Floats) -> Floats:
-        statistics = self.record.blocks.summarise(probabilities, available_cores())
+        statistics = self.blocks.summarise(probabilities, available_cores())
         return self._geography.as_given(statistics)
 
     @property
     def _plain_means(self) -> Floats:
         """Of every block, in the user's order."""
-        return self._geography.as_given(self.record.plain_mean.mean(axis=1))
+        return self._geography.as_given(self.plain_mean)
 
     def checks(self) -> BlockChecks:
         groups = self._geography.groups
@@ -135,22 +135,23 @@ class BlockResults:
                 blocks["synthetic"]
             )
             effects = np.log(np.where(ratios > 0, ratios, np.nan))
-        inner = {"sweeps": self.record.sweeps.min(axis=1), "memory": self.record.memory.max(axis=1)}
         return BlockChecks(
             predictive_p_value(self.data, self._plain_draws(groups), np.arange(len(groups))),
             table.join(self.marginal.residuals()),
-            self.marginal.effect_tests.assign(**inner),
+            self.marginal.effect_tests.assign(**self.inner),
             pd.DataFrame(effects.T, index=blocks.index, columns=["posterior", "quasi_likelihood"]),
         )
 
-    def warn(self, parameters: pd.Index) -> None:
+    def warn(self, drawn: Sample, parameters: pd.Index) -> None:
         geography, known = self._geography, self.marginal.estimates.known
         stored = [*geography.levels.values(), *geography.domains.values()]
-        self.drawn.check.warn_unless_converged(parameters, [units.labels for units in stored])
-        groups = self.drawn.screenings[len(geography.levels) - 1]
+        drawn.check.warn_unless_converged(
+            parameters, [units.labels for units in stored], [units.name for units in stored]
+        )
+        groups = drawn.screenings[len(geography.levels) - 1]
         warn_of_dominant_draws(self.levels[geography.groups.name], groups.mean, groups.largest)
         warn_of_drift(self.data, geography.groups.sums(self._plain_means), self._variance)
-        stale = ~(self.record.memory.max(axis=1, initial=0) < _LARGEST_MEMORY)
+        stale = ~(self.inner["memory"] < _LARGEST_MEMORY)
         if stale.any():
             warn(
                 "The inner chains of the level "

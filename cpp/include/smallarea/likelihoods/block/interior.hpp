@@ -25,6 +25,10 @@ class BlockInterior final : public Interior {
   Indices& walks() { return walks_; }
 
   [[nodiscard]] const Gathering& gathering() const { return gathering_; }
+  [[nodiscard]] const Vector& sampling_variance() const { return walk_variance_; }
+  // Sets the loaded tile's state, and writes its predictors, from the log values of all rows.
+  void adopt(const Vector& log_value, double* predictor);
+
   // As of the last `redraw`: the log of each site's rate, and of each row's part of it.
   [[nodiscard]] const BlockSites& sites() const { return sites_; }
   [[nodiscard]] const Vector& log_rate() const { return log_rate_; }

@@ -5,6 +5,7 @@
 // each unit, as the warm-up found it needs to forget where it was.
 #pragma once
 
+#include "smallarea/likelihoods/block/effect_walk.hpp"
 #include "smallarea/likelihoods/block/totals.hpp"
 #include "smallarea/sampler/hamiltonian_move.hpp"
 #include "smallarea/sampler/site_move.hpp"
@@ -31,6 +32,7 @@ class LevelChain {
   }
   void condition_on(const Vector& shared, const Vector& hyperparameters);
   void sweep();
+  void walk_effects();
   void write(double* totals);
   [[nodiscard]] BlockInterior& interior() const {
     return dynamic_cast<BlockInterior&>(*state_.interior);
@@ -45,6 +47,7 @@ class LevelChain {
   State state_;
   HamiltonianMove hamiltonian_;
   SiteMove site_;
+  EffectWalk effect_walk_;
   Vector log_unsampled_;
   Index sweeps_per_draw_ = 1;
   double memory_ = 0;
