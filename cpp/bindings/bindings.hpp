@@ -5,6 +5,8 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "sparse_caster.hpp"
+
 namespace smallarea::bindings {
 
 namespace py = pybind11;
