@@ -7,6 +7,8 @@ PYBIND11_MODULE(_core, module) {
   bind_effects(module);
   bind_sampler(module);
   bind_likelihoods(module);
+  bind_joint(module);
+  bind_units(module);
   bind_summary(module);
   bind_blocks(module);
   bind_lognormal(module);

@@ -21,18 +21,23 @@ py::tuple run(Sampler& sampler, Index chains, Index draws, Index sweeps_per_draw
     report = sampler.run({chains, draws, sweeps_per_draw, threads, seed}, parts_data, latent_data,
                          control);
   }
+  return py::make_tuple(parts, latent, described(report.chains, sweeps_per_draw),
+                        report.screenings);
+}
+
+}  // namespace
+
+py::list described(const std::vector<ChainStatistics>& chains, Index sweeps_per_draw) {
   py::list statistics;
-  for (const ChainStatistics& chain : report.chains) {
+  for (const ChainStatistics& chain : chains) {
     statistics.append(py::dict("sweeps_per_draw"_a = sweeps_per_draw,
                                "hamiltonian_steps"_a = chain.hamiltonian_steps,
                                "hard_sites"_a = chain.hard_sites, "passes"_a = chain.passes,
                                "hyperparameter_acceptance"_a = chain.hyperparameter_acceptance,
                                "hamiltonian_acceptance"_a = chain.hamiltonian_acceptance));
   }
-  return py::make_tuple(parts, latent, statistics, report.screenings);
+  return statistics;
 }
-
-}  // namespace
 
 void bind_sampler(py::module_& module) {
   py::register_exception<NumericalFailure>(module, "NumericalFailure");
@@ -44,11 +49,12 @@ void bind_sampler(py::module_& module) {
       .def_readonly("mean", &Screening::mean)
       .def_readonly("largest", &Screening::largest)
       .def_readonly("ess", &Screening::ess);
+  py::class_<Prior>(module, "Prior")
+      .def(py::init<Vector, SparseMatrix, std::vector<std::shared_ptr<const Effect>>>(),
+           "coefficient_mean"_a, "coefficient_precision"_a, "effects"_a);
   py::class_<LatentModel>(module, "LatentModel")
-      .def(py::init<std::shared_ptr<const Likelihood>, SparseMatrix, Vector, SparseMatrix,
-                    ScalePrior, std::vector<std::shared_ptr<const Effect>>>(),
-           "likelihood"_a, "design"_a, "coefficient_mean"_a, "coefficient_precision"_a,
-           "site_prior"_a, "effects"_a);
+      .def(py::init<Prior, std::shared_ptr<const Likelihood>, SparseMatrix, ScalePrior>(),
+           "prior"_a, "likelihood"_a, "design"_a, "site_prior"_a);
   const py::classh<Output> base(module, "Output");
   py::class_<Sampler>(module, "Sampler")
       .def(py::init([](const LatentModel& model, const std::shared_ptr<Output>& output,

@@ -1,18 +1,9 @@
 #include "bindings.hpp"
 #include "smallarea/summary/convergence.hpp"
+#include "smallarea/summary/screening.hpp"
 #include "smallarea/summary/sketch.hpp"
 
 namespace smallarea::bindings {
-namespace {
-
-using Draws = py::array_t<double, py::array::c_style | py::array::forcecast>;
-
-DrawsView view_of(const Draws& draws) {
-  require(draws.ndim() == 3, "draws must have the shape (chain, draw, quantity)");
-  return {draws.data(), draws.shape(0), draws.shape(1), draws.shape(2)};
-}
-
-}  // namespace
 
 void bind_summary(py::module_& module) {
   py::classh<Sketches>(module, "Sketches")
@@ -29,6 +20,14 @@ void bind_summary(py::module_& module) {
         return summarise(view, probabilities, threads);
       },
       "draws"_a, "probabilities"_a, "threads"_a);
+  module.def(
+      "screen",
+      [](const Draws& draws) {
+        const DrawsView view = view_of(draws);
+        const py::gil_scoped_release unlocked;
+        return screen(view);
+      },
+      "draws"_a);
   module.def(
       "convergence",
       [](const Draws& draws, Index threads) {

@@ -9,12 +9,16 @@ from .models._effects import IID
 from .models._priors import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors
 from .models.blocks._built_in import BuiltIn
 from .models.blocks._model import BlockModel
+from .models.units._model import UnitModel
 from .results._block_diagnostics import BlockDiagnostics
 from .results._block_fit import BlockEstimates, BlockFit
 from .results._cost import BenchmarkCost
 from .results._diagnostics import Diagnostics
 from .results._estimates import Estimates
 from .results._fit import Fit
+from .results._unit_fit import MethodComparison, UnitFit
+from .survey._design import Design
+from .survey._domain_estimates import DomainEstimates
 from .survey._grouped import GroupedDirect, group_direct
 from .survey._variance_models import SmoothedVariance, ValueDependentVariance
 
@@ -30,7 +34,9 @@ __all__ = [
     "Constraints",
     "ConvergenceWarning",
     "DataWarning",
+    "Design",
     "Diagnostics",
+    "DomainEstimates",
     "Estimates",
     "Fit",
     "Flat",
@@ -40,11 +46,14 @@ __all__ = [
     "InputError",
     "InverseGamma",
     "Margins",
+    "MethodComparison",
     "Normal",
     "Priors",
     "SmoothedVariance",
     "TopDown",
     "TwoStage",
+    "UnitFit",
+    "UnitModel",
     "ValueDependentVariance",
     "__version__",
     "datasets",

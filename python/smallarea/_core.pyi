@@ -33,11 +33,16 @@ class ScalePrior:
     def __init__(
         self, family: ScaleFamily, shape: float, scale: float, upper: float, on_variance: bool
     ) -> None: ...
+    def sd(self, h: Floats) -> Floats: ...
+    def log_density(self, h: Floats) -> Floats: ...
 
 class Effect: ...
 
 class IidEffect(Effect):
     def __init__(self, levels: int, prior: ScalePrior) -> None: ...
+
+class StandardEffect(Effect):
+    def __init__(self, levels: int) -> None: ...
 
 class Link(enum.Enum):
     identity = 0
@@ -63,15 +68,14 @@ class AreaOutput(Output):
         self, link: Link, source: Integers, shift: Floats, scale: Floats, unsampled: Sparse
     ) -> None: ...
 
+class Prior:
+    def __init__(
+        self, coefficient_mean: Floats, coefficient_precision: Sparse, effects: Sequence[Effect]
+    ) -> None: ...
+
 class LatentModel:
     def __init__(
-        self,
-        likelihood: Likelihood | None,
-        design: Sparse,
-        coefficient_mean: Floats,
-        coefficient_precision: Sparse,
-        site_prior: ScalePrior,
-        effects: Sequence[Effect],
+        self, prior: Prior, likelihood: Likelihood | None, design: Sparse, site_prior: ScalePrior
     ) -> None: ...
 
 class NumericalFailure(Exception): ...
@@ -101,6 +105,51 @@ class Sampler:
         control: Control,
     ) -> tuple[list[Floats], Floats, list[dict[str, float]], list[Screening]]: ...
 
+class JointLikelihood:
+    def evaluate(self, x: Floats, dispersion: float) -> tuple[float, Floats]: ...
+
+class JointModel:
+    def __init__(
+        self, prior: Prior, likelihood: JointLikelihood, dispersion_prior: ScalePrior | None
+    ) -> None: ...
+    def approximate_mean(self, start: Floats, control: Control) -> Floats: ...
+
+class JointSampler:
+    def __init__(self, model: JointModel, start: Floats, control: Control) -> None: ...
+    def run(
+        self,
+        chains: int,
+        draws: int,
+        sweeps_per_draw: int,
+        threads: int,
+        seed: int,
+        control: Control,
+    ) -> tuple[Floats, list[dict[str, float]]]: ...
+
+class Family(enum.Enum):
+    normal = 0
+    binomial = 1
+
+class Design:
+    def __init__(self, dense: Floats, sparse: Sparse, with_gram: bool) -> None: ...
+    def gram(self, weights: Floats) -> Sparse: ...
+
+class UnitRows:
+    def __init__(self, design: Design, outcome: Floats, weight: Floats) -> None: ...
+
+class IndependentOutcomes(JointLikelihood):
+    def __init__(self, family: Family, rows: UnitRows) -> None: ...
+
+class EstimatingFunctions(JointLikelihood):
+    def __init__(
+        self, link: Link, rows: UnitRows, local: Sparse, shared_errors: Sparse, overall: Floats
+    ) -> None: ...
+
+class Population:
+    def __init__(self, link: Link, design: Design, weights: Sparse) -> None: ...
+    def sums(self, latent: Floats, own_sd: int, threads: int, control: Control) -> Floats: ...
+
+def screen(draws: Floats) -> Screening: ...
 def summarise(draws: Floats, probabilities: Floats, threads: int) -> Floats: ...
 def convergence(draws: Floats, threads: int) -> Floats: ...
 

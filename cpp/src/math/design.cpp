@@ -12,11 +12,14 @@ namespace {
 // Vector arithmetic on a whole column beats scalar arithmetic on a fifth of it.
 constexpr Index kDenseFraction = 5;
 
+// Starts every column on a cache line.
+Index padded(Index rows) { return (rows + 7) / 8 * 8; }
+
 }  // namespace
 
 SparseMatrix rows_of(const SparseMatrix& matrix, const Indices& chosen) {
-  const Eigen::SparseMatrix<double, Eigen::RowMajor> by_row = matrix;
-  Eigen::SparseMatrix<double, Eigen::RowMajor> picked(chosen.size(), matrix.cols());
+  const SparseRows by_row = matrix;
+  SparseRows picked(chosen.size(), matrix.cols());
   for (Index i = 0; i < chosen.size(); ++i) {
     picked.startVec(i);
     for (decltype(picked)::InnerIterator entry(by_row, chosen[i]); entry; ++entry) {
@@ -36,8 +39,7 @@ Design::Design(const SparseMatrix& matrix, bool with_gram) {
     ++dense_runs_.back().count;
     dense_columns_.push_back(j);
   }
-  // Padding starts every column on a cache line.
-  dense_.setZero((matrix.rows() + 7) / 8 * 8, std::ssize(dense_columns_));
+  dense_.setZero(padded(matrix.rows()), std::ssize(dense_columns_));
   for (Index k = 0; k < dense_.cols(); ++k) {
     for (SparseMatrix::InnerIterator a(matrix, dense_columns_[k]); a; ++a)
       dense_(a.row(), k) = a.value();
@@ -46,6 +48,19 @@ Design::Design(const SparseMatrix& matrix, bool with_gram) {
   SparseMatrix rest = matrix;
   rest.prune([&](Index /*row*/, Index column, double /*value*/) { return !is_dense[column]; });
   sparse_ = rest;
+  layers_ = Layers(sparse_);
+  if (with_gram) list_gram_entries();
+}
+
+Design::Design(const DenseView& dense, const SparseMatrix& sparse, bool with_gram)
+    : dense_runs_{{0, dense.cols()}}, dense_(Matrix::Zero(padded(dense.rows()), dense.cols())) {
+  require(dense.rows() == sparse.rows(), "dense and sparse must have the same rows");
+  for (Index j = 0; j < dense.cols(); ++j) dense_columns_.push_back(j);
+  dense_.topRows(dense.rows()) = dense;
+  SparseMatrix shifted(sparse.rows(), dense.cols() + sparse.cols());
+  shifted.rightCols(sparse.cols()) = sparse;
+  sparse_ = shifted;
+  layers_ = Layers(sparse_);
   if (with_gram) list_gram_entries();
 }
 
@@ -57,12 +72,12 @@ void Design::list_gram_entries() {
   std::map<Entry, Index> positions;
   std::vector<Eigen::Triplet<double, Index>> products;
   for (Index row = 0; row < rows(); ++row) {
-    for (RowMajor::InnerIterator a(sparse_, row); a; ++a) {
+    for (SparseRows::InnerIterator a(sparse_, row); a; ++a) {
       if (mixed_entry_[a.col()] < 0) {
         mixed_entry_[a.col()] = std::ssize(gram_entries_);
         for (const Index dense : dense_columns_) gram_entries_.emplace_back(dense, a.col());
       }
-      for (RowMajor::InnerIterator b = a; b; ++b) {
+      for (SparseRows::InnerIterator b = a; b; ++b) {
         const Entry entry{a.col(), b.col()};
         const auto [place, is_new] = positions.try_emplace(entry, std::ssize(gram_entries_));
         if (is_new) gram_entries_.push_back(entry);
@@ -70,8 +85,9 @@ void Design::list_gram_entries() {
       }
     }
   }
-  sparse_products_.resize(rows(), std::ssize(gram_entries_));
-  sparse_products_.setFromTriplets(products.begin(), products.end());
+  SparseRows by_row(rows(), std::ssize(gram_entries_));
+  by_row.setFromTriplets(products.begin(), products.end());
+  sparse_products_ = Layers(by_row);
 }
 
 void Design::multiply(Span tile, const Vector& x, double* out) const {
@@ -84,11 +100,7 @@ void Design::add_product(Span tile, const Vector& x, double* out) const {
   for (const Span run : dense_runs_) {
     add_columns(take_columns(columns, run.count), x.data() + run.first, out);
   }
-  if (sparse_.nonZeros() == 0) return;
-  for (Index i = 0; i < tile.count; ++i) {
-    for (RowMajor::InnerIterator a(sparse_, tile.first + i); a; ++a)
-      out[i] += a.value() * x[a.col()];
-  }
+  layers_.add_product(tile, x.data(), out);
 }
 
 Vector Design::times(const Vector& x) const {
@@ -102,12 +114,7 @@ void Design::add_transposed(Span tile, const double* values, Vector& out) const 
   for (const Span run : dense_runs_) {
     add_column_dots(take_columns(columns, run.count), values, out.data() + run.first);
   }
-  if (sparse_.nonZeros() == 0) return;
-  for (Index i = 0; i < tile.count; ++i) {
-    for (RowMajor::InnerIterator a(sparse_, tile.first + i); a; ++a) {
-      out[a.col()] += a.value() * values[i];
-    }
-  }
+  layers_.add_transposed(tile, values, out.data());
 }
 
 void Design::add_gram(Span tile, const double* weights, double* scratch, Vector& out) const {
@@ -120,15 +127,31 @@ void Design::add_gram(Span tile, const double* weights, double* scratch, Vector&
   if (sparse_.nonZeros() == 0) return;
   for (Index i = 0; i < tile.count; ++i) {
     const Index row = tile.first + i;
-    for (RowMajor::InnerIterator a(sparse_, row); a; ++a) {
+    for (SparseRows::InnerIterator a(sparse_, row); a; ++a) {
       double* mixed = out.data() + mixed_entry_[a.col()];
       const double weighted = weights[i] * a.value();
       for (Index k = 0; k < all.count; ++k) mixed[k] += weighted * dense_(row, k);
     }
-    for (RowMajor::InnerIterator product(sparse_products_, row); product; ++product) {
-      out[product.col()] += weights[i] * product.value();
-    }
   }
+  sparse_products_.add_transposed(tile, weights, out.data());
+}
+
+SparseMatrix Design::gram(const Vector& weights) const {
+  require(has_gram() && weights.size() == rows(), "gram needs its entries, and a weight per row");
+  Vector values = Vector::Zero(std::ssize(gram_entries_));
+  Vector scratch(kTileRows);
+  for (const Span tile : tiles_of(rows())) {
+    add_gram(tile, weights.data() + tile.first, scratch.data(), values);
+  }
+  std::vector<Eigen::Triplet<double, Index>> triplets;
+  for (Index k = 0; k < values.size(); ++k) {
+    const auto [row, column] = gram_entries_[k];
+    triplets.emplace_back(row, column, values[k]);
+    if (row != column) triplets.emplace_back(column, row, values[k]);
+  }
+  SparseMatrix gram(columns(), columns());
+  gram.setFromTriplets(triplets.begin(), triplets.end());
+  return gram;
 }
 
 }  // namespace smallarea

@@ -10,7 +10,6 @@ namespace smallarea {
 namespace {
 
 constexpr double kLargestEasyMisfit = 0.1;
-constexpr double kFlattening = 0.9;
 
 PseudoData reordered(const PseudoData& pseudo, const Indices& order) {
   return {pseudo.value(order), pseudo.precision(order)};
@@ -26,8 +25,7 @@ HyperProposal proposal_from(const GaussianModel& gaussian, const Propagation& fi
   const LogDensity marginal = tilted_marginal(factor, is_rotated ? Tilt{} : fit.tilt, control);
   HyperMode mode = climb_to_mode(marginal, fit.hyperparameters);
   if (!std::isfinite(marginal(mode.centre))) throw NumericalFailure();
-  const bool is_the_posterior = is_exact && mode.centre.size() == 1;
-  return {marginal, std::move(mode), is_the_posterior ? 1 : kFlattening};
+  return HyperProposal::for_marginal(marginal, std::move(mode), is_exact);
 }
 
 Approximation approximate_correlated(const LatentModel& model, const Control& control) {

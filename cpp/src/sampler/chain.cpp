@@ -6,8 +6,6 @@ namespace smallarea {
 namespace {
 
 constexpr Index kBurnIn = 15;
-constexpr Index kMostRefits = 2;
-constexpr double kPoorAcceptance = 0.4;
 // With this many sites and reflections this often accepted, the sd needs no other move.
 constexpr Index kSitesForNormalSd = 1000;
 constexpr double kGoodAcceptance = 0.8;
@@ -24,20 +22,17 @@ constexpr Index kInteriorProposals = 2;
 Chain::Chain(const Approximation& approximation, Index sweeps_per_draw, const Random& random,
              const Control& control)
     : state_(approximation, random, control),
-      hyper_(state_),
-      hamiltonian_(state_),
+      hyper_(state_, approximation.proposal),
+      hamiltonian_(state_, state_.interior != nullptr),
       site_(state_),
       sweeps_per_draw_(sweeps_per_draw) {
   if (state_.interior) reflection_ = std::make_unique<ReflectionMove>(state_);
 }
 
 void Chain::start() {
-  // Twice the approximation's spread, so that R-hat has something to detect.
-  const auto& [centre, axes] = state_.approximation.proposal.mode();
-  Vector offset(centre.size());
-  state_.random.fill_normal(offset);
-  offset = (2 * axes * offset).cwiseMax(-1).cwiseMin(1);
-  if (!std::isfinite(state_.factor->update(centre + offset))) state_.factor->update(centre);
+  if (!std::isfinite(state_.factor->update(hyper_.dispersed_start()))) {
+    state_.factor->update(state_.approximation.proposal.mode().centre);
+  }
   if (state_.approximation.is_exact) return;
 
   state_.random.fill_normal(state_.z);
@@ -84,13 +79,14 @@ void Chain::warm_up() {
   }
   // Small problems are cheap, and their posteriors the least normal.
   const Index length = std::clamp<Index>(200'000 / state_.gaussian.sites(), 60, 200);
-  Matrix draws = run(always_jump_ ? length : length / 2);
-  for (Index k = 0; hyper_.take_acceptance() < kPoorAcceptance && always_jump_ && k < kMostRefits;
-       ++k) {
-    always_walk_ = true;
-    hyper_.refit(draws);
-    draws = run(length);
+  const Matrix draws = run(always_jump_ ? length : length / 2);
+  if (always_jump_) {
+    hyper_.refit_while_poor(draws, [&] {
+      always_walk_ = true;
+      return run(length);
+    });
   }
+  hyper_.take_acceptance();
   if (state_.interior) state_.interior->stop_adapting();
   if (reflection_) reflection_->stop_adapting();
   hyper_.stop_adapting();

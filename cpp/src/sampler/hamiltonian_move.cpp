@@ -14,15 +14,16 @@ constexpr double kShortTurn = 0.6;
 
 }  // namespace
 
-HamiltonianMove::HamiltonianMove(State& state)
+HamiltonianMove::HamiltonianMove(Position& state, bool has_interior)
     : state_(state),
+      has_interior_(has_interior),
       momentum_(state.z.size()),
       // The headroom above one step stops a stray rejection from doubling the cost.
       step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/0.75),
-      measuring_(state.interior != nullptr) {}
+      measuring_(has_interior) {}
 
 Index HamiltonianMove::steps() const {
-  const double least = state_.interior ? kLeastInteriorSteps : 1;
+  const double least = has_interior_ ? kLeastInteriorSteps : 1;
   return static_cast<Index>(
       std::clamp(std::ceil(kQuarterTurn / step_.value()), least, kMostLeapfrogSteps));
 }
@@ -67,7 +68,7 @@ void HamiltonianMove::run() {
       z_[j] = cosine * position + sine * momentum_[j];
       momentum_[j] = cosine * momentum_[j] - sine * position;
     }
-    state_.evaluate(*state_.factor, z_, evaluation_);
+    state_.evaluate(z_, evaluation_);
     if (!std::isfinite(evaluation_.remainder)) break;
     momentum_ += (step == count ? kick : 2 * kick) * evaluation_.gradient;
   }

@@ -2,28 +2,43 @@
 
 namespace smallarea {
 
-HyperMove::HyperMove(State& state)
+namespace {
+
+constexpr Index kMostRefits = 2;
+
+}  // namespace
+
+HyperMove::HyperMove(Position& state, HyperProposal proposal)
     : state_(state),
-      proposal_(state.approximation.proposal),
-      factor_(std::make_unique<Factor>(state.gaussian)),
+      proposal_(std::move(proposal)),
       walk_step_(/*size=*/1.5, /*largest=*/20, /*target=*/0.35) {}
+
+Vector HyperMove::dispersed_start() {
+  const auto& [centre, axes] = proposal_.mode();
+  Vector offset(centre.size());
+  state_.random.fill_normal(offset);
+  return centre + (2 * axes * offset).cwiseMax(-1).cwiseMin(1);
+}
 
 void HyperMove::jump() {
   proposal_.draw(state_.random, h_);
-  const double back = proposal_.log_density(state_.factor->hyperparameters(), scratch_);
-  acceptance_.add(try_move(back - proposal_.log_density(h_, scratch_)));
+  const double back = proposal_.log_density(state_.hyperparameters(), scratch_);
+  acceptance_.add(state_.try_hyperparameters(h_, back - proposal_.log_density(h_, scratch_)));
 }
 
 void HyperMove::walk() {
-  h_ = state_.factor->hyperparameters();
+  h_ = state_.hyperparameters();
   for (const auto& axis : proposal_.mode().axes.colwise()) {
     h_ += walk_step_.value() * state_.random.normal() * axis;
   }
-  walk_step_.adapt(try_move(0));
+  walk_step_.adapt(state_.try_hyperparameters(h_, 0));
 }
 
-double HyperMove::try_move(double log_proposal_ratio) {
-  return state_.try_hyperparameters(h_, log_proposal_ratio, factor_, evaluation_);
+void HyperMove::refit_while_poor(Matrix draws, const std::function<Matrix()>& run) {
+  for (Index k = 0; take_acceptance() < kPoorAcceptance && k < kMostRefits; ++k) {
+    proposal_ = HyperProposal::fitted_to(draws);
+    draws = run();
+  }
 }
 
 }  // namespace smallarea

@@ -8,6 +8,7 @@
 namespace smallarea {
 namespace {
 
+constexpr double kFlattening = 0.9;
 constexpr double kFineStep = 0.3;
 constexpr double kNegligibleDrop = 8;
 constexpr double kTailHeight = 0.01;
@@ -76,6 +77,12 @@ HyperProposal::HyperProposal(const LogDensity& log_density, HyperMode mode, doub
         [&](double x) { return flattening * log_density(mode_.centre + x * axis); },
         1 / axis.lpNorm<Eigen::Infinity>());
   }
+}
+
+HyperProposal HyperProposal::for_marginal(const LogDensity& marginal, HyperMode mode,
+                                          bool is_exact) {
+  const bool is_the_posterior = is_exact && mode.centre.size() == 1;
+  return {marginal, std::move(mode), is_the_posterior ? 1 : kFlattening};
 }
 
 HyperProposal HyperProposal::fitted_to(const Matrix& draws) {

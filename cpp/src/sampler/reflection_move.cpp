@@ -55,7 +55,7 @@ void ReflectionMove::run() {
       kRelaxation * from + std::sqrt(1 - kRelaxation * kRelaxation) * state_.random.normal();
   h_[0] = centre + sd * to;
   const double log_proposal_ratio = (to * to - from * from) / 2;
-  acceptance_.add(state_.try_hyperparameters(h_, log_proposal_ratio, factor_, evaluation_));
+  acceptance_.add(state_.try_hyperparameters(h_, log_proposal_ratio));
 }
 
 }  // namespace smallarea

@@ -14,8 +14,7 @@ Sampler::Sampler(LatentModel model, std::shared_ptr<Output> output, const Contro
 
 SampleReport Sampler::run(const SampleSettings& settings, std::span<double* const> parts,
                           double* latent, Control& control) {
-  require(settings.chains > 0 && settings.draws > 0 && settings.sweeps_per_draw > 0,
-          "chains, draws and sweeps_per_draw must be positive");
+  settings.validate();
   control.restart();
   std::vector<ChainStatistics> statistics(settings.chains);
   const std::vector<Index> sizes = output_sizes();

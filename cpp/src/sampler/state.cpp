@@ -8,12 +8,14 @@
 namespace smallarea {
 
 State::State(const Approximation& approximation, const Random& random, const Control& control)
-    : approximation(approximation),
+    : Position(
+          random,
+          approximation.gaussian->shared_count() +
+              (approximation.gaussian->basis() != nullptr ? approximation.gaussian->sites() : 0)),
+      approximation(approximation),
       gaussian(*approximation.gaussian),
       control(control),
-      random(random),
       factor(std::make_unique<Factor>(gaussian)),
-      z(gaussian.shared_count() + (sites_are_correlated() ? gaussian.sites() : 0)),
       fixed_z(sites_are_correlated() ? 0 : gaussian.sites()),
       predictor(gaussian.sites()),
       interior(gaussian.model().likelihood->interior(approximation, this->random)),
@@ -44,19 +46,19 @@ double State::remainder_at(const Factor& at, Vector& shared) {
   return remainder;
 }
 
-double State::try_hyperparameters(const Vector& h, double log_proposal_ratio,
-                                  std::unique_ptr<Factor>& other, Evaluation& evaluation) {
+double State::try_hyperparameters(const Vector& h, double log_proposal_ratio) {
+  if (!other_) other_ = std::make_unique<Factor>(gaussian);
   control.stop_if_cancelled();
   ++passes;
-  double log_ratio = other->update(h) - factor->log_marginal() + log_proposal_ratio;
+  double log_ratio = other_->update(h) - factor->log_marginal() + log_proposal_ratio;
   if (!std::isfinite(log_ratio)) return 0;
   if (!approximation.is_exact) {
-    evaluate(*other, z, evaluation);
-    log_ratio += evaluation.remainder - current.remainder;
+    evaluate(*other_, z, proposed_);
+    log_ratio += proposed_.remainder - current.remainder;
   }
   if (random.accepts(log_ratio)) {
-    std::swap(factor, other);
-    std::swap(current, evaluation);
+    std::swap(factor, other_);
+    std::swap(current, proposed_);
   }
   return acceptance_chance(log_ratio);
 }

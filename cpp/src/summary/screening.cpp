@@ -61,4 +61,12 @@ Screening ChainMonitor::screen(const std::vector<ChainMonitor>& chains) {
   return out;
 }
 
+Screening screen(const DrawsView& view) {
+  std::vector monitors(view.chains, ChainMonitor(view.quantities, view.draws));
+  for (Index row = 0; row < view.chains * view.draws; ++row) {
+    monitors[row / view.draws].add(view.data + row * view.quantities);
+  }
+  return ChainMonitor::screen(monitors);
+}
+
 }  // namespace smallarea

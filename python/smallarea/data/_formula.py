@@ -7,7 +7,7 @@ import builtins
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ _NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\d[\d\s,.']*([eE][-+]?\d+)?\s*%?\s*|\s
 # Outside a call or braces, the formula language reads x**2 as x crossed with itself: plain x.
 _CALL = re.compile(r"\w+\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|\{[^}]*\}|`[^`]*`")
 _BARE_POWER = re.compile(r"\w\s*(\*\*|\^)")
+_USE_A_LINK = "Transforming it would not transform its standard error. Use link='log' or link='logit' instead."
 _EFFECTS_HINT = "Random effects go in effects=[IID('column')]."
 
 
@@ -39,6 +40,11 @@ class DesignMatrix:
     terms: list[str]  # the term that each column comes from
     sources: list[str]  # the columns of the table that were read
     categories: dict[str, pd.Series]  # the columns of the table that were read as categories
+    recipe: Any = None  # makes the same columns from another table
+
+    def emptied(self) -> DesignMatrix:
+        """Without the values, which may be large."""
+        return replace(self, values=np.empty((0, len(self.names))))
 
 
 def _parse(formula: Any) -> Any:
@@ -64,7 +70,9 @@ def _is_simple(side: Any) -> bool:
     return isinstance(side, formulaic.SimpleFormula)
 
 
-def split_formula(formula: Any, default_outcome: str | None = None) -> tuple[str, Any]:
+def split_formula(
+    formula: Any, remedy: str = _USE_A_LINK, *, default_outcome: str | None = None
+) -> tuple[str, Any]:
     """The outcome's column, and the parsed right-hand side."""
     parsed = _parse(formula)
     if default_outcome is not None and _is_simple(parsed):
@@ -75,10 +83,7 @@ def split_formula(formula: Any, default_outcome: str | None = None) -> tuple[str
         )
     factors = [factor for term in parsed.lhs for factor in term.factors]
     if len(factors) != 1 or factors[0].eval_method.value != "lookup":
-        raise InputError(
-            f"The left side of {formula!r} must be one column, as it stands: transforming it would "
-            "not transform its standard error. Use link='log' or link='logit' instead."
-        )
+        raise InputError(f"The left side of {formula!r} must be one column, as it stands. {remedy}")
     return str(factors[0].expr), parsed.rhs
 
 
@@ -167,7 +172,24 @@ def _read_columns(terms: Any, table: pd.DataFrame) -> tuple[pd.DataFrame, list[s
     return pd.DataFrame(columns, index=range(len(table))), categories
 
 
-def design_matrix(terms: Any, table: pd.DataFrame) -> DesignMatrix:
+def categories_read(terms: Any, table: pd.DataFrame) -> list[str]:
+    """The columns that the formula would read as categories."""
+    return _read_columns(terms, table)[1]
+
+
+def nonlinear_terms(terms: Any) -> list[str]:
+    """Those whose mean does not follow from the means of the columns."""
+
+    def is_plain(factor: Any) -> bool:
+        return factor.eval_method.value != "python" or bool(re.fullmatch(r"C\(\w+\)", factor.expr))
+
+    return [
+        str(term) for term in terms if len(term.factors) > 1 or not all(map(is_plain, term.factors))
+    ]
+
+
+def design_matrix(terms: Any, table: pd.DataFrame, recipe: Any = None) -> DesignMatrix:
+    """With another table's `recipe`, transforms keep its centres, knots and categories."""
     import formulaic
 
     frame, categories = _read_columns(terms, table)
@@ -175,9 +197,12 @@ def design_matrix(terms: Any, table: pd.DataFrame) -> DesignMatrix:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # Values outside the `levels` of C() would otherwise join the reference category.
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            matrix = terms.get_model_matrix(
-                frame, context=_TRANSFORMS, output="numpy", na_action="ignore"
-            )
+            if recipe is None:
+                matrix = terms.get_model_matrix(
+                    frame, context=_TRANSFORMS, output="numpy", na_action="ignore"
+                )
+            else:
+                matrix = recipe.get_model_matrix(frame, context=_TRANSFORMS)
         values = np.asarray(matrix, dtype=float)
     except Exception as error:  # a formula runs the user's expressions, which can raise anything
         raise InputError(f"The formula '{terms}' cannot be evaluated: {error}") from error
@@ -193,4 +218,4 @@ def design_matrix(terms: Any, table: pd.DataFrame) -> DesignMatrix:
     )
     term_names = [str(term) for term, _, columns in matrix.model_spec.structure for _ in columns]
     labels = {name: column(table, name, "The formula") for name in categories}
-    return DesignMatrix(values, names, term_names, list(frame.columns), labels)
+    return DesignMatrix(values, names, term_names, list(frame.columns), labels, matrix.model_spec)

@@ -61,8 +61,24 @@ class Grouping:
             self.name if self.name == self.WHOLE else f"{self.name} {listing(self.labels[chosen])}"
         )
 
-    def sums(self, values: Floats) -> Floats:
+    def sums(self, values: Floats | Mask | None) -> Floats:
+        """With None, the counts."""
         return np.bincount(self.codes, values, len(self)).astype(float)
+
+    def split_by(self, codes: Integers) -> tuple[Grouping, Grouping]:
+        """The cells into which other `codes` cut the groups, and the group of each cell."""
+        width = codes.max() + 1
+        keys, cell = np.unique(self.codes * width + codes, return_inverse=True)
+        return Grouping(pd.RangeIndex(len(keys)), cell), Grouping(self.labels, keys // width)
+
+    def parents(self, codes: Integers) -> Integers | None:
+        """The one of those other `codes` that each group has, unless some group has several."""
+        found = np.zeros(len(self), dtype=np.intp)
+        found[self.codes] = codes
+        return found if np.array_equal(found[self.codes], codes) else None
+
+    def take(self, rows: Integers) -> Grouping:
+        return Grouping(self.labels, self.codes[rows])
 
     def matrix(self, weights: Floats) -> Sparse:
         """The sparse (group, area) matrix that takes weighted sums."""

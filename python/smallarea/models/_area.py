@@ -19,6 +19,8 @@ from ..data._table import indexed_by, numbers_in
 from ..results._convergence import warn_of_dominant_draws
 from ..results._estimates import Estimates
 from ..results._fit import Fit
+from ..survey._domain_estimates import DomainEstimates
+from ..survey._model_input import ModelInput
 from ..survey._sampling_errors import read_sampling_errors
 from ..survey._variance_models import SmoothedVariance, ValueDependentVariance
 from ._area_checks import check_area_fit, warn_of_drift
@@ -64,6 +66,8 @@ class AreaModel:
     variance_model : SmoothedVariance or ValueDependentVariance, optional
         By default the sampling variances are taken as given.
     """
+
+    covariance_treatment = "The sampling errors are used as given."
 
     def __init__(
         self,
@@ -136,6 +140,35 @@ class AreaModel:
             priors=priors,
             default_sd=ScalePrior(HalfNormal(scale.unit)) if link == "identity" else BOUNDED_SD,
         )
+
+    @classmethod
+    def from_direct(
+        cls,
+        formula: str,
+        direct: DomainEstimates,
+        data: Any = None,
+        *,
+        covariance: str = "auto",
+        **options: Any,
+    ) -> AreaModel:
+        """The model of a design's direct estimates. Its `covariance_treatment` says how it took them.
+
+        Parameters
+        ----------
+        formula : str
+            ``"~ x1 + x2"``, in the columns of `data`.
+        direct : DomainEstimates
+            By one column, which is then the `area`.
+        data : table, optional
+            A row per area, sampled or not, with that column and the covariates.
+        covariance : {"auto", "full", "shrunk", "diagonal"}
+        **options
+            The others of `AreaModel`.
+        """
+        given = ModelInput.of(direct, formula, covariance, options)
+        model = cls(given.formula, given.joined_to(data), area=given.area, **given.options)
+        model.covariance_treatment = given.treatment
+        return model
 
     def __repr__(self) -> str:
         count, sampled = len(self._areas), int(self._data.sampled.sum())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -24,7 +25,7 @@ def _labelled(draws: Floats, labels: pd.Index) -> Estimates:
 
 
 class LinearPredictor:
-    """Every row has its own effect, named `own`, beside the `effects` that rows share.
+    """Unless `own` is None, every row has its own effect of that name, beside the shared `effects`.
 
     Where rows are observed only as totals, `totals` counts those. The columns are then left
     unmixed, since one that is constant within totals costs the sampler far less.
@@ -36,27 +37,47 @@ class LinearPredictor:
         sampled: Mask,
         *,
         constant: Floats | None,
-        own: str,
+        own: str | None,
         effects: Sequence[BoundEffect],
         scale: PredictorScale,
         priors: Priors,
         default_sd: ScalePrior,
         totals: int | None = None,
     ) -> None:
-        from scipy import sparse
-
         self.scale = scale
         self._names = design.names
         self._effects = effects
-        self._effect_names = [own, *(effect.name for effect in effects)]
-        self._sd_priors = priors._for_scales(self._effect_names, default_sd)
+        self._first_shared = int(own is not None)
+        self._effect_names = [*([] if own is None else [own]), *(effect.name for effect in effects)]
+        spreads = np.array([1.0] * self._first_shared + [effect.spread for effect in effects])
+        self._sd_units = scale.unit / spreads
+        self._sd_priors = [
+            prior or default_sd.divided_by(spread)
+            for prior, spread in zip(priors._for_scales(self._effect_names), spreads, strict=True)
+        ]
+        self.width = len(design.names) + sum(len(effect.levels) for effect in effects)
         chosen = priors._for_coefficients(design.names, design.terms)
         self._coefficients = standardise(
             design.values, sampled, constant, scale, chosen, mixed=totals is None
         )
-        parts = [sparse.csr_array(self._coefficients.columns), *(e.design() for e in effects)]
-        self.design: Sparse = sparse.hstack(parts, format="csr") if effects else parts[0]
         self._require_proper(sampled, totals or int(sampled.sum()))
+
+    @property
+    def columns(self) -> Floats:
+        """The sampler's design of the coefficients."""
+        return self._coefficients.columns
+
+    @cached_property
+    def design(self) -> Sparse:
+        from scipy import sparse
+
+        parts = [sparse.csr_array(self.columns), *(effect.design() for effect in self._effects)]
+        return sparse.hstack(parts, format="csr") if self._effects else parts[0]
+
+    def columns_of(self, values: Floats) -> tuple[Floats, Floats]:
+        """The sampler's design for other rows of the user's, and the shift of each."""
+        transform, offset = self._coefficients.transform, self._coefficients.offset
+        return values @ (transform / self.scale.unit), values @ offset
 
     def _require_proper(self, sampled: Mask, observations: int) -> None:
         """A flat prior on an sd needs more levels than the flat coefficients can absorb."""
@@ -68,7 +89,7 @@ class LinearPredictor:
             if excess and count <= absorbed + excess:
                 raise InputError(
                     f"There are too few areas for the priors given: a flat prior for {name} needs "
-                    f"at least {absorbed + excess + 1} {what} with a direct estimate, and there "
+                    f"at least {absorbed + excess + 1} {what} with data, and there "
                     f"are {count}. Use a proper prior, such as the default or HalfNormal."
                 )
 
@@ -76,7 +97,7 @@ class LinearPredictor:
         require(observations, "areas", flat.shape[1], total, "the standard deviations")
         # Only effects with few levels can fall short, alone or together.
         scarce = []
-        for effect, prior in zip(self._effects, self._sd_priors[1:], strict=True):
+        for effect, prior in zip(self._effects, self._sd_priors[self._first_shared :], strict=True):
             codes = effect.levels.codes[sampled]
             levels = np.unique(codes)
             if prior.excess_needed and len(levels) <= flat.shape[1] + total:
@@ -95,30 +116,38 @@ class LinearPredictor:
                     sds,
                 )
 
+    def _scale_prior(self, position: int) -> _core.ScalePrior:
+        return self._sd_priors[position].for_sampler(self._sd_units[position])
+
+    def own_prior(self) -> _core.ScalePrior:
+        return self._scale_prior(0)
+
+    def prior(self, *further: _core.Effect) -> _core.Prior:
+        from scipy import sparse
+
+        effects = [
+            effect.for_sampler(self._scale_prior(position))
+            for position, effect in enumerate(self._effects, self._first_shared)
+        ]
+        precision = sparse.csc_matrix(self._coefficients.prior_precision)
+        return _core.Prior(self._coefficients.prior_mean, precision, [*effects, *further])
+
+    def start(self) -> Floats:
+        """The prior's mean of the coefficients and effects."""
+        return np.pad(self._coefficients.prior_mean, (0, self.width - len(self._names)))
+
     def for_sampler(
         self, likelihood: _core.Likelihood | None, sites: Integers | slice
     ) -> _core.LatentModel:
-        from scipy import sparse
-
-        own, *others = (prior.for_sampler(self.scale.unit) for prior in self._sd_priors)
-        return _core.LatentModel(
-            likelihood,
-            sparse.csc_matrix(self.design[sites]),
-            self._coefficients.prior_mean,
-            sparse.csc_matrix(self._coefficients.prior_precision),
-            own,
-            [
-                effect.for_sampler(prior)
-                for effect, prior in zip(self._effects, others, strict=True)
-            ],
-        )
+        return _core.LatentModel(self.prior(), likelihood, self.design[sites], self.own_prior())
 
     @property
     def latent_count(self) -> int:
-        return int(self.design.shape[1]) + len(self._effect_names)
+        return self.width + len(self._effect_names)
 
     def _sds(self, latent: Floats) -> Floats:
-        return self.scale.unit * latent[..., self.design.shape[1] :]
+        sds: Floats = self._sd_units * latent[..., self.width :]
+        return sds
 
     def parameter_draws(self, latent: Floats) -> Floats:
         coefficients = self._coefficients.for_user(latent[..., : len(self._names)])
@@ -131,14 +160,16 @@ class LinearPredictor:
     def effects(self, latent: Floats) -> dict[str, Estimates]:
         found, first = {}, len(self._names)
         for effect in self._effects:
-            draws = self.scale.unit * latent[..., first : first + len(effect.levels)]
+            draws = (
+                self.scale.unit / effect.spread * latent[..., first : first + len(effect.levels)]
+            )
             found[effect.name] = _labelled(draws, effect.levels.labels)
             first += len(effect.levels)
         return found
 
     def typical(self, latent: Floats) -> tuple[Floats, float]:
         """Each row's posterior mean predictor less its own effect, and that effect's median sd."""
-        mean = self.design @ latent[..., : self.design.shape[1]].mean(axis=(0, 1))
+        mean = self.design @ latent[..., : self.width].mean(axis=(0, 1))
         return self.scale.shift + self.scale.unit * mean, float(
             np.median(self._sds(latent)[..., 0])
         )
@@ -152,7 +183,7 @@ class LinearPredictor:
 
     def refuse_runaway_sds(self, latent: Floats) -> None:
         """For nonlinear links, where an sd of 50 spans every number that a computer can hold."""
-        runaway = np.quantile(self._sds(latent), 0.9, axis=(0, 1)) > 50
+        runaway = np.quantile(latent[..., self.width :], 0.9, axis=(0, 1)) > 50
         if runaway.any():
             names = ", ".join(f"sd({name})" for name in np.array(self._effect_names)[runaway])
             raise InputError(

@@ -86,6 +86,12 @@ class ScalePrior:
         """The posterior is proper only with more degrees of freedom than this, if it is not 0."""
         return self.power if isinstance(self.distribution, Flat) else 0
 
+    def divided_by(self, divisor: float) -> ScalePrior:
+        """The prior of the sd divided by a number, for the half-normal defaults."""
+        assert isinstance(self.distribution, HalfNormal)
+        scale, upper = self.distribution.scale, self.distribution.upper
+        return ScalePrior(HalfNormal(scale / divisor, upper=upper and upper / divisor))
+
     def for_sampler(self, unit: float) -> _core.ScalePrior:
         """The same prior, for an sd measured in multiples of `unit`."""
         families = {
@@ -158,7 +164,8 @@ class Priors:
         _require_known("coefficients", given, [*names, *terms])
         return [given.get(name, given.get(term)) for name, term in zip(names, terms, strict=True)]
 
-    def _for_scales(self, effects: Sequence[str], default: ScalePrior) -> list[ScalePrior]:
+    def _for_scales(self, effects: Sequence[str]) -> list[ScalePrior | None]:
+        default = None
         named: dict[str, ScalePrior] = {}
         for argument, given in (("sd", self.sd), ("variance", self.variance)):
             if isinstance(given, Mapping):

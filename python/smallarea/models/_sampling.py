@@ -7,7 +7,7 @@ import secrets
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,22 @@ _POLL_SECONDS = 0.1
 _QUIET_POLLS = 20  # a fit that ends sooner shows no bar
 _FEWEST_DRAWS_TO_JUDGE = 100
 _RUNNING_SUMS = 6  # kept per chain and quantity
+
+
+Run = tuple[list[Floats], Floats, list[dict[str, float]], list[_core.Screening]]
+
+
+class Runs(Protocol):
+    def run(
+        self,
+        chains: int,
+        draws: int,
+        sweeps_per_draw: int,
+        threads: int,
+        seed: int,
+        control: _core.Control,
+    ) -> Run:
+        """The output's parts, the latent draws, each chain's statistics and each part's screening."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +111,7 @@ def _follow(job: Future[Any], control: _core.Control, progress: bool | None, dra
 
 
 def _run_until_mixed(
-    sampler: _core.Sampler,
+    sampler: Runs,
     parameters_of: Callable[[Floats], Floats],
     mixing: Mixing,
     settings: Settings,
@@ -146,7 +162,7 @@ def interruptibly(
 
 
 def sample(
-    build: Callable[[_core.Control], _core.Sampler],
+    build: Callable[[_core.Control], Runs],
     parameters_of: Callable[[Floats], Floats],
     mixing: Mixing,
     settings: Settings,

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats, Sparse
+from ..survey._domain_estimates import Covariance
 
 
 @dataclass(frozen=True)
 class DirectEstimates:
     values: Floats  # NaN where there is none
-    covariance: Sparse  # as the user gave it
+    covariance: Sparse | Covariance  # as the user or a design gave it
     modelled_covariance: Sparse | None  # as a variance model made it
 
     def aggregate(self, matrix: Sparse) -> DirectEstimates:
         """A group with an unsampled area has no direct estimate."""
-        modelled = self.modelled_covariance
+        given, modelled = self.covariance, self.modelled_covariance
         return DirectEstimates(
             matrix @ self.values,
-            matrix @ self.covariance @ matrix.T,
+            given.mapped(matrix) if isinstance(given, Covariance) else matrix @ given @ matrix.T,
             None if modelled is None else matrix @ modelled @ matrix.T,
         )
 

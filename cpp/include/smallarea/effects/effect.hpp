@@ -8,6 +8,13 @@
 
 namespace smallarea {
 
+inline std::vector<Design::Entry> diagonal_entries(Index size) {
+  std::vector<Design::Entry> entries;
+  entries.reserve(size);
+  for (Index j = 0; j < size; ++j) entries.emplace_back(j, j);
+  return entries;
+}
+
 class Effect {
  public:
   virtual ~Effect() = default;

@@ -18,10 +18,7 @@ class IidEffect final : public Effect {
   [[nodiscard]] Index hyperparameter_count() const override { return 1; }
 
   [[nodiscard]] std::vector<Design::Entry> precision_entries() const override {
-    std::vector<Design::Entry> entries;
-    entries.reserve(levels_);
-    for (Index j = 0; j < levels_; ++j) entries.emplace_back(j, j);
-    return entries;
+    return diagonal_entries(levels_);
   }
 
   double append_precision(const double* h, std::vector<double>& values) const override {

@@ -4,7 +4,7 @@
 #include <utility>
 #include <vector>
 
-#include "smallarea/math/types.hpp"
+#include "smallarea/math/layers.hpp"
 
 namespace smallarea {
 
@@ -15,8 +15,12 @@ class Design {
  public:
   using Entry = std::pair<Index, Index>;
 
+  using DenseView = Eigen::Ref<const Matrix, 0, Eigen::Stride<Eigen::Dynamic, Eigen::Dynamic>>;
+
   // The Gram entries take the square of a row's length to list, so that is done only on request.
   explicit Design(const SparseMatrix& matrix, bool with_gram = false);
+  // The columns of `dense`, and then those of `sparse`.
+  Design(const DenseView& dense, const SparseMatrix& sparse, bool with_gram);
 
   [[nodiscard]] Index rows() const { return sparse_.rows(); }
   [[nodiscard]] Index columns() const { return sparse_.cols(); }
@@ -34,21 +38,23 @@ class Design {
   [[nodiscard]] const std::vector<Entry>& gram_entries() const { return gram_entries_; }
   // Adds the tile's share of those entries. `scratch` has room for a tile.
   void add_gram(Span tile, const double* weights, double* scratch, Vector& out) const;
+  [[nodiscard]] bool has_gram() const { return std::ssize(mixed_entry_) == columns(); }
+  // Both triangles of A' W A.
+  [[nodiscard]] SparseMatrix gram(const Vector& weights) const;
 
  private:
-  using RowMajor = Eigen::SparseMatrix<double, Eigen::RowMajor>;
-
   void list_gram_entries();
 
   // A run of dense columns is used in place, so coefficients need no gathering.
   std::vector<Span> dense_runs_;
   std::vector<Index> dense_columns_;
   Matrix dense_;
-  RowMajor sparse_;  // as wide as A, with the dense columns empty
+  SparseRows sparse_;  // as wide as A, with the dense columns empty
+  Layers layers_;      // the same entries
 
   std::vector<Entry> gram_entries_;
   std::vector<Index> mixed_entry_;  // per sparse column: its first product with a dense one
-  RowMajor sparse_products_;        // (row, Gram entry): a product of two sparse columns
+  Layers sparse_products_;          // (row, Gram entry): a product of two sparse columns
 };
 
 }  // namespace smallarea

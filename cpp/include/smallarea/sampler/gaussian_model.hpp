@@ -6,19 +6,14 @@
 // they were: everything here is then in that rotated basis.
 #pragma once
 
-#include <Eigen/SparseCholesky>
 #include <optional>
 #include <vector>
 
-#include "smallarea/math/design.hpp"
+#include "smallarea/math/sparse_factor.hpp"
+#include "smallarea/sampler/failure.hpp"
 #include "smallarea/sampler/latent_model.hpp"
 
 namespace smallarea {
-
-struct NumericalFailure : std::runtime_error {
-  NumericalFailure()
-      : std::runtime_error("the posterior cannot be evaluated in double precision") {}
-};
 
 struct PseudoData {
   Vector value;
@@ -45,8 +40,6 @@ class GaussianModel {
  private:
   friend class Factor;
 
-  void plan_factorisation();
-
   LatentModel model_;
   std::optional<BlockDiagonal> basis_;
   Design design_;
@@ -56,10 +49,8 @@ class GaussianModel {
   Vector residual_;        // t - A origin
   Vector prior_residual_;  // prior mean - origin
 
-  // The upper triangle of the precision in elimination order, and where each entry goes in it.
-  Eigen::VectorXi elimination_place_;
-  SparseMatrix pattern_;
   std::vector<Design::Entry> prior_entries_;
+  Elimination elimination_;
   std::vector<Index> prior_slots_;
   std::vector<Index> gram_slots_;
 };
@@ -102,7 +93,7 @@ class Factor {
   double site_sd_ = 0;
   double log_marginal_ = -kInfinity;
   SparseMatrix precision_;
-  Eigen::SimplicialLLT<SparseMatrix, Eigen::Upper, Eigen::NaturalOrdering<int>> cholesky_;
+  SparseCholesky cholesky_;
   Vector whitened_mean_;  // L' (mean - origin)
 
   Vector held_;  // the end of L' (x - origin)

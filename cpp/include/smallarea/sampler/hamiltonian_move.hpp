@@ -4,14 +4,14 @@
 
 #include <utility>
 
-#include "smallarea/sampler/state.hpp"
+#include "smallarea/sampler/position.hpp"
 #include "smallarea/sampler/tuning.hpp"
 
 namespace smallarea {
 
 class HamiltonianMove {
  public:
-  explicit HamiltonianMove(State& state);
+  explicit HamiltonianMove(Position& state, bool has_interior = false);
 
   void run();
 
@@ -23,7 +23,8 @@ class HamiltonianMove {
  private:
   void record_turn();
 
-  State& state_;
+  Position& state_;
+  bool has_interior_;
   Vector z_;
   Vector momentum_;
   Evaluation evaluation_;

@@ -1,35 +1,39 @@
 // Metropolis updates of the hyperparameters with z held fixed.
 #pragma once
 
+#include <functional>
 #include <utility>
 
-#include "smallarea/sampler/state.hpp"
+#include "smallarea/sampler/hyper_proposal.hpp"
+#include "smallarea/sampler/position.hpp"
 #include "smallarea/sampler/tuning.hpp"
 
 namespace smallarea {
 
+// Below this rate, jumps need help.
+inline constexpr double kPoorAcceptance = 0.4;
+
 class HyperMove {
  public:
-  explicit HyperMove(State& state);
+  HyperMove(Position& state, HyperProposal proposal);
+
+  // With twice the approximation's spread, so that R-hat has something to detect.
+  Vector dispersed_start();
 
   // Proposes from the whole approximate posterior.
   void jump();
   // A random-walk step, which cannot stick however poor that approximation is.
   void walk();
 
-  void refit(const Matrix& draws) { proposal_ = HyperProposal::fitted_to(draws); }
+  // While jumps are seldom accepted, fits their proposal to the `draws`, and gets more from `run`.
+  void refit_while_poor(Matrix draws, const std::function<Matrix()>& run);
   void stop_adapting() { walk_step_.freeze(); }
   // The acceptance rate of jumps since the last call.
   double take_acceptance() { return std::exchange(acceptance_, {}).value(); }
 
  private:
-  // Returns the chance that `h_` had.
-  double try_move(double log_proposal_ratio);
-
-  State& state_;
+  Position& state_;
   HyperProposal proposal_;
-  std::unique_ptr<Factor> factor_;
-  Evaluation evaluation_;
   Vector h_;
   Vector scratch_;
   StepSize walk_step_;

@@ -28,6 +28,8 @@ class HyperProposal {
  public:
   // `flattening` is the power to which the density is raised.
   HyperProposal(const LogDensity& log_density, HyperMode mode, double flattening);
+  // Flattened, unless it has one dimension and `is_exact`: the marginal is the posterior's.
+  static HyperProposal for_marginal(const LogDensity& marginal, HyperMode mode, bool is_exact);
   // A Student t fitted to draws, one per column.
   static HyperProposal fitted_to(const Matrix& draws);
 

@@ -25,6 +25,11 @@ struct SampleSettings {
   Index sweeps_per_draw;
   Index threads;
   std::uint64_t seed;
+
+  void validate() const {
+    require(chains > 0 && draws > 0 && sweeps_per_draw > 0,
+            "chains, draws and sweeps_per_draw must be positive");
+  }
 };
 
 struct ChainContext {

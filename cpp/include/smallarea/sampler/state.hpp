@@ -4,30 +4,26 @@
 #include <memory>
 
 #include "smallarea/math/parallel.hpp"
-#include "smallarea/math/random.hpp"
 #include "smallarea/sampler/approximation.hpp"
+#include "smallarea/sampler/position.hpp"
 #include "smallarea/sampler/site_tile.hpp"
 
 namespace smallarea {
 
-// What follows from one (h, z).
-struct Evaluation {
-  Vector shared;
-  double remainder = 0;
-  Vector gradient;  // of the remainder, in the part of z that Hamiltonian steps move
-};
-
-struct State {
+struct State final : Position {
   State(const Approximation& approximation, const Random& random, const Control& control);
+
+  [[nodiscard]] const Vector& hyperparameters() const override { return factor->hyperparameters(); }
+  void evaluate(const Vector& moving_z, Evaluation& out) override {
+    evaluate(*factor, moving_z, out);
+  }
+  double try_hyperparameters(const Vector& h, double log_proposal_ratio) override;
 
   // One pass over the data, at this factor and z. Sites that do not move keep the state's own z.
   void evaluate(const Factor& at, const Vector& moving_z, Evaluation& out);
 
   // A quicker pass at the state's own z, without the gradient. `shared` is working memory.
   double remainder_at(const Factor& at, Vector& shared);
-  // A Metropolis step to `h`, which returns the chance that it had. The last two are spares.
-  double try_hyperparameters(const Vector& h, double log_proposal_ratio,
-                             std::unique_ptr<Factor>& other, Evaluation& evaluation);
   // A pass that also changes the sites: `update(tile)` leaves scored values in `values`, and
   // returns their remainder. Refreshes `predictor` and `current`.
   template <class Update>
@@ -50,18 +46,14 @@ struct State {
   const Approximation& approximation;
   const GaussianModel& gaussian;
   const Control& control;
-  Random random;
 
   std::unique_ptr<Factor> factor;
-  Vector z;        // what Hamiltonian steps move
-  Vector fixed_z;  // the rest
-  Evaluation current;
+  Vector fixed_z;    // what Hamiltonian steps do not move
   Vector predictor;  // as of the last `update_sites`
 
   std::unique_ptr<Interior> interior;  // null for most likelihoods
   SiteTile sites;
   SiteValues values;
-  Index passes = 0;
 
  private:
   template <class Score>
@@ -82,6 +74,8 @@ struct State {
   }
 
   Vector shared_gradient_;
+  std::unique_ptr<Factor> other_;  // made when h first moves
+  Evaluation proposed_;
 };
 
 }  // namespace smallarea

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "smallarea/math/types.hpp"
+#include "smallarea/summary/draws.hpp"
 
 namespace smallarea {
 
@@ -31,5 +31,7 @@ class ChainMonitor {
   Vector batch_squares_;
   Vector largest_;
 };
+
+Screening screen(const DrawsView& view);
 
 }  // namespace smallarea

@@ -36,7 +36,7 @@ LevelChain::LevelChain(const Approximation& approximation, const UnitLayout& lay
                        const Random& random, const Control& control)
     : layout_(layout),
       state_(approximation, random, control),
-      hamiltonian_(state_),
+      hamiltonian_(state_, state_.interior != nullptr),
       site_(state_),
       effect_walk_(state_.gaussian.model(), interior()) {}
 

@@ -129,15 +129,14 @@ Pilot settle(LatentModel model, const std::shared_ptr<const BlockSites>& sites, 
 // All but the design and the likelihood, which belong to the sites.
 LatentModel prior_of(const Blocks& blocks) {
   const LatentModel& model = blocks.model;
-  return {nullptr,          {},           model.coefficient_mean, model.coefficient_precision,
-          model.site_prior, model.effects};
+  return {Prior(model), nullptr, {}, model.site_prior};
 }
 
 }  // namespace
 
 Pilot fit_pilot(const Blocks& blocks, const Level& level, const Control& control) {
   const LatentModel& model = blocks.model;
-  model.validate_columns();
+  model.validate_for(model.design.cols());
   const Guess start{
       model.prior_mean(), Vector::Constant(model.hyperparameter_count(), -1), {}, {}, {}, {}};
   return settle(prior_of(blocks), std::make_shared<BlockSites>(blocks, level), start, control);

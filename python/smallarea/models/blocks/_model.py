@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
+from ..._errors import InputError
 from ..._types import Floats
 from ...data._formula import DesignMatrix, design_matrix, split_formula
 from ...results._block_fit import BlockFit
+from ...survey._domain_estimates import DomainEstimates
+from ...survey._model_input import ModelInput
 from ...survey._variance_models import SmoothedVariance, ValueDependentVariance
 from .._coefficients import constant_combination
 from .._effects import IID, bind_effects
@@ -72,6 +75,8 @@ class BlockModel:
         group's summed `size`.
     """
 
+    covariance_treatment = "The sampling errors are used as given."
+
     def __init__(
         self,
         formula: str,
@@ -112,6 +117,8 @@ class BlockModel:
         constraints = read_constraints(built_in, geography, self._data)
         occupied = geography.table.iloc[geography.rows]
         self._effects = bind_effects(effects, occupied, self._own)
+        if any(effect.slope is not None for effect in self._effects):
+            raise InputError("A block model takes no random slopes. Remove slope= from effects.")
         require_distinct_effects([effect.levels for effect in self._effects])
         self._sites = LevelData.of(geography.groups, geography, self._data, self._data.dispersion)
         self._use(design_matrix(terms, occupied), occupied)
@@ -126,6 +133,23 @@ class BlockModel:
             self._built_in = BuiltInCovariates.at(pilot, constraints, groups, self._data)
             self._built_in.solved(pilot, groups)  # to refuse now, and not after sampling
             self._use(self._built_in.added_to(self._design, groups), occupied)
+
+    @classmethod
+    def from_direct(
+        cls,
+        formula: str,
+        blocks: Any,
+        direct: DomainEstimates,
+        *,
+        covariance: str = "auto",
+        **options: Any,
+    ) -> BlockModel:
+        """The model of a design's totals by the last of `levels`; see `AreaModel.from_direct`."""
+        given = ModelInput.of(direct, formula, covariance, {"kind": "total", **options})
+        del given.options["kind"]
+        model = cls(given.formula, blocks, given.joined_to(None), **given.options)
+        model.covariance_treatment = given.treatment
+        return model
 
     def __repr__(self) -> str:
         geography = self._geography

@@ -9,6 +9,7 @@
 #include "smallarea/likelihoods/block/totals.hpp"
 #include "smallarea/sampler/hamiltonian_move.hpp"
 #include "smallarea/sampler/site_move.hpp"
+#include "smallarea/sampler/state.hpp"
 
 namespace smallarea {
 

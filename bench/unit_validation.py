@@ -1,0 +1,151 @@
+"""The unit-level model's figures in docs/validation.md.
+
+python -m bench.unit_validation [tables] [binary] [clusters] [schools] [collapsing]
+"""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import smallarea as sa
+
+from . import DATA, workloads
+
+SETTINGS = {"draws": 500, "chains": 2, "progress": False}
+# The priors of Singh, Folsom and Vaish.
+PAPER_PRIORS = sa.Priors(coefficients=sa.Flat(), variance={"area": sa.InverseGamma(1e-3, 1e-3)})
+
+
+def _scored(summary: pd.DataFrame, truth: pd.Series) -> pd.DataFrame:
+    truth = truth[summary.index]
+    return pd.DataFrame(
+        {
+            "coverage": truth.between(summary["lower"], summary["upper"]),
+            "width": summary["upper"] - summary["lower"],
+            "rmse": (summary["estimate"] - truth) ** 2,
+        }
+    )
+
+
+def _report(title: str, scores: dict[Any, pd.DataFrame]) -> None:
+    """The keys of `scores` start with what is compared."""
+    table = pd.concat(scores).groupby(level=0, sort=False).mean()
+    print(title, table.assign(rmse=table["rmse"] ** 0.5).round(3).to_string(), sep="\n", flush=True)
+
+
+def stratified(sample: pd.DataFrame) -> sa.Design:
+    return sa.Design(sample, weight="weight", strata="stratum", fpc="fpc")
+
+
+def tables() -> None:
+    for ignorable in (True, False):
+        scores, parameters, alarms = {}, {}, []
+        for seed in range(150):
+            sample, areas = workloads.informative_sample(seed, ignorable=ignorable)
+            design, options = stratified(sample), {"population": areas, "population_kind": "means"}
+            model = sa.UnitModel("y ~ x", design, area="area", priors=PAPER_PRIORS, **options)
+            comparison = model.compare_methods(seed=seed, **SETTINGS)
+            direct = design.mean("y", by="area")
+            area_level = sa.AreaModel.from_direct("~ x", direct, areas, priors=PAPER_PRIORS)
+            alarms.append(comparison.informative)
+            for name, fit in {"FH": area_level.fit(seed=seed, **SETTINGS), **comparison.fits}.items():
+                scores[name, seed] = _scored(fit.estimates.summary(), areas.set_index("area")["truth"])
+                draws = fit.parameters.draws[..., [0, 1, -1]] ** [1, 1, 2]
+                parameters[name, seed] = [*draws.mean(axis=(0, 1)), *draws.std(axis=(0, 1))]
+        names = [f"{what} {of}" for what in ("mean", "sd") for of in ("intercept", "slope", "variance")]
+        print(f"Tables {'1 and 2' if ignorable else '3 and 4'}; called informative: {np.mean(alarms):.3f}")
+        print(pd.DataFrame(parameters, names).T.groupby(level=0, sort=False).mean().T.round(4))
+        by_area = pd.concat(scores).groupby(level=[0, 2], sort=False).mean()
+        table = by_area["coverage"].groupby(level=0, sort=False).describe().drop(columns=["count", "std"])
+        widths = by_area["width"].groupby(level=0).mean()
+        print(table.assign(width=widths, ratio=widths / widths["efgl"]).round(3), flush=True)
+
+
+def _by_method(
+    formula: str, design: sa.Design, truth: pd.Series, seed: int, **options: Any
+) -> dict[tuple[str, int], pd.DataFrame]:
+    fits = sa.UnitModel(formula, design, **options).compare_methods(seed=seed, **SETTINGS).fits
+    return {(name, seed): _scored(fit.estimates.summary(), truth) for name, fit in fits.items()}
+
+
+def binary() -> None:
+    scores = {}
+    for seed in range(30):
+        sample, units = workloads.informative_sample(seed, binary=True, units=True)
+        options = {"area": "area", "population": units, "population_kind": "units"}
+        truth = units.groupby("area")["truth"].mean()
+        scores |= _by_method("y ~ x", stratified(sample), truth, seed, family="bernoulli", **options)
+    _report("A binary outcome", scores)
+
+
+def clusters() -> None:
+    for family in ("normal", "bernoulli"):
+        for reach in (30, 3):
+            scores, totals = {}, {}
+            for seed in range(100):
+                sample, units = workloads.clustered_sample(seed, family == "bernoulli", reach)
+                design = sa.Design(sample, weight="weight", strata="stratum", psu="psu")
+                options = {"area": "area", "population": units, "population_kind": "units"}
+                fit = sa.UnitModel("y ~ x", design, family=family, **options).fit(seed=seed, **SETTINGS)
+                scores["areas", seed] = _scored(fit.estimates.summary(), units.groupby("area")["truth"].mean())
+                whole = pd.Series({"all": units["truth"].mean()})
+                totals["their mean", seed] = _scored(fit.estimates.aggregate().summary(), whole)
+            _report(f"{family}, PSUs that reach {reach} areas", scores | totals)
+
+
+def school_sample(schools: pd.DataFrame, seed: int, by_county: bool) -> sa.Design:
+    """About 700 schools, those below the line of `api00` on `meals` three times as often."""
+    rng, table = np.random.default_rng(seed), schools.copy()
+    line = np.polyval(np.polyfit(table["meals"], table["api00"], 1), table["meals"])
+    table["odds"] = np.where(table["api00"] < line, 3.0, 1.0)
+    table["stratum"] = table["cnum"] if by_county else 0
+    taken = []
+    for _, stratum in table.groupby("stratum"):
+        count = max(2, round(690 * len(stratum) / len(table)))
+        chance = (count * stratum["odds"] / stratum["odds"].sum()).clip(upper=1)
+        chance = chance.sample(frac=1, random_state=rng)  # then systematically
+        chosen = np.diff(np.floor(np.append(0, chance.cumsum()) + rng.random())) > 0
+        taken.append(stratum.assign(weight=1 / chance).loc[chance.index[chosen]])
+    return sa.Design(pd.concat(taken), weight="weight", strata="stratum", lonely_psu="centre")
+
+
+def _school_options() -> tuple[pd.DataFrame, pd.Series, dict[str, Any]]:
+    table = pd.read_csv(DATA / "api/apipop.csv")[["cnum", "meals", "api00"]]
+    options = {"area": "cnum", "population": table, "population_kind": "units"}
+    return table, table.groupby("cnum")["api00"].mean(), options
+
+
+def schools() -> None:
+    table, truth, options = _school_options()
+    for by_county in (True, False):
+        scores, sizes = {}, []
+        for seed in range(100):
+            design = school_sample(table, seed, by_county)
+            scores |= _by_method("api00 ~ meals", design, truth, seed, **options)
+            direct = design.mean("api00", by="cnum").table
+            interval = {"lower": direct["estimate"] - 1.96 * direct["se"], "upper": direct["estimate"] + 1.96 * direct["se"]}
+            scores["direct", seed] = _scored(direct.assign(**interval), truth)
+            sizes.append(direct["n"].sum())
+        _report(f"{np.mean(sizes):.0f} schools, counties as {'strata' if by_county else 'domains'}", scores)
+
+
+def collapsing() -> None:
+    (table, truth, options), scores = _school_options(), {}
+    for seed in range(100):
+        design = school_sample(table, seed, by_county=True)
+        for least in (None, 5, 15):
+            model = sa.UnitModel("api00 ~ meals", design, collapse=least, **options)
+            scores[f"collapse={least}", seed] = _scored(model.fit(seed=seed, **SETTINGS).estimates.summary(), truth)
+    _report("Schools, with partners from the unweighted fit", scores)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sa.ConvergenceWarning)  # the studies' runs are short
+    studies = {study.__name__: study for study in (tables, binary, clusters, schools, collapsing)}
+    for study in sys.argv[1:] or studies:
+        studies[study]()

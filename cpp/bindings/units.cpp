@@ -1,0 +1,43 @@
+#include "bindings.hpp"
+#include "smallarea/likelihoods/unit/estimating_functions.hpp"
+#include "smallarea/likelihoods/unit/independent.hpp"
+#include "smallarea/likelihoods/unit/population.hpp"
+
+namespace smallarea::bindings {
+
+void bind_units(py::module_& module) {
+  py::enum_<Family>(module, "Family")
+      .value("normal", Family::normal)
+      .value("binomial", Family::binomial);
+  py::classh<Design>(module, "Design")
+      .def(py::init<const Design::DenseView&, const SparseMatrix&, bool>(), "dense"_a, "sparse"_a,
+           "with_gram"_a)
+      .def("gram", &Design::gram, "weights"_a);
+  py::class_<UnitRows>(module, "UnitRows")
+      .def(py::init<std::shared_ptr<const Design>, Vector, Vector>(), "design"_a, "outcome"_a,
+           "weight"_a);
+  py::classh<IndependentOutcomes, JointLikelihood>(module, "IndependentOutcomes")
+      .def(py::init<Family, UnitRows>(), "family"_a, "rows"_a);
+  py::classh<EstimatingFunctions, JointLikelihood>(module, "EstimatingFunctions")
+      .def(py::init<Link, UnitRows, const SparseMatrix&, const SparseMatrix&, Matrix>(), "link"_a,
+           "rows"_a, "local"_a, "shared_errors"_a, "overall"_a);
+  py::class_<Population>(module, "Population")
+      .def(py::init<Link, std::shared_ptr<const Design>, const SparseMatrix&>(), "link"_a,
+           "design"_a, "weights"_a)
+      .def(
+          "sums",
+          [](const Population& population, const Draws& latent, Index own_sd, Index threads,
+             const Control& control) {
+            const DrawsView view = view_of(latent);
+            py::array_t<double> sums({view.chains, view.draws, population.groups()});
+            double* out = sums.mutable_data();
+            {
+              const py::gil_scoped_release unlocked;
+              population.sums(view, own_sd, threads, control, out);
+            }
+            return sums;
+          },
+          "latent"_a, "own_sd"_a, "threads"_a, "control"_a);
+}
+
+}  // namespace smallarea::bindings

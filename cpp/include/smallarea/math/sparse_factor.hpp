@@ -1,0 +1,43 @@
+// The sparse Cholesky factor of a matrix whose values change, and whose pattern does not.
+#pragma once
+
+#include <Eigen/SparseCholesky>
+#include <initializer_list>
+#include <vector>
+
+#include "smallarea/math/design.hpp"
+
+namespace smallarea {
+
+using SparseCholesky =
+    Eigen::SimplicialLLT<SparseMatrix, Eigen::Upper, Eigen::NaturalOrdering<int>>;
+
+// An order of elimination, found once, and the matrix's upper triangle in that order.
+class Elimination {
+ public:
+  using Entries = std::vector<Design::Entry>;
+
+  Elimination() = default;
+  // The diagonal and the `entries`, from either triangle. The first `last` unknowns come last.
+  Elimination(Index size, std::initializer_list<const Entries*> entries, Index last = 0);
+
+  [[nodiscard]] Index place(Index unknown) const { return place_[unknown]; }
+  [[nodiscard]] const SparseMatrix& pattern() const { return pattern_; }
+  // Where each entry lies among the values of `pattern`.
+  [[nodiscard]] std::vector<Index> slots_of(const Entries& entries) const;
+
+ private:
+  [[nodiscard]] Design::Entry placed(Design::Entry entry) const;
+  void build_pattern(std::initializer_list<const Entries*> entries);
+
+  Eigen::VectorXi place_;
+  SparseMatrix pattern_;
+};
+
+// log det L
+double log_determinant(const SparseCholesky& cholesky);
+
+// For values above 1e-75 and below 1e75.
+double sum_of_logs(const double* values, Index count);
+
+}  // namespace smallarea

@@ -1,0 +1,76 @@
+#include "smallarea/math/sparse_factor.hpp"
+
+#include <Eigen/OrderingMethods>
+#include <algorithm>
+#include <cmath>
+#include <span>
+
+#include "smallarea/math/elementary.hpp"
+#include "smallarea/math/simd.hpp"
+
+namespace smallarea {
+
+Elimination::Elimination(Index size, std::initializer_list<const Entries*> entries, Index last)
+    : place_(first_indices(size).cast<int>()) {
+  build_pattern(entries);
+  Eigen::PermutationMatrix<Eigen::Dynamic, Eigen::Dynamic, int> order;
+  Eigen::AMDOrdering<int>()(pattern_, order);
+  std::ranges::stable_partition(std::span(order.indices().data(), size),
+                                [&](int unknown) { return unknown >= last; });
+  for (int place = 0; place < size; ++place) place_[order.indices()[place]] = place;
+  build_pattern(entries);
+}
+
+Design::Entry Elimination::placed(Design::Entry entry) const {
+  return std::minmax(place_[entry.first], place_[entry.second]);
+}
+
+void Elimination::build_pattern(std::initializer_list<const Entries*> entries) {
+  const Index size = place_.size();
+  std::vector<Eigen::Triplet<double, Index>> triplets;
+  triplets.reserve(size);
+  for (Index j = 0; j < size; ++j) triplets.emplace_back(j, j, 1.0);
+  for (const Entries* list : entries) {
+    for (const auto& entry : *list) {
+      const auto [row, column] = placed(entry);
+      triplets.emplace_back(row, column, 1.0);
+    }
+  }
+  pattern_.resize(size, size);
+  pattern_.setFromTriplets(triplets.begin(), triplets.end());
+}
+
+std::vector<Index> Elimination::slots_of(const Entries& entries) const {
+  std::vector<Index> slots;
+  slots.reserve(entries.size());
+  const int* rows = pattern_.innerIndexPtr();
+  for (const auto& entry : entries) {
+    const auto [row, column] = placed(entry);
+    const int* ends = pattern_.outerIndexPtr() + column;
+    slots.push_back(std::lower_bound(rows + ends[0], rows + ends[1], row) - rows);
+  }
+  return slots;
+}
+
+double log_determinant(const SparseCholesky& cholesky) {
+  // Each column of L starts with its diagonal entry.
+  const auto& lower = cholesky.matrixL().nestedExpression();
+  double sum = 0;
+  for (Index j = 0; j < lower.cols(); ++j) {
+    sum += std::log(lower.valuePtr()[lower.outerIndexPtr()[j]]);
+  }
+  return sum;
+}
+
+// Multiplying four values before each logarithm is much cheaper.
+double sum_of_logs(const double* values, Index count) {
+  const Index quarter = count / 4;
+  double sum = vector_sum(quarter, [=](Index i) {
+    return lane::log((values[i] * values[quarter + i]) *
+                     (values[2 * quarter + i] * values[3 * quarter + i]));
+  });
+  for (Index i = 4 * quarter; i < count; ++i) sum += std::log(values[i]);
+  return sum;
+}
+
+}  // namespace smallarea

@@ -1,0 +1,271 @@
+#include "smallarea/sampler/joint/gaussian.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <span>
+#include <utility>
+
+#include "smallarea/math/elementary.hpp"
+#include "smallarea/math/products.hpp"
+#include "smallarea/math/simd.hpp"
+
+namespace smallarea {
+namespace {
+
+// Under a flat prior, U may hold all that is known of a coefficient. This share of it is repeated
+// in G, to keep the first two steps from being singular.
+constexpr double kRepeatedShare = 1e-9;
+// Above this, the prior's exponent would cancel it and lose their digits.
+constexpr double kLargestSafeRise = 1e8;
+
+// values -= V K V' values
+template <class Mixing>
+void shrink_along(const Matrix& directions, const Mixing& mixing, Vector& values) {
+  if (directions.cols() == 0) return;
+  Vector dots = Vector::Zero(directions.cols());
+  add_column_dots(columns_of(directions), values.data(), dots.data());
+  const Vector mixed = -(mixing * dots);
+  add_columns(columns_of(directions), mixed.data(), values.data());
+}
+
+}  // namespace
+
+JointGaussian::JointGaussian(const JointModel& model, Expansion expansion)
+    : model_(model),
+      expansion_(std::move(expansion)),
+      prior_mean_(model.prior_mean()),
+      prior_entries_(model.precision_entries()),
+      parts_(choose_leaves()),
+      leaf_information_(Vector(expansion_.information.sparse.diagonal())(parts_.leaves)),
+      coupling_(coupling(), /*with_gram=*/true),
+      tiles_(tiles_of(parts_.leaves.size())) {
+  plan_trunk();
+}
+
+JointGaussian::Partition JointGaussian::choose_leaves() const {
+  const SparseMatrix& information = expansion_.information.sparse;
+  std::vector<bool> in_trunk(unknowns());
+  std::fill_n(in_trunk.begin(), model_.coefficient_mean.size(), true);
+  for (const auto& [row, column] : prior_entries_) {
+    if (row != column) in_trunk[row] = in_trunk[column] = true;
+  }
+  Indices order = first_indices(unknowns());
+  const std::span candidates(order.data(), order.size());
+  std::ranges::stable_sort(candidates, {}, [&](Index j) { return information.col(j).nonZeros(); });
+  for (const Index j : candidates) {
+    if (in_trunk[j]) continue;
+    for (SparseMatrix::InnerIterator entry(information, j); entry; ++entry) {
+      if (entry.row() != j) in_trunk[entry.row()] = true;
+    }
+  }
+  const Index trunk_size = std::ranges::count(in_trunk, true);
+  Partition parts{Indices(unknowns() - trunk_size), Indices(trunk_size), Indices(unknowns())};
+  for (Index j = 0, leaves = 0; j < unknowns(); ++j) {
+    if (in_trunk[j]) {
+      parts.place[j] = j - leaves;
+      parts.trunk[j - leaves] = j;
+    } else {
+      parts.leaves[leaves] = j;
+      parts.place[j] = -++leaves;
+    }
+  }
+  return parts;
+}
+
+SparseMatrix JointGaussian::coupling() const {
+  SparseMatrix coupling(parts_.leaves.size(), parts_.trunk.size());
+  for (Index k = 0; k < parts_.trunk.size(); ++k) {
+    coupling.startVec(k);
+    for (SparseMatrix::InnerIterator a(expansion_.information.sparse, parts_.trunk[k]); a; ++a) {
+      const Index place = parts_.place[a.row()];
+      if (place < 0 && a.value() != 0) coupling.insertBack(-1 - place, k) = a.value();
+    }
+  }
+  coupling.finalize();
+  return coupling;
+}
+
+void JointGaussian::plan_trunk() {
+  const auto& [information, root] = expansion_.information;
+  Elimination::Entries entries;
+  std::vector<double> values;
+  for (Index k = 0; k < parts_.trunk.size(); ++k) {
+    for (SparseMatrix::InnerIterator a(information, parts_.trunk[k]); a; ++a) {
+      if (parts_.place[a.row()] < k) continue;
+      entries.emplace_back(parts_.place[a.row()], k);
+      values.push_back(a.value());
+    }
+  }
+  for (Index j = 0; j < model_.coefficient_mean.size() && root.cols() > 0; ++j) {
+    entries.emplace_back(j, j);
+    values.push_back(kRepeatedShare * root.row(j).squaredNorm());
+  }
+  Elimination::Entries of_prior;
+  for (const auto& [row, column] : prior_entries_) {
+    if (parts_.place[row] >= 0) of_prior.emplace_back(parts_.place[row], parts_.place[column]);
+  }
+  elimination_ = Elimination(parts_.trunk.size(), {&entries, &of_prior, &coupling_.gram_entries()});
+
+  trunk_information_.setZero(elimination_.pattern().nonZeros());
+  const std::vector<Index> slots = elimination_.slots_of(entries);
+  for (std::size_t k = 0; k < slots.size(); ++k) trunk_information_[slots[k]] += values[k];
+  gram_slots_ = elimination_.slots_of(coupling_.gram_entries());
+  const std::vector<Index> trunk_slots = elimination_.slots_of(of_prior);
+  auto next = trunk_slots.begin();
+  for (const auto& entry : prior_entries_) {
+    const Index place = parts_.place[entry.first];
+    prior_slots_.push_back(place < 0 ? place : *next++);
+  }
+}
+
+JointFactor::JointFactor(const JointGaussian& gaussian)
+    : gaussian_(gaussian),
+      precision_(gaussian.elimination_.pattern()),
+      low_rank_(gaussian.unknowns(), gaussian.expansion_.information.root.cols()),
+      gram_(gaussian.gram_slots_.size()),
+      trunk_(precision_.rows()),
+      tile_(kTileRows, 2) {
+  cholesky_.analyzePattern(precision_);
+}
+
+double JointFactor::update(const Vector& h) {
+  const JointModel& model = gaussian_.model_;
+  const Expansion& expansion = gaussian_.expansion_;
+  h_ = h;
+  log_marginal_ = -kInfinity;
+  const double own_prior = model.dispersion_prior ? model.dispersion_prior->log_density(h[0]) : 0;
+  log_volume_ = model.fill_precision(h.data() + model.first_of_effects(), own_prior, prior_values_);
+  if (!std::isfinite(log_volume_)) return log_marginal_;
+
+  const JointLikelihood& likelihood = *model.likelihood;
+  const double dispersion = model.dispersion(h);
+  scale_ = likelihood.precision(dispersion) / likelihood.precision(expansion.dispersion);
+  if (!factorise()) return log_marginal_;
+  add_low_rank();
+
+  linear_ = scale_ * expansion.gradient;
+  const double prior_exponent = add_prior(expansion.origin, linear_);
+  pull_back(linear_, whitened_mean_);
+  const double rise = whitened_mean_.squaredNorm() / 2;
+  const double log_marginal =
+      log_volume_ + likelihood.normaliser(dispersion) +
+      scale_ * (expansion.height - likelihood.normaliser(expansion.dispersion)) +
+      (rise < kLargestSafeRise ? prior_exponent + rise : exponent_at(mean()));
+  if (std::isfinite(log_marginal)) log_marginal_ = log_marginal;
+  return log_marginal_;
+}
+
+double JointFactor::exponent_at(const Vector& x) {
+  const Expansion& expansion = gaussian_.expansion_;
+  const Vector offset = x - expansion.origin;
+  return scale_ * (expansion.gradient.dot(offset) - expansion.information.square_of(offset) / 2) +
+         add_prior(x, linear_);
+}
+
+bool JointFactor::factorise() {
+  double* values = precision_.valuePtr();
+  precision_.coeffs() = scale_ * gaussian_.trunk_information_;
+  leaf_sd_ = scale_ * gaussian_.leaf_information_;
+  for (std::size_t k = 0; k < prior_values_.size(); ++k) {
+    const Index slot = gaussian_.prior_slots_[k];
+    (slot < 0 ? leaf_sd_[-1 - slot] : values[slot]) += prior_values_[k];
+  }
+  gram_.setZero();
+  double* weight = tile_.col(0).data();
+  for (const Span tile : gaussian_.tiles_) {
+    double* sd = leaf_sd_.data() + tile.first;
+    vector_for(tile.count, [=, scale = scale_](Index i) {
+      sd[i] = lane::inverse_sqrt(sd[i]);
+      weight[i] = lane::square(scale * sd[i]);
+    });
+    log_volume_ += sum_of_logs(sd, tile.count);
+    gaussian_.coupling_.add_gram(tile, weight, tile_.col(1).data(), gram_);
+  }
+  for (Index k = 0; k < gram_.size(); ++k) values[gaussian_.gram_slots_[k]] -= gram_[k];
+  cholesky_.factorize(precision_);
+  if (cholesky_.info() != Eigen::Success) return false;
+  log_volume_ -= log_determinant(cholesky_);
+  return true;
+}
+
+// With R R' = I + V' V, K = R^-T (R + I)^-1.
+void JointFactor::add_low_rank() {
+  const Matrix& root = gaussian_.expansion_.information.root;
+  const Index rank = root.cols();
+  if (rank == 0) return;
+  for (Index k = 0; k < rank; ++k) solve(root.col(k).data(), low_rank_.col(k).data());
+  low_rank_ *= std::sqrt(scale_);
+  Matrix inner = Matrix::Identity(rank, rank);
+  Columns later = columns_of(low_rank_);
+  for (Index k = 0; k < rank; ++k) {
+    add_column_dots(later, low_rank_.col(k).data(), &inner(k, k));
+    take_columns(later, 1);
+  }
+  const Matrix lower = inner.llt().matrixL();
+  log_volume_ -= lower.diagonal().array().log().sum();
+  mixing_.setIdentity(rank, rank);
+  (lower + Matrix::Identity(rank, rank))
+      .eval()
+      .triangularView<Eigen::Lower>()
+      .solveInPlace(mixing_);
+  lower.transpose().triangularView<Eigen::Upper>().solveInPlace(mixing_);
+}
+
+void JointFactor::solve(const double* values, double* out) const {
+  const auto& [leaves, trunk, place] = gaussian_.parts_;
+  for (Index k = 0; k < trunk.size(); ++k) trunk_[k] = values[trunk[k]];
+  double* pull = tile_.col(0).data();
+  for (const Span tile : gaussian_.tiles_) {
+    vector_for(tile.count, [=, leaf = leaves.data() + tile.first, sd = leaf_sd_.data() + tile.first,
+                            out = out + tile.first, scale = scale_](Index i) {
+      const double whitened = sd[i] * values[leaf[i]];
+      out[i] = whitened;
+      pull[i] = -scale * sd[i] * whitened;
+    });
+    gaussian_.coupling_.add_transposed(tile, pull, trunk_);
+  }
+  Eigen::Map<Vector> rest(out + leaves.size(), trunk.size());
+  for (Index k = 0; k < trunk.size(); ++k) rest[gaussian_.elimination_.place(k)] = trunk_[k];
+  cholesky_.matrixL().solveInPlace(rest);
+}
+
+void JointFactor::pull_back(const Vector& gradient, Vector& out) const {
+  out.resize(gradient.size());
+  solve(gradient.data(), out.data());
+  shrink_along(low_rank_, mixing_.transpose(), out);
+}
+
+void JointFactor::colour(const Vector& z, Vector& x) const {
+  const auto& [leaves, trunk, place] = gaussian_.parts_;
+  whole_ = whitened_mean_ + z;
+  shrink_along(low_rank_, mixing_, whole_);
+  Eigen::Map<Vector> rest(whole_.data() + leaves.size(), trunk.size());
+  cholesky_.matrixU().solveInPlace(rest);
+  x = gaussian_.expansion_.origin;
+  for (Index k = 0; k < trunk.size(); ++k) {
+    trunk_[k] = rest[gaussian_.elimination_.place(k)];
+    x[trunk[k]] += trunk_[k];
+  }
+  double* pull = tile_.col(0).data();
+  for (const Span tile : gaussian_.tiles_) {
+    gaussian_.coupling_.multiply(tile, trunk_, pull);
+    for (Index i = 0, k = tile.first; i < tile.count; ++i, ++k) {
+      x[leaves[k]] += leaf_sd_[k] * (whole_[k] - scale_ * leaf_sd_[k] * pull[i]);
+    }
+  }
+}
+
+Vector JointFactor::mean() const {
+  Vector x;
+  colour(Vector::Zero(gaussian_.unknowns()), x);
+  return x;
+}
+
+double JointFactor::add_prior(const Vector& x, Vector& gradient) const {
+  whole_ = gaussian_.prior_mean_ - x;
+  const double misfit = quadratic_form(gaussian_.prior_entries_, prior_values_, whole_, pull_);
+  gradient += pull_;
+  return -misfit / 2;
+}
+
+}  // namespace smallarea

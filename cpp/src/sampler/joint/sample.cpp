@@ -1,0 +1,171 @@
+#include "smallarea/sampler/joint/sample.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+namespace smallarea {
+namespace {
+
+constexpr Index kJointBurnIn = 15;
+constexpr Index kJointWarmUp = 60;
+constexpr Index kRefitLength = 200;
+constexpr Index kWalkPeriod = 25;
+
+struct JointState final : Position {
+  JointState(const JointGaussian& gaussian, const Random& random, const Control& control)
+      : Position(random, gaussian.unknowns()),
+        model(gaussian.model()),
+        is_exact(model.likelihood->is_gaussian()),
+        control(control),
+        factor(std::make_unique<JointFactor>(gaussian)),
+        other(std::make_unique<JointFactor>(gaussian)) {}
+
+  [[nodiscard]] const Vector& hyperparameters() const override { return factor->hyperparameters(); }
+
+  void evaluate(const Vector& moving_z, Evaluation& out) override {
+    evaluate(*factor, moving_z, out);
+  }
+
+  void evaluate(const JointFactor& at, const Vector& moving_z, Evaluation& out) {
+    control.stop_if_cancelled();
+    ++passes;
+    at.colour(moving_z, out.shared);
+    const double dispersion = model.dispersion(at.hyperparameters());
+    out.remainder = model.likelihood->evaluate(out.shared, dispersion, gradient, scratch);
+    out.remainder += at.add_prior(out.shared, gradient) + moving_z.squaredNorm() / 2;
+    at.pull_back(gradient, out.gradient);
+    out.gradient += moving_z;
+  }
+
+  double try_hyperparameters(const Vector& h, double log_proposal_ratio) override {
+    control.stop_if_cancelled();
+    double log_ratio = other->update(h) - factor->log_marginal();
+    if (!std::isfinite(log_ratio)) return 0;
+    if (!is_exact) {
+      evaluate(*other, z, proposed);
+      log_ratio =
+          other->log_volume() - factor->log_volume() + proposed.remainder - current.remainder;
+    }
+    log_ratio += log_proposal_ratio;
+    if (random.accepts(log_ratio)) {
+      std::swap(factor, other);
+      std::swap(current, proposed);
+    }
+    return acceptance_chance(log_ratio);
+  }
+
+  const JointModel& model;
+  bool is_exact;
+  const Control& control;
+  std::unique_ptr<JointFactor> factor;
+  std::unique_ptr<JointFactor> other;
+  Evaluation proposed;
+  Vector gradient;
+  Vector scratch;
+};
+
+class JointChain {
+ public:
+  JointChain(const JointGaussian& gaussian, const HyperProposal& proposal, Index sweeps_per_draw,
+             const Random& random, const Control& control)
+      : state_(gaussian, random, control),
+        hyper_(state_, proposal),
+        hamiltonian_(state_),
+        sweeps_per_draw_(sweeps_per_draw) {
+    if (!std::isfinite(state_.factor->update(hyper_.dispersed_start()))) {
+      state_.factor->update(proposal.mode().centre);
+    }
+    if (state_.is_exact) return;
+    state_.random.fill_normal(state_.z);
+    state_.evaluate(state_.z, state_.current);
+    if (!std::isfinite(state_.current.remainder)) throw NumericalFailure();
+  }
+
+  void warm_up() {
+    run(kJointBurnIn);
+    hyper_.take_acceptance();
+    always_walk_ = sweeps_per_draw_ > 1;
+    run(kJointWarmUp);
+    if (hyper_.take_acceptance() < kPoorAcceptance) {
+      always_walk_ = true;
+      hyper_.refit_while_poor(run(kRefitLength), [&] { return run(kRefitLength); });
+    }
+    hyper_.stop_adapting();
+    hamiltonian_.stop_adapting();
+    hamiltonian_.take_acceptance();
+  }
+
+  void write_next(double* out) {
+    run(1);
+    if (state_.is_exact) {
+      state_.random.fill_normal(state_.z);
+      state_.factor->colour(state_.z, state_.current.shared);
+    }
+    state_.model.report_hyperparameters(state_.hyperparameters(),
+                                        std::ranges::copy(state_.current.shared, out).out);
+  }
+
+  ChainStatistics statistics() {
+    return {.hamiltonian_steps = state_.is_exact ? 0 : hamiltonian_.steps(),
+            .hard_sites = 0,
+            .passes = state_.passes,
+            .hyperparameter_acceptance = hyper_.take_acceptance(),
+            .hamiltonian_acceptance = hamiltonian_.take_acceptance()};
+  }
+
+ private:
+  // Returns the hyperparameters of each draw.
+  Matrix run(Index draws) {
+    Matrix hyperparameters(state_.hyperparameters().size(), draws);
+    for (auto draw : hyperparameters.colwise()) {
+      for (Index k = 0; k < sweeps_per_draw_; ++k) {
+        hyper_.jump();
+        if (always_walk_ || ++sweeps_ % kWalkPeriod == 0) hyper_.walk();
+        if (!state_.is_exact) hamiltonian_.run();
+      }
+      draw = state_.hyperparameters();
+    }
+    return hyperparameters;
+  }
+
+  JointState state_;
+  HyperMove hyper_;
+  HamiltonianMove hamiltonian_;
+  Index sweeps_per_draw_;
+  Index sweeps_ = 0;
+  bool always_walk_ = true;
+};
+
+HyperProposal proposal_of(const JointFit& fit, const Control& control) {
+  JointFactor factor(*fit.gaussian);
+  const bool is_exact = fit.gaussian->model().likelihood->is_gaussian();
+  return HyperProposal::for_marginal(marginal_of(factor, control), fit.mode, is_exact);
+}
+
+}  // namespace
+
+JointSampler::JointSampler(JointModel model, const Vector& start, const Control& control)
+    : model_(std::move(model)),
+      fit_(fit_jointly(model_, start, control)),
+      proposal_(proposal_of(fit_, control)) {}
+
+std::vector<ChainStatistics> JointSampler::run(const SampleSettings& settings, double* latent,
+                                               Control& control) const {
+  settings.validate();
+  control.restart();
+  std::vector<ChainStatistics> statistics(settings.chains);
+  parallel_for(settings.chains, settings.threads, [&](Index number) {
+    JointChain chain(*fit_.gaussian, proposal_, settings.sweeps_per_draw,
+                     Random(settings.seed, number), control);
+    chain.warm_up();
+    for (Index row = number * settings.draws; row < (number + 1) * settings.draws; ++row) {
+      chain.write_next(latent + row * latent_size());
+      control.advance();
+    }
+    statistics[number] = chain.statistics();
+  });
+  return statistics;
+}
+
+}  // namespace smallarea

@@ -1,0 +1,88 @@
+#include "smallarea/sampler/prior.hpp"
+
+namespace smallarea {
+namespace {
+
+template <class Visitor>
+void for_upper_triangle(const SparseMatrix& matrix, Visitor visitor) {
+  for (Index column = 0; column < matrix.cols(); ++column) {
+    for (SparseMatrix::InnerIterator entry(matrix, column); entry; ++entry) {
+      if (entry.row() <= column) visitor(entry);
+    }
+  }
+}
+
+}  // namespace
+
+void Prior::validate_for(Index unknowns) const {
+  Index columns = coefficient_mean.size();
+  require(columns > 0, "coefficient_mean must not be empty");
+  require(coefficient_precision.rows() == columns && coefficient_precision.cols() == columns,
+          "coefficient_precision must match coefficient_mean");
+  for (const auto& effect : effects) {
+    require(effect != nullptr, "effects must not be null");
+    columns += effect->size();
+  }
+  require(unknowns == columns, "design must have one column per coefficient and effect");
+}
+
+Index Prior::effect_hyperparameter_count() const {
+  Index count = 0;
+  for (const auto& effect : effects) count += effect->hyperparameter_count();
+  return count;
+}
+
+void Prior::report_effects(const double* h, double* out) const {
+  Index next = 0;
+  for (const auto& effect : effects) {
+    effect->report(h + next, out + next);
+    next += effect->hyperparameter_count();
+  }
+}
+
+Vector Prior::prior_mean() const {
+  Index unknowns = coefficient_mean.size();
+  for (const auto& effect : effects) unknowns += effect->size();
+  Vector mean = Vector::Zero(unknowns);
+  mean.head(coefficient_mean.size()) = coefficient_mean;
+  return mean;
+}
+
+std::vector<Design::Entry> Prior::precision_entries() const {
+  std::vector<Design::Entry> entries;
+  for_upper_triangle(coefficient_precision,
+                     [&](const auto& entry) { entries.emplace_back(entry.row(), entry.col()); });
+  Index first = coefficient_mean.size();
+  for (const auto& effect : effects) {
+    for (const auto& [row, column] : effect->precision_entries()) {
+      entries.emplace_back(first + row, first + column);
+    }
+    first += effect->size();
+  }
+  return entries;
+}
+
+double Prior::fill_precision(const double* h, double log_density,
+                             std::vector<double>& values) const {
+  values.clear();
+  for_upper_triangle(coefficient_precision,
+                     [&](const auto& entry) { values.push_back(entry.value()); });
+  for (const auto& effect : effects) {
+    log_density += effect->append_precision(h, values);
+    h += effect->hyperparameter_count();
+  }
+  return log_density;
+}
+
+double quadratic_form(const std::vector<Design::Entry>& entries, const std::vector<double>& values,
+                      const Vector& r, Vector& out) {
+  out.setZero(r.size());
+  for (std::size_t k = 0; k < values.size(); ++k) {
+    const auto [row, column] = entries[k];
+    out[row] += values[k] * r[column];
+    if (row != column) out[column] += values[k] * r[row];
+  }
+  return out.dot(r);
+}
+
+}  // namespace smallarea

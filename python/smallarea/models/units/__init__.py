@@ -1,0 +1,1 @@
+"""Unit-level models that respect a survey's design."""

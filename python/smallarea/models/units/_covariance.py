@@ -1,0 +1,197 @@
+"""The covariance of estimating functions, each a sum of column * weight * residual over units.
+
+The design's estimate of it is noisy where there are few PSUs, and zero where there is one. It is
+blended with the working model's, times a pooled design effect.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..._types import Floats, Integers, Mask, Sparse
+from ...data._grouping import Grouping
+from ...survey._design import Design
+
+# The design's estimate gets half the weight at this many degrees of freedom.
+HALF_WEIGHT_FREEDOM = 20
+_PRIOR_FREEDOM = 2  # of a design effect of one
+_LARGEST_CORRELATION = 0.95
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    quotient: Floats = np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)
+    return quotient
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The units at a pilot fit. Without a design, the working model alone gives covariances."""
+
+    design: Design | None
+    units: Integers  # rows of the design, all of positive weight
+    weight: Floats
+    residual: Floats
+    variance: Floats  # of each outcome, under the working model
+    correlation: float = 0  # between the outcomes of one PSU
+
+    @property
+    def loading(self) -> Floats:
+        loading: Floats = self.weight * np.sqrt(self.variance)
+        return loading
+
+    @property
+    def whole(self) -> Grouping:
+        return Grouping(pd.RangeIndex(1), np.zeros(len(self.units), dtype=np.intp))
+
+    def take(self, kept: Mask) -> Scores:
+        arrays = self.units[kept], self.weight[kept], self.residual[kept], self.variance[kept]
+        return Scores(self.design, *arrays, self.correlation)
+
+    def without_fit_of(self, column: Floats, groups: Grouping) -> Scores:
+        """As if each group had a free coefficient for the column, so that its function is zero."""
+        pull = self.weight * column
+        step = _ratio(groups.sums(pull * self.residual), groups.sums(pull * column * self.variance))
+        return replace(self, residual=self.residual - step[groups.codes] * column * self.variance)
+
+
+class GroupCovariance:
+    """Covariances within each group, tuned to the groups' functions of one `column`.
+
+    `scores` must be without that column's fit, and those of `earlier` columns. No group's estimate
+    has more degrees of freedom than its outcomes allow: `most_freedom`.
+    """
+
+    def __init__(
+        self, scores: Scores, groups: Grouping, column: Floats, most_freedom: Floats, earlier: int
+    ) -> None:
+        self.scores, self._groups = scores, groups
+        self.share, self.design_effect = np.zeros(len(groups)), 1.0
+        if scores.design is None:
+            return
+        self._deviations = scores.design._deviations(scores.units, groups)
+        self._psu, self._left_out = scores.design._clusters(scores.units)
+        self._cells, self._owners = groups.split_by(self._psu)
+        sizes = self._cells.sums((scores.loading * column) ** 2)
+        effective = _ratio(self._owners.sums(sizes) ** 2, self._owners.sums(sizes**2))
+        freedom = np.maximum(np.minimum(self._deviations.freedom, effective - 1) - earlier, 0)
+        kept = self._kept_share(column) * _ratio(freedom, freedom + earlier)
+        freedom[kept < 0.1] = 0
+        self._correction = (freedom > 0) / np.clip(kept, 0.25, 1)
+        if not earlier:
+            self.scores = replace(scores, correlation=self._correlation())
+
+        # The pooled effect is of all groups, since those with few events are right on average.
+        effects = _ratio(self._by_design(column, column), self._by_model(column, column))
+        votes = freedom / (freedom + HALF_WEIGHT_FREEDOM)
+        freedom = np.minimum(freedom, most_freedom)
+        if freedom.any():
+            trust = freedom.sum() / (freedom.sum() + _PRIOR_FREEDOM)
+            self.design_effect = float(trust * np.average(effects, weights=votes) + 1 - trust)
+        self.share = freedom / (freedom + HALF_WEIGHT_FREEDOM)
+
+    def _products(self, first: Floats, second: Floats) -> Floats:
+        one = self._deviations.of(first)
+        other = one if second is first else self._deviations.of(second)
+        return np.bincount(self._deviations.domain, one * other, len(self._groups)).astype(float)
+
+    def _kept_share(self, column: Floats) -> Floats:
+        """The share of a variance that the design's estimate keeps once the group's fit is out."""
+        pull = self.scores.weight * self.scores.variance * column**2
+        own = self.scores.weight * pull
+        pulls, variances = self._groups.sums(pull), self._groups.sums(own)
+        return (
+            1
+            - 2 * _ratio(self._products(own, pull), pulls * variances)
+            + _ratio(self._products(pull, pull), pulls**2)
+        )
+
+    def _correlation(self) -> float:
+        """By moments: how far the variance of the overall total exceeds that of separate units."""
+        scores, codes = self.scores, self._groups.codes
+        assert scores.design is not None
+        counted = (self._correction[codes] > 0) * np.sqrt(1 - self._left_out)
+        loading = counted * scores.loading
+        pairs = np.sum(np.bincount(self._psu, loading) ** 2) - loading @ loading
+        if pairs <= 1e-9 * (loading @ loading):
+            return 0
+        terms = scores.weight * scores.residual * np.sqrt(self._correction[codes])
+        total = scores.design._deviations(scores.units, scores.whole).of(terms)
+        excess = total @ total - np.sum((counted * terms) ** 2)
+        return float(np.clip(excess / pairs, 0, _LARGEST_CORRELATION))
+
+    def _by_model(self, first: Floats, second: Floats) -> Floats:
+        correlation, loading = self.scores.correlation, self.scores.loading
+        one, other = loading * first, loading * second
+        covariance = (1 - correlation) * self._groups.sums(one * other)
+        if correlation:
+            shared = self._cells.sums(one) * self._cells.sums(other)
+            covariance += correlation * self._owners.sums(shared)
+        return covariance
+
+    def _by_design(self, first: Floats, second: Floats) -> Floats:
+        """With the part that a finite-population correction removes, since the model's means are
+        not those of the finite population."""
+        terms = self.scores.weight * self.scores.residual
+        covariance = self._correction * self._products(terms * first, terms * second)
+        if self._left_out.any():
+            covariance += self._by_model(self._left_out * first, second)
+        return covariance
+
+    def between(self, first: Floats, second: Floats) -> Floats:
+        covariance = (1 - self.share) * self.design_effect * self._by_model(first, second)
+        return (
+            covariance + self.share * self._by_design(first, second)
+            if self.share.any()
+            else covariance
+        )
+
+    def shared_errors(self) -> Sparse | None:
+        """How each group's standardised total loads on the PSUs that several groups share."""
+        from scipy import sparse
+
+        if not self.scores.correlation:
+            return None
+        psu = self._cells.parents(self._psu)
+        assert psu is not None
+        shared = np.bincount(psu)[psu] > 1
+        if not shared.any():
+            return None
+        ones, owner = np.ones(len(self._psu)), self._owners.codes
+        loadings = (
+            self._cells.sums(self.scores.loading) / np.sqrt(self._by_model(ones, ones))[owner]
+        )
+        columns = np.unique(psu[shared], return_inverse=True)[1]
+        entries = np.sqrt(self.scores.correlation) * loadings[shared], (owner[shared], columns)
+        return sparse.csr_array(entries, shape=(len(self._groups), columns.max() + 1))
+
+
+def overall_covariance(scores: Scores, columns: Floats) -> tuple[Floats, float]:
+    """Of the functions of those columns over all units, and its degrees of freedom."""
+
+    def by_model(scale: Floats, psu: Integers | None) -> Floats:
+        loaded = columns * scale[:, None]
+        covariance: Floats = (1 - scores.correlation) * loaded.T @ loaded
+        if scores.correlation and psu is not None:
+            totals = np.column_stack([np.bincount(psu, column) for column in loaded.T])
+            covariance += scores.correlation * totals.T @ totals
+        return covariance
+
+    if scores.design is None:
+        return by_model(scores.loading, None), np.inf
+    psu, left_out = scores.design._clusters(scores.units)
+    working, count = by_model(scores.loading, psu), columns.shape[1]
+    by_design = by_model(scores.loading * np.sqrt(left_out), psu)
+    deviations = scores.design._deviations(scores.units, scores.whole)
+    terms, spread = scores.weight * scores.residual, np.empty((count, len(deviations.domain)))
+    for column, out in zip(columns.T, spread, strict=True):
+        out[:] = deviations.of(terms * column)
+    by_design += spread @ spread.T
+    freedom = max(float(deviations.freedom[0]), 0)
+    effect = np.trace(np.linalg.solve(working, by_design)) / count
+    effect = (freedom * effect + _PRIOR_FREEDOM) / (freedom + _PRIOR_FREEDOM)
+    share = freedom / (freedom + HALF_WEIGHT_FREEDOM * count)
+    blend: Floats = share * by_design + (1 - share) * effect * working
+    return blend, freedom

@@ -1,0 +1,217 @@
+"""The estimating functions of a model, made independent and of unit variance.
+
+Local functions belong to one group of units each: its weighted total of residuals, and one more for
+each random slope. Overall functions, of the covariates and of effects that cross the groups, keep
+only what the local ones leave. Each function is held both as a column over the units, to find its
+covariance, and as a combination of the unknowns' scores, for the sampler.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import warn
+from ..._types import Floats, Integers, Sparse
+from ...data._grouping import Grouping
+from .._rows import Rows
+from ._covariance import GroupCovariance, Scores, overall_covariance
+
+_VANISHED = 1e-10  # of a column's sum of squares
+_MOST_CROSSED_LEVELS = 200
+_MOST_OVERALL_VALUES = 100_000_000
+_MOST_LINKED = 300  # groups or PSUs; sharing errors among more needs too dense a factor
+
+
+@dataclass
+class _Local:
+    groups: Grouping
+    column: Floats
+    combination: Sparse  # (group, unknown)
+
+
+@dataclass(frozen=True)
+class Functions:
+    local: Sparse  # (function, unknown)
+    shared_errors: Sparse  # (local function, PSU)
+    overall: Floats  # (unknown, function)
+    groups: Grouping  # of the units, by their first local function
+    variance: Floats  # of each group's weighted total of residuals
+    design_share: Floats
+    treatment: str
+
+
+def _observed(codes: Integers) -> Grouping:
+    distinct, inverse = np.unique(codes, return_inverse=True)
+    return Grouping(pd.Index(distinct), inverse)
+
+
+def _combination(groups: Grouping, levels: Integers, start: int, unknowns: int) -> Sparse:
+    """Adds up, for each group, the scores of its units' levels of one effect."""
+    from scipy import sparse
+
+    cells, owners = groups.split_by(levels)
+    columns = start + np.asarray(cells.parents(levels))
+    return sparse.csr_array((np.ones(len(cells)), (owners.codes, columns)), (len(groups), unknowns))
+
+
+def _plan(rows: Rows, joined: Integers) -> tuple[list[_Local], list[int]]:
+    """The local functions from fine to coarse, and the effects that they do not cover.
+
+    The first effect is the area's. `joined` gives each unit its area's group, or -1 if it has none.
+    """
+    effects, starts = rows.effects, rows.starts
+    seen = [_observed(effect.levels.codes) for effect in effects]
+    finest = 0
+    for k, effect in enumerate(effects):
+        is_finer = (
+            len(seen[k]) > len(seen[finest]) and seen[k].parents(seen[finest].codes) is not None
+        )
+        finest = k if effect.slope is None and is_finer else finest
+
+    def local(k: int) -> _Local:
+        is_within_areas = seen[k].parents(seen[0].codes) is not None
+        groups = _observed(np.where((joined >= 0) & is_within_areas, -1 - joined, seen[k].codes))
+        return _Local(
+            groups,
+            effects[k].values,
+            _combination(groups, effects[k].levels.codes, starts[k], starts[-1]),
+        )
+
+    stages, crossed = [local(finest)], []
+    for k in sorted(range(len(effects)), key=lambda k: -len(seen[k])):
+        if effects[k].slope is None:
+            crossed += [k] * (seen[finest].parents(seen[k].codes) is None)
+        elif stages[-1].groups.parents((stage := local(k)).groups.codes) is not None:
+            stages.append(stage)
+        else:
+            crossed.append(k)
+    return stages, crossed
+
+
+def _overall(rows: Rows, crossed: Sequence[int]) -> tuple[Floats, Floats]:
+    """The columns of the overall functions, and their combinations (unknown, function)."""
+    parts, places = [rows.columns], [np.arange(rows.columns.shape[1])]
+    for k in crossed:
+        effect = rows.effects[k]
+        levels = np.unique(effect.levels.codes)
+        if len(levels) > min(_MOST_CROSSED_LEVELS, _MOST_OVERALL_VALUES / len(rows)):
+            warn(
+                f"The effect on {effect.name!r} crosses the areas with {len(levels):,} levels, too "
+                "many for an estimating function each. The data inform it only through the areas' "
+                "totals, which widens the intervals. Use fewer levels, or method='unweighted'."
+            )
+            continue
+        parts.append(effect.design()[:, levels].toarray())
+        places.append(rows.starts[k] + levels)
+    place = np.concatenate(places)
+    combination = np.zeros((rows.starts[-1], len(place)))
+    combination[place, np.arange(len(place))] = 1
+    columns = np.empty((len(rows), len(place)), order="F")
+    return np.concatenate(parts, axis=1, out=columns), combination
+
+
+def independent_basis(columns: Floats, weight: Floats, lengths: Floats) -> Floats:
+    """Combinations of the columns, without those that are next to nothing beside `lengths`."""
+    scale = 1 / np.sqrt(np.where(lengths > 0, lengths, 1))
+    gram = np.array([(weight * column) @ columns for column in columns.T]) * np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(gram)
+    basis: Floats = (
+        scale[:, None] * (vectors / np.sqrt(np.maximum(values, _VANISHED)))[:, values > _VANISHED]
+    )
+    return basis
+
+
+def _is_tractable(loadings: Sparse) -> bool:
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    count, part = connected_components(sparse.block_array([[None, loadings], [loadings.T, None]]))
+    groups, psus = (
+        np.bincount(side, minlength=count) for side in np.split(part, [loadings.shape[0]])
+    )
+    work = np.sum(np.minimum(groups, psus) ** 2.0 * np.maximum(groups, psus))
+    return bool(work <= _MOST_LINKED**3 * 4)
+
+
+def _share_errors(covariance: GroupCovariance, count: int) -> tuple[Sparse, str]:
+    from scipy import sparse
+
+    loadings, none = covariance.shared_errors(), sparse.csr_array((count, 0))
+    correlation = f"a correlation of {covariance.scores.correlation:.2f} within PSUs"
+    if loadings is None:
+        return none, "Different areas' functions are independent."
+    if _is_tractable(loadings):
+        return loadings, f"Areas that share a PSU are correlated, by {correlation}."
+    treatment = (
+        f"Too many areas share PSUs for {correlation} to be carried across them, so their "
+        "functions are taken as independent. Each area's own variance allows for it; the "
+        "intervals of sums over areas may be too narrow."
+    )
+    warn(treatment)
+    return none, treatment
+
+
+def _most_freedom(groups: Grouping, outcome: Floats, binary: bool) -> Floats:
+    """Equal outcomes say nothing of a variance, and a count of events is worth two degrees each."""
+    if binary:
+        return 2 * np.minimum(groups.sums(outcome), groups.sums(1 - outcome))
+    example = np.zeros(len(groups))
+    example[groups.codes] = outcome
+    return np.where(groups.sums(outcome != example[groups.codes]) > 0, np.inf, 0)
+
+
+def standardised_functions(
+    rows: Rows, scores: Scores, joined: Integers, outcome: Floats, binary: bool
+) -> Functions:
+    from scipy import sparse
+
+    stages, crossed = _plan(rows, joined)
+    columns, overall = _overall(rows, crossed)
+    lengths = np.array([scores.weight @ column**2 for column in columns.T])
+    local_lengths = [stage.groups.sums(scores.weight * stage.column**2) for stage in stages]
+    remaining, covariances, variances, local = scores, [], [], []
+    for k, stage in enumerate(stages):
+        groups = stage.groups
+        is_left = groups.sums(scores.weight * stage.column**2) > _VANISHED * local_lengths[k]
+        column = stage.column * is_left[groups.codes]
+        remaining = remaining.without_fit_of(column, groups)
+        covariance = GroupCovariance(
+            remaining, groups, column, _most_freedom(groups, outcome, binary), k
+        )
+        remaining, variance = (
+            covariance.scores,
+            np.where(is_left, covariance.between(column, column), np.inf),
+        )
+        for later in stages[k + 1 :]:
+            slope = covariance.between(column, later.column) / variance
+            later.column = later.column - slope[groups.codes] * column
+            parents = Grouping(later.groups.labels, np.asarray(groups.parents(later.groups.codes)))
+            later.combination = later.combination - parents.matrix(slope) @ stage.combination
+        for values, combination in zip(columns.T, overall.T, strict=True):
+            slope = covariance.between(column, values) / variance
+            values -= slope[groups.codes] * column
+            combination -= slope @ stage.combination
+        local.append(sparse.diags_array(variance**-0.5) @ stage.combination)
+        covariances.append(covariance)
+        variances.append(variance)
+
+    loadings, treatment = _share_errors(covariances[0], len(stages[0].groups))
+    own_share = sparse.diags_array((1 - loadings.multiply(loadings).sum(axis=1)) ** -0.5)
+    local[0], loadings = own_share @ local[0], (own_share @ loadings).tocsr()
+    stacked = sparse.vstack(local, format="csr")
+    loadings.resize(stacked.shape[0], loadings.shape[1])
+
+    basis = independent_basis(columns, scores.weight, lengths)
+    overall = overall @ basis
+    if basis.size:
+        columns = columns @ basis
+        pilot = replace(scores, correlation=remaining.correlation)
+        root = np.linalg.cholesky(overall_covariance(pilot, columns)[0])
+        overall = np.linalg.solve(root, overall.T).T
+    return Functions(
+        stacked, loadings, overall, stages[0].groups, variances[0], covariances[0].share, treatment
+    )

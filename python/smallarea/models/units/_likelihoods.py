@@ -1,0 +1,116 @@
+"""The three ways to let a sample speak: estimating functions, scaled weights, or no weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ... import _core
+from ..._types import Floats, Integers
+from ...data._grouping import Grouping
+from .._predictor import LinearPredictor
+from .._rows import Rows
+from ._covariance import Scores
+from ._functions import Functions, standardised_functions
+from ._sample import Units
+from ._unit_variance import UnitVariance
+
+_LEAST_VARIANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What the sampler is given, and what turns its draws into the model's."""
+
+    model: _core.JointModel
+    start: Floats
+    width: int  # of the model's own unknowns; any others are errors that PSUs share
+    functions: Functions | None = None
+    unit_variance: UnitVariance | None = None
+
+    def completed(self, latent: Floats, seed: int) -> Floats:
+        if self.functions is None:
+            return latent
+        parts = [latent[..., : self.width], latent[..., len(self.start) :]]
+        if self.unit_variance is not None:
+            parts.insert(1, self.unit_variance.draw_sd(parts[0], seed)[..., None])
+        return np.concatenate(parts, axis=-1)
+
+
+@dataclass(frozen=True)
+class Likelihoods:
+    units: Units
+    rows: Rows
+    predictor: LinearPredictor
+    binary: bool
+
+    @property
+    def areas(self) -> Grouping:
+        return self.rows.effects[0].levels
+
+    @property
+    def outcome(self) -> Floats:
+        """In the sampler's units."""
+        return (self.units.outcome - self.predictor.scale.shift) / self.predictor.scale.unit
+
+    def independent(self, weight: Floats) -> Posterior:
+        """Each unit's log-likelihood is multiplied by its `weight`."""
+        family = _core.Family.binomial if self.binary else _core.Family.normal
+        likelihood = _core.IndependentOutcomes(
+            family, self.rows.observed(self.outcome, weight, merge=self.binary)
+        )
+        dispersion = None if self.binary else self.predictor.own_prior()
+        model = _core.JointModel(self.predictor.prior(), likelihood, dispersion)
+        return Posterior(model, self.predictor.start(), self.predictor.width)
+
+    def pilot(self, weight: Floats, control: _core.Control) -> Floats:
+        """A typical draw of the `independent` posterior, found without sampling."""
+        posterior = self.independent(weight)
+        return posterior.model.approximate_mean(posterior.start, control)
+
+    def scores(self, typical: Floats, *, by_design: bool) -> Scores:
+        from scipy.special import expit
+
+        mean = self.rows.times(typical)
+        if self.binary:
+            mean, variance = expit(mean), expit(mean) * expit(-mean)
+        else:
+            variance = np.full(len(mean), typical[self.predictor.width] ** 2)
+        design, units = self.units.design, self.units
+        return Scores(
+            design if by_design else None,
+            units.rows,
+            units.weight,
+            self.outcome - mean,
+            np.maximum(variance, _LEAST_VARIANCE),
+        )
+
+    def of_functions(
+        self, joined: Integers, control: _core.Control, *, by_design: bool
+    ) -> Posterior:
+        """The covariance of the functions is estimated once, at the fit with scaled weights."""
+        from scipy import sparse
+
+        width = self.predictor.width
+        pilot = self.pilot(self.units.scaled_weight(self.areas), control)
+        scores = self.scores(pilot, by_design=by_design)
+        functions = standardised_functions(
+            self.rows, scores, joined[self.areas.codes], self.units.outcome, self.binary
+        )
+        count, psus = functions.shared_errors.shape
+        unit_variance = (
+            None
+            if self.binary
+            else UnitVariance(self.rows, scores, pilot[:width], self.predictor.own_prior())
+        )
+        likelihood = _core.EstimatingFunctions(
+            _core.Link.logit if self.binary else _core.Link.identity,
+            self.rows.observed(self.outcome, scores.weight, merge=self.binary, padding=psus),
+            sparse.hstack([functions.local, sparse.csr_array((count, psus))]),
+            sparse.hstack([sparse.csr_array((count, width)), functions.shared_errors]),
+            np.pad(functions.overall, [(0, psus), (0, 0)]),
+        )
+        prior = self.predictor.prior(*([_core.StandardEffect(psus)] if psus else []))
+        model = _core.JointModel(prior, likelihood, None)
+        return Posterior(model, np.pad(pilot[:width], (0, psus)), width, functions, unit_variance)

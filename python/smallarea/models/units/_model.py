@@ -1,0 +1,304 @@
+"""The unit-level model: a survey's microdata, and a population to predict."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ... import _core
+from ..._errors import InputError, warn
+from ..._options import one_of
+from ..._types import Integers
+from ...data._formula import design_matrix, split_formula
+from ...data._grouping import Grouping
+from ...data._identification import require_identified
+from ...data._linked import population_design, reading
+from ...results._unit_fit import INFORMATIVE, MethodComparison, UnitFit
+from ...survey._design import Design
+from .._coefficients import constant_combination
+from .._effects import IID, BoundEffect, checked_effects
+from .._predictor import LinearPredictor
+from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
+from .._rows import JointRuns, Means, Rows
+from .._sampling import Mixing, Settings, interruptibly, sample
+from ._collapsing import only_joined, partners, read_collapse
+from ._likelihoods import Likelihoods, Posterior
+from ._population import Population
+from ._results import UnitResults
+from ._sample import Units
+
+_METHODS = ("efgl", "pseudo", "unweighted")
+_UNIT = "unit"
+_DEAR_ROWS = 50_000  # with more, a repeated run is dear, and no more is asked than the draws need
+
+
+class UnitModel:
+    """A hierarchical model for the outcomes of a survey's units.
+
+    ``link(mean outcome) = x'beta + an effect of the area + effects``, with the identity link for
+    normal outcomes and the logit for Bernoulli ones. An area's estimate averages that mean over
+    its population.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x1 + x2"``, in columns that both the sample and the population have.
+    design : Design
+    area : str
+        The column of area ids, in both tables. An area with no sample is predicted.
+    population : pandas, Polars or Arrow table
+    population_kind : {"means", "cells", "units"}
+        Its rows: areas with their covariates' means, cells with their `size`, or single units.
+    size : str, optional
+        The population's column of sizes. For means it only weights aggregates.
+    family : {"normal", "bernoulli"}
+    method : {"efgl", "pseudo", "unweighted"}
+        "efgl" allows for weights, strata and clusters; "pseudo" for the weights alone.
+    collapse : str or int, optional
+        Areas that share one estimating function: those with the same value of a column; or, for a
+        number, each area of fewer units and those most like it in the unweighted fit.
+    effects : list of IID
+        Nested or coarser effects, such as ``IID("county")``, and slopes: ``IID(area, slope="x")``.
+    unit_effect : bool
+        An effect of each unit's own, for the unweighted Bernoulli model.
+    priors : Priors, optional
+        The units' own errors or effects are named "unit".
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        design: Design,
+        *,
+        area: str,
+        population: Any,
+        population_kind: str,
+        size: str | None = None,
+        family: str = "normal",
+        method: str = "efgl",
+        collapse: str | int | None = None,
+        effects: Iterable[IID] = (),
+        unit_effect: bool = False,
+        priors: Priors | None = None,
+    ) -> None:
+        binary = one_of("family", family, ("normal", "bernoulli")) == "bernoulli"
+        self._method = one_of("method", method, _METHODS)
+        _check_options(design, binary, method, collapse, unit_effect)
+        outcome, terms = split_formula(
+            formula, "Transform it in the table; the estimates are then means of that."
+        )
+        self._population = Population.read(population, population_kind, area, size)
+        shared = [IID(area), *checked_effects(effects, [IID(area)])]
+        self._formula, self._family = formula, family
+        self._options = {
+            "area": area,
+            "population_kind": population_kind,
+            "size": size,
+            "family": family,
+        }
+        self._options |= {"effects": shared[1:], "priors": (priors := checked_priors(priors))}
+        self._given_collapse = collapse
+
+        with reading("sample"):
+            units = Units.read(
+                design, outcome, area, binary=binary, weighted=method != "unweighted"
+            )
+            table = units.table
+            matrix = design_matrix(terms, table)
+        if outcome in matrix.sources:
+            raise InputError(
+                f"Column {outcome!r} is on both sides of the formula. Remove it from the right."
+            )
+        self._population.require_enough(terms, matrix, table, binary)
+        in_sample, in_population = self._population.bind(shared, table)
+        if any(effect.name == _UNIT for effect in in_sample):
+            raise InputError(f"{_UNIT!r} is the name of the units' own errors. Rename that column.")
+        everyone = np.ones(len(table), dtype=bool)
+        require_identified(matrix, table, everyone, "sampled units")
+        areas = in_population[0].levels
+        self._collapse = (
+            None
+            if collapse is None
+            else read_collapse(
+                collapse, table, in_sample[0].levels, areas.common_columns(self._population.table)
+            )
+        )
+        if unit_effect:
+            in_sample.append(
+                BoundEffect(
+                    _UNIT, Grouping(pd.Index(units.rows, name="row"), np.arange(len(table)))
+                )
+            )
+        del table
+
+        constant = constant_combination(matrix.values)
+        scale = units.predictor_scale(has_constant=constant is not None)
+        predictor = LinearPredictor(
+            matrix,
+            everyone,
+            constant=constant,
+            own=None if binary else _UNIT,
+            effects=in_sample,
+            scale=scale,
+            priors=priors,
+            default_sd=BOUNDED_SD if binary else ScalePrior(HalfNormal(scale.unit)),
+        )
+        self._sample = Likelihoods(units, Rows(predictor.columns, in_sample), predictor, binary)
+        matrix = matrix.emptied()
+        columns, shift = predictor.columns_of(
+            population_design(terms, matrix, self._population.table).values
+        )
+        own_sd = predictor.latent_count - 1 if unit_effect else -1
+        self._means = Means(
+            Rows(columns, in_population),
+            "logit" if binary else "identity",
+            scale.unit,
+            shift,
+            own_sd,
+        )
+
+    def __repr__(self) -> str:
+        units, counts = self._sample.units, self._sample.areas.sums(None)
+        counted = "" if units.counted is None else f" counting {units.counted}"
+        unsampled = f" ({np.sum(counts == 0):,} unsampled)" if not counts.all() else ""
+        return (
+            f"UnitModel({self._formula!r}, {self._family}{counted}, {self._method}, "
+            f"{len(units.rows):,} units, {len(counts):,} areas{unsampled})"
+        )
+
+    def _joined(self, control: _core.Control) -> Integers:
+        counts, groups = self._sample.areas.sums(None), self._collapse
+        if isinstance(groups, int):
+            pilot = self._sample.pilot(np.ones(len(self._sample.rows)), control)
+            groups = partners(pilot[slice(*self._sample.rows.starts[:2])], counts, groups)
+        return np.full(len(counts), -1) if groups is None else only_joined(groups, counts)
+
+    def _posterior(self, joined: Integers, control: _core.Control) -> Posterior:
+        sample = self._sample
+        if self._method == "unweighted":
+            return sample.independent(np.ones(len(sample.rows)))
+        if self._method == "pseudo" and sample.binary:
+            return sample.independent(sample.units.scaled_weight(sample.areas))
+        return sample.of_functions(joined, control, by_design=self._method == "efgl")
+
+    def fit(
+        self,
+        *,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> UnitFit:
+        """Sample the posterior. The options are those of `AreaModel.fit`.
+
+        Warns
+        -----
+        ConvergenceWarning, DataWarning
+            When the result should not be published as it is.
+        """
+        fit, results = self._fit(Settings.checked(draws, chains, seed, threads, progress))
+        if self._method == "unweighted" and (p_value := results.informativeness()) < INFORMATIVE:
+            warn(
+                f"The design is informative: the weights predict the unweighted model's residuals "
+                f"(p = {p_value:.1g}), so its estimates are biased. Use method='efgl'."
+            )
+        return fit
+
+    def _fit(self, settings: Settings) -> tuple[UnitFit, UnitResults]:
+        likelihoods, predictor = self._sample, self._sample.predictor
+        areas = self._population.groups(self._population.area)
+        settings.require_memory_for(len(areas) + 2 * predictor.latent_count)
+        joined = interruptibly(self._joined)
+        posterior = interruptibly(partial(self._posterior, joined))
+
+        def runs(control: _core.Control) -> JointRuns:
+            return JointRuns(
+                _core.JointSampler(posterior.model, posterior.start, control),
+                partial(posterior.completed, seed=settings.seed),
+                partial(self._means.sums, self._population.averaging(areas)),
+            )
+
+        work = len(likelihoods.rows) if likelihoods.binary else predictor.width
+        drawn = sample(
+            runs,
+            predictor.parameter_draws,
+            Mixing(work, 0.11 if work > _DEAR_ROWS else 0.2),
+            settings,
+        )
+        if likelihoods.binary:
+            predictor.refuse_runaway_sds(drawn.latent)
+        functions, units = posterior.functions, likelihoods.units
+        del posterior
+        weight = np.ones(len(units.rows)) if self._method == "unweighted" else units.weight
+        results = UnitResults(
+            likelihoods,
+            self._population,
+            self._means,
+            weight,
+            joined,
+            functions,
+            drawn.latent,
+            settings,
+        )
+        fit = UnitFit(
+            description=repr(self),
+            estimates=results.areas(drawn.parts[0]),
+            parameters=predictor.parameters(drawn.latent),
+            effects=predictor.effects(drawn.latent),
+            seed=settings.seed,
+            threads=settings.threads,
+            sampler=drawn.statistics,
+            check=results.checks,
+            domain=results.domain,
+            units=results.units,
+            functions=results.function_table().loc[areas.labels],
+            treatment=functions.treatment if functions and self._method == "efgl" else "",
+        )
+        drawn.check.warn_unless_converged(fit.parameters.areas.index, [areas.labels])
+        predictor.warn_of_pressed_bounds(drawn.latent)
+        return fit, results
+
+    def compare_methods(
+        self,
+        *,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> MethodComparison:
+        """Fit this model by all three methods, and test whether the design is informative."""
+        settings, fits = Settings.checked(draws, chains, seed, threads, progress), {}
+        for method in _METHODS:
+            model = (
+                self
+                if method == self._method
+                else UnitModel(
+                    self._formula,
+                    self._sample.units.design,
+                    population=self._population.table,
+                    method=method,
+                    collapse=self._given_collapse if method == "efgl" else None,
+                    **self._options,
+                )
+            )
+            fits[method], results = model._fit(settings)
+        return MethodComparison(fits, results.informativeness())
+
+
+def _check_options(design: Any, binary: bool, method: str, collapse: Any, unit_effect: Any) -> None:
+    if not isinstance(design, Design):
+        raise InputError(
+            "design must be a Design: wrap the sample, as in Design(sample, weight='w')."
+        )
+    if collapse is not None and method != "efgl":
+        raise InputError("collapse= joins the estimating functions of method='efgl'. Leave it out.")
+    if unit_effect not in (True, False):
+        raise InputError(f"unit_effect must be True or False, not {unit_effect!r}.")
+    if unit_effect and not (binary and method == "unweighted"):
+        raise InputError("unit_effect= is for family='bernoulli' with method='unweighted'.")

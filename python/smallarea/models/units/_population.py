@@ -1,0 +1,144 @@
+"""The population of a unit-level model: area means, cells or units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError
+from ..._options import one_of
+from ..._types import Floats, Sparse
+from ...data._formula import DesignMatrix, nonlinear_terms
+from ...data._grouping import By, Grouping
+from ...data._ids import listing
+from ...data._linked import codes_in_population, reading
+from ...data._table import indexed_by, rows_by_id, weights_in
+from .._effects import IID, BoundEffect
+
+_NEEDS_MORE = "Give the population as cells or units, with population_kind='cells' or 'units'."
+
+
+@dataclass(frozen=True)
+class Population:
+    table: pd.DataFrame  # without its empty cells
+    kind: str
+    area: str
+    size: str | None  # the column of sizes in the tables of results
+    sizes: Floats | None
+
+    @classmethod
+    def read(cls, data: Any, kind: Any, area: str, size: str | None) -> Population:
+        one_of("population_kind", kind, ("means", "cells", "units"))
+        if kind == "cells" and size is None:
+            raise InputError(
+                "A population of cells needs size=, the column that counts their units."
+            )
+        if kind == "units" and size is not None:
+            raise InputError(
+                "A population of units takes no size=. If a row stands for several, use "
+                "population_kind='cells'."
+            )
+        with reading("population"):
+            table = (
+                indexed_by(data, area, "area", "population")
+                if kind == "means"
+                else rows_by_id(data, None, "population")
+            )
+            areas = Grouping.of(table, area, "area")
+            if kind == "units":
+                return cls(table, kind, area, "size", np.ones(len(table)))
+            sizes = None if size is None else weights_in(table, size, "size")
+            if sizes is None or kind == "means":
+                return cls(table, kind, area, size, sizes)
+            if (empty := areas.sums(sizes) == 0).any():
+                raise InputError(
+                    f"Column {size!r} is zero throughout {areas.describe(empty)}, which then has "
+                    "no mean. Correct the sizes, or leave it out."
+                )
+        return cls(table[sizes > 0], kind, area, size, sizes[sizes > 0])
+
+    def bind(
+        self, effects: Sequence[IID], sample: pd.DataFrame
+    ) -> tuple[list[BoundEffect], list[BoundEffect]]:
+        """The effects in the sample and in the population, both with the population's levels."""
+        in_sample, in_population = [], []
+        for effect in effects:
+            with reading("sample"):
+                seen = effect._bind(sample)
+            if self.kind == "means":
+                self._require_common(sample, seen.levels, f"The effect on {effect._name!r}")
+            with reading("population"):
+                bound = replace(effect._bind(self.table), spread=seen.spread)
+            levels = Grouping(bound.levels.labels, codes_in_population(seen.levels, bound.levels))
+            in_sample.append(replace(seen, levels=levels))
+            in_population.append(bound)
+        return in_sample, in_population
+
+    def _require_common(self, sample: pd.DataFrame, values: Grouping, what: str) -> None:
+        """A table of means can only state what all the units of an area have in common."""
+        areas = Grouping.of(sample, self.area)
+        if areas.parents(values.codes) is None:
+            varies = areas.split_by(values.codes)[1].sums(None) > 1
+            raise InputError(
+                f"{what} varies within {areas.describe(varies)}, which area means cannot describe. "
+                f"{_NEEDS_MORE}"
+            )
+        with reading("population"):
+            stated = Grouping.of(self.table, list(values.labels.names), "The model")
+        rows = codes_in_population(areas, Grouping(self.table.index, np.arange(len(self.table))))
+        differs = areas.sums(stated.codes[rows] != codes_in_population(values, stated)) > 0
+        if differs.any():
+            raise InputError(
+                f"{what} differs between the sample and the population for "
+                f"{areas.describe(differs)}. Correct one of them."
+            )
+
+    def require_enough(
+        self, terms: Any, design: DesignMatrix, sample: pd.DataFrame, binary: bool
+    ) -> None:
+        if self.kind != "means":
+            return
+        if binary:
+            raise InputError(
+                "Under the logit link, an area's mean does not follow from its covariates' means. "
+                f"{_NEEDS_MORE}"
+            )
+        if nonlinear := nonlinear_terms(terms):
+            raise InputError(
+                f"The mean of the term {listing(nonlinear)} does not follow from the columns' "
+                f"means. Make it a column of its own in both tables, or else: {_NEEDS_MORE}"
+            )
+        for name in design.categories:
+            self._require_common(sample, Grouping.of(sample, name), f"The category {name!r}")
+
+    def groups(self, by: By) -> Grouping:
+        """Areas keep the order of a table of means."""
+        if self.kind == "means" and by == self.area:
+            return Grouping(self.table.index, np.arange(len(self.table)))
+        with reading("population"):
+            return Grouping.of(self.table, by)
+
+    def averaging(self, groups: Grouping) -> Sparse:
+        """The (group, row) matrix that takes the groups' means."""
+        if len(groups) == len(self.table):
+            return groups.matrix(np.ones(len(groups)))
+        if self.sizes is None:
+            raise InputError("Averaging areas needs their populations: give the model size=.")
+        totals = groups.sums(self.sizes)
+        if not totals.all():
+            raise InputError(
+                f"Column {self.size!r} is zero throughout {groups.describe(totals == 0)}, which "
+                "then has no mean."
+            )
+        return groups.matrix(self.sizes / totals[groups.codes])
+
+    def described(self, groups: Grouping) -> pd.DataFrame:
+        """A row per group, with its size and the columns that its rows share."""
+        table = groups.common_columns(self.table)
+        if self.size is not None and self.sizes is not None:
+            table[self.size] = groups.sums(self.sizes)
+        return table

@@ -1,0 +1,231 @@
+"""A survey's design, and the direct estimates that it gives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, warn
+from .._types import Floats, Integers, Mask
+from ..data._grouping import By, Grouping
+from ..data._ids import listing, show
+from ..data._table import column, is_blank, numbers_in, refuse_rows, rows_by_id, weights_in
+from ._domain_estimates import Covariance, DomainEstimates
+from ._linearisation import StageDeviations, Stages
+from ._replication import ReplicateDeviations, Replicates
+
+_ROUND_OFF = 1e-12  # of a standard error, beside the size of what was added up
+
+Deviations = StageDeviations | ReplicateDeviations
+
+
+def _divide(top: Floats, bottom: Any) -> Floats:
+    quotient: Floats = top / np.where(bottom == 0, np.nan, bottom)
+    return quotient
+
+
+class _Weighted(NamedTuple):
+    estimates: Floats
+    covariance: Covariance
+    divisor: Floats
+    linear: Floats  # to first order, an estimate's error is the weighted sum of its units' values
+    undefined: Mask  # in the sample, or in a replicate
+
+
+class Design:
+    """Survey microdata, with how they were sampled.
+
+    Parameters
+    ----------
+    data : pandas, Polars or Arrow table
+        A row per unit of the whole sample. Estimate for a part of it with `by`, and not by
+        filtering the rows, which would lose PSUs from the design.
+    weight : str, optional
+        The column of sampling weights. Without it they follow from `fpc`, or else are all one.
+    strata, psu : str or list of str, optional
+        PSUs are read within strata. By default there is one stratum, and each unit is a PSU.
+    fpc : str, optional
+        Each stratum's number of PSUs in the population; or, if none is above 1, its fraction.
+    lonely_psu : {"error", "certainty", "centre", "average", "collapse"}
+        What to do with a stratum that has one PSU.
+    replicates : list of str, optional
+        Columns of replicate weights, in place of `strata`, `psu` and `fpc`.
+    replicate_method : {"brr", "fay", "jackknife", "bootstrap", "successive_difference"}
+    fay : float
+        Fay's coefficient, for that method.
+    replicate_scale : float or list of float, optional
+        What multiplies each replicate's squared deviation, in place of the method's usual factor.
+    replicate_centre : {"estimate", "mean"}
+        Whether deviations are from the full-sample estimate, or from the replicates' mean.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        weight: str | None = None,
+        strata: By = None,
+        psu: By = None,
+        fpc: str | None = None,
+        lonely_psu: str = "error",
+        replicates: Sequence[str] | None = None,
+        replicate_method: str | None = None,
+        fay: float | None = None,
+        replicate_scale: float | Sequence[float] | None = None,
+        replicate_centre: str = "estimate",
+    ) -> None:
+        self._table = table = rows_by_id(data, None, "data")
+        self._weight_column = weight
+        self._weights = (
+            np.ones(len(table)) if weight is None else weights_in(table, weight, "weight")
+        )
+        if not self._weights.any():
+            raise InputError(f"Column {weight!r} is zero throughout: there is nothing to estimate.")
+        options = replicate_method, fay, replicate_scale
+        self._errors: Stages | Replicates
+        if replicates is None:
+            if any(option is not None for option in options) or replicate_centre != "estimate":
+                raise InputError("The replicate options need the weights' columns, in replicates=.")
+            self._errors = Stages.read(table, strata, psu, fpc, lonely_psu)
+            if weight is None and fpc is not None:
+                self._weights = 1 / self._errors.fraction[self._errors.psu]
+            return
+        if weight is None or any(option is not None for option in (strata, psu, fpc)):
+            raise InputError(
+                "replicates= needs weight=, and stands for strata=, psu= and fpc=: leave those out."
+            )
+        self._errors = Replicates.read(table, replicates, *options, replicate_centre)
+        ratio = self._errors.values.sum(axis=0).mean() / self._weights.sum()
+        if not 0.7 < ratio < 1.4:
+            raise InputError(
+                f"The replicate weights add up to {ratio:.3g} times column {weight!r}. If they are "
+                "factors, multiply them by it; otherwise check that they belong to that weight."
+            )
+
+    def __repr__(self) -> str:
+        errors = self._errors
+        if isinstance(errors, Replicates):
+            return f"Design({len(self._table):,} units, {len(errors.scales)} replicate weights)"
+        counts = f"PSUs: {len(errors.stratum):,}, strata: {len(errors.uses_grand_mean):,}"
+        return f"Design({len(self._table):,} units, {counts})"
+
+    def mean(self, y: str, by: By = None) -> DomainEstimates:
+        """The weighted mean of column `y`, in each domain of the columns `by`."""
+        return self._estimate([y], numbers_in(self._table, y, "y"), np.ones(len(self._table)), by)
+
+    def total(self, y: str, by: By = None) -> DomainEstimates:
+        """The weighted total of column `y`."""
+        return self._estimate([y], numbers_in(self._table, y, "y"), None, by)
+
+    def ratio(self, y: str, x: str, by: By = None) -> DomainEstimates:
+        """The total of column `y` over that of column `x`, in the units that have both."""
+        top, bottom = numbers_in(self._table, y, "y"), numbers_in(self._table, x, "x")
+        return self._estimate([y, x], np.where(np.isnan(bottom), np.nan, top), bottom, by)
+
+    def proportion(self, y: str, by: By = None, *, value: Any = None) -> DomainEstimates:
+        """The share of units whose `y` equals `value`; without it, `y` must be boolean or 0 and 1."""
+        values = column(self._table, y, "y")
+        blank = is_blank(values)
+        seen = values[~blank].unique().tolist()
+        if value is None:
+            value = 1
+            problem = f"Column {y!r} is neither 0 nor 1"
+            remedy = f"Name the category to count in value=: it has {listing(seen)}."
+            if not all(each in (0, 1) for each in seen):
+                wrong = ~blank & ~np.array(values.astype(object).isin([0, 1]))
+                refuse_rows(self._table, wrong, problem, remedy)
+        elif not pd.api.types.is_scalar(value) or value not in seen:
+            raise InputError(f"Column {y!r} is never {show(value)}. It has {listing(seen)}.")
+        counted = np.full(len(values), np.nan)
+        counted[~blank] = values[~blank].to_numpy(dtype=object) == value
+        return self._estimate([y], counted, np.ones(len(values)), by)
+
+    def _domains(
+        self, outcomes: list[str], missing: Mask, by: By, argument: str = "by"
+    ) -> tuple[Integers, Grouping]:
+        """The units that count, and their domains; one that loses every unit keeps its label."""
+        names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+        placed = np.ones(len(self._table), dtype=bool)
+        for name in names:
+            placed &= ~is_blank(column(self._table, name, argument))
+        left_out = {
+            f"lack {' or '.join(map(repr, outcomes))}": np.count_nonzero(missing),
+            f"lack {' or '.join(map(repr, names))}": np.count_nonzero(~placed & ~missing),
+        }
+        counts = " and ".join(f"{count:,} {what}" for what, count in left_out.items() if count)
+        if not (placed & ~missing).any():
+            raise InputError(f"No unit is left to estimate from: {counts}.")
+        if counts:
+            warn(
+                f"Of {len(placed):,} units, {counts}. They stay in the design and leave the "
+                "estimates, which then describe the others only."
+            )
+        domains = Grouping.of(self._table.loc[placed, [n for n in self._table if n in names]], by)
+        kept = ~missing[placed]
+        return np.flatnonzero(placed)[kept], Grouping(domains.labels, domains.codes[kept])
+
+    def _weighted(
+        self, y: Floats, x: Floats | None, units: Integers, domains: Grouping
+    ) -> _Weighted:
+        """The total of `y`, divided by that of `x` if there is one. They describe the `units`."""
+        weights = self._weights[units]
+        divisor = np.sign(domains.sums(weights)) if x is None else domains.sums(weights * x)
+        estimates = _divide(domains.sums(weights * y), divisor)
+        residuals = y if x is None else y - estimates[domains.codes] * x
+        linear = np.nan_to_num(_divide(residuals, divisor[domains.codes]))
+        if isinstance(self._errors, Stages):
+            covariance = self._errors.covariance_of(weights * linear, units, domains)
+            return _Weighted(estimates, covariance, divisor, linear, np.isnan(estimates))
+        replicated = self._errors.totals(y, units, domains)
+        if x is not None:
+            replicated = _divide(replicated, self._errors.totals(x, units, domains))
+        spread = self._errors.covariance_of(np.nan_to_num(estimates), replicated)
+        return _Weighted(estimates, spread, divisor, linear, np.isnan(replicated).any(axis=1))
+
+    def _clusters(self, units: Integers) -> tuple[Integers, Floats]:
+        """The PSU of each unit, and the share of its variance that the design leaves out."""
+        if isinstance(self._errors, Replicates):
+            return np.arange(len(units)), np.zeros(len(units))
+        psu = self._errors.psu[units]
+        return psu, np.where(self._errors.factor > 0, self._errors.fraction, 1)[psu]
+
+    def _deviations(self, units: Integers, domains: Grouping) -> Deviations:
+        if isinstance(self._errors, Stages):
+            return StageDeviations(self._errors, self._errors.psu[units], domains)
+        return ReplicateDeviations(self._errors, units, self._weights[units], domains)
+
+    def _estimate(self, names: list[str], y: Floats, x: Floats | None, by: By) -> DomainEstimates:
+        units, domains = self._domains(names, np.isnan(y), by)
+        weights, y, x = self._weights[units], y[units], None if x is None else x[units]
+        estimates, covariance, divisor, linear, undefined = self._weighted(y, x, units, domains)
+        count, size = domains.sums((weights > 0).astype(float)), domains.sums(weights)
+        cells, owners = domains.split_by(self._clusters(units)[0])
+        cell_weights = cells.sums(weights)
+        psus = owners.sums((cell_weights > 0).astype(float))
+
+        noise = _ROUND_OFF * _divide(domains.sums(weights * np.abs(y)), np.abs(divisor))
+        se = np.sqrt(covariance.diagonal())
+        se = np.where(np.isnan(estimates), np.nan, np.where(se > noise, se, 0))
+        centred = linear - _divide(domains.sums(weights * linear), size)[domains.codes]
+        simple = _divide(size * domains.sums(weights * np.nan_to_num(centred) ** 2), count - 1)
+        design_effect = _divide(se**2, np.where((se > 0) & (simple > noise**2), simple, 0))
+        flags = {
+            "no estimate": np.isnan(estimates),
+            "one PSU": psus == 1,
+            "zero variance": se == 0,
+            "undefined in a replicate": undefined,
+        }
+        columns = {
+            "estimate": estimates,
+            "se": se,
+            "n": count.astype(int),
+            "design_effect": design_effect,
+            "effective_n": count / design_effect,
+            "flag": np.select(list(flags.values()), list(flags), ""),
+        }
+        table, kind = pd.DataFrame(columns, index=domains.labels), "total" if x is None else "mean"
+        spread = _divide(owners.sums(cell_weights**2), divisor**2)
+        return DomainEstimates(table, covariance, kind, self._errors.freedom, spread)

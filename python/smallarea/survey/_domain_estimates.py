@@ -1,0 +1,96 @@
+"""Design-based estimates of a set of domains."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._options import one_of
+from .._types import Floats
+from ..data._table import indexed_by, numbers_in, refuse_rows
+from ._linearisation import Linearised
+from ._replication import Replicated, Replicates
+
+_MOST_IN_COVARIANCE = 15_000
+
+
+Covariance = Linearised | Replicated
+
+
+class DomainEstimates:
+    """Direct estimates, from a `Design` or from published replicates.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Indexed by domain: the `estimate`, its `se`, and a `flag` that is empty unless that error
+        cannot be trusted. A design adds the units `n`, the `design_effect` and `effective_n`.
+    kind : {"mean", "total"}
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        covariance: Covariance,
+        kind: str,
+        freedom: int,
+        spread: Floats | None = None,
+    ) -> None:
+        self.table, self.kind = table.copy(), kind
+        self._table, self._covariance, self._freedom = table, covariance, freedom
+        self._spread = spread  # what the weights alone say of each variance, up to a factor
+
+    @classmethod
+    def from_replicates(
+        cls,
+        data: Any,
+        estimate: str,
+        *,
+        area: str,
+        replicates: Sequence[str],
+        kind: str = "total",
+        replicate_method: str | None = None,
+        fay: float | None = None,
+        replicate_scale: float | Sequence[float] | None = None,
+        replicate_centre: str = "estimate",
+    ) -> DomainEstimates:
+        """From a table with a row per `area`, and a column for each replicate of its `estimate`.
+
+        `kind` says whether those are totals or means. The other options are those of `Design`.
+        """
+        table = indexed_by(data, area, "area")
+        values = numbers_in(table, estimate, "estimate")
+        refuse_rows(
+            table, np.isnan(values), f"Column {estimate!r} is missing", "Leave those rows out."
+        )
+        given = Replicates.read(
+            table, replicates, replicate_method, fay, replicate_scale, replicate_centre
+        )
+        covariance = given.covariance_of(values, given.values)
+        se = np.sqrt(covariance.diagonal())
+        columns = {"estimate": values, "se": se, "flag": np.where(se == 0, "zero variance", "")}
+        kind = one_of("kind", kind, ("mean", "total"))
+        return cls(pd.DataFrame(columns, index=table.index), covariance, kind, given.freedom)
+
+    @cached_property
+    def covariance(self) -> pd.DataFrame:
+        """Between the domains, labelled. It is singular if they outnumber the PSUs or replicates."""
+        ids, se = self._table.index, self._table["se"].to_numpy()
+        if len(ids) > _MOST_IN_COVARIANCE:
+            raise InputError(
+                f"A covariance of {len(ids):,} domains is too large; the limit is "
+                f"{_MOST_IN_COVARIANCE:,}. Use the standard errors in .table."
+            )
+        # What is zero but for round-off becomes zero, and a domain without an estimate has none.
+        kept = np.sign(se)
+        matrix = self._covariance.toarray() * np.outer(kept, kept)
+        np.fill_diagonal(matrix, se**2)
+        return pd.DataFrame(matrix, index=ids, columns=ids)
+
+    def __repr__(self) -> str:
+        return f"Direct estimates\n{self.table.to_string(max_rows=20)}"

@@ -1,0 +1,131 @@
+"""Variances from replicate estimates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._options import finite_number, one_of, positive_number
+from .._types import Floats, Integers, Sparse
+from ..data._grouping import Grouping
+from ..data._table import numbers_in, refuse_rows
+
+_METHODS = ("brr", "fay", "jackknife", "bootstrap", "successive_difference")
+
+
+def _scales(count: int, method: Any, fay: Any, scale: Any) -> Floats:
+    if (method == "fay") != (fay is not None) or (fay is not None and scale is not None):
+        raise InputError(
+            "replicate_method='fay' and Fay's coefficient, such as fay=0.5, go together, and "
+            "leave no place for replicate_scale=."
+        )
+    if method is None and scale is None:
+        raise InputError(
+            "Say how the replicates were made, with replicate_method= "
+            f"({', '.join(map(repr, _METHODS))}) or replicate_scale=. The survey's documentation "
+            "states it."
+        )
+    if method is not None:
+        one_of("replicate_method", method, _METHODS)
+    if pd.api.types.is_list_like(scale):
+        if isinstance(scale, dict) or len(scale) != count:
+            raise InputError(f"replicate_scale must be one number, or a list of {count}.")
+        return np.array([positive_number("replicate_scale", value) for value in scale])
+    if scale is not None:
+        return np.full(count, positive_number("replicate_scale", scale))
+    if fay is not None and not 0 <= finite_number("fay", fay) < 1:
+        raise InputError(f"fay must be at least 0 and below 1, not {fay!r}.")
+    usual = {
+        "jackknife": (count - 1) / count,
+        "bootstrap": 1 / (count - 1),
+        "successive_difference": 4 / count,
+    }
+    return np.full(count, usual.get(method, 1 / (count * (1 - (fay or 0)) ** 2)))
+
+
+@dataclass(frozen=True)
+class Replicates:
+    values: Floats  # (row, replicate): weights, or published estimates
+    scales: Floats
+    centres_on_mean: bool
+
+    @classmethod
+    def read(
+        cls, table: pd.DataFrame, names: Any, method: Any, fay: Any, scale: Any, centre: Any
+    ) -> Replicates:
+        names = list(names) if pd.api.types.is_list_like(names) else []
+        if len(names) < 2 or len(set(map(str, names))) < len(names):
+            raise InputError(
+                "replicates takes a list of two or more different columns, such as "
+                "[f'PWGTP{k}' for k in range(1, 81)]."
+            )
+        scales = _scales(len(names), method, fay, scale)
+        one_of("replicate_centre", centre, ("estimate", "mean"))
+        values = np.empty((len(table), len(names)))
+        for name, column in zip(names, values.T, strict=True):
+            # Some agencies' replicate weights are negative, and rightly so.
+            column[:] = numbers_in(table, name, "replicates")
+            refuse_rows(table, np.isnan(column), f"Column {name!r} is missing", "Fill it in.")
+        return cls(values, scales, centre == "mean")
+
+    @property
+    def freedom(self) -> int:
+        return len(self.scales) - 1
+
+    def totals(self, values: Floats, rows: Integers, domains: Grouping) -> Floats:
+        """Each domain's sum, over those `rows`, of `values` times each replicate's weight."""
+        from scipy import sparse
+
+        shape = len(domains), len(self.values)
+        sums: Floats = sparse.csr_array((values, (domains.codes, rows)), shape) @ self.values
+        return sums
+
+    def covariance_of(self, estimates: Floats, replicated: Floats) -> Replicated:
+        """`replicated` has a row per estimate. One that is undefined counts as no deviation."""
+        defined = np.isfinite(replicated)
+        centre = estimates
+        if self.centres_on_mean:
+            centre = replicated.sum(axis=1, where=defined) / np.maximum(defined.sum(axis=1), 1)
+        return Replicated(np.where(defined, replicated - centre[:, None], 0) * np.sqrt(self.scales))
+
+
+@dataclass(frozen=True)
+class Replicated:
+    deviations: Floats  # (estimate, replicate), scaled
+
+    def diagonal(self) -> Floats:
+        squares: Floats = np.sum(self.deviations**2, axis=1)
+        return squares
+
+    def mapped(self, matrix: Sparse) -> Replicated:
+        return Replicated(matrix @ self.deviations)
+
+    def toarray(self) -> Floats:
+        return self.deviations @ self.deviations.T
+
+
+class ReplicateDeviations:
+    """As `StageDeviations`. The scores of the `units` include their positive `weights`."""
+
+    def __init__(
+        self, replicates: Replicates, units: Integers, weights: Floats, domains: Grouping
+    ) -> None:
+        self._replicates, self._units, self._weights, self._domains = (
+            replicates,
+            units,
+            weights,
+            domains,
+        )
+        self.domain = np.repeat(np.arange(len(domains)), len(replicates.scales))
+        counts = domains.sums(np.ones(len(units)))
+        self.freedom = np.minimum(counts - 1, replicates.freedom)
+
+    def of(self, scores: Floats) -> Floats:
+        replicated = self._replicates.totals(scores / self._weights, self._units, self._domains)
+        return self._replicates.covariance_of(
+            self._domains.sums(scores), replicated
+        ).deviations.ravel()
