@@ -1,6 +1,6 @@
 """The unit-level model's figures in docs/validation.md.
 
-python -m bench.unit_validation [tables] [binary] [clusters] [schools] [collapsing]
+python -m bench.unit_validation [tables] [binary] [rare] [clusters] [schools] [collapsing]
 """
 
 from __future__ import annotations
@@ -53,15 +53,30 @@ def tables() -> None:
             direct = design.mean("y", by="area")
             area_level = sa.AreaModel.from_direct("~ x", direct, areas, priors=PAPER_PRIORS)
             alarms.append(comparison.informative)
-            for name, fit in {"FH": area_level.fit(seed=seed, **SETTINGS), **comparison.fits}.items():
-                scores[name, seed] = _scored(fit.estimates.summary(), areas.set_index("area")["truth"])
+            for name, fit in {
+                "FH": area_level.fit(seed=seed, **SETTINGS),
+                **comparison.fits,
+            }.items():
+                scores[name, seed] = _scored(
+                    fit.estimates.summary(), areas.set_index("area")["truth"]
+                )
                 draws = fit.parameters.draws[..., [0, 1, -1]] ** [1, 1, 2]
                 parameters[name, seed] = [*draws.mean(axis=(0, 1)), *draws.std(axis=(0, 1))]
-        names = [f"{what} {of}" for what in ("mean", "sd") for of in ("intercept", "slope", "variance")]
-        print(f"Tables {'1 and 2' if ignorable else '3 and 4'}; called informative: {np.mean(alarms):.3f}")
+        names = [
+            f"{what} {of}" for what in ("mean", "sd") for of in ("intercept", "slope", "variance")
+        ]
+        print(
+            f"Tables {'1 and 2' if ignorable else '3 and 4'}; called informative: "
+            f"{np.mean(alarms):.3f}"
+        )
         print(pd.DataFrame(parameters, names).T.groupby(level=0, sort=False).mean().T.round(4))
         by_area = pd.concat(scores).groupby(level=[0, 2], sort=False).mean()
-        table = by_area["coverage"].groupby(level=0, sort=False).describe().drop(columns=["count", "std"])
+        table = (
+            by_area["coverage"]
+            .groupby(level=0, sort=False)
+            .describe()
+            .drop(columns=["count", "std"])
+        )
         widths = by_area["width"].groupby(level=0).mean()
         print(table.assign(width=widths, ratio=widths / widths["efgl"]).round(3), flush=True)
 
@@ -75,12 +90,42 @@ def _by_method(
 
 def binary() -> None:
     scores = {}
-    for seed in range(30):
+    for seed in range(20):
         sample, units = workloads.informative_sample(seed, binary=True, units=True)
         options = {"area": "area", "population": units, "population_kind": "units"}
         truth = units.groupby("area")["truth"].mean()
-        scores |= _by_method("y ~ x", stratified(sample), truth, seed, family="bernoulli", **options)
+        scores |= _by_method(
+            "y ~ x", stratified(sample), truth, seed, family="bernoulli", **options
+        )
     _report("A binary outcome", scores)
+
+
+def rare() -> None:
+    """Most areas have one unit, or no event."""
+    scores = {}
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        areas = pd.DataFrame(
+            {"area": range(80), "size": 1, "truth": 1 / (1 + np.exp(rng.normal(2.5, 0.6, 80)))}
+        )
+        units = areas.loc[np.repeat(areas.index, np.resize([1, 5, 20, 60], 80))]
+        units = units.assign(
+            y=rng.binomial(1, units["truth"]), weight=rng.lognormal(0, 0.4, len(units))
+        )
+        options = {
+            "population": areas,
+            "population_kind": "cells",
+            "size": "size",
+            "family": "bernoulli",
+        }
+        model = sa.UnitModel("y ~ 1", sa.Design(units, weight="weight"), area="area", **options)
+        scored = _scored(model.fit(seed=seed, **SETTINGS).estimates.summary(), areas["truth"])
+        events = units.groupby("area")["y"].agg(["size", "sum"])
+        scores["all areas", seed], scores["one unit", seed] = scored, scored[events["size"] == 1]
+        scores["20 or more units, no event", seed] = scored[
+            (events["size"] >= 20) & (events["sum"] == 0)
+        ]
+    _report("An outcome of 9%", scores)
 
 
 def clusters() -> None:
@@ -91,8 +136,12 @@ def clusters() -> None:
                 sample, units = workloads.clustered_sample(seed, family == "bernoulli", reach)
                 design = sa.Design(sample, weight="weight", strata="stratum", psu="psu")
                 options = {"area": "area", "population": units, "population_kind": "units"}
-                fit = sa.UnitModel("y ~ x", design, family=family, **options).fit(seed=seed, **SETTINGS)
-                scores["areas", seed] = _scored(fit.estimates.summary(), units.groupby("area")["truth"].mean())
+                fit = sa.UnitModel("y ~ x", design, family=family, **options).fit(
+                    seed=seed, **SETTINGS
+                )
+                scores["areas", seed] = _scored(
+                    fit.estimates.summary(), units.groupby("area")["truth"].mean()
+                )
                 whole = pd.Series({"all": units["truth"].mean()})
                 totals["their mean", seed] = _scored(fit.estimates.aggregate().summary(), whole)
             _report(f"{family}, PSUs that reach {reach} areas", scores | totals)
@@ -128,10 +177,16 @@ def schools() -> None:
             design = school_sample(table, seed, by_county)
             scores |= _by_method("api00 ~ meals", design, truth, seed, **options)
             direct = design.mean("api00", by="cnum").table
-            interval = {"lower": direct["estimate"] - 1.96 * direct["se"], "upper": direct["estimate"] + 1.96 * direct["se"]}
+            interval = {
+                "lower": direct["estimate"] - 1.96 * direct["se"],
+                "upper": direct["estimate"] + 1.96 * direct["se"],
+            }
             scores["direct", seed] = _scored(direct.assign(**interval), truth)
             sizes.append(direct["n"].sum())
-        _report(f"{np.mean(sizes):.0f} schools, counties as {'strata' if by_county else 'domains'}", scores)
+        _report(
+            f"{np.mean(sizes):.0f} schools, counties as {'strata' if by_county else 'domains'}",
+            scores,
+        )
 
 
 def collapsing() -> None:
@@ -140,12 +195,16 @@ def collapsing() -> None:
         design = school_sample(table, seed, by_county=True)
         for least in (None, 5, 15):
             model = sa.UnitModel("api00 ~ meals", design, collapse=least, **options)
-            scores[f"collapse={least}", seed] = _scored(model.fit(seed=seed, **SETTINGS).estimates.summary(), truth)
+            scores[f"collapse={least}", seed] = _scored(
+                model.fit(seed=seed, **SETTINGS).estimates.summary(), truth
+            )
     _report("Schools, with partners from the unweighted fit", scores)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sa.ConvergenceWarning)  # the studies' runs are short
-    studies = {study.__name__: study for study in (tables, binary, clusters, schools, collapsing)}
+    studies = {
+        study.__name__: study for study in (tables, binary, rare, clusters, schools, collapsing)
+    }
     for study in sys.argv[1:] or studies:
         studies[study]()

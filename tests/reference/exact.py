@@ -16,7 +16,7 @@ class Moments(NamedTuple):
     variance_error: np.ndarray | float = 0.0
 
 
-def _mixture(log_weights, means, squares):
+def mixture(log_weights, means, squares):
     weights = np.exp(log_weights - np.max(log_weights))
     weights /= weights.sum()
     mean = weights @ np.array(means)
@@ -38,7 +38,7 @@ def common_mean_quadrature(direct, se, link, log_prior, means, sds):
         log_weights.append(np.log(evidence).sum() + log_prior(mean, sd))
         firsts.append([*(mass @ theta / evidence), mean, sd])
         seconds.append([*(mass @ theta**2 / evidence), mean**2, sd**2])
-    return _mixture(np.array(log_weights), firsts, seconds)
+    return mixture(np.array(log_weights), firsts, seconds)
 
 
 def linear_quadrature(direct, covariance, x, prior_mean, prior_sd, kernels, grids, log_prior):
@@ -61,7 +61,7 @@ def linear_quadrature(direct, covariance, x, prior_mean, prior_sd, kernels, grid
         centre = mean + gain @ residual
         firsts.append([*centre, *sds])
         seconds.append([*(centre**2 + np.diag(prior - gain @ prior[seen])), *np.square(sds)])
-    return _mixture(np.array(log_weights), firsts, seconds)
+    return mixture(np.array(log_weights), firsts, seconds)
 
 
 def weighted_prior_draws(draws, log_likelihood):

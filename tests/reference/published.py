@@ -52,3 +52,34 @@ ARIZONA = {
     "sd": [0.03481, 0.02652, 0.02498, 0.31796, 0.01682],
     "mcse": [0.00088, 0.00075, 0.00079, 0.00841, 0.00061],
 }
+
+# R hbsae 1.2: the 12 counties of Battese, Harter and Fuller, unweighted, with flat priors on the
+# coefficients and the county variance, and the density 1 / v**2 on the unit variance v.
+CORN_MEAN = [
+    124.566,
+    125.094,
+    108.682,
+    113.138,
+    140.881,
+    110.922,
+    115.332,
+    123.174,
+    113.254,
+    123.429,
+    110.018,
+    131.174,
+]
+CORN_SD = [
+    10.6204,
+    10.4495,
+    11.2533,
+    9.1783,
+    8.7979,
+    7.9691,
+    7.6616,
+    7.6778,
+    7.2272,
+    6.4831,
+    7.1666,
+    6.1157,
+]

@@ -24,7 +24,7 @@ def survey(seed=0, strata=4, psus=3, units=4):
 
 
 def by_hand(table, statistic, fpc=False):
-    """Each domain's estimate, and the covariance from numerical derivatives in the PSUs' weights."""
+    """Each domain's estimate, and their covariance from derivatives in the PSUs' weights."""
 
     def estimate(weights):
         sums = table[["y", "x"]].assign(one=1).mul(weights, axis=0).groupby(table["d"]).sum()

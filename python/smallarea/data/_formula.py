@@ -22,7 +22,10 @@ _NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\d[\d\s,.']*([eE][-+]?\d+)?\s*%?\s*|\s
 # Outside a call or braces, the formula language reads x**2 as x crossed with itself: plain x.
 _CALL = re.compile(r"\w+\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|\{[^}]*\}|`[^`]*`")
 _BARE_POWER = re.compile(r"\w\s*(\*\*|\^)")
-_USE_A_LINK = "Transforming it would not transform its standard error. Use link='log' or link='logit' instead."
+_USE_A_LINK = (
+    "Transforming it would not transform its standard error. Use link='log' or link='logit' "
+    "instead."
+)
 _EFFECTS_HINT = "Random effects go in effects=[IID('column')]."
 
 

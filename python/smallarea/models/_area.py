@@ -151,7 +151,7 @@ class AreaModel:
         covariance: str = "auto",
         **options: Any,
     ) -> AreaModel:
-        """The model of a design's direct estimates. Its `covariance_treatment` says how it took them.
+        """The model of a design's estimates. Its `covariance_treatment` says how it took them.
 
         Parameters
         ----------

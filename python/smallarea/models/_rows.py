@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -106,9 +106,6 @@ class Means:
             link, design, alike.matrix(np.ones(len(self.rows))) @ weights.T
         )
         return population.sums(latent, self.own_sd, threads, control)
-
-    def take(self, rows: Integers) -> Means:
-        return replace(self, rows=self.rows.take(rows), shift=self.shift[rows])
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Runs(Protocol):
         seed: int,
         control: _core.Control,
     ) -> Run:
-        """The output's parts, the latent draws, each chain's statistics and each part's screening."""
+        """The output's parts, the latent draws, the chains' statistics, the parts' screenings."""
 
 
 @dataclass(frozen=True)

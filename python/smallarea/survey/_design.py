@@ -126,7 +126,7 @@ class Design:
         return self._estimate([y, x], np.where(np.isnan(bottom), np.nan, top), bottom, by)
 
     def proportion(self, y: str, by: By = None, *, value: Any = None) -> DomainEstimates:
-        """The share of units whose `y` equals `value`; without it, `y` must be boolean or 0 and 1."""
+        """The share of units whose `y` equals `value`. Without it, `y` must be binary."""
         values = column(self._table, y, "y")
         blank = is_blank(values)
         seen = values[~blank].unique().tolist()
@@ -183,7 +183,7 @@ class Design:
         if x is not None:
             replicated = _divide(replicated, self._errors.totals(x, units, domains))
         spread = self._errors.covariance_of(np.nan_to_num(estimates), replicated)
-        return _Weighted(estimates, spread, divisor, linear, np.isnan(replicated).any(axis=1))
+        return _Weighted(estimates, spread, divisor, linear, np.isnan(replicated.sum(axis=1)))
 
     def _clusters(self, units: Integers) -> tuple[Integers, Floats]:
         """The PSU of each unit, and the share of its variance that the design leaves out."""

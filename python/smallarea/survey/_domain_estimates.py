@@ -79,7 +79,7 @@ class DomainEstimates:
 
     @cached_property
     def covariance(self) -> pd.DataFrame:
-        """Between the domains, labelled. It is singular if they outnumber the PSUs or replicates."""
+        """Between the domains, labelled; singular if they outnumber the PSUs or replicates."""
         ids, se = self._table.index, self._table["se"].to_numpy()
         if len(ids) > _MOST_IN_COVARIANCE:
             raise InputError(

@@ -37,7 +37,7 @@ def _sampling_fractions(table: pd.DataFrame, fpc: str, strata: Grouping, counts:
 
 
 def _paired(lonely: Mask) -> Integers:
-    """The stratum that each joins: the lonely ones in twos, and an odd one out with the last two."""
+    """The stratum that each joins: the lonely ones in twos, and an odd one with the last two."""
     joined, singles = np.arange(len(lonely)), np.flatnonzero(lonely)
     if len(singles) == 1:
         joined[singles] = singles - 1 if singles[0] else 1
@@ -80,7 +80,8 @@ class Stages:
                     f"There is only one PSU in {layers.describe(lonely)}, so its variance cannot "
                     "be estimated. Choose a remedy with lonely_psu=: 'certainty' if the PSU was "
                     "sure to be drawn, 'centre' to measure it from the mean of all PSUs, "
-                    "'average' to give it the other strata's average variance, or 'collapse' to join strata."
+                    "'average' to give it the other strata's average variance, or 'collapse' to "
+                    "join strata."
                 )
             if lonely_psu == "collapse":
                 stratum = np.unique(_paired(lonely), return_inverse=True)[1][stratum]

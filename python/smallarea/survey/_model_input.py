@@ -1,4 +1,4 @@
-"""Direct estimates made fit for a model: no zero variances, and a covariance that can be inverted."""
+"""Direct estimates made fit for a model: no zero variances, and an invertible covariance."""
 
 from __future__ import annotations
 

@@ -141,7 +141,7 @@ class GroupCovariance:
         return covariance
 
     def between(self, first: Floats, second: Floats) -> Floats:
-        covariance = (1 - self.share) * self.design_effect * self._by_model(first, second)
+        covariance: Floats = (1 - self.share) * self.design_effect * self._by_model(first, second)
         return (
             covariance + self.share * self._by_design(first, second)
             if self.share.any()

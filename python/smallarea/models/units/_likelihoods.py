@@ -10,7 +10,7 @@ from ... import _core
 from ..._types import Floats, Integers
 from ...data._grouping import Grouping
 from .._predictor import LinearPredictor
-from .._rows import Rows
+from .._rows import Means, Rows
 from ._covariance import Scores
 from ._functions import Functions, standardised_functions
 from ._sample import Units
@@ -53,6 +53,12 @@ class Likelihoods:
     def outcome(self) -> Floats:
         """In the sampler's units."""
         return (self.units.outcome - self.predictor.scale.shift) / self.predictor.scale.unit
+
+    @property
+    def means(self) -> Means:
+        scale = self.predictor.scale
+        link = "logit" if self.binary else "identity"
+        return Means(self.rows, link, scale.unit, np.full(len(self.rows), scale.shift))
 
     def independent(self, weight: Floats) -> Posterior:
         """Each unit's log-likelihood is multiplied by its `weight`."""

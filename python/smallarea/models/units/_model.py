@@ -12,7 +12,7 @@ import pandas as pd
 from ... import _core
 from ..._errors import InputError, warn
 from ..._options import one_of
-from ..._types import Integers
+from ..._types import Floats, Integers
 from ...data._formula import design_matrix, split_formula
 from ...data._grouping import Grouping
 from ...data._identification import require_identified
@@ -26,13 +26,14 @@ from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
 from .._rows import JointRuns, Means, Rows
 from .._sampling import Mixing, Settings, interruptibly, sample
 from ._collapsing import only_joined, partners, read_collapse
+from ._informativeness import informativeness
 from ._likelihoods import Likelihoods, Posterior
 from ._population import Population
 from ._results import UnitResults
-from ._sample import Units
+from ._sample import UNIT, Units
+from ._totals import AreaTotals
 
 _METHODS = ("efgl", "pseudo", "unweighted")
-_UNIT = "unit"
 _DEAR_ROWS = 50_000  # with more, a repeated run is dear, and no more is asked than the draws need
 
 
@@ -65,6 +66,9 @@ class UnitModel:
         Nested or coarser effects, such as ``IID("county")``, and slopes: ``IID(area, slope="x")``.
     unit_effect : bool
         An effect of each unit's own, for the unweighted Bernoulli model.
+    finite_population : bool, optional
+        Whether an area's estimate includes the mean of its units' own errors, which matters in a
+        small population. It is for normal outcomes, and the default for a population of units.
     priors : Priors, optional
         The units' own errors or effects are named "unit".
     """
@@ -83,6 +87,7 @@ class UnitModel:
         collapse: str | int | None = None,
         effects: Iterable[IID] = (),
         unit_effect: bool = False,
+        finite_population: bool | None = None,
         priors: Priors | None = None,
     ) -> None:
         binary = one_of("family", family, ("normal", "bernoulli")) == "bernoulli"
@@ -94,7 +99,7 @@ class UnitModel:
         self._population = Population.read(population, population_kind, area, size)
         shared = [IID(area), *checked_effects(effects, [IID(area)])]
         self._formula, self._family = formula, family
-        self._options = {
+        self._options: dict[str, Any] = {
             "area": area,
             "population_kind": population_kind,
             "size": size,
@@ -115,8 +120,8 @@ class UnitModel:
             )
         self._population.require_enough(terms, matrix, table, binary)
         in_sample, in_population = self._population.bind(shared, table)
-        if any(effect.name == _UNIT for effect in in_sample):
-            raise InputError(f"{_UNIT!r} is the name of the units' own errors. Rename that column.")
+        if any(effect.name == UNIT for effect in in_sample):
+            raise InputError(f"{UNIT!r} is the name of the units' own errors. Rename that column.")
         everyone = np.ones(len(table), dtype=bool)
         require_identified(matrix, table, everyone, "sampled units")
         areas = in_population[0].levels
@@ -127,11 +132,13 @@ class UnitModel:
                 collapse, table, in_sample[0].levels, areas.common_columns(self._population.table)
             )
         )
+        self._is_finite = self._population.is_finite(
+            finite_population, binary, in_sample[0].levels.sums(None), areas
+        )
+        self._options["finite_population"] = self._is_finite
         if unit_effect:
             in_sample.append(
-                BoundEffect(
-                    _UNIT, Grouping(pd.Index(units.rows, name="row"), np.arange(len(table)))
-                )
+                BoundEffect(UNIT, Grouping(pd.Index(units.rows, name="row"), np.arange(len(table))))
             )
         del table
 
@@ -141,7 +148,7 @@ class UnitModel:
             matrix,
             everyone,
             constant=constant,
-            own=None if binary else _UNIT,
+            own=None if binary else UNIT,
             effects=in_sample,
             scale=scale,
             priors=priors,
@@ -167,7 +174,8 @@ class UnitModel:
         unsampled = f" ({np.sum(counts == 0):,} unsampled)" if not counts.all() else ""
         return (
             f"UnitModel({self._formula!r}, {self._family}{counted}, {self._method}, "
-            f"{len(units.rows):,} units, {len(counts):,} areas{unsampled})"
+            f"{len(units.rows):,} units, {len(counts):,} "
+            f"areas{unsampled}{', finite' * self._is_finite})"
         )
 
     def _joined(self, control: _core.Control) -> Integers:
@@ -201,50 +209,39 @@ class UnitModel:
         ConvergenceWarning, DataWarning
             When the result should not be published as it is.
         """
-        fit, results = self._fit(Settings.checked(draws, chains, seed, threads, progress))
-        if self._method == "unweighted" and (p_value := results.informativeness()) < INFORMATIVE:
+        fit, latent = self._fit(Settings.checked(draws, chains, seed, threads, progress))
+        if (
+            self._method == "unweighted"
+            and (p_value := informativeness(self._sample, latent)) < INFORMATIVE
+        ):
             warn(
                 f"The design is informative: the weights predict the unweighted model's residuals "
                 f"(p = {p_value:.1g}), so its estimates are biased. Use method='efgl'."
             )
         return fit
 
-    def _fit(self, settings: Settings) -> tuple[UnitFit, UnitResults]:
-        likelihoods, predictor = self._sample, self._sample.predictor
-        areas = self._population.groups(self._population.area)
+    def _fit(self, settings: Settings) -> tuple[UnitFit, Floats]:
+        likelihoods, predictor, areas = self._sample, self._sample.predictor, self._population.areas
         settings.require_memory_for(len(areas) + 2 * predictor.latent_count)
         joined = interruptibly(self._joined)
         posterior = interruptibly(partial(self._posterior, joined))
+        units, functions = likelihoods.units, posterior.functions
+        weight = np.ones(len(units.rows)) if self._method == "unweighted" else units.weight
+        totals = AreaTotals(likelihoods, weight, joined, functions)
+        results = UnitResults(totals, self._population, self._means, self._is_finite, settings)
 
         def runs(control: _core.Control) -> JointRuns:
             return JointRuns(
                 _core.JointSampler(posterior.model, posterior.start, control),
                 partial(posterior.completed, seed=settings.seed),
-                partial(self._means.sums, self._population.averaging(areas)),
+                partial(results.sums, self._population.averaging(areas)),
             )
 
         work = len(likelihoods.rows) if likelihoods.binary else predictor.width
-        drawn = sample(
-            runs,
-            predictor.parameter_draws,
-            Mixing(work, 0.11 if work > _DEAR_ROWS else 0.2),
-            settings,
-        )
+        mixing = Mixing(work, 0.11 if work > _DEAR_ROWS else 0.2)
+        drawn = sample(runs, predictor.parameter_draws, mixing, settings)
         if likelihoods.binary:
             predictor.refuse_runaway_sds(drawn.latent)
-        functions, units = posterior.functions, likelihoods.units
-        del posterior
-        weight = np.ones(len(units.rows)) if self._method == "unweighted" else units.weight
-        results = UnitResults(
-            likelihoods,
-            self._population,
-            self._means,
-            weight,
-            joined,
-            functions,
-            drawn.latent,
-            settings,
-        )
         fit = UnitFit(
             description=repr(self),
             estimates=results.areas(drawn.parts[0]),
@@ -253,15 +250,15 @@ class UnitModel:
             seed=settings.seed,
             threads=settings.threads,
             sampler=drawn.statistics,
-            check=results.checks,
-            domain=results.domain,
-            units=results.units,
-            functions=results.function_table().loc[areas.labels],
+            check=partial(results.checks, drawn.latent),
+            domain=partial(results.domain, drawn.latent),
+            units=partial(results.units, drawn.latent),
+            functions=totals.described().loc[areas.labels],
             treatment=functions.treatment if functions and self._method == "efgl" else "",
         )
         drawn.check.warn_unless_converged(fit.parameters.areas.index, [areas.labels])
         predictor.warn_of_pressed_bounds(drawn.latent)
-        return fit, results
+        return fit, drawn.latent
 
     def compare_methods(
         self,
@@ -287,8 +284,8 @@ class UnitModel:
                     **self._options,
                 )
             )
-            fits[method], results = model._fit(settings)
-        return MethodComparison(fits, results.informativeness())
+            fits[method], latent = model._fit(settings)
+        return MethodComparison(fits, informativeness(model._sample, latent))
 
 
 def _check_options(design: Any, binary: bool, method: str, collapse: Any, unit_effect: Any) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,8 @@ class Population:
         if areas.parents(values.codes) is None:
             varies = areas.split_by(values.codes)[1].sums(None) > 1
             raise InputError(
-                f"{what} varies within {areas.describe(varies)}, which area means cannot describe. "
+                f"{what} varies within {areas.describe(varies)}, which area means cannot "
+                f"describe. "
                 f"{_NEEDS_MORE}"
             )
         with reading("population"):
@@ -114,6 +116,28 @@ class Population:
             )
         for name in design.categories:
             self._require_common(sample, Grouping.of(sample, name), f"The category {name!r}")
+
+    def is_finite(self, wanted: Any, binary: bool, counts: Floats, areas: Grouping) -> bool:
+        """Whether to estimate the means of the population's own outcomes. `counts` are the sample's."""
+        if wanted not in (None, True, False):
+            raise InputError(f"finite_population must be True, False or None, not {wanted!r}.")
+        if wanted is False or (wanted is None and (binary or self.kind != "units")):
+            return False
+        if binary or self.sizes is None:
+            raise InputError(
+                "finite_population=True needs family='normal', and size= or a population of units."
+            )
+        sizes = areas.sums(self.sizes)
+        if (short := sizes < np.maximum(counts, 1)).any() and wanted:
+            raise InputError(
+                f"The population is smaller than the sample in {areas.describe(short)}. "
+                "finite_population=True needs sizes that count single units."
+            )
+        return bool(wanted or (not short.any() and counts.sum() < sizes.sum()))
+
+    @cached_property
+    def areas(self) -> Grouping:
+        return self.groups(self.area)
 
     def groups(self, by: By) -> Grouping:
         """Areas keep the order of a table of means."""

@@ -15,6 +15,8 @@ from ...data._table import numbers_in
 from ...survey._design import Design
 from .._coefficients import PredictorScale
 
+UNIT = "unit"  # the name of the units' own errors or effects
+
 
 @dataclass(frozen=True)
 class Units:
@@ -59,7 +61,10 @@ class Units:
     def scaled_weight(self, areas: Grouping) -> Floats:
         """Folsom's: in each area they add up to Kish's effective sample size."""
         weight = self.weight / self.weight.mean()
-        return weight * areas.sums(weight)[areas.codes] / areas.sums(weight**2)[areas.codes]
+        scaled: Floats = (
+            weight * areas.sums(weight)[areas.codes] / areas.sums(weight**2)[areas.codes]
+        )
+        return scaled
 
     def predictor_scale(self, has_constant: bool) -> PredictorScale:
         """Centres the default priors on the pooled mean, in a way that no unit affects."""

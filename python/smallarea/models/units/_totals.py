@@ -1,0 +1,130 @@
+"""Each area's weighted total of residuals: what it says of the model, and of the area's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ... import _core
+from ..._types import Floats, Integers, Sparse
+from ...data._draws import as_rows
+from ...data._grouping import Grouping
+from ._functions import Functions
+from ._likelihoods import Likelihoods
+
+_MOST_DRAWS_CHECKED = 400
+
+
+@dataclass(frozen=True)
+class AreaTotals:
+    """Areas that were joined have one total. Arrays by area follow the levels of its effect."""
+
+    sample: Likelihoods
+    weight: Floats  # of each unit, as the method sees it
+    joined: Integers  # each area's group, or -1
+    functions: Functions | None
+
+    @property
+    def _totals(self) -> Grouping:
+        """Of the areas."""
+        codes, distinct = pd.factorize(
+            np.where(self.joined < 0, np.arange(len(self.joined)), -1 - self.joined)
+        )
+        return Grouping(pd.RangeIndex(len(distinct)), codes)
+
+    @property
+    def _adding(self) -> Sparse:
+        return self._totals.take(self.sample.areas.codes).matrix(self.weight)
+
+    def _residuals(self, latent: Floats, threads: int, control: _core.Control) -> Floats:
+        adding = self._adding
+        residuals: Floats = adding @ self.sample.units.outcome - self.sample.means.sums(
+            adding, latent, threads, control
+        )
+        return residuals
+
+    def _variances(self, of_units: Floats) -> Floats:
+        """The units' are in the sampler's scale, and the result in the user's."""
+        shares = self.weight**2 * of_units
+        if self.functions is not None:
+            groups = self.functions.groups
+            shares = (self.functions.variance / groups.sums(None))[groups.codes]
+        return (
+            self._totals.take(self.sample.areas.codes).sums(shares)
+            * self.sample.predictor.scale.unit**2
+        )
+
+    def mean_errors(
+        self, sizes: Floats, latent: Floats, seed: int, threads: int, control: _core.Control
+    ) -> Floats:
+        """Draws of the mean of each area's `sizes` normal unit errors, given its total.
+
+        The sample explains at most its own fraction of them, and never quite all.
+        """
+        areas, total, predictor = self.sample.areas, self._totals.codes, self.sample.predictor
+        sd = latent[..., predictor.width, None]
+        typical, counts, weights = np.mean(sd**2), areas.sums(None), areas.sums(self.weight)
+        variances = np.where(
+            counts > 0, self._variances(np.full(len(self.weight), typical))[total], 1
+        )
+        explained = np.minimum(
+            (weights * predictor.scale.unit) ** 2 * typical / (sizes * variances),
+            counts / (np.maximum(sizes, counts) + 1),
+        )
+        errors = np.random.default_rng([seed, 1]).standard_normal((*sd.shape[:2], len(sizes)))
+        errors *= sd * predictor.scale.unit
+        errors *= np.sqrt((1 - explained) / sizes)
+        errors += self._residuals(latent, threads, control)[..., total] * (
+            explained / np.where(counts > 0, weights, 1)
+        )
+        return errors
+
+    def without_area_effects(self, latent: Floats) -> Floats:
+        """One draw: the mean of the others, with those effects at zero."""
+        typical: Floats = latent.mean(axis=(0, 1), keepdims=True)
+        typical[..., slice(*self.sample.rows.starts[:2])] = 0
+        return typical
+
+    def checks(self, latent: Floats) -> tuple[float, pd.DataFrame]:
+        """The posterior predictive p-value, and each area's residual and shrinkage."""
+        from scipy.special import chdtrc
+
+        sample, totals, control = self.sample, self._totals, _core.Control()
+        typical, draws = latent.mean(axis=(0, 1)), as_rows(latent)
+        of_units = sample.scores(typical, by_design=False).variance
+        variance = self._variances(of_units)
+        sampled = variance > 0
+        residuals = self._residuals(
+            draws[None, :: -(-len(draws) // _MOST_DRAWS_CHECKED)], 1, control
+        )[0]
+        misfit = np.sum(residuals[:, sampled] ** 2 / variance[sampled], axis=1)
+
+        area_sd = (
+            typical[sample.predictor.width + (not sample.binary)] * sample.predictor.scale.unit
+        )
+        pulls = area_sd * sample.areas.sums(self.weight * (of_units if sample.binary else 1))
+        whole = np.where(sampled, variance + totals.sums(pulls**2), np.nan)
+        gaps = self._residuals(self.without_area_effects(latent), 1, control)[0, 0]
+        columns = {
+            "residual": gaps / np.sqrt(whole),
+            "shrinkage": np.nan_to_num(variance / whole, nan=1),
+        }
+        table = pd.DataFrame(columns).iloc[totals.codes].set_axis(sample.areas.labels)
+        return float(chdtrc(sampled.sum(), misfit).mean()), table
+
+    def described(self) -> pd.DataFrame:
+        areas, functions = self.sample.areas, self.functions
+        counts = areas.sums(None)
+        share = (
+            np.zeros(len(areas.codes))
+            if functions is None
+            else functions.design_share[functions.groups.codes]
+        )
+        columns = {
+            "n": counts.astype(int),
+            "design_share": areas.sums(share) / np.maximum(counts, 1),
+            "joined": pd.Series(self.joined + 1, dtype="Int64").mask(self.joined < 0).array,
+        }
+        return pd.DataFrame(columns, index=areas.labels)

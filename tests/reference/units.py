@@ -1,0 +1,76 @@
+"""Unit-level posteriors in plain NumPy: by quadrature, and by the Gibbs sampler of Singh et al."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+from .exact import mixture
+
+
+def indicators(values, levels=None):
+    values = np.asarray(values)
+    return (values[:, None] == (np.unique(values) if levels is None else np.asarray(levels))) * 1.0
+
+
+def gaussian_quadrature(data, loadings, noise, prior_sd, outputs, grids):
+    """Moments of (`outputs @ x`, sds), where `data ~ N(loadings @ x, noise(*sds))`.
+
+    x is normal about zero with the sds `prior_sd(*sds)`, and each of the sds is half-normal(1).
+    """
+    log_weights, firsts, seconds = [], [], []
+    for sds in itertools.product(*grids):
+        prior = prior_sd(*sds) ** 2
+        marginal = loadings * prior @ loadings.T + noise(*sds)
+        cross = outputs * prior @ loadings.T
+        solved = np.linalg.solve(marginal, np.column_stack([data, cross.T]))
+        misfit = np.linalg.slogdet(marginal)[1] + data @ solved[:, 0]
+        log_weights.append(-(misfit + np.sum(np.square(sds))) / 2)
+        centre = cross @ solved[:, 0]
+        variance = outputs**2 @ prior - np.sum(cross * solved[:, 1:].T, axis=1)
+        firsts.append([*centre, *sds])
+        seconds.append([*(centre**2 + variance), *np.square(sds)])
+    return mixture(np.array(log_weights), firsts, seconds)
+
+
+def efgl_gibbs(sample, means, *, draws, warm_up, rng):
+    """Section 6 of the paper, for `y ~ x` with areas made of strata, under its priors.
+
+    The design covariance is taken once, at the weighted fit with a free effect per area. Returns
+    draws of (areas, intercept, slope, sd).
+    """
+    area, w, x, y = (sample[name].to_numpy() for name in ("area", "weight", "x", "y"))
+    size, x_total, y_total = (np.bincount(area, w * values) for values in (1, x, y))
+    centred_x, centred_y = x - (x_total / size)[area], y - (y_total / size)[area]
+    residual = centred_y - centred_x * (w * centred_x @ y) / (w * centred_x @ x)
+    scores = pd.DataFrame({"own": w * residual, "slope": w * residual * x})
+    strata = scores.groupby(sample["stratum"].to_numpy())
+    count = strata["own"].transform("size").to_numpy()
+    factor = count / (count - 1) * (1 - count / sample["fpc"].to_numpy())
+    own, slope = (scores - strata.transform("mean")).to_numpy().T
+    variance, cross = np.bincount(area, factor * own**2), np.bincount(area, factor * own * slope)
+    shares = cross / variance
+    last_variance = factor @ slope**2 - shares @ cross  # equation 5.3
+    # The slope's orthogonal function is `target - of_effects @ (intercept + effects) - ...`.
+    of_effects = x_total - shares * size
+    target, of_slope = w * x @ y - shares @ y_total, w * x @ x - shares @ x_total
+    local, last = np.column_stack([size, x_total]), np.array([of_effects.sum(), of_slope])
+    covariance = np.linalg.inv(local.T / variance @ local + np.outer(last, last) / last_variance)
+    root = np.linalg.cholesky(covariance)
+
+    effects, spread, kept = np.zeros(len(size)), 1.0, []
+    for _ in range(warm_up + draws):
+        pull = local.T @ ((y_total - size * effects) / variance)
+        pull += last * (target - of_effects @ effects) / last_variance
+        beta = covariance @ pull + root @ rng.normal(size=2)
+        function = target - of_effects @ effects - last @ beta
+        precision = size**2 / variance + of_effects**2 / last_variance + 1 / spread
+        pulls = size * (y_total - local @ beta) / variance
+        noise = rng.normal(size=len(size)) / np.sqrt(precision)
+        for i, loading in enumerate(of_effects):
+            function += loading * effects[i]
+            effects[i] = (pulls[i] + loading * function / last_variance) / precision[i] + noise[i]
+            function -= loading * effects[i]
+        spread = (1e-3 + effects @ effects / 2) / rng.gamma(1e-3 + len(size) / 2)
+        kept.append(np.concatenate([beta[0] + beta[1] * means + effects, beta, [spread**0.5]]))
+    return np.array(kept[warm_up:])
