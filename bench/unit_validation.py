@@ -121,6 +121,12 @@ def rare() -> None:
         model = sa.UnitModel("y ~ 1", sa.Design(units, weight="weight"), area="area", **options)
         scored = _scored(model.fit(seed=seed, **SETTINGS).estimates.summary(), areas["truth"])
         events = units.groupby("area")["y"].agg(["size", "sum"])
+        pseudo = sa.UnitModel(
+            "y ~ 1", sa.Design(units, weight="weight"), area="area", method="pseudo", **options
+        )
+        scores["by pseudo", seed] = _scored(
+            pseudo.fit(seed=seed, **SETTINGS).estimates.summary(), areas["truth"]
+        )
         scores["all areas", seed], scores["one unit", seed] = scored, scored[events["size"] == 1]
         scores["20 or more units, no event", seed] = scored[
             (events["size"] >= 20) & (events["sum"] == 0)
@@ -136,9 +142,9 @@ def clusters() -> None:
                 sample, units = workloads.clustered_sample(seed, family == "bernoulli", reach)
                 design = sa.Design(sample, weight="weight", strata="stratum", psu="psu")
                 options = {"area": "area", "population": units, "population_kind": "units"}
-                fit = sa.UnitModel("y ~ x", design, family=family, **options).fit(
-                    seed=seed, **SETTINGS
-                )
+                fit = sa.UnitModel(
+                    "y ~ x", design, family=family, finite_population=False, **options
+                ).fit(seed=seed, **SETTINGS)
                 scores["areas", seed] = _scored(
                     fit.estimates.summary(), units.groupby("area")["truth"].mean()
                 )

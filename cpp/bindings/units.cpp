@@ -18,9 +18,12 @@ void bind_units(py::module_& module) {
            "weight"_a);
   py::classh<IndependentOutcomes, JointLikelihood>(module, "IndependentOutcomes")
       .def(py::init<Family, UnitRows>(), "family"_a, "rows"_a);
+  py::class_<Proportions>(module, "Proportions")
+      .def(py::init<Vector, Vector, Vector>(), "observed"_a, "unit"_a, "spread"_a);
   py::classh<EstimatingFunctions, JointLikelihood>(module, "EstimatingFunctions")
-      .def(py::init<Link, UnitRows, const SparseMatrix&, const SparseMatrix&, Matrix>(), "link"_a,
-           "rows"_a, "local"_a, "shared_errors"_a, "overall"_a);
+      .def(
+          py::init<Link, UnitRows, const SparseMatrix&, const SparseMatrix&, Matrix, Proportions>(),
+          "link"_a, "rows"_a, "local"_a, "shared_errors"_a, "overall"_a, "proportions"_a);
   py::class_<Population>(module, "Population")
       .def(py::init<Link, std::shared_ptr<const Design>, const SparseMatrix&>(), "link"_a,
            "design"_a, "weights"_a)

@@ -140,9 +140,18 @@ class UnitRows:
 class IndependentOutcomes(JointLikelihood):
     def __init__(self, family: Family, rows: UnitRows) -> None: ...
 
+class Proportions:
+    def __init__(self, observed: Floats, unit: Floats, spread: Floats) -> None: ...
+
 class EstimatingFunctions(JointLikelihood):
     def __init__(
-        self, link: Link, rows: UnitRows, local: Sparse, shared_errors: Sparse, overall: Floats
+        self,
+        link: Link,
+        rows: UnitRows,
+        local: Sparse,
+        shared_errors: Sparse,
+        overall: Floats,
+        proportions: Proportions,
     ) -> None: ...
 
 class Population:

@@ -124,14 +124,15 @@ def test_bernoulli_models_match_weighted_draws_from_the_prior(method):
         scaled = w * w.groupby(sample["area"]).transform(lambda w: w.sum() / (w @ w))
         log_likelihood = log_expit((2 * y - 1) * predictor) @ scaled.to_numpy()
     if method == "efgl":
-        rows = model._sample.rows
-        instruments = (
-            functions_of(model, 6)[0]
-            @ np.column_stack([rows.columns, rows.of_effects().toarray()]).T
+        rows, weighted = model._sample.rows, indicators(sample["area"]) * sample[["w"]].to_numpy()
+        scores = np.column_stack([rows.columns, rows.of_effects().toarray()]).T * w.to_numpy()
+        slope_function = (y - expit(predictor)) @ (functions_of(model, 6)[0] @ scores)[-1]
+        _, unit, spread = model._posterior(np.full(4, -1), _core.Control()).functions.proportions
+        observed, mean = (v @ weighted / weighted.sum(axis=0) for v in (y, expit(predictor)))
+        of_shares = observed * np.log(mean) + (1 - observed) * np.log1p(
+            -np.minimum(mean, 1 - 1e-16)
         )
-        log_likelihood = (
-            -np.sum(((y - expit(predictor)) * w.to_numpy() @ instruments.T) ** 2, axis=1) / 2
-        )
+        log_likelihood = of_shares @ (spread / unit**2) - slope_function**2 / 2
     wanted = np.column_stack([means @ averaging(distinct).T, unknowns[:, :2], sds])
     assert_moments(all_draws(model.fit(seed=1)), weighted_prior_draws(wanted, log_likelihood))
 
@@ -239,9 +240,10 @@ def test_the_gradient_of_estimating_functions_matches_differences(link):
         rng.normal(size=(300, 2)), indicators(rng.integers(0, 4, 300)), with_gram=True
     )
     rows = _core.UnitRows(design, rng.random(300), rng.random(300))
+    shares = _core.Proportions([0.3, 0.6], [1e-3, 2e-3], [0.01, 0.2])
     parts = rng.normal(size=(3, 6)), rng.normal(size=(3, 6)), rng.normal(size=(6, 2))
     likelihood, x = (
-        _core.EstimatingFunctions(getattr(_core.Link, link), rows, *parts),
+        _core.EstimatingFunctions(getattr(_core.Link, link), rows, *parts, shares),
         rng.normal(size=6),
     )
     differences = [

@@ -57,15 +57,53 @@ class Scores:
         return replace(self, residual=self.residual - step[groups.codes] * column * self.variance)
 
 
+@dataclass(frozen=True)
+class GroupOutcomes:
+    """What the outcomes of each group can say of its variance."""
+
+    most_freedom: Floats
+    observed: Floats  # if binary: the weighted share of ones...
+    spread: Floats  # ...and mean * (1 - mean) at the pilot fit
+
+    @classmethod
+    def of(cls, groups: Grouping, outcome: Floats, scores: Scores, binary: bool) -> GroupOutcomes:
+        """Equal outcomes say nothing, and each of the rarer binary ones is worth two degrees."""
+        if not binary:
+            example = np.zeros(len(groups))
+            example[groups.codes] = outcome
+            varies = groups.sums(outcome != example[groups.codes]) > 0
+            return cls(np.where(varies, np.inf, 0), np.empty(0), np.empty(0))
+        size = groups.sums(scores.weight)
+        observed = np.minimum(groups.sums(scores.weight * outcome) / size, 1)
+        mean = np.clip(
+            observed - groups.sums(scores.weight * scores.residual) / size, 1e-9, 1 - 1e-9
+        )
+        return cls(
+            2 * np.minimum(groups.sums(outcome), groups.sums(1 - outcome)),
+            observed,
+            mean * (1 - mean),
+        )
+
+    def relative_spread(self, freedom: Floats) -> Floats:
+        """How much the design's estimate exceeds the pilot's, through the observed share alone."""
+        if not self.observed.size:
+            return np.ones(len(freedom))
+        return _ratio(self.observed * (1 - self.observed) * (freedom + 1), self.spread * freedom)
+
+
 class GroupCovariance:
     """Covariances within each group, tuned to the groups' functions of one `column`.
 
-    `scores` must be without that column's fit, and those of `earlier` columns. No group's estimate
-    has more degrees of freedom than its outcomes allow: `most_freedom`.
+    `scores` must be without that column's fit, and those of `earlier` columns.
     """
 
     def __init__(
-        self, scores: Scores, groups: Grouping, column: Floats, most_freedom: Floats, earlier: int
+        self,
+        scores: Scores,
+        groups: Grouping,
+        column: Floats,
+        outcomes: GroupOutcomes,
+        earlier: int,
     ) -> None:
         self.scores, self._groups = scores, groups
         self.share, self.design_effect = np.zeros(len(groups)), 1.0
@@ -83,13 +121,16 @@ class GroupCovariance:
         if not earlier:
             self.scores = replace(scores, correlation=self._correlation())
 
-        # The pooled effect is of all groups, since those with few events are right on average.
         effects = _ratio(self._by_design(column, column), self._by_model(column, column))
-        votes = freedom / (freedom + HALF_WEIGHT_FREEDOM)
-        freedom = np.minimum(freedom, most_freedom)
+        votes, relative = (
+            freedom / (freedom + HALF_WEIGHT_FREEDOM),
+            outcomes.relative_spread(freedom),
+        )
+        self._correction = _ratio(self._correction, relative)
+        freedom = np.minimum(freedom, outcomes.most_freedom)
         if freedom.any():
             trust = freedom.sum() / (freedom.sum() + _PRIOR_FREEDOM)
-            self.design_effect = float(trust * np.average(effects, weights=votes) + 1 - trust)
+            self.design_effect = float(trust * (votes @ effects) / (votes @ relative) + 1 - trust)
         self.share = freedom / (freedom + HALF_WEIGHT_FREEDOM)
 
     def _products(self, first: Floats, second: Floats) -> Floats:
@@ -102,11 +143,12 @@ class GroupCovariance:
         pull = self.scores.weight * self.scores.variance * column**2
         own = self.scores.weight * pull
         pulls, variances = self._groups.sums(pull), self._groups.sums(own)
-        return (
+        share: Floats = (
             1
             - 2 * _ratio(self._products(own, pull), pulls * variances)
             + _ratio(self._products(pull, pull), pulls**2)
         )
+        return share
 
     def _correlation(self) -> float:
         """By moments: how far the variance of the overall total exceeds that of separate units."""

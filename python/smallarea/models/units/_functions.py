@@ -18,7 +18,7 @@ from ..._errors import warn
 from ..._types import Floats, Integers, Sparse
 from ...data._grouping import Grouping
 from .._rows import Rows
-from ._covariance import GroupCovariance, Scores, overall_covariance
+from ._covariance import GroupCovariance, GroupOutcomes, Scores, overall_covariance
 
 _VANISHED = 1e-10  # of a column's sum of squares
 _MOST_CROSSED_LEVELS = 200
@@ -38,6 +38,7 @@ class Functions:
     local: Sparse  # (function, unknown)
     shared_errors: Sparse  # (local function, PSU)
     overall: Floats  # (unknown, function)
+    proportions: tuple[Floats, Floats, Floats]  # as the core takes them; empty unless binary
     groups: Grouping  # of the units, by their first local function
     variance: Floats  # of each group's weighted total of residuals
     design_share: Floats
@@ -155,15 +156,6 @@ def _share_errors(covariance: GroupCovariance, count: int) -> tuple[Sparse, str]
     return none, treatment
 
 
-def _most_freedom(groups: Grouping, outcome: Floats, binary: bool) -> Floats:
-    """Equal outcomes say nothing of a variance, and a count of events is worth two degrees each."""
-    if binary:
-        return 2 * np.minimum(groups.sums(outcome), groups.sums(1 - outcome))
-    example = np.zeros(len(groups))
-    example[groups.codes] = outcome
-    return np.where(groups.sums(outcome != example[groups.codes]) > 0, np.inf, 0)
-
-
 def standardised_functions(
     rows: Rows, scores: Scores, joined: Integers, outcome: Floats, binary: bool
 ) -> Functions:
@@ -173,15 +165,14 @@ def standardised_functions(
     columns, overall = _overall(rows, crossed)
     lengths = np.array([scores.weight @ column**2 for column in columns.T])
     local_lengths = [stage.groups.sums(scores.weight * stage.column**2) for stage in stages]
+    outcomes = [GroupOutcomes.of(stage.groups, outcome, scores, binary) for stage in stages]
     remaining, covariances, variances, local = scores, [], [], []
     for k, stage in enumerate(stages):
         groups = stage.groups
         is_left = groups.sums(scores.weight * stage.column**2) > _VANISHED * local_lengths[k]
         column = stage.column * is_left[groups.codes]
         remaining = remaining.without_fit_of(column, groups)
-        covariance = GroupCovariance(
-            remaining, groups, column, _most_freedom(groups, outcome, binary), k
-        )
+        covariance = GroupCovariance(remaining, groups, column, outcomes[k], k)
         remaining, variance = (
             covariance.scores,
             np.where(is_left, covariance.between(column, column), np.inf),
@@ -200,7 +191,10 @@ def standardised_functions(
         variances.append(variance)
 
     loadings, treatment = _share_errors(covariances[0], len(stages[0].groups))
-    own_share = sparse.diags_array((1 - loadings.multiply(loadings).sum(axis=1)) ** -0.5)
+    own = 1 - loadings.multiply(loadings).sum(axis=1)
+    unit = np.sqrt(own * variances[0]) / stages[0].groups.sums(scores.weight)
+    proportions = outcomes[0].observed, unit[: len(unit) * binary], outcomes[0].spread
+    own_share = sparse.diags_array(own**-0.5)
     local[0], loadings = own_share @ local[0], (own_share @ loadings).tocsr()
     stacked = sparse.vstack(local, format="csr")
     loadings.resize(stacked.shape[0], loadings.shape[1])
@@ -213,5 +207,12 @@ def standardised_functions(
         root = np.linalg.cholesky(overall_covariance(pilot, columns)[0])
         overall = np.linalg.solve(root, overall.T).T
     return Functions(
-        stacked, loadings, overall, stages[0].groups, variances[0], covariances[0].share, treatment
+        stacked,
+        loadings,
+        overall,
+        proportions,
+        stages[0].groups,
+        variances[0],
+        covariances[0].share,
+        treatment,
     )

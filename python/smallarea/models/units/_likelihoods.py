@@ -116,6 +116,7 @@ class Likelihoods:
             sparse.hstack([functions.local, sparse.csr_array((count, psus))]),
             sparse.hstack([sparse.csr_array((count, width)), functions.shared_errors]),
             np.pad(functions.overall, [(0, psus), (0, 0)]),
+            _core.Proportions(*functions.proportions),
         )
         prior = self.predictor.prior(*([_core.StandardEffect(psus)] if psus else []))
         model = _core.JointModel(prior, likelihood, None)

@@ -85,8 +85,8 @@ class Population:
         if areas.parents(values.codes) is None:
             varies = areas.split_by(values.codes)[1].sums(None) > 1
             raise InputError(
-                f"{what} varies within {areas.describe(varies)}, which area means cannot "
-                f"describe. "
+                f"{what} varies within {areas.describe(varies)}, which area means "
+                f"cannot describe. "
                 f"{_NEEDS_MORE}"
             )
         with reading("population"):
@@ -118,7 +118,7 @@ class Population:
             self._require_common(sample, Grouping.of(sample, name), f"The category {name!r}")
 
     def is_finite(self, wanted: Any, binary: bool, counts: Floats, areas: Grouping) -> bool:
-        """Whether to estimate the means of the population's own outcomes. `counts` are the sample's."""
+        """Whether to estimate the population's own mean outcomes. `counts` are the sample's."""
         if wanted not in (None, True, False):
             raise InputError(f"finite_population must be True, False or None, not {wanted!r}.")
         if wanted is False or (wanted is None and (binary or self.kind != "units")):
