@@ -15,7 +15,6 @@ from tests.reference.units import efgl_gibbs
 
 from . import workloads
 from .scaling import in_new_process, peak_megabytes, seconds
-from .speed import least_ess
 from .unit_validation import PAPER_PRIORS, stratified
 
 FORMULA = "y ~ " + " + ".join(f"x{k}" for k in range(20))
@@ -23,6 +22,8 @@ FORMULA = "y ~ " + " + ".join(f"x{k}" for k in range(20))
 
 def gibbs() -> None:
     """Each side's time covers everything from the table on. Ours gets one core, as NumPy has."""
+    from .speed import least_ess  # its imports would count in the others' memory
+
     sample, areas = workloads.informative_sample()
 
     def ours(seed: int) -> np.ndarray:

@@ -24,7 +24,7 @@ def as_rows(draws: Floats) -> Floats:
 
 def chunks(rows: Floats) -> Iterator[slice]:
     """Runs of rows short enough that temporary copies of them cost little memory."""
-    step = max(_CHUNK_VALUES // rows.shape[1], 1)
+    step = max(_CHUNK_VALUES // max(rows.shape[1], 1), 1)
     return (slice(first, first + step) for first in range(0, len(rows), step))
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .._types import Floats
+from ._draws import chunks
 from ._ids import listing
 from ._table import column, is_blank, is_number, numbers_in, refuse_rows
 
@@ -168,11 +169,12 @@ def _read_columns(terms: Any, table: pd.DataFrame) -> tuple[pd.DataFrame, list[s
             columns[name] = values.array
         else:
             try:
-                columns.setdefault(name, numbers_in(table, name, "The formula"))
+                numbers = numbers_in(table, name, "The formula")
+                columns.setdefault(name, values.to_numpy() if values.dtype == float else numbers)
             except InputError as error:
                 hint = f" If it holds categories, write C({name})." if as_category is None else ""
                 raise InputError(f"{error}{hint}") from None
-    return pd.DataFrame(columns, index=range(len(table))), categories
+    return pd.DataFrame(columns, index=range(len(table)), copy=False), categories
 
 
 def categories_read(terms: Any, table: pd.DataFrame) -> list[str]:
@@ -191,6 +193,18 @@ def nonlinear_terms(terms: Any) -> list[str]:
     ]
 
 
+def _evaluated(terms: Any, frame: pd.DataFrame, recipe: Any) -> tuple[Floats, Any]:
+    if recipe is None:
+        matrix = terms.get_model_matrix(
+            frame, context=_TRANSFORMS, output="numpy", na_action="ignore"
+        )
+        return np.asarray(matrix, dtype=float), matrix.model_spec
+    values = np.empty((len(frame), len(recipe.column_names)))
+    for rows in chunks(values):  # the formula library holds every column twice
+        values[rows] = recipe.get_model_matrix(frame.iloc[rows], context=_TRANSFORMS)
+    return values, recipe
+
+
 def design_matrix(terms: Any, table: pd.DataFrame, recipe: Any = None) -> DesignMatrix:
     """With another table's `recipe`, transforms keep its centres, knots and categories."""
     import formulaic
@@ -200,16 +214,10 @@ def design_matrix(terms: Any, table: pd.DataFrame, recipe: Any = None) -> Design
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # Values outside the `levels` of C() would otherwise join the reference category.
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            if recipe is None:
-                matrix = terms.get_model_matrix(
-                    frame, context=_TRANSFORMS, output="numpy", na_action="ignore"
-                )
-            else:
-                matrix = recipe.get_model_matrix(frame, context=_TRANSFORMS)
-        values = np.asarray(matrix, dtype=float)
+            values, recipe = _evaluated(terms, frame, recipe)
     except Exception as error:  # a formula runs the user's expressions, which can raise anything
         raise InputError(f"The formula '{terms}' cannot be evaluated: {error}") from error
-    names = list(matrix.model_spec.column_names)
+    names = list(recipe.column_names)
     if not names:
         raise InputError("The formula has no terms. For a common mean alone, write '~ 1'.")
     broken = ~np.isfinite(values)
@@ -219,6 +227,6 @@ def design_matrix(terms: Any, table: pd.DataFrame, recipe: Any = None) -> Design
         f"The term {listing(np.array(names)[broken.any(axis=0)])} is not finite",
         "Correct the covariate, or use a transform that allows its values, such as log1p.",
     )
-    term_names = [str(term) for term, _, columns in matrix.model_spec.structure for _ in columns]
+    term_names = [str(term) for term, _, columns in recipe.structure for _ in columns]
     labels = {name: column(table, name, "The formula") for name in categories}
-    return DesignMatrix(values, names, term_names, list(frame.columns), labels, matrix.model_spec)
+    return DesignMatrix(values, names, term_names, list(frame.columns), labels, recipe)

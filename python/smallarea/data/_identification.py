@@ -7,9 +7,11 @@ import pandas as pd
 
 from .._errors import InputError
 from .._types import Floats, Mask
+from ._draws import chunks
 from ._formula import DesignMatrix
 from ._ids import listing
 from ._table import refuse_rows
+from ._tall import triangle_of
 
 # A column counts as collinear when less than this share of its length is its own.
 _TOLERANCE = 1e-7
@@ -17,7 +19,9 @@ _TOLERANCE = 1e-7
 
 def require_identified(design: DesignMatrix, table: pd.DataFrame, used: Mask, rows: str) -> None:
     """`used` marks the rows with data, and `rows` says in words which those are."""
-    problem = identification_problem(design.values[used], design.names, rows)
+    problem = identification_problem(
+        design.values if used.all() else design.values[used], design.names, rows
+    )
     if problem is not None:
         refuse_unseen_categories(design, table, used, rows)
         raise InputError(problem)
@@ -48,8 +52,10 @@ def refuse_unseen_categories(
 
 
 def _collinearity(values: Floats, names: list[str], rows: str) -> str | None:
-    largest = np.abs(values).max(axis=0)
-    triangle = np.asarray(np.linalg.qr(values / np.where(largest > 0, largest, 1), mode="r"))
+    largest = np.maximum(values.max(axis=0), -values.min(axis=0))
+    triangle = triangle_of(
+        values[rows] / np.where(largest > 0, largest, 1) for rows in chunks(values)
+    )
     lengths = np.linalg.norm(triangle, axis=0)
     dependent = np.abs(np.diag(triangle)) <= _TOLERANCE * lengths
     if not dependent.any():

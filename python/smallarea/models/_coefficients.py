@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Floats, Mask
+from ..data._draws import chunks
+from ..data._tall import times_in_place, triangle_of
 from ._priors import CoefficientDistribution, Normal
 
 # Centring a column this sparse would change little, and would make it dense.
@@ -62,7 +64,7 @@ def _standard_columns(values: Floats, sampled: Mask, ones: Floats) -> tuple[Floa
     interaction or a square depending on where its covariate's zero lies, and so on the units inside
     a logarithm.
     """
-    seen, is_level = values[sampled], ones != 0
+    seen, is_level = values if sampled.all() else values[sampled], ones != 0
     low, high = seen.min(axis=0), seen.max(axis=0)
     is_quantity = ~(is_level | ((seen == low) | (seen == high)).all(axis=0))
     # An indicator is scaled as if balanced, or a rare category would have next to no prior.
@@ -70,12 +72,15 @@ def _standard_columns(values: Floats, sampled: Mask, ones: Floats) -> tuple[Floa
     scales[is_level] = 1 / ones[is_level]
     is_centred = is_level.any() & ~is_level & ((seen != 0).mean(axis=0) > _SPARSE_SHARE)
     centres = np.where(is_centred, seen.mean(axis=0), 0)
-    columns = (values - centres) / scales
+    columns = values - centres
+    columns /= scales
     transform = (np.eye(len(ones)) - np.outer(ones, centres)) / scales
     mixing = np.eye(len(ones))
     if is_quantity.any():
         order, others = np.argsort(is_quantity, kind="stable"), np.count_nonzero(~is_quantity)
-        triangle = np.asarray(np.linalg.qr(columns[np.ix_(sampled, order)], mode="r"))
+        triangle = triangle_of(
+            columns[rows][np.ix_(sampled[rows], order)] for rows in chunks(columns)
+        )
         triangle /= np.sign(np.diag(triangle))[:, None] * np.sqrt(len(seen))
         mixing[:, is_quantity] = np.linalg.inv(triangle)[np.argsort(order), others:]
     return columns, transform, mixing
@@ -112,7 +117,7 @@ def standardise(
         elif prior is not None:
             sds[j] = np.inf
     if mixed:
-        columns = scaled @ mixing
+        columns = times_in_place(scaled, mixing)
     else:
         columns, transform, rows = scaled, scale.unit * scaling, rows @ np.linalg.inv(mixing)
     inverse, root = np.linalg.inv(rows).astype(float), rows / sds[:, None]

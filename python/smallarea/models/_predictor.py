@@ -14,6 +14,7 @@ from .._errors import InputError, warn
 from .._types import Floats, Integers, Mask, Sparse
 from ..data._formula import DesignMatrix
 from ..data._ids import listing
+from ..data._tall import times_in_place
 from ..results._estimates import Estimates
 from ._coefficients import PredictorScale, standardise
 from ._effects import BoundEffect
@@ -75,9 +76,10 @@ class LinearPredictor:
         return sparse.hstack(parts, format="csr") if self._effects else parts[0]
 
     def columns_of(self, values: Floats) -> tuple[Floats, Floats]:
-        """The sampler's design for other rows of the user's, and the shift of each."""
+        """The sampler's design for other rows of the user's, in their place; and each one's shift."""
         transform, offset = self._coefficients.transform, self._coefficients.offset
-        return values @ (transform / self.scale.unit), values @ offset
+        shift = values @ offset
+        return times_in_place(values, transform / self.scale.unit), shift
 
     def _require_proper(self, sampled: Mask, observations: int) -> None:
         """A flat prior on an sd needs more levels than the flat coefficients can absorb."""

@@ -40,8 +40,7 @@ def outputs_of(cells, effect):
 
 def functions_of(model, width):
     """The standardised functions, as combinations of the scores, and the errors that they share."""
-    control = _core.Control()
-    functions = model._posterior(model._joined(control), control).functions
+    functions = model._posterior(model._joined()).functions
     combinations = np.vstack([functions.local.toarray(), functions.overall.T])
     shared = np.pad(functions.shared_errors.toarray(), [(0, functions.overall.shape[1]), (0, 0)])
     assert combinations.shape[1] == width
@@ -127,7 +126,7 @@ def test_bernoulli_models_match_weighted_draws_from_the_prior(method):
         rows, weighted = model._sample.rows, indicators(sample["area"]) * sample[["w"]].to_numpy()
         scores = np.column_stack([rows.columns, rows.of_effects().toarray()]).T * w.to_numpy()
         slope_function = (y - expit(predictor)) @ (functions_of(model, 6)[0] @ scores)[-1]
-        _, unit, spread = model._posterior(np.full(4, -1), _core.Control()).functions.proportions
+        _, unit, spread = model._posterior(np.full(4, -1)).functions.proportions
         observed, mean = (v @ weighted / weighted.sum(axis=0) for v in (y, expit(predictor)))
         of_shares = observed * np.log(mean) + (1 - observed) * np.log1p(
             -np.minimum(mean, 1 - 1e-16)

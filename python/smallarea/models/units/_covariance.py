@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..._types import Floats, Integers, Mask, Sparse
 from ...data._grouping import Grouping
+from ...data._tall import weighted_gram
 from ...survey._design import Design
 
 # The design's estimate gets half the weight at this many degrees of freedom.
@@ -214,10 +215,9 @@ def overall_covariance(scores: Scores, columns: Floats) -> tuple[Floats, float]:
     """Of the functions of those columns over all units, and its degrees of freedom."""
 
     def by_model(scale: Floats, psu: Integers | None) -> Floats:
-        loaded = columns * scale[:, None]
-        covariance: Floats = (1 - scores.correlation) * loaded.T @ loaded
+        covariance = (1 - scores.correlation) * weighted_gram(columns, scale**2)
         if scores.correlation and psu is not None:
-            totals = np.column_stack([np.bincount(psu, column) for column in loaded.T])
+            totals = np.column_stack([np.bincount(psu, scale * column) for column in columns.T])
             covariance += scores.correlation * totals.T @ totals
         return covariance
 

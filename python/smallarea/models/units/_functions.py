@@ -17,6 +17,7 @@ import pandas as pd
 from ..._errors import warn
 from ..._types import Floats, Integers, Sparse
 from ...data._grouping import Grouping
+from ...data._tall import times_in_place, weighted_gram
 from .._rows import Rows
 from ._covariance import GroupCovariance, GroupOutcomes, Scores, overall_covariance
 
@@ -118,7 +119,7 @@ def _overall(rows: Rows, crossed: Sequence[int]) -> tuple[Floats, Floats]:
 def independent_basis(columns: Floats, weight: Floats, lengths: Floats) -> Floats:
     """Combinations of the columns, without those that are next to nothing beside `lengths`."""
     scale = 1 / np.sqrt(np.where(lengths > 0, lengths, 1))
-    gram = np.array([(weight * column) @ columns for column in columns.T]) * np.outer(scale, scale)
+    gram = weighted_gram(columns, weight) * np.outer(scale, scale)
     values, vectors = np.linalg.eigh(gram)
     basis: Floats = (
         scale[:, None] * (vectors / np.sqrt(np.maximum(values, _VANISHED)))[:, values > _VANISHED]
@@ -202,7 +203,7 @@ def standardised_functions(
     basis = independent_basis(columns, scores.weight, lengths)
     overall = overall @ basis
     if basis.size:
-        columns = columns @ basis
+        columns = times_in_place(columns, basis)
         pilot = replace(scores, correlation=remaining.correlation)
         root = np.linalg.cholesky(overall_covariance(pilot, columns)[0])
         overall = np.linalg.solve(root, overall.T).T

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._types import Floats
+from ...data._tall import times_in_place
 from ._covariance import overall_covariance
 from ._functions import independent_basis
 from ._likelihoods import Likelihoods
@@ -33,10 +34,10 @@ def informativeness(sample: Likelihoods, latent: Floats) -> float:
     columns = (relative - 1)[:, None] * rows.columns
     columns -= (pooling @ columns)[areas.codes]
     lengths = np.array([variance @ column**2 for column in rows.columns.T])
-    centred = centred @ independent_basis(centred, variance, lengths)
+    centred = times_in_place(centred, independent_basis(centred, variance, lengths))
     for column in columns.T:
         column -= centred @ ((variance * column) @ centred)
-    columns = columns @ independent_basis(columns, variance, lengths)
+    columns = times_in_place(columns, independent_basis(columns, variance, lengths))
     count = columns.shape[1]
     if count == 0:
         return np.nan

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..._types import Floats, Integers
 from ...data._grouping import Grouping
 from .._predictor import LinearPredictor
 from .._rows import Means, Rows
+from .._sampling import interruptibly
 from ._covariance import Scores
 from ._functions import Functions, standardised_functions
 from ._sample import Units
@@ -70,10 +72,10 @@ class Likelihoods:
         model = _core.JointModel(self.predictor.prior(), likelihood, dispersion)
         return Posterior(model, self.predictor.start(), self.predictor.width)
 
-    def pilot(self, weight: Floats, control: _core.Control) -> Floats:
+    def pilot(self, weight: Floats) -> Floats:
         """A typical draw of the `independent` posterior, found without sampling."""
         posterior = self.independent(weight)
-        return posterior.model.approximate_mean(posterior.start, control)
+        return interruptibly(partial(posterior.model.approximate_mean, posterior.start))
 
     def scores(self, typical: Floats, *, by_design: bool) -> Scores:
         from scipy.special import expit
@@ -92,14 +94,12 @@ class Likelihoods:
             np.maximum(variance, _LEAST_VARIANCE),
         )
 
-    def of_functions(
-        self, joined: Integers, control: _core.Control, *, by_design: bool
-    ) -> Posterior:
+    def of_functions(self, joined: Integers, *, by_design: bool) -> Posterior:
         """The covariance of the functions is estimated once, at the fit with scaled weights."""
         from scipy import sparse
 
         width = self.predictor.width
-        pilot = self.pilot(self.units.scaled_weight(self.areas), control)
+        pilot = self.pilot(self.units.scaled_weight(self.areas))
         scores = self.scores(pilot, by_design=by_design)
         functions = standardised_functions(
             self.rows, scores, joined[self.areas.codes], self.units.outcome, self.binary

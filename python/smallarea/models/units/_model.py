@@ -24,7 +24,7 @@ from .._effects import IID, BoundEffect, checked_effects
 from .._predictor import LinearPredictor
 from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
 from .._rows import JointRuns, Means, Rows
-from .._sampling import Mixing, Settings, interruptibly, sample
+from .._sampling import Mixing, Sample, Settings, sample
 from ._collapsing import only_joined, partners, read_collapse
 from ._informativeness import informativeness
 from ._likelihoods import Likelihoods, Posterior
@@ -178,20 +178,20 @@ class UnitModel:
             f"areas{unsampled}{', finite' * self._is_finite})"
         )
 
-    def _joined(self, control: _core.Control) -> Integers:
+    def _joined(self) -> Integers:
         counts, groups = self._sample.areas.sums(None), self._collapse
         if isinstance(groups, int):
-            pilot = self._sample.pilot(np.ones(len(self._sample.rows)), control)
+            pilot = self._sample.pilot(np.ones(len(self._sample.rows)))
             groups = partners(pilot[slice(*self._sample.rows.starts[:2])], counts, groups)
         return np.full(len(counts), -1) if groups is None else only_joined(groups, counts)
 
-    def _posterior(self, joined: Integers, control: _core.Control) -> Posterior:
+    def _posterior(self, joined: Integers) -> Posterior:
         sample = self._sample
         if self._method == "unweighted":
             return sample.independent(np.ones(len(sample.rows)))
         if self._method == "pseudo" and sample.binary:
             return sample.independent(sample.units.scaled_weight(sample.areas))
-        return sample.of_functions(joined, control, by_design=self._method == "efgl")
+        return sample.of_functions(joined, by_design=self._method == "efgl")
 
     def fit(
         self,
@@ -220,26 +220,29 @@ class UnitModel:
             )
         return fit
 
-    def _fit(self, settings: Settings) -> tuple[UnitFit, Floats]:
-        likelihoods, predictor, areas = self._sample, self._sample.predictor, self._population.areas
-        settings.require_memory_for(len(areas) + 2 * predictor.latent_count)
-        joined = interruptibly(self._joined)
-        posterior = interruptibly(partial(self._posterior, joined))
-        units, functions = likelihoods.units, posterior.functions
+    def _drawn(self, settings: Settings) -> tuple[UnitResults, Sample]:
+        likelihoods, predictor, joined = self._sample, self._sample.predictor, self._joined()
+        posterior, units = self._posterior(joined), likelihoods.units
         weight = np.ones(len(units.rows)) if self._method == "unweighted" else units.weight
-        totals = AreaTotals(likelihoods, weight, joined, functions)
+        totals = AreaTotals(likelihoods, weight, joined, posterior.functions)
         results = UnitResults(totals, self._population, self._means, self._is_finite, settings)
 
         def runs(control: _core.Control) -> JointRuns:
             return JointRuns(
                 _core.JointSampler(posterior.model, posterior.start, control),
                 partial(posterior.completed, seed=settings.seed),
-                partial(results.sums, self._population.averaging(areas)),
+                partial(results.sums, self._population.averaging(self._population.areas)),
             )
 
         work = len(likelihoods.rows) if likelihoods.binary else predictor.width
         mixing = Mixing(work, 0.11 if work > _DEAR_ROWS else 0.2)
-        drawn = sample(runs, predictor.parameter_draws, mixing, settings)
+        return results, sample(runs, predictor.parameter_draws, mixing, settings)
+
+    def _fit(self, settings: Settings) -> tuple[UnitFit, Floats]:
+        likelihoods, predictor, areas = self._sample, self._sample.predictor, self._population.areas
+        settings.require_memory_for(len(areas) + 2 * predictor.latent_count)
+        results, drawn = self._drawn(settings)
+        functions = results.totals.functions
         if likelihoods.binary:
             predictor.refuse_runaway_sds(drawn.latent)
         fit = UnitFit(
@@ -253,7 +256,7 @@ class UnitModel:
             check=partial(results.checks, drawn.latent),
             domain=partial(results.domain, drawn.latent),
             units=partial(results.units, drawn.latent),
-            functions=totals.described().loc[areas.labels],
+            functions=results.totals.described().loc[areas.labels],
             treatment=functions.treatment if functions and self._method == "efgl" else "",
         )
         drawn.check.warn_unless_converged(fit.parameters.areas.index, [areas.labels])
