@@ -76,7 +76,7 @@ class LinearPredictor:
         return sparse.hstack(parts, format="csr") if self._effects else parts[0]
 
     def columns_of(self, values: Floats) -> tuple[Floats, Floats]:
-        """The sampler's design for other rows of the user's, in their place; and each one's shift."""
+        """The sampler's design for more of the user's rows, written over them; and the shifts."""
         transform, offset = self._coefficients.transform, self._coefficients.offset
         shift = values @ offset
         return times_in_place(values, transform / self.scale.unit), shift

@@ -178,7 +178,7 @@ class GroupCovariance:
         """With the part that a finite-population correction removes, since the model's means are
         not those of the finite population."""
         terms = self.scores.weight * self.scores.residual
-        covariance = self._correction * self._products(terms * first, terms * second)
+        covariance: Floats = self._correction * self._products(terms * first, terms * second)
         if self._left_out.any():
             covariance += self._by_model(self._left_out * first, second)
         return covariance
