@@ -14,6 +14,7 @@ from tests.reference.gibbs import gibbs
 from . import DATA, workloads
 
 NAMES = ("counties_identity", "counties_log", "poverty")
+CELL_NAMES = ("poll", "cces")
 BLOCK_NAMES = ("blocks", "arizona")
 FLAT = sa.Priors(coefficients=sa.Flat(), sd=sa.Flat())
 
@@ -94,3 +95,43 @@ def block_case(name: str, **options: float) -> BlockCase:
         return BlockCase(*arizona_tables(), "0 + age", ["state", "county", "tract", "group"], 1000)
     levels = ["region", "state", "county", "group"]
     return BlockCase(*workloads.blocks(**options), "age + race + x1 + x2 + x3", levels, 500)
+
+
+POLL_FORMULA = "y ~ 0 + race:ethnicity + sex:age + z1 + z2"
+POLL_CELLS = {"area": "state", "cells": ["race", "ethnicity", "sex", "age"], "size": "size"}
+CCES_FORMULA = "abortion ~ male + eth + age + educ + repvote"
+CCES_CELLS = {"area": "state", "cells": ["eth", "male", "age", "educ"], "size": "n"}
+
+
+def cces_tables() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The respondents and the census's cells, both with the states' predictors."""
+    folder = DATA / "mrp_cces_2018"
+    states = pd.read_csv(folder / "state_predictors.csv")
+    sample, population = (
+        pd.read_csv(folder / name).merge(states) for name in ("respondents.csv.gz", "poststrat.csv")
+    )
+    return sample, population
+
+
+@dataclass(frozen=True)
+class CellCase:
+    formula: str
+    sample: pd.DataFrame
+    population: pd.DataFrame
+    options: dict[str, object]
+
+    def fit(self, seed: int = 1, chains: int = 2) -> sa.CellFit:
+        """From building the model to the return of `fit`, under the peer's priors."""
+        priors = sa.Priors(coefficients=sa.Normal(0, 5), sd=sa.HalfCauchy(5))
+        model = sa.CellModel(
+            self.formula, self.sample, self.population, priors=priors, **self.options
+        )
+        return model.fit(chains=chains, threads=2, seed=seed, progress=False)
+
+
+def cell_case(name: str) -> CellCase:
+    if name == "cces":
+        return CellCase(CCES_FORMULA, *cces_tables(), CCES_CELLS)
+    return CellCase(
+        POLL_FORMULA, *workloads.poll(), POLL_CELLS | {"weight": "weight", "estimator": "synthetic"}
+    )

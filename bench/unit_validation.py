@@ -15,27 +15,11 @@ import pandas as pd
 import smallarea as sa
 
 from . import DATA, workloads
+from .scoring import report, scored
 
 SETTINGS = {"draws": 500, "chains": 2, "progress": False}
 # The priors of Singh, Folsom and Vaish.
 PAPER_PRIORS = sa.Priors(coefficients=sa.Flat(), variance={"area": sa.InverseGamma(1e-3, 1e-3)})
-
-
-def _scored(summary: pd.DataFrame, truth: pd.Series) -> pd.DataFrame:
-    truth = truth[summary.index]
-    return pd.DataFrame(
-        {
-            "coverage": truth.between(summary["lower"], summary["upper"]),
-            "width": summary["upper"] - summary["lower"],
-            "rmse": (summary["estimate"] - truth) ** 2,
-        }
-    )
-
-
-def _report(title: str, scores: dict[Any, pd.DataFrame]) -> None:
-    """The keys of `scores` start with what is compared."""
-    table = pd.concat(scores).groupby(level=0, sort=False).mean()
-    print(title, table.assign(rmse=table["rmse"] ** 0.5).round(3).to_string(), sep="\n", flush=True)
 
 
 def stratified(sample: pd.DataFrame) -> sa.Design:
@@ -57,7 +41,7 @@ def tables() -> None:
                 "FH": area_level.fit(seed=seed, **SETTINGS),
                 **comparison.fits,
             }.items():
-                scores[name, seed] = _scored(
+                scores[name, seed] = scored(
                     fit.estimates.summary(), areas.set_index("area")["truth"]
                 )
                 draws = fit.parameters.draws[..., [0, 1, -1]] ** [1, 1, 2]
@@ -85,7 +69,7 @@ def _by_method(
     formula: str, design: sa.Design, truth: pd.Series, seed: int, **options: Any
 ) -> dict[tuple[str, int], pd.DataFrame]:
     fits = sa.UnitModel(formula, design, **options).compare_methods(seed=seed, **SETTINGS).fits
-    return {(name, seed): _scored(fit.estimates.summary(), truth) for name, fit in fits.items()}
+    return {(name, seed): scored(fit.estimates.summary(), truth) for name, fit in fits.items()}
 
 
 def binary() -> None:
@@ -97,7 +81,7 @@ def binary() -> None:
         scores |= _by_method(
             "y ~ x", stratified(sample), truth, seed, family="bernoulli", **options
         )
-    _report("A binary outcome", scores)
+    report("A binary outcome", scores)
 
 
 def rare() -> None:
@@ -119,19 +103,19 @@ def rare() -> None:
             "family": "bernoulli",
         }
         model = sa.UnitModel("y ~ 1", sa.Design(units, weight="weight"), area="area", **options)
-        scored = _scored(model.fit(seed=seed, **SETTINGS).estimates.summary(), areas["truth"])
+        found = scored(model.fit(seed=seed, **SETTINGS).estimates.summary(), areas["truth"])
         events = units.groupby("area")["y"].agg(["size", "sum"])
         pseudo = sa.UnitModel(
             "y ~ 1", sa.Design(units, weight="weight"), area="area", method="pseudo", **options
         )
-        scores["by pseudo", seed] = _scored(
+        scores["by pseudo", seed] = scored(
             pseudo.fit(seed=seed, **SETTINGS).estimates.summary(), areas["truth"]
         )
-        scores["all areas", seed], scores["one unit", seed] = scored, scored[events["size"] == 1]
-        scores["20 or more units, no event", seed] = scored[
+        scores["all areas", seed], scores["one unit", seed] = found, found[events["size"] == 1]
+        scores["20 or more units, no event", seed] = found[
             (events["size"] >= 20) & (events["sum"] == 0)
         ]
-    _report("An outcome of 9%", scores)
+    report("An outcome of 9%", scores)
 
 
 def clusters() -> None:
@@ -145,12 +129,12 @@ def clusters() -> None:
                 fit = sa.UnitModel(
                     "y ~ x", design, family=family, finite_population=False, **options
                 ).fit(seed=seed, **SETTINGS)
-                scores["areas", seed] = _scored(
+                scores["areas", seed] = scored(
                     fit.estimates.summary(), units.groupby("area")["truth"].mean()
                 )
                 whole = pd.Series({"all": units["truth"].mean()})
-                totals["their mean", seed] = _scored(fit.estimates.aggregate().summary(), whole)
-            _report(f"{family}, PSUs that reach {reach} areas", scores | totals)
+                totals["their mean", seed] = scored(fit.estimates.aggregate().summary(), whole)
+            report(f"{family}, PSUs that reach {reach} areas", scores | totals)
 
 
 def school_sample(schools: pd.DataFrame, seed: int, by_county: bool) -> sa.Design:
@@ -187,9 +171,9 @@ def schools() -> None:
                 "lower": direct["estimate"] - 1.96 * direct["se"],
                 "upper": direct["estimate"] + 1.96 * direct["se"],
             }
-            scores["direct", seed] = _scored(direct.assign(**interval), truth)
+            scores["direct", seed] = scored(direct.assign(**interval), truth)
             sizes.append(direct["n"].sum())
-        _report(
+        report(
             f"{np.mean(sizes):.0f} schools, counties as {'strata' if by_county else 'domains'}",
             scores,
         )
@@ -201,10 +185,10 @@ def collapsing() -> None:
         design = school_sample(table, seed, by_county=True)
         for least in (None, 5, 15):
             model = sa.UnitModel("api00 ~ meals", design, collapse=least, **options)
-            scores[f"collapse={least}", seed] = _scored(
+            scores[f"collapse={least}", seed] = scored(
                 model.fit(seed=seed, **SETTINGS).estimates.summary(), truth
             )
-    _report("Schools, with partners from the unweighted fit", scores)
+    report("Schools, with partners from the unweighted fit", scores)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 #include "bindings.hpp"
 #include "smallarea/likelihoods/area_output.hpp"
 #include "smallarea/likelihoods/correlated_area.hpp"
+#include "smallarea/likelihoods/own_effect.hpp"
 
 namespace smallarea::bindings {
 namespace {
@@ -22,7 +23,12 @@ void bind_likelihoods(py::module_& module) {
       .value("logit", Link::logit)
       .value("undercount", Link::undercount);
 
-  py::classh<Likelihood>(module, "Likelihood").def("evaluate", evaluate_all, "predictor"_a);
+  py::classh<Likelihood>(module, "Likelihood")
+      .def("evaluate", evaluate_all, "predictor"_a)
+      .def("integrated_terms",
+           py::overload_cast<const Likelihood&, const Vector&, const Vector&, Index>(
+               integrated_terms),
+           "mean"_a, "sd"_a, "threads"_a, Unlocked());
   py::classh<AreaLikelihood, Likelihood>(module, "AreaLikelihood")
       .def(py::init<Link, Vector, const Vector&, int>(), "link"_a, "direct"_a, "dispersion"_a,
            "power"_a);

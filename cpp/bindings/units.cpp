@@ -1,4 +1,5 @@
 #include "bindings.hpp"
+#include "smallarea/likelihoods/own_effect.hpp"
 #include "smallarea/likelihoods/unit/estimating_functions.hpp"
 #include "smallarea/likelihoods/unit/independent.hpp"
 #include "smallarea/likelihoods/unit/population.hpp"
@@ -8,7 +9,10 @@ namespace smallarea::bindings {
 void bind_units(py::module_& module) {
   py::enum_<Family>(module, "Family")
       .value("normal", Family::normal)
-      .value("binomial", Family::binomial);
+      .value("binomial", Family::binomial)
+      .value("poisson", Family::poisson)
+      .value("gamma", Family::gamma)
+      .value("negative_binomial", Family::negative_binomial);
   py::classh<Design>(module, "Design")
       .def(py::init<const Design::DenseView&, const SparseMatrix&, bool>(), "dense"_a, "sparse"_a,
            "with_gram"_a)
@@ -18,29 +22,39 @@ void bind_units(py::module_& module) {
            "weight"_a);
   py::classh<IndependentOutcomes, JointLikelihood>(module, "IndependentOutcomes")
       .def(py::init<Family, UnitRows>(), "family"_a, "rows"_a);
+  py::class_<Outcomes>(module, "Outcomes")
+      .def(py::init<Family, Vector, Vector, Vector>(), "family"_a, "outcome"_a, "amount"_a,
+           "dispersion"_a)
+      .def(
+          "integrated_terms",
+          py::overload_cast<const Outcomes&, const Vector&, const Vector&, Index>(integrated_terms),
+          "mean"_a, "sd"_a, "threads"_a, Unlocked());
   py::class_<Proportions>(module, "Proportions")
       .def(py::init<Vector, Vector, Vector>(), "observed"_a, "unit"_a, "spread"_a);
   py::classh<EstimatingFunctions, JointLikelihood>(module, "EstimatingFunctions")
       .def(
           py::init<Link, UnitRows, const SparseMatrix&, const SparseMatrix&, Matrix, Proportions>(),
           "link"_a, "rows"_a, "local"_a, "shared_errors"_a, "overall"_a, "proportions"_a);
+  py::class_<UnseenEffects>(module, "UnseenEffects")
+      .def(py::init<Index, Index, Index, std::uint64_t>(), "averaged_sd"_a, "fresh"_a, "fresh_sd"_a,
+           "seed"_a);
   py::class_<Population>(module, "Population")
       .def(py::init<Link, std::shared_ptr<const Design>, const SparseMatrix&>(), "link"_a,
            "design"_a, "weights"_a)
       .def(
           "sums",
-          [](const Population& population, const Draws& latent, Index own_sd, Index threads,
-             const Control& control) {
+          [](const Population& population, const Draws& latent, const UnseenEffects& unseen,
+             Index threads, const Control& control) {
             const DrawsView view = view_of(latent);
             py::array_t<double> sums({view.chains, view.draws, population.groups()});
             double* out = sums.mutable_data();
             {
               const py::gil_scoped_release unlocked;
-              population.sums(view, own_sd, threads, control, out);
+              population.sums(view, unseen, threads, control, out);
             }
             return sums;
           },
-          "latent"_a, "own_sd"_a, "threads"_a, "control"_a);
+          "latent"_a, "unseen"_a, "threads"_a, "control"_a);
 }
 
 }  // namespace smallarea::bindings

@@ -9,13 +9,17 @@ from .models._effects import IID
 from .models._priors import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors
 from .models.blocks._built_in import BuiltIn
 from .models.blocks._model import BlockModel
+from .models.cells._model import CellModel
 from .models.units._model import UnitModel
 from .results._block_diagnostics import BlockDiagnostics
 from .results._block_fit import BlockEstimates, BlockFit
+from .results._cell_fit import CellFit
+from .results._comparison import compare
 from .results._cost import BenchmarkCost
 from .results._diagnostics import Diagnostics
 from .results._estimates import Estimates
 from .results._fit import Fit
+from .results._loo import Loo
 from .results._unit_fit import MethodComparison, UnitFit
 from .survey._design import Design
 from .survey._domain_estimates import DomainEstimates
@@ -31,6 +35,8 @@ __all__ = [
     "BlockFit",
     "BlockModel",
     "BuiltIn",
+    "CellFit",
+    "CellModel",
     "Constraints",
     "ConvergenceWarning",
     "DataWarning",
@@ -45,6 +51,7 @@ __all__ = [
     "HalfNormal",
     "InputError",
     "InverseGamma",
+    "Loo",
     "Margins",
     "MethodComparison",
     "Normal",
@@ -56,6 +63,7 @@ __all__ = [
     "UnitModel",
     "ValueDependentVariance",
     "__version__",
+    "compare",
     "datasets",
     "group_direct",
 ]

@@ -51,6 +51,7 @@ class Link(enum.Enum):
     undercount = 3
 
 class Likelihood:
+    def integrated_terms(self, mean: Floats, sd: Floats, threads: int) -> Floats: ...
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]: ...
 
 class AreaLikelihood(Likelihood):
@@ -129,6 +130,9 @@ class JointSampler:
 class Family(enum.Enum):
     normal = 0
     binomial = 1
+    poisson = 2
+    gamma = 3
+    negative_binomial = 4
 
 class Design:
     def __init__(self, dense: Floats, sparse: Sparse, with_gram: bool) -> None: ...
@@ -139,6 +143,12 @@ class UnitRows:
 
 class IndependentOutcomes(JointLikelihood):
     def __init__(self, family: Family, rows: UnitRows) -> None: ...
+
+class Outcomes:
+    def __init__(
+        self, family: Family, outcome: Floats, amount: Floats, dispersion: Floats
+    ) -> None: ...
+    def integrated_terms(self, mean: Floats, sd: Floats, threads: int) -> Floats: ...
 
 class Proportions:
     def __init__(self, observed: Floats, unit: Floats, spread: Floats) -> None: ...
@@ -154,9 +164,14 @@ class EstimatingFunctions(JointLikelihood):
         proportions: Proportions,
     ) -> None: ...
 
+class UnseenEffects:
+    def __init__(self, averaged_sd: int, fresh: int, fresh_sd: int, seed: int) -> None: ...
+
 class Population:
     def __init__(self, link: Link, design: Design, weights: Sparse) -> None: ...
-    def sums(self, latent: Floats, own_sd: int, threads: int, control: Control) -> Floats: ...
+    def sums(
+        self, latent: Floats, unseen: UnseenEffects, threads: int, control: Control
+    ) -> Floats: ...
 
 def screen(draws: Floats) -> Screening: ...
 def summarise(draws: Floats, probabilities: Floats, threads: int) -> Floats: ...

@@ -16,6 +16,8 @@ from ._table import column, is_blank, refuse_rows
 
 By = str | Sequence[str] | None
 
+_MOST_KEYS = 2**62
+
 
 @dataclass(frozen=True)
 class Grouping:
@@ -34,20 +36,31 @@ class Grouping:
         names = list(by) if isinstance(by, list | tuple) and by else [by]
         if len({str(name) for name in names}) < len(names):
             raise InputError(f"{argument} names a column twice: {names}.")
-        codes, levels = [], []
+        parts = []
         for name in names:
             code, distinct = column(table, name, argument).factorize(sort=True)
             level = pd.Index(distinct, name=name, tupleize_cols=False)
             blank = np.append(is_blank(level), True)[code]  # a missing value has the code -1
             refuse_rows(table, blank, f"Column {name!r} is missing", "Give each a group.")
-            codes.append(code)
-            levels.append(level)
-        if len(names) == 1:
-            return cls(levels[0], codes[0])
-        shape = [len(level) for level in levels]
-        cells, crossed = np.unique(np.ravel_multi_index(codes, shape), return_inverse=True)
-        parts = zip(levels, np.unravel_index(cells, shape), strict=True)
-        return cls(pd.MultiIndex.from_arrays([level[part] for level, part in parts]), crossed)
+            parts.append(cls(level, code))
+        return cls.crossed(parts)
+
+    @classmethod
+    def crossed(cls, parts: Sequence[Grouping]) -> Grouping:
+        """The combinations that occur. A single part is returned as it is."""
+        if len(parts) == 1:
+            return parts[0]
+        codes, count = parts[0].codes, len(parts[0])
+        for part in parts[1:]:
+            if count * len(part) > _MOST_KEYS:
+                distinct, codes = np.unique(codes, return_inverse=True)
+                count = len(distinct)
+            codes, count = codes * len(part) + part.codes, count * len(part)
+        codes, distinct = pd.factorize(codes, sort=True)
+        member = cls(pd.RangeIndex(len(distinct)), codes).members()
+        levels: Any = [part.labels for part in parts]
+        places: Any = [part.codes[member] for part in parts]
+        return cls(pd.MultiIndex(levels, places, names=[level.name for level in levels]), codes)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -89,10 +102,15 @@ class Grouping:
         matrix.eliminate_zeros()  # an area of no weight must not pass on a NaN
         return matrix
 
+    def members(self) -> Integers:
+        """Any one row of each group."""
+        member = np.zeros(len(self), dtype=np.intp)
+        member[self.codes] = np.arange(len(self.codes))
+        return member
+
     def common_columns(self, table: pd.DataFrame) -> pd.DataFrame:
         """A row per group, of the columns that vary within none."""
-        member = np.zeros(len(self), dtype=np.intp)  # any one of each group
-        member[self.codes] = np.arange(len(self.codes))
+        member = self.members()
 
         def is_common(values: pd.Series) -> bool:
             leaders = values.iloc[member[self.codes]].set_axis(values.index)

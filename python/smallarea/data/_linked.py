@@ -13,6 +13,7 @@ from .._types import Integers
 from ._formula import DesignMatrix, categories_read, design_matrix
 from ._grouping import Grouping
 from ._ids import listing, match
+from ._table import column, is_blank
 
 
 @contextmanager
@@ -37,8 +38,14 @@ def codes_in_population(sample: Grouping, population: Grouping) -> Integers:
     return places[sample.codes]
 
 
-def population_design(terms: Any, sample: DesignMatrix, table: pd.DataFrame) -> DesignMatrix:
-    """The sample's columns for the population, which must have the same categories."""
+def population_design(
+    terms: Any, sample: DesignMatrix, table: pd.DataFrame, whole: pd.DataFrame | None = None
+) -> DesignMatrix:
+    """The sample's columns for the population, which must have the same categories.
+
+    `table` may be part of a `whole` population, whose other rows need no prediction.
+    """
+    whole = table if whole is None else whole
     with reading("population"):
         as_categories = categories_read(terms, table)
     for name in as_categories:
@@ -48,11 +55,11 @@ def population_design(terms: Any, sample: DesignMatrix, table: pd.DataFrame) -> 
                 "Give it one type in both."
             )
     for name, values in sample.categories.items():
-        seen, wanted = Grouping.of(values.to_frame(name), name), Grouping.of(table, name)
-        sampled = set(
-            codes_in_population(Grouping.of(pd.DataFrame(index=seen.labels), name), wanted)
-        )
-        unseen = [label for code, label in enumerate(wanted.labels) if code not in sampled]
+        seen = Grouping.of(values.drop_duplicates().to_frame(name), name)
+        known = column(whole, name, "The formula").drop_duplicates()
+        codes_in_population(seen, Grouping.of(known[~is_blank(known)].to_frame(name), name))
+        sampled = set(seen.labels)
+        unseen = [label for label in Grouping.of(table, name).labels if label not in sampled]
         if unseen:
             raise InputError(
                 f"Column {name!r} has the category {listing(unseen)} in the population, but not in "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,7 +31,8 @@ from ._effects import IID, bind_effects
 from ._links import LINKS
 from ._predictor import LinearPredictor
 from ._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
-from ._sampling import Mixing, Settings, sample
+from ._sampling import Mixing, Sample, Settings, sample
+from .loo._areas import area_loo
 
 
 class AreaModel:
@@ -183,10 +185,10 @@ class AreaModel:
         reordered[self._order] = values
         return reordered
 
-    def _sampler(self, control: _core.Control) -> _core.Sampler:
+    def _sampler(self, data: AreaData, control: _core.Control) -> _core.Sampler:
         from scipy import sparse
 
-        data, scale = self._data, self._predictor.scale
+        scale = self._predictor.scale
         unsampled, divisor = np.flatnonzero(~data.sampled), self._as_given(data.divisor)
         output = _core.AreaOutput(
             getattr(_core.Link, data.link.name),
@@ -197,6 +199,10 @@ class AreaModel:
         )
         model = self._predictor.for_sampler(data.likelihood(scale, data.sites), data.sites)
         return _core.Sampler(model, output, control)
+
+    def _sample(self, settings: Settings, data: AreaData) -> Sample:
+        build, mixing = partial(self._sampler, data), Mixing(len(data.sites))
+        return sample(build, self._predictor.parameter_draws, mixing, settings)
 
     def _estimates(self, draws: Floats, modelled_variance: Floats) -> Estimates:
         data, place = self._data, np.argsort(self._order)
@@ -242,7 +248,7 @@ class AreaModel:
         settings = Settings.checked(draws, chains, seed, threads, progress)
         data, predictor = self._data, self._predictor
         settings.require_memory_for(len(self._areas) + predictor.latent_count)
-        drawn = sample(self._sampler, predictor.parameter_draws, Mixing(len(data.sites)), settings)
+        drawn = self._sample(settings, data)
 
         if data.link.name != "identity":
             predictor.refuse_runaway_sds(drawn.latent)
@@ -260,6 +266,15 @@ class AreaModel:
             sampler=drawn.statistics,
             check=partial(
                 check_area_fit, data, values, self._order, *predictor.typical(drawn.latent)
+            ),
+            cross_validate=partial(
+                area_loo,
+                data,
+                predictor,
+                self._order,
+                replace(drawn, screenings=[]),
+                partial(self._sample, replace(settings, progress=False)),
+                settings.threads,
             ),
         )
         drawn.check.warn_unless_converged(fit.parameters.areas.index, [self._areas.index])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -120,6 +120,11 @@ class AreaData:
         if self.errors.blocks:
             return np.concatenate([block.rows for block in self.errors.blocks])
         return np.flatnonzero(self.sampled)
+
+    def without(self, row: int) -> AreaData:
+        """As if that area had no direct estimate."""
+        direct = np.where(np.arange(len(self.direct)) == row, np.nan, self.direct)
+        return replace(self, direct=direct, errors=self.errors.without(row))
 
     def variance_at(self, value: Floats) -> Floats:
         """The sampling variance of the values; see AreaLikelihood for the floor."""

@@ -19,10 +19,11 @@ from ..results._estimates import Estimates
 from ._coefficients import PredictorScale, standardise
 from ._effects import BoundEffect
 from ._priors import Priors, ScalePrior
+from ._rows import Rows
 
 
 def _labelled(draws: Floats, labels: pd.Index) -> Estimates:
-    return Estimates._trusted(np.ascontiguousarray(draws), pd.DataFrame(index=labels))
+    return Estimates._trusted(draws, pd.DataFrame(index=labels))
 
 
 class LinearPredictor:
@@ -43,6 +44,7 @@ class LinearPredictor:
         scale: PredictorScale,
         priors: Priors,
         default_sd: ScalePrior,
+        default_own_sd: ScalePrior | None = None,
         totals: int | None = None,
     ) -> None:
         self.scale = scale
@@ -52,10 +54,10 @@ class LinearPredictor:
         self._effect_names = [*([] if own is None else [own]), *(effect.name for effect in effects)]
         spreads = np.array([1.0] * self._first_shared + [effect.spread for effect in effects])
         self._sd_units = scale.unit / spreads
-        self._sd_priors = [
-            prior or default_sd.divided_by(spread)
-            for prior, spread in zip(priors._for_scales(self._effect_names), spreads, strict=True)
-        ]
+        defaults = [default_own_sd or default_sd] * self._first_shared
+        defaults += [default_sd.divided_by(effect.spread) for effect in effects]
+        given = priors._for_scales(self._effect_names)
+        self._sd_priors = [prior or default for prior, default in zip(given, defaults, strict=True)]
         self.width = len(design.names) + sum(len(effect.levels) for effect in effects)
         chosen = priors._for_coefficients(design.names, design.terms)
         self._coefficients = standardise(
@@ -75,11 +77,38 @@ class LinearPredictor:
         parts = [sparse.csr_array(self.columns), *(effect.design() for effect in self._effects)]
         return sparse.hstack(parts, format="csr") if self._effects else parts[0]
 
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.columns, self._effects)
+
     def columns_of(self, values: Floats) -> tuple[Floats, Floats]:
         """The sampler's design for more of the user's rows, written over them; and the shifts."""
         transform, offset = self._coefficients.transform, self._coefficients.offset
         shift = values @ offset
         return times_in_place(values, transform / self.scale.unit), shift
+
+    def moved_by(self, direction: Floats) -> list[str]:
+        """The user's coefficients that a direction among the sampler's changes."""
+        transform = self._coefficients.transform
+        change = np.abs(transform @ direction) / np.linalg.norm(transform, axis=1)
+        return [
+            name
+            for name, size in zip(self._names, change, strict=True)
+            if size > 0.05 * change.max()
+        ]
+
+    def is_flat_along(self, direction: Floats) -> bool:
+        precision = self._coefficients.prior_precision
+        return bool(direction @ precision @ direction < 1e-8 * direction @ direction)
+
+    def is_proper_with(self, sampled: Mask) -> bool:
+        """Whether the flat priors would leave a posterior if only those rows had data."""
+        flat = self._coefficients.columns[sampled] @ self._coefficients.flat_directions
+        try:
+            self._require_proper(sampled, int(sampled.sum()))
+        except InputError:
+            return False
+        return flat.size == 0 or np.linalg.matrix_rank(flat, rtol=1e-7) == flat.shape[1]
 
     def _require_proper(self, sampled: Mask, observations: int) -> None:
         """A flat prior on an sd needs more levels than the flat coefficients can absorb."""
@@ -155,16 +184,20 @@ class LinearPredictor:
         coefficients = self._coefficients.for_user(latent[..., : len(self._names)])
         return np.concatenate([coefficients, self._sds(latent)], axis=-1)
 
-    def parameters(self, latent: Floats) -> Estimates:
+    @property
+    def parameter_names(self) -> pd.Index:
         names = [*self._names, *(f"sd({name})" for name in self._effect_names)]
-        return _labelled(self.parameter_draws(latent), pd.Index(names, name="parameter"))
+        return pd.Index(names, name="parameter")
+
+    def parameters(self, latent: Floats) -> Estimates:
+        return _labelled(self.parameter_draws(latent), self.parameter_names)
 
     def effects(self, latent: Floats) -> dict[str, Estimates]:
         found, first = {}, len(self._names)
         for effect in self._effects:
-            draws = (
-                self.scale.unit / effect.spread * latent[..., first : first + len(effect.levels)]
-            )
+            draws = latent[..., first : first + len(effect.levels)]
+            if self.scale.unit != effect.spread:  # or else a view will do, and they can be many
+                draws = self.scale.unit / effect.spread * draws
             found[effect.name] = _labelled(draws, effect.levels.labels)
             first += len(effect.levels)
         return found

@@ -50,18 +50,25 @@ class Rows:
             product += effect.values * unknowns[start + effect.levels.codes]
         return product
 
-    def merged(self) -> tuple[Rows, Grouping]:
-        """The distinct rows, and which of them each row is; all the rows, if few are alike."""
-        parts = [*(effect.levels.codes for effect in self.effects), *self.columns.T[::-1]]
+    def merged(self, *further: Floats) -> tuple[Rows, Grouping]:
+        """The distinct rows, and which of them each row is; all the rows, if few are alike.
+
+        Rows that differ in a `further` array stay apart.
+        """
+        parts = [*(effect.levels.codes for effect in self.effects), *further, *self.columns.T[::-1]]
         parts += [effect.slope for effect in self.effects if effect.slope is not None]
-        codes = np.zeros(len(self), dtype=np.intp)
+        member = np.zeros(len(self), dtype=np.intp)
+        alike = Grouping(pd.RangeIndex(1), member)
         for part in parts:
+            if np.array_equal(part, part[member]):
+                continue
             values, distinct = pd.factorize(part)
-            codes, distinct = pd.factorize(codes * len(distinct) + values)
+            codes, distinct = pd.factorize(alike.codes * len(distinct) + values)
             if len(distinct) > _WORTH_MERGING * len(self):
                 return self, Grouping(pd.RangeIndex(len(self)), np.arange(len(self)))
-        first = np.unique(codes, return_index=True)[1]
-        return self.take(first), Grouping(pd.RangeIndex(len(first)), codes)
+            alike = Grouping(pd.RangeIndex(len(distinct)), codes)
+            member = alike.members()[codes]
+        return self.take(alike.members()), alike
 
     def observed(
         self, outcome: Floats, weight: Floats, *, merge: bool, padding: int = 0
@@ -77,6 +84,15 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class FreshLevels:
+    """The last levels of the last effect, which the sampler did not see. Each is drawn anew."""
+
+    count: int = 0
+    sd: int = 0  # where a draw has that effect's
+    seed: int = 0
+
+
+@dataclass(frozen=True)
 class Means:
     """The mean outcome of some rows, as a function of the sampler's draws."""
 
@@ -85,19 +101,21 @@ class Means:
     unit: float  # under the identity link, a mean is `shift + unit *` the sampler's predictor
     shift: Floats
     own_sd: int = -1  # where a draw has the sd of units' own effects, to average over them
+    fresh: FreshLevels = FreshLevels()
 
     def sums(self, weights: Sparse, latent: Floats, threads: int, control: _core.Control) -> Floats:
         """`weights` has a row per sum, and a column per row."""
         from scipy import sparse
 
-        link = getattr(_core.Link, self.link)
+        link, fresh = getattr(_core.Link, self.link), self.fresh
+        unseen = _core.UnseenEffects(self.own_sd, fresh.count, fresh.sd, fresh.seed)
         if self.link == "identity":
             rows = self.rows
             design = _core.Design(
                 weights @ rows.columns, weights @ rows.of_effects(), with_gram=False
             )
             each = sparse.eye_array(weights.shape[0]) * self.unit
-            sums = _core.Population(link, design, each).sums(latent, -1, threads, control)
+            sums = _core.Population(link, design, each).sums(latent, unseen, threads, control)
             sums += weights @ self.shift
             return sums
         rows, alike = self.rows.merged()
@@ -105,7 +123,7 @@ class Means:
         population = _core.Population(
             link, design, alike.matrix(np.ones(len(self.rows))) @ weights.T
         )
-        return population.sums(latent, self.own_sd, threads, control)
+        return population.sums(latent, unseen, threads, control)
 
 
 @dataclass(frozen=True)

@@ -87,6 +87,7 @@ class Estimates(Displayed):
         direct: DirectEstimates | None = None,
         original: Floats | None = None,
         moved_to: Floats | None = None,
+        shares: Mapping[str, Floats] | None = None,
     ) -> None:
         draws.flags.writeable = False
         self._posterior = draws
@@ -94,7 +95,7 @@ class Estimates(Displayed):
         self._limits = (
             np.outer([-np.inf, np.inf], np.ones(len(areas))) if limits is None else limits
         )
-        self._direct = direct
+        self._direct, self._shares = direct, shares or {}
         # After a benchmark: the draws from before it, and any estimates that `_posterior` stands
         # for. Those differ from its mean by a shift, applied only when the draws are asked for.
         self._original, self._moved_to = original, moved_to
@@ -144,6 +145,7 @@ class Estimates(Displayed):
         A model's estimates also have the `direct` estimate, its `direct_se`, the `precision_gain`
         (its variance over the model's) and whether the area was `sampled`. Benchmarked estimates
         add the `unbenchmarked` one, and their `sd` is the root posterior mean squared error.
+        A cell model's add the population's shares in the three kinds of cell.
         """
         tail = (1 - probability("level", level)) / 2
         statistics = _core.summarise(self._posterior, np.array([tail, 1 - tail]), available_cores())
@@ -158,7 +160,7 @@ class Estimates(Displayed):
             columns["unbenchmarked"] = self._original.mean(axis=(0, 1))
         if self._direct is not None:
             columns |= self._direct.columns(sd)
-        return pd.DataFrame(columns, index=self._ids)
+        return pd.DataFrame({**columns, **self._shares}, index=self._ids)
 
     def _mapped(self, matrix: Sparse, groups: Grouping, size: str | None) -> Estimates:
         table, draws = groups.common_columns(self.areas), map_draws(matrix, self._posterior)
@@ -176,6 +178,7 @@ class Estimates(Displayed):
             direct=None if self._direct is None else self._direct.aggregate(matrix),
             original=original,
             moved_to=None if self._moved_to is None else matrix @ self._moved_to,
+            shares={name: matrix @ share for name, share in self._shares.items()},
         )
 
     def aggregate(self, by: By = None, weights: str | None = None) -> Estimates:
@@ -207,6 +210,7 @@ class Estimates(Displayed):
             direct=self._direct,
             original=self._posterior if self._original is None else self._original,
             moved_to=adjusted.estimate,
+            shares=self._shares,
         )
 
     def benchmark(

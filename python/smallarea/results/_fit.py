@@ -11,6 +11,7 @@ from ._arviz import to_arviz
 from ._diagnostics import Diagnostics, ModelChecks
 from ._display import Displayed
 from ._estimates import Estimates
+from ._loo import Loo
 
 
 class Fit(Displayed):
@@ -39,12 +40,15 @@ class Fit(Displayed):
         threads: int,
         sampler: pd.DataFrame,
         check: Callable[[], ModelChecks],
+        cross_validate: Callable[[], Loo],
     ) -> None:
         self.estimates, self.parameters, self.effects = estimates, parameters, effects
         self.seed = seed
         self._description, self._threads = description, threads
         self._sampler, self._check = sampler, check
         self._diagnostics: Diagnostics | None = None
+        self._cross_validate = cross_validate
+        self._loo: Loo | None = None
 
     def diagnostics(self) -> Diagnostics:
         """Full convergence figures and checks of the model, computed on the first call."""
@@ -53,6 +57,15 @@ class Fit(Displayed):
                 self.estimates, self.parameters, self._check(), self._sampler, self._threads
             )
         return self._diagnostics
+
+    def loo(self) -> Loo:
+        """Leave-one-out cross-validation, computed on the first call. See also `compare`.
+
+        An effect that only one observation has is integrated out.
+        """
+        if self._loo is None:
+            self._loo = self._cross_validate()
+        return self._loo
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's InferenceData, or from ArviZ 1.0 on as an xarray DataTree.

@@ -22,6 +22,14 @@ class SamplingErrors:
     variance: Floats  # NaN where there is no direct estimate
     blocks: list[CorrelatedBlock]  # none when the errors are independent
 
+    def without(self, row: int) -> SamplingErrors:
+        blocks = [
+            CorrelatedBlock(block.rows[kept], block.correlation[np.ix_(kept, kept)])
+            for block in self.blocks
+            if (kept := block.rows != row).any()
+        ]
+        return SamplingErrors(self.source, self.variance, blocks)
+
     def covariance(self, variance: Floats) -> Sparse:
         """The sparse matrix with these correlations, and that diagonal."""
         from scipy import sparse

@@ -89,6 +89,12 @@ inline double log(double x) {
   return k * kLog2High + (2 * s * polynomial<kAtanh>(s * s) + k * kLog2Low);
 }
 
+// log(1 + x) for x >= 0. The last term puts back what rounding the sum lost.
+inline double log1p(double x) {
+  const double sum = 1 + x;
+  return log(sum) + (x - (sum - 1)) / sum;
+}
+
 // 1 / sqrt(x) for a positive normal number, by Newton's method: vector division is slower.
 inline double inverse_sqrt(double x) {
   using namespace detail;

@@ -102,8 +102,9 @@ double EstimatingFunctions::evaluate(const Vector& x, double /*dispersion*/, Vec
 
 Information EstimatingFunctions::information(const Matrix& points, double /*dispersion*/) const {
   const SparseMatrix gram = with_link(link_, [&](auto link) {
-    return rows_.averaged_gram(
-        points, [=](double /*y*/, double predictor) { return link.slope(link.value(predictor)); });
+    return rows_.averaged_gram(points, [=](double /*y*/, double weight, double predictor) {
+      return weight * link.slope(link.value(predictor));
+    });
   });
   // A share's variance follows its mean, away from the pilot's.
   const Index count = proportions_.observed.size();

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "smallarea/math/random.hpp"
 #include "smallarea/math/simd.hpp"
 #include "smallarea/math/spectrum.hpp"
 
@@ -13,6 +14,18 @@ namespace {
 constexpr Index kDrawsAtOnce = 16;
 // Enough for a logistic mean to within 1e-4, up to an sd of 3.
 constexpr Index kOwnEffectNodes = 31;
+// The chains use the streams below this.
+constexpr std::uint64_t kFirstFreshStream = std::uint64_t{1} << 32;
+
+Vector unknowns_of(const DrawsView& latent, Index draw, Index count, const UnseenEffects& unseen) {
+  const double* row = latent.data + draw * latent.quantities;
+  Vector unknowns(count);
+  double* fresh = std::copy_n(row, count - unseen.fresh, unknowns.data());
+  if (unseen.fresh == 0) return unknowns;
+  Random(unseen.seed, kFirstFreshStream + draw).fill_normal(fresh, unseen.fresh);
+  unknowns.tail(unseen.fresh) *= row[unseen.fresh_sd];
+  return unknowns;
+}
 
 }  // namespace
 
@@ -21,10 +34,13 @@ Population::Population(Link link, std::shared_ptr<const Design> design, const Sp
   require(design_ && design_->rows() == weights.rows(), "weights must have the design's rows");
 }
 
-void Population::sums(const DrawsView& latent, Index own_sd, Index threads, const Control& control,
-                      double* out) const {
-  require(latent.quantities >= design_->columns() && own_sd < latent.quantities,
-          "latent must hold the design's unknowns, and own_sd");
+void Population::sums(const DrawsView& latent, const UnseenEffects& unseen, Index threads,
+                      const Control& control, double* out) const {
+  const Index own_sd = unseen.averaged_sd;
+  const Index seen = design_->columns() - unseen.fresh;
+  require(unseen.fresh >= 0 && seen >= 0 && seen <= latent.quantities && unseen.fresh_sd >= 0 &&
+              std::max(own_sd, unseen.fresh_sd) < latent.quantities,
+          "latent must hold the design's unknowns, and the sds of the unseen effects");
   const QuadratureRule rule = own_sd < 0 ? QuadratureRule{Vector::Zero(1), Vector::Ones(1)}
                                          : gauss_hermite(kOwnEffectNodes);
   const Index draws = latent.chains * latent.draws;
@@ -33,8 +49,7 @@ void Population::sums(const DrawsView& latent, Index own_sd, Index threads, cons
     const Index first = batch * kDrawsAtOnce;
     std::vector<Vector> unknowns;
     for (Index draw = first; draw < std::min(first + kDrawsAtOnce, draws); ++draw) {
-      unknowns.emplace_back(
-          Eigen::Map<const Vector>(latent.data + draw * latent.quantities, latent.quantities));
+      unknowns.push_back(unknowns_of(latent, draw, design_->columns(), unseen));
     }
     std::fill_n(out + first * groups_, std::ssize(unknowns) * groups_, 0.0);
     Matrix work(kTileRows, 2);
@@ -45,9 +60,10 @@ void Population::sums(const DrawsView& latent, Index own_sd, Index threads, cons
         control.stop_if_cancelled();
         for (Index k = 0; k < std::ssize(unknowns); ++k) {
           design_->multiply(tile, unknowns[k], predictor);
+          const double sd = own_sd < 0 ? 0 : latent.data[(first + k) * latent.quantities + own_sd];
           std::fill_n(mean, tile.count, 0.0);
           for (Index node = 0; node < rule.nodes.size(); ++node) {
-            const double shift = own_sd < 0 ? 0 : unknowns[k][own_sd] * rule.nodes[node];
+            const double shift = sd * rule.nodes[node];
             vector_for(tile.count, [=, weight = rule.weights[node]](Index i) {
               mean[i] += weight * link.value(predictor[i] + shift);
             });

@@ -43,11 +43,11 @@ class Fitter {
 
   // The columns of `points` have the mean `origin`.
   Expansion expand(const Vector& origin, const Matrix& points) {
-    Expansion found{origin, dispersion(), 0, Vector::Zero(origin.size()),
-                    likelihood_.information(points, dispersion())};
+    Expansion found{origin, likelihood_.scaling(origin, dispersion()), 0,
+                    Vector::Zero(origin.size()), likelihood_.information(points, dispersion())};
     for (const auto& point : points.colwise()) {
       control_.stop_if_cancelled();
-      found.height += likelihood_.evaluate(point, found.dispersion, gradient_, scratch_) +
+      found.height += likelihood_.evaluate(point, dispersion(), gradient_, scratch_) +
                       found.information.square_of(point - origin) / 2;
       found.gradient += gradient_;
     }
@@ -100,8 +100,7 @@ class Fitter {
     }
     Expansion next = expand(origin, points);
     if (damping < 1) {
-      const double scale =
-          likelihood_.precision(next.dispersion) / likelihood_.precision(last.dispersion);
+      const double scale = next.scaling.precision / last.scaling.precision;
       next.information.sparse =
           damping * next.information.sparse + (1 - damping) * scale * last.information.sparse;
     }

@@ -137,9 +137,8 @@ double JointFactor::update(const Vector& h) {
   log_volume_ = model.fill_precision(h.data() + model.first_of_effects(), own_prior, prior_values_);
   if (!std::isfinite(log_volume_)) return log_marginal_;
 
-  const JointLikelihood& likelihood = *model.likelihood;
-  const double dispersion = model.dispersion(h);
-  scale_ = likelihood.precision(dispersion) / likelihood.precision(expansion.dispersion);
+  const Scaling scaling = model.likelihood->scaling(expansion.origin, model.dispersion(h));
+  scale_ = scaling.precision / expansion.scaling.precision;
   if (!factorise()) return log_marginal_;
   add_low_rank();
 
@@ -148,8 +147,8 @@ double JointFactor::update(const Vector& h) {
   pull_back(linear_, whitened_mean_);
   const double rise = whitened_mean_.squaredNorm() / 2;
   const double log_marginal =
-      log_volume_ + likelihood.normaliser(dispersion) +
-      scale_ * (expansion.height - likelihood.normaliser(expansion.dispersion)) +
+      log_volume_ + scaling.normaliser +
+      scale_ * (expansion.height - expansion.scaling.normaliser) +
       (rise < kLargestSafeRise ? prior_exponent + rise : exponent_at(mean()));
   if (std::isfinite(log_marginal)) log_marginal_ = log_marginal;
   return log_marginal_;

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -277,6 +278,7 @@ class BlockModel:
             seed=settings.seed,
             threads=settings.threads,
             sampler=drawn.statistics,
+            cross_validate=partial(results.loo, predictor, drawn.latent, settings.threads),
         )
         results.warn(drawn, fit.parameters.areas.index)
         predictor.warn_of_pressed_bounds(drawn.latent)

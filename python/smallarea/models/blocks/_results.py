@@ -19,9 +19,13 @@ from ...results._block_diagnostics import BlockChecks
 from ...results._convergence import warn_of_dominant_draws
 from ...results._direct import DirectEstimates
 from ...results._estimates import Estimates
+from ...results._loo import Loo
 from .._area_checks import predictive_p_value, warn_of_drift
 from .._area_data import AreaData
+from .._predictor import LinearPredictor
 from .._sampling import Sample
+from ..loo._areas import EstimateDensities
+from ..loo._blocks import GroupPredictors
 from ._checks import MarginalChecks
 from ._geography import Geography, limits_of
 
@@ -141,6 +145,21 @@ class BlockResults:
             self.marginal.effect_tests.assign(**self.inner),
             pd.DataFrame(effects.T, index=blocks.index, columns=["posterior", "quasi_likelihood"]),
         )
+
+    def loo(self, predictor: LinearPredictor, latent: Floats, threads: int) -> Loo:
+        """Of the plain group-level posterior."""
+        geography, sampled = self._geography, self.data.sampled
+        group = np.where(sampled, np.cumsum(sampled) - 1, -1)[
+            geography.occupied(geography.groups).codes
+        ]
+        densities = EstimateDensities(
+            self.data,
+            GroupPredictors(predictor, group, geography.sizes, latent, threads),
+            self._plain_draws(geography.groups),
+            np.arange(len(sampled)),
+            threads,
+        )
+        return densities.loo(densities.figures())
 
     def warn(self, drawn: Sample, parameters: pd.Index) -> None:
         geography, known = self._geography, self.marginal.estimates.known

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._types import Floats
 from ...data._tall import times_in_place
+from .._families import UNIT
 from ._covariance import overall_covariance
 from ._functions import independent_basis
 from ._likelihoods import Likelihoods
-from ._sample import UNIT
 
 
 def informativeness(sample: Likelihoods, latent: Floats) -> float:

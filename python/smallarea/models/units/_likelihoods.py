@@ -64,9 +64,8 @@ class Likelihoods:
 
     def independent(self, weight: Floats) -> Posterior:
         """Each unit's log-likelihood is multiplied by its `weight`."""
-        family = _core.Family.binomial if self.binary else _core.Family.normal
         likelihood = _core.IndependentOutcomes(
-            family, self.rows.observed(self.outcome, weight, merge=self.binary)
+            self.units.family.compiled, self.rows.observed(self.outcome, weight, merge=self.binary)
         )
         dispersion = None if self.binary else self.predictor.own_prior()
         model = _core.JointModel(self.predictor.prior(), likelihood, dispersion)
@@ -95,11 +94,15 @@ class Likelihoods:
         )
 
     def of_functions(self, joined: Integers, *, by_design: bool) -> Posterior:
-        """The covariance of the functions is estimated once, at the fit with scaled weights."""
+        """The covariance of the functions is estimated once, at the fit with scaled weights.
+
+        Unless it is `by_design`, it is You and Rao's, whose unit variance is the unweighted fit's.
+        """
         from scipy import sparse
 
         width = self.predictor.width
-        pilot = self.pilot(self.units.scaled_weight(self.areas))
+        weight = self.units.scaled_weight(self.areas) if by_design else np.ones(len(self.rows))
+        pilot = self.pilot(weight)
         scores = self.scores(pilot, by_design=by_design)
         functions = standardised_functions(
             self.rows, scores, joined[self.areas.codes], self.units.outcome, self.binary

@@ -21,6 +21,7 @@ from ...results._unit_fit import INFORMATIVE, MethodComparison, UnitFit
 from ...survey._design import Design
 from .._coefficients import constant_combination
 from .._effects import IID, BoundEffect, checked_effects
+from .._families import UNIT
 from .._predictor import LinearPredictor
 from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
 from .._rows import JointRuns, Means, Rows
@@ -30,7 +31,7 @@ from ._informativeness import informativeness
 from ._likelihoods import Likelihoods, Posterior
 from ._population import Population
 from ._results import UnitResults
-from ._sample import UNIT, Units
+from ._sample import Units
 from ._totals import AreaTotals
 
 _METHODS = ("efgl", "pseudo", "unweighted")
@@ -154,7 +155,7 @@ class UnitModel:
             priors=priors,
             default_sd=BOUNDED_SD if binary else ScalePrior(HalfNormal(scale.unit)),
         )
-        self._sample = Likelihoods(units, Rows(predictor.columns, in_sample), predictor, binary)
+        self._sample = Likelihoods(units, predictor.rows, predictor, binary)
         matrix = matrix.emptied()
         columns, shift = predictor.columns_of(
             population_design(terms, matrix, self._population.table).values
@@ -254,6 +255,7 @@ class UnitModel:
             threads=settings.threads,
             sampler=drawn.statistics,
             check=partial(results.checks, drawn.latent),
+            cross_validate=partial(results.loo, self._method, drawn.latent),
             domain=partial(results.domain, drawn.latent),
             units=partial(results.units, drawn.latent),
             functions=results.totals.described().loc[areas.labels],

@@ -15,8 +15,10 @@ from ...data._grouping import By, Grouping
 from ...results._diagnostics import ModelChecks
 from ...results._direct import DirectEstimates
 from ...results._estimates import Estimates
+from ...results._loo import Loo
 from .._rows import Means
 from .._sampling import Settings, interruptibly
+from ..loo._units import UnitLoo, Weighting
 from ._population import Population
 from ._totals import AreaTotals
 
@@ -75,6 +77,15 @@ class UnitResults:
         if not table.index.is_unique:
             table = table.set_axis(pd.Index(units.rows[order], name="row"))
         return self._estimates(draws, table, size=units.design._weight_column)
+
+    def loo(self, method: str, latent: Floats) -> Loo:
+        sample = self.totals.sample
+        units, weighting = sample.units, None
+        if method != "unweighted":
+            weighting = Weighting(method, units.design, self.totals.effective_weights(latent))
+        ones, ids = np.ones(len(units.rows)), units.design._table.index
+        loo = UnitLoo(sample.predictor, units.family, units.outcome, ones, ids, units.rows)
+        return loo(latent, self.settings.threads, weighting)
 
     def checks(self, latent: Floats) -> ModelChecks:
         areas, (p_value, table) = self.population.areas, self.totals.checks(latent)

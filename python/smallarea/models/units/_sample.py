@@ -14,8 +14,7 @@ from ...data._outcomes import binary_in
 from ...data._table import numbers_in
 from ...survey._design import Design
 from .._coefficients import PredictorScale
-
-UNIT = "unit"  # the name of the units' own errors or effects
+from .._families import BINOMIAL, NORMAL, Family
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,10 @@ class Units:
         return cls(design, rows, values[rows], outcome, counted)
 
     @property
+    def family(self) -> Family:
+        return NORMAL if self.counted is None else BINOMIAL
+
+    @property
     def table(self) -> pd.DataFrame:
         return self.design._table.iloc[self.rows]
 
@@ -67,12 +70,5 @@ class Units:
         return scaled
 
     def predictor_scale(self, has_constant: bool) -> PredictorScale:
-        """Centres the default priors on the pooled mean, in a way that no unit affects."""
         pooled = float(np.average(self.outcome, weights=self.weight))
-        if self.counted is not None:
-            margin = 0.5 / (len(self.rows) + 1)
-            pooled = min(max(pooled, margin), 1 - margin)
-            return PredictorScale(0, 1, np.log(pooled / (1 - pooled)), level_sd=5, slope_sd=2.5)
-        shift = pooled if has_constant else 0
-        unit = float(np.sqrt(np.mean((self.outcome - shift) ** 2)))
-        return PredictorScale(shift, unit, (pooled - shift) / unit, level_sd=10, slope_sd=10)
+        return self.family.predictor_scale(self.outcome, pooled, len(self.rows), has_constant)

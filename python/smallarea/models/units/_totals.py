@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ... import _core
 from ..._types import Floats, Integers, Sparse
-from ...data._draws import as_rows
 from ...data._grouping import Grouping
+from .._total_checks import check_totals
 from ._functions import Functions
 from ._likelihoods import Likelihoods
-
-_MOST_DRAWS_CHECKED = 400
 
 
 @dataclass(frozen=True)
@@ -81,6 +80,18 @@ class AreaTotals:
         )
         return errors
 
+    def effective_weights(self, latent: Floats) -> Floats:
+        """How many independent units each unit counts for, to first order, in its area's total."""
+        sample = self.sample
+        if self.functions is None:
+            return sample.units.scaled_weight(sample.areas)
+        of_units = sample.scores(latent.mean(axis=(0, 1)), by_design=False).variance
+        totals = self._totals.take(sample.areas.codes)
+        variance = self._variances(of_units) / sample.predictor.scale.unit**2
+        return (
+            self.weight * totals.sums(self.weight * of_units)[totals.codes] / variance[totals.codes]
+        )
+
     def without_area_effects(self, latent: Floats) -> Floats:
         """One draw: the mean of the others, with those effects at zero."""
         typical: Floats = latent.mean(axis=(0, 1), keepdims=True)
@@ -89,30 +100,20 @@ class AreaTotals:
 
     def checks(self, latent: Floats) -> tuple[float, pd.DataFrame]:
         """The posterior predictive p-value, and each area's residual and shrinkage."""
-        from scipy.special import chdtrc
-
-        sample, totals, control = self.sample, self._totals, _core.Control()
-        typical, draws = latent.mean(axis=(0, 1)), as_rows(latent)
+        sample, totals, typical = self.sample, self._totals, latent.mean(axis=(0, 1))
         of_units = sample.scores(typical, by_design=False).variance
-        variance = self._variances(of_units)
-        sampled = variance > 0
-        residuals = self._residuals(
-            draws[None, :: -(-len(draws) // _MOST_DRAWS_CHECKED)], 1, control
-        )[0]
-        misfit = np.sum(residuals[:, sampled] ** 2 / variance[sampled], axis=1)
-
         area_sd = (
             typical[sample.predictor.width + (not sample.binary)] * sample.predictor.scale.unit
         )
         pulls = area_sd * sample.areas.sums(self.weight * (of_units if sample.binary else 1))
-        whole = np.where(sampled, variance + totals.sums(pulls**2), np.nan)
-        gaps = self._residuals(self.without_area_effects(latent), 1, control)[0, 0]
-        columns = {
-            "residual": gaps / np.sqrt(whole),
-            "shrinkage": np.nan_to_num(variance / whole, nan=1),
-        }
-        table = pd.DataFrame(columns).iloc[totals.codes].set_axis(sample.areas.labels)
-        return float(chdtrc(sampled.sum(), misfit).mean()), table
+        p_value, table = check_totals(
+            partial(self._residuals, threads=1, control=_core.Control()),
+            latent,
+            self.without_area_effects(latent),
+            self._variances(of_units),
+            totals.sums(pulls**2),
+        )
+        return p_value, table.iloc[totals.codes].set_axis(sample.areas.labels)
 
     def described(self) -> pd.DataFrame:
         areas, functions = self.sample.areas, self.functions

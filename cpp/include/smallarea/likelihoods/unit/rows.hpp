@@ -22,7 +22,7 @@ struct UnitRows {
         "design, outcome and weight must have the same rows");
   }
 
-  // A' diag(weight * value) A, with `value(outcome, predictor)` averaged over the `points`.
+  // A' diag(value) A, with `value(outcome, weight, predictor)` averaged over the `points`.
   template <class Value>
   [[nodiscard]] SparseMatrix averaged_gram(const Matrix& points, Value value) const;
 
@@ -37,10 +37,11 @@ SparseMatrix UnitRows::averaged_gram(const Matrix& points, Value value) const {
   Vector sum = Vector::Zero(outcome.size());
   for (const auto& point : points.colwise()) {
     const Vector predictor = design->times(point);
-    vector_for(sum.size(), [=, sum = sum.data(), y = outcome.data(),
-                            eta = predictor.data()](Index i) { sum[i] += value(y[i], eta[i]); });
+    vector_for(sum.size(),
+               [=, sum = sum.data(), y = outcome.data(), w = weight.data(),
+                eta = predictor.data()](Index i) { sum[i] += value(y[i], w[i], eta[i]); });
   }
-  return design->gram(sum.cwiseProduct(weight) / static_cast<double>(points.cols()));
+  return design->gram(sum / static_cast<double>(points.cols()));
 }
 
 }  // namespace smallarea

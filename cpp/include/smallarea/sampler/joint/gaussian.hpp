@@ -16,7 +16,7 @@ namespace smallarea {
 // The log-likelihood near `origin`, at one dispersion.
 struct Expansion {
   Vector origin;
-  double dispersion;
+  Scaling scaling;
   double height;
   Vector gradient;
   Information information;

@@ -21,6 +21,12 @@ struct Information {
   }
 };
 
+// A log-likelihood that is `precision` times a function of x, plus `normaliser`.
+struct Scaling {
+  double precision = 1;
+  double normaliser = 0;
+};
+
 // Chains share one likelihood, so its methods must be safe to call from several threads.
 class JointLikelihood {
  public:
@@ -35,9 +41,10 @@ class JointLikelihood {
   [[nodiscard]] virtual bool is_gaussian() const = 0;
   // Fisher's, averaged over the columns of `points`.
   [[nodiscard]] virtual Information information(const Matrix& points, double dispersion) const = 0;
-  // The log-likelihood is about `precision` times a function of x, plus `normaliser`.
-  [[nodiscard]] virtual double precision(double /*dispersion*/) const { return 1; }
-  [[nodiscard]] virtual double normaliser(double /*dispersion*/) const { return 0; }
+  // How the log-likelihood near `origin` changes with the dispersion.
+  [[nodiscard]] virtual Scaling scaling(const Vector& /*origin*/, double /*dispersion*/) const {
+    return {};
+  }
 };
 
 struct JointModel : Prior {

@@ -1,0 +1,47 @@
+"""The cell model beside nutpie, in one run.
+
+    python -m bench.cell_speed [workload ...]
+
+The score is that of peers.py, over the coefficients, the sds and the states' effects; ours also
+covers the states' estimates, and our time their poststratification. Each figure is the median of
+three runs, taken in turn.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+
+import numpy as np
+
+from . import peers
+from .cases import CELL_NAMES, CellCase, cell_case
+from .speed import least_ess
+
+
+def _ours(problem: CellCase, seed: int) -> tuple[float, float]:
+    start = time.perf_counter()
+    fit = problem.fit(seed)
+    seconds = time.perf_counter() - start
+    judged = [fit.estimates, fit.parameters, fit.effects["state"]]
+    return least_ess(np.concatenate([part.draws for part in judged], -1)), seconds
+
+
+def main() -> None:
+    print("| Workload | Our ESS | Seconds | nutpie's ESS | Seconds | Ratio |")
+    print("| --- |" + " ---: |" * 5)
+    for name in sys.argv[1:] or CELL_NAMES:
+        problem = cell_case(name)
+        problem.fit()  # imports
+        runs = np.array([[_ours(problem, seed), peers.measure(name)] for seed in (1, 2, 3)])
+        (ess, seconds), (peer_ess, peer_seconds) = np.median(runs, axis=0)
+        ours, theirs = np.median(runs[..., 0] / runs[..., 1], axis=0)
+        print(
+            f"| `{name}` | {ess:,.0f} | {seconds:.2f} | {peer_ess:,.0f} | {peer_seconds:.0f} "
+            f"| {ours / theirs:.0f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

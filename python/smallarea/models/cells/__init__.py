@@ -1,0 +1,1 @@
+"""Models of respondents in cells, and their poststratification."""

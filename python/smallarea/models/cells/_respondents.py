@@ -1,0 +1,167 @@
+"""The sample of a cell model: outcomes that fit their family, and weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError, warn
+from ..._types import Floats, Integers
+from ...data._grouping import Grouping
+from ...data._ids import listing
+from ...data._outcomes import binary_in
+from ...data._table import numbers_in, refuse_rows, rows_by_id, weights_in
+from ...results._direct import DirectEstimates
+from .._families import FAMILIES, Family
+
+_COUNTS = ("poisson", "negative_binomial")
+_LARGEST = 1e100
+
+
+def _amounts(table: pd.DataFrame, family: str, trials: str | None, exposure: str | None) -> Floats:
+    if trials is not None and family != "binomial":
+        raise InputError("trials= is for family='binomial'.")
+    if exposure is not None and family not in _COUNTS:
+        raise InputError("exposure= is for family='poisson' or 'negative_binomial'.")
+    if trials is None:
+        return np.ones(len(table)) if exposure is None else weights_in(table, exposure, "exposure")
+    counts = weights_in(table, trials, "trials")
+    refuse_rows(
+        table,
+        counts % 1 > 0,
+        f"Column {trials!r} is not a whole number",
+        "Give the unweighted counts.",
+    )
+    return counts
+
+
+def _outcomes(table: pd.DataFrame, name: str, family: str, amount: Floats) -> Floats:
+    values = numbers_in(table, name, "The formula")
+
+    def refuse(wrong: Any, needed: str, remedy: str) -> None:
+        if wrong.any():
+            found = listing(np.unique(values[wrong]), "{:g}".format)
+            refuse_rows(
+                table,
+                wrong,
+                f"Column {name!r} must be {needed} for family={family!r}, but is {found}",
+                remedy,
+            )
+
+    refuse(np.abs(values) > _LARGEST, "small enough to compute with", "Correct those values.")
+    if family == "gamma":
+        refuse(
+            values <= 0,
+            "positive",
+            "Model whether it is positive separately, or choose another family.",
+        )
+    elif family != "normal":
+        remedy = "Give unweighted counts, and make codes for no answer missing."
+        refuse((values < 0) | (values % 1 > 0), "a whole number of at least zero", remedy)
+        if family == "binomial":
+            refuse(
+                values > amount,
+                "at most its trials",
+                "Name their column in trials=, or correct it.",
+            )
+        refuse((values > 0) & (amount == 0), "zero where the exposure is", "Correct one of them.")
+    return values
+
+
+@dataclass(frozen=True)
+class Respondents:
+    """Those who have an outcome. It is held as a mean over its `amount` of trials or exposure."""
+
+    table: pd.DataFrame
+    ids: pd.Index  # of the user's table
+    rows: Integers  # of that table
+    outcome: Floats
+    amount: Floats
+    weight: Floats
+    family: Family
+    counted: str | None  # for a binary outcome, the value that is one
+
+    @classmethod
+    def read(
+        cls,
+        data: Any,
+        outcome: str,
+        family: str,
+        *,
+        weight: str | None,
+        trials: str | None,
+        exposure: str | None,
+    ) -> Respondents:
+        table = rows_by_id(data, None, "sample")
+        amount, counted = _amounts(table, family, trials, exposure), None
+        if family == "bernoulli":
+            values, counted = binary_in(table, outcome)
+        else:
+            values = _outcomes(table, outcome, family, amount)
+        rows = np.flatnonzero(~np.isnan(values) & (amount > 0))
+        if len(rows) == 0:
+            raise InputError(f"Column {outcome!r} is missing throughout: there is nothing to fit.")
+        if len(rows) < len(table):
+            empty = f" or have {trials or exposure!r} of zero" if not amount.all() else ""
+            warn(
+                f"Of {len(table):,} respondents, {len(table) - len(rows):,} lack "
+                f"{outcome!r}{empty}. They are left out, and the estimates take them to be like "
+                "the rest of their cell."
+            )
+        if not FAMILIES[family].is_discrete and np.ptp(values[rows]) == 0:
+            raise InputError(
+                f"Column {outcome!r} is {values[rows][0]:g} for everyone: there is nothing to fit."
+            )
+        kept = table if len(rows) == len(table) else table.iloc[rows]
+        weights = np.ones(len(rows)) if weight is None else weights_in(kept, weight, "weight")
+        if not weights.any():
+            raise InputError(
+                f"Column {weight!r} is zero throughout. Correct it, or leave weight= out."
+            )
+        amount = amount[rows]
+        return cls(
+            kept,
+            table.index,
+            rows,
+            values[rows] / amount,
+            amount,
+            weights,
+            FAMILIES[family],
+            counted,
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, order: Integers) -> Respondents:
+        return replace(
+            self,
+            table=self.table.iloc[order],
+            rows=self.rows[order],
+            outcome=self.outcome[order],
+            amount=self.amount[order],
+            weight=self.weight[order],
+        )
+
+    @property
+    def mass(self) -> Floats:
+        """What each row weighs in a mean."""
+        return self.weight * self.amount
+
+    def direct(self, areas: Grouping) -> DirectEstimates:
+        """Weighted means, with the errors of independent respondents; each trial is one."""
+        from scipy import sparse
+
+        y, total = self.outcome, areas.sums(self.mass)
+        total[total == 0] = np.nan
+        means = areas.sums(self.mass * y) / total
+        squares, count = (self.amount * (y - means[areas.codes])) ** 2, len(self)
+        if self.family.name == "binomial":
+            squares, count = squares / self.amount + self.amount * y * (1 - y), self.amount.sum()
+        variance = areas.sums(self.weight**2 * squares) / total**2 * count / max(count - 1, 1)
+        return DirectEstimates(
+            means, sparse.diags_array(np.nan_to_num(variance), format="csr"), None
+        )

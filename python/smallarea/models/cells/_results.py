@@ -1,0 +1,144 @@
+"""What a cell model works out from its draws: groups' means, checks and warnings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ... import _core
+from ..._errors import warn
+from ..._types import Floats, Sparse
+from ...data._grouping import By, Grouping
+from ...data._linked import reading
+from ...results._diagnostics import ModelChecks
+from ...results._direct import DirectEstimates
+from ...results._estimates import Estimates
+from ...results._loo import Loo
+from .._sampling import Settings, interruptibly
+from .._total_checks import check_totals
+from ..loo._units import UnitLoo
+from ._estimators import Estimator
+from ._regression import Regression
+
+_NEGLIGIBLE_SHARE = 0.02
+_OVERDISPERSED = 1.3  # the variance over the Poisson's, if it is also significantly above one
+
+
+@dataclass(frozen=True)
+class CellResults:
+    estimator: Estimator
+    model: Regression
+    plain: tuple[Regression, Floats] | None  # the fit without the weight's term
+    settings: Settings
+
+    def draws(
+        self, averaging: Sparse, latent: Floats, threads: int, control: _core.Control
+    ) -> Floats:
+        return self.estimator.draws(self.model, self.plain, averaging, latent, threads, control)
+
+    def estimates(
+        self, groups: Grouping, draws: Floats, direct: DirectEstimates | None = None
+    ) -> Estimates:
+        cells, link = self.estimator.cells, self.model.respondents.family.link
+        shares, mean = cells.shares(groups), draws.mean(axis=(0, 1))
+        large = shares["share_nowhere"] > _NEGLIGIBLE_SHARE
+        if large.any() and self.estimator.name != "mrp":
+            fate = "are taken to be like the rest" if self.estimator.rescale else "count as zero"
+            warn(
+                f"Up to {shares['share_nowhere'].max():.1%} of the population of "
+                f"{groups.describe(large)} is left out, in cells that were sampled nowhere. Those "
+                f"people {fate}. Use coarser cells, or estimator='mrp', which predicts them."
+            )
+        if (outside := (mean < link.lower - 1e-9) | (mean > link.upper + 1e-9)).any():
+            warn(
+                f"The bias correction takes the estimate out of the outcome's range for "
+                f"{groups.describe(outside)}. Try another weight_term, or estimator='mrp'."
+            )
+        limits = np.outer([link.lower, link.upper], np.ones(len(groups)))
+        return Estimates._trusted(
+            draws,
+            cells.described(groups),
+            size=cells.size,
+            limits=limits,
+            direct=direct,
+            shares=shares,
+        )
+
+    def domain(self, latent: Floats, by: By) -> Estimates:
+        with reading("population"):
+            groups = Grouping.of(self.estimator.cells.table, by)
+        self.settings.require_memory_for(3 * len(groups))
+        work = partial(self.draws, self.estimator.averaging(groups), latent, self.settings.threads)
+        return self.estimates(groups, interruptibly(work))
+
+    def loo(self, latent: Floats) -> Loo:
+        sample = self.model.respondents
+        loo = UnitLoo(
+            self.model.predictor,
+            sample.family,
+            sample.outcome,
+            sample.amount,
+            sample.ids,
+            sample.rows,
+        )
+        return loo(latent, self.settings.threads)
+
+    def _typical_means(self, typical: Floats) -> Floats:
+        scale, link = self.model.predictor.scale, self.model.respondents.family.link
+        return link.values_at_nodes(
+            scale.shift + scale.unit * self.model.predictor.rows.times(typical)
+        )
+
+    def warn_of_overdispersion(self, latent: Floats) -> None:
+        sample = self.model.respondents
+        if sample.family.name != "poisson":
+            return
+        expected = sample.amount * self._typical_means(latent.mean(axis=(0, 1)))
+        excess = (sample.amount * sample.outcome - expected) ** 2 - sample.amount * sample.outcome
+        ratio = 1 + excess.sum() / expected.sum()
+        if ratio > _OVERDISPERSED and excess.sum() > 4 * np.sqrt(2 * expected @ expected):
+            warn(
+                f"The counts vary {ratio:.1f} times as much as a Poisson's, so the intervals may "
+                "be too narrow. Use family='negative_binomial'."
+            )
+
+    def checks(self, latent: Floats) -> ModelChecks:
+        """Of each area's unweighted total."""
+        sample, predictor, control = self.model.respondents, self.model.predictor, _core.Control()
+        family, rows, areas = sample.family, predictor.rows, self.estimator.cells.areas
+        adding, typical = (
+            areas.respondents.matrix(sample.amount),
+            latent.mean(axis=(0, 1), keepdims=True),
+        )
+        means, sds = (
+            self._typical_means(typical[0, 0]),
+            predictor.scale.unit * typical[0, 0, predictor.width :],
+        )
+        variance = adding @ (sample.amount * family.variance(means, sample.amount, sds[0]))
+        slopes = (
+            np.ones(len(means)) if family.link.name == "identity" else family.link.spread(means)
+        )
+        effect_variance = np.zeros(len(variance))
+        for start, effect, sd in zip(
+            rows.starts, rows.effects, sds[family.has_dispersion :], strict=False
+        ):
+            if effect.levels.parents(areas.respondents.codes) is not None:  # it lies within areas
+                typical[..., start : start + len(effect.levels)] = 0
+                loadings = areas.respondents.matrix(sample.amount * slopes) @ effect.design()
+                effect_variance += sd**2 * (loadings**2).sum(axis=1)
+
+        def residuals_of(draws: Floats) -> Floats:
+            residuals: Floats = adding @ sample.outcome - self.model.of_respondents.sums(
+                adding, draws, 1, control
+            )
+            return residuals
+
+        p_value, table = check_totals(residuals_of, latent, typical, variance, effect_variance)
+        typical[..., -1] = 0  # the sd of the effects that would be drawn afresh
+        synthetic = self.estimator.draws(
+            self.model, None, self.estimator.averaging(areas.cells), typical, 1, control
+        )
+        table.insert(0, "synthetic", synthetic[0, 0])
+        return ModelChecks(p_value, table.set_axis(areas.cells.labels))

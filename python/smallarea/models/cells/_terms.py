@@ -1,0 +1,119 @@
+"""A cell model's covariates and effects, in the sample and in the cells that are predicted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError, warn
+from ..._types import Integers
+from ...data._formula import DesignMatrix
+from ...data._grouping import Grouping
+from ...data._linked import population_design, reading
+from ...data._table import numbers_in, unknown_name
+from .._effects import IID, BoundEffect
+from .._families import UNIT
+from ._cells import Cells, Matched
+from ._regression import Predicted
+
+CELL = "cell"  # the name of the area-by-cell effect
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`chosen` are the cells that the `estimator` predicts, perhaps none."""
+
+    sample: pd.DataFrame
+    cells: Cells
+    chosen: Integers
+    estimator: str
+
+    def _require_in_population(self, names: Sequence[str]) -> None:
+        known = [*self.cells.whole.columns, *filter(None, self.cells.whole.index.names)]
+        for name in names:
+            if name not in known:
+                raise InputError(
+                    f"estimator={self.estimator!r} predicts cells, and so needs the column "
+                    f"{name!r}, which the population lacks. {unknown_name(name, known)} Add each "
+                    "cell's mean of it, or name it in cells=, or use estimator='synthetic', "
+                    "which predicts none."
+                )
+
+    def _warn_of_other_values(self, name: str) -> None:
+        """An area's covariate that each table scales in its own way spoils every prediction."""
+        areas = self.cells.areas
+        seen = numbers_in(self.sample, name, "The formula")
+        if len(seen) < 2 * len(areas.cells) or not np.array_equal(
+            seen, seen[areas.respondents.members()][areas.respondents.codes]
+        ):
+            return
+        stated = numbers_in(self.cells.table.iloc[self.chosen], name, "The formula")
+        owners = areas.cells.take(self.chosen)
+        gaps = np.abs(stated - seen[areas.respondents.members()][owners.codes])
+        differs = (owners.sums(gaps > 0.01 * np.std(seen)) > 0) & (areas.respondents.sums(None) > 0)
+        if differs.any():
+            warn(
+                f"Column {name!r} has one value in the sample and another in the population, for "
+                f"{owners.describe(differs)}. Code and scale it alike in both tables."
+            )
+
+    def _bound(self, effect: IID) -> tuple[BoundEffect, BoundEffect | None]:
+        with reading("sample"):
+            seen = effect._bind(self.sample)
+        if not len(self.chosen):
+            return seen, None
+        self._require_in_population([*effect._columns, *filter(None, [effect.slope])])
+        whole, rows = self.cells.whole, self.cells.rows[self.chosen]
+        parts = [Matched.of(self.sample, whole, name, "IID") for name in effect._columns]
+        levels = Matched.crossed([replace(part, cells=part.cells.take(rows)) for part in parts])
+        with reading("population"):
+            slope = effect._bind(whole.iloc[rows]).slope
+        return replace(seen, levels=levels.respondents), replace(
+            seen, levels=levels.cells, slope=slope
+        )
+
+    def _cell_effect(self, name: str) -> tuple[BoundEffect, BoundEffect]:
+        """In the population, its last levels are the cells without a respondent."""
+        cells = self.cells.cells
+        is_seen, wanted = cells.respondents.sums(None) > 0, cells.cells.codes[self.chosen]
+        place, is_fresh = np.cumsum(is_seen) - 1, ~is_seen[wanted]
+        seen = Grouping(cells.cells.labels[is_seen], place[cells.respondents.codes])
+        codes = np.where(is_fresh, len(seen) + np.cumsum(is_fresh) - 1, place[wanted])
+        every = Grouping(pd.RangeIndex(len(seen) + is_fresh.sum()), codes)
+        return BoundEffect(name, seen), BoundEffect(name, every)
+
+    def bind(
+        self, terms: Any, design: DesignMatrix, effects: Sequence[IID], cell_effect: IID | None
+    ) -> tuple[list[BoundEffect], Predicted | None]:
+        """The areas' effect comes first, then the `effects`, and that of the cells last."""
+        areas = self.cells.areas
+        area = str(areas.cells.labels.name)
+        pairs = [
+            (
+                BoundEffect(area, areas.respondents),
+                BoundEffect(area, areas.cells.take(self.chosen)),
+            ),
+            *map(self._bound, effects),
+        ]
+        names = [seen.name for seen, _ in pairs]
+        if UNIT in names:
+            raise InputError(f"{UNIT!r} is the name of the units' own errors. Rename that column.")
+        if cell_effect is not None:
+            pairs.append(self._cell_effect(cell_effect._name if CELL in names else CELL))
+        in_sample = [seen for seen, _ in pairs]
+        if not len(self.chosen):
+            return in_sample, None
+
+        self._require_in_population(design.sources)
+        table = self.cells.table.iloc[self.chosen]
+        values = population_design(terms, design, table, self.cells.whole).values
+        for name in design.sources:
+            if name not in design.categories:
+                self._warn_of_other_values(name)
+        in_cells = [effect for _, effect in pairs if effect is not None]
+        fresh = len(in_cells[-1].levels) - len(in_sample[-1].levels)
+        return in_sample, Predicted(values, in_cells, fresh)
