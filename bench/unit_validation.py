@@ -193,6 +193,7 @@ def collapsing() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sa.ConvergenceWarning)  # the studies' runs are short
+    warnings.filterwarnings("ignore", "The model's overall mean")
     studies = {
         study.__name__: study for study in (tables, binary, rare, clusters, schools, collapsing)
     }

@@ -85,3 +85,28 @@ def test_bad_input_is_refused():
         sa.AreaModel.from_direct("~ 1", pd.DataFrame())
     with refused("by one column"):
         sa.AreaModel.from_direct("~ 1", sa.Design(cells).mean("x", by=["area", "sex"]))
+
+
+def test_small_domains_totals_are_a_warning_until_their_variances_are_smoothed():
+    rng = np.random.default_rng(0)
+    sample = pd.DataFrame({"county": rng.integers(0, 15, 150), "y": rng.gamma(2, size=150)})
+    direct = sa.Design(sample).total("y", by="county")
+    with pytest.warns(sa.DataWarning, match="move with their estimates"):
+        sa.AreaModel.from_direct("~ 1", direct, covariance="diagonal")
+    sa.AreaModel.from_direct(
+        "~ 1", direct, covariance="diagonal", variance_model=sa.SmoothedVariance("~ 1")
+    )
+
+
+def test_a_margin_of_error_among_published_replicates_is_a_warning():
+    table = pd.DataFrame(np.random.default_rng(0).normal(100, 3, (20, 12))).add_prefix("r")
+    table = table.assign(id=range(20), estimate=100, moe=10)
+    options = {"area": "id", "replicate_method": "successive_difference"}
+    with pytest.warns(sa.DataWarning, match="'moe' is the farthest"):
+        sa.DomainEstimates.from_replicates(
+            table, "estimate", replicates=[*table.columns[:12], "moe"], **options
+        )
+    with refused("'estimate' is the estimate"):
+        sa.DomainEstimates.from_replicates(
+            table, "estimate", replicates=["r0", "estimate"], **options
+        )

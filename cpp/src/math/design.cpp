@@ -125,14 +125,8 @@ void Design::add_gram(Span tile, const double* weights, double* scratch, Vector&
     add_column_dots({all.data, all.rows, k + 1, all.stride}, scratch, out.data() + k * (k + 1) / 2);
   }
   if (sparse_.nonZeros() == 0) return;
-  for (Index i = 0; i < tile.count; ++i) {
-    const Index row = tile.first + i;
-    for (SparseRows::InnerIterator a(sparse_, row); a; ++a) {
-      double* mixed = out.data() + mixed_entry_[a.col()];
-      const double weighted = weights[i] * a.value();
-      for (Index k = 0; k < all.count; ++k) mixed[k] += weighted * dense_(row, k);
-    }
-  }
+  if (all.count > 0)
+    layers_.add_products_with(tile, all, weights, mixed_entry_.data(), scratch, out.data());
   sparse_products_.add_transposed(tile, weights, out.data());
 }
 

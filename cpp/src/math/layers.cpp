@@ -89,4 +89,36 @@ void Layers::add_transposed(Span tile, const double* values, double* out) const 
   }
 }
 
+void Layers::add_products_with(Span tile, Columns dense, const double* weights, const Index* place,
+                               double* scratch, double* out) const {
+  const auto add_row = [=](Index i, Index column, double weight) {
+    double* products = out + place[column];
+    for (Index k = 0; k < dense.count; ++k)
+      products[k] += weight * dense.data[k * dense.stride + i];
+  };
+  for (const Layer& layer : layers_) {
+    const std::int32_t* column = layer.column.data() + tile.first;
+    const double* value = layer.value.data() + tile.first;
+    vector_for(tile.count, [=](Index i) { scratch[i] = weights[i] * value[i]; });
+    for (Index first = 0, end = 0; first < tile.count; first = end) {
+      end = layer.run_end.empty()
+                ? first + 1
+                : std::min(layer.run_end[tile.first + first] - tile.first, tile.count);
+      if (place[column[first]] < 0) continue;  // these rows have no such entry
+      if (end == first + 1) {
+        add_row(first, column[first], scratch[first]);
+      } else {
+        add_column_dots({dense.data + first, end - first, dense.count, dense.stride},
+                        scratch + first, out + place[column[first]]);
+      }
+    }
+  }
+  if (overflow_.nonZeros() == 0) return;
+  for (Index i = 0; i < tile.count; ++i) {
+    for (SparseRows::InnerIterator a(overflow_, tile.first + i); a; ++a) {
+      add_row(i, a.col(), weights[i] * a.value());
+    }
+  }
+}
+
 }  // namespace smallarea

@@ -11,21 +11,21 @@ constexpr double kCautiousShare = 0.05;
 // Beside the redrawing of an interior, another step costs little.
 constexpr double kLeastInteriorSteps = 2;
 constexpr double kShortTurn = 0.6;
+constexpr double kPoorSingleStep = 0.6;
 
 }  // namespace
 
 HamiltonianMove::HamiltonianMove(Position& state, bool has_interior)
     : state_(state),
-      has_interior_(has_interior),
       momentum_(state.z.size()),
       // The headroom above one step stops a stray rejection from doubling the cost.
       step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/0.75),
+      least_steps_(has_interior ? kLeastInteriorSteps : 1),
       measuring_(has_interior) {}
 
 Index HamiltonianMove::steps() const {
-  const double least = has_interior_ ? kLeastInteriorSteps : 1;
   return static_cast<Index>(
-      std::clamp(std::ceil(kQuarterTurn / step_.value()), least, kMostLeapfrogSteps));
+      std::clamp(std::ceil(kQuarterTurn / step_.value()), least_steps_, kMostLeapfrogSteps));
 }
 
 void HamiltonianMove::record_turn() {
@@ -44,6 +44,10 @@ void HamiltonianMove::stop_adapting() {
   if (!std::exchange(measuring_, false) || turns_.size() == 0) return;
   const Eigen::ArrayXd spread = turns_.col(2) - turns_.col(1).square() / turns_.col(0);
   falls_short_ = (turns_.col(3) < kShortTurn * 2 * spread).any();
+}
+
+void HamiltonianMove::rule_out_poor_single_steps() {
+  if (single_step_acceptance_.value() < kPoorSingleStep) least_steps_ = 2;
 }
 
 void HamiltonianMove::run() {
@@ -80,6 +84,7 @@ void HamiltonianMove::run() {
     std::swap(state_.current, evaluation_);
   }
   acceptance_.add(acceptance_chance(log_ratio));
+  if (!cautious && count == 1) single_step_acceptance_.add(acceptance_chance(log_ratio));
   if (!cautious) step_.adapt(acceptance_chance(log_ratio));
 }
 

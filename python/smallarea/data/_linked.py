@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Integers
+from .._errors import InputError, warn
+from .._types import Floats, Integers
 from ._formula import DesignMatrix, categories_read, design_matrix
 from ._grouping import Grouping
 from ._ids import listing, match
@@ -36,6 +37,18 @@ def codes_in_population(sample: Grouping, population: Grouping) -> Integers:
         tolerated=population.labels,
     )
     return places[sample.codes]
+
+
+def warn_of_other_scale(name: str, seen: Floats, stated: Floats, weight: Floats) -> None:
+    """`stated` is the population's mean for each sampled row's area or cell."""
+    ours, theirs = np.average(seen, weights=weight), np.average(stated, weights=weight)
+    spread = np.sqrt(np.average((seen - ours) ** 2, weights=weight))
+    if abs(ours - theirs) > spread * (0.5 + 4 * np.linalg.norm(weight) / weight.sum()) > 0:
+        warn(
+            f"Column {name!r} averages {ours:.3g} in the sample, and {theirs:.3g} in the same "
+            "parts of the population. Check that both tables code and scale it alike, and give "
+            "means, not totals."
+        )
 
 
 def population_design(

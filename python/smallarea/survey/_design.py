@@ -98,6 +98,12 @@ class Design:
                 "replicates= needs weight=, and stands for strata=, psu= and fpc=: leave those out."
             )
         self._errors = Replicates.read(table, replicates, *options, replicate_centre)
+        if weight in list(replicates):
+            raise InputError(
+                f"Column {weight!r} is the full weight, and no replicate. Remove it from "
+                "replicates=."
+            )
+        self._replicate_psu = self._errors.clusters(self._weights)
         ratio = self._errors.values.sum(axis=0).mean() / self._weights.sum()
         if not 0.7 < ratio < 1.4:
             raise InputError(
@@ -188,7 +194,7 @@ class Design:
     def _clusters(self, units: Integers) -> tuple[Integers, Floats]:
         """The PSU of each unit, and the share of its variance that the design leaves out."""
         if isinstance(self._errors, Replicates):
-            return np.arange(len(units)), np.zeros(len(units))
+            return self._replicate_psu[units], np.zeros(len(units))
         psu = self._errors.psu[units]
         return psu, np.where(self._errors.factor > 0, self._errors.fraction, 1)[psu]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._options import one_of
 from .._types import Floats
 from ..data._table import indexed_by, numbers_in, refuse_rows
@@ -17,6 +17,7 @@ from ._linearisation import Linearised
 from ._replication import Replicated, Replicates
 
 _MOST_IN_COVARIANCE = 15_000
+_AMPLE_TO_JUDGE = 10  # rows and replicates
 
 
 Covariance = Linearised | Replicated
@@ -71,7 +72,20 @@ class DomainEstimates:
         given = Replicates.read(
             table, replicates, replicate_method, fay, replicate_scale, replicate_centre
         )
+        if estimate in list(replicates):
+            raise InputError(
+                f"Column {estimate!r} is the estimate, and no replicate. Remove it from "
+                "replicates=."
+            )
         covariance = given.covariance_of(values, given.values)
+        squares = covariance.deviations**2
+        is_largest = squares == squares.max(axis=1, keepdims=True)
+        wins = np.sum(is_largest & (is_largest.sum(axis=1, keepdims=True) == 1), axis=0)
+        if min(len(values), len(wins)) >= _AMPLE_TO_JUDGE and wins.max() > 0.6 * len(values):
+            warn(
+                f"Column {list(replicates)[wins.argmax()]!r} is the farthest from {estimate!r} in "
+                "most rows. If it is a margin of error or the like, remove it from replicates=."
+            )
         se = np.sqrt(covariance.diagonal())
         columns = {"estimate": values, "se": se, "flag": np.where(se == 0, "zero variance", "")}
         kind = one_of("kind", kind, ("mean", "total"))

@@ -21,6 +21,8 @@ _MOST_EXAMINED = 5000
 _AMPLE_FREEDOM = 10  # per domain
 _LEAST_EIGENVALUE = 1e-3
 _LARGEST_SHARE = 0.95
+_SMALL_DOMAIN = 20  # units
+_FEWEST_TO_JUDGE = 10  # domains
 _VARIANCE = "direct_variance"
 
 
@@ -33,6 +35,22 @@ def _variances(direct: DomainEstimates, known: Mask) -> tuple[Floats, Mask]:
     spread = direct._spread[known]
     pooled = np.average((variance / spread)[~flagged], weights=np.sqrt(table["n"][~flagged]))
     return np.where(flagged, np.maximum(pooled * spread, variance), variance), flagged
+
+
+def _follow_their_estimates(direct: DomainEstimates, own: Mask) -> bool:
+    """Whether small domains' variances move with their estimates, as those of totals always do."""
+    table = direct._table[own]
+    if (
+        direct._spread is None
+        or len(table) < _FEWEST_TO_JUDGE
+        or table["n"].median() >= _SMALL_DOMAIN
+    ):
+        return False
+    ranks = table["estimate"].rank(), (table["se"] ** 2 / direct._spread[own]).rank()
+    agreement = (
+        np.mean(np.prod([rank - rank.mean() for rank in ranks], axis=0)) * 12 / len(table) ** 2
+    )
+    return direct.kind == "total" or bool(abs(agreement) * np.sqrt(len(table)) > 3)
 
 
 def _correlations(
@@ -108,6 +126,15 @@ class ModelInput:
             )
         if is_doubtful or filled.any():
             warn(treatment)
+        if options.get("variance_model") is None and _follow_their_estimates(
+            direct, np.array(direct._table["flag"] == "")
+        ):
+            warn(
+                "The domains are small, and their variances move with their estimates. A model "
+                "then trusts the low estimates or the high ones too much, and is biased. Smooth "
+                "them, with variance_model=SmoothedVariance(...) in the log of the population or "
+                "of n."
+            )
         table = direct._table.filter(["n"]).assign(**{outcome: direct._table["estimate"]})
         table[_VARIANCE] = pd.Series(variance, index=ids[known])
         errors: dict[str, Any] = {"variance": _VARIANCE}

@@ -15,6 +15,8 @@ from ..data._grouping import Grouping
 from ..data._table import numbers_in, refuse_rows
 
 _METHODS = ("brr", "fay", "jackknife", "bootstrap", "successive_difference")
+# Published weights are rounded. No usual factor lies near the edge between two multiples of this.
+_FACTOR_STEP = 1 / 180
 
 
 def _scales(count: int, method: Any, fay: Any, scale: Any) -> Floats:
@@ -75,6 +77,18 @@ class Replicates:
     @property
     def freedom(self) -> int:
         return len(self.scales) - 1
+
+    def clusters(self, weights: Floats) -> Integers:
+        """Units whose weights move alike in every replicate are of one PSU."""
+        key, inverse = (
+            np.zeros(len(weights)),
+            np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0),
+        )
+        for column, multiplier in zip(
+            self.values.T, np.random.default_rng(0).random(len(self.scales)), strict=True
+        ):
+            key += multiplier * np.round(column * inverse / _FACTOR_STEP)
+        return pd.factorize(key)[0]
 
     def totals(self, values: Floats, rows: Integers, domains: Grouping) -> Floats:
         """Each domain's sum, over those `rows`, of `values` times each replicate's weight."""

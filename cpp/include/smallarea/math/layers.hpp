@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "smallarea/math/types.hpp"
+#include "smallarea/math/products.hpp"
 
 namespace smallarea {
 
@@ -21,6 +21,10 @@ class Layers {
   void add_product(Span tile, const double* x, double* out) const;
   // out += A' values
   void add_transposed(Span tile, const double* values, double* out) const;
+  // For each column j of A, adds its products with the `dense` ones, under `weights`, from
+  // `out[place[j]]` on. `scratch` has room for a tile.
+  void add_products_with(Span tile, Columns dense, const double* weights, const Index* place,
+                         double* scratch, double* out) const;
 
  private:
   struct Layer {

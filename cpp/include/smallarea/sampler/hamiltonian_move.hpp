@@ -16,6 +16,8 @@ class HamiltonianMove {
   void run();
 
   void stop_adapting();
+  // A short warm-up can hover between one step, seldom accepted, and two. This settles on two.
+  void rule_out_poor_single_steps();
   [[nodiscard]] Index steps() const;
   // The acceptance rate since the last call.
   double take_acceptance() { return std::exchange(acceptance_, {}).value(); }
@@ -24,12 +26,13 @@ class HamiltonianMove {
   void record_turn();
 
   Position& state_;
-  bool has_interior_;
   Vector z_;
   Vector momentum_;
   Evaluation evaluation_;
   StepSize step_;
   Average acceptance_;
+  Average single_step_acceptance_;
+  double least_steps_;
   // For sites with an interior, the warm-up decides whether every second run is twice as long.
   bool measuring_;
   Eigen::ArrayXXd turns_;  // per unknown: the count, and sums of z, its square and its squared step

@@ -17,6 +17,9 @@ namespace {
 constexpr double kRepeatedShare = 1e-9;
 // Above this, the prior's exponent would cancel it and lose their digits.
 constexpr double kLargestSafeRise = 1e8;
+constexpr Index kMostDenseCoefficients = 32;
+constexpr double kSkewnessStep = 0.1;
+constexpr double kLargestOriginShift = 3;
 
 // values -= V K V' values
 template <class Mixing>
@@ -37,7 +40,7 @@ JointGaussian::JointGaussian(const JointModel& model, Expansion expansion)
       prior_entries_(model.precision_entries()),
       parts_(choose_leaves()),
       leaf_information_(Vector(expansion_.information.sparse.diagonal())(parts_.leaves)),
-      coupling_(coupling(), /*with_gram=*/true),
+      coupling_(coupling()),
       tiles_(tiles_of(parts_.leaves.size())) {
   plan_trunk();
 }
@@ -72,7 +75,7 @@ JointGaussian::Partition JointGaussian::choose_leaves() const {
   return parts;
 }
 
-SparseMatrix JointGaussian::coupling() const {
+Design JointGaussian::coupling() const {
   SparseMatrix coupling(parts_.leaves.size(), parts_.trunk.size());
   for (Index k = 0; k < parts_.trunk.size(); ++k) {
     coupling.startVec(k);
@@ -82,7 +85,24 @@ SparseMatrix JointGaussian::coupling() const {
     }
   }
   coupling.finalize();
-  return coupling;
+  // With the coefficients apart, each effect makes one layer, in which rows come in runs.
+  const Index dense = model_.coefficient_mean.size();
+  if (dense > kMostDenseCoefficients) return Design(coupling, /*with_gram=*/true);
+  return {Matrix(coupling.leftCols(dense)), coupling.rightCols(coupling.cols() - dense),
+          /*with_gram=*/true};
+}
+
+void JointGaussian::follow_leaf_variances(const JointFactor& fitted) {
+  const auto information_at = [&](double shift) -> Vector {
+    Vector x = expansion_.origin;
+    x(parts_.leaves).array() += shift;
+    const double dispersion = model_.dispersion(fitted.hyperparameters());
+    return Vector(model_.likelihood->information(x, dispersion).sparse.diagonal())(parts_.leaves);
+  };
+  const Vector above = information_at(kSkewnessStep);
+  const Vector below = information_at(-kSkewnessStep);
+  leaf_skewness_ = (above - below).array() / (kSkewnessStep * (above + below).array()).max(1e-300);
+  fitted_leaf_sd_ = fitted.leaf_sd_;
 }
 
 void JointGaussian::plan_trunk() {
@@ -120,6 +140,7 @@ void JointGaussian::plan_trunk() {
 
 JointFactor::JointFactor(const JointGaussian& gaussian)
     : gaussian_(gaussian),
+      origin_(gaussian.expansion_.origin),
       precision_(gaussian.elimination_.pattern()),
       low_rank_(gaussian.unknowns(), gaussian.expansion_.information.root.cols()),
       gram_(gaussian.gram_slots_.size()),
@@ -142,21 +163,35 @@ double JointFactor::update(const Vector& h) {
   if (!factorise()) return log_marginal_;
   add_low_rank();
 
+  const double height = expansion.height + place_origin();
   linear_ = scale_ * expansion.gradient;
-  const double prior_exponent = add_prior(expansion.origin, linear_);
+  const double prior_exponent = add_prior(origin_, linear_);
   pull_back(linear_, whitened_mean_);
   const double rise = whitened_mean_.squaredNorm() / 2;
   const double log_marginal =
-      log_volume_ + scaling.normaliser +
-      scale_ * (expansion.height - expansion.scaling.normaliser) +
+      log_volume_ + scaling.normaliser + scale_ * (height - expansion.scaling.normaliser) +
       (rise < kLargestSafeRise ? prior_exponent + rise : exponent_at(mean()));
   if (std::isfinite(log_marginal)) log_marginal_ = log_marginal;
   return log_marginal_;
 }
 
+double JointFactor::place_origin() {
+  const Expansion& expansion = gaussian_.expansion_;
+  double rise = 0;
+  for (Index k = 0; k < gaussian_.leaf_skewness_.size(); ++k) {
+    const Index j = gaussian_.parts_.leaves[k];
+    const double narrowing = lane::square(gaussian_.fitted_leaf_sd_[k]) - lane::square(leaf_sd_[k]);
+    const double shift = std::clamp(gaussian_.leaf_skewness_[k] * narrowing / 2,
+                                    -kLargestOriginShift, kLargestOriginShift);
+    origin_[j] = expansion.origin[j] + shift;
+    rise += expansion.gradient[j] * shift;
+  }
+  return rise;
+}
+
 double JointFactor::exponent_at(const Vector& x) {
   const Expansion& expansion = gaussian_.expansion_;
-  const Vector offset = x - expansion.origin;
+  const Vector offset = x - origin_;
   return scale_ * (expansion.gradient.dot(offset) - expansion.information.square_of(offset) / 2) +
          add_prior(x, linear_);
 }
@@ -240,7 +275,7 @@ void JointFactor::colour(const Vector& z, Vector& x) const {
   shrink_along(low_rank_, mixing_, whole_);
   Eigen::Map<Vector> rest(whole_.data() + leaves.size(), trunk.size());
   cholesky_.matrixU().solveInPlace(rest);
-  x = gaussian_.expansion_.origin;
+  x = origin_;
   for (Index k = 0; k < trunk.size(); ++k) {
     trunk_[k] = rest[gaussian_.elimination_.place(k)];
     x[trunk[k]] += trunk_[k];

@@ -93,6 +93,7 @@ class JointChain {
     }
     hyper_.stop_adapting();
     hamiltonian_.stop_adapting();
+    hamiltonian_.rule_out_poor_single_steps();
     hamiltonian_.take_acceptance();
   }
 
@@ -137,10 +138,17 @@ class JointChain {
   bool always_walk_ = true;
 };
 
-HyperProposal proposal_of(const JointFit& fit, const Control& control) {
+// It first lets the approximation follow h.
+HyperProposal proposal_of(JointFit& fit, const Control& control) {
   JointFactor factor(*fit.gaussian);
+  const LogDensity marginal = marginal_of(factor, control);
   const bool is_exact = fit.gaussian->model().likelihood->is_gaussian();
-  return HyperProposal::for_marginal(marginal_of(factor, control), fit.mode, is_exact);
+  if (!is_exact) {
+    marginal(fit.mode.centre);
+    fit.gaussian->follow_leaf_variances(factor);
+    fit.mode = climb_to_mode(marginal, fit.mode.centre);
+  }
+  return HyperProposal::for_marginal(marginal, fit.mode, is_exact);
 }
 
 }  // namespace

@@ -13,7 +13,7 @@ from ..._errors import InputError, warn
 from ..._types import Integers
 from ...data._formula import DesignMatrix
 from ...data._grouping import Grouping
-from ...data._linked import population_design, reading
+from ...data._linked import population_design, reading, warn_of_other_scale
 from ...data._table import numbers_in, unknown_name
 from .._effects import IID, BoundEffect
 from .._families import UNIT
@@ -21,6 +21,7 @@ from ._cells import Cells, Matched
 from ._regression import Predicted
 
 CELL = "cell"  # the name of the area-by-cell effect
+_AMPLE_REPEATS = 20  # respondents who agree with another of their cell, to show a covariate is its
 
 
 @dataclass(frozen=True)
@@ -44,22 +45,30 @@ class Terms:
                 )
 
     def _warn_of_other_values(self, name: str) -> None:
-        """An area's covariate that each table scales in its own way spoils every prediction."""
-        areas = self.cells.areas
-        seen = numbers_in(self.sample, name, "The formula")
-        if len(seen) < 2 * len(areas.cells) or not np.array_equal(
-            seen, seen[areas.respondents.members()][areas.respondents.codes]
-        ):
-            return
-        stated = numbers_in(self.cells.table.iloc[self.chosen], name, "The formula")
-        owners = areas.cells.take(self.chosen)
-        gaps = np.abs(stated - seen[areas.respondents.members()][owners.codes])
-        differs = (owners.sums(gaps > 0.01 * np.std(seen)) > 0) & (areas.respondents.sums(None) > 0)
-        if differs.any():
+        """A covariate that each table scales in its own way spoils every prediction."""
+        cells, seen = self.cells.cells, numbers_in(self.sample, name, "The formula")
+        by_cell = np.full(len(cells.cells), np.nan)
+        with reading("population"):
+            by_cell[cells.cells.codes] = numbers_in(self.cells.table, name, "The formula")
+        stated, members = (
+            by_cell[cells.respondents.codes],
+            cells.respondents.members()[cells.respondents.codes],
+        )
+        known = ~np.isnan(stated) & (self.cells.mass > 0)
+        is_of_cells = (
+            np.array_equal(seen, seen[members])
+            and np.sum(members != np.arange(len(seen))) >= _AMPLE_REPEATS
+        )
+        differs = known & (np.abs(stated - seen) > 0.01 * np.std(seen))
+        if is_of_cells and differs.any():
+            areas = self.cells.areas.respondents
             warn(
                 f"Column {name!r} has one value in the sample and another in the population, for "
-                f"{owners.describe(differs)}. Code and scale it alike in both tables."
+                f"cells of {areas.describe(areas.sums(differs) > 0)}. Code and scale it alike in "
+                "both tables."
             )
+        elif known.any():
+            warn_of_other_scale(name, seen[known], stated[known], self.cells.mass[known])
 
     def _bound(self, effect: IID) -> tuple[BoundEffect, BoundEffect | None]:
         with reading("sample"):
@@ -112,7 +121,7 @@ class Terms:
         table = self.cells.table.iloc[self.chosen]
         values = population_design(terms, design, table, self.cells.whole).values
         for name in design.sources:
-            if name not in design.categories:
+            if name not in design.categories and name not in self.cells.cells.cells.labels.names:
                 self._warn_of_other_values(name)
         in_cells = [effect for _, effect in pairs if effect is not None]
         fresh = len(in_cells[-1].levels) - len(in_sample[-1].levels)

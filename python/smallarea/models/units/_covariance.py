@@ -108,6 +108,7 @@ class GroupCovariance:
     ) -> None:
         self.scores, self._groups = scores, groups
         self.share, self.design_effect = np.zeros(len(groups)), 1.0
+        self.is_blind_to_clusters = False
         if scores.design is None:
             return
         self._deviations = scores.design._deviations(scores.units, groups)
@@ -116,6 +117,8 @@ class GroupCovariance:
         sizes = self._cells.sums((scores.loading * column) ** 2)
         effective = _ratio(self._owners.sums(sizes) ** 2, self._owners.sums(sizes**2))
         freedom = np.maximum(np.minimum(self._deviations.freedom, effective - 1) - earlier, 0)
+        is_clustered = self._cells.sums(self._left_out < 1).max() > 1
+        self.is_blind_to_clusters = bool(is_clustered and len(self._cells) == len(groups))
         kept = self._kept_share(column) * _ratio(freedom, freedom + earlier)
         freedom[kept < 0.1] = 0
         self._correction = (freedom > 0) / np.clip(kept, 0.25, 1)

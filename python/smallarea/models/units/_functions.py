@@ -45,6 +45,13 @@ class Functions:
     design_share: Floats
     treatment: str
 
+    @property
+    def variance_of_sum(self) -> float:
+        """Of all the groups' weighted totals together."""
+        loadings = self.shared_errors[: len(self.variance)]
+        own = np.sqrt(self.variance / (1 + loadings.multiply(loadings).sum(axis=1)))
+        return float(own @ own + np.sum((own @ loadings) ** 2))
+
 
 def _observed(codes: Integers) -> Grouping:
     distinct, inverse = np.unique(codes, return_inverse=True)
@@ -191,6 +198,14 @@ def standardised_functions(
         covariances.append(covariance)
         variances.append(variance)
 
+    if covariances[0].is_blind_to_clusters and len(stages[0].groups) <= len(
+        np.unique(rows.effects[0].levels.codes)
+    ):
+        warn(
+            "No area has two PSUs, so an area's effect cannot be told from its PSU's, and the "
+            "intervals ignore the clustering: they may be far too narrow. Join areas with "
+            "collapse=, or use larger ones."
+        )
     loadings, treatment = _share_errors(covariances[0], len(stages[0].groups))
     own = 1 - loadings.multiply(loadings).sum(axis=1)
     unit = np.sqrt(own * variances[0]) / stages[0].groups.sums(scores.weight)

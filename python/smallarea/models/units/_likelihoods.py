@@ -111,7 +111,13 @@ class Likelihoods:
         unit_variance = (
             None
             if self.binary
-            else UnitVariance(self.rows, scores, pilot[:width], self.predictor.own_prior())
+            else UnitVariance(
+                self.rows,
+                scores,
+                pilot[:width],
+                self.predictor.own_prior(),
+                joined[self.areas.codes] >= 0,
+            )
         )
         likelihood = _core.EstimatingFunctions(
             _core.Link.logit if self.binary else _core.Link.identity,

@@ -62,7 +62,8 @@ class UnitModel:
         "efgl" allows for weights, strata and clusters; "pseudo" for the weights alone.
     collapse : str or int, optional
         Areas that share one estimating function: those with the same value of a column; or, for a
-        number, each area of fewer units and those most like it in the unweighted fit.
+        number, each area of fewer units and those most like it in the unweighted fit. The
+        area's own column joins its nested levels.
     effects : list of IID
         Nested or coarser effects, such as ``IID("county")``, and slopes: ``IID(area, slope="x")``.
     unit_effect : bool
@@ -107,7 +108,7 @@ class UnitModel:
             "family": family,
         }
         self._options |= {"effects": shared[1:], "priors": (priors := checked_priors(priors))}
-        self._given_collapse = collapse
+        self._given_collapse, self._joins_levels = collapse, collapse == area
 
         with reading("sample"):
             units = Units.read(
@@ -133,10 +134,14 @@ class UnitModel:
                 collapse, table, in_sample[0].levels, areas.common_columns(self._population.table)
             )
         )
+        self._population.require_to_hold(in_sample[0].levels.sums(None), areas)
         self._is_finite = self._population.is_finite(
             finite_population, binary, in_sample[0].levels.sums(None), areas
         )
         self._options["finite_population"] = self._is_finite
+        self._population.warn_of_other_scales(
+            matrix, table, in_sample[0].levels, areas, units.weight
+        )
         if unit_effect:
             in_sample.append(
                 BoundEffect(UNIT, Grouping(pd.Index(units.rows, name="row"), np.arange(len(table))))
@@ -192,6 +197,8 @@ class UnitModel:
             return sample.independent(np.ones(len(sample.rows)))
         if self._method == "pseudo" and sample.binary:
             return sample.independent(sample.units.scaled_weight(sample.areas))
+        if self._joins_levels:
+            joined = np.arange(len(joined))
         return sample.of_functions(joined, by_design=self._method == "efgl")
 
     def fit(
@@ -263,6 +270,8 @@ class UnitModel:
         )
         drawn.check.warn_unless_converged(fit.parameters.areas.index, [areas.labels])
         predictor.warn_of_pressed_bounds(drawn.latent)
+        if self._method != "unweighted":
+            results.totals.warn_of_bias(drawn.latent, settings.threads)
         return fit, drawn.latent
 
     def compare_methods(

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..._options import one_of
 from ..._types import Floats, Sparse
 from ...data._formula import DesignMatrix, nonlinear_terms
 from ...data._grouping import By, Grouping
 from ...data._ids import listing
-from ...data._linked import codes_in_population, reading
-from ...data._table import indexed_by, rows_by_id, weights_in
+from ...data._linked import codes_in_population, reading, warn_of_other_scale
+from ...data._table import indexed_by, numbers_in, rows_by_id, weights_in
 from .._effects import IID, BoundEffect
 
 _NEEDS_MORE = "Give the population as cells or units, with population_kind='cells' or 'units'."
@@ -116,6 +116,41 @@ class Population:
             )
         for name in design.categories:
             self._require_common(sample, Grouping.of(sample, name), f"The category {name!r}")
+
+    def require_to_hold(self, counts: Floats, areas: Grouping) -> None:
+        """A population of units cannot have fewer than the sample's `counts`."""
+        short = (self.kind == "units") & (areas.sums(None) < counts)
+        if short.any() and len(areas) == len(self.table):
+            raise InputError(
+                f"The population has one row for each {self.area!r}, and so fewer units than the "
+                f"sample in {areas.describe(short)}. If the rows are areas' means, say "
+                "population_kind='means'."
+            )
+        if short.any():
+            warn(
+                f"The population has fewer units than the sample in {areas.describe(short)}, so no "
+                "area is treated as a finite population. Look for missing or repeated rows."
+            )
+
+    def warn_of_other_scales(
+        self,
+        design: DesignMatrix,
+        sample: pd.DataFrame,
+        seen: Grouping,
+        areas: Grouping,
+        weight: Floats,
+    ) -> None:
+        """`seen` groups the sample as `areas` does the population."""
+        sizes = self.sizes if self.kind == "cells" else None
+        for name in design.sources:
+            stated = None if name in design.categories else self.table.get(name)
+            if stated is not None and stated.dtype.kind in "biuf":
+                means = areas.sums(
+                    stated.to_numpy(float, na_value=np.nan) * (1 if sizes is None else sizes)
+                ) / areas.sums(sizes)
+                warn_of_other_scale(
+                    name, numbers_in(sample, name, "The formula"), means[seen.codes], weight
+                )
 
     def is_finite(self, wanted: Any, binary: bool, counts: Floats, areas: Grouping) -> bool:
         """Whether to estimate the population's own mean outcomes. `counts` are the sample's."""

@@ -9,11 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
+from ..._errors import warn
 from ..._types import Floats, Integers, Sparse
+from ...data._draws import as_rows
 from ...data._grouping import Grouping
 from .._total_checks import check_totals
 from ._functions import Functions
 from ._likelihoods import Likelihoods
+
+_DRAWS_FOR_BIAS = 200
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,35 @@ class AreaTotals:
             explained / np.where(counts > 0, weights, 1)
         )
         return errors
+
+    def warn_of_bias(self, latent: Floats, threads: int) -> None:
+        """The weights correct a group's total only if it has enough units; overall, they always do.
+
+        So the overall weighted residual is tested, with its variance less the posterior's.
+        """
+        sample, draws, weight = self.sample, as_rows(latent), self.weight / self.weight.sum()
+        whole = Grouping(pd.RangeIndex(1), np.zeros(len(weight), dtype=np.intp))
+        some = draws[None, :: -(-len(draws) // _DRAWS_FOR_BIAS)]
+        fitted = sample.means.sums(whole.matrix(weight), some, threads, _core.Control())
+        gap = fitted.mean() - weight @ sample.units.outcome
+        if self.functions is None:
+            of_units = sample.scores(draws.mean(axis=0), by_design=False).variance
+            variance = float(self.weight**2 @ of_units)
+        else:
+            variance = self.functions.variance_of_sum
+        variance *= (sample.predictor.scale.unit / self.weight.sum()) ** 2
+        if fitted.size >= _DRAWS_FOR_BIAS / 2 and gap**2 > max(
+            9 * (variance - fitted.var()), fitted.var()
+        ):
+            area = sample.rows.effects[0].name
+            warn(
+                f"The model's overall mean is {abs(gap):.2g} {'above' if gap > 0 else 'below'} "
+                f"the design's, which is {abs(gap) / fitted.std():.1f} posterior sds. The weights "
+                "cannot correct an informative design within areas or nested levels of few "
+                "units, so the estimates are probably biased. With method='efgl', "
+                f"collapse={area!r} joins each area's nested levels, and a coarser column joins "
+                "areas."
+            )
 
     def effective_weights(self, latent: Floats) -> Floats:
         """How many independent units each unit counts for, to first order, in its area's total."""

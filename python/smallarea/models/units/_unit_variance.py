@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ... import _core
-from ..._types import Floats
+from ..._types import Floats, Mask
 from ...data._draws import as_rows, chunks
 from .._rows import Rows
 from ._covariance import Scores, overall_covariance
@@ -22,18 +22,22 @@ class UnitVariance:
     Under a flat prior it integrates out of their posterior, and so can be drawn after them.
     """
 
-    def __init__(self, rows: Rows, scores: Scores, pilot: Floats, prior: _core.ScalePrior) -> None:
+    def __init__(
+        self, rows: Rows, scores: Scores, pilot: Floats, prior: _core.ScalePrior, joined: Mask
+    ) -> None:
+        """The effects of `joined` units are loosely known, so those count as at the pilot fit."""
         weight, residual, effects = (
             scores.weight / scores.weight.sum(),
             scores.residual,
             rows.of_effects(),
         )
         self._pilot, self._prior = pilot, prior
-        self._gram = _core.Design(rows.columns, effects, with_gram=True).gram(weight)
-        self._slope = np.append((weight * residual) @ rows.columns, (weight * residual) @ effects)
-        self._at_pilot = weight @ residual**2
+        free = weight * ~joined
+        self._gram = _core.Design(rows.columns, effects, with_gram=True).gram(free)
+        self._slope = np.append((free * residual) @ rows.columns, (free * residual) @ effects)
+        self._at_pilot = weight @ np.where(joined, scores.variance, residual**2)
         squares = replace(
-            scores, residual=residual**2 - self._at_pilot, variance=2 * scores.variance**2
+            scores, residual=residual**2 - weight @ residual**2, variance=2 * scores.variance**2
         )
         variance = overall_covariance(squares, np.ones((len(rows), 1)))[0].item()
         self._se = np.sqrt(variance) / scores.weight.sum()

@@ -11,7 +11,7 @@
 namespace smallarea {
 
 struct JointFit {
-  std::unique_ptr<const JointGaussian> gaussian;  // it refers to the model
+  std::unique_ptr<JointGaussian> gaussian;  // it refers to the model
   HyperMode mode;
   Vector mean;  // of x, at that mode
 };

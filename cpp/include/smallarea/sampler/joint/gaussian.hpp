@@ -22,6 +22,8 @@ struct Expansion {
   Information information;
 };
 
+class JointFactor;
+
 class JointGaussian {
  public:
   JointGaussian(const JointModel& model, Expansion expansion);
@@ -29,6 +31,10 @@ class JointGaussian {
   [[nodiscard]] const JointModel& model() const { return model_; }
   [[nodiscard]] const Expansion& expansion() const { return expansion_; }
   [[nodiscard]] Index unknowns() const { return expansion_.origin.size(); }
+
+  // Under a curved link, a leaf's rows have a mean that moves with its variance, as a log-normal's
+  // does. From now on the origin follows that, to first order about the h of `fitted`.
+  void follow_leaf_variances(const JointFactor& fitted);
 
  private:
   friend class JointFactor;
@@ -40,7 +46,7 @@ class JointGaussian {
   };
 
   [[nodiscard]] Partition choose_leaves() const;
-  [[nodiscard]] SparseMatrix coupling() const;
+  [[nodiscard]] Design coupling() const;
   void plan_trunk();
 
   const JointModel& model_;
@@ -49,6 +55,8 @@ class JointGaussian {
   std::vector<Design::Entry> prior_entries_;
   Partition parts_;
   Vector leaf_information_;
+  Vector leaf_skewness_;  // the slope of the log of that, if the origin follows it
+  Vector fitted_leaf_sd_;
   Design coupling_;  // G between (leaf, trunk)
   std::vector<Span> tiles_;
 
@@ -81,6 +89,10 @@ class JointFactor {
   double add_prior(const Vector& x, Vector& gradient) const;
 
  private:
+  friend class JointGaussian;
+
+  // Returns the change in the quadratic's height.
+  double place_origin();
   // Of the prior and the quadratic, without its height.
   double exponent_at(const Vector& x);
   bool factorise();
@@ -90,6 +102,7 @@ class JointFactor {
 
   const JointGaussian& gaussian_;
   Vector h_;
+  Vector origin_;
   double scale_ = 1;  // c
   double log_volume_ = -kInfinity;
   double log_marginal_ = -kInfinity;
