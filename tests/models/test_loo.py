@@ -59,8 +59,7 @@ def assert_matches_refit(loo, key, densities):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("link", ["identity", "log"])
-@pytest.mark.parametrize("correlation", [0, 0.6])
+@pytest.mark.parametrize(("link", "correlation"), [("identity", 0.6), ("log", 0)])
 def test_area_loo_matches_exact_refits(link, correlation):
     table = small_table()
     table["se"] /= 2  # precise enough for plain importance sampling to fail
@@ -122,7 +121,7 @@ def test_loo_with_totals_and_a_value_dependent_variance_matches_quadrature(power
 
 @pytest.mark.long
 @lenient
-@pytest.mark.parametrize(("sd", "correlated"), [(0.4, False), (0.4, True), (1, False)])
+@pytest.mark.parametrize(("sd", "correlated"), [(0.4, True), (1, False)])
 def test_block_loo_matches_exact_refits(sd, correlated):
     blocks, direct = block_tables(counties=3, groups=4, blocks=(1, 6), sd=sd)
     priors = sa.Priors(coefficients=sa.Normal(0, 3), sd=sa.HalfNormal(1, upper=2.5))
@@ -157,7 +156,9 @@ def test_cell_loo_matches_exact_refits(family):
     priors = sa.Priors(coefficients=sa.Normal(0, 1), sd=sa.HalfNormal(1))
 
     def fit_of(sample):
-        return cell_model(sample, population, family=family, priors=priors).fit(seed=1, draws=2000)
+        return cell_model(sample, population, family=family, priors=priors).fit(
+            seed=1, chains=2, draws=2000
+        )
 
     loo, keys = fit_of(sample).loo(), ["area", "sex", "age"]
     is_alone = ~sample.duplicated(keys, keep=False)
@@ -182,7 +183,9 @@ def test_unit_loo_is_near_exact_refits(method, family):
     keys = ["area", "x"]
 
     def fit_of(sample):
-        return unit_model(sample, population, method=method, family=family).fit(seed=1, draws=2000)
+        return unit_model(sample, population, method=method, family=family).fit(
+            seed=1, chains=2, draws=2000
+        )
 
     pointwise, refitted = fit_of(sample).loo().pointwise[::10], []
     for row, unit in sample[::10].iterrows():

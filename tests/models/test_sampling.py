@@ -80,7 +80,7 @@ def test_an_improper_posterior_is_never_quiet():
     table = small_table(8).assign(y=0.0)
     model = area_model(table, link="log", priors=sa.Priors(coefficients=sa.Flat(), sd=sa.Flat()))
     with pytest.raises((sa.ConvergenceWarning, sa.InputError)):
-        model.fit(draws=100, seed=1)
+        model.fit(draws=100, chains=2, seed=1)
 
 
 @pytest.mark.long

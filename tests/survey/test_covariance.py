@@ -71,6 +71,6 @@ def test_a_block_too_large_to_rotate():
 @pytest.mark.long
 def test_errors_too_unequal_to_rotate_exactly_are_still_honoured(table):
     table.loc[0, "se"] = 1e-9
-    fit = area_model(table, covariance=block_covariance(table, 0.5)).fit(seed=1)
+    fit = area_model(table, covariance=block_covariance(table, 0.5)).fit(seed=1, chains=2)
     # The other areas' errors, known only roughly, explain at most 3/8 of this one's variance.
     assert 0.75e-9 < fit.estimates.summary()["sd"].iloc[0] < 1.05e-9

@@ -14,7 +14,7 @@ namespace {
 
 constexpr double kPriorReach = 8;  // in sds
 constexpr double kLeastOwnSd = 1e-7;
-constexpr int kBisections = 32;
+constexpr int kModeBisections = 32;
 constexpr double kCurvatureStep = 1e-6;
 constexpr int kFirstIntervals = 16;
 constexpr int kMostIntervals = 2048;
@@ -78,7 +78,7 @@ class OwnEffectIntegral {
   void find_mode() {
     mode_ = low_;
     Lanes above = high_;
-    for (int k = 0; k < kBisections; ++k) {
+    for (int k = 0; k < kModeBisections; ++k) {
       vector_for(tile_.count, [&](Index i) { at_[i] = (mode_[i] + above[i]) / 2; });
       evaluate();
       vector_for(tile_.count, [&](Index i) {

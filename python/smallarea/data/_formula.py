@@ -6,7 +6,7 @@ import ast
 import builtins
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -182,14 +182,48 @@ def categories_read(terms: Any, table: pd.DataFrame) -> list[str]:
     return _read_columns(terms, table)[1]
 
 
+def _is_plain(factor: Any) -> bool:
+    return factor.eval_method.value != "python" or bool(re.fullmatch(r"C\(\w+\)", factor.expr))
+
+
+def nonlinear_in(terms: Any, table: pd.DataFrame, names: Collection[str]) -> list[str]:
+    """The terms that are not linear in those columns."""
+
+    def degree(factor: Any) -> int:
+        if _is_plain(factor):
+            return int(factor.expr in names)
+        return 2 * any(name in names for name, _ in _columns_used(factor.expr, table))
+
+    return [str(term) for term in terms if sum(map(degree, term.factors)) > 1]
+
+
+def require_rowwise(terms: Any, design: DesignMatrix, table: pd.DataFrame) -> None:
+    """A term such as `x - x.mean()` would have another meaning in another table."""
+    if all(_is_plain(factor) for term in terms for factor in term.factors):
+        return
+    frame, differs = _read_columns(terms, table)[0], np.zeros(len(design.names), dtype=bool)
+    for row in {0, len(table) // 2, len(table) - 1}:
+        try:
+            with np.errstate(all="ignore"):
+                alone = _evaluated(terms, frame.iloc[[row]], design.recipe)[0][0]
+        except Exception:  # the user's expression fails on one row, so it is judged no further
+            continue
+        differs |= ~np.isclose(alone, design.values[row], rtol=1e-9, atol=1e-12)
+    if differs.any():
+        raise InputError(
+            f"The term {listing(dict.fromkeys(np.array(design.terms)[differs]))} depends on the "
+            "other rows of its table, and would differ between the sample and the population. "
+            "Use center(x) or scale(x), which keep the sample's, or make it a column of both "
+            "tables."
+        )
+
+
 def nonlinear_terms(terms: Any) -> list[str]:
     """Those whose mean does not follow from the means of the columns."""
-
-    def is_plain(factor: Any) -> bool:
-        return factor.eval_method.value != "python" or bool(re.fullmatch(r"C\(\w+\)", factor.expr))
-
     return [
-        str(term) for term in terms if len(term.factors) > 1 or not all(map(is_plain, term.factors))
+        str(term)
+        for term in terms
+        if len(term.factors) > 1 or not all(map(_is_plain, term.factors))
     ]
 
 

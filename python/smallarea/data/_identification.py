@@ -15,6 +15,7 @@ from ._tall import triangle_of
 
 # A column counts as collinear when less than this share of its length is its own.
 _TOLERANCE = 1e-7
+_NOT_AREAS = ("respondents", "sampled units")
 
 
 def require_identified(design: DesignMatrix, table: pd.DataFrame, used: Mask, rows: str) -> None:
@@ -32,8 +33,9 @@ def identification_problem(values: Floats, names: list[str], rows: str) -> str |
     if count > width:
         return _collinearity(values, names, rows)
     return (
-        f"There are too few areas: {count} {rows} for {width} coefficients "
-        f"({listing(names)}). At least {width + 1} are needed; use fewer terms."
+        f"There are too few {'rows' if rows in _NOT_AREAS else 'areas'}: {count} {rows} for "
+        f"{width} coefficients ({listing(names)}). At least {width + 1} are needed; use fewer "
+        "terms."
     )
 
 

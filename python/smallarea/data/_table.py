@@ -155,7 +155,8 @@ def weights_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
     values = numbers_in(table, name, argument)
     remedy = f"{argument} needs a number of at least zero in every row."
     refuse_rows(table, np.isnan(values), f"Column {name!r} is missing", remedy)
-    refuse_rows(table, values < 0, f"Column {name!r} is negative", remedy)
+    found = listing(np.unique(values[values < 0]), "{:g}".format)
+    refuse_rows(table, values < 0, f"Column {name!r} is negative", f"It has {found}, and {remedy}")
     return values
 
 

@@ -79,16 +79,13 @@ class Replicates:
         return len(self.scales) - 1
 
     def clusters(self, weights: Floats) -> Integers:
-        """Units whose weights move alike in every replicate are of one PSU."""
-        key, inverse = (
-            np.zeros(len(weights)),
-            np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0),
-        )
-        for column, multiplier in zip(
-            self.values.T, np.random.default_rng(0).random(len(self.scales)), strict=True
-        ):
-            key += multiplier * np.round(column * inverse / _FACTOR_STEP)
-        return pd.factorize(key)[0]
+        """Units whose weights move alike in every replicate are of one PSU, if they move at all."""
+        inverse = np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
+        key, multipliers = np.zeros(len(weights)), np.random.default_rng(0).random(len(self.scales))
+        for column, multiplier in zip(self.values.T, multipliers, strict=True):
+            key += multiplier * np.round((column - weights) * inverse / _FACTOR_STEP)
+        codes, distinct = pd.factorize(key)
+        return pd.factorize(np.where(key == 0, len(distinct) + np.arange(len(key)), codes))[0]
 
     def totals(self, values: Floats, rows: Integers, domains: Grouping) -> Floats:
         """Each domain's sum, over those `rows`, of `values` times each replicate's weight."""

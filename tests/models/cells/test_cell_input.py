@@ -92,6 +92,7 @@ def test_an_outcome_outside_its_family_is_refused(family, column, value, fragmen
         ({"family": "logistic"}, "'bernoulli'"),
         ({"trials": "amount"}, "family='binomial'"),
         ({"exposure": "amount"}, "family='poisson'"),
+        ({"area": ["area", "region"]}, "name of one column"),
         ({"cells": []}, "cells takes the names"),
         ({"cells": ["area", "sex"]}, "or the area's"),
         ({"cells": "sex"}, "duplicate cells"),
@@ -207,3 +208,40 @@ def test_overdispersed_counts_are_a_warning_under_the_poisson():
 def test_the_intraclass_correlation_needs_weights():
     with refused("weights that vary"):
         cell_model(SAMPLE, POPULATION).weight_icc()
+
+
+def test_overdispersed_successes_are_a_warning():
+    rng = np.random.default_rng(0)
+    sample = SAMPLE.assign(amount=100, y=rng.binomial(100, rng.beta(8, 8, len(SAMPLE))))
+    with pytest.warns(sa.DataWarning, match="as much as family='binomial' allows"):
+        quick_fit(cell_model(sample, POPULATION, family="binomial"))
+
+
+def test_a_term_that_depends_on_other_rows_is_refused():
+    with refused("x.mean()", "center(x)"):
+        cell_model(SAMPLE, POPULATION, "y ~ I(x - x.mean())")
+    plain, centred = (
+        quick_fit(cell_model(SAMPLE, POPULATION, formula), draws=4).estimates.draws
+        for formula in ("y ~ x", "y ~ center(x)")
+    )
+    np.testing.assert_allclose(plain, centred, rtol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"formula": "y ~ C(region)"}, {"effects": [sa.IID("region")]}])
+def test_categories_that_the_tables_swap_are_a_warning(options):
+    with pytest.warns(sa.DataWarning, match="'region' has one value in the sample"):
+        cell_model(SAMPLE.assign(region=1 - SAMPLE["region"]), POPULATION, **options)
+
+
+def test_a_respondents_covariate_is_a_warning_where_its_mean_does_not_serve():
+    rng, (sample, population) = np.random.default_rng(0), poll(count=1000)
+    owns = rng.random(1000) < 0.3
+    tables = (
+        sample.assign(owns=1.0 * owns, y=rng.random(1000) < np.where(owns, 0.3, 0.02)),
+        population.assign(owns=0.3),
+    )
+    with pytest.warns(sa.DataWarning, match="predicting at their means biases"):
+        quick_fit(cell_model(*tables, "y ~ owns"))
+    with pytest.warns(sa.DataWarning, match=r"'log1p\(owns\)' varies within cells"):
+        cell_model(*tables, "y ~ log1p(owns)", family="normal")
+    quick_fit(cell_model(*tables, "y ~ sex * owns", family="normal"))

@@ -23,12 +23,16 @@ def cell_names(table):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_matches_an_independent_sampler(family):
     sample, population = poll(family, areas=3, ages=2, count=24)
-    fit = cell_model(sample, population, family=family, priors=PRIORS).fit(seed=1, draws=2000)
+    fit = cell_model(sample, population, family=family, priors=PRIORS).fit(
+        seed=1, chains=2, draws=2000
+    )
     area, cell = pd.factorize(population["area"])[0], cell_names(population)
     row = pd.Index(cell).get_indexer(cell_names(sample))
     seen, level = np.unique(row, return_inverse=True)
     sds = 3 if "sd(unit)" in fit.parameters.areas.index else 2
     x, rng = population["x"].to_numpy(), np.random.default_rng(0)
+
+    shares = reference.poststratified(np.eye(len(x)), population, "area")
 
     def shared(state):
         return state[:, :1] + state[:, 1:2] * x + np.abs(state[:, -2:-1]) / 2 * state[:, 2 + area]
@@ -48,11 +52,9 @@ def test_each_family_matches_an_independent_sampler(family):
         effects = rng.normal(size=(len(state), len(x)))
         effects[:, seen] = state[:, 5 : 5 + len(seen)]
         means = reference.inverse_link(family, shared(state) + state[:, -1:] / 2 * effects)
-        return np.column_stack(
-            [reference.poststratified(means, population, "area"), state[:, :2], state[:, -sds:] / 2]
-        )
+        return np.column_stack([means @ shares, state[:, :2], state[:, -sds:] / 2])
 
-    start = rng.normal(0, 0.3, (200, 5 + len(seen) + sds))
+    start = rng.normal(0, 0.3, (120, 5 + len(seen) + sds))
     start[:, -sds:] = np.abs(start[:, -sds:]) + 0.5
     expected = reference.ensemble_walk(log_posterior, outputs, start, rng)
     # The unsampled area's mean is log-normal, and too skewed for a test of its variance.

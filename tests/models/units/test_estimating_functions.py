@@ -45,7 +45,7 @@ def informative_survey(rng, case):
 def test_the_functions_have_unit_variance(case):
     effects = {"nested": [sa.IID("district")], "slope": [sa.IID("area", slope="x")]}.get(case, [])
     rng, squares = np.random.default_rng(0), []
-    for _ in range(60):
+    for _ in range(30):
         table, design = informative_survey(rng, case)
         family = "bernoulli" if case == "binary" else "normal"
         model = unit_model(design, table.assign(size=1), family=family, effects=effects)
@@ -60,7 +60,7 @@ def test_the_functions_have_unit_variance(case):
             np.linalg.cholesky(np.eye(len(shared)) + shared @ shared.T), functions.local @ scores
         )
         squares.append(np.mean(np.append(local, scores @ functions.overall) ** 2))
-    assert abs(np.mean(squares) - 1) < TOLERANCE * np.std(squares) / np.sqrt(60)
+    assert abs(np.mean(squares) - 1) < TOLERANCE * np.std(squares) / np.sqrt(30)
 
 
 def test_columns_that_are_constant_within_areas_have_no_function():

@@ -12,7 +12,7 @@ namespace {
 constexpr int kMostNewtonRounds = 40;
 constexpr int kMostHalvings = 20;
 constexpr int kMostAveragedRounds = 16;
-constexpr int kUndampedRounds = 3;
+constexpr int kUndampedAverages = 3;
 constexpr Index kProbes = 8;
 // In posterior standard deviations, over all unknowns together.
 constexpr double kNewtonTolerance = 2;
@@ -30,7 +30,7 @@ class Fitter {
       adopt(expand(origin, origin));
     }
     for (int round = 0; round < kMostAveragedRounds && !likelihood_.is_gaussian(); ++round) {
-      average(round < kUndampedRounds ? 1 : 0.5);
+      average(round < kUndampedAverages ? 1 : 0.5);
       if (last_move_ < kAveragedTolerance) break;
     }
     return std::move(fit_);

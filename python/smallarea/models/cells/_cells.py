@@ -21,6 +21,10 @@ SHARES = ("share_sampled", "share_elsewhere", "share_nowhere")
 
 
 def cell_columns(cells: Any, area: str) -> list[str]:
+    if not isinstance(area, str):
+        raise InputError(
+            "area must be the name of one column. To cross several, first join them in one."
+        )
     names = [cells] if isinstance(cells, str) else cells
     if (
         not isinstance(names, list | tuple)

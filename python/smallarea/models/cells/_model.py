@@ -204,6 +204,7 @@ class CellModel:
         )
         predictor.warn_of_pressed_bounds(drawn.latent)
         results.warn_of_overdispersion(drawn.latent)
+        results.warn_of_varied_cells(drawn.latent, drawn.parts[0])
         return fit
 
     def weight_icc(

@@ -23,7 +23,8 @@ from ._estimators import Estimator
 from ._regression import Regression
 
 _NEGLIGIBLE_SHARE = 0.02
-_OVERDISPERSED = 1.3  # the variance over the Poisson's, if it is also significantly above one
+_NEGLIGIBLE_BIAS = 0.25  # in posterior sds
+_OVERDISPERSED = 1.3  # the variance over the family's, if it is also significantly above one
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class CellResults:
         self, groups: Grouping, draws: Floats, direct: DirectEstimates | None = None
     ) -> Estimates:
         cells, link = self.estimator.cells, self.model.respondents.family.link
-        shares, mean = cells.shares(groups), draws.mean(axis=(0, 1))
+        shares = cells.shares(groups)
         large = shares["share_nowhere"] > _NEGLIGIBLE_SHARE
         if large.any() and self.estimator.name != "mrp":
             fate = "are taken to be like the rest" if self.estimator.rescale else "count as zero"
@@ -51,11 +52,14 @@ class CellResults:
                 f"{groups.describe(large)} is left out, in cells that were sampled nowhere. Those "
                 f"people {fate}. Use coarser cells, or estimator='mrp', which predicts them."
             )
-        if (outside := (mean < link.lower - 1e-9) | (mean > link.upper + 1e-9)).any():
-            warn(
-                f"The bias correction takes the estimate out of the outcome's range for "
-                f"{groups.describe(outside)}. Try another weight_term, or estimator='mrp'."
-            )
+        if self.plain is not None:
+            outside = np.mean((draws < link.lower) | (draws > link.upper), axis=(0, 1)) > 0.025
+            if outside.any():
+                warn(
+                    f"The bias correction takes draws out of the outcome's range for "
+                    f"{groups.describe(outside)}, whose intervals are cut at its end. Try another "
+                    "weight_term, or estimator='mrp'."
+                )
         limits = np.outer([link.lower, link.upper], np.ones(len(groups)))
         return Estimates._trusted(
             draws,
@@ -92,16 +96,55 @@ class CellResults:
         )
 
     def warn_of_overdispersion(self, latent: Floats) -> None:
-        sample = self.model.respondents
-        if sample.family.name != "poisson":
+        sample, family = self.model.respondents, self.model.respondents.family
+        is_binomial = family.name == "binomial"
+        if family.has_dispersion or (is_binomial and np.all(sample.amount == 1)):
             return
-        expected = sample.amount * self._typical_means(latent.mean(axis=(0, 1)))
-        excess = (sample.amount * sample.outcome - expected) ** 2 - sample.amount * sample.outcome
-        ratio = 1 + excess.sum() / expected.sum()
-        if ratio > _OVERDISPERSED and excess.sum() > 4 * np.sqrt(2 * expected @ expected):
+        mean, y, amount = (
+            self._typical_means(latent.mean(axis=(0, 1))),
+            sample.outcome,
+            sample.amount,
+        )
+        expected = amount * family.link.spread(mean)
+        own = y * (1 - mean) ** 2 + (1 - y) * mean**2 if is_binomial else y
+        excess = np.sum((amount * (y - mean)) ** 2 - amount * own)
+        ratio = 1 + excess / expected.sum()
+        if ratio > _OVERDISPERSED and excess > 4 * np.sqrt(2 * expected @ expected):
+            remedy = "Use family='negative_binomial'."
+            if is_binomial:
+                remedy = "Divide the successes and trials by that, or model the shares as normal."
             warn(
-                f"The counts vary {ratio:.1f} times as much as a Poisson's, so the intervals may "
-                "be too narrow. Use family='negative_binomial'."
+                f"The counts vary {ratio:.1f} times as much as family={family.name!r} allows, so "
+                f"the intervals may be too narrow. {remedy}"
+            )
+
+    def warn_of_varied_cells(self, latent: Floats, draws: Floats) -> None:
+        """Under a curved link, the prediction at a cell's mean covariates is not its mean."""
+        model, latent = self.plain or (self.model, latent)
+        link, cells = model.respondents.family.link, self.estimator.cells
+        if model.of_cells is None or link.name == "identity":
+            return
+        predictor, groups = (
+            model.predictor.rows.times(latent.mean(axis=(0, 1))),
+            cells.cells.respondents,
+        )
+        counts = groups.sums(None)
+        centres = (groups.sums(predictor) / np.maximum(counts, 1))[groups.codes]
+        spread = np.sqrt(
+            np.sum((predictor - centres) ** 2)
+            / max(len(predictor) - int(np.count_nonzero(counts)), 1)
+        )
+        below, at, above = (link.values_at_nodes(centres + k * spread).mean() for k in (-1, 0, 1))
+        gap = (
+            abs((below + above) / 2 - at)
+            * cells.sizes[self.estimator.predicted].sum()
+            / cells.sizes.sum()
+        )
+        if gap > _NEGLIGIBLE_BIAS * np.median(draws.std(axis=(0, 1))):
+            warn(
+                "Covariates vary within cells, and predicting at their means biases the "
+                f"estimates by about {gap:.2g}. Band those covariates and name them in cells=, or "
+                "use estimator='synthetic'."
             )
 
     def checks(self, latent: Floats) -> ModelChecks:

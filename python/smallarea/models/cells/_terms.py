@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, warn
-from ..._types import Integers
-from ...data._formula import DesignMatrix
+from ..._types import Floats, Integers, Mask
+from ...data._formula import DesignMatrix, nonlinear_in, require_rowwise
 from ...data._grouping import Grouping
+from ...data._ids import listing
 from ...data._linked import population_design, reading, warn_of_other_scale
-from ...data._table import numbers_in, unknown_name
+from ...data._table import column, numbers_in, unknown_name
 from .._effects import IID, BoundEffect
 from .._families import UNIT
 from ._cells import Cells, Matched
@@ -33,51 +34,90 @@ class Terms:
     chosen: Integers
     estimator: str
 
-    def _require_in_population(self, names: Sequence[str]) -> None:
-        known = [*self.cells.whole.columns, *filter(None, self.cells.whole.index.names)]
+    def _require_in_population(self, names: Sequence[str], remedy: str) -> None:
+        whole = self.cells.whole
         for name in names:
-            if name not in known:
+            if name not in (*whole.columns, *whole.index.names):
                 raise InputError(
                     f"estimator={self.estimator!r} predicts cells, and so needs the column "
-                    f"{name!r}, which the population lacks. {unknown_name(name, known)} Add each "
-                    "cell's mean of it, or name it in cells=, or use estimator='synthetic', "
-                    "which predicts none."
+                    f"{name!r}, which the population lacks. {unknown_name(name, whole.columns)} "
+                    f"{remedy}, or use estimator='synthetic', which predicts none."
                 )
 
-    def _warn_of_other_values(self, name: str) -> None:
-        """A covariate that each table scales in its own way spoils every prediction."""
-        cells, seen = self.cells.cells, numbers_in(self.sample, name, "The formula")
-        by_cell = np.full(len(cells.cells), np.nan)
-        with reading("population"):
-            by_cell[cells.cells.codes] = numbers_in(self.cells.table, name, "The formula")
-        stated, members = (
-            by_cell[cells.respondents.codes],
-            cells.respondents.members()[cells.respondents.codes],
-        )
-        known = ~np.isnan(stated) & (self.cells.mass > 0)
-        is_of_cells = (
-            np.array_equal(seen, seen[members])
-            and np.sum(members != np.arange(len(seen))) >= _AMPLE_REPEATS
-        )
-        differs = known & (np.abs(stated - seen) > 0.01 * np.std(seen))
-        if is_of_cells and differs.any():
+    def _defines_cells(self, name: str) -> bool:
+        return name in self.cells.cells.cells.labels.names
+
+    def _stated(self, values: Any) -> Any:
+        """The population's value for each respondent's cell; NaN if that is empty."""
+        cells = self.cells.cells
+        by_cell = np.full(len(cells.cells), np.nan, dtype=values.dtype)
+        by_cell[cells.cells.codes] = values
+        return by_cell[cells.respondents.codes]
+
+    def _warn_of_differences(self, name: str, differs: Mask) -> None:
+        if differs.any():
             areas = self.cells.areas.respondents
             warn(
                 f"Column {name!r} has one value in the sample and another in the population, for "
                 f"cells of {areas.describe(areas.sums(differs) > 0)}. Code and scale it alike in "
-                "both tables."
+                "both tables; if it divides the cells, name it in cells=."
             )
+
+    def _compare_labels(self, name: str) -> None:
+        if not self._defines_cells(name):
+            stated = self._stated(
+                column(self.cells.table, name, "The model").to_numpy(object, na_value=np.nan)
+            )
+            seen = column(self.sample, name, "The model").to_numpy(object)
+            self._warn_of_differences(name, pd.notna(stated) & (stated != seen))
+
+    def _compare_numbers(self, name: str) -> bool:
+        """Returns whether the covariate varies within cells."""
+        if self._defines_cells(name):
+            return False
+        cells, seen = self.cells.cells.respondents, numbers_in(self.sample, name, "The formula")
+        with reading("population"):
+            stated = self._stated(numbers_in(self.cells.table, name, "The formula"))
+        members, known = cells.members()[cells.codes], ~np.isnan(stated) & (self.cells.mass > 0)
+        varies = not np.array_equal(seen, seen[members])
+        if not varies and np.sum(members != np.arange(len(seen))) >= _AMPLE_REPEATS:
+            self._warn_of_differences(name, np.abs(stated - seen) > 0.01 * np.std(seen))
         elif known.any():
             warn_of_other_scale(name, seen[known], stated[known], self.cells.mass[known])
+        return varies
+
+    def _predicted_values(self, terms: Any, design: DesignMatrix) -> Floats:
+        self._require_in_population(design.sources, "Add each cell's value or mean of it")
+        require_rowwise(terms, design, self.sample)
+        table = self.cells.table.iloc[self.chosen]
+        values = population_design(terms, design, table, self.cells.whole).values
+        for name in design.categories:
+            self._compare_labels(name)
+        varying = [
+            name
+            for name in design.sources
+            if name not in design.categories and self._compare_numbers(name)
+        ]
+        if curved := nonlinear_in(terms, self.sample, varying):
+            warn(
+                f"The term {listing(curved)} varies within cells, and its mean there does not "
+                "follow from the columns' means, so the predictions are biased. Make it a column "
+                "of its own, and give the population each cell's mean of that."
+            )
+        return values
 
     def _bound(self, effect: IID) -> tuple[BoundEffect, BoundEffect | None]:
         with reading("sample"):
             seen = effect._bind(self.sample)
         if not len(self.chosen):
             return seen, None
-        self._require_in_population([*effect._columns, *filter(None, [effect.slope])])
+        self._require_in_population(
+            [*effect._columns, *filter(None, [effect.slope])], "Add it, or leave that effect out"
+        )
         whole, rows = self.cells.whole, self.cells.rows[self.chosen]
         parts = [Matched.of(self.sample, whole, name, "IID") for name in effect._columns]
+        for name in effect._columns:
+            self._compare_labels(name)
         levels = Matched.crossed([replace(part, cells=part.cells.take(rows)) for part in parts])
         with reading("population"):
             slope = effect._bind(whole.iloc[rows]).slope
@@ -117,12 +157,7 @@ class Terms:
         if not len(self.chosen):
             return in_sample, None
 
-        self._require_in_population(design.sources)
-        table = self.cells.table.iloc[self.chosen]
-        values = population_design(terms, design, table, self.cells.whole).values
-        for name in design.sources:
-            if name not in design.categories and name not in self.cells.cells.cells.labels.names:
-                self._warn_of_other_values(name)
+        values = self._predicted_values(terms, design)
         in_cells = [effect for _, effect in pairs if effect is not None]
         fresh = len(in_cells[-1].levels) - len(in_sample[-1].levels)
         return in_sample, Predicted(values, in_cells, fresh)

@@ -13,7 +13,7 @@ from ... import _core
 from ..._errors import InputError, warn
 from ..._options import one_of
 from ..._types import Floats, Integers
-from ...data._formula import design_matrix, split_formula
+from ...data._formula import design_matrix, require_rowwise, split_formula
 from ...data._grouping import Grouping
 from ...data._identification import require_identified
 from ...data._linked import population_design, reading
@@ -120,6 +120,7 @@ class UnitModel:
             raise InputError(
                 f"Column {outcome!r} is on both sides of the formula. Remove it from the right."
             )
+        require_rowwise(terms, matrix, table)
         self._population.require_enough(terms, matrix, table, binary)
         in_sample, in_population = self._population.bind(shared, table)
         if any(effect.name == UNIT for effect in in_sample):
