@@ -3,8 +3,8 @@
     python -m bench.cell_speed [workload ...]
 
 The score is that of peers.py, over the coefficients, the sds and the states' effects; ours also
-covers the states' estimates, and our time their poststratification. Each figure is the median of
-three runs, taken in turn.
+covers the states' estimates, and our time their poststratification. The peer takes minutes and
+runs once; we run twice before it and twice after, and take the medians.
 """
 
 from __future__ import annotations
@@ -33,9 +33,10 @@ def main() -> None:
     for name in sys.argv[1:] or CELL_NAMES:
         problem = cell_case(name)
         problem.fit()  # imports
-        runs = np.array([[_ours(problem, seed), peers.measure(name)] for seed in (1, 2, 3)])
-        (ess, seconds), (peer_ess, peer_seconds) = np.median(runs, axis=0)
-        ours, theirs = np.median(runs[..., 0] / runs[..., 1], axis=0)
+        runs = [_ours(problem, seed) for seed in (1, 2)]
+        peer_ess, peer_seconds = peers.measure(name)
+        ess, seconds = np.median(runs + [_ours(problem, seed) for seed in (3, 4)], axis=0)
+        ours, theirs = ess / seconds, peer_ess / peer_seconds
         print(
             f"| `{name}` | {ess:,.0f} | {seconds:.2f} | {peer_ess:,.0f} | {peer_seconds:.0f} "
             f"| {ours / theirs:.0f} |",

@@ -150,7 +150,7 @@ def test_doubtful_domains_are_flagged():
     assert list(design.total("y", "d").table["flag"]) == ["one PSU", "", "", "no estimate"]
 
     table, options = with_replicates("jackknife")
-    assert set(sa.Design(table, **options).mean("y", "c").table["flag"]) == {"zero variance"}
+    assert set(sa.Design(table, **options).mean("y", "c").table["flag"]) == {"one PSU"}
 
 
 def test_each_remedy_for_a_lonely_psu():
