@@ -5,6 +5,7 @@ from smallarea import _core
 from tests.support import area_model, small_table
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile("brief", settings.get_profile("seeded"), max_examples=6)
 settings.load_profile("seeded")
 
 

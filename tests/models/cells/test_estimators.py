@@ -111,6 +111,7 @@ def test_bias_corrected_matches_numpy_on_the_same_draws(term):
     assert fit.estimator == "bias_corrected"
 
 
+@pytest.mark.long
 def test_bias_corrected_keeps_the_spread_of_one_fit():
     """Mixing two fits' draws would let an area's two effects cancel in part."""
     sample, population = poll("normal", areas=12, ages=12, count=200)
@@ -154,6 +155,7 @@ def test_a_large_share_left_out_is_a_warning_and_a_whole_domain_an_error():
     assert len(quick_fit(cell_model(sample, population)).domain(["sex", "age"])) == 6
 
 
+@pytest.mark.long
 def test_counts_by_cell_give_the_posterior_of_their_respondents():
     sample, population = poll()
     counts = sample.groupby([*CELL, "x"], as_index=False)["y"].agg(y="sum", amount="size")
@@ -171,6 +173,7 @@ def test_counts_by_cell_give_the_posterior_of_their_respondents():
 
 
 @pytest.mark.parametrize("family", ["normal", "gamma", "poisson"])
+@pytest.mark.long
 def test_units_do_not_matter(family):
     sample, population = poll(family)
     scaled = sample.assign(
@@ -210,6 +213,7 @@ def test_mrp_domains_add_up_whatever_the_order_of_the_population(seed, family, a
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.long
 def test_a_fit_converges_pickles_and_does_not_depend_on_the_threads(family):
     model = cell_model(*poll(family), family=family, weight="w")
     fit = pickle.loads(pickle.dumps(model.fit(seed=1, chains=2, threads=2)))
