@@ -22,6 +22,12 @@ def as_rows(draws: Floats) -> Floats:
     return draws.reshape(-1, draws.shape[-1])
 
 
+def thinned(draws: Floats, most: int) -> Floats:
+    """Evenly spaced draws, as one chain."""
+    rows = as_rows(draws)
+    return rows[None, :: -(-len(rows) // most)]
+
+
 def chunks(rows: Floats) -> Iterator[slice]:
     """Runs of rows short enough that temporary copies of them cost little memory."""
     step = max(_CHUNK_VALUES // max(rows.shape[1], 1), 1)

@@ -32,7 +32,7 @@ class Grouping:
         if isinstance(by, Grouping):
             return by
         if by is None:
-            return cls(pd.Index(["all"]), np.zeros(len(table), dtype=np.intp))
+            return cls.whole(len(table))
         names = list(by) if isinstance(by, list | tuple) and by else [by]
         if len({str(name) for name in names}) < len(names):
             raise InputError(f"{argument} names a column twice: {names}.")
@@ -44,6 +44,11 @@ class Grouping:
             refuse_rows(table, blank, f"Column {name!r} is missing", "Give each a group.")
             parts.append(cls(level, code))
         return cls.crossed(parts)
+
+    @classmethod
+    def whole(cls, count: int) -> Grouping:
+        """One group of that many rows."""
+        return cls(pd.Index(["all"]), np.zeros(count, dtype=np.intp))
 
     @classmethod
     def crossed(cls, parts: Sequence[Grouping]) -> Grouping:

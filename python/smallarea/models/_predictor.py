@@ -19,7 +19,7 @@ from ..results._estimates import Estimates
 from ._coefficients import PredictorScale, standardise
 from ._effects import BoundEffect
 from ._priors import Priors, ScalePrior
-from ._rows import Rows
+from ._rows import Means, Rows
 
 
 def _labelled(draws: Floats, labels: pd.Index) -> Estimates:
@@ -80,6 +80,10 @@ class LinearPredictor:
     @property
     def rows(self) -> Rows:
         return Rows(self.columns, self._effects)
+
+    def means(self, link: str) -> Means:
+        """Of its own rows."""
+        return Means(self.rows, link, self.scale.unit, np.full(len(self.columns), self.scale.shift))
 
     def columns_of(self, values: Floats) -> tuple[Floats, Floats]:
         """The sampler's design for more of the user's rows, written over them; and the shifts."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Floats
-from ..data._draws import as_rows
+from ..data._draws import thinned
 
 _MOST_DRAWS_CHECKED = 400
 
@@ -27,8 +27,8 @@ def check_totals(
     """
     from scipy.special import chdtrc
 
-    draws, sampled = as_rows(latent), sampling_variance > 0
-    residuals = residuals_of(draws[None, :: -(-len(draws) // _MOST_DRAWS_CHECKED)])[0]
+    sampled = sampling_variance > 0
+    residuals = residuals_of(thinned(latent, _MOST_DRAWS_CHECKED))[0]
     misfit = np.sum(residuals[:, sampled] ** 2 / sampling_variance[sampled], axis=1)
     whole = np.where(sampled, sampling_variance + effect_variance, np.nan)
     columns = {

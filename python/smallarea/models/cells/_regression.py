@@ -76,10 +76,7 @@ class Regression:
 
     @property
     def of_respondents(self) -> Means:
-        scale, link = self.predictor.scale, self.respondents.family.link.name
-        return Means(
-            self.predictor.rows, link, scale.unit, np.full(len(self.respondents), scale.shift)
-        )
+        return self.predictor.means(self.respondents.family.link.name)
 
     def seeded(self, seed: int) -> Regression:
         """With the seed of the unsampled cells' effects."""

@@ -32,7 +32,7 @@ class _DesignError:
     rows: Integers
 
     def __call__(self, values: Floats) -> float:
-        whole = Grouping(pd.RangeIndex(1), np.zeros(len(values), dtype=np.intp))
+        whole = Grouping.whole(len(values))
         mean = self.design._weighted(values, np.ones(len(values)), self.rows, whole)
         return float(len(values) * np.sqrt(mean.covariance.diagonal()[0]))
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from ..._types import Floats, Integers, Mask, Sparse
 from ...data._grouping import Grouping
@@ -45,7 +44,7 @@ class Scores:
 
     @property
     def whole(self) -> Grouping:
-        return Grouping(pd.RangeIndex(1), np.zeros(len(self.units), dtype=np.intp))
+        return Grouping.whole(len(self.units))
 
     def take(self, kept: Mask) -> Scores:
         arrays = self.units[kept], self.weight[kept], self.residual[kept], self.variance[kept]

@@ -58,9 +58,7 @@ class Likelihoods:
 
     @property
     def means(self) -> Means:
-        scale = self.predictor.scale
-        link = "logit" if self.binary else "identity"
-        return Means(self.rows, link, scale.unit, np.full(len(self.rows), scale.shift))
+        return self.predictor.means(self.units.family.link.name)
 
     def independent(self, weight: Floats) -> Posterior:
         """Each unit's log-likelihood is multiplied by its `weight`."""

@@ -11,7 +11,7 @@ import pandas as pd
 from ... import _core
 from ..._errors import warn
 from ..._types import Floats, Integers, Sparse
-from ...data._draws import as_rows
+from ...data._draws import as_rows, thinned
 from ...data._grouping import Grouping
 from .._total_checks import check_totals
 from ._functions import Functions
@@ -90,8 +90,8 @@ class AreaTotals:
         So the overall weighted residual is tested, with its variance less the posterior's.
         """
         sample, draws, weight = self.sample, as_rows(latent), self.weight / self.weight.sum()
-        whole = Grouping(pd.RangeIndex(1), np.zeros(len(weight), dtype=np.intp))
-        some = draws[None, :: -(-len(draws) // _DRAWS_FOR_BIAS)]
+        whole = Grouping.whole(len(weight))
+        some = thinned(latent, _DRAWS_FOR_BIAS)
         fitted = sample.means.sums(whole.matrix(weight), some, threads, _core.Control())
         gap = fitted.mean() - weight @ sample.units.outcome
         if self.functions is None:
