@@ -53,7 +53,7 @@ void bind_sampler(py::module_& module) {
       .def(py::init<Vector, SparseMatrix, std::vector<std::shared_ptr<const Effect>>>(),
            "coefficient_mean"_a, "coefficient_precision"_a, "effects"_a);
   py::class_<LatentModel>(module, "LatentModel")
-      .def(py::init<Prior, std::shared_ptr<const Likelihood>, SparseMatrix, ScalePrior>(),
+      .def(py::init<Prior, std::shared_ptr<const Likelihood>, SparseMatrix, std::optional<ScalePrior>>(),
            "prior"_a, "likelihood"_a, "design"_a, "site_prior"_a);
   const py::classh<Output> base(module, "Output");
   py::class_<Sampler>(module, "Sampler")

@@ -5,7 +5,9 @@ from ._version import __version__
 from .benchmarking._targets import Constraints, Margins, TopDown, TwoStage
 from .data import datasets
 from .models._area import AreaModel
-from .models._effects import IID
+from .models.effects._base import IID
+from .models.effects._spatial import BYM2, SAR
+from .models.effects._temporal import AR1, RandomWalk
 from .models._priors import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors
 from .models.blocks._built_in import BuiltIn
 from .models.blocks._model import BlockModel
@@ -28,6 +30,10 @@ from .survey._variance_models import SmoothedVariance, ValueDependentVariance
 
 __all__ = [
     "IID",
+    "AR1",
+    "BYM2",
+    "SAR",
+    "RandomWalk",
     "AreaModel",
     "BenchmarkCost",
     "BlockDiagnostics",

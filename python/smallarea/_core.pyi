@@ -36,13 +36,30 @@ class ScalePrior:
     def sd(self, h: Floats) -> Floats: ...
     def log_density(self, h: Floats) -> Floats: ...
 
-class Effect: ...
+class Effect:
+    def conditionals(self, values: Floats, parameters: Floats, count: int) -> tuple[Floats, Floats]: ...
 
 class IidEffect(Effect):
     def __init__(self, levels: int, prior: ScalePrior) -> None: ...
 
 class StandardEffect(Effect):
     def __init__(self, levels: int) -> None: ...
+
+class SarEffect(Effect):
+    def __init__(self, terms: Sequence[Sparse], similar: Sequence[Sparse], prior: ScalePrior) -> None: ...
+
+class Bym2Effect(Effect):
+    def __init__(self, terms: Sequence[Sparse], levels: int, has_share: bool, prior: ScalePrior) -> None: ...
+
+def inverse_diagonal(matrix: Sparse) -> Floats: ...
+
+class Process(enum.Enum):
+    random_walk = 0
+    autoregression = 1
+    positive_autoregression = 2
+
+class TemporalEffect(Effect):
+    def __init__(self, process: Process, gap: Floats, prior: ScalePrior) -> None: ...
 
 class Link(enum.Enum):
     identity = 0
@@ -76,7 +93,7 @@ class Prior:
 
 class LatentModel:
     def __init__(
-        self, prior: Prior, likelihood: Likelihood | None, design: Sparse, site_prior: ScalePrior
+        self, prior: Prior, likelihood: Likelihood | None, design: Sparse, site_prior: ScalePrior | None
     ) -> None: ...
 
 class NumericalFailure(Exception): ...

@@ -27,7 +27,7 @@ void AreaOutput::predict(const Draw& draw, Random& random, double* out) const {
     random.fill_normal(normal.data(), tile.count);
     for (Index i = 0; i < tile.count; ++i) {
       double predictor = out[i] + draw.site_sd * normal[i];
-      if (predictor >= limit) {
+      if (predictor >= limit && draw.site_sd > 0) {
         predictor = out[i] + draw.site_sd * random.normal_below((limit - out[i]) / draw.site_sd);
       }
       out[i] = std::min(predictor, limit - 1e-15);

@@ -52,11 +52,18 @@ Vector BlockDiagonal::transposed_times(const Vector& values) const {
 
 SparseMatrix BlockDiagonal::transposed_times(const SparseMatrix& values) const {
   SparseMatrix out(rows_, values.cols());
-  for (Index column = 0; column < values.cols(); ++column) {
-    const Vector product = transposed_times(Vector(values.col(column)));
-    out.startVec(column);
-    for (Index row = 0; row < rows_; ++row) {
-      if (product[row] != 0) out.insertBack(row, column) = product[row];
+  Vector column = Vector::Zero(rows_);
+  for (Index j = 0; j < values.cols(); ++j) {
+    out.startVec(j);
+    for (SparseMatrix::InnerIterator entry(values, j); entry;) {
+      const auto& [first, block] = *std::prev(std::ranges::upper_bound(blocks_, entry.row(), {}, &Block::first));
+      auto product = column.head(block.rows()).setZero();
+      for (; entry && entry.row() < first + block.rows(); ++entry) {
+        product += entry.value() * block.row(entry.row() - first).transpose();
+      }
+      for (Index i = 0; i < product.size(); ++i) {
+        if (product[i] != 0) out.insertBack(first + i, j) = product[i];
+      }
     }
   }
   out.finalize();

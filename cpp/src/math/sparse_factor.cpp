@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <span>
+#include <utility>
 
 #include "smallarea/math/elementary.hpp"
 #include "smallarea/math/simd.hpp"
@@ -50,6 +51,64 @@ std::vector<Index> Elimination::slots_of(const Entries& entries) const {
     slots.push_back(std::lower_bound(rows + ends[0], rows + ends[1], row) - rows);
   }
   return slots;
+}
+
+SparseMatrix Elimination::filled(const std::vector<Index>& slots, const std::vector<double>& values) const {
+  SparseMatrix matrix = pattern_;
+  matrix.coeffs().setZero();
+  for (std::size_t k = 0; k < slots.size(); ++k) matrix.valuePtr()[slots[k]] += values[k];
+  return matrix;
+}
+
+SparseMatrix selected_inverse(const SparseCholesky& cholesky) {
+  const SparseMatrix& lower = cholesky.matrixL().nestedExpression();
+  SparseMatrix inverse = lower;
+  const int* start = lower.outerIndexPtr();
+  const int* row = lower.innerIndexPtr();
+  const double* factor = lower.valuePtr();
+  double* out = inverse.valuePtr();
+  Vector column = Vector::Zero(lower.cols());
+  Vector sum = column;
+  for (Index j = lower.cols() - 1; j >= 0; --j) {
+    const double pivot = factor[start[j]];
+    for (int p = start[j] + 1; p < start[j + 1]; ++p) {
+      column[row[p]] = factor[p] / pivot;
+      sum[row[p]] = 0;
+    }
+    for (int p = start[j] + 1; p < start[j + 1]; ++p) {
+      const int k = row[p];
+      sum[k] += column[k] * out[start[k]];
+      for (int q = start[k] + 1; q < start[k + 1]; ++q) {
+        sum[row[q]] += column[k] * out[q];
+        sum[k] += column[row[q]] * out[q];
+      }
+    }
+    out[start[j]] = 1 / (pivot * pivot);
+    for (int p = start[j] + 1; p < start[j + 1]; ++p) {
+      out[p] = -sum[row[p]];
+      out[start[j]] += std::exchange(column[row[p]], 0) * sum[row[p]];
+    }
+  }
+  return inverse;
+}
+
+Vector inverse_diagonal(const SparseMatrix& matrix) {
+  require(matrix.rows() > 0 && matrix.rows() == matrix.cols(), "matrix must be square");
+  Elimination::Entries entries;
+  std::vector<double> values;
+  for (Index column = 0; column < matrix.cols(); ++column) {
+    for (SparseMatrix::InnerIterator a(matrix, column); a && a.row() <= column; ++a) {
+      entries.emplace_back(a.row(), column);
+      values.push_back(a.value());
+    }
+  }
+  const Elimination elimination(matrix.rows(), {&entries});
+  const SparseCholesky cholesky(elimination.filled(elimination.slots_of(entries), values));
+  require(cholesky.info() == Eigen::Success, "matrix must be positive definite");
+  const SparseMatrix inverse = selected_inverse(cholesky);
+  Vector diagonal(matrix.rows());
+  for (Index j = 0; j < diagonal.size(); ++j) diagonal[j] = inverse.coeff(elimination.place(j), elimination.place(j));
+  return diagonal;
 }
 
 double log_determinant(const SparseCholesky& cholesky) {

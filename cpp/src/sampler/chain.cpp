@@ -16,6 +16,7 @@ constexpr Index kSafeguardPeriod = 25;
 constexpr Index kWideningPeriod = 5;
 constexpr double kWidening = 1.6;
 constexpr Index kInteriorProposals = 2;
+constexpr Index kStartingHalvings = 10;
 
 }  // namespace
 
@@ -25,6 +26,7 @@ Chain::Chain(const Approximation& approximation, Index sweeps_per_draw, const Ra
       hyper_(state_, approximation.proposal),
       hamiltonian_(state_, state_.interior != nullptr),
       site_(state_),
+      has_site_effects_(state_.gaussian.model().has_site_effects()),
       sweeps_per_draw_(sweeps_per_draw) {
   if (state_.interior) reflection_ = std::make_unique<ReflectionMove>(state_);
 }
@@ -37,8 +39,21 @@ void Chain::start() {
 
   state_.random.fill_normal(state_.z);
   state_.factor->colour(state_.z.data(), state_.current.shared);
-  site_.initialise();
+  if (has_site_effects_) {
+    site_.initialise();
+  } else {
+    start_without_site_effects();
+  }
   if (!std::isfinite(state_.current.remainder)) throw NumericalFailure();
+}
+
+// No site can be moved alone into the link's range, so the start is drawn in towards the mean.
+void Chain::start_without_site_effects() {
+  state_.fixed_z.setZero();
+  for (Index k = 0; k < kStartingHalvings; ++k, state_.z /= 2) {
+    state_.evaluate(state_.z, state_.current);
+    if (std::isfinite(state_.current.remainder)) return;
+  }
 }
 
 void Chain::sweep() {
@@ -49,6 +64,7 @@ void Chain::sweep() {
   if (always_walk_ || safeguard) hyper_.walk();
   if (state_.approximation.is_exact) return;
   hamiltonian_.run();
+  if (!has_site_effects_) return;
   if (state_.interior) {
     site_.redraw_interiors({.proposals = kInteriorProposals, .walk_everywhere = safeguard});
     return;
@@ -96,10 +112,11 @@ void Chain::warm_up() {
 
 void Chain::advance() {
   for (Index k = 0; k < sweeps_per_draw_; ++k) sweep();
-  if (!state_.approximation.is_exact) return;
-  state_.random.fill_normal(state_.z.data(), state_.gaussian.shared_count());
-  state_.factor->colour(state_.z.data(), state_.current.shared);
-  site_.draw_exactly();
+  if (state_.approximation.is_exact) {
+    state_.random.fill_normal(state_.z.data(), state_.gaussian.shared_count());
+    state_.factor->colour(state_.z.data(), state_.current.shared);
+  }
+  if (state_.approximation.is_exact || !has_site_effects_) site_.draw_exactly();
 }
 
 ChainStatistics Chain::statistics() {

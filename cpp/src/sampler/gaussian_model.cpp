@@ -55,8 +55,8 @@ double Factor::update(const Vector& h) {
   site_sd_ = gaussian_.model().site_sd(h);
   log_marginal_ = -kInfinity;
   const LatentModel& model = gaussian_.model();
-  double log_marginal =
-      model.fill_precision(h.data() + 1, model.site_prior.log_density(h[0]), prior_values_);
+  const double own_prior = model.site_prior ? model.site_prior->log_density(h[0]) : 0;
+  double log_marginal = model.fill_precision(h.data() + model.first_of_effects(), own_prior, prior_values_);
   if (!std::isfinite(log_marginal)) return log_marginal_;
 
   precision_.coeffs().setZero();
@@ -141,6 +141,21 @@ Vector Factor::mean() const {
   Vector x;
   colour(zero.data(), x);
   return x;
+}
+
+Vector Factor::shared_variances() const {
+  const SparseMatrix covariance = selected_inverse(cholesky_);
+  const SparseRows design = gaussian_.model().design;
+  Vector variance = Vector::Zero(design.rows());
+  for (Index i = 0; i < design.rows(); ++i) {
+    for (SparseRows::InnerIterator a(design, i); a; ++a) {
+      for (SparseRows::InnerIterator b = a; b; ++b) {
+        const auto [first, last] = std::minmax({gaussian_.elimination_.place(a.col()), gaussian_.elimination_.place(b.col())});
+        variance[i] += (first == last ? 1 : 2) * a.value() * b.value() * covariance.coeff(last, first);
+      }
+    }
+  }
+  return variance;
 }
 
 void Factor::pull_back(const Vector& gradient, double* out) const {

@@ -6,11 +6,12 @@ void LatentModel::validate() const {
   require(likelihood && likelihood->sites() > 0, "likelihood must have at least one site");
   require(design.rows() == likelihood->sites(), "design must have one row per site");
   validate_for(design.cols());
+  require(hyperparameter_count() > 0, "without site_prior there must be an effect");
 }
 
 void LatentModel::report_hyperparameters(const Vector& h, double* out) const {
-  out[0] = site_sd(h);
-  report_effects(h.data() + 1, out + 1);
+  if (site_prior) out[0] = site_sd(h);
+  report_effects(h.data() + first_of_effects(), out + first_of_effects());
 }
 
 LatentModel LatentModel::select(const Indices& chosen) const {

@@ -1,5 +1,8 @@
 #include "smallarea/sampler/prior.hpp"
 
+#include <algorithm>
+#include <cmath>
+
 namespace smallarea {
 namespace {
 
@@ -35,7 +38,7 @@ Index Prior::effect_hyperparameter_count() const {
 void Prior::report_effects(const double* h, double* out) const {
   Index next = 0;
   for (const auto& effect : effects) {
-    effect->report(h + next, out + next);
+    std::copy_n(effect->parameters(h + next).begin(), effect->hyperparameter_count(), out + next);
     next += effect->hyperparameter_count();
   }
 }
@@ -68,7 +71,11 @@ double Prior::fill_precision(const double* h, double log_density,
   for_upper_triangle(coefficient_precision,
                      [&](const auto& entry) { values.push_back(entry.value()); });
   for (const auto& effect : effects) {
-    log_density += effect->append_precision(h, values);
+    const EffectParameters parameters = effect->parameters(h);
+    log_density += effect->log_prior(h);
+    if (!std::isfinite(log_density)) break;
+    effect->append_precision(parameters, values);
+    log_density += effect->log_root_determinant(parameters);
     h += effect->hyperparameter_count();
   }
   return log_density;

@@ -27,7 +27,8 @@ from ..survey._variance_models import SmoothedVariance, ValueDependentVariance
 from ._area_checks import check_area_fit, warn_of_drift
 from ._area_data import AreaData, resolve_kind
 from ._coefficients import constant_combination
-from ._effects import IID, bind_effects
+from .effects._base import IID, Effect
+from .effects._arranging import bind_to_rows
 from ._links import LINKS
 from ._predictor import LinearPredictor
 from ._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
@@ -61,7 +62,7 @@ class AreaModel:
         the size only weights aggregates.
     kind : {"mean", "total"}
         What the direct estimates are. It must be stated with `size`, and is otherwise "mean".
-    effects : list of IID
+    effects : list of IID, SAR, BYM2, RandomWalk or AR1
         Effects that areas share, such as ``IID("state")``.
     priors : Priors, optional
         The defaults are weak and proper, and do not depend on the units of any column.
@@ -85,7 +86,7 @@ class AreaModel:
         link: str = "identity",
         size: str | None = None,
         kind: str | None = None,
-        effects: Iterable[IID] = (),
+        effects: Iterable[Effect] = (),
         priors: Priors | None = None,
         variance_model: SmoothedVariance | ValueDependentVariance | None = None,
     ) -> None:
@@ -132,12 +133,13 @@ class AreaModel:
         )
         constant = constant_combination(design.values)
         scale = self._data.predictor_scale(has_constant=constant is not None)
+        own, bound = bind_to_rows(effects, table, [IID(area)], replaceable=True)
         self._predictor = LinearPredictor(
             design,
             sampled,
             constant=constant,
-            own=area,
-            effects=bind_effects(effects, table, area),
+            own=own,
+            effects=bound,
             scale=scale,
             priors=priors,
             default_sd=ScalePrior(HalfNormal(scale.unit)) if link == "identity" else BOUNDED_SD,

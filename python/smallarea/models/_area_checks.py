@@ -33,7 +33,7 @@ def predictive_p_value(data: AreaData, draws: Floats, column_of_row: Integers) -
 
 
 def check_area_fit(
-    data: AreaData, draws: Floats, column_of_row: Integers, predictor: Floats, own_sd: float
+    data: AreaData, draws: Floats, column_of_row: Integers, predictor: Floats, own_sd: Floats
 ) -> ModelChecks:
     """`predictor` leaves out the areas' own effects, whose sd is `own_sd`."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(31)

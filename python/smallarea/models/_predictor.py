@@ -17,7 +17,7 @@ from ..data._ids import listing
 from ..data._tall import times_in_place
 from ..results._estimates import Estimates
 from ._coefficients import PredictorScale, standardise
-from ._effects import BoundEffect
+from .effects._bound import BoundEffect
 from ._priors import Priors, ScalePrior
 from ._rows import Means, Rows
 
@@ -53,12 +53,18 @@ class LinearPredictor:
         self._first_shared = int(own is not None)
         self._effect_names = [*([] if own is None else [own]), *(effect.name for effect in effects)]
         spreads = np.array([1.0] * self._first_shared + [effect.spread for effect in effects])
+        # A draw ends with the hyperparameters: each effect's sd, and perhaps one more.
+        kinds = [["sd"]] * self._first_shared + [effect.parameters for effect in effects]
+        self._hyperparameter_names = [
+            f"{kind}({name})" for name, own in zip(self._effect_names, kinds, strict=True) for kind in own
+        ]
+        self._sd_places = np.cumsum([0, *map(len, kinds)])[:-1]
         self._sd_units = scale.unit / spreads
         defaults = [default_own_sd or default_sd] * self._first_shared
         defaults += [default_sd.divided_by(effect.spread) for effect in effects]
         given = priors._for_scales(self._effect_names)
         self._sd_priors = [prior or default for prior, default in zip(given, defaults, strict=True)]
-        self.width = len(design.names) + sum(len(effect.levels) for effect in effects)
+        self.width = len(design.names) + sum(effect.size for effect in effects)
         chosen = priors._for_coefficients(design.names, design.terms)
         self._coefficients = standardise(
             design.values, sampled, constant, scale, chosen, mixed=totals is None
@@ -154,6 +160,10 @@ class LinearPredictor:
     def _scale_prior(self, position: int) -> _core.ScalePrior:
         return self._sd_priors[position].for_sampler(self._sd_units[position])
 
+    @property
+    def has_own(self) -> bool:
+        return self._first_shared == 1
+
     def own_prior(self) -> _core.ScalePrior:
         return self._scale_prior(0)
 
@@ -174,55 +184,85 @@ class LinearPredictor:
     def for_sampler(
         self, likelihood: _core.Likelihood | None, sites: Integers | slice
     ) -> _core.LatentModel:
-        return _core.LatentModel(self.prior(), likelihood, self.design[sites], self.own_prior())
+        own = self.own_prior() if self.has_own else None
+        return _core.LatentModel(self.prior(), likelihood, self.design[sites], own)
 
     @property
     def latent_count(self) -> int:
-        return self.width + len(self._effect_names)
+        return self.width + len(self._hyperparameter_names)
+
+    def sampler_sds(self, latent: Floats) -> Floats:
+        """Of each effect, the own one first, in the sampler's units."""
+        return latent[..., self.width + self._sd_places]
 
     def _sds(self, latent: Floats) -> Floats:
-        sds: Floats = self._sd_units * latent[..., self.width :]
+        sds: Floats = self._sd_units * self.sampler_sds(latent)
         return sds
 
     def parameter_draws(self, latent: Floats) -> Floats:
+        hyperparameters = latent[..., self.width :].copy()
+        hyperparameters[..., self._sd_places] *= self._sd_units
         coefficients = self._coefficients.for_user(latent[..., : len(self._names)])
-        return np.concatenate([coefficients, self._sds(latent)], axis=-1)
+        return np.concatenate([coefficients, hyperparameters], axis=-1)
 
     @property
     def parameter_names(self) -> pd.Index:
-        names = [*self._names, *(f"sd({name})" for name in self._effect_names)]
-        return pd.Index(names, name="parameter")
+        return pd.Index([*self._names, *self._hyperparameter_names], name="parameter")
 
     def parameters(self, latent: Floats) -> Estimates:
         return _labelled(self.parameter_draws(latent), self.parameter_names)
 
     def effects(self, latent: Floats) -> dict[str, Estimates]:
-        found, first = {}, len(self._names)
-        for effect in self._effects:
-            draws = latent[..., first : first + len(effect.levels)]
+        found = {}
+        for start, effect in zip(self.rows.starts, self._effects, strict=False):
+            draws = effect.of_levels(latent[..., start:])
             if self.scale.unit != effect.spread:  # or else a view will do, and they can be many
                 draws = self.scale.unit / effect.spread * draws
             found[effect.name] = _labelled(draws, effect.levels.labels)
-            first += len(effect.levels)
         return found
 
-    def typical(self, latent: Floats) -> tuple[Floats, float]:
+    def own_part(self, latent: Floats) -> tuple[Floats, Floats]:
+        """What each row has alone, for a draw per row of `latent`, in the sampler's units.
+
+        Returns how much of it the shared unknowns hold, and its variance. An effect that replaces
+        the rows' own leaves them its independent part, or else what the other rows cannot predict.
+        """
+        parameters = latent[:, self.width : self.width + 2]
+        if self.has_own:
+            return np.zeros((len(latent), 1)), parameters[:, :1] ** 2
+        effect, unknowns = self._effects[0], latent[:, len(self._names) :]
+        if effect.basis is not None:
+            return np.zeros((len(latent), 1)), parameters[:, :1] ** 2 * (1 - parameters[:, 1:])
+        mean, variance = effect.conditionals(unknowns, parameters)
+        codes = effect.levels.codes
+        return (effect.of_levels(unknowns) - mean)[:, codes], variance[:, codes]
+
+    def typical(self, latent: Floats) -> tuple[Floats, Floats]:
         """Each row's posterior mean predictor less its own effect, and that effect's median sd."""
-        mean = self.design @ latent[..., : self.width].mean(axis=(0, 1))
-        return self.scale.shift + self.scale.unit * mean, float(
-            np.median(self._sds(latent)[..., 0])
+        draw = np.append(
+            latent[..., : self.width].mean(axis=(0, 1)), np.median(latent[..., self.width :], (0, 1))
         )
+        held, variance = self.own_part(draw[None])
+        mean = self.design @ draw[: self.width] - held[0]
+        return self.scale.shift + self.scale.unit * mean, self.scale.unit * np.sqrt(variance[0])
 
     def fixed_part(self, latent: Floats) -> tuple[Floats, Floats]:
-        """Each row's predictor without any effect, and each effect's variance: posterior means."""
-        width = len(self._names)
-        mean = self._coefficients.columns @ latent[..., :width].mean(axis=(0, 1))
-        variances = np.mean(self._sds(latent) ** 2, axis=(0, 1))
+        """Each row's predictor without its independent effects, and the variance of each of those.
+
+        Both are posterior means. An effect with a structure enters the first as its log mean factor.
+        """
+        mean = self.columns @ latent[..., : len(self._names)].mean(axis=(0, 1))
+        for start, effect in zip(self.rows.starts, self._effects, strict=False):
+            if effect.structure is not None:
+                draws = effect.of_levels(latent[..., start:])
+                mean += (draws.mean(axis=(0, 1)) + draws.var(axis=(0, 1)) / 2)[effect.levels.codes]
+        is_independent = [True] * self._first_shared + [e.structure is None for e in self._effects]
+        variances = np.mean(self._sds(latent) ** 2, axis=(0, 1))[is_independent]
         return self.scale.shift + self.scale.unit * mean, variances
 
     def refuse_runaway_sds(self, latent: Floats) -> None:
         """For nonlinear links, where an sd of 50 spans every number that a computer can hold."""
-        runaway = np.quantile(latent[..., self.width :], 0.9, axis=(0, 1)) > 50
+        runaway = np.quantile(self.sampler_sds(latent), 0.9, axis=(0, 1)) > 50
         if runaway.any():
             names = ", ".join(f"sd({name})" for name in np.array(self._effect_names)[runaway])
             raise InputError(

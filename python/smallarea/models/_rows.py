@@ -11,7 +11,7 @@ import pandas as pd
 from .. import _core
 from .._types import Floats, Integers, Sparse
 from ..data._grouping import Grouping
-from ._effects import BoundEffect
+from .effects._bound import BoundEffect
 from ._sampling import Run
 
 _WORTH_MERGING = 0.8
@@ -30,7 +30,7 @@ class Rows:
     @property
     def starts(self) -> Integers:
         """Where each effect starts among the unknowns, and where the last ends."""
-        return np.cumsum([self.columns.shape[1], *(len(effect.levels) for effect in self.effects)])
+        return np.cumsum([self.columns.shape[1], *(effect.size for effect in self.effects)])
 
     def take(self, rows: Integers) -> Rows:
         return Rows(self.columns[rows], [effect.take(rows) for effect in self.effects])
@@ -47,7 +47,7 @@ class Rows:
     def times(self, unknowns: Floats) -> Floats:
         product: Floats = self.columns @ unknowns[: self.columns.shape[1]]
         for start, effect in zip(self.starts, self.effects, strict=False):
-            product += effect.values * unknowns[start + effect.levels.codes]
+            product += effect.values * effect.of_levels(unknowns[start:])[effect.levels.codes]
         return product
 
     def merged(self, *further: Floats) -> tuple[Rows, Grouping]:

@@ -21,14 +21,17 @@ class IidEffect final : public Effect {
     return diagonal_entries(levels_);
   }
 
-  double append_precision(const double* h, std::vector<double>& values) const override {
-    const double sd = prior_.sd(*h);
-    values.insert(values.end(), levels_, 1 / (sd * sd));
-    return prior_.log_density(*h) - static_cast<double>(levels_) * std::log(sd);
+  [[nodiscard]] EffectParameters parameters(const double* h) const override {
+    return {prior_.sd(*h)};
   }
-
+  [[nodiscard]] double log_prior(const double* h) const override { return prior_.log_density(*h); }
+  void append_precision(EffectParameters parameters, std::vector<double>& values) const override {
+    values.insert(values.end(), levels_, 1 / (parameters[0] * parameters[0]));
+  }
+  [[nodiscard]] double log_root_determinant(EffectParameters parameters) const override {
+    return -static_cast<double>(levels_) * std::log(parameters[0]);
+  }
   [[nodiscard]] bool is_spherical() const override { return true; }
-  void report(const double* h, double* out) const override { *out = prior_.sd(*h); }
 
  private:
   Index levels_;

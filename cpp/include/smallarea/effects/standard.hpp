@@ -16,11 +16,12 @@ class StandardEffect final : public Effect {
   [[nodiscard]] std::vector<Design::Entry> precision_entries() const override {
     return diagonal_entries(levels_);
   }
-  double append_precision(const double* /*h*/, std::vector<double>& values) const override {
+  [[nodiscard]] EffectParameters parameters(const double* /*h*/) const override { return {}; }
+  [[nodiscard]] double log_prior(const double* /*h*/) const override { return 0; }
+  void append_precision(EffectParameters /*parameters*/, std::vector<double>& values) const override {
     values.insert(values.end(), levels_, 1.0);
-    return 0;
   }
-  void report(const double* /*h*/, double* /*out*/) const override {}
+  [[nodiscard]] double log_root_determinant(EffectParameters /*parameters*/) const override { return 0; }
 
  private:
   Index levels_;

@@ -25,6 +25,8 @@ class Elimination {
   [[nodiscard]] const SparseMatrix& pattern() const { return pattern_; }
   // Where each entry lies among the values of `pattern`.
   [[nodiscard]] std::vector<Index> slots_of(const Entries& entries) const;
+  // The matrix that has those values in those slots.
+  [[nodiscard]] SparseMatrix filled(const std::vector<Index>& slots, const std::vector<double>& values) const;
 
  private:
   [[nodiscard]] Design::Entry placed(Design::Entry entry) const;
@@ -36,6 +38,12 @@ class Elimination {
 
 // log det L
 double log_determinant(const SparseCholesky& cholesky);
+
+// The entries of (L L')^-1 where L has one, by Takahashi's recursion. Cost: a few factorisations.
+SparseMatrix selected_inverse(const SparseCholesky& cholesky);
+
+// Of a positive definite matrix, given with both triangles.
+Vector inverse_diagonal(const SparseMatrix& matrix);
 
 // For values above 1e-75 and below 1e75.
 double sum_of_logs(const double* values, Index count);

@@ -31,6 +31,7 @@ class Chain {
 
  private:
   void start();
+  void start_without_site_effects();
   void sweep();
   // Runs that many draws' worth of sweeps, and returns the hyperparameters of each.
   Matrix run(Index draws);
@@ -40,6 +41,7 @@ class Chain {
   HamiltonianMove hamiltonian_;
   SiteMove site_;
   std::unique_ptr<ReflectionMove> reflection_;  // for sites with an interior
+  bool has_site_effects_;
   Index sweeps_per_draw_;
   Index sweeps_ = 0;
   bool always_walk_ = true;

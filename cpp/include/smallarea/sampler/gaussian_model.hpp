@@ -75,6 +75,8 @@ class Factor {
   // Its inverse. The part of z for held coefficients is left alone.
   void whiten(const Vector& x, double* z) const;
   [[nodiscard]] Vector mean() const;
+  // The variance of each a_i' x, for sites that are not rotated.
+  [[nodiscard]] Vector shared_variances() const;
   // Turns a gradient in x into one in z.
   void pull_back(const Vector& gradient, double* out) const;
 

@@ -1,7 +1,8 @@
 // What the sampler is given. The predictor of site i is a_i' x + s e_i, with e_i ~ N(0, 1).
 //
 // x holds the coefficients and then each effect: the "shared" unknowns. The hyperparameters h are
-// the coordinate of the sites' own standard deviation s, and then those of each effect.
+// the coordinate of the sites' own standard deviation s, and then those of each effect. Without
+// a `site_prior`, the first effect replaces the sites' own and sets s, perhaps to zero.
 #pragma once
 
 #include <memory>
@@ -16,13 +17,17 @@ namespace smallarea {
 struct LatentModel : Prior {
   std::shared_ptr<const Likelihood> likelihood;
   SparseMatrix design;
-  ScalePrior site_prior;
+  std::optional<ScalePrior> site_prior;
   // If set, h and the coefficients are given and not sampled, and this is a typical h.
   std::optional<Vector> given = std::nullopt;
 
   void validate() const;
-  [[nodiscard]] Index hyperparameter_count() const { return 1 + effect_hyperparameter_count(); }
-  [[nodiscard]] double site_sd(const Vector& h) const { return site_prior.sd(h[0]); }
+  [[nodiscard]] Index first_of_effects() const { return site_prior ? 1 : 0; }
+  [[nodiscard]] Index hyperparameter_count() const { return first_of_effects() + effect_hyperparameter_count(); }
+  [[nodiscard]] double site_sd(const Vector& h) const {
+    return site_prior ? site_prior->sd(h[0]) : effects[0]->site_sd(effects[0]->parameters(h.data()));
+  }
+  [[nodiscard]] bool has_site_effects() const { return site_sd(Vector::Zero(hyperparameter_count())) > 0; }
   void report_hyperparameters(const Vector& h, double* out) const;
 
   // The model of the `chosen` sites in that order, with independent errors.

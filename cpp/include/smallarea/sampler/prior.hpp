@@ -21,6 +21,7 @@ struct Prior {
   [[nodiscard]] Vector prior_mean() const;
   [[nodiscard]] std::vector<Design::Entry> precision_entries() const;
   // Writes their values, and adds log p(h) + log det(Q) / 2 to `log_density`, up to a constant.
+  // If that is not finite, the values must not be used.
   double fill_precision(const double* h, double log_density, std::vector<double>& values) const;
 };
 

@@ -137,6 +137,7 @@ LatentModel prior_of(const Blocks& blocks) {
 Pilot fit_pilot(const Blocks& blocks, const Level& level, const Control& control) {
   const LatentModel& model = blocks.model;
   model.validate_for(model.design.cols());
+  require(model.site_prior.has_value(), "blocks must have effects of their own");
   const Guess start{
       model.prior_mean(), Vector::Constant(model.hyperparameter_count(), -1), {}, {}, {}, {}};
   return settle(prior_of(blocks), std::make_shared<BlockSites>(blocks, level), start, control);

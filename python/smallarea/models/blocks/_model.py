@@ -13,12 +13,14 @@ from ... import _core
 from ..._errors import InputError
 from ..._types import Floats
 from ...data._formula import DesignMatrix, design_matrix, split_formula
+from ...data._grouping import Grouping
 from ...results._block_fit import BlockFit
 from ...survey._domain_estimates import DomainEstimates
 from ...survey._model_input import ModelInput
 from ...survey._variance_models import SmoothedVariance, ValueDependentVariance
 from .._coefficients import constant_combination
-from .._effects import IID, bind_effects
+from ..effects._base import IID, Effect
+from ..effects._arranging import bind_to_rows
 from .._predictor import LinearPredictor
 from .._priors import BOUNDED_SD, Priors, checked_priors
 from .._sampling import Mixing, Settings, interruptibly, sample
@@ -68,7 +70,7 @@ class BlockModel:
         Groupings whose totals the synthetic estimates reproduce.
     domains : list, optional
         Further groupings of the blocks to estimate, each a column or a tuple of columns to cross.
-    effects : list of IID
+    effects : list of IID, SAR, BYM2, RandomWalk or AR1
         Effects that blocks share, such as ``IID("state")``.
     priors : Priors, optional
     variance_model : SmoothedVariance or ValueDependentVariance, optional
@@ -95,7 +97,7 @@ class BlockModel:
         total: float | pd.Series | None = None,
         built_in: Sequence[str | Sequence[str] | BuiltIn] | BuiltIn | None = None,
         domains: Sequence[str | Sequence[str]] = (),
-        effects: Iterable[IID] = (),
+        effects: Iterable[Effect] = (),
         priors: Priors | None = None,
         variance_model: SmoothedVariance | ValueDependentVariance | None = None,
     ) -> None:
@@ -117,10 +119,10 @@ class BlockModel:
         )
         constraints = read_constraints(built_in, geography, self._data)
         occupied = geography.table.iloc[geography.rows]
-        self._effects = bind_effects(effects, occupied, self._own)
+        _, self._effects = bind_to_rows(effects, occupied, [IID(self._own)], replaceable=False)
         if any(effect.slope is not None for effect in self._effects):
             raise InputError("A block model takes no random slopes. Remove slope= from effects.")
-        require_distinct_effects([effect.levels for effect in self._effects])
+        require_distinct_effects(self._independent)
         self._sites = LevelData.of(geography.groups, geography, self._data, self._data.dispersion)
         self._use(design_matrix(terms, occupied), occupied)
 
@@ -164,6 +166,10 @@ class BlockModel:
             + f", levels {' > '.join(geography.levels)})"
         )
 
+    @property
+    def _independent(self) -> list[Grouping]:
+        return [effect.levels for effect in self._effects if effect.structure is None]
+
     def _use(self, design: DesignMatrix, occupied: pd.DataFrame) -> None:
         require_identified_by_totals(design, occupied, self._sites, self._geography.sizes)
         self._design = design
@@ -187,8 +193,7 @@ class BlockModel:
 
     def _marginal(self, latent: Floats) -> Marginal:
         fixed, variances = self._predictor.fixed_part(latent)
-        levels = [effect.levels for effect in self._effects]
-        return Marginal(np.log(self._geography.sizes) + fixed, variances, levels)
+        return Marginal(np.log(self._geography.sizes) + fixed, variances, self._independent)
 
     def _levels(self, marginal: Marginal) -> dict[str, LevelData]:
         """A variance that depends on the value is taken at the synthetic estimate."""

@@ -17,7 +17,8 @@ from ...data._identification import require_identified
 from ...data._linked import reading
 from ...results._cell_fit import CellFit
 from ...results._estimates import Estimates
-from .._effects import IID, checked_effects
+from ..effects._base import IID, Effect
+from ..effects._arranging import arranged
 from .._families import FAMILIES
 from .._priors import Priors, checked_priors
 from .._sampling import Sample, Settings
@@ -61,7 +62,7 @@ class CellModel:
         By default "bias_corrected" with `weight`, and otherwise "mrp".
     rescale : bool
         Whether the other cells make up for those that an estimator leaves out.
-    effects : list of IID
+    effects : list of IID, SAR, BYM2, RandomWalk or AR1
         On any column or crossing, such as ``IID("educ")`` or ``IID(["race", "educ"])``.
     cell_effect : bool
         Whether each area's cells have effects of their own, named "cell".
@@ -85,7 +86,7 @@ class CellModel:
         weight_term: str | None = "linear",
         estimator: str | None = None,
         rescale: bool = True,
-        effects: Iterable[IID] = (),
+        effects: Iterable[Effect] = (),
         cell_effect: bool = True,
         priors: Priors | None = None,
     ) -> None:
@@ -114,7 +115,7 @@ class CellModel:
         own = [IID(area), IID([area, *names])][: 1 + cell_effect]
         chosen = self._estimator.predicted
         bound, predicted = Terms(respondents.table, matched, chosen, name).bind(
-            terms, design, checked_effects(effects, own), own[1] if cell_effect else None
+            terms, design, arranged(effects, own[:1], own[1:]), own[1] if cell_effect else None
         )
         self._plain: Regression | None = None
         if weight is not None and weight_term is not None and name != "mrp":

@@ -11,7 +11,7 @@ from ... import _core
 from ..._types import Floats
 from ...data._formula import DesignMatrix
 from .._coefficients import constant_combination
-from .._effects import BoundEffect
+from ..effects._bound import BoundEffect
 from .._families import UNIT
 from .._predictor import LinearPredictor
 from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior

@@ -157,7 +157,7 @@ class CellResults:
         )
         means, sds = (
             self._typical_means(typical[0, 0]),
-            predictor.scale.unit * typical[0, 0, predictor.width :],
+            predictor.scale.unit * predictor.sampler_sds(typical[0, 0]),
         )
         variance = adding @ (sample.amount * family.variance(means, sample.amount, sds[0]))
         slopes = (
@@ -168,7 +168,7 @@ class CellResults:
             rows.starts, rows.effects, sds[family.has_dispersion :], strict=False
         ):
             if effect.levels.parents(areas.respondents.codes) is not None:  # it lies within areas
-                typical[..., start : start + len(effect.levels)] = 0
+                typical[..., start : start + effect.size] = 0
                 loadings = areas.respondents.matrix(sample.amount * slopes) @ effect.design()
                 effect_variance += sd**2 * (loadings**2).sum(axis=1)
 

@@ -16,7 +16,9 @@ from ...data._grouping import Grouping
 from ...data._ids import listing
 from ...data._linked import population_design, reading, warn_of_other_scale
 from ...data._table import column, numbers_in, unknown_name
-from .._effects import IID, BoundEffect
+from ..effects._arranging import named_apart
+from ..effects._base import IID, Effect
+from ..effects._bound import BoundEffect
 from .._families import UNIT
 from ._cells import Cells, Matched
 from ._regression import Predicted
@@ -106,21 +108,22 @@ class Terms:
             )
         return values
 
-    def _bound(self, effect: IID) -> tuple[BoundEffect, BoundEffect | None]:
+    def _bound(self, effect: Effect) -> tuple[BoundEffect, BoundEffect | None]:
         with reading("sample"):
-            seen = effect._bind(self.sample)
-        if not len(self.chosen):
-            return seen, None
+            if not len(self.chosen):
+                return effect._bind(self.sample), None
+            seen = effect._matched(self.sample)
         self._require_in_population(
-            [*effect._columns, *filter(None, [effect.slope])], "Add it, or leave that effect out"
+            [*effect._columns, *filter(None, [effect._slope])], "Add it, or leave that effect out"
         )
         whole, rows = self.cells.whole, self.cells.rows[self.chosen]
-        parts = [Matched.of(self.sample, whole, name, "IID") for name in effect._columns]
+        parts = [Matched.of(self.sample, whole, name, effect._kind) for name in effect._columns]
         for name in effect._columns:
             self._compare_labels(name)
         levels = Matched.crossed([replace(part, cells=part.cells.take(rows)) for part in parts])
         with reading("population"):
-            slope = effect._bind(whole.iloc[rows]).slope
+            slope = effect._matched(whole.iloc[rows]).slope
+        seen = replace(seen, structure=effect._structure(levels.cells.labels, "apart"))
         return replace(seen, levels=levels.respondents), replace(
             seen, levels=levels.cells, slope=slope
         )
@@ -136,17 +139,15 @@ class Terms:
         return BoundEffect(name, seen), BoundEffect(name, every)
 
     def bind(
-        self, terms: Any, design: DesignMatrix, effects: Sequence[IID], cell_effect: IID | None
+        self, terms: Any, design: DesignMatrix, effects: Sequence[Effect], cell_effect: IID | None
     ) -> tuple[list[BoundEffect], Predicted | None]:
-        """The areas' effect comes first, then the `effects`, and that of the cells last."""
+        """The first of the `effects` is the areas', and that of the cells comes last."""
         areas = self.cells.areas
-        area = str(areas.cells.labels.name)
+        structure = effects[0]._structure(areas.cells.labels, "apart")
+        own = BoundEffect(effects[0]._name, areas.respondents, structure=structure)
         pairs = [
-            (
-                BoundEffect(area, areas.respondents),
-                BoundEffect(area, areas.cells.take(self.chosen)),
-            ),
-            *map(self._bound, effects),
+            (own, replace(own, levels=areas.cells.take(self.chosen))),
+            *map(self._bound, effects[1:]),
         ]
         names = [seen.name for seen, _ in pairs]
         if UNIT in names:
@@ -154,6 +155,7 @@ class Terms:
         if cell_effect is not None:
             pairs.append(self._cell_effect(cell_effect._name if CELL in names else CELL))
         in_sample = [seen for seen, _ in pairs]
+        in_sample[: len(effects)] = named_apart(in_sample[: len(effects)], effects)
         if not len(self.chosen):
             return in_sample, None
 

@@ -15,7 +15,7 @@ from ...data._grouping import Grouping
 from ...data._identification import identification_problem
 from ...data._table import refuse_rows
 from ...results._estimates import Estimates
-from .._effects import BoundEffect
+from ..effects._bound import BoundEffect
 from .._families import NORMAL
 from .._priors import Priors
 from .._sampling import Settings

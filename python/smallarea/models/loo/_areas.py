@@ -106,11 +106,15 @@ def area_loo(
 
     def densities_in(drawn: Sample) -> EstimateDensities:
         predictors = Predictors.of(predictor.rows.take(sampled), drawn.latent)
-        own_variance = predictors.latent[:, predictor.width] ** 2
+        held, own_variance = (
+            np.broadcast_to(part.T, (len(data.direct), len(part)))
+            for part in predictor.own_part(predictors.latent)
+        )
 
         def predictors_at(areas: Integers) -> tuple[Floats, Floats]:
             mean, variance = predictors.at(areas)
-            return scale.shift + scale.unit * mean, scale.unit**2 * (variance + own_variance)
+            mean, variance = mean - held[sampled[areas]], variance + own_variance[sampled[areas]]
+            return scale.shift + scale.unit * mean, scale.unit**2 * variance
 
         return EstimateDensities(data, predictors_at, drawn.parts[0], column_of_row, threads)
 

@@ -14,7 +14,7 @@ import pandas as pd
 from ..._types import Floats, Integers
 from ...data._draws import as_rows
 from ...data._grouping import Grouping
-from .._effects import BoundEffect
+from ..effects._bound import BoundEffect
 from .._predictor import LinearPredictor
 from .._rows import Means, Rows
 from .._sampling import interruptibly
@@ -72,7 +72,7 @@ class GroupPredictors:
                 lambda control: means.sums(groups.matrix(weights), latent, threads, control)
             )
         )
-        self._variances = as_rows(latent)[:, predictor.width :] ** 2
+        self._variances = predictor.sampler_sds(as_rows(latent)) ** 2
 
         shares = weights * np.exp(shared.times(latent.mean(axis=(0, 1))))
         shares /= groups.sums(shares)[groups.codes]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._types import Floats, Integers, Mask
 from ...data._draws import as_rows
-from .._effects import BoundEffect
+from ..effects._bound import BoundEffect
 from .._rows import Rows
 
 _VALUES_AT_ONCE = 2**20
@@ -22,9 +22,9 @@ def batches(count: int, draws: int) -> Iterator[Integers]:
 
 
 def is_alone(effect: BoundEffect, observation: Integers) -> Mask:
-    """Whether each row's level touches no `observation` but the row's own."""
+    """Whether each row's level touches no `observation` but the row's own, and no other level."""
     alone: Mask = effect.levels.split_by(observation)[1].sums(None)[effect.levels.codes] == 1
-    return alone
+    return alone & (effect.structure is None)
 
 
 def normal_log_density(error: Floats, variance: Floats) -> Floats:
@@ -33,7 +33,7 @@ def normal_log_density(error: Floats, variance: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Predictors:
-    """In the sampler's units. A draw ends with the sd of each of the rows' effects."""
+    """In the sampler's units. A draw ends with the parameters of each of the rows' effects."""
 
     rows: Rows
     alone: Sequence[Mask]  # for each effect, the rows where it is to be integrated out
@@ -47,7 +47,8 @@ class Predictors:
 
     @property
     def sds(self) -> Floats:
-        return self.latent[:, self.latent.shape[1] - len(self.rows.effects) :]
+        counts = [len(effect.parameters) for effect in self.rows.effects]
+        return self.latent[:, np.cumsum([0, *counts])[:-1] - sum(counts)]
 
     def at(self, chosen: Integers) -> tuple[Floats, Floats]:
         """The shared part, and the variance of the rest. Each is (row, draw)."""
@@ -58,9 +59,8 @@ class Predictors:
             rows.starts[:-1], rows.effects, self.alone, self.sds.T, strict=True
         ):
             own = alone[chosen]
-            mean += (effect.values * ~own)[:, None] * self.latent.take(
-                start + effect.levels.codes, axis=1
-            ).T
+            levels = effect.of_levels(self.latent[:, start:], effect.levels.codes)
+            mean += (effect.values * ~own)[:, None] * levels.T
             if own.any():
                 variance += np.outer((effect.values * own) ** 2, sd**2)
         return mean, variance

@@ -20,7 +20,9 @@ from ...data._linked import population_design, reading
 from ...results._unit_fit import INFORMATIVE, MethodComparison, UnitFit
 from ...survey._design import Design
 from .._coefficients import constant_combination
-from .._effects import IID, BoundEffect, checked_effects
+from ..effects._base import IID, Effect
+from ..effects._bound import BoundEffect
+from ..effects._arranging import arranged, listed_effects
 from .._families import UNIT
 from .._predictor import LinearPredictor
 from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
@@ -64,7 +66,7 @@ class UnitModel:
         Areas that share one estimating function: those with the same value of a column; or, for a
         number, each area of fewer units and those most like it in the unweighted fit. The
         area's own column joins its nested levels.
-    effects : list of IID
+    effects : list of IID, SAR, BYM2, RandomWalk or AR1
         Nested or coarser effects, such as ``IID("county")``, and slopes: ``IID(area, slope="x")``.
     unit_effect : bool
         An effect of each unit's own, for the unweighted Bernoulli model.
@@ -87,7 +89,7 @@ class UnitModel:
         family: str = "normal",
         method: str = "efgl",
         collapse: str | int | None = None,
-        effects: Iterable[IID] = (),
+        effects: Iterable[Effect] = (),
         unit_effect: bool = False,
         finite_population: bool | None = None,
         priors: Priors | None = None,
@@ -99,7 +101,7 @@ class UnitModel:
             formula, "Transform it in the table; the estimates are then means of that."
         )
         self._population = Population.read(population, population_kind, area, size)
-        shared = [IID(area), *checked_effects(effects, [IID(area)])]
+        shared = arranged(effects := listed_effects(effects), [IID(area)])
         self._formula, self._family = formula, family
         self._options: dict[str, Any] = {
             "area": area,
@@ -107,7 +109,7 @@ class UnitModel:
             "size": size,
             "family": family,
         }
-        self._options |= {"effects": shared[1:], "priors": (priors := checked_priors(priors))}
+        self._options |= {"effects": effects, "priors": (priors := checked_priors(priors))}
         self._given_collapse, self._joins_levels = collapse, collapse == area
 
         with reading("sample"):
@@ -189,7 +191,7 @@ class UnitModel:
         counts, groups = self._sample.areas.sums(None), self._collapse
         if isinstance(groups, int):
             pilot = self._sample.pilot(np.ones(len(self._sample.rows)))
-            groups = partners(pilot[slice(*self._sample.rows.starts[:2])], counts, groups)
+            groups = partners(pilot[self._sample.rows.starts[0] :][: len(counts)], counts, groups)
         return np.full(len(counts), -1) if groups is None else only_joined(groups, counts)
 
     def _posterior(self, joined: Integers) -> Posterior:

@@ -18,7 +18,9 @@ from ...data._grouping import By, Grouping
 from ...data._ids import listing
 from ...data._linked import codes_in_population, reading, warn_of_other_scale
 from ...data._table import indexed_by, numbers_in, rows_by_id, weights_in
-from .._effects import IID, BoundEffect
+from ..effects._arranging import named_apart
+from ..effects._base import IID, Effect
+from ..effects._bound import BoundEffect
 
 _NEEDS_MORE = "Give the population as cells or units, with population_kind='cells' or 'units'."
 
@@ -63,21 +65,21 @@ class Population:
         return cls(table[sizes > 0], kind, area, size, sizes[sizes > 0])
 
     def bind(
-        self, effects: Sequence[IID], sample: pd.DataFrame
+        self, effects: Sequence[Effect], sample: pd.DataFrame
     ) -> tuple[list[BoundEffect], list[BoundEffect]]:
         """The effects in the sample and in the population, both with the population's levels."""
         in_sample, in_population = [], []
         for effect in effects:
             with reading("sample"):
-                seen = effect._bind(sample)
+                seen = effect._matched(sample)
             if self.kind == "means":
                 self._require_common(sample, seen.levels, f"The effect on {effect._name!r}")
             with reading("population"):
                 bound = replace(effect._bind(self.table), spread=seen.spread)
             levels = Grouping(bound.levels.labels, codes_in_population(seen.levels, bound.levels))
-            in_sample.append(replace(seen, levels=levels))
+            in_sample.append(replace(seen, levels=levels, structure=bound.structure))
             in_population.append(bound)
-        return in_sample, in_population
+        return named_apart(in_sample, effects), in_population
 
     def _require_common(self, sample: pd.DataFrame, values: Grouping, what: str) -> None:
         """A table of means can only state what all the units of an area have in common."""

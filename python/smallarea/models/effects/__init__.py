@@ -1,0 +1,1 @@
+"""Random effects: what users ask for, and what the sampler is given."""
