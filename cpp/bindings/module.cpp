@@ -11,6 +11,7 @@ PYBIND11_MODULE(_core, module) {
   bind_units(module);
   bind_summary(module);
   bind_blocks(module);
+  bind_outcomes(module);
   bind_lognormal(module);
   bind_benchmark(module);
 }

@@ -2,30 +2,6 @@
 #include "smallarea/sampler/sample.hpp"
 
 namespace smallarea::bindings {
-namespace {
-
-py::tuple run(Sampler& sampler, Index chains, Index draws, Index sweeps_per_draw, Index threads,
-              std::uint64_t seed, Control& control) {
-  py::list parts;
-  std::vector<double*> parts_data;
-  for (const Index size : sampler.output_sizes()) {
-    py::array_t<double> part({chains, draws, size});
-    parts_data.push_back(part.mutable_data());
-    parts.append(part);
-  }
-  py::array_t<double> latent({chains, draws, sampler.latent_size()});
-  double* latent_data = latent.mutable_data();
-  SampleReport report;
-  {
-    const py::gil_scoped_release unlocked;
-    report = sampler.run({chains, draws, sweeps_per_draw, threads, seed}, parts_data, latent_data,
-                         control);
-  }
-  return py::make_tuple(parts, latent, described(report.chains, sweeps_per_draw),
-                        report.screenings);
-}
-
-}  // namespace
 
 py::list described(const std::vector<ChainStatistics>& chains, Index sweeps_per_draw) {
   py::list statistics;
@@ -63,7 +39,7 @@ void bind_sampler(py::module_& module) {
              return std::make_unique<Sampler>(model, output, control);
            }),
            "model"_a, "output"_a, "control"_a)
-      .def("run", run, "chains"_a, "draws"_a, "sweeps_per_draw"_a, "threads"_a, "seed"_a,
+      .def("run", run_with_output<Sampler>, "chains"_a, "draws"_a, "sweeps_per_draw"_a, "threads"_a, "seed"_a,
            "control"_a);
 }
 

@@ -4,7 +4,7 @@ from ._errors import ConvergenceWarning, DataWarning, InputError
 from ._version import __version__
 from .benchmarking._targets import Constraints, Margins, TopDown, TwoStage
 from .data import datasets
-from .models._area import AreaModel
+from .models.areas._model import AreaModel
 from .models.effects._base import IID
 from .models.effects._spatial import BYM2, SAR
 from .models.effects._temporal import AR1, RandomWalk
@@ -22,6 +22,7 @@ from .results._diagnostics import Diagnostics
 from .results._estimates import Estimates
 from .results._fit import Fit
 from .results._loo import Loo
+from .results._moran import Moran
 from .results._unit_fit import MethodComparison, UnitFit
 from .survey._design import Design
 from .survey._domain_estimates import DomainEstimates
@@ -60,6 +61,7 @@ __all__ = [
     "Loo",
     "Margins",
     "MethodComparison",
+    "Moran",
     "Normal",
     "Priors",
     "SmoothedVariance",

@@ -110,7 +110,7 @@ def test_loo_with_totals_and_a_value_dependent_variance_matches_quadrature(power
     )
     for row, area in table[:3].iterrows():
         rate = np.exp(intercept + slope * area["x"] + sd * Z[::40])
-        spread = np.sqrt(model._data.dispersion[row] * rate**power) * area["pop"]
+        spread = np.sqrt(model._outcomes[0].data.dispersion[row] * rate**power) * area["pop"]
         density = (
             stats.norm.pdf(area["y"], rate * area["pop"], spread) @ np.exp(LOG_MASS[::40]) * 40
         )

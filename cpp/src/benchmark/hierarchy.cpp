@@ -4,9 +4,7 @@
 #include <utility>
 
 namespace smallarea {
-namespace {
 
-// A unit without blocks has a total of zero, so any parent will do.
 Partition parents_of(const Partition& fine, const Partition& coarse) {
   coarse.validate(fine.unit.size());
   Partition parents{coarse.units, Indices::Zero(fine.units)};
@@ -14,8 +12,6 @@ Partition parents_of(const Partition& fine, const Partition& coarse) {
   require(parents.unit(fine.unit) == coarse.unit, "levels must be nested");
   return parents;
 }
-
-}  // namespace
 
 void Partition::validate(Index blocks) const {
   require(blocks > 0 && unit.size() == blocks && all_below(unit, units),

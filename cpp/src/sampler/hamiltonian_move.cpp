@@ -15,11 +15,11 @@ constexpr double kPoorSingleStep = 0.6;
 
 }  // namespace
 
-HamiltonianMove::HamiltonianMove(Position& state, bool has_interior)
+HamiltonianMove::HamiltonianMove(Position& state, bool has_interior, double acceptance)
     : state_(state),
       momentum_(state.z.size()),
       // The headroom above one step stops a stray rejection from doubling the cost.
-      step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/0.75),
+      step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/acceptance),
       least_steps_(has_interior ? kLeastInteriorSteps : 1),
       measuring_(has_interior) {}
 

@@ -60,6 +60,7 @@ Vector scan_for_mode(const LogDensity& log_density, Index dimension) {
 }
 
 HyperMode climb_to_mode(const LogDensity& log_density, Vector start) {
+  if (start.size() == 0) return {};
   Vector h = std::move(start);
   double height = log_density(h);
   LocalShape shape = shape_at(log_density, h, height);

@@ -91,6 +91,24 @@ def split_formula(
     return str(factors[0].expr), parsed.rhs
 
 
+def split_formulas(formula: Any, *, default_outcome: str | None = None) -> dict[str, Any]:
+    """The right-hand side of each outcome, from "a + b ~ x" or from a list of formulas."""
+    found: dict[str, Any] = {}
+    for text in formula if isinstance(formula, list | tuple) and formula else [formula]:
+        left = getattr(_parse(text), "lhs", None)
+        texts = [text]
+        if _is_simple(left) and len(left) > 1 and all(len(term.factors) == 1 for term in left):
+            factors = [term.factors[0] for term in left]
+            if all(factor.eval_method.value == "lookup" for factor in factors):
+                texts = [f"`{factor.expr}` ~{text.split('~', 1)[1]}" for factor in factors]
+        for each in texts:
+            outcome, terms = split_formula(each, default_outcome=default_outcome)
+            if outcome in found:
+                raise InputError(f"The outcome {outcome!r} has two formulas. Keep one.")
+            found[outcome] = terms
+    return found
+
+
 def one_sided(formula: Any) -> Any:
     parsed = _parse(formula)
     if not _is_simple(parsed):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -32,9 +34,7 @@ def predictive_p_value(data: AreaData, draws: Floats, column_of_row: Integers) -
     return float(total / len(draws))
 
 
-def check_area_fit(
-    data: AreaData, draws: Floats, column_of_row: Integers, predictor: Floats, own_sd: Floats
-) -> ModelChecks:
+def residual_table(data: AreaData, predictor: Floats, own_sd: Floats) -> pd.DataFrame:
     """`predictor` leaves out the areas' own effects, whose sd is `own_sd`."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(31)
     weights /= weights.sum()
@@ -43,7 +43,7 @@ def check_area_fit(
     model_variance = weights @ (possible - synthetic) ** 2
     sampling_variance = weights @ np.broadcast_to(data.variance_at(possible), possible.shape)
     total_variance = model_variance + sampling_variance
-    table = pd.DataFrame(
+    return pd.DataFrame(
         {
             "synthetic": synthetic * data.divisor,
             "residual": (data.value - synthetic) / np.sqrt(total_variance),
@@ -51,8 +51,13 @@ def check_area_fit(
         },
         index=data.table.index,
     )
+
+
+def check_area_fit(
+    data: AreaData, draws: Floats, column_of_row: Integers, table: Callable[[], pd.DataFrame]
+) -> ModelChecks:
     p_value = predictive_p_value(data, draws, column_of_row)
-    return ModelChecks(p_value, table.iloc[np.argsort(column_of_row)])
+    return ModelChecks(p_value, table().iloc[np.argsort(column_of_row)])
 
 
 def warn_of_drift(data: AreaData, estimates: Floats, variance: Floats) -> None:

@@ -167,15 +167,22 @@ class LinearPredictor:
     def own_prior(self) -> _core.ScalePrior:
         return self._scale_prior(0)
 
-    def prior(self, *further: _core.Effect) -> _core.Prior:
-        from scipy import sparse
+    @property
+    def coefficient_prior(self) -> tuple[Floats, Floats]:
+        """Its mean and precision."""
+        return self._coefficients.prior_mean, self._coefficients.prior_precision
 
-        effects = [
+    def effect_priors(self) -> list[_core.Effect]:
+        return [
             effect.for_sampler(self._scale_prior(position))
             for position, effect in enumerate(self._effects, self._first_shared)
         ]
-        precision = sparse.csc_matrix(self._coefficients.prior_precision)
-        return _core.Prior(self._coefficients.prior_mean, precision, [*effects, *further])
+
+    def prior(self, *further: _core.Effect) -> _core.Prior:
+        from scipy import sparse
+
+        mean, precision = self.coefficient_prior
+        return _core.Prior(mean, sparse.csc_matrix(precision), [*self.effect_priors(), *further])
 
     def start(self) -> Floats:
         """The prior's mean of the coefficients and effects."""
@@ -191,9 +198,13 @@ class LinearPredictor:
     def latent_count(self) -> int:
         return self.width + len(self._hyperparameter_names)
 
+    @property
+    def sd_columns(self) -> Integers:
+        return self.width + self._sd_places
+
     def sampler_sds(self, latent: Floats) -> Floats:
         """Of each effect, the own one first, in the sampler's units."""
-        return latent[..., self.width + self._sd_places]
+        return latent[..., self.sd_columns]
 
     def _sds(self, latent: Floats) -> Floats:
         sds: Floats = self._sd_units * self.sampler_sds(latent)

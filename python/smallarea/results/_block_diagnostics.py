@@ -21,6 +21,7 @@ _FEWEST_TO_TEST = 8
 class BlockChecks(ModelChecks):
     levels: pd.DataFrame
     block_effects: pd.DataFrame
+    independent_effects: Mapping[str, str]  # the name of each one's sd
 
 
 def _normality(values: pd.Series) -> dict[str, float]:
@@ -66,7 +67,7 @@ class BlockDiagnostics(Diagnostics):
     missing_effects : list of str
         The levels at which the model needs an effect.
     effects : dict of Series
-        Each further effect, standardised.
+        Each further independent effect, standardised.
     block_effects : DataFrame
         A row per block: the log of its `posterior` mean, and of its `quasi_likelihood` estimate,
         over its synthetic one.
@@ -91,16 +92,19 @@ class BlockDiagnostics(Diagnostics):
             for each in [*coarser, *domains]
         ]
         self._judge([self._all, *tables], len(groups.draws))
+        # With several outcomes, each has a row for each level.
+        level = pd.factorize(checks.levels.index.get_level_values(0))[0]
         self.levels = checks.levels.assign(
-            r_hat=[table["r_hat"].max() for table in tables[: len(coarser)]],
-            ess_bulk=[table["ess_bulk"].min() for table in tables[: len(coarser)]],
+            r_hat=[tables[k]["r_hat"].max() for k in level],
+            ess_bulk=[tables[k]["ess_bulk"].min() for k in level],
         )
-        self.missing_effects = list(self.levels.query("effect_missing").index)
+        missing = self.levels.query("effect_missing").index.get_level_values(0)
+        self.missing_effects = list(missing.unique())
         self.block_effects = checks.block_effects
         names = parameters.areas.index
         self.effects = {
-            name: _standardised(effect, parameters.draws[..., names.get_loc(f"sd({name})")])
-            for name, effect in effects.items()
+            name: _standardised(effects[name], parameters.draws[..., names.get_loc(sd)])
+            for name, sd in checks.independent_effects.items()
         }
         standardised = {name: self.areas[name] for name in _RESIDUALS}
         standardised |= {f"effect({name})": values for name, values in self.effects.items()}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -72,9 +72,9 @@ class BlockFit(Fit):
     blocks : BlockEstimates
     """
 
-    def __init__(self, source: BlockSource, **known: Any) -> None:
+    def __init__(self, source: BlockSource, update: Callable[..., BlockFit], **known: Any) -> None:
         super().__init__(estimates=[*source.levels.values()][-1], check=source.checks, **known)
-        self._source = source
+        self._source, self._update = source, update
         self.blocks = BlockEstimates(source)
 
     def level(self, name: str, *, hierarchical: bool = True) -> Estimates:
@@ -107,6 +107,46 @@ class BlockFit(Fit):
         names = list(self._source.levels)
         return self._source.quasi_likelihood(
             names[-1] if level is None else one_of("level", level, names)
+        )
+
+    def update(
+        self,
+        blocks: Any,
+        direct: Any,
+        *,
+        previous_correlation: Any = None,
+        previous_covariance: Any = None,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+        **changes: Any,
+    ) -> BlockFit:
+        """The fit of a new period, whose effects are this one's plus independent changes.
+
+        It has new coefficients and the full hierarchy, and can be updated in turn. This fit stays
+        as it is.
+
+        Parameters
+        ----------
+        blocks, direct : tables
+            The new period's. The blocks and their levels must be the same, but not their sizes or
+            covariates.
+        previous_correlation : number, Series or list, optional
+            Between each group's sampling errors and its errors in this period: one for all, or a
+            Series by group. Those with earlier periods follow by multiplication, unless a list
+            gives them, latest first. By default the samples are independent.
+        previous_covariance : DataFrame, optional
+            In place of that: the covariance of the new errors (rows) with this period's (columns).
+        draws, chains, seed, threads, progress
+            As for `fit`.
+        **changes
+            Options of `BlockModel` that differ, such as `formula` or `se`. The others carry over,
+            but for those that hold data: `covariance`, `total`, and `built_in` with known totals.
+        """
+        return self._update(
+            blocks, direct, previous_correlation, previous_covariance, (draws, chains, seed, threads, progress), changes
         )
 
     def diagnostics(self) -> BlockDiagnostics:

@@ -17,6 +17,9 @@ struct Partition {
   void sum(const double* values, double* out) const;
 };
 
+// The coarse unit of each fine one. A unit without blocks has a total of zero, so any will do.
+Partition parents_of(const Partition& fine, const Partition& coarse);
+
 struct KnownTotals {
   Partition partition;
   Vector total;

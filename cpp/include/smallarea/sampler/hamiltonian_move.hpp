@@ -11,7 +11,7 @@ namespace smallarea {
 
 class HamiltonianMove {
  public:
-  explicit HamiltonianMove(Position& state, bool has_interior = false);
+  explicit HamiltonianMove(Position& state, bool has_interior = false, double acceptance = 0.75);
 
   void run();
 

@@ -4,6 +4,8 @@
 #include <cmath>
 #include <utility>
 
+#include "smallarea/sampler/forgetting.hpp"
+
 namespace smallarea {
 namespace {
 
@@ -16,19 +18,9 @@ constexpr Index kLongestTrace = 600;
 constexpr Index kTraceWork = 2'000'000;
 constexpr int kMostLengthenings = 3;
 constexpr Index kLongestWalk = 32;
-constexpr Index kMostSweeps = 24;
-constexpr double kMeanMemory = 0.03;
-constexpr double kLargestMemory = 0.1;
 // A small problem is cheap, and its conditioning values stray furthest from the typical ones.
 constexpr Index kLeastWork = 2000;
 constexpr Index kMostSweepsForSize = 6;
-
-Vector autocorrelations(const Matrix& trace, Index lag) {
-  const Index pairs = trace.cols() - lag;
-  const Vector products =
-      trace.leftCols(pairs).cwiseProduct(trace.rightCols(pairs)).rowwise().mean();
-  return products.cwiseQuotient(trace.cwiseAbs2().rowwise().mean());
-}
 
 }  // namespace
 
@@ -129,18 +121,9 @@ bool LevelChain::lengthen_slow_walks(const Matrix& trace) {
 }
 
 void LevelChain::choose_sweeps(const Matrix& trace) {
-  // What chance alone gives the mean of the autocorrelations, and the largest of them.
-  const auto units = static_cast<double>(trace.rows());
-  const auto length = static_cast<double>(trace.cols());
-  const double mean_noise = 1 / std::sqrt(length * units);
-  const double largest_noise = std::sqrt(2 * std::log(2 * units) / length);
-  for (sweeps_per_draw_ = 1;; ++sweeps_per_draw_) {
-    const Vector memory = autocorrelations(trace, sweeps_per_draw_);
-    memory_ = std::abs(memory.mean());
-    const bool forgotten = memory_ < kMeanMemory + mean_noise &&
-                           memory.cwiseAbs().maxCoeff() < kLargestMemory + largest_noise;
-    if (forgotten || sweeps_per_draw_ == kMostSweeps) return;
-  }
+  const Forgetting found = sweeps_to_forget(trace);
+  sweeps_per_draw_ = found.sweeps;
+  memory_ = found.memory;
 }
 
 void LevelChain::draw(const Vector& shared, const Vector& hyperparameters, double* totals) {

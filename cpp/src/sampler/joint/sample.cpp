@@ -4,6 +4,8 @@
 #include <cmath>
 #include <utility>
 
+#include "smallarea/sampler/joint/state.hpp"
+
 namespace smallarea {
 namespace {
 
@@ -11,59 +13,6 @@ constexpr Index kJointBurnIn = 15;
 constexpr Index kJointWarmUp = 60;
 constexpr Index kRefitLength = 200;
 constexpr Index kWalkPeriod = 25;
-
-struct JointState final : Position {
-  JointState(const JointGaussian& gaussian, const Random& random, const Control& control)
-      : Position(random, gaussian.unknowns()),
-        model(gaussian.model()),
-        is_exact(model.likelihood->is_gaussian()),
-        control(control),
-        factor(std::make_unique<JointFactor>(gaussian)),
-        other(std::make_unique<JointFactor>(gaussian)) {}
-
-  [[nodiscard]] const Vector& hyperparameters() const override { return factor->hyperparameters(); }
-
-  void evaluate(const Vector& moving_z, Evaluation& out) override {
-    evaluate(*factor, moving_z, out);
-  }
-
-  void evaluate(const JointFactor& at, const Vector& moving_z, Evaluation& out) {
-    control.stop_if_cancelled();
-    ++passes;
-    at.colour(moving_z, out.shared);
-    const double dispersion = model.dispersion(at.hyperparameters());
-    out.remainder = model.likelihood->evaluate(out.shared, dispersion, gradient, scratch);
-    out.remainder += at.add_prior(out.shared, gradient) + moving_z.squaredNorm() / 2;
-    at.pull_back(gradient, out.gradient);
-    out.gradient += moving_z;
-  }
-
-  double try_hyperparameters(const Vector& h, double log_proposal_ratio) override {
-    control.stop_if_cancelled();
-    double log_ratio = other->update(h) - factor->log_marginal();
-    if (!std::isfinite(log_ratio)) return 0;
-    if (!is_exact) {
-      evaluate(*other, z, proposed);
-      log_ratio =
-          other->log_volume() - factor->log_volume() + proposed.remainder - current.remainder;
-    }
-    log_ratio += log_proposal_ratio;
-    if (random.accepts(log_ratio)) {
-      std::swap(factor, other);
-      std::swap(current, proposed);
-    }
-    return acceptance_chance(log_ratio);
-  }
-
-  const JointModel& model;
-  bool is_exact;
-  const Control& control;
-  std::unique_ptr<JointFactor> factor;
-  std::unique_ptr<JointFactor> other;
-  Evaluation proposed;
-  Vector gradient;
-  Vector scratch;
-};
 
 class JointChain {
  public:
@@ -97,14 +46,13 @@ class JointChain {
     hamiltonian_.take_acceptance();
   }
 
-  void write_next(double* out) {
+  JointState& advance() {
     run(1);
     if (state_.is_exact) {
       state_.random.fill_normal(state_.z);
       state_.factor->colour(state_.z, state_.current.shared);
     }
-    state_.model.report_hyperparameters(state_.hyperparameters(),
-                                        std::ranges::copy(state_.current.shared, out).out);
+    return state_;
   }
 
   ChainStatistics statistics() {
@@ -121,8 +69,10 @@ class JointChain {
     Matrix hyperparameters(state_.hyperparameters().size(), draws);
     for (auto draw : hyperparameters.colwise()) {
       for (Index k = 0; k < sweeps_per_draw_; ++k) {
-        hyper_.jump();
-        if (always_walk_ || ++sweeps_ % kWalkPeriod == 0) hyper_.walk();
+        if (draw.size() > 0) {
+          hyper_.jump();
+          if (always_walk_ || ++sweeps_ % kWalkPeriod == 0) hyper_.walk();
+        }
         if (!state_.is_exact) hamiltonian_.run();
       }
       draw = state_.hyperparameters();
@@ -158,17 +108,29 @@ JointSampler::JointSampler(JointModel model, const Vector& start, const Control&
       fit_(fit_jointly(model_, start, control)),
       proposal_(proposal_of(fit_, control)) {}
 
+JointSampler::JointSampler(const std::function<JointFit(JointModel&)>& fit, const Control& control)
+    : fit_(fit(model_)), proposal_(proposal_of(fit_, control)) {}
+
 std::vector<ChainStatistics> JointSampler::run(const SampleSettings& settings, double* latent,
                                                Control& control) const {
+  const Writer write = [&](Index row, JointState& state) {
+    double* out = std::ranges::copy(state.current.shared, latent + row * latent_size()).out;
+    model_.report_hyperparameters(state.hyperparameters(), out);
+  };
+  return run(settings, [&](Index /*chain*/) { return write; }, control);
+}
+
+std::vector<ChainStatistics> JointSampler::run(const SampleSettings& settings, const std::function<Writer(Index)>& writer_for, Control& control) const {
   settings.validate();
   control.restart();
   std::vector<ChainStatistics> statistics(settings.chains);
   parallel_for(settings.chains, settings.threads, [&](Index number) {
+    const Writer write = writer_for(number);
     JointChain chain(*fit_.gaussian, proposal_, settings.sweeps_per_draw,
                      Random(settings.seed, number), control);
     chain.warm_up();
     for (Index row = number * settings.draws; row < (number + 1) * settings.draws; ++row) {
-      chain.write_next(latent + row * latent_size());
+      write(row, chain.advance());
       control.advance();
     }
     statistics[number] = chain.statistics();

@@ -78,7 +78,8 @@ class Geography:
     table: pd.DataFrame  # every block, in the user's order
     size_column: str
     all_sizes: Floats
-    rows: Integers  # the blocks that are not empty, in the sampler's order
+    order: Integers  # the sampler's
+    rows: Integers  # the blocks that are not empty, in that order
     # These group every row of `table`.
     levels: dict[str, Grouping]
     domains: dict[tuple[str, ...], Grouping]
@@ -95,11 +96,16 @@ class Geography:
         # With ids, the order of the user's rows changes no digit.
         rows = np.arange(len(table)) if block is None else sorted_order(table.index)
         rows = rows[np.argsort([*found.values()][-1].codes[rows], kind="stable")]
-        return cls(table, size, sizes, rows[sizes[rows] > 0], found, _read_domains(table, domains))
+        return cls(table, size, sizes, rows, rows[sizes[rows] > 0], found, _read_domains(table, domains))
 
     @property
     def groups(self) -> Grouping:
         return [*self.levels.values()][-1]
+
+    @property
+    def stored(self) -> list[Grouping]:
+        """The groupings whose draws are kept."""
+        return [*self.levels.values(), *self.domains.values()]
 
     @property
     def sizes(self) -> Floats:

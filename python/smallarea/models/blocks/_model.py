@@ -2,42 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ... import _core
 from ..._errors import InputError
-from ..._types import Floats
-from ...data._formula import DesignMatrix, design_matrix, split_formula
-from ...data._grouping import Grouping
+from ...data._formula import split_formulas
+from ...data._ids import listing
 from ...results._block_fit import BlockFit
 from ...survey._domain_estimates import DomainEstimates
+from ...survey._error_correlation import OUTCOME, by_level
 from ...survey._model_input import ModelInput
-from ...survey._variance_models import SmoothedVariance, ValueDependentVariance
-from .._coefficients import constant_combination
-from ..effects._base import IID, Effect
-from ..effects._arranging import bind_to_rows
-from .._predictor import LinearPredictor
-from .._priors import BOUNDED_SD, Priors, checked_priors
-from .._sampling import Mixing, Settings, interruptibly, sample
-from ._built_in import BuiltIn, BuiltInCovariates, read_constraints
-from ._checks import MarginalChecks
-from ._geography import Geography, KnownTotals, limits_of
-from ._identification import (
-    require_distinct_effects,
-    require_identified_by_totals,
-    warn_of_weak_terms,
-)
-from ._marginal import Marginal, QuasiLikelihood
-from ._observations import LevelData, read_groups
-from ._results import BlockResults
+from .._priors import Priors
+from .._sampling import Settings
+from ..effects._arranging import listed_effects
+from ..effects._base import Effect
+from ..outcomes._data import largest_outcome
+from ..outcomes._options import Columns, VarianceModels, about, checked_add_up, for_each_outcome
+from ._built_in import BuiltIn
+from ._geography import Geography
+from ._history import History, Period
+from ._joint import JointBlocks, require_alike
+from ._outcome import BlockOutcome
 
-_EFFICIENCY = 0.11  # a repeated run is dear, so no more is asked than the default draws need
-_BYTES_PER_BLOCK = 600  # in each chain: its histogram, and the state of each level
+_FIXED = ("levels", "block", "effects", "add_up")  # for all periods
+_ERRORS = ("se", "variance", "moe", "covariance")
 
 
 class BlockModel:
@@ -48,9 +40,10 @@ class BlockModel:
 
     Parameters
     ----------
-    formula : str
+    formula : str or list of str
         ``"direct ~ age + race + x"``. The left side names the column of `direct` that holds the
-        estimated totals, by default "direct"; the right side names columns of `blocks`.
+        estimated totals, by default "direct"; the right side names columns of `blocks`. Several
+        outcomes are written as for `AreaModel`, and `total` is then a mapping by outcome.
     blocks : pandas, Polars or Arrow table
         A row per block.
     direct : pandas, Polars or Arrow table
@@ -62,7 +55,7 @@ class BlockModel:
         Columns of `blocks`, each nested in the one before it, and ending with the groups.
     block : str, optional
         The column of the blocks' ids. By default they are known by the table's index.
-    se, variance, moe, covariance, moe_level
+    se, variance, moe, covariance, moe_level, error_correlation
         The groups' sampling errors, as for `AreaModel`.
     total : number or Series, optional
         The known grand total, or those of the first level's units. Every draw meets it.
@@ -70,6 +63,8 @@ class BlockModel:
         Groupings whose totals the synthetic estimates reproduce.
     domains : list, optional
         Further groupings of the blocks to estimate, each a column or a tuple of columns to cross.
+    add_up : bool
+        The outcomes are categories that add up to each block's size in every draw.
     effects : list of IID, SAR, BYM2, RandomWalk or AR1
         Effects that blocks share, such as ``IID("state")``.
     priors : Priors, optional
@@ -82,60 +77,59 @@ class BlockModel:
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         blocks: Any,
         direct: Any,
         *,
-        size: str,
+        size: Columns,
         levels: Sequence[str],
         block: str | None = None,
-        se: str | None = None,
-        variance: str | None = None,
-        moe: str | None = None,
+        se: Columns = None,
+        variance: Columns = None,
+        moe: Columns = None,
         covariance: Any = None,
         moe_level: float | None = None,
-        total: float | pd.Series | None = None,
+        error_correlation: Any = None,
+        total: Any = None,
         built_in: Sequence[str | Sequence[str] | BuiltIn] | BuiltIn | None = None,
         domains: Sequence[str | Sequence[str]] = (),
+        add_up: bool = False,
         effects: Iterable[Effect] = (),
-        priors: Priors | None = None,
-        variance_model: SmoothedVariance | ValueDependentVariance | None = None,
+        priors: Priors | Mapping[str, Priors | None] | None = None,
+        variance_model: VarianceModels = None,
     ) -> None:
-        self._formula, self._own, self._priors = formula, block or "block", checked_priors(priors)
-        self._smoothed = variance_model is not None
-        outcome, terms = split_formula(formula, default_outcome="direct")
-        self._geography = geography = Geography.read(blocks, size, levels, block, domains)
-        self._known = KnownTotals.read(total, geography)
-        self._group_table, self._data = read_groups(
-            direct,
-            outcome,
-            geography,
-            variance_model,
-            se=se,
-            variance=variance,
-            moe=moe,
-            covariance=covariance,
-            moe_level=moe_level,
-        )
-        constraints = read_constraints(built_in, geography, self._data)
-        occupied = geography.table.iloc[geography.rows]
-        _, self._effects = bind_to_rows(effects, occupied, [IID(self._own)], replaceable=False)
-        if any(effect.slope is not None for effect in self._effects):
-            raise InputError("A block model takes no random slopes. Remove slope= from effects.")
-        require_distinct_effects(self._independent)
-        self._sites = LevelData.of(geography.groups, geography, self._data, self._data.dispersion)
-        self._use(design_matrix(terms, occupied), occupied)
+        formulas, effects = split_formulas(formula, default_outcome="direct"), listed_effects(effects)
+        names = list(formulas)
+        dealt = {"se": se, "variance": variance, "moe": moe, "covariance": covariance, "moe_level": moe_level}
+        dealt |= {"size": size, "total": total, "priors": priors, "variance_model": variance_model}
+        self._options = dealt | {
+            "formula": formula, "levels": levels, "block": block, "error_correlation": error_correlation,
+            "built_in": built_in, "domains": domains, "add_up": add_up, "effects": effects,
+        }
+        options = for_each_outcome(names, **dealt)
+        add_up = checked_add_up(add_up, names, [each["size"] for each in options])
+        correlation = by_level(error_correlation, [OUTCOME] * (len(names) > 1), covariance)
+        if built_in and len(names) > 1 and (add_up or _has_known_totals(built_in)):
+            raise InputError(
+                "With several outcomes, built_in takes neither known totals nor add_up. Use total= "
+                "for known totals."
+            )
+        outcomes, geographies = {}, dict[str, Geography]()
+        for name, own in zip(names, options, strict=True):
+            with about(name, names):
+                if (key := repr(column := own.pop("size"))) not in geographies:
+                    geographies[key] = Geography.read(blocks, column, levels, block, domains)
+                outcomes[name] = BlockOutcome(
+                    geographies[key], direct, name, formulas[name], own=block or "block", effects=effects, built_in=built_in, **own
+                )
+        require_alike(outcomes, add_up)
+        reference = largest_outcome([each.data for each in outcomes.values()]) if add_up else None
+        self._continue(History.starting(Period(outcomes, effects, reference, covariance, correlation.get(OUTCOME))))
 
-        self._built_in: BuiltInCovariates | None = None
-        if constraints:
-            latent = interruptibly(
-                lambda control: _core.fit_pilot(*self._for_pilot(), control)
-            ).latent
-            pilot = self._marginal(latent[None, None])
-            groups = self._levels(pilot)[geography.groups.name]
-            self._built_in = BuiltInCovariates.at(pilot, constraints, groups, self._data)
-            self._built_in.solved(pilot, groups)  # to refuse now, and not after sampling
-            self._use(self._built_in.added_to(self._design, groups), occupied)
+    def _continue(self, history: History) -> None:
+        self._history, outcomes = history, list(history.periods[-1].outcomes.values())
+        is_joint = len(history.periods) * len(outcomes) > 1
+        self._fitter: BlockOutcome | JointBlocks = JointBlocks(history) if is_joint else outcomes[0]
 
     @classmethod
     def from_direct(
@@ -155,55 +149,47 @@ class BlockModel:
         return model
 
     def __repr__(self) -> str:
-        geography = self._geography
-        unsampled = int(np.sum(self._group_table[geography.size_column] > 0)) - len(
-            self._sites.direct
+        periods = self._history.periods
+        geography = periods[-1].geography
+        unsampled = sum(
+            int(np.sum(each.group_table[each.geography.size_column] > 0)) - len(each.sites.direct)
+            for each in periods[-1].outcomes.values()
         )
         return (
-            f"BlockModel({self._formula!r}, {len(geography.table):,} blocks in "
+            f"BlockModel({self._options['formula']!r}, {len(geography.table):,} blocks in "
             f"{len(geography.groups):,} groups"
             + (f" ({unsampled:,} unsampled)" if unsampled else "")
-            + f", levels {' > '.join(geography.levels)})"
+            + f", levels {' > '.join(geography.levels)}"
+            + (f", period {len(periods)})" if len(periods) > 1 else ")")
         )
 
-    @property
-    def _independent(self) -> list[Grouping]:
-        return [effect.levels for effect in self._effects if effect.structure is None]
+    def _options_after(self, changes: dict[str, Any]) -> dict[str, Any]:
+        if wrong := [name for name in changes if name in _FIXED or name not in self._options]:
+            allowed = [name for name in self._options if name not in _FIXED]
+            raise InputError(f"An update cannot change {listing(wrong)}. It can change {', '.join(allowed)}.")
+        options = dict(self._options)
+        if any(changes.get(name) is not None for name in _ERRORS):
+            options |= dict.fromkeys(_ERRORS)
+            options["moe_level"] = options["moe_level"] if changes.get("moe") else None
+            if changes.get("covariance") is not None:
+                options["error_correlation"] = None
+        stale = [name for name in ("covariance", "total") if options[name] is not None]
+        stale += ["built_in"] * _has_known_totals(options["built_in"])
+        if stale := [name for name in stale if name not in changes]:
+            raise InputError(
+                f"The option {listing(stale)} holds figures of the previous period. Give update() "
+                "the new period's, or None."
+            )
+        return options | changes
 
-    def _use(self, design: DesignMatrix, occupied: pd.DataFrame) -> None:
-        require_identified_by_totals(design, occupied, self._sites, self._geography.sizes)
-        self._design = design
-        self._predictor = LinearPredictor(
-            design,
-            self._sites.site >= 0,
-            constant=constant_combination(design.values),
-            own=self._own,
-            effects=self._effects,
-            scale=self._data.predictor_scale(has_constant=True),
-            priors=self._priors,
-            default_sd=BOUNDED_SD,
-            totals=len(self._sites.direct),
-        )
-
-    def _for_pilot(self) -> tuple[_core.Blocks, _core.Level]:
-        sizes, predictor = self._geography.sizes, self._predictor
-        likelihood = self._data.likelihood(predictor.scale, self._sites.site_units)
-        blocks = _core.Blocks(predictor.for_sampler(None, slice(None)), sizes)
-        return blocks, self._sites.for_sampler(sizes, likelihood)
-
-    def _marginal(self, latent: Floats) -> Marginal:
-        fixed, variances = self._predictor.fixed_part(latent)
-        return Marginal(np.log(self._geography.sizes) + fixed, variances, self._independent)
-
-    def _levels(self, marginal: Marginal) -> dict[str, LevelData]:
-        """A variance that depends on the value is taken at the synthetic estimate."""
-        data, geography = self._data, self._geography
-        rate = self._sites.units.sums(marginal.synthetic) / data.divisor
-        variance = data.variance_at(rate) * data.divisor**2
-        return {
-            name: LevelData.of(level, geography, data, variance)
-            for name, level in geography.levels.items()
-        }
+    def _update(
+        self, blocks: Any, direct: Any, correlation: Any, covariance: Any, settings: tuple[Any, ...], changes: dict[str, Any]
+    ) -> BlockFit:
+        checked = Settings.checked(*settings)
+        model = BlockModel(blocks=blocks, direct=direct, **self._options_after(changes))
+        new = replace(model._history.periods[0], reference=self._history.periods[-1].reference)
+        model._continue(self._history.followed_by(new, correlation, covariance))
+        return model._fitter.fit(checked, repr(model), model._update)
 
     def fit(
         self,
@@ -222,72 +208,9 @@ class BlockModel:
             When the result should not be published as it is.
         """
         settings = Settings.checked(draws, chains, seed, threads, progress)
-        geography, predictor = self._geography, self._predictor
-        stored = [*geography.levels.values(), *geography.domains.values()]
-        settings.require_memory_for(
-            sum(map(len, stored)) + predictor.latent_count, _BYTES_PER_BLOCK * len(geography.rows)
-        )
-        limits = [limits_of(units, geography, self._known) for units in stored]
-        levels: dict[str, LevelData] = {}
-        outputs = []
+        return self._fitter.fit(settings, repr(self), self._update)
 
-        def build(control: _core.Control) -> _core.Sampler:
-            blocks, groups = self._for_pilot()
-            pilot = _core.fit_pilot(blocks, groups, control)
-            levels.update(self._levels(self._marginal(pilot.latent[None, None])))
-            coarser = [level.for_sampler(geography.sizes) for level in levels.values()][:-1]
-            outputs.append(
-                _core.HierarchyOutput(
-                    blocks,
-                    [*coarser, groups],
-                    pilot,
-                    self._known.for_core(geography) if self._known else None,
-                    [geography.partition(units) for units in geography.domains.values()],
-                    settings.threads,
-                    control,
-                )
-            )
-            return _core.Sampler(pilot.model, outputs[0], control)
 
-        mixing = Mixing(
-            len(geography.rows), _EFFICIENCY, [lower < upper for lower, upper in limits]
-        )
-        drawn = sample(build, predictor.parameter_draws, mixing, settings)
-        predictor.refuse_runaway_sds(drawn.latent)
-
-        marginal, groups = self._marginal(drawn.latent), levels[geography.groups.name]
-        if self._built_in is not None:
-            marginal = self._built_in.solved_or_warned(marginal, groups)
-        checks = MarginalChecks(
-            QuasiLikelihood(marginal, levels, geography, self._known),
-            predictor.design[:, : len(self._design.names)],
-            [effect.name for effect in self._effects],
-        )
-        record = outputs[0].record()
-        results = BlockResults(
-            drawn.parts,
-            record.blocks,
-            record.plain_mean.mean(axis=1),
-            {"sweeps": record.sweeps.min(axis=1), "memory": record.memory.max(axis=1)},
-            limits,
-            self._group_table,
-            self._data,
-            self._smoothed,
-            checks,
-        )
-        fit = BlockFit(
-            results,
-            description=repr(self),
-            parameters=predictor.parameters(drawn.latent),
-            effects=predictor.effects(drawn.latent),
-            seed=settings.seed,
-            threads=settings.threads,
-            sampler=drawn.statistics,
-            cross_validate=partial(results.loo, predictor, drawn.latent, settings.threads),
-        )
-        results.warn(drawn, fit.parameters.areas.index)
-        predictor.warn_of_pressed_bounds(drawn.latent)
-        warn_of_weak_terms(self._design, groups, marginal.synthetic)
-        if self._built_in is not None:
-            self._built_in.warn_of_large_moves(marginal, groups.units)
-        return fit
+def _has_known_totals(built_in: Any) -> bool:
+    listed = built_in if isinstance(built_in, list | tuple) else [built_in]
+    return any(isinstance(each, BuiltIn) and each.totals is not None for each in listed)

@@ -37,6 +37,7 @@ class BlockResults:
     """The `BlockSource` of a fit that was just sampled."""
 
     parts: list[Floats]  # each level, each domain, and the groups' ratios by parent
+    holds_plain: bool  # the last part is instead the groups before their adjustment
     blocks: _core.Sketches
     plain_mean: Floats  # of each block
     inner: dict[str, Floats]  # how the coarser levels' chains mixed
@@ -45,6 +46,7 @@ class BlockResults:
     data: AreaData
     smoothed: bool
     marginal: MarginalChecks
+    independent_effects: list[str]
 
     @property
     def _geography(self) -> Geography:
@@ -93,6 +95,9 @@ class BlockResults:
         geography, known = self._geography, self.marginal.estimates.known
         adjusted, ratios = self.parts[len(geography.levels) - 1], self.parts[-1]
         above = [*([known.units] if known else []), *geography.levels.values()][:-1]
+        if self.holds_plain:
+            adding = geography.of_groups(level).matrix(np.ones(len(geography.groups)))
+            return ratios if level is geography.groups else map_draws(adding, ratios)
         if not above:
             return adjusted
         parents = geography.of_groups(above[-1]).codes
@@ -144,6 +149,7 @@ class BlockResults:
             table.join(self.marginal.residuals()),
             self.marginal.effect_tests.assign(**self.inner),
             pd.DataFrame(effects.T, index=blocks.index, columns=["posterior", "quasi_likelihood"]),
+            {name: f"sd({name})" for name in self.independent_effects},
         )
 
     def loo(self, predictor: LinearPredictor, latent: Floats, threads: int) -> Loo:
@@ -161,14 +167,10 @@ class BlockResults:
         )
         return densities.loo(densities.figures())
 
-    def warn(self, drawn: Sample, parameters: pd.Index) -> None:
+    def warn(self, mean: Floats, largest: Floats) -> None:
+        """Given those figures of the groups' draws."""
         geography, known = self._geography, self.marginal.estimates.known
-        stored = [*geography.levels.values(), *geography.domains.values()]
-        drawn.check.warn_unless_converged(
-            parameters, [units.labels for units in stored], [units.name for units in stored]
-        )
-        groups = drawn.screenings[len(geography.levels) - 1]
-        warn_of_dominant_draws(self.levels[geography.groups.name], groups.mean, groups.largest)
+        warn_of_dominant_draws(self.levels[geography.groups.name], mean, largest)
         warn_of_drift(self.data, geography.groups.sums(self._plain_means), self._variance)
         stale = ~(self.inner["memory"] < _LARGEST_MEMORY)
         if stale.any():

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ... import _core
 from ..._errors import InputError
-from ..._types import Floats, Integers, Sparse
+from ..._types import Floats, Integers, Mask, Sparse
 from ...data._graph import Graph
 from ._base import Effect
 from ._bound import Role, Structure
@@ -157,20 +157,23 @@ def _typical_variances(pinned: Sparse, component: Integers) -> Floats:
     return np.exp(component_means(np.log(np.where(count > 1, variance, 1))))
 
 
-def _zero_sum_basis(weights: Sparse, component: Integers) -> Sparse:
-    """A column per edge of a spanning tree, which moves an amount along it; and one per island."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import breadth_first_order
+def _zero_sum_basis(pinned: Sparse, is_island: Mask) -> Sparse:
+    """A column per edge of a spanning forest, which moves an amount along it; and one per island.
 
-    count, (_, roots, sizes) = len(component), np.unique(component, True, return_counts=True)
-    # One search from a false area, which is joined to every component.
-    to_roots = sparse.csr_array((np.ones(len(roots)), (0 * roots, roots)), (1, count))
-    joined = sparse.block_array([[weights, to_roots.T], [to_roots, None]], format="csr")
-    parent = breadth_first_order(joined, count, directed=False)[1][:count]
-    children = np.flatnonzero(parent < count)
-    moves = sparse.csc_array((np.ones(len(children)), (parent[children], children)), (count, count))
-    columns = np.concatenate([children, roots[sizes == 1]])
-    return sparse.csr_array((sparse.eye_array(count, format="csc") - moves)[:, columns])
+    Any forest would do. That of a sparse factorisation adds the least to the cost of another.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    factor = splu(pinned.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    below, area = sparse.csc_array(sparse.tril(factor.L, -1)), np.argsort(factor.perm_c)
+    below.eliminate_zeros()
+    below.sort_indices()
+    has_parent = np.diff(below.indptr) > 0
+    children, parents = area[has_parent], area[below.indices[below.indptr[:-1][has_parent]]]
+    moves = sparse.csc_array((np.ones(len(children)), (parents, children)), pinned.shape)
+    columns = np.concatenate([children, np.flatnonzero(is_island)])
+    return sparse.csr_array((sparse.eye_array(len(area), format="csc") - moves)[:, columns])
 
 
 @dataclass(frozen=True)
@@ -187,7 +190,7 @@ class _Convolution:
         pinned, component = _pinned_laplacian(weights)
         is_island = np.bincount(component)[component] == 1
         scaled = sparse.diags_array(_typical_variances(pinned, component)) @ _laplacian(weights)
-        basis = _zero_sum_basis(weights, component)
+        basis = _zero_sum_basis(pinned, is_island)
         smooth = basis.T @ (scaled + sparse.diags_array(is_island.astype(float))) @ basis
         if role != "apart":
             terms = [sparse.csr_array(smooth.shape), smooth]

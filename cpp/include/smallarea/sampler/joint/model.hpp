@@ -27,7 +27,8 @@ struct Scaling {
   double normaliser = 0;
 };
 
-// Chains share one likelihood, so its methods must be safe to call from several threads.
+// Chains share one likelihood, so its methods must be safe to call from several threads, unless it
+// gives each a `private_copy`.
 class JointLikelihood {
  public:
   virtual ~JointLikelihood() = default;
@@ -45,6 +46,7 @@ class JointLikelihood {
   [[nodiscard]] virtual Scaling scaling(const Vector& /*origin*/, double /*dispersion*/) const {
     return {};
   }
+  [[nodiscard]] virtual std::shared_ptr<JointLikelihood> private_copy() const { return nullptr; }
 };
 
 struct JointModel : Prior {
@@ -54,7 +56,6 @@ struct JointModel : Prior {
   void validate() const {
     require(likelihood != nullptr, "likelihood must not be null");
     validate_for(likelihood->unknowns());
-    require(hyperparameter_count() > 0, "there must be at least one hyperparameter");
   }
   [[nodiscard]] Index first_of_effects() const { return dispersion_prior ? 1 : 0; }
   [[nodiscard]] Index hyperparameter_count() const {

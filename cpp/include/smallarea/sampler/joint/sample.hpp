@@ -8,10 +8,17 @@
 
 namespace smallarea {
 
+struct JointState;
+
 class JointSampler {
  public:
+  // It is given each draw, with its number counted over all the chains.
+  using Writer = std::function<void(Index, JointState&)>;
+
   // Fits the approximation from `start`, a rough value of x. Every run then shares it.
   JointSampler(JointModel model, const Vector& start, const Control& control);
+  // For a likelihood with its own way to `fit`, which also fills in the model.
+  JointSampler(const std::function<JointFit(JointModel&)>& fit, const Control& control);
   JointSampler(const JointSampler&) = delete;
   JointSampler& operator=(const JointSampler&) = delete;
 
@@ -21,6 +28,9 @@ class JointSampler {
   // Fills a row-major array of shape (chain, draw, x and then the hyperparameters).
   std::vector<ChainStatistics> run(const SampleSettings& settings, double* latent,
                                    Control& control) const;
+  // `writer_for` is called once for each chain, on that chain's thread.
+  std::vector<ChainStatistics> run(const SampleSettings& settings, const std::function<Writer(Index)>& writer_for, Control& control) const;
+  [[nodiscard]] const JointFit& fit() const { return fit_; }
 
  private:
   JointModel model_;

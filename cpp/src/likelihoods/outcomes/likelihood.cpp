@@ -1,0 +1,141 @@
+#include "smallarea/likelihoods/outcomes/likelihood.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include "smallarea/math/products.hpp"
+#include "smallarea/math/simd.hpp"
+
+namespace smallarea {
+
+OutcomeLikelihood::OutcomeLikelihood(std::shared_ptr<const OutcomeSites> sites, std::shared_ptr<const Transport> transport)
+    : sites_(std::move(sites)),
+      transport_(std::move(transport)),
+      free_(sites_->rows(), sites_->predictors()),
+      predictor_(free_.rows(), free_.cols()),
+      predictor_gradient_(free_.rows(), free_.cols()),
+      observed_(sites_->observed.size(), 3),
+      log_mean_gradient_(sites_->by_site(sites_->share.cols())),
+      by_rate_(log_mean_gradient_),
+      by_predictor_(sites_->by_site(free_.cols())),
+      by_row_(free_.rows()) {
+  const Conditioning::Pass zeros{by_predictor_, by_predictor_, by_predictor_, {}};
+  passes_.resize(transport_->stages.size(), {zeros, {}, Matrix::Zero(free_.rows(), free_.cols()), by_predictor_});
+}
+
+void OutcomeLikelihood::project(const Matrix& direction, const double* values, Matrix& out) const {
+  const Segments& segments = sites_->segments;
+  for (Index k = 0; k < direction.cols(); ++k, values += direction.rows()) {
+    segments.sum(segments.all(), values, direction.col(k).data(), by_row_.data(), &out(0, k));
+  }
+}
+
+void OutcomeLikelihood::add_along(const Matrix& direction, const Matrix& amounts, double sign, double* out) const {
+  for (Index k = 0; k < direction.cols(); ++k, out += direction.rows()) {
+    sites_->segments.spread(sites_->segments.all(), amounts.col(k).data(), by_row_.data());
+    vector_for(direction.rows(), [=, amount = by_row_.data(), along = direction.col(k).data()](Index i) {
+      out[i] += sign * amount[i] * along[i];
+    });
+  }
+}
+
+void OutcomeLikelihood::add_effects(const Matrix& standard) const {
+  const Matrix by_rows = root_.transpose();
+  for (const Span tile : tiles_of(standard.rows())) {
+    for (Index k = 0; k < standard.cols(); ++k) {
+      Columns columns = columns_of(standard, tile);
+      add_columns(take_columns(columns, k + 1), by_rows.col(k).data(), &predictor_(tile.first, k));
+    }
+  }
+}
+
+void OutcomeLikelihood::pull_back_effects(const Matrix& standard, double* out) const {
+  std::fill_n(out, standard.size(), 0.0);
+  for (const Span tile : tiles_of(standard.rows())) {
+    Columns later = columns_of(predictor_gradient_, tile);
+    for (Index k = 0; k < standard.cols(); ++k, take_columns(later, 1)) {
+      add_columns(later, &root_(k, k), out + k * standard.rows() + tile.first);
+      add_column_dots(later, standard.col(k).data() + tile.first, &root_gradient_(k, k));
+    }
+  }
+}
+
+double OutcomeLikelihood::place(const Vector& x) const {
+  const OutcomeSites& sites = *sites_;
+  shared_ = x.head(sites.shared_count());
+  shared_.head(held_.size()) = held_;
+  double log_density = sites.covariance.root(shared_.data(), root_);
+  std::copy_n(x.data() + shared_.size(), free_.size(), free_.data());
+  for (std::size_t s = 0; s < passes_.size(); ++s) {
+    const Matrix& direction = transport_->stages[s].direction;
+    project(direction, free_.data(), passes_[s].sites.standard);
+    add_along(direction, passes_[s].sites.standard, -1, free_.data());
+  }
+  for (Index k = 0; k < free_.cols(); ++k) sites.designs[k].multiply({0, sites.rows()}, shared_, &predictor_(0, k));
+  add_effects(free_);
+  for (std::size_t s = 0; s < passes_.size(); ++s) {
+    const auto& [direction, conditioning] = transport_->stages[s];
+    StagePass& pass = passes_[s];
+    sites.place(predictor_, pass.rates);
+    sites.coordinates(pass.rates.log_mean, pass.sites.centre);
+    log_density += conditioning.place(root_, pass.sites);
+    pass.move.setZero();
+    add_along(direction, pass.sites.value, 1, pass.move.data());
+    add_effects(pass.move);
+  }
+  sites.place(predictor_, rates_);
+  return log_density;
+}
+
+double OutcomeLikelihood::evaluate_data() const {
+  const Indices& places = sites_->observed;
+  for (Index k = 0; k < places.size(); ++k) observed_(k, 0) = rates_.log_mean(places[k]);
+  sites_->likelihood->evaluate({0, places.size()}, &observed_(0, 0), &observed_(0, 1), &observed_(0, 2));
+  for (Index k = 0; k < places.size(); ++k) log_mean_gradient_(places[k]) = observed_(k, 2);
+  return observed_.col(1).sum();
+}
+
+double OutcomeLikelihood::evaluate(const Vector& x, double /*dispersion*/, Vector& gradient, Vector& /*scratch*/) const {
+  const OutcomeSites& sites = *sites_;
+  double log_density = place(x);
+  log_density += evaluate_data();
+
+  gradient.resize(x.size());
+  gradient.head(shared_.size()).setZero();
+  double* own = gradient.data() + shared_.size();
+  root_gradient_.setZero(root_.rows(), root_.cols());
+  predictor_gradient_.setZero();
+  sites.pull_back(rates_, log_mean_gradient_, predictor_gradient_);
+  for (std::size_t s = passes_.size(); s-- > 0;) {
+    const auto& [direction, conditioning] = transport_->stages[s];
+    StagePass& pass = passes_[s];
+    pull_back_effects(pass.move, own);
+    project(direction, own, pass.standard_gradient);
+    conditioning.pull_back(pass.sites, pass.standard_gradient, by_predictor_, root_gradient_);
+    sites.pull_back_coordinates(by_predictor_, by_rate_);
+    sites.pull_back(pass.rates, by_rate_, predictor_gradient_);
+  }
+  pull_back_effects(free_, own);
+  for (std::size_t s = 0; s < passes_.size(); ++s) {
+    const Matrix& direction = transport_->stages[s].direction;
+    project(direction, own, by_predictor_);
+    by_predictor_ -= passes_[s].standard_gradient;
+    add_along(direction, by_predictor_, -1, own);
+  }
+  if (held_.size() == shared_.size()) return log_density;
+
+  for (Index k = 0; k < free_.cols(); ++k) {
+    sites.designs[k].add_transposed({0, sites.rows()}, &predictor_gradient_(0, k), gradient);
+  }
+  if (held_.size() == 0) sites.covariance.pull_back(shared_.data(), root_gradient_, gradient.data());
+  gradient.head(held_.size()).setZero();
+  return log_density;
+}
+
+Information OutcomeLikelihood::information(const Matrix& /*points*/, double /*dispersion*/) const {
+  Information found{transport_->information, Matrix(unknowns(), 0)};
+  found.sparse.conservativeResize(unknowns(), unknowns());
+  return found;
+}
+
+}  // namespace smallarea

@@ -1,0 +1,48 @@
+#include "smallarea/sampler/joint/state.hpp"
+
+#include <cmath>
+#include <utility>
+
+#include "smallarea/sampler/tuning.hpp"
+
+namespace smallarea {
+
+JointState::JointState(const JointGaussian& gaussian, const Random& random, const Control& control)
+    : Position(random, gaussian.unknowns()),
+      model(gaussian.model()),
+      private_likelihood(model.likelihood->private_copy()),
+      is_exact(model.likelihood->is_gaussian()),
+      control(control),
+      factor(std::make_unique<JointFactor>(gaussian)),
+      gaussian_(gaussian) {}
+
+void JointState::evaluate(const JointFactor& at, const Vector& moving_z, Evaluation& out) {
+  control.stop_if_cancelled();
+  ++passes;
+  at.colour(moving_z, out.shared);
+  const JointLikelihood& likelihood = private_likelihood ? *private_likelihood : *model.likelihood;
+  const double dispersion = model.dispersion(at.hyperparameters());
+  out.remainder = likelihood.evaluate(out.shared, dispersion, gradient_, scratch_);
+  out.remainder += at.add_prior(out.shared, gradient_) + moving_z.squaredNorm() / 2;
+  at.pull_back(gradient_, out.gradient);
+  out.gradient += moving_z;
+}
+
+double JointState::try_hyperparameters(const Vector& h, double log_proposal_ratio) {
+  if (!other_) other_ = std::make_unique<JointFactor>(gaussian_);
+  control.stop_if_cancelled();
+  double log_ratio = other_->update(h) - factor->log_marginal();
+  if (!std::isfinite(log_ratio)) return 0;
+  if (!is_exact) {
+    evaluate(*other_, z, proposed_);
+    log_ratio = other_->log_volume() - factor->log_volume() + proposed_.remainder - current.remainder;
+  }
+  log_ratio += log_proposal_ratio;
+  if (random.accepts(log_ratio)) {
+    std::swap(factor, other_);
+    std::swap(current, proposed_);
+  }
+  return acceptance_chance(log_ratio);
+}
+
+}  // namespace smallarea

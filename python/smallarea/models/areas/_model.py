@@ -1,0 +1,202 @@
+"""The area-level model: one direct estimate per area."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ..._errors import InputError
+from ..._options import one_of
+from ...data._formula import split_formulas
+from ...results._fit import Fit
+from ...survey._domain_estimates import DomainEstimates
+from ...survey._error_correlation import OUTCOME, by_level
+from ...survey._model_input import ModelInput
+from .._area_data import resolve_kind
+from .._links import LINKS
+from .._priors import Priors
+from .._sampling import Settings
+from ..effects._arranging import bind_to_rows
+from ..effects._base import Effect
+from ..outcomes._options import Columns, VarianceModels, about, checked_add_up, for_each_outcome
+from ._outcome import AreaOutcome, OneOutcome
+from ._rows import AreaRows
+from ._several import SeveralOutcomes
+
+
+class AreaModel:
+    """A hierarchical model for one direct estimate per area.
+
+    ``direct ~ Normal(theta, sampling variance)`` on the natural scale, and
+    ``link(theta) = x'beta + effects + an independent effect of the area's own``.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        ``"direct ~ x1 + log(x2) + region"``. An area whose direct estimate is missing is predicted.
+        ``"a + b ~ x"``, or a list, gives several outcomes with correlated effects. `se`, `variance`
+        and `moe` then take a list or a mapping by outcome, as `size`, `priors` and `variance_model`
+        may.
+    data : pandas, Polars or Arrow table
+        A row per area, or per area and period. It is copied, and its order has no effect on the results.
+    area : str
+        The column of unique ids.
+    se, variance, moe : str
+        The column that holds the sampling errors. Give one of these, or `covariance`.
+    covariance : DataFrame, list of DataFrames, or (matrix, ids)
+        The sampling covariance, labelled by id: whole, as independent blocks, or sparse.
+    moe_level : float
+        The confidence level of `moe`, such as 0.90.
+    link : {"identity", "log", "logit", "undercount"}
+    size : str, optional
+        The column of population sizes. For totals the link applies to ``theta / size``; for means
+        the size only weights aggregates.
+    kind : {"mean", "total"}
+        What the direct estimates are. It must be stated with `size`, and is otherwise "mean".
+    time : str, optional
+        The column of periods. Each area then has an effect, and so has each area and period.
+    error_correlation : number, DataFrame, function or mapping, optional
+        Between the sampling errors of one area's periods, or of its outcomes: one number for all
+        pairs, a labelled matrix, or a function of the gap between two periods. With both, a mapping
+        from the `time` column and from "outcome" to those.
+    add_up : bool
+        The outcomes are categories that add up to `size`, or for means to one, in every draw.
+    effects : list of IID, SAR, BYM2, RandomWalk or AR1
+        Effects that areas share, such as ``IID("state")``. A spatial one on the `area` column
+        replaces the areas' own.
+    priors : Priors, optional
+        The defaults are weak and proper, and do not depend on the units of any column.
+    variance_model : SmoothedVariance or ValueDependentVariance, optional
+        By default the sampling variances are taken as given.
+    """
+
+    covariance_treatment = "The sampling errors are used as given."
+
+    def __init__(
+        self,
+        formula: str | Sequence[str],
+        data: Any,
+        *,
+        area: str,
+        se: Columns = None,
+        variance: Columns = None,
+        moe: Columns = None,
+        covariance: Any = None,
+        moe_level: float | None = None,
+        link: str = "identity",
+        size: Columns = None,
+        kind: str | None = None,
+        time: str | None = None,
+        error_correlation: Any = None,
+        add_up: bool = False,
+        effects: Iterable[Effect] = (),
+        priors: Priors | Mapping[str, Priors | None] | None = None,
+        variance_model: VarianceModels = None,
+    ) -> None:
+        self._formula, self._link = formula, one_of("link", link, LINKS)
+        formulas = split_formulas(formula)
+        names = list(formulas)
+        options = for_each_outcome(
+            names, se=se, variance=variance, moe=moe, covariance=covariance, moe_level=moe_level,
+            size=size, priors=priors, variance_model=variance_model,
+        )
+        add_up = checked_add_up(add_up, names, [each["size"] for each in options])
+        _require_link_for(link, len(names), add_up)
+        kinds = [resolve_kind(kind, each["size"], LINKS[link]) for each in options]
+        rows = AreaRows.read(data, area, time)
+        levels = [*filter(None, [time]), *[OUTCOME] * (len(names) > 1)]
+        correlations = by_level(error_correlation, levels, covariance)
+        between_rows = None if time is None else rows.correlation(correlations.get(time))
+
+        # Shares that add up are observed on the scale of their logs.
+        observed = LINKS["log" if add_up else link]
+        self._outcomes = []
+        for name, own_kind, own in zip(names, kinds, options, strict=True):
+            with about(name, names):
+                self._outcomes.append(
+                    AreaOutcome.read(rows, name, formulas[name], observed, own_kind, between_rows, **own)
+                )
+        self._fitter: OneOutcome | SeveralOutcomes
+        if len(names) == 1:
+            (only,) = self._outcomes
+            bound = bind_to_rows(effects, rows.table, rows.own_effects, replaceable=True)
+            self._fitter = OneOutcome(only, only.predictor(*bound, only.scale))
+        else:
+            self._fitter = SeveralOutcomes.of(
+                self._outcomes, effects, covariance, correlations.get(OUTCOME), between_rows, add_up
+            )
+
+    @classmethod
+    def from_direct(
+        cls,
+        formula: str,
+        direct: DomainEstimates,
+        data: Any = None,
+        *,
+        covariance: str = "auto",
+        **options: Any,
+    ) -> AreaModel:
+        """The model of a design's estimates. Its `covariance_treatment` says how it took them.
+
+        Parameters
+        ----------
+        formula : str
+            ``"~ x1 + x2"``, in the columns of `data`.
+        direct : DomainEstimates
+            By one column, which is then the `area`.
+        data : table, optional
+            A row per area, sampled or not, with that column and the covariates.
+        covariance : {"auto", "full", "shrunk", "diagonal"}
+        **options
+            The others of `AreaModel`.
+        """
+        given = ModelInput.of(direct, formula, covariance, options)
+        model = cls(given.formula, given.joined_to(data), area=given.area, **given.options)
+        model.covariance_treatment = given.treatment
+        return model
+
+    def __repr__(self) -> str:
+        count = sum(len(outcome.rows) for outcome in self._outcomes)
+        unsampled = count - sum(int(outcome.data.sampled.sum()) for outcome in self._outcomes)
+        return (
+            f"AreaModel({self._formula!r}, {self._link} link, {count:,} {self._outcomes[0].kind}s"
+            + (f", {unsampled:,} unsampled)" if unsampled else ")")
+        )
+
+    def fit(
+        self,
+        *,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Sample the posterior. Warm-up and thinning are chosen automatically.
+
+        Parameters
+        ----------
+        draws : int
+            The number kept per chain.
+        chains : int
+        seed : int, optional
+            It fixes the draws, whatever the number of threads. `Fit.seed` records the one used.
+        threads : int, optional
+            By default, all the available cores.
+        progress : bool, optional
+            By default a bar appears in a terminal or notebook once a fit has taken two seconds.
+
+        Warns
+        -----
+        ConvergenceWarning, DataWarning
+            When the result should not be published as it is.
+        """
+        settings = Settings.checked(draws, chains, seed, threads, progress)
+        return self._fitter.fit(settings, repr(self))
+
+
+def _require_link_for(link: str, outcomes: int, add_up: bool) -> None:
+    if add_up and link != "logit":
+        raise InputError("Outcomes that add up have the multinomial logit link. Say link='logit'.")
+    if outcomes > 1 and link == "undercount":
+        raise InputError("The undercount link takes one outcome. Fit them apart, or use link='log'.")

@@ -1,0 +1,103 @@
+"""The correlation between one area's sampling errors, in different periods or outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._types import Floats, Integers, Mask, Sparse
+from ..data._grouping import Grouping
+from ..data._ids import listing, match
+from ..data._periods import positions_of
+from ..data._table import is_number
+from ._covariance import read_covariance
+from ._sampling_errors import SamplingErrors
+
+OUTCOME = "outcome"
+
+
+def by_level(given: Any, levels: Sequence[str], covariance: Any) -> dict[str, Any]:
+    """What `error_correlation` says of each of the levels: the periods' column, and "outcome"."""
+    if given is None:
+        return {}
+    if covariance is not None:
+        raise InputError("covariance= holds the correlations already. Leave error_correlation= out.")
+    if not levels:
+        raise InputError(
+            "error_correlation= is between an area's periods or outcomes, and this model has "
+            "neither. For correlations between areas, use covariance=."
+        )
+    if not isinstance(given, Mapping) and len(levels) == 1:
+        return {levels[0]: given}
+    if not isinstance(given, Mapping) or not set(given) <= set(levels):
+        raise InputError(
+            f"error_correlation must be a mapping with the keys {listing(levels)}, or some of "
+            "them, which says what each correlation is between."
+        )
+    return dict(given)
+
+
+def correlation_matrix(given: Any, labels: pd.Index) -> Floats:
+    """From one number for every pair, a labelled table, or a function of the gap between periods."""
+    if isinstance(given, pd.DataFrame):
+        rows, columns = (
+            match(
+                labels,
+                side,
+                ours=f"the {labels.name!r} of the data",
+                theirs="error_correlation",
+                remedy="Label its rows and columns with them.",
+                tolerated=side,
+            )
+            for side in (given.index, given.columns)
+        )
+        entries = given.to_numpy()[np.ix_(rows, columns)]
+    elif callable(given) and labels.name != OUTCOME:
+        times = positions_of(labels).tolist()
+        entries = np.array([[given(abs(a - b)) if a != b else 1 for a in times] for b in times], object)
+    elif is_number(given):
+        entries = np.where(np.eye(len(labels)), 1, float(given))
+    else:
+        raise InputError(
+            "error_correlation takes a number, a DataFrame labelled on both sides, or for periods "
+            f"a function of their gap, not {given!r}."
+        )
+    matrix = np.array([float(v) if is_number(v) else np.nan for v in entries.flat]).reshape(entries.shape)
+    faulty = ~(np.abs(matrix) <= 1 + 1e-9) | ~np.isclose(matrix, matrix.T)
+    faulty = faulty.any(axis=0) | ~np.isclose(matrix.diagonal(), 1)
+    if faulty.any():
+        raise InputError(
+            f"error_correlation is not a correlation matrix at {labels.name} "
+            f"{listing(labels[faulty])}. Make it symmetric, within [-1, 1], and 1 on its diagonal."
+        )
+    return matrix
+
+
+def across_periods(given: Any, area: Integers, periods: Grouping) -> Sparse:
+    """The (row, row) correlations, for rows with those areas and periods."""
+    from scipy import sparse
+
+    matrix = correlation_matrix(given, periods.labels)
+    members = Grouping(pd.RangeIndex(area.max() + 1), area).matrix(np.ones(len(area)))
+    pairs = (members.T @ members).tocoo()
+    values = matrix[periods.codes[pairs.row], periods.codes[pairs.col]]
+    return sparse.csr_array((values, (pairs.row, pairs.col)), pairs.shape)
+
+
+def correlated(
+    errors: SamplingErrors, correlation: Sparse, table: pd.DataFrame, sampled: Mask, argument: str
+) -> SamplingErrors:
+    """Those errors, with the (row, row) correlations that the `argument` gave."""
+    try:
+        blocks = read_covariance((correlation, table.index), table, sampled)[1]
+    except InputError as error:
+        if argument == "covariance":
+            raise
+        problem = str(error).removeprefix("covariance ").split(" An estimate from")[0]
+        raise InputError(f"With {argument}, the sampling covariance {problem} Correct it.") from None
+    return replace(errors, blocks=blocks)
