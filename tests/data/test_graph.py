@@ -60,6 +60,7 @@ def test_an_island_leaves_integer_ids_integers():
     assert Graph.read(edges((1, 2), (3, None)), "id").ids.dtype.kind == "i"
 
 
+@pytest.mark.long
 def test_libpysal_keeps_its_ids_weights_and_islands():
     graph = pytest.importorskip("libpysal.graph").Graph.from_dicts(NEIGHBOURS).transform("r")
     weights = pytest.importorskip("libpysal.weights").W(NEIGHBOURS, silence_warnings=True)
