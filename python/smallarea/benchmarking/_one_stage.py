@@ -12,7 +12,7 @@ from ._independent import update_draws
 from ._posterior import Adjusted, Posterior
 from ._solving import Loss, meet
 from ._system import System, of_constraints, of_margins
-from ._targets import Constraints, Margins, TopDown, group_values
+from ._targets import Constraints, Margins, TopDown
 from ._top_down import finest_level
 
 
@@ -50,9 +50,7 @@ def benchmark(
         system = of_constraints(target, posterior, weights)
     else:
         aggregation = posterior.aggregation(by, weights)
-        system = System.of_groups(
-            aggregation, group_values(target, aggregation.groups.labels, "target")
-        )
+        system = System.of_groups(aggregation, posterior.targets(target, aggregation.groups))
 
     is_ratio = is_exact and loss.proportional and system.aggregation is not None
     errors = None if is_exact else system.read_errors(target_se)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +16,9 @@ from .._types import Floats
 from ..data._aggregation import Aggregation
 from ..data._draws import as_rows, chunks
 from ..data._grouping import By, Grouping
-from ..data._table import column, name_rows, refuse_rows
-from ._targets import column_values
+from ..data._panel import Panel
+from ..data._table import column, is_number, name_rows, refuse_rows
+from ._targets import column_values, group_values
 
 
 def variance_of(draws: Floats) -> Floats:
@@ -33,13 +34,30 @@ class Posterior:
     kind: str
     size: str | None
     limits: Floats  # two rows: the range that the model's link allows
+    panel: Panel = field(default_factory=Panel)
 
     @cached_property
     def variance(self) -> Floats:
         return variance_of(self.draws)
 
     def aggregation(self, by: By | Grouping, weights: str | None) -> Aggregation:
-        return Aggregation.of(self.areas, self.kind, self.size, by, weights)
+        return self.panel.aggregation(self.areas, self.kind, self.size, by, weights)
+
+    def targets(self, given: Any, groups: Grouping) -> Floats:
+        """A value per group. One figure never serves several periods or outcomes."""
+        labels, levels = groups.labels, self.panel.levels
+        if levels and is_number(given) and len(labels) == 1:
+            given = pd.Series(given, index=labels)
+        too_few = isinstance(given, pd.Series) and given.index.nlevels < labels.nlevels
+        if levels and (
+            is_number(given) or (too_few and not any(isinstance(key, tuple) for key in given.index))
+        ):
+            raise InputError(
+                f"These estimates need a target for each {' and '.join(levels)}: a Series indexed "
+                f"by {groups.name}, as aggregate() is. To benchmark just one, take it first with "
+                f"select({levels[0]}=...)."
+            )
+        return group_values(given, labels, "target")
 
     def read_bounds(self, bounds: Any) -> Floats:
         """Two rows, infinite where there is no bound."""

@@ -11,10 +11,11 @@ import pandas as pd
 from .._errors import InputError
 from .._types import Floats
 from ..data._grouping import By, Grouping
+from ..data._ids import listing
 from ..data._table import column, refuse_rows
 from ._posterior import Posterior
 from ._solving import positive_values
-from ._targets import TwoStage, column_values, group_values
+from ._targets import TwoStage, column_values
 
 
 def has_matrices(given: Any) -> bool:
@@ -38,7 +39,17 @@ class Stages:
     ) -> Stages:
         if by is None:
             raise InputError("Two stages need by=: the column that puts the units into areas.")
+        levels = posterior.panel.levels
+        if levels and len({*levels, outcome or levels[0]}) > 1:
+            raise InputError(
+                "Two stages keep one level apart, but here there are "
+                f"{listing(dict.fromkeys(filter(None, [*levels, outcome])))}. Take one {levels[0]} "
+                f"at a time, with select({levels[0]}=...)."
+            )
+        outcome = levels[0] if levels else outcome
         columns = list(by) if isinstance(by, list | tuple) else [by]
+        if levels and len(columns) > 1:  # as in aggregate, the level may be named among the groups
+            columns = [name for name in columns if name != outcome]
         if outcome is not None:
             column(posterior.areas, outcome, "outcome")
         if outcome in columns:
@@ -50,9 +61,7 @@ class Stages:
                 "Two stages take one target, for all areas together. For a target per area use "
                 "benchmark(by=), and for one per outcome name outcome=."
             )
-        return cls(
-            posterior, areas, outcomes, group_values(target, outcomes.labels, "target"), weights
-        )
+        return cls(posterior, areas, outcomes, posterior.targets(target, outcomes), weights)
 
     @cached_property
     def area_table(self) -> pd.DataFrame:

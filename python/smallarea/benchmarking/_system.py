@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -88,20 +88,28 @@ def of_margins(margins: Margins, posterior: Posterior, weights: str | None, exac
     from scipy import sparse
 
     systems, grand_totals = [], {}
+    strata = posterior.panel.groups(posterior.areas, None)  # each period and outcome, or the whole
     for columns, given in margins.targets.items():
         aggregation = posterior.aggregation(columns, weights)
-        targets = group_values(given, aggregation.groups.labels, "target")
-        systems.append(System.of_groups(aggregation, targets))
-        divisor = aggregation.divisors.sum() if posterior.kind == "mean" else 1
-        grand_totals[aggregation.groups.name] = np.sum(aggregation.divisors * targets) / divisor
+        groups, targets = aggregation.groups, posterior.targets(given, aggregation.groups)
+        name = " by ".join(columns) if isinstance(columns, tuple) else columns or groups.name
+        systems.append(
+            replace(System.of_groups(aggregation, targets), parts=[(name, groups.labels)])
+        )
+        above = strata.take(groups.members())
+        divisor = above.sums(aggregation.divisors) if posterior.kind == "mean" else 1
+        grand_totals[name] = above.sums(aggregation.divisors * targets) / divisor
     if len(systems) == 1:
         return systems[0]
     scale = max(np.abs(system.targets).max() for system in systems)
-    if exact and np.ptp(list(grand_totals.values())) > 1e-9 * len(posterior.areas) * scale:
-        implied = ", ".join(f"{value:.12g} by {name}" for name, value in grand_totals.items())
+    gaps = np.ptp(list(grand_totals.values()), axis=0)
+    if exact and gaps.max() > 1e-9 * len(posterior.areas) * scale:
+        worst = gaps.argmax()
+        implied = ", ".join(f"{each[worst]:.12g} by {name}" for name, each in grand_totals.items())
+        where = f" for {strata.name} {show(strata.labels[worst])}" if len(strata) > 1 else ""
         raise InputError(
-            f"The margins contradict each other: they make the overall {posterior.kind} {implied}. "
-            "Scale them to one overall figure first."
+            f"The margins contradict each other{where}: they make the overall {posterior.kind} "
+            f"{implied}. Scale them to one overall figure first."
         )
     return System(
         sparse.vstack([system.matrix for system in systems], format="csr"),

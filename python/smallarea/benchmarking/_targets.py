@@ -36,13 +36,13 @@ class TopDown:
     ----------
     levels : mapping
         From each level's column, coarse to fine, to a Series of values indexed by its groups.
-    total : number, optional
-        The figure for all areas together, above the first level.
+    total : number or Series, optional
+        The figure for all areas together, above the first level; one per period and outcome.
     """
 
     levels: Mapping[_Columns, Any]
     _: KW_ONLY
-    total: float | None = None
+    total: float | pd.Series | None = None
 
     def __post_init__(self) -> None:
         _require_mapping("TopDown", self.levels)

@@ -15,7 +15,7 @@ from ._checks import reach, warn_if_large
 from ._posterior import Posterior
 from ._solving import Loss, meet
 from ._system import System
-from ._targets import TopDown, group_values
+from ._targets import TopDown
 
 
 def _parents(coarse: Grouping, fine: Grouping) -> Grouping:
@@ -39,7 +39,7 @@ def finest_level(
     given = [*([] if target.total is None else [(None, target.total)]), *target.levels.items()]
     levels = [posterior.aggregation(columns, weights) for columns, _ in given]
     values = [
-        group_values(targets, level.groups.labels, "target")
+        posterior.targets(targets, level.groups)
         for level, (_, targets) in zip(levels, given, strict=True)
     ]
     moves = (

@@ -84,6 +84,8 @@ def read_draws(draws: Any, areas: pd.DataFrame) -> Floats:
     if hasattr(draws, "dims") and hasattr(draws, "coords"):
         draws, ids, is_labelled = unlabel(draws)
         if is_labelled:
+            if isinstance(ids, pd.MultiIndex) and set(ids.names) == set(areas.index.names):
+                ids = ids.reorder_levels(list(areas.index.names))
             remedy = "Index the table by the draws' own coordinate."
             draws = draws[
                 ..., match(areas.index, ids, ours="areas", theirs="the draws", remedy=remedy)

@@ -117,7 +117,9 @@ def name_rows(table: pd.DataFrame, rows: Mask) -> str:
     def describe(row: int) -> str:
         return show(table.index[row]) + ("" if names is None else f" ({names.iloc[row]})")
 
-    return f"{table.index.name or 'id'} {listing(np.flatnonzero(rows), describe)}"
+    levels = table.index.names
+    what = " by ".join(map(str, levels)) if all(levels) else "id"
+    return f"{what} {listing(np.flatnonzero(rows), describe)}"
 
 
 def refuse_rows(table: pd.DataFrame, rows: Any, problem: str, remedy: str) -> None:

@@ -11,6 +11,27 @@ from .._types import Floats, Sparse
 from ..survey._domain_estimates import Covariance
 
 
+def mapped_covariance(matrix: Sparse, covariance: Any) -> Any:
+    """That of ``matrix @ x``, in the same form."""
+    if isinstance(covariance, Covariance | IndependentSum):
+        return covariance.mapped(matrix)
+    return matrix @ covariance @ matrix.T
+
+
+@dataclass(frozen=True)
+class IndependentSum:
+    """A sum of covariances, of which some are a design's and too large to write out."""
+
+    terms: list[Any]
+
+    def diagonal(self) -> Floats:
+        total: Floats = np.sum([term.diagonal() for term in self.terms], axis=0)
+        return total
+
+    def mapped(self, matrix: Sparse) -> IndependentSum:
+        return IndependentSum([mapped_covariance(matrix, term) for term in self.terms])
+
+
 @dataclass(frozen=True)
 class DirectEstimates:
     values: Floats  # NaN where there is none
@@ -22,15 +43,16 @@ class DirectEstimates:
         given, modelled = self.covariance, self.modelled_covariance
         return DirectEstimates(
             matrix @ self.values,
-            given.mapped(matrix) if isinstance(given, Covariance) else matrix @ given @ matrix.T,
-            None if modelled is None else matrix @ modelled @ matrix.T,
+            mapped_covariance(matrix, given),
+            None if modelled is None else mapped_covariance(matrix, modelled),
         )
 
     def columns(self, sd: Floats) -> dict[str, Any]:
         sampled = ~np.isnan(self.values)
 
         def se_of(covariance: Sparse) -> Floats:
-            return np.where(sampled, np.sqrt(covariance.diagonal()), np.nan)
+            variance = np.maximum(covariance.diagonal(), 0)  # a difference's can round below zero
+            return np.where(sampled, np.sqrt(variance), np.nan)
 
         se = se_of(self.covariance)
         columns = {"direct": self.values, "direct_se": se}

@@ -20,13 +20,17 @@ from ..benchmarking._solving import METHODS
 from ..benchmarking._stages import Stages
 from ..benchmarking._targets import TwoStage
 from ..benchmarking._two_stage import LOSSES, benchmark_two_stage
-from ..data._aggregation import Aggregation, mapped_range
+from ..data._aggregation import mapped_range
 from ..data._draws import map_draws, posterior_variable, read_draws, unlabel
 from ..data._grouping import By, Grouping
+from ..data._panel import Panel
 from ..data._table import as_frame, require_ids, weights_in
+from ._change import change
 from ._cost import BenchmarkCost
 from ._direct import DirectEstimates
 from ._display import Displayed
+from ._selection import selected_rows
+from ._stacking import stacked
 
 
 def summary_columns(estimate: Floats, sd: Floats, lower: Floats, upper: Floats) -> dict[str, Any]:
@@ -47,16 +51,28 @@ class Estimates(Displayed):
     kind : {"mean", "total"}
     size : str, optional
         The column that weights means when they are aggregated.
+    time, outcome : str, optional
+        The levels of the index that tell an area's periods, and its outcomes, apart. Aggregates
+        and benchmarks then keep them apart too.
     """
 
     def __init__(
-        self, draws: Any, areas: Any, *, kind: str = "mean", size: str | None = None
+        self,
+        draws: Any,
+        areas: Any,
+        *,
+        kind: str = "mean",
+        size: str | None = None,
+        time: str | None = None,
+        outcome: str | None = None,
     ) -> None:
         table = as_frame(areas, "areas")
         require_ids(table.index, "The index of areas")
         if size is not None:
             weights_in(table, size, "size")
-        self._assign(read_draws(draws, table), table, one_of("kind", kind, ("mean", "total")), size)
+        Panel(time, outcome).check(table.index)
+        kind = one_of("kind", kind, ("mean", "total"))
+        self._assign(read_draws(draws, table), table, kind, size, time=time, outcome=outcome)
 
     @classmethod
     def from_arviz(
@@ -67,6 +83,8 @@ class Estimates(Displayed):
         *,
         kind: str = "mean",
         size: str | None = None,
+        time: str | None = None,
+        outcome: str | None = None,
     ) -> Estimates:
         """From one `variable` of the posterior that Stan, PyMC or another sampler gave ArviZ.
 
@@ -75,7 +93,7 @@ class Estimates(Displayed):
         draws = posterior_variable(data, variable)
         if areas is None:
             areas = pd.DataFrame(index=unlabel(draws)[1])
-        return cls(draws, areas, kind=kind, size=size)
+        return cls(draws, areas, kind=kind, size=size, time=time, outcome=outcome)
 
     def _assign(
         self,
@@ -88,7 +106,13 @@ class Estimates(Displayed):
         original: Floats | None = None,
         moved_to: Floats | None = None,
         shares: Mapping[str, Floats] | None = None,
+        *,
+        time: str | None = None,
+        outcome: str | None = None,
+        panel: Panel | None = None,
     ) -> None:
+        """Derived estimates pass on a whole `panel`, in place of `time` and `outcome`."""
+        self._panel = Panel(time, outcome) if panel is None else panel.within(areas.index)
         draws.flags.writeable = False
         self._posterior = draws
         self._areas, self._ids, self._kind, self._size = areas, areas.index, kind, size
@@ -106,6 +130,16 @@ class Estimates(Displayed):
         estimates = cls.__new__(cls)
         estimates._assign(draws, areas, **known)
         return estimates
+
+    @staticmethod
+    def _stacked(
+        draws: Floats, parts: Mapping[str, Estimates], covariance: Sparse | None = None
+    ) -> Estimates:
+        """Outcomes with the same ids, under a last level "outcome". `draws` are not copied.
+
+        In them, and in the direct estimates' full `covariance`, the outcome varies fastest.
+        """
+        return stacked(draws, parts, covariance)
 
     @cached_property
     def _mean(self) -> Floats:
@@ -136,6 +170,16 @@ class Estimates(Displayed):
         """Whether these are "mean"s or "total"s."""
         return self._kind
 
+    @property
+    def time(self) -> str | None:
+        """The level of the index that holds the periods, if there is one."""
+        return self._panel.time
+
+    @property
+    def outcome(self) -> str | None:
+        """The level of the index that holds the outcomes, if there is one."""
+        return self._panel.outcome
+
     def __len__(self) -> int:
         return len(self._ids)
 
@@ -162,11 +206,16 @@ class Estimates(Displayed):
             columns |= self._direct.columns(sd)
         return pd.DataFrame({**columns, **self._shares}, index=self._ids)
 
-    def _mapped(self, matrix: Sparse, groups: Grouping, size: str | None) -> Estimates:
-        table, draws = groups.common_columns(self.areas), map_draws(matrix, self._posterior)
-        for name in filter(None, [self._size, size]):
-            table[name] = groups.sums(weights_in(self.areas, name, "size"))
-        original = self._original
+    def _linear(
+        self,
+        matrix: Sparse,
+        table: pd.DataFrame,
+        size: str | None,
+        panel: Panel,
+        keep_shares: bool = True,
+    ) -> Estimates:
+        """``matrix @ self``, with a row of the `table` for each row of the matrix."""
+        draws, original = map_draws(matrix, self._posterior), self._original
         if original is not None:
             original = draws if original is self._posterior else map_draws(matrix, original)
         return Estimates._trusted(
@@ -178,26 +227,75 @@ class Estimates(Displayed):
             direct=None if self._direct is None else self._direct.aggregate(matrix),
             original=original,
             moved_to=None if self._moved_to is None else matrix @ self._moved_to,
-            shares={name: matrix @ share for name, share in self._shares.items()},
+            shares={name: matrix @ share for name, share in self._shares.items() if keep_shares},
+            panel=panel,
         )
 
-    def aggregate(self, by: By = None, weights: str | None = None) -> Estimates:
-        """Sum totals, or average means, draw by draw.
+    def _mapped(self, matrix: Sparse, groups: Grouping, size: str | None) -> Estimates:
+        table = groups.common_columns(self.areas)
+        for name in filter(None, {self._size: None, size: None}):
+            if self.outcome is None or self.outcome in groups.labels.names:
+                table[name] = groups.sums(weights_in(self.areas, name, "size"))
+            elif (sizes := self._panel.pooled_sizes(self.areas, name, groups)) is not None:
+                table[name] = sizes
+            else:
+                size = None
+        return self._linear(matrix, table, size, self._panel)
+
+    def aggregate(self, by: By = None, weights: str | None = None, *, pool: By = None) -> Estimates:
+        """Sum totals, or average means, draw by draw, within each period and outcome.
 
         Parameters
         ----------
         by : str or list of str, optional
             The columns of `areas` that define the groups. By default there is one group, "all".
+            The levels `time` and `outcome` are appended to them.
         weights : str, optional
             The column that weights means; by default `size`. The result's `size` is its sum.
+        pool : str or list of str, optional
+            Those of the two levels to add across after all. Only totals add across outcomes.
         """
-        aggregation = Aggregation.of(self.areas, self._kind, self._size, by, weights)
+        panel = self._panel.pooling(pool, by, self.areas, self._kind)
+        aggregation = panel.aggregation(self.areas, self._kind, self._size, by, weights)
         return self._mapped(aggregation.matrix, aggregation.groups, aggregation.size)
 
-    def _for_benchmark(self) -> Posterior:
+    def select(self, /, **labels: Any) -> Estimates:
+        """The rows with these labels in the index, as in ``select(year=2020)``, in their order.
+
+        A single label drops its level, and a list of labels keeps it.
+        """
+        from scipy import sparse
+
+        rows, ids = selected_rows(self.areas.index, labels)
+        matrix = sparse.eye_array(len(self), format="csr")[rows]
+        return self._linear(
+            matrix, self.areas.iloc[rows].set_axis(ids).copy(), self._size, self._panel
+        )
+
+    def change(self, start: Any = None, end: Any = None, *, relative: bool = False) -> Estimates:
+        """The differences between periods, draw by draw, indexed by the later period.
+
+        Parameters
+        ----------
+        start, end : optional
+            The two periods to compare. By default, each is compared with the table's previous one.
+        relative : bool
+            Gives ``end / start - 1``, which cannot be aggregated or benchmarked afterwards.
+
+        Warns
+        -----
+        DataWarning
+            When an area lacks a period, and so has no row for a change.
+        """
+        return change(self, start, end, relative)
+
+    def _for_benchmark(self, by: By = None, pool: By = None) -> Posterior:
+        self._panel.require_linear()
+        panel = self._panel.pooling(pool, by, self.areas, self._kind)
         estimate = self._mean if self._moved_to is None else self._moved_to
+        table = self._panel.unshadowed(self.areas)
         return Posterior(
-            self._posterior, estimate, self.areas, self._kind, self._size, self._limits
+            self._posterior, estimate, table, self._kind, self._size, self._limits, panel
         )
 
     def _adjusted(self, adjusted: Adjusted) -> Estimates:
@@ -211,6 +309,7 @@ class Estimates(Displayed):
             original=self._posterior if self._original is None else self._original,
             moved_to=adjusted.estimate,
             shares=self._shares,
+            panel=self._panel,
         )
 
     def benchmark(
@@ -219,6 +318,7 @@ class Estimates(Displayed):
         *,
         by: By = None,
         weights: str | None = None,
+        pool: By = None,
         method: str = "ratio",
         loss_weights: str | pd.Series | None = None,
         bounds: tuple[Any, Any] | None = None,
@@ -233,8 +333,8 @@ class Estimates(Displayed):
         Parameters
         ----------
         target : number, Series, TopDown, Margins or Constraints
-            A Series is indexed by the groups of `by`.
-        by, weights
+            A Series is indexed by the groups of `by`, and then by any periods and outcomes.
+        by, weights, pool
             As in `aggregate`.
         method : {"ratio", "difference", "inverse_variance", "loss_weighted"}
         loss_weights : str or Series
@@ -253,7 +353,7 @@ class Estimates(Displayed):
                 "would lose its cost. Apply per_draw or target_se first, and that target last."
             )
         adjusted = benchmark(
-            self._for_benchmark(),
+            self._for_benchmark(by, pool),
             target,
             by=by,
             weights=weights,
@@ -296,7 +396,8 @@ class Estimates(Displayed):
         bounds : (lower, upper), optional
             On the units, as in `benchmark`.
         outcome : str, optional
-            The level of the index that tells a unit's several outcomes apart.
+            The level of the index that tells a unit's several outcomes apart. By default it is the
+            estimates' own `outcome`, or else their `time`.
         """
         stages = Stages.of(self._for_benchmark(), target, by, outcome, weights)
         adjusted, to_areas = benchmark_two_stage(stages, loss, spread, bounds)
@@ -345,6 +446,7 @@ class Estimates(Displayed):
         chains, draws, count = self._posterior.shape
         what = "Estimates" if self._original is None else "Benchmarked estimates"
         noun = "parameter" if self._ids.name == "parameter" else self._kind
+        noun = self._panel.change or noun
         plural = "" if count == 1 else "s"
         line = (
             f"{what} of {count:,} {noun}{plural}, from {chains} x {draws:,} draws (95% intervals)"

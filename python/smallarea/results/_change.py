@@ -1,0 +1,146 @@
+"""Changes between periods: which rows are compared, and their differences or ratios."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, warn
+from .._types import Floats, Integers, Sparse
+from ..data._grouping import Grouping
+from ..data._ids import listing
+from ..data._panel import apart_from
+from ..data._table import name_rows, refuse_rows, weights_in
+from ._direct import DirectEstimates
+from ._selection import find_labels
+
+if TYPE_CHECKING:
+    from ._estimates import Estimates
+
+_ORDERED = (
+    "integer",
+    "floating",
+    "mixed-integer-float",
+    "datetime64",
+    "datetime",
+    "date",
+    "period",
+)
+
+
+def _periods(ids: pd.Index, time: str) -> Grouping:
+    values = ids.get_level_values(time)
+    if pd.api.types.infer_dtype(values) not in _ORDERED and not getattr(values, "ordered", False):
+        raise InputError(
+            f"The periods of level {time!r} ({listing(values.unique())}) have no certain order. "
+            "Make them numbers, datetimes, pandas Periods or an ordered Categorical."
+        )
+    return Grouping.of(pd.DataFrame(index=ids), time)
+
+
+def _compared(periods: Grouping, start: Any, end: Any) -> tuple[Integers, Integers]:
+    """The earlier and the later period of each comparison."""
+    if start is None and end is None:
+        return np.arange(len(periods) - 1), np.arange(1, len(periods))
+    if start is None or end is None:
+        raise InputError("Give both start and end, or neither for each period against the last.")
+    first, last = find_labels([start, end], periods.labels, "change")
+    if first >= last:
+        raise InputError(f"start ({start}) must come before end ({end}).")
+    return np.array([first]), np.array([last])
+
+
+@dataclass(frozen=True)
+class _Pairs:
+    earlier: Integers  # rows of the table
+    later: Integers  # in the table's order
+    count: int  # of the table's rows
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, time: str, start: Any, end: Any) -> _Pairs:
+        periods, series = _periods(table.index, time), apart_from(table.index, [time])
+        rows = np.full((len(series), len(periods)), -1, dtype=np.intp)
+        rows[series.codes, periods.codes] = np.arange(len(table))
+        earlier, later = (rows[:, each].ravel() for each in _compared(periods, start, end))
+        both = (earlier >= 0) & (later >= 0)
+        if not both.any():
+            raise InputError(
+                f"No area has both periods of a change; level {time!r} has "
+                f"{listing(periods.labels)}. Name two that an area has in start and end."
+            )
+        if not both.all():
+            lacking = np.zeros(len(series), dtype=bool)
+            lacking[np.flatnonzero(~both) // (len(both) // len(series))] = True
+            warn(
+                f"A {time} is missing for {name_rows(pd.DataFrame(index=series.labels), lacking)}, "
+                "so the changes that need it are left out, here and in any aggregate of them. To "
+                "have them, give the model a row for that period, without a direct estimate."
+            )
+        order = np.argsort(later[both])
+        return cls(earlier[both][order], later[both][order], len(table))
+
+    def matrix(self, of_earlier: Any = -1.0, of_later: Any = 1.0) -> Sparse:
+        from scipy import sparse
+
+        ones, rows = np.ones(len(self.later)), np.arange(len(self.later))
+        values = np.append(of_earlier * ones, of_later * ones)
+        places = np.append(rows, rows), np.append(self.earlier, self.later)
+        return sparse.csr_array((values, places), shape=(len(rows), self.count))
+
+    def ratios(self, draws: Floats, table: pd.DataFrame) -> Floats:
+        base = draws.take(self.earlier, axis=-1)
+        refuse_rows(
+            table.iloc[self.earlier],
+            base.min(axis=(0, 1)) <= 0,
+            "A relative change has no mean, since the earlier period has draws of zero or less,",
+            "Use a link that keeps it positive, leave it out with select(), or use relative=False.",
+        )
+        ratios: Floats = np.divide(draws.take(self.later, axis=-1), base, out=base)
+        ratios -= 1
+        return ratios
+
+    def direct_ratios(self, direct: DirectEstimates) -> DirectEstimates:
+        """Their covariance is by the delta method."""
+        base = direct.values[self.earlier]
+        base = np.where(base > 0, base, np.nan)
+        ratio = direct.values[self.later] / base
+        slopes = self.matrix(np.nan_to_num(-ratio / base), np.nan_to_num(1 / base))
+        return replace(direct.aggregate(slopes), values=ratio - 1)
+
+
+def change(estimates: Estimates, start: Any, end: Any, relative: bool) -> Estimates:
+    panel, table, size = estimates._panel, estimates.areas, estimates._size
+    if relative not in (True, False):
+        raise InputError(f"relative must be True or False, not {relative!r}.")
+    if panel.time is None:
+        raise InputError("These estimates have no periods. Name their index level in time=.")
+    if panel.change == "relative change":
+        raise InputError("These are relative changes already. Call change() on the estimates.")
+    pairs = _Pairs.of(table, panel.time, start, end)
+    later = table.iloc[pairs.later].copy()
+    if not relative:
+        sizes = np.ones(len(table)) if size is None else weights_in(table, size, "size")
+        differ = panel.sizes_differ or bool(np.any(sizes[pairs.earlier] != sizes[pairs.later]))
+        panel = replace(panel, change="change", sizes_differ=differ)
+        return estimates._linear(pairs.matrix(), later, size, panel, keep_shares=False)
+
+    draws, original, moved_to = pairs.ratios(estimates._posterior, table), None, None
+    if estimates._original is not None:
+        is_same = estimates._original is estimates._posterior
+        original = draws if is_same else pairs.ratios(estimates._original, table)
+    if estimates._moved_to is not None:
+        # The benchmark places the estimate; its error is still measured against the posterior.
+        moved_to = pairs.ratios(estimates.draws, table).mean(axis=(0, 1))
+    lowest = np.where(estimates._limits[0, pairs.later] >= 0, -1, -np.inf)
+    return estimates._trusted(
+        draws,
+        later,
+        limits=np.array([lowest, np.full(len(later), np.inf)]),
+        direct=None if estimates._direct is None else pairs.direct_ratios(estimates._direct),
+        original=original,
+        moved_to=moved_to,
+        panel=replace(panel, change="relative change"),
+    )
