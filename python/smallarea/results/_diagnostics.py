@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -10,6 +12,7 @@ from ..data._ids import listing
 from ._convergence import convergence_table, failures, free_part
 from ._display import Displayed
 from ._estimates import Estimates
+from ._moran import Moran, moran
 
 _OUTLYING = 4
 
@@ -51,7 +54,7 @@ class Diagnostics(Displayed):
         self._judge([self.parameters, free_part(areas, estimates)], len(estimates.draws))
         self.areas = pd.concat([areas, checks.areas], axis="columns")
         self.posterior_predictive_p = checks.posterior_predictive_p
-        self.sampler = sampler
+        self.sampler, self._estimates = sampler, estimates
 
     def _judge(self, tables: list[pd.DataFrame], chains: int) -> None:
         self._all = pd.concat(tables)
@@ -67,6 +70,31 @@ class Diagnostics(Displayed):
     def shrinkage(self) -> pd.Series:
         """The weight on the synthetic estimate: 0 keeps the direct estimate, 1 ignores it."""
         return self.areas["shrinkage"]
+
+    def moran(
+        self,
+        graph: Any,
+        *,
+        by: str | None = None,
+        outcome: Any = None,
+        islands: bool | Iterable[Any] = False,
+    ) -> Moran:
+        """Test whether neighbours have similar residuals, which calls for a spatial effect.
+
+        Parameters
+        ----------
+        graph
+            A table of edges, a pair (matrix, ids), a mapping from each id to its neighbours, a
+            libpysal Graph or W, or a GeoDataFrame.
+        by : str, optional
+            The column or index level of the estimates' `areas` that holds the graph's ids; by
+            default the first level. Residuals with one id are summed, over the root of their count.
+        outcome : optional
+            The outcome to test, if there are several.
+        islands : bool or list
+            The ids that the graph may lack; with True, any.
+        """
+        return moran(self._estimates, self.residuals, graph, by, outcome, islands)
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:
         verdict = "Converged" if self.converged else f"NOT converged for {listing(self._failed)}"
