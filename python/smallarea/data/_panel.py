@@ -13,6 +13,8 @@ from ._aggregation import Aggregation
 from ._grouping import By, Grouping
 from ._table import name_rows, unknown_name, weights_in
 
+OUTCOME = "outcome"  # the index level that models give their outcomes
+
 
 def _names(given: Any) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]

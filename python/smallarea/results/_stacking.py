@@ -12,13 +12,13 @@ import pandas as pd
 from .._errors import InputError
 from .._types import Floats, Sparse
 from ..data._ids import listing
+from ..data._panel import OUTCOME
 from ..data._table import weights_in
 from ._direct import DirectEstimates, IndependentSum, mapped_covariance
 
 if TYPE_CHECKING:
     from ._estimates import Estimates
 
-OUTCOME = "outcome"
 
 
 def _interleaved(values: list[Floats]) -> Floats:

@@ -13,12 +13,12 @@ from .._errors import InputError
 from .._types import Floats, Integers, Mask, Sparse
 from ..data._grouping import Grouping
 from ..data._ids import listing, match
+from ..data._panel import OUTCOME
 from ..data._periods import positions_of
 from ..data._table import is_number
 from ._covariance import read_covariance
 from ._sampling_errors import SamplingErrors
 
-OUTCOME = "outcome"
 
 
 def by_level(given: Any, levels: Sequence[str], covariance: Any) -> dict[str, Any]:

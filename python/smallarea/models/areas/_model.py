@@ -10,7 +10,8 @@ from ..._options import one_of
 from ...data._formula import split_formulas
 from ...results._fit import Fit
 from ...survey._domain_estimates import DomainEstimates
-from ...survey._error_correlation import OUTCOME, by_level
+from ...data._panel import OUTCOME
+from ...survey._error_correlation import by_level
 from ...survey._model_input import ModelInput
 from .._area_data import resolve_kind
 from .._links import LINKS

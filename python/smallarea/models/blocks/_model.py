@@ -14,7 +14,8 @@ from ...data._formula import split_formulas
 from ...data._ids import listing
 from ...results._block_fit import BlockFit
 from ...survey._domain_estimates import DomainEstimates
-from ...survey._error_correlation import OUTCOME, by_level
+from ...data._panel import OUTCOME
+from ...survey._error_correlation import by_level
 from ...survey._model_input import ModelInput
 from .._priors import Priors
 from .._sampling import Settings

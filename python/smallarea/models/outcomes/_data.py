@@ -13,7 +13,8 @@ from ..._errors import InputError, warn
 from ..._types import Floats, Mask, Sparse
 from ...data._ids import listing, match
 from ...survey._covariance import labelled_matrix
-from ...survey._error_correlation import OUTCOME, correlated, correlation_matrix
+from ...data._panel import OUTCOME
+from ...survey._error_correlation import correlated, correlation_matrix
 from ...survey._sampling_errors import SamplingErrors
 from .._area_data import AreaData
 
