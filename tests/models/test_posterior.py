@@ -1,5 +1,7 @@
 """The sampler against references that share no code with it."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,24 +28,30 @@ def common_mean_fit(direct, se, link, **options):
     return area_model(table, "y ~ 1", link=link, **options).fit(draws=4000, seed=1)
 
 
-@pytest.mark.usefixtures("instruction_set")
-@pytest.mark.parametrize("link", ["log", "logit"])
-def test_skewed_posteriors_match_quadrature(link):
+@cache
+def skewed_problem(link):
     rng = np.random.default_rng(1)
     truth = INVERSE_LINKS[link](rng.normal(-2.5, 1, 25))
     se = rng.uniform(1.05, 2, 25) * INVERSE_LINKS[link](np.array(-2.5))
     direct = rng.normal(truth, se)
     assert np.median(se / truth) > 1
     assert (direct < 0).any()
-    priors = sa.Priors(coefficients=sa.Normal(-2, 2), sd=sa.HalfNormal(1, upper=3))
     expected = common_mean_quadrature(
         direct,
         se,
         link,
-        lambda mean, sd: stats.norm.logpdf(mean, -2, 2) - sd**2 / 2,
+        lambda mean, sd: -(((mean + 2) / 2) ** 2 + sd**2) / 2,
         midpoints(-10, 0, 80),
         midpoints(0, 3, 40),
     )
+    return direct, se, expected
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize("link", ["log", "logit"])
+def test_skewed_posteriors_match_quadrature(link):
+    direct, se, expected = skewed_problem(link)
+    priors = sa.Priors(coefficients=sa.Normal(-2, 2), sd=sa.HalfNormal(1, upper=3))
     assert_moments(all_draws(common_mean_fit(direct, se, link, priors=priors)), expected)
 
 
@@ -107,18 +115,13 @@ def test_fay_herriot_matches_quadrature_under_each_prior(name):
     assert_moments(all_draws(fit), expected)
 
 
-@pytest.mark.usefixtures("instruction_set")
-@pytest.mark.parametrize("correlation", [0, 0.7])
-def test_further_effects_and_covariance_match_quadrature(correlation):
+@cache
+def district_problem(correlation):
     table = small_table(30)
     table["district"] = np.arange(30) // 3
     table["y"] += np.random.default_rng(3).normal(0, 0.04, 10)[table["district"]]
     table.loc[[4, 27, 28, 29], "y"] = np.nan  # the last district has no sample at all
     covariance = block_covariance(table, correlation)
-    priors = sa.Priors(
-        coefficients=COEFFICIENTS, sd={"id": sa.HalfNormal(0.05), "district": sa.HalfNormal(0.04)}
-    )
-    model = area_model(table, covariance=covariance, effects=[sa.IID("district")], priors=priors)
     kernels = [np.eye(30), np.kron(np.eye(10), np.ones((3, 3)))]
     expected = linear_reference(
         table,
@@ -127,6 +130,17 @@ def test_further_effects_and_covariance_match_quadrature(correlation):
         [midpoints(0, 0.2, 50)] * 2,
         lambda own, district: -((own / 0.05) ** 2 + (district / 0.04) ** 2) / 2,
     )
+    return table, covariance, expected
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize("correlation", [0, 0.7])
+def test_further_effects_and_covariance_match_quadrature(correlation):
+    table, covariance, expected = district_problem(correlation)
+    priors = sa.Priors(
+        coefficients=COEFFICIENTS, sd={"id": sa.HalfNormal(0.05), "district": sa.HalfNormal(0.04)}
+    )
+    model = area_model(table, covariance=covariance, effects=[sa.IID("district")], priors=priors)
     assert_moments(all_draws(model.fit(draws=4000, seed=1)), expected)
 
 

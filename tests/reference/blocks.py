@@ -1,12 +1,12 @@
 """The building-block model with dense matrices and brute force."""
 
 import numpy as np
-import pandas as pd
 
 
 def indicators(labels):
     """A row per sorted label, and a column per element."""
-    return pd.get_dummies(np.asarray(labels)).to_numpy(float).T
+    levels, codes = np.unique(np.asarray(labels), return_inverse=True)
+    return (np.arange(len(levels))[:, None] == codes).astype(float)
 
 
 def lognormal_moments(log_median, effect_covariance):
@@ -53,13 +53,18 @@ def top_down(totals, parents):
 
 
 def total_distribution(median, sd, count, direct, variance, grid):
-    """The posterior CDF of a sum of `count` equal log-normals, by convolution on an even grid."""
+    """The posterior CDF of a sum of `count` equal log-normals, by convolution on an even grid.
+
+    There is a row for each of the estimates in `direct`.
+    """
     from scipy.special import ndtr
 
     step = grid[1]
     mass = np.diff(ndtr(np.log((grid + step / 2) / median) / sd), prepend=0)
     # Damping keeps what wraps round the end of the grid negligible.
     damping = np.exp(-6 * grid / grid[-1])
-    prior = np.fft.irfft(np.fft.rfft(mass * damping, 2 * len(grid)) ** count)[: len(grid)] / damping
-    posterior = np.maximum(prior, 0) * np.exp(-0.5 * (direct - grid) ** 2 / variance)
-    return (np.cumsum(posterior) - posterior / 2) / posterior.sum()
+    spectrum = np.fft.rfft(mass * damping, 2 * len(grid))
+    spectrum[np.abs(spectrum) < 1e-40 ** (1 / count)] = 0  # powers are slow, and these vanish
+    prior = np.fft.irfft(spectrum**count)[: len(grid)] / damping
+    posterior = np.maximum(prior, 0) * np.exp(-0.5 * (direct[:, None] - grid) ** 2 / variance)
+    return (np.cumsum(posterior, axis=1) - posterior / 2) / posterior.sum(axis=1, keepdims=True)

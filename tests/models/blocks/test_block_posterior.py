@@ -1,6 +1,7 @@
 """The group-level posterior, and each level's conditional, against brute force."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,12 @@ class Problem:
         span = {"correlated": 4, "full": 8}.get(self.case, 1)
         self.covariance = group_covariance(self.direct, span)
         self.effects = {"state": ["state"], "crossed": ["sex", "county"]}.get(self.case, [])
-        self.to_groups = reference.indicators(self.blocks["group"])
+        self.members = {
+            name: reference.indicators(self.blocks[name]) for name in [*LEVELS, *self.effects]
+        }
+        self.to_groups = self.members["group"]
+        self.x, self.size = self.blocks[["x", "size"]].to_numpy().T
+        self.estimates = self.direct["direct"].to_numpy()
 
     def fit(self, levels, draws, **options):
         effects = [sa.IID(name) for name in self.effects]
@@ -46,20 +52,20 @@ class Problem:
     def prior_blocks(self, parameters, count, rng):
         """`parameters` is one row, or `count` of them."""
         intercept, slope, own, *others = np.atleast_2d(parameters).T[..., None]
-        predictor = intercept + slope * self.blocks["x"].to_numpy()
+        predictor = intercept + slope * self.x
         predictor = predictor + own * rng.normal(size=(count, len(self.blocks)))
         for name, sd in zip(self.effects, others, strict=True):
-            members = reference.indicators(self.blocks[name])
+            members = self.members[name]
             predictor += sd * rng.normal(size=(count, len(members))) @ members
-        return self.blocks["size"].to_numpy() * np.exp(predictor)
+        return self.size * np.exp(predictor)
 
     def conditional(self, level, parameters, rng, count=1500):
         """Weighted draws of a level's totals, given its own sums of the sampled groups."""
-        to_units = reference.indicators(self.blocks[level])
+        to_units = self.members[level]
         adding = (to_units @ self.to_groups.T > 0)[:, self.seen].astype(float)
         adding = adding[adding.any(axis=1)]
         blocks = self.prior_blocks(parameters, count, rng)
-        errors = self.direct["direct"].to_numpy() - blocks @ self.to_groups.T
+        errors = self.estimates - blocks @ self.to_groups.T
         covariance = adding @ self.covariance.to_numpy() @ adding.T
         log_weights = reference.normal_log_density(errors[:, self.seen] @ adding.T, covariance)
         weights = np.exp(log_weights - log_weights.max())
@@ -82,23 +88,29 @@ def group_level_draws(fit):
     return np.concatenate([np.log(positive), fit.parameters.draws], axis=-1)
 
 
-def assert_group_level(problem):
+@cache
+def normal_reference(case):
+    problem = Problem(case)
     direct, covariance = problem.direct["direct"].dropna().to_numpy(), problem.covariance.to_numpy()
-    expected = group_level_reference(
+    return group_level_reference(
         problem, lambda groups: reference.normal_log_density(direct - groups, covariance)
     )
-    assert_moments(group_level_draws(problem.fit(["group"], 2000, domains=["id"])), expected)
+
+
+def assert_group_level(case):
+    fit = Problem(case).fit(["group"], 2000, domains=["id"])
+    assert_moments(group_level_draws(fit), normal_reference(case))
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["correlated", "full", "state", "crossed"])
 def test_groups_blocks_and_parameters_match_importance_sampling(case):
-    assert_group_level(Problem(case))
+    assert_group_level(case)
 
 
 @pytest.mark.long
 def test_they_do_on_every_instruction_set(instruction_set):
-    assert_group_level(Problem("independent"))
+    assert_group_level("independent")
 
 
 @pytest.mark.long
@@ -249,7 +261,7 @@ def test_the_whole_hierarchy_matches_brute_force():
             picks.append(candidates[rng.choice(len(weights), p=weights)])
         totals.append(np.reshape(picks, (2, 500, -1)))
     totals.append(fit.level("group", hierarchical=False).draws)
-    members = [reference.indicators(problem.blocks[level]) for level in LEVELS]
+    members = [problem.members[level] for level in LEVELS]
     parents = [members[0] @ members[1].T > 0, members[1] @ members[2].T > 0]
     expected = np.log(np.concatenate(reference.top_down(totals, parents), axis=-1))
     found = np.log(np.concatenate([fit.level(level).draws for level in LEVELS], axis=-1))
@@ -278,11 +290,11 @@ def test_large_units_follow_their_conditional_even_when_one_block_takes_the_exce
         np.arange(8192) * 2.5,
     )
     ranks = np.empty_like(drawn)
-    for chain, draw, state in np.ndindex(drawn.shape):
-        intercept, sd = parameters[chain, draw]
+    for place in np.ndindex(drawn.shape[:2]):
+        intercept, sd = parameters[place]
         median, variance = 100 * np.exp(intercept), 200 * 25**2
-        below = reference.total_distribution(median, sd, count, totals[state], variance, grid)
-        ranks[chain, draw, state] = np.interp(drawn[chain, draw, state], grid, below)
+        below = reference.total_distribution(median, sd, count, totals, variance, grid)
+        ranks[place] = [np.interp(x, grid, row) for x, row in zip(drawn[place], below, strict=True)]
     assert_standard_normal_noise(ndtri(ranks), parameters)
 
 

@@ -31,6 +31,7 @@ def test_each_family_matches_an_independent_sampler(family):
     seen, level = np.unique(row, return_inverse=True)
     sds = 3 if "sd(unit)" in fit.parameters.areas.index else 2
     x, rng = population["x"].to_numpy(), np.random.default_rng(0)
+    y, amount = sample[["y", "amount"]].to_numpy().T
 
     shares = reference.poststratified(np.eye(len(x)), population, "area")
 
@@ -40,7 +41,6 @@ def test_each_family_matches_an_independent_sampler(family):
     def log_posterior(state):
         """Every unknown is standard normal, and an sd is half the absolute value of one."""
         predictor = shared(state)[:, row] + np.abs(state[:, -1:]) / 2 * state[:, 5 + level]
-        y, amount = sample[["y", "amount"]].to_numpy().T
         terms = reference.log_density(family, y, amount, predictor, np.abs(state[:, -3:-2]) / 2)
         return np.where(
             (state[:, -sds:] > 0).all(axis=1),
