@@ -26,8 +26,8 @@ inline DrawsView view_of(const Draws& draws) {
 py::list described(const std::vector<ChainStatistics>& chains, Index sweeps_per_draw);
 
 template <class Runner>
-py::tuple run_with_output(Runner& sampler, Index chains, Index draws, Index sweeps_per_draw, Index threads,
-              std::uint64_t seed, Control& control) {
+py::tuple run_with_output(Runner& sampler, Index chains, Index draws, Index sweeps_per_draw,
+                          Index threads, std::uint64_t seed, Control& control) {
   py::list parts;
   std::vector<double*> parts_data;
   for (const Index size : sampler.output_sizes()) {

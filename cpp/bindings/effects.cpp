@@ -2,8 +2,8 @@
 #include "smallarea/effects/bym2.hpp"
 #include "smallarea/effects/iid.hpp"
 #include "smallarea/effects/sar.hpp"
-#include "smallarea/effects/temporal.hpp"
 #include "smallarea/effects/standard.hpp"
+#include "smallarea/effects/temporal.hpp"
 
 namespace smallarea::bindings {
 
@@ -21,8 +21,10 @@ void bind_effects(py::module_& module) {
       .def("log_density", py::vectorize(&ScalePrior::log_density), "h"_a);
 
   py::classh<Effect>(module, "Effect")
-      .def("conditionals",
-          [](const Effect& effect, const Eigen::Ref<const Matrix>& values, const Matrix& parameters, Index count) {
+      .def(
+          "conditionals",
+          [](const Effect& effect, const Eigen::Ref<const Matrix>& values, const Matrix& parameters,
+             Index count) {
             auto [mean, variance] = conditionals(effect, values, parameters, count);
             return std::pair(std::move(mean), std::move(variance));
           },
@@ -34,7 +36,8 @@ void bind_effects(py::module_& module) {
   py::classh<SarEffect, Effect>(module, "SarEffect")
       .def(py::init<Terms, Terms, const ScalePrior&>(), "terms"_a, "similar"_a, "prior"_a);
   py::classh<Bym2Effect, Effect>(module, "Bym2Effect")
-      .def(py::init<Terms, Index, bool, const ScalePrior&>(), "terms"_a, "levels"_a, "has_share"_a, "prior"_a);
+      .def(py::init<Terms, Index, bool, const ScalePrior&>(), "terms"_a, "levels"_a, "has_share"_a,
+           "prior"_a);
   module.def("inverse_diagonal", inverse_diagonal, "matrix"_a, Unlocked());
 
   using Process = TemporalEffect::Process;

@@ -29,7 +29,8 @@ void bind_sampler(py::module_& module) {
       .def(py::init<Vector, SparseMatrix, std::vector<std::shared_ptr<const Effect>>>(),
            "coefficient_mean"_a, "coefficient_precision"_a, "effects"_a);
   py::class_<LatentModel>(module, "LatentModel")
-      .def(py::init<Prior, std::shared_ptr<const Likelihood>, SparseMatrix, std::optional<ScalePrior>>(),
+      .def(py::init<Prior, std::shared_ptr<const Likelihood>, SparseMatrix,
+                    std::optional<ScalePrior>>(),
            "prior"_a, "likelihood"_a, "design"_a, "site_prior"_a);
   const py::classh<Output> base(module, "Output");
   py::class_<Sampler>(module, "Sampler")
@@ -39,8 +40,8 @@ void bind_sampler(py::module_& module) {
              return std::make_unique<Sampler>(model, output, control);
            }),
            "model"_a, "output"_a, "control"_a)
-      .def("run", run_with_output<Sampler>, "chains"_a, "draws"_a, "sweeps_per_draw"_a, "threads"_a, "seed"_a,
-           "control"_a);
+      .def("run", run_with_output<Sampler>, "chains"_a, "draws"_a, "sweeps_per_draw"_a, "threads"_a,
+           "seed"_a, "control"_a);
 }
 
 }  // namespace smallarea::bindings

@@ -4,14 +4,14 @@ from ._errors import ConvergenceWarning, DataWarning, InputError
 from ._version import __version__
 from .benchmarking._targets import Constraints, Margins, TopDown, TwoStage
 from .data import datasets
-from .models.areas._model import AreaModel
-from .models.effects._base import IID
-from .models.effects._spatial import BYM2, SAR
-from .models.effects._temporal import AR1, RandomWalk
 from .models._priors import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors
+from .models.areas._model import AreaModel
 from .models.blocks._built_in import BuiltIn
 from .models.blocks._model import BlockModel
 from .models.cells._model import CellModel
+from .models.effects._base import IID
+from .models.effects._spatial import BYM2, SAR
+from .models.effects._temporal import AR1, RandomWalk
 from .models.units._model import UnitModel
 from .results._block_diagnostics import BlockDiagnostics
 from .results._block_fit import BlockEstimates, BlockFit
@@ -30,11 +30,10 @@ from .survey._grouped import GroupedDirect, group_direct
 from .survey._variance_models import SmoothedVariance, ValueDependentVariance
 
 __all__ = [
-    "IID",
     "AR1",
     "BYM2",
+    "IID",
     "SAR",
-    "RandomWalk",
     "AreaModel",
     "BenchmarkCost",
     "BlockDiagnostics",
@@ -64,6 +63,7 @@ __all__ = [
     "Moran",
     "Normal",
     "Priors",
+    "RandomWalk",
     "SmoothedVariance",
     "TopDown",
     "TwoStage",

@@ -37,7 +37,9 @@ class ScalePrior:
     def log_density(self, h: Floats) -> Floats: ...
 
 class Effect:
-    def conditionals(self, values: Floats, parameters: Floats, count: int) -> tuple[Floats, Floats]: ...
+    def conditionals(
+        self, values: Floats, parameters: Floats, count: int
+    ) -> tuple[Floats, Floats]: ...
 
 class IidEffect(Effect):
     def __init__(self, levels: int, prior: ScalePrior) -> None: ...
@@ -46,10 +48,14 @@ class StandardEffect(Effect):
     def __init__(self, levels: int) -> None: ...
 
 class SarEffect(Effect):
-    def __init__(self, terms: Sequence[Sparse], similar: Sequence[Sparse], prior: ScalePrior) -> None: ...
+    def __init__(
+        self, terms: Sequence[Sparse], similar: Sequence[Sparse], prior: ScalePrior
+    ) -> None: ...
 
 class Bym2Effect(Effect):
-    def __init__(self, terms: Sequence[Sparse], levels: int, has_share: bool, prior: ScalePrior) -> None: ...
+    def __init__(
+        self, terms: Sequence[Sparse], levels: int, has_share: bool, prior: ScalePrior
+    ) -> None: ...
 
 def inverse_diagonal(matrix: Sparse) -> Floats: ...
 
@@ -93,7 +99,11 @@ class Prior:
 
 class LatentModel:
     def __init__(
-        self, prior: Prior, likelihood: Likelihood | None, design: Sparse, site_prior: ScalePrior | None
+        self,
+        prior: Prior,
+        likelihood: Likelihood | None,
+        design: Sparse,
+        site_prior: ScalePrior | None,
     ) -> None: ...
 
 class NumericalFailure(Exception): ...
@@ -255,10 +265,23 @@ class OutcomeCovariance:
     def __init__(self, outcomes: int, priors: Sequence[ScalePrior]) -> None: ...
 
 class OutcomeModel:
-    def __init__(self, prior: Prior, designs: Sequence[Sparse], covariance: OutcomeCovariance, response: Response) -> None: ...
+    def __init__(
+        self,
+        prior: Prior,
+        designs: Sequence[Sparse],
+        covariance: OutcomeCovariance,
+        response: Response,
+    ) -> None: ...
 
 class OutcomeLevel:
-    def __init__(self, units: Partition, size: Floats, likelihood: Likelihood, observed_unit: Integers, observed_rate: Integers) -> None: ...
+    def __init__(
+        self,
+        units: Partition,
+        size: Floats,
+        likelihood: Likelihood,
+        observed_unit: Integers,
+        observed_rate: Integers,
+    ) -> None: ...
 
 class OutcomeOutput: ...
 
@@ -266,13 +289,31 @@ class ReportedOutcome:
     def __init__(self, rate: int, size: Floats, blocks: Integers, known: Floats) -> None: ...
 
 class OutcomeHierarchy(OutcomeOutput):
-    def __init__(self, coarser: Sequence[OutcomeLevel], groups: Partition, outcomes: Sequence[ReportedOutcome], known_units: Partition | None, domains: Sequence[Partition], threads: int) -> None: ...
+    def __init__(
+        self,
+        coarser: Sequence[OutcomeLevel],
+        groups: Partition,
+        outcomes: Sequence[ReportedOutcome],
+        known_units: Partition | None,
+        domains: Sequence[Partition],
+        threads: int,
+    ) -> None: ...
     def records(self) -> list[HierarchyRecord]: ...
 
 class OutcomeSampler:
-    def __init__(self, model: OutcomeModel, level: OutcomeLevel, output: OutcomeOutput, control: Control) -> None: ...
+    def __init__(
+        self, model: OutcomeModel, level: OutcomeLevel, output: OutcomeOutput, control: Control
+    ) -> None: ...
     def likelihood(self) -> JointLikelihood: ...
-    def run(self, chains: int, draws: int, sweeps_per_draw: int, threads: int, seed: int, control: Control) -> tuple[list[Floats], Floats, list[dict[str, float]], list[Screening]]: ...
+    def run(
+        self,
+        chains: int,
+        draws: int,
+        sweeps_per_draw: int,
+        threads: int,
+        seed: int,
+        control: Control,
+    ) -> tuple[list[Floats], Floats, list[dict[str, float]], list[Screening]]: ...
 
 class LogNormalMoments:
     mean: Floats

@@ -13,7 +13,8 @@ MatrixSum::MatrixSum(const std::vector<SparseMatrix>& terms) : size_(terms.at(0)
             "terms must be square, and of one size");
     for (Index column = 0; column < size_; ++column) {
       for (SparseMatrix::InnerIterator a(terms[k], column); a && a.row() <= column; ++a) {
-        found.try_emplace({a.row(), column}, Vector::Zero(std::ssize(terms))).first->second[k] = a.value();
+        found.try_emplace({a.row(), column}, Vector::Zero(std::ssize(terms))).first->second[k] =
+            a.value();
       }
     }
   }

@@ -49,7 +49,8 @@ std::vector<Design::Entry> TemporalEffect::precision_entries() const {
   return entries;
 }
 
-void TemporalEffect::append_precision(EffectParameters parameters, std::vector<double>& values) const {
+void TemporalEffect::append_precision(EffectParameters parameters,
+                                      std::vector<double>& values) const {
   const std::vector<Step> of_kind = steps(parameters);
   for (const Index kind : kind_) {
     const auto [multiple, precision] = of_kind[kind];
@@ -64,7 +65,8 @@ void TemporalEffect::append_precision(EffectParameters parameters, std::vector<d
 double TemporalEffect::log_root_determinant(EffectParameters parameters) const {
   const std::vector<Step> of_kind = steps(parameters);
   double sum = 0;
-  for (std::size_t k = 0; k < of_kind.size(); ++k) sum += counts_[k] * std::log(of_kind[k].precision);
+  for (std::size_t k = 0; k < of_kind.size(); ++k)
+    sum += counts_[k] * std::log(of_kind[k].precision);
   return sum / 2;
 }
 

@@ -56,7 +56,8 @@ SparseMatrix BlockDiagonal::transposed_times(const SparseMatrix& values) const {
   for (Index j = 0; j < values.cols(); ++j) {
     out.startVec(j);
     for (SparseMatrix::InnerIterator entry(values, j); entry;) {
-      const auto& [first, block] = *std::prev(std::ranges::upper_bound(blocks_, entry.row(), {}, &Block::first));
+      const auto& [first, block] =
+          *std::prev(std::ranges::upper_bound(blocks_, entry.row(), {}, &Block::first));
       auto product = column.head(block.rows()).setZero();
       for (; entry && entry.row() < first + block.rows(); ++entry) {
         product += entry.value() * block.row(entry.row() - first).transpose();

@@ -53,7 +53,8 @@ std::vector<Index> Elimination::slots_of(const Entries& entries) const {
   return slots;
 }
 
-SparseMatrix Elimination::filled(const std::vector<Index>& slots, const std::vector<double>& values) const {
+SparseMatrix Elimination::filled(const std::vector<Index>& slots,
+                                 const std::vector<double>& values) const {
   SparseMatrix matrix = pattern_;
   matrix.coeffs().setZero();
   for (std::size_t k = 0; k < slots.size(); ++k) matrix.valuePtr()[slots[k]] += values[k];
@@ -107,7 +108,8 @@ Vector inverse_diagonal(const SparseMatrix& matrix) {
   require(cholesky.info() == Eigen::Success, "matrix must be positive definite");
   const SparseMatrix inverse = selected_inverse(cholesky);
   Vector diagonal(matrix.rows());
-  for (Index j = 0; j < diagonal.size(); ++j) diagonal[j] = inverse.coeff(elimination.place(j), elimination.place(j));
+  for (Index j = 0; j < diagonal.size(); ++j)
+    diagonal[j] = inverse.coeff(elimination.place(j), elimination.place(j));
   return diagonal;
 }
 

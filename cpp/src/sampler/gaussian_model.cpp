@@ -56,7 +56,8 @@ double Factor::update(const Vector& h) {
   log_marginal_ = -kInfinity;
   const LatentModel& model = gaussian_.model();
   const double own_prior = model.site_prior ? model.site_prior->log_density(h[0]) : 0;
-  double log_marginal = model.fill_precision(h.data() + model.first_of_effects(), own_prior, prior_values_);
+  double log_marginal =
+      model.fill_precision(h.data() + model.first_of_effects(), own_prior, prior_values_);
   if (!std::isfinite(log_marginal)) return log_marginal_;
 
   precision_.coeffs().setZero();
@@ -150,8 +151,10 @@ Vector Factor::shared_variances() const {
   for (Index i = 0; i < design.rows(); ++i) {
     for (SparseRows::InnerIterator a(design, i); a; ++a) {
       for (SparseRows::InnerIterator b = a; b; ++b) {
-        const auto [first, last] = std::minmax({gaussian_.elimination_.place(a.col()), gaussian_.elimination_.place(b.col())});
-        variance[i] += (first == last ? 1 : 2) * a.value() * b.value() * covariance.coeff(last, first);
+        const auto [first, last] = std::minmax(
+            {gaussian_.elimination_.place(a.col()), gaussian_.elimination_.place(b.col())});
+        variance[i] +=
+            (first == last ? 1 : 2) * a.value() * b.value() * covariance.coeff(last, first);
       }
     }
   }

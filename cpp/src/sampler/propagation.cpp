@@ -13,7 +13,8 @@ constexpr Index kMostProbes = 64;
 
 // The variance of each a_i' x: exact when x is short, and otherwise from fixed random probes.
 Vector shared_variances(const GaussianModel& gaussian, const Factor& factor, const Vector& mean) {
-  // An effect that replaces the sites' own has leverages near one, which the probes' noise would ruin.
+  // An effect that replaces the sites' own has leverages near one, which the probes' noise would
+  // ruin.
   if (!gaussian.model().site_prior) return factor.shared_variances();
   const Index size = gaussian.shared_count();
   Random random(0, 0);
@@ -139,7 +140,9 @@ Propagation propagate(const LatentModel& model, const Control& control) {
     const Vector& h = factor.hyperparameters();
     constexpr double step = 1e-4;
     const double variance_slope =
-        (lane::square(model.site_sd(h + step * Vector::Unit(h.size(), 0))) - lane::square(model.site_sd(h))) / step;
+        (lane::square(model.site_sd(h + step * Vector::Unit(h.size(), 0))) -
+         lane::square(model.site_sd(h))) /
+        step;
     fit.tilt = {std::lerp(fit.tilt.slope, missing_evidence * variance_slope, damping), h[0]};
     if (locate(false) < 0.1 && change < 0.05) break;
   }

@@ -60,7 +60,9 @@ void level_remainder(GaussianModel& gaussian, const Propagation& alone, const Co
     gaussian.set_pseudo_data({best.value + step, best.precision}, alone.shared);
     if (!std::isfinite(factor.update(alone.hyperparameters))) break;
     const Vector slope = average_slope(gaussian, factor, control);
-    const Vector variance = (best.precision.array() + std::pow(factor.site_sd(), -2)).inverse();
+    const double own =
+        factor.site_sd() > 0 ? std::pow(factor.site_sd(), 2) : alone.cavity.variance.mean();
+    const Vector variance = (best.precision.array() + 1 / own).inverse();
     if (const double error = slope.cwiseAbs2().dot(variance); error < least_error) {
       least_error = error;
       best = gaussian.pseudo();

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 
 from ..data.datasets import canada_undercoverage
-from ..models._area import AreaModel
 from ..models._priors import Flat, InverseGamma, Priors
+from ..models.areas._model import AreaModel
 from ..results._estimates import Estimates
 
 

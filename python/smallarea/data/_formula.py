@@ -95,7 +95,7 @@ def split_formulas(formula: Any, *, default_outcome: str | None = None) -> dict[
     """The right-hand side of each outcome, from "a + b ~ x" or from a list of formulas."""
     found: dict[str, Any] = {}
     for text in formula if isinstance(formula, list | tuple) and formula else [formula]:
-        left = getattr(_parse(text), "lhs", None)
+        left: Any = getattr(_parse(text), "lhs", None)
         texts = [text]
         if _is_simple(left) and len(left) > 1 and all(len(term.factors) == 1 for term in left):
             factors = [term.factors[0] for term in left]

@@ -31,7 +31,9 @@ def positions_of(periods: pd.Index) -> Floats:
             if len(np.unique(months)) == dates.nunique():
                 return months
         return np.asarray((dates - dates.min()) / pd.Timedelta(days=1), dtype=float)
-    others = [period for period in periods if not (is_number(period) and np.isfinite(float(period)))]
+    others = [
+        period for period in periods if not (is_number(period) and np.isfinite(float(period)))
+    ]
     if others:
         raise InputError(
             f"Column {periods.name!r} must hold periods that have an order and a spacing, but has "

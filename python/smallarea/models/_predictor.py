@@ -17,9 +17,9 @@ from ..data._ids import listing
 from ..data._tall import times_in_place
 from ..results._estimates import Estimates
 from ._coefficients import PredictorScale, standardise
-from .effects._bound import BoundEffect
 from ._priors import Priors, ScalePrior
 from ._rows import Means, Rows
+from .effects._bound import BoundEffect
 
 
 def _labelled(draws: Floats, labels: pd.Index) -> Estimates:
@@ -56,7 +56,9 @@ class LinearPredictor:
         # A draw ends with the hyperparameters: each effect's sd, and perhaps one more.
         kinds = [["sd"]] * self._first_shared + [effect.parameters for effect in effects]
         self._hyperparameter_names = [
-            f"{kind}({name})" for name, own in zip(self._effect_names, kinds, strict=True) for kind in own
+            f"{kind}({name})"
+            for name, own in zip(self._effect_names, kinds, strict=True)
+            for kind in own
         ]
         self._sd_places = np.cumsum([0, *map(len, kinds)])[:-1]
         self._sd_units = scale.unit / spreads
@@ -200,7 +202,8 @@ class LinearPredictor:
 
     @property
     def sd_columns(self) -> Integers:
-        return self.width + self._sd_places
+        columns: Integers = self.width + self._sd_places
+        return columns
 
     def sampler_sds(self, latent: Floats) -> Floats:
         """Of each effect, the own one first, in the sampler's units."""
@@ -251,7 +254,8 @@ class LinearPredictor:
     def typical(self, latent: Floats) -> tuple[Floats, Floats]:
         """Each row's posterior mean predictor less its own effect, and that effect's median sd."""
         draw = np.append(
-            latent[..., : self.width].mean(axis=(0, 1)), np.median(latent[..., self.width :], (0, 1))
+            latent[..., : self.width].mean(axis=(0, 1)),
+            np.median(latent[..., self.width :], (0, 1)),
         )
         held, variance = self.own_part(draw[None])
         mean = self.design @ draw[: self.width] - held[0]
@@ -260,7 +264,7 @@ class LinearPredictor:
     def fixed_part(self, latent: Floats) -> tuple[Floats, Floats]:
         """Each row's predictor without its independent effects, and the variance of each of those.
 
-        Both are posterior means. An effect with a structure enters the first as its log mean factor.
+        Both are posterior means. A structured effect enters the first as its log mean factor.
         """
         mean = self.columns @ latent[..., : len(self._names)].mean(axis=(0, 1))
         for start, effect in zip(self.rows.starts, self._effects, strict=False):

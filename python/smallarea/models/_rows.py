@@ -11,8 +11,8 @@ import pandas as pd
 from .. import _core
 from .._types import Floats, Integers, Sparse
 from ..data._grouping import Grouping
-from .effects._bound import BoundEffect
 from ._sampling import Run
+from .effects._bound import BoundEffect
 
 _WORTH_MERGING = 0.8
 

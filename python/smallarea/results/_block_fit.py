@@ -146,7 +146,12 @@ class BlockFit(Fit):
             but for those that hold data: `covariance`, `total`, and `built_in` with known totals.
         """
         return self._update(
-            blocks, direct, previous_correlation, previous_covariance, (draws, chains, seed, threads, progress), changes
+            blocks,
+            direct,
+            previous_correlation,
+            previous_covariance,
+            (draws, chains, seed, threads, progress),
+            changes,
         )
 
     def diagnostics(self) -> BlockDiagnostics:

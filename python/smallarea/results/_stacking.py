@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from ._estimates import Estimates
 
 
-
 def _interleaved(values: list[Floats]) -> Floats:
     return np.stack(values, axis=-1).reshape(*values[0].shape[:-1], -1)
 

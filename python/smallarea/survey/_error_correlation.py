@@ -20,13 +20,14 @@ from ._covariance import read_covariance
 from ._sampling_errors import SamplingErrors
 
 
-
 def by_level(given: Any, levels: Sequence[str], covariance: Any) -> dict[str, Any]:
     """What `error_correlation` says of each of the levels: the periods' column, and "outcome"."""
     if given is None:
         return {}
     if covariance is not None:
-        raise InputError("covariance= holds the correlations already. Leave error_correlation= out.")
+        raise InputError(
+            "covariance= holds the correlations already. Leave error_correlation= out."
+        )
     if not levels:
         raise InputError(
             "error_correlation= is between an area's periods or outcomes, and this model has "
@@ -43,7 +44,7 @@ def by_level(given: Any, levels: Sequence[str], covariance: Any) -> dict[str, An
 
 
 def correlation_matrix(given: Any, labels: pd.Index) -> Floats:
-    """From one number for every pair, a labelled table, or a function of the gap between periods."""
+    """From one number for every pair, a labelled table, or a function of the periods' gap."""
     if isinstance(given, pd.DataFrame):
         rows, columns = (
             match(
@@ -59,7 +60,9 @@ def correlation_matrix(given: Any, labels: pd.Index) -> Floats:
         entries = given.to_numpy()[np.ix_(rows, columns)]
     elif callable(given) and labels.name != OUTCOME:
         times = positions_of(labels).tolist()
-        entries = np.array([[given(abs(a - b)) if a != b else 1 for a in times] for b in times], object)
+        entries = np.array(
+            [[given(abs(a - b)) if a != b else 1 for a in times] for b in times], object
+        )
     elif is_number(given):
         entries = np.where(np.eye(len(labels)), 1, float(given))
     else:
@@ -67,7 +70,9 @@ def correlation_matrix(given: Any, labels: pd.Index) -> Floats:
             "error_correlation takes a number, a DataFrame labelled on both sides, or for periods "
             f"a function of their gap, not {given!r}."
         )
-    matrix = np.array([float(v) if is_number(v) else np.nan for v in entries.flat]).reshape(entries.shape)
+    matrix = np.array([float(v) if is_number(v) else np.nan for v in entries.flat]).reshape(
+        entries.shape
+    )
     faulty = ~(np.abs(matrix) <= 1 + 1e-9) | ~np.isclose(matrix, matrix.T)
     faulty = faulty.any(axis=0) | ~np.isclose(matrix.diagonal(), 1)
     if faulty.any():
@@ -99,5 +104,7 @@ def correlated(
         if argument == "covariance":
             raise
         problem = str(error).removeprefix("covariance ").split(" An estimate from")[0]
-        raise InputError(f"With {argument}, the sampling covariance {problem} Correct it.") from None
+        raise InputError(
+            f"With {argument}, the sampling covariance {problem} Correct it."
+        ) from None
     return replace(errors, blocks=blocks)

@@ -11,8 +11,9 @@ using Table = Eigen::Map<Matrix>;
 // Writes the sum of each unit's `children`.
 void add_up(const Partition& parents, const Table& children, Table out);
 
-// Multiplies each outcome of a parent's children by one ratio. With `sizes`, it alternates that with
-// making each child's outcomes add up to its size, until both hold. Sums of zero stay as they are.
+// Multiplies each outcome of a parent's children by one ratio. With `sizes`, it alternates that
+// with making each child's outcomes add up to its size, until both hold. Sums of zero stay as they
+// are.
 void rake(const Partition& parents, const Table& targets, const Vector& sizes, Table children);
 
 }  // namespace smallarea

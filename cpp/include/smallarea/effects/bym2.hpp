@@ -19,9 +19,11 @@ namespace smallarea {
 // `has_share`, there is no v.
 class Bym2Effect final : public Effect {
  public:
-  Bym2Effect(const std::vector<SparseMatrix>& terms, Index levels, bool has_share, const ScalePrior& prior)
+  Bym2Effect(const std::vector<SparseMatrix>& terms, Index levels, bool has_share,
+             const ScalePrior& prior)
       : precision_(terms), levels_(levels), has_share_(has_share), prior_(prior) {
-    require(terms.size() == 2 && (has_share || levels == 0), "there must be two terms, and a share for the levels");
+    require(terms.size() == 2 && (has_share || levels == 0),
+            "there must be two terms, and a share for the levels");
   }
 
   [[nodiscard]] Index size() const override { return precision_.size(); }
@@ -36,10 +38,13 @@ class Bym2Effect final : public Effect {
     return precision_.entries();
   }
   void append_precision(EffectParameters parameters, std::vector<double>& values) const override {
-    precision_.append({levels_ > 0 ? std::pow(site_sd(parameters), -2) : 0, std::pow(spatial_sd(parameters), -2)}, values);
+    precision_.append(
+        {levels_ > 0 ? std::pow(site_sd(parameters), -2) : 0, std::pow(spatial_sd(parameters), -2)},
+        values);
   }
   [[nodiscard]] double log_root_determinant(EffectParameters parameters) const override {
-    const double independent = levels_ > 0 ? static_cast<double>(levels_) * std::log(site_sd(parameters)) : 0;
+    const double independent =
+        levels_ > 0 ? static_cast<double>(levels_) * std::log(site_sd(parameters)) : 0;
     return -independent - static_cast<double>(size() - levels_) * std::log(spatial_sd(parameters));
   }
   [[nodiscard]] double site_sd(EffectParameters parameters) const override {

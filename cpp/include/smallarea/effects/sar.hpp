@@ -47,7 +47,8 @@ class SarEffect final : public Effect {
     factored_.append({1, -rho, rho * rho}, values);
     const SparseCholesky cholesky(elimination_.filled(slots_, values));
     if (cholesky.info() != Eigen::Success) return -kInfinity;
-    return (is_similar_ ? 2 : 1) * log_determinant(cholesky) - static_cast<double>(size()) * std::log(sd);
+    return (is_similar_ ? 2 : 1) * log_determinant(cholesky) -
+           static_cast<double>(size()) * std::log(sd);
   }
 
  private:

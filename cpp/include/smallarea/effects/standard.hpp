@@ -18,10 +18,13 @@ class StandardEffect final : public Effect {
   }
   [[nodiscard]] EffectParameters parameters(const double* /*h*/) const override { return {}; }
   [[nodiscard]] double log_prior(const double* /*h*/) const override { return 0; }
-  void append_precision(EffectParameters /*parameters*/, std::vector<double>& values) const override {
+  void append_precision(EffectParameters /*parameters*/,
+                        std::vector<double>& values) const override {
     values.insert(values.end(), levels_, 1.0);
   }
-  [[nodiscard]] double log_root_determinant(EffectParameters /*parameters*/) const override { return 0; }
+  [[nodiscard]] double log_root_determinant(EffectParameters /*parameters*/) const override {
+    return 0;
+  }
 
  private:
   Index levels_;

@@ -26,7 +26,8 @@ class Elimination {
   // Where each entry lies among the values of `pattern`.
   [[nodiscard]] std::vector<Index> slots_of(const Entries& entries) const;
   // The matrix that has those values in those slots.
-  [[nodiscard]] SparseMatrix filled(const std::vector<Index>& slots, const std::vector<double>& values) const;
+  [[nodiscard]] SparseMatrix filled(const std::vector<Index>& slots,
+                                    const std::vector<double>& values) const;
 
  private:
   [[nodiscard]] Design::Entry placed(Design::Entry entry) const;

@@ -23,11 +23,16 @@ struct LatentModel : Prior {
 
   void validate() const;
   [[nodiscard]] Index first_of_effects() const { return site_prior ? 1 : 0; }
-  [[nodiscard]] Index hyperparameter_count() const { return first_of_effects() + effect_hyperparameter_count(); }
-  [[nodiscard]] double site_sd(const Vector& h) const {
-    return site_prior ? site_prior->sd(h[0]) : effects[0]->site_sd(effects[0]->parameters(h.data()));
+  [[nodiscard]] Index hyperparameter_count() const {
+    return first_of_effects() + effect_hyperparameter_count();
   }
-  [[nodiscard]] bool has_site_effects() const { return site_sd(Vector::Zero(hyperparameter_count())) > 0; }
+  [[nodiscard]] double site_sd(const Vector& h) const {
+    return site_prior ? site_prior->sd(h[0])
+                      : effects[0]->site_sd(effects[0]->parameters(h.data()));
+  }
+  [[nodiscard]] bool has_site_effects() const {
+    return site_sd(Vector::Zero(hyperparameter_count())) > 0;
+  }
   void report_hyperparameters(const Vector& h, double* out) const;
 
   // The model of the `chosen` sites in that order, with independent errors.

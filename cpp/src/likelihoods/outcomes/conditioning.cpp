@@ -28,13 +28,18 @@ Batches rows_from(const Matrix& by_site, Index batch) {
 
 struct GivenBatch {
   GivenBatch(const double* data, Index n)
-      : overlap{batches_at(data), n}, precision{overlap.data + n * n, n}, linear{precision.data + n * n, 1} {}
+      : overlap{batches_at(data), n},
+        precision{overlap.data + n * n, n},
+        linear{precision.data + n * n, 1} {}
   Batches overlap, precision, linear;
 };
 
 struct SavedBatch {
   SavedBatch(const double* data, Index n)
-      : weighted{batches_at(data), n}, factor{weighted.data + n * n, n}, residual{factor.data + n * n, 1}, mean{residual.data + n, 1} {}
+      : weighted{batches_at(data), n},
+        factor{weighted.data + n * n, n},
+        residual{factor.data + n * n, 1},
+        mean{residual.data + n, 1} {}
   Batches weighted;  // H B
   Batches factor;    // U, with its diagonal inverted
   Batches residual;  // b - H c
@@ -42,7 +47,8 @@ struct SavedBatch {
 };
 
 // Leaves B in `loading`.
-void factorise_batch(Index n, const double* root, const GivenBatch& given, const SavedBatch& saved, Batches loading, Batch& sum) {
+void factorise_batch(Index n, const double* root, const GivenBatch& given, const SavedBatch& saved,
+                     Batches loading, Batch& sum) {
   for (Index j = 0; j < n; ++j) {
     for (Index k = j; k < n; ++k) loading(k, j) = root[k + j * n] * given.overlap(k, j);
     for (Index i = 0; i < n; ++i) {
@@ -108,7 +114,8 @@ void undo_factorisation(Index n, Batches factor, Batches gradient) {
 Conditioning::Conditioning(Index sites, Index size)
     : size_(size), given_(Matrix::Zero(kWidth * size * (2 * size + 1), padded(sites) / kWidth)) {}
 
-void Conditioning::set(Index site, const Matrix& overlap, const Matrix& precision, const Vector& linear) {
+void Conditioning::set(Index site, const Matrix& overlap, const Matrix& precision,
+                       const Vector& linear) {
   double* out = &given_(site % kWidth, site / kWidth);
   const Index square = size_ * size_;
   for (Index k = 0; k < square; ++k) {
@@ -147,7 +154,8 @@ double Conditioning::place(const Matrix& root, Pass& pass) const {
   return scratch.head(kWidth).sum();
 }
 
-void Conditioning::pull_back(const Pass& pass, Matrix& gradient, Matrix& centre_gradient, Matrix& root_gradient) const {
+void Conditioning::pull_back(const Pass& pass, Matrix& gradient, Matrix& centre_gradient,
+                             Matrix& root_gradient) const {
   const Index n = size_;
   Vector scratch = Vector::Zero(kWidth * n * (2 * n + 1));
   dispatch([&] {
@@ -166,7 +174,8 @@ void Conditioning::pull_back(const Pass& pass, Matrix& gradient, Matrix& centre_
       for (Index j = 0; j < n; ++j) in_linear[j] = slope[j];
       solve_backwards(n, saved.factor, in_linear);
       for (Index j = 0; j < n; ++j) {
-        for (Index i = j; i < n; ++i) in_factor(i, j) = -value[i] * slope[j] - in_linear[i] * saved.mean[j];
+        for (Index i = j; i < n; ++i)
+          in_factor(i, j) = -value[i] * slope[j] - in_linear[i] * saved.mean[j];
         in_factor(j, j) -= saved.factor(j, j);
         slope[j] += standard[j];
       }

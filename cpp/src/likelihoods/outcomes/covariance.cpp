@@ -67,7 +67,8 @@ void OutcomeCovariance::pull_back(const double* h, const Matrix& root_gradient, 
     for (Index row = 0; row < outcomes_; ++row) {
       gradient.setZero();
       for (Index later = period; later < periods(); ++later) {
-        gradient += root_gradient.row(later * outcomes_ + row).segment(period * outcomes_, outcomes_);
+        gradient +=
+            root_gradient.row(later * outcomes_ + row).segment(period * outcomes_, outcomes_);
       }
       for (Index column = 0; column <= row; ++column) {
         const Index j = column == row ? row : outcomes_ + first_partial(row) + column;
@@ -90,7 +91,8 @@ void OutcomeCovariance::report(const double* h, double* out) const {
       root_row(period, row, h, rows[row]);
       out[row] = rows[row].norm();
       for (Index column = 0; column < row; ++column) {
-        out[outcomes_ + first_partial(row) + column] = rows[row].dot(rows[column]) / (out[row] * out[column]);
+        out[outcomes_ + first_partial(row) + column] =
+            rows[row].dot(rows[column]) / (out[row] * out[column]);
       }
     }
   }

@@ -20,8 +20,14 @@ constexpr double kLongestCoordinateStep = 0.5;
 
 class OutcomeFitter {
  public:
-  OutcomeFitter(const std::shared_ptr<const OutcomeSites>& sites, const std::optional<GivenValues>& given, JointModel& model, const Control& control)
-      : sites_(sites), given_(given), model_(model), control_(control), surrogate_(*sites), origin_(model.prior_mean()) {
+  OutcomeFitter(const std::shared_ptr<const OutcomeSites>& sites,
+                const std::optional<GivenValues>& given, JointModel& model, const Control& control)
+      : sites_(sites),
+        given_(given),
+        model_(model),
+        control_(control),
+        surrogate_(*sites),
+        origin_(model.prior_mean()) {
     const Vector start = given ? given->shared : sites->covariance.start();
     origin_.head(start.size()) = start;
   }
@@ -29,7 +35,8 @@ class OutcomeFitter {
   JointFit run() {
     for (int round = 1;; ++round) {
       const SiteAverages averages = expand();
-      const bool settled = round >= kLeastOutcomeRounds && factor_->distance_from_origin() < kSettledDistance;
+      const bool settled =
+          round >= kLeastOutcomeRounds && factor_->distance_from_origin() < kSettledDistance;
       if (settled || round == kMostOutcomeRounds) return std::move(fit_);
       surrogate_.update(averages, 0.5);
       const Vector change = fit_.mean - origin_;
@@ -42,7 +49,8 @@ class OutcomeFitter {
 
   // Over the longest step that the quadratic can be trusted for.
   [[nodiscard]] double reach_of(const Vector& change) const {
-    double reach = change.head(sites_->covariance.coordinate_count()).lpNorm<Eigen::Infinity>() / kLongestCoordinateStep;
+    double reach = change.head(sites_->covariance.coordinate_count()).lpNorm<Eigen::Infinity>() /
+                   kLongestCoordinateStep;
     for (const Design& design : sites_->designs) {
       reach = std::max(reach, design.times(change).norm() / std::sqrt(design.rows()));
     }
@@ -60,9 +68,11 @@ class OutcomeFitter {
 
   // The origin of z stays at zero: a slope there is integrated exactly by the Hamiltonian steps.
   SiteAverages expand() {
-    const auto likelihood = std::make_shared<OutcomeLikelihood>(sites_, std::make_shared<Transport>(surrogate_.transport(origin_.data(), held())));
+    const auto likelihood = std::make_shared<OutcomeLikelihood>(
+        sites_, std::make_shared<Transport>(surrogate_.transport(origin_.data(), held())));
     likelihood->hold(origin_.head(held()));
-    Expansion expansion{origin_, {}, 0, Vector::Zero(origin_.size()), likelihood->information({}, 1)};
+    Expansion expansion{
+        origin_, {}, 0, Vector::Zero(origin_.size()), likelihood->information({}, 1)};
     SiteAverages averages(*sites_);
     Random random(0, 0);
     Vector offset;
@@ -71,8 +81,10 @@ class OutcomeFitter {
     for (Index k = 0; k < 2 * kProbePairs; ++k) {
       control_.stop_if_cancelled();
       offset = k % 2 == 0 ? probe(random) : Vector(-offset);
-      if (!std::isfinite(likelihood->evaluate(origin_ + offset, 1, gradient, gradient))) throw NumericalFailure();
-      expansion.gradient.head(sites_->shared_count()) += weight * gradient.head(sites_->shared_count());
+      if (!std::isfinite(likelihood->evaluate(origin_ + offset, 1, gradient, gradient)))
+        throw NumericalFailure();
+      expansion.gradient.head(sites_->shared_count()) +=
+          weight * gradient.head(sites_->shared_count());
       averages.add(*likelihood, weight);
     }
     model_.likelihood = likelihood;
@@ -89,7 +101,9 @@ class OutcomeFitter {
     if (given_) {
       fit_.mode.centre = given_->hyperparameters;
     } else {
-      fit_.mode = climb_to_mode(marginal, is_first ? scan_for_mode(marginal, model_.hyperparameter_count()) : fit_.mode.centre);
+      fit_.mode =
+          climb_to_mode(marginal, is_first ? scan_for_mode(marginal, model_.hyperparameter_count())
+                                           : fit_.mode.centre);
     }
     if (!std::isfinite(marginal(fit_.mode.centre))) throw NumericalFailure();
     fit_.mean = factor_->mean();
@@ -108,7 +122,8 @@ class OutcomeFitter {
 }  // namespace
 
 JointFit fit_outcomes(const Prior& prior, const std::shared_ptr<const OutcomeSites>& sites,
-                      const std::optional<GivenValues>& given, JointModel& model, const Control& control) {
+                      const std::optional<GivenValues>& given, JointModel& model,
+                      const Control& control) {
   model = {prior, nullptr, std::nullopt};
   model.effects.push_back(std::make_shared<StandardEffect>(sites->rows() * sites->predictors()));
   if (given) {

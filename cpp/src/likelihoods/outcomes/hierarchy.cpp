@@ -13,7 +13,8 @@ namespace smallarea {
 
 class OutcomeHierarchy::ChainWriter {
  public:
-  ChainWriter(OutcomeHierarchy& output, const SampleSettings& settings, Index number, const Control& control)
+  ChainWriter(OutcomeHierarchy& output, const SampleSettings& settings, Index number,
+              const Control& control)
       : output_(output),
         number_(number),
         draws_(static_cast<double>(settings.draws)),
@@ -23,7 +24,10 @@ class OutcomeHierarchy::ChainWriter {
     const auto effort = std::lround(std::sqrt(static_cast<double>(settings.sweeps_per_draw)));
     for (Index level = 0; level < std::ssize(output.conditionals_); ++level) {
       const Random random(settings.seed, ((level + 1) << 32) + number);
-      const Forgetting& found = levels_.emplace_back(*output.conditionals_[level].fit.gaussian, output.typical_, effort, random, control).forgetting();
+      const Forgetting& found = levels_
+                                    .emplace_back(*output.conditionals_[level].fit.gaussian,
+                                                  output.typical_, effort, random, control)
+                                    .forgetting();
       for (auto& record : output.records_) {
         record.sweeps(level, number) = static_cast<double>(found.sweeps);
         record.memory(level, number) = found.memory;
@@ -34,7 +38,8 @@ class OutcomeHierarchy::ChainWriter {
   void write(const OutcomeDraw& draw, std::span<double* const> parts) {
     const std::size_t groups = levels_.size();
     const auto table = [&](std::size_t level) {
-      return Table(level > groups ? blocks_.data() : parts[level], blocks_.rows(), output_.units_[level].units);
+      return Table(level > groups ? blocks_.data() : parts[level], blocks_.rows(),
+                   output_.units_[level].units);
     };
     for (std::size_t level = 0; level <= groups; ++level) {
       gather(level < groups ? levels_[level].draw(draw.x, draw.hyperparameters) : draw.placed);
@@ -46,11 +51,14 @@ class OutcomeHierarchy::ChainWriter {
     });
 
     for (std::size_t level = known_.size() > 0 ? 0 : 1; level <= groups + 1; ++level) {
-      const Table targets = level == 0 ? Table(known_.data(), known_.rows(), known_.cols()) : table(level - 1);
+      const Table targets =
+          level == 0 ? Table(known_.data(), known_.rows(), known_.cols()) : table(level - 1);
       rake(output_.parents_[level], targets, output_.sizes_[level], table(level));
     }
     for_each_outcome([&](HierarchyOutput::Record& record, Index count) {
-      vector_for(count, [total = &kept_(0, 0), log = &kept_(0, 1)](Index b) { log[b] = lane::log(total[b]); });
+      vector_for(count, [total = &kept_(0, 0), log = &kept_(0, 1)](Index b) {
+        log[b] = lane::log(total[b]);
+      });
       (*record.blocks)[number_].add(&kept_(0, 0), &kept_(0, 1));
     });
     for (std::size_t k = 0; k < output_.domains_.size(); ++k) {
@@ -65,7 +73,8 @@ class OutcomeHierarchy::ChainWriter {
     for (Index k = 0; k < blocks_.rows(); ++k) {
       const ReportedOutcome& outcome = output_.outcomes_[k];
       const double* rate = placed.rates().of_rows.col(outcome.rate).data();
-      for (Index i = 0; i < block.size(); ++i) blocks_(k, block[i]) = outcome.size[block[i]] * rate[i];
+      for (Index i = 0; i < block.size(); ++i)
+        blocks_(k, block[i]) = outcome.size[block[i]] * rate[i];
     }
   }
 
@@ -88,9 +97,14 @@ class OutcomeHierarchy::ChainWriter {
   Matrix kept_;
 };
 
-OutcomeHierarchy::OutcomeHierarchy(std::vector<OutcomeLevel> coarser, const Partition& groups, std::vector<ReportedOutcome> outcomes,
-                   const std::optional<Partition>& known_units, std::vector<Partition> domains, Index threads)
-    : coarser_(std::move(coarser)), outcomes_(std::move(outcomes)), domains_(std::move(domains)), threads_(threads),
+OutcomeHierarchy::OutcomeHierarchy(std::vector<OutcomeLevel> coarser, const Partition& groups,
+                                   std::vector<ReportedOutcome> outcomes,
+                                   const std::optional<Partition>& known_units,
+                                   std::vector<Partition> domains, Index threads)
+    : coarser_(std::move(coarser)),
+      outcomes_(std::move(outcomes)),
+      domains_(std::move(domains)),
+      threads_(threads),
       known_(outcomes_.size(), known_units ? known_units->units : 0) {
   const Index blocks = groups.unit.size();
   for (const OutcomeLevel& level : coarser_) units_.push_back(level.units);
@@ -99,17 +113,20 @@ OutcomeHierarchy::OutcomeHierarchy(std::vector<OutcomeLevel> coarser, const Part
   for (const Partition& each : units_) each.validate(blocks);
   for (const Partition& each : domains_) each.validate(blocks);
   parents_.push_back(known_units ? parents_of(units_.front(), *known_units) : Partition{0, {}});
-  for (std::size_t k = 1; k < units_.size(); ++k) parents_.push_back(parents_of(units_[k], units_[k - 1]));
+  for (std::size_t k = 1; k < units_.size(); ++k)
+    parents_.push_back(parents_of(units_[k], units_[k - 1]));
   require(!outcomes_.empty(), "outcomes must not be empty");
   for (Index k = 0; k < known_.rows(); ++k) {
     const ReportedOutcome& outcome = outcomes_[k];
-    require(outcome.size.size() == blocks && outcome.blocks.size() <= blocks && all_below(outcome.blocks, blocks) && outcome.known.size() == known_.cols(),
+    require(outcome.size.size() == blocks && outcome.blocks.size() <= blocks &&
+                all_below(outcome.blocks, blocks) && outcome.known.size() == known_.cols(),
             "an outcome must match the blocks and the known units");
     known_.row(k) = outcome.known;
   }
 }
 
-void OutcomeHierarchy::start(const OutcomeModel& model, const GivenValues& typical, const Control& control) {
+void OutcomeHierarchy::start(const OutcomeModel& model, const GivenValues& typical,
+                             const Control& control) {
   require(model.designs.front().rows() == units_.back().units, "the model must have these blocks");
   for (const ReportedOutcome& outcome : outcomes_) {
     require(outcome.rate >= 0 && outcome.rate < model.rate_count(), "rate must be in range");
@@ -130,7 +147,8 @@ void OutcomeHierarchy::start(const OutcomeModel& model, const GivenValues& typic
 
 std::vector<Index> OutcomeHierarchy::sizes() const {
   std::vector<Index> sizes;
-  for (std::size_t k = 0; k + 1 < units_.size(); ++k) sizes.push_back(units_[k].units * known_.rows());
+  for (std::size_t k = 0; k + 1 < units_.size(); ++k)
+    sizes.push_back(units_[k].units * known_.rows());
   const Index groups = sizes.back();
   for (const Partition& domain : domains_) sizes.push_back(domain.units * known_.rows());
   sizes.push_back(groups);
@@ -142,14 +160,16 @@ void OutcomeHierarchy::prepare(const SampleSettings& settings) {
   const Matrix per_level = Matrix::Zero(std::ssize(coarser_), settings.chains);
   for (const ReportedOutcome& outcome : outcomes_) {
     const Index count = outcome.blocks.size();
-    records_.push_back({std::make_shared<Sketches>(settings.chains, count, settings.draws), Matrix::Zero(count, settings.chains), per_level, per_level});
+    records_.push_back({std::make_shared<Sketches>(settings.chains, count, settings.draws),
+                        Matrix::Zero(count, settings.chains), per_level, per_level});
   }
 }
 
-OutcomeOutput::Writer OutcomeHierarchy::writer(const SampleSettings& settings, Index chain, const Control& control) {
-  return [writer = std::make_shared<ChainWriter>(*this, settings, chain, control)](const OutcomeDraw& draw, std::span<double* const> parts) {
-    writer->write(draw, parts);
-  };
+OutcomeOutput::Writer OutcomeHierarchy::writer(const SampleSettings& settings, Index chain,
+                                               const Control& control) {
+  return
+      [writer = std::make_shared<ChainWriter>(*this, settings, chain, control)](
+          const OutcomeDraw& draw, std::span<double* const> parts) { writer->write(draw, parts); };
 }
 
 }  // namespace smallarea

@@ -18,7 +18,8 @@ constexpr double kLevelAcceptance = 0.9;
 
 }  // namespace
 
-OutcomeLevelChain::OutcomeLevelChain(const JointGaussian& gaussian, const GivenValues& typical, Index effort, const Random& random, const Control& control)
+OutcomeLevelChain::OutcomeLevelChain(const JointGaussian& gaussian, const GivenValues& typical,
+                                     Index effort, const Random& random, const Control& control)
     : state_(gaussian, random, control),
       likelihood_(dynamic_cast<OutcomeLikelihood&>(*state_.private_likelihood)),
       hamiltonian_(state_, /*has_interior=*/false, kLevelAcceptance) {
@@ -32,7 +33,8 @@ OutcomeLevelChain::OutcomeLevelChain(const JointGaussian& gaussian, const GivenV
   for (auto column : trace.colwise()) {
     hamiltonian_.run();
     likelihood_.place(state_.current.shared);
-    for (Index k = 0; k < observed.size(); ++k) column[k] = likelihood_.rates().log_mean(observed[k]);
+    for (Index k = 0; k < observed.size(); ++k)
+      column[k] = likelihood_.rates().log_mean(observed[k]);
   }
   forgetting_ = sweeps_to_forget(trace.colwise() - trace.rowwise().mean());
   const Index for_size = std::min(kLeastLevelWork / state_.z.size(), kMostSweepsWhenSmall);
@@ -41,13 +43,15 @@ OutcomeLevelChain::OutcomeLevelChain(const JointGaussian& gaussian, const GivenV
 
 void OutcomeLevelChain::condition_on(const Vector& shared, const Vector& hyperparameters) {
   const bool is_factored = hyperparameters.size() == 0 && state_.passes > 0;
-  if (!is_factored && !std::isfinite(state_.factor->update(hyperparameters))) throw NumericalFailure();
+  if (!is_factored && !std::isfinite(state_.factor->update(hyperparameters)))
+    throw NumericalFailure();
   likelihood_.hold(shared.head(likelihood_.sites().coefficient_count));
   state_.evaluate(state_.z, state_.current);
   if (!std::isfinite(state_.current.remainder)) throw NumericalFailure();
 }
 
-const OutcomeLikelihood& OutcomeLevelChain::draw(const Vector& shared, const Vector& hyperparameters) {
+const OutcomeLikelihood& OutcomeLevelChain::draw(const Vector& shared,
+                                                 const Vector& hyperparameters) {
   condition_on(shared, hyperparameters);
   for (Index k = 0; k < forgetting_.sweeps; ++k) hamiltonian_.run();
   likelihood_.place(state_.current.shared);

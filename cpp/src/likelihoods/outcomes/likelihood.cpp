@@ -8,7 +8,8 @@
 
 namespace smallarea {
 
-OutcomeLikelihood::OutcomeLikelihood(std::shared_ptr<const OutcomeSites> sites, std::shared_ptr<const Transport> transport)
+OutcomeLikelihood::OutcomeLikelihood(std::shared_ptr<const OutcomeSites> sites,
+                                     std::shared_ptr<const Transport> transport)
     : sites_(std::move(sites)),
       transport_(std::move(transport)),
       free_(sites_->rows(), sites_->predictors()),
@@ -20,7 +21,8 @@ OutcomeLikelihood::OutcomeLikelihood(std::shared_ptr<const OutcomeSites> sites, 
       by_predictor_(sites_->by_site(free_.cols())),
       by_row_(free_.rows()) {
   const Conditioning::Pass zeros{by_predictor_, by_predictor_, by_predictor_, {}};
-  passes_.resize(transport_->stages.size(), {zeros, {}, Matrix::Zero(free_.rows(), free_.cols()), by_predictor_});
+  passes_.resize(transport_->stages.size(),
+                 {zeros, {}, Matrix::Zero(free_.rows(), free_.cols()), by_predictor_});
 }
 
 void OutcomeLikelihood::project(const Matrix& direction, const double* values, Matrix& out) const {
@@ -30,12 +32,12 @@ void OutcomeLikelihood::project(const Matrix& direction, const double* values, M
   }
 }
 
-void OutcomeLikelihood::add_along(const Matrix& direction, const Matrix& amounts, double sign, double* out) const {
+void OutcomeLikelihood::add_along(const Matrix& direction, const Matrix& amounts, double sign,
+                                  double* out) const {
   for (Index k = 0; k < direction.cols(); ++k, out += direction.rows()) {
     sites_->segments.spread(sites_->segments.all(), amounts.col(k).data(), by_row_.data());
-    vector_for(direction.rows(), [=, amount = by_row_.data(), along = direction.col(k).data()](Index i) {
-      out[i] += sign * amount[i] * along[i];
-    });
+    vector_for(direction.rows(), [=, amount = by_row_.data(), along = direction.col(k).data()](
+                                     Index i) { out[i] += sign * amount[i] * along[i]; });
   }
 }
 
@@ -71,7 +73,8 @@ double OutcomeLikelihood::place(const Vector& x) const {
     project(direction, free_.data(), passes_[s].sites.standard);
     add_along(direction, passes_[s].sites.standard, -1, free_.data());
   }
-  for (Index k = 0; k < free_.cols(); ++k) sites.designs[k].multiply({0, sites.rows()}, shared_, &predictor_(0, k));
+  for (Index k = 0; k < free_.cols(); ++k)
+    sites.designs[k].multiply({0, sites.rows()}, shared_, &predictor_(0, k));
   add_effects(free_);
   for (std::size_t s = 0; s < passes_.size(); ++s) {
     const auto& [direction, conditioning] = transport_->stages[s];
@@ -90,12 +93,14 @@ double OutcomeLikelihood::place(const Vector& x) const {
 double OutcomeLikelihood::evaluate_data() const {
   const Indices& places = sites_->observed;
   for (Index k = 0; k < places.size(); ++k) observed_(k, 0) = rates_.log_mean(places[k]);
-  sites_->likelihood->evaluate({0, places.size()}, &observed_(0, 0), &observed_(0, 1), &observed_(0, 2));
+  sites_->likelihood->evaluate({0, places.size()}, &observed_(0, 0), &observed_(0, 1),
+                               &observed_(0, 2));
   for (Index k = 0; k < places.size(); ++k) log_mean_gradient_(places[k]) = observed_(k, 2);
   return observed_.col(1).sum();
 }
 
-double OutcomeLikelihood::evaluate(const Vector& x, double /*dispersion*/, Vector& gradient, Vector& /*scratch*/) const {
+double OutcomeLikelihood::evaluate(const Vector& x, double /*dispersion*/, Vector& gradient,
+                                   Vector& /*scratch*/) const {
   const OutcomeSites& sites = *sites_;
   double log_density = place(x);
   log_density += evaluate_data();
@@ -127,7 +132,8 @@ double OutcomeLikelihood::evaluate(const Vector& x, double /*dispersion*/, Vecto
   for (Index k = 0; k < free_.cols(); ++k) {
     sites.designs[k].add_transposed({0, sites.rows()}, &predictor_gradient_(0, k), gradient);
   }
-  if (held_.size() == 0) sites.covariance.pull_back(shared_.data(), root_gradient_, gradient.data());
+  if (held_.size() == 0)
+    sites.covariance.pull_back(shared_.data(), root_gradient_, gradient.data());
   gradient.head(held_.size()).setZero();
   return log_density;
 }

@@ -14,22 +14,27 @@ namespace {
 Indices number_sites(const OutcomeModel& model, const OutcomeLevel& level) {
   const Index rows = level.size.rows();
   level.units.validate(rows);
-  require(std::ssize(model.designs) == model.covariance.size(), "there must be a design per predictor");
+  require(std::ssize(model.designs) == model.covariance.size(),
+          "there must be a design per predictor");
   for (const SparseMatrix& design : model.designs) {
     require(design.rows() == rows, "designs must have the level's rows");
     model.prior.validate_for(design.cols());
   }
-  require(model.prior.coefficient_mean.size() > model.covariance.coordinate_count(), "the coefficients must start with the covariance's coordinates");
-  require(level.size.cols() == model.rate_count() && level.size.minCoeff() >= 0, "size must have a column per rate, and not be negative");
+  require(model.prior.coefficient_mean.size() > model.covariance.coordinate_count(),
+          "the coefficients must start with the covariance's coordinates");
+  require(level.size.cols() == model.rate_count() && level.size.minCoeff() >= 0,
+          "size must have a column per rate, and not be negative");
   require(level.likelihood && level.likelihood->sites() == level.observed_unit.size() &&
               level.observed_rate.size() == level.observed_unit.size() &&
-              all_below(level.observed_unit, level.units.units) && all_below(level.observed_rate, model.rate_count()),
+              all_below(level.observed_unit, level.units.units) &&
+              all_below(level.observed_rate, model.rate_count()),
           "each of the likelihood's sites must have a unit and a rate");
   Indices lengths = Indices::Zero(level.units.units);
   for (const Index unit : level.units.unit) ++lengths[unit];
   require(model.response != Response::predictor || lengths.maxCoeff() == 1, "rows must be sites");
   Indices order = first_indices(lengths.size());
-  std::ranges::stable_sort(std::span(order.data(), order.size()), {}, [&](Index unit) { return lengths[unit]; });
+  std::ranges::stable_sort(std::span(order.data(), order.size()), {},
+                           [&](Index unit) { return lengths[unit]; });
   Indices site(lengths.size());
   site(order) = first_indices(order.size()).array() - (lengths.array() == 0).count();
   require(all_below(site(level.observed_unit), site.size()), "an observed unit must have rows");
@@ -52,8 +57,10 @@ OutcomeSites::OutcomeSites(const OutcomeModel& model, const OutcomeLevel& level)
       site_of_unit(number_sites(model, level)),
       segments(rows_per_site(site_of_unit, level.units.unit)),
       row(first_indices(rows())),
-      observed(site_of_unit(level.observed_unit) + Conditioning::padded(count()) * level.observed_rate) {
-  std::ranges::stable_sort(std::span(row.data(), row.size()), {}, [&](Index each) { return site_of_unit[level.units.unit[each]]; });
+      observed(site_of_unit(level.observed_unit) +
+               Conditioning::padded(count()) * level.observed_rate) {
+  std::ranges::stable_sort(std::span(row.data(), row.size()), {},
+                           [&](Index each) { return site_of_unit[level.units.unit[each]]; });
   for (const SparseMatrix& design : model.designs) {
     designs.emplace_back(design_matrices.emplace_back(rows_of(design, row)));
   }
@@ -67,7 +74,9 @@ OutcomeSites::OutcomeSites(const OutcomeModel& model, const OutcomeLevel& level)
   }
 }
 
-Matrix OutcomeSites::by_site(Index columns) const { return Matrix::Zero(Conditioning::padded(count()), columns); }
+Matrix OutcomeSites::by_site(Index columns) const {
+  return Matrix::Zero(Conditioning::padded(count()), columns);
+}
 
 Index OutcomeSites::rate_of(Index predictor) const {
   return predictor + (response == Response::shares ? predictor / covariance.outcomes() : 0);
@@ -78,7 +87,9 @@ Index OutcomeSites::reference_of(Index predictor) const {
 }
 
 void OutcomeSites::place(const Matrix& predictor, SiteRates& out) const {
-  if (out.of_rows.size() == 0) out = {share, by_site(share.cols()), by_site(share.cols()), Vector(count()), Vector(2 * rows())};
+  if (out.of_rows.size() == 0)
+    out = {share, by_site(share.cols()), by_site(share.cols()), Vector(count()),
+           Vector(2 * rows())};
   if (response == Response::predictor) {
     out.log_mean.topRows(count()) = out.of_rows = predictor;
     return;
@@ -86,7 +97,8 @@ void OutcomeSites::place(const Matrix& predictor, SiteRates& out) const {
   const Index outcomes = covariance.outcomes();
   for (Index first = 0; first < predictors(); first += outcomes) {
     double* rate = &out.of_rows(0, rate_of(first));
-    vector_for(rows() * outcomes, [=, in = predictor.col(first).data()](Index i) { rate[i] = lane::exp(in[i]); });
+    vector_for(rows() * outcomes,
+               [=, in = predictor.col(first).data()](Index i) { rate[i] = lane::exp(in[i]); });
     if (response != Response::shares) continue;
     double* reference = rate + rows() * outcomes;
     std::fill_n(reference, rows(), 1.0);
@@ -114,7 +126,8 @@ void OutcomeSites::pull_back(SiteRates& rates, const Matrix& gradient, Matrix& o
   double* sum = slope + rows();
   // Adds the gradient in the log of each row's rate.
   const auto add_slope = [&](Index k, double* first) {
-    vector_for(count(), [in = gradient.col(k).data(), mean = &rates.mean(0, k), ratio = rates.ratio.data()](Index i) { ratio[i] = in[i] / mean[i]; });
+    vector_for(count(), [in = gradient.col(k).data(), mean = &rates.mean(0, k),
+                         ratio = rates.ratio.data()](Index i) { ratio[i] = in[i] / mean[i]; });
     segments.spread(segments.all(), rates.ratio.data(), slope);
     vector_for(rows(), [=, rate = &rates.of_rows(0, k), weight = share.col(k).data()](Index i) {
       slope[i] *= rate[i] * weight[i];
@@ -134,7 +147,9 @@ void OutcomeSites::pull_back(SiteRates& rates, const Matrix& gradient, Matrix& o
       vector_for(rows(), [=](Index i) { sum[i] += slope[i]; });
     }
     for (Index k = first; k < first + outcomes; ++k) {
-      vector_for(rows(), [=, own = &out(0, k), rate = &rates.of_rows(0, rate_of(k))](Index i) { own[i] -= rate[i] * sum[i]; });
+      vector_for(rows(), [=, own = &out(0, k), rate = &rates.of_rows(0, rate_of(k))](Index i) {
+        own[i] -= rate[i] * sum[i];
+      });
     }
   }
 }

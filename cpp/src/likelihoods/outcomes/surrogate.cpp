@@ -36,7 +36,8 @@ Matrix covariance_at(const OutcomeCovariance& covariance, const double* h) {
 
 std::vector<Matrix> site_correlations(const OutcomeSites& sites) {
   const Index stride = Conditioning::padded(sites.count());
-  std::vector<Matrix> found(sites.count(), Matrix::Identity(sites.share.cols(), sites.share.cols()));
+  std::vector<Matrix> found(sites.count(),
+                            Matrix::Identity(sites.share.cols(), sites.share.cols()));
   const BlockDiagonal* correlation = sites.likelihood->error_correlation();
   if (correlation == nullptr) return found;
   for (const auto& [first, values] : correlation->blocks()) {
@@ -44,7 +45,8 @@ std::vector<Matrix> site_correlations(const OutcomeSites& sites) {
       for (Index i = 0; i < values.rows(); ++i) {
         const Index one = sites.observed[first + i];
         const Index other = sites.observed[first + j];
-        if (one % stride == other % stride) found[one % stride](one / stride, other / stride) = values(i, j);
+        if (one % stride == other % stride)
+          found[one % stride](one / stride, other / stride) = values(i, j);
       }
     }
   }
@@ -64,7 +66,8 @@ void fill_unobserved_shares(const OutcomeSites& sites, SiteAverages& start) {
         unobserved += has_data ? 0 : 1;
       }
       for (Index k = first; k < first + count; ++k) {
-        if (start.information(site, k) == 0) start.log_mean(site, k) = std::log(std::max(left, kLeastLeftShare) / unobserved);
+        if (start.information(site, k) == 0)
+          start.log_mean(site, k) = std::log(std::max(left, kLeastLeftShare) / unobserved);
       }
     }
   }
@@ -87,7 +90,10 @@ Matrix jacobian_at(const OutcomeSites& sites, const Vector& log_mean) {
 }  // namespace
 
 SiteAverages::SiteAverages(const OutcomeSites& sites)
-    : log_mean(sites.by_site(sites.share.cols())), gradient(log_mean), information(log_mean), share(Matrix::Zero(sites.rows(), sites.predictors())) {}
+    : log_mean(sites.by_site(sites.share.cols())),
+      gradient(log_mean),
+      information(log_mean),
+      share(Matrix::Zero(sites.rows(), sites.predictors())) {}
 
 void SiteAverages::add(const OutcomeLikelihood& likelihood, double weight) {
   const OutcomeSites& sites = likelihood.sites();
@@ -97,11 +103,15 @@ void SiteAverages::add(const OutcomeLikelihood& likelihood, double weight) {
   Vector observed(sites.observed.size());
   for (Index k = 0; k < observed.size(); ++k) observed[k] = rates.log_mean(sites.observed[k]);
   observed = sites.likelihood->information(observed);
-  for (Index k = 0; k < observed.size(); ++k) information(sites.observed[k]) += weight * observed[k];
+  for (Index k = 0; k < observed.size(); ++k)
+    information(sites.observed[k]) += weight * observed[k];
   for (Index k = 0; k < share.cols(); ++k) {
     const Index rate = sites.rate_of(k);
     for (Index row = 0; row < share.rows(); ++row) {
-      const double relative = sites.response == Response::predictor ? 1 : rates.of_rows(row, rate) / rates.mean(sites.segments.run_of(row), rate);
+      const double relative =
+          sites.response == Response::predictor
+              ? 1
+              : rates.of_rows(row, rate) / rates.mean(sites.segments.run_of(row), rate);
       share(row, k) += weight * sites.share(row, rate) * relative;
     }
   }
@@ -122,7 +132,8 @@ Surrogate::Surrogate(const OutcomeSites& sites)
     start.information(sites.observed[k]) = information[k];
   }
   if (sites.response == Response::shares) fill_unobserved_shares(sites, start);
-  for (Index k = 0; k < sites.predictors(); ++k) start.share.col(k) = sites.share.col(sites.rate_of(k));
+  for (Index k = 0; k < sites.predictors(); ++k)
+    start.share.col(k) = sites.share.col(sites.rate_of(k));
   update(start, 1);
 }
 
@@ -131,9 +142,11 @@ void Surrogate::update(const SiteAverages& averages, double step) {
   sites_.coordinates(averages.log_mean, coordinates);
   for (Index site = 0; site < sites_.count(); ++site) {
     const Matrix jacobian = jacobian_at(sites_, averages.log_mean.row(site));
-    const Matrix scaled = Vector(averages.information.row(site)).cwiseSqrt().asDiagonal() * jacobian;
+    const Matrix scaled =
+        Vector(averages.information.row(site)).cwiseSqrt().asDiagonal() * jacobian;
     const Matrix precision = scaled.transpose() * Matrix(inverse_correlation_[site] * scaled);
-    const Vector linear = precision * Vector(coordinates.row(site)) + jacobian.transpose() * Vector(averages.gradient.row(site));
+    const Vector linear = precision * Vector(coordinates.row(site)) +
+                          jacobian.transpose() * Vector(averages.gradient.row(site));
     if (!std::isfinite(precision.sum() + linear.sum())) continue;
     precision_[site] += step * (precision - precision_[site]);
     linear_[site] += step * (linear - linear_[site]);
@@ -152,7 +165,8 @@ Transport Surrogate::transport(const double* h, Index held) const {
     const auto rows = static_cast<double>(count);
     const Matrix weight = weight_.middleRows(first, count);
     level.direction.middleRows(first, count).setConstant(1 / std::sqrt(rows));
-    level.conditioning.set(site, Matrix::Constant(size, size, 1 / std::sqrt(rows)), precision_[site], linear_[site]);
+    level.conditioning.set(site, Matrix::Constant(size, size, 1 / std::sqrt(rows)),
+                           precision_[site], linear_[site]);
 
     Matrix direction = weight.rowwise() - weight.colwise().mean();
     for (auto column : direction.colwise()) {
@@ -161,10 +175,13 @@ Transport Surrogate::transport(const double* h, Index held) const {
     }
     tilt.direction.middleRows(first, count) = direction;
     const Matrix damping = damping_by(covariance / rows, precision_[site]);
-    tilt.conditioning.set(site, weight.transpose() * direction, symmetrised(damping * precision_[site]), damping * linear_[site]);
+    tilt.conditioning.set(site, weight.transpose() * direction,
+                          symmetrised(damping * precision_[site]), damping * linear_[site]);
 
     const Matrix overlap = weight.transpose() * weight;
-    marginals.push_back({overlap, symmetrised(damping_by(covariance.cwiseProduct(overlap), precision_[site]) * precision_[site])});
+    marginals.push_back(
+        {overlap, symmetrised(damping_by(covariance.cwiseProduct(overlap), precision_[site]) *
+                              precision_[site])});
   }
   Transport found{{}, information(h, marginals, held)};
   if (sites_.rows() > sites_.count()) found.stages.push_back(std::move(tilt));
@@ -174,7 +191,8 @@ Transport Surrogate::transport(const double* h, Index held) const {
 
 // Fisher's, for the Gaussian model. A log total's mean rises by half of each row's variance, less
 // half of its own.
-SparseMatrix Surrogate::information(const double* h, const std::vector<Marginal>& marginals, Index held) const {
+SparseMatrix Surrogate::information(const double* h, const std::vector<Marginal>& marginals,
+                                    Index held) const {
   const Index size = sites_.predictors();
   const Index coordinates = held > 0 ? 0 : sites_.covariance.coordinate_count();
   const Matrix covariance = covariance_at(sites_.covariance, h);
@@ -182,7 +200,8 @@ SparseMatrix Surrogate::information(const double* h, const std::vector<Marginal>
   for (Index j = 0; j < coordinates; ++j) {
     Vector moved = Eigen::Map<const Vector>(h, coordinates);
     moved[j] += kCovarianceStep;
-    const Matrix slope = (covariance_at(sites_.covariance, moved.data()) - covariance) / kCovarianceStep;
+    const Matrix slope =
+        (covariance_at(sites_.covariance, moved.data()) - covariance) / kCovarianceStep;
     slopes.col(j) = Eigen::Map<const Vector>(slope.data(), slope.size());
   }
 
@@ -197,7 +216,8 @@ SparseMatrix Surrogate::information(const double* h, const std::vector<Marginal>
     for (Index l = 0; l < size && coordinates > 0; ++l) {
       for (Index k = 0; k < size; ++k) {
         for (Index n = 0; n < size; ++n) {
-          of_entries.col(k + l * size).segment(n * size, size) += overlap(k, l) * precision(n, l) / 2 * overlap.col(n).cwiseProduct(precision.col(k));
+          of_entries.col(k + l * size).segment(n * size, size) +=
+              overlap(k, l) * precision(n, l) / 2 * overlap.col(n).cwiseProduct(precision.col(k));
         }
       }
       for (Index j = 0; j < coordinates && sites_.response == Response::exponential; ++j) {
@@ -212,10 +232,12 @@ SparseMatrix Surrogate::information(const double* h, const std::vector<Marginal>
       for (SparseMatrix::InnerIterator entry(rows, column); entry;) {
         const Index site = sites_.segments.run_of(entry.row());
         double mean = 0;
-        for (const Index end = sites_.segments.rows(site).end(); entry && entry.row() < end; ++entry) {
+        for (const Index end = sites_.segments.rows(site).end(); entry && entry.row() < end;
+             ++entry) {
           mean += weight_(entry.row(), k) * entry.value();
         }
-        if (column < sites_.coefficient_count || std::abs(mean) > kLeastLevelWeight) design.emplace_back(site * size + k, column, mean);
+        if (column < sites_.coefficient_count || std::abs(mean) > kLeastLevelWeight)
+          design.emplace_back(site * size + k, column, mean);
       }
     }
   }
@@ -227,7 +249,8 @@ SparseMatrix Surrogate::information(const double* h, const std::vector<Marginal>
   Matrix of_coordinates = slopes.transpose() * Matrix(of_entries * slopes);
   of_coordinates.diagonal().array() += kPriorCurvature;
   SparseEntries own;
-  for (Index a = 0; a < of_coordinates.size(); ++a) own.emplace_back(a % coordinates, a / coordinates, of_coordinates(a));
+  for (Index a = 0; a < of_coordinates.size(); ++a)
+    own.emplace_back(a % coordinates, a / coordinates, of_coordinates(a));
   const Index stacked = sites_.count() * size;
   const SparseMatrix means = matrix_of(design, stacked, sites_.shared_count());
   const SparseMatrix weighted = matrix_of(weights, stacked, stacked) * means;

@@ -87,7 +87,8 @@ Design JointGaussian::coupling() const {
   coupling.finalize();
   // With the coefficients apart, each effect makes one layer, in which rows come in runs.
   const Index dense = model_.coefficient_mean.size();
-  if (dense > kMostDenseCoefficients || coupling.nonZeros() < coupling.rows()) return Design(coupling, /*with_gram=*/true);
+  if (dense > kMostDenseCoefficients || coupling.nonZeros() < coupling.rows())
+    return Design(coupling, /*with_gram=*/true);
   return {Matrix(coupling.leftCols(dense)), coupling.rightCols(coupling.cols() - dense),
           /*with_gram=*/true};
 }

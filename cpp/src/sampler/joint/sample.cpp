@@ -120,7 +120,9 @@ std::vector<ChainStatistics> JointSampler::run(const SampleSettings& settings, d
   return run(settings, [&](Index /*chain*/) { return write; }, control);
 }
 
-std::vector<ChainStatistics> JointSampler::run(const SampleSettings& settings, const std::function<Writer(Index)>& writer_for, Control& control) const {
+std::vector<ChainStatistics> JointSampler::run(const SampleSettings& settings,
+                                               const std::function<Writer(Index)>& writer_for,
+                                               Control& control) const {
   settings.validate();
   control.restart();
   std::vector<ChainStatistics> statistics(settings.chains);

@@ -35,7 +35,8 @@ double JointState::try_hyperparameters(const Vector& h, double log_proposal_rati
   if (!std::isfinite(log_ratio)) return 0;
   if (!is_exact) {
     evaluate(*other_, z, proposed_);
-    log_ratio = other_->log_volume() - factor->log_volume() + proposed_.remainder - current.remainder;
+    log_ratio =
+        other_->log_volume() - factor->log_volume() + proposed_.remainder - current.remainder;
   }
   log_ratio += log_proposal_ratio;
   if (random.accepts(log_ratio)) {

@@ -8,9 +8,9 @@ from typing import Any
 from ..._errors import InputError
 from ..._options import one_of
 from ...data._formula import split_formulas
+from ...data._panel import OUTCOME
 from ...results._fit import Fit
 from ...survey._domain_estimates import DomainEstimates
-from ...data._panel import OUTCOME
 from ...survey._error_correlation import by_level
 from ...survey._model_input import ModelInput
 from .._area_data import resolve_kind
@@ -39,7 +39,7 @@ class AreaModel:
         and `moe` then take a list or a mapping by outcome, as `size`, `priors` and `variance_model`
         may.
     data : pandas, Polars or Arrow table
-        A row per area, or per area and period. It is copied, and its order has no effect on the results.
+        A row per area, or per area and period. It is copied, and its order changes no result.
     area : str
         The column of unique ids.
     se, variance, moe : str
@@ -98,8 +98,15 @@ class AreaModel:
         formulas = split_formulas(formula)
         names = list(formulas)
         options = for_each_outcome(
-            names, se=se, variance=variance, moe=moe, covariance=covariance, moe_level=moe_level,
-            size=size, priors=priors, variance_model=variance_model,
+            names,
+            se=se,
+            variance=variance,
+            moe=moe,
+            covariance=covariance,
+            moe_level=moe_level,
+            size=size,
+            priors=priors,
+            variance_model=variance_model,
         )
         add_up = checked_add_up(add_up, names, [each["size"] for each in options])
         _require_link_for(link, len(names), add_up)
@@ -115,7 +122,9 @@ class AreaModel:
         for name, own_kind, own in zip(names, kinds, options, strict=True):
             with about(name, names):
                 self._outcomes.append(
-                    AreaOutcome.read(rows, name, formulas[name], observed, own_kind, between_rows, **own)
+                    AreaOutcome.read(
+                        rows, name, formulas[name], observed, own_kind, between_rows, **own
+                    )
                 )
         self._fitter: OneOutcome | SeveralOutcomes
         if len(names) == 1:
@@ -200,4 +209,6 @@ def _require_link_for(link: str, outcomes: int, add_up: bool) -> None:
     if add_up and link != "logit":
         raise InputError("Outcomes that add up have the multinomial logit link. Say link='logit'.")
     if outcomes > 1 and link == "undercount":
-        raise InputError("The undercount link takes one outcome. Fit them apart, or use link='log'.")
+        raise InputError(
+            "The undercount link takes one outcome. Fit them apart, or use link='log'."
+        )

@@ -72,7 +72,14 @@ class AreaOutcome:
             )
         require_identified(design, table, sampled, "areas with a direct estimate")
         data = AreaData.checked(
-            table, outcome, direct, errors, link=link, kind=kind, size=size, variance_model=variance_model
+            table,
+            outcome,
+            direct,
+            errors,
+            link=link,
+            kind=kind,
+            size=size,
+            variance_model=variance_model,
         )
         return cls(rows, data, design, checked_priors(priors), kind, size, smoothed)
 
@@ -80,7 +87,9 @@ class AreaOutcome:
     def scale(self) -> PredictorScale:
         return self.data.predictor_scale(constant_combination(self.design.values) is not None)
 
-    def predictor(self, own: str | None, effects: list[BoundEffect], scale: PredictorScale) -> LinearPredictor:
+    def predictor(
+        self, own: str | None, effects: list[BoundEffect], scale: PredictorScale
+    ) -> LinearPredictor:
         is_linear = self.data.link.name == "identity"
         return LinearPredictor(
             self.design,

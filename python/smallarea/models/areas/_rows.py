@@ -63,7 +63,9 @@ class AreaRows:
     def with_ids(self) -> pd.DataFrame:
         """The table, with its ids among the columns."""
         ids = self.table.index
-        return self.table.assign(**{str(name): ids.get_level_values(name) for name in ids.names})
+        return self.table.assign(
+            **{str(name): ids.get_level_values(k) for k, name in enumerate(ids.names)}
+        )
 
     @property
     def own_effects(self) -> list[IID]:

@@ -44,7 +44,10 @@ class SeveralOutcomes:
         add_up: bool,
     ) -> SeveralOutcomes:
         rows, parts = outcomes[0].rows, [outcome.data for outcome in outcomes]
-        names, reference = [part.outcome for part in parts], largest_outcome(parts) if add_up else None
+        names, reference = (
+            [part.outcome for part in parts],
+            largest_outcome(parts) if add_up else None,
+        )
         own, bound = bind_to_rows(effects, rows.table, rows.own_effects, replaceable=False)
         predictors = []
         for k, outcome in enumerate(outcomes):
@@ -69,7 +72,12 @@ class SeveralOutcomes:
     def _sampler(self, control: _core.Control) -> _core.OutcomeSampler:
         used, count = self.data.used, self._count
         shift, unit = (np.repeat(each, count) for each in self._scales)
-        standard = replace(used, direct=used.direct - shift * used.divisor, divisor=used.divisor * unit, dispersion=used.dispersion / unit**2)
+        standard = replace(
+            used,
+            direct=used.direct - shift * used.divisor,
+            divisor=used.divisor * unit,
+            dispersion=used.dispersion / unit**2,
+        )
         outcome, row = np.divmod(used.sites, count)
         level = _core.OutcomeLevel(
             _core.Partition(count, np.arange(count)),
@@ -97,25 +105,37 @@ class SeveralOutcomes:
     def _column_of_row(self) -> Integers:
         """In the draws, for each row of the stacked data."""
         count = len(self.outcomes)
-        columns: Integers = (self.outcomes[0].rows.order * count + np.arange(count)[:, None]).ravel()
+        columns: Integers = (
+            self.outcomes[0].rows.order * count + np.arange(count)[:, None]
+        ).ravel()
         return columns
 
     def _residuals(self, latent: Floats) -> pd.DataFrame:
         """Of each outcome taken alone."""
         joint = self.predictor
-        typical = [each.typical(joint.current(latent, k)) for k, each in enumerate(joint.periods[0])]
+        typical = [
+            each.typical(joint.current(latent, k)) for k, each in enumerate(joint.periods[0])
+        ]
         if joint.reference is not None:
             medians, variances = joint.log_normal_shares(
-                np.column_stack([mean for mean, _ in typical]), joint.own_covariance(latent).mean(axis=(0, 1))[None]
+                np.column_stack([mean for mean, _ in typical]),
+                joint.own_covariance(latent).mean(axis=(0, 1))[None],
             )
             typical = list(zip(medians.T, np.sqrt(variances), strict=True))
-        tables = [residual_table(part, *each) for part, each in zip(self.data.parts, typical, strict=True)]
+        tables = [
+            residual_table(part, *each) for part, each in zip(self.data.parts, typical, strict=True)
+        ]
         return pd.concat(tables).set_axis(self.data.used.table.index)
 
     def fit(self, settings: Settings, description: str) -> Fit:
         from scipy import sparse
 
-        rows, joint, used, count = self.outcomes[0].rows, self.predictor, self.data.used, len(self.outcomes)
+        rows, joint, used, count = (
+            self.outcomes[0].rows,
+            self.predictor,
+            self.data.used,
+            len(self.outcomes),
+        )
         settings.require_memory_for(len(used.direct) + joint.latent_count)
         drawn = sample(self._sampler, joint.parameter_draws, Mixing(len(used.direct)), settings)
         joint.check_sds(drawn.latent, is_linear=used.link.name == "identity")
@@ -136,8 +156,12 @@ class SeveralOutcomes:
             seed=settings.seed,
             threads=settings.threads,
             sampler=drawn.statistics,
-            check=partial(check_area_fit, used, values, columns, partial(self._residuals, drawn.latent)),
-            cross_validate=partial(outcomes_loo, used, joint, values, columns, drawn.latent, settings.threads)
+            check=partial(
+                check_area_fit, used, values, columns, partial(self._residuals, drawn.latent)
+            ),
+            cross_validate=partial(
+                outcomes_loo, used, joint, values, columns, drawn.latent, settings.threads
+            )
             if joint.reference is None
             else partial(no_loo, "outcomes that add up"),
         )

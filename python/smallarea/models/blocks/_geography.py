@@ -96,7 +96,9 @@ class Geography:
         # With ids, the order of the user's rows changes no digit.
         rows = np.arange(len(table)) if block is None else sorted_order(table.index)
         rows = rows[np.argsort([*found.values()][-1].codes[rows], kind="stable")]
-        return cls(table, size, sizes, rows, rows[sizes[rows] > 0], found, _read_domains(table, domains))
+        return cls(
+            table, size, sizes, rows, rows[sizes[rows] > 0], found, _read_domains(table, domains)
+        )
 
     @property
     def groups(self) -> Grouping:

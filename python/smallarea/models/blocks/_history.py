@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -38,7 +38,9 @@ class Period:
     @cached_property
     def data(self) -> JointData:
         parts = [outcome.data for outcome in self.outcomes.values()]
-        return JointData.of_outcomes(parts, self.covariance, self.error_correlation, None, self.reference)
+        return JointData.of_outcomes(
+            parts, self.covariance, self.error_correlation, None, self.reference
+        )
 
     def correlation_power(self, power: float) -> Sparse:
         """Of its errors' correlation matrix, in which an estimate that is not used stands alone."""
@@ -59,11 +61,15 @@ class Period:
 
 
 def same_blocks(new: Geography, old: Geography, columns: Sequence[str]) -> Integers:
-    """The place in the `old` table of each of the `new` blocks, which must lie in the same units."""
-    if new.table.index.names == ["row"] and isinstance(new.table.index, pd.RangeIndex) and len(new.table) != len(old.table):
+    """The place in the `old` table of each `new` block, which must lie in the same units."""
+    if (
+        new.table.index.names == ["row"]
+        and isinstance(new.table.index, pd.RangeIndex)
+        and len(new.table) != len(old.table)
+    ):
         raise InputError(
-            f"There are {len(new.table):,} blocks, and there were {len(old.table):,}. Name their ids "
-            "in block= from the first period on, and give an empty block a size of zero."
+            f"There are {len(new.table):,} blocks, and there were {len(old.table):,}. Name their "
+            "ids in block= from the first period on, and give an empty block a size of zero."
         )
     places = match(
         new.table.index,
@@ -73,7 +79,10 @@ def same_blocks(new: Geography, old: Geography, columns: Sequence[str]) -> Integ
         remedy="Both periods need the same blocks: keep those that are empty, with a size of zero.",
     )
     for name in columns:
-        ours, theirs = (column(each.table, name, "The model").to_numpy(object, na_value=None) for each in (new, old))
+        ours, theirs = (
+            column(each.table, name, "The model").astype(object).fillna("").to_numpy()
+            for each in (new, old)
+        )
         refuse_rows(
             new.table,
             ours != theirs[places],
@@ -91,10 +100,14 @@ def _by_group(given: Any, groups: Grouping) -> Floats:
         values = np.full(len(groups), float(given))
     else:
         raise InputError(
-            f"previous_correlation takes a number, a Series by group or a list of them, not {given!r}."
+            "previous_correlation takes a number, a Series by group or a list of them, not "
+            f"{given!r}."
         )
     if (wrong := ~(np.abs(values) < 1)).any():
-        raise InputError(f"previous_correlation must lie between -1 and 1, and does not for {groups.describe(wrong)}.")
+        raise InputError(
+            "previous_correlation must lie between -1 and 1, and does not for "
+            f"{groups.describe(wrong)}."
+        )
     return values
 
 
@@ -102,7 +115,9 @@ def _standardised(covariance: Any, new: Period, old: Period) -> Sparse:
     """The correlations of the two periods' errors, once each period's are made independent."""
     from scipy import sparse
 
-    if not isinstance(covariance, pd.DataFrame) or not all(dtype.kind in "iuf" for dtype in covariance.dtypes):
+    if not isinstance(covariance, pd.DataFrame) or not all(
+        dtype.kind in "iuf" for dtype in covariance.dtypes
+    ):
         raise InputError(
             "previous_covariance takes a DataFrame of numbers, whose rows are labelled by the new "
             "estimates and whose columns by the previous ones."
@@ -110,13 +125,22 @@ def _standardised(covariance: Any, new: Period, old: Period) -> Sparse:
 
     def placing(period: Period, labels: pd.Index) -> Sparse:
         used = period.data.used
-        ids = used.table.index if len(period.outcomes) > 1 else used.table.index.droplevel(-1)
+        ids = used.table.index if len(period.outcomes) > 1 else used.table.index.get_level_values(0)
         order = match(
-            ids[used.sampled], labels, ours="the direct estimates", theirs="previous_covariance",
-            remedy="It needs a row for each new estimate, and a column for each previous one.", tolerated=ids,
+            ids[used.sampled],
+            labels,
+            ours="the direct estimates",
+            theirs="previous_covariance",
+            remedy="It needs a row for each new estimate, and a column for each previous one.",
+            tolerated=ids,
         )
         variance = used.errors.variance[used.sampled]
-        refuse_rows(used.table[used.sampled], ~(variance > 0), "The stated variance is zero or missing", "Use previous_correlation.")
+        refuse_rows(
+            used.table[used.sampled],
+            ~(variance > 0),
+            "The stated variance is zero or missing",
+            "Use previous_correlation.",
+        )
         entries = variance**-0.5, (np.flatnonzero(used.sampled), order)
         return period.correlation_power(-0.5) @ sparse.csr_array(entries, (len(ids), len(labels)))
 
@@ -145,8 +169,15 @@ class History:
                 f"The outcomes {list(new.outcomes)} must be those of the previous period, in its "
                 f"order: {list(old.outcomes)}."
             )
-        columns = [name for effect in new.effects for name in effect._columns if name in new.geography.table]
-        same_blocks(new.geography, old.geography, list(dict.fromkeys([*new.geography.levels, *columns])))
+        columns = [
+            name
+            for effect in new.effects
+            for name in effect._columns
+            if name in new.geography.table
+        ]
+        same_blocks(
+            new.geography, old.geography, list(dict.fromkeys([*new.geography.levels, *columns]))
+        )
 
         def diagonal(given: Any) -> Sparse:
             values = np.tile(_by_group(given, new.geography.groups), len(new.outcomes))
@@ -156,7 +187,11 @@ class History:
             by_lag = [*correlation, *[0] * len(self.periods)][: len(self.periods)]
             links = [diagonal(given) for given in reversed(by_lag)]
         else:
-            last = diagonal(0 if correlation is None else correlation) if covariance is None else _standardised(covariance, new, old)
+            last = (
+                diagonal(0 if correlation is None else correlation)
+                if covariance is None
+                else _standardised(covariance, new, old)
+            )
             links = [*(last @ earlier for earlier in self.links[-1]), last]
         return History([*self.periods, new], [*self.links, links])
 
@@ -176,7 +211,11 @@ class History:
                 blocks[s][t] = blocks[t][s].T
         return JointData.of(
             [part for period in self.periods for part in period.data.parts],
-            [f"{name} of period {t}" for t, period in enumerate(self.periods, 1) for name in period.outcomes],
+            [
+                f"{name} of period {t}"
+                for t, period in enumerate(self.periods, 1)
+                for name in period.outcomes
+            ],
             sparse.block_array(blocks, format="csr"),
             np.concatenate([period.data.used.sampled for period in self.periods]),
             "those correlations between periods",

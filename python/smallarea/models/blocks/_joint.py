@@ -11,9 +11,9 @@ import pandas as pd
 
 from ... import _core
 from ..._errors import InputError
-from ...data._table import refuse_rows
-from ..._types import Floats, Integers
+from ..._types import Floats
 from ...data._grouping import Grouping
+from ...data._table import refuse_rows
 from ...results._block_fit import BlockFit, BlockSource
 from ...survey._covariance import read_covariance
 from .._area_data import AreaData
@@ -22,7 +22,7 @@ from ..loo._outcomes import no_loo
 from ..outcomes._data import scaled, stacked_index
 from ..outcomes._options import about
 from ..outcomes._predictor import JointPredictor, log_odds_scale
-from ._history import History, Period, same_blocks
+from ._history import History, same_blocks
 from ._marginal import Marginal
 from ._outcome import BYTES_PER_BLOCK, EFFICIENCY, BlockOutcome, bind_to_blocks
 from ._stacked_results import StackedResults
@@ -41,7 +41,7 @@ def require_alike(outcomes: Mapping[str, BlockOutcome], add_up: bool) -> None:
     refuse_rows(
         each[0].group_table,
         sampled.any(axis=0) & ~sampled.all(axis=0),
-        "With add_up, a group needs a direct estimate of every outcome or of none, but some are missing",
+        "With add_up, a group needs estimates of every outcome or of none, but some are missing",
         "The estimate of a category with no sample is 0: fill that in, and smooth the variances.",
     )
     if known[0] is not None:
@@ -63,13 +63,18 @@ class JointBlocks:
         self._geography = geography = self._last.geography
         self._outcomes = [each for period in history.periods for each in period.outcomes.values()]
         places = [same_blocks(geography, outcome.geography, []) for outcome in self._outcomes]
-        sizes = np.array([each.geography.all_sizes[at] for each, at in zip(self._outcomes, places, strict=True)])
-        self._rows = geography.order[sizes.any(axis=0)[geography.order]]
+        sizes = np.array(
+            [each.geography.all_sizes[at] for each, at in zip(self._outcomes, places, strict=True)]
+        )
+        self._rows = geography.order[sizes.max(axis=0)[geography.order] > 0]
         self._sizes = sizes[:, self._rows]
         position = np.zeros(len(geography.table), dtype=np.intp)
         position[self._rows] = np.arange(len(self._rows))
         # For each outcome and period, the places of its own occupied blocks among the sampler's.
-        self._places = [position[np.argsort(at)[each.geography.rows]] for each, at in zip(self._outcomes, places, strict=True)]
+        self._places = [
+            position[np.argsort(at)[each.geography.rows]]
+            for each, at in zip(self._outcomes, places, strict=True)
+        ]
         self._predictor = self._joint_predictor(history)
 
     def _joint_predictor(self, history: History) -> JointPredictor:
@@ -84,7 +89,11 @@ class JointBlocks:
                 if reference is not None:
                     scale = log_odds_scale(scale, outcomes[reference].scale)
                 with about(names[k], names):
-                    predictors += [outcome.predictor_among(places, len(blocks), effects, scale)] if k != reference else []
+                    predictors += (
+                        [outcome.predictor_among(places, len(blocks), effects, scale)]
+                        if k != reference
+                        else []
+                    )
             periods.append(predictors)
         return JointPredictor(periods, names, reference)
 
@@ -106,24 +115,36 @@ class JointBlocks:
         data = used
         if units is not geography.groups:
             parents = geography.of_groups(units).matrix(np.ones(len(geography.groups)))
-            adding = sparse.kron(sparse.eye_array(count), parents) @ sparse.diags_array(used.sampled * 1.0)
+            adding = sparse.kron(sparse.eye_array(count), parents) @ sparse.diags_array(
+                used.sampled * 1.0
+            )
             size = adding @ used.divisor
             table = pd.DataFrame(index=stacked_index(units.labels, range(count)))
             covariance = adding @ scaled(self._data.correlation, variance) @ adding.T
             summed, blocks = read_covariance((covariance, table.index), table, size > 0)
-            direct, size = np.where(size > 0, adding @ np.nan_to_num(used.direct), np.nan), np.where(size > 0, size, 1)
+            direct, size = (
+                np.where(size > 0, adding @ np.nan_to_num(used.direct), np.nan),
+                np.where(size > 0, size, 1),
+            )
             errors = replace(used.errors, variance=summed, blocks=blocks)
-            data = AreaData(table, used.outcome, used.link, direct, errors, size, size, summed / size**2, 0)
+            data = AreaData(
+                table, used.outcome, used.link, direct, errors, size, size, summed / size**2, 0
+            )
         outcome, unit = np.divmod(data.sites, len(units))
         rates = self._predictor.rates
         likelihood = data.likelihood(self._outcomes[0].scale, data.sites)
-        return _core.OutcomeLevel(self._partition(units), sizes[np.argsort(rates)].T, likelihood, unit, rates[outcome])
+        return _core.OutcomeLevel(
+            self._partition(units), sizes[np.argsort(rates)].T, likelihood, unit, rates[outcome]
+        )
 
     def _hierarchy(self, variance: Floats, threads: int) -> _core.OutcomeHierarchy:
         geography, known = self._geography, self._outcomes[-1].known
         reported = [
             _core.ReportedOutcome(
-                self._predictor.rates[k], self._sizes[k], self._places[k], np.zeros(0) if each.known is None else each.known.values
+                self._predictor.rates[k],
+                self._sizes[k],
+                self._places[k],
+                np.zeros(0) if each.known is None else each.known.values,
             )
             for k, each in enumerate(self._last.outcomes.values(), -len(self._last.outcomes))
         ]
@@ -139,45 +160,74 @@ class JointBlocks:
     def _marginals(self, latent: Floats) -> list[Marginal]:
         """Of each outcome taken alone, as if there were no earlier periods."""
         joint = self._predictor
-        parts = [each.fixed_part(joint.current(latent, k)) for k, each in enumerate(joint.periods[-1])]
-        medians, variances = np.column_stack([part[0] for part in parts]), np.array([part[1] for part in parts])
+        parts = [
+            each.fixed_part(joint.current(latent, k)) for k, each in enumerate(joint.periods[-1])
+        ]
+        medians, variances = (
+            np.column_stack([part[0] for part in parts]),
+            np.array([part[1] for part in parts]),
+        )
         if joint.reference is not None:
             own = joint.own_covariance(latent).mean(axis=(0, 1))
-            medians, variances = joint.log_normal_shares(medians, np.array([own, *map(np.diag, variances.T[1:])]))
+            medians, variances = joint.log_normal_shares(
+                medians, np.array([own, *map(np.diag, variances.T[1:])])
+            )
         return [
             outcome.marginal(medians[self._places[k], k], variances[k])
             for k, outcome in enumerate(self._last.outcomes.values(), -len(self._last.outcomes))
         ]
 
-    def _sample(self, settings: Settings) -> tuple[Sample, list[_core.HierarchyRecord], list[Marginal | None]]:
+    def _sample(
+        self, settings: Settings
+    ) -> tuple[Sample, list[_core.HierarchyRecord], list[Marginal | None]]:
         pilots: list[Marginal | None] = []
         outputs = []
 
         def build(control: _core.Control) -> _core.OutcomeSampler:
-            pilots.extend(each.pilot(control) if each.data.power else None for each in self._outcomes)
-            variance = np.concatenate([each.variance(pilot) for each, pilot in zip(self._outcomes, pilots, strict=True)])
+            pilots.extend(
+                each.pilot(control) if each.data.power else None for each in self._outcomes
+            )
+            variance = np.concatenate(
+                [each.variance(pilot) for each, pilot in zip(self._outcomes, pilots, strict=True)]
+            )
             outputs.append(self._hierarchy(variance, settings.threads))
             model = self._predictor.for_sampler(_core.Response.exponential)
-            return _core.OutcomeSampler(model, self._level(self._geography.groups, variance), outputs[0], control)
+            return _core.OutcomeSampler(
+                model, self._level(self._geography.groups, variance), outputs[0], control
+            )
 
         limits = zip(*(outcome.limits for outcome in self._last.outcomes.values()), strict=True)
-        free = [np.column_stack([lower < upper for lower, upper in part]).ravel() for part in limits]
-        drawn = sample(build, self._predictor.parameter_draws, Mixing(self._sizes.size, EFFICIENCY, free), settings)
+        free = [
+            np.column_stack([lower < upper for lower, upper in part]).ravel() for part in limits
+        ]
+        drawn = sample(
+            build,
+            self._predictor.parameter_draws,
+            Mixing(self._sizes.size, EFFICIENCY, free),
+            settings,
+        )
         return drawn, outputs[0].records(), pilots[-len(self._last.outcomes) :]
 
-    def fit(self, settings: Settings, description: str, update: Callable[..., BlockFit]) -> BlockFit:
+    def fit(
+        self, settings: Settings, description: str, update: Callable[..., BlockFit]
+    ) -> BlockFit:
         geography, joint, outcomes = self._geography, self._predictor, self._last.outcomes
         count, stored = len(outcomes), geography.stored
         settings.require_memory_for(
             count * sum(map(len, [*stored, geography.groups])) + joint.latent_count,
-            BYTES_PER_BLOCK * count * len(self._rows) + _BYTES_PER_EFFECT * self._sizes.size * len(geography.levels),
+            BYTES_PER_BLOCK * count * len(self._rows)
+            + _BYTES_PER_EFFECT * self._sizes.size * len(geography.levels),
         )
         drawn, records, pilots = self._sample(settings)
         joint.check_sds(drawn.latent, is_linear=False)
         marginals = self._marginals(drawn.latent)
         each = {
             name: outcome.results(
-                [part[..., k::count] for part in drawn.parts], records[k], marginals[k], outcome.levels(pilots[k]), holds_plain=True
+                [part[..., k::count] for part in drawn.parts],
+                records[k],
+                marginals[k],
+                outcome.levels(pilots[k]),
+                holds_plain=True,
             )
             for k, (name, outcome) in enumerate(outcomes.items())
         }
@@ -197,7 +247,9 @@ class JointBlocks:
         )
         estimates = [*source.levels.values(), *source.domains.values()]
         drawn.check.warn_unless_converged(
-            fit.parameters.areas.index, [part.areas.index for part in estimates], [units.name for units in stored]
+            fit.parameters.areas.index,
+            [part.areas.index for part in estimates],
+            [units.name for units in stored],
         )
         groups = drawn.screenings[len(geography.levels) - 1]
         for k, results in enumerate(each.values()):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,9 @@ import numpy as np
 from ..._errors import InputError
 from ...data._formula import split_formulas
 from ...data._ids import listing
+from ...data._panel import OUTCOME
 from ...results._block_fit import BlockFit
 from ...survey._domain_estimates import DomainEstimates
-from ...data._panel import OUTCOME
 from ...survey._error_correlation import by_level
 from ...survey._model_input import ModelInput
 from .._priors import Priors
@@ -99,13 +98,28 @@ class BlockModel:
         priors: Priors | Mapping[str, Priors | None] | None = None,
         variance_model: VarianceModels = None,
     ) -> None:
-        formulas, effects = split_formulas(formula, default_outcome="direct"), listed_effects(effects)
+        formulas, effects = (
+            split_formulas(formula, default_outcome="direct"),
+            listed_effects(effects),
+        )
         names = list(formulas)
-        dealt = {"se": se, "variance": variance, "moe": moe, "covariance": covariance, "moe_level": moe_level}
+        dealt = {
+            "se": se,
+            "variance": variance,
+            "moe": moe,
+            "covariance": covariance,
+            "moe_level": moe_level,
+        }
         dealt |= {"size": size, "total": total, "priors": priors, "variance_model": variance_model}
         self._options = dealt | {
-            "formula": formula, "levels": levels, "block": block, "error_correlation": error_correlation,
-            "built_in": built_in, "domains": domains, "add_up": add_up, "effects": effects,
+            "formula": formula,
+            "levels": levels,
+            "block": block,
+            "error_correlation": error_correlation,
+            "built_in": built_in,
+            "domains": domains,
+            "add_up": add_up,
+            "effects": effects,
         }
         options = for_each_outcome(names, **dealt)
         add_up = checked_add_up(add_up, names, [each["size"] for each in options])
@@ -121,11 +135,22 @@ class BlockModel:
                 if (key := repr(column := own.pop("size"))) not in geographies:
                     geographies[key] = Geography.read(blocks, column, levels, block, domains)
                 outcomes[name] = BlockOutcome(
-                    geographies[key], direct, name, formulas[name], own=block or "block", effects=effects, built_in=built_in, **own
+                    geographies[key],
+                    direct,
+                    name,
+                    formulas[name],
+                    own=block or "block",
+                    effects=effects,
+                    built_in=built_in,
+                    **own,
                 )
         require_alike(outcomes, add_up)
         reference = largest_outcome([each.data for each in outcomes.values()]) if add_up else None
-        self._continue(History.starting(Period(outcomes, effects, reference, covariance, correlation.get(OUTCOME))))
+        self._continue(
+            History.starting(
+                Period(outcomes, effects, reference, covariance, correlation.get(OUTCOME))
+            )
+        )
 
     def _continue(self, history: History) -> None:
         self._history, outcomes = history, list(history.periods[-1].outcomes.values())
@@ -167,7 +192,9 @@ class BlockModel:
     def _options_after(self, changes: dict[str, Any]) -> dict[str, Any]:
         if wrong := [name for name in changes if name in _FIXED or name not in self._options]:
             allowed = [name for name in self._options if name not in _FIXED]
-            raise InputError(f"An update cannot change {listing(wrong)}. It can change {', '.join(allowed)}.")
+            raise InputError(
+                f"An update cannot change {listing(wrong)}. It can change {', '.join(allowed)}."
+            )
         options = dict(self._options)
         if any(changes.get(name) is not None for name in _ERRORS):
             options |= dict.fromkeys(_ERRORS)
@@ -184,7 +211,13 @@ class BlockModel:
         return options | changes
 
     def _update(
-        self, blocks: Any, direct: Any, correlation: Any, covariance: Any, settings: tuple[Any, ...], changes: dict[str, Any]
+        self,
+        blocks: Any,
+        direct: Any,
+        correlation: Any,
+        covariance: Any,
+        settings: tuple[Any, ...],
+        changes: dict[str, Any],
     ) -> BlockFit:
         checked = Settings.checked(*settings)
         model = BlockModel(blocks=blocks, direct=direct, **self._options_after(changes))

@@ -25,7 +25,11 @@ from ..effects._bound import BoundEffect
 from ._built_in import BuiltInCovariates, read_constraints
 from ._checks import MarginalChecks
 from ._geography import Geography, KnownTotals, limits_of
-from ._identification import require_distinct_effects, require_identified_by_totals, warn_of_weak_terms
+from ._identification import (
+    require_distinct_effects,
+    require_identified_by_totals,
+    warn_of_weak_terms,
+)
 from ._marginal import Marginal, QuasiLikelihood
 from ._observations import LevelData, read_groups
 from ._results import BlockResults
@@ -60,7 +64,9 @@ class BlockOutcome:
     ) -> None:
         self.geography, self.own, self._priors = geography, own, checked_priors(priors)
         self._smoothed, self.known = variance_model is not None, KnownTotals.read(total, geography)
-        self.group_table, self.data = read_groups(direct, outcome, geography, variance_model, **stated_errors)
+        self.group_table, self.data = read_groups(
+            direct, outcome, geography, variance_model, **stated_errors
+        )
         constraints = read_constraints(built_in, geography, self.data)
         occupied = geography.table.iloc[geography.rows]
         self._effects = bind_to_blocks(effects, occupied, own)
@@ -78,13 +84,17 @@ class BlockOutcome:
     def _use(self, design: DesignMatrix, occupied: pd.DataFrame) -> None:
         require_identified_by_totals(design, occupied, self.sites, self.geography.sizes)
         self._design = design
-        self._predictor = self._predictor_of(design, self.sites.site >= 0, self._effects, self.scale)
+        self._predictor = self._predictor_of(
+            design, self.sites.site >= 0, self._effects, self.scale
+        )
 
     @property
     def scale(self) -> PredictorScale:
         return self.data.predictor_scale(has_constant=True)
 
-    def _predictor_of(self, design: DesignMatrix, sampled: Mask, effects: list[BoundEffect], scale: PredictorScale) -> LinearPredictor:
+    def _predictor_of(
+        self, design: DesignMatrix, sampled: Mask, effects: list[BoundEffect], scale: PredictorScale
+    ) -> LinearPredictor:
         return LinearPredictor(
             design,
             sampled,
@@ -97,7 +107,9 @@ class BlockOutcome:
             totals=len(self.sites.direct),
         )
 
-    def predictor_among(self, places: Integers, count: int, effects: list[BoundEffect], scale: PredictorScale) -> LinearPredictor:
+    def predictor_among(
+        self, places: Integers, count: int, effects: list[BoundEffect], scale: PredictorScale
+    ) -> LinearPredictor:
         """For `count` blocks, where its own have those `places` and the others are empty."""
         source, sampled = np.zeros(count, dtype=np.intp), np.zeros(count, dtype=bool)
         source[places], sampled[places] = np.arange(len(places)), self.sites.site >= 0
@@ -124,7 +136,11 @@ class BlockOutcome:
     def variance(self, marginal: Marginal | None) -> Floats:
         """The groups'. One that depends on the value is taken at the synthetic estimate."""
         data = self.data
-        rate = data.value if marginal is None else self.sites.units.sums(marginal.synthetic) / data.divisor
+        rate = (
+            data.value
+            if marginal is None
+            else self.sites.units.sums(marginal.synthetic) / data.divisor
+        )
         return data.variance_at(rate) * data.divisor**2
 
     def levels(self, marginal: Marginal | None) -> dict[str, LevelData]:
@@ -138,7 +154,13 @@ class BlockOutcome:
         return [limits_of(units, self.geography, self.known) for units in self.geography.stored]
 
     def results(
-        self, parts: list[Floats], record: _core.HierarchyRecord, marginal: Marginal, levels: dict[str, LevelData], *, holds_plain: bool
+        self,
+        parts: list[Floats],
+        record: _core.HierarchyRecord,
+        marginal: Marginal,
+        levels: dict[str, LevelData],
+        *,
+        holds_plain: bool,
     ) -> BlockResults:
         groups = levels[self.geography.groups.name]
         if self._built_in is not None:
@@ -164,10 +186,13 @@ class BlockOutcome:
             [effect.name for effect in self._effects if effect.structure is None],
         )
 
-    def fit(self, settings: Settings, description: str, update: Callable[..., BlockFit]) -> BlockFit:
+    def fit(
+        self, settings: Settings, description: str, update: Callable[..., BlockFit]
+    ) -> BlockFit:
         geography, predictor = self.geography, self._predictor
         settings.require_memory_for(
-            sum(map(len, geography.stored)) + predictor.latent_count, BYTES_PER_BLOCK * len(geography.rows)
+            sum(map(len, geography.stored)) + predictor.latent_count,
+            BYTES_PER_BLOCK * len(geography.rows),
         )
         levels: dict[str, LevelData] = {}
         outputs = []
@@ -190,12 +215,16 @@ class BlockOutcome:
             )
             return _core.Sampler(pilot.model, outputs[0], control)
 
-        mixing = Mixing(len(geography.rows), EFFICIENCY, [lower < upper for lower, upper in self.limits])
+        mixing = Mixing(
+            len(geography.rows), EFFICIENCY, [lower < upper for lower, upper in self.limits]
+        )
         drawn = sample(build, predictor.parameter_draws, mixing, settings)
         predictor.refuse_runaway_sds(drawn.latent)
 
         marginal = self._marginal_at(drawn.latent)
-        results = self.results(drawn.parts, outputs[0].record(), marginal, levels, holds_plain=False)
+        results = self.results(
+            drawn.parts, outputs[0].record(), marginal, levels, holds_plain=False
+        )
         fit = BlockFit(
             results,
             update,
@@ -209,7 +238,9 @@ class BlockOutcome:
         )
         stored = geography.stored
         drawn.check.warn_unless_converged(
-            fit.parameters.areas.index, [units.labels for units in stored], [units.name for units in stored]
+            fit.parameters.areas.index,
+            [units.labels for units in stored],
+            [units.name for units in stored],
         )
         groups = drawn.screenings[len(geography.levels) - 1]
         results.warn(groups.mean, groups.largest)

@@ -23,7 +23,6 @@ from ...results._loo import Loo
 from .._area_checks import predictive_p_value, warn_of_drift
 from .._area_data import AreaData
 from .._predictor import LinearPredictor
-from .._sampling import Sample
 from ..loo._areas import EstimateDensities
 from ..loo._blocks import GroupPredictors
 from ._checks import MarginalChecks

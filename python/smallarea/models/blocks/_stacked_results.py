@@ -45,7 +45,9 @@ class StackedResults:
     def levels(self) -> dict[str, Estimates]:
         return {
             level: Estimates._stacked(
-                part, {name: each.levels[level] for name, each in self.outcomes.items()}, self._covariance(level)
+                part,
+                {name: each.levels[level] for name, each in self.outcomes.items()},
+                self._covariance(level),
             )
             for level, part in zip(self._first.levels, self.parts, strict=False)
         }
@@ -53,7 +55,9 @@ class StackedResults:
     @cached_property
     def domains(self) -> dict[tuple[str, ...], Estimates]:
         return {
-            by: Estimates._stacked(part, {name: each.domains[by] for name, each in self.outcomes.items()})
+            by: Estimates._stacked(
+                part, {name: each.domains[by] for name, each in self.outcomes.items()}
+            )
             for by, part in zip(self._first.domains, self.parts[len(self.levels) :], strict=False)
         }
 
@@ -61,11 +65,15 @@ class StackedResults:
         parts = {outcome: each.plain(name) for outcome, each in self.outcomes.items()}
         draws = self.parts[-1]
         if name != list(self.levels)[-1]:
-            draws = np.stack([part.draws for part in parts.values()], -1).reshape(*draws.shape[:2], -1)
+            draws = np.stack([part.draws for part in parts.values()], -1).reshape(
+                *draws.shape[:2], -1
+            )
         return Estimates._stacked(draws, parts, self._covariance(name))
 
     def quasi_likelihood(self, name: str | None) -> pd.DataFrame:
-        return _side_by_side({outcome: each.quasi_likelihood(name) for outcome, each in self.outcomes.items()})
+        return _side_by_side(
+            {outcome: each.quasi_likelihood(name) for outcome, each in self.outcomes.items()}
+        )
 
     @cached_property
     def block_table(self) -> pd.DataFrame:
@@ -77,7 +85,10 @@ class StackedResults:
 
     def checks(self) -> BlockChecks:
         """Residuals are of each outcome taken alone."""
-        each, count = {name: part.checks() for name, part in self.outcomes.items()}, len(self.outcomes)
+        each, count = (
+            {name: part.checks() for name, part in self.outcomes.items()},
+            len(self.outcomes),
+        )
         columns = np.arange(self.parts[-1].shape[-1]).reshape(-1, count).T.ravel()
         return BlockChecks(
             predictive_p_value(self.data.used, self.parts[-1], columns),

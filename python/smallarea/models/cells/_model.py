@@ -17,11 +17,11 @@ from ...data._identification import require_identified
 from ...data._linked import reading
 from ...results._cell_fit import CellFit
 from ...results._estimates import Estimates
-from ..effects._base import IID, Effect
-from ..effects._arranging import arranged
 from .._families import FAMILIES
 from .._priors import Priors, checked_priors
 from .._sampling import Sample, Settings
+from ..effects._arranging import arranged
+from ..effects._base import IID, Effect
 from ._cells import Cells, cell_columns
 from ._estimators import ESTIMATORS, Estimator
 from ._regression import Regression

@@ -11,12 +11,12 @@ from ... import _core
 from ..._types import Floats
 from ...data._formula import DesignMatrix
 from .._coefficients import constant_combination
-from ..effects._bound import BoundEffect
 from .._families import UNIT
 from .._predictor import LinearPredictor
 from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior
 from .._rows import FreshLevels, JointRuns, Means, Rows
 from .._sampling import Mixing, Sample, Settings, sample
+from ..effects._bound import BoundEffect
 from ._respondents import Respondents
 
 # A unit's error can be several times its mean, and unlike an effect it has no part in that mean.

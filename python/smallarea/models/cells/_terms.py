@@ -16,10 +16,10 @@ from ...data._grouping import Grouping
 from ...data._ids import listing
 from ...data._linked import population_design, reading, warn_of_other_scale
 from ...data._table import column, numbers_in, unknown_name
+from .._families import UNIT
 from ..effects._arranging import named_apart
 from ..effects._base import IID, Effect
 from ..effects._bound import BoundEffect
-from .._families import UNIT
 from ._cells import Cells, Matched
 from ._regression import Predicted
 

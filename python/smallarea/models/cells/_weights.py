@@ -15,10 +15,10 @@ from ...data._grouping import Grouping
 from ...data._identification import identification_problem
 from ...data._table import refuse_rows
 from ...results._estimates import Estimates
-from ..effects._bound import BoundEffect
 from .._families import NORMAL
 from .._priors import Priors
 from .._sampling import Settings
+from ..effects._bound import BoundEffect
 from ._regression import Regression
 from ._respondents import Respondents
 

@@ -47,8 +47,8 @@ def arranged(effects: Any, own: Sequence[IID], kept: Sequence[IID] = ()) -> list
         able = [other for other in alike if other._includes_independence]
         # A BYM2 must replace it, and an IID that is listed beside another kind keeps it.
         able.sort(key=lambda other: (not isinstance(other, BYM2), other._kind))
-        chosen = next((other for other in alike if able and isinstance(other, IID)), None)
-        chosen = chosen or next(iter(able), None)
+        keeping = [other for other in alike if able and isinstance(other, IID)]
+        chosen = next(iter([*keeping, *able]), None)
         if chosen is not None:
             del others[[other is chosen for other in others].index(True)]
         first.append(effect if chosen is None or isinstance(chosen, IID) else chosen)

@@ -19,7 +19,9 @@ from ._bound import BoundEffect, Role, Structure
 def column_names(given: Any, argument: str) -> list[str]:
     names = list(given) if isinstance(given, list | tuple) else [given]
     if not names or not all(isinstance(name, str) for name in names):
-        raise InputError(f"{argument} takes the name of a column, or a list of them, not {given!r}.")
+        raise InputError(
+            f"{argument} takes the name of a column, or a list of them, not {given!r}."
+        )
     return [str(name) for name in names]
 
 

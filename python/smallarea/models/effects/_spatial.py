@@ -204,4 +204,6 @@ class _Convolution:
         return int(self.terms[0].shape[0])
 
     def for_sampler(self, prior: _core.ScalePrior) -> _core.Effect:
-        return _core.Bym2Effect(self.terms, self.whole_levels, self.second_parameter is not None, prior)
+        return _core.Bym2Effect(
+            self.terms, self.whole_levels, self.second_parameter is not None, prior
+        )

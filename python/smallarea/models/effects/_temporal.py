@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,10 +40,10 @@ class _Temporal(Effect):
         by = [] if self.by is None else column_names(self.by, f"{self._kind}'s by")
         return [*by, self.column]
 
-    def _gaps(self, labels: pd.Index) -> Floats:
+    def _gaps(self, labels: Any) -> Floats:
         """In steps, from the level before; zero where a series starts."""
         period, periods = labels.get_level_values(-1).factorize()
-        times = positions_of(periods.rename(self.column))
+        times = positions_of(pd.Index(periods, name=self.column))
         if len(times) < 2:
             raise InputError(
                 f"{self._kind} needs at least two periods, and column {self.column!r} has one. "
@@ -50,7 +51,7 @@ class _Temporal(Effect):
             )
         series = np.zeros(len(labels))
         if self.by is not None:
-            series = labels.droplevel(-1).factorize()[0]
+            series = labels.droplevel(self.column).factorize()[0]
         gaps = np.diff(times[period]) / (self.step or np.diff(np.sort(times)).min())
         gaps = np.where(np.diff(series) == 0, gaps, 0)
         if (gaps < 0).any():

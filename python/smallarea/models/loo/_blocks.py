@@ -14,10 +14,10 @@ import pandas as pd
 from ..._types import Floats, Integers
 from ...data._draws import as_rows
 from ...data._grouping import Grouping
-from ..effects._bound import BoundEffect
 from .._predictor import LinearPredictor
 from .._rows import Means, Rows
 from .._sampling import interruptibly
+from ..effects._bound import BoundEffect
 from ._predictors import is_alone
 
 _SIMULATED_PAIRS = 256

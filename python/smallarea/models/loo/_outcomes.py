@@ -35,7 +35,11 @@ def outcomes_loo(
     count = len(data.direct) // len(predictors)
     precision = np.linalg.inv(joint.own_covariance(as_rows(latent)))
     shared = [
-        Predictors(each.rows, [np.zeros(count, dtype=bool)] * len(each.rows.effects), as_rows(joint.current(latent, k)))
+        Predictors(
+            each.rows,
+            [np.zeros(count, dtype=bool)] * len(each.rows.effects),
+            as_rows(joint.current(latent, k)),
+        )
         for k, each in enumerate(predictors)
     ]
     shift, unit = np.array([(each.scale.shift, each.scale.unit) for each in predictors]).T
@@ -48,8 +52,12 @@ def outcomes_loo(
             fixed, stacked = each.at(row)[0], k * count + row
             values = as_rows(draws).take(column_of_row[stacked], axis=1) / data.divisor[stacked]
             own = (data.link.predictor(values).T - shift[k]) / unit[k] - fixed
-            mean += np.where(outcome[:, None] == k, fixed, -precision[:, outcome, k].T * own / own_precision)
-        return shift[outcome, None] + unit[outcome, None] * mean, unit[outcome, None] ** 2 / own_precision
+            mean += np.where(
+                outcome[:, None] == k, fixed, -precision[:, outcome, k].T * own / own_precision
+            )
+        return shift[outcome, None] + unit[outcome, None] * mean, unit[
+            outcome, None
+        ] ** 2 / own_precision
 
     densities = EstimateDensities(data, predictors_at, draws, column_of_row, threads)
     return densities.loo(densities.figures())

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._types import Floats, Integers, Mask
 from ...data._draws import as_rows
-from ..effects._bound import BoundEffect
 from .._rows import Rows
+from ..effects._bound import BoundEffect
 
 _VALUES_AT_ONCE = 2**20
 

@@ -12,8 +12,8 @@ import pandas as pd
 from ..._errors import InputError, warn
 from ..._types import Floats, Mask, Sparse
 from ...data._ids import listing, match
-from ...survey._covariance import labelled_matrix
 from ...data._panel import OUTCOME
+from ...survey._covariance import labelled_matrix
 from ...survey._error_correlation import correlated, correlation_matrix
 from ...survey._sampling_errors import SamplingErrors
 from .._area_data import AreaData
@@ -49,11 +49,16 @@ def _closed_rows(parts: Sequence[AreaData]) -> Mask:
     miss = np.sum([part.value for part in parts], axis=0) - 1
     se = np.sqrt(np.sum([part.variance_at(np.abs(part.value)) for part in parts], axis=0))
     complete = ~np.isnan(miss)
-    if complete.any() and abs(np.median(miss[complete])) > 0.05 and abs(np.sum(miss / se, where=complete)) > 4 * np.sqrt(complete.sum()):
+    if (
+        complete.any()
+        and abs(np.median(miss[complete])) > 0.05
+        and abs(np.sum(miss / se, where=complete)) > 4 * np.sqrt(complete.sum())
+    ):
         warn(
             f"With add_up, the outcomes {listing(part.outcome for part in parts)} must divide the "
-            f"whole population, but their direct estimates typically make {1 + np.median(miss[complete]):.0%} "
-            "of it. Add the missing category, or correct the sizes."
+            "whole population, but their direct estimates typically make "
+            f"{1 + np.median(miss[complete]):.0%} of it. Add the missing category, or correct "
+            "the sizes."
         )
     closed: Mask = complete & (np.sum(np.abs(miss) < _CLOSED * se) > complete.sum() / 2)
     return closed
@@ -69,9 +74,12 @@ def _given_correlation(covariance: Any, ids: pd.Index, sampled: Mask) -> Sparse:
     from scipy import sparse
 
     matrix, labels = labelled_matrix(covariance)
-    order = match(ids[sampled], labels, ours="the data", theirs="the covariance", remedy="", tolerated=ids)
+    order = match(
+        ids[sampled], labels, ours="the data", theirs="the covariance", remedy="", tolerated=ids
+    )
     placing = sparse.csr_array(
-        (matrix.diagonal()[order] ** -0.5, (np.flatnonzero(sampled), order)), (len(ids), len(labels))
+        (matrix.diagonal()[order] ** -0.5, (np.flatnonzero(sampled), order)),
+        (len(ids), len(labels)),
     )
     return sparse.csr_array(placing @ matrix @ placing.T)
 
@@ -98,7 +106,9 @@ class JointData:
 
         table = pd.DataFrame(index=stacked_index(parts[0].table.index, names))
         variance = np.concatenate([part.errors.variance for part in parts])
-        errors = correlated(SamplingErrors(argument, variance, []), correlation, table, used, argument)
+        errors = correlated(
+            SamplingErrors(argument, variance, []), correlation, table, used, argument
+        )
         if len({part.power for part in parts}) > 1 or (parts[0].power and errors.blocks):
             raise InputError(
                 "ValueDependentVariance needs independent errors, and one power for all outcomes "
@@ -150,7 +160,7 @@ class JointData:
         return cls.of(parts, names, correlation, used.ravel(), argument)
 
     def given_covariance(self, adding: Sparse) -> Sparse:
-        """Of each outcome's sums by a (unit, row) matrix. Here a unit's outcomes lie side by side."""
+        """Of each outcome's sums by a (unit, row) matrix. A unit's outcomes lie side by side."""
         from scipy import sparse
 
         count, units = len(self.parts), adding.shape[0]

@@ -56,6 +56,7 @@ def _dealt(argument: str, given: Any, outcomes: Sequence[str]) -> list[Any]:
 def _own_covariances(covariance: Any, outcomes: Sequence[str]) -> list[Any]:
     if covariance is None:
         return [None] * len(outcomes)
+    labels: Any
     matrix, labels = labelled_matrix(covariance)
     last = labels.get_level_values(-1)
     if labels.nlevels == 1 or set(last) != set(outcomes):
@@ -72,7 +73,9 @@ def for_each_outcome(outcomes: Sequence[str], **options: Any) -> list[dict[str, 
     if len(outcomes) == 1:
         return [options]
     dealt = {
-        name: _own_covariances(given, outcomes) if name == "covariance" else _dealt(name, given, outcomes)
+        name: _own_covariances(given, outcomes)
+        if name == "covariance"
+        else _dealt(name, given, outcomes)
         for name, given in options.items()
     }
     return [{name: each[k] for name, each in dealt.items()} for k in range(len(outcomes))]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,7 @@ class JointPredictor:
     def rates(self) -> Integers:
         """The sampler's rate for each period's outcomes. It puts a period's reference last."""
         count = len(self.outcomes)
-        place = np.argsort([*self.modelled, *({self.reference} - {None})])  # type: ignore[misc]
+        place = np.argsort(np.argsort(np.arange(count) == self.reference, kind="stable"))
         rates: Integers = (count * np.arange(len(self.periods))[:, None] + place).ravel()
         return rates
 
@@ -56,7 +57,7 @@ class JointPredictor:
 
     @cached_property
     def _starts(self) -> Integers:
-        """Of each predictor's coefficients, effects and effects' parameters; then the draw's end."""
+        """Of each predictor's coefficients, effects and their parameters; then the draw's end."""
         sizes = [len(self.periods) * self._per_period]
         sizes += [each.columns.shape[1] for each in self._all]
         sizes += [each.width - each.columns.shape[1] for each in self._all]
@@ -75,9 +76,13 @@ class JointPredictor:
 
         width = self._starts[2 * len(self._all)]
         placing = sparse.eye_array(width, format="csr")
-        design = sparse.csr_array(self.periods[period][k].columns) @ placing[self._span(0, period, k)]
+        design = (
+            sparse.csr_array(self.periods[period][k].columns) @ placing[self._span(0, period, k)]
+        )
         for earlier in range(period + 1):
-            design += self.periods[earlier][k].rows.of_effects() @ placing[self._span(1, earlier, k)]
+            design += (
+                self.periods[earlier][k].rows.of_effects() @ placing[self._span(1, earlier, k)]
+            )
         return design
 
     def for_sampler(self, response: _core.Response) -> _core.OutcomeModel:
@@ -109,12 +114,16 @@ class JointPredictor:
 
     def own_covariance(self, latent: Floats) -> Floats:
         """In the sampler's units."""
-        total: Floats = np.sum([self._added_covariance(latent, t) for t in range(len(self.periods))], axis=0)
+        total: Floats = np.sum(
+            [self._added_covariance(latent, t) for t in range(len(self.periods))], axis=0
+        )
         return total
 
     def added(self, latent: Floats, period: int, k: int) -> Floats:
         """The draws of one predictor, as if it stood alone."""
-        coefficients, effects, parameters = (latent[..., self._span(part, period, k)] for part in range(3))
+        coefficients, effects, parameters = (
+            latent[..., self._span(part, period, k)] for part in range(3)
+        )
         own_sd = latent[..., period * self._per_period + k, None]
         return np.concatenate([coefficients, effects, own_sd, parameters], axis=-1)
 
@@ -125,7 +134,9 @@ class JointPredictor:
         for period in range(len(self.periods) - 1):
             earlier = self.added(latent, period, k)
             total[..., effects] += latent[..., self._span(1, period, k)]
-            total[..., sds] = np.hypot(total[..., sds], self.periods[period][k].sampler_sds(earlier))
+            total[..., sds] = np.hypot(
+                total[..., sds], self.periods[period][k].sampler_sds(earlier)
+            )
         return total
 
     def label(self, k: int, name: str) -> str:
@@ -146,7 +157,7 @@ class JointPredictor:
         if last:
             covariances["change in "] = self._added_covariance(latent, last)
         for prefix, covariance in covariances.items():
-            for i, j in zip(*np.triu_indices(len(self.modelled), 1), strict=True):
+            for i, j in combinations(range(len(self.modelled)), 2):
                 pair = ", ".join(self.outcomes[self.modelled[k]] for k in (i, j))
                 sds = np.sqrt(covariance[..., i, i] * covariance[..., j, j])
                 found[f"corr({prefix}{pair})"] = covariance[..., i, j] / sds
@@ -184,7 +195,9 @@ class JointPredictor:
         assert self.reference is not None
         root = np.linalg.cholesky(covariances.sum(axis=0))
         shifts = np.random.default_rng(0).normal(size=(_SHARE_PAIRS + len(root), len(root)))
-        shifts = np.sqrt(len(shifts)) * np.linalg.qr(shifts)[0] @ root.T  # with the exact covariance
+        shifts = (
+            np.sqrt(len(shifts)) * np.linalg.qr(shifts)[0] @ root.T
+        )  # with the exact covariance
         means = np.zeros((len(log_odds), len(self.outcomes)))
         for shift in [*shifts, *-shifts]:
             means += softmax(np.insert(log_odds + shift, self.reference, 0, axis=1), axis=1)

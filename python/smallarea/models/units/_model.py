@@ -20,14 +20,14 @@ from ...data._linked import population_design, reading
 from ...results._unit_fit import INFORMATIVE, MethodComparison, UnitFit
 from ...survey._design import Design
 from .._coefficients import constant_combination
-from ..effects._base import IID, Effect
-from ..effects._bound import BoundEffect
-from ..effects._arranging import arranged, listed_effects
 from .._families import UNIT
 from .._predictor import LinearPredictor
 from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
 from .._rows import JointRuns, Means, Rows
 from .._sampling import Mixing, Sample, Settings, sample
+from ..effects._arranging import arranged, listed_effects
+from ..effects._base import IID, Effect
+from ..effects._bound import BoundEffect
 from ._collapsing import only_joined, partners, read_collapse
 from ._informativeness import informativeness
 from ._likelihoods import Likelihoods, Posterior

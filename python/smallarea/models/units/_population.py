@@ -19,7 +19,7 @@ from ...data._ids import listing
 from ...data._linked import codes_in_population, reading, warn_of_other_scale
 from ...data._table import indexed_by, numbers_in, rows_by_id, weights_in
 from ..effects._arranging import named_apart
-from ..effects._base import IID, Effect
+from ..effects._base import Effect
 from ..effects._bound import BoundEffect
 
 _NEEDS_MORE = "Give the population as cells or units, with population_kind='cells' or 'units'."

@@ -2,7 +2,8 @@
 //
 // There, a is standard normal, and c + B a has a pseudo-likelihood with precision H and linear term
 // b. B is the effects' Cholesky factor times the site's `overlap`, entry by entry. With
-// U U' = I + B' H B, the map is a = U^-T (U^-1 B' (b - H c) + z). Cost: the cube of the length of a.
+// U U' = I + B' H B, the map is a = U^-T (U^-1 B' (b - H c) + z). Cost: the cube of the length of
+// a.
 #pragma once
 
 #include "smallarea/math/types.hpp"
@@ -17,9 +18,9 @@ class Conditioning {
 
   // What one use of the map reads, writes and leaves for `pull_back`.
   struct Pass {
-    Matrix centre;  // c
+    Matrix centre;    // c
     Matrix standard;  // z
-    Matrix value;  // a
+    Matrix value;     // a
     Matrix saved;
   };
 
@@ -30,7 +31,8 @@ class Conditioning {
   double place(const Matrix& root, Pass& pass) const;
   // Turns a `gradient` in a into one in z, with that of the returned value added. It also writes
   // the gradient in c, and adds that in the root.
-  void pull_back(const Pass& pass, Matrix& gradient, Matrix& centre_gradient, Matrix& root_gradient) const;
+  void pull_back(const Pass& pass, Matrix& gradient, Matrix& centre_gradient,
+                 Matrix& root_gradient) const;
 
  private:
   Index size_;

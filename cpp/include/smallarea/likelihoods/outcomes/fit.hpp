@@ -17,6 +17,7 @@ struct GivenValues {
 
 // Sets up `model`, to which the result refers.
 JointFit fit_outcomes(const Prior& prior, const std::shared_ptr<const OutcomeSites>& sites,
-                      const std::optional<GivenValues>& given, JointModel& model, const Control& control);
+                      const std::optional<GivenValues>& given, JointModel& model,
+                      const Control& control);
 
 }  // namespace smallarea

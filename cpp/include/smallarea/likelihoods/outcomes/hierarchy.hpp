@@ -23,13 +23,17 @@ struct ReportedOutcome {
 class OutcomeHierarchy final : public OutcomeOutput {
  public:
   // The `coarser` levels run from the top down to the one above the `groups`.
-  OutcomeHierarchy(std::vector<OutcomeLevel> coarser, const Partition& groups, std::vector<ReportedOutcome> outcomes,
-                   const std::optional<Partition>& known_units, std::vector<Partition> domains, Index threads);
+  OutcomeHierarchy(std::vector<OutcomeLevel> coarser, const Partition& groups,
+                   std::vector<ReportedOutcome> outcomes,
+                   const std::optional<Partition>& known_units, std::vector<Partition> domains,
+                   Index threads);
 
-  void start(const OutcomeModel& model, const GivenValues& typical, const Control& control) override;
+  void start(const OutcomeModel& model, const GivenValues& typical,
+             const Control& control) override;
   [[nodiscard]] std::vector<Index> sizes() const override;
   void prepare(const SampleSettings& settings) override;
-  [[nodiscard]] Writer writer(const SampleSettings& settings, Index chain, const Control& control) override;
+  [[nodiscard]] Writer writer(const SampleSettings& settings, Index chain,
+                              const Control& control) override;
 
   // Of each outcome, after a run.
   [[nodiscard]] const std::vector<HierarchyOutput::Record>& records() const { return records_; }

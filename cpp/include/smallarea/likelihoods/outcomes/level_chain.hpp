@@ -15,7 +15,8 @@ namespace smallarea {
 class OutcomeLevelChain {
  public:
   // It warms up at the `typical` values. The sweeps that it finds are multiplied by `effort`.
-  OutcomeLevelChain(const JointGaussian& gaussian, const GivenValues& typical, Index effort, const Random& random, const Control& control);
+  OutcomeLevelChain(const JointGaussian& gaussian, const GivenValues& typical, Index effort,
+                    const Random& random, const Control& control);
 
   // The result holds the rates.
   const OutcomeLikelihood& draw(const Vector& shared, const Vector& hyperparameters);

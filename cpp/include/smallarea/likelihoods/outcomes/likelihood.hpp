@@ -28,10 +28,14 @@ struct Transport {
 // It keeps its working memory, so each thread needs a copy.
 class OutcomeLikelihood final : public JointLikelihood {
  public:
-  OutcomeLikelihood(std::shared_ptr<const OutcomeSites> sites, std::shared_ptr<const Transport> transport);
+  OutcomeLikelihood(std::shared_ptr<const OutcomeSites> sites,
+                    std::shared_ptr<const Transport> transport);
 
-  [[nodiscard]] Index unknowns() const override { return sites_->shared_count() + sites_->rows() * sites_->predictors(); }
-  double evaluate(const Vector& x, double dispersion, Vector& gradient, Vector& scratch) const override;
+  [[nodiscard]] Index unknowns() const override {
+    return sites_->shared_count() + sites_->rows() * sites_->predictors();
+  }
+  double evaluate(const Vector& x, double dispersion, Vector& gradient,
+                  Vector& scratch) const override;
   [[nodiscard]] bool is_gaussian() const override { return false; }
   [[nodiscard]] Information information(const Matrix& points, double dispersion) const override;
   [[nodiscard]] std::shared_ptr<JointLikelihood> private_copy() const override {

@@ -28,7 +28,8 @@ class OutcomeOutput {
   virtual void start(const OutcomeModel& model, const GivenValues& typical, const Control& control);
   [[nodiscard]] virtual std::vector<Index> sizes() const { return {size_}; }
   virtual void prepare(const SampleSettings& /*settings*/) {}
-  [[nodiscard]] virtual Writer writer(const SampleSettings& settings, Index chain, const Control& control);
+  [[nodiscard]] virtual Writer writer(const SampleSettings& settings, Index chain,
+                                      const Control& control);
 
  private:
   Index size_ = 0;
@@ -36,12 +37,17 @@ class OutcomeOutput {
 
 class OutcomeSampler {
  public:
-  OutcomeSampler(const OutcomeModel& model, const OutcomeLevel& level, std::shared_ptr<OutcomeOutput> output, const Control& control);
+  OutcomeSampler(const OutcomeModel& model, const OutcomeLevel& level,
+                 std::shared_ptr<OutcomeOutput> output, const Control& control);
 
   [[nodiscard]] std::vector<Index> output_sizes() const { return output_->sizes(); }
-  [[nodiscard]] Index latent_size() const { return sites_->shared_count() + sampler_.fit().mode.centre.size(); }
-  // As `Sampler::run`. In `latent`, the covariance's sds and correlations stand for its coordinates.
-  SampleReport run(const SampleSettings& settings, std::span<double* const> parts, double* latent, Control& control);
+  [[nodiscard]] Index latent_size() const {
+    return sites_->shared_count() + sampler_.fit().mode.centre.size();
+  }
+  // As `Sampler::run`. In `latent`, the covariance's sds and correlations stand for its
+  // coordinates.
+  SampleReport run(const SampleSettings& settings, std::span<double* const> parts, double* latent,
+                   Control& control);
   [[nodiscard]] std::shared_ptr<JointLikelihood> likelihood() const {
     return sampler_.fit().gaussian->model().likelihood->private_copy();
   }

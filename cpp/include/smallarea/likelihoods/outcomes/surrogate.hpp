@@ -31,12 +31,14 @@ class Surrogate {
   [[nodiscard]] Transport transport(const double* h, Index held) const;
 
  private:
-  // The site's covariance of its weighted mean effects is the rows' times `overlap`, entry by entry.
+  // The site's covariance of its weighted mean effects is the rows' times `overlap`, entry by
+  // entry.
   struct Marginal {
     Matrix overlap;
     Matrix precision;  // of the pseudo-observation, with those effects integrated out
   };
-  [[nodiscard]] SparseMatrix information(const double* h, const std::vector<Marginal>& marginals, Index held) const;
+  [[nodiscard]] SparseMatrix information(const double* h, const std::vector<Marginal>& marginals,
+                                         Index held) const;
 
   const OutcomeSites& sites_;
   std::vector<Matrix> inverse_correlation_;  // of each site's sampling errors, taken alone

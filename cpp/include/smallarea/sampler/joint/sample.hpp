@@ -29,7 +29,9 @@ class JointSampler {
   std::vector<ChainStatistics> run(const SampleSettings& settings, double* latent,
                                    Control& control) const;
   // `writer_for` is called once for each chain, on that chain's thread.
-  std::vector<ChainStatistics> run(const SampleSettings& settings, const std::function<Writer(Index)>& writer_for, Control& control) const;
+  std::vector<ChainStatistics> run(const SampleSettings& settings,
+                                   const std::function<Writer(Index)>& writer_for,
+                                   Control& control) const;
   [[nodiscard]] const JointFit& fit() const { return fit_; }
 
  private:

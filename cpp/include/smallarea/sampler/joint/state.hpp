@@ -13,7 +13,9 @@ struct JointState final : Position {
   JointState(const JointGaussian& gaussian, const Random& random, const Control& control);
 
   [[nodiscard]] const Vector& hyperparameters() const override { return factor->hyperparameters(); }
-  void evaluate(const Vector& moving_z, Evaluation& out) override { evaluate(*factor, moving_z, out); }
+  void evaluate(const Vector& moving_z, Evaluation& out) override {
+    evaluate(*factor, moving_z, out);
+  }
   void evaluate(const JointFactor& at, const Vector& moving_z, Evaluation& out);
   double try_hyperparameters(const Vector& h, double log_proposal_ratio) override;
 
