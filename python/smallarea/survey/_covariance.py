@@ -63,6 +63,8 @@ def labelled_matrix(covariance: Any) -> tuple[Sparse, pd.Index]:
     if not _is_pair(covariance):
         raise InputError(_FORMS)
     matrix, ids = covariance[0], pd.Index(covariance[1])
+    if len(ids) and all(isinstance(label, tuple) for label in ids):
+        ids = pd.MultiIndex.from_tuples(list(ids))  # pd.Index flattens one
     try:
         matrix = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, float))
     except (TypeError, ValueError) as error:
