@@ -1,0 +1,219 @@
+"""Spatial and temporal effects in unit, cell and block models, against dense references."""
+
+import numpy as np
+import pytest
+from scipy.special import expit, log_expit
+
+import smallarea as sa
+from tests.block_support import block_model, block_tables
+from tests.cell_support import cell_model, poll
+from tests.reference import effects as reference
+from tests.reference.blocks import normal_log_density
+from tests.reference.effects import LinearModel, members_of, sobol_nodes
+from tests.reference.exact import weighted_prior_draws
+from tests.structure_support import (
+    as_graph,
+    assert_follows_conditional,
+    beside_parameters,
+    parameter_draws,
+    priors_of,
+    sampled,
+    weight_matrix,
+)
+from tests.support import assert_moments
+from tests.unit_support import averaging, survey, unit_model
+
+# The comparisons allow for their own Monte Carlo error, however few the effective draws.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not")
+
+COEFFICIENTS = ["Intercept", "x"]
+MEAN, SD, SCALE = np.zeros(2), np.ones(2), 1.0
+TERMS = {"SAR": reference.sar, "BYM2": reference.bym2, "smooth": reference.icar}
+
+
+def spatial(kind, column, table, name=None):
+    """The last value is an island. The others lie along a path, with a gap that has no row."""
+    *others, island = np.unique(table[column])
+    absent = "absent" if isinstance(island, str) else 99
+    ids = [others[-1], others[0], absent, *others[1:-1], island]
+    weights = weight_matrix([(k, k + 1, 1 + k % 3) for k in range(len(ids) - 2)], len(ids))
+    effect = (sa.SAR if kind == "SAR" else sa.BYM2)(column, as_graph(weights, ids))
+    return effect, TERMS[kind](name or column, members_of(table[column], ids), weights)
+
+
+def with_intercept(table):
+    return np.column_stack([np.ones(len(table)), table["x"]])
+
+
+def prior_draws(table, terms, count, mean=MEAN, sd=SD, scale=SCALE):
+    """The rows' predictors, and the parameters by name."""
+    rng = np.random.default_rng(0)
+    parameters = reference.prior_parameters(terms, scale, lambda k: rng.random((count, k)))
+    beta = rng.normal(mean, sd, (count, 2))
+    predictor = beta @ with_intercept(table).T + reference.row_draws(terms, parameters, rng)
+    return predictor, dict(zip(COEFFICIENTS, beta.T, strict=True)) | parameters
+
+
+def cells_of(sample, population, columns):
+    """The population's row for each of the sample's."""
+    return population.set_index(columns).index.get_indexer(sample.set_index(columns).index)
+
+
+def unit_problem(case, **options):
+    """The population is cut to its first district of women; only it has the last year."""
+    sample, cells = survey(areas=4, **options)
+    cells = cells.drop_duplicates(["area", "x"]).reset_index(drop=True)
+    cells["year"] = np.resize([2001, 2002, 2005], len(cells))
+    cells.loc[len(cells) - 1, "year"] = 2007
+    rows = cells_of(sample, cells, ["area", "x"])
+    sample["year"] = cells["year"].to_numpy()[rows]
+    own = reference.iid("area", members_of(cells["area"]))
+    if case == "walk":
+        effect, terms = sa.RandomWalk("year"), [own, reference.random_walk("year", cells["year"])]
+    else:
+        effect, *terms = spatial(case, "area", cells)
+    model_options = {"effects": [effect], "priors": priors_of(MEAN, SD, SCALE)}
+    return sample, cells, rows, terms, model_options
+
+
+@pytest.mark.parametrize("case", ["SAR", "BYM2", "walk"])
+def test_unweighted_normal_units_match_quadrature(case):
+    sample, cells, rows, terms, options = unit_problem(case, units=4)
+    fit = sampled(unit_model(sample, cells, method="unweighted", **options))
+
+    # The units' errors are one more effect, on rows that follow the cells'.
+    count, size = len(sample), len(cells)
+    unit = reference.iid("unit", np.eye(count + size, count, -size))
+    terms = [term._replace(members=np.pad(term.members, [(0, count), (0, 0)])) for term in terms]
+    parameters = reference.prior_parameters([unit, *terms], SCALE, sobol_nodes)
+    x = np.pad(with_intercept(cells), [(0, count), (0, 0)])
+    model = LinearModel(x, MEAN, SD, reference.row_covariance([unit, *terms], parameters))
+    observing = np.hstack([np.eye(size)[rows], np.eye(count)])
+    reporting = np.pad(averaging(cells), [(0, 0), (0, count)])
+    expected = model.posterior(sample["y"].to_numpy(), observing, 0, reporting, parameters)
+    names = [*COEFFICIENTS, *parameters]
+    assert_moments(beside_parameters(fit, names, fit.estimates.draws), expected)
+
+
+@pytest.mark.parametrize("case", ["SAR", "BYM2", "walk"])
+def test_weighted_normal_units_have_the_posterior_of_their_estimating_functions(case):
+    sample, cells, rows, terms, options = unit_problem(case, units=12)
+    model = unit_model(sample, cells, **options)
+    fit, functions = sampled(model), model._posterior(model._joined()).functions
+    combinations = np.vstack([functions.local.toarray(), functions.overall.T])
+    shared = np.pad(functions.shared_errors.toarray(), [(0, functions.overall.shape[1]), (0, 0)])
+    # The combinations are of the scores of the sampler's own columns, in its own unit.
+    own = np.column_stack([model._sample.rows.columns, model._sample.rows.of_effects().toarray()])
+    instruments = combinations @ own.T * sample["w"].to_numpy() / model._sample.predictor.scale.unit
+
+    parameters = reference.prior_parameters(terms, SCALE, sobol_nodes)
+    effects = reference.row_covariance(terms, parameters)
+    expected = LinearModel(with_intercept(cells), MEAN, SD, effects).posterior(
+        instruments @ sample["y"].to_numpy(),
+        instruments @ np.eye(len(cells))[rows],
+        np.eye(len(shared)) + shared @ shared.T,
+        averaging(cells),
+        parameters,
+    )
+    found = beside_parameters(fit, [*COEFFICIENTS, *parameters, "sd(unit)"], fit.estimates.draws)
+    assert_moments(found[..., :-1], expected)
+
+
+def bernoulli_reference(predictor, parameters, rows, y, shares):
+    return weighted_prior_draws(
+        np.column_stack([expit(predictor) @ shares.T, *parameters.values()]),
+        log_expit((2 * y.to_numpy() - 1) * predictor[:, rows]).sum(axis=1),
+    )
+
+
+def test_bernoulli_units_match_importance_sampling():
+    sample, cells, rows, terms, options = unit_problem("BYM2", units=5, binary=True)
+    fit = sampled(unit_model(sample, cells, family="bernoulli", method="unweighted", **options))
+    predictor, parameters = prior_draws(cells, terms, 60_000)
+    expected = bernoulli_reference(predictor, parameters, rows, sample["y"], averaging(cells))
+    assert_moments(beside_parameters(fit, parameters, fit.estimates.draws), expected)
+
+
+@pytest.mark.parametrize("case", ["SAR", "BYM2", "AR1 by area"])
+def test_cells_match_importance_sampling(case):
+    """An area, the oldest age and many cells are in the population alone."""
+    sample, cells = poll(areas=4, count=40)
+    sample, cells = sample.query("sex == 'f' & age < 2"), cells.query("sex == 'f'")
+    if case == "AR1 by area":
+        effect = sa.AR1("age", by="area")
+        terms = [
+            reference.iid("area", members_of(cells["area"])),
+            reference.ar1("area:age", cells["age"], cells["area"]),
+        ]
+    else:
+        effect, *terms = spatial(case, "area", cells)
+    options = {"effects": [effect], "priors": priors_of(MEAN, SD, SCALE)}
+    fit = sampled(cell_model(sample, cells, **options))
+
+    terms.append(reference.iid("cell", np.eye(len(cells))))
+    predictor, parameters = prior_draws(cells, terms, 60_000)
+    rows = cells_of(sample, cells, ["area", "age"])
+    expected = bernoulli_reference(predictor, parameters, rows, sample["y"], averaging(cells))
+    assert_moments(beside_parameters(fit, parameters, fit.estimates.draws), expected)
+
+
+BLOCK_PRIOR = [-2, 0.2], [0.2, 0.2], 0.4
+
+
+def block_problem(case):
+    """Six groups in two states, of which one is unsampled."""
+    blocks, direct = block_tables(2, 1, 3, blocks=(1, 2), cv=0.35)
+    direct.loc[2, ["direct", "se"]] = np.nan
+    blocks["age"] = np.resize([0, 1, 3], len(blocks))
+    effect, term = {
+        "SAR on groups": lambda: spatial("SAR", "group", blocks),
+        "BYM2 on groups": lambda: spatial("BYM2", "group", blocks),
+        "BYM2 on blocks": lambda: spatial("smooth", "id", blocks, "BYM2 id"),
+        "AR1 across groups": lambda: (sa.AR1("age"), reference.ar1("age", blocks["age"])),
+    }[case]()
+    options = {"effects": [effect], "priors": priors_of(*BLOCK_PRIOR), "domains": ["id"]}
+    return blocks, direct, [reference.iid("id", np.eye(len(blocks))), term], options
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "case", ["SAR on groups", "BYM2 on groups", "BYM2 on blocks", "AR1 across groups"]
+)
+def test_blocks_match_importance_sampling(case):
+    blocks, direct, terms, options = block_problem(case)
+    fit = sampled(block_model(blocks, direct, levels=["group"], **options), 1000)
+
+    predictor, parameters = prior_draws(blocks, terms, 60_000, *BLOCK_PRIOR)
+    logs, seen = np.log(blocks["size"].to_numpy()) + predictor, direct.dropna()
+    groups = np.exp(np.minimum(logs, 50)) @ members_of(blocks["group"], seen["group"])
+    expected = weighted_prior_draws(
+        np.column_stack([logs, *parameters.values()]),
+        normal_log_density(seen["direct"].to_numpy() - groups, np.diag(seen["se"] ** 2)),
+    )
+    assert_moments(beside_parameters(fit, parameters, np.log(fit.domain("id").draws)), expected)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["SAR on groups", "BYM2 on groups"])
+def test_a_coarser_level_redraws_a_structured_effect(case):
+    blocks, direct, terms, options = block_problem(case)
+    fit = sampled(block_model(blocks, direct, levels=["state", "group"], **options), 300)
+    names = [*COEFFICIENTS, *reference.prior_parameters(terms, 1, lambda k: np.zeros((1, k)))]
+    rng, seen, states = np.random.default_rng(0), direct.dropna(), members_of(blocks["state"])
+    to_seen = members_of(blocks["group"], seen["group"])
+    adding = 1.0 * (to_seen.T @ states > 0)
+    errors = np.diag(seen["se"] ** 2 @ adding)
+    x, size, estimates = (
+        with_intercept(blocks),
+        blocks["size"].to_numpy(),
+        seen["direct"].to_numpy(),
+    )
+
+    def candidates(parameters):
+        named = dict(zip(names, parameters[:, None], strict=True))
+        root = np.linalg.cholesky(reference.row_covariance(terms, named)[0])
+        predictor = x @ parameters[:2] + rng.normal(size=(1000, len(x))) @ root.T
+        totals = size * np.exp(np.minimum(predictor, 50))
+        return totals @ states, normal_log_density((estimates - totals @ to_seen) @ adding, errors)
+
+    assert_follows_conditional(fit.level("state").draws, parameter_draws(fit, names), candidates)

@@ -1,0 +1,198 @@
+"""Structured effects as dense covariances, and posteriors that integrate over their parameters.
+
+Arrays of covariances are (node, level, level), where a node is one value of the parameters.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, softmax
+from scipy.stats import norm, qmc
+
+from .exact import Moments
+
+REPLICATES = 8
+
+
+class Term(NamedTuple):
+    """`shape` is the covariance of its levels for an sd of one, given its `second` parameter."""
+
+    name: str
+    members: np.ndarray  # (row, level)
+    shape: Callable
+    second: str | None = None
+    lowest: float = 0  # the second parameter is uniform from here to one
+
+    def covariance(self, parameters):
+        sd = parameters[f"sd({self.name})"][:, None, None]
+        if self.second is None:
+            return sd**2 * self.shape()
+        return sd**2 * self.shape(parameters[f"{self.second}({self.name})"][:, None, None])
+
+
+def members_of(values, levels=None):
+    values = np.asarray(values)
+    return (values[:, None] == (np.unique(values) if levels is None else np.asarray(levels))) * 1.0
+
+
+def iid(name, members):
+    return Term(name, members, lambda: np.eye(members.shape[1]))
+
+
+def sar(name, members, weights):
+    sums, identity = weights.sum(axis=1, keepdims=True), np.eye(len(weights))
+
+    def shape(rho):
+        root = np.linalg.inv(identity - rho * weights / np.where(sums > 0, sums, 1))
+        return root @ root.swapaxes(1, 2)
+
+    return Term(name, members, shape, "rho", -1)
+
+
+def scaled_icar(weights):
+    links, covariance = (weights > 0) * 1.0, np.eye(len(weights))
+    reach = np.linalg.matrix_power(links + np.eye(len(links)), len(links)) > 0
+    for component in np.unique(reach[links.any(axis=1)], axis=0):
+        within = np.ix_(component, component)
+        inverse = np.linalg.pinv(np.diag(links[within].sum(axis=1)) - links[within], 1e-10)
+        covariance[within] = inverse / np.exp(np.log(np.diag(inverse)).mean())
+    return covariance
+
+
+def icar(name, members, weights):
+    return Term(name, members, lambda: scaled_icar(weights))
+
+
+def bym2(name, members, weights):
+    def shape(share):
+        return (1 - share) * np.eye(len(weights)) + share * scaled_icar(weights)
+
+    return Term(name, members, shape, "share")
+
+
+def _series(steps, by):
+    """The rows' members; and for the levels, their times and which share a series."""
+    by = np.zeros(len(steps)) if by is None else np.unique(by, return_inverse=True)[1]
+    levels, codes = np.unique(np.column_stack([by, steps]), axis=0, return_inverse=True)
+    return members_of(codes.ravel()), levels[:, 1], levels[:, :1] == levels[:, 0]
+
+
+def random_walk(name, steps, by=None):
+    members, times, together = _series(steps, by)
+    elapsed = times - np.where(together, times, np.inf).min(axis=1) + 1
+    return Term(name, members, lambda: together * np.minimum.outer(elapsed, elapsed))
+
+
+def ar1(name, steps, by=None, lowest=-1):
+    members, times, together = _series(steps, by)
+    gaps, place = np.unique(np.abs(times[:, None] - times), return_inverse=True)
+    place = place.reshape(together.shape)
+    return Term(name, members, lambda rho: together * (rho[:, 0] ** gaps)[:, place], "rho", lowest)
+
+
+def half_normal(uniform, scale):
+    return scale * ndtri((1 + uniform) / 2)
+
+
+def prior_parameters(terms, scale, uniforms):
+    """By name. `uniforms(k)` gives a (node, k) array, and every sd is half-normal."""
+    columns = iter(uniforms(sum(1 + (term.second is not None) for term in terms)).T)
+    found = {}
+    for term in terms:
+        found[f"sd({term.name})"] = half_normal(next(columns), scale)
+        if term.second is not None:
+            found[f"{term.second}({term.name})"] = term.lowest + (1 - term.lowest) * next(columns)
+    return found
+
+
+def sobol_nodes(dimensions, count=512):
+    """Independently scrambled sets of points in the unit cube, one after another."""
+    sets = [qmc.Sobol(dimensions, seed=seed).random(count) for seed in range(REPLICATES)]
+    return np.concatenate(sets) + 2.0**-31  # the middle of a point's cell, so never zero
+
+
+def row_covariance(terms, parameters):
+    return sum(term.members @ term.covariance(parameters) @ term.members.T for term in terms)
+
+
+def effect_draws(term, parameters, rng):
+    """A row for each node, and a column for each level."""
+    sd, size = parameters[f"sd({term.name})"][:, None], term.members.shape[1]
+    noise = rng.normal(size=(len(sd), size))
+    if term.second is None:
+        values, vectors = np.linalg.eigh(term.shape())
+        return sd * noise @ (vectors * np.sqrt(np.maximum(values, 0))).T
+    shape = term.shape(parameters[f"{term.second}({term.name})"][:, None, None])
+    # Near a unit root, rounding can leave the matrix just short of positive definite.
+    shape += 1e-13 * shape[:, :1, :1] * np.eye(size)
+    return sd * np.einsum("nij,nj->ni", np.linalg.cholesky(shape), noise)
+
+
+def row_draws(terms, parameters, rng):
+    return sum(effect_draws(term, parameters, rng) @ term.members.T for term in terms)
+
+
+class LinearModel(NamedTuple):
+    """Rows are `x @ coefficients + effects`, and data are `observing @ rows + errors`.
+
+    The nodes are those of `sobol_nodes`, whose replicates give the quadrature's error.
+    """
+
+    x: np.ndarray
+    prior_mean: np.ndarray
+    prior_sd: np.ndarray
+    effects: np.ndarray  # (node, row, row)
+    log_mass: np.ndarray | float = 0.0  # of the nodes, if the prior is not uniform over them
+
+    def _rows(self):
+        return self.x @ self.prior_mean, self.x * self.prior_sd**2 @ self.x.T + self.effects
+
+    def _weigh(self, data, observing, errors):
+        """Each node's log joint density, the data's precision, and that times their residual."""
+        mean, covariance = self._rows()
+        marginal, residual = observing @ covariance @ observing.T + errors, data - observing @ mean
+        precision = np.linalg.inv(marginal)
+        misfit = np.linalg.slogdet(2 * np.pi * marginal)[1] + precision @ residual @ residual
+        return self.log_mass - misfit / 2, precision, precision @ residual
+
+    def left_out(self, data, observing, errors):
+        """Each datum's log density given the others, for independent errors.
+
+        Also the coefficient of variation, given the others, of its density about its true value.
+        """
+        log_weights, precision, solved = self._weigh(data, observing, errors)
+        variance, own = 1 / np.diagonal(precision, axis1=1, axis2=2), np.diag(errors)
+        log_weights = log_weights[:, None] - norm.logpdf(solved * variance, 0, np.sqrt(variance))
+        weights = softmax(log_weights, axis=0)
+        # The square of a normal density is a multiple of one with half the variance.
+        density, square = (
+            np.sum(weights * norm.pdf(solved * variance, 0, np.sqrt(variance - less)), axis=0)
+            for less in (0, own / 2)
+        )
+        return np.log(density), np.sqrt(square / np.sqrt(4 * np.pi * own) / density**2 - 1)
+
+    def posterior(self, data, observing, errors, reporting, parameters):
+        """Moments of (`reporting @ rows`, coefficients, parameters)."""
+        log_weights, precision, solved = self._weigh(data, observing, errors)
+        (mean, covariance), count = self._rows(), len(log_weights)
+        reported, of_coefficients = reporting @ covariance, (self.x * self.prior_sd**2).T
+        cross = np.concatenate([reported, np.tile(of_coefficients, (count, 1, 1))], axis=1)
+        cross = cross @ observing.T
+        means = np.append(reporting @ mean, self.prior_mean) + (cross @ solved[..., None])[..., 0]
+        variances = np.hstack(
+            [np.sum(reported * reporting, axis=2), np.tile(self.prior_sd**2, (count, 1))]
+        ) - np.sum(cross @ precision * cross, axis=2)
+        means = np.column_stack([means, *parameters.values()])
+        variances = np.pad(variances, [(0, 0), (0, len(parameters))])
+
+        weights = softmax(log_weights)[:, None]
+
+        def average(values):
+            total = np.sum(weights * values, axis=0)
+            misses = (weights * (values - total)).reshape(REPLICATES, -1, len(total)).sum(axis=1)
+            return total, misses.std(axis=0, ddof=1) * np.sqrt(REPLICATES)
+
+        mean, mean_error = average(means)
+        variance, variance_error = average((means - mean) ** 2 + variances)
+        return Moments(mean, np.sqrt(variance), mean_error, variance_error)
