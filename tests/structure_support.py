@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import ndtri, softmax
 
 import smallarea as sa
+from tests.reference import effects
 from tests.reference.exact import Moments
 from tests.support import TOLERANCE, assert_moments, mcse
 
@@ -20,6 +21,24 @@ def as_graph(weights, ids):
     """In another order than the ids', so that matching by position would show."""
     order = np.random.default_rng(0).permutation(len(ids))
     return pd.DataFrame(weights, index=list(ids), columns=list(ids)).iloc[order, order]
+
+
+def spatial(kind, column, table, name=None):
+    """The model's effect and the reference's term. A "smooth" one is the smooth part of a BYM2.
+
+    The last value is an island, and the others lie along a path with a gap of areas that have no
+    row. A long gap makes the scale of an intrinsic autoregression matter, and uneven weights make
+    a SAR's matrix far from symmetric.
+    """
+    *others, island = np.unique(table[column])
+    gap = [type(island)(100 + k) for k in range(1 if kind == "SAR" else 16)]
+    ids = [*others[1::2], *gap, *others[::2], island]
+    weights = weight_matrix(
+        [(k, k + 1, 8.0**k if kind == "SAR" else 1 + k) for k in range(len(ids) - 2)], len(ids)
+    )
+    effect = (sa.SAR if kind == "SAR" else sa.BYM2)(column, as_graph(weights, ids))
+    term = {"SAR": effects.sar, "BYM2": effects.bym2, "smooth": effects.icar}[kind]
+    return effect, term(name or column, effects.members_of(table[column], ids), weights)
 
 
 def priors_of(mean, sd, scale):

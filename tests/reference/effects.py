@@ -61,14 +61,17 @@ def scaled_icar(weights):
 
 
 def icar(name, members, weights):
-    return Term(name, members, lambda: scaled_icar(weights))
+    """Levels with no row are integrated out."""
+    used = members.any(axis=0)
+    return Term(name, members[:, used], lambda: scaled_icar(weights)[used][:, used])
 
 
 def bym2(name, members, weights):
-    def shape(share):
-        return (1 - share) * np.eye(len(weights)) + share * scaled_icar(weights)
-
-    return Term(name, members, shape, "share")
+    smooth = icar(name, members, weights)
+    identity = np.eye(smooth.members.shape[1])
+    return Term(
+        name, smooth.members, lambda share: (1 - share) * identity + share * smooth.shape(), "share"
+    )
 
 
 def _series(steps, by):

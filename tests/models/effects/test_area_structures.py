@@ -11,7 +11,14 @@ from tests.reference import effects as reference
 from tests.reference.blocks import normal_log_density
 from tests.reference.effects import LinearModel, members_of, sobol_nodes
 from tests.reference.exact import weighted_prior_draws
-from tests.structure_support import as_graph, beside_parameters, priors_of, sampled, weight_matrix
+from tests.structure_support import (
+    as_graph,
+    beside_parameters,
+    priors_of,
+    sampled,
+    spatial,
+    weight_matrix,
+)
 from tests.support import TOLERANCE, area_model, assert_moments, block_covariance, mcse
 
 # The comparisons allow for their own Monte Carlo error, however few the effective draws.
@@ -46,7 +53,7 @@ def observed(table, errors):
     return table["y"].to_numpy()[seen], np.eye(len(table))[seen], errors[np.ix_(seen, seen)]
 
 
-def spatial(kind, column, table, weights=WEIGHTS, ids=IDS):
+def on_graph(kind, column, table, weights=WEIGHTS, ids=IDS):
     """The model's effect, and the reference's."""
     term = {"SAR": reference.sar, "BYM2": reference.bym2}[kind]
     effect = getattr(sa, kind)(column, as_graph(weights, ids))
@@ -67,7 +74,7 @@ def test_spatial_effects_match_quadrature(kind, case):
         table = pd.concat([table, table[:4].assign(y=table["y"][:4] + 1.5)], ignore_index=True)
         table = table.assign(district=table["id"], id=range(len(table)))
         column, own = "district", [reference.iid("id", np.eye(len(table)))]
-    effect, term = spatial(kind, column, table, SKEWED if case == "skewed" else WEIGHTS)
+    effect, term = on_graph(kind, column, table, SKEWED if case == "skewed" else WEIGHTS)
     covariance = block_covariance(table, 0.7 * (case == "correlated"))
     options = {"covariance": covariance} if case == "correlated" else {}
     fit = sampled(area_model(table, effects=[effect], priors=priors_of(MEAN, SD, SCALE), **options))
@@ -93,7 +100,7 @@ def test_leave_one_out_matches_quadrature(kind, monkeypatch):
     table["y"] = 10 + table["x"] + np.sin(row) + np.cos(column) + rng.uniform(-2, 2, 36)
     table.loc[20, "y"] = np.nan
     table = table.drop(15).sample(frac=1, random_state=0)
-    effect, term = spatial(kind, "id", table, weights, range(36))
+    effect, term = on_graph(kind, "id", table, weights, range(36))
     fit = sampled(area_model(table, effects=[effect], priors=priors_of(MEAN, SD, SCALE)), 1500)
     pointwise = fit.loo().pointwise.loc[table.dropna()["id"]]
     reliable = pointwise["pareto_k"] < 0.7
@@ -137,7 +144,7 @@ def temporal(case):
     table = panel([2000, 2002, 2005, 2011] if fractional else [2000, 2002, 2004, 2010])
     (row, area), ids, steps = own_terms(table), table["id"], table["year"].to_numpy() / 2
     weights = weight_matrix([(0, 1, 1), (1, 2, 1), (2, 3, 1)], 4)
-    smooth, smooth_term = spatial("BYM2", "id", table, weights, IDS[:4])
+    smooth, smooth_term = on_graph("BYM2", "id", table, weights, IDS[:4])
     cases = {
         "common walk": ([sa.RandomWalk("year")], [row, area, reference.random_walk("year", steps)]),
         "walk by area": (
@@ -201,8 +208,7 @@ def test_temporal_effects_and_changes_match_quadrature(case, correlation):
 def test_the_log_link_matches_importance_sampling(case):
     if case in ("SAR", "BYM2"):
         table = map_table().query("id in ['a', 'b', 'c', 'd', 'f', 'g', 'k']")
-        kept = np.array([0, 1, 2, 3, 4, 5, 6, 10])
-        effect, term = spatial(case, "id", table, WEIGHTS[kept][:, kept], np.array(IDS)[kept])
+        effect, term = spatial(case, "id", table)
         options, terms = {"effects": [effect]}, [term]
     else:
         table, effects, terms = temporal(case)

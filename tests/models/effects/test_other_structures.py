@@ -12,13 +12,12 @@ from tests.reference.blocks import normal_log_density
 from tests.reference.effects import LinearModel, members_of, sobol_nodes
 from tests.reference.exact import weighted_prior_draws
 from tests.structure_support import (
-    as_graph,
     assert_follows_conditional,
     beside_parameters,
     parameter_draws,
     priors_of,
     sampled,
-    weight_matrix,
+    spatial,
 )
 from tests.support import assert_moments
 from tests.unit_support import averaging, survey, unit_model
@@ -28,17 +27,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains have not")
 
 COEFFICIENTS = ["Intercept", "x"]
 MEAN, SD, SCALE = np.zeros(2), np.ones(2), 1.0
-TERMS = {"SAR": reference.sar, "BYM2": reference.bym2, "smooth": reference.icar}
-
-
-def spatial(kind, column, table, name=None):
-    """The last value is an island. The others lie along a path, with a gap that has no row."""
-    *others, island = np.unique(table[column])
-    absent = "absent" if isinstance(island, str) else 99
-    ids = [others[-1], others[0], absent, *others[1:-1], island]
-    weights = weight_matrix([(k, k + 1, 1 + k % 3) for k in range(len(ids) - 2)], len(ids))
-    effect = (sa.SAR if kind == "SAR" else sa.BYM2)(column, as_graph(weights, ids))
-    return effect, TERMS[kind](name or column, members_of(table[column], ids), weights)
 
 
 def with_intercept(table):

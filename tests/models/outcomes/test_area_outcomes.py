@@ -21,7 +21,7 @@ from tests.reference import effects
 from tests.reference import outcomes as reference
 from tests.reference.effects import LinearModel, members_of
 from tests.reference.exact import weighted_prior_draws
-from tests.structure_support import as_graph, beside_parameters, priors_of, sampled, weight_matrix
+from tests.structure_support import beside_parameters, priors_of, sampled, spatial
 from tests.support import assert_moments
 
 # The comparisons allow for their own Monte Carlo error, however few the effective draws.
@@ -53,9 +53,8 @@ def linear_problem(case):
     if case == "covariance":
         rows = 0.5 ** np.abs(np.arange(7)[:, None] - np.arange(7))
     elif case == "BYM2":
-        weights = weight_matrix([(k, k + 1, 1) for k in range(6)], 8)
-        options["effects"] = [sa.BYM2("id", as_graph(weights, "pqrwstuv"))]
-        terms = [effects.icar("BYM2 id", members_of(table["id"], list("pqrwstuv")), weights)]
+        effect, *terms = spatial("smooth", "id", table, "BYM2 id")
+        options["effects"] = [effect]
     elif case == "periods":
         table = table.assign(id=list("pppqqrr"), year=[1, 2, 4, 1, 4, 2, 4])
         rows = np.maximum(rows, 0.4 * members_of(table["id"]) @ members_of(table["id"]).T)
