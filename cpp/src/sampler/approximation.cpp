@@ -23,9 +23,9 @@ HyperProposal proposal_from(const GaussianModel& gaussian, const Propagation& fi
   Factor factor(gaussian);
   const bool is_rotated = gaussian.basis() != nullptr;
   const LogDensity marginal = tilted_marginal(factor, is_rotated ? Tilt{} : fit.tilt, control);
-  HyperMode mode = climb_to_mode(marginal, fit.hyperparameters);
+  const HyperMode mode = climb_to_mode(marginal, fit.hyperparameters);
   if (!std::isfinite(marginal(mode.centre))) throw NumericalFailure();
-  return HyperProposal::for_marginal(marginal, std::move(mode), is_exact);
+  return HyperProposal::for_marginal(marginal, mode, is_exact);
 }
 
 Approximation approximate_correlated(const LatentModel& model, const Control& control) {

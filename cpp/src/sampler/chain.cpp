@@ -24,7 +24,9 @@ Chain::Chain(const Approximation& approximation, Index sweeps_per_draw, const Ra
              const Control& control)
     : state_(approximation, random, control),
       hyper_(state_, approximation.proposal),
-      hamiltonian_(state_, state_.interior != nullptr),
+      hamiltonian_(state_, state_.gaussian.model().has_site_effects()
+                               ? HamiltonianStyle{.has_interior = state_.interior != nullptr}
+                               : kLongRuns),
       site_(state_),
       has_site_effects_(state_.gaussian.model().has_site_effects()),
       sweeps_per_draw_(sweeps_per_draw) {
@@ -107,6 +109,7 @@ void Chain::warm_up() {
   if (reflection_) reflection_->stop_adapting();
   hyper_.stop_adapting();
   hamiltonian_.stop_adapting();
+  hamiltonian_.rule_out_poor_single_steps();
   hamiltonian_.take_acceptance();
 }
 

@@ -10,18 +10,21 @@ constexpr double kMostLeapfrogSteps = 32;
 constexpr double kCautiousShare = 0.05;
 // Beside the redrawing of an interior, another step costs little.
 constexpr double kLeastInteriorSteps = 2;
+constexpr double kShortestRun = 0.6;  // in quarter turns
+constexpr double kLongestRun = 1.8;
 constexpr double kShortTurn = 0.6;
 constexpr double kPoorSingleStep = 0.6;
 
 }  // namespace
 
-HamiltonianMove::HamiltonianMove(Position& state, bool has_interior, double acceptance)
+HamiltonianMove::HamiltonianMove(Position& state, HamiltonianStyle style)
     : state_(state),
       momentum_(state.z.size()),
       // The headroom above one step stops a stray rejection from doubling the cost.
-      step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/acceptance),
-      least_steps_(has_interior ? kLeastInteriorSteps : 1),
-      measuring_(has_interior) {}
+      step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/style.acceptance),
+      least_steps_(style.has_interior ? kLeastInteriorSteps : 1),
+      varies_length_(style.varies_length),
+      measuring_(style.has_interior) {}
 
 Index HamiltonianMove::steps() const {
   return static_cast<Index>(
@@ -61,6 +64,10 @@ void HamiltonianMove::run() {
   const double cosine = std::cos(angle);
   const double sine = std::sin(angle);
 
+  if (varies_length_) {
+    const double turns = std::lerp(kShortestRun, kLongestRun, state_.random.uniform());
+    count = std::lround(turns * static_cast<double>(count));
+  }
   if (falls_short_ && ++runs_ % 2 == 0) count *= 2;
   z_ = state_.z;
   state_.random.fill_normal(momentum_);

@@ -59,6 +59,10 @@ Vector scan_for_mode(const LogDensity& log_density, Index dimension) {
   return best;
 }
 
+HyperMode shape_near(const LogDensity& log_density, const Vector& h) {
+  return {h, shape_at(log_density, h, log_density(h)).covariance.llt().matrixL()};
+}
+
 HyperMode climb_to_mode(const LogDensity& log_density, Vector start) {
   if (start.size() == 0) return {};
   Vector h = std::move(start);

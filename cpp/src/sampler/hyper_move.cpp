@@ -36,7 +36,7 @@ void HyperMove::walk() {
 
 void HyperMove::refit_while_poor(Matrix draws, const std::function<Matrix()>& run) {
   for (Index k = 0; take_acceptance() < kPoorAcceptance && k < kMostRefits; ++k) {
-    proposal_ = HyperProposal::fitted_to(draws);
+    proposal_ = proposal_.refitted_to(draws);
     draws = run();
   }
 }

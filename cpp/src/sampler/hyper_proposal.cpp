@@ -14,6 +14,8 @@ constexpr double kNegligibleDrop = 8;
 constexpr double kTailHeight = 0.01;
 constexpr double kReach = 20;
 constexpr std::size_t kMostKnots = 400;
+constexpr double kMixtureShare = 0.9;
+constexpr Index kMostCurvedDimensions = 8;
 
 // (e^x - 1) / x
 double relative_growth(double x) { return std::abs(x) < 1e-10 ? 1 : std::expm1(x) / x; }
@@ -66,7 +68,8 @@ double TabulatedDensity::draw(Random& random) const {
 double TabulatedDensity::log_density(double x) const {
   if (!(x >= knots_.front() && x <= knots_.back())) return -kInfinity;
   const auto k = std::lower_bound(knots_.begin() + 1, knots_.end() - 1, x) - knots_.begin();
-  return std::lerp(heights_[k - 1], heights_[k], (x - knots_[k - 1]) / (knots_[k] - knots_[k - 1]));
+  const double fraction = (x - knots_[k - 1]) / (knots_[k] - knots_[k - 1]);
+  return std::lerp(heights_[k - 1], heights_[k], fraction) - std::log(cumulative_.back());
 }
 
 HyperProposal::HyperProposal(const LogDensity& log_density, HyperMode mode, double flattening)
@@ -79,10 +82,15 @@ HyperProposal::HyperProposal(const LogDensity& log_density, HyperMode mode, doub
   }
 }
 
-HyperProposal HyperProposal::for_marginal(const LogDensity& marginal, HyperMode mode,
+HyperProposal HyperProposal::for_marginal(const LogDensity& marginal, const HyperMode& mode,
                                           bool is_exact) {
   const bool is_the_posterior = is_exact && mode.centre.size() == 1;
-  return {marginal, std::move(mode), is_the_posterior ? 1 : kFlattening};
+  HyperProposal found(marginal, mode, is_the_posterior ? 1 : kFlattening);
+  if (mode.centre.size() <= kMostCurvedDimensions && is_curved(marginal, mode)) {
+    found.mixture_.emplace([&](const Vector& h) { return kFlattening * marginal(h); }, mode);
+    found.mixture_share_ = kMixtureShare;
+  }
+  return found;
 }
 
 HyperProposal HyperProposal::fitted_to(const Matrix& draws) {
@@ -99,7 +107,18 @@ HyperProposal HyperProposal::fitted_to(const Matrix& draws) {
   return {student, {centre, axes}, 1};
 }
 
+HyperProposal HyperProposal::refitted_to(const Matrix& draws) const {
+  HyperProposal found = fitted_to(draws);
+  found.mixture_ = mixture_;
+  found.mixture_share_ = std::min(mixture_share_, 0.5);
+  return found;
+}
+
 void HyperProposal::draw(Random& random, Vector& h) const {
+  if (mixture_ && random.uniform() < mixture_share_) {
+    mixture_->draw(random, h);
+    return;
+  }
   h = mode_.centre;
   for (Index j = 0; j < h.size(); ++j) h += slices_[j].draw(random) * mode_.axes.col(j);
 }
@@ -110,9 +129,10 @@ double HyperProposal::log_density(const Vector& h, Vector& scratch) const {
   for (Index j = 0; j < h.size(); ++j) {
     const double coordinate = scratch[j] / mode_.axes(j, j);
     scratch -= coordinate * mode_.axes.col(j);
-    sum += slices_[j].log_density(coordinate);
+    sum += slices_[j].log_density(coordinate) - std::log(mode_.axes(j, j));
   }
-  return sum;
+  if (!mixture_) return sum;
+  return std::log(std::lerp(std::exp(sum), std::exp(mixture_->log_density(h)), mixture_share_));
 }
 
 }  // namespace smallarea

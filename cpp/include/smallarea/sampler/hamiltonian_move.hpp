@@ -9,9 +9,18 @@
 
 namespace smallarea {
 
+struct HamiltonianStyle {
+  double acceptance = 0.75;
+  bool has_interior = false;
+  bool varies_length = false;
+};
+
+// For when the approximation is too narrow for some unknowns, and no other move mends that.
+inline constexpr HamiltonianStyle kLongRuns{.acceptance = 0.85, .varies_length = true};
+
 class HamiltonianMove {
  public:
-  explicit HamiltonianMove(Position& state, bool has_interior = false, double acceptance = 0.75);
+  HamiltonianMove(Position& state, HamiltonianStyle style);
 
   void run();
 
@@ -33,6 +42,7 @@ class HamiltonianMove {
   Average acceptance_;
   Average single_step_acceptance_;
   double least_steps_;
+  bool varies_length_;
   // For sites with an interior, the warm-up decides whether every second run is twice as long.
   bool measuring_;
   Eigen::ArrayXXd turns_;  // per unknown: the count, and sums of z, its square and its squared step

@@ -17,6 +17,9 @@ struct HyperMode {
 // Tries each coordinate over its whole plausible range, so as to start near the highest mode.
 Vector scan_for_mode(const LogDensity& log_density, Index dimension);
 
+// The same spread, at a point that need not be the mode.
+HyperMode shape_near(const LogDensity& log_density, const Vector& h);
+
 // Newton's method with finite differences.
 HyperMode climb_to_mode(const LogDensity& log_density, Vector start);
 

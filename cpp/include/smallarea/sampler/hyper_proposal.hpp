@@ -1,9 +1,12 @@
-// An independent proposal for the hyperparameters: a tabulated density along each axis.
+// An independent proposal for the hyperparameters: a tabulated density along each axis, and if
+// their posterior is curved, mostly a mixture.
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "smallarea/math/random.hpp"
+#include "smallarea/sampler/hyper_mixture.hpp"
 #include "smallarea/sampler/hyper_mode.hpp"
 
 namespace smallarea {
@@ -16,7 +19,7 @@ class TabulatedDensity {
   TabulatedDensity(const std::function<double(double)>& log_density, double longest_step);
 
   [[nodiscard]] double draw(Random& random) const;
-  [[nodiscard]] double log_density(double x) const;  // up to a constant
+  [[nodiscard]] double log_density(double x) const;
 
  private:
   std::vector<double> knots_;
@@ -29,18 +32,23 @@ class HyperProposal {
   // `flattening` is the power to which the density is raised.
   HyperProposal(const LogDensity& log_density, HyperMode mode, double flattening);
   // Flattened, unless it has one dimension and `is_exact`: the marginal is the posterior's.
-  static HyperProposal for_marginal(const LogDensity& marginal, HyperMode mode, bool is_exact);
+  static HyperProposal for_marginal(const LogDensity& marginal, const HyperMode& mode,
+                                    bool is_exact);
   // A Student t fitted to draws, one per column.
   static HyperProposal fitted_to(const Matrix& draws);
+  // The same, beside the mixture if there is one.
+  [[nodiscard]] HyperProposal refitted_to(const Matrix& draws) const;
 
   void draw(Random& random, Vector& h) const;
-  // Up to a constant. `scratch` is resized to `h`.
+  // `scratch` is resized to `h`.
   [[nodiscard]] double log_density(const Vector& h, Vector& scratch) const;
   [[nodiscard]] const HyperMode& mode() const { return mode_; }
 
  private:
   HyperMode mode_;
   std::vector<TabulatedDensity> slices_;
+  std::optional<HyperMixture> mixture_;
+  double mixture_share_ = 0;
 };
 
 }  // namespace smallarea

@@ -28,7 +28,7 @@ LevelChain::LevelChain(const Approximation& approximation, const UnitLayout& lay
                        const Random& random, const Control& control)
     : layout_(layout),
       state_(approximation, random, control),
-      hamiltonian_(state_, state_.interior != nullptr),
+      hamiltonian_(state_, {.has_interior = state_.interior != nullptr}),
       site_(state_),
       effect_walk_(state_.gaussian.model(), interior()) {}
 

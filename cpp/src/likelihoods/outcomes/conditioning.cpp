@@ -125,7 +125,7 @@ void Conditioning::set(Index site, const Matrix& overlap, const Matrix& precisio
   for (Index k = 0; k < size_; ++k) out[kWidth * (2 * square + k)] = linear[k];
 }
 
-double Conditioning::place(const Matrix& root, Pass& pass) const {
+double Conditioning::place(const Matrix& root, Pass& pass, bool inverse) const {
   const Index n = size_;
   pass.saved.resize(2 * kWidth * n * (n + 1), given_.cols());
   Vector scratch = Vector::Zero(kWidth * (n * n + 1));
@@ -146,6 +146,11 @@ double Conditioning::place(const Matrix& root, Pass& pass) const {
         for (Index k = j; k < n; ++k) saved.mean[j] += loading(k, j) * saved.residual[k];
       }
       solve_forwards(n, saved.factor, saved.mean);
+      for (Index j = 0; j < n && inverse; ++j) {
+        standard[j] = value[j] / saved.factor(j, j) - saved.mean[j];
+        for (Index i = j + 1; i < n; ++i) standard[j] += saved.factor(i, j) * value[i];
+      }
+      if (inverse) continue;
       for (Index j = 0; j < n; ++j) value[j] = saved.mean[j] + standard[j];
       solve_backwards(n, saved.factor, value);
       for (Index j = 0; j < n; ++j) sum += (standard[j] * standard[j] - value[j] * value[j]) / 2;

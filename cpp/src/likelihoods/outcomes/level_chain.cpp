@@ -22,16 +22,17 @@ OutcomeLevelChain::OutcomeLevelChain(const JointGaussian& gaussian, const GivenV
                                      Index effort, const Random& random, const Control& control)
     : state_(gaussian, random, control),
       likelihood_(dynamic_cast<OutcomeLikelihood&>(*state_.private_likelihood)),
-      hamiltonian_(state_, /*has_interior=*/false, kLevelAcceptance) {
+      hamiltonian_(state_, {.acceptance = kLevelAcceptance}) {
   state_.random.fill_normal(state_.z);
   condition_on(typical.shared, typical.hyperparameters);
-  for (Index k = 0; k < kLevelBurnIn; ++k) hamiltonian_.run();
+  for (Index k = 0; k < kLevelBurnIn; ++k) sweep();
   hamiltonian_.stop_adapting();
+  if (state_.local_move) state_.local_move->stop_adapting();
 
   const Indices& observed = likelihood_.sites().observed;
   Matrix trace(observed.size(), kLevelTrace);
   for (auto column : trace.colwise()) {
-    hamiltonian_.run();
+    sweep();
     likelihood_.place(state_.current.shared);
     for (Index k = 0; k < observed.size(); ++k)
       column[k] = likelihood_.rates().log_mean(observed[k]);
@@ -39,6 +40,11 @@ OutcomeLevelChain::OutcomeLevelChain(const JointGaussian& gaussian, const GivenV
   forgetting_ = sweeps_to_forget(trace.colwise() - trace.rowwise().mean());
   const Index for_size = std::min(kLeastLevelWork / state_.z.size(), kMostSweepsWhenSmall);
   forgetting_.sweeps = effort * std::max(forgetting_.sweeps, for_size);
+}
+
+void OutcomeLevelChain::sweep() {
+  hamiltonian_.run();
+  state_.move_locally();
 }
 
 void OutcomeLevelChain::condition_on(const Vector& shared, const Vector& hyperparameters) {
@@ -53,7 +59,7 @@ void OutcomeLevelChain::condition_on(const Vector& shared, const Vector& hyperpa
 const OutcomeLikelihood& OutcomeLevelChain::draw(const Vector& shared,
                                                  const Vector& hyperparameters) {
   condition_on(shared, hyperparameters);
-  for (Index k = 0; k < forgetting_.sweeps; ++k) hamiltonian_.run();
+  for (Index k = 0; k < forgetting_.sweeps; ++k) sweep();
   likelihood_.place(state_.current.shared);
   return likelihood_;
 }

@@ -3,10 +3,16 @@
 #include <algorithm>
 #include <utility>
 
+#include "smallarea/likelihoods/outcomes/walk.hpp"
 #include "smallarea/math/products.hpp"
 #include "smallarea/math/simd.hpp"
 
 namespace smallarea {
+namespace {
+
+constexpr Index kMostRowsToWalk = 64;
+
+}  // namespace
 
 OutcomeLikelihood::OutcomeLikelihood(std::shared_ptr<const OutcomeSites> sites,
                                      std::shared_ptr<const Transport> transport)
@@ -68,10 +74,35 @@ double OutcomeLikelihood::place(const Vector& x) const {
   shared_.head(held_.size()) = held_;
   double log_density = sites.covariance.root(shared_.data(), root_);
   std::copy_n(x.data() + shared_.size(), free_.size(), free_.data());
+  run_stages(/*inverse=*/false, log_density);
+  sites.place(predictor_, rates_);
+  return log_density;
+}
+
+Matrix OutcomeLikelihood::standard_effects() const {
+  Matrix sum = free_;
+  for (const StagePass& pass : passes_) sum += pass.move;
+  return sum;
+}
+
+void OutcomeLikelihood::whiten(const Matrix& standard_effects, Vector& x) const {
+  double unused = 0;
+  free_ = standard_effects;
+  run_stages(/*inverse=*/true, unused);
+  double* own = &x[shared_.size()];
+  std::copy_n(free_.data(), free_.size(), own);
+  for (std::size_t s = 0; s < passes_.size(); ++s) {
+    add_along(transport_->stages[s].direction, passes_[s].sites.standard, 1, own);
+  }
+}
+
+void OutcomeLikelihood::run_stages(bool inverse, double& log_density) const {
+  const OutcomeSites& sites = *sites_;
   for (std::size_t s = 0; s < passes_.size(); ++s) {
     const Matrix& direction = transport_->stages[s].direction;
-    project(direction, free_.data(), passes_[s].sites.standard);
-    add_along(direction, passes_[s].sites.standard, -1, free_.data());
+    Matrix& given = inverse ? passes_[s].sites.value : passes_[s].sites.standard;
+    project(direction, free_.data(), given);
+    add_along(direction, given, -1, free_.data());
   }
   for (Index k = 0; k < free_.cols(); ++k)
     sites.designs[k].multiply({0, sites.rows()}, shared_, &predictor_(0, k));
@@ -81,13 +112,11 @@ double OutcomeLikelihood::place(const Vector& x) const {
     StagePass& pass = passes_[s];
     sites.place(predictor_, pass.rates);
     sites.coordinates(pass.rates.log_mean, pass.sites.centre);
-    log_density += conditioning.place(root_, pass.sites);
+    log_density += conditioning.place(root_, pass.sites, inverse);
     pass.move.setZero();
     add_along(direction, pass.sites.value, 1, pass.move.data());
     add_effects(pass.move);
   }
-  sites.place(predictor_, rates_);
-  return log_density;
 }
 
 double OutcomeLikelihood::evaluate_data() const {
@@ -136,6 +165,13 @@ double OutcomeLikelihood::evaluate(const Vector& x, double /*dispersion*/, Vecto
     sites.covariance.pull_back(shared_.data(), root_gradient_, gradient.data());
   gradient.head(held_.size()).setZero();
   return log_density;
+}
+
+// No one row matters to a site of very many.
+std::unique_ptr<LocalMove> OutcomeLikelihood::local_move() const {
+  if (sites_->likelihood->is_gaussian() || sites_->rows() > kMostRowsToWalk * sites_->count())
+    return nullptr;
+  return std::make_unique<OutcomeWalk>(*this);
 }
 
 Information OutcomeLikelihood::information(const Matrix& /*points*/, double /*dispersion*/) const {

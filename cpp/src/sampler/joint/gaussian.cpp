@@ -290,6 +290,11 @@ void JointFactor::colour(const Vector& z, Vector& x) const {
   }
 }
 
+void JointFactor::add_leaf_changes(const Vector& change, Vector& z) const {
+  for (Index k = 0; k < leaf_sd_.size(); ++k)
+    z[k] += change[gaussian_.parts_.leaves[k]] / leaf_sd_[k];
+}
+
 Vector JointFactor::mean() const {
   Vector x;
   colour(Vector::Zero(gaussian_.unknowns()), x);

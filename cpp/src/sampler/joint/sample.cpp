@@ -20,7 +20,8 @@ class JointChain {
              const Random& random, const Control& control)
       : state_(gaussian, random, control),
         hyper_(state_, proposal),
-        hamiltonian_(state_),
+        hamiltonian_(
+            state_, state_.model.likelihood->is_far_from_normal() ? kLongRuns : HamiltonianStyle{}),
         sweeps_per_draw_(sweeps_per_draw) {
     if (!std::isfinite(state_.factor->update(hyper_.dispersed_start()))) {
       state_.factor->update(proposal.mode().centre);
@@ -40,6 +41,7 @@ class JointChain {
       always_walk_ = true;
       hyper_.refit_while_poor(run(kRefitLength), [&] { return run(kRefitLength); });
     }
+    if (state_.local_move) state_.local_move->stop_adapting();
     hyper_.stop_adapting();
     hamiltonian_.stop_adapting();
     hamiltonian_.rule_out_poor_single_steps();
@@ -74,6 +76,7 @@ class JointChain {
           if (always_walk_ || ++sweeps_ % kWalkPeriod == 0) hyper_.walk();
         }
         if (!state_.is_exact) hamiltonian_.run();
+        state_.move_locally();
       }
       draw = state_.hyperparameters();
     }

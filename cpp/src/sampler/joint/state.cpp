@@ -11,6 +11,7 @@ JointState::JointState(const JointGaussian& gaussian, const Random& random, cons
     : Position(random, gaussian.unknowns()),
       model(gaussian.model()),
       private_likelihood(model.likelihood->private_copy()),
+      local_move(private_likelihood ? private_likelihood->local_move() : nullptr),
       is_exact(model.likelihood->is_gaussian()),
       control(control),
       factor(std::make_unique<JointFactor>(gaussian)),
@@ -26,6 +27,19 @@ void JointState::evaluate(const JointFactor& at, const Vector& moving_z, Evaluat
   out.remainder += at.add_prior(out.shared, gradient_) + moving_z.squaredNorm() / 2;
   at.pull_back(gradient_, out.gradient);
   out.gradient += moving_z;
+}
+
+void JointState::move_locally() {
+  if (!local_move) return;
+  passes += 2;
+  Vector x = current.shared;
+  local_move->run(x, random);
+  Vector moved = z;
+  factor->add_leaf_changes(x - current.shared, moved);
+  evaluate(moved, proposed_);
+  if (!std::isfinite(proposed_.remainder)) return;
+  z.swap(moved);
+  std::swap(current, proposed_);
 }
 
 double JointState::try_hyperparameters(const Vector& h, double log_proposal_ratio) {

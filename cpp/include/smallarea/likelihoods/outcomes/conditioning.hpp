@@ -13,7 +13,7 @@ namespace smallarea {
 class Conditioning {
  public:
   // Sites are taken this many at a time. Matrices below have a row per site, padded with zeros.
-  static constexpr Index kWidth = 8;
+  static constexpr Index kWidth = 4;
   static Index padded(Index sites) { return (sites + kWidth - 1) / kWidth * kWidth; }
 
   // What one use of the map reads, writes and leaves for `pull_back`.
@@ -28,7 +28,8 @@ class Conditioning {
   void set(Index site, const Matrix& overlap, const Matrix& precision, const Vector& linear);
 
   // Returns the log of the Jacobian, and of the prior of a over that of z.
-  double place(const Matrix& root, Pass& pass) const;
+  // The `inverse` goes from a to z.
+  double place(const Matrix& root, Pass& pass, bool inverse) const;
   // Turns a `gradient` in a into one in z, with that of the returned value added. It also writes
   // the gradient in c, and adds that in the root.
   void pull_back(const Pass& pass, Matrix& gradient, Matrix& centre_gradient,

@@ -23,6 +23,7 @@ class OutcomeLevelChain {
   [[nodiscard]] const Forgetting& forgetting() const { return forgetting_; }
 
  private:
+  void sweep();
   void condition_on(const Vector& shared, const Vector& hyperparameters);
 
   JointState state_;

@@ -41,13 +41,20 @@ class OutcomeLikelihood final : public JointLikelihood {
   [[nodiscard]] std::shared_ptr<JointLikelihood> private_copy() const override {
     return std::make_shared<OutcomeLikelihood>(sites_, transport_);
   }
+  [[nodiscard]] bool is_far_from_normal() const override { return true; }
+  [[nodiscard]] std::unique_ptr<LocalMove> local_move() const override;
 
   // From now on the first unknowns are these, whatever x says.
   void hold(const Vector& values) { held_ = values; }
   // Finds the rates alone, and returns the terms that are not the data's.
   double place(const Vector& x) const;
+  // Writes the z that gives those effects e, with the shared unknowns last placed.
+  void whiten(const Matrix& standard_effects, Vector& x) const;
   [[nodiscard]] const OutcomeSites& sites() const { return *sites_; }
   // As of the last evaluation.
+  [[nodiscard]] const Matrix& root() const { return root_; }
+  [[nodiscard]] Matrix standard_effects() const;
+  [[nodiscard]] const Matrix& predictor() const { return predictor_; }
   [[nodiscard]] const SiteRates& rates() const { return rates_; }
   [[nodiscard]] const Matrix& log_mean_gradient() const { return log_mean_gradient_; }
 
@@ -67,6 +74,8 @@ class OutcomeLikelihood final : public JointLikelihood {
   void add_effects(const Matrix& standard) const;
   // Writes the gradient in that e, and adds the one in L.
   void pull_back_effects(const Matrix& standard, double* out) const;
+  // `free_` starts as z, or for the `inverse` as e. Adds to the log density.
+  void run_stages(bool inverse, double& log_density) const;
   double evaluate_data() const;
 
   std::shared_ptr<const OutcomeSites> sites_;

@@ -80,6 +80,8 @@ class JointFactor {
   [[nodiscard]] double log_volume() const { return log_volume_; }
 
   void colour(const Vector& z, Vector& x) const;
+  // Adds to z what gives that change in x, which must be in leaves that U does not touch.
+  void add_leaf_changes(const Vector& change, Vector& z) const;
   [[nodiscard]] Vector mean() const;
   // Of that mean, in standard deviations.
   [[nodiscard]] double distance_from_origin() const { return whitened_mean_.norm(); }

@@ -7,6 +7,7 @@
 #include <optional>
 
 #include "smallarea/effects/scale_prior.hpp"
+#include "smallarea/math/random.hpp"
 #include "smallarea/sampler/prior.hpp"
 
 namespace smallarea {
@@ -25,6 +26,16 @@ struct Information {
 struct Scaling {
   double precision = 1;
   double normaliser = 0;
+};
+
+// A likelihood's own way to update the unknowns that the approximation takes as standard normals.
+class LocalMove {
+ public:
+  virtual ~LocalMove() = default;
+
+  // It leaves the posterior of x invariant.
+  virtual void run(Vector& x, Random& random) = 0;
+  virtual void stop_adapting() = 0;
 };
 
 // Chains share one likelihood, so its methods must be safe to call from several threads, unless it
@@ -47,6 +58,8 @@ class JointLikelihood {
     return {};
   }
   [[nodiscard]] virtual std::shared_ptr<JointLikelihood> private_copy() const { return nullptr; }
+  [[nodiscard]] virtual std::unique_ptr<LocalMove> local_move() const { return nullptr; }
+  [[nodiscard]] virtual bool is_far_from_normal() const { return false; }
 };
 
 struct JointModel : Prior {

@@ -18,9 +18,11 @@ struct JointState final : Position {
   }
   void evaluate(const JointFactor& at, const Vector& moving_z, Evaluation& out);
   double try_hyperparameters(const Vector& h, double log_proposal_ratio) override;
+  void move_locally();
 
   const JointModel& model;
   std::shared_ptr<JointLikelihood> private_likelihood;  // null if it is shared
+  std::unique_ptr<LocalMove> local_move;                // may be null
   bool is_exact;
   const Control& control;
   std::unique_ptr<JointFactor> factor;

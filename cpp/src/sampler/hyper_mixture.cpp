@@ -1,0 +1,132 @@
+#include "smallarea/sampler/hyper_mixture.hpp"
+
+#include <Eigen/Cholesky>
+#include <cmath>
+#include <numbers>
+
+namespace smallarea {
+namespace {
+
+constexpr double kDegrees = 6;
+constexpr double kLeastGain = 1;
+constexpr Index kMostComponents = 24;
+constexpr Index kPointsPerDimension = 12;
+constexpr double kSmallShare = 0.015;  // of the heaviest point, once the ridge is explored
+constexpr int kRefinements = 10;
+
+void draw_student(const HyperMode& student, Random& random, Vector& h) {
+  double squares = 0;
+  for (int k = 0; k < kDegrees; ++k) squares += std::pow(random.normal(), 2);
+  h = student.centre;
+  for (const auto& axis : student.axes.colwise()) {
+    h += std::sqrt(kDegrees / squares) * random.normal() * axis;
+  }
+}
+
+double squared_distance(const HyperMode& student, Vector h) {
+  h -= student.centre;
+  for (Index j = 0; j < h.size(); ++j) {
+    h[j] /= student.axes(j, j);
+    for (Index i = j + 1; i < h.size(); ++i) h[i] -= h[j] * student.axes(i, j);
+  }
+  return h.squaredNorm();
+}
+
+double student_density(const HyperMode& student, const Vector& h) {
+  const auto d = static_cast<double>(h.size());
+  const double volume = std::tgamma(kDegrees / 2) / std::tgamma((kDegrees + d) / 2) *
+                        std::pow(kDegrees * std::numbers::pi, d / 2) *
+                        student.axes.diagonal().prod();
+  return std::pow(1 + squared_distance(student, h) / kDegrees, -(kDegrees + d) / 2) / volume;
+}
+
+// (component, point)
+Matrix student_densities(const std::vector<HyperMode>& students, const Matrix& points) {
+  Matrix found(students.size(), points.cols());
+  for (Index i = 0; i < found.cols(); ++i) {
+    for (Index k = 0; k < found.rows(); ++k)
+      found(k, i) = student_density(students[k], points.col(i));
+  }
+  return found;
+}
+
+}  // namespace
+
+bool is_curved(const LogDensity& log_density, const HyperMode& mode) {
+  const Index d = mode.centre.size();
+  for (Index j = 0; j < d && d > 1; ++j) {
+    for (const double distance : {-2.0, 2.0}) {
+      const Vector h = mode.centre + distance * mode.axes.col(j);
+      double gain = 0;
+      for (Index k = 0; k < d; ++k) {
+        const Vector step = mode.axes.col(k) / 2;
+        if (k != j) gain += std::pow(log_density(h + step) - log_density(h - step), 2) / 2;
+      }
+      if (gain > kLeastGain) return true;
+    }
+  }
+  return false;
+}
+
+HyperMixture::HyperMixture(const LogDensity& log_density, const HyperMode& mode)
+    : components_{mode} {
+  const Index batch = kPointsPerDimension * mode.centre.size();
+  Random random(0, 0);
+  Matrix points(mode.centre.size(), 0);
+  Vector heights;
+  Vector weights;
+  for (Vector h;; components_.push_back(shape_near(log_density, h))) {
+    points.conservativeResize(Eigen::NoChange, points.cols() + batch);
+    heights.conservativeResize(points.cols());
+    for (Index i = points.cols() - batch; i < points.cols(); ++i) {
+      draw_student(components_.back(), random, h);
+      points.col(i) = h;
+      const double height = log_density(h);
+      heights[i] = std::isfinite(height) ? height : -kInfinity;
+    }
+    weights = (heights.array() - heights.maxCoeff()).exp();
+    weights.array() /= student_densities(components_, points).colwise().sum().transpose().array();
+    Index heaviest = 0;
+    const bool is_explored = weights.maxCoeff(&heaviest) < kSmallShare * weights.sum();
+    if (is_explored || std::ssize(components_) == kMostComponents) break;
+    h = points.col(heaviest);
+  }
+  shares_ = Vector::Ones(std::ssize(components_)) / std::ssize(components_);
+  if (weights.allFinite()) refine(points, weights * weights.sum() / weights.squaredNorm());
+}
+
+// Expectation-maximisation, in which each component's first shape counts as a few points.
+void HyperMixture::refine(const Matrix& points, const Vector& weights) {
+  const std::vector<HyperMode> first = components_;
+  const auto trust = static_cast<double>(points.rows() + 2);
+  for (int round = 0; round < kRefinements; ++round) {
+    Matrix counts = shares_.asDiagonal() * student_densities(components_, points);
+    for (Index i = 0; i < counts.cols(); ++i) counts.col(i) *= weights[i] / counts.col(i).sum();
+    shares_ = counts.rowwise().sum().array() + 1;
+    shares_ /= shares_.sum();
+    for (Index k = 0; k < counts.rows(); ++k) {
+      const double total = trust + counts.row(k).sum();
+      const Vector centre = (trust * first[k].centre + points * Vector(counts.row(k))) / total;
+      const Matrix centred = points.colwise() - centre;
+      const Matrix weighted = centred * counts.row(k).asDiagonal();
+      Matrix squares = first[k].axes * first[k].axes.transpose();
+      squares *= trust;
+      squares += weighted * centred.transpose();
+      components_[k] = {centre, Matrix(squares / total).llt().matrixL()};
+    }
+  }
+}
+
+void HyperMixture::draw(Random& random, Vector& h) const {
+  Index k = 0;
+  for (double left = random.uniform(); k + 1 < shares_.size() && left > shares_[k]; ++k) {
+    left -= shares_[k];
+  }
+  draw_student(components_[k], random, h);
+}
+
+double HyperMixture::log_density(const Vector& h) const {
+  return std::log(shares_.dot(student_densities(components_, h).col(0)));
+}
+
+}  // namespace smallarea
