@@ -58,18 +58,64 @@ def case(name: str, areas: int = 3143) -> Case:
     return Case(workloads.counties(n=areas), "x1 + x2 + x3 + x4", name.removeprefix("counties_"))
 
 
-def arizona_tables(year: int = 2018) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Uninsured persons: block group by age as blocks, observed as tract-by-age groups."""
+COUNTY_TERMS = "log(no_hs_diploma / pop + 0.001) + I(age65plus / pop) + I(minority / pop)"
+COUNTY_TOTALS = {"area": "fips", "link": "log", "size": "pop", "kind": "total", "moe_level": 0.9}
+ISLANDS = ["15001", "15003", "15007"]
+
+
+def county_counts() -> pd.DataFrame:
+    """Of five overlapping periods, which end in 2014, 2016, ..., 2022."""
+    return pd.read_csv(DATA / "acs_county/counts_2014_2022.csv.gz", dtype={"fips": str})
+
+
+@dataclass(frozen=True)
+class SpatialCase:
+    """The uninsured of the 3,142 counties of 2014."""
+
+    table: pd.DataFrame
+    edges: pd.DataFrame
+
+    @classmethod
+    def read(cls) -> SpatialCase:
+        edges = pd.read_csv(DATA / "county_adjacency/edges.csv", dtype=str)
+        return cls(county_counts().query("year == 2014"), edges)
+
+    def model(self, **options: object) -> sa.AreaModel:
+        options |= {"moe": "uninsured_moe", "effects": sa.BYM2("fips", self.edges, islands=ISLANDS)}
+        return sa.AreaModel(f"uninsured ~ {COUNTY_TERMS}", self.table, **COUNTY_TOTALS, **options)
+
+    def fit(self, seed: int = 1) -> sa.Fit:
+        """From reading the graph to the return of `fit`, under the peer's flat priors."""
+        return self.model(priors=FLAT).fit(chains=2, threads=2, seed=seed, progress=False)
+
+
+def _arizona_blocks(year: int) -> pd.DataFrame:
     path = DATA / "acs_arizona_blockgroups/uninsured_by_age.csv.gz"
     frame = pd.read_csv(path, dtype={"geoid": str, "county_fips": str})
-    frame = frame[(frame["year"] == year) & (frame["pop"] > 0)].rename(columns={"pop": "size"})
-    frame = frame.assign(state="04", county=frame["county_fips"], tract=frame["geoid"].str[:11])
+    frame = frame[frame["year"] == year]
+    return frame.assign(state="04", county=frame["county_fips"], tract=frame["geoid"].str[:11])
+
+
+def arizona_tables(year: int = 2018) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Uninsured persons: block group by age as blocks, observed as tract-by-age groups."""
+    frame = _arizona_blocks(year).query("pop > 0").rename(columns={"pop": "size"})
     frame = frame.assign(group=frame["tract"] + " " + frame["age"]).reset_index(drop=True)
     by_group = frame.assign(variance=(frame["uninsured_moe"] / 1.645) ** 2).groupby("group")
     groups = pd.DataFrame(
         {"direct": by_group["uninsured"].sum(), "se": by_group["variance"].sum() ** 0.5}
     )
     return frame, groups.reset_index()
+
+
+def arizona_period(year: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The same with the empty blocks, and with ids and age bands that match between periods."""
+    frame = _arizona_blocks(year)
+    frame["age"] = frame["age"].rank(method="dense").astype(int).astype(str).radd("band ")
+    frame = frame.assign(
+        group=frame["tract"] + " " + frame["age"], id=frame["geoid"] + " " + frame["age"]
+    )
+    errors = {"moe": "uninsured_moe", "moe_level": 0.9}
+    return frame, sa.group_direct(frame, "uninsured", by="group", **errors).table
 
 
 @dataclass(frozen=True)

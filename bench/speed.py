@@ -15,14 +15,14 @@ import arviz as az
 import numpy as np
 
 from . import peers
-from .cases import NAMES, Case, case
+from .cases import NAMES, Case, SpatialCase, case
 
 
 def least_ess(draws: np.ndarray) -> float:
     return float(az.ess(az.convert_to_dataset(draws))["x"].min())
 
 
-def _ours(problem: Case, seed: int) -> tuple[float, float]:
+def score(problem: Case | SpatialCase, seed: int) -> tuple[float, float]:
     start = time.perf_counter()
     fit = problem.fit(seed)
     seconds = time.perf_counter() - start
@@ -43,7 +43,7 @@ def main() -> None:
         problem = case(name)
         problem.fit()
         runs = np.array(
-            [[_ours(problem, k), peers.measure(name), _reference(problem, k)] for k in (1, 2, 3)]
+            [[score(problem, k), peers.measure(name), _reference(problem, k)] for k in (1, 2, 3)]
         )
         ess, seconds = np.median(runs[:, 0], axis=0)
         ours, nutpie, numpy = np.median(runs[..., 0] / runs[..., 1], axis=0)

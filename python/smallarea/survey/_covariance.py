@@ -62,9 +62,11 @@ def labelled_matrix(covariance: Any) -> tuple[Sparse, pd.Index]:
         return sparse.block_diag(matrices, format="csr"), labels[0].append(list(labels[1:]))
     if not _is_pair(covariance):
         raise InputError(_FORMS)
-    matrix, ids = covariance[0], pd.Index(covariance[1])
-    if len(ids) and all(isinstance(label, tuple) for label in ids):
-        ids = pd.MultiIndex.from_tuples(list(ids))  # pd.Index flattens one
+    matrix, ids = covariance
+    if not isinstance(ids, pd.Index):  # pd.Index would flatten a MultiIndex
+        ids = pd.Index(ids)
+    if len(ids) and ids.nlevels == 1 and all(isinstance(label, tuple) for label in ids):
+        ids = pd.MultiIndex.from_tuples(ids)
     try:
         matrix = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, float))
     except (TypeError, ValueError) as error:

@@ -42,6 +42,11 @@ class _Spatial(Effect):
     def _weights(self, labels: pd.Index) -> Sparse:
         """Between those levels, and then the graph's other areas."""
         graph, places = self._graph.covering(labels, self._islands, self.column)
+        if graph.weights[places].nnz == 0:
+            raise InputError(
+                f"{self._kind} needs areas that border others, but the graph gives no neighbour to "
+                f"any id of column {self.column!r}. Add the edges, or remove the effect."
+            )
         order = np.concatenate([places, np.setdiff1d(np.arange(len(graph.ids)), places)])
         return graph.weights[order][:, order]
 
@@ -84,8 +89,6 @@ def _symmetric_form(standardised: Sparse) -> Sparse | None:
     from scipy.sparse.linalg import spsolve
 
     edges = standardised.tocoo()
-    if edges.nnz == 0:
-        return standardised
     back = standardised[edges.col, edges.row]
     skew = np.log(edges.data / back)
     # The log scales must differ by the skew along every edge.
