@@ -25,7 +25,7 @@ HyperProposal proposal_from(const GaussianModel& gaussian, const Propagation& fi
   const LogDensity marginal = tilted_marginal(factor, is_rotated ? Tilt{} : fit.tilt, control);
   const HyperMode mode = climb_to_mode(marginal, fit.hyperparameters);
   if (!std::isfinite(marginal(mode.centre))) throw NumericalFailure();
-  return HyperProposal::for_marginal(marginal, mode, is_exact);
+  return HyperProposal::for_marginal(marginal, mode, is_exact, gaussian.model().has_correlation());
 }
 
 Approximation approximate_correlated(const LatentModel& model, const Control& control) {

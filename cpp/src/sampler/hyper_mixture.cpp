@@ -1,6 +1,7 @@
 #include "smallarea/sampler/hyper_mixture.hpp"
 
 #include <Eigen/Cholesky>
+#include <algorithm>
 #include <cmath>
 #include <numbers>
 
@@ -9,8 +10,8 @@ namespace {
 
 constexpr double kDegrees = 6;
 constexpr double kLeastGain = 1;
-constexpr Index kMostComponents = 24;
-constexpr Index kPointsPerDimension = 12;
+constexpr Index kMostAdditions = 16;
+constexpr Index kPointsPerDimension = 8;
 constexpr double kSmallShare = 0.015;  // of the heaviest point, once the ridge is explored
 constexpr int kRefinements = 10;
 
@@ -32,12 +33,11 @@ double squared_distance(const HyperMode& student, Vector h) {
   return h.squaredNorm();
 }
 
+// Without the constant that all of one dimension share.
 double student_density(const HyperMode& student, const Vector& h) {
   const auto d = static_cast<double>(h.size());
-  const double volume = std::tgamma(kDegrees / 2) / std::tgamma((kDegrees + d) / 2) *
-                        std::pow(kDegrees * std::numbers::pi, d / 2) *
-                        student.axes.diagonal().prod();
-  return std::pow(1 + squared_distance(student, h) / kDegrees, -(kDegrees + d) / 2) / volume;
+  return std::pow(1 + squared_distance(student, h) / kDegrees, -(kDegrees + d) / 2) /
+         student.axes.diagonal().prod();
 }
 
 // (component, point)
@@ -68,18 +68,27 @@ bool is_curved(const LogDensity& log_density, const HyperMode& mode) {
   return false;
 }
 
-HyperMixture::HyperMixture(const LogDensity& log_density, const HyperMode& mode)
+HyperMixture::HyperMixture(const LogDensity& log_density, const HyperMode& mode,
+                           const std::vector<HyperMode>& ridges)
     : components_{mode} {
+  for (const HyperMode& point : ridges) {
+    const auto covers = [&](const HyperMode& other) {
+      return squared_distance(point, other.centre) < 1 && squared_distance(other, point.centre) < 1;
+    };
+    if (std::ranges::none_of(components_, covers)) components_.push_back(point);
+  }
+  const Index most = std::ssize(components_) + kMostAdditions;
   const Index batch = kPointsPerDimension * mode.centre.size();
   Random random(0, 0);
   Matrix points(mode.centre.size(), 0);
   Vector heights;
   Vector weights;
   for (Vector h;; components_.push_back(shape_near(log_density, h))) {
-    points.conservativeResize(Eigen::NoChange, points.cols() + batch);
+    const Index first = points.cols();
+    points.conservativeResize(Eigen::NoChange, batch * std::ssize(components_));
     heights.conservativeResize(points.cols());
-    for (Index i = points.cols() - batch; i < points.cols(); ++i) {
-      draw_student(components_.back(), random, h);
+    for (Index i = first; i < points.cols(); ++i) {
+      draw_student(components_[i / batch], random, h);
       points.col(i) = h;
       const double height = log_density(h);
       heights[i] = std::isfinite(height) ? height : -kInfinity;
@@ -88,7 +97,7 @@ HyperMixture::HyperMixture(const LogDensity& log_density, const HyperMode& mode)
     weights.array() /= student_densities(components_, points).colwise().sum().transpose().array();
     Index heaviest = 0;
     const bool is_explored = weights.maxCoeff(&heaviest) < kSmallShare * weights.sum();
-    if (is_explored || std::ssize(components_) == kMostComponents) break;
+    if (is_explored || std::ssize(components_) == most) break;
     h = points.col(heaviest);
   }
   shares_ = Vector::Ones(std::ssize(components_)) / std::ssize(components_);
@@ -126,7 +135,10 @@ void HyperMixture::draw(Random& random, Vector& h) const {
 }
 
 double HyperMixture::log_density(const Vector& h) const {
-  return std::log(shares_.dot(student_densities(components_, h).col(0)));
+  const auto d = static_cast<double>(h.size());
+  const double volume = std::tgamma(kDegrees / 2) / std::tgamma((kDegrees + d) / 2) *
+                        std::pow(kDegrees * std::numbers::pi, d / 2);
+  return std::log(shares_.dot(student_densities(components_, h).col(0)) / volume);
 }
 
 }  // namespace smallarea

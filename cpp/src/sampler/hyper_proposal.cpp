@@ -15,6 +15,7 @@ constexpr double kTailHeight = 0.01;
 constexpr double kReach = 20;
 constexpr std::size_t kMostKnots = 400;
 constexpr double kMixtureShare = 0.9;
+constexpr double kMostLogWeight = 1.5;  // above the mode's; a chain sticks where it is more
 constexpr Index kMostCurvedDimensions = 8;
 
 // (e^x - 1) / x
@@ -83,11 +84,23 @@ HyperProposal::HyperProposal(const LogDensity& log_density, HyperMode mode, doub
 }
 
 HyperProposal HyperProposal::for_marginal(const LogDensity& marginal, const HyperMode& mode,
-                                          bool is_exact) {
+                                          bool is_exact, bool has_correlation) {
   const bool is_the_posterior = is_exact && mode.centre.size() == 1;
   HyperProposal found(marginal, mode, is_the_posterior ? 1 : kFlattening);
-  if (mode.centre.size() <= kMostCurvedDimensions && is_curved(marginal, mode)) {
-    found.mixture_.emplace([&](const Vector& h) { return kFlattening * marginal(h); }, mode);
+  if (mode.centre.size() > kMostCurvedDimensions) return found;
+  const bool curves = is_curved(marginal, mode);
+  if (!curves && !has_correlation) return found;
+
+  const LogDensity flattened = [&](const Vector& h) { return kFlattening * marginal(h); };
+  const std::vector<HyperMode> ridges = trace_ridges(flattened, mode);
+  Vector scratch;
+  const auto log_weight = [&](const HyperMode& point) {
+    return marginal(point.centre) - found.log_density(point.centre, scratch);
+  };
+  const double most = log_weight(mode) + kMostLogWeight;
+  if (curves ||
+      std::ranges::any_of(ridges, [&](const auto& at) { return log_weight(at) > most; })) {
+    found.mixture_.emplace(flattened, mode, ridges);
     found.mixture_share_ = kMixtureShare;
   }
   return found;

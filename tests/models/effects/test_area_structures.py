@@ -231,3 +231,16 @@ def test_the_log_link_matches_importance_sampling(case):
     )
     names = [*COEFFICIENTS, *parameters]
     assert_moments(beside_parameters(fit, names, np.log(fit.estimates.draws)), expected)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_chain_does_not_stick_where_an_ar1_stands_in_for_the_areas_effects(seed):
+    rng = np.random.default_rng(seed)
+    table = pd.merge(
+        pd.Series(range(100), name="area"), pd.Series([0, 1, 2, 5], name="year"), how="cross"
+    )
+    truth = rng.normal(0, 3, (100, 1)) + rng.normal(size=(100, 4)).cumsum(axis=1)
+    table = table.assign(direct=rng.normal(truth.ravel(), 1.5), se=1.5)
+    effect = sa.AR1("year", by="area")
+    model = sa.AreaModel("direct ~ 1", table, area="area", time="year", se="se", effects=effect)
+    assert (model.fit(seed=1).diagnostics().sampler["sweeps_per_draw"] == 1).all()

@@ -14,8 +14,10 @@ bool is_curved(const LogDensity& log_density, const HyperMode& mode);
 
 class HyperMixture {
  public:
-  // By importance sampling, which adds a component wherever the weights are largest.
-  HyperMixture(const LogDensity& log_density, const HyperMode& mode);
+  // From components along the ridges, to which importance sampling adds one wherever the weights
+  // are largest.
+  HyperMixture(const LogDensity& log_density, const HyperMode& mode,
+               const std::vector<HyperMode>& ridges);
 
   void draw(Random& random, Vector& h) const;
   [[nodiscard]] double log_density(const Vector& h) const;  // normalised

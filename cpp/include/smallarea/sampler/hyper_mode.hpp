@@ -2,6 +2,7 @@
 #pragma once
 
 #include <functional>
+#include <vector>
 
 #include "smallarea/math/types.hpp"
 
@@ -22,5 +23,9 @@ HyperMode shape_near(const LogDensity& log_density, const Vector& h);
 
 // Newton's method with finite differences.
 HyperMode climb_to_mode(const LogDensity& log_density, Vector start);
+
+// Moves each coordinate away from the mode in both directions, while the others keep to the crest,
+// until little mass is left. That finds narrow arms on which no random point would land.
+std::vector<HyperMode> trace_ridges(const LogDensity& log_density, const HyperMode& mode);
 
 }  // namespace smallarea

@@ -32,8 +32,9 @@ class HyperProposal {
   // `flattening` is the power to which the density is raised.
   HyperProposal(const LogDensity& log_density, HyperMode mode, double flattening);
   // Flattened, unless it has one dimension and `is_exact`: the marginal is the posterior's.
+  // A correlation can hide an arm far from the mode, so with one the ridges are always traced.
   static HyperProposal for_marginal(const LogDensity& marginal, const HyperMode& mode,
-                                    bool is_exact);
+                                    bool is_exact, bool has_correlation);
   // A Student t fitted to draws, one per column.
   static HyperProposal fitted_to(const Matrix& draws);
   // The same, beside the mixture if there is one.

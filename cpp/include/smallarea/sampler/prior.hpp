@@ -15,6 +15,9 @@ struct Prior {
 
   void validate_for(Index unknowns) const;
   [[nodiscard]] Index effect_hyperparameter_count() const;
+  [[nodiscard]] bool has_correlation() const {
+    return effect_hyperparameter_count() > std::ssize(effects);
+  }
   void report_effects(const double* h, double* out) const;
 
   // Its mean, and the entries of one triangle of its precision Q(h).

@@ -101,7 +101,8 @@ HyperProposal proposal_of(JointFit& fit, const Control& control) {
     fit.gaussian->follow_leaf_variances(factor);
     fit.mode = climb_to_mode(marginal, fit.mode.centre);
   }
-  return HyperProposal::for_marginal(marginal, fit.mode, is_exact);
+  return HyperProposal::for_marginal(marginal, fit.mode, is_exact,
+                                     fit.gaussian->model().has_correlation());
 }
 
 }  // namespace
