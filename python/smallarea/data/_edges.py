@@ -137,7 +137,7 @@ def _of_polygons(shapes: Any, column: str) -> Edges:
         ids = pd.Index(shapes[column], name=column)
     elif column in index.names:
         ids = index.get_level_values(column)
-    elif index.nlevels == 1 and not isinstance(index, pd.RangeIndex):
+    elif index.nlevels == 1 and (index.name is not None or index.dtype.kind not in "iu"):
         ids = index
     else:
         raise InputError(

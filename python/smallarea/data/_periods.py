@@ -16,7 +16,7 @@ from ._table import is_number
 def positions_of(periods: pd.Index) -> Floats:
     """Numbers as they are, and pandas Periods and ordered categories by their ranks.
 
-    Dates count months if all fall on the same day of the month or on its last, and otherwise days.
+    Dates count years: by whole months if all fall on the same day of the month or on its last.
     """
     if isinstance(periods, pd.CategoricalIndex):
         if periods.ordered and not all(map(is_number, periods.categories)):
@@ -29,8 +29,8 @@ def positions_of(periods: pd.Index) -> Floats:
         if dates.day.nunique() == 1 or dates.is_month_end.all():
             months = np.asarray(12 * dates.year + dates.month, dtype=float)
             if len(np.unique(months)) == dates.nunique():
-                return months
-        return np.asarray((dates - dates.min()) / pd.Timedelta(days=1), dtype=float)
+                return np.asarray((months - months.min()) / 12)
+        return np.asarray((dates - dates.min()) / pd.Timedelta(days=365.25), dtype=float)
     others = [
         period for period in periods if not (is_number(period) and np.isfinite(float(period)))
     ]

@@ -232,7 +232,11 @@ class LinearPredictor:
             draws = effect.of_levels(latent[..., start:])
             if self.scale.unit != effect.spread:  # or else a view will do, and they can be many
                 draws = self.scale.unit / effect.spread * draws
-            found[effect.name] = _labelled(draws, effect.levels.labels)
+            # The independent part is then the rows' own effect, which is never stored.
+            is_part = effect.basis is not None and "share" in effect.parameters
+            found["smooth part of " * is_part + effect.name] = _labelled(
+                draws, effect.levels.labels
+            )
         return found
 
     def own_part(self, latent: Floats) -> tuple[Floats, Floats]:
@@ -250,6 +254,15 @@ class LinearPredictor:
         mean, variance = effect.conditionals(unknowns, parameters)
         codes = effect.levels.codes
         return (effect.of_levels(unknowns) - mean)[:, codes], variance[:, codes]
+
+    def leave_out(self, draw: Floats, k: int) -> Floats:
+        """Sets each level of shared effect `k` to what the others predict; returns its variance."""
+        effect, start = self._effects[k], self.rows.starts[k]
+        parameters = draw[self.sd_columns[self._first_shared + k] :][: len(effect.parameters)]
+        mean, variance = effect.conditionals(draw[None, start:], parameters[None])
+        draw[start : start + len(effect.levels)] = mean[0]
+        variances: Floats = self.scale.unit**2 * variance[0]
+        return variances
 
     def typical(self, latent: Floats) -> tuple[Floats, Floats]:
         """Each row's posterior mean predictor less its own effect, and that effect's median sd."""

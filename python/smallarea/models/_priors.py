@@ -152,6 +152,16 @@ class Priors:
         if isinstance(self.sd, ScaleDistribution) and isinstance(self.variance, ScaleDistribution):
             raise InputError("Give Priors either sd= or variance=: they describe the same thing.")
 
+    def _of_changes(self) -> Priors:
+        """An update's effects are changes, which may be named as its parameters name them."""
+        sd, variance = (
+            {str(key).replace("change in ", "", 1): prior for key, prior in given.items()}
+            if isinstance(given, Mapping)
+            else given
+            for given in (self.sd, self.variance)
+        )
+        return Priors(coefficients=self.coefficients, sd=sd, variance=variance)
+
     def _for_coefficients(
         self, names: Sequence[str], terms: Sequence[str]
     ) -> list[CoefficientDistribution | None]:

@@ -33,12 +33,14 @@ _ORDERED = (
 
 def _periods(ids: pd.Index, time: str) -> Grouping:
     values = ids.get_level_values(time)
+    if isinstance(values, pd.CategoricalIndex) and not values.ordered:
+        values = pd.Index(list(values), name=time)
     if pd.api.types.infer_dtype(values) not in _ORDERED and not getattr(values, "ordered", False):
         raise InputError(
             f"The periods of level {time!r} ({listing(values.unique())}) have no certain order. "
             "Make them numbers, datetimes, pandas Periods or an ordered Categorical."
         )
-    return Grouping.of(pd.DataFrame(index=ids), time)
+    return Grouping.of(pd.DataFrame(index=values), time)
 
 
 def _compared(periods: Grouping, start: Any, end: Any) -> tuple[Integers, Integers]:

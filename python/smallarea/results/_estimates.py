@@ -30,7 +30,7 @@ from ._cost import BenchmarkCost
 from ._direct import DirectEstimates
 from ._display import Displayed
 from ._selection import selected_rows
-from ._stacking import stacked
+from ._stacking import stacked, warn_unless_still_adding_up
 
 
 def summary_columns(estimate: Floats, sd: Floats, lower: Floats, upper: Floats) -> dict[str, Any]:
@@ -299,6 +299,7 @@ class Estimates(Displayed):
         )
 
     def _adjusted(self, adjusted: Adjusted) -> Estimates:
+        warn_unless_still_adding_up(self, adjusted)
         return Estimates._trusted(
             self._posterior if adjusted.draws is None else adjusted.draws,
             self._areas.copy(),

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._types import Floats, Integers, Mask, Sparse
 from ..data._grouping import Grouping
 from ..data._ids import listing, match
@@ -43,6 +43,21 @@ def by_level(given: Any, levels: Sequence[str], covariance: Any) -> dict[str, An
     return dict(given)
 
 
+def _by_gap(function: Callable[[float], Any], periods: pd.Index) -> Any:
+    times = positions_of(periods)
+    gaps = np.abs(times[:, None] - times).round(12)  # so that twelve months make exactly one year
+    entries = np.array(
+        [[function(gap) if gap else 1 for gap in row] for row in gaps.tolist()], object
+    )
+    if gaps.any() and all(is_number(entry) and abs(entry) < 1e-3 for entry in entries[gaps > 0]):
+        warn(
+            f"error_correlation gives no correlation at any gap of column {periods.name!r}, of "
+            f"which the shortest is {gaps[gaps > 0].min():g}. Check the function's unit of time; "
+            "if the samples do not overlap, leave it out."
+        )
+    return entries
+
+
 def correlation_matrix(given: Any, labels: pd.Index) -> Floats:
     """From one number for every pair, a labelled table, or a function of the periods' gap."""
     if isinstance(given, pd.DataFrame):
@@ -59,10 +74,7 @@ def correlation_matrix(given: Any, labels: pd.Index) -> Floats:
         )
         entries = given.to_numpy()[np.ix_(rows, columns)]
     elif callable(given) and labels.name != OUTCOME:
-        times = positions_of(labels).tolist()
-        entries = np.array(
-            [[given(abs(a - b)) if a != b else 1 for a in times] for b in times], object
-        )
+        entries = _by_gap(given, labels)
     elif is_number(given):
         entries = np.where(np.eye(len(labels)), 1, float(given))
     else:

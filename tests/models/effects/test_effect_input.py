@@ -130,6 +130,21 @@ def test_the_order_of_rows_and_the_unit_of_time_change_no_digit(kind):
     np.testing.assert_array_equal(second.estimates.draws, first.estimates.draws[..., months.index])
 
 
+def test_dates_count_in_years():
+    table = panel()
+    options = {"time": "year", "error_correlation": lambda gap: {1: 0.6, 2: 0.3, 3: 0.1}[gap]}
+    first, second = (
+        quick_fit(area_model(rows, effects=[sa.AR1("year", by="id", step=0.5)], **options))
+        for rows in (table, table.assign(year=pd.to_datetime(table["year"].astype(str), format="%Y")))
+    )
+    np.testing.assert_array_equal(second.estimates.draws, first.estimates.draws)
+
+
+def test_a_correlation_in_the_wrong_unit_of_time_draws_a_warning():
+    with pytest.warns(sa.DataWarning, match="shortest is 12"):
+        area_model(panel((0, 12, 24)), time="year", error_correlation=lambda gap: 0.5**gap)
+
+
 def test_a_model_with_structured_effects_and_its_fit_can_be_pickled():
     table = panel()
     effects = [sa.BYM2("id", path(table["id"][:6])), sa.AR1("year", by="id")]

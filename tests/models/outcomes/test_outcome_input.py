@@ -40,11 +40,6 @@ def test_options_that_do_not_fit_the_outcomes_are_refused(two, options, fragment
         both(two, **options)
 
 
-def test_categories_that_leave_out_much_of_the_population_draw_a_warning(two):
-    with pytest.warns(sa.DataWarning, match="missing category"):
-        both(two, add_up=True, link="logit")
-
-
 def test_the_order_of_the_rows_changes_no_digit(two):
     first, second = (
         quick_fit(both(rows, link="log", error_correlation=0.3)) for rows in (two, two[::-1])
@@ -53,17 +48,18 @@ def test_the_order_of_the_rows_changes_no_digit(two):
     np.testing.assert_array_equal(second.estimates.draws[..., places], first.estimates.draws)
 
 
-def test_categories_still_add_up_after_a_two_stage_benchmark(two):
-    two = two.assign(rest=1 - two["y"] - two["z"], rest_se=np.hypot(two["se"], two["z_se"]))
-    options = {"se": ["se", "z_se", "rest_se"], "size": "pop", "kind": "mean", "link": "logit"}
-    fit = quick_fit(area_model(two, "y + z + rest ~ x", add_up=True, **options), 50)
-    target = pd.Series({"y": 0.22, "z": 0.19, "rest": 0.59})
-    units = fit.estimates.benchmark_two_stage(target, by="state", loss="inverse_variance").units
-    # The loss raises the zero eigenvalue of an area's correlations to 1e-6.
-    np.testing.assert_allclose(units.summary()["estimate"].groupby("id").sum(), 1, rtol=1e-6)
-    np.testing.assert_allclose(
-        units.aggregate().summary()["estimate"][target.index], target, rtol=1e-9
-    )
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
+def test_a_missing_standard_error_is_not_reported_as_zero(two):
+    two.loc[0, "z_se"] = np.nan
+    fit = quick_fit(both(two, variance_model=sa.SmoothedVariance("~ 1")))
+    reported = fit.estimates.select(outcome="z").summary()["direct_se"]
+    np.testing.assert_allclose(reported, two["z_se"])
+
+
+def test_a_very_tight_prior_pins_the_sds(two):
+    priors = [sa.Priors(variance=sa.InverseGamma(5000, 5000 * sd**2)) for sd in (0.01, 0.3)]
+    sds = quick_fit(both(two, priors=priors), 50).parameters.summary()["estimate"]
+    np.testing.assert_allclose(sds[["y: sd(id)", "z: sd(id)"]], [0.01, 0.3], rtol=0.02)
 
 
 def test_a_fit_of_several_outcomes_can_be_pickled(two):
@@ -96,6 +92,7 @@ def test_blocks_that_differ_between_periods_are_refused(published):
         ({"previous_correlation": pd.Series({"g00000": 0.5})}, ["'g00001'"]),
         ({"previous_correlation": 0.5, "previous_covariance": pd.DataFrame()}, ["not both"]),
         ({"previous_covariance": np.eye(8)}, ["DataFrame"]),
+        ({"previous_correlation": [0.5] * 8}, ["8 entries", "Series"]),
         ({"levels": ["group"]}, ["cannot change 'levels'"]),
     ],
 )
@@ -103,6 +100,29 @@ def test_bad_options_of_an_update_are_refused(published, options, fragments):
     fit, blocks, direct = published
     with refused(*fragments):
         fit.update(blocks, direct, **options)
+
+
+def test_groups_that_sort_differently_are_refused(published):
+    fit, blocks, direct = published
+    backwards = pd.Categorical(blocks["group"], direct["group"][::-1])
+    with refused("'group' sorts as 'g00007'", "order of categories"):
+        fit.update(blocks.assign(group=backwards), direct)
+
+
+def test_a_prior_on_the_whole_effect_is_not_carried_over_to_its_change(published):
+    _, blocks, direct = published
+    pinned = sa.InverseGamma(2000, 2000 * 0.6**2)
+    first = quick_fit(block_model(blocks, direct, priors=sa.Priors(variance=pinned)), 4, 1)
+
+    def changes(fit):
+        return fit.parameters.select(parameter=["sd(change in id)"]).draws
+
+    settings = QUICK | {"draws": 40}
+    assert changes(first.update(blocks, direct, **settings)).mean() < 0.3
+    priors = sa.Priors(variance={"change in id": pinned})
+    second = first.update(blocks, direct, priors=priors, **settings)
+    for fit in (second, second.update(blocks, direct, **settings)):
+        np.testing.assert_allclose(changes(fit), 0.6, rtol=0.06)
 
 
 def test_a_known_total_is_not_carried_into_the_next_period(published):

@@ -84,6 +84,18 @@ void OutcomeCovariance::pull_back(const double* h, const Matrix& root_gradient, 
   }
 }
 
+double OutcomeCovariance::prior_curvature(const double* h, Index j) const {
+  constexpr double step = 0.01;
+  Matrix lower;
+  Vector moved = Eigen::Map<const Vector>(h, coordinate_count());
+  double drop = 2 * root(h, lower);
+  for (const double shift : {-step, step}) {
+    moved[j] = h[j] + shift;
+    drop -= root(moved.data(), lower);
+  }
+  return drop / (step * step);
+}
+
 void OutcomeCovariance::report(const double* h, double* out) const {
   std::vector<Vector> rows(outcomes_);
   for (Index period = 0; period < periods(); ++period, h += per_period(), out += per_period()) {

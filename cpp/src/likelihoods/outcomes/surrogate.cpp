@@ -247,7 +247,9 @@ SparseMatrix Surrogate::information(const double* h, const std::vector<Marginal>
     return matrix;
   };
   Matrix of_coordinates = slopes.transpose() * Matrix(of_entries * slopes);
-  of_coordinates.diagonal().array() += kPriorCurvature;
+  for (Index j = 0; j < coordinates; ++j) {
+    of_coordinates(j, j) += std::max(kPriorCurvature, sites_.covariance.prior_curvature(h, j));
+  }
   SparseEntries own;
   for (Index a = 0; a < of_coordinates.size(); ++a)
     own.emplace_back(a % coordinates, a / coordinates, of_coordinates(a));

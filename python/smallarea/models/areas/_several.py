@@ -21,7 +21,8 @@ from .._coefficients import PredictorScale
 from .._sampling import Mixing, Settings, sample
 from ..effects._arranging import bind_to_rows
 from ..loo._outcomes import no_loo, outcomes_loo
-from ..outcomes._data import JointData, largest_outcome
+from ..outcomes._categories import largest_outcome, warn_of_unused
+from ..outcomes._data import JointData
 from ..outcomes._options import about
 from ..outcomes._predictor import JointPredictor, log_odds_scale
 from ._outcome import AreaOutcome
@@ -48,6 +49,9 @@ class SeveralOutcomes:
             [part.outcome for part in parts],
             largest_outcome(parts) if add_up else None,
         )
+        if reference is not None:
+            designs = [outcome.design for outcome in outcomes]
+            warn_of_unused(names, reference, designs, [outcome.priors for outcome in outcomes])
         own, bound = bind_to_rows(effects, rows.table, rows.own_effects, replaceable=False)
         predictors = []
         for k, outcome in enumerate(outcomes):

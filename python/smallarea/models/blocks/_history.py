@@ -14,7 +14,7 @@ from ..._errors import InputError
 from ..._types import Floats, Integers, Sparse
 from ...benchmarking._targets import group_values
 from ...data._grouping import Grouping
-from ...data._ids import match
+from ...data._ids import listing, match
 from ...data._table import column, is_number, refuse_rows
 from ..effects._base import Effect
 from ..outcomes._data import JointData
@@ -179,11 +179,25 @@ class History:
             new.geography, old.geography, list(dict.fromkeys([*new.geography.levels, *columns]))
         )
 
+        if list(new.geography.groups.labels) != list(old.geography.groups.labels):
+            raise InputError(
+                f"Column {new.geography.groups.name!r} sorts as "
+                f"{listing(new.geography.groups.labels)}, and in the previous period as "
+                f"{listing(old.geography.groups.labels)}. Give it the same type in both, and if "
+                "it is categorical the same order of categories."
+            )
+
         def diagonal(given: Any) -> Sparse:
             values = np.tile(_by_group(given, new.geography.groups), len(new.outcomes))
             return sparse.diags_array(values, format="csr")
 
         if isinstance(correlation, list | tuple):
+            if len(correlation) > len(self.periods):
+                raise InputError(
+                    f"previous_correlation lists {len(correlation)} entries, one for each earlier "
+                    f"period, but there are only {len(self.periods)}. For a correlation per group, "
+                    "give a Series indexed by group."
+                )
             by_lag = [*correlation, *[0] * len(self.periods)][: len(self.periods)]
             links = [diagonal(given) for given in reversed(by_lag)]
         else:

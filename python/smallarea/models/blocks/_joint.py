@@ -19,6 +19,7 @@ from ...survey._covariance import read_covariance
 from .._area_data import AreaData
 from .._sampling import Mixing, Sample, Settings, sample
 from ..loo._outcomes import no_loo
+from ..outcomes._categories import warn_of_unused
 from ..outcomes._data import scaled, stacked_index
 from ..outcomes._options import about
 from ..outcomes._predictor import JointPredictor, log_odds_scale
@@ -79,6 +80,11 @@ class JointBlocks:
 
     def _joint_predictor(self, history: History) -> JointPredictor:
         names, reference = list(self._last.outcomes), self._last.reference
+        if reference is not None:
+            last = self._last.outcomes.values()
+            warn_of_unused(
+                names, reference, [each.design for each in last], [each.priors for each in last]
+            )
         blocks = self._geography.table.iloc[self._rows]
         effects = bind_to_blocks(self._last.effects, blocks, self._outcomes[-1].own)
         periods = []

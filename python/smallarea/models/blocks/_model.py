@@ -20,7 +20,7 @@ from .._priors import Priors
 from .._sampling import Settings
 from ..effects._arranging import listed_effects
 from ..effects._base import Effect
-from ..outcomes._data import largest_outcome
+from ..outcomes._categories import largest_outcome
 from ..outcomes._options import Columns, VarianceModels, about, checked_add_up, for_each_outcome
 from ._built_in import BuiltIn
 from ._geography import Geography
@@ -208,7 +208,10 @@ class BlockModel:
                 f"The option {listing(stale)} holds figures of the previous period. Give update() "
                 "the new period's, or None."
             )
-        return options | changes
+        options |= changes
+        # What suits a whole effect would be far too wide, or too high, for its change.
+        is_of_changes = "priors" in changes or len(self._history.periods) > 1
+        return options | {"priors": _for_update(options["priors"], is_of_changes)}
 
     def _update(
         self,
@@ -243,6 +246,16 @@ class BlockModel:
         """
         settings = Settings.checked(draws, chains, seed, threads, progress)
         return self._fitter.fit(settings, repr(self), self._update)
+
+
+def _for_update(priors: Any, is_of_changes: bool) -> Any:
+    if isinstance(priors, Mapping):
+        return {name: _for_update(each, is_of_changes) for name, each in priors.items()}
+    if isinstance(priors, list | tuple):
+        return [_for_update(each, is_of_changes) for each in priors]
+    if not isinstance(priors, Priors):
+        return priors
+    return priors._of_changes() if is_of_changes else Priors(coefficients=priors.coefficients)
 
 
 def _has_known_totals(built_in: Any) -> bool:

@@ -62,7 +62,7 @@ class BlockOutcome:
         variance_model: Any,
         **stated_errors: Any,
     ) -> None:
-        self.geography, self.own, self._priors = geography, own, checked_priors(priors)
+        self.geography, self.own, self.priors = geography, own, checked_priors(priors)
         self._smoothed, self.known = variance_model is not None, KnownTotals.read(total, geography)
         self.group_table, self.data = read_groups(
             direct, outcome, geography, variance_model, **stated_errors
@@ -79,11 +79,11 @@ class BlockOutcome:
             groups = self.levels(pilot)[geography.groups.name]
             self._built_in = BuiltInCovariates.at(pilot, constraints, groups, self.data)
             self._built_in.solved(pilot, groups)  # to refuse now, and not after sampling
-            self._use(self._built_in.added_to(self._design, groups), occupied)
+            self._use(self._built_in.added_to(self.design, groups), occupied)
 
     def _use(self, design: DesignMatrix, occupied: pd.DataFrame) -> None:
         require_identified_by_totals(design, occupied, self.sites, self.geography.sizes)
-        self._design = design
+        self.design = design
         self._predictor = self._predictor_of(
             design, self.sites.site >= 0, self._effects, self.scale
         )
@@ -102,7 +102,7 @@ class BlockOutcome:
             own=self.own,
             effects=effects,
             scale=scale,
-            priors=self._priors,
+            priors=self.priors,
             default_sd=BOUNDED_SD,
             totals=len(self.sites.direct),
         )
@@ -113,7 +113,7 @@ class BlockOutcome:
         """For `count` blocks, where its own have those `places` and the others are empty."""
         source, sampled = np.zeros(count, dtype=np.intp), np.zeros(count, dtype=bool)
         source[places], sampled[places] = np.arange(len(places)), self.sites.site >= 0
-        design = replace(self._design, values=self._design.values[source])
+        design = replace(self.design, values=self.design.values[source])
         return self._predictor_of(design, sampled, effects, scale)
 
     def _for_pilot(self) -> tuple[_core.Blocks, _core.Level]:
@@ -166,10 +166,10 @@ class BlockOutcome:
         if self._built_in is not None:
             marginal = self._built_in.solved_or_warned(marginal, groups)
             self._built_in.warn_of_large_moves(marginal, groups.units)
-        warn_of_weak_terms(self._design, groups, marginal.synthetic)
+        warn_of_weak_terms(self.design, groups, marginal.synthetic)
         checks = MarginalChecks(
             QuasiLikelihood(marginal, levels, self.geography, self.known),
-            self._predictor.design[:, : len(self._design.names)],
+            self._predictor.design[:, : len(self.design.names)],
             [effect.levels.name for effect in self._effects],
         )
         return BlockResults(

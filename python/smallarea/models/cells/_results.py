@@ -164,13 +164,11 @@ class CellResults:
             np.ones(len(means)) if family.link.name == "identity" else family.link.spread(means)
         )
         effect_variance = np.zeros(len(variance))
-        for start, effect, sd in zip(
-            rows.starts, rows.effects, sds[family.has_dispersion :], strict=False
-        ):
+        for k, effect in enumerate(rows.effects):
             if effect.levels.parents(areas.respondents.codes) is not None:  # it lies within areas
-                typical[..., start : start + effect.size] = 0
                 loadings = areas.respondents.matrix(sample.amount * slopes) @ effect.design()
-                effect_variance += sd**2 * (loadings**2).sum(axis=1)
+                variances = predictor.leave_out(typical[0, 0], k)
+                effect_variance += loadings[:, : len(variances)] ** 2 @ variances
 
         def residuals_of(draws: Floats) -> Floats:
             residuals: Floats = adding @ sample.outcome - self.model.of_respondents.sums(

@@ -82,7 +82,8 @@ class RandomWalk(_Temporal):
     by : str or list of str, optional
         A separate series for each value of these columns. The effect is then named ``"by:column"``.
     step : float, optional
-        The length of a step. By default it is the shortest gap between two periods.
+        The length of a step, which for dates is in years. By default it is the shortest gap
+        between two periods.
     """
 
     def _structure(self, labels: pd.Index, role: Role) -> Structure:

@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, warn
+from ..._errors import InputError
 from ..._types import Floats, Mask, Sparse
-from ...data._ids import listing, match
+from ...data._ids import match
 from ...data._panel import OUTCOME
 from ...survey._covariance import labelled_matrix
 from ...survey._error_correlation import correlated, correlation_matrix
 from ...survey._sampling_errors import SamplingErrors
 from .._area_data import AreaData
-
-# Sums that miss by less than this many standard errors were made to add up, and then rounded.
-_CLOSED = 0.05
+from ._categories import closed_correlation, closed_rows
 
 
 def stacked_index(ids: pd.Index, names: Sequence[Any]) -> pd.MultiIndex:
@@ -34,40 +32,6 @@ def scaled(correlation: Sparse, variance: Floats) -> Sparse:
 
     sds = sparse.diags_array(np.sqrt(np.nan_to_num(variance)))
     return sparse.csr_array(sds @ correlation @ sds)
-
-
-def _pooled_shares(parts: Sequence[AreaData]) -> Floats:
-    return np.array([np.exp(part.predictor_scale(has_constant=True).centre) for part in parts])
-
-
-def largest_outcome(parts: Sequence[AreaData]) -> int:
-    return int(np.argmax(_pooled_shares(parts)))
-
-
-def _closed_rows(parts: Sequence[AreaData]) -> Mask:
-    """The rows whose direct estimates add up to their size by construction."""
-    miss = np.sum([part.value for part in parts], axis=0) - 1
-    se = np.sqrt(np.sum([part.variance_at(np.abs(part.value)) for part in parts], axis=0))
-    complete = ~np.isnan(miss)
-    if (
-        complete.any()
-        and abs(np.median(miss[complete])) > 0.05
-        and abs(np.sum(miss / se, where=complete)) > 4 * np.sqrt(complete.sum())
-    ):
-        warn(
-            f"With add_up, the outcomes {listing(part.outcome for part in parts)} must divide the "
-            "whole population, but their direct estimates typically make "
-            f"{1 + np.median(miss[complete]):.0%} of it. Add the missing category, or correct "
-            "the sizes."
-        )
-    closed: Mask = complete & (np.sum(np.abs(miss) < _CLOSED * se) > complete.sum() / 2)
-    return closed
-
-
-def _multinomial_correlation(parts: Sequence[AreaData]) -> Floats:
-    shares = _pooled_shares(parts) / _pooled_shares(parts).sum()
-    root_odds = np.sqrt(shares / (1 - shares))
-    return np.where(np.eye(len(parts)), 1, -np.outer(root_odds, root_odds))
 
 
 def _given_correlation(covariance: Any, ids: pd.Index, sampled: Mask) -> Sparse:
@@ -111,8 +75,8 @@ class JointData:
         )
         if len({part.power for part in parts}) > 1 or (parts[0].power and errors.blocks):
             raise InputError(
-                "ValueDependentVariance needs independent errors, and one power for all outcomes "
-                "and periods. Use SmoothedVariance otherwise."
+                "ValueDependentVariance needs independent errors, which estimates that add up "
+                "lack, and one power for all outcomes and periods. Use SmoothedVariance otherwise."
             )
         stacked = AreaData(
             table,
@@ -141,15 +105,18 @@ class JointData:
 
         names, count = [part.outcome for part in parts], len(parts[0].direct)
         used, matrix = np.array([part.sampled for part in parts]), np.eye(len(parts))
-        sampled = used.flatten()
-        if reference is not None and (closed := _closed_rows(parts)).any():
+        sampled, rows = (
+            used.flatten(),
+            sparse.eye_array(count) if between_rows is None else between_rows,
+        )
+        closed = np.zeros(count, dtype=bool) if reference is None else closed_rows(parts)
+        if reference is not None:
             used[reference] &= ~closed
-            if not parts[0].power:
-                matrix = _multinomial_correlation(parts)
         if between_outcomes is not None:
             matrix = correlation_matrix(between_outcomes, pd.Index(names, name=OUTCOME))
-        if covariance is None:
-            rows = sparse.eye_array(count) if between_rows is None else between_rows
+        if covariance is None and between_outcomes is None and closed.any():
+            correlation = closed_correlation(parts, rows)
+        elif covariance is None:
             correlation = sparse.csr_array(sparse.kron(matrix, rows))
         elif len(parts) == 1:
             correlation = parts[0].errors.covariance(np.ones(count))
@@ -166,4 +133,7 @@ class JointData:
         count, units = len(self.parts), adding.shape[0]
         order = np.arange(count * units).reshape(count, units).T.ravel()
         mapping = sparse.csr_array(sparse.kron(sparse.eye_array(count), adding))[order]
-        return mapping @ scaled(self.correlation, self.used.errors.variance) @ mapping.T
+        variance = self.used.errors.variance
+        unstated = np.isnan(variance) & np.concatenate([part.sampled for part in self.parts])
+        gaps = sparse.diags_array(np.where(unstated, np.nan, 0))
+        return mapping @ (scaled(self.correlation, variance) + gaps) @ mapping.T

@@ -89,7 +89,7 @@ class UnitResults:
 
     def checks(self, latent: Floats) -> ModelChecks:
         areas, (p_value, table) = self.population.areas, self.totals.checks(latent)
-        typical, table = self.totals.without_area_effects(latent), table.loc[areas.labels]
+        typical, table = self.totals.without_area_effects(latent)[0], table.loc[areas.labels]
         synthetic = self.means.sums(self.population.averaging(areas), typical, 1, _core.Control())
         table.insert(0, "synthetic", synthetic[0, 0])
         return ModelChecks(p_value, table)

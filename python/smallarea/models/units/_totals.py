@@ -125,24 +125,22 @@ class AreaTotals:
             self.weight * totals.sums(self.weight * of_units)[totals.codes] / variance[totals.codes]
         )
 
-    def without_area_effects(self, latent: Floats) -> Floats:
-        """One draw: the mean of the others, with those effects at zero."""
+    def without_area_effects(self, latent: Floats) -> tuple[Floats, Floats]:
+        """One draw: the mean, with each area's effect unknown. And those effects' variances."""
         typical: Floats = latent.mean(axis=(0, 1), keepdims=True)
-        typical[..., slice(*self.sample.rows.starts[:2])] = 0
-        return typical
+        return typical, self.sample.predictor.leave_out(typical[0, 0], 0)
 
     def checks(self, latent: Floats) -> tuple[float, pd.DataFrame]:
         """The posterior predictive p-value, and each area's residual and shrinkage."""
         sample, totals, typical = self.sample, self._totals, latent.mean(axis=(0, 1))
         of_units = sample.scores(typical, by_design=False).variance
-        area_sd = (
-            typical[sample.predictor.width + (not sample.binary)] * sample.predictor.scale.unit
-        )
+        without, variances = self.without_area_effects(latent)
+        area_sd = np.sqrt(variances[sample.rows.effects[0].levels.codes[sample.areas.members()]])
         pulls = area_sd * sample.areas.sums(self.weight * (of_units if sample.binary else 1))
         p_value, table = check_totals(
             partial(self._residuals, threads=1, control=_core.Control()),
             latent,
-            self.without_area_effects(latent),
+            without,
             self._variances(of_units),
             totals.sums(pulls**2),
         )

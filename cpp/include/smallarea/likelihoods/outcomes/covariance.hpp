@@ -27,6 +27,8 @@ class OutcomeCovariance {
   double root(const double* h, Matrix& lower) const;
   // Writes the gradient in h of log p(h), plus a function with that gradient in the factor.
   void pull_back(const double* h, const Matrix& root_gradient, double* out) const;
+  // Of -log p(h), along coordinate j.
+  [[nodiscard]] double prior_curvature(const double* h, Index j) const;
   // For each period: the sds, and then the correlations below the diagonal, row by row.
   void report(const double* h, double* out) const;
 
