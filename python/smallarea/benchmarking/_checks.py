@@ -121,8 +121,9 @@ def explain_miss(
     if conflict is None:
         return InputError(
             f"The targets for {system.names(missed)} could not be met to ten digits{where}. If "
-            "they disagree by a rounding error, make them agree or drop a redundant one. If the "
-            "estimates span some eight orders of magnitude, merge the smallest groups."
+            "they disagree by a rounding error, make them agree or drop a redundant one; those of "
+            "outcomes that add up must do so too. If the estimates span some eight orders of "
+            "magnitude, merge the smallest groups."
         )
     return InputError(
         f"The targets contradict each other{where}: {conflict}. Make them agree, drop one, or "

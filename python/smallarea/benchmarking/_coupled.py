@@ -44,7 +44,10 @@ class _Vectors:
         rows[owners.codes, kinds.codes] = np.arange(len(table))
         vectors = cls(table, outcomes, pd.DataFrame(index=owners.labels), rows)
         lacking = np.any(rows < 0, axis=1)
-        vectors.refuse(lacking, "An outcome is missing", "Each needs a row for every outcome.")
+        remedy = (
+            f"Each needs a row for every {outcomes.name}, if only with a missing direct estimate."
+        )
+        vectors.refuse(lacking, f"Some {outcomes.name} is missing", remedy)
         return vectors
 
     def refuse(self, vectors: Any, problem: str, remedy: str) -> None:

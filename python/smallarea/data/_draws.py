@@ -60,6 +60,18 @@ def posterior_variable(data: Any, name: str) -> Any:
     return posterior[name]
 
 
+def with_levels(draws: Any) -> Any:
+    """An xarray whose dimension has the index levels that `to_arviz` stored beside it, if any."""
+    dimension = draws.dims[-1]
+    suffix = f" of {dimension}"
+    levels = {
+        name: str(name).removesuffix(suffix) for name in draws.coords if str(name).endswith(suffix)
+    }
+    if not levels:
+        return draws
+    return draws.drop_vars(dimension).rename(levels).set_index({dimension: list(levels.values())})
+
+
 def unlabel(draws: Any) -> tuple[Any, pd.Index, bool]:
     """An xarray's values, the ids of its areas, and whether they are more than positions."""
     others = [name for name in draws.dims if name not in ("chain", "draw")]

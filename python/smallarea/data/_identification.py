@@ -49,7 +49,8 @@ def refuse_unseen_categories(
             unseen,
             f"Column {name!r} has the category {listing(values[unseen].unique())} in none of the "
             f"{rows}, but only",
-            f"Merge it with another category, or model it with effects=[IID({name!r})].",
+            f"Merge it with another category, or model it with effects=[IID({name!r})], or for "
+            f"periods with RandomWalk({name!r}).",
         )
 
 

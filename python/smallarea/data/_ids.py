@@ -50,7 +50,13 @@ def _loose(value: Any) -> Any:
     return str(value).strip().casefold().removesuffix(".0").lstrip("0")
 
 
-def near_miss(missing: Sequence[Any], offered: Sequence[Any], ours: str, theirs: str) -> str:
+def near_miss(
+    missing: Sequence[Any],
+    offered: Sequence[Any],
+    ours: str,
+    theirs: str,
+    remedy: str = "Read both as text (dtype=str), written alike.",
+) -> str:
     candidates = {_loose(value): value for value in offered}
     for value in missing:
         if _loose(value) in candidates:
@@ -63,7 +69,7 @@ def near_miss(missing: Sequence[Any], offered: Sequence[Any], ours: str, theirs:
                 cause = "type, case or spaces"
             return (
                 f" Some ids differ only in {cause}: {show(value)} in {ours} is {show(other)} in "
-                f"{theirs}. Read both as text (dtype=str), written alike."
+                f"{theirs}. {remedy}"
             )
     return ""
 

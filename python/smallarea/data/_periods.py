@@ -14,13 +14,15 @@ from ._table import is_number
 
 
 def positions_of(periods: pd.Index) -> Floats:
-    """Numbers as they are, and pandas Periods and ordered categories by their ranks.
+    """Numbers as they are, and pandas Periods and ordered names by their ranks.
 
     Dates count years: by whole months if all fall on the same day of the month or on its last.
     """
     if isinstance(periods, pd.CategoricalIndex):
+        numbers = pd.Index(pd.to_numeric(list(map(str, periods.categories)), errors="coerce"))
         if periods.ordered and not all(map(is_number, periods.categories)):
-            return np.asarray(periods.codes, dtype=float)
+            is_spelt = numbers.is_monotonic_increasing and numbers.is_unique and not numbers.hasnans
+            return np.asarray(numbers[periods.codes] if is_spelt else periods.codes, dtype=float)
         periods = pd.Index(list(periods), name=periods.name)
     if isinstance(periods, pd.PeriodIndex):
         return np.array([period.ordinal for period in periods], dtype=float)

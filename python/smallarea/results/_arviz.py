@@ -29,6 +29,8 @@ def to_arviz(
         coordinates[dimension] = (
             ids.map(lambda key: ", ".join(map(str, key))) if ids.nlevels > 1 else ids
         ).to_numpy()
+        for k, level in enumerate(ids.names if ids.nlevels > 1 else []):
+            coordinates[f"{level} of {dimension}"] = dimension, ids.get_level_values(k).to_numpy()
         variables[name] = ("chain", "draw", dimension), values.draws
     attributes = {
         "inference_library": "smallarea",

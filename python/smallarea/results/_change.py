@@ -113,12 +113,17 @@ class _Pairs:
         return replace(direct.aggregate(slopes), values=ratio - 1)
 
 
-def change(estimates: Estimates, start: Any, end: Any, relative: bool) -> Estimates:
+def change(
+    estimates: Estimates, start: Any, end: Any, relative: bool, time: str | None
+) -> Estimates:
     panel, table, size = estimates._panel, estimates.areas, estimates._size
     if relative not in (True, False):
         raise InputError(f"relative must be True or False, not {relative!r}.")
+    if time is not None:
+        panel = replace(panel, time=time)
+        panel.check(table.index)
     if panel.time is None:
-        raise InputError("These estimates have no periods. Name their index level in time=.")
+        raise InputError("These estimates have no periods. Name their index level: change(time=).")
     if panel.change == "relative change":
         raise InputError("These are relative changes already. Call change() on the estimates.")
     pairs = _Pairs.of(table, panel.time, start, end)

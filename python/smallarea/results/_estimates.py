@@ -21,7 +21,7 @@ from ..benchmarking._stages import Stages
 from ..benchmarking._targets import TwoStage
 from ..benchmarking._two_stage import LOSSES, benchmark_two_stage
 from ..data._aggregation import mapped_range
-from ..data._draws import map_draws, posterior_variable, read_draws, unlabel
+from ..data._draws import map_draws, posterior_variable, read_draws, unlabel, with_levels
 from ..data._grouping import By, Grouping
 from ..data._panel import Panel
 from ..data._table import as_frame, require_ids, weights_in
@@ -91,6 +91,8 @@ class Estimates(Displayed):
         Without `areas`, the variable's coordinates are the ids.
         """
         draws = posterior_variable(data, variable)
+        if time or outcome or isinstance(getattr(areas, "index", None), pd.MultiIndex):
+            draws = with_levels(draws)
         if areas is None:
             areas = pd.DataFrame(index=unlabel(draws)[1])
         return cls(draws, areas, kind=kind, size=size, time=time, outcome=outcome)
@@ -272,7 +274,9 @@ class Estimates(Displayed):
             matrix, self.areas.iloc[rows].set_axis(ids).copy(), self._size, self._panel
         )
 
-    def change(self, start: Any = None, end: Any = None, *, relative: bool = False) -> Estimates:
+    def change(
+        self, start: Any = None, end: Any = None, *, relative: bool = False, time: str | None = None
+    ) -> Estimates:
         """The differences between periods, draw by draw, indexed by the later period.
 
         Parameters
@@ -281,13 +285,15 @@ class Estimates(Displayed):
             The two periods to compare. By default, each is compared with the table's previous one.
         relative : bool
             Gives ``end / start - 1``, which cannot be aggregated or benchmarked afterwards.
+        time : str, optional
+            The index level of the periods, for estimates that name none, such as a domain's.
 
         Warns
         -----
         DataWarning
             When an area lacks a period, and so has no row for a change.
         """
-        return change(self, start, end, relative)
+        return change(self, start, end, relative, time)
 
     def _for_benchmark(self, by: By = None, pool: By = None) -> Posterior:
         self._panel.require_linear()

@@ -47,7 +47,11 @@ def _by_gap(function: Callable[[float], Any], periods: pd.Index) -> Any:
     times = positions_of(periods)
     gaps = np.abs(times[:, None] - times).round(12)  # so that twelve months make exactly one year
     entries = np.array(
-        [[function(gap) if gap else 1 for gap in row] for row in gaps.tolist()], object
+        [
+            [function(gap if gap % 1 else int(gap)) if gap else 1 for gap in row]
+            for row in gaps.tolist()
+        ],
+        object,
     )
     if gaps.any() and all(is_number(entry) and abs(entry) < 1e-3 for entry in entries[gaps > 0]):
         warn(

@@ -135,9 +135,42 @@ def test_dates_count_in_years():
     options = {"time": "year", "error_correlation": lambda gap: {1: 0.6, 2: 0.3, 3: 0.1}[gap]}
     first, second = (
         quick_fit(area_model(rows, effects=[sa.AR1("year", by="id", step=0.5)], **options))
-        for rows in (table, table.assign(year=pd.to_datetime(table["year"].astype(str), format="%Y")))
+        for rows in (
+            table,
+            table.assign(year=pd.to_datetime(table["year"].astype(str), format="%Y")),
+        )
     )
     np.testing.assert_array_equal(second.estimates.draws, first.estimates.draws)
+
+
+def test_ordered_years_keep_their_spacing_when_they_are_text():
+    table = panel()
+    text = table.assign(year=pd.Categorical(table["year"].astype(str), ordered=True))
+    options = {"time": "year", "error_correlation": lambda gap: [1, 0.6, 0.3, 0.1][gap]}
+    first, second = (quick_fit(area_model(rows, **options)) for rows in (table, text))
+    np.testing.assert_array_equal(second.estimates.draws, first.estimates.draws)
+
+
+def test_a_forgotten_or_misplaced_column_of_periods_is_pointed_out():
+    with refused("duplicate ids", "time="):
+        area_model(panel())
+    with refused("AR1('year', by='id')"):
+        area_model(panel(), time="year", effects=[sa.AR1("id", by="year")])
+
+
+def test_an_effects_changes_are_taken_along_the_level_named():
+    fit = quick_fit(area_model(panel(), time="year", effects=[sa.RandomWalk("year")]))
+    walk = fit.effects["year"]
+    np.testing.assert_allclose(walk.change(time="year").draws, np.diff(walk.draws))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_panel_comes_back_from_arviz():
+    fit = quick_fit(area_model(panel(), time="year"))
+    for areas in (None, fit.estimates.areas[::-1]):
+        back = sa.Estimates.from_arviz(fit.to_arviz(), "estimate", areas, time="year")
+        expected = fit.estimates.change().summary()["estimate"]
+        np.testing.assert_allclose(back.change().summary()["estimate"][expected.index], expected)
 
 
 def test_a_correlation_in_the_wrong_unit_of_time_draws_a_warning():

@@ -1,6 +1,7 @@
 """Spatial and temporal effects in unit, cell and block models, against dense references."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit, log_expit
 
@@ -205,3 +206,23 @@ def test_a_coarser_level_redraws_a_structured_effect(case):
         return totals @ states, normal_log_density((estimates - totals @ to_seen) @ adding, errors)
 
     assert_follows_conditional(fit.level("state").draws, parameter_draws(fit, names), candidates)
+
+
+@pytest.mark.parametrize("kind", ["unit", "cell"])
+def test_residuals_allow_for_what_the_neighbours_predict(kind):
+    rng, ring = np.random.default_rng(0), np.roll(np.eye(60), 1, axis=0)
+    field = np.linalg.solve(np.eye(60) - 0.95 * (ring + ring.T) / 2, rng.normal(size=60))
+    sample = pd.DataFrame({"area": np.arange(60).repeat(10), "sex": [0, 1] * 300, "weight": 10.0})
+    sample["y"] = rng.normal(field[sample["area"]])
+    cells = sample[["area", "sex"]].drop_duplicates().assign(size=500)
+    options = {"area": "area", "size": "size", "effects": [sa.SAR("area", (ring, range(60)))]}
+    if kind == "unit":
+        design = sa.Design(sample, weight="weight")
+        model = sa.UnitModel(
+            "y ~ sex", design, population=cells, population_kind="cells", **options
+        )
+    else:
+        options |= {"cells": ["sex"], "family": "normal", "cell_effect": False}
+        model = sa.CellModel("y ~ sex", sample, cells, **options)
+    residuals = model.fit(draws=90, chains=2, seed=1).diagnostics().residuals
+    assert 0.7 < np.sqrt(np.mean(residuals**2)) < 1.3

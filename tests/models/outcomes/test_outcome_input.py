@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
-from tests.block_support import block_model, block_tables, quick_fit
+from tests.block_support import LEVELS, block_model, block_tables, quick_fit
 from tests.support import all_draws, area_model, refused, small_table
 
 QUICK = {"draws": 4, "chains": 1, "seed": 1}
@@ -100,6 +100,16 @@ def test_bad_options_of_an_update_are_refused(published, options, fragments):
     fit, blocks, direct = published
     with refused(*fragments):
         fit.update(blocks, direct, **options)
+
+
+def test_an_update_needs_no_correlation_for_a_group_without_a_sample(published):
+    fit, blocks, direct = published
+    options = QUICK | {"levels": LEVELS}  # an option that is repeated is not a change
+    first, second = (
+        fit.update(blocks, direct[1:], previous_correlation=given, **options)
+        for given in (0.5, pd.Series(0.5, direct["group"][1:]))
+    )
+    np.testing.assert_array_equal(all_draws(first), all_draws(second))
 
 
 def test_groups_that_sort_differently_are_refused(published):

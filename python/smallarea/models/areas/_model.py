@@ -17,7 +17,7 @@ from .._area_data import resolve_kind
 from .._links import LINKS
 from .._priors import Priors
 from .._sampling import Settings
-from ..effects._arranging import bind_to_rows
+from ..effects._arranging import bind_to_rows, listed_effects
 from ..effects._base import Effect
 from ..outcomes._options import Columns, VarianceModels, about, checked_add_up, for_each_outcome
 from ._outcome import AreaOutcome, OneOutcome
@@ -111,7 +111,8 @@ class AreaModel:
         add_up = checked_add_up(add_up, names, [each["size"] for each in options])
         _require_link_for(link, len(names), add_up)
         kinds = [resolve_kind(kind, each["size"], LINKS[link]) for each in options]
-        rows = AreaRows.read(data, area, time)
+        rows, effects = AreaRows.read(data, area, time), listed_effects(effects)
+        rows.require_series_in_time(effects)
         levels = [*filter(None, [time]), *[OUTCOME] * (len(names) > 1)]
         correlations = by_level(error_correlation, levels, covariance)
         between_rows = None if time is None else rows.correlation(correlations.get(time))

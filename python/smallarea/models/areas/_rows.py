@@ -15,7 +15,9 @@ from ...data._ids import listing, sorted_order
 from ...data._periods import positions_of
 from ...data._table import as_frame, column, indexed_by, require_ids
 from ...survey._error_correlation import across_periods
+from ..effects._arranging import listed_effects
 from ..effects._base import IID
+from ..effects._temporal import AR1, RandomWalk
 
 
 def _indexed_by_period(data: Any, area: str, time: str) -> pd.DataFrame:
@@ -49,7 +51,14 @@ class AreaRows:
     @classmethod
     def read(cls, data: Any, area: str, time: str | None) -> AreaRows:
         if time is None:
-            given = indexed_by(data, area, "area")
+            try:
+                given = indexed_by(data, area, "area")
+            except InputError as error:
+                if "duplicate ids" not in str(error):
+                    raise
+                raise InputError(
+                    f"{error} For several periods, name their column in time=."
+                ) from None
             order = sorted_order(given.index)
         else:
             given = _indexed_by_period(data, area, time)
@@ -74,6 +83,15 @@ class AreaRows:
             return [IID(self.area)]
         repeats = self.table.index.get_level_values(0).has_duplicates
         return [IID([self.area, self.time]), IID(self.area)][: 1 + repeats]
+
+    def require_series_in_time(self, effects: Any) -> None:
+        """Integer ids would pass for periods."""
+        for effect in listed_effects(effects):
+            if self.time and isinstance(effect, AR1 | RandomWalk) and effect.column == self.area:
+                raise InputError(
+                    f"{effect._kind} takes the column of periods first, and {self.area!r} holds "
+                    f"the areas. Write {effect._kind}({self.time!r}, by={self.area!r})."
+                )
 
     def correlation(self, given: Any) -> Sparse | None:
         """Of the rows' sampling errors, from what is `given` for the periods."""

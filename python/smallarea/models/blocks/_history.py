@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ..._types import Floats, Integers, Sparse
+from ..._types import Floats, Integers, Mask, Sparse
 from ...benchmarking._targets import group_values
 from ...data._grouping import Grouping
 from ...data._ids import listing, match
@@ -93,8 +93,10 @@ def same_blocks(new: Geography, old: Geography, columns: Sequence[str]) -> Integ
     return places
 
 
-def _by_group(given: Any, groups: Grouping) -> Floats:
+def _by_group(given: Any, groups: Grouping, sampled: Mask) -> Floats:
     if isinstance(given, pd.Series | dict):
+        given = pd.Series(given)
+        given = pd.concat([given, pd.Series(0.0, groups.labels[~sampled].difference(given.index))])
         values = group_values(given, groups.labels, "previous_correlation")
     elif is_number(given):
         values = np.full(len(groups), float(given))
@@ -188,7 +190,8 @@ class History:
             )
 
         def diagonal(given: Any) -> Sparse:
-            values = np.tile(_by_group(given, new.geography.groups), len(new.outcomes))
+            sampled = np.any([part.sampled for part in new.data.parts], axis=0)
+            values = np.tile(_by_group(given, new.geography.groups, sampled), len(new.outcomes))
             return sparse.diags_array(values, format="csr")
 
         if isinstance(correlation, list | tuple):

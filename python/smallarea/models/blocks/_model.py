@@ -190,6 +190,15 @@ class BlockModel:
         )
 
     def _options_after(self, changes: dict[str, Any]) -> dict[str, Any]:
+        changes = {
+            name: given
+            for name, given in changes.items()
+            if not (
+                name in _FIXED
+                and isinstance(given, list | str | bool)
+                and given == self._options[name]
+            )
+        }
         if wrong := [name for name in changes if name in _FIXED or name not in self._options]:
             allowed = [name for name in self._options if name not in _FIXED]
             raise InputError(
