@@ -19,11 +19,15 @@ OutcomeCovariance::OutcomeCovariance(Index outcomes, std::vector<ScalePrior> pri
   require(outcomes > 0 && size() > 0 && size() % outcomes == 0, "priors must cover whole periods");
 }
 
+std::vector<Index> OutcomeCovariance::sd_coordinates() const {
+  std::vector<Index> found(size());
+  for (Index k = 0; k < size(); ++k) found[k] = k / outcomes_ * per_period() + k % outcomes_;
+  return found;
+}
+
 Vector OutcomeCovariance::start() const {
   Vector h = Vector::Zero(coordinate_count());
-  for (Index period = 0; period < periods(); ++period) {
-    h.segment(period * per_period(), outcomes_).setConstant(-1);
-  }
+  for (const Index j : sd_coordinates()) h[j] = -1;
   return h;
 }
 

@@ -76,6 +76,7 @@ class JointChain {
           if (always_walk_ || ++sweeps_ % kWalkPeriod == 0) hyper_.walk();
         }
         if (!state_.is_exact) hamiltonian_.run();
+        state_.walk_uncertain_sds();
         state_.move_locally();
       }
       draw = state_.hyperparameters();

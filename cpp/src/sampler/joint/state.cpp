@@ -6,6 +6,12 @@
 #include "smallarea/sampler/tuning.hpp"
 
 namespace smallarea {
+namespace {
+
+constexpr double kLeastUncertainty = 0.1;  // of a log sd
+constexpr double kSdStep = 2.5;
+
+}  // namespace
 
 JointState::JointState(const JointGaussian& gaussian, const Random& random, const Control& control)
     : Position(random, gaussian.unknowns()),
@@ -40,6 +46,24 @@ void JointState::move_locally() {
   if (!std::isfinite(proposed_.remainder)) return;
   z.swap(moved);
   std::swap(current, proposed_);
+}
+
+void JointState::walk_uncertain_sds() {
+  const Expansion& expansion = gaussian_.expansion();
+  for (const Index j : model.likelihood->log_sds()) {
+    const double uncertainty = 1 / std::sqrt(expansion.information.sparse.coeff(j, j));
+    if (uncertainty < kLeastUncertainty) continue;
+    const double step = kSdStep * uncertainty * std::exp(expansion.origin[j]) * random.normal();
+    const double change = std::log(std::abs(1 + step * std::exp(-current.shared[j])));
+    Vector moved;  // M^-1 is M' times the precision, so this changes no other unknown
+    factor->pull_back(change * expansion.information.sparse.col(j).toDense(), moved);
+    moved += z;
+    evaluate(moved, proposed_);
+    const double gain = (z.squaredNorm() - moved.squaredNorm()) / 2 - change;
+    if (!random.accepts(proposed_.remainder - current.remainder + gain)) continue;
+    z.swap(moved);
+    std::swap(current, proposed_);
+  }
 }
 
 double JointState::try_hyperparameters(const Vector& h, double log_proposal_ratio) {

@@ -21,6 +21,7 @@ class OutcomeCovariance {
   [[nodiscard]] Index outcomes() const { return outcomes_; }
   [[nodiscard]] Index periods() const { return size() / outcomes_; }
   [[nodiscard]] Index coordinate_count() const { return periods() * per_period(); }
+  [[nodiscard]] std::vector<Index> sd_coordinates() const;
   [[nodiscard]] Vector start() const;
 
   // Writes the lower Cholesky factor, and returns log p(h) up to a constant.

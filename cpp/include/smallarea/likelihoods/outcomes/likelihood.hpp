@@ -42,6 +42,9 @@ class OutcomeLikelihood final : public JointLikelihood {
     return std::make_shared<OutcomeLikelihood>(sites_, transport_);
   }
   [[nodiscard]] bool is_far_from_normal() const override { return true; }
+  [[nodiscard]] std::vector<Index> log_sds() const override {
+    return sites().covariance.sd_coordinates();
+  }
   [[nodiscard]] std::unique_ptr<LocalMove> local_move() const override;
 
   // From now on the first unknowns are these, whatever x says.

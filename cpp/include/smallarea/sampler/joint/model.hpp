@@ -60,6 +60,8 @@ class JointLikelihood {
   [[nodiscard]] virtual std::shared_ptr<JointLikelihood> private_copy() const { return nullptr; }
   [[nodiscard]] virtual std::unique_ptr<LocalMove> local_move() const { return nullptr; }
   [[nodiscard]] virtual bool is_far_from_normal() const { return false; }
+  // The unknowns that are logs of sds, and whose priors are in the likelihood.
+  [[nodiscard]] virtual std::vector<Index> log_sds() const { return {}; }
 };
 
 struct JointModel : Prior {

@@ -19,6 +19,8 @@ struct JointState final : Position {
   void evaluate(const JointFactor& at, const Vector& moving_z, Evaluation& out);
   double try_hyperparameters(const Vector& h, double log_proposal_ratio) override;
   void move_locally();
+  // An sd that may be zero has a long tail in its log, which steps in the sd itself cross at once.
+  void walk_uncertain_sds();
 
   const JointModel& model;
   std::shared_ptr<JointLikelihood> private_likelihood;  // null if it is shared
