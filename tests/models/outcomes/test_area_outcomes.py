@@ -160,7 +160,7 @@ def test_categories_add_up_and_match_importance_sampling(closed):
         table[se_of(outcomes)] = np.sqrt(np.diag(errors)).reshape(3, 4).T
         options, errors = {"se": se_of(outcomes)}, np.diag(np.diag(errors))
     options |= {"size": "size", "kind": "total", "link": "logit", "add_up": True}
-    priors = priors_by_outcome(outcomes, means, [0.6, 9, 0.4])
+    priors = priors_by_outcome(outcomes, means, [0.6, 9, 0.4]) | {"a": None}
     fit = sampled(sa.AreaModel("b + a + c ~ x", table, area="id", priors=priors, **options))
     sums = draws_of(fit.estimates, table["id"], outcomes).reshape(-1, 3, 4).sum(axis=1)
     np.testing.assert_allclose(sums / sizes, 1, rtol=1e-13)
