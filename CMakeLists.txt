@@ -54,7 +54,8 @@ else()
 endif()
 if(SMALLAREA_SANITIZE)
   set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
-  target_compile_options(smallarea_core PUBLIC ${sanitizers} -O1 -g1 -UNDEBUG -D_GLIBCXX_ASSERTIONS)
+  # -Og compiles in two thirds of the time of -O1, which is more than the tests lose by it.
+  target_compile_options(smallarea_core PUBLIC ${sanitizers} -Og -g1 -UNDEBUG -D_GLIBCXX_ASSERTIONS)
   target_link_options(smallarea_core PUBLIC ${sanitizers})
 endif()
 

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from contextvars import ContextVar
+
+# It begins each warning, to say which part of a larger task is meant.
+warning_prefix = ContextVar("warning_prefix", default="")
 
 
 class InputError(ValueError):
@@ -23,4 +27,4 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("smallarea."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning_prefix.get() + message, category, stacklevel=level)

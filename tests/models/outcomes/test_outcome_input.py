@@ -40,6 +40,12 @@ def test_options_that_do_not_fit_the_outcomes_are_refused(two, options, fragment
         both(two, **options)
 
 
+def test_a_warning_names_its_outcome(two):
+    two.loc[0, "z"] = -999
+    with pytest.warns(sa.DataWarning, match="^For the outcome 'z'"):
+        both(two, link="log")
+
+
 def test_the_order_of_the_rows_changes_no_digit(two):
     first, second = (
         quick_fit(both(rows, link="log", error_correlation=0.3)) for rows in (two, two[::-1])

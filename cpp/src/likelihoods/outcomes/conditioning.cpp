@@ -94,6 +94,17 @@ void solve_backwards(Index n, Batches factor, Batches values) {
   }
 }
 
+void condition_batch(Index n, const GivenBatch& given, const SavedBatch& saved, Batches loading,
+                     Batches centre) {
+  for (Index j = n; j-- > 0;) {
+    saved.residual[j] = given.linear[j];
+    for (Index k = 0; k < n; ++k) saved.residual[j] -= given.precision(k, j) * centre[k];
+    saved.mean[j] = Batch{};
+    for (Index k = j; k < n; ++k) saved.mean[j] += loading(k, j) * saved.residual[k];
+  }
+  solve_forwards(n, saved.factor, saved.mean);
+}
+
 // From a gradient in U to the symmetric S for which that in B is H B S.
 void undo_factorisation(Index n, Batches factor, Batches gradient) {
   for (Index j = n; j-- > 0;) {
@@ -105,6 +116,20 @@ void undo_factorisation(Index n, Batches factor, Batches gradient) {
         if (i > j) gradient(j, k) -= slope * factor(i, k);
       }
       gradient(i, j) = gradient(j, i) = slope;
+    }
+  }
+}
+
+// From the gradients in B'HB and in B'(b - Hc): writes that in c, and adds that in the root.
+void undo_loading(Index n, const GivenBatch& given, const SavedBatch& saved, Batches in_square,
+                  Batches in_linear, Batches in_centre, Batches in_root) {
+  for (Index k = 0; k < n; ++k) {
+    in_centre[k] = Batch{};
+    for (Index j = 0; j < n; ++j) in_centre[k] -= saved.weighted(k, j) * in_linear[j];
+    for (Index j = 0; j <= k; ++j) {
+      Batch in_loading = saved.residual[k] * in_linear[j];
+      for (Index i = 0; i < n; ++i) in_loading += saved.weighted(k, i) * in_square(i, j);
+      in_root(k, j) += in_loading * given.overlap(k, j);
     }
   }
 }
@@ -139,13 +164,7 @@ double Conditioning::place(const Matrix& root, Pass& pass, bool inverse) const {
       const Batches standard = rows_from(pass.standard, batch);
       const Batches value = rows_from(pass.value, batch);
       factorise_batch(n, root.data(), given, saved, loading, sum);
-      for (Index j = n; j-- > 0;) {
-        saved.residual[j] = given.linear[j];
-        for (Index k = 0; k < n; ++k) saved.residual[j] -= given.precision(k, j) * centre[k];
-        saved.mean[j] = Batch{};
-        for (Index k = j; k < n; ++k) saved.mean[j] += loading(k, j) * saved.residual[k];
-      }
-      solve_forwards(n, saved.factor, saved.mean);
+      condition_batch(n, given, saved, loading, centre);
       for (Index j = 0; j < n && inverse; ++j) {
         standard[j] = value[j] / saved.factor(j, j) - saved.mean[j];
         for (Index i = j + 1; i < n; ++i) standard[j] += saved.factor(i, j) * value[i];
@@ -185,15 +204,7 @@ void Conditioning::pull_back(const Pass& pass, Matrix& gradient, Matrix& centre_
         slope[j] += standard[j];
       }
       undo_factorisation(n, saved.factor, in_factor);
-      for (Index k = 0; k < n; ++k) {
-        in_centre[k] = Batch{};
-        for (Index j = 0; j < n; ++j) in_centre[k] -= saved.weighted(k, j) * in_linear[j];
-        for (Index j = 0; j <= k; ++j) {
-          Batch in_loading = saved.residual[k] * in_linear[j];
-          for (Index i = 0; i < n; ++i) in_loading += saved.weighted(k, i) * in_factor(i, j);
-          in_root(k, j) += in_loading * given.overlap(k, j);
-        }
-      }
+      undo_loading(n, given, saved, in_factor, in_linear, in_centre, in_root);
     }
   });
   for (Index k = 0; k < n * n; ++k) root_gradient(k) += scratch.segment(kWidth * k, kWidth).sum();

@@ -87,6 +87,39 @@ Matrix jacobian_at(const OutcomeSites& sites, const Vector& log_mean) {
   return jacobian;
 }
 
+// Fisher's, between the entries of the rows' covariance.
+void add_covariance_information(const Matrix& overlap, const Matrix& precision, Matrix& sum) {
+  const Index size = overlap.rows();
+  for (Index l = 0; l < size; ++l) {
+    for (Index k = 0; k < size; ++k) {
+      for (Index n = 0; n < size; ++n) {
+        sum.col(k + l * size).segment(n * size, size) +=
+            overlap(k, l) * precision(n, l) / 2 * overlap.col(n).cwiseProduct(precision.col(k));
+      }
+    }
+  }
+}
+
+// Each site's weighted mean of its rows' designs, in the columns from `first` on.
+void append_mean_design(const OutcomeSites& sites, const Matrix& weight, Index first,
+                        SparseEntries& design) {
+  for (Index k = 0; k < sites.predictors(); ++k) {
+    const SparseMatrix& rows = sites.design_matrices[k];
+    for (Index column = first; column < rows.cols(); ++column) {
+      for (SparseMatrix::InnerIterator entry(rows, column); entry;) {
+        const Index site = sites.segments.run_of(entry.row());
+        double mean = 0;
+        for (const Index end = sites.segments.rows(site).end(); entry && entry.row() < end;
+             ++entry) {
+          mean += weight(entry.row(), k) * entry.value();
+        }
+        if (column < sites.coefficient_count || std::abs(mean) > kLeastLevelWeight)
+          design.emplace_back(site * sites.predictors() + k, column, mean);
+      }
+    }
+  }
+}
+
 }  // namespace
 
 SiteAverages::SiteAverages(const OutcomeSites& sites)
@@ -213,34 +246,16 @@ SparseMatrix Surrogate::information(const double* h, const std::vector<Marginal>
     for (Index a = 0; a < size * size; ++a) {
       weights.emplace_back(site * size + a % size, site * size + a / size, precision(a));
     }
-    for (Index l = 0; l < size && coordinates > 0; ++l) {
-      for (Index k = 0; k < size; ++k) {
-        for (Index n = 0; n < size; ++n) {
-          of_entries.col(k + l * size).segment(n * size, size) +=
-              overlap(k, l) * precision(n, l) / 2 * overlap.col(n).cwiseProduct(precision.col(k));
-        }
-      }
-      for (Index j = 0; j < coordinates && sites_.response == Response::exponential; ++j) {
+    if (coordinates == 0) continue;
+    add_covariance_information(overlap, precision, of_entries);
+    for (Index l = 0; l < size && sites_.response == Response::exponential; ++l) {
+      for (Index j = 0; j < coordinates; ++j) {
         const double rise = slopes(l * (size + 1), j) * (1 - overlap(l, l)) / 2;
         if (rise != 0) design.emplace_back(site * size + l, j, rise);
       }
     }
   }
-  for (Index k = 0; k < size; ++k) {
-    const SparseMatrix& rows = sites_.design_matrices[k];
-    for (Index column = held; column < rows.cols(); ++column) {
-      for (SparseMatrix::InnerIterator entry(rows, column); entry;) {
-        const Index site = sites_.segments.run_of(entry.row());
-        double mean = 0;
-        for (const Index end = sites_.segments.rows(site).end(); entry && entry.row() < end;
-             ++entry) {
-          mean += weight_(entry.row(), k) * entry.value();
-        }
-        if (column < sites_.coefficient_count || std::abs(mean) > kLeastLevelWeight)
-          design.emplace_back(site * size + k, column, mean);
-      }
-    }
-  }
+  append_mean_design(sites_, weight_, held, design);
   const auto matrix_of = [](const SparseEntries& entries, Index rows, Index columns) {
     SparseMatrix matrix(rows, columns);
     matrix.setFromTriplets(entries.begin(), entries.end());

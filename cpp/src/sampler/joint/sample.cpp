@@ -118,11 +118,11 @@ JointSampler::JointSampler(const std::function<JointFit(JointModel&)>& fit, cons
 
 std::vector<ChainStatistics> JointSampler::run(const SampleSettings& settings, double* latent,
                                                Control& control) const {
-  const Writer write = [&](Index row, JointState& state) {
+  const auto write = [&](Index row, JointState& state) {
     double* out = std::ranges::copy(state.current.shared, latent + row * latent_size()).out;
     model_.report_hyperparameters(state.hyperparameters(), out);
   };
-  return run(settings, [&](Index /*chain*/) { return write; }, control);
+  return run(settings, [&](Index /*chain*/) { return Writer(write); }, control);
 }
 
 std::vector<ChainStatistics> JointSampler::run(const SampleSettings& settings,

@@ -258,6 +258,7 @@ class JointBlocks:
             [units.name for units in stored],
         )
         groups = drawn.screenings[len(geography.levels) - 1]
-        for k, results in enumerate(each.values()):
-            results.warn(groups.mean[k::count], groups.largest[k::count])
+        for k, (name, results) in enumerate(each.items()):
+            with about(name, list(each)):
+                results.warn(groups.mean[k::count], groups.largest[k::count])
         return fit

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
+from ..._errors import InputError, warning_prefix
 from ...data._ids import listing
 from ...survey._covariance import labelled_matrix
 from ...survey._variance_models import SmoothedVariance, ValueDependentVariance
@@ -24,12 +24,16 @@ _NEVER_SHARED = ("se", "variance", "moe", "total")
 @contextmanager
 def about(outcome: str, outcomes: Sequence[str]) -> Iterator[None]:
     """Says which of several outcomes a message is about."""
+    prefix = f"For the outcome {outcome!r}: " if len(outcomes) > 1 else ""
+    token = warning_prefix.set(prefix)
     try:
         yield
     except InputError as error:
-        if len(outcomes) == 1:
+        if not prefix:
             raise
-        raise InputError(f"For the outcome {outcome!r}: {error}") from None
+        raise InputError(f"{prefix}{error}") from None
+    finally:
+        warning_prefix.reset(token)
 
 
 def _dealt(argument: str, given: Any, outcomes: Sequence[str]) -> list[Any]:
