@@ -17,6 +17,7 @@ from .._errors import InputError
 from .._types import Floats
 from ._draws import chunks
 from ._ids import listing
+from ._safe_formula import require_safe_if_restricted
 from ._table import column, is_blank, is_number, numbers_in, refuse_rows
 
 _NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\d[\d\s,.']*([eE][-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*")
@@ -61,11 +62,13 @@ def _parse(formula: Any) -> Any:
             f"In the formula {formula!r}, a power of a column must be written I(x**2)."
         )
     try:
-        return formulaic.Formula(formula)
+        parsed = formulaic.Formula(formula)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         hint = f" {_EFFECTS_HINT}" if "|" in formula else ""
         raise InputError(f"The formula {formula!r} cannot be read: {reason}{hint}") from None
+    require_safe_if_restricted(formula, parsed)
+    return parsed
 
 
 def _is_simple(side: Any) -> bool:

@@ -15,13 +15,13 @@ from .._errors import InputError
 from .._types import Floats, Mask
 from ._ids import listing, require_unique, show
 
-_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
     """A pandas copy of a pandas, Polars or Arrow table."""
     if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=not _COPIES_ON_WRITE)
+        frame = data.copy(deep=not COPIES_ON_WRITE)
     else:
         import narwhals
 

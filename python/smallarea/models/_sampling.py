@@ -6,6 +6,7 @@ import os
 import secrets
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -147,7 +148,7 @@ def interruptibly(
     control = _core.Control()
     worker = ThreadPoolExecutor(1, thread_name_prefix="smallarea")
     try:
-        job = worker.submit(work, control)
+        job = worker.submit(copy_context().run, work, control)
         _follow(job, control, progress, draws)
         return job.result()
     except _core.NumericalFailure:

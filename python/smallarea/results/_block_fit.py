@@ -80,7 +80,7 @@ class BlockFit(Fit):
     def level(self, name: str, *, hierarchical: bool = True) -> Estimates:
         """The HFHB estimates of a level, or else the sums of the plain group-level posterior."""
         one_of("level", name, self._source.levels)
-        return self._source.levels[name] if hierarchical else self._source.plain(name)
+        return self._own(self._source.levels[name] if hierarchical else self._source.plain(name))
 
     def domain(self, by: By) -> Estimates:
         """The HFHB estimates of one of the model's `domains`."""
@@ -91,7 +91,7 @@ class BlockFit(Fit):
         }
         for columns, estimates in declared.items():
             if sorted(columns) == sorted(map(str, names)):
-                return estimates
+                return self._own(estimates)
         raise InputError(
             f"{by!r} is not among the model's levels and domains "
             f"({listing(declared, ' by '.join)}). The blocks' draws are not kept, so add it to "
@@ -145,14 +145,9 @@ class BlockFit(Fit):
             Options of `BlockModel` that differ, such as `formula` or `se`. The others carry over,
             but for those that hold data: `covariance`, `total`, and `built_in` with known totals.
         """
-        return self._update(
-            blocks,
-            direct,
-            previous_correlation,
-            previous_covariance,
-            (draws, chains, seed, threads, progress),
-            changes,
-        )
+        settings = {"draws": draws, "chains": chains, "seed": seed, "threads": threads}
+        new = blocks, direct, previous_correlation, previous_covariance, changes
+        return self._update(settings | {"progress": progress}, *new)
 
     def diagnostics(self) -> BlockDiagnostics:
         """Full convergence figures and checks of the model, computed on the first call."""

@@ -28,4 +28,4 @@ class CellFit(Fit):
 
     def domain(self, by: By) -> Estimates:
         """The means of another grouping of the population: by a column, or a list to cross."""
-        return self._domain(by)
+        return self._own(self._domain(by))

@@ -150,4 +150,5 @@ def change(
         original=original,
         moved_to=moved_to,
         panel=replace(panel, change="relative change"),
+        provenance=estimates._provenance,
     )

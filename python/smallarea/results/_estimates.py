@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._errors import InputError
+from .._atomic import Destination
+from .._errors import InputError, recording
 from .._options import available_cores, one_of, probability
 from .._types import Floats, Sparse
 from ..benchmarking._intervals import moved_interval
@@ -20,6 +21,7 @@ from ..benchmarking._solving import METHODS
 from ..benchmarking._stages import Stages
 from ..benchmarking._targets import TwoStage
 from ..benchmarking._two_stage import LOSSES, benchmark_two_stage
+from ..benchmarking._wording import one_stage_in_words, two_stage_in_words
 from ..data._aggregation import mapped_range
 from ..data._draws import map_draws, posterior_variable, read_draws, unlabel, with_levels
 from ..data._grouping import By, Grouping
@@ -29,6 +31,7 @@ from ._change import change
 from ._cost import BenchmarkCost
 from ._direct import DirectEstimates
 from ._display import Displayed
+from ._provenance import Provenance
 from ._selection import selected_rows
 from ._stacking import stacked, warn_unless_still_adding_up
 
@@ -112,11 +115,12 @@ class Estimates(Displayed):
         time: str | None = None,
         outcome: str | None = None,
         panel: Panel | None = None,
+        provenance: Provenance | None = None,
     ) -> None:
         """Derived estimates pass on a whole `panel`, in place of `time` and `outcome`."""
         self._panel = Panel(time, outcome) if panel is None else panel.within(areas.index)
         draws.flags.writeable = False
-        self._posterior = draws
+        self._posterior, self._provenance = draws, provenance or Provenance()
         self._areas, self._ids, self._kind, self._size = areas, areas.index, kind, size
         self._limits = (
             np.outer([-np.inf, np.inf], np.ones(len(areas))) if limits is None else limits
@@ -231,6 +235,7 @@ class Estimates(Displayed):
             moved_to=None if self._moved_to is None else matrix @ self._moved_to,
             shares={name: matrix @ share for name, share in self._shares.items() if keep_shares},
             panel=panel,
+            provenance=self._provenance,
         )
 
     def _mapped(self, matrix: Sparse, groups: Grouping, size: str | None) -> Estimates:
@@ -304,8 +309,9 @@ class Estimates(Displayed):
             self._posterior, estimate, table, self._kind, self._size, self._limits, panel
         )
 
-    def _adjusted(self, adjusted: Adjusted) -> Estimates:
-        warn_unless_still_adding_up(self, adjusted)
+    def _adjusted(self, adjusted: Adjusted, in_words: str, raised: list[Warning]) -> Estimates:
+        with recording() as further:
+            warn_unless_still_adding_up(self, adjusted)
         return Estimates._trusted(
             self._posterior if adjusted.draws is None else adjusted.draws,
             self._areas.copy(),
@@ -317,6 +323,7 @@ class Estimates(Displayed):
             moved_to=adjusted.estimate,
             shares=self._shares,
             panel=self._panel,
+            provenance=self._provenance.after([*raised, *further], in_words),
         )
 
     def benchmark(
@@ -359,18 +366,20 @@ class Estimates(Displayed):
                 "These estimates were benchmarked to a target from the same survey, and new draws "
                 "would lose its cost. Apply per_draw or target_se first, and that target last."
             )
-        adjusted = benchmark(
-            self._for_benchmark(by, pool),
-            target,
-            by=by,
-            weights=weights,
-            method=method,
-            loss_weights=loss_weights,
-            bounds=bounds,
-            target_se=target_se,
-            per_draw=per_draw,
-        )
-        return self._adjusted(adjusted)
+        with recording() as raised:
+            adjusted = benchmark(
+                self._for_benchmark(by, pool),
+                target,
+                by=by,
+                weights=weights,
+                method=method,
+                loss_weights=loss_weights,
+                bounds=bounds,
+                target_se=target_se,
+                per_draw=per_draw,
+            )
+        in_words = one_stage_in_words(target, by, method, bounds, target_se, per_draw)
+        return self._adjusted(adjusted, in_words, raised)
 
     def benchmark_two_stage(
         self,
@@ -406,9 +415,10 @@ class Estimates(Displayed):
             The level of the index that tells a unit's several outcomes apart. By default it is the
             estimates' own `outcome`, or else their `time`.
         """
-        stages = Stages.of(self._for_benchmark(), target, by, outcome, weights)
-        adjusted, to_areas = benchmark_two_stage(stages, loss, spread, bounds)
-        units = self._adjusted(adjusted)
+        with recording() as raised:
+            stages = Stages.of(self._for_benchmark(), target, by, outcome, weights)
+            adjusted, to_areas = benchmark_two_stage(stages, loss, spread, bounds)
+        units = self._adjusted(adjusted, two_stage_in_words(target, by, loss, bounds), raised)
         return TwoStage(units, units._mapped(to_areas, stages.areas, stages.size))
 
     def cost(self) -> BenchmarkCost:
@@ -448,6 +458,12 @@ class Estimates(Displayed):
             result = self.benchmark_two_stage(target, loss=loss, **options)
             units[name], areas[name] = result.units.cost(), result.areas.cost()
         return TwoStage(BenchmarkCost._side_by_side(units), BenchmarkCost._side_by_side(areas))
+
+    def save(self, path: Destination) -> None:
+        """Write these estimates alone, benchmarked or not, as `Fit.save` writes a fit."""
+        from ..storage._saving import save_estimates
+
+        save_estimates(self, path)
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:
         chains, draws, count = self._posterior.shape

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from .._atomic import Destination
 from ._arviz import to_arviz
 from ._diagnostics import Diagnostics, ModelChecks
 from ._display import Displayed
 from ._estimates import Estimates
 from ._loo import Loo
+from ._provenance import Provenance, Recipe
 
 
 class Fit(Displayed):
@@ -49,6 +53,52 @@ class Fit(Displayed):
         self._diagnostics: Diagnostics | None = None
         self._cross_validate = cross_validate
         self._loo: Loo | None = None
+        self._provenance = Provenance(description, seed=seed)
+        # Gives the model's arguments, which a loaded fit reads only when they are needed.
+        self._recipe: Callable[[], Recipe] | None = None
+        self._fingerprint: str | None = None
+
+    def _made_from(self, recipe: Recipe, options: Mapping[str, str], raised: list[Warning]) -> None:
+        self._recipe = recipe.itself
+        self._provenance = replace(self._provenance, options=options).after(raised)
+        self._own(self.estimates)
+
+    def _own(self, estimates: Estimates) -> Estimates:
+        estimates._provenance = replace(self._provenance, reference=weakref.ref(self))
+        return estimates
+
+    @property
+    def warnings(self) -> tuple[Warning, ...]:
+        """Each `DataWarning` and `ConvergenceWarning` that the model and this fit gave."""
+        return self._provenance.warnings
+
+    @property
+    def version(self) -> str:
+        """Of the package that made the fit."""
+        return self._provenance.version
+
+    @property
+    def fingerprint(self) -> str:
+        """The SHA-256 of the model's tables. Fits of the same data have the same one."""
+        from ..storage._fingerprint import data_fingerprint
+
+        if self._fingerprint is None:
+            assert self._recipe is not None
+            self._fingerprint = data_fingerprint(self._recipe())
+        return self._fingerprint
+
+    def save(self, path: Destination, *, data: bool = True) -> None:
+        """Write a netCDF file that `load` and ArviZ can open. It is whole or not there at all.
+
+        Parameters
+        ----------
+        data : bool
+            Whether the file holds the model's tables, and so any microdata. Without them the
+            loaded fit can be summarised, benchmarked and reported, but not updated.
+        """
+        from ..storage._saving import save_fit
+
+        save_fit(self, path, data)
 
     def diagnostics(self) -> Diagnostics:
         """Full convergence figures and checks of the model, computed on the first call."""

@@ -45,12 +45,12 @@ class UnitFit(Fit):
 
     def domain(self, by: By) -> Estimates:
         """The means of another grouping of the population: by a column, or a list to cross."""
-        return self._domain(by)
+        return self._own(self._domain(by))
 
     @cached_property
     def units(self) -> Estimates:
         """The mean of each fitted unit, indexed as the design's table; `size` is its weight."""
-        return self._units()
+        return self._own(self._units())
 
     @property
     def joined(self) -> list[tuple[Any, ...]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +80,11 @@ class Design:
     ) -> None:
         self._table = table = rows_by_id(data, None, "data")
         self._weight_column = weight
+        self._options = deepcopy(  # with which it is saved
+            {"weight": weight, "strata": strata, "psu": psu, "fpc": fpc, "lonely_psu": lonely_psu}
+            | {"replicates": replicates, "replicate_method": replicate_method, "fay": fay}
+            | {"replicate_scale": replicate_scale, "replicate_centre": replicate_centre}
+        )
         self._weights = (
             np.ones(len(table)) if weight is None else weights_in(table, weight, "weight")
         )

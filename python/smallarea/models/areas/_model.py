@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from ..._errors import InputError
+from ..._errors import InputError, recording
 from ..._options import one_of
 from ...data._formula import split_formulas
 from ...data._panel import OUTCOME
@@ -16,6 +17,7 @@ from ...survey._model_input import ModelInput
 from .._area_data import resolve_kind
 from .._links import LINKS
 from .._priors import Priors
+from .._recording import Model, remembered, signed, snapshot
 from .._sampling import Settings
 from ..effects._arranging import bind_to_rows, listed_effects
 from ..effects._base import Effect
@@ -25,7 +27,7 @@ from ._rows import AreaRows
 from ._several import SeveralOutcomes
 
 
-class AreaModel:
+class AreaModel(Model):
     """A hierarchical model for one direct estimate per area.
 
     ``direct ~ Normal(theta, sampling variance)`` on the natural scale, and
@@ -73,6 +75,7 @@ class AreaModel:
 
     covariance_treatment = "The sampling errors are used as given."
 
+    @remembered
     def __init__(
         self,
         formula: str | Sequence[str],
@@ -115,6 +118,10 @@ class AreaModel:
         rows.require_series_in_time(effects)
         levels = [*filter(None, [time]), *[OUTCOME] * (len(names) > 1)]
         correlations = by_level(error_correlation, levels, covariance)
+        if time is not None and callable(correlations.get(time)):  # a function cannot be saved
+            correlations[time] = rows.tabulated(correlations[time])
+            arguments = {**self._recipe.arguments, "error_correlation": snapshot(correlations)}
+            self._recipe = replace(self._recipe, arguments=arguments)
         between_rows = None if time is None else rows.correlation(correlations.get(time))
 
         # Shares that add up are observed on the scale of their logs.
@@ -161,9 +168,10 @@ class AreaModel:
         **options
             The others of `AreaModel`.
         """
-        given = ModelInput.of(direct, formula, covariance, options)
-        model = cls(given.formula, given.joined_to(data), area=given.area, **given.options)
-        model.covariance_treatment = given.treatment
+        with recording() as raised:
+            given = ModelInput.of(direct, formula, covariance, options)
+            model = cls(given.formula, given.joined_to(data), area=given.area, **given.options)
+        model.covariance_treatment, model._warnings = given.treatment, raised
         return model
 
     def __repr__(self) -> str:
@@ -174,6 +182,7 @@ class AreaModel:
             + (f", {unsampled:,} unsampled)" if unsampled else ")")
         )
 
+    @signed
     def fit(
         self,
         *,

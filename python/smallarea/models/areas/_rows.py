@@ -14,7 +14,7 @@ from ...data._grouping import Grouping
 from ...data._ids import listing, sorted_order
 from ...data._periods import positions_of
 from ...data._table import as_frame, column, indexed_by, require_ids
-from ...survey._error_correlation import across_periods
+from ...survey._error_correlation import across_periods, correlation_matrix
 from ..effects._arranging import listed_effects
 from ..effects._base import IID
 from ..effects._temporal import AR1, RandomWalk
@@ -92,6 +92,11 @@ class AreaRows:
                     f"{effect._kind} takes the column of periods first, and {self.area!r} holds "
                     f"the areas. Write {effect._kind}({self.time!r}, by={self.area!r})."
                 )
+
+    def tabulated(self, of_gap: Any) -> pd.DataFrame:
+        """A function's correlations between the periods."""
+        periods = Grouping.of(self.table, self.time).labels
+        return pd.DataFrame(correlation_matrix(of_gap, periods), periods, periods)
 
     def correlation(self, given: Any) -> Sparse | None:
         """Of the rows' sampling errors, from what is `given` for the periods."""

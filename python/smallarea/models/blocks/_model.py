@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, recording
 from ...data._formula import split_formulas
 from ...data._ids import listing
 from ...data._panel import OUTCOME
 from ...results._block_fit import BlockFit
+from ...results._provenance import Recipe
 from ...survey._domain_estimates import DomainEstimates
 from ...survey._error_correlation import by_level
 from ...survey._model_input import ModelInput
 from .._priors import Priors
+from .._recording import Model, remembered, signed, snapshot
 from .._sampling import Settings
 from ..effects._arranging import listed_effects
 from ..effects._base import Effect
@@ -32,7 +34,7 @@ _FIXED = ("levels", "block", "effects", "add_up")  # for all periods
 _ERRORS = ("se", "variance", "moe", "covariance")
 
 
-class BlockModel:
+class BlockModel(Model):
     """One model for small blocks, which gives consistent estimates at every level above them.
 
     A block's total is ``size * exp(x'beta + effects + an independent effect of its own)``, and a
@@ -75,6 +77,7 @@ class BlockModel:
 
     covariance_treatment = "The sampling errors are used as given."
 
+    @remembered
     def __init__(
         self,
         formula: str | Sequence[str],
@@ -168,10 +171,11 @@ class BlockModel:
         **options: Any,
     ) -> BlockModel:
         """The model of a design's totals by the last of `levels`; see `AreaModel.from_direct`."""
-        given = ModelInput.of(direct, formula, covariance, {"kind": "total", **options})
-        del given.options["kind"]
-        model = cls(given.formula, blocks, given.joined_to(None), **given.options)
-        model.covariance_treatment = given.treatment
+        with recording() as raised:
+            given = ModelInput.of(direct, formula, covariance, {"kind": "total", **options})
+            del given.options["kind"]
+            model = cls(given.formula, blocks, given.joined_to(None), **given.options)
+        model.covariance_treatment, model._warnings = given.treatment, raised
         return model
 
     def __repr__(self) -> str:
@@ -222,21 +226,34 @@ class BlockModel:
         is_of_changes = "priors" in changes or len(self._history.periods) > 1
         return options | {"priors": _for_update(options["priors"], is_of_changes)}
 
-    def _update(
+    def _updated(
         self,
         blocks: Any,
         direct: Any,
-        correlation: Any,
-        covariance: Any,
-        settings: tuple[Any, ...],
+        previous_correlation: Any,
+        previous_covariance: Any,
         changes: dict[str, Any],
-    ) -> BlockFit:
-        checked = Settings.checked(*settings)
-        model = BlockModel(blocks=blocks, direct=direct, **self._options_after(changes))
-        new = replace(model._history.periods[0], reference=self._history.periods[-1].reference)
-        model._continue(self._history.followed_by(new, correlation, covariance))
-        return model._fitter.fit(checked, repr(model), model._update)
+    ) -> BlockModel:
+        """The model of this period and the next."""
+        with recording() as raised:
+            model = BlockModel(blocks=blocks, direct=direct, **self._options_after(changes))
+            new = replace(model._history.periods[0], reference=self._history.periods[-1].reference)
+            model._continue(
+                self._history.followed_by(new, previous_correlation, previous_covariance)
+            )
+        given = {"previous": self._recipe, "blocks": blocks, "direct": direct, "changes": changes}
+        given |= {
+            "previous_correlation": previous_correlation,
+            "previous_covariance": previous_covariance,
+        }
+        model._recipe, model._warnings = Recipe("update", snapshot(given)), raised
+        return model
 
+    def _update(self, settings: dict[str, Any], *new: Any) -> BlockFit:
+        Settings.checked(**settings)  # before the slower checks of the data
+        return self._updated(*new).fit(**settings)
+
+    @signed
     def fit(
         self,
         *,

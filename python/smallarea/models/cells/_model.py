@@ -19,6 +19,7 @@ from ...results._cell_fit import CellFit
 from ...results._estimates import Estimates
 from .._families import FAMILIES
 from .._priors import Priors, checked_priors
+from .._recording import Model, remembered, signed
 from .._sampling import Sample, Settings
 from ..effects._arranging import arranged
 from ..effects._base import IID, Effect
@@ -34,7 +35,7 @@ from ._weights import WEIGHT_TERMS, WeightTerm, intraclass_correlation
 _SECOND_FIT = 0x9E3779B97F4A7C15  # turns a seed into one that no user would pick
 
 
-class CellModel:
+class CellModel(Model):
     """Multilevel regression and poststratification, with or without survey weights.
 
     ``link(mean outcome) = x'beta + a term in the weight + effects of the area and of its cell``.
@@ -70,6 +71,7 @@ class CellModel:
         The sd of a normal, gamma or negative binomial unit's error is named "unit".
     """
 
+    @remembered
     def __init__(
         self,
         formula: str,
@@ -154,6 +156,7 @@ class CellModel:
         )
         return results, drawn
 
+    @signed
     def fit(
         self,
         *,

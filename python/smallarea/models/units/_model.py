@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import InputError, warn
+from ..._errors import InputError, recording, warn
 from ..._options import one_of
 from ..._types import Floats, Integers
 from ...data._formula import design_matrix, require_rowwise, split_formula
@@ -23,6 +23,7 @@ from .._coefficients import constant_combination
 from .._families import UNIT
 from .._predictor import LinearPredictor
 from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
+from .._recording import Model, remembered, signed
 from .._rows import JointRuns, Means, Rows
 from .._sampling import Mixing, Sample, Settings, sample
 from ..effects._arranging import arranged, listed_effects
@@ -40,7 +41,7 @@ _METHODS = ("efgl", "pseudo", "unweighted")
 _DEAR_ROWS = 50_000  # with more, a repeated run is dear, and no more is asked than the draws need
 
 
-class UnitModel:
+class UnitModel(Model):
     """A hierarchical model for the outcomes of a survey's units.
 
     ``link(mean outcome) = x'beta + an effect of the area + effects``, with the identity link for
@@ -77,6 +78,7 @@ class UnitModel:
         The units' own errors or effects are named "unit".
     """
 
+    @remembered
     def __init__(
         self,
         formula: str,
@@ -204,6 +206,7 @@ class UnitModel:
             joined = np.arange(len(joined))
         return sample.of_functions(joined, by_design=self._method == "efgl")
 
+    @signed
     def fit(
         self,
         *,
@@ -301,7 +304,9 @@ class UnitModel:
                     **self._options,
                 )
             )
-            fits[method], latent = model._fit(settings)
+            with recording() as raised:
+                fit, latent = model._fit(settings)
+            fits[method] = model._sign(fit, raised)
         return MethodComparison(fits, informativeness(model._sample, latent))
 
 

@@ -1,0 +1,136 @@
+"""The arguments of models and benchmarks, as JSON and arrays.
+
+An object is written as the public call that makes it, so a file stays readable for as long as
+that call keeps working. Reading runs the constructors listed here, and no others.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Set
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._types import Sparse
+from ..benchmarking._targets import Constraints, Margins, TopDown, TwoStage
+from ..data._table import as_frame
+from ..models._priors import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors
+from ..models._recording import Model
+from ..models.areas._model import AreaModel
+from ..models.blocks._built_in import BuiltIn
+from ..models.blocks._model import BlockModel
+from ..models.cells._model import CellModel
+from ..models.effects._base import IID
+from ..models.effects._spatial import BYM2, SAR
+from ..models.effects._temporal import AR1, RandomWalk
+from ..models.units._model import UnitModel
+from ..results._provenance import Recipe
+from ..survey._design import Design
+from ..survey._variance_models import SmoothedVariance, ValueDependentVariance
+from ._arrays import ArraySink, ArraySource, Tree
+from ._scalars import UnknownTypeError, decode_scalar, encode_scalar
+from ._tables import decode_index, decode_table, encode_index, encode_table
+
+_CLASSES: dict[str, Any] = {
+    each.__name__: each
+    for each in (
+        *(Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors),
+        *(IID, SAR, BYM2, AR1, RandomWalk, BuiltIn, SmoothedVariance, ValueDependentVariance),
+        *(Design, Constraints, Margins, TopDown, TwoStage),
+    )
+}
+_MODELS: dict[str, Callable[..., Model]] = {
+    each.__name__: each for each in (AreaModel, BlockModel, CellModel, UnitModel)
+}
+
+
+def build(recipe: Recipe) -> Model:
+    arguments = dict(recipe.arguments)
+    if recipe.call != "update":
+        return _MODELS[recipe.call](**arguments)
+    previous = build(arguments.pop("previous"))
+    assert isinstance(previous, BlockModel)
+    return previous._updated(**arguments)
+
+
+def encode_sparse(matrix: Sparse, sink: ArraySink) -> Tree:
+    rows = matrix.tocsr()
+    parts = rows.data, rows.indices.astype(np.int64), rows.indptr.astype(np.int64)
+    return {"shape": list(map(int, rows.shape)), "csr": [sink.add(part) for part in parts]}
+
+
+def decode_sparse(tree: Tree, source: ArraySource) -> Sparse:
+    from scipy import sparse
+
+    matrix = sparse.csr_array(tuple(map(source.array, tree["csr"])), shape=tuple(tree["shape"]))
+    matrix.check_format(full_check=True)  # an index out of range would crash the interpreter
+    return matrix
+
+
+def _call_of(value: Any) -> Mapping[str, Any]:
+    if isinstance(value, Design):
+        return {"data": value._table, **value._options}
+    if isinstance(value, SAR | BYM2):
+        graph = value._graph.weights, value._graph.ids
+        return {"column": value.column, "graph": graph, "islands": value._islands}
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+def _by_name(arguments: Mapping[str, Any], sink: ArraySink) -> Tree:
+    return {name: encode(arguments[name], sink) for name in sorted(arguments)}
+
+
+def encode(value: Any, sink: ArraySink) -> Tree:
+    if isinstance(value, Recipe):
+        return {"recipe": [value.call, _by_name(value.arguments, sink)]}
+    if type(value) in _CLASSES.values():
+        return {"object": [type(value).__name__, _by_name(_call_of(value), sink)]}
+    if isinstance(value, pd.DataFrame):
+        return {"table": encode_table(value, sink)}
+    if isinstance(value, pd.Series):
+        return {"series": encode_table(pd.DataFrame({value.name: value}), sink)}
+    if isinstance(value, pd.Index):
+        return {"index": encode_index(value, sink)}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return {"array": sink.add(value)}
+    if hasattr(value, "tocsr"):
+        return {"sparse": encode_sparse(value, sink)}
+    if isinstance(value, Mapping):
+        return {"mapping": [[encode_scalar(key), encode(value[key], sink)] for key in value]}
+    if isinstance(value, tuple):
+        return {"tuple": [encode(each, sink) for each in value]}
+    if hasattr(value, "schema"):  # a Polars or Arrow table
+        return encode(as_frame(value, "A table"), sink)
+    if pd.api.types.is_list_like(value):
+        listed = sorted(value, key=repr) if isinstance(value, Set) else value
+        return {"list": [encode(each, sink) for each in listed]}
+    try:
+        return {"scalar": encode_scalar(value)}
+    except UnknownTypeError as error:
+        raise InputError(
+            f"An argument of the type {error} cannot be stored. Use the package's own classes, "
+            "tables, lists, text and numbers."
+        ) from None
+
+
+def decode(tree: Tree, source: ArraySource) -> Any:
+    ((kind, content),) = tree.items()
+    if kind in ("recipe", "object"):
+        name, given = content
+        arguments = {key: decode(each, source) for key, each in given.items()}
+        return Recipe(name, arguments) if kind == "recipe" else _CLASSES[name](**arguments)
+    decoders: dict[str, Callable[[], Any]] = {
+        "table": lambda: decode_table(content, source),
+        "series": lambda: decode_table(content, source).iloc[:, 0],
+        "index": lambda: decode_index(content, source),
+        "array": lambda: source.array(content),
+        "sparse": lambda: decode_sparse(content, source),
+        "mapping": lambda: {decode_scalar(key): decode(each, source) for key, each in content},
+        "tuple": lambda: tuple(decode(each, source) for each in content),
+        "list": lambda: [decode(each, source) for each in content],
+        "scalar": lambda: decode_scalar(content),
+    }
+    return decoders[kind]()
