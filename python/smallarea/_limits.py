@@ -1,0 +1,78 @@
+"""The sizes beyond which a task is refused, and the memory that is there for it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from ._errors import InputError
+
+MOST_ROWS = 100_000_000  # of any table
+MOST_TERMS = 2_000  # columns of a design matrix
+MOST_CORRELATED = 5_000  # areas in one dense block of a covariance
+MOST_DRAWS = 10_000_000  # kept, over all chains
+MOST_STORED = 2**33  # draws times quantities
+
+_NEVER_SHORT = 2**24  # bytes; for less, asking the system would cost more than it tells
+_SYSTEM = Path("/")
+# Of control groups' two versions: the folder, the limit, the use, and the cache within that use.
+_CONTROL_GROUPS = {
+    "": ("sys/fs/cgroup", "memory.max", "memory.current", "file"),
+    "memory": (
+        "sys/fs/cgroup/memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        "total_cache",
+    ),
+}
+
+
+def _figures(path: Path) -> dict[str, int]:
+    rows = (line.split() for line in path.read_text().splitlines())
+    return {row[0].rstrip(":"): int(row[1]) for row in rows if row[1:] and row[1].isdigit()}
+
+
+def _left_in_control_groups() -> Iterator[int]:
+    """A container or a batch job is killed at its own limit, whatever the machine has."""
+    for line in (_SYSTEM / "proc/self/cgroup").read_text().splitlines():
+        _, controller, path = line.split(":", 2)
+        if controller in _CONTROL_GROUPS:
+            root, limit, use, cache = _CONTROL_GROUPS[controller]
+            own = Path(path.lstrip("/"))
+            for folder in (_SYSTEM / root / each for each in [own, *own.parents]):
+                with suppress(OSError, ValueError):  # absent, or "max"
+                    left = int((folder / limit).read_text()) - int((folder / use).read_text())
+                    yield left + _figures(folder / "memory.stat").get(cache, 0)
+
+
+def available_memory() -> int:
+    """In bytes. Where the system does not say what is free, it is all that is installed."""
+    bounds = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with suppress(OSError, KeyError):
+        machine = _figures(_SYSTEM / "proc/meminfo")
+        bounds.append(1024 * (machine["MemAvailable"] + machine["SwapFree"]))
+    with suppress(OSError, ValueError):
+        bounds.extend(_left_in_control_groups())
+    with suppress(OSError, KeyError):
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            bounds.append(limit - 1024 * _figures(_SYSTEM / "proc/self/status")["VmSize"])
+    return max(min(bounds), 0)
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """`what` is the plural subject of "need"."""
+    if needed > _NEVER_SHORT and needed > (available := available_memory()):
+        raise InputError(
+            f"{what} need {needed / 1e9:,.2f} GB of memory, and {available / 1e9:,.2f} GB is "
+            f"available. {remedy}"
+        )
+
+
+def require_at_most(count: int, limit: int, what: str, remedy: str) -> None:
+    """`what` has a place for the count."""
+    if count > limit:
+        raise InputError(f"{what.replace('{}', f'{count:,}', 1)}; the limit is {limit:,}. {remedy}")
