@@ -17,6 +17,7 @@ from ._block_diagnostics import BlockChecks, BlockDiagnostics
 from ._display import Displayed
 from ._estimates import Estimates, summary_columns
 from ._fit import Fit
+from ._outputs import TableOutputs
 
 
 class BlockSource(Protocol):
@@ -34,7 +35,7 @@ class BlockSource(Protocol):
     def checks(self) -> BlockChecks: ...
 
 
-class BlockEstimates(Displayed):
+class BlockEstimates(Displayed, TableOutputs):
     """The blocks' HFHB estimates, which were summarised while sampling: there are no draws.
 
     Attributes

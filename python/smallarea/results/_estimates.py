@@ -31,6 +31,7 @@ from ._change import change
 from ._cost import BenchmarkCost
 from ._direct import DirectEstimates
 from ._display import Displayed
+from ._outputs import EstimatesOutputs
 from ._provenance import Provenance
 from ._selection import selected_rows
 from ._stacking import stacked, warn_unless_still_adding_up
@@ -42,7 +43,7 @@ def summary_columns(estimate: Floats, sd: Floats, lower: Floats, upper: Floats) 
     return {"estimate": estimate, "sd": sd, "cv": cv, "lower": lower, "upper": upper}
 
 
-class Estimates(Displayed):
+class Estimates(Displayed, EstimatesOutputs):
     """Posterior draws for a set of areas.
 
     Parameters

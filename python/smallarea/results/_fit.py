@@ -15,10 +15,11 @@ from ._diagnostics import Diagnostics, ModelChecks
 from ._display import Displayed
 from ._estimates import Estimates
 from ._loo import Loo
+from ._outputs import FitOutputs
 from ._provenance import Provenance, Recipe
 
 
-class Fit(Displayed):
+class Fit(Displayed, FitOutputs):
     """What a model's `fit` returns.
 
     Attributes
