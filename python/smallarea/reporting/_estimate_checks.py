@@ -1,0 +1,175 @@
+"""The checks of the published figures themselves, which need no model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import Floats, Mask
+from ..data._table import weights_in
+from ._reliability import CAUTION, NOT_RATED, RELIABLE, UNRELIABLE, impossible, percent
+from ._subject import Subject, counted
+from ._verdict import Finding, Result
+
+_FEWEST_TO_INFER_RANGE = 5
+
+
+def _share(count: int, whole: int) -> str:
+    return f"{count:,} of {whole:,}"
+
+
+def _beyond_the_data(subject: Subject) -> Mask:
+    """An identity link knows no range, but the data may show counts or proportions."""
+    estimate, strays = subject.values("estimate"), np.zeros(len(subject), dtype=bool)
+    known = subject.values("direct" if subject.has_direct else "unbenchmarked")
+    for rows in () if subject.is_change else subject.outcomes.values():
+        seen = known[rows][~np.isnan(known[rows])]
+        if len(seen) >= _FEWEST_TO_INFER_RANGE and seen.min() >= 0:
+            is_share = subject.estimates.kind == "mean" and seen.max() <= 1
+            strays[rows] = estimate[rows] < -1e-9 * seen.max()
+            strays[rows] |= is_share & (estimate[rows] > 1 + 1e-9)
+    return strays
+
+
+def _range(subject: Subject) -> Finding:
+    rule = (
+        "Fails if an estimate is outside the range that the model or a benchmark's bounds allow. "
+        "Caution if one is negative, or a proportion is above one, and no direct estimate is."
+    )
+    estimate = subject.values("estimate")
+    wrong = impossible(estimate, subject.estimates._limits) | ~np.isfinite(subject.values("sd"))
+    if wrong.any():
+        text = (
+            f"The value is impossible for {counted(wrong.sum(), 'estimate')}: "
+            f"{subject.naming(wrong)}. If a benchmark did that, give it bounds."
+        )
+        return Finding("Possible values", "failed", text, rule)
+    if (strays := _beyond_the_data(subject)).any():
+        text = (
+            f"The data look like counts or proportions, but {counted(strays.sum(), 'estimate')} "
+            f"fell outside their range: {subject.naming(strays)}. A log or logit link, or bounds "
+            "on a benchmark, would prevent that."
+        )
+        return Finding("Possible values", "caution", text, rule)
+    return Finding("Possible values", "passed", "No estimate is outside a known range.", rule)
+
+
+def _agreement(subject: Subject) -> Finding | None:
+    """Over many areas the survey is precise, and the model should not contradict it."""
+    from scipy import sparse
+
+    estimates, direct = subject.estimates, subject.estimates._direct
+    # A cell model's direct estimates are of a sample whose bias it is meant to remove.
+    if direct is None or subject.is_change or estimates._shares:
+        return None
+    weight = np.isfinite(direct.values).astype(float)
+    if estimates.kind == "mean" and estimates._size is not None:
+        weight *= weights_in(estimates.areas, estimates._size, "size")
+    parts = subject.split(estimates._panel.levels)
+    rows = np.concatenate([*parts.values()])
+    part = np.repeat(np.arange(len(parts)), [len(each) for each in parts.values()])
+    matrix = sparse.csr_array((weight[rows], (part, rows)), shape=(len(parts), len(weight)))
+    matrix.eliminate_zeros()
+    summed = direct.aggregate(matrix).columns(np.ones(len(parts)))
+    se = summed.get("smoothed_se", summed["direct_se"])
+    gap, scale = matrix @ subject.values("estimate") - summed["direct"], matrix @ abs(direct.values)
+    usable = (se > 0) & (scale > 0) & np.isfinite(gap)
+    if not usable.any():
+        return None
+    relative, z = (np.divide(gap, by, out=np.zeros(len(gap)), where=usable) for by in (scale, se))
+    far = (np.abs(relative) > 0.05) & (np.abs(z) > 4)
+    worst = int(np.argmax(np.abs(z) * (far if far.any() else usable)))
+    where = f" ({[*parts][worst]}, the furthest)" if len(parts) > 1 else ""
+    text = (
+        f"Taken together, the estimates are {abs(relative[worst]):.1%} "
+        f"{'above' if gap[worst] > 0 else 'below'} the direct ones{where}, which is "
+        f"{abs(z[worst]):.1f} of the survey's standard errors."
+    )
+    result: Result = "passed"
+    if far.any() and (subject.is_benchmarked or "total" in estimates._provenance.options):
+        result, text = "caution", f"{text} Check that the target measures the same thing."
+    elif far.any():
+        result, text = "failed", f"{text} The model is biased; smoothed variances often cure that."
+    rule = (
+        "Fails if the gap is over 5% and over 4 standard errors; only caution if a target was met."
+    )
+    return Finding("Agreement with the survey", result, text, rule)
+
+
+def _moved(subject: Subject, adjustment: Floats, sds: float, share: float) -> Mask:
+    before = np.abs(subject.values("unbenchmarked"))
+    return (adjustment > sds * subject.unbenchmarked_sd) & (adjustment > share * before)
+
+
+def _adjustments(subject: Subject) -> Finding | None:
+    if not subject.is_benchmarked:
+        return None
+    rule = (
+        "Caution if an estimate moved by over 5% and over 2 of its standard deviations; fails if "
+        "by over 25% and over 4."
+    )
+    before = np.abs(subject.values("unbenchmarked"))
+    adjustment = np.abs(subject.values("estimate") - subject.values("unbenchmarked"))
+    relative = np.divide(adjustment, before, out=np.zeros(len(before)), where=before > 0)
+    text = f"The typical estimate moved by {np.median(relative):.1%}, and none by over "
+    text += f"{np.ceil(1000 * relative.max() - 1e-6) / 1000 + 0:.1%}."
+    if subject.is_change:  # a percentage of a change near zero would only alarm
+        text = f"No change moved by more than {adjustment.max():.3g}."
+    far, gross = _moved(subject, adjustment, 2, 0.05), _moved(subject, adjustment, 4, 0.25)
+    if not far.any():
+        return Finding("Benchmark adjustments", "passed", text, rule)
+    text += (
+        f" The benchmark contradicts the model for {_share(far.sum(), len(far))}: "
+        f"{subject.naming(far, relative)}. Check the target, its units and the method."
+    )
+    return Finding("Benchmark adjustments", "failed" if gross.any() else "caution", text, rule)
+
+
+def _precision(subject: Subject) -> Finding:
+    if subject.is_change:
+        clear = np.sum((subject.values("lower") > 0) | (subject.values("upper") < 0))
+        text = (
+            f"The {percent(subject.level)} interval excludes zero for "
+            f"{_share(int(clear), len(subject))} changes. The others may be no change at all."
+        )
+        return Finding("Precision", "passed", text, "A CV says nothing of a change: none is rated.")
+    flags, limit = subject.table["reliability"], percent(subject.limits.usable)
+    rule = f"Caution if over 10% of the estimates have a CV over {limit}; fails if over half do."
+    rated, unreliable = int((flags != NOT_RATED).sum()), int((flags == UNRELIABLE).sum())
+    text = (
+        f"Of {counted(rated, 'rated estimate')}: {(flags == RELIABLE).sum():,} reliable, "
+        f"{(flags == CAUTION).sum():,} to use with caution and {unreliable:,} unreliable."
+    )
+    result: Result = "passed"
+    if unreliable:
+        text += " Withhold or mark the unreliable ones"
+        if unreliable > 0.1 * rated:
+            result = "failed" if unreliable > 0.5 * rated else "caution"
+            text += ", or publish larger areas"
+        text += "."
+        estimate = subject.values("estimate")
+        if estimate.min() < 0 < estimate.max():
+            text += " The estimates have both signs, and a CV says little near zero."
+    return Finding("Precision", result, text, rule)
+
+
+def _unsampled(subject: Subject) -> Finding | None:
+    # One unsampled area leaves an aggregate without a direct estimate, but hardly without data.
+    is_derived = subject.fit is not None and subject.modelled_rows is None
+    areas = subject.modelled if is_derived else subject
+    if "sampled" not in areas.table:
+        return None
+    rule = "Caution if over a quarter of the areas have no direct estimate."
+    unsampled = ~areas.table["sampled"].to_numpy(dtype=bool)
+    noun = "of the model's areas" if is_derived else "areas"
+    if not unsampled.any():
+        return Finding("Unsampled areas", "passed", "Every area has a direct estimate.", rule)
+    text = (
+        f"There is no direct estimate for {_share(unsampled.sum(), len(areas))} {noun}, so the "
+        f"survey cannot confirm the model there: {areas.naming(unsampled)}."
+    )
+    return Finding(
+        "Unsampled areas", "caution" if unsampled.mean() > 0.25 else "passed", text, rule
+    )
+
+
+ESTIMATE_CHECKS = (_agreement, _adjustments, _range, _precision, _unsampled)

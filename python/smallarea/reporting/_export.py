@@ -1,0 +1,146 @@
+"""The published table as a file: CSV, Parquet or an Excel workbook."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import os
+import re
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .._atomic import Destination, as_path, replacing
+from .._errors import InputError, warn
+from .._options import one_of
+from .._version import __version__
+from ..data._ids import listing
+from ..results._provenance import Provenance
+from ._reliability import CvLimits, as_text, display_names, flagged, id_columns, percent
+
+if TYPE_CHECKING:
+    from ..results._block_fit import BlockEstimates
+    from ..results._estimates import Estimates
+
+_FORMATS = ("csv", "parquet", "xlsx")
+# A signed number, or a sign alone, is not run by a spreadsheet.
+_FORMULA = re.compile(r"\s*(?![+-]+\Z|[+-][0-9]*\.?[0-9]+\Z)[=+\-@]")
+
+
+def _format_of(path: Destination, given: str | None) -> str:
+    is_open = not isinstance(path, str | os.PathLike) and hasattr(path, "write")
+    suffix = "" if is_open else as_path(path).suffix.lower().removeprefix(".")
+    if given is None and suffix not in _FORMATS:
+        what = "An open file" if is_open else f"The name {str(path)!r}"
+        raise InputError(
+            f"{what} does not tell the format. Use a name that ends in .csv, .parquet or .xlsx, "
+            "or give format='csv', 'parquet' or 'xlsx'."
+        )
+    chosen = suffix if given is None else one_of("format", given, _FORMATS)
+    if suffix in _FORMATS and suffix != chosen:
+        raise InputError(f"format={given!r} contradicts the name {str(path)!r}. Change one.")
+    return chosen
+
+
+def require_binary(path: Destination) -> None:
+    if isinstance(path, io.TextIOBase):
+        raise InputError("The file is open for text. Open it with mode 'wb', or give its name.")
+
+
+def _flat(table: pd.DataFrame, label: str | None, labels: list[str] | None) -> pd.DataFrame:
+    """The ids and labels become the first columns. Ids that are not numbers become text."""
+    leading: list[tuple[str, str, Any]] = []
+    for name, values in id_columns(table.index):
+        if isinstance(values, pd.CategoricalIndex):
+            values = pd.Index(list(values))
+        is_number = pd.api.types.is_numeric_dtype(values.dtype)
+        leading.append((name, "_id", values.to_numpy() if is_number else as_text(values)))
+    if label is not None and label not in table.index.names:
+        leading.append((label, "_label", labels))
+    flat = table.reset_index(drop=True)
+    for place, (name, suffix, cells) in enumerate(leading):
+        while name in flat:  # school districts may well be called "sd"
+            name += suffix
+        flat.insert(place, name, cells)
+    return flat
+
+
+def _notes(estimates: Any, level: float, limits: CvLimits) -> list[tuple[str, str]]:
+    provenance: Provenance = getattr(estimates, "_provenance", Provenance())
+    change = getattr(getattr(estimates, "_panel", None), "change", None)
+    notes = [
+        ("Estimates of", f"{change or getattr(estimates, 'kind', 'total')}s"),
+        ("Intervals", f"{percent(level)}, from lower to upper"),
+        *((f"Flag: {flag}", meaning) for flag, meaning in limits.meanings().items()),
+    ]
+    if provenance.model is not None:
+        notes += [("Model", provenance.model), ("Seed", str(provenance.seed))]
+        notes += [(f"Option: {name}", text) for name, text in provenance.options.items()]
+        notes.append(("Fitted by", f"smallarea {provenance.version}"))
+    notes += [("Benchmark", text) for text in provenance.benchmarks]
+    notes += [("Warning", str(warning)) for warning in provenance.warnings]
+    return [*notes, ("Written by", f"smallarea {__version__}")]
+
+
+def _csv(table: pd.DataFrame) -> bytes:
+    changed: dict[str, None] = {}
+
+    def inert(text: str) -> str:
+        if not _FORMULA.match(text):
+            return text
+        changed[text] = None
+        return "'" + text
+
+    texts = [name for name in table if not pd.api.types.is_numeric_dtype(table[name].dtype)]
+    for name in texts:
+        table[name] = table[name].map(inert)
+    table = table.rename(columns=inert)
+    if changed:
+        warn(
+            f"A spreadsheet would run {listing(changed)} as a formula, so the CSV file has an "
+            "apostrophe before each. Export to .xlsx or .parquet to keep such text exactly."
+        )
+    text = table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    # Without the byte-order mark, Excel reads UTF-8 in a legacy code page.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="replace")
+
+
+def _parquet(table: pd.DataFrame, notes: list[tuple[str, str]]) -> bytes:
+    try:
+        import pyarrow
+        import pyarrow.parquet
+    except ImportError:
+        raise InputError(
+            "Writing Parquet needs PyArrow. Run `pip install pyarrow`, or export to .csv or .xlsx."
+        ) from None
+    arrow = pyarrow.Table.from_pandas(table, preserve_index=False)
+    file = io.BytesIO()
+    pyarrow.parquet.write_table(
+        arrow.replace_schema_metadata({"smallarea": json.dumps(notes)}), file
+    )
+    return file.getvalue()
+
+
+def export(
+    estimates: Estimates | BlockEstimates,
+    path: Destination,
+    format: str | None,
+    level: float,
+    cv_limits: Any,
+    label: str | None,
+) -> None:
+    require_binary(path)
+    chosen, limits = _format_of(path, format), CvLimits.of(cv_limits)
+    summary = flagged(estimates, level, limits)
+    table = _flat(summary, label, display_names(estimates.areas, summary.index, label))
+    if chosen == "csv":
+        content = _csv(table)
+    elif chosen == "parquet":
+        content = _parquet(table, _notes(estimates, level, limits))
+    else:
+        from ._workbook import workbook
+
+        content = workbook(table, _notes(estimates, level, limits))
+    with replacing(path) as file:
+        file.write(content)
