@@ -175,7 +175,7 @@ class Subject:
         codes, keys = pd.Index([", ".join(key) for key in zip(*parts, strict=True)]).factorize()
         return {key: np.flatnonzero(codes == k) for k, key in enumerate(keys)}
 
-    @property
+    @cached_property
     def outcomes(self) -> dict[str, Integers]:
         """Outcomes may differ in their units, so they never share an axis."""
         return self.split([self.estimates.outcome])

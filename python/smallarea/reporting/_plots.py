@@ -1,0 +1,90 @@
+"""The `plot` attribute of fits and estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from matplotlib.figure import Figure
+
+from ..results._outputs import CV_LIMITS
+from . import _estimate_plots, _model_plots
+from ._maps import choropleth
+from ._shapes import Shapes
+from ._subject import Subject
+
+if TYPE_CHECKING:
+    from ..results._estimates import Estimates
+    from ..results._fit import Fit
+
+
+class EstimatesPlots:
+    """Each method returns a Matplotlib Figure. `label` names a column of `areas` with names."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        self._estimates = estimates
+        self._fit: Fit | None = None
+
+    def _subject(
+        self, level: float = 0.95, cv_limits: Any = CV_LIMITS, label: str | None = None
+    ) -> Subject:
+        return Subject.of(self._estimates, self._fit, level, cv_limits, label)
+
+    def intervals(self, *, level: float = 0.95, label: str | None = None) -> Figure:
+        """The estimates with their intervals, beside the direct estimates."""
+        return _estimate_plots.intervals(self._subject(level, label=label))
+
+    def shrinkage(self) -> Figure:
+        """The estimates against the direct ones, and how far each moved by its standard error."""
+        return _estimate_plots.shrinkage(self._subject())
+
+    def cv(self, *, cv_limits: tuple[float, float] = CV_LIMITS, label: str | None = None) -> Figure:
+        """The CVs of the direct estimates and of these, with the limits of reliability."""
+        return _estimate_plots.cvs(self._subject(cv_limits=cv_limits, label=label))
+
+    def adjustments(self, *, label: str | None = None) -> Figure:
+        """What a benchmark changed, in percent and in the estimates' earlier sds."""
+        return _estimate_plots.adjustments(self._subject(label=label))
+
+    def map(
+        self,
+        geometry: Any,
+        *,
+        column: str = "estimate",
+        level: float = 0.95,
+        cv_limits: tuple[float, float] = CV_LIMITS,
+    ) -> Figure:
+        """A map of a `column` of the summary, or of the "reliability" flags.
+
+        Parameters
+        ----------
+        geometry : GeoDataFrame or GeoSeries
+            A polygon for each area. Its ids are in the column that is named as the estimates'
+            index is, or else in its index.
+        """
+        subject = self._subject(level, cv_limits)
+        return choropleth(subject, Shapes.of(geometry, subject), column)
+
+    def __repr__(self) -> str:
+        names = [f".{name}()" for name in dir(self) if not name.startswith("_")]
+        return f"Plots: call one of {', '.join(names)}"
+
+
+class FitPlots(EstimatesPlots):
+    """The plots of `fit.estimates`, and those that check the model."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit.estimates)
+        self._fit = fit
+
+    def residuals(self, *, label: str | None = None) -> Figure:
+        """The standardised residuals against the synthetic estimates, and against normal ones."""
+        return _model_plots.residuals(self._subject(label=label))
+
+    def quasi_likelihood(self) -> Figure:
+        """A block model's plain posterior means against the groups' quasi-likelihood estimates."""
+        return _model_plots.quasi_likelihood(self._subject())
+
+    def traces(self, *, parameters: str | Sequence[str] | None = None) -> Figure:
+        """Each chain's draws. By default, of the seven parameters and the area that mix worst."""
+        return _model_plots.traces(self._subject(), parameters)
