@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
-from .._errors import InputError
 from .._version import __version__
+from ._console import say
 from ._demo import demo
+from ._exits import guarded
+from ._fit import fit
+from ._init import init
+from ._run import check, run
 
 __all__ = ["main"]
 
-_app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_app.command()(demo)
+# Without Rich's markup, square brackets in help and in usage errors print as they are.
+_app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (init, check, run, fit, demo):
+    _app.command()(_command)
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"smallarea {__version__}")
+        say(f"smallarea {__version__}")
         raise typer.Exit
 
 
@@ -28,11 +40,13 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Hierarchical Bayes small area estimation with benchmarking."""
+    """Hierarchical Bayes small area estimation with benchmarking.
+
+    From a data file to a report: init, then check, then run.
+    """
 
 
-def main() -> None:
-    try:
-        _app(prog_name="smallarea")
-    except InputError as error:
-        raise SystemExit(f"Error: {error}") from None
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command, by default with the process's arguments. It raises SystemExit."""
+    with guarded():
+        _app(args=None if arguments is None else list(arguments), prog_name="smallarea")

@@ -1,0 +1,164 @@
+"""From an indicator's settings to its model."""
+
+from __future__ import annotations
+
+import fnmatch
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, recording
+from .._types import Floats
+from ..data._formula import split_formulas
+from ..data._grouping import Grouping
+from ..data._ids import listing
+from ..data._safe_formula import only_safe_formulas
+from ..data._table import column, is_blank
+from ..models._recording import Model
+from ..models.areas._model import AreaModel
+from ..models.blocks._model import BlockModel
+from ..models.cells._model import CellModel
+from ..models.units._model import UnitModel
+from ..survey._design import Design
+from ..survey._domain_estimates import DomainEstimates
+from ._arguments import model_arguments
+from ._files import Files
+from ._labels import as_periods, column_like, like
+from ._rules import OF_DIRECT_ESTIMATES
+from ._stand_ins import SurveyEstimator
+from ._tables import load
+from ._totals_row import check_for_total
+from ._values import Settings
+
+
+@dataclass(frozen=True)
+class Built:
+    model: Model
+    # For a model of a design's direct estimates: the same estimator, for groups of areas.
+    survey: SurveyEstimator | None = None
+
+
+def _design(sample: pd.DataFrame, keys: Settings) -> Design:
+    options = {name: each for name, each in keys.items() if name not in OF_DIRECT_ESTIMATES}
+    if isinstance(pattern := options.get("replicates"), str):
+        names = [name for name in sample.columns if name != options.get("weight")]
+        options["replicates"] = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
+        if not options["replicates"]:
+            raise InputError(
+                f"design.replicates is {pattern!r}, which fits no column. Give a list, or a "
+                'pattern such as "repwt*".'
+            )
+    return Design(sample, **options)
+
+
+@dataclass(frozen=True)
+class _Microdata:
+    sample: pd.DataFrame
+    keys: Settings  # of [design]
+    outcome: str
+    area: str
+    kind: str
+
+    def by(self, name: str, **added: Any) -> DomainEstimates:
+        sample = self.sample.assign(**added)
+        if "value" in self.keys:
+            values = column(sample, self.outcome, "model.formula")
+            (value,) = like([self.keys["value"]], values)
+            is_counted = np.array(values.astype(object).isin([value]))
+            if not is_counted.any():
+                raise InputError(
+                    f"design.value is {value!r}, which column {self.outcome!r} never is. It has "
+                    f"{listing(values.dropna().unique())}."
+                )
+            sample[self.outcome] = np.where(is_blank(values), np.nan, is_counted)
+        design = _design(sample, self.keys)
+        if "denominator" in self.keys:
+            return design.ratio(self.outcome, self.keys["denominator"], name)
+        return (design.total if self.kind == "total" else design.mean)(self.outcome, name)
+
+    def of_groups(self, areas: pd.Index, groups: Grouping) -> Floats:
+        code = dict(zip(areas.tolist(), groups.codes.tolist(), strict=True))
+        codes = self.sample[self.area].astype(object).map(code).astype(float)
+        with recording(silently=True):  # the model's own estimates gave the same warnings
+            table = self.by("smallarea group", **{"smallarea group": codes}).table
+        return np.array(table["estimate"].reindex(np.arange(len(groups), dtype=float)), float)
+
+
+def _from_microdata(
+    settings: Settings, sample: pd.DataFrame, population: Any, options: Settings
+) -> Built:
+    formula, is_block = options.pop("formula"), settings["model"]["type"] == "block"
+    outcome, *others = split_formulas(formula)
+    if others or not isinstance(formula, str):
+        raise InputError(
+            "A model of microdata takes one formula, of one outcome. List others as [[indicators]]."
+        )
+    area = options["levels"][-1] if is_block else options.pop("area")
+    column(sample, area, f"model.{'levels' if is_block else 'area'}, for the microdata,")
+    column(sample, outcome, "model.formula, for the microdata,")
+    kind = options.get("kind", "total")  # it is stated for any model but one of totals
+    microdata = _Microdata(sample, settings["design"], outcome, area, kind)
+    options["covariance"] = settings["design"].get("covariance", "auto")
+    build = (
+        partial(BlockModel.from_direct, blocks=population)
+        if is_block
+        else partial(AreaModel.from_direct, data=population)
+    )
+    return Built(build(formula, direct=microdata.by(area), **options), microdata.of_groups)
+
+
+def _with_ids_like(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:
+    """A sample that lacks the area "01" has had its others read as numbers."""
+    for name in sample.columns.intersection(population.columns):
+        if sample[name].dtype.kind in "iuf" and population[name].dtype.kind == "O":
+            matched = column_like(sample[name], population[name])
+            if matched.dropna().isin(population[name]).all():
+                sample = sample.assign(**{name: matched})
+    return sample
+
+
+def _with_periods(table: pd.DataFrame, model: Settings) -> pd.DataFrame:
+    series = [each for each in model.get("effects", []) if each["type"] in ("AR1", "RandomWalk")]
+    names = {model.get("time"), *(each["column"] for each in series)} - {model.get("area")}
+    return table.assign(
+        **{name: as_periods(table[name]) for name in table.columns if name in names}
+    )
+
+
+def _area_model(settings: Settings, data: pd.DataFrame, options: Settings) -> AreaModel:
+    outcomes = list(split_formulas(options["formula"]))
+    added = [options.get("size"), *(outcomes if options.get("kind") != "mean" else [])]
+    check_for_total(data, options["area"], settings["output"].get("label"), added)
+    return AreaModel(data=data, **options)
+
+
+def _built(settings: Settings, files: Files) -> Built:
+    model, population = settings["model"], None
+    data = _with_periods(load(settings["data"], "data", files), model)
+    if "population" in settings:
+        population = _with_periods(load(settings["population"], "population", files), model)
+        data = _with_ids_like(data, population)
+    options = model_arguments(model, data if population is None else population, files)
+    if model["type"] == "block":
+        options["domains"] = settings["output"].get("domains", [])
+    if model["type"] == "unit":
+        design = _design(data, settings["design"])
+        return Built(UnitModel(design=design, population=population, **options))
+    if model["type"] == "cell":
+        return Built(CellModel(sample=data, population=population, **options))
+    if "design" in settings:
+        return _from_microdata(settings, data, population, options)
+    if model["type"] == "block":
+        return Built(BlockModel(blocks=population, direct=data, **options))
+    return Built(_area_model(settings, data, options))
+
+
+def build(settings: Settings, files: Files) -> Built:
+    with only_safe_formulas(), recording(silently=True) as raised:
+        built = _built(settings, files)
+    # So that what reading the files warned of reaches the verdict and the report too.
+    built.model._warnings = list({str(each): each for each in raised}.values())
+    return built

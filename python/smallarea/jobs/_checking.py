@@ -1,0 +1,114 @@
+"""Everything that can be known of an indicator without fitting it."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
+from typing import Any
+
+from .._errors import InputError, recording
+from ..data._ids import listing, near_miss
+from ..data._table import column
+from ..models._recording import Model
+from ..models._sampling import Settings as Sampling
+from ..results._estimates import Estimates
+from ..runs._working import controlled, failure
+from ._arguments import shapes_of
+from ._benchmark import benchmark_of
+from ._building import build
+from ._files import Files
+from ._job import Job
+from ._publishing import Publisher
+from ._stand_ins import stand_in_for
+from ._values import Settings
+
+_CROSSING = " For a grouping that cuts across the areas, use output.domains."
+
+
+@dataclass(frozen=True)
+class Checked:
+    """Either a `publisher` or an `error`."""
+
+    name: str
+    publisher: Publisher | None = None
+    error: str | None = None
+    description: str = ""
+    warnings: tuple[str, ...] = ()
+    model: Model | None = None  # kept only if the job has no other
+
+
+def require_usable_directory(job: Job) -> None:
+    path = job.directory
+    nearest = next(each for each in (path, *path.absolute().parents) if os.path.lexists(each))
+    if not nearest.is_dir():
+        raise InputError(f"The results need a folder, and {str(nearest)!r} is a file. Rename one.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"The folder {str(nearest)!r} cannot be written to. Choose another.")
+
+
+def _require_inputs_apart(job: Job) -> None:
+    """A run moves aside any file that has the name of a result, and would then lack its data."""
+    for path in job.files.read:
+        is_like_result = path.stem in ("estimates", "overall", "overview", "blocks")
+        if path.parent == job.directory.resolve() and (is_like_result or path.stem[:3] == "by-"):
+            raise InputError(
+                f"The results would take the place of the job's own file {str(path)!r}. Choose "
+                "another folder for them."
+            )
+
+
+def _geometry(file: str, estimates: Estimates, files: Files) -> Any:
+    ids = estimates.areas.index.get_level_values(0).unique().to_series()
+    shapes = shapes_of(file, "output.geometry", ids, files).set_index(ids.name)
+    if absent := [each for each in ids.tolist() if each not in shapes.index]:
+        near = near_miss(absent, list(shapes.index), "the data", repr(file), "Write them alike.")
+        raise InputError(f"{file!r} has no shape for {listing(absent)}.{near or ' Add them.'}")
+    return shapes
+
+
+def _publisher(name: str, job: Job) -> tuple[Publisher, Model, str]:
+    settings, files = job.indicators[name], job.files
+    built, output = build(settings, files), {"title": name} | settings["output"]
+    _require_inputs_apart(job)
+    stand_in = stand_in_for(built.model)
+    stand_in = replace(stand_in, survey=built.survey or stand_in.survey)
+    estimates, description, benchmark = stand_in.estimates, repr(built.model), None
+    sampling: Settings = {"draws": 1000, "chains": 4, "seed": 0} | settings["fit"]
+    Sampling.checked(**sampling, threads=1, progress=False).require_memory_for(len(estimates))
+    if "benchmark" in settings:
+        benchmark = benchmark_of(settings["benchmark"], stand_in, files)
+        estimates = benchmark.tried(estimates)
+        description += "\n" + " ".join(estimates._provenance.benchmarks)
+        _require_inputs_apart(job)
+    geometry = _geometry(output["geometry"], estimates, files) if "geometry" in output else None
+    publisher = Publisher(
+        output, benchmark, tuple(settings["model"].get("levels", [])[:-1]), geometry
+    )
+    if "label" in output:
+        column(estimates.areas, output["label"], "output.label")
+    if "parquet" in publisher.formats and find_spec("pyarrow") is None:
+        raise InputError("Writing Parquet needs PyArrow: pip install pyarrow")
+    try:
+        for _ in publisher.derived(estimates):
+            pass
+    except InputError as error:
+        hint = _CROSSING * (settings["model"]["type"] != "area")
+        raise InputError(f"In output.aggregates: {error}{hint}") from None
+    for by in output.get("domains", []):
+        try:
+            stand_in.check_domain(by)
+        except InputError as error:
+            raise InputError(f"In output.domains: {error}") from None
+    return publisher, built.model, description
+
+
+def check(name: str, job: Job) -> Checked:
+    try:
+        with controlled(from_file=True), recording() as raised:
+            publisher, model, description = _publisher(name, job)
+    except Exception as error:  # as in a run, one indicator's fault stops no other
+        return Checked(name, error=failure(error).error)
+    warnings = tuple(dict.fromkeys(map(str, raised)))
+    kept = model if len(job.indicators) == 1 else None
+    return Checked(name, publisher, description=description, warnings=warnings, model=kept)

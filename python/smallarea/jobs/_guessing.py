@@ -1,0 +1,165 @@
+"""Which of a table's columns play which part, where their names and values leave little doubt."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from ..data._table import is_blank
+from ._values import Settings
+
+_PLACES = (
+    "area|county|district|province|state|region|municipality|commune|canton|department|tract|"
+    "parish|ward|division|prefecture|domain|geography|geo"
+)
+_CODES = "id|code|fips|geoid|ags|lau|nuts[0-3]?"
+# "sd", "cv" and "error" are left out: none of them need be a standard error.
+_ERRORS = {
+    "se": r"se|s e|stderr|sterr|(?:std|standard) err(?:or)?",
+    "variance": r"(?:sampling )?(?:variance|var)",
+    "moe": r"moe|margin of error",
+}
+_NO_PLAIN_ERROR = r"\b(relative|rel|log|ln)\b"
+_ESTIMATES = r"direct|(?:direct |survey )?est(?:imate)?"
+_SIZES = r"(?:total )?(?:population|pop|census|residents|inhabitants)(?: size| total| \d{4})?"
+_WEIGHTS = r"(?:final |sampling |survey |person )?(?:weight|wgt|wt)|pweight|pwgtp"
+_CENSUS_ESTIMATE = re.compile(r"[A-Z]+\d+\w*_\d{3,4}P?E")
+
+
+def _words(name: str) -> str:
+    """In lower case, with spaces: povertyRate_SE becomes poverty rate se."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d{4})", " ", name.replace("MoE", "MOE"))
+    return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
+
+
+def _only(names: Iterable[str]) -> str | None:
+    found = list(names)
+    return found[0] if len(found) == 1 else None
+
+
+def _named(names: Iterable[str], pattern: str) -> list[str]:
+    return [name for name in names if re.fullmatch(pattern, _words(name))]
+
+
+def _quantities(table: pd.DataFrame) -> list[str]:
+    return [
+        name for name in table.columns if table[name].dtype.kind in "iuf" and table[name].count()
+    ]
+
+
+def _amounts(table: pd.DataFrame) -> list[str]:
+    """Not negative, and no indicator, such as an "SE" that marks the south-east."""
+    return [
+        name
+        for name in _quantities(table)
+        if table[name].min() >= 0 and not table[name].dropna().isin([0, 1]).all()
+    ]
+
+
+def is_census_export(table: pd.DataFrame) -> bool:
+    estimates = filter(_CENSUS_ESTIMATE.fullmatch, map(str, table.columns))
+    return "GEO_ID" in table and any(f"{name[:-1]}M" in table for name in estimates)
+
+
+def _can_be_ids(table: pd.DataFrame, name: str, beside: Iterable[str]) -> bool:
+    values = table[name]
+    is_whole = values.dtype.kind != "f" or bool((values.dropna() % 1 == 0).all())
+    return is_whole and not table[~is_blank(values)].duplicated([name, *beside]).any()
+
+
+def _area(table: pd.DataFrame, time: str | None, taken: set[str]) -> str | None:
+    names = [name for name in table.columns if name not in taken]
+    unique = [name for name in names if _can_be_ids(table, name, filter(None, [time]))]
+    texts = [name for name in unique if table[name].dtype.kind == "O"]
+    for candidates in (
+        _named(unique, rf"(?:(?:{_PLACES}) ?)?(?:{_CODES})"),
+        _named(unique, rf"(?:{_PLACES})(?: name)?"),
+        [name for name in texts if name == table.columns[0]],
+    ):
+        if candidates:
+            return candidates[0]  # whichever names the rows, the estimates are the same
+    return None
+
+
+def _error_columns(table: pd.DataFrame, taken: set[str]) -> dict[str, tuple[str, str]]:
+    """The kind of each, and the rest of its name, which may be that of its estimate."""
+    found = {}
+    for name in _amounts(table):
+        words = _words(name)
+        for kind, pattern in _ERRORS.items():
+            parts = re.fullmatch(rf"(?:{pattern})(?: (?:of )?(.+))?|(.+) (?:{pattern})", words)
+            if parts and name not in taken and not re.search(_NO_PLAIN_ERROR, words):
+                found[name] = kind, parts[1] or parts[2] or ""
+    return found
+
+
+def _estimate_and_error(table: pd.DataFrame, known: Settings, taken: set[str]) -> Settings:
+    errors, estimate = _error_columns(table, taken), known.get("estimate")
+    stated = [known[kind] for kind in _ERRORS if kind in known]
+    found: Settings = {}
+    if estimate is None:
+        rests = {rest for name, (_, rest) in _error_columns(table, set()).items() if name in stated}
+        rests = rests if stated else {rest for _, rest in errors.values()}
+        free = [name for name in _quantities(table) if name not in taken and name not in errors]
+        paired = [name for name in free if _words(name) in rests]
+        if estimate := _only(paired or _named(free, _ESTIMATES)):
+            found["estimate"] = estimate
+    if estimate is not None and not stated:
+        own = [name for name, (_, rest) in errors.items() if rest == _words(estimate)]
+        # A bare "se" could be that of any column, if others have errors too.
+        bare = [name for name, (_, rest) in errors.items() if not rest and len(errors) == 1]
+        if error := _only(own or bare):
+            found[errors[error][0]] = error
+    return found
+
+
+def _of_census_export(table: pd.DataFrame, known: Settings) -> Settings:
+    found: Settings = {"area": "GEO_ID"} | ({"label": "NAME"} if "NAME" in table else {})
+    estimate = known.get("estimate", "")
+    has_margin = _CENSUS_ESTIMATE.fullmatch(estimate) and f"{estimate[:-1]}M" in table
+    if has_margin and not known.keys() & _ERRORS.keys():
+        found["moe"] = f"{estimate[:-1]}M"
+    moe = (found | known).get("moe", "")
+    if _CENSUS_ESTIMATE.fullmatch(f"{moe[:-1]}E") and moe.endswith("M"):
+        found["moe_level"] = 0.9
+    return found
+
+
+def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
+    """Guesses by the name of their flag, for those that are not `known`."""
+    if is_census_export(table):
+        return {k: each for k, each in _of_census_export(table, known).items() if k not in known}
+    taken = {each for k, each in known.items() if isinstance(each, str) and k != "label"}
+    found = _estimate_and_error(table, known, taken)
+    taken |= set(found.values())
+    time = known.get("time")
+    area = known.get("area") or _area(table, time, taken)
+    if time is None and (area is None or not _can_be_ids(table, area, [])):
+        time = _only(_named(set(table.columns) - taken, "year|period|quarter|month|date"))
+        area = known.get("area") or (time and _area(table, time, taken | {time}))
+    texts = [name for name in table.columns if table[name].dtype.kind == "O" and name != area]
+    names = _named(texts, rf"(?:(?:{_PLACES}) )?name|{_PLACES}")
+    found |= {
+        "area": area,
+        "time": time if area else None,
+        "size": _only(_named(set(_amounts(table)) - taken, _SIZES)),
+        "label": _only(name for name in names if _can_be_ids(table, name, filter(None, [time]))),
+    }
+    return {name: value for name, value in found.items() if value and name not in known}
+
+
+def of_microdata(
+    sample: pd.DataFrame, population: pd.DataFrame | None, known: Settings
+) -> Settings:
+    """Only what a design's own vocabulary settles."""
+    shared = [name for name in sample.columns if population is not None and name in population]
+    found = {
+        "area": _only(_named(shared, rf"(?:{_PLACES})(?: ?(?:{_CODES}))?")),
+        "weight": _only(_named(_amounts(sample), _WEIGHTS)),
+        "strata": _only(_named(sample.columns, "strat(?:a|um)")),
+        "psu": _only(_named(sample.columns, "psu")),
+    }
+    taken = [known.get("estimate"), *known.get("covariate", [])]
+    return {k: each for k, each in found.items() if each and k not in known and each not in taken}

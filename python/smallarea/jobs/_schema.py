@@ -1,0 +1,245 @@
+"""Every key of a job. They mirror the arguments of the Python calls, and are kept for ever."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from .._errors import InputError
+from ..benchmarking._solving import METHODS
+from ..benchmarking._two_stage import LOSSES
+from ..models._families import FAMILIES
+from ..models._links import LINKS
+from ..models.cells._estimators import ESTIMATORS
+from ..models.cells._weights import WEIGHT_TERMS
+from ._priors import prior
+from ._values import (
+    Check,
+    Plain,
+    Settings,
+    Table,
+    any_text,
+    choice,
+    either,
+    label,
+    limit,
+    named,
+    number,
+    one_or_list,
+    pair,
+    several,
+    share,
+    text,
+    truth,
+    typed,
+    whole,
+)
+
+VERSION = 1
+SAMPLING_ERRORS = ("se", "variance", "moe", "covariance")
+ONE_STAGE, TWO_STAGE = ("method", "loss_weights", "target_se", "per_draw"), ("loss", "spread")
+
+
+def _by_group(value: Any, key: str) -> Any:
+    """A number, or tables of them, nested as deep as the groups have columns."""
+    return either(number, table=named(_by_group))(value, key)
+
+
+def _figures(value: Any, key: str) -> Any:
+    return (text if isinstance(value, str) else _by_group)(value, key)
+
+
+_columns = one_or_list(text)
+_by_outcome = either(text, listed=several(text), table=named(text))
+
+READING: dict[str, Check] = {
+    "format": text,
+    "sheet": Plain("a sheet's name or number", (str, int)),
+    "encoding": text,
+    "delimiter": any_text,
+    "decimal": any_text,
+    "thousands": any_text,
+    "header": one_or_list(whole(0)),
+    "columns": several(text),
+    "text": several(text),
+    "missing": several(Plain("text or a number", (str, int, float))),
+}
+_rows = named(several(label))
+_FILE = Table({"file": text, **READING, "keep": _rows, "drop": _rows}, ["file"], "file")
+_JOIN = Table(
+    {**_FILE.keys, "on": several(text), "extra": choice("refuse", "ignore", "add")}, ["file", "on"]
+)
+SOURCE = replace(_FILE, keys={**_FILE.keys, "join": several(_JOIN), "compute": named(text)})
+
+_DESIGN = Table(
+    {
+        "weight": text,
+        "strata": _columns,
+        "psu": _columns,
+        "fpc": text,
+        "lonely_psu": choice("error", "certainty", "centre", "average", "collapse"),
+        "replicates": _columns,
+        "replicate_method": choice("brr", "fay", "jackknife", "bootstrap", "successive_difference"),
+        "fay": number,
+        "replicate_scale": one_or_list(number),
+        "replicate_centre": choice("estimate", "mean"),
+        "value": label,
+        "denominator": text,
+        "covariance": choice("auto", "full", "shrunk", "diagonal"),
+    }
+)
+
+_SPATIAL = Table(
+    {"column": text, "graph": _FILE, "islands": either(truth, listed=several(label))},
+    ["column", "graph"],
+)
+_TEMPORAL = Table({"column": text, "by": _columns, "step": number}, ["column"])
+_EFFECTS = {
+    "IID": Table({"column": _columns, "slope": text}, ["column"]),
+    **dict.fromkeys(["BYM2", "SAR"], _SPATIAL),
+    **dict.fromkeys(["AR1", "RandomWalk"], _TEMPORAL),
+}
+_PRIORS = Table(
+    dict.fromkeys(["coefficients", "sd", "variance"], either(prior, table=named(prior)))
+)
+_VARIANCE_MODELS = {
+    "SmoothedVariance": Table({"formula": text}, ["formula"]),
+    "ValueDependentVariance": Table({"formula": text, "power": whole(1, 2)}),
+}
+_BUILT_IN = Table(
+    {"by": _columns, "totals": _by_group, "of": choice("synthetic", "quasi_likelihood")}, (), "by"
+)
+_OF_ANY_MODEL: dict[str, Check] = {
+    "formula": text,
+    "size": text,
+    "effects": several(typed(_EFFECTS)),
+    "priors": _PRIORS,
+}
+_OF_DIRECT_ESTIMATES: dict[str, Check] = {
+    **_OF_ANY_MODEL,
+    "formula": _columns,
+    **dict.fromkeys(["se", "variance", "moe", "size"], _by_outcome),
+    "moe_level": share,
+    "covariance": _FILE,
+    "error_correlation": either(one_or_list(number), table=named(one_or_list(number))),
+    "add_up": truth,
+    "priors": one_or_list(_PRIORS),
+    "variance_model": one_or_list(typed(_VARIANCE_MODELS)),
+}
+_MODELS = {
+    "area": Table(
+        {
+            **_OF_DIRECT_ESTIMATES,
+            "area": text,
+            "link": choice(*LINKS),
+            "kind": choice("mean", "total"),
+            "time": text,
+        },
+        ["formula", "area"],
+    ),
+    "unit": Table(
+        {
+            **_OF_ANY_MODEL,
+            "area": text,
+            "population_kind": choice("means", "cells", "units"),
+            "family": choice("normal", "bernoulli"),
+            "method": choice("efgl", "pseudo", "unweighted"),
+            "collapse": Plain("a column or a whole number", (str, int)),
+            "unit_effect": truth,
+            "finite_population": truth,
+        },
+        ["formula", "area", "population_kind"],
+    ),
+    "block": Table(
+        {
+            **_OF_DIRECT_ESTIMATES,
+            "levels": either(several(text)),
+            "block": text,
+            "total": _by_group,
+            "built_in": several(_BUILT_IN),
+        },
+        ["formula", "size", "levels"],
+    ),
+    "cell": Table(
+        {
+            **_OF_ANY_MODEL,
+            "area": text,
+            "cells": several(text),
+            "family": choice(*FAMILIES),
+            **dict.fromkeys(["trials", "exposure", "weight"], text),
+            "weight_term": choice(*WEIGHT_TERMS, "none"),
+            "estimator": choice(*ESTIMATORS),
+            "rescale": truth,
+            "cell_effect": truth,
+        },
+        ["formula", "area", "cells", "size"],
+    ),
+}
+
+_FIT = Table({"draws": whole(4), "chains": whole(1), "seed": whole(0, 2**63 - 1)})
+_BENCHMARK = Table(
+    {
+        "target": _figures,
+        "data": SOURCE,
+        "by": _columns,
+        "weights": text,
+        "bounds": pair(limit, "[0, inf]"),
+        "method": choice(*METHODS),
+        "loss_weights": text,
+        "target_se": _figures,
+        "per_draw": truth,
+        "two_stage": truth,
+        "loss": choice(*LOSSES),
+        "spread": text,
+    },
+    ["target"],
+)
+_OUTPUT = Table(
+    {
+        "directory": text,
+        "title": text,
+        "label": text,
+        "level": share,
+        "cv_limits": pair(number, "[0.15, 0.30]"),
+        "format": either(several(choice("csv", "xlsx", "parquet"))),
+        "aggregates": several(_columns),
+        "domains": several(_columns),
+        "geometry": text,
+        **dict.fromkeys(["blocks", "changes", "report", "save", "save_data"], truth),
+    }
+)
+
+_SECTIONS = {"data": SOURCE, "design": _DESIGN, "benchmark": _BENCHMARK, "fit": _FIT}
+_SECTIONS |= {"output": _OUTPUT}
+MODEL_KEYS = {name: each for table in _MODELS.values() for name, each in table.keys.items()}
+# The section of each key. Where two have it, the one that a message is likelier to mean.
+HOMES = {name: title for title, table in reversed(_SECTIONS.items()) for name in table.keys}
+HOMES |= {name: "model" for name in MODEL_KEYS if name not in ("weight", "method")}
+_ELSEWHERE = {name: f"under [{title}]" for name, title in HOMES.items()}
+_ELSEWHERE |= {"version": "at the top, above every section"}
+
+
+def _pointing(table: Table) -> Table:
+    return replace(table, elsewhere=_ELSEWHERE)
+
+
+SECTIONS: dict[str, Check] = {title: _pointing(table) for title, table in _SECTIONS.items()}
+SECTIONS["population"] = SECTIONS["data"]
+SECTIONS["model"] = typed({kind: _pointing(table) for kind, table in _MODELS.items()}, "area")
+
+
+def require_known_keys(document: Settings, *others: str, key: str = "") -> None:
+    _pointing(Table(dict.fromkeys([*others, *SECTIONS], lambda value, _: value)))(document, key)
+
+
+def is_switch(section: str, name: str) -> bool:
+    keys = MODEL_KEYS if section == "model" else _SECTIONS.get(section, SOURCE).keys
+    return keys.get(name) is truth
+
+
+def checked(settings: Settings) -> Settings:
+    """One indicator's sections, with every value in its one form."""
+    for title in ("data", "model"):
+        if title not in settings:
+            raise InputError(f"The job has no [{title}] section. Add it.")
+    return {"fit": {}, "output": {}} | Table(SECTIONS)(settings, "")

@@ -1,0 +1,101 @@
+"""A job's table: read, cut to its rows, joined to other files by id, and given new columns."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._types import Mask
+from ..data._ids import listing, near_miss, require_unique
+from ..data._table import column, is_blank
+from ._computing import computed
+from ._files import Files
+from ._labels import column_like, spelt
+from ._values import Settings
+
+
+def _has(table: pd.DataFrame, name: str, wanted: list[object], key: str) -> Mask:
+    values = column(table, name, key)
+    spellings = {each: spelt(each) for each in values.dropna().unique().tolist()}
+    asked = set(map(spelt, wanted))
+    if absent := sorted(asked - set(spellings.values())):
+        raise InputError(
+            f"{key} names {listing(absent)}, which column {name!r} lacks. It has "
+            f"{listing(spellings)}."
+        )
+    return np.array(values.isin([each for each, text in spellings.items() if text in asked]))
+
+
+def _chosen_rows(table: pd.DataFrame, source: Settings, key: str) -> pd.DataFrame:
+    chosen = np.ones(len(table), dtype=bool)
+    for name, wanted in source.get("keep", {}).items():
+        chosen &= _has(table, name, wanted, f"{key}.keep")
+    for name, unwanted in source.get("drop", {}).items():
+        chosen &= ~_has(table, name, unwanted, f"{key}.drop")
+    if len(table) and not chosen.any():
+        raise InputError(f"{key}.keep and {key}.drop leave no row. Change them.")
+    return table if chosen.all() else table[chosen].reset_index(drop=True)
+
+
+def _ids(table: pd.DataFrame, on: list[str], file: str) -> pd.Index:
+    for name in on:
+        if (blank := is_blank(table[name])).any():
+            raise InputError(
+                f"Column {name!r} of {file!r} is empty in {blank.sum():,} of its rows, which then "
+                "cannot be matched. Give each row its id."
+            )
+    return pd.MultiIndex.from_frame(table[on]) if len(on) > 1 else pd.Index(table[on[0]])
+
+
+def _joined(table: pd.DataFrame, file: str, join: Settings, key: str, files: Files) -> pd.DataFrame:
+    other, on, theirs = load(join, key, files), join["on"], join["file"]
+    if not on:
+        raise InputError(f"{key}.on is empty. Name the columns of ids that both files have.")
+    for name in on:
+        known = column(table, name, f"{key}.on, for {file!r},")
+        values = column(other, name, f"{key}.on, for {theirs!r},")
+        # Towards text, which can hold any further id of the other file.
+        if known.dtype.kind in "iuf" and values.dtype.kind not in "iuf":
+            table = table.assign(**{name: column_like(known, values)})
+        else:
+            other = other.assign(**{name: column_like(values, known)})
+    wanted, offered = _ids(table, on, file).tolist(), _ids(other, on, theirs)
+    require_unique(offered, repr(theirs))
+    place = {each: row for row, each in enumerate(offered.tolist())}
+    if absent := [each for each in dict.fromkeys(wanted) if each not in place]:
+        near = near_miss(absent, list(place), repr(file), repr(theirs), "Write them alike.")
+        raise InputError(
+            f"{theirs!r} has no row for {' and '.join(on)} {listing(absent)} of {file!r}."
+            + (near or " Add them there, or leave them out with the key drop.")
+        )
+    rows = np.array([place[each] for each in wanted], dtype=np.intp)
+    extra, fate = np.setdiff1d(np.arange(len(other)), rows), join.get("extra", "refuse")
+    if len(extra) and fate == "refuse":
+        raise InputError(
+            f"{theirs!r} has {' and '.join(on)} {listing(offered[extra])}, which {file!r} lacks. "
+            f'In {key}, say extra = "add" to predict them as unsampled, or extra = "ignore".'
+        )
+    matched = other.iloc[rows].set_axis(table.index)
+    for name in matched.columns.intersection(table.columns).difference(on):
+        if list(map(spelt, table[name].tolist())) != list(map(spelt, matched[name].tolist())):
+            raise InputError(
+                f"Both {file!r} and {theirs!r} have a column {name!r}, with different values. "
+                f"Rename one, or list the columns to take in {key}.columns."
+            )
+    joined = pd.concat([table, matched.drop(columns=table.columns, errors="ignore")], axis=1)
+    if len(extra) and fate == "add":
+        return pd.concat([joined, other.iloc[extra]], ignore_index=True)
+    return joined
+
+
+def load(source: Settings, key: str, files: Files) -> pd.DataFrame:
+    table = _chosen_rows(files.table(source, key), source, key)
+    for place, join in enumerate(source.get("join", []), 1):
+        table = _joined(table, source["file"], join, f"{key}.join[{place}]", files)
+    for name, expression in source.get("compute", {}).items():
+        if name in table.columns:
+            raise InputError(f"{key}.compute would replace the column {name!r}. Use a new name.")
+        values = computed(expression, table, f"{key}.compute.{name}")
+        table = pd.concat([table, pd.Series(values, table.index, name=name)], axis=1)
+    return table
