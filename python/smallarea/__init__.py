@@ -1,6 +1,6 @@
 """Hierarchical Bayes small area estimation with benchmarking."""
 
-from ._errors import ConvergenceWarning, DataWarning, InputError
+from ._errors import ConvergenceWarning, DataWarning, FileError, InputError
 from ._version import __version__
 from .benchmarking._targets import Constraints, Margins, TopDown, TwoStage
 from .data import datasets
@@ -24,6 +24,9 @@ from .results._fit import Fit
 from .results._loo import Loo
 from .results._moran import Moran
 from .results._unit_fit import MethodComparison, UnitFit
+from .runs._fits import FitResult, Fits
+from .runs._many import fit_many
+from .storage._loading import load
 from .survey._design import Design
 from .survey._domain_estimates import DomainEstimates
 from .survey._grouped import GroupedDirect, group_direct
@@ -50,7 +53,10 @@ __all__ = [
     "Diagnostics",
     "DomainEstimates",
     "Estimates",
+    "FileError",
     "Fit",
+    "FitResult",
+    "Fits",
     "Flat",
     "GroupedDirect",
     "HalfCauchy",
@@ -73,5 +79,7 @@ __all__ = [
     "__version__",
     "compare",
     "datasets",
+    "fit_many",
     "group_direct",
+    "load",
 ]

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from ._errors import InputError
 
-MOST_ROWS = 100_000_000  # of any table
-MOST_TERMS = 2_000  # columns of a design matrix
+MOST_ROWS = 1_000_000_000  # of any table
+MOST_TERMS = 5_000  # columns of a design matrix
+MOST_ENTRIES = 2_000_000_000  # rows times terms: the core's sparse matrices count in 32 bits
 MOST_CORRELATED = 5_000  # areas in one dense block of a covariance
-MOST_DRAWS = 10_000_000  # kept, over all chains
-MOST_STORED = 2**33  # draws times quantities
+MOST_STORED = 50_000_000_000  # draws times quantities
 
 _NEVER_SHORT = 2**24  # bytes; for less, asking the system would cost more than it tells
 _SYSTEM = Path("/")

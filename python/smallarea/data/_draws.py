@@ -63,9 +63,11 @@ def posterior_variable(data: Any, name: str) -> Any:
 def with_levels(draws: Any) -> Any:
     """An xarray whose dimension has the index levels that `to_arviz` stored beside it, if any."""
     dimension = draws.dims[-1]
-    suffix = f" of {dimension}"
     levels = {
-        name: str(name).removesuffix(suffix) for name in draws.coords if str(name).endswith(suffix)
+        name: str(name).removesuffix(suffix)
+        for suffix in (f" of {dimension}", f"_of_{dimension}")  # in memory, and in a saved file
+        for name in draws.coords
+        if str(name).endswith(suffix)
     }
     if not levels:
         return draws

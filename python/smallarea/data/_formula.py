@@ -19,6 +19,7 @@ from ._draws import chunks
 from ._ids import listing
 from ._safe_formula import require_safe_if_restricted
 from ._table import column, is_blank, is_number, numbers_in, refuse_rows
+from ._widths import least_widths, require_room, widths_of
 
 _NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\d[\d\s,.']*([eE][-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*")
 # Outside a call or braces, the formula language reads x**2 as x crossed with itself: plain x.
@@ -265,6 +266,8 @@ def design_matrix(terms: Any, table: pd.DataFrame, recipe: Any = None) -> Design
     import formulaic
 
     frame, categories = _read_columns(terms, table)
+    widths = least_widths(terms, frame, categories) if recipe is None else widths_of(recipe)
+    require_room(widths, len(frame), copies=2 if recipe is None else 1)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # Values outside the `levels` of C() would otherwise join the reference category.
@@ -273,6 +276,7 @@ def design_matrix(terms: Any, table: pd.DataFrame, recipe: Any = None) -> Design
     except Exception as error:  # a formula runs the user's expressions, which can raise anything
         raise InputError(f"The formula '{terms}' cannot be evaluated: {error}") from error
     names = list(recipe.column_names)
+    require_room(widths_of(recipe), len(frame), copies=0)
     if not names:
         raise InputError("The formula has no terms. For a common mean alone, write '~ 1'.")
     broken = ~np.isfinite(values)

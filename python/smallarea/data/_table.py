@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from .._limits import MOST_ROWS, require_at_most
 from .._types import Floats, Mask
 from ._ids import listing, require_unique, show
 
@@ -20,6 +21,9 @@ COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
     """A pandas copy of a pandas, Polars or Arrow table."""
+    if len(shape := getattr(data, "shape", ())) == 2 and isinstance(shape[0], int):
+        remedy = "Sum like rows into cells, or fit each region on its own."
+        require_at_most(shape[0], MOST_ROWS, f"{argument} has {{}} rows", remedy)
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=not COPIES_ON_WRITE)
     else:

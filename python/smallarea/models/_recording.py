@@ -73,9 +73,10 @@ def remembered(
     @wraps(constructor)
     def construct(self: _Model, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> None:
         kwargs.update({k: list(v) for k, v in kwargs.items() if isinstance(v, Iterator)})
-        self._recipe = Recipe(call, snapshot(dict(zip(positional, args, strict=False)) | kwargs))
+        self._recipe = Recipe(call, dict(zip(positional, args, strict=False)) | kwargs)
         with recording() as self._warnings:
             constructor(self, *args, **kwargs)
+        self._recipe = Recipe(call, snapshot(self._recipe.arguments))  # not what was too large
 
     return construct
 

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-import os
 import secrets
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .. import _core
 from .._errors import InputError
+from .._limits import MOST_STORED, require_at_most, require_memory
 from .._options import available_cores, whole_number
 from .._types import Floats, Mask
 from ..results._convergence import QuickCheck
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _Result = TypeVar("_Result")
 
@@ -26,6 +30,8 @@ _QUIET_POLLS = 20  # a fit that ends sooner shows no bar
 _FEWEST_DRAWS_TO_JUDGE = 100
 _RUNNING_SUMS = 6  # kept per chain and quantity
 
+# Ctrl-C reaches only the main thread, which passes it on to other threads' fits by this event.
+interruption = ContextVar[threading.Event | None]("interruption", default=None)
 
 Run = tuple[list[Floats], Floats, list[dict[str, float]], list[_core.Screening]]
 
@@ -64,13 +70,11 @@ class Settings:
         )
 
     def require_memory_for(self, quantities: int, working_bytes: int = 0) -> None:
+        what, remedy = f"{self.chains} chains of {self.draws:,} draws", "Lower draws= or chains=."
         needed = self.chains * (8 * (self.draws + _RUNNING_SUMS) * quantities + working_bytes)
-        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if needed > installed:
-            raise InputError(
-                f"{self.chains} chains of {self.draws:,} draws need {needed / 1e9:,.1f} GB, and "
-                f"this machine has {installed / 1e9:,.1f} GB. Lower draws= or chains=."
-            )
+        require_memory(needed, what, remedy)
+        stored = self.chains * self.draws * quantities
+        require_at_most(stored, MOST_STORED, f"{what} would store {{}} numbers", remedy)
 
 
 @dataclass(frozen=True)
@@ -91,22 +95,31 @@ class Sample:
     check: QuickCheck
 
 
-def _follow(job: Future[Any], control: _core.Control, progress: bool | None, draws: int) -> None:
-    """Wait for the job in short naps, so that signals are handled."""
-    for _ in range(0 if progress else _QUIET_POLLS):
-        if wait([job], _POLL_SECONDS).done:
-            return
+def _ends_soon(job: Future[Any]) -> bool:
+    """A short nap, so that signals are handled."""
+    if (event := interruption.get()) is not None and event.is_set():
+        raise KeyboardInterrupt
+    return bool(wait([job], _POLL_SECONDS).done)
+
+
+def progress_bar(progress: bool | None) -> Progress:
     from rich.console import Console
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    watched = console.is_terminal or console.is_jupyter
-    shown = watched if progress is None else progress
-    with Progress(console=console, disable=not shown, transient=not progress) as bar:
+    shown = console.is_terminal or console.is_jupyter if progress is None else progress
+    return Progress(console=console, disable=not shown, transient=not progress)
+
+
+def _follow(job: Future[Any], control: _core.Control, progress: bool | None, draws: int) -> None:
+    for _ in range(0 if progress else _QUIET_POLLS):
+        if _ends_soon(job):
+            return
+    with progress_bar(progress) as bar:
         task = bar.add_task("Warming up", total=draws)
         finished = False
         while not finished:
-            finished = bool(wait([job], _POLL_SECONDS).done)
+            finished = _ends_soon(job)
             if control.completed:
                 bar.update(task, completed=control.completed, description="Sampling")
 

@@ -2,46 +2,72 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._version import __version__
 from ._estimates import Estimates
+from ._provenance import Provenance
+
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # each with its dimensions
 
 
-def to_arviz(
-    estimates: Estimates, parameters: Estimates, further: Mapping[str, Estimates], seed: int
-) -> Any:
+@dataclass(frozen=True)
+class Group:
+    variables: Variables
+    coordinates: Variables
+    attributes: dict[str, str]
+
+
+def arviz_groups(
+    named: Mapping[str, Estimates], provenance: Provenance, spelling: Callable[[str], str] = str
+) -> dict[str, Group]:
+    """`named` begins with "estimate". `spelling` makes a name fit for its destination."""
+    estimates, taken = named["estimate"], {"chain", "draw", "direct"}
+
+    def unique(name: str) -> str:
+        name = spelling(name)
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    chains, draws, _ = estimates.draws.shape
+    coordinates: Variables = {
+        "chain": (("chain",), np.arange(chains)),
+        "draw": (("draw",), np.arange(draws)),
+    }
+    variables: Variables = {}
+    for name, values in [(unique(name), values) for name, values in named.items()]:
+        ids = values._ids
+        dimension = unique("term" if name == "parameter" else "_".join(map(str, ids.names)))
+        joined = ids.map(lambda key: ", ".join(map(str, key))) if ids.nlevels > 1 else ids
+        coordinates[dimension] = (dimension,), joined.to_numpy()
+        for k, level in enumerate(ids.names if ids.nlevels > 1 else []):
+            labels = ids.get_level_values(k).to_numpy()
+            coordinates[unique(f"{level} of {dimension}")] = (dimension,), labels
+        variables[name] = ("chain", "draw", dimension), values.draws
+    attributes = {"inference_library": "smallarea", "inference_library_version": provenance.version}
+    if provenance.seed is not None:
+        attributes["seed"] = str(provenance.seed)
+    groups = {"posterior": Group(variables, coordinates, attributes)}
+    if estimates._direct is not None:
+        area = variables["estimate"][0][-1]
+        observed: Variables = {"direct": ((area,), estimates._direct.values)}
+        groups["observed_data"] = Group(observed, {area: coordinates[area]}, {})
+    return groups
+
+
+def to_arviz(named: Mapping[str, Estimates], provenance: Provenance) -> Any:
     import arviz
     import xarray
 
-    chains, draws, _ = estimates.draws.shape
-    coordinates: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    named = {"estimate": estimates, "parameter": parameters, **further}
-    variables = {}
-    for name, values in named.items():
-        ids = values.areas.index
-        dimension = "term" if values is parameters else "_".join(map(str, ids.names))
-        while dimension in coordinates or dimension in (*named, "direct"):
-            dimension += "_"
-        coordinates[dimension] = (
-            ids.map(lambda key: ", ".join(map(str, key))) if ids.nlevels > 1 else ids
-        ).to_numpy()
-        for k, level in enumerate(ids.names if ids.nlevels > 1 else []):
-            coordinates[f"{level} of {dimension}"] = dimension, ids.get_level_values(k).to_numpy()
-        variables[name] = ("chain", "draw", dimension), values.draws
-    attributes = {
-        "inference_library": "smallarea",
-        "inference_library_version": __version__,
-        "seed": str(seed),
+    groups = {
+        name: xarray.Dataset(group.variables, group.coordinates, group.attributes)
+        for name, group in arviz_groups(named, provenance).items()
     }
-    groups = {"posterior": xarray.Dataset(variables, coordinates, attributes)}
-    if estimates._direct is not None:
-        area = variables["estimate"][0][-1]
-        observed = {"direct": (area, estimates._direct.values)}
-        groups["observed_data"] = xarray.Dataset(observed, {area: coordinates[area]})
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
 
+from .. import _core
 from .._errors import InputError
-from .._options import one_of, probability
-from .._types import Floats
+from .._options import available_cores, one_of, probability
+from .._types import Integers
 from ..data._grouping import By
 from ..data._ids import listing
 from ._block_diagnostics import BlockChecks, BlockDiagnostics
@@ -18,6 +20,14 @@ from ._display import Displayed
 from ._estimates import Estimates, summary_columns
 from ._fit import Fit
 from ._outputs import TableOutputs
+
+
+@dataclass(frozen=True)
+class BlockSketches:
+    """One outcome's summaries of the blocks. Those without people have none, and are zero."""
+
+    sketches: _core.Sketches
+    rows: Integers  # of the user's table
 
 
 class BlockSource(Protocol):
@@ -31,7 +41,7 @@ class BlockSource(Protocol):
     def block_table(self) -> pd.DataFrame: ...
     def plain(self, name: str) -> Estimates: ...
     def quasi_likelihood(self, name: str | None) -> pd.DataFrame: ...
-    def block_statistics(self, probabilities: Floats) -> Floats: ...
+    def sketches(self) -> list[BlockSketches]: ...
     def checks(self) -> BlockChecks: ...
 
 
@@ -54,7 +64,11 @@ class BlockEstimates(Displayed, TableOutputs):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per block: `estimate`, `sd`, `cv`, and the interval from `lower` to `upper`."""
         tail = (1 - probability("level", level)) / 2
-        statistics = self._source.block_statistics(np.array([tail, 1 - tail]))
+        outcomes, statistics = self._source.sketches(), np.zeros((4, len(self)))
+        for k, each in enumerate(outcomes):
+            statistics[:, each.rows * len(outcomes) + k] = each.sketches.summarise(
+                np.array([tail, 1 - tail]), available_cores()
+            )
         return pd.DataFrame(summary_columns(*statistics), index=self._source.block_table.index)
 
     def quasi_likelihood(self) -> pd.DataFrame:
@@ -158,7 +172,7 @@ class BlockFit(Fit):
                 self._source.domains.values(),
                 self.parameters,
                 self.effects,
-                self._source.checks(),
+                cast(BlockChecks, self._checks),
                 self._sampler,
                 self._threads,
             )

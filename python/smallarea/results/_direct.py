@@ -9,11 +9,12 @@ import numpy as np
 
 from .._types import Floats, Sparse
 from ..survey._domain_estimates import Covariance
+from ..survey._factored import Factored
 
 
 def mapped_covariance(matrix: Sparse, covariance: Any) -> Any:
     """That of ``matrix @ x``, in the same form."""
-    if isinstance(covariance, Covariance | IndependentSum):
+    if isinstance(covariance, Covariance | Factored | IndependentSum):
         return covariance.mapped(matrix)
     return matrix @ covariance @ matrix.T
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -68,6 +69,14 @@ class Fit(Displayed, FitOutputs):
         estimates._provenance = replace(self._provenance, reference=weakref.ref(self))
         return estimates
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._own(self.estimates)
+
+    @cached_property
+    def _checks(self) -> ModelChecks:
+        return self._check()
+
     @property
     def warnings(self) -> tuple[Warning, ...]:
         """Each `DataWarning` and `ConvergenceWarning` that the model and this fit gave."""
@@ -105,7 +114,7 @@ class Fit(Displayed, FitOutputs):
         """Full convergence figures and checks of the model, computed on the first call."""
         if self._diagnostics is None:
             self._diagnostics = Diagnostics(
-                self.estimates, self.parameters, self._check(), self._sampler, self._threads
+                self.estimates, self.parameters, self._checks, self._sampler, self._threads
             )
         return self._diagnostics
 
@@ -124,7 +133,10 @@ class Fit(Displayed, FitOutputs):
         Its `posterior` holds `estimate` by area id, `parameter` by name, and each further effect;
         its `observed_data` holds the `direct` estimates.
         """
-        return to_arviz(self.estimates, self.parameters, self._further_draws(), self.seed)
+        return to_arviz(self._named_draws(), self._provenance)
+
+    def _named_draws(self) -> dict[str, Estimates]:
+        return {"estimate": self.estimates, "parameter": self.parameters, **self._further_draws()}
 
     def _further_draws(self) -> dict[str, Estimates]:
         return {f"effect({name})": effect for name, effect in self.effects.items()}
@@ -135,4 +147,6 @@ class Fit(Displayed, FitOutputs):
             f"Fit of {self._description}",
             f"{chains} x {draws:,} draws, seed {self.seed}. See .estimates and .diagnostics().",
         ]
+        if self.warnings:
+            lines.append(f"It gave {len(self.warnings)} warning(s): see .warnings.")
         return lines, self.parameters.summary().drop(columns="cv")

@@ -36,6 +36,7 @@ class Task:
     chains: int = 4
     seed: int | None = None  # by default, made from the run's seed and the name
     from_file: bool = False  # then its formulas must be safe
+    label: Any = None  # JSON that the record carries back, whatever becomes of the task
 
 
 @dataclass(frozen=True)
@@ -52,3 +53,5 @@ class Record:
     warnings: tuple[str, ...] = ()
     files: tuple[str, ...] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
+    label: Any = None
+    digests: Mapping[str, str] = field(default_factory=dict)  # the SHA-256 of each file

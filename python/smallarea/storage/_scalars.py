@@ -51,7 +51,7 @@ def encode_scalar(value: Any) -> Tree:
     raise UnknownTypeError(type(value).__name__)
 
 
-def _timestamp(parts: Tree) -> pd.Timestamp:
+def _timestamp(parts: Tree) -> Any:
     text, zone = parts
     return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(zone)
 

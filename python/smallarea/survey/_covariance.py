@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from .._limits import MOST_CORRELATED, require_memory
 from .._types import Floats, Integers, Mask, Sparse
 from ..data._ids import listing, match
 from ..data._table import refuse_rows
 
-LARGEST_BLOCK = 5000
 # An error that the others determine to within this share of its variance makes a matrix singular.
 _SINGULAR = 1e-10
+_BYTES_PER_ENTRY = 60  # the checks hold about five sparse copies
 _FORMS = (
     "covariance must carry its ids: a DataFrame with the ids as index and columns, a pair (array "
     "or sparse matrix, ids), or a list of such blocks."
@@ -95,6 +96,32 @@ def _require_positive_definite(correlation: Floats, ids: pd.Index) -> None:
     )
 
 
+def _refuse_block(ids: pd.Index) -> None:
+    raise InputError(
+        f"covariance links {len(ids):,} areas in one block ({listing(ids)}); the limit is "
+        f"{MOST_CORRELATED:,}. Set the covariances between regions to zero."
+    )
+
+
+def _refuse_plainly_too_dense(covariance: Any, ids: pd.Index) -> None:
+    """One row can show it, and converting the whole matrix would take minutes."""
+    if isinstance(covariance, pd.DataFrame):
+        covariance = covariance.to_numpy(), covariance.index, covariance.columns
+    elif not _is_pair(covariance):
+        return
+    matrix, rows, columns = covariance[0], covariance[1], covariance[-1]
+    if (
+        isinstance(matrix, np.ndarray)
+        and matrix.dtype.kind == "f"
+        and matrix.shape == (len(rows), len(columns))
+        and len(ids) > MOST_CORRELATED
+        and len(used := np.flatnonzero(pd.Index(rows).isin(ids)))
+    ):
+        linked = pd.Index(columns)[np.abs(np.ravel(matrix[used[0]])) > 0]
+        if len(linked := linked[linked.isin(ids)]) > MOST_CORRELATED:
+            _refuse_block(linked)
+
+
 def read_covariance(
     covariance: Any, table: pd.DataFrame, sampled: Mask
 ) -> tuple[Floats, list[CorrelatedBlock]]:
@@ -102,8 +129,14 @@ def read_covariance(
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    matrix, labels = labelled_matrix(covariance)
     ids, rows = table.index[sampled], np.flatnonzero(sampled)
+    _refuse_plainly_too_dense(covariance, ids)
+    matrix, labels = labelled_matrix(covariance)
+    require_memory(
+        _BYTES_PER_ENTRY * matrix.nnz,
+        f"The checks of a covariance with {matrix.nnz:,} entries",
+        "Set the covariances between regions to zero.",
+    )
     order = match(
         ids,
         labels,
@@ -138,11 +171,8 @@ def read_covariance(
     blocks = []
     ends = np.cumsum(np.bincount(block_of))[:-1]
     for members in np.split(np.argsort(block_of, kind="stable"), ends):
-        if len(members) > LARGEST_BLOCK:
-            raise InputError(
-                f"covariance links {len(members):,} areas in one block ({listing(ids[members])}); "
-                f"the limit is {LARGEST_BLOCK:,}. Set the covariances between regions to zero."
-            )
+        if len(members) > MOST_CORRELATED:
+            _refuse_block(ids[members])
         block = np.ones((1, 1))
         if len(members) > 1:
             block = correlation[members][:, members].toarray()

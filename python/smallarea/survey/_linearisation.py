@@ -13,6 +13,7 @@ from .._options import one_of
 from .._types import Floats, Integers, Mask, Sparse
 from ..data._grouping import Grouping
 from ..data._table import refuse_rows, weights_in
+from ._factored import Factored
 
 _REMEDIES = ("error", "certainty", "centre", "average", "collapse")
 
@@ -161,7 +162,8 @@ class Linearised:
     def mapped(self, matrix: Sparse) -> Linearised:
         return Linearised(self.stages, self.totals @ matrix.T)
 
-    def toarray(self) -> Floats:
+    def _centring(self) -> tuple[Sparse, Sparse, Sparse]:
+        """By stratum: the centre of its PSUs, and the sums of their scaled totals and factors."""
         from scipy import sparse
 
         stages, totals = self.stages, self.totals
@@ -171,8 +173,29 @@ class Linearised:
         if stages.uses_grand_mean.any():
             chosen = sparse.csr_array(stages.uses_grand_mean[:, None].astype(float))
             centres = centres + chosen @ sparse.csr_array(totals.mean(axis=0)[None])
-        cross = (strata.matrix(stages.factor) @ totals).T @ centres
-        squares = totals.T @ sparse.diags_array(stages.factor) @ totals
-        squares += centres.T @ sparse.diags_array(strata.sums(stages.factor)) @ centres
+        factors = sparse.diags_array(strata.sums(stages.factor))
+        return centres, strata.matrix(stages.factor) @ totals, factors
+
+    def toarray(self) -> Floats:
+        from scipy import sparse
+
+        centres, sums, factors = self._centring()
+        cross = sums.T @ centres
+        squares = self.totals.T @ sparse.diags_array(self.stages.factor) @ self.totals
+        squares += centres.T @ factors @ centres
         dense: Floats = (squares - cross - cross.T).toarray()
         return dense
+
+    def factored(self) -> Factored:
+        """PSUs within one domain, and so all single units, are summed into the diagonal."""
+        from scipy import sparse
+
+        centres, sums, factors = self._centring()
+        scaled = sparse.csr_array(sparse.diags_array(np.sqrt(self.stages.factor)) @ self.totals)
+        crosses = np.diff(scaled.indptr) > 1
+        return Factored(
+            self.diagonal(),
+            sparse.diags_array(scaled[~crosses].power(2).sum(axis=0), format="csr"),
+            sparse.vstack([scaled[crosses], centres, sums], format="csr"),
+            sparse.vstack([scaled[crosses], factors @ centres - sums, -centres], format="csr"),
+        )

@@ -13,6 +13,7 @@ from .._options import finite_number, one_of, positive_number
 from .._types import Floats, Integers, Sparse
 from ..data._grouping import Grouping
 from ..data._table import numbers_in, refuse_rows
+from ._factored import Factored
 
 _METHODS = ("brr", "fay", "jackknife", "bootstrap", "successive_difference")
 # Published weights are rounded. No usual factor lies near the edge between two multiples of this.
@@ -117,6 +118,12 @@ class Replicated:
 
     def toarray(self) -> Floats:
         return self.deviations @ self.deviations.T
+
+    def factored(self) -> Factored:
+        from scipy import sparse
+
+        root, count = sparse.csr_array(self.deviations.T), len(self.deviations)
+        return Factored(self.diagonal(), sparse.csr_array((count, count)), root, root)
 
 
 class ReplicateDeviations:

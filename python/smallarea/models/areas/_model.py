@@ -17,7 +17,7 @@ from ...survey._model_input import ModelInput
 from .._area_data import resolve_kind
 from .._links import LINKS
 from .._priors import Priors
-from .._recording import Model, remembered, signed, snapshot
+from .._recording import Model, remembered, signed
 from .._sampling import Settings
 from ..effects._arranging import bind_to_rows, listed_effects
 from ..effects._base import Effect
@@ -120,7 +120,7 @@ class AreaModel(Model):
         correlations = by_level(error_correlation, levels, covariance)
         if time is not None and callable(correlations.get(time)):  # a function cannot be saved
             correlations[time] = rows.tabulated(correlations[time])
-            arguments = {**self._recipe.arguments, "error_correlation": snapshot(correlations)}
+            arguments = {**self._recipe.arguments, "error_correlation": dict(correlations)}
             self._recipe = replace(self._recipe, arguments=arguments)
         between_rows = None if time is None else rows.correlation(correlations.get(time))
 

@@ -10,12 +10,12 @@ import pandas as pd
 
 from ... import _core
 from ..._errors import ConvergenceWarning, warn
-from ..._options import available_cores
 from ..._types import Floats
 from ...data._draws import as_rows, chunks, map_draws
 from ...data._grouping import Grouping
 from ...data._ids import listing
 from ...results._block_diagnostics import BlockChecks
+from ...results._block_fit import BlockSketches
 from ...results._convergence import warn_of_dominant_draws
 from ...results._direct import DirectEstimates
 from ...results._estimates import Estimates
@@ -124,9 +124,8 @@ class BlockResults:
     def block_table(self) -> pd.DataFrame:
         return self._geography.table
 
-    def block_statistics(self, probabilities: Floats) -> Floats:
-        statistics = self.blocks.summarise(probabilities, available_cores())
-        return self._geography.as_given(statistics)
+    def sketches(self) -> list[BlockSketches]:
+        return [BlockSketches(self.blocks, self._geography.rows)]
 
     @property
     def _plain_means(self) -> Floats:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..._types import Floats, Sparse
 from ...results._block_diagnostics import BlockChecks
+from ...results._block_fit import BlockSketches
 from ...results._estimates import Estimates
 from .._area_checks import predictive_p_value
 from ..outcomes._data import JointData, stacked_index
@@ -79,9 +80,8 @@ class StackedResults:
     def block_table(self) -> pd.DataFrame:
         return _side_by_side({name: each.block_table for name, each in self.outcomes.items()})
 
-    def block_statistics(self, probabilities: Floats) -> Floats:
-        each = [results.block_statistics(probabilities) for results in self.outcomes.values()]
-        return np.stack(each, axis=-1).reshape(len(each[0]), -1)
+    def sketches(self) -> list[BlockSketches]:
+        return [own for results in self.outcomes.values() for own in results.sketches()]
 
     def checks(self) -> BlockChecks:
         """Residuals are of each outcome taken alone."""

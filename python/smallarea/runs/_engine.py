@@ -1,0 +1,151 @@
+"""Directing a run: which tasks need a fit, handing them out, and storing what comes back."""
+
+from __future__ import annotations
+
+import hashlib
+import queue
+import secrets
+from collections.abc import Callable, Iterable, Sized
+from concurrent.futures import Future
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError
+from .._options import whole_number
+from .._version import __version__
+from ..models._recording import Model
+from ..models._sampling import Settings, progress_bar
+from ..storage._fingerprint import fingerprint
+from ._directory import RunDirectory
+from ._task import Record, Task
+from ._workers import Workers
+from ._working import Order, Outcome, controlled, failure
+
+_POLL_SECONDS = 0.2
+
+
+def seed_of(name: str, run_seed: int) -> int:
+    """It depends on no other task, so the order and the number of tasks change nothing."""
+    digest = hashlib.sha256(f"{run_seed} {name}".encode("utf-8", "surrogatepass")).digest()
+    return int.from_bytes(digest[:8], "little") >> 1
+
+
+class _Run:
+    def __init__(
+        self, directory: RunDirectory, workers: Workers, seed: int, ended: Callable[[Record], None]
+    ) -> None:
+        self._directory, self._workers, self._seed, self._ended = directory, workers, seed, ended
+        self.records: dict[str, Record] = {}  # in the order of the tasks
+        self._keys: dict[Future[Outcome], tuple[str, str]] = {}  # name and key of those under way
+        self._done = queue.SimpleQueue[Future[Outcome]]()
+
+    def _order_for(self, task: Task, seed: int) -> tuple[Order, str]:
+        """And a digest of everything that its products depend on."""
+        settings = Settings.checked(task.draws, task.chains, seed, self._workers.threads, False)
+        with controlled(task.from_file):
+            model = task.build()
+        if not isinstance(model, Model):
+            raise InputError(
+                f"A model, such as an AreaModel, is needed, and this is a {type(model).__name__}."
+            )
+        sampling = settings.draws, settings.chains, settings.seed
+        key = fingerprint([task.name, __version__, model._recipe, sampling, task.finish.identity()])
+        return Order(model, settings, task.finish, task.from_file), key
+
+    def start(self, task: Task) -> None:
+        if task.name in self.records:
+            raise InputError(f"Two fits are named {task.name!r}. Give each its own name.")
+        seed = seed_of(task.name, self._seed) if task.seed is None else task.seed
+        folder = self._directory.folder_for(task.name)
+        self.records[task.name] = Record(task.name, "failed", folder, seed=seed, label=task.label)
+        try:
+            order, key = self._order_for(task, seed)
+        except Exception as error:
+            return self._end(task.name, "", failure(error))
+        if (earlier := self._directory.reusable(folder, key)) is not None:
+            return self._keep(replace(earlier, label=task.label))
+        try:
+            future = self._workers.submit(order)
+        except Exception as error:
+            return self._end(task.name, "", failure(error))
+        self._keys[future] = task.name, key
+        return future.add_done_callback(self._done.put)
+
+    def collect(self, *, until_room: bool) -> None:
+        while self._keys:
+            if until_room and self._done.empty() and len(self._keys) < self._workers.capacity():
+                return
+            future = self._next_done()
+            try:
+                outcome = future.result()
+            except Exception as error:  # the executor's own, such as the loss of its workers
+                outcome = failure(error)
+            self._end(*self._keys.pop(future), outcome)
+
+    def _next_done(self) -> Future[Outcome]:
+        while True:
+            try:
+                return self._done.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                continue
+
+    def _end(self, name: str, key: str, outcome: Outcome) -> None:
+        record = replace(self.records[name], error=outcome.error)
+        if outcome.products is None:
+            self._directory.mark_failure(record)
+            return self._keep(record)
+        record = replace(
+            record,
+            status="fitted",
+            seconds=outcome.seconds,
+            converged=outcome.converged,
+            warnings=outcome.warnings,
+            facts=outcome.products.facts,
+        )
+        return self._keep(self._directory.store(record, key, outcome.products.files))
+
+    def _keep(self, record: Record) -> None:
+        self.records[record.name] = record
+        self._ended(record)
+
+    def close(self) -> None:
+        for future in self._keys:
+            future.cancel()
+        self._workers.close()
+
+
+def run_tasks(
+    tasks: Iterable[Task],
+    directory: Path,
+    *,
+    executor: Any = None,
+    workers: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    flat: bool = False,
+    on_record: Callable[[Record], None] | None = None,
+) -> dict[str, Record]:
+    """Only this process writes. With `flat`, the one task's files go straight into `directory`."""
+    count = len(tasks) if isinstance(tasks, Sized) else None
+    seed = None if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
+    pool, place = Workers(executor, workers, count), RunDirectory(directory, flat)
+    with place.locked(), progress_bar(progress) as bar:
+        earlier = place.earlier_seed()
+        seed = next(each for each in (seed, earlier, secrets.randbits(63)) if each is not None)
+        place.describe(seed, None)
+        line = bar.add_task("Fitting", total=count)
+
+        def ended(record: Record) -> None:
+            bar.advance(line)
+            if on_record is not None:
+                on_record(record)
+
+        with closing(_Run(place, pool, seed, ended)) as run:
+            for task in tasks:
+                run.start(task)
+                run.collect(until_room=True)
+            run.collect(until_room=False)
+        place.describe(seed, list(run.records.values()))
+    return run.records
