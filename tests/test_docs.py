@@ -16,7 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
 @pytest.mark.long
-def test_examples_run(page, monkeypatch):
+def test_examples_run(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     for name in re.findall(r'read_csv\(\s*"([^"]+)"', page.read_text()):
         real_data(name, nrows=1)  # skips if it is absent
         monkeypatch.chdir(DATA)

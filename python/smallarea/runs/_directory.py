@@ -25,6 +25,17 @@ RECORD_FILE = "smallarea-record.json"
 FAILURE_FILE = "smallarea-FAILED.txt"
 _RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)  # on Windows's disks
 
+_locks = set[int]()
+
+
+def _drop_locks() -> None:
+    """A forked worker that outlives a killed run must not keep its directory locked."""
+    while _locks:
+        os.close(_locks.pop())
+
+
+os.register_at_fork(after_in_child=_drop_locks)
+
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
@@ -115,6 +126,7 @@ class RunDirectory:
                 raise InputError(f"{str(self._path)!r} is a file. A run needs a directory.")
             self._path.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(self._path, os.O_RDONLY)
+        _locks.add(descriptor)
         try:
             with suppress(OSError):  # some network disks have no locks
                 try:
@@ -127,8 +139,7 @@ class RunDirectory:
             self._tidy(self._path)
             yield
         finally:
-            with suppress(OSError):  # a forked worker would keep the lock after the close
-                fcntl.flock(descriptor, fcntl.LOCK_UN)
+            _locks.discard(descriptor)
             os.close(descriptor)
 
     def earlier_seed(self) -> int | None:
