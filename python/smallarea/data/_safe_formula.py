@@ -10,11 +10,15 @@ from typing import Any
 
 from .._errors import InputError
 
-TRANSFORMS = (
-    *("log", "log2", "log10", "log1p", "exp", "sqrt", "logit", "abs"),
-    *("center", "scale", "poly", "bs", "cr", "C", "I", "Q"),
-)
 _IN_NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
+# With the options of each. NumPy's own are left out: `where=` reads memory that was never set.
+TRANSFORMS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys([*_IN_NUMPY, "logit", "center", "scale", "I", "Q"], ()),
+    "poly": ("degree", "raw"),
+    "bs": ("df", "knots", "degree", "lower_bound", "upper_bound"),
+    "cr": ("df", "knots", "constraints", "lower_bound", "upper_bound"),
+    "C": ("levels",),
+}
 _ARITHMETIC = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr
 _COMPARISONS = ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE
 _LARGEST_DEGREE = 100
@@ -57,22 +61,43 @@ def _is_setting(node: ast.AST) -> bool:
 
 def _is_transform(call: ast.Call) -> bool:
     name = ast.unparse(call.func)
-    if not call.args or name not in (*TRANSFORMS, *(f"np.{each}" for each in _IN_NUMPY)):
+    if name.removeprefix("np.") in _IN_NUMPY:
+        name = name.removeprefix("np.")
+    if not call.args or name not in TRANSFORMS:
         return False
     first, *degrees = call.args
-    if name == "Q":
-        return _is_text(first) and not degrees and not call.keywords
+    if degrees and (len(degrees) > 1 or not {"df", "degree"} & set(TRANSFORMS[name])):
+        return False
     for keyword in call.keywords:
+        if keyword.arg not in TRANSFORMS[name] or not _is_setting(keyword.value):
+            return False
         if keyword.arg in ("df", "degree"):
             degrees.append(keyword.value)
-        elif keyword.arg is None or keyword.arg[0] == "_" or not _is_setting(keyword.value):
-            return False
-    return _is_quantity(first) and all(map(_is_small, degrees))
+    return (_is_text if name == "Q" else _is_quantity)(first) and all(map(_is_small, degrees))
+
+
+def _is_condition(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "I" and node.args:
+        return _is_condition(node.args[0])
+    if isinstance(node, ast.BinOp):
+        is_logical = isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult)
+        return is_logical and _is_condition(node.left) and _is_condition(node.right)
+    if isinstance(node, ast.UnaryOp):
+        return _is_condition(node.operand)
+    return isinstance(node, ast.Compare)
+
+
+def _adds_conditions(node: ast.AST) -> bool:
+    """pandas would quietly take + for "or", and - for "not"."""
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        return _is_condition(node.operand)
+    is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+    return is_sum and all(map(_is_condition, list(ast.iter_child_nodes(node))[::2]))
 
 
 def _is_quantity(node: ast.AST) -> bool:
     if isinstance(node, ast.Name):
-        return not node.id.startswith("__FORMULAIC")
+        return not (node.id.startswith("__") and node.id.endswith("__"))
     if isinstance(node, ast.Call):
         return _is_transform(node)
     if isinstance(node, ast.UnaryOp):
@@ -88,14 +113,16 @@ def _is_quantity(node: ast.AST) -> bool:
     if isinstance(node, ast.BinOp):
         return isinstance(node.op, _ARITHMETIC) and all(map(_is_quantity, (node.left, node.right)))
     if isinstance(node, ast.Compare):
-        return all(isinstance(each, _COMPARISONS) for each in node.ops) and all(
-            _is_quantity(side) or _is_text(side) for side in (node.left, *node.comparators)
-        )
+        sides = node.left, *node.comparators
+        is_simple = len(sides) == 2 and isinstance(node.ops[0], _COMPARISONS)
+        return is_simple and all(_is_quantity(side) or _is_text(side) for side in sides)
     return _is_number(node)
 
 
 def _expressions(parsed: Any) -> Iterator[str]:
-    for side in parsed._flatten() if hasattr(parsed, "_flatten") else [parsed]:
+    from formulaic import SimpleFormula
+
+    for side in [parsed] if isinstance(parsed, SimpleFormula) else parsed._flatten():
         for factor in (factor for term in side for factor in term.factors):
             if factor.eval_method.value == "python":
                 yield factor.expr
@@ -108,14 +135,20 @@ def require_safe_if_restricted(formula: str, parsed: Any) -> None:
 
     for expression in _expressions(parsed):
         try:  # the very text that the library would evaluate
-            code = sanitize_variable_names(expression, {}, {})
-            is_safe = _is_quantity(ast.parse(code, mode="eval").body)
+            tree = ast.parse(sanitize_variable_names(expression, {}, {}), mode="eval").body
+            is_safe = _is_quantity(tree)
         except (SyntaxError, ValueError, IndexError, RecursionError):
             is_safe = False
         if not is_safe:
+            hint = " For a column, Q('its name') works where backticks fail." * ("`" in expression)
             raise InputError(
                 f"The term {expression!r} of the formula {formula!r} is not allowed in a formula "
-                "from a file. That can use columns, numbers, arithmetic, comparisons, text without "
+                "from a file. That can use columns, numbers, + - * / **, comparisons, text without "
                 f"quotation marks in it, and {', '.join(TRANSFORMS)}. Make the term a column of "
-                "the data."
+                f"the data.{hint}"
+            )
+        if any(map(_adds_conditions, ast.walk(tree))):
+            raise InputError(
+                f"The term {expression!r} of the formula {formula!r} would add or negate "
+                "comparisons as truth values. Make each a number first, as in 1 * (x > 0)."
             )
