@@ -58,3 +58,14 @@ def test_summaries_match_numpy(chains, count, areas, threads):
     probabilities, pooled = np.array([0, 0.025, 0.5, 0.9, 1]), draws.reshape(-1, areas)
     expected = [pooled.mean(0), pooled.std(0, ddof=1), *np.quantile(pooled, probabilities, axis=0)]
     np.testing.assert_allclose(_core.summarise(draws, probabilities, threads), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [511, 512, 1280, 4001])
+def test_tail_quantiles_are_exact_however_the_draws_are_arranged(count):
+    values = np.random.default_rng(count).standard_cauchy(count)
+    probed = np.arange(count) % (count // 128) == 0  # these mislead the search for the tail
+    arrangements = [values, np.sort(values), values.round(), np.zeros(count), np.cumsum(values)]
+    draws = np.column_stack([*arrangements, values - 1e6 * probed, values + 1e6 * probed])
+    probabilities = np.array([0, 0.001, 0.025, 0.19, 0.81, 0.975, 0.999, 1])
+    found = _core.summarise(draws[None], probabilities, 1)[2:]
+    np.testing.assert_allclose(found, np.quantile(draws, probabilities, axis=0), rtol=1e-10)

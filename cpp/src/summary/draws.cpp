@@ -1,7 +1,10 @@
 #include "smallarea/summary/draws.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <functional>
+#include <vector>
 
 #include "smallarea/math/parallel.hpp"
 
@@ -11,6 +14,49 @@ namespace {
 // Quantities copied out together: one cache line of each draw.
 constexpr Index kCopied = 8;
 constexpr Index kMostPerTask = 256;
+constexpr Index kFetchedAhead = 16;  // draws lie too far apart for the processor to foresee
+constexpr Index kProbes = 128;
+constexpr double kWidestTail = 0.2;
+
+// The value at a fractional `position` of the sorted values, which it reorders.
+double order_statistic(std::span<double> values, double position) {
+  const auto below = values.begin() + static_cast<Index>(position);
+  std::nth_element(values.begin(), below, values.end());
+  if (below + 1 == values.end()) return *below;
+  return std::lerp(*below, *std::min_element(below + 1, values.end()),
+                   position - std::floor(position));
+}
+
+// Copies to `kept` the values that come first in that order: most likely, over `share` of them.
+template <class Order>
+Index keep_tail(std::span<const double> values, double share, Order order, double* kept) {
+  std::array<double, kProbes> probes{};
+  for (Index k = 0; k < kProbes; ++k) probes[k] = values[k * (std::ssize(values) / kProbes)];
+  const auto rank = static_cast<Index>(kProbes * share + 3 * std::sqrt(kProbes * share) + 1);
+  std::ranges::nth_element(probes, probes.begin() + rank, order);
+  Index count = 0;
+  for (const double cut = probes[rank]; const double value : values) {
+    kept[count] = value;
+    count += static_cast<Index>(!order(cut, value));
+  }
+  return count;
+}
+
+// Equal to `quantile`, but it selects among the tail alone, which spares most of the branches.
+double tail_quantile(std::span<double> values, double probability, std::vector<double>& kept) {
+  const Index size = std::ssize(values);
+  const double share = std::min(probability, 1 - probability);
+  if (size < 4 * kProbes || share > kWidestTail) return quantile(values, probability);
+  kept.resize(size);
+  const bool is_lower = probability < 0.5;
+  const Index count = is_lower ? keep_tail(values, share, std::less{}, kept.data())
+                               : keep_tail(values, share, std::greater{}, kept.data());
+  const double position = probability * static_cast<double>(size - 1) -
+                          static_cast<double>(is_lower ? 0 : size - count);
+  const bool suffices = is_lower ? position < static_cast<double>(count - 1) : position >= 0;
+  return suffices ? order_statistic(std::span(kept).first(count), position)
+                  : quantile(values, probability);
+}
 
 }  // namespace
 
@@ -30,6 +76,8 @@ Matrix per_quantity(const DrawsView& view, Index count, Index threads,
       const Index width = std::min(kCopied, end - first);
       for (Index row = 0; row < length; ++row) {
         const double* draw = view.data + row * view.quantities + first;
+        if (row + kFetchedAhead < length)
+          __builtin_prefetch(draw + kFetchedAhead * view.quantities + width - 1);
         for (Index k = 0; k < width; ++k) series(row, k) = draw[k];
       }
       for (Index k = 0; k < width; ++k) {
@@ -43,24 +91,19 @@ Matrix per_quantity(const DrawsView& view, Index count, Index threads,
 }
 
 double quantile(std::span<double> values, double probability) {
-  const double position = probability * static_cast<double>(values.size() - 1);
-  const auto below = values.begin() + static_cast<Index>(position);
-  std::nth_element(values.begin(), below, values.end());
-  if (below + 1 == values.end()) return *below;
-  return std::lerp(*below, *std::min_element(below + 1, values.end()),
-                   position - std::floor(position));
+  return order_statistic(values, probability * static_cast<double>(values.size() - 1));
 }
 
 Matrix summarise(const DrawsView& view, const Vector& probabilities, Index threads) {
   require((probabilities.array() >= 0 && probabilities.array() <= 1).all(),
           "probabilities must lie between 0 and 1");
   return per_quantity(view, 2 + probabilities.size(), threads, [&] {
-    return [&](std::span<double> draws, double* out) {
+    return [&, kept = std::vector<double>()](std::span<double> draws, double* out) mutable {
       const Eigen::Map<const Eigen::ArrayXd> values(draws.data(), std::ssize(draws));
       out[0] = values[0] + (values - values[0]).mean();
       out[1] = std::sqrt((values - out[0]).square().sum() / static_cast<double>(values.size() - 1));
       for (Index k = 0; k < probabilities.size(); ++k)
-        out[2 + k] = quantile(draws, probabilities[k]);
+        out[2 + k] = tail_quantile(draws, probabilities[k], kept);
     };
   });
 }
