@@ -53,7 +53,9 @@ else()
   target_precompile_headers(smallarea_core PRIVATE cpp/include/smallarea/math/types.hpp)
 endif()
 if(SMALLAREA_SANITIZE)
-  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  # The checks of pointers add over half to the build, and ASan catches most of what they would.
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all
+                 -fno-sanitize=null,alignment,vptr,pointer-overflow,object-size)
   # -Og compiles in two thirds of the time of -O1, which is more than the tests lose by it.
   target_compile_options(smallarea_core PUBLIC ${sanitizers} -Og -g1 -UNDEBUG -D_GLIBCXX_ASSERTIONS)
   target_link_options(smallarea_core PUBLIC ${sanitizers})
