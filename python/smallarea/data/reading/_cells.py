@@ -69,8 +69,14 @@ class Cells:
 
     @classmethod
     def of(cls, cells: Any, is_code: bool = False) -> Cells:
-        codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
-        values = [clean(value) if isinstance(value, str) else value for value in distinct.tolist()]
+        codes, distinct = pd.factorize(np.asarray(cells, dtype=object), use_na_sentinel=False)
+        values = distinct.tolist()
+        if (
+            pd.api.types.infer_dtype(distinct, skipna=False) == "string"
+            and "".join(values).isascii()
+        ):
+            return cls(list(map(str.strip, values)), codes, is_code)  # the same, but faster
+        values = [clean(value) if isinstance(value, str) else value for value in values]
         return cls(values, codes, is_code)
 
     def holding(self, values: Collection[Cell]) -> Mask:

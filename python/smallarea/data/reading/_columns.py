@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 import datetime
-import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Sequence
-from contextlib import suppress
+from collections.abc import Collection
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..._types import Integers
 from .._ids import listing
-from ._cells import Cell, Cells, Column, Parsed, as_text
+from ._cells import Cells, Column, Parsed, as_text
+from ._dates import as_dates, doubt_serial_dates
 from ._findings import Findings
-from ._numbers import is_marker, marks_shown
+from ._numbers import FORMULA_TEXT, is_marker, marks_shown
 from ._quantities import Quantities, decimal_marks, without_codes
 from ._request import Request
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
-_FORMULA_TEXT = re.compile(r'="(.*)"')  # how CSV files keep Excel from dropping leading zeros
 _MOST_CATEGORIES = 1_000
 
 
@@ -39,31 +35,17 @@ def _without(cells: Cells, declared: Collection[str], name: str, findings: Findi
 
 def as_labels(cells: Cells) -> Any:
     texts = [(cell if type(cell) is str else as_text(cell)) or None for cell in cells.values]
-    if any(text and text[0] == "=" for text in texts[:100]):
-        texts = [text and (_FORMULA_TEXT.sub(r"\1", text) or None) for text in texts]
-    return pd.Series(texts).array.take(cells.codes)
+    if '="' in "".join(filter(None, texts)):
+        texts = [text and (FORMULA_TEXT.sub(r"\1", text) or None) for text in texts]
+    return pd.Series(texts, dtype=str).array.take(cells.codes)
 
 
-def _dates_or_truths(cells: Cells) -> Any:
-    def is_absent(cell: Cell) -> bool:
-        return cell == "" or (isinstance(cell, str) and is_marker(cell))
-
-    def holds_only(belongs: Any) -> bool:
-        return all(belongs(cell) or is_absent(cell) for cell in cells.values) and any(
-            map(belongs, cells.values)
-        )
-
-    if holds_only(_TRUTH.__contains__):
-        truths = pd.array([_TRUTH.get(str(cell)) for cell in cells.values], dtype="boolean")
-        return (truths if truths.isna().any() else truths.to_numpy(bool)).take(cells.codes)
-    if holds_only(lambda cell: _ISO_DATE.fullmatch(as_text(cell))):
-        with suppress(ValueError):  # such as 2021-02-30
-            dates = [
-                None if is_absent(cell) else datetime.datetime.fromisoformat(as_text(cell))
-                for cell in cells.values
-            ]
-            return np.array(dates, dtype="datetime64[us]")[cells.codes]
-    return None
+def _as_truths(cells: Cells) -> Any:
+    is_absent = (cell == "" or is_marker(str(cell)) for cell in cells.values if cell not in _TRUTH)
+    if not all(is_absent) or _TRUTH.keys().isdisjoint(cells.values):
+        return None
+    truths = pd.array([_TRUTH.get(str(cell)) for cell in cells.values], dtype="boolean")
+    return (truths if truths.isna().any() else truths.to_numpy(bool)).take(cells.codes)
 
 
 def _doubt_labels(name: str, cells: Cells, markers: set[str], findings: Findings) -> None:
@@ -77,7 +59,7 @@ def _doubt_labels(name: str, cells: Cells, markers: set[str], findings: Findings
         )
     if len(cells.values) > _MOST_CATEGORIES:
         return
-    if len({isinstance(cell, datetime.datetime) for cell in cells.values if cell != ""}) > 1:
+    if any(isinstance(cell, datetime.datetime) for cell in cells.values):
         findings.doubt_column(
             "dates",
             name,
@@ -102,7 +84,7 @@ def typed_columns(
     request: Request,
     findings: Findings,
     *,
-    codes: Sequence[str] | set[str] = (),
+    codes: Collection[str] = (),
     usual_decimal: str | None = None,
 ) -> dict[str, Any]:
     """`rows` are the numbers by which messages name the rows, and `codes` are known to be text."""
@@ -131,13 +113,17 @@ def typed_columns(
         elif name in quantities:
             numbers = quantities[name].read(marks[name], findings)
             typed[name] = without_codes(name, numbers, request, findings)
+    for name in [name for name in typed if name not in request.numbers]:
+        doubt_serial_dates(name, typed[name], findings)
     noted = findings.attrs.get("missing", {})
     markers = {marker for name in typed for marker in noted.get(name, ()) if is_marker(marker)}
     for name in [name for name in cells if name not in typed]:
-        if name in request.text or name in codes:
+        if name in request.text or name in codes or cells[name].is_code:
             typed[name] = as_labels(cells[name])
-        elif (other := _dates_or_truths(cells[name])) is not None:
-            typed[name] = other
+        elif (truths := _as_truths(cells[name])) is not None:
+            typed[name] = truths
+        elif (dates := as_dates(name, cells[name], findings)) is not None:
+            typed[name] = dates
         else:
             _doubt_labels(name, cells[name], markers, findings)
             typed[name] = as_labels(cells[name])

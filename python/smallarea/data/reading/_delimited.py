@@ -114,9 +114,9 @@ class Delimited:
         return named
 
     def _doubt_swallowed_rows(self, body: Integers, width: int) -> None:
-        for number in np.intersect1d(self._records.multiline, body).astype(int):
+        for number in body[np.isin(body, np.array(self._records.multiline, dtype=np.intp))]:
             lines = self._bytes(number, number).splitlines()
-            if all(line.count(self._delimiter.encode()) >= width - 1 > 0 for line in lines):
+            if all(line.count(self._delimiter.encode()) == width - 1 > 0 for line in lines):
                 self._findings.doubt(
                     f"Row {number} has quotation marks around {len(lines)} lines that each look "
                     "like a row, and that were read as one. If they are rows, remove the marks."

@@ -6,6 +6,8 @@ import codecs
 import re
 from contextlib import suppress
 
+import numpy as np
+
 from ..._errors import InputError
 from ._findings import Findings
 
@@ -21,7 +23,7 @@ _EAST_ASIAN = ("cp932", "gb18030", "cp949")
 _WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,20}")
 # Other code pages, read as the Western one, give runs of accents or symbols inside words.
 _NOT_WESTERN = re.compile(
-    r"[\xc0-\xff]{4}|[\ufffd\u0192\u201a\u2020\u2021\u02c6\u02dc\xa4\xa6\xa8\xac\xaf\xb8]"
+    r"[^\x00-\x7f\xa0]{4}|[\ufffd\u0192\u201a\u2020\u2021\u02c6\u02dc\xa4\xa6\xa8\xac\xaf\xb8]"
     r"|[^\W\d][\xa1-\xa9\xb1-\xb3\xb6\xb9\xbc-\xbf\xd7\xf7\u201d\u201e][^\W\d]|[a-z][\xc0-\xde\u017d]"
 )
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c\x1d]")
@@ -58,7 +60,7 @@ def _code_page(data: bytes, offset: int, findings: Findings) -> str:
     words = _WORD.findall(data, start, start + 16 * _SAMPLE)
     western = [word.decode("cp1252", "replace") for word in words]
     line = _line_at(data, offset)
-    if not data[:offset].isascii() and len(data[:offset].decode()) < offset - 2:
+    if not data[:offset].isascii():
         raise InputError(
             f"It is in UTF-8 up to line {line}, and there is cut short or in another encoding. "
             "Export it again, all in one encoding."
@@ -93,6 +95,14 @@ def _recoded(data: bytes, encoding: str) -> bytes:
         ) from None
 
 
+def _with_line_feeds(data: bytes) -> bytes:
+    codes = np.frombuffer(data, np.uint8)
+    returns = np.flatnonzero(codes == ord("\r"))
+    if (codes.take(returns + 1, mode="clip") == ord("\n")).all():
+        return data.replace(b"\r", b"")  # one byte is found much faster than two
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
 def as_utf8(data: bytes, given: str | None, findings: Findings) -> bytes:
     # A byte-order mark is surer than an option that was written for last year's file.
     encoding = _evident(data) if given is None or data.startswith(tuple(_MARKS)) else given
@@ -111,7 +121,7 @@ def as_utf8(data: bytes, given: str | None, findings: Findings) -> bytes:
     findings.attrs["encoding"] = encoding
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS's end of file
     if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = _with_line_feeds(data)
     if (offset := data.find(b"\0")) >= 0:
         findings.doubt(
             f"Line {_line_at(data, offset)} has NUL bytes, and all such were left out. They are "

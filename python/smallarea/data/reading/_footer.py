@@ -11,13 +11,15 @@ from ..._errors import InputError
 from ..._types import Integers
 from ._cells import Cells, Column, Grid, Row, filled, in_rows, quoted
 from ._findings import Findings
-from ._header import Header, is_numeric
+from ._header import Header
+from ._numbers import is_numeric
 
 _ROWS_EXAMINED = 300
 _NOTE = re.compile(
     r"(?i)(data )?(sources?|(foot)?notes?|notas?|quellen?|fuentes?|fontes?|bron|k[a\xe4]ll?a|kilde|"
     r"anmerkung(en)?|hinweise?|stand|champ|lecture|legend|key|symbols?|n\.?b\.?|(last )?updated|"
-    r"contact)(\(s\))? ?(\d? ?:|$)|copyright\b|[*\u2020\u2021\xa9\xb9\xb2\xb3]|# |```|_{3}|"
+    r"contact)(\(s\))? ?\d? ?:|(foot)?notes?$|sources?$|"
+    r"copyright\b|[*\u2020\u2021\xa9\xb9\xb2\xb3]|# |```|_{3}|"
     r"(\(\w{1,2}\)|\[\w{1,2}\]|\[note \d+\]|\w\)) \S|https?://|\(\d+ rows?( affected)?\)"
 )
 _TOTAL = re.compile(
@@ -28,14 +30,15 @@ _TOTAL = re.compile(
 _SUBTOTAL = re.compile(r"(?i)(sub-?)?total\b|.* (sub-?)?total$")
 
 
-def _is_note(row: Row, numeric: set[int]) -> bool:
+def _is_note(row: Row, width: int, numeric: set[int]) -> bool:
     cells = filled(row)
-    if len(cells) == 1 and len(str(cells[0]).split()) >= 7:
+    if len(cells) == 1 < width and len(str(cells[0]).split()) >= 7:
         return True
     has_data = any(is_numeric(cell) for place, cell in enumerate(row) if place in numeric)
+    is_short = not has_data and len(cells) < width
     # A note's unquoted commas can put a year under a column of numbers.
     is_prose = ":" in str(cells[0]) and sum(map(is_numeric, cells)) <= 1
-    return bool(_NOTE.match(str(cells[0]))) and (len(cells) == 1 or is_prose or not has_data)
+    return bool(_NOTE.match(str(cells[0]))) and (len(cells) == 1 or is_prose or is_short)
 
 
 def _may_be_note(row: Row, width: int, numeric: set[int]) -> bool:
@@ -43,7 +46,7 @@ def _may_be_note(row: Row, width: int, numeric: set[int]) -> bool:
     is_sparse = len(cells) <= min(2, width / 2) and not all(map(is_numeric, cells))
     has_values = any(is_numeric(cell) for place, cell in enumerate(row) if place in numeric - {0})
     is_text = bool(numeric) and not any(map(is_numeric, cells)) and len(row) < width
-    return (is_sparse and not has_values) or is_text or _is_note(row, numeric)
+    return (is_sparse and not has_values) or is_text or _is_note(row, width, numeric)
 
 
 def without_notes(grid: Grid, body: Integers, header: Header, findings: Findings) -> Integers:
@@ -54,7 +57,7 @@ def without_notes(grid: Grid, body: Integers, header: Header, findings: Findings
             break
         tail[index] = row
     for index, row in sorted(tail.items()):
-        is_sure = _is_note(row, header.numeric)
+        is_sure = _is_note(row, width, header.numeric)
         is_misplaced = len(filled(row)) == 1 and row.index(filled(row)[0]) in header.numeric
         if is_sure or is_misplaced or body[index] - body[index - 1] > 1:
             for later in range(index, len(body)):
@@ -72,11 +75,12 @@ def without_notes(grid: Grid, body: Integers, header: Header, findings: Findings
 def without_total(grid: Grid, body: Integers, findings: Findings) -> Integers:
     """A last row called "Total" would otherwise be modelled as one more area."""
     last = grid.row(body[-1])
-    place, label = next(((place, cell) for place, cell in enumerate(last) if cell != ""), (0, ""))
-    if len(body) < 3 or not _TOTAL.fullmatch(str(label)):
+    labels = [each for each in enumerate(last) if _TOTAL.fullmatch(str(each[1]))]
+    if len(body) < 3 or not labels:
         return body
-    nearby = np.union1d(body[:-1][:_ROWS_EXAMINED], body[:-1][-_ROWS_EXAMINED:])
-    if any(grid.row(row)[place : place + 1] == [label] for row in nearby):  # a category
+    others = np.union1d(body[:-1][:_ROWS_EXAMINED], body[:-1][-_ROWS_EXAMINED:])
+    seen = {each for row in others for each in enumerate(grid.row(row))}
+    if seen.issuperset(labels):  # a category, as in male, female and total
         return body
     findings.set_aside(body[-1], last, "total")
     findings.doubt(
@@ -138,7 +142,9 @@ def doubt_headings(grid: Grid, table: pd.DataFrame, body: Integers, findings: Fi
             f"with missing values. List headings in skip, or give last_row={body[-1]} to confirm."
         )
     once = labels.drop_duplicates(keep=False).dropna()
-    totals = [index for index, label in once.items() if _SUBTOTAL.match(str(label))]
+    totals = [
+        index for index, label in zip(once.index, once, strict=True) if _SUBTOTAL.match(str(label))
+    ]
     if rows := body[totals].tolist():
         findings.doubt(
             f"There seems to be a total in {in_rows(rows)} ({quoted(grid.row(rows[0]))}), read as "

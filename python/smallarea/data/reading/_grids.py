@@ -21,7 +21,9 @@ from ._footer import (
     without_notes,
     without_total,
 )
-from ._header import Header, find_header, is_numeric, joined_names, unique_names
+from ._header import Header, find_header
+from ._names import joined_names, unique_names
+from ._numbers import is_numeric
 from ._request import Request
 
 _FIRST_ROWS = 200
@@ -71,6 +73,8 @@ def _locate(grid: Grid, request: Request, findings: Findings) -> tuple[Header, I
         findings.set_aside(number, grid.row(number), "skipped")
     findings.attrs["set_aside"].sort(key=lambda entry: entry["row"])
     findings.attrs |= {"header": header.rows, "first_row": int(body[0]), "last_row": int(body[-1])}
+    inner = np.count_nonzero((grid.rows >= body[0]) & (grid.rows <= body[-1]))
+    findings.attrs["empty_rows"] = int(body[-1] - body[0] + 1 - inner)
     return header, body
 
 
@@ -91,11 +95,12 @@ def table_of(grid: Grid, request: Request, findings: Findings) -> pd.DataFrame:
 
     if request.columns is None:
         unnamed = [name for name in names if not written[places[name]]]
-        for name in unnamed:
-            if isinstance(column := columns[name], Cells) and column.values == [""] * len(
-                column.values
-            ):
-                chosen.remove(name)
+        empty = {
+            name
+            for name in unnamed
+            if isinstance(column := columns[name], Cells) and not filled(column.values)
+        }
+        chosen = [name for name in chosen if name not in empty]
         if header.rows and (stray := [name for name in chosen[1:] if name in unnamed]):
             findings.doubt(
                 f"There are values under no name, read as {listing(stray)}. Check that the header "

@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..._errors import InputError
-from ._cells import Cell, Grid, Row, as_text, cell_at, filled, letter, quoted
+from ._cells import Grid, Row, as_text, filled, quoted
 from ._census import is_label_row
 from ._findings import Findings
-from ._numbers import DASHES, SHEET_ERROR, is_marker, spelling
+from ._names import joined_names
 from ._request import Request
-
-_ROWS_EXAMINED = 120
-_UNIT = re.compile(
-    r"(?i)[(\[].*[)\]]|.*[%$\u20ac\xa3].*|-+|'?000s?|(in )?(persons?|people|number|count|no\.|"
-    r"per ?cent|thousands?|millions?|years?|dollars?|euros?|usd|eur|km2?|m2?|ha|kg|anzahl|nombre)"
-)
-_SYMBOL = re.compile(r"[\W_]+|\w|[(\[]\w{1,3}[)\]]|[<>~\u2264\u2265]=? ?[\d.,]+|[\d.,]+ ?\W+")
+from ._top import SYMBOL, UNIT, Top
 
 
 @dataclass
@@ -30,89 +24,12 @@ class Header:
     is_given: bool = False
 
 
-def is_numeric(cell: Cell) -> bool:
-    return not isinstance(cell, str) or spelling(cell) is not None
-
-
 def _are_years(cells: Row) -> bool:
     years = [as_text(cell) for cell in cells]
     return all(re.fullmatch(r"(19|20)\d\d", year) for year in years)
 
 
-class _Top:
-    """The first rows that are not empty."""
-
-    def __init__(self, grid: Grid, numbers: Sequence[int], request: Request) -> None:
-        self.rows = {number: grid.row(number) for number in numbers[:_ROWS_EXAMINED]}
-        self._declared = {marker for markers in request.missing.values() for marker in markers}
-        self.most_filled = max(len(filled(row)) for row in self.rows.values())
-        self._counts: Counter[tuple[int, Cell]] = Counter()
-        balance: Counter[int] = Counter()
-        seen: set[int] = set()
-        for row in self.rows.values():
-            if len(filled(row)) >= min(2, self.most_filled):
-                self._counts.update(enumerate(row))
-                for place, cell in enumerate(row):
-                    if is_numeric(cell):
-                        balance[place] += 1
-                        seen.add(place)
-                    elif place in seen and self._is_word(place, cell):
-                        balance[place] -= 1
-        self.numeric = {place for place in seen if balance[place] > 0}
-
-    def _is_word(self, place: int, cell: Cell) -> bool:
-        """Whether text in a column of numbers is a name, and not a sign of a suppressed value."""
-        if not isinstance(cell, str) or cell == "" or is_numeric(cell) or cell in self._declared:
-            return False
-        return not (is_marker(cell) or SHEET_ERROR.fullmatch(cell)) and (
-            self._counts[place, cell] < 3
-        )
-
-    def numbers_in(self, number: int) -> Row:
-        cells = (cell_at(self.rows[number], place) for place in self.numeric)
-        return [cell for cell in cells if is_numeric(cell)]
-
-    def words_in(self, number: int) -> list[str]:
-        cells = ((place, cell_at(self.rows[number], place)) for place in self.numeric)
-        return [str(cell) for place, cell in cells if self._is_word(place, cell)]
-
-    def distinct(self, number: int) -> int:
-        return len(set(filled(self.rows[number])))
-
-    def is_wide(self, number: int) -> bool:
-        count = len(filled(self.rows[number]))
-        return count >= min(2, self.most_filled) and 2 * count >= self.most_filled
-
-    def is_detail(self, number: int) -> bool:
-        """Whether a row is a line of a preamble, such as "Year: | 2022"."""
-        cells = filled(self.rows[number])
-        if len(cells) == 1 and self.most_filled > 1:
-            return True
-        return str(cells[0]).startswith("#") or (
-            len(cells) == 2
-            and any(
-                later > number
-                and not self.numbers_in(later)
-                and self.words_in(later)
-                and (self.distinct(later) > 2 or str(cells[0]).endswith(":"))
-                for later in list(self.rows)[:30]
-            )
-        )
-
-    def first_with_numbers(self) -> int | None:
-        rows = (row for row in self.rows if self.numbers_in(row) and not self.is_detail(row))
-        return next(rows, None)
-
-    def is_subheading(self, number: int) -> bool:
-        """Whether a row under the names holds units or descriptions."""
-        cells = filled(self.rows[number])
-        if all(cell in DASHES or _UNIT.fullmatch(str(cell)) for cell in cells):
-            return True
-        words = [word for word in self.words_in(number) if not _SYMBOL.fullmatch(word)]
-        return len(cells) > 1 and 2 * len(words) >= len(self.numeric)
-
-
-def _numeric_header(top: _Top, number: int, above: list[int]) -> list[int] | None:
+def _numeric_header(top: Top, number: int, above: list[int]) -> list[int] | None:
     """The rows of names, if the first row with numbers is one: years, or a matrix's ids."""
     row, numbers = top.rows[number], top.numbers_in(number)
     later = [each for each in top.rows if each > number and top.numbers_in(each)][:5]
@@ -125,16 +42,19 @@ def _numeric_header(top: _Top, number: int, above: list[int]) -> list[int] | Non
     return [number] if later and (is_years or top.words_in(number) or has_corner) else None
 
 
-def _among_labels(top: _Top, candidates: list[int], first_data: int) -> list[int]:
+def _among_labels(top: Top, candidates: list[int], first_data: int) -> list[int]:
     """Of the rows of text above the numbers, the one that tells most columns apart."""
+    used = [place for place, cell in enumerate(top.rows[first_data]) if cell != ""]
     width = len(top.rows[first_data])
-    fitting = [row for row in candidates if len(filled(top.rows[row][width:])) == 0] or candidates
+    candidates = candidates[:1] + [row for row in candidates[1:] if top.words_in(row)]
+    fitting = [row for row in candidates if not filled(top.rows[row][width:])] or candidates
     most = max(map(top.distinct, fitting))
     best = [row for row in fitting if top.distinct(row) == most]
     best = best[:1] + [row for row in best[1:] if top.is_subheading(row)]
+    best = [row for row in best if _tells_apart([top.rows[row]], used)] or best[:1]
     if len(best) > 1 and best[-2] + 1 not in top.rows:  # an empty row ends a preamble
         return best[-1:]
-    if len(best) > 1 and not all(map(_UNIT.fullmatch, top.words_in(best[-1]))):
+    if len(best) > 1 and not all(map(UNIT.fullmatch, top.words_in(best[-1]))):
         first, second = best[-2:]
         raise InputError(
             f"Rows {first} ({quoted(top.rows[first])}) and {second} ({quoted(top.rows[second])}) "
@@ -143,7 +63,6 @@ def _among_labels(top: _Top, candidates: list[int], first_data: int) -> list[int
             f"reads row {second} as data."
         )
     rows = [best[0]]
-    used = [place for place, cell in enumerate(top.rows[first_data]) if cell != ""]
     for step in (1, -1):  # merged headings spread the names over rows
         while not _tells_apart([top.rows[row] for row in rows], used):
             beside = (rows[-1] if step > 0 else rows[0]) + step
@@ -161,11 +80,14 @@ def _tells_apart(rows: list[Row], used: list[int]) -> bool:
     return "" not in needed and len(set(needed)) == len(needed)
 
 
-def _name_rows(top: _Top, findings: Findings) -> list[int]:
+def _name_rows(top: Top, findings: Findings) -> list[int]:
     first_data = top.first_with_numbers()
     if first_data is None:
-        wide = [row for row in top.rows if top.is_wide(row)]
-        rows = [row for row in wide if top.rows[row][0] == "" or not top.is_detail(row)] or wide
+        rows = [
+            number
+            for number, row in top.rows.items()
+            if top.is_wide(number) and len(filled(row[1:])) + 1 >= top.width
+        ]
         if rows[0] - 1 in top.rows:
             findings.doubt(
                 f"Row {rows[0]} ({quoted(top.rows[rows[0]])}) was taken for the header, and what "
@@ -176,13 +98,18 @@ def _name_rows(top: _Top, findings: Findings) -> list[int]:
     for row in above:
         if is_label_row(top.rows.get(row - 1, []), top.rows[row]):
             return [row - 1]
-    least = min(2, top.most_filled)
+    least = min(2, top.width)
     candidates = [row for row in above if len(filled(top.rows[row])) >= least]
     if any(map(top.is_wide, candidates)):
-        rows = _numeric_header(top, first_data, candidates)
-        return rows or _among_labels(top, candidates, first_data)
-    if rows := _numeric_header(top, first_data, []):
-        return rows
+        under_groups = _numeric_header(top, first_data, candidates)
+        return under_groups or _among_labels(top, candidates, first_data)
+    if _numeric_header(top, first_data, []):
+        if len(top.numbers_in(first_data)) < 2:
+            findings.doubt(
+                f"Row {first_data} ({quoted(top.rows[first_data])}) has a number, but was taken "
+                f"for the header. Give header={first_data} to confirm that, or else header=0."
+            )
+        return [first_data]
     raise InputError(
         f"Row {first_data} ({quoted(top.rows[first_data])}) looks like data, and no row above it "
         f"names the columns. Give the header's row, as in header={first_data}, or header=0 if "
@@ -192,7 +119,7 @@ def _name_rows(top: _Top, findings: Findings) -> list[int]:
 
 def find_header(grid: Grid, numbers: Sequence[int], request: Request, findings: Findings) -> Header:
     """`numbers` are the first rows that are neither empty nor skipped."""
-    top = _Top(grid, numbers, request)
+    top = Top(grid, numbers, request)
     rows = _name_rows(top, findings) if request.header is None else list(request.header)
     header = Header(rows, max(rows, default=0), top.numeric, request.header is not None)
     following = [row for row in top.rows if row > header.end]
@@ -211,41 +138,20 @@ def find_header(grid: Grid, numbers: Sequence[int], request: Request, findings: 
                 f"Row {row} ({quoted(top.rows[row])}) was taken for units or descriptions, and set "
                 f"aside. Give skip=[{row}] to confirm that, or header={rows[-1]} if it is data."
             )
+    if not header.is_given:
+        _refuse_second_table(top, header)
     return header
 
 
-def joined_names(rows: list[Row], width: int, *, briefly: bool) -> list[str]:
-    """A heading spans the empty cells to its right. `briefly` uses it only to tell names apart."""
-    paths: list[list[str]] = [[] for _ in range(width)]
-    for depth, row in enumerate(rows):
-        parents, spanning = [tuple(path) for path in paths], ""
-        for place in range(width):
-            text = " ".join(as_text(cell_at(row, place)).split())
-            is_heading = any(cell_at(lower, place) != "" for lower in rows[depth + 1 :])
-            if place and parents[place] != parents[place - 1]:
-                spanning = ""
-            spanning = text or (spanning if is_heading else "")
-            if spanning and spanning not in paths[place][-1:]:
-                paths[place].append(spanning)
-    ends = Counter(path[-1] for path in paths if path)
-    return [
-        " ".join(path[-1:] if briefly and path and ends[path[-1]] == 1 else path) for path in paths
-    ]
-
-
-def unique_names(names: list[str], findings: Findings) -> list[str]:
-    """A column's letter stands in for a name, and tells apart those of one name."""
-    counts, result = Counter(names), []
-    for place, name in enumerate(names):
-        new = name
-        while not new or counts[new] > (new == name):
-            new = f"{new or 'column'}_{letter(place)}"
-        if name and new != name:
-            findings.doubt_column(
-                "repeated",
-                name,
-                f"occurs {counts[name]} times, so each has its column's letter added, as in "
-                f"{new!r}. If the row above tells them apart, list both rows in header.",
+def _refuse_second_table(top: Top, header: Header) -> None:
+    for before, row in itertools.pairwise(top.rows):
+        is_after_gap = before > header.end and (row > before + 1 or top.is_detail(before))
+        is_above_data = row + 1 in top.rows and top.numbers_in(row + 1)
+        names = [word for word in top.words_in(row) if not SYMBOL.fullmatch(word)]
+        is_named = len(filled(top.rows[row])) > 1 and 0 < len(top.numeric) <= len(names) + 1
+        if is_after_gap and is_above_data and is_named and names and not top.numbers_in(row):
+            raise InputError(
+                f"Row {header.rows[-1]} looks like a header, and so does row {row} "
+                f"({quoted(top.rows[row])}). Give header={header.rows[-1]} and last_row={before} "
+                f"for the first table, or header={row} for the second."
             )
-        result.append(new)
-    return result

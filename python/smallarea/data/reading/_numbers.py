@@ -17,6 +17,7 @@ _MARKERS = re.compile(r"(?i)n/?a|n\.a\.?|<na>|-?nan|null|none|\\n|#n/a|\.{1,3}|\
 DASHES = frozenset(["-", "--", "---", "\u2013", "\u2014", "\u2212"])
 SHEET_ERROR = re.compile(r"#[A-Z\xc0-\xde\xa1][A-Z\xc0-\xde/0_]+[!?]|#N[VB]|#N/D|#{3,}|Err:\d+")
 CODE = re.compile(r"0[0-9][0-9.\-/ ]*|[0-9]{16,}")
+FORMULA_TEXT = re.compile(r'="(.*)"')  # how CSV files keep Excel from dropping leading zeros
 
 _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)")
 _SIGNS = "$\u20ac\xa3\xa5\xb1"
@@ -102,6 +103,10 @@ def spelling(cell: Cell, thousands: str | None = None) -> Spelling | None:
 
     found = Spelling(read("."), read(","), before + after)
     return None if found.point is None and found.comma is None else found
+
+
+def is_numeric(cell: Cell) -> bool:
+    return not isinstance(cell, str) or spelling(FORMULA_TEXT.sub(r"\1", cell)) is not None
 
 
 def marks_shown(spellings: Iterable[Spelling]) -> set[str]:

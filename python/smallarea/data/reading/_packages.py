@@ -30,14 +30,15 @@ def _labelled(
 ) -> pd.Series:
     """Categories if every value has a label. If only some do, the column is a quantity."""
     findings.note("value_labels", name, {as_text(code): label for code, label in labels.items()})
-    if name in request.numbers or name in request.text:
-        return values
     declared = request.missing_in(name)
     observed = sorted(values.dropna().unique().tolist())
     absent = [
         code for code in observed if as_text(code) in declared or labels.get(code) in declared
     ]
     findings.note_missing(name, map(as_text, absent))
+    values = values.mask(values.isin(absent)) if absent else values
+    if name in request.numbers or name in request.text:
+        return values
     present = [code for code in observed if code not in absent and code != ""]
     if present and all(code in labels for code in present):
         texts = [clean(labels[code]) for code in present]
@@ -56,7 +57,7 @@ def _labelled(
             f"has labels for only some values ({shown}), and was read without them. List those "
             "that stand for no value in missing, or list the column in numbers or text.",
         )
-    return values.mask(values.isin(absent)) if absent else values
+    return values
 
 
 def _as_stored(name: str, values: pd.Series, display: str, request: Request) -> pd.Series:
@@ -69,10 +70,10 @@ def _as_stored(name: str, values: pd.Series, display: str, request: Request) -> 
         return values
     padded = _PADDED.fullmatch(display)
     if padded and name not in request.numbers:
-        cells = cells_of(values.mask(values.map(as_text).isin(request.missing_in(name))))
-        cells.values = [
-            (cell != "" and as_text(cell).zfill(int(padded[1]))) or "" for cell in cells.values
-        ]
+        cells = cells_of(values)
+        absent, width = ("", *request.missing_in(name)), int(padded[1])
+        texts = map(as_text, cells.values)
+        cells.values = ["" if text in absent else text.zfill(width) for text in texts]
         return pd.Series(as_labels(cells))
     return values if values.hasnans else values.astype(np.int64)
 

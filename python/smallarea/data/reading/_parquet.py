@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
@@ -39,6 +38,15 @@ def _from_arrow(column: Any) -> pd.Series:
     return values
 
 
+def _ranges(schema: Any) -> dict[str, range]:
+    """pandas stores an index of consecutive ids as a range, and not as a column."""
+    return {
+        str(index["name"]): range(index["start"], index["stop"], index["step"])
+        for index in (schema.pandas_metadata or {}).get("index_columns", [])
+        if isinstance(index, dict) and index["name"] not in (None, *schema.names)
+    }
+
+
 def read_parquet(source: Source, request: Request, findings: Findings) -> pd.DataFrame:
     parquet = optional_library("pyarrow.parquet", "Parquet")
     with source.open() as file, parsing("a Parquet file"):
@@ -46,19 +54,19 @@ def read_parquet(source: Source, request: Request, findings: Findings) -> pd.Dat
         names, about = stored.schema_arrow.names, stored.metadata
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f"It has more than one column named {listing(repeated)}. Rename them.")
-        chosen = request.chosen(names)
+        ranges = _ranges(stored.schema_arrow)
+        # A part of a table keeps the whole one's range.
+        ranges = {name: ids for name, ids in ranges.items() if len(ids) == about.num_rows}
+        chosen = request.chosen([*ranges, *names])
         groups = map(about.row_group, range(about.num_row_groups))
         parts = (group.column(place) for group in groups for place in range(group.num_columns))
         unpacked = sum(
             part.total_uncompressed_size for part in parts if part.path_in_schema in chosen
         )
         require_room_for(about.num_rows, len(chosen), _BYTES_PER_VALUE, unpacked)
-        table = stored.read(columns=chosen)
-        columns = {name: _from_arrow(table[name]) for name in chosen}
-        # pandas stores an index of consecutive ids as a range, and not as a column.
-        for index in (stored.schema_arrow.pandas_metadata or {}).get("index_columns", []):
-            is_range = isinstance(index, dict) and index["name"] not in (None, *names)
-            if is_range and request.columns is None:
-                ids = pd.Series(np.arange(index["start"], index["stop"], index["step"]))
-                columns = {str(index["name"]): ids, **columns}
+        table = stored.read(columns=[name for name in chosen if name not in ranges])
+        columns = {
+            name: pd.Series(ranges[name]) if name in ranges else _from_arrow(table[name])
+            for name in chosen
+        }
     return assembled(columns, request, findings)

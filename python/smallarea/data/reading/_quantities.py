@@ -18,6 +18,7 @@ from ._findings import Findings
 from ._numbers import (
     CODE,
     DASHES,
+    FORMULA_TEXT,
     MARK_NAMES,
     MOST_EXACT,
     SHEET_ERROR,
@@ -38,13 +39,15 @@ def _is_gap(cell: Cell) -> bool:
     )
 
 
-def _holds_codes(cells: Cells) -> bool:
+def _holds_codes(values: list[Cell]) -> bool:
     """Whether some value would lose a leading zero or a last digit by becoming a number."""
-    codes = (cell for cell in cells.values if isinstance(cell, str) and CODE.fullmatch(cell))
+    if any(FORMULA_TEXT.fullmatch(str(cell)) for cell in values[:_GLANCE]):
+        return True
+    codes = (cell for cell in values if isinstance(cell, str) and CODE.fullmatch(cell))
     first = next(codes, None)
     if first is None or first.startswith("0"):
         return first is not None
-    is_whole = all(as_text(cell).isdigit() or _is_gap(cell) for cell in cells.values)
+    is_whole = all(as_text(cell).isdigit() or _is_gap(cell) for cell in values)
     return is_whole or any(code.startswith("0") for code in codes)
 
 
@@ -62,7 +65,7 @@ class Quantities:
     ) -> Quantities | None:
         """None if the column is to stay text."""
         found = cls(name, cells, rows, {}, name in request.numbers)
-        if not found.is_demanded and _holds_codes(cells):
+        if not found.is_demanded and _holds_codes(cells.values[:_GLANCE]):
             return None
         words: list[Cell] = []
         for cell in cells.values:
@@ -73,6 +76,8 @@ class Quantities:
                 words.append(cell)
                 if len(words) > _GLANCE + 10 * len(found.spellings):
                     break
+        if found.spellings and not found.is_demanded and _holds_codes(cells.values):
+            return None
         if len({spelt.unit for spelt in found.spellings.values() if spelt.point != 0}) > 1:
             words.extend(cell for cell, spelt in found.spellings.items() if spelt.unit)
         if not words:

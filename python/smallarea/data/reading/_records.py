@@ -97,20 +97,22 @@ def _code_like(block: np.ndarray[tuple[int], np.dtype[np.uint8]], mark: int) -> 
     starts = (block == mark) | (block <= _QUOTE) | (block == ord("-")) | (block == ord("+"))
     found = (block[:-1] == _ZERO) & is_digit[1:]
     found[1:] &= starts[:-2]
-    found[2:] &= (block[:-3] | 0x20 != ord("e")) | (block[1:-2] == mark) | (block[1:-2] <= _QUOTE)
-    found[1:] |= (block[1:-1] == ord("E")) & is_digit[:-2] & is_digit[2:]
-    return np.flatnonzero(found)
+    zeros, letters = np.flatnonzero(found), np.flatnonzero(block == ord("E"))
+    is_exponent = (block[zeros - 2] | 0x20 == ord("e")) & is_digit[zeros - 3]  # as in 1e-05
+    is_exponent &= (block[zeros - 1] == ord("-")) | (block[zeros - 1] == ord("+"))
+    letters = letters[is_digit[letters - 1] & (block[letters + 1] != ord("-"))]
+    return np.sort(np.append(zeros[~is_exponent], letters))
 
 
 def _block_end(data: bytes, start: int) -> int:
-    """The end of a record, about a block on. It is that of the data if a quote stays open."""
+    """The end of a record, about a block on."""
     end = data.find(b"\n", start + _BLOCK) + 1 or len(data)
-    is_open = data.find(b'"', start, end) >= 0 and data.count(b'"', start, end) % 2
-    while is_open and end < len(data):
-        start, end = end, data.find(b"\n", max(data.find(b'"', end), end)) + 1
+    is_open = data.count(b'"', start, end) % 2
+    while is_open:
+        if (closing := data.find(b'"', end)) < 0:
+            return end
+        start, end = end, data.find(b"\n", closing) + 1
         is_open ^= data.count(b'"', start, end) % 2
-        if data.find(b'"', end) < 0 and is_open:
-            return len(data)
     return end
 
 
@@ -137,7 +139,8 @@ def scan(data: bytes, delimiter: str) -> Records | None:
                 may_border[quotes[::2] - 1].all() and may_border[quotes[1::2] + 1].all()
             ):
                 return None
-            is_inside = np.logical_xor.accumulate(is_quote)
+            stretches = np.diff(quotes, prepend=0, append=len(block))
+            is_inside = np.repeat(np.arange(len(stretches)) % 2 == 1, stretches)
             inner_ends = np.flatnonzero(is_end & is_inside)
             is_break &= ~is_inside
         breaks = np.flatnonzero(is_break)
@@ -161,12 +164,11 @@ def filled_rows(data: bytes, bounds: Integers, delimiter: str) -> Integers:
     filler = b' \t\n"\xc2\xa0' + delimiter.encode()
     is_filler = np.zeros(256, dtype=bool)
     is_filler[list(filler)] = True
-    everything, starts = np.frombuffer(data, np.uint8), bounds[:-1]
-    is_filled = np.diff(bounds) > 1
+    everything, is_filled = np.frombuffer(data, np.uint8), np.diff(bounds) > 1
     unsure = np.flatnonzero(is_filled)
     for offset in range(4):  # the first few bytes settle nearly all
-        unsure = unsure[is_filler[everything[np.minimum(starts[unsure] + offset, len(data) - 1)]]]
-    # A very short record has been judged partly by the next one's bytes.
-    for record in np.union1d(unsure, np.flatnonzero(is_filled & (np.diff(bounds) < 4))):
+        places = np.minimum(bounds[unsure] + offset, bounds[unsure + 1] - 1)
+        unsure = unsure[is_filler[everything[places]]]
+    for record in unsure:
         is_filled[record] = bool(data[bounds[record] : bounds[record + 1]].strip(filler))
     return np.flatnonzero(is_filled) + 1

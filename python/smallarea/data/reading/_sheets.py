@@ -6,7 +6,6 @@ import datetime
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from .._ids import listing
 from .._table import unknown_name
 from ._cells import Cell, Cells, Column, Row, cell_at, clean, filled, letter
 from ._findings import Findings
-from ._header import is_numeric
+from ._numbers import is_numeric
 from ._source import SPLIT_IT
 
 _ROWS_GLANCED = 60
@@ -32,11 +31,11 @@ class Code(str):
     """A number that its format pads with zeros."""
 
 
-def as_cell(value: Any, number_format: str) -> Cell:
+def as_cell(value: object, number_format: str) -> Cell:
     if value is None:
         return ""
     if isinstance(value, str):
-        return clean(value)
+        return clean(value.replace("_x000D_", ""))  # how .xlsx writes a carriage return
     if isinstance(value, bool):
         return str(value).upper()
     if not isinstance(value, int | float):
@@ -79,7 +78,20 @@ class Sheet:
         return row + [""] * (self._width - len(row))
 
     def width(self, header: Sequence[int], body: Integers) -> int:
+        self._require_calculated(header, range(self._width))
         return max(len(self._cells[number]) for number in [*header, *body.tolist()])
+
+    def _require_calculated(self, numbers: Collection[int], wanted: Collection[int]) -> None:
+        if stale := [
+            f"{letter(place)}{number}"
+            for number, place in self.uncalculated
+            if number in numbers and place in wanted
+        ]:
+            raise InputError(
+                f"The formulas in {listing(stale, str)} have never been calculated, so the file "
+                "lacks their values. Open it in a spreadsheet program, recalculate and save it, "
+                "or leave those columns out of columns."
+            )
 
     def _fill_merged(self, body: set[int], positions: Collection[int]) -> None:
         spread = []
@@ -101,16 +113,7 @@ class Sheet:
         self, body: Integers, positions: Sequence[int], verbatim: Collection[int]
     ) -> list[Column]:
         numbers, wanted = set(body.tolist()), set(positions)
-        if stale := [
-            f"{letter(place)}{number}"
-            for number, place in self.uncalculated
-            if number in numbers and place in wanted
-        ]:
-            raise InputError(
-                f"The formulas in {listing(stale, str)} have never been calculated, so the file "
-                "lacks their values. Open it in a spreadsheet program, recalculate and save it, "
-                "or leave those columns out of columns."
-            )
+        self._require_calculated(numbers, wanted)
         self._fill_merged(numbers, wanted)
         rows = [self._cells[number] for number in body.tolist()]
         columns: list[Column] = []

@@ -48,7 +48,7 @@ def _finished(name: str, values: pd.Series, request: Request, findings: Findings
         findings.note_missing(name, map(as_text, found))
         values = values.mask(is_absent)
     if isinstance(next(iter(values.dropna()), None), datetime.date) and values.dtype == object:
-        return values.to_numpy(na_value=None).astype("datetime64[us]")
+        return np.array([None if pd.isna(day) else day for day in values], dtype="datetime64[us]")
     return values.array
 
 

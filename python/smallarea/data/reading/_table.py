@@ -131,6 +131,6 @@ def read_table(
             f"{place()} does not fit in the memory available. List only the columns that you need "
             "in columns, or split the file."
         ) from None
-    table.attrs = findings.attrs
+    table.attrs.update(findings.attrs.items())
     findings.warn(place())
     return table
