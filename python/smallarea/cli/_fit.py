@@ -65,11 +65,14 @@ def fit(
     out: Annotated[str | None, flag("DIR", "Write a report and tables here.")] = None,
     sheet: flags.Sheet = None,
     header: flags.Header = None,
+    skip: flags.Skip = None,
+    last_row: flags.LastRow = None,
     encoding: flags.Encoding = None,
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
     thousands: flags.Thousands = None,
     text: flags.Text = None,
+    numbers: flags.Numbers = None,
     missing: flags.Missing = None,
 ) -> None:
     """Fit an area-level model without a job, and print its estimates."""

@@ -63,6 +63,8 @@ def _tell(drafted: Draft, path: Path) -> None:
         say(f"  {name} = {as_toml(value)}")
     if drafted.document["model"]["formula"].endswith("~ 1"):
         say("The model has no covariates. Good ones (--covariate) make the estimates more precise.")
+    if drafted.document["model"].get("kind") == "total" and "size" not in drafted.document["model"]:
+        say("Without populations (--size), large and small areas are drawn towards one total.")
     if "benchmark" not in drafted.document:
         say("There is no benchmark (--target).")
     if drafted.asked:
@@ -107,11 +109,14 @@ def init(
     ] = None,
     sheet: flags.Sheet = None,
     header: flags.Header = None,
+    skip: flags.Skip = None,
+    last_row: flags.LastRow = None,
     encoding: flags.Encoding = None,
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
     thousands: flags.Thousands = None,
     text: flags.Text = None,
+    numbers: flags.Numbers = None,
     missing: flags.Missing = None,
 ) -> None:
     """Write a commented job for a data file."""

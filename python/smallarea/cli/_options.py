@@ -40,12 +40,15 @@ Target = Annotated[
 By = Annotated[str | None, flag("COLUMN", "The groups that each have a target.")]
 TargetData = Annotated[str | None, flag("FILE", "The targets, with a row for each group.")]
 Sheet = Annotated[str | None, flag("NAME", "The workbook's sheet.")]
-Header = Annotated[list[int] | None, flag("ROW", "The row of the columns' names.")]
+Header = Annotated[list[int] | None, flag("ROW", "The row of the columns' names, from 1.")]
+Skip = Annotated[list[int] | None, flag("ROW", "A row to leave out. Repeat it for each.")]
+LastRow = Annotated[int | None, flag("ROW", "The last row of data.")]
 Encoding = Annotated[str | None, flag("NAME", "Of DATA, such as cp1250.")]
 Delimiter = Annotated[str | None, flag("CHARACTER", "Between DATA's columns.")]
 Decimal = Annotated[str | None, flag("CHARACTER", "DATA's decimal mark.")]
 Thousands = Annotated[str | None, flag("CHARACTER", "DATA's separator of thousands.")]
 Text = Annotated[list[str] | None, flag("COLUMN", "Read it as text. Repeat it for each.")]
+Numbers = Annotated[list[str] | None, flag("COLUMN", "It must be numbers. Repeat it for each.")]
 Missing = Annotated[list[str] | None, flag("VALUE", "A code for missing. Repeat it for each.")]
 
 

@@ -46,7 +46,7 @@ def _complain(kind: str, message: str, name: str, job: Job, translate: _Translat
 
 def check(job: _JobFile) -> None:
     """Check a job, its data and its benchmark, without fitting."""
-    read, failed = _read(job), 0
+    read, failed, warned = _read(job), 0, 0
     for name in read.indicators:
         checked = _checking.check(name, read)
         if checked.error is not None:
@@ -55,13 +55,15 @@ def check(job: _JobFile) -> None:
             continue
         description = checked.description.replace("\n", "\n  ")
         say(f"{name}: {description}")
+        warned += len(checked.warnings)
         for warning in checked.warnings:
             _complain("Warning", warning, name, read, in_keys)
     if failed and not read.is_single:
         say(f"{failed:,} of {counted(len(read.indicators), 'indicator')} cannot run.", aside=True)
     if failed:
         raise typer.Exit(FAILED)
-    say(f"The job is ready. Next: smallarea run {shlex.quote(job)}")
+    state = f"can run, but see the {counted(warned, 'warning')} first" if warned else "is ready"
+    say(f"The job {state}. Next: smallarea run {shlex.quote(job)}")
 
 
 def _tell(record: Record, job: Job, translate: _Translate) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextvars import Context
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,8 +41,7 @@ class Benchmark:
             return None
         return replace(self, options=self.options | {key: shifting})
 
-    def tried(self, stand_ins: Estimates) -> Estimates:
-        """Only what must fail after the fit too is refused."""
+    def _trial(self, stand_ins: Estimates) -> tuple[Estimates, list[str]]:
         with recording(silently=True) as raised:
             try:
                 result, doubts = self.applied(stand_ins), []
@@ -50,7 +50,13 @@ class Benchmark:
                 if shifting is None or stand_ins.draws.min() >= 0:
                     raise
                 result, doubts = shifting.applied(stand_ins), [f"the benchmark may fail. {error}"]
-        doubts += [f"t{str(each)[1:]}" for each in raised if "large adjustment" in str(each)]
+        large = [str(each) for each in raised if "large adjustment" in str(each)]
+        return result, doubts + [each[0].lower() + each[1:] for each in large]
+
+    def tried(self, stand_ins: Estimates) -> Estimates:
+        """Only what must fail after the fit too is refused."""
+        # In a context of its own, so that warnings of the made-up draws reach nobody.
+        result, doubts = Context().run(self._trial, stand_ins)
         for doubt in doubts:
             warn(f"Judging by the direct estimates, {doubt}")
         return result

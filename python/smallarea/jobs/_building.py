@@ -30,7 +30,7 @@ from ._labels import as_periods, column_like, like
 from ._rules import OF_DIRECT_ESTIMATES
 from ._stand_ins import SurveyEstimator
 from ._tables import load
-from ._totals_row import check_for_total
+from ._totals_row import refuse_total
 from ._values import Settings
 
 
@@ -120,7 +120,9 @@ def _with_ids_like(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFra
     return sample
 
 
-def _with_periods(table: pd.DataFrame, model: Settings) -> pd.DataFrame:
+def _table(settings: Settings, section: str, files: Files) -> pd.DataFrame:
+    table, model = load(settings[section], section, files), settings["model"]
+    table.attrs = {}  # pandas would copy the reader's notes in every operation
     series = [each for each in model.get("effects", []) if each["type"] in ("AR1", "RandomWalk")]
     names = {model.get("time"), *(each["column"] for each in series)} - {model.get("area")}
     return table.assign(
@@ -128,18 +130,11 @@ def _with_periods(table: pd.DataFrame, model: Settings) -> pd.DataFrame:
     )
 
 
-def _area_model(settings: Settings, data: pd.DataFrame, options: Settings) -> AreaModel:
-    outcomes = list(split_formulas(options["formula"]))
-    added = [options.get("size"), *(outcomes if options.get("kind") != "mean" else [])]
-    check_for_total(data, options["area"], settings["output"].get("label"), added)
-    return AreaModel(data=data, **options)
-
-
 def _built(settings: Settings, files: Files) -> Built:
     model, population = settings["model"], None
-    data = _with_periods(load(settings["data"], "data", files), model)
+    data = _table(settings, "data", files)
     if "population" in settings:
-        population = _with_periods(load(settings["population"], "population", files), model)
+        population = _table(settings, "population", files)
         data = _with_ids_like(data, population)
     options = model_arguments(model, data if population is None else population, files)
     if model["type"] == "block":
@@ -153,7 +148,8 @@ def _built(settings: Settings, files: Files) -> Built:
         return _from_microdata(settings, data, population, options)
     if model["type"] == "block":
         return Built(BlockModel(blocks=population, direct=data, **options))
-    return Built(_area_model(settings, data, options))
+    refuse_total(data, model["area"], settings["output"].get("label"))
+    return Built(AreaModel(data=data, **options))
 
 
 def build(settings: Settings, files: Files) -> Built:

@@ -8,10 +8,10 @@ from importlib.util import find_spec
 from typing import Any
 
 from .._errors import InputError, recording
-from ..data._ids import listing, near_miss
 from ..data._table import column
 from ..models._recording import Model
 from ..models._sampling import Settings as Sampling
+from ..reporting._subject import Subject
 from ..results._estimates import Estimates
 from ..runs._working import controlled, failure
 from ._arguments import shapes_of
@@ -59,11 +59,11 @@ def _require_inputs_apart(job: Job) -> None:
 
 
 def _geometry(file: str, estimates: Estimates, files: Files) -> Any:
+    from ..reporting._shapes import Shapes
+
     ids = estimates.areas.index.get_level_values(0).unique().to_series()
     shapes = shapes_of(file, "output.geometry", ids, files).set_index(ids.name)
-    if absent := [each for each in ids.tolist() if each not in shapes.index]:
-        near = near_miss(absent, list(shapes.index), "the data", repr(file), "Write them alike.")
-        raise InputError(f"{file!r} has no shape for {listing(absent)}.{near or ' Add them.'}")
+    Shapes.of(shapes, Subject.of(estimates, None, 0.95, (0.15, 0.30), None))
     return shapes
 
 

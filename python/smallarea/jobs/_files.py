@@ -19,6 +19,12 @@ from ._values import Settings, closest
 
 MAP_SUFFIXES = (".geojson", ".gpkg", ".shp")
 _MOST_KEPT = 8  # so that memory stays flat when each indicator has a file of its own
+_Read = tuple[pd.DataFrame, list[Warning]]
+
+
+def _is_of_dropped_total(warning: str, dropped: list[str]) -> bool:
+    row = re.search(r"Row \d+ \((.*)\) is the sum of the other rows", warning)
+    return row is not None and any(re.search(rf"\b{re.escape(each)}\b", row[1]) for each in dropped)
 
 
 def _read_map(path: Path) -> Any:
@@ -37,7 +43,7 @@ def _read_map(path: Path) -> Any:
 class Files:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._kept: dict[str, tuple[pd.DataFrame, list[Warning]]] = {}
+        self._kept: dict[str, _Read] = {}
         self._stamps: dict[Path, tuple[int, int]] = {}
 
     @property
@@ -64,7 +70,7 @@ class Files:
             raise FileError(f"{key} names {str(path)!r}, and there is no such file. {hint}")
         return path
 
-    def _cached(self, path: Path, how: str, read: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    def _cached(self, path: Path, how: str, read: Callable[[], pd.DataFrame]) -> _Read:
         name = f"{path} {how}"
         if name not in self._kept:
             status = path.stat()
@@ -73,19 +79,22 @@ class Files:
             if self._stamps.setdefault(path.resolve(), stamp) != stamp:
                 raise InputError(f"{str(path)!r} changed during the run. Run the job again.")
             with recording(silently=True) as raised:
-                self._kept[name] = read(), raised
+                self._kept[name] = read().copy(), raised  # a copy joins the columns in memory
         table, raised = self._kept[name] = self._kept.pop(name)
         if len(self._kept) > _MOST_KEPT:
             del self._kept[next(iter(self._kept))]
-        for warning in raised:
-            warn(str(warning), type(warning))
-        return table.copy(deep=False)
+        return table.copy(deep=False), raised
 
     def table(self, source: Settings, key: str) -> pd.DataFrame:
         path = self._existing(source["file"], key)
         options = {name: value for name, value in source.items() if name in READING}
-        return self._cached(path, repr(options), partial(read_table, path, **options))
+        table, raised = self._cached(path, repr(options), partial(read_table, path, **options))
+        dropped = [str(each) for values in source.get("drop", {}).values() for each in values]
+        for warning in raised:
+            if not _is_of_dropped_total(str(warning), dropped):
+                warn(str(warning), type(warning))
+        return table
 
     def map(self, given: str, key: str) -> Any:
         path = self._existing(given, key)
-        return self._cached(path, "map", partial(_read_map, path))
+        return self._cached(path, "map", partial(_read_map, path))[0]

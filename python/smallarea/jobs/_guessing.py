@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from ..data._table import is_blank
+from ..data.reading._census import companions, role
 from ._values import Settings
 
 _PLACES = (
@@ -25,7 +26,6 @@ _NO_PLAIN_ERROR = r"\b(relative|rel|log|ln)\b"
 _ESTIMATES = r"direct|(?:direct |survey )?est(?:imate)?"
 _SIZES = r"(?:total )?(?:population|pop|census|residents|inhabitants)(?: size| total| \d{4})?"
 _WEIGHTS = r"(?:final |sampling |survey |person )?(?:weight|wgt|wt)|pweight|pwgtp"
-_CENSUS_ESTIMATE = re.compile(r"[A-Z]+\d+\w*_\d{3,4}P?E")
 
 
 def _words(name: str) -> str:
@@ -58,9 +58,12 @@ def _amounts(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def is_census_export(table: pd.DataFrame) -> bool:
-    estimates = filter(_CENSUS_ESTIMATE.fullmatch, map(str, table.columns))
-    return "GEO_ID" in table and any(f"{name[:-1]}M" in table for name in estimates)
+def _census_margin(estimate: str, table: pd.DataFrame) -> str | None:
+    return _only(name for name in companions(estimate, table.columns) if role(name) == "M")
+
+
+def _is_census_export(table: pd.DataFrame) -> bool:
+    return "GEO_ID" in table and any(_census_margin(name, table) for name in table.columns)
 
 
 def _can_be_ids(table: pd.DataFrame, name: str, beside: Iterable[str]) -> bool:
@@ -117,19 +120,17 @@ def _estimate_and_error(table: pd.DataFrame, known: Settings, taken: set[str]) -
 
 def _of_census_export(table: pd.DataFrame, known: Settings) -> Settings:
     found: Settings = {"area": "GEO_ID"} | ({"label": "NAME"} if "NAME" in table else {})
-    estimate = known.get("estimate", "")
-    has_margin = _CENSUS_ESTIMATE.fullmatch(estimate) and f"{estimate[:-1]}M" in table
-    if has_margin and not known.keys() & _ERRORS.keys():
-        found["moe"] = f"{estimate[:-1]}M"
-    moe = (found | known).get("moe", "")
-    if _CENSUS_ESTIMATE.fullmatch(f"{moe[:-1]}E") and moe.endswith("M"):
+    margin = _census_margin(known.get("estimate", ""), table)
+    if margin is not None and not known.keys() & _ERRORS.keys():
+        found["moe"] = margin
+    if role((found | known).get("moe", "")) == "M":
         found["moe_level"] = 0.9
     return found
 
 
 def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
     """Guesses by the name of their flag, for those that are not `known`."""
-    if is_census_export(table):
+    if _is_census_export(table):
         return {k: each for k, each in _of_census_export(table, known).items() if k not in known}
     taken = {each for k, each in known.items() if isinstance(each, str) and k != "label"}
     found = _estimate_and_error(table, known, taken)

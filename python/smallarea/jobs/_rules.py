@@ -115,3 +115,10 @@ def require_consistent(settings: Settings) -> None:
             "model.kind is missing. Say kind='total' for counts and sums, which add up "
             "over areas, or kind='mean' for rates, shares and averages."
         )
+    is_unweighted = "size" not in model and "weights" not in settings.get("benchmark", {})
+    averages = "benchmark" in settings or "aggregates" in settings["output"]
+    if model.get("kind") == "mean" and averages and is_unweighted:
+        raise InputError(
+            "A benchmark or an aggregate of means needs each area's population. Name that column "
+            "in model.size."
+        )

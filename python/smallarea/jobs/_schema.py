@@ -51,6 +51,7 @@ def _figures(value: Any, key: str) -> Any:
 
 _columns = one_or_list(text)
 _by_outcome = either(text, listed=several(text), table=named(text))
+_codes = several(Plain("text or a number", (str, int, float)))
 
 READING: dict[str, Check] = {
     "format": text,
@@ -60,9 +61,10 @@ READING: dict[str, Check] = {
     "decimal": any_text,
     "thousands": any_text,
     "header": one_or_list(whole(0)),
-    "columns": several(text),
-    "text": several(text),
-    "missing": several(Plain("text or a number", (str, int, float))),
+    "skip": several(whole(1)),
+    "last_row": whole(1),
+    **dict.fromkeys(["columns", "text", "numbers"], several(text)),
+    "missing": either(_codes, table=named(_codes)),
 }
 _rows = named(several(label))
 _FILE = Table({"file": text, **READING, "keep": _rows, "drop": _rows}, ["file"], "file")

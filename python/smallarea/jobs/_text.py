@@ -46,6 +46,7 @@ _HINTS = (
         r"^[^=]*=\s*[-+$€£]?\s*\d[\d.]*([,' ]\s?\d|\s*%)|^[^=]*=\s*[$€£]",
         "Write a number with a decimal point, and without separators or units: 1234567.5.",
     ),
+    (r"^[^=]*=\s*-?\.\d", "Put a zero before the decimal point."),
     (r"^[^=]*=\s*0\d", 'Put a code with leading zeros in quotation marks: "01".'),
     (r'"[^"]*\\', "Put text that has a backslash in single quotation marks."),
     (r"^[^=]*=\s*(?!true|false)[^\W\d]", 'Put text in quotation marks: "text".'),

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import ast
 import re
+import shlex
 from collections.abc import Callable, Collection
 from functools import partial
+from typing import Any
 
 from ._schema import HOMES, READING
+from ._text import as_toml
 
 _PHRASES = {
     r"or make them missing, then convert it with pandas\.to_numeric": "or list them in missing=",
@@ -18,15 +22,17 @@ _PHRASES = {
     r"Priors\((\w+)=\)": r"model.priors.\1",
     r"with select\(\w+=\.\.\.\)": "with data.keep",
     r"a Series indexed by": "a figure for each",
+    r",? and see fit\.diagnostics\(\)": "",
     r", as aggregate\(\) is": "",
     r"covariance=(?='(?:auto|full|shrunk|diagonal)')": "design.covariance = ",
     r"method='(efgl|pseudo|unweighted)'": r'model.method = "\1"',
 }
+_VALUE = r"""'[^'\n]*'|"[^"\n]*"|\[[^\]\n]*\]|True|False|-?\d+(?:\.\d+)?"""
 # Quoted text is matched first, and left alone: it is the user's own.
 _MENTION = re.compile(
     r"""(?<!\w)'[^'\n]*'(?!\w)|"[^"\n]*"|"""
-    r"(?<![\w.(-])(?:(?P<name>[a-z_]+)=(?P<value>'[^'\n]*'|True|False|-?\d+(?:\.\d+)?)?|"
-    r"(?P<key>(?:model|benchmark|output|data|fit|design)\.[a-z_]+)(?![\w.\[])|"
+    rf"(?<![\w.(-])(?:(?P<name>[a-z_]+)=(?P<value>{_VALUE})?|"
+    r"(?P<key>(?:model|benchmark|output|data|fit|design)\.[a-z_]+)(?![\w\[(]|\.\w)|"
     r"(?:^|(?<=: ))(?P<subject>[a-z_]+)(?= (?:names|must|needs)\b))"
 )
 _Spelling = Callable[[str, str | None], str]
@@ -47,12 +53,19 @@ def _translated(message: str, spell: _Spelling) -> str:
     return _MENTION.sub(partial(_reworded, spell), message)
 
 
+def _read(value: str | None) -> Any:
+    """What a message shows as a Python literal. Anything else is no value."""
+    try:
+        return ast.literal_eval(value or "")
+    except (SyntaxError, ValueError):
+        return None
+
+
 def _as_key(key: str, value: str | None) -> str:
     if value is None:
         return key if "." in key else f"the key {key}"
-    if value.startswith("'"):
-        return f"{key} = " + (value if '"' in value else f'"{value[1:-1]}"')
-    return f"{key} = {value.lower()}"
+    is_as_in_toml = _read(value) is None or value[0] in "-0123456789"
+    return f"{key} = {value if is_as_in_toml else as_toml(_read(value))}"
 
 
 def in_keys(message: str) -> str:
@@ -63,12 +76,11 @@ def in_flags(message: str, flags: Collection[str]) -> str:
     """A key that the command has no flag for stays a key."""
 
     def spell(key: str, value: str | None) -> str:
-        name = {"benchmark.data": "target_data", "data": "DATA"}.get(key, key.split(".")[-1])
+        name = "target_data" if key == "benchmark.data" else key.split(".")[-1]
         if name not in flags:
             return _as_key(key, value)
-        flag = f"--{name.replace('_', '-')}"
-        if value is None:
-            return flag
-        return f"{flag} {value.strip(chr(39)) if re.fullmatch(r'.[a-z0-9_-]+.', value) else value}"
+        flag, given = f"--{name.replace('_', '-')}", _read(value)
+        listed = given if isinstance(given, list) else [given if isinstance(given, str) else value]
+        return " ".join(f"{flag} {shlex.quote(str(each))}" for each in listed if value) or flag
 
     return _translated(message, spell)
