@@ -40,7 +40,7 @@ def test_a_sound_job_is_described_and_nothing_is_written():
         ('variance_model = { type = "SmoothedVariance", formula = "~ id(1)" }', "not allowed"),
         ('[population]\nfile = "cells.csv"', "use [[data.join]]"),
         ('[design]\nweight = "people"', "model.se is for a table of direct estimates"),
-        (BENCHMARK + 'target = "1,234"', "without quotation marks or separators"),
+        (BENCHMARK + 'target = "1,234"', "without separators"),
         (BENCHMARK + "target = nan", "benchmark.target must be a number"),
         (BENCHMARK + 'target = 0.16\nby = "state"', "a figure for each state"),
         (BENCHMARK + 'target = { East = 0.1 }\nby = "state"', "not in the target: 'North'"),
@@ -65,7 +65,7 @@ def test_a_mistaken_key(added, message):
     [
         ("version = 1", "", "must start with the line: version = 1"),
         ("version = 1", "version = 2", "Install a newer smallarea"),
-        ("draws = 100", 'draws = "100"', "fit.draws must be a whole number"),
+        ("draws = 100", 'draws = "1,000"', "fit.draws must be a whole number"),
         ("draws = 100", "draws = 2_000_000_000", "fit.draws"),
         ('kind = "mean"', "", 'model.kind is missing. Say model.kind = "total"'),
         ('area = "county"', 'area = "cnty"', "model.area names the column 'cnty'"),
@@ -99,6 +99,12 @@ def test_a_mistaken_value(old, new, message):
 )
 def test_mistakes_in_the_other_models(text, message):
     assert_error(job("check", text), message)
+
+
+def test_a_number_in_quotation_marks_is_that_number():
+    text = JOB + BENCHMARK + "target = 0.16"
+    quoted = text.replace("0.16", '"0.16"').replace("= 1\n", '= "1"\n').replace("false", '"false"')
+    assert job("check", f"```toml\n{quoted}\n```") == job("check", text)
 
 
 def test_a_percentage_against_proportions_gets_one_warning():

@@ -110,6 +110,14 @@ def test_awkward_names_a_total_and_another_folder():
     assert_error(smallarea("check jobs/a.toml"), "one more area")
 
 
+def test_a_last_row_of_totals_is_left_out_without_a_lasting_warning():
+    Path("a.csv").write_text("area,direct,se\nA,10,2\nB,20,3\nC,35,3\nD,15,2\nTotal,80,5\n")
+    result = smallarea("init a.csv --kind total --target direct")
+    assert (result.err, written("a.toml")["data"]["drop"]) == ("", {"area": "Total"})
+    result = smallarea("check a.toml")
+    assert (result.err, "4 totals" in result.out) == ("", True)
+
+
 @pytest.mark.parametrize(
     "flags",
     [

@@ -89,6 +89,24 @@ def test_the_direct_target_of_microdata_is_the_weighted_estimate(example):
     assert Path("job-results/by-sex-unbenchmarked.csv").exists()
 
 
+def test_a_ratio_from_replicate_weights():
+    rng, people = (
+        np.random.default_rng(0),
+        table("people").assign(hours=lambda t: t["weight"] % 7 + 1),
+    )
+    names = [f"weight{k}" for k in range(30)]
+    people[names] = people[["weight"]].to_numpy() * rng.choice([0.5, 1.5], (len(people), 30))
+    people.to_csv("people.csv", index=False)
+    ran(
+        HURRY + 'data = "people.csv"\nmodel = { formula = "earnings ~ 1", area = "county", '
+        'kind = "mean" }\n[design]\nweight = "weight"\nreplicates = "weight*"\nfay = 0.5\n'
+        'replicate_method = "fay"\ndenominator = "hours"'
+    )
+    design = sa.Design(people, weight="weight", replicates=names, replicate_method="fay", fay=0.5)
+    model = sa.AreaModel.from_direct("~ 1", design.ratio("earnings", "hours", "county"))
+    assert_published("estimates", model.fit(**QUICK).estimates)
+
+
 def test_blocks_from_microdata_with_known_totals():
     totals = {"East": 50_000, "North": 60_000, "South": 55_000}
     ran(
@@ -117,7 +135,7 @@ def test_other_formats_and_saved_fits_from_another_folder(monkeypatch):
     assert smallarea("run ../job.toml").code in (0, 3)
     wanted = fitted(table("new")).benchmark(0.15).summary(0.8)["upper"]
     for found in (
-        pd.read_excel("../job-results/estimates.xlsx"),
+        pd.read_excel("../job-results/estimates.xlsx", engine="openpyxl"),
         pd.read_parquet("../job-results/estimates.parquet"),
         sa.load("../job-results/estimates.nc").summary(0.8),
     ):
@@ -168,6 +186,12 @@ def test_a_failure_stops_no_other_and_a_rerun_resumes():
         ran(MANY + f'[[indicators]]\nname = "poor"\nbenchmark.target = {target}\n')
         assert overview()["status"].to_dict() == {"poor": "fitted", "jobless": "reused"}
         assert_published("poor/estimates", fitted().benchmark(target))
+
+    table("counties").assign(jobless=lambda t: t["jobless"] + 0.01).to_csv(
+        "counties.csv", index=False
+    )
+    ran(MANY + '[[indicators]]\nname = "poor"\nbenchmark.target = 0.16\n')
+    assert overview()["status"].to_dict() == {"poor": "reused", "jobless": "fitted"}
 
     assert job("run", broken).code == 1
     assert Path("job-results/poor/smallarea-FAILED.txt").exists()

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from contextvars import Context
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, recording, warn
+from .._errors import InputError, warn
 from ..data._aggregation import Aggregation
 from ..data._table import weights_in
 from ..results._estimates import Estimates
+from ._capturing import captured
 from ._files import Files
 from ._stand_ins import StandIn
 from ._tables import load
@@ -41,24 +41,19 @@ class Benchmark:
             return None
         return replace(self, options=self.options | {key: shifting})
 
-    def _trial(self, stand_ins: Estimates) -> tuple[Estimates, list[str]]:
-        with recording(silently=True) as raised:
-            try:
-                result, doubts = self.applied(stand_ins), []
-            except InputError as error:
-                shifting = self._by_differences()
-                if shifting is None or stand_ins.draws.min() >= 0:
-                    raise
-                result, doubts = shifting.applied(stand_ins), [f"the benchmark may fail. {error}"]
-        large = [str(each) for each in raised if "large adjustment" in str(each)]
-        return result, doubts + [each[0].lower() + each[1:] for each in large]
-
     def tried(self, stand_ins: Estimates) -> Estimates:
         """Only what must fail after the fit too is refused."""
-        # In a context of its own, so that warnings of the made-up draws reach nobody.
-        result, doubts = Context().run(self._trial, stand_ins)
-        for doubt in doubts:
-            warn(f"Judging by the direct estimates, {doubt}")
+        try:
+            result, raised = captured(lambda: self.applied(stand_ins))
+        except InputError as error:
+            shifting = self._by_differences()
+            if shifting is None or stand_ins.draws.min() >= 0:
+                raise
+            result, raised = captured(lambda: shifting.applied(stand_ins))
+            warn(f"Judging by the direct estimates, the benchmark may fail. {error}")
+        for message in map(str, raised):
+            if "large adjustment" in message:  # the others are only of the made-up draws
+                warn(f"Judging by the direct estimates, {message[0].lower()}{message[1:]}")
         return result
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import fnmatch
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -25,6 +26,7 @@ from ..models.units._model import UnitModel
 from ..survey._design import Design
 from ..survey._domain_estimates import DomainEstimates
 from ._arguments import model_arguments
+from ._capturing import captured
 from ._files import Files
 from ._labels import as_periods, column_like, like
 from ._rules import OF_DIRECT_ESTIMATES
@@ -32,6 +34,9 @@ from ._stand_ins import SurveyEstimator
 from ._tables import load
 from ._totals_row import refuse_total
 from ._values import Settings
+
+_GROUP = "the benchmark's group"
+_NAMES = ("name", "NAME", "Name")  # with which messages describe ids
 
 
 @dataclass(frozen=True)
@@ -82,8 +87,8 @@ class _Microdata:
     def of_groups(self, areas: pd.Index, groups: Grouping) -> Floats:
         code = dict(zip(areas.tolist(), groups.codes.tolist(), strict=True))
         codes = self.sample[self.area].astype(object).map(code).astype(float)
-        with recording(silently=True):  # the model's own estimates gave the same warnings
-            table = self.by("smallarea group", **{"smallarea group": codes}).table
+        # The model's own direct estimates gave the same warnings.
+        table = captured(lambda: self.by(_GROUP, **{_GROUP: codes}))[0].table
         return np.array(table["estimate"].reindex(np.arange(len(groups), dtype=float)), float)
 
 
@@ -120,9 +125,29 @@ def _with_ids_like(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFra
     return sample
 
 
-def _table(settings: Settings, section: str, files: Files) -> pd.DataFrame:
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, dict | list | tuple):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _texts(each)
+    elif isinstance(value, str):
+        yield value
+
+
+def _mentioned(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+    """Only the columns that the indicator may use, and perhaps some whose names lie in theirs.
+
+    Hundreds of other indicators' would slow its fit, and a change in any would make it stale.
+    """
+    sections = [settings.get(title) for title in ("model", "design", "benchmark", "output")]
+    text = "\n".join([*_texts(sections), *_NAMES])
+    pattern = str(settings.get("design", {}).get("replicates"))
+    return table[[n for n in table.columns if n in text or fnmatch.fnmatchcase(n, pattern)]]
+
+
+def _table(settings: Settings, section: str, files: Files, *, whole: bool) -> pd.DataFrame:
     table, model = load(settings[section], section, files), settings["model"]
     table.attrs = {}  # pandas would copy the reader's notes in every operation
+    table = table if whole else _mentioned(table, settings)
     series = [each for each in model.get("effects", []) if each["type"] in ("AR1", "RandomWalk")]
     names = {model.get("time"), *(each["column"] for each in series)} - {model.get("area")}
     return table.assign(
@@ -130,11 +155,11 @@ def _table(settings: Settings, section: str, files: Files) -> pd.DataFrame:
     )
 
 
-def _built(settings: Settings, files: Files) -> Built:
+def _built(settings: Settings, files: Files, whole: bool) -> Built:
     model, population = settings["model"], None
-    data = _table(settings, "data", files)
+    data = _table(settings, "data", files, whole=whole)
     if "population" in settings:
-        population = _table(settings, "population", files)
+        population = _table(settings, "population", files, whole=whole)
         data = _with_ids_like(data, population)
     options = model_arguments(model, data if population is None else population, files)
     if model["type"] == "block":
@@ -152,9 +177,10 @@ def _built(settings: Settings, files: Files) -> Built:
     return Built(AreaModel(data=data, **options))
 
 
-def build(settings: Settings, files: Files) -> Built:
+def build(settings: Settings, files: Files, *, whole: bool = False) -> Built:
+    """With `whole`, the tables keep the columns that the indicator does not name."""
     with only_safe_formulas(), recording(silently=True) as raised:
-        built = _built(settings, files)
+        built = _built(settings, files, whole)
     # So that what reading the files warned of reaches the verdict and the report too.
     built.model._warnings = list({str(each): each for each in raised}.values())
     return built

@@ -67,9 +67,10 @@ def _geometry(file: str, estimates: Estimates, files: Files) -> Any:
     return shapes
 
 
-def _publisher(name: str, job: Job) -> tuple[Publisher, Model, str]:
+def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, Model, str]:
     settings, files = job.indicators[name], job.files
-    built, output = build(settings, files), {"title": name} | settings["output"]
+    built, output = build(settings, files, whole=whole), dict(settings["output"])
+    output["title"] = output.get("title") or name
     _require_inputs_apart(job)
     stand_in = stand_in_for(built.model)
     stand_in = replace(stand_in, survey=built.survey or stand_in.survey)
@@ -106,7 +107,11 @@ def _publisher(name: str, job: Job) -> tuple[Publisher, Model, str]:
 def check(name: str, job: Job) -> Checked:
     try:
         with controlled(from_file=True), recording() as raised:
-            publisher, model, description = _publisher(name, job)
+            try:
+                publisher, model, description = _publisher(name, job)
+            except InputError:
+                _publisher(name, job, whole=True)  # whose error can suggest any of the columns
+                raise
     except Exception as error:  # as in a run, one indicator's fault stops no other
         return Checked(name, error=failure(error).error)
     warnings = tuple(dict.fromkeys(map(str, raised)))

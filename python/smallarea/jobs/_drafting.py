@@ -9,12 +9,13 @@ import pandas as pd
 
 from .._errors import InputError
 from ..data._table import column
+from ._capturing import captured
 from ._files import Files
 from ._flags import document_of, source_of
 from ._guessing import of_direct_estimates, of_microdata
 from ._schema import SECTIONS
 from ._tables import load
-from ._totals_row import named_total
+from ._totals_row import total_to_drop
 from ._values import UNDECIDED, Settings, choice
 
 _ERRORS = ("se", "variance", "moe")
@@ -36,6 +37,10 @@ class Draft:
     asked: list[str]  # flags whose keys hold a question mark
 
 
+def _data(facts: Settings, files: Files) -> pd.DataFrame:
+    return load(SECTIONS["data"](source_of(facts), "data"), "data", files)
+
+
 def _require_columns(facts: Settings, tables: dict[str, pd.DataFrame]) -> None:
     if "population" not in tables and facts.get("model", "area") != "area":
         return  # they may be in the file that is not named yet
@@ -55,9 +60,8 @@ def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: boo
     found = of_direct_estimates(data, facts)
     if kind == "block":
         return {k: each for k, each in found.items() if k in ("estimate", "moe_level", *_ERRORS)}
-    ids = [(facts | found).get(name) for name in ("area", "label")]
-    if total := named_total(data, ids):
-        found["drop"] = dict([total])
+    if drop := total_to_drop(data, *((facts | found).get(name) for name in ("area", "label"))):
+        found["drop"] = drop
     return found
 
 
@@ -82,7 +86,7 @@ def draft(stated: Settings, folder: Path) -> Draft:
     kind = facts["model"] = choice(*_REQUIRED)(facts.get("model", "area"), "--model")
     if len(errors := [f"--{name}" for name in _ERRORS if name in facts]) > 1:
         raise InputError(f"Give one of {' and '.join(errors)}, and not more.")
-    tables = {"data": load(SECTIONS["data"](source_of(facts), "data"), "DATA", files)}
+    tables = {"data": captured(lambda: _data(facts, files))[0]}
     if "population" in facts:
         tables["population"] = load({"file": facts["population"]}, "--population", files)
     _require_columns(facts, tables)
@@ -90,6 +94,7 @@ def draft(stated: Settings, folder: Path) -> Draft:
         facts.setdefault("estimate", left)
     is_microdata = kind in ("unit", "cell") or bool(facts.keys() & set(_DESIGN))
     guessed = _guesses(facts, tables, is_microdata)
+    _data(facts | guessed, files)  # for the warnings that the guesses do not answer
     asked = _needed(facts | guessed, is_microdata)
     document = document_of(facts | guessed | dict.fromkeys(asked, UNDECIDED))
     return Draft(document | {"fit": {"seed": 1}}, tables, guessed, asked)

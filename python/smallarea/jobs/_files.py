@@ -12,19 +12,16 @@ from typing import Any
 import pandas as pd
 
 from .._atomic import as_path
-from .._errors import FileError, InputError, recording, warn
+from .._errors import FileError, InputError, warn
 from ..data.reading._table import read_table
+from ._capturing import captured
 from ._schema import READING
+from ._totals_row import is_of_dropped_total
 from ._values import Settings, closest
 
 MAP_SUFFIXES = (".geojson", ".gpkg", ".shp")
 _MOST_KEPT = 8  # so that memory stays flat when each indicator has a file of its own
 _Read = tuple[pd.DataFrame, list[Warning]]
-
-
-def _is_of_dropped_total(warning: str, dropped: list[str]) -> bool:
-    row = re.search(r"Row \d+ \((.*)\) is the sum of the other rows", warning)
-    return row is not None and any(re.search(rf"\b{re.escape(each)}\b", row[1]) for each in dropped)
 
 
 def _read_map(path: Path) -> Any:
@@ -78,8 +75,7 @@ class Files:
             # Otherwise an indicator's targets could come from one version, and its fit another.
             if self._stamps.setdefault(path.resolve(), stamp) != stamp:
                 raise InputError(f"{str(path)!r} changed during the run. Run the job again.")
-            with recording(silently=True) as raised:
-                self._kept[name] = read().copy(), raised  # a copy joins the columns in memory
+            self._kept[name] = captured(lambda: read().copy())  # which joins its columns in memory
         table, raised = self._kept[name] = self._kept.pop(name)
         if len(self._kept) > _MOST_KEPT:
             del self._kept[next(iter(self._kept))]
@@ -89,9 +85,8 @@ class Files:
         path = self._existing(source["file"], key)
         options = {name: value for name, value in source.items() if name in READING}
         table, raised = self._cached(path, repr(options), partial(read_table, path, **options))
-        dropped = [str(each) for values in source.get("drop", {}).values() for each in values]
         for warning in raised:
-            if not _is_of_dropped_total(str(warning), dropped):
+            if not is_of_dropped_total(str(warning), source.get("drop", {})):
                 warn(str(warning), type(warning))
         return table
 

@@ -132,7 +132,7 @@ def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
     """Guesses by the name of their flag, for those that are not `known`."""
     if _is_census_export(table):
         return {k: each for k, each in _of_census_export(table, known).items() if k not in known}
-    taken = {each for k, each in known.items() if isinstance(each, str) and k != "label"}
+    taken = {known[name] for name in known.keys() & {"area", "estimate", "size", "time", *_ERRORS}}
     found = _estimate_and_error(table, known, taken)
     taken |= set(found.values())
     time = known.get("time")

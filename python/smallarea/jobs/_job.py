@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, recording
+from .._errors import InputError
 from ..data._ids import listing
+from ._capturing import captured
 from ._files import Files
 from ._rules import require_consistent
 from ._schema import SAMPLING_ERRORS, SECTIONS, VERSION, checked, is_switch, require_known_keys
@@ -39,7 +40,7 @@ def _require_version(document: Settings) -> None:
             f"The job is of version {version}, and this smallarea reads version {VERSION}. "
             "Install a newer smallarea."
         )
-    if type(version) not in (int, float) or version != VERSION:
+    if isinstance(version, bool) or version not in (VERSION, str(VERSION)):
         raise wrong("version", f"the number {VERSION}", version)
 
 
@@ -77,8 +78,8 @@ def _matching(pattern: str, key: str, data: Any, files: Files) -> list[str]:
     if pattern.count(_NAME) != 1:
         raise wrong(key, f'text with {_NAME} in it once, such as "{_NAME}_se"', pattern)
     source = SECTIONS["data"](data, "data")
-    with recording(silently=True):  # each indicator will give the table's warnings
-        columns = load({k: each for k, each in source.items() if k != "compute"}, "data", files)
+    source.pop("compute", None)  # its names may have the indicator's in them
+    columns = captured(lambda: load(source, "data", files))[0].columns  # each indicator will warn
     before, after = map(re.escape, pattern.split(_NAME))
     found = [re.fullmatch(f"{before}(.+){after}", str(column)) for column in columns]
     if not any(found):

@@ -9,10 +9,11 @@ from pathlib import Path
 import pandas as pd
 
 from .._atomic import replacing
-from .._errors import recording, warn
+from .._errors import warn
 from ..reporting._export import _csv
 from ..runs._directory import _set_aside, file_digest
 from ..runs._task import Record
+from ._capturing import captured
 from ._vocabulary import in_keys
 
 OVERVIEW = "overview.csv"
@@ -47,8 +48,7 @@ class Overview:
 
     def write(self, records: Sequence[Record]) -> None:
         table = pd.DataFrame(map(_row, records)).astype({"estimates": "Int64", "median_cv": float})
-        with recording(silently=True):
-            content = _csv(table)
+        content = captured(lambda: _csv(table))[0]
         if self._path.exists():
             warn(
                 f"{OVERVIEW!r} was not as a run left it, and is kept as {_set_aside(self._path)!r}."

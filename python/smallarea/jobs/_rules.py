@@ -78,8 +78,8 @@ def _check_benchmark(settings: Settings) -> None:
         columns.remove("target")
     for name in columns:
         raise InputError(
-            f"benchmark.{name} is the text {benchmark[name]!r}. Give a number without quotation "
-            f"marks or separators, {'or ' if name != 'target' else 'the word direct, or '}a column "
+            f"benchmark.{name} is the text {benchmark[name]!r}. Give a number without "
+            f"separators, {'or ' if name != 'target' else 'the word direct, or '}a column "
             "of the file in benchmark.data."
         )
 

@@ -32,6 +32,7 @@ from ._values import (
     text,
     truth,
     typed,
+    unquoted,
     whole,
 )
 
@@ -199,7 +200,7 @@ _BENCHMARK = Table(
 _OUTPUT = Table(
     {
         "directory": text,
-        "title": text,
+        "title": any_text,
         "label": text,
         "level": share,
         "cv_limits": pair(number, "[0.15, 0.30]"),
@@ -244,4 +245,10 @@ def checked(settings: Settings) -> Settings:
     for title in ("data", "model"):
         if title not in settings:
             raise InputError(f"The job has no [{title}] section. Add it.")
-    return {"fit": {}, "output": {}} | Table(SECTIONS)(settings, "")
+    settings = {"fit": {}, "output": {}} | Table(SECTIONS)(settings, "")
+    benchmark = settings.get("benchmark", {})
+    if "data" not in benchmark:  # with it, "2022" names a column
+        for name in benchmark.keys() & {"target", "target_se"}:
+            if isinstance(benchmark[name], str):
+                benchmark[name] = _figures(unquoted(benchmark[name]), f"benchmark.{name}")
+    return settings

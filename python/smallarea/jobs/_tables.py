@@ -12,6 +12,7 @@ from ..data._table import column, is_blank
 from ._computing import computed
 from ._files import Files
 from ._labels import column_like, spelt
+from ._totals_row import totals_set_aside
 from ._values import Settings
 
 
@@ -19,7 +20,7 @@ def _has(table: pd.DataFrame, name: str, wanted: list[object], key: str) -> Mask
     values = column(table, name, key)
     spellings = {each: spelt(each) for each in values.dropna().unique().tolist()}
     asked = set(map(spelt, wanted))
-    if absent := sorted(asked - set(spellings.values())):
+    if absent := sorted(asked - {*spellings.values(), *totals_set_aside(table)}):
         raise InputError(
             f"{key} names {listing(absent)}, which column {name!r} lacks. It has "
             f"{listing(spellings)}."

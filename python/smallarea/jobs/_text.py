@@ -32,6 +32,7 @@ _TOKEN = re.compile(
             rf'["{_DOUBLE}](?P<double>[^"{_DOUBLE}\n]*)["{_DOUBLE}]',
             rf"['{_SINGLE}](?P<single>[^'{_SINGLE}\n]*)['{_SINGLE}]",
             r"(?P<truth>=[ \t]*(?:True|TRUE|False|FALSE)\b)",
+            r"(?P<fence>(?<![^\n])```(?:toml)?(?=\n))",  # copied with an example from a page
             r"(?P<space>[\u00a0\u2007\u202f\u3000])",
             r"(?P<invisible>[\u200b\ufeff])",
             r"(?P<minus>\u2212)",
@@ -39,6 +40,7 @@ _TOKEN = re.compile(
     ),
     re.DOTALL,
 )
+_REPLACEMENTS = {"space": " ", "invisible": "", "fence": "", "minus": "-"}
 _ESCAPED_PATH = re.compile(r"(?:[^\\]|\\\\|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})*")
 _HINTS = (
     (r"^[^=]*=\s*(#.*)?$", "Give the key a value, or remove the line."),
@@ -81,7 +83,7 @@ def _repaired(token: re.Match[str]) -> str:
             return f"'{token['single']}'"
         case "truth":
             return token[0].lower()
-    return {"space": " ", "invisible": "", "minus": "-"}.get(str(token.lastgroup), token[0])
+    return _REPLACEMENTS.get(str(token.lastgroup), token[0])
 
 
 def _not_toml(path: Path, text: str, error: tomllib.TOMLDecodeError) -> InputError:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import datetime
 import difflib
+import json
 import math
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +18,7 @@ Settings = dict[str, Any]
 Check = Callable[[Any, str], Any]  # of a value, given its key in full
 
 UNDECIDED = "?"  # what `init` writes for what it cannot know
+_PLAIN = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
 
 
 def wrong(key: str, wanted: str, value: Any, hint: str = "") -> InputError:
@@ -28,6 +31,12 @@ def closest(name: str, known: Iterable[str]) -> str | None:
     return by_fold[close[0]] if close else None
 
 
+def unquoted(value: Any) -> Any:
+    """A number or a truth value that was typed in quotation marks. Anything else stays."""
+    is_plain = isinstance(value, str) and _PLAIN.fullmatch(value)
+    return json.loads(value) if is_plain else value
+
+
 @dataclass(frozen=True)
 class Plain:
     wanted: str
@@ -35,12 +44,12 @@ class Plain:
     holds: Callable[[Any], bool] = lambda _: True
 
     def __call__(self, value: Any, key: str) -> Any:
+        if str not in self.types:
+            value = unquoted(value)
         if type(value) in self.types and self.holds(value):
             return value
         hint = ""
-        if isinstance(value, str) and str not in self.types and value.strip():
-            hint = " Write it without quotation marks."
-        elif self.types == (str,) and isinstance(value, int | float):
+        if self.types == (str,) and isinstance(value, int | float):
             hint = " Put text in quotation marks."
         raise wrong(key, self.wanted, value, hint)
 
