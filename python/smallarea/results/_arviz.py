@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -60,10 +60,14 @@ def arviz_groups(
     return groups
 
 
-def to_arviz(named: Mapping[str, Estimates], provenance: Provenance) -> Any:
+def to_arviz(
+    estimates: Estimates, parameters: Estimates, further: Mapping[str, Estimates], seed: int
+) -> Any:
     import arviz
     import xarray
 
+    named = {"estimate": estimates, "parameter": parameters, **further}
+    provenance = replace(estimates._provenance, seed=seed)
     groups = {
         name: xarray.Dataset(group.variables, group.coordinates, group.attributes)
         for name, group in arviz_groups(named, provenance).items()

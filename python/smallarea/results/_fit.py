@@ -133,10 +133,7 @@ class Fit(Displayed, FitOutputs):
         Its `posterior` holds `estimate` by area id, `parameter` by name, and each further effect;
         its `observed_data` holds the `direct` estimates.
         """
-        return to_arviz(self._named_draws(), self._provenance)
-
-    def _named_draws(self) -> dict[str, Estimates]:
-        return {"estimate": self.estimates, "parameter": self.parameters, **self._further_draws()}
+        return to_arviz(self.estimates, self.parameters, self._further_draws(), self.seed)
 
     def _further_draws(self) -> dict[str, Estimates]:
         return {f"effect({name})": effect for name, effect in self.effects.items()}

@@ -72,7 +72,8 @@ def save_fit(fit: Fit, path: Destination, data: Any) -> None:
         "checks": encode(vars(fit._checks), sink),
         "recipe": encode(fit._recipe(), sink) if data and fit._recipe else None,
     }
-    _write(path, content, sink, fit._named_draws(), fit._provenance)
+    named = {"estimate": fit.estimates, "parameter": fit.parameters, **fit._further_draws()}
+    _write(path, content, sink, named, fit._provenance)
 
 
 def save_estimates(estimates: Estimates, path: Destination) -> None:
