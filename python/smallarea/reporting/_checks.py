@@ -9,13 +9,15 @@ import pandas as pd
 
 from .._errors import ConvergenceWarning
 from .._options import available_cores
+from .._types import Mask
 from ..results._block_diagnostics import BlockDiagnostics
 from ..results._convergence import LARGEST_R_HAT, convergence_table, failures
 from ._estimate_checks import ESTIMATE_CHECKS
 from ._subject import Subject, counted, some_of
 from ._verdict import Finding, Result, Verdict
 
-OUTLYING, _GROSS = 4, 10
+OUTLYING, _GROSS = 4, 8
+QUOTED = 3  # warnings, in a verdict; the report lists any more
 _FEWEST_DRAWS = 8  # per chain: split halves of fewer give no figures
 
 
@@ -26,7 +28,7 @@ def _plain(label: Any) -> str:
 def _own_figures(subject: Subject) -> pd.DataFrame:
     """Of the published draws, without those that are constant but for rounding."""
     draws = subject.estimates._posterior
-    moves = np.ptp(draws, axis=(0, 1)) > 1e-10 * np.abs(subject.estimates._mean)
+    moves: Mask = np.ptp(draws, axis=(0, 1)) > 1e-10 * np.abs(subject.estimates._mean)
     return convergence_table(draws, pd.Index(subject.names()), available_cores())[moves]
 
 
@@ -65,7 +67,10 @@ def _convergence(subject: Subject) -> Finding:
 def _predictive(subject: Subject) -> Finding | None:
     if subject.fit is None:
         return None
-    rule = "Caution if the posterior predictive p-value is under 0.025 or over 0.975; fails under 0.001."
+    rule = (
+        "Caution if the posterior predictive p-value is under 0.025 or over 0.975; fails under "
+        "0.001."
+    )
     p = subject.fit.diagnostics().posterior_predictive_p
     shown = "p < 0.001" if p < 0.001 else "p > 0.999" if p > 0.999 else f"p = {p:.3f}"
     result: Result = "passed"
@@ -104,7 +109,7 @@ def _residuals(subject: Subject) -> Finding | None:
     if count == 0:
         text = f"No area is far from what the model expects. The largest residual is {largest:.1f}."
         return Finding("Outlying areas", "passed", text, rule)
-    result: Result = "caution" if count > 0.01 * tested or largest > _GROSS else "passed"
+    result: Result = "caution" if count > 0.01 * tested or largest > _GROSS else "note"
     if count > 0.05 * tested and count >= 3:
         result = "failed"
     text = (
@@ -158,9 +163,15 @@ def _warnings(subject: Subject) -> Finding | None:
         text = "Building, fitting and any benchmarking gave no warning."
         return None if provenance.model is None else Finding("Warnings", "passed", text, rule)
     grave = [each for each in raised if isinstance(each, ConvergenceWarning)]
-    first = (grave or raised)[0]
-    lead = "There was a warning" if len(raised) == 1 else f"There were {len(raised)}, among them"
-    return Finding("Warnings", "failed" if grave else "caution", f"{lead}: {first}", rule)
+    ordered = [*grave, *(each for each in raised if each not in grave)]
+    quoted = [
+        f"\N{LEFT DOUBLE QUOTATION MARK}{each}\N{RIGHT DOUBLE QUOTATION MARK}" for each in ordered
+    ]
+    lead = (
+        f"The run gave {counted(len(raised), 'warning')}{', among them' * (len(raised) > QUOTED)}"
+    )
+    text = f"{lead}: {' '.join(quoted[:QUOTED])}"
+    return Finding("Warnings", "failed" if grave else "caution", text, rule)
 
 
 def findings_of(subject: Subject) -> list[Finding]:

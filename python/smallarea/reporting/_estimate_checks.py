@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Floats, Mask
 from ..data._table import weights_in
+from ..results._display import format_number
 from ._reliability import CAUTION, NOT_RATED, RELIABLE, UNRELIABLE, impossible, percent
 from ._subject import Subject, counted
 from ._verdict import Finding, Result
@@ -80,10 +81,12 @@ def _agreement(subject: Subject) -> Finding | None:
     worst = int(np.argmax(np.abs(z) * (far if far.any() else usable)))
     where = f" ({[*parts][worst]}, the furthest)" if len(parts) > 1 else ""
     text = (
-        f"Taken together, the estimates are {abs(relative[worst]):.1%} "
+        f"Taken together, the estimates are {abs(relative[worst]):,.1%} "
         f"{'above' if gap[worst] > 0 else 'below'} the direct ones{where}, which is "
-        f"{abs(z[worst]):.1f} of the survey's standard errors."
+        f"{abs(z[worst]):,.1f} of the survey's standard errors."
     )
+    if np.abs(relative).max() < 0.0005:
+        text = "Taken together, the estimates match the direct ones."
     result: Result = "passed"
     if far.any() and (subject.is_benchmarked or "total" in estimates._provenance.options):
         result, text = "caution", f"{text} Check that the target measures the same thing."
@@ -110,10 +113,12 @@ def _adjustments(subject: Subject) -> Finding | None:
     before = np.abs(subject.values("unbenchmarked"))
     adjustment = np.abs(subject.values("estimate") - subject.values("unbenchmarked"))
     relative = np.divide(adjustment, before, out=np.zeros(len(before)), where=before > 0)
-    text = f"The typical estimate moved by {np.median(relative):.1%}, and none by over "
-    text += f"{np.ceil(1000 * relative.max() - 1e-6) / 1000 + 0:.1%}."
+    text = (
+        f"The median adjustment is {np.median(relative):,.1%} of the estimate, and the largest "
+        f"{relative.max():,.1%}."
+    )
     if subject.is_change:  # a percentage of a change near zero would only alarm
-        text = f"No change moved by more than {adjustment.max():.3g}."
+        text = f"The largest adjustment of a change is {format_number(adjustment.max())}."
     far, gross = _moved(subject, adjustment, 2, 0.05), _moved(subject, adjustment, 4, 0.25)
     if not far.any():
         return Finding("Benchmark adjustments", "passed", text, rule)
@@ -141,7 +146,7 @@ def _precision(subject: Subject) -> Finding:
     )
     result: Result = "passed"
     if unreliable:
-        text += " Withhold or mark the unreliable ones"
+        result, text = "note", f"{text} Withhold or mark the unreliable ones"
         if unreliable > 0.1 * rated:
             result = "failed" if unreliable > 0.5 * rated else "caution"
             text += ", or publish larger areas"
@@ -167,9 +172,7 @@ def _unsampled(subject: Subject) -> Finding | None:
         f"There is no direct estimate for {_share(unsampled.sum(), len(areas))} {noun}, so the "
         f"survey cannot confirm the model there: {areas.naming(unsampled)}."
     )
-    return Finding(
-        "Unsampled areas", "caution" if unsampled.mean() > 0.25 else "passed", text, rule
-    )
+    return Finding("Unsampled areas", "caution" if unsampled.mean() > 0.25 else "note", text, rule)
 
 
 ESTIMATE_CHECKS = (_agreement, _adjustments, _range, _precision, _unsampled)

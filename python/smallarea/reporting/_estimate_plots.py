@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._errors import InputError
 from .._types import Floats, Integers
+from ..data._panel import apart_from
 from . import _figures as draw
 from ._figures import BAND, DIRECT, GUIDE, MODEL, MOST_NAMED
 from ._reliability import percent
 from ._subject import Subject
 
-_HOLLOW = {"marker": "D", "color": DIRECT, "markerfacecolor": "white", "markeredgewidth": 1.1}
+_HOLLOW: dict[str, Any] = {
+    "marker": "D",
+    "color": DIRECT,
+    "markerfacecolor": "white",
+    "markeredgewidth": 1.1,
+}
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
@@ -48,7 +56,7 @@ def _named_intervals(axes: list[Axes], subject: Subject, rows: Integers) -> None
         each.hlines(places - offset, low, high, color=MODEL, linewidth=1.8)
         draw.dots(each, middle, places - offset, label=f"Estimate, with {level} interval")
         if subject.has_direct:
-            each.hlines(places + offset, *survey[1:], color=DIRECT, linewidth=1)
+            each.hlines(places + offset, survey[1], survey[2], color=DIRECT, linewidth=1)
             label = f"Direct estimate, with {level} interval"
             draw.dots(each, survey[0], places + offset, **_HOLLOW, markersize=4, label=label)
     axes[0].set_xlabel(_quantity(subject))
@@ -58,7 +66,8 @@ def _named_intervals(axes: list[Axes], subject: Subject, rows: Integers) -> None
         axes[0].autoscale_view()
         axes[0].set_xlabel(f"{_quantity(subject)} (log scale)")
         if np.nanmin(shown) > 0:  # a direct interval that passes zero runs off the edge
-            axes[0].set_xlim(np.nanmin(shown) / 1.6, np.nanmax([upper, ends[1]]) * 1.6)
+            least = max(np.nanmin([lower, ends[0]]), np.nanmin(shown) / 3)
+            axes[0].set_xlim(least / 1.3, np.nanmax([upper, ends[1]]) * 1.3)
         axes[1].set(yticks=places, ylim=axes[0].get_ylim(), xlabel="Difference from the estimate")
         axes[1].tick_params(axis="y", length=0, labelleft=False)
         draw.in_percent(axes[1].xaxis)
@@ -103,9 +112,12 @@ def intervals(subject: Subject) -> Figure:
         elif subject.estimates.time is None:
             _named_intervals(axes, subject, rows[np.argsort(-estimate[rows], kind="stable")])
         else:  # an area's periods stay together
-            _named_intervals(axes, subject, _by_area(subject, rows))
+            dated = np.concatenate([*subject.periods.values()])
+            in_order = dated[np.isin(dated, rows)]
+            area = apart_from(subject.estimates._ids, [subject.estimates.time]).codes[in_order]
+            _named_intervals(axes, subject, in_order[np.argsort(area, kind="stable")])
         if subject.is_change:
-            draw.guide(axes[0], **{"x" if is_named else "y": 0})  # type: ignore[arg-type]
+            draw.guide(axes[0], x=0 if is_named else None, y=None if is_named else 0)
         if subject.noun == "relative change":
             draw.in_percent(axes[0].xaxis if is_named else axes[0].yaxis)
         draw.titled(axes[0], name)
@@ -113,34 +125,30 @@ def intervals(subject: Subject) -> Figure:
     return figure
 
 
-def _by_area(subject: Subject, rows: Integers) -> Integers:
-    ids, time = subject.estimates._ids[rows], str(subject.estimates.time)
-    if ids.nlevels == 1:
-        return rows
-    return rows[np.argsort(ids.droplevel(time).factorize()[0], kind="stable")]
-
-
 def shrinkage(subject: Subject) -> Figure:
     if not subject.has_direct:
         raise InputError("These estimates have no direct ones to shrink. See plot.intervals().")
     parts = draw.outcomes_of(subject)
     figure, grid = draw.panels([3.6] * len(parts), 2)
+    used = "smoothed_se" if "smoothed_se" in subject.table else "direct_se"
+    error = f"{used.removesuffix('_se').capitalize()} standard error"
     for (left, right), (name, rows) in zip(grid, parts.items(), strict=True):
-        estimate, direct, se = (
-            subject.values(k)[rows] for k in ("estimate", "direct", "direct_se")
-        )
+        estimate, direct, se = (subject.values(k)[rows] for k in ("estimate", "direct", used))
         draw.against(left, direct, estimate, ("Direct estimate", "Estimate"))
         draw.titled(left, name)
         draw.guide(right, y=0)
+        moved = estimate - direct
+        right.set(xlabel=error, ylabel="Estimate minus direct")
         if draw.is_wide(estimate) and not subject.is_change:
-            draw.dots(right, _ratio(se, estimate), _ratio(estimate - direct, estimate))
+            se, moved = _ratio(se, estimate), _ratio(moved, estimate)
             draw.in_percent(right.xaxis)
             draw.in_percent(right.yaxis)
-            right.set_xlabel("Direct standard error, as a share of the estimate")
-            right.set_ylabel("Estimate minus direct, as a share")
-        else:
-            draw.dots(right, se, estimate - direct)
-            right.set(xlabel="Direct standard error", ylabel="Estimate minus direct")
+            right.set_xlabel(f"{error}, in % of the estimate")
+            right.set_ylabel("Estimate minus direct, in % of the estimate")
+        draw.dots(right, se, moved)
+        if len(known := np.flatnonzero(np.isfinite(se + moved))):
+            for k in sorted({known[moved[known].argmin()], known[moved[known].argmax()]}):
+                draw.name_point(right, subject, rows[k], (se[k], moved[k]))
     return figure
 
 
@@ -150,7 +158,8 @@ def _named_cvs(axes: Axes, subject: Subject, rows: Integers, largest: float) -> 
     model, direct = subject.values("cv")[rows], subject.direct_cv[rows]
     model = np.where(np.isnan(model) & (subject.values("sd")[rows] > 0), np.inf, model)
     axes.hlines(places, np.minimum(model, largest), np.minimum(direct, largest), color=BAND)
-    series = [("Estimate", model, {"zorder": 3}), ("Direct estimate", direct, _HOLLOW)]
+    above: dict[str, Any] = {"zorder": 3}
+    series = [("Estimate", model, above), ("Direct estimate", direct, _HOLLOW)]
     for label, cv, style in series[: 1 + subject.has_direct]:
         beyond = cv > largest
         draw.dots(axes, np.where(beyond, np.nan, cv), places, **style, label=label)

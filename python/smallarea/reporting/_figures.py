@@ -21,7 +21,7 @@ MODEL, DIRECT, BAND, GUIDE = "#0b5cad", "#d9730d", "#9dc3e6", "#6b7280"
 WIDTH = 9.0  # inches
 MOST_NAMED = 60  # rows, in a plot that names each
 MOST_PANELS = 12
-_WIDE = 50  # a ratio of large to small values at which a linear axis hides most of them
+_WIDE = 15  # a ratio of large to small values at which a linear axis hides most of them
 
 
 class Plot(Figure):
@@ -40,7 +40,7 @@ def blank(height: float) -> Figure:
 
 
 def _tick(value: float, _: Any = None) -> str:
-    """Matplotlib's own use offsets, which get overlooked, and mathtext, which is not thread-safe."""
+    """Matplotlib's own have offsets, which get overlooked, and mathtext, unsafe in threads."""
     text = f"{value:,.0f}" if 1000 <= abs(value) < 1e15 and value % 1 == 0 else f"{value:z,.10g}"
     return text.replace("-", "\N{MINUS SIGN}")
 
@@ -56,6 +56,19 @@ class _Ticks(ticker.Formatter):
         return _tick(0 if is_linear and abs(x) < 1e-12 * scale else x)  # zero, but for rounding
 
 
+class _Spaced(ticker.MaxNLocator):
+    """As many ticks along the bottom as their labels leave room for."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        largest = np.abs(axis.get_view_interval()).max()
+        characters = max(len(_tick(float(f"{largest:.2g}"))), 4)
+        self.set_params(
+            nbins=int(np.clip(3 * axis.get_tick_space() / (0.65 * characters + 1), 3, 10))
+        )
+        return super().__call__()
+
+
 def styled(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color=GUIDE, alpha=0.18, linewidth=0.6)
@@ -63,7 +76,7 @@ def styled(axes: Axes) -> Axes:
     axes.tick_params(labelsize=9)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(_Ticks())
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(_Spaced(steps=[1, 2, 5, 10]))
     return axes
 
 
@@ -108,7 +121,9 @@ def logarithmic(axes: Axes, which: str, typical: Floats, shown: Floats) -> None:
     axis, rescale = (axes.xaxis, axes.set_xscale) if which == "x" else (axes.yaxis, axes.set_yscale)
     if np.nanmin(shown) >= least / 10:
         rescale("log")
-        axis.set_major_locator(ticker.LogLocator(numticks=5 if which == "x" else 9))
+        is_short = np.nanmax(shown) < 100 * np.nanmin(shown)
+        ticks = 9 if is_short or which == "y" else 5
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3) if is_short else (1,), numticks=ticks))
     else:
         threshold = 10 ** np.ceil(np.log10(least))
         rescale("symlog", linthresh=threshold)
@@ -126,7 +141,7 @@ def dots(axes: Axes, x: Floats, y: Floats, **style: Any) -> None:
         np.interp(crowding, [1.5, 4.5], [5.5, 1.3]),
         np.interp(crowding, [2, 4.5], [1, 0.3]),
     )
-    usual = {
+    usual: dict[str, Any] = {
         "marker": "o",
         "color": MODEL,
         "markersize": size,
@@ -174,15 +189,24 @@ def name_rows(axes: Axes, subject: Subject, rows: Integers) -> Floats:
     return places
 
 
+def name_point(axes: Axes, subject: Subject, row: int, point: tuple[float, float]) -> None:
+    """On the side that has more room."""
+    (text,), properties = row_names(subject, [row])
+    side = 1 if point[0] < np.mean(axes.get_xlim()) else -1
+    properties |= {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 8}
+    name = axes.annotate(text, point, (6 * side, 0), textcoords="offset points", **properties)
+    name.set_in_layout(False)
+
+
 def legend(figure: Figure) -> None:
     """Above the panels, where it hides nothing."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     key = figure.legend(
-        entries.values(),
-        entries.keys(),
+        list(entries.values()),
+        list(entries),
         loc="outside upper right",
         ncols=4,
         frameon=False,

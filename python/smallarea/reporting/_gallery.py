@@ -54,7 +54,10 @@ def _picture(heading: str, guide: str, description: str, make: Callable[[], Figu
         )
         figure.clear()  # its parts refer to each other, and would wait for the garbage collector
     file = io.BytesIO()
-    image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(file, "PNG")
+    # A palette makes the file a third of the size. It averages colours, so white is put back.
+    image = image.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
+    image.putpalette([255 if shade > 250 else shade for shade in image.getpalette() or []])
+    image.save(file, "PNG")
     content = base64.b64encode(file.getvalue()).decode()
     return Picture(heading, guide, description, content, width, height)
 
@@ -91,7 +94,8 @@ def _of_estimates(subject: Subject) -> Iterator[_Planned]:
         yield (
             "Precision" + " before and after modelling" * subject.has_direct,
             "Further left is more precise."
-            + " The gap between the two is what the model gained." * subject.has_direct,
+            + " The model should improve most on the least precise direct estimates."
+            * subject.has_direct,
             f"{description}.",
             partial(_estimate_plots.cvs, subject),
         )
@@ -101,7 +105,7 @@ def _of_estimates(subject: Subject) -> Iterator[_Planned]:
             "Shrinkage",
             "Left: points on the line kept their direct estimate. Right: precise direct estimates "
             "should move little, and noisy ones more, in both directions.",
-            f"Scatter plots of the estimates against the direct ones. The differences {_span(moved)}.",
+            f"Plots of the estimates against the direct ones. The differences {_span(moved)}.",
             partial(_estimate_plots.shrinkage, subject),
         )
     if subject.is_benchmarked:
@@ -144,8 +148,9 @@ def _of_model(areas: Subject) -> Iterator[_Planned]:
             "Residuals",
             "How far the survey is from what the model expects in each of its areas. Left: there "
             f"should be no trend, and few points beyond the dashed lines at {OUTLYING}. Right: "
-            "the points should lie near the line; a flatter slope is harmless.",
-            f"Plots of the standardised residuals, which {_span(diagnostics.residuals.to_numpy())}.",
+            "the points should lie near the line. A flatter slope is harmless, and a log link "
+            "bends them upwards.",
+            f"Plots of the residuals, which {_span(diagnostics.residuals.to_numpy())}.",
             partial(_model_plots.residuals, areas),
         )
     if isinstance(diagnostics, BlockDiagnostics):
@@ -154,22 +159,23 @@ def _of_model(areas: Subject) -> Iterator[_Planned]:
         yield (
             "Hierarchical Bayes against quasi-likelihood",
             "The groups' totals by two methods, which should lie near the line. On the right each "
-            "is divided by the synthetic estimate, that of the model alone, to take out their sizes.",
-            f"Scatter plots of the two. The median gap is {gap.median():.1%} of the synthetic estimate.",
+            "is divided by the synthetic estimate, which is that of the model alone.",
+            f"Plots of the two. The median gap is {gap.median():.1%} of the synthetic estimate.",
             partial(_model_plots.quasi_likelihood, areas),
         )
     yield (
         "Traces of the simulation",
         "The parameters, and the one area, that settled most slowly. Each colour is a chain: they "
         "should overlap in a level band, with no drift.",
-        f"Trace plots of the chains, which have {'' if diagnostics.converged else 'not '}converged.",
+        f"Plots of the chains, which have {'' if diagnostics.converged else 'not '}converged.",
         partial(_model_plots.traces, areas, None),
     )
 
 
 def gallery(subject: Subject, geometry: Any) -> list[Picture]:
     shapes = None if geometry is None else Shapes.of(geometry, subject)
-    planned, pictures = [], []
+    planned: list[_Planned] = []
+    pictures = []
     if len(subject.outcomes) <= MOST_PANELS:
         planned += _of_estimates(subject)
         planned[1:1] = [] if shapes is None else _of_places(subject, shapes)

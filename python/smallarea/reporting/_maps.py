@@ -14,7 +14,6 @@ from matplotlib.patches import Patch
 
 from .._options import one_of
 from .._types import Floats, Integers
-from ..data._ids import sorted_order
 from . import _figures as draw
 from ._numbers import fixed
 from ._reliability import FLAGS
@@ -29,6 +28,7 @@ _FLAG_COLORS = ("#cfe3f5", "#f0a23b", "#7f1414", _NO_VALUE)  # darker is worse, 
 def _rounded(edges: Floats, style: tuple[float, str]) -> tuple[Floats, list[str]]:
     """The fewest digits that keep the edges apart. Values are classed by the edges as printed."""
     factor, suffix = style
+    edges = edges[np.r_[True, np.diff(edges) > 1e-9 * np.abs(edges[1:])]]  # equal but for rounding
     gaps = np.diff(edges) * factor
     least = gaps.min() if len(gaps) else max(abs(edges[0]) * factor / 10, 1e-300)
     decimals = max(1 - int(np.floor(np.log10(least))), 0) if edges.any() else 0
@@ -78,7 +78,7 @@ def _fill(axes: Axes, shapes: Shapes, rows: Integers, colors: list[Any]) -> None
     polygons.set_transform(axes.transData)
     axes.add_collection(polygons, autolim=False)
     axes.update_datalim(shapes.corners)
-    axes.margins(0.01)
+    axes.margins(0.04)
     axes.autoscale_view()
     axes.set_aspect(shapes.aspect)
     axes.set_axis_off()
@@ -86,18 +86,11 @@ def _fill(axes: Axes, shapes: Shapes, rows: Integers, colors: list[Any]) -> None
 
 def choropleth(subject: Subject, shapes: Shapes, column: str, only_latest: bool = False) -> Figure:
     """A panel for each period and outcome. An outcome's periods share their classes."""
-    choices = [name for name in subject.table if name != "sampled"]
+    choices = [str(name) for name in subject.table if name != "sampled"]
     one_of("column", column, choices)
-    time = subject.estimates.time
-    periods, outcomes = subject.split([time]), subject.outcomes
-    if time is not None:
-        firsts = subject.estimates._ids.get_level_values(time)[
-            [rows[0] for rows in periods.values()]
-        ]
-        in_order = [[*periods.items()][k] for k in sorted_order(firsts)]
-        periods = dict(
-            in_order[-(draw.MOST_PANELS // len(outcomes)) :] if only_latest else in_order
-        )
+    periods, outcomes = subject.periods, subject.outcomes
+    if only_latest:
+        periods = dict([*periods.items()][-(draw.MOST_PANELS // len(outcomes)) :])
     draw.require_room(len(periods) * len(outcomes))
     columns = 1 if len(periods) == 1 else 2 if len(periods) in (2, 4) else 3
     lines, extent = -(-len(periods) // columns), np.ptp(shapes.corners, axis=0)

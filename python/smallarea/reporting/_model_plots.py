@@ -14,7 +14,7 @@ from ..data._table import unknown_name
 from ..results._block_diagnostics import BlockDiagnostics
 from . import _figures as draw
 from ._checks import OUTLYING
-from ._lettering import lettered, row_names
+from ._lettering import lettered
 from ._subject import Subject
 
 MOST_TRACED = 7  # parameters by default; the slowest area is one more
@@ -46,19 +46,10 @@ def residuals(subject: Subject) -> Figure:
         right.axline((0, 0), slope=1, color=draw.GUIDE, linewidth=0.9)
         right.set(xlabel="Expected under a normal distribution", ylabel="Standardised residual")
         # Naming only the two ends keeps the names from running into each other.
-        for end, pick, side in ((0, np.argmin, 1), (-1, np.argmax, -1)) if len(rows) else ():
-            if -side * residual[worst := pick(residual)] > OUTLYING:
-                (text,), properties = row_names(subject, [rows[worst]])
-                right.annotate(
-                    text,
-                    (expected[end], residual[worst]),
-                    (6 * side, 0),
-                    textcoords="offset points",
-                    horizontalalignment="left" if side > 0 else "right",
-                    verticalalignment="center",
-                    fontsize=8,
-                    **properties,
-                )
+        if len(rows) and residual.min() < -OUTLYING:
+            draw.name_point(right, subject, rows[residual.argmin()], (expected[0], residual.min()))
+        if len(rows) and residual.max() > OUTLYING:
+            draw.name_point(right, subject, rows[residual.argmax()], (expected[-1], residual.max()))
     return figure
 
 
@@ -90,7 +81,13 @@ def _slowest(subject: Subject) -> list[tuple[str, Floats, float]]:
     if len(free):
         row = free[np.argmin(diagnostics.areas["ess_bulk"].fillna(0).to_numpy()[free])]
         name = lettered([subject.names()[row]], [subject.names(labelled=False)[row]])[0][0]
-        traced.append((name, estimates.draws[..., row], diagnostics.areas["r_hat"].iloc[row]))
+        traced.append(
+            (
+                f"Estimate for {name}",
+                estimates.draws[..., row],
+                diagnostics.areas["r_hat"].iloc[row],
+            )
+        )
     return traced
 
 

@@ -34,9 +34,9 @@ class EstimatesPlots:
         """The estimates with their intervals, beside the direct estimates."""
         return _estimate_plots.intervals(self._subject(level, label=label))
 
-    def shrinkage(self) -> Figure:
+    def shrinkage(self, *, label: str | None = None) -> Figure:
         """The estimates against the direct ones, and how far each moved by its standard error."""
-        return _estimate_plots.shrinkage(self._subject())
+        return _estimate_plots.shrinkage(self._subject(label=label))
 
     def cv(self, *, cv_limits: tuple[float, float] = CV_LIMITS, label: str | None = None) -> Figure:
         """The CVs of the direct estimates and of these, with the limits of reliability."""

@@ -38,7 +38,8 @@ class CvLimits:
 
     @classmethod
     def of(cls, given: Any) -> CvLimits:
-        if not isinstance(given, tuple | list | np.ndarray) or np.shape(given) != (2,):
+        given = given.tolist() if isinstance(given, np.ndarray) else given
+        if not isinstance(given, tuple | list) or len(given) != 2:
             raise InputError(f"cv_limits must be two numbers, such as (0.15, 0.30), not {given!r}.")
         first, second = (positive_number("Each of cv_limits", each) for each in given)
         if max(first, second) > _LARGEST_LIMIT:

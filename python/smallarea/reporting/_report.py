@@ -7,7 +7,7 @@ import hashlib
 import json
 from functools import cache
 from importlib import resources
-from typing import Any
+from typing import Any, get_args
 
 import jinja2
 import numpy as np
@@ -17,18 +17,19 @@ from .._atomic import Destination, replacing
 from .._errors import InputError
 from .._version import __version__
 from ..results._block_diagnostics import BlockDiagnostics
+from ..results._cell_fit import CellFit
 from ..results._display import format_number
-from ._checks import findings_of
+from ._checks import QUOTED, findings_of
 from ._export import require_binary
 from ._gallery import gallery
 from ._numbers import MISSING, fixed
 from ._reliability import FLAGS, as_text, id_columns, percent
 from ._report_table import Column, table_columns
 from ._subject import Subject, counted
-from ._verdict import Verdict
+from ._verdict import Result, Verdict
 
 _ROWS_PER_PAGE = 50
-_GRAVITY = ("failed", "caution", "not checked", "passed")
+_GRAVITY = get_args(Result)
 
 
 @cache
@@ -56,10 +57,23 @@ def _scope(subject: Subject) -> str:
     return f"{what}{f', by {by}' * all(ids.names)}, with {percent(subject.level)} intervals"
 
 
+def _derived_from(subject: Subject) -> str:
+    if subject.fit is None or (
+        subject.modelled_rows is not None and len(subject) == len(subject.modelled)
+    ):
+        return ""
+    return counted(len(subject.modelled), "estimate")
+
+
 def _record(subject: Subject) -> list[tuple[str, str]]:
     provenance, fit = subject.estimates._provenance, subject.fit
     chains, draws, _ = subject.estimates._posterior.shape
     record = [("Model", provenance.model or "Not known: the draws were supplied without it")]
+    if isinstance(fit, CellFit):
+        record.append(("Estimator", fit.estimator))
+        record += [("Estimated", f"The share whose outcome is {fit.counted}")] * (
+            fit.counted is not None
+        )
     record += [("Benchmark", text) for text in provenance.benchmarks or ["None"]]
     record.append(("Draws", f"{counted(chains, 'chain')} of {draws:,}"))
     if provenance.model is not None:
@@ -140,6 +154,8 @@ def write_report(subject: Subject, path: Destination, title: str | None, geometr
         record=_record(subject),
         options=provenance.options,
         warnings=[str(each) for each in provenance.warnings],
+        quoted=QUOTED,
+        derived_from=_derived_from(subject),
         level=percent(subject.level),
         parameters=_parameters(subject),
         levels=_levels(subject),

@@ -19,6 +19,11 @@ class Column:
     cells: list[str]
     meaning: str = ""
 
+    @property
+    def is_long(self) -> bool:
+        """Such text would be squeezed to a word a line."""
+        return self.kind == "text" and sum(map(len, self.cells)) > 14 * len(self.cells)
+
 
 def _in_units(subject: Subject, name: str) -> list[str]:
     estimate, sd, values = (subject.values(each) for each in ("estimate", "sd", name))
@@ -62,12 +67,13 @@ def table_columns(subject: Subject) -> list[Column]:
     error = "The estimate's standard error: its posterior standard deviation."
     if subject.estimates._moved_to is not None:
         error = "The estimate's root posterior mean squared error, which includes the adjustment."
-    add("Estimate", "estimate", f"The {subject.noun} to be published.")
+    later = ", under the later of its two periods" * subject.is_change
+    add("Estimate", "estimate", f"The {subject.noun}{later}.")
+    columns.append(Column("Reliability", "flag", subject.table["reliability"].tolist()))
     add("Lower", "lower", f"The lower end of the {level} interval.")
     add("Upper", "upper", f"The upper end of the {level} interval.")
     add("SE", "sd", error)
     add_cv("CV", subject.values("cv"), "Coefficient of variation: the SE over the estimate.")
-    columns.append(Column("Reliability", "flag", subject.table["reliability"].tolist()))
     add("Before benchmark", "unbenchmarked", "The model's estimate, before it was adjusted.")
     if subject.has_direct:
         add("Direct", "direct", "The survey's own estimate, without the model.")

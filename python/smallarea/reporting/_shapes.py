@@ -12,6 +12,7 @@ from matplotlib.path import Path
 from .._errors import InputError
 from .._types import Floats, Integers
 from ..data._ids import match
+from ..data._panel import apart_from
 from ._subject import Subject
 
 _POLYGONS = (3, 6)  # Shapely's codes for one polygon, and for several
@@ -21,13 +22,14 @@ def _ids_of(geometry: Any, names: list[Any]) -> pd.Index:
     """Columns or levels named as the estimates' are; or else the shapes' index."""
     offered = [*getattr(geometry, "columns", ()), *geometry.index.names]
     if not all(name is not None and name in offered for name in names):
+        ids: pd.Index = geometry.index
         # A table that was never given an index numbers its rows, and those are no ids.
-        if isinstance(geometry.index, pd.RangeIndex) and any(name is not None for name in names):
+        if ids.name is None and ids.dtype.kind == "i" and any(names):
             raise InputError(
                 f"geometry has no column {' or '.join(map(repr, names))} with the areas' ids. "
-                "Rename the column that holds them, or make it the index."
+                "Give that name to the column, or the index, that holds them."
             )
-        return pd.Index(geometry.index)
+        return ids
     parts = [
         geometry[name]
         if name in getattr(geometry, "columns", ())
@@ -70,14 +72,14 @@ class Shapes:
         ids, panel = subject.estimates._ids, subject.estimates._panel.levels
         if len(panel) == ids.nlevels:
             raise InputError("These estimates have periods or outcomes, but no areas to map.")
-        codes, areas = (ids.droplevel(panel) if panel else ids).factorize()
+        areas = apart_from(ids, panel)
         offered = _ids_of(geometry, [name for name in ids.names if name not in panel])
         shapes = series.to_numpy()
         is_drawn = np.isin(shapely.get_type_id(shapes), _POLYGONS) & ~shapely.is_empty(shapes)
         shapes, offered = shapes[is_drawn], offered[is_drawn]
         remedy = "Give each area a polygon, or leave it out of the map with select()."
         places = match(
-            areas,
+            areas.labels,
             offered,
             ours="the estimates",
             theirs="geometry",
@@ -92,4 +94,4 @@ class Shapes:
             is_wrapped = bool(np.ptp(longitude % 360) < min(np.ptp(longitude) - 1, 270))
         paths = [_path(shape, is_wrapped) for shape in shapes[places]]
         points = np.concatenate([np.asarray(path.vertices) for path in paths])
-        return cls(paths, codes, aspect, np.array([points.min(axis=0), points.max(axis=0)]))
+        return cls(paths, areas.codes, aspect, np.array([points.min(axis=0), points.max(axis=0)]))

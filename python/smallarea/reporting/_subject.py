@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._options import probability
 from .._types import Floats, Integers
 from ..benchmarking._posterior import variance_of
+from ..data._ids import sorted_order
 from ..results._estimates import Estimates
 from ._reliability import CvLimits, as_text, display_names, flagged, id_columns
 
@@ -174,6 +175,15 @@ class Subject:
             return {"": np.arange(len(ids))}
         codes, keys = pd.Index([", ".join(key) for key in zip(*parts, strict=True)]).factorize()
         return {key: np.flatnonzero(codes == k) for k, key in enumerate(keys)}
+
+    @cached_property
+    def periods(self) -> dict[str, Integers]:
+        """From the earliest, whatever the order of the table."""
+        time, parts = self.estimates.time, [*self.split([self.estimates.time]).items()]
+        if time is None:
+            return dict(parts)
+        values = self.estimates._ids.get_level_values(time)[[rows[0] for _, rows in parts]]
+        return dict(parts[k] for k in sorted_order(values))
 
     @cached_property
     def outcomes(self) -> dict[str, Integers]:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-Result = Literal["failed", "caution", "not checked", "passed"]
+# A note passes, but holds something that the reader of the verdict should know.
+Result = Literal["failed", "caution", "not checked", "note", "passed"]
 
 
 @dataclass(frozen=True)

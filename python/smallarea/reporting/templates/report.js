@@ -5,7 +5,7 @@
   const columns = JSON.parse(byId("cells").textContent);
   const table = byId("table");
   const headers = [...table.tHead.rows[0].cells];
-  const kinds = headers.map((header) => header.className);
+  const kinds = headers.map((header) => header.classList[0]);
   const flags = columns[kinds.indexOf("flag")];
   const flagOrder = ["reliable", "caution", "unreliable"];
   const everyRow = columns[0].map((_, row) => row);

@@ -1,0 +1,75 @@
+"""How long a report and the exports take to write, and how quick the report is in Chromium.
+
+python -m bench.report_speed
+"""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from playwright.sync_api import sync_playwright
+
+import smallarea as sa
+
+from .scaling import seconds
+
+# Until the next frame is painted, as a reader would feel it.
+TIMED = """async (action) => {
+  const start = performance.now();
+  const search = document.getElementById("search");
+  if (action === "filter") {
+    search.value = "county 12";
+    search.dispatchEvent(new Event("input"));
+  } else document.querySelectorAll("#table th button")[action].click();
+  await new Promise((done) => requestAnimationFrame(() => setTimeout(done)));
+  return performance.now() - start;
+}"""
+
+
+def fitted(count: int) -> sa.Fit:
+    rng = np.random.default_rng(1)
+    x, people = rng.normal(size=count), rng.lognormal(10, 1.4, count)
+    expected = people * np.exp(-2 + 0.3 * x)
+    se = rng.uniform(0.05, 0.3, count) * expected
+    table = pd.DataFrame({"x": x, "people": people, "se": se, "id": range(count)})
+    table["name"] = [f"County {k}, State {k % 51}" for k in rng.permutation(count)]
+    table["direct"] = rng.normal(expected * rng.lognormal(0, 0.2, count), se)
+    options = {"link": "log", "size": "people", "kind": "total"}
+    model = sa.AreaModel("direct ~ x", table, area="id", se="se", **options)
+    return model.fit(draws=1000 if count < 10_000 else 250, seed=1, progress=False)
+
+
+def in_browser(path: Path) -> dict[str, float]:
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.goto(path.as_uri())
+        load = page.evaluate("performance.getEntriesByType('navigation')[0].loadEventStart")
+        actions = {"sort names ms": 1, "sort numbers ms": 2, "filter ms": "filter"}
+        return {"load ms": load} | {name: page.evaluate(TIMED, k) for name, k in actions.items()}
+
+
+def measure(count: int, folder: Path) -> dict[str, float]:
+    fit, path = fitted(count), folder / "report.html"
+    published = fit.estimates.benchmark(fit.estimates.areas["direct"].sum())
+    figures = {"diagnostics s": seconds(fit.diagnostics, 1)}
+    figures["report s"] = seconds(partial(fit.report, path, estimates=published, label="name"), 2)
+    figures["report MB"] = path.stat().st_size / 1e6
+    for suffix in ("csv", "parquet", "xlsx"):
+        write = partial(published.export, folder / f"table.{suffix}", label="name")
+        figures[f"{suffix} s"] = seconds(write, 2)
+    return figures | in_browser(path)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        table = pd.DataFrame({count: measure(count, Path(folder)) for count in (10, 3143, 30_000)})
+    print(table.round(2))
+
+
+if __name__ == "__main__":
+    main()

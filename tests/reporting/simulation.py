@@ -1,0 +1,113 @@
+"""How often each verdict is given to right models, and to some wrong ones.
+
+python -m tests.reporting.simulation [surveys]
+"""
+
+import sys
+import warnings
+from collections import Counter
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from tests.block_support import block_model, block_tables
+from tests.cell_support import cell_model, poll
+from tests.support import area_model
+from tests.unit_support import survey, unit_model
+
+LAX = (1, 2)  # so that a thin sample is not held against the model
+INVERSES = {"identity": np.positive, "log": np.exp, "logit": lambda x: 1 / (1 + np.exp(-x))}
+
+
+def area_table(seed, count, link="identity", sd=0.3):
+    """Sampling CVs of 10% to 40%, which do not depend on the direct estimates."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=count)
+    linear = (2 if link == "identity" else -1.5) + 0.3 * x
+    se = rng.uniform(0.1, 0.4, count) * INVERSES[link](linear)
+    direct = rng.normal(INVERSES[link](linear + rng.normal(0, sd, count)), se)
+    return pd.DataFrame({"id": range(count), "x": x, "y": direct, "se": se, "pop": 100})
+
+
+def areas(seed, count, link="identity", sd=0.3, spoil=lambda table: table):
+    table = spoil(area_table(seed, count, link, sd))
+    return area_model(table, link=link, size="pop", kind="mean")
+
+
+def blocks(seed, state_sd=0.0):
+    table, direct = block_tables(8, 5, 3, seed=seed)
+    shift = np.random.default_rng(seed).lognormal(0, state_sd, 8)
+    state = table.drop_duplicates("group").set_index("group")["state"]
+    factor = shift[pd.factorize(state.loc[direct["group"]])[0]]
+    return block_model(
+        table, direct.assign(direct=direct["direct"] * factor, se=direct["se"] * factor)
+    )
+
+
+def normal_units(seed):
+    """Away from zero, where a CV would mean nothing."""
+    sample, cells = survey(seed, 30)
+    return unit_model(sample.assign(y=sample["y"] + 5), cells)
+
+
+def noisy_variances(table):
+    """As where a standard error is worked out from the estimate itself."""
+    direct = table["y"].clip(lower=0.5)
+    return table.assign(y=direct, se=0.3 * direct)
+
+
+RIGHT = {
+    "Area, 10": partial(areas, count=10),
+    "Area, 50, log link": partial(areas, count=50, link="log"),
+    "Area, 300, logit link": partial(areas, count=300, link="logit"),
+    "Area, 1,000, log link, sd 0.6": partial(areas, count=1000, link="log", sd=0.6),
+    "Unit, 30, normal": normal_units,
+    "Unit, 30, Bernoulli": lambda seed: unit_model(
+        *survey(seed, 30, binary=True), family="bernoulli"
+    ),
+    "Cell, 20, Bernoulli": lambda seed: cell_model(*poll(seed=seed, areas=20, count=600)),
+    "Block, 120 groups": blocks,
+}
+WRONG = {
+    "Area, 300, errors 1.645 times too large": partial(
+        areas, count=300, spoil=lambda table: table.assign(se=1.645 * table["se"])
+    ),
+    "Area, 300, errors half their size": partial(
+        areas, count=300, spoil=lambda table: table.assign(se=table["se"] / 2)
+    ),
+    "Area, 300, one estimate ten times too large": partial(
+        areas,
+        count=300,
+        spoil=lambda table: table.assign(y=table["y"] * (1 + 9 * (table["id"] == 0))),
+    ),
+    "Area, 300, errors that rise with the estimates": partial(
+        areas, count=300, spoil=noisy_variances
+    ),
+    "Block, 120 groups, no state effect": partial(blocks, state_sd=0.4),
+}
+
+
+def verdicts(model_of, surveys):
+    for seed in range(surveys):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit = model_of(seed).fit(seed=seed, threads=1, progress=False)
+        yield fit.verdict(cv_limits=LAX)
+
+
+def main(surveys=50):
+    for name, model_of in (RIGHT | WRONG).items():
+        found = list(verdicts(model_of, surveys))
+        statuses = Counter(verdict.status for verdict in found)
+        causes = Counter(reason.split(":")[0] for each in found for reason in each.reasons)
+        print(
+            name,
+            [statuses[status] for status in ("fit", "caution", "unfit")],
+            dict(causes),
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,58 @@
+"""Estimates whose summaries are known, and readers of what is written."""
+
+import io
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import smallarea as sa
+
+HOSTILE = [
+    "</script><script>document.title = 'ran'</script>",
+    "<!--<script>",
+    "<img src=x onerror=alert(1)>",
+    "$\\frac{1}{$ 50% & $x_1$",
+    "=1+1",
+    "http://localhost/a",
+    "<r>rich</r>",
+    "Zürich 北京 \U000e0041\U0010fffd",
+    "{{ 7 * 7 }}",
+    'a "b", c\nd',
+]
+
+
+def exact(means, sds, ids=None, draws=500, **columns):
+    """Independent draws with exactly those means and sds."""
+    noise = np.random.default_rng(0).normal(size=(2, draws, len(means)))
+    noise = (noise - noise.mean(axis=(0, 1))) / noise.std(axis=(0, 1), ddof=1)
+    if ids is None:
+        ids = pd.Index([f"{k + 1:05d}" for k in range(len(means))], name="area")
+    values = np.asarray(means, dtype=float) + np.asarray(sds) * noise
+    return sa.Estimates(values, pd.DataFrame(columns, index=ids), kind="total")
+
+
+def squares(ids, name):
+    """Unit squares in a row, the k-th id's at x = k, in reverse order."""
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    shapes = [shapely.box(k, 0, k + 1, 1) for k in range(len(ids))]
+    return geopandas.GeoDataFrame({name: list(ids)}, geometry=shapes).iloc[::-1]
+
+
+def page_of(result, **options):
+    file = io.BytesIO()
+    result.report(file, **options)
+    return file.getvalue().decode()
+
+
+def table_in(page):
+    """The cells that the page's script is given, under their headings."""
+    cells = json.loads(re.search(r'type="application/json">(.*?)</script>', page, re.DOTALL)[1])
+    head = page.split('<table id="table">')[1].split("</thead>")[0]
+    return pd.DataFrame(dict(zip(re.findall(r">([^<>]+)</th>", head), cells, strict=True)))
+
+
+def headings_of_plots(page):
+    return re.findall(r"<figcaption><h3>(.*?)</h3>", page)
