@@ -31,4 +31,5 @@ def test_links_between_pages_resolve():
         for name, anchor in re.findall(r"\]\(([\w/-]+\.md)?(?:#([\w-]+))?\)", page.read_text()):
             text = (page.parent / name if name else page).read_text()
             headings = [line.strip("# ").lower() for line in text.splitlines() if line[:1] == "#"]
-            assert anchor in ["", *(heading.replace(" ", "-") for heading in headings)], page.name
+            anchors = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+            assert anchor in ["", *anchors], page.name

@@ -4,6 +4,7 @@ from ._errors import ConvergenceWarning, DataWarning, FileError, InputError
 from ._version import __version__
 from .benchmarking._targets import Constraints, Margins, TopDown, TwoStage
 from .data import datasets
+from .data.reading._table import read_table
 from .models._priors import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors
 from .models.areas._model import AreaModel
 from .models.blocks._built_in import BuiltIn
@@ -82,4 +83,5 @@ __all__ = [
     "fit_many",
     "group_direct",
     "load",
+    "read_table",
 ]

@@ -1,6 +1,8 @@
 """Processes that die: a worker in the middle of a fit, and a run in the middle of a write."""
 
+import importlib
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -27,6 +29,8 @@ def files_in(directory):
 def killed_in_each_write(root):
     """A run of two fits makes eight writes. Each fork dies with one of them half done."""
     given = models()
+    for library in ("h5netcdf", "h5py", "rich.progress", "scipy.linalg"):
+        importlib.import_module(library)  # once, and not in every fork
     for doomed in range(8):
         if os.fork() == 0:
             writes = iter(range(8))
@@ -43,8 +47,9 @@ def killed_in_each_write(root):
 
 
 def test_a_kill_during_any_write_leaves_whole_files_and_the_rerun_completes(tmp_path):
-    for doomed in range(8):
-        sa.fit_many(models(), directory=tmp_path / str(doomed), seed=1, **OPTIONS)
+    sa.fit_many(models(), directory=tmp_path / "0", seed=1, **OPTIONS)
+    for doomed in range(1, 8):
+        shutil.copytree(tmp_path / "0", tmp_path / str(doomed))
     sa.fit_many(models(), directory=tmp_path / "new", seed=2, **OPTIONS)
     old, new = files_in(tmp_path / "0"), files_in(tmp_path / "new")
     script = f"from tests.runs.test_killing import *; killed_in_each_write({str(tmp_path)!r})"
