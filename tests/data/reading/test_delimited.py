@@ -30,13 +30,14 @@ ALIKE = {
     "grouped": EUROPEAN.replace("1234", "1.234").replace("55200", "55.200"),
     "spaced": EUROPEAN.replace("1234", "1\u202f234").replace("55200", "55 200"),
     "hint": "sep=;\n" + EUROPEAN,
+    "notes with commas": "Poor, rich\n\n" + EUROPEAN.replace(",25", ",250") + "\nNote: a, b\n" * 6,
     "bars": CSV.replace(",", "|"),
     "padded": CSV.replace(",", " , "),
     "padded quotes": CSV.replace(",Loving", ', "Loving" '),
     "ends in commas": CSV.replace("\n", ",,\n"),
     "rows end in commas": CSV.replace("\n", ",\n").replace("pop,", "pop"),
     "margins": "\n,,,,,\n" + "".join(f",{line}\n" for line in CSV.splitlines()),
-    "empty rows": CSV.replace("\n3", '\n\n  \n"",,,,\n3') + ",,,,\n\n",
+    "empty rows": CSV.replace("\n3", '\n\n \x0c\u3000\n"",,,,\n3') + ",,,,\n\n",
     "formulas": CSV.replace("01001", '="01001"').replace("02020", '"=""02020"""'),
 }
 
@@ -74,12 +75,12 @@ def test_broken_encodings(read):
 
 
 def test_quotation_marks(read):
-    table = read('name,n\n"a, ""b""\nc",1\n5" pipe,2\n"Big" Sur,3\n')
-    assert values(table["name"]) == ['a, "b"\nc', '5" pipe', '"Big" Sur']
+    table = read('name,n\n"a, a, ""b""\nc",1\n5" pipe,2\n"Big" Sur,3\n')
+    assert values(table["name"]) == ['a, a, "b"\nc', '5" pipe', '"Big" Sur']
     for rest in ("c,3\n", '"c",3\n'):
         with refused("Line 3 opens a quotation mark"):
             read('name,n\na,1\n"b,2\n' + rest)
-    read('name,n\na,1\n",2\n",3\n', "Row 3 has quotation marks around 2 lines")
+    read('name,n\na,1\n"b,2\nc",3\n', "Row 3 has quotation marks around 2 lines")
 
 
 def test_rows_that_do_not_line_up(read):

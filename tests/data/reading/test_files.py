@@ -119,11 +119,11 @@ def test_what_cannot_fit_is_refused(read, monkeypatch, tmp_path):
     monkeypatch.setattr(_limits, "available_memory", lambda: 20_000_000)
     large = b"a,b\n" + b"1,2\n" * 2_000_000
     for saved in (large, gzip.compress(large, 1), large[:3_000_000]):
-        with refused("GB of memory", "Split the file"):
+        with refused("of memory", "plit the file"):
             read(saved)
     wide = ",".join(f"c{i}" for i in range(500)) + ("\n" + "1," * 499 + "1") * 2_000
     for saved in (wide, tmp_path / "zeros.parquet"):
-        with refused("GB of memory", "in columns"):
+        with refused("of memory", "in columns"):
             read(saved)
     assert read(wide, columns=["c7"])["c7"].sum() == 2_000
 

@@ -54,7 +54,14 @@ def test_what_may_be_data_is_kept_or_warned_of(read):
     assert len(read(CSV + "\n56001,,,,\n")) == 5
     assert len(read(",y,se\na,x,NA\nb,3,4\nc,3,4\n", missing=["x"])) == 3
     assert len(read(",y,se\na,x,-\nb,3,4\nc,3,4\n", "'x' in row 2", "dash")) == 3
+    read("name,state,y\na,AL,1\nb,AL,2\n*c,AL,\n", "taken for notes")
     read(f"{NAMES}\nSouth,,,,\n{BODY}", "only a label in row 2")
+
+
+def test_a_preamble_as_wide_as_the_table(read):
+    table = read("Survey:,LFS\nYear:,2022\n\narea,y\na,1\nb,2\n")
+    assert contents(table) == {"area": ["a", "b"], "y": [1, 2]}
+    assert set_aside(table) == [(1, "title"), (2, "title")]
 
 
 def test_totals(read):
@@ -124,6 +131,8 @@ def test_tables_of_text(read):
 def test_several_tables_in_a_file(read):
     with refused("repeated in row 6", "skip=[6]"):
         read(CSV + CSV)
+    with refused("repeated in row 3"):
+        read("area,2020,2021\na,1,2\n" * 2, header=1, columns=["area"])
     assert len(read(CSV + CSV, skip=[6])) == 8
     both = CSV + "\nState,Label,Rate,Error,People\n01,Alabama,1,2,3\n"
     with refused("header=1 and last_row=5", "header=7"):

@@ -86,8 +86,12 @@ def typed_columns(
     *,
     codes: Collection[str] = (),
     usual_decimal: str | None = None,
+    known_decimal: str | None = None,
 ) -> dict[str, Any]:
-    """`rows` are the numbers by which messages name the rows, and `codes` are known to be text."""
+    """`rows` are the numbers by which messages name the rows, and `codes` are known to be text.
+
+    `usual_decimal` settles only 1.234, and `known_decimal` settles 1,234 too.
+    """
     cells = {
         name: _without(column, request.missing_in(name), name, findings)
         for name, column in columns.items()
@@ -101,6 +105,7 @@ def typed_columns(
             if found is not None:
                 quantities[name] = found
     shown = {each.decimal for each in columns.values() if isinstance(each, Parsed) and each.decimal}
+    shown.update(known_decimal or ())
     for found in quantities.values():
         shown |= marks_shown(found.spellings.values())
     marks = decimal_marks(quantities, shown, request.decimal, usual_decimal, findings)

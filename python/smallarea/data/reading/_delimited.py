@@ -146,29 +146,28 @@ class Delimited:
         cells = len(body) * int(self._records.widths[body - 1].max())
         return np.array_split(body, min(1 + cells // _CELLS_AT_ONCE, len(body)))
 
-    def _sample(self, body: Integers, positions: Sequence[int]) -> dict[int, list[str]]:
+    def _survey(
+        self, body: Integers, positions: Collection[int]
+    ) -> tuple[dict[int, set[str]], set[str]]:
+        """From a sample: the columns of numbers with their markers, and the decimal marks shown."""
         rows = [self.row(number) for number in body[:: 1 + len(body) // _SAMPLED_ROWS]]
-        return {place: [str(cell_at(row, place)) for row in rows] for place in positions}
+        markers, shown = {}, set()
+        for place in positions:
+            texts = {str(cell_at(row, place)) for row in rows}
+            absent = {"", *filter(is_marker, texts)}
+            spellings = [spelling(text) for text in texts - absent]
+            if None not in spellings and self._records.last_code.get(place, 0) < body[0]:
+                markers[place] = absent
+                shown |= marks_shown(filter(None, spellings))
+        return markers, shown
 
     def _read_plain(
         self, body: Integers, positions: Sequence[int], verbatim: Collection[int]
     ) -> dict[int, Column]:
         """Numbers as `Parsed`, and in the same pass the columns that are plainly something else."""
-        sample = {
-            place: [spelling(text) for text in set(texts) if text and not is_marker(text)]
-            for place, texts in self._sample(body, positions).items()
-        }
-        numeric = {
-            place: [each for each in spellings if each is not None]
-            for place, spellings in sample.items()
-            if None not in spellings and place not in verbatim
-        }
-        shown = {mark for spellings in numeric.values() for mark in marks_shown(spellings)}
+        markers, shown = self._survey(body, set(positions).difference(verbatim))
         seen = next(iter(shown)) if len(shown) == 1 else None
         decimal = self._request.decimal or (seen if shown else self.usual_decimal)
-        markers = {
-            place: {""} for place in numeric if self._records.last_code.get(place, 0) < body[0]
-        }
         texts = [place for place in positions if place not in markers]
         self._require_room(len(body), len(markers), len(texts))
         parts: dict[int, list[Any]] = {place: [] for place in positions}
@@ -184,7 +183,7 @@ class Delimited:
                 )
                 is_settled = True
                 for place in [each for each in markers if chunk[str(each)].dtype.kind == "O"]:
-                    others = {each for each in chunk[str(place)].unique() if isinstance(each, str)}
+                    others = map(str, chunk[str(place)].dropna().unique().tolist())
                     if new := set(filter(is_marker, others)) - markers[place]:
                         markers[place] |= new
                         is_settled = False

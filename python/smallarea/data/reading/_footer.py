@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._errors import InputError
 from ..._types import Integers
-from ._cells import Cells, Column, Grid, Row, filled, in_rows, quoted
+from ._cells import Cells, Column, Grid, Row, cell_at, filled, in_rows, quoted
 from ._findings import Findings
 from ._header import Header
 from ._numbers import is_numeric
@@ -57,9 +57,10 @@ def without_notes(grid: Grid, body: Integers, header: Header, findings: Findings
             break
         tail[index] = row
     for index, row in sorted(tail.items()):
-        is_sure = _is_note(row, width, header.numeric)
+        is_note = _is_note(row, width, header.numeric)
+        is_sure = is_note and (len(filled(row)) == 1 or ":" in str(filled(row)[0]))
         is_misplaced = len(filled(row)) == 1 and row.index(filled(row)[0]) in header.numeric
-        if is_sure or is_misplaced or body[index] - body[index - 1] > 1:
+        if is_note or is_misplaced or body[index] - body[index - 1] > 1:
             for later in range(index, len(body)):
                 findings.set_aside(body[later], tail[later], "footnote")
             if not is_sure:
@@ -90,15 +91,30 @@ def without_total(grid: Grid, body: Integers, findings: Findings) -> Integers:
     return body[:-1]
 
 
-def refuse_repeated_header(columns: dict[str, Column], body: Integers) -> None:
-    matches = np.zeros(len(body), dtype=int)
-    for name, column in columns.items():
-        if isinstance(column, Cells) and name in column.values:
-            matches += column.holding([name])
-    if len(rows := body[matches >= max(2, len(columns) * 0.75)]):
+def refuse_repeated_header(
+    grid: Grid, header: Header, columns: dict[int, Column], body: Integers
+) -> None:
+    names = grid.row(header.rows[-1]) if header.rows else []
+    is_suspect = np.zeros(len(body), dtype=bool)
+    for place, column in columns.items():
+        name = cell_at(names, place)
+        if (
+            isinstance(column, Cells)
+            and name != ""
+            and not is_numeric(name)
+            and name in column.values
+        ):
+            is_suspect |= column.holding([name])
+    wanted = {each for each in enumerate(names) if each[1] != ""}
+    rows = [
+        int(row)
+        for row in body[is_suspect][:_ROWS_EXAMINED]
+        if len(wanted.intersection(enumerate(grid.row(row)))) >= max(2, 0.75 * len(wanted))
+    ]
+    if rows:
         raise InputError(
             f"The header is repeated in {in_rows(rows)}. If the table goes on below, give "
-            f"skip={rows[:20].tolist()}; if another begins there, choose one with header and "
+            f"skip={rows[:20]}; if another begins there, choose one with header and "
             "last_row."
         )
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 
@@ -90,8 +88,9 @@ def table_of(grid: Grid, request: Request, findings: Findings) -> pd.DataFrame:
     verbatim = {*request.text, *codes, *filter(_census.role, needed)}
     positions = sorted(places[name] for name in needed)
     read = grid.columns(body, positions, {places[name] for name in verbatim})
-    columns = {names[place]: column for place, column in zip(positions, read, strict=True)}
-    refuse_repeated_header(columns, body)
+    by_place = dict(zip(positions, read, strict=True))
+    refuse_repeated_header(grid, header, by_place, body)
+    columns = {names[place]: column for place, column in by_place.items()}
 
     if request.columns is None:
         unnamed = [name for name in names if not written[places[name]]]
@@ -109,8 +108,6 @@ def table_of(grid: Grid, request: Request, findings: Findings) -> pd.DataFrame:
     decoded = _census.decode(
         columns, [name for name in chosen if name not in request.text], body, findings
     )
-    if decoded and request.decimal is None:
-        request = dataclasses.replace(request, decimal=".")
     typed = typed_columns(
         {name: decoded.get(name, columns[name]) for name in chosen},
         body,
@@ -118,6 +115,7 @@ def table_of(grid: Grid, request: Request, findings: Findings) -> pd.DataFrame:
         findings,
         codes=codes,
         usual_decimal=grid.usual_decimal,
+        known_decimal=grid.usual_decimal if decoded else None,
     )
     table = pd.DataFrame(typed, copy=False)
     if request.last_row is None:

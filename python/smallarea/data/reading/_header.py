@@ -100,9 +100,10 @@ def _name_rows(top: Top, findings: Findings) -> list[int]:
             return [row - 1]
     least = min(2, top.width)
     candidates = [row for row in above if len(filled(top.rows[row])) >= least]
+    if first_data - 1 in candidates and (grouped := _numeric_header(top, first_data, candidates)):
+        return grouped
     if any(map(top.is_wide, candidates)):
-        under_groups = _numeric_header(top, first_data, candidates)
-        return under_groups or _among_labels(top, candidates, first_data)
+        return _among_labels(top, candidates, first_data)
     if _numeric_header(top, first_data, []):
         if len(top.numbers_in(first_data)) < 2:
             findings.doubt(
@@ -147,9 +148,10 @@ def _refuse_second_table(top: Top, header: Header) -> None:
     for before, row in itertools.pairwise(top.rows):
         is_after_gap = before > header.end and (row > before + 1 or top.is_detail(before))
         is_above_data = row + 1 in top.rows and top.numbers_in(row + 1)
+        if not (is_after_gap and is_above_data) or top.numbers_in(row):
+            continue
         names = [word for word in top.words_in(row) if not SYMBOL.fullmatch(word)]
-        is_named = len(filled(top.rows[row])) > 1 and 0 < len(top.numeric) <= len(names) + 1
-        if is_after_gap and is_above_data and is_named and names and not top.numbers_in(row):
+        if names and len(filled(top.rows[row])) > 1 and len(top.numeric) <= len(names) + 1:
             raise InputError(
                 f"Row {header.rows[-1]} looks like a header, and so does row {row} "
                 f"({quoted(top.rows[row])}). Give header={header.rows[-1]} and last_row={before} "

@@ -106,7 +106,7 @@ def spelling(cell: Cell, thousands: str | None = None) -> Spelling | None:
 
 
 def is_numeric(cell: Cell) -> bool:
-    return not isinstance(cell, str) or spelling(FORMULA_TEXT.sub(r"\1", cell)) is not None
+    return not isinstance(cell, str) or spelling(cell.strip('="')) is not None
 
 
 def marks_shown(spellings: Iterable[Spelling]) -> set[str]:

@@ -13,11 +13,15 @@ import numpy as np
 from ..._errors import InputError
 from ..._limits import MOST_ROWS, require_at_most, require_memory
 from ..._types import Integers, Mask
+from ._cells import clean
 from ._source import SPLIT_IT
 
 _QUOTE, _NEWLINE, _ZERO = b'"\n0'
 _QUOTED = rb'"(?:[^"]++|"")*+"'
-_BLOCK = 2**20  # bytes, few enough for a block's masks to stay in the cache
+_RARE_SPACES = "".join(
+    character for character in map(chr, [*range(0x2060), 0x3000, 0xFEFF]) if not clean(character)
+)
+_BLOCK = 2**18  # bytes, few enough for a block's masks to stay in the cache
 _SAMPLE = 120_000  # under the csv module's limit on a field
 _BYTES_PER_RECORD = 64
 
@@ -31,11 +35,15 @@ def find_delimiter(data: bytes) -> str:
         split[delimiter], regular[delimiter] = widths.total(), max(widths.values(), default=0)
     # Commas also occur in names and numbers, so another mark that splits as many rows wins.
     rival = max("\t;|", key=regular.__getitem__)
-    if split[rival] >= max(regular[","], 1):
+    lines = sample.splitlines()
+    is_header_plain = "," not in next((line for line in lines if rival in line), ",")
+    if split[rival] >= max(regular[","], 1) or (
+        is_header_plain and 2 * regular[rival] > max(regular[","], 2)
+    ):
         return rival
-    lines = [line.split() for line in sample.splitlines()[:20] if line.strip()]
-    is_spaced = len(lines) > 1 and len({len(words) for words in lines}) == 1 and len(lines[0]) > 1
-    if not split[","] and is_spaced and all(re.search(r"\d", "".join(row)) for row in lines[1:]):
+    rows = [line.split() for line in lines[:20] if line.strip()]
+    is_spaced = len(rows) > 1 and len(set(map(len, rows))) == 1 and len(rows[0]) > 1
+    if not split[","] and is_spaced and all(re.search(r"\d", "".join(row)) for row in rows[1:]):
         raise InputError(
             'It has no commas, semicolons or tabs. If spaces part its columns, give delimiter=" "; '
             'if it has only one column, give delimiter=",".'
@@ -107,7 +115,7 @@ def _code_like(block: np.ndarray[tuple[int], np.dtype[np.uint8]], mark: int) -> 
 def _block_end(data: bytes, start: int) -> int:
     """The end of a record, about a block on."""
     end = data.find(b"\n", start + _BLOCK) + 1 or len(data)
-    is_open = data.count(b'"', start, end) % 2
+    is_open = data.count(b'"', start, end) % 2 if data.find(b'"', start, end) >= 0 else 0
     while is_open:
         if (closing := data.find(b'"', end)) < 0:
             return end
@@ -161,14 +169,15 @@ def scan(data: bytes, delimiter: str) -> Records | None:
 
 def filled_rows(data: bytes, bounds: Integers, delimiter: str) -> Integers:
     """The numbers of the records that have more than delimiters, quotes and spaces."""
-    filler = b' \t\n"\xc2\xa0' + delimiter.encode()
+    filler = b' \t\n"' + delimiter.encode()
     is_filler = np.zeros(256, dtype=bool)
-    is_filler[list(filler)] = True
+    is_filler[list(filler + _RARE_SPACES.encode())] = True
     everything, is_filled = np.frombuffer(data, np.uint8), np.diff(bounds) > 1
     unsure = np.flatnonzero(is_filled)
     for offset in range(4):  # the first few bytes settle nearly all
         places = np.minimum(bounds[unsure] + offset, bounds[unsure + 1] - 1)
         unsure = unsure[is_filler[everything[places]]]
     for record in unsure:
-        is_filled[record] = bool(data[bounds[record] : bounds[record + 1]].strip(filler))
+        rest = data[bounds[record] : bounds[record + 1]].translate(None, filler)
+        is_filled[record] = bool(rest and clean(rest.decode()))
     return np.flatnonzero(is_filled) + 1

@@ -8,7 +8,7 @@ import os
 import re
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,11 +75,11 @@ def parsing(kind: str) -> Iterator[None]:
         raise damaged(kind, error) from None
 
 
-def require_room(unpacked: int, packed: int, copies: float = _COPIES) -> None:
-    require_memory(copies * unpacked, "Its contents", SPLIT_IT)
+def require_room(unpacked: int, packed: int) -> None:
+    require_memory(_COPIES * unpacked, "Its contents", SPLIT_IT)
     if unpacked > max(_LARGE, _MOST_EXPANSION * packed):
         raise InputError(
-            f"Its {packed:,} bytes unpack to at least {unpacked:,}, as no real table does. "
+            f"{packed:,} of its bytes unpack to {unpacked:,}, as no real table does. "
             "If you trust it, unpack it yourself or save it as CSV."
         )
 
@@ -111,12 +111,19 @@ class Source:
             yield str(copy)
 
 
-def _drain(stream: IO[bytes], packed: int | None) -> bytes:
+def _drain(stream: IO[bytes], check: Callable[[int], None]) -> bytes:
     held = io.BytesIO()
     while chunk := stream.read(_CHUNK):
         held.write(chunk)
-        require_room(held.tell(), packed or held.tell())
+        check(held.tell())
     return held.getvalue()
+
+
+def _require_room_for_stream(unpacked: int, consumed: int, packed: int) -> None:
+    """A stream does not state its size, but a large start foretells it."""
+    require_room(unpacked, consumed)
+    if unpacked > _LARGE:
+        require_room(unpacked * packed // consumed, packed)
 
 
 def _only_table(archive: zipfile.ZipFile) -> str | None:
@@ -140,19 +147,24 @@ def _unpacked(source: Source) -> bytes | None:
     for signature, packer in _PACKERS.items():
         if re.match(signature, source.head):
             with source.open() as file, parsing("a compressed file"):
-                return _drain(importlib.import_module(packer).open(file), source.size)
+                return _drain(
+                    importlib.import_module(packer).open(file),
+                    lambda size: _require_room_for_stream(size, file.tell(), source.size),
+                )
     if source.head.startswith(_ZIP):
         with source.open() as file, parsing("a workbook or zip archive"):
             archive = zipfile.ZipFile(file)
             if (member := _only_table(archive)) is not None:
                 require_room(archive.getinfo(member).file_size, source.size)
-                return _drain(archive.open(member), source.size)
+                return _drain(archive.open(member), lambda size: require_room(size, source.size))
     return None
 
 
 def open_source(path: Path) -> Source:
     with path.open("rb") as file:
-        piped = None if os.path.isfile(path) else _drain(file, None)
+        piped = (
+            None if os.path.isfile(path) else _drain(file, lambda size: require_room(size, size))
+        )
         source = Source(path, file.read(_HEAD) if piped is None else piped[:_HEAD], piped)
     if (contents := _unpacked(source)) is not None:
         source = Source(path, contents[:_HEAD], contents)

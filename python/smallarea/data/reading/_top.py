@@ -19,27 +19,50 @@ UNIT = re.compile(
 SYMBOL = re.compile(r"[\W_]+|\w|[(\[]\w{1,3}[)\]]|[<>~\u2264\u2265]=? ?[\d.,]+|[\d.,]+ ?\W+")
 
 
+def _after_preamble(rows: dict[int, Row]) -> dict[int, Row]:
+    """Lines such as "Year: | 2022" that an empty row ends would pass for a table of two columns."""
+    numbers = list(rows)
+    for index, number in enumerate(numbers[:-2]):
+        cells = filled(rows[number])
+        is_keyed = len(cells) == 2 and str(cells[0]).endswith(":")
+        if len(cells) > 1 and not is_keyed:
+            break
+        if is_keyed and number + 1 not in rows:
+            return {later: rows[later] for later in numbers[index + 1 :]}
+    return rows
+
+
 class Top:
     """The first rows that are not empty."""
 
     def __init__(self, grid: Grid, numbers: Sequence[int], request: Request) -> None:
         self.rows = {number: grid.row(number) for number in numbers[:_ROWS_EXAMINED]}
+        if request.header is None:
+            self.rows = _after_preamble(self.rows)
         self._declared = {marker for markers in request.missing.values() for marker in markers}
         counts = [count for row in self.rows.values() if (count := len(filled(row))) > 1]
         self.width = statistics.median_high(counts or [1])
         self._counts: Counter[tuple[int, Cell]] = Counter()
         balance: Counter[int] = Counter()
         seen: set[int] = set()
-        for row in self.rows.values():
+        with_numbers = {
+            number: {place for place, cell in enumerate(row) if is_numeric(cell)}
+            for number, row in self.rows.items()
+        }
+        for number, row in self.rows.items():
             if len(filled(row)) >= min(2, self.width):
                 self._counts.update(enumerate(row))
                 for place, cell in enumerate(row):
-                    if is_numeric(cell):
+                    if place in with_numbers[number]:
                         balance[place] += 1
                         seen.add(place)
                     elif place in seen and self._is_word(place, cell):
                         balance[place] -= 1
         self.numeric = {place for place in seen if balance[place] > 0}
+        self._numbers = {
+            number: [self.rows[number][place] for place in sorted(places & self.numeric)]
+            for number, places in with_numbers.items()
+        }
 
     def _is_word(self, place: int, cell: Cell) -> bool:
         """Whether text in a column of numbers is a name, and not a sign of a suppressed value."""
@@ -50,8 +73,7 @@ class Top:
         )
 
     def numbers_in(self, number: int) -> Row:
-        cells = (cell_at(self.rows[number], place) for place in self.numeric)
-        return [cell for cell in cells if is_numeric(cell)]
+        return self._numbers[number]
 
     def words_in(self, number: int) -> list[str]:
         cells = ((place, cell_at(self.rows[number], place)) for place in self.numeric)
