@@ -231,7 +231,8 @@ def test_a_dask_scheduler_gives_the_same_files():
         assert cluster.workers[0].state.executed_count == 2
     for name in ("overview.csv", "poor/estimates.csv", "jobless/estimates.csv"):
         assert Path("here", name).read_bytes() == Path("there", name).read_bytes()
-    assert_error(job("run", MANY, "--scheduler ''"), "No Dask scheduler")
+    for malformed in ("''", "foo://"):
+        assert_error(job("run", MANY, f"--scheduler {malformed}"), "No Dask scheduler")
 
 
 def test_a_quick_fit_prints_its_estimates_and_leaves_no_file():

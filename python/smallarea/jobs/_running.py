@@ -17,7 +17,7 @@ from ._job import Job
 from ._overview import Overview
 from ._publishing import Publisher
 
-CONNECTING_SECONDS = 10.0
+_CONNECTING_SECONDS = 10.0
 
 
 @contextmanager
@@ -27,12 +27,14 @@ def connected(scheduler: str | None) -> Iterator[Any]:
         return
     try:
         from distributed import Client
+        from distributed.comm import get_address_host
     except ImportError:
         raise InputError('--scheduler needs Dask: pip install "dask[distributed]"') from None
     try:
         if not scheduler.strip():  # Dask would fall back on an address or a cluster of its own
             raise ValueError("it is empty")
-        client: Any = Client(scheduler, timeout=CONNECTING_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call, unused-ignore]
+        get_address_host(scheduler)  # a client of a malformed address would hang as it closes
+        client: Any = Client(scheduler, timeout=_CONNECTING_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call, unused-ignore]
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {scheduler!r}: {error}. Give the address that `dask "
