@@ -69,8 +69,10 @@ class Cells:
 
     @classmethod
     def of(cls, cells: Any, is_code: bool = False) -> Cells:
-        codes, distinct = pd.factorize(np.asarray(cells, dtype=object), use_na_sentinel=False)
+        codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
         values = distinct.tolist()
+        if (codes < 0).any():  # NaN
+            codes, values = np.where(codes < 0, len(values), codes), [*values, ""]
         if (
             pd.api.types.infer_dtype(distinct, skipna=False) == "string"
             and "".join(values).isascii()

@@ -83,16 +83,19 @@ class Quantities:
         if not words:
             is_empty = not any(cells.values) or found.is_demanded
             return found if found.spellings or is_empty else None
+        is_misspelt = request.decimal is not None and any(map(spelling, words))
+        if not (found.spellings or found.is_demanded or is_misspelt):
+            return None
         problem = f"has text that is not a number: {found.located(words)}"
         remedy = "Correct it, or list it in missing if it stands for no value"
-        if request.decimal is not None and any(map(spelling, words)):
+        if is_misspelt:
             remedy = f"Check decimal={request.decimal!r} and thousands"
         if found.is_demanded:
             raise InputError(f"Column {name!r} {problem}. {remedy}.")
         is_mostly_numbers = len(found.spellings) >= len(words) or (
-            found.spellings and cells.holding(found.spellings).sum() >= cells.holding(words).sum()
+            cells.holding(found.spellings).sum() >= cells.holding(words).sum()
         )
-        if is_mostly_numbers or remedy.startswith("Check"):
+        if is_mostly_numbers or is_misspelt:
             findings.doubt_column(
                 "text",
                 name,

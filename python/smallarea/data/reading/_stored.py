@@ -29,7 +29,7 @@ def require_room_for(rows: int, columns: int, bytes_each: int, unpacked: int = 0
 
 
 def cells_of(values: pd.Series) -> Cells:
-    return Cells.of(values.astype(object).where(values.notna(), ""))
+    return Cells.of(values.astype(object))
 
 
 def _finished(name: str, values: pd.Series, request: Request, findings: Findings) -> Any:
