@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import shutil
 import tempfile
+import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -15,8 +17,6 @@ import pandas as pd
 from playwright.sync_api import sync_playwright
 
 import smallarea as sa
-
-from .scaling import seconds
 
 # Until the next frame is painted, as a reader would feel it.
 TIMED = """async (action) => {
@@ -31,6 +31,13 @@ TIMED = """async (action) => {
 }"""
 
 
+def seconds(run: Callable[[], object]) -> float:
+    """Of processor time, in all threads: drawing uses one core, however many there are."""
+    start = time.process_time()
+    run()
+    return time.process_time() - start
+
+
 def fitted(count: int) -> sa.Fit:
     rng = np.random.default_rng(1)
     x, people = rng.normal(size=count), rng.lognormal(10, 1.4, count)
@@ -41,7 +48,7 @@ def fitted(count: int) -> sa.Fit:
     table["direct"] = rng.normal(expected * rng.lognormal(0, 0.2, count), se)
     options = {"link": "log", "size": "people", "kind": "total"}
     model = sa.AreaModel("direct ~ x", table, area="id", se="se", **options)
-    return model.fit(draws=1000 if count < 10_000 else 250, seed=1, progress=False)
+    return model.fit(draws=1000 if count < 10_000 else 500, seed=1, progress=False)
 
 
 def in_browser(path: Path) -> dict[str, float]:
@@ -56,13 +63,14 @@ def in_browser(path: Path) -> dict[str, float]:
 def measure(count: int, folder: Path) -> dict[str, float]:
     fit, path = fitted(count), folder / "report.html"
     published = fit.estimates.benchmark(fit.estimates.areas["direct"].sum())
-    figures = {"diagnostics s": seconds(fit.diagnostics, 1)}
-    figures["report s"] = seconds(partial(fit.report, path, estimates=published, label="name"), 2)
+    figures = {"diagnostics s": seconds(fit.diagnostics)}
+    write = partial(fit.report, path, estimates=published, label="name")
+    figures["report s"] = min(seconds(write) for _ in range(2))
     figures["report MB"] = path.stat().st_size / 1e6
     for suffix in ("csv", "parquet", "xlsx"):
         write = partial(published.export, folder / f"table.{suffix}", label="name")
-        figures[f"{suffix} s"] = seconds(write, 2)
-    return figures | in_browser(path)
+        figures[f"{suffix} s"] = min(seconds(write) for _ in range(2))
+    return figures | pd.DataFrame([in_browser(path) for _ in range(3)]).min().to_dict()
 
 
 def main() -> None:

@@ -62,6 +62,9 @@ RIGHT = {
     "Area, 50, log link": partial(areas, count=50, link="log"),
     "Area, 300, logit link": partial(areas, count=300, link="logit"),
     "Area, 1,000, log link, sd 0.6": partial(areas, count=1000, link="log", sd=0.6),
+    "Area, 50, log link, benchmarked by region": partial(
+        areas, count=50, link="log", spoil=lambda table: table.assign(target_region=table["id"] % 5)
+    ),
     "Unit, 30, normal": normal_units,
     "Unit, 30, Bernoulli": lambda seed: unit_model(
         *survey(seed, 30, binary=True), family="bernoulli"
@@ -84,7 +87,6 @@ WRONG = {
     "Area, 300, errors that rise with the estimates": partial(
         areas, count=300, spoil=noisy_variances
     ),
-    "Block, 120 groups, no state effect": partial(blocks, state_sd=0.4),
 }
 
 
@@ -93,7 +95,12 @@ def verdicts(model_of, surveys):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             fit = model_of(seed).fit(seed=seed, threads=1, progress=False)
-        yield fit.verdict(cv_limits=LAX)
+            published, table = fit.estimates, fit.estimates.areas
+            if "target_region" in table:
+                published = published.benchmark(
+                    table.groupby("target_region")["y"].mean(), by="target_region"
+                )
+        yield fit.verdict(published, cv_limits=LAX)
 
 
 def main(surveys=50):

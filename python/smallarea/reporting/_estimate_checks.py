@@ -164,10 +164,13 @@ def _unsampled(subject: Subject) -> Finding | None:
     if "sampled" not in areas.table:
         return None
     rule = "Caution if over a quarter of the areas have no direct estimate."
-    unsampled = ~areas.table["sampled"].to_numpy(dtype=bool)
+    is_known = areas.estimates._limits[0] == areas.estimates._limits[1]  # as where nobody lives
+    unsampled = ~areas.table["sampled"].to_numpy(dtype=bool) & ~is_known
     noun = "of the model's areas" if is_derived else "areas"
     if not unsampled.any():
-        return Finding("Unsampled areas", "passed", "Every area has a direct estimate.", rule)
+        return Finding(
+            "Unsampled areas", "passed", "Every area has a direct estimate, or a known value.", rule
+        )
     text = (
         f"There is no direct estimate for {_share(unsampled.sum(), len(areas))} {noun}, so the "
         f"survey cannot confirm the model there: {areas.naming(unsampled)}."

@@ -62,7 +62,8 @@ class _Spaced(ticker.MaxNLocator):
     def __call__(self) -> Any:
         axis: Any = self.axis
         largest = np.abs(axis.get_view_interval()).max()
-        characters = max(len(_tick(float(f"{largest:.2g}"))), 4)
+        label = axis.get_major_formatter()(-float(f"{largest:.2g}"))
+        characters = max(len(label), 4) + 2 * label.endswith("%")  # that sign is a wide one
         self.set_params(
             nbins=int(np.clip(3 * axis.get_tick_space() / (0.65 * characters + 1), 3, 10))
         )
