@@ -3,12 +3,16 @@
 #include <algorithm>
 #include <cmath>
 #include <numbers>
+#include <numeric>
 #include <vector>
 
 #include "smallarea/math/simd.hpp"
 
 namespace smallarea {
 namespace {
+
+constexpr Index kBucketsPerDraw = 2;
+constexpr Index kMostInBucket = 64;  // heavy tails and ties crowd the buckets
 
 // The normal score of every rank, halves included for ties: entry 2 (rank - 1).
 Vector normal_scores(Index count) {
@@ -100,8 +104,7 @@ class Diagnoser {
       const Index first = (half / 2) * draws_ + (half % 2) * (draws_ - halves_.rows());
       std::copy_n(draws.begin() + first, halves_.rows(), halves_.col(half).begin());
     }
-    for (Index i = 0; i < halves_.size(); ++i) sorted_[i] = {halves_(i), i};
-    std::ranges::sort(sorted_, {}, &Ranked::value);
+    sort();
     load_scores();
     const double bulk_r_hat = work_.r_hat();
     out[1] = work_.ess();
@@ -113,7 +116,7 @@ class Diagnoser {
     const double variance = (all - all.mean()).square().sum() / static_cast<double>(all.size() - 1);
     out[3] = std::sqrt(variance / ess_of(halves_));
     const auto tail_ess = [&](double probability) {
-      return ess_of((halves_.array() <= quantile(draws, probability)).cast<double>());
+      return ess_of((halves_.array() <= quantile(draws, probability, kept_)).cast<double>());
     };
     out[2] = std::min(tail_ess(0.05), tail_ess(0.95));
   }
@@ -129,6 +132,31 @@ class Diagnoser {
     work_.values = values;
     work_.measure();
     return work_.ess();
+  }
+
+  // Deals the draws into buckets of one width, which leaves few to compare with each other.
+  void sort() {
+    const Index count = halves_.size();
+    const Index buckets = kBucketsPerDraw * count;
+    const double least = halves_.minCoeff();
+    const double scale = static_cast<double>(buckets - 1) / (halves_.maxCoeff() - least);
+    const bool can_deal = std::isnormal(scale);
+    const auto bucket = [&](Index i) {
+      return can_deal ? static_cast<Index>((halves_(i) - least) * scale) : 0;
+    };
+    starts_.assign(buckets + 1, 0);
+    for (Index i = 0; i < count; ++i) ++starts_[bucket(i) + 1];
+    const bool is_crowded = std::ranges::max(starts_) > kMostInBucket;
+    std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
+    for (Index i = 0; i < count; ++i) sorted_[starts_[bucket(i)]++] = {halves_(i), i};
+    if (is_crowded) {
+      std::ranges::sort(sorted_, {}, &Ranked::value);
+      return;
+    }
+    for (Index i = 1; i < count; ++i) {
+      for (Index k = i; k > 0 && sorted_[k].value < sorted_[k - 1].value; --k)
+        std::swap(sorted_[k], sorted_[k - 1]);
+    }
   }
 
   void load_scores() {
@@ -154,6 +182,8 @@ class Diagnoser {
   Matrix halves_;
   SplitChains work_;
   std::vector<Ranked> sorted_;
+  std::vector<Index> starts_;
+  std::vector<double> kept_;
 };
 
 }  // namespace

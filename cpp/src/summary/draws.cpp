@@ -42,23 +42,23 @@ Index keep_tail(std::span<const double> values, double share, Order order, doubl
   return count;
 }
 
-// Equal to `quantile`, but it selects among the tail alone, which spares most of the branches.
-double tail_quantile(std::span<double> values, double probability, std::vector<double>& kept) {
+}  // namespace
+
+// Selecting among the tail alone spares most of the unpredictable branches.
+double quantile(std::span<double> values, double probability, std::vector<double>& kept) {
   const Index size = std::ssize(values);
+  const double among_all = probability * static_cast<double>(size - 1);
   const double share = std::min(probability, 1 - probability);
-  if (size < 4 * kProbes || share > kWidestTail) return quantile(values, probability);
+  if (size < 4 * kProbes || share > kWidestTail) return order_statistic(values, among_all);
   kept.resize(size);
   const bool is_lower = probability < 0.5;
   const Index count = is_lower ? keep_tail(values, share, std::less{}, kept.data())
                                : keep_tail(values, share, std::greater{}, kept.data());
-  const double position = probability * static_cast<double>(size - 1) -
-                          static_cast<double>(is_lower ? 0 : size - count);
+  const double position = among_all - static_cast<double>(is_lower ? 0 : size - count);
   const bool suffices = is_lower ? position < static_cast<double>(count - 1) : position >= 0;
   return suffices ? order_statistic(std::span(kept).first(count), position)
-                  : quantile(values, probability);
+                  : order_statistic(values, among_all);
 }
-
-}  // namespace
 
 Matrix per_quantity(const DrawsView& view, Index count, Index threads,
                     const std::function<Statistic()>& make) {
@@ -90,10 +90,6 @@ Matrix per_quantity(const DrawsView& view, Index count, Index threads,
   return out;
 }
 
-double quantile(std::span<double> values, double probability) {
-  return order_statistic(values, probability * static_cast<double>(values.size() - 1));
-}
-
 Matrix summarise(const DrawsView& view, const Vector& probabilities, Index threads) {
   require((probabilities.array() >= 0 && probabilities.array() <= 1).all(),
           "probabilities must lie between 0 and 1");
@@ -103,7 +99,7 @@ Matrix summarise(const DrawsView& view, const Vector& probabilities, Index threa
       out[0] = values[0] + (values - values[0]).mean();
       out[1] = std::sqrt((values - out[0]).square().sum() / static_cast<double>(values.size() - 1));
       for (Index k = 0; k < probabilities.size(); ++k)
-        out[2 + k] = tail_quantile(draws, probabilities[k], kept);
+        out[2 + k] = quantile(draws, probabilities[k], kept);
     };
   });
 }

@@ -3,6 +3,7 @@
 
 #include <functional>
 #include <span>
+#include <vector>
 
 #include "smallarea/math/types.hpp"
 
@@ -24,8 +25,9 @@ using Statistic = std::function<void(std::span<double> draws, double* out)>;
 Matrix per_quantity(const DrawsView& view, Index count, Index threads,
                     const std::function<Statistic()>& make);
 
-// The linearly interpolated quantile, as in NumPy's default. Reorders `values`.
-double quantile(std::span<double> values, double probability);
+// The linearly interpolated quantile, as in NumPy's default. It may reorder `values`, and works in
+// `kept`.
+double quantile(std::span<double> values, double probability, std::vector<double>& kept);
 
 // Rows: the mean, the standard deviation, and each quantile.
 Matrix summarise(const DrawsView& view, const Vector& probabilities, Index threads);
