@@ -83,6 +83,7 @@ def read_sampling_errors(
         remedy = f"Give a positive value, or {smoothing}, where n is a column of sample sizes."
         beside = "beside a direct estimate"
         refuse_rows(table, sampled & np.isnan(values), f"{source} is missing {beside}", remedy)
+        remedy += " If the estimate is controlled, publish it as it is, and leave its row out."
         refuse_rows(table, values == 0, f"{source} is zero {beside}", remedy)
     if moe is not None:
         values = values / NormalDist().inv_cdf((1 + probability("moe_level", moe_level)) / 2)

@@ -73,6 +73,8 @@ def test_totals(read):
     ]
     assert_counties(read(total, last_row=5))
     assert len(read(total, last_row=6)) == 5
+    assert len(read(total, "leaves out row 5", last_row=4)) == 3
+    assert len(read(total, last_row=4, skip=[5])) == 3
     assert len(read(f"{NAMES}\n00000,Nation,,,566752\n{BODY}", "Row 2")) == 5
     assert len(read("area,n\na,1\nb,2\nTotal north,3\nc,9\n", "a total in row 4")) == 4
     assert len(read("area,sex,n\na,men,1\na,Total,3\nb,men,2\nb,Total,5\n")) == 4

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -89,6 +90,20 @@ def without_total(grid: Grid, body: Integers, findings: Findings) -> Integers:
         f"last_row={body[-2]} to confirm that, or last_row={body[-1]} to read it as data."
     )
     return body[:-1]
+
+
+def doubt_last_row(grid: Grid, last: int, skip: Collection[int], findings: Findings) -> None:
+    """A job's `last_row` would quietly cut next year's longer file."""
+    if last + 1 in skip or last + 1 not in grid.rows:
+        return
+    kept, following = grid.row(last), grid.row(last + 1)
+    is_like_data = sum(map(is_numeric, following)) >= max(sum(map(is_numeric, kept)) / 2, 1)
+    is_labelled = any(_TOTAL.fullmatch(str(cell)) or _NOTE.match(str(cell)) for cell in following)
+    if is_like_data and not is_labelled:
+        findings.doubt(
+            f"last_row={last} leaves out row {last + 1} ({quoted(following)}), which looks like "
+            f"more data. Correct last_row, or list {last + 1} in skip to confirm."
+        )
 
 
 def refuse_repeated_header(

@@ -14,6 +14,7 @@ from ._columns import typed_columns
 from ._findings import Findings
 from ._footer import (
     doubt_headings,
+    doubt_last_row,
     doubt_totals,
     refuse_repeated_header,
     without_notes,
@@ -60,6 +61,8 @@ def _locate(grid: Grid, request: Request, findings: Findings) -> tuple[Header, I
         )
     if request.last_row is None:
         body = without_total(grid, without_notes(grid, body, header, findings), findings)
+    else:
+        doubt_last_row(grid, request.last_row, request.skip or (), findings)
     for number in rows[rows < min(header.rows, default=0)][:_FIRST_ROWS]:
         findings.set_aside(number, row := grid.row(number), "title")
         if not header.is_given and sum(map(is_numeric, filled(row))) > 1:
