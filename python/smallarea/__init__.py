@@ -14,6 +14,7 @@ from .models.effects._base import IID
 from .models.effects._spatial import BYM2, SAR
 from .models.effects._temporal import AR1, RandomWalk
 from .models.units._model import UnitModel
+from .reporting._verdict import Verdict
 from .results._block_diagnostics import BlockDiagnostics
 from .results._block_fit import BlockEstimates, BlockFit
 from .results._cell_fit import CellFit
@@ -77,6 +78,7 @@ __all__ = [
     "UnitFit",
     "UnitModel",
     "ValueDependentVariance",
+    "Verdict",
     "__version__",
     "compare",
     "datasets",

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
+from bench import verdict_validation as simulation
+from bench.verdict_validation import LAX
 from smallarea.reporting._checks import findings_of
 from smallarea.reporting._subject import Subject
-from tests.reporting import simulation
-from tests.reporting.simulation import LAX
 from tests.reporting.support import exact
 from tests.support import area_model, refused
 

@@ -1,5 +1,8 @@
 """Estimates with periods and outcomes, against the same sums on a plain array."""
 
+import io
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -278,3 +281,8 @@ def test_arviz_and_diagnostics_take_several_levels(fit):
     z = DIRECT[1::2].reshape(4, 3).sum(axis=1) - DIRECT[1::2].sum() / 4
     lag = [z[1], (z[0] + z[2]) / 2, (z[1] + z[3]) / 2, z[2]]
     close(diagnostics.moran(path, outcome="near").statistic, z @ lag / (z @ z))
+
+
+def test_a_report_names_the_period_that_was_selected():
+    panel().select(year=2020, outcome="poor").report(file := io.BytesIO())
+    assert re.search(r"selected year\W+(\w+\W+){1,4}2020", file.getvalue().decode())

@@ -21,7 +21,8 @@ COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
     """A pandas copy of a pandas, Polars or Arrow table."""
-    if len(shape := getattr(data, "shape", ())) == 2 and isinstance(shape[0], int):
+    shape: tuple[Any, ...] = getattr(data, "shape", ())
+    if len(shape) == 2 and isinstance(shape[0], int):
         remedy = "Sum like rows into cells, or fit each region on its own."
         require_at_most(shape[0], MOST_ROWS, f"{argument} has {{}} rows", remedy)
     if isinstance(data, pd.DataFrame):

@@ -20,6 +20,7 @@ from ._display import Displayed
 from ._estimates import Estimates, summary_columns
 from ._fit import Fit
 from ._outputs import TableOutputs
+from ._provenance import Provenance
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class BlockEstimates(Displayed, TableOutputs):
     """
 
     def __init__(self, source: BlockSource) -> None:
-        self._source = source
+        self._source, self._provenance = source, Provenance()
         self.areas = source.block_table.copy(deep=False)
 
     def __len__(self) -> int:
@@ -91,6 +92,10 @@ class BlockFit(Fit):
         super().__init__(estimates=[*source.levels.values()][-1], check=source.checks, **known)
         self._source, self._update = source, update
         self.blocks = BlockEstimates(source)
+
+    def _adopt(self) -> None:
+        super()._adopt()
+        self.blocks._provenance = self._provenance
 
     def level(self, name: str, *, hierarchical: bool = True) -> Estimates:
         """The HFHB estimates of a level, or else the sums of the plain group-level posterior."""

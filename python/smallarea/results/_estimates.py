@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -276,9 +277,14 @@ class Estimates(Displayed, EstimatesOutputs):
 
         rows, ids = selected_rows(self.areas.index, labels)
         matrix = sparse.eye_array(len(self), format="csr")[rows]
-        return self._linear(
+        selected = self._linear(
             matrix, self.areas.iloc[rows].set_axis(ids).copy(), self._size, self._panel
         )
+        dropped = {f"selected {k}": str(label) for k, label in labels.items() if k not in ids.names}
+        selected._provenance = replace(
+            self._provenance, options={**self._provenance.options, **dropped}
+        )
+        return selected
 
     def change(
         self, start: Any = None, end: Any = None, *, relative: bool = False, time: str | None = None

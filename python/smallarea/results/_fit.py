@@ -63,6 +63,9 @@ class Fit(Displayed, FitOutputs):
     def _made_from(self, recipe: Recipe, options: Mapping[str, str], raised: list[Warning]) -> None:
         self._recipe = recipe.itself
         self._provenance = replace(self._provenance, options=options).after(raised)
+        self._adopt()
+
+    def _adopt(self) -> None:
         self._own(self.estimates)
 
     def _own(self, estimates: Estimates) -> Estimates:
@@ -71,7 +74,7 @@ class Fit(Displayed, FitOutputs):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._own(self.estimates)
+        self._adopt()
 
     @cached_property
     def _checks(self) -> ModelChecks:

@@ -65,7 +65,7 @@ def _decode_fit(stored: Stored, trusted: bool) -> Fit:
     fit = _of_its_kind(stored, refitter, known)
     fit._provenance, fit._fingerprint = provenance, tree["fingerprint"]
     fit._recipe = None if tree["recipe"] is None else refitter.recipe
-    fit._own(fit.estimates)
+    fit._adopt()
     return fit
 
 

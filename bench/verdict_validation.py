@@ -1,6 +1,6 @@
 """How often each verdict is given to right models, and to some wrong ones.
 
-python -m tests.reporting.simulation [surveys]
+python -m bench.verdict_validation [surveys]
 """
 
 import sys
