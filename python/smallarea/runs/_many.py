@@ -108,7 +108,8 @@ def _warn_of_trouble(fits: Fits) -> None:
         )
     if unconverged := [name for name, each in fits.items() if each.converged is False]:
         warn(
-            f"The fit of {listing(unconverged)} has not converged, or is unstable. See its .warnings.",
+            f"The fit of {listing(unconverged)} has not converged, or is unstable. See its "
+            ".warnings.",
             ConvergenceWarning,
         )
     if doubtful := [name for name, each in fits.items() if each.warnings and each.converged]:
