@@ -1,0 +1,37 @@
+"""python -m bench.calibration [--replications 500] [--processes 2] [part of a name ...]
+
+A model passes if its ranks stay inside bands that a right sampler keeps, for all quantities of all
+the models at once, 19 times in 20.
+"""
+
+from __future__ import annotations
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+from .study import PLANTED, STUDIES, least_uniform, ranks
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("parts", nargs="*", default=[""])
+    parser.add_argument("--replications", type=int, default=500)
+    parser.add_argument("--processes", type=int)
+    given = parser.parse_args()
+    names = [name for name in STUDIES | PLANTED if any(part in name for part in given.parts)]
+    wrong = []
+    with ProcessPoolExecutor(given.processes) as pool:
+        tables = pool.map(partial(ranks, numbers=range(given.replications)), names)
+        for name, table in zip(names, tables, strict=True):
+            quantity, p = least_uniform(table)
+            passes = p > 0.05 / len(STUDIES)
+            wrong += [name] * (passes == (name in PLANTED))
+            verdict = "passes" if passes else "fails"
+            print(f"{name}: {verdict}; of {table.shape[1]}, {quantity} has p = {p:.2g}", flush=True)
+    if wrong:
+        raise SystemExit(f"Not as they should be: {', '.join(wrong)}")
+
+
+if __name__ == "__main__":
+    main()

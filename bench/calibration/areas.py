@@ -1,0 +1,147 @@
+"""Area models: each link with each effect, the sampling errors, the priors, several outcomes."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+import smallarea as sa
+
+from .truth import INVERSE_LINKS, SD, YEARS, Replication, Truth, priors, summaries
+
+INTERCEPTS = {
+    "identity": sa.Normal(1, 0.5),
+    "log": sa.Normal(0, 0.3),
+    "logit": sa.Normal(-1, 0.3),
+    "undercount": sa.Normal(-7, 0.3),  # so that no predictor reaches zero
+}
+TYPICAL_SE = {"identity": 0.3, "log": 0.3, "logit": 0.06, "undercount": 3e-4}
+IN_TIME = ("AR1", "RandomWalk")
+OPTIONS = {"area": "area", "se": "se"}
+
+
+def _table(rng: np.random.Generator, in_time: bool = False) -> pd.DataFrame:
+    table = pd.DataFrame({"area": range(9 if in_time else 24)})
+    if in_time:
+        table = table.merge(pd.DataFrame({"year": YEARS}), how="cross")
+    return table.assign(state=table["area"] // 4, x=rng.normal(size=len(table)), size=1.0)
+
+
+def _replication(
+    truth: Truth, model: sa.AreaModel, values: np.ndarray, direct: np.ndarray
+) -> Replication:
+    return Replication(
+        model.fit, truth.parameters, lambda fit: summaries(values, fit.estimates.draws, direct)
+    )
+
+
+def one_outcome(
+    rng: np.random.Generator,
+    link: str,
+    effect: str | None = None,
+    errors: str = "known",
+    prior: object = SD,
+    fitted_prior: object = None,
+    stated_se: float = 1,
+) -> Replication:
+    """The last row is unsampled. The last two options plant mistakes."""
+    truth, table = Truth(rng), _table(rng, effect in IN_TIME)
+    predictor = truth.regression(table["x"], INTERCEPTS[link])
+    predictor += truth.effect(effect, table, "state" if effect in ("IID", "slope") else "area")
+    if effect not in ("SAR", "BYM2"):
+        predictor += truth.independent("area", table["area"], prior)
+    if effect == "RandomWalk":
+        predictor += truth.independent("own", table.index)
+    if link != "identity" and abs(predictor - INTERCEPTS[link].mean).max() > 25:
+        raise OverflowError  # of a SAR whose rho is almost one
+    values = INVERSE_LINKS[link](predictor)
+    options = OPTIONS | {"link": link, "effects": truth.effects}
+    options |= {"time": "year"} if effect in IN_TIME else {}
+    options |= {"size": "size"} if link == "undercount" else {}
+    se, noise = TYPICAL_SE[link] * 2 ** rng.uniform(-1, 1, len(table)), rng.normal(size=len(table))
+    if errors == "correlated":
+        same = table["state"].to_numpy()[:, None] == table["state"].to_numpy()
+        covariance = np.outer(se, se) * (same + np.eye(len(table))) / 2
+        direct = values + np.linalg.cholesky(covariance) @ noise
+        options |= {"se": None, "covariance": pd.DataFrame(covariance)}
+    elif errors == "known":
+        direct = values + se * noise
+    else:
+        # The errors are small, so that the stated variance at the direct estimate gives `c` back.
+        power = int(errors[-1])
+        root = 0.15 * se / TYPICAL_SE[link] / (4 - power)
+        direct = values + root * values ** (power / 2) * noise
+        se = root * abs(direct) ** (power / 2)
+        options["variance_model"] = sa.ValueDependentVariance(power=power)
+    direct[-1] = np.nan
+    table = table.assign(direct=direct, se=stated_se * se)
+    chosen = priors(INTERCEPTS[link], fitted_prior or prior)
+    return _replication(
+        truth, sa.AreaModel("direct ~ x", table, priors=chosen, **options), values, direct
+    )
+
+
+def several_outcomes(rng: np.random.Generator, link: str, add_up: bool = False) -> Replication:
+    truth, table, names = Truth(rng), _table(rng), ["a", "b"]
+    intercept = sa.Normal(-1.5, 0.2) if add_up else INTERCEPTS[link]
+    predictors = truth.correlated(names, "area", len(table))
+    predictors += [truth.regression(table["x"], intercept, f"{name}: ") for name in names]
+    values = INVERSE_LINKS[link](predictors.T)
+    if add_up:
+        names.append("rest")
+        values = softmax(np.column_stack([predictors.T, np.zeros(len(table))]), axis=1)
+    correlation = 0 if add_up else 0.3
+    root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(len(names)))
+    table["se"] = TYPICAL_SE[link] * 2 ** rng.uniform(-1, 1, len(table))
+    direct = values + table[["se"]].to_numpy() * (rng.normal(size=values.shape) @ root.T)
+    direct[-1] = np.nan
+    table[names] = direct
+    model = sa.AreaModel(
+        " + ".join(names) + " ~ x",
+        table,
+        area="area",
+        se=["se"] * len(names),
+        link=link,
+        add_up=add_up,
+        error_correlation=correlation or None,
+        priors=priors(intercept),
+    )
+    return _replication(truth, model, values.ravel(), direct.ravel())
+
+
+STUDIES = {
+    **{
+        f"area {link} {effect or 'plain'}": partial(one_outcome, link=link, effect=effect)
+        for link in INTERCEPTS
+        for effect in (None, "IID", "slope", "SAR", "BYM2", *IN_TIME)
+        if link != "undercount" or effect in (None, "IID", "BYM2")
+    },
+    **{
+        f"area {link} {errors}": partial(one_outcome, link=link, errors=errors)
+        for link, errors in [
+            ("identity", "correlated"),
+            ("log", "correlated"),
+            ("log", "power 1"),
+            ("log", "power 2"),
+        ]
+    },
+    "area log inverse gamma": partial(one_outcome, link="log", prior=sa.InverseGamma(2, 0.1)),
+    "area log half Cauchy": partial(one_outcome, link="log", prior=sa.HalfCauchy(0.3, upper=1.5)),
+    **{
+        f"area {link} two outcomes": partial(several_outcomes, link=link)
+        for link in ("identity", "log", "logit")
+    },
+    "area categories": partial(several_outcomes, link="logit", add_up=True),
+}
+
+# A sampler of the log variance that dropped its Jacobian would divide the density by the variance,
+# which adds one to an inverse gamma's shape.
+PLANTED = {
+    "dropped Jacobian": partial(
+        one_outcome, link="log", prior=sa.InverseGamma(2, 0.1), fitted_prior=sa.InverseGamma(3, 0.1)
+    ),
+    "standard errors 15% low": partial(one_outcome, link="log", stated_se=0.85),
+}

@@ -1,0 +1,139 @@
+"""Draws from the priors, written from the manual's definitions and sharing no code with them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import smallarea as sa
+
+YEARS = [2010, 2011, 2012, 2015]
+SLOPE = sa.Normal(0, 0.3)
+SD = sa.HalfNormal(0.4)
+INVERSE_LINKS = {
+    "identity": lambda predictor: predictor,
+    "log": np.exp,
+    "logit": expit,
+    "undercount": lambda predictor: 1 / np.expm1(-predictor),
+}
+
+
+@dataclass(frozen=True)
+class Replication:
+    """`fit` takes the options of a fit. `quantities` gives (truth, draws) by name."""
+
+    fit: Callable[..., sa.Fit]
+    parameters: dict[str, float]
+    quantities: Callable[[sa.Fit], dict[str, tuple[float, np.ndarray]]]
+
+
+def summaries(
+    truth: np.ndarray, draws: np.ndarray, observed: np.ndarray
+) -> dict[str, tuple[float, np.ndarray]]:
+    """The misfit involves the data, so it exposes a sampler that ignores them."""
+    functions = {
+        "first": lambda values: values[..., 0],
+        "last": lambda values: values[..., -1],
+        "mean": lambda values: values.mean(axis=-1),
+        "misfit": lambda values: np.nansum(np.abs(values - observed), axis=-1),
+    }
+    return {name: (function(truth), function(draws)) for name, function in functions.items()}
+
+
+def neighbours(count: int) -> np.ndarray:
+    """A grid three wide, cut in two, with the last place an island."""
+    row, column = np.divmod(np.arange(count), 3)
+    touching = abs(row[:, None] - row) + abs(column[:, None] - column) == 1
+    part = np.where(np.arange(count) == count - 1, 2, row >= 2)
+    return touching & (part[:, None] == part)
+
+
+def _smooth_covariance(touching: np.ndarray) -> np.ndarray:
+    covariance = np.linalg.pinv(np.diag(touching.sum(axis=1)) - touching, hermitian=True)
+    together = np.linalg.matrix_power(touching + np.eye(len(touching)), len(touching)) > 0
+    variance = np.where(touching.any(axis=1), np.diag(covariance), 1)
+    np.fill_diagonal(covariance, variance)
+    return covariance / np.exp(together @ np.log(variance) / together.sum(axis=1))
+
+
+@dataclass
+class Truth:
+    """One draw of a model's parameters, under the names that a fit gives them."""
+
+    rng: np.random.Generator
+    parameters: dict[str, float] = field(default_factory=dict)
+    effects: list[object] = field(default_factory=list)
+
+    def regression(self, x: pd.Series, intercept: sa.Normal, prefix: str = "") -> np.ndarray:
+        level, slope = (self.rng.normal(prior.mean, prior.sd) for prior in (intercept, SLOPE))
+        self.parameters |= {f"{prefix}Intercept": level, f"{prefix}x": slope}
+        return level + slope * x.to_numpy()
+
+    def sd(self, name: str, prior: object = SD) -> float:
+        """An inverse gamma is the prior of the variance."""
+        if isinstance(prior, sa.InverseGamma):
+            value = np.sqrt(prior.scale / self.rng.gamma(prior.shape))
+        elif isinstance(prior, sa.HalfCauchy):
+            value = prior.scale * np.tan(self.rng.uniform(0, np.arctan(prior.upper / prior.scale)))
+        else:
+            value = abs(self.rng.normal(0, prior.scale))
+        self.parameters[name] = value
+        return value
+
+    def independent(self, name: str, levels: object, prior: object = SD) -> np.ndarray:
+        codes = pd.factorize(pd.Series(levels))[0]
+        return self.sd(f"sd({name})", prior) * self.rng.normal(size=codes.max() + 1)[codes]
+
+    def correlated(self, names: list[str], own: str, rows: int) -> np.ndarray:
+        """Of two outcomes, whose correlation has the LKJ prior of shape 2."""
+        correlation = 2 * self.rng.beta(2, 2) - 1
+        self.parameters[f"corr({', '.join(names)})"] = correlation
+        root = np.linalg.cholesky([[1, correlation], [correlation, 1]])
+        sds = np.array([self.sd(f"{name}: sd({own})") for name in names])
+        return sds[:, None] * (root @ self.rng.normal(size=(2, rows)))
+
+    def effect(self, kind: str | None, table: pd.DataFrame, column: str) -> np.ndarray | float:
+        """Adds an effect on that column to `effects`, and returns its value in each row."""
+        if kind is None:
+            return 0.0
+        if kind == "IID":
+            self.effects.append(sa.IID(column))
+            return self.independent(column, table[column])
+        if kind == "slope":
+            self.effects.append(sa.IID(column, slope="x"))
+            return self.independent(f"x|{column}", table[column]) * table["x"].to_numpy()
+        if kind in ("SAR", "BYM2"):
+            return self._spatial(kind, column, table[column].max() + 1)[table[column]]
+        series = self._temporal(kind, column, table[column].max() + 1)
+        return series[table[column], np.searchsorted(YEARS, table["year"])]
+
+    def _spatial(self, kind: str, column: str, count: int) -> np.ndarray:
+        touching, sd = neighbours(count), self.sd(f"sd({column})")
+        edges = pd.DataFrame(np.argwhere(touching), columns=["from", "to"])
+        self.effects.append(getattr(sa, kind)(column, edges, islands=[count - 1]))
+        errors = self.rng.normal(size=count)
+        if kind == "SAR":
+            rho = self.parameters[f"rho({column})"] = self.rng.uniform(-1, 1)
+            weights = touching / touching.sum(axis=1, keepdims=True).clip(1)
+            return sd * np.linalg.solve(np.eye(count) - rho * weights, errors)
+        share = self.parameters[f"share({column})"] = self.rng.uniform()
+        smooth = self.rng.multivariate_normal(np.zeros(count), _smooth_covariance(touching))
+        return sd * (np.sqrt(1 - share) * errors + np.sqrt(share) * smooth)
+
+    def _temporal(self, kind: str, by: str, count: int) -> np.ndarray:
+        self.effects.append(getattr(sa, kind)("year", by=by))
+        sd, steps = self.sd(f"sd({by}:year)"), np.array(YEARS) - YEARS[0] + 1
+        covariance = np.minimum.outer(steps, steps)
+        if kind == "AR1":
+            rho = self.parameters[f"rho({by}:year)"] = self.rng.uniform(-1, 1)
+            covariance = rho ** abs(np.subtract.outer(steps, steps))
+        return sd * self.rng.multivariate_normal(np.zeros(len(steps)), covariance, count)
+
+
+def priors(intercept: sa.Normal, scale: object = SD) -> sa.Priors:
+    of = "variance" if isinstance(scale, sa.InverseGamma) else "sd"
+    return sa.Priors(coefficients={"Intercept": intercept, "x": SLOPE}, **{of: scale})

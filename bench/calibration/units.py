@@ -1,0 +1,90 @@
+"""Models of respondents with a true likelihood: cell models, and unweighted unit models."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import smallarea as sa
+
+from .truth import INVERSE_LINKS, YEARS, Replication, Truth, priors, summaries
+
+AREAS = 12
+RESPONDENTS = 150
+INTERCEPT = sa.Normal(0.3, 0.3)
+LINKS = {
+    "bernoulli": "logit",
+    "binomial": "logit",
+    "normal": "identity",
+    "poisson": "log",
+    "gamma": "log",
+    "negative_binomial": "log",
+}
+AMOUNTS = {"binomial": "trials", "poisson": "exposure", "negative_binomial": "exposure"}
+
+
+def _outcomes(truth: Truth, family: str, mean: np.ndarray, amount: np.ndarray) -> np.ndarray:
+    rng = truth.rng
+    if LINKS[family] == "logit":
+        return rng.binomial(amount, mean)
+    if family == "poisson":
+        return rng.poisson(amount * mean)
+    sd = truth.sd("sd(unit)")
+    if family == "normal":
+        return rng.normal(mean, sd)
+    varied = mean * rng.gamma(sd**-2, sd**2, len(mean))
+    return varied if family == "gamma" else rng.poisson(amount * varied)
+
+
+def respondents(
+    rng: np.random.Generator, model: str, family: str, effect: str | None = None
+) -> Replication:
+    """The last area is unsampled."""
+    truth = Truth(rng)
+    cells = pd.MultiIndex.from_product([range(AREAS), YEARS], names=["area", "year"])
+    cells = cells.to_frame(index=False).assign(x=rng.normal(size=len(cells)))
+    cells = cells.assign(state=cells["area"] // 3, size=rng.integers(50, 500, len(cells)))
+    predictor = truth.regression(cells["x"], INTERCEPT)
+    predictor += truth.effect(effect, cells, "state" if effect == "IID" else "area")
+    if effect not in ("SAR", "BYM2"):
+        predictor += truth.independent("area", cells["area"])
+    has_cell_effect = model == "cell" and effect is None
+    if has_cell_effect:
+        predictor += truth.independent("cell", cells.index)
+    cells["mean"] = INVERSE_LINKS[LINKS[family]](predictor)
+
+    sample = cells.iloc[rng.integers(0, len(cells) - len(YEARS), RESPONDENTS)].reset_index()
+    sample["amount"] = rng.integers(1, 5, RESPONDENTS) if family in AMOUNTS else 1
+    sample["y"] = _outcomes(truth, family, sample["mean"].to_numpy(), sample["amount"].to_numpy())
+    options = {"area": "area", "size": "size", "family": family}
+    options |= {"effects": truth.effects, "priors": priors(INTERCEPT)}
+    if model == "cell":
+        options |= {AMOUNTS[family]: "amount"} if family in AMOUNTS else {}
+        built = sa.CellModel(
+            "y ~ x", sample, cells, cells=["year"], cell_effect=has_cell_effect, **options
+        )
+    else:
+        options |= {"population": cells, "population_kind": "cells", "method": "unweighted"}
+        built = sa.UnitModel("y ~ x", sa.Design(sample), **options)
+
+    sizes = cells.groupby("area")["size"].sum()
+    values = ((cells["mean"] * cells["size"]).groupby(cells["area"]).sum() / sizes).to_numpy()
+    totals = sample.groupby("area")[["y", "amount"]].sum().reindex(sizes.index)
+    direct = (totals["y"] / totals["amount"]).to_numpy()
+    return Replication(
+        built.fit, truth.parameters, lambda fit: summaries(values, fit.estimates.draws, direct)
+    )
+
+
+STUDIES = {
+    f"{model} {family} {effect or 'plain'}": partial(
+        respondents, model=model, family=family, effect=effect
+    )
+    for model, family, effect in [
+        *(("cell", family, None) for family in LINKS),
+        *(("cell", "bernoulli", kind) for kind in ("IID", "SAR", "BYM2", "AR1", "RandomWalk")),
+        *(("unit", family, kind) for family in ("normal", "bernoulli") for kind in (None, "slope")),
+    ]
+}
