@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 import smallarea as sa
 
-from .truth import INVERSE_LINKS, SD, YEARS, Replication, Truth, priors, summaries
+from .truth import INVERSE_LINKS, SD, YEARS, Replication, Truth, priors, require_plausible, summaries
 
 INTERCEPTS = {
     "identity": sa.Normal(1, 0.5),
@@ -54,9 +54,8 @@ def one_outcome(
     if effect not in ("SAR", "BYM2"):
         predictor += truth.independent("area", table["area"], prior)
     if effect == "RandomWalk":
-        predictor += truth.independent("own", table.index)
-    if link != "identity" and abs(predictor - INTERCEPTS[link].mean).max() > 25:
-        raise OverflowError  # of a SAR whose rho is almost one
+        truth.parameters["sd(RandomWalk area:year)"] = truth.parameters["sd(area:year)"]
+        predictor += truth.independent("area:year", table.index)
     values = INVERSE_LINKS[link](predictor)
     options = OPTIONS | {"link": link, "effects": truth.effects}
     options |= {"time": "year"} if effect in IN_TIME else {}
@@ -77,6 +76,7 @@ def one_outcome(
         se = root * abs(direct) ** (power / 2)
         options["variance_model"] = sa.ValueDependentVariance(power=power)
     direct[-1] = np.nan
+    require_plausible(direct, 1000)
     table = table.assign(direct=direct, se=stated_se * se)
     chosen = priors(INTERCEPTS[link], fitted_prior or prior)
     return _replication(

@@ -9,7 +9,7 @@ import pandas as pd
 
 import smallarea as sa
 
-from .truth import YEARS, Replication, Truth, priors, summaries
+from .truth import YEARS, Replication, Truth, priors, require_plausible, summaries
 
 GROUPS = 18
 INTERCEPT = sa.Normal(-2, 0.3)
@@ -32,6 +32,7 @@ def _observed(
     groups = values.groupby(blocks["group"]).sum().rename("truth").reset_index()
     groups["se"] = 30 * 2 ** rng.uniform(-2, 1, GROUPS)
     groups["direct"] = np.append(rng.normal(groups["truth"], groups["se"])[:-1], np.nan)
+    require_plausible(groups["direct"], 1e5)
     return values.to_numpy(), groups
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,21 @@ import smallarea as sa
 
 from . import areas, blocks, units
 from .ranks import p_value, rank_of
+from .truth import ImplausibleData, Replication
 
 STUDIES = areas.STUDIES | units.STUDIES | blocks.STUDIES
 PLANTED = areas.PLANTED
 
 
-def _ranks(name: str, number: int) -> dict[str, int]:
+def _replication(name: str, number: int) -> Replication:
     rng = np.random.default_rng([zlib.crc32(name.encode()), number])
-    replication = (STUDIES | PLANTED)[name](rng)
+    while True:
+        with suppress(ImplausibleData), np.errstate(over="ignore"):
+            return (STUDIES | PLANTED)[name](rng)
+
+
+def _ranks(name: str, number: int) -> dict[str, int]:
+    replication = _replication(name, number)
     fit = replication.fit(draws=200, chains=2, threads=1, seed=number, progress=False)
     draws = np.moveaxis(fit.parameters.draws, -1, 0)
     pairs = {

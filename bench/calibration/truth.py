@@ -31,6 +31,16 @@ class Replication:
     quantities: Callable[[sa.Fit], dict[str, tuple[float, np.ndarray]]]
 
 
+class ImplausibleData(Exception):
+    """They are drawn again. A rule that looks at the data alone leaves the ranks uniform."""
+
+
+def require_plausible(direct: np.ndarray, most: float) -> None:
+    """Under the log link, a SAR whose rho is almost one gives values past any float."""
+    if np.nanmax(direct) > most:
+        raise ImplausibleData
+
+
 def summaries(
     truth: np.ndarray, draws: np.ndarray, observed: np.ndarray
 ) -> dict[str, tuple[float, np.ndarray]]:
