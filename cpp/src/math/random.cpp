@@ -71,6 +71,18 @@ void Random::fill_normal(double* out, Index count) {
   for (Index i = count - count % kLanes; i < count; ++i) out[i] = normal();
 }
 
+void Random::refresh_normal(double* values, Index count, double correlation) {
+  alignas(64) std::array<double, kTileRows> noise;
+  const double spread = std::sqrt(1 - correlation * correlation);
+  for (Index first = 0; first < count; first += kTileRows, values += kTileRows) {
+    const Index length = std::min(kTileRows, count - first);
+    fill_normal(noise.data(), length);
+    vector_for(length, [=, noise = noise.data()](Index i) {
+      values[i] = correlation * values[i] + spread * noise[i];
+    });
+  }
+}
+
 double Random::uniform() {
   if (uniforms_left_ == 0) {
     fill_batches(uniforms_.data(), 1);

@@ -37,9 +37,10 @@ void Chain::start() {
   if (!std::isfinite(state_.factor->update(hyper_.dispersed_start()))) {
     state_.factor->update(state_.approximation.proposal.mode().centre);
   }
+  state_.random.fill_normal(state_.z);
+  state_.random.fill_normal(state_.fixed_z);
   if (state_.approximation.is_exact) return;
 
-  state_.random.fill_normal(state_.z);
   state_.factor->colour(state_.z.data(), state_.current.shared);
   if (has_site_effects_) {
     site_.initialise();
@@ -89,6 +90,11 @@ void Chain::warm_up() {
   run(kBurnIn);
   // Needing several sweeps per draw is itself a sign that the approximation is poor.
   always_walk_ = hyper_.take_acceptance() < kPoorAcceptance || sweeps_per_draw_ > 1;
+  if (!always_walk_) {
+    hyper_.make_antithetic();
+    hamiltonian_.make_antithetic();
+    site_.make_antithetic();
+  }
   if (reflection_ && state_.factor->hyperparameters().size() == 1 &&
       state_.gaussian.sites() >= kSitesForNormalSd) {
     reflection_->take_acceptance();
@@ -116,7 +122,7 @@ void Chain::warm_up() {
 void Chain::advance() {
   for (Index k = 0; k < sweeps_per_draw_; ++k) sweep();
   if (state_.approximation.is_exact) {
-    state_.random.fill_normal(state_.z.data(), state_.gaussian.shared_count());
+    state_.random.refresh_normal(state_.z.data(), state_.gaussian.shared_count(), kAntithetic);
     state_.factor->colour(state_.z.data(), state_.current.shared);
   }
   if (state_.approximation.is_exact || !has_site_effects_) site_.draw_exactly();

@@ -22,13 +22,14 @@ HamiltonianMove::HamiltonianMove(Position& state, HamiltonianStyle style)
       momentum_(state.z.size()),
       // The headroom above one step stops a stray rejection from doubling the cost.
       step_(/*size=*/kQuarterTurn, /*largest=*/2 * kQuarterTurn, /*target=*/style.acceptance),
+      turn_(kQuarterTurn),
       least_steps_(style.has_interior ? kLeastInteriorSteps : 1),
       varies_length_(style.varies_length),
       measuring_(style.has_interior) {}
 
 Index HamiltonianMove::steps() const {
   return static_cast<Index>(
-      std::clamp(std::ceil(kQuarterTurn / step_.value()), least_steps_, kMostLeapfrogSteps));
+      std::clamp(std::ceil(turn_ / step_.value()), least_steps_, kMostLeapfrogSteps));
 }
 
 void HamiltonianMove::record_turn() {
@@ -49,13 +50,17 @@ void HamiltonianMove::stop_adapting() {
   falls_short_ = (turns_.col(3) < kShortTurn * 2 * spread).any();
 }
 
+void HamiltonianMove::make_antithetic() {
+  if (!varies_length_) turn_ = std::acos(kAntithetic);
+}
+
 void HamiltonianMove::rule_out_poor_single_steps() {
   if (single_step_acceptance_.value() < kPoorSingleStep) least_steps_ = 2;
 }
 
 void HamiltonianMove::run() {
   Index count = steps();
-  double angle = std::min(kQuarterTurn / static_cast<double>(count), step_.value());
+  double angle = std::min(turn_ / static_cast<double>(count), step_.value());
   // An occasional short step gets out of places too stiff for the usual one.
   const bool cautious = state_.random.uniform() < kCautiousShare;
   if (cautious) angle *= std::pow(0.03, state_.random.uniform());

@@ -21,7 +21,11 @@ Vector HyperMove::dispersed_start() {
 }
 
 void HyperMove::jump() {
-  proposal_.draw(state_.random, h_);
+  if (is_antithetic_) {
+    proposal_.draw_opposite(state_.hyperparameters(), state_.random, h_, scratch_);
+  } else {
+    proposal_.draw(state_.random, h_);
+  }
   const double back = proposal_.log_density(state_.hyperparameters(), scratch_);
   acceptance_.add(state_.try_hyperparameters(h_, back - proposal_.log_density(h_, scratch_)));
 }

@@ -2,6 +2,7 @@
 
 #include <Eigen/Cholesky>
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <utility>
 
@@ -64,6 +65,13 @@ double TabulatedDensity::draw(Random& random) const {
   const double u = random.uniform();
   const double fraction = std::abs(rise) < 1e-10 ? u : std::log1p(u * std::expm1(rise)) / rise;
   return std::lerp(knots_[k - 1], knots_[k], fraction);
+}
+
+double TabulatedDensity::draw_opposite(double x, Random& random) const {
+  std::array values{x, draw(random), draw(random), draw(random)};
+  const auto below = std::ranges::count_if(values, [=](double value) { return value < x; });
+  std::ranges::sort(values, std::greater{});
+  return values[below];
 }
 
 double TabulatedDensity::log_density(double x) const {
@@ -134,6 +142,21 @@ void HyperProposal::draw(Random& random, Vector& h) const {
   }
   h = mode_.centre;
   for (Index j = 0; j < h.size(); ++j) h += slices_[j].draw(random) * mode_.axes.col(j);
+}
+
+void HyperProposal::draw_opposite(const Vector& from, Random& random, Vector& h,
+                                  Vector& scratch) const {
+  if (mixture_) {
+    draw(random, h);
+    return;
+  }
+  h = mode_.centre;
+  scratch = from - h;
+  for (Index j = 0; j < h.size(); ++j) {
+    const double coordinate = scratch[j] / mode_.axes(j, j);
+    scratch -= coordinate * mode_.axes.col(j);
+    h += slices_[j].draw_opposite(coordinate, random) * mode_.axes.col(j);
+  }
 }
 
 double HyperProposal::log_density(const Vector& h, Vector& scratch) const {

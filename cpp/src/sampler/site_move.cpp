@@ -26,8 +26,14 @@ void SiteMove::draw_exactly() {
   ++state_.passes;
   for (const Span tile : state_.gaussian.tiles()) {
     state_.sites.load(tile, state_.factor->site_sd(), state_.current.shared);
-    state_.random.fill_normal(normal_.data(), tile.count);
-    state_.sites.place(normal_.data(), proposal_);
+    double* z = normal_.data();
+    if (state_.approximation.is_exact) {
+      z = state_.site_z(tile);
+      state_.random.refresh_normal(z, tile.count, correlation_);
+    } else {
+      state_.random.fill_normal(z, tile.count);
+    }
+    state_.sites.place(z, proposal_);
     state_.predictor.segment(tile.first, tile.count) = proposal_.predictor.head(tile.count);
   }
 }
@@ -96,7 +102,10 @@ void SiteMove::propose_from_mixture(Span sites) {
 
 double SiteMove::propose_from_gaussian(Span tile, double widening) {
   state_.random.fill_normal(normal_.data(), tile.count);
-  if (widening != 1) normal_.head(tile.count) *= widening;
+  vector_for(tile.count, [correlation = correlation_, z = state_.site_z(tile), out = normal_.data(),
+                          spread = widening * std::sqrt(1 - correlation_ * correlation_)](Index i) {
+    out[i] = correlation * z[i] + spread * out[i];
+  });
   const double tail_credit = (1 - 1 / (widening * widening)) / 2;
   state_.sites.place(normal_.data(), proposal_);
   state_.sites.score(proposal_);

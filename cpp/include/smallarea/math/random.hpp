@@ -17,6 +17,9 @@ class Random {
   void fill_normal(double* out, Index count);
   void fill_normal(Vector& out) { fill_normal(out.data(), out.size()); }
 
+  // Replaces standard normal `values` by others that have that correlation with them.
+  void refresh_normal(double* values, Index count, double correlation);
+
   double uniform();
   double normal();
   // A standard normal, given that it lies below `limit`.

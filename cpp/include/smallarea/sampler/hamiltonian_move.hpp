@@ -25,6 +25,10 @@ class HamiltonianMove {
   void run();
 
   void stop_adapting();
+
+  // Turns further than a quarter, unless the runs vary in length already.
+  void make_antithetic();
+
   // A short warm-up can hover between one step, seldom accepted, and two. This settles on two.
   void rule_out_poor_single_steps();
   [[nodiscard]] Index steps() const;
@@ -41,6 +45,7 @@ class HamiltonianMove {
   StepSize step_;
   Average acceptance_;
   Average single_step_acceptance_;
+  double turn_;
   double least_steps_;
   bool varies_length_;
   // For sites with an interior, the warm-up decides whether every second run is twice as long.

@@ -27,6 +27,7 @@ class HyperMove {
 
   // While jumps are seldom accepted, fits their proposal to the `draws`, and gets more from `run`.
   void refit_while_poor(Matrix draws, const std::function<Matrix()>& run);
+  void make_antithetic() { is_antithetic_ = true; }
   void stop_adapting() { walk_step_.freeze(); }
   // The acceptance rate of jumps since the last call.
   double take_acceptance() { return std::exchange(acceptance_, {}).value(); }
@@ -38,6 +39,7 @@ class HyperMove {
   Vector scratch_;
   StepSize walk_step_;
   Average acceptance_;
+  bool is_antithetic_ = false;
 };
 
 }  // namespace smallarea

@@ -19,6 +19,11 @@ class TabulatedDensity {
   TabulatedDensity(const std::function<double(double)>& log_density, double longest_step);
 
   [[nodiscard]] double draw(Random& random) const;
+
+  // Ranks `x` among three draws, and returns the one of the opposite rank. That is reversible, and
+  // for a normal density gives a correlation of -0.4.
+  [[nodiscard]] double draw_opposite(double x, Random& random) const;
+
   [[nodiscard]] double log_density(double x) const;
 
  private:
@@ -41,6 +46,9 @@ class HyperProposal {
   [[nodiscard]] HyperProposal refitted_to(const Matrix& draws) const;
 
   void draw(Random& random, Vector& h) const;
+
+  // A step that is reversible under the proposal and, without a mixture, leans away from `from`.
+  void draw_opposite(const Vector& from, Random& random, Vector& h, Vector& scratch) const;
   // `scratch` is resized to `h`.
   [[nodiscard]] double log_density(const Vector& h, Vector& scratch) const;
   [[nodiscard]] const HyperMode& mode() const { return mode_; }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "smallarea/sampler/state.hpp"
+#include "smallarea/sampler/tuning.hpp"
 
 namespace smallarea {
 
@@ -10,7 +11,7 @@ class SiteMove {
  public:
   explicit SiteMove(State& state);
 
-  // Draws every site from the Gaussian model, with no correction.
+  // Moves every site under the Gaussian model, with no correction.
   void draw_exactly();
   // The same, but sites where the likelihood is zero start from their own data.
   void initialise();
@@ -20,6 +21,8 @@ class SiteMove {
 
   // For sites with an interior, which makes the proposals.
   void redraw_interiors(Interior::Effort effort);
+
+  void make_antithetic() { correlation_ = kAntithetic; }
 
  private:
   void propose_from_mixture(Span sites);
@@ -32,6 +35,7 @@ class SiteMove {
   Vector normal_;
   Vector threshold_;
   Vector scratch_;
+  double correlation_ = 0;  // of a site's proposed z with its present one
 };
 
 }  // namespace smallarea

@@ -26,8 +26,8 @@ class JointChain {
     if (!std::isfinite(state_.factor->update(hyper_.dispersed_start()))) {
       state_.factor->update(proposal.mode().centre);
     }
-    if (state_.is_exact) return;
     state_.random.fill_normal(state_.z);
+    if (state_.is_exact) return;
     state_.evaluate(state_.z, state_.current);
     if (!std::isfinite(state_.current.remainder)) throw NumericalFailure();
   }
@@ -36,6 +36,10 @@ class JointChain {
     run(kJointBurnIn);
     hyper_.take_acceptance();
     always_walk_ = sweeps_per_draw_ > 1;
+    if (!always_walk_) {
+      hyper_.make_antithetic();
+      hamiltonian_.make_antithetic();
+    }
     run(kJointWarmUp);
     if (hyper_.take_acceptance() < kPoorAcceptance) {
       always_walk_ = true;
@@ -51,7 +55,7 @@ class JointChain {
   JointState& advance() {
     run(1);
     if (state_.is_exact) {
-      state_.random.fill_normal(state_.z);
+      state_.random.refresh_normal(state_.z.data(), state_.z.size(), kAntithetic);
       state_.factor->colour(state_.z, state_.current.shared);
     }
     return state_;
