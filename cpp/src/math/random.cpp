@@ -54,6 +54,16 @@ void Random::fill_uniform(double* out, Index count) {
   for (Index i = count - count % kLanes; i < count; ++i) out[i] = uniform();
 }
 
+void Random::fill_log_batches(double* out, Index batches) {
+  fill_batches(out, batches);
+  vector_for(batches * kLanes, [=](Index i) { out[i] = lane::log(out[i]); });
+}
+
+void Random::fill_log_uniform(double* out, Index count) {
+  fill_log_batches(out, count / kLanes);
+  for (Index i = count - count % kLanes; i < count; ++i) out[i] = log_uniform();
+}
+
 void Random::fill_normal_batches(double* out, Index batches) {
   fill_batches(out, batches);
   const Index pairs = batches * kLanes / 2;
@@ -83,22 +93,6 @@ void Random::refresh_normal(double* values, Index count, double correlation) {
   }
 }
 
-double Random::uniform() {
-  if (uniforms_left_ == 0) {
-    fill_batches(uniforms_.data(), 1);
-    uniforms_left_ = kLanes;
-  }
-  return uniforms_[--uniforms_left_];
-}
-
-double Random::normal() {
-  if (normals_left_ == 0) {
-    fill_normal_batches(normals_.data(), 1);
-    normals_left_ = kLanes;
-  }
-  return normals_[--normals_left_];
-}
-
 double Random::normal_below(double limit) {
   if (!(limit > -kInfinity)) return limit;
   // Plain rejection, or in the tail an exponential envelope; either accepts over half the time.
@@ -107,12 +101,10 @@ double Random::normal_below(double limit) {
     if (limit > 0) {
       if (const double z = normal(); z < limit) return z;
     } else {
-      const double excess = -std::log(uniform()) / rate;
+      const double excess = -log_uniform() / rate;
       if (accepts(-lane::square(excess - 1 / rate) / 2)) return limit - excess;
     }
   }
 }
-
-bool Random::accepts(double log_ratio) { return std::log(uniform()) < log_ratio; }
 
 }  // namespace smallarea

@@ -76,12 +76,6 @@ void SiteMove::redraw_interiors(Interior::Effort effort) {
   });
 }
 
-void SiteMove::draw_thresholds(Index count) {
-  double* threshold = threshold_.data();
-  state_.random.fill_uniform(threshold, count);
-  vector_for(count, [=](Index i) { threshold[i] = lane::log(threshold[i]); });
-}
-
 void SiteMove::propose_from_mixture(Span sites) {
   scratch_.setConstant(state_.factor->site_sd());
   mixture_.load(sites, state_.sites.prior_mean(), scratch_.data());
@@ -91,7 +85,7 @@ void SiteMove::propose_from_mixture(Span sites) {
     state_.random.fill_uniform(scratch_.data(), sites.count);
     state_.random.fill_normal(normal_.data(), sites.count);
     mixture_.place(scratch_.data(), normal_.data(), offered);
-    draw_thresholds(sites.count);
+    state_.random.fill_log_uniform(threshold_.data(), sites.count);
     mixture_.log_weight(held, scratch_.data());
     threshold_.head(sites.count) += scratch_.head(sites.count);
     mixture_.log_weight(offered, scratch_.data());
@@ -109,7 +103,7 @@ double SiteMove::propose_from_gaussian(Span tile, double widening) {
   const double tail_credit = (1 - 1 / (widening * widening)) / 2;
   state_.sites.place(normal_.data(), proposal_);
   state_.sites.score(proposal_);
-  draw_thresholds(tile.count);
+  state_.random.fill_log_uniform(threshold_.data(), tile.count);
   SiteValues& held = state_.values;
   return vector_sum(
       tile.count,

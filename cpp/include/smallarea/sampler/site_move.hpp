@@ -27,7 +27,6 @@ class SiteMove {
  private:
   void propose_from_mixture(Span sites);
   double propose_from_gaussian(Span tile, double widening);
-  void draw_thresholds(Index count);
 
   State& state_;
   SiteMixture mixture_;

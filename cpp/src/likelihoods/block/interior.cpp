@@ -135,11 +135,11 @@ void BlockInterior::propose(Random& random, double* predictor) {
   tile_.draw(random, offered);
   tile_.place(offered_predictor_.data(), offered, offered_);
 
-  random.fill_uniform(threshold, tile.count);
+  random.fill_log_uniform(threshold, tile.count);
   mixture_.log_weight(predictor, scratch);
   vector_for(tile.count, [=, before = held_.log_prior_ratio.data(),
                           after = offered_.log_prior_ratio.data()](Index i) {
-    threshold[i] = lane::log(threshold[i]) + scratch[i] + before[i] - after[i];
+    threshold[i] += scratch[i] + before[i] - after[i];
   });
   mixture_.log_weight(offered_predictor_.data(), scratch);
   threshold_.head(tile.count) -= scratch_.head(tile.count);
@@ -186,13 +186,11 @@ void BlockInterior::walk(bool everywhere, Random& random, double* predictor) {
     const BlockWalk::Site site{
         rows.count, centre, sd, sites_.direct_rate[tile.first + i], walk_variance_[tile.first + i],
         is_high};
-    double rate = 0;
-    for (Index k = 0; k < walks_[tile.first + i]; ++k) rate = walk_.run(site, random, effects);
+    const auto [before, rate] = walk_.run(site, walks_[tile.first + i], random, effects);
     // The next number up tells an accepted walk that kept the total from a refused one.
     scratch_[i] = std::log(rate);
     if (scratch_[i] == log_rate[i]) scratch_[i] = std::nextafter(scratch_[i], kInfinity);
-    threshold_[i] = std::log(random.uniform()) + site.log_likelihood(rate) -
-                    site.log_likelihood(std::exp(log_rate[i]));
+    threshold_[i] = random.log_uniform() + site.log_likelihood(rate) - site.log_likelihood(before);
     walked = true;
   }
   if (!walked) return;

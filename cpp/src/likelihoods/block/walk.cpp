@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 #include <utility>
 
 #include "smallarea/math/elementary.hpp"
@@ -12,24 +13,38 @@ namespace {
 
 constexpr Index kMostSwaps = 8;
 constexpr Index kMostLeaps = 3;
+constexpr Index kVectorLength = 8;
 
 }  // namespace
 
 BlockWalk::BlockWalk(Index most_blocks)
-    : value_(most_blocks),
-      new_effect_(most_blocks),
-      new_value_(most_blocks),
-      threshold_(most_blocks) {}
+    : exponentials_(Vector::Zero(2 * most_blocks + kVectorLength)),
+      offers_(std::max(kTileRows, 4 * most_blocks), 3) {}
 
-double BlockWalk::run(const Site& site, Random& random, double* effects) {
+BlockWalk::Totals BlockWalk::run(const Site& site, Index steps, Random& random, double* effects) {
   site_ = site;
   random_ = &random;
   effect_ = effects;
-  total_ = vector_sum(site.count, [=, value = value_.data()](Index b) {
-    return value[b] = lane::exp(site.centre[b] + site.sd * effects[b]);
-  });
+  double* out = value_ = exponentials_.data();
+  median_ = out + site.count;
+  std::fill_n(out + 2 * site.count, kVectorLength, 0.0);
+  for (Index b = 0; b < site.count; ++b) {
+    out[b] = site.centre[b] + site.sd * effects[b];
+    out[site.count + b] = site.centre[b];
+  }
+  const Index padded = (2 * site.count + kVectorLength - 1) / kVectorLength * kVectorLength;
+  vector_for(padded, [=](Index i) { out[i] = lane::exp(out[i]); });
+  const double before = total();
+  for (Index k = 0; k < steps; ++k) step();
+  return {before, total()};
+}
+
+double BlockWalk::total() const { return std::accumulate(value_, value_ + site_.count, 0.0); }
+
+void BlockWalk::step() {
+  total_ = total();
   // Making the updates forwards or backwards with equal chances keeps the whole reversible.
-  forward_ = random.uniform() < 0.5;
+  forward_ = random_->uniform() < 0.5;
   if (forward_) {
     leap();
     sweep();
@@ -45,7 +60,6 @@ double BlockWalk::run(const Site& site, Random& random, double* effects) {
     sweep();
     leap();
   }
-  return value_.head(site.count).sum();
 }
 
 double BlockWalk::effect_of(Index block, double value) const {
@@ -53,13 +67,19 @@ double BlockWalk::effect_of(Index block, double value) const {
 }
 
 void BlockWalk::propose() {
-  random_->fill_normal(new_effect_.data(), site_.count);
-  random_->fill_uniform(threshold_.data(), site_.count);
-  vector_for(site_.count, [site = site_, effect = new_effect_.data(), value = new_value_.data(),
-                           threshold = threshold_.data()](Index b) {
-    value[b] = lane::exp(site.centre[b] + site.sd * effect[b]);
-    threshold[b] = lane::log(threshold[b]);
-  });
+  if (site_.sd != offers_sd_ || offers_used_ + site_.count > offers_.rows()) {
+    random_->fill_normal(offers_.col(0).data(), offers_.rows());
+    vector_for(offers_.rows(),
+               [sd = site_.sd, effect = offers_.col(0).data(), factor = offers_.col(1).data()](
+                   Index i) { factor[i] = lane::exp(sd * effect[i]); });
+    random_->fill_log_uniform(offers_.col(2).data(), offers_.rows());
+    offers_sd_ = site_.sd;
+    offers_used_ = 0;
+  }
+  new_effect_ = &offers_(offers_used_, 0);
+  new_factor_ = &offers_(offers_used_, 1);
+  threshold_ = &offers_(offers_used_, 2);
+  offers_used_ += site_.count;
 }
 
 double BlockWalk::leap_weight(double effect, double value, double total) const {
@@ -98,20 +118,20 @@ void BlockWalk::leap() {
 void BlockWalk::sweep() {
   propose();
   double shortfall = site_.direct - total_;
-  for (Index step = 0; step < site_.count; ++step) {
-    const Index b = in_turn(step);
-    const double change = new_value_[b] - value_[b];
+  for (Index k = 0; k < site_.count; ++k) {
+    const Index b = in_turn(k);
+    const double change = new_value(b) - value_[b];
     if (change * (shortfall - change / 2) > site_.variance * threshold_[b]) {
       shortfall -= change;
-      value_[b] = new_value_[b];
+      value_[b] = new_value(b);
       effect_[b] = new_effect_[b];
     }
   }
-  total_ = value_.head(site_.count).sum();
+  total_ = total();
 }
 
 void BlockWalk::pick() {
-  squares_ = value_.head(site_.count).squaredNorm();
+  squares_ = std::inner_product(value_, value_ + site_.count, value_, 0.0);
   double left = random_->uniform() * squares_;
   for (pivot_ = 0; pivot_ + 1 < site_.count; ++pivot_) {
     left -= lane::square(value_[pivot_]);
@@ -139,22 +159,23 @@ bool BlockWalk::move_pivot(double value, double other_squares, double threshold)
 }
 
 double BlockWalk::other_squares() const {
-  return value_.head(pivot_).squaredNorm() +
-         value_.segment(pivot_ + 1, site_.count - pivot_ - 1).squaredNorm();
+  double sum = 0;
+  for (Index b = 0; b < site_.count; ++b) sum += b == pivot_ ? 0 : lane::square(value_[b]);
+  return sum;
 }
 
 void BlockWalk::trade() {
   if (site_.count == 1) return;
   propose();
   double others = other_squares();
-  for (Index step = 0; step < site_.count; ++step) {
-    const Index b = in_turn(step);
+  for (Index k = 0; k < site_.count; ++k) {
+    const Index b = in_turn(k);
     if (b == pivot_) continue;
-    const double change = new_value_[b] - value_[b];
-    const double new_others = std::max(others + change * (new_value_[b] + value_[b]), 0.0);
+    const double change = new_value(b) - value_[b];
+    const double new_others = std::max(others + change * (new_value(b) + value_[b]), 0.0);
     if (!move_pivot(value_[pivot_] - change, new_others, threshold_[b])) continue;
     others = new_others;
-    value_[b] = new_value_[b];
+    value_[b] = new_value(b);
     effect_[b] = new_effect_[b];
   }
 }
@@ -178,7 +199,7 @@ void BlockWalk::swap() {
 void BlockWalk::absorb() {
   const double total = site_.direct + std::sqrt(site_.variance) * random_->normal();
   const double value = value_[pivot_] + (total - total_);
-  if (move_pivot(value, other_squares(), std::log(random_->uniform()))) total_ = total;
+  if (move_pivot(value, other_squares(), random_->log_uniform())) total_ = total;
 }
 
 }  // namespace smallarea

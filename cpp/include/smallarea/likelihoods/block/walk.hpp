@@ -26,12 +26,19 @@ class BlockWalk {
 
   explicit BlockWalk(Index most_blocks);
 
-  // One step of a chain that is reversible with respect to the site's posterior. Updates the
-  // blocks' standard normal `effects`, and returns their total.
-  double run(const Site& site, Random& random, double* effects);
+  struct Totals {
+    double before;
+    double after;
+  };
+
+  // Steps of a chain that is reversible with respect to the site's posterior. They update the
+  // blocks' standard normal `effects`.
+  Totals run(const Site& site, Index steps, Random& random, double* effects);
 
  private:
-  // Draws each block from its prior, with a threshold.
+  void step();
+  // Draws each block from its prior, with a threshold. They are made for many sites at once, since
+  // one site is too short for vector code.
   void propose();
   // Offers a few blocks a value from the prior or one that meets the direct estimate, with equal
   // chances. This crosses between a mode that believes an outlier and one that does not.
@@ -50,9 +57,11 @@ class BlockWalk {
 
   // Gives the pivot that value, if the log of its gain exceeds the threshold.
   bool move_pivot(double value, double other_squares, double threshold);
+  [[nodiscard]] double total() const;
+  [[nodiscard]] double new_value(Index block) const { return median_[block] * new_factor_[block]; }
   [[nodiscard]] double other_squares() const;
   [[nodiscard]] double effect_of(Index block, double value) const;
-  [[nodiscard]] Index in_turn(Index step) const { return forward_ ? step : site_.count - 1 - step; }
+  [[nodiscard]] Index in_turn(Index k) const { return forward_ ? k : site_.count - 1 - k; }
 
   Site site_{};
   Random* random_ = nullptr;
@@ -61,10 +70,17 @@ class BlockWalk {
   Index pivot_ = 0;
   double total_ = 0;
   double squares_ = 0;
-  Vector value_;
-  Vector new_effect_;
-  Vector new_value_;
-  Vector threshold_;
+  Vector exponentials_;  // the next two point into it
+  double* value_ = nullptr;
+  const double* median_ = nullptr;
+
+  // A row per offer: an effect, exp(sd * effect), and a threshold.
+  Matrix offers_;
+  Index offers_used_ = 0;
+  double offers_sd_ = kNaN;
+  const double* new_effect_ = nullptr;
+  const double* new_factor_ = nullptr;
+  const double* threshold_ = nullptr;
 };
 
 }  // namespace smallarea
