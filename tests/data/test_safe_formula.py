@@ -123,9 +123,30 @@ def test_other_code_is_refused_and_not_run(term, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("term", ["I((x > 0.3) + (x > 0.6))", "I(-(x > 0.3))"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I((x > 0.3) + (x > 0.6))",
+        "I(-(x > 0.3))",
+        "I(abs(x > 0.3) + (z > 0.6))",
+        "I(C(x > 0.3) + (z > 0.6))",
+    ],
+)
 def test_comparisons_are_not_quietly_added_as_truth_values(term):
     with refused("1 * (x > 0)"):
+        columns(term)
+
+
+@pytest.mark.parametrize(
+    ("term", "remedy"),
+    [
+        ("I(code == 7 | 8)", "(year == 2020) | (year == 2021)"),
+        ("I((code == 7) | 8)", "whole comparison"),
+        ("poly(x, 2, raw='False')", "without quotation marks"),
+    ],
+)
+def test_what_would_mean_something_else_is_refused(term, remedy):
+    with refused(remedy):
         columns(term)
 
 

@@ -53,6 +53,12 @@ class DesignMatrix:
         return replace(self, values=np.empty((0, len(self.names))))
 
 
+def _backticks_hint(formula: str) -> str:
+    bare = re.sub(r"""`[^`]*`|'[^']*'|"[^"]*\"""", "``", formula)
+    words = re.search(r"\w+(?: +\w+)+(?: +\([^()]*\))?|\w+ +\([^()]*\)", bare)
+    return f" Put a column's name that has spaces in backticks: `{words[0]}`." if words else ""
+
+
 def _parse(formula: Any) -> Any:
     import formulaic
 
@@ -66,7 +72,8 @@ def _parse(formula: Any) -> Any:
         parsed = formulaic.Formula(formula)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
-        hint = f" {_EFFECTS_HINT}" if "|" in formula else ""
+        hint = f" {_EFFECTS_HINT}" if "|" in formula else _backticks_hint(formula)
+        reason += "." * bool(hint and not reason.endswith("."))
         raise InputError(f"The formula {formula!r} cannot be read: {reason}{hint}") from None
     require_safe_if_restricted(formula, parsed)
     return parsed

@@ -21,6 +21,7 @@ TRANSFORMS: dict[str, tuple[str, ...]] = {
 }
 _ARITHMETIC = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr
 _COMPARISONS = ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE
+_KEEP_TRUTH = "I", "C", "abs", "np.abs"  # they return truth values as they are
 _LARGEST_DEGREE = 100
 # The formula library pastes a call's text into further code, where these could end a string.
 _QUOTES = frozenset("'\"`\\")
@@ -77,7 +78,7 @@ def _is_transform(call: ast.Call) -> bool:
 
 
 def _is_condition(node: ast.AST) -> bool:
-    if isinstance(node, ast.Call) and ast.unparse(node.func) == "I" and node.args:
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in _KEEP_TRUTH and node.args:
         return _is_condition(node.args[0])
     if isinstance(node, ast.BinOp):
         is_logical = isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult)
@@ -93,6 +94,24 @@ def _adds_conditions(node: ast.AST) -> bool:
         return _is_condition(node.operand)
     is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
     return is_sum and all(map(_is_condition, list(ast.iter_child_nodes(node))[::2]))
+
+
+def _mistake(node: ast.AST) -> str | None:
+    """What is harmless to evaluate, but would not mean what it says."""
+    if _adds_conditions(node):
+        return (
+            "would add or negate comparisons as truth values. Make each a number first, as in "
+            "1 * (x > 0)."
+        )
+    is_logical = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+    if is_logical and not _is_condition(node):
+        return (
+            "would combine the bits of numbers. Put a whole comparison in brackets on each side "
+            "of & and |, as in (year == 2020) | (year == 2021)."
+        )
+    if isinstance(node, ast.keyword) and node.arg == "raw" and not _is_number(node.value):
+        return "must have raw=True or raw=False, without quotation marks."
+    return None
 
 
 def _is_quantity(node: ast.AST) -> bool:
@@ -119,7 +138,7 @@ def _is_quantity(node: ast.AST) -> bool:
     return _is_number(node)
 
 
-def _expressions(parsed: Any) -> Iterator[str]:
+def expressions_in(parsed: Any) -> Iterator[str]:
     from formulaic import SimpleFormula
 
     for side in [parsed] if isinstance(parsed, SimpleFormula) else parsed._flatten():
@@ -133,7 +152,7 @@ def require_safe_if_restricted(formula: str, parsed: Any) -> None:
         return
     from formulaic.utils.code import sanitize_variable_names
 
-    for expression in _expressions(parsed):
+    for expression in expressions_in(parsed):
         try:  # the very text that the library would evaluate
             tree = ast.parse(sanitize_variable_names(expression, {}, {}), mode="eval").body
             is_safe = _is_quantity(tree)
@@ -147,8 +166,7 @@ def require_safe_if_restricted(formula: str, parsed: Any) -> None:
                 f"quotation marks in it, and {', '.join(TRANSFORMS)}. Make the term a column of "
                 f"the data.{hint}"
             )
-        if any(map(_adds_conditions, ast.walk(tree))):
+        for mistake in filter(None, map(_mistake, ast.walk(tree))):
             raise InputError(
-                f"The term {expression!r} of the formula {formula!r} would add or negate "
-                "comparisons as truth values. Make each a number first, as in 1 * (x > 0)."
+                f"The term {expression!r} of the formula {formula!r}, from a file, {mistake}"
             )
