@@ -51,7 +51,10 @@ class _Run:
                 f"A model, such as an AreaModel, is needed, and this is a {type(model).__name__}."
             )
         sampling = settings.draws, settings.chains, settings.seed
-        key = fingerprint([task.name, __version__, model._recipe, sampling, task.finish.identity()])
+        doubts = sorted(set(map(str, model._warnings)))  # the same table can be read with others
+        key = fingerprint(
+            [task.name, __version__, model._recipe, doubts, sampling, task.finish.identity()]
+        )
         return Order(model, settings, task.finish, task.from_file), key
 
     def start(self, task: Task) -> None:
