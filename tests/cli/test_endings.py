@@ -79,6 +79,30 @@ def test_text_cannot_steer_the_terminal_or_break_its_encoding():
     assert out.buffer.getvalue() == b"\\x1b[2J\\xe9\n"
 
 
+@pytest.mark.parametrize(
+    ("python", "plain"),
+    [
+        (
+            "smooth with variance_model=SmoothedVariance('~ log(n)').",
+            'smooth with model.variance_model = { type = "SmoothedVariance", formula = '
+            '"~ log(n)" }, where n is a column of sample sizes.',
+        ),
+        (
+            "Use weight_term=None, or leave weight= out.",
+            'Use model.weight_term = "none", or leave the weight out.',
+        ),
+        (
+            "with effects=[IID('age')], or for periods with RandomWalk('age').",
+            "with an entry of model.effects of the type \"IID\" for 'age', or for periods with one "
+            'of the type "RandomWalk".',
+        ),
+        ("Write AR1('year', by='id').", "Give the effect the column 'year', and 'id' as its by."),
+    ],
+)
+def test_no_python_is_left_in_a_reworded_message(python, plain):
+    assert in_keys(python) == plain
+
+
 def test_messages_speak_of_keys_or_flags_and_leave_users_text_alone():
     message = "Column 'size=1' isn't kind='total'. Give skip=[3, 4], sheet=\"A b\" or weights=."
     assert in_keys(message) == (

@@ -63,6 +63,28 @@ def test_rows_are_kept_and_dropped_by_value(loaded):
         loaded(drop={"id": 13})
 
 
+@pytest.mark.parametrize(
+    ("keys", "ids"),
+    [
+        ({"drop": {"id": 11}}, [10, 12, 13, 14]),
+        ({"drop": {"y": 2}}, [10, 12, 13, 14]),
+        ({"drop": {"g": "b"}}, [10, 12, 13]),
+        ({"keep": {"g": "a"}}, [10, 12, 13]),
+    ],
+)
+def test_a_join_adds_no_row_that_was_left_out(loaded, keys, ids):
+    data, other = "id,g,y\n10,a,1\n11,b,2\n12,a,3\n", "id,g\n10,a\n11,b\n12,a\n13,a\n14,b\n"
+    assert loaded(data, other, join=join(extra="add"), **keys)["id"].tolist() == ids
+
+
+def test_new_ids_that_keep_cannot_judge_are_refused(loaded):
+    other = "id,x\n10,1\n11,2\n13,3\n"
+    with refused("lacks the column 'g'", "id 13", "data.join[1].keep"):
+        loaded("id,g\n10,a\n11,b\n", other, join=join(extra="add"), keep={"g": "a"})
+    panel = "id,t\n10,1\n10,2\n11,1\n11,2\n"
+    assert len(loaded(panel, other, join=join(extra="add"), keep={"t": 2})) == 3
+
+
 def test_computed_columns(loaded):
     found = loaded(
         "id,µ,a b\n1,4,1e1\n2,,3\n", compute={"u": "-sqrt(µ) ** 2 / `a b`", "v": "u*1e2"}

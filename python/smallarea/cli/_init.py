@@ -11,8 +11,10 @@ import typer
 
 from .._atomic import as_path, replacing
 from .._errors import InputError
+from ..data._ids import listing
 from ..jobs._drafting import Draft, draft
 from ..jobs._job import job_of
+from ..jobs._margins import level_in
 from ..jobs._template import MEANINGS, job_text
 from ..jobs._text import as_toml
 from ..jobs._values import Settings
@@ -55,6 +57,13 @@ def write_job(facts: Settings, path: Path, remedy: str) -> Draft:
     return drafted
 
 
+def _about_margins(names: list[str]) -> str:
+    if len(names) > 1:
+        return f"{listing(names)} look like margins of error. Give one in --moe, with --moe-level."
+    given = f"--moe {shlex.quote(names[0])} --moe-level {level_in(names[0]) or 'LEVEL'}"
+    return f"{names[0]!r} looks like a margin of error. If it is, give {given}"
+
+
 def _tell(drafted: Draft, path: Path) -> None:
     say(f"Wrote {path}.")
     if drafted.guessed:
@@ -71,6 +80,8 @@ def _tell(drafted: Draft, path: Path) -> None:
         say('Not known yet. Replace each "?" in the job, or delete it and give init these flags:')
     for name in drafted.asked:
         say(f"  --{name.replace('_', '-')}: {MEANINGS[name]}.")
+        if name == "se" and drafted.margins:
+            say(f"    {_about_margins(drafted.margins)}")
     say(f"{'Then' if drafted.asked else 'Next'}: smallarea check {shlex.quote(str(path))}")
 
 

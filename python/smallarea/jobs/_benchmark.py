@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
+from .._errors import InputError, recording, warn
 from ..data._aggregation import Aggregation
 from ..data._table import weights_in
 from ..results._estimates import Estimates
@@ -24,11 +24,18 @@ from ._values import Settings
 class Benchmark:
     is_two_stage: bool
     options: Settings  # of the method of `Estimates`, with the target
+    doubts: tuple[str, ...] = ()  # what reading the file of targets warned of
 
     def applied(self, estimates: Estimates) -> Estimates:
         if self.is_two_stage:
-            return estimates.benchmark_two_stage(**self.options).units
-        return estimates.benchmark(**self.options)
+            result = estimates.benchmark_two_stage(**self.options).units
+        else:
+            result = estimates.benchmark(**self.options)
+        with recording() as raised:
+            for doubt in self.doubts:
+                warn(doubt)
+        result._provenance = result._provenance.after(raised)  # so that the verdict weighs them
+        return result
 
     def _by_differences(self) -> Benchmark | None:
         """The same targets, if this method scales the estimates and so depends on their signs."""
@@ -59,18 +66,27 @@ class Benchmark:
 
 def _direct_target(stand_in: StandIn, aggregation: Aggregation) -> pd.Series:
     estimates, groups = stand_in.estimates, aggregation.groups
-    if stand_in.survey is not None:
+    remedy = "Give the survey's own figures as the target instead."
+    # The survey's figure is a mean over the population, and other weights define another mean.
+    is_reweighted = aggregation.size != estimates._size
+    if stand_in.survey is not None and not is_reweighted:
         values, lacking = stand_in.survey(estimates.areas.index, groups), "no sample"
     else:
         assert estimates._direct is not None
         direct, lacking = estimates._direct.values, "areas without a direct estimate"
         if estimates.kind == "total" and estimates._size is not None:
             direct = np.where(weights_in(estimates.areas, estimates._size, "size") > 0, direct, 0)
-        values = aggregation.matrix @ direct
+        values = aggregation.matrix @ np.where(aggregation.weights > 0, direct, 0)
+        if stand_in.survey is not None:
+            remedy = (
+                f"A mean weighted by {aggregation.size!r} needs them all. Give figures as the "
+                "target; or, if those weights are the populations, name them in size= and leave "
+                "weights= out."
+            )
     if np.isnan(values).any():
         raise InputError(
             f"The target 'direct' does not exist for {groups.describe(np.isnan(values))}, with "
-            f"{lacking}. Give the survey's own figures as the target instead."
+            f"{lacking}. {remedy}"
         )
     return pd.Series(values, groups.labels)
 
@@ -83,7 +99,8 @@ def benchmark_of(keys: Settings, stand_in: StandIn, files: Files) -> Benchmark:
     aggregation = stand_in.estimates._for_benchmark().aggregation(by, keys.get("weights"))
     labels = aggregation.groups.labels
     known = {str(name): labels.unique(name) for name in labels.names if name is not None}
-    table = load(keys["data"], "benchmark.data", files) if "data" in keys else None
+    with recording() as raised:
+        table = load(keys["data"], "benchmark.data", files) if "data" in keys else None
 
     def figures(given: Any, key: str) -> Any:
         if isinstance(given, str) and table is not None:
@@ -97,4 +114,4 @@ def benchmark_of(keys: Settings, stand_in: StandIn, files: Files) -> Benchmark:
 
     for name in options.keys() & {"target", "target_se"}:
         options[name] = figures(options[name], f"benchmark.{name}")
-    return Benchmark(is_two_stage, options)
+    return Benchmark(is_two_stage, options, tuple(map(str, raised)))

@@ -28,7 +28,9 @@ from ..survey._domain_estimates import DomainEstimates
 from ._arguments import model_arguments
 from ._capturing import captured
 from ._files import Files
+from ._formulas import formulas_of, require_plain_meaning
 from ._labels import as_periods, column_like, like
+from ._margins import refuse_controlled, warn_of_contrary_names
 from ._rules import OF_DIRECT_ESTIMATES
 from ._stand_ins import SurveyEstimator
 from ._tables import load
@@ -161,6 +163,10 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
     if "population" in settings:
         population = _table(settings, "population", files, whole=whole)
         data = _with_ids_like(data, population)
+    for formula in formulas_of(model):
+        require_plain_meaning(formula, [data] if population is None else [data, population])
+    warn_of_contrary_names(model)
+    refuse_controlled(model, data)
     options = model_arguments(model, data if population is None else population, files)
     if model["type"] == "block":
         options["domains"] = settings["output"].get("domains", [])

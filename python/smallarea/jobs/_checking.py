@@ -20,6 +20,7 @@ from ._building import build
 from ._files import Files
 from ._job import Job
 from ._publishing import Publisher
+from ._sources import sources_of
 from ._stand_ins import stand_in_for
 from ._values import Settings
 
@@ -83,9 +84,8 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
         description += "\n" + " ".join(estimates._provenance.benchmarks)
         _require_inputs_apart(job)
     geometry = _geometry(output["geometry"], estimates, files) if "geometry" in output else None
-    publisher = Publisher(
-        output, benchmark, tuple(settings["model"].get("levels", [])[:-1]), geometry
-    )
+    levels = tuple(settings["model"].get("levels", [])[:-1])
+    publisher = Publisher(output, benchmark, levels, geometry, sources_of(settings))
     if "label" in output:
         column(estimates.areas, output["label"], "output.label")
     if "parquet" in publisher.formats and find_spec("pyarrow") is None:

@@ -8,11 +8,14 @@ from pathlib import Path
 import pandas as pd
 
 from .._errors import InputError
+from ..data._ids import listing
 from ..data._table import column
 from ._capturing import captured
 from ._files import Files
 from ._flags import document_of, source_of
-from ._guessing import of_direct_estimates, of_microdata
+from ._formulas import require_plain_meaning
+from ._guessing import of_direct_estimates, of_microdata, possible_margins
+from ._margins import warn_of_contrary_names
 from ._schema import SECTIONS
 from ._tables import load
 from ._totals_row import total_to_drop
@@ -35,6 +38,7 @@ class Draft:
     tables: dict[str, pd.DataFrame]  # by section
     guessed: Settings  # by the flags' names
     asked: list[str]  # flags whose keys hold a question mark
+    margins: list[str]  # columns that may hold the sampling errors, if those are asked for
 
 
 def _data(facts: Settings, files: Files) -> pd.DataFrame:
@@ -59,7 +63,8 @@ def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: boo
         return {name: value for name, value in found.items() if name not in unused}
     found = of_direct_estimates(data, facts)
     if kind == "block":
-        return {k: each for k, each in found.items() if k in ("estimate", "moe_level", *_ERRORS)}
+        used = ("estimate", "moe_level", "title", *_ERRORS)
+        return {name: value for name, value in found.items() if name in used}
     if drop := total_to_drop(data, *((facts | found).get(name) for name in ("area", "label"))):
         found["drop"] = drop
     return found
@@ -80,6 +85,20 @@ def _needed(facts: Settings, is_microdata: bool) -> list[str]:
     return [name for name in dict.fromkeys(needed) if name not in facts]
 
 
+def _require_target_for_each(facts: Settings, tables: dict[str, pd.DataFrame]) -> None:
+    """`facts` has a number as the target."""
+    for flag in ("by", "time"):
+        name = facts.get(flag)
+        groups = [table[name].dropna().unique() for table in tables.values() if name in table]
+        if groups and len(groups[-1]) > 1:  # the population's, if it has the column
+            overall = " For one figure for all areas, leave --by out." * (flag == "by")
+            raise InputError(
+                f"--target is one figure, but each of the groups in column {name!r} needs its own: "
+                f"{listing(groups[-1])}. Name a file with a row for each in --target-data, and its "
+                f"column in --target; or give --target direct.{overall}"
+            )
+
+
 def draft(stated: Settings, folder: Path) -> Draft:
     """`stated` is by the flags' names, and its paths start from `folder`."""
     facts, files = dict(stated), Files(folder)
@@ -97,4 +116,10 @@ def draft(stated: Settings, folder: Path) -> Draft:
     _data(facts | guessed, files)  # for the warnings that the guesses do not answer
     asked = _needed(facts | guessed, is_microdata)
     document = document_of(facts | guessed | dict.fromkeys(asked, UNDECIDED))
-    return Draft(document | {"fit": {"seed": 1}}, tables, guessed, asked)
+    if not isinstance(document.get("benchmark", {}).get("target", ""), str):
+        _require_target_for_each(facts | guessed, tables)
+    if "formula" in facts:
+        require_plain_meaning(facts["formula"], list(tables.values()))
+    warn_of_contrary_names(facts | guessed)
+    margins = possible_margins(tables["data"]) if "se" in asked else []
+    return Draft(document | {"fit": {"seed": 1}}, tables, guessed, asked, margins)

@@ -15,6 +15,7 @@ _PLACES = (
     "area|county|district|province|state|region|municipality|commune|canton|department|tract|"
     "parish|ward|division|prefecture|domain|geography|geo"
 )
+_WIDE_PLACES = "(?:state|province|region)(?: name)?"
 _CODES = "id|code|fips|geoid|ags|lau|nuts[0-3]?"
 # "sd", "cv" and "error" are left out: none of them need be a standard error.
 _ERRORS = {
@@ -28,7 +29,7 @@ _SIZES = r"(?:total )?(?:population|pop|census|residents|inhabitants)(?: size| t
 _WEIGHTS = r"(?:final |sampling |survey |person )?(?:weight|wgt|wt)|pweight|pwgtp"
 
 
-def _words(name: str) -> str:
+def words_of(name: str) -> str:
     """In lower case, with spaces: povertyRate_SE becomes poverty rate se."""
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d{4})", " ", name.replace("MoE", "MOE"))
     return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
@@ -40,7 +41,7 @@ def _only(names: Iterable[str]) -> str | None:
 
 
 def _named(names: Iterable[str], pattern: str) -> list[str]:
-    return [name for name in names if re.fullmatch(pattern, _words(name))]
+    return [name for name in names if re.fullmatch(pattern, words_of(name))]
 
 
 def _quantities(table: pd.DataFrame) -> list[str]:
@@ -56,6 +57,18 @@ def _amounts(table: pd.DataFrame) -> list[str]:
         for name in _quantities(table)
         if table[name].min() >= 0 and not table[name].dropna().isin([0, 1]).all()
     ]
+
+
+def is_named_like_margin(name: str) -> bool:
+    words = words_of(name)
+    is_margin = re.search(r"\b(moe\d*|margins? of error)\b", words) or re.search(r"±|\+/-", name)
+    is_converted = re.search(rf"\b({_ERRORS['se']}|{_ERRORS['variance']})\b", words)  # se_from_moe
+    return role(name) == "M" or bool(is_margin and not is_converted)
+
+
+def possible_margins(table: pd.DataFrame) -> list[str]:
+    """Text too, which one suppressed cell makes of a whole column."""
+    return list(filter(is_named_like_margin, table.columns))
 
 
 def _census_margin(estimate: str, table: pd.DataFrame) -> str | None:
@@ -86,11 +99,25 @@ def _area(table: pd.DataFrame, time: str | None, taken: set[str]) -> str | None:
     return None
 
 
+def _label(table: pd.DataFrame, area: str | None, time: str | None) -> str | None:
+    texts = [name for name in table.columns if table[name].dtype.kind == "O" and name != area]
+    names, beside = _named(texts, rf"(?:(?:{_PLACES}) )?name|{_PLACES}"), [time] if time else []
+    if unique := [name for name in names if _can_be_ids(table, name, beside)]:
+        return _only(unique)
+    wide = _named(table.columns, _WIDE_PLACES)  # many states have a Washington County
+    return _only(
+        name
+        for name in names
+        if name not in wide
+        and any(_can_be_ids(table, name, [*beside, each]) for each in wide if each != area)
+    )
+
+
 def _error_columns(table: pd.DataFrame, taken: set[str]) -> dict[str, tuple[str, str]]:
     """The kind of each, and the rest of its name, which may be that of its estimate."""
     found = {}
     for name in _amounts(table):
-        words = _words(name)
+        words = words_of(name)
         for kind, pattern in _ERRORS.items():
             parts = re.fullmatch(rf"(?:{pattern})(?: (?:of )?(.+))?|(.+) (?:{pattern})", words)
             if parts and name not in taken and not re.search(_NO_PLAIN_ERROR, words):
@@ -106,11 +133,11 @@ def _estimate_and_error(table: pd.DataFrame, known: Settings, taken: set[str]) -
         rests = {rest for name, (_, rest) in _error_columns(table, set()).items() if name in stated}
         rests = rests if stated else {rest for _, rest in errors.values()}
         free = [name for name in _quantities(table) if name not in taken and name not in errors]
-        paired = [name for name in free if _words(name) in rests]
+        paired = [name for name in free if words_of(name) in rests]
         if estimate := _only(paired or _named(free, _ESTIMATES)):
             found["estimate"] = estimate
     if estimate is not None and not stated:
-        own = [name for name, (_, rest) in errors.items() if rest == _words(estimate)]
+        own = [name for name, (_, rest) in errors.items() if rest == words_of(estimate)]
         # A bare "se" could be that of any column, if others have errors too.
         bare = [name for name, (_, rest) in errors.items() if not rest and len(errors) == 1]
         if error := _only(own or bare):
@@ -125,6 +152,10 @@ def _of_census_export(table: pd.DataFrame, known: Settings) -> Settings:
         found["moe"] = margin
     if role((found | known).get("moe", "")) == "M":
         found["moe_level"] = 0.9
+    if description := table.attrs.get("labels", {}).get(known.get("estimate")):
+        parts = [part.strip(" :") for part in description.split("!!")]
+        if title := ": ".join(part for part in parts if part not in ("Estimate", "")):
+            found["title"] = title
     return found
 
 
@@ -140,13 +171,11 @@ def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
     if time is None and (area is None or not _can_be_ids(table, area, [])):
         time = _only(_named(set(table.columns) - taken, "year|period|quarter|month|date"))
         area = known.get("area") or (time and _area(table, time, taken | {time}))
-    texts = [name for name in table.columns if table[name].dtype.kind == "O" and name != area]
-    names = _named(texts, rf"(?:(?:{_PLACES}) )?name|{_PLACES}")
     found |= {
         "area": area,
         "time": time if area else None,
         "size": _only(_named(set(_amounts(table)) - taken, _SIZES)),
-        "label": _only(name for name in names if _can_be_ids(table, name, filter(None, [time]))),
+        "label": _label(table, area, time),
     }
     return {name: value for name, value in found.items() if value and name not in known}
 

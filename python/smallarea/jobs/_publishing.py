@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -43,15 +43,17 @@ class Publisher:
     benchmark: Benchmark | None
     levels: tuple[str, ...]  # of a block model, above its groups
     geometry: Any = None
+    sources: dict[str, str] = field(default_factory=dict)  # the files' names, by their part
 
     def identity(self) -> Any:
         output = {name: self.output[name] for name in sorted(self.output.keys() - {"directory"})}
         benchmark = self.benchmark and (
             self.benchmark.is_two_stage,
             sorted(self.benchmark.options.items()),
+            self.benchmark.doubts,
         )
         shapes = None if self.geometry is None else self.geometry.to_wkb(hex=True)
-        return [output, benchmark, self.levels, shapes]
+        return [output, benchmark, self.levels, shapes, self.sources]
 
     @property
     def formats(self) -> list[str]:
@@ -108,6 +110,9 @@ class Publisher:
         return files
 
     def __call__(self, fit: Fit) -> Products:
+        options: Settings = {**self.sources, **fit._provenance.options}
+        fit._provenance = replace(fit._provenance, options=options)
+        fit._adopt()
         published = fit.estimates
         if self.benchmark is not None:
             published = self.benchmark.applied(published)

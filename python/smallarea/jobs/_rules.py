@@ -58,6 +58,10 @@ def _check_design(settings: Settings) -> None:
         _refuse(settings, "design", ["denominator"], "cannot go with design.value. Keep one.")
 
 
+def lacks_direct_target(model: Settings) -> bool:
+    return model["type"] == "cell" and "weight" not in model
+
+
 def _check_benchmark(settings: Settings) -> None:
     benchmark = settings["benchmark"]
     if benchmark.get("two_stage"):
@@ -75,6 +79,12 @@ def _check_benchmark(settings: Settings) -> None:
     if benchmark["target"] == "direct":
         reason = "is for a target that is new information, and the direct estimates' own is not."
         _refuse(settings, "benchmark", ["target_se", "per_draw"], f"{reason} Leave it out.")
+        if lacks_direct_target(settings["model"]):
+            raise InputError(
+                "The target 'direct' of a cell model without weights is the plain mean of the "
+                "sample, and meeting it would undo the poststratification. Name the survey's "
+                "weights in model.weight, give a figure as the target, or do without a benchmark."
+            )
         columns.remove("target")
     for name in columns:
         raise InputError(

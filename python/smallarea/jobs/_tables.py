@@ -49,8 +49,45 @@ def _ids(table: pd.DataFrame, on: list[str], file: str) -> pd.Index:
     return pd.MultiIndex.from_frame(table[on]) if len(on) > 1 else pd.Index(table[on[0]])
 
 
-def _joined(table: pd.DataFrame, file: str, join: Settings, key: str, files: Files) -> pd.DataFrame:
-    other, on, theirs = load(join, key, files), join["on"], join["file"]
+def _spelt_rows(table: pd.DataFrame, names: list[str]) -> list[tuple[str, ...]]:
+    return list(zip(*(map(spelt, table[name].tolist()) for name in names), strict=True))
+
+
+def _still_wanted(
+    extra: pd.DataFrame, read: pd.DataFrame, source: Settings, join: Settings, key: str
+) -> Mask:
+    """Which of a joined file's further rows the first file's keep and drop do not rule out."""
+    on, chosen = join["on"], np.ones(len(extra), dtype=bool)
+    for choice, is_kept in (("keep", True), ("drop", False)):
+        for name, values in source.get(choice, {}).items():
+            if name in extra.columns:
+                asked = set(map(spelt, values))
+                found = [spelt(each) in asked for each in extra[name].tolist()]
+                chosen &= np.array(found, dtype=bool) == is_kept
+    known = set(_spelt_rows(read, on)) if set(on) <= set(read.columns) else set()
+    is_left_out = np.array([each in known for each in _spelt_rows(extra, on)], dtype=bool)
+    wanted: Mask = chosen & ~is_left_out
+    unknown = [name for name in source.get("keep", {}) if name not in extra.columns]
+    # The file reaches beyond what is kept, so its new ids could lie on either side.
+    if unknown and join.get("extra") == "add" and wanted.any() and (chosen & is_left_out).any():
+        raise InputError(
+            f"{join['file']!r} lacks the column {listing(unknown)} by which rows are kept, so it "
+            f"is not known whether {' and '.join(on)} {listing(extra[on[0]][wanted])} should be "
+            f"added. Give it that column, or choose its rows with {key}.keep."
+        )
+    return wanted
+
+
+def _joined(
+    table: pd.DataFrame,
+    read: pd.DataFrame,
+    source: Settings,
+    join: Settings,
+    key: str,
+    files: Files,
+) -> pd.DataFrame:
+    """`read` is the first file with all its rows."""
+    other, on, theirs, file = load(join, key, files), join["on"], join["file"], source["file"]
     if not on:
         raise InputError(f"{key}.on is empty. Name the columns of ids that both files have.")
     for name in on:
@@ -72,6 +109,8 @@ def _joined(table: pd.DataFrame, file: str, join: Settings, key: str, files: Fil
         )
     rows = np.array([place[each] for each in wanted], dtype=np.intp)
     extra, fate = np.setdiff1d(np.arange(len(other)), rows), join.get("extra", "refuse")
+    if fate != "ignore" and source.keys() & {"keep", "drop"}:
+        extra = extra[_still_wanted(other.iloc[extra], read, source, join, key)]
     if len(extra) and fate == "refuse":
         raise InputError(
             f"{theirs!r} has {' and '.join(on)} {listing(offered[extra])}, which {file!r} lacks. "
@@ -91,9 +130,10 @@ def _joined(table: pd.DataFrame, file: str, join: Settings, key: str, files: Fil
 
 
 def load(source: Settings, key: str, files: Files) -> pd.DataFrame:
-    table = _chosen_rows(files.table(source, key), source, key)
+    read = files.table(source, key)
+    table = _chosen_rows(read, source, key)
     for place, join in enumerate(source.get("join", []), 1):
-        table = _joined(table, source["file"], join, f"{key}.join[{place}]", files)
+        table = _joined(table, read, source, join, f"{key}.join[{place}]", files)
     for name, expression in source.get("compute", {}).items():
         if name in table.columns:
             raise InputError(f"{key}.compute would replace the column {name!r}. Use a new name.")

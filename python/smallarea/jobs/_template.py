@@ -8,8 +8,9 @@ from collections.abc import Iterator
 import pandas as pd
 
 from ._drafting import Draft
+from ._rules import lacks_direct_target
 from ._text import as_toml
-from ._values import Settings
+from ._values import UNDECIDED, Settings
 
 _MOST_COLUMNS = 1000
 MEANINGS = {
@@ -82,13 +83,17 @@ def _section_lines(title: str, draft: Draft) -> Iterator[str]:
     keys, suggested = draft.document.get(title, {}), _SUGGESTED.get(title, {})
     if title == "model" and keys["type"] == "area":
         suggested = _FOR_AREAS
+    meanings = MEANINGS
+    if title == "benchmark" and lacks_direct_target(draft.document["model"]):
+        suggested = suggested | {"target": UNDECIDED}
+        meanings = MEANINGS | {"target": "The figure to meet, or a column of the file in data"}
     is_off = title not in draft.document and title != "output"
     if is_off:
         yield "# To make the estimates meet an official figure, remove the # before [benchmark]"
         yield "# and before target."
     yield f"{'# ' * is_off}[{title}]"
     for name, value in (keys | suggested | keys).items():
-        meaning = MEANINGS.get("population" if title == "population" else name)
+        meaning = meanings.get("population" if title == "population" else name)
         is_guess = ("estimate" if name == "formula" else name) in draft.guessed and name in keys
         if meaning is not None:
             comment = f"{meaning}.{' GUESSED: check it.' * is_guess}"

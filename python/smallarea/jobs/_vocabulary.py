@@ -16,7 +16,20 @@ _PHRASES = {
     r"or make them missing, then convert it with pandas\.to_numeric": "or list them in missing=",
     r"Read both as text \(dtype=str\), written alike": "Write them alike, and list them in text=",
     r"effects=\[IID\('column'\)\]": "[[model.effects]] of a job",
-    r"variance_model=(\w+)\([^)]*\)": r'a model.variance_model of the type "\1"',
+    r"effects=\[IID\(('[^']*')\)\]": r'an entry of model.effects of the type "IID" for \1',
+    r"effects=\[IID\(\.\.\.\)\]": 'an entry of model.effects of the type "IID"',
+    r"with RandomWalk\('[^']*'\)": 'with one of the type "RandomWalk"',
+    r"Write \w+\(('[^']*'), by=('[^']*')\)": r"Give the effect the column \1, and \2 as its by",
+    r"variance_model=(\w+)\('([^']*)'\)(?:, where n is a column of sample sizes)?": (
+        r'model.variance_model = { type = "\1", formula = "\2" }, where n is a column of sample '
+        "sizes"
+    ),
+    r"variance_model=(\w+)\(\.\.\.\)": r'a model.variance_model of the type "\1"',
+    r"weight_term=None": "weight_term='none'",
+    r"leave weight= out": "leave the weight out",
+    r"Give Priors either sd= or variance=": "Give either model.priors.sd or model.priors.variance",
+    r"; fit\.estimates\.aggregate\(\) adds": "; output.aggregates adds",
+    r",? or (?:your own|give) TwoStage\(\.\.\.\)(?: columns instead of matrices)?": "",
     r"(?:use )?benchmark_two_stage with": "use two_stage=True with",
     r"bounds=\(lower, upper\)": "benchmark.bounds",
     r"Priors\((\w+)=\)": r"model.priors.\1",
