@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
+from bench.verdict_validation import LAX
+from smallarea.reporting._checks import findings_of
+from smallarea.reporting._subject import Subject
 
 HOSTILE = [
     "</script><script>document.title = 'ran'</script>",
@@ -32,6 +35,15 @@ def exact(means, sds, ids=None, draws=500, **columns):
         ids = pd.Index([f"{k + 1:05d}" for k in range(len(means))], name="area")
     values = np.asarray(means, dtype=float) + np.asarray(sds) * noise
     return sa.Estimates(values, pd.DataFrame(columns, index=ids), kind="total")
+
+
+def found(check, estimates=None, fit=None, cv_limits=LAX):
+    findings = findings_of(Subject.of(estimates, fit, 0.95, cv_limits, None))
+    return next(each for each in findings if each.check == check)
+
+
+def quick(model):
+    return model.fit(draws=500, chains=2, seed=1)
 
 
 def squares(ids, name):

@@ -139,7 +139,7 @@ def test_notes_say_how_the_figures_were_made(fit):
     options = {"level": 0.9, "cv_limits": (0.166, 0.333)}
     about = dict(openpyxl.load_workbook(written(published, "xlsx", **options))["About"].values)
     metadata = parquet.read_schema(written(published, "parquet", **options)).metadata
-    assert about == dict(json.loads(metadata[b"smallarea"]))
+    assert about.items() > dict(json.loads(metadata[b"smallarea"])).items()
     assert about["Flag: caution"] == "CV over 16.6%, and at most 33.3%"
     assert (about["Seed"], about["Option: link"], about["Intervals"][:3]) == ("1", "logit", "90%")
     assert "0.19" in about["Benchmark"]
@@ -191,3 +191,13 @@ def test_further_refusals(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with refused("pip install"):
         written(fit.estimates, "parquet")
+
+
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
+def test_a_workbook_carries_its_verdict(fit):
+    published = fit.estimates.benchmark(0.4).aggregate("state")
+    about = dict(openpyxl.load_workbook(written(published, "xlsx"))["About"].values)
+    verdict = fit.verdict(published)
+    assert (about["Verdict"], verdict.status) == (verdict.headline, "unfit")
+    assert tuple(text for name, text in about.items() if "Reason" in name) == verdict.reasons
+    assert about["Partly sampled"].startswith("01. ")

@@ -216,3 +216,22 @@ def test_plots_that_do_not_apply_say_so(fit, panel_fit):
     ]:
         with refused(fragment):
             call()
+
+
+@pytest.mark.parametrize(("count", "is_repeated"), [(25, False), (26, True)])
+def test_a_tall_plot_has_its_scale_at_the_top_too(count, is_repeated):
+    plot = exact([100] * count, 5).benchmark(101 * count).plot
+    for axes in [*plot.intervals().axes, *plot.cv().axes, *plot.adjustments().axes]:
+        assert axes.xaxis.get_major_ticks()[0].label2.get_visible() == is_repeated
+        assert [text.get_text() for text in axes.texts] == [axes.get_xlabel()] * is_repeated
+
+
+def test_names_cover_no_point(fit):
+    figure = fit.plot.shrinkage()
+    figure.canvas.draw()
+    axes = figure.axes[1]
+    heights = axes.transData.transform(axes.lines[-1].get_xydata())[:, 1]
+    assert len(axes.texts) == 2
+    for text in axes.texts:
+        box = text.get_window_extent()
+        assert not ((heights > box.y0) & (heights < box.y1)).any()

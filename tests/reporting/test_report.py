@@ -1,5 +1,6 @@
 import gc
 import html
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +11,8 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
-from tests.reporting.support import exact, headings_of_plots, page_of, squares, table_in
-from tests.support import area_model, refused
+from tests.reporting.support import exact, headings_of_plots, page_of, quick, squares, table_in
+from tests.support import area_model, refused, small_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -140,3 +141,73 @@ def test_a_refused_report_leaves_the_earlier_one(fit, tmp_path):
         with refused(fragment):
             fit.report(path, **options)
     assert path.read_text() == "earlier"
+
+
+def targets_in(page):
+    body = page.split('aria-label="Targets: ')[1].split("<tbody>")[1].split("</tbody>")[0]
+    return [re.findall(r">([^<>]+)</t[hd]>", row) for row in body.strip().splitlines()]
+
+
+def test_a_benchmark_by_groups_shows_its_targets(fit, no_pictures, tmp_path):
+    states = fit.estimates.aggregate("state").summary()
+    targets = states["estimate"] * [1.02, 0.9, 1]
+    fit.estimates.benchmark(targets, by="state").save(tmp_path / "published.nc")
+    rows = targets_in(page_of(sa.load(tmp_path / "published.nc")))
+    assert [(row[0], row[4]) for row in rows] == [("02", "-10.0%"), ("01", "2.0%"), ("03", "0.0%")]
+    expected = [*states.loc["02", ["direct", "estimate"]], targets["02"]]
+    np.testing.assert_allclose([*map(float, rows[0][1:4])], expected, atol=1e-4)
+    assert rows[1][1] == "partly sampled"
+
+
+def test_each_grouping_of_a_benchmark_has_its_table(panel_fit, no_pictures):
+    estimates = panel_fit.estimates
+    states, whole = (estimates.aggregate(by).summary()["estimate"] for by in ("state", None))
+    for target, options, count in [
+        (sa.TopDown({"state": states}, total=whole), {"per_draw": True}, 2),
+        (sa.Margins({"state": states}), {}, 1),
+        (states, {"by": "state", "target_se": 0.1 * states}, 1),
+    ]:
+        page = page_of(estimates.benchmark(target, **options))
+        assert page.count("<h3>Targets: ") == count
+        assert ">01, 2020, y</th>" in page
+
+
+def test_only_the_most_adjusted_targets_are_listed(no_pictures):
+    targets = pd.Series(100 + np.arange(70) / 10)
+    page = page_of(exact([100] * 70, 10, group=range(70)).benchmark(targets, by="group"))
+    assert [row[0] for row in targets_in(page)] == [str(k) for k in range(69, 9, -1)]
+    assert "60 most adjusted of 70" in page
+
+
+def test_a_group_with_one_unsampled_area_is_partly_sampled(fit, no_pictures, tmp_path):
+    fit.estimates.aggregate("state").save(tmp_path / "states.nc")
+    states = sa.load(tmp_path / "states.nc")
+    assert list(states.summary()["sampled"]) == [False, True, True]
+    assert list(table_in(page_of(states))["Remarks"]) == ["partly sampled", "", ""]
+    assert list(table_in(page_of(states.aggregate()))["Remarks"]) == ["partly sampled"]
+
+
+def test_a_selected_period_keeps_its_outlying_areas(no_pictures):
+    years = pd.to_datetime(["2021", "2020"])
+    table = pd.concat([small_table(40, k).assign(year=year) for k, year in enumerate(years)])
+    table.iloc[45, table.columns.get_loc("y")] += 1
+    fit = quick(area_model(table, time="year"))
+    for year in ("2020-01-01", years[1], [years[1]]):
+        shown = table_in(page_of(fit, estimates=fit.estimates.select(year=year)))
+        assert list(shown["id"][shown["Remarks"] == "outlying"]) == ["006"]
+    assert "Remarks" not in table_in(page_of(fit, estimates=fit.estimates.select(year=years[0])))
+
+
+def test_a_reader_is_told_the_model_and_led_to_the_table(fit, no_pictures):
+    page = html.unescape(page_of(fit))
+    assert page.index('href="#estimates"') < page.index('id="verdict"')
+    assert "An area-level model of \u201cy\u201d" in page
+    assert "prediction from \u201cx\u201d" in page
+    assert "Exported tables call it sd" in page
+
+
+@pytest.mark.parametrize(("count", "shown"), [(60, 60), (61, 50)])
+def test_a_short_table_is_not_paged(count, shown, no_pictures):
+    page = page_of(exact([100] * count, 1))
+    assert page.split('<table id="table">')[1].count('scope="row"') == shown
+    assert f"<option>{shown}</option>" in page

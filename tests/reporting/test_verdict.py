@@ -1,6 +1,7 @@
 import copy
 import io
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,21 +10,11 @@ import pytest
 import smallarea as sa
 from bench import verdict_validation as simulation
 from bench.verdict_validation import LAX
-from smallarea.reporting._checks import findings_of
-from smallarea.reporting._subject import Subject
-from tests.reporting.support import exact
+from tests.reporting.support import exact, found, quick
+from tests.storage.kinds import SAVED
 from tests.support import area_model, refused
 
 pytestmark = pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
-
-
-def found(check, estimates=None, fit=None, cv_limits=LAX):
-    findings = findings_of(Subject.of(estimates, fit, 0.95, cv_limits, None))
-    return next(each for each in findings if each.check == check)
-
-
-def quick(model):
-    return model.fit(draws=500, chains=2, seed=1)
 
 
 @pytest.fixture(scope="module")
@@ -189,3 +180,74 @@ def test_a_loaded_fit_gets_the_same_report(kind, block_fit, no_pictures, tmp_pat
     first, second = io.BytesIO(), io.BytesIO()
     assert fit.report(first) == sa.load(tmp_path / "fit.nc").report(second) == fit.verdict()
     assert first.getvalue() == second.getvalue()
+
+
+@pytest.mark.parametrize("unsampled", [9, 10])
+def test_a_bias_is_not_hidden_by_groups_with_unsampled_areas(unsampled):
+    table = simulation.noisy_variances(simulation.area_table(0, 300))
+    table["state"] = table["id"] % 10
+    table.loc[: unsampled - 1, ["y", "se"]] = np.nan
+    fit = quick(area_model(table, size="pop", kind="mean"))
+    states, check = fit.estimates.aggregate("state"), "Agreement with the survey"
+    for estimates in (states, fit.estimates.aggregate(), fit.estimates.select(id=[20])):
+        assert found(check, estimates).result == "failed"
+    benchmarked = fit.estimates.benchmark(table["y"].mean()).aggregate("state")
+    assert found(check, benchmarked).result == "caution"
+    overall = fit.estimates.aggregate()
+    overall._provenance = replace(overall._provenance, reference=None)
+    assert found(check, overall).result == "not checked"
+
+
+@pytest.fixture(scope="module")
+def precise():
+    table = simulation.area_table(0, 50).assign(se=0.03)
+    return quick(area_model(table, size="pop", kind="mean")), table["y"].mean()
+
+
+def test_a_gap_that_passes_says_why(precise):
+    fit, mean = precise
+    finding = found("Agreement with the survey", fit.estimates.benchmark(1.03 * mean))
+    assert (finding.result, "only because it is within 5%" in finding.text) == ("note", True)
+    finding = found("Agreement with the survey", fit.estimates.benchmark(1.003 * mean))
+    assert (finding.result, "within 4 of them" in finding.text) == ("passed", True)
+
+
+def test_a_benchmark_that_leaves_the_survey_more_precise(precise):
+    fit, mean = precise
+    assert fit.verdict().status == fit.verdict(fit.estimates.benchmark(mean)).status == "fit"
+    (reason,) = fit.verdict(fit.estimates.benchmark(1.03 * mean)).reasons
+    assert reason.startswith("Gain over the survey")
+    assert " of 50." in reason
+
+
+def test_the_group_with_the_wrong_target_is_named(fit):
+    targets = fit.estimates.aggregate("state").summary()["estimate"] * [1, 2, 1.01]
+    text = found("Benchmark adjustments", fit.estimates.benchmark(targets, by="state")).text
+    assert ("state 02 (target" in text, "state 01" in text, "state 03" in text) == (
+        True,
+        False,
+        False,
+    )
+
+
+def test_a_loaded_fit_knows_its_loaded_estimates(fit, tmp_path):
+    def reloaded(result):
+        result.save(tmp_path / f"{id(result)}.nc")
+        return sa.load(tmp_path / f"{id(result)}.nc")
+
+    again, published = reloaded(fit), fit.estimates.benchmark(0.19)
+    for estimates in (published, published.aggregate("state")):
+        assert again.verdict(reloaded(estimates)) == fit.verdict(estimates)
+    other = fit.estimates.areas.reset_index()
+    other.loc[3, "x"] += 1  # of the unsampled area, so that only its own draws differ
+    other = area_model(other, link="logit", size="pop", kind="mean").fit(seed=1)
+    with refused("do not come from this fit"):
+        again.verdict(reloaded(other.estimates))
+
+
+def test_estimates_whose_file_names_no_origin():
+    fit = sa.load(SAVED / "format-1" / "area.nc")
+    loaded = sa.load(SAVED / "format-1" / "area.nc").estimates
+    assert fit.verdict(loaded).status == fit.verdict().status
+    with refused("cannot be verified"):
+        fit.verdict(loaded.select(id=list(loaded.areas.index[:2])))

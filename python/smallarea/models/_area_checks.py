@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from .._errors import warn
-from .._types import Floats, Integers
+from .._types import Floats, Integers, Mask
 from ..data._draws import as_rows, chunks
+from ..data._formula import DesignMatrix
 from ..results._diagnostics import ModelChecks
 from ._area_data import AreaData
+from ._extrapolation import extrapolated
 
 
 def predictive_p_value(data: AreaData, draws: Floats, column_of_row: Integers) -> float:
@@ -54,10 +56,15 @@ def residual_table(data: AreaData, predictor: Floats, own_sd: Floats) -> pd.Data
 
 
 def check_area_fit(
-    data: AreaData, draws: Floats, column_of_row: Integers, table: Callable[[], pd.DataFrame]
+    data: AreaData,
+    draws: Floats,
+    column_of_row: Integers,
+    table: Callable[[], pd.DataFrame],
+    designs: Sequence[tuple[DesignMatrix, Mask]],
 ) -> ModelChecks:
     p_value = predictive_p_value(data, draws, column_of_row)
-    return ModelChecks(p_value, table().iloc[np.argsort(column_of_row)])
+    areas = table().iloc[np.argsort(column_of_row)]
+    return ModelChecks(p_value, areas, extrapolated=extrapolated(designs, column_of_row))
 
 
 def warn_of_drift(data: AreaData, estimates: Floats, variance: Floats) -> None:

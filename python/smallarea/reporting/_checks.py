@@ -13,6 +13,7 @@ from .._types import Mask
 from ..results._block_diagnostics import BlockDiagnostics
 from ..results._convergence import LARGEST_R_HAT, convergence_table, failures
 from ._estimate_checks import ESTIMATE_CHECKS
+from ._input_checks import INPUT_CHECKS
 from ._subject import Subject, counted, some_of
 from ._verdict import Finding, Result, Verdict
 
@@ -150,7 +151,8 @@ def _absent_fit(subject: Subject) -> Finding | None:
         cause, remedy = "These draws came without their model", "Check it where it was fitted."
     text = (
         f"{cause}, so these checks could not be made: the convergence of its parameters, its fit "
-        f"to the data, outlying areas and missing effects. {remedy}"
+        "to the data, outlying areas, missing effects, its covariates and the units of its "
+        f"errors. {remedy}"
     )
     return Finding("The model", "not checked", text, "Caution if the model cannot be checked.")
 
@@ -176,7 +178,7 @@ def _warnings(subject: Subject) -> Finding | None:
 
 def findings_of(subject: Subject) -> list[Finding]:
     of_model = (_convergence, _predictive, _residuals, _missing_effects, _absent_fit)
-    found = (check(subject) for check in (*of_model, *ESTIMATE_CHECKS, _warnings))
+    found = (check(subject) for check in (*of_model, *INPUT_CHECKS, *ESTIMATE_CHECKS, _warnings))
     return [finding for finding in found if finding is not None]
 
 

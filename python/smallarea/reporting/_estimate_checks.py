@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from .._types import Floats, Mask
-from ..data._table import weights_in
 from ..results._display import format_number
+from ._agreement import agreement
 from ._reliability import CAUTION, NOT_RATED, RELIABLE, UNRELIABLE, impossible, percent
-from ._subject import Subject, counted
+from ._subject import Subject, counted, some_of
 from ._verdict import Finding, Result
 
-_FEWEST_TO_INFER_RANGE = 5
+_FEWEST_TO_INFER_RANGE = _FEWEST_TO_COMPARE = 5
 
 
 def _share(count: int, whole: int) -> str:
@@ -54,60 +54,31 @@ def _range(subject: Subject) -> Finding:
     return Finding("Possible values", "passed", "No estimate is outside a known range.", rule)
 
 
-def _agreement(subject: Subject) -> Finding | None:
-    """Over many areas the survey is precise, and the model should not contradict it."""
-    from scipy import sparse
-
-    estimates, direct = subject.estimates, subject.estimates._direct
-    # A cell model's direct estimates are of a sample whose bias it is meant to remove.
-    if direct is None or subject.is_change or estimates._shares:
-        return None
-    weight = np.isfinite(direct.values).astype(float)
-    if estimates.kind == "mean" and estimates._size is not None:
-        weight *= weights_in(estimates.areas, estimates._size, "size")
-    parts = subject.split(estimates._panel.levels)
-    rows = np.concatenate([*parts.values()])
-    part = np.repeat(np.arange(len(parts)), [len(each) for each in parts.values()])
-    matrix = sparse.csr_array((weight[rows], (part, rows)), shape=(len(parts), len(weight)))
-    matrix.eliminate_zeros()
-    summed = direct.aggregate(matrix).columns(np.ones(len(parts)))
-    se = summed.get("smoothed_se", summed["direct_se"])
-    gap, scale = matrix @ subject.values("estimate") - summed["direct"], matrix @ abs(direct.values)
-    usable = (se > 0) & (scale > 0) & np.isfinite(gap)
-    if not usable.any():
-        return None
-    relative, z = (np.divide(gap, by, out=np.zeros(len(gap)), where=usable) for by in (scale, se))
-    far = (np.abs(relative) > 0.05) & (np.abs(z) > 4)
-    worst = int(np.argmax(np.abs(z) * (far if far.any() else usable)))
-    where = f" ({[*parts][worst]}, the furthest)" if len(parts) > 1 else ""
-    text = (
-        f"Taken together, the estimates are {abs(relative[worst]):,.1%} "
-        f"{'above' if gap[worst] > 0 else 'below'} the direct ones{where}, which is "
-        f"{abs(z[worst]):,.1f} of the survey's standard errors."
-    )
-    if np.abs(relative).max() < 0.0005:
-        text = "Taken together, the estimates match the direct ones."
-    result: Result = "passed"
-    if far.any() and (subject.is_benchmarked or "total" in estimates._provenance.options):
-        result, text = "caution", f"{text} Check that the target measures the same thing."
-    elif far.any():
-        result, text = "failed", f"{text} The model is biased; smoothed variances often cure that."
-    rule = (
-        "Fails if the gap is over 5% and over 4 standard errors; only caution if a target was met."
-    )
-    return Finding("Agreement with the survey", result, text, rule)
-
-
 def _moved(subject: Subject, adjustment: Floats, sds: float, share: float) -> Mask:
     before = np.abs(subject.values("unbenchmarked"))
     return (adjustment > sds * subject.unbenchmarked_sd) & (adjustment > share * before)
+
+
+def _targets_to_blame(subject: Subject) -> str:
+    """Those that moved their whole group by over 5%, where there are several to choose from."""
+    rows = [
+        (table.by, row)
+        for table in subject.estimates._provenance.targets
+        for row in table.rows
+        if table.count > 1 and abs(row.adjustment) > 0.05
+    ]
+    named = [
+        f"{by} {row.group} (target {format_number(row.target)}, model {format_number(row.before)})"
+        for by, row in sorted(rows, key=lambda each: -abs(each[1].adjustment))
+    ]
+    return f" The target is far from the model for {some_of(named)}." if named else ""
 
 
 def _adjustments(subject: Subject) -> Finding | None:
     if not subject.is_benchmarked:
         return None
     rule = (
-        "Caution if an estimate moved by over 5% and over 2 of its standard deviations; fails if "
+        "Caution if an estimate moved by over 5% and over 2 of its standard errors; fails if "
         "by over 25% and over 4."
     )
     before = np.abs(subject.values("unbenchmarked"))
@@ -123,8 +94,9 @@ def _adjustments(subject: Subject) -> Finding | None:
     if not far.any():
         return Finding("Benchmark adjustments", "passed", text, rule)
     text += (
-        f" The benchmark contradicts the model for {_share(far.sum(), len(far))}: "
-        f"{subject.naming(far, relative)}. Check the target, its units and the method."
+        f"{_targets_to_blame(subject)} The benchmark contradicts the model for "
+        f"{_share(far.sum(), len(far))}: {subject.naming(far, relative)}. Check the target, its "
+        "units and the method."
     )
     return Finding("Benchmark adjustments", "failed" if gross.any() else "caution", text, rule)
 
@@ -157,6 +129,33 @@ def _precision(subject: Subject) -> Finding:
     return Finding("Precision", result, text, rule)
 
 
+def _gain(subject: Subject) -> Finding | None:
+    """The margin of 10% is for simulation noise, where precise direct estimates are kept."""
+    se = subject.values("smoothed_se" if "smoothed_se" in subject.table else "direct_se")
+    rows = se > 0
+    if rows.sum() < _FEWEST_TO_COMPARE or subject.is_change or subject.estimates._shares:
+        return None
+    rule = (
+        "Caution if a benchmark leaves over half of the model's areas with a standard error over "
+        "10% larger than the direct estimate's."
+    )
+    ratio = subject.values("sd")[rows] / se[rows]
+    text = f"The median standard error is {np.median(ratio):,.2f} times the direct estimate's."
+    if (worse := ratio > 1.1).mean() <= 0.5:
+        return Finding("Gain over the survey", "passed", text, rule)
+    text = (
+        f"The estimates are less precise than the survey's own, by over 10%, for "
+        f"{_share(worse.sum(), len(worse))}. {text}"
+    )
+    result: Result = "note"
+    if subject.is_benchmarked and np.mean(subject.unbenchmarked_sd[rows] > 1.1 * se[rows]) <= 0.5:
+        text += " The benchmark did that: check that its target covers the same population."
+        # A large group's own sampling error can move it that far.
+        if subject.fit is None or subject.modelled_rows is not None:
+            result = "caution"
+    return Finding("Gain over the survey", result, text, rule)
+
+
 def _unsampled(subject: Subject) -> Finding | None:
     # One unsampled area leaves an aggregate without a direct estimate, but hardly without data.
     is_derived = subject.fit is not None and subject.modelled_rows is None
@@ -166,7 +165,11 @@ def _unsampled(subject: Subject) -> Finding | None:
     rule = "Caution if over a quarter of the areas have no direct estimate."
     is_known = areas.estimates._limits[0] == areas.estimates._limits[1]  # as where nobody lives
     unsampled = ~areas.table["sampled"].to_numpy(dtype=bool) & ~is_known
+    unsampled &= ~areas.partly_sampled
     noun = "of the model's areas" if is_derived else "areas"
+    if not unsampled.any() and (partly := areas.partly_sampled).any():
+        text = f"Only some of the areas were sampled in {areas.naming(partly)}."
+        return Finding("Unsampled areas", "note", text, rule)
     if not unsampled.any():
         return Finding(
             "Unsampled areas", "passed", "Every area has a direct estimate, or a known value.", rule
@@ -178,4 +181,4 @@ def _unsampled(subject: Subject) -> Finding | None:
     return Finding("Unsampled areas", "caution" if unsampled.mean() > 0.25 else "note", text, rule)
 
 
-ESTIMATE_CHECKS = (_agreement, _adjustments, _range, _precision, _unsampled)
+ESTIMATE_CHECKS = (agreement, _adjustments, _range, _precision, _gain, _unsampled)

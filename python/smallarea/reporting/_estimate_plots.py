@@ -120,7 +120,7 @@ def intervals(subject: Subject) -> Figure:
             draw.guide(axes[0], x=0 if is_named else None, y=None if is_named else 0)
         if subject.noun == "relative change":
             draw.in_percent(axes[0].xaxis if is_named else axes[0].yaxis)
-        draw.titled(axes[0], name)
+        draw.headed(axes, rows, name)
     draw.legend(figure)
     return figure
 
@@ -147,8 +147,9 @@ def shrinkage(subject: Subject) -> Figure:
             right.set_ylabel("Estimate minus direct, in % of the estimate")
         draw.dots(right, se, moved)
         if len(known := np.flatnonzero(np.isfinite(se + moved))):
-            for k in sorted({known[moved[known].argmin()], known[moved[known].argmax()]}):
-                draw.name_point(right, subject, rows[k], (se[k], moved[k]))
+            highest = known[moved[known].argmax()]
+            for k in sorted({known[moved[known].argmin()], highest}):
+                draw.name_point(right, subject, rows[k], (se[k], moved[k]), is_highest=k == highest)
     return figure
 
 
@@ -202,7 +203,7 @@ def cvs(subject: Subject) -> Figure:
             xlim=(-0.01 * largest, 1.03 * largest), xlabel=f"CV, with the limits of {both} marked"
         )
         draw.in_percent(axes.xaxis)
-        draw.titled(axes, name)
+        draw.headed([axes], rows, name)
     draw.legend(figure)
     return figure
 
@@ -239,5 +240,5 @@ def adjustments(subject: Subject) -> Figure:
                 axes.set(xlabel="Before benchmarking" + " (log scale)" * is_wide, ylabel=label)
         if not subject.is_change:
             draw.in_percent(pair[0].xaxis if is_named else pair[0].yaxis)
-        draw.titled(pair[0], name)
+        draw.headed(pair, rows, name)
     return figure

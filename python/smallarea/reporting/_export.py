@@ -16,12 +16,15 @@ from .._errors import InputError, warn
 from .._options import one_of
 from .._version import __version__
 from ..data._ids import listing
+from ..results._estimates import Estimates
 from ..results._provenance import Provenance
+from ._checks import judge
 from ._reliability import CvLimits, as_text, display_names, flagged, id_columns, percent
+from ._subject import Subject
+from ._wording import PARTLY_SAMPLED
 
 if TYPE_CHECKING:
     from ..results._block_fit import BlockEstimates
-    from ..results._estimates import Estimates
 
 _FORMATS = ("csv", "parquet", "xlsx")
 # A signed number, or a sign alone, is not run by a spreadsheet.
@@ -83,6 +86,23 @@ def _notes(estimates: Any, level: float, limits: CvLimits) -> list[tuple[str, st
     return [*notes, ("Written by", f"smallarea {__version__}")]
 
 
+def _for_readers(
+    estimates: Estimates | BlockEstimates, level: float, cv_limits: Any, label: str | None
+) -> list[tuple[str, str]]:
+    """A workbook is passed on without its report, so it must carry the verdict."""
+    if not isinstance(estimates, Estimates):
+        return [("Verdict", "Blocks get none of their own. See the report of their model.")]
+    subject = Subject.of(estimates, None, level, cv_limits, label)
+    verdict = judge(subject)
+    notes = [("Verdict", verdict.headline)]
+    notes += [(f"Reason {k}", reason) for k, reason in enumerate(verdict.reasons, 1)]
+    notes.append(("Column: sd", "The estimate's standard error, which the report calls SE"))
+    if (partly := subject.partly_sampled).any():
+        text = f"{subject.naming(partly)}. For each, sampled is FALSE: {PARTLY_SAMPLED}"
+        notes.append(("Partly sampled", text))
+    return notes
+
+
 def _csv(table: pd.DataFrame) -> bytes:
     changed: dict[str, None] = {}
 
@@ -141,6 +161,7 @@ def export(
     else:
         from ._workbook import workbook
 
-        content = workbook(table, _notes(estimates, level, limits))
+        notes = _for_readers(estimates, level, cv_limits, label) + _notes(estimates, level, limits)
+        content = workbook(table, notes)
     with replacing(path) as file:
         file.write(content)

@@ -21,6 +21,7 @@ MODEL, DIRECT, BAND, GUIDE = "#0b5cad", "#d9730d", "#9dc3e6", "#6b7280"
 WIDTH = 9.0  # inches
 MOST_NAMED = 60  # rows, in a plot that names each
 MOST_PANELS = 12
+_TALL = 25  # named rows, at which the bottom axis is off the screen
 _WIDE = 15  # a ratio of large to small values at which a linear axis hides most of them
 
 
@@ -190,12 +191,27 @@ def name_rows(axes: Axes, subject: Subject, rows: Integers) -> Floats:
     return places
 
 
-def name_point(axes: Axes, subject: Subject, row: int, point: tuple[float, float]) -> None:
-    """On the side that has more room."""
+def headed(panels: list[Axes], rows: Integers, title: str) -> None:
+    """Titles a row of panels. Tall ones repeat their scale and its label at the top."""
+    is_tall = _TALL < len(rows) <= MOST_NAMED
+    titled(panels[0], title + "\n" * (is_tall and bool(title)))
+    for axes in panels if is_tall else ():
+        axes.tick_params(axis="x", top=True, labeltop=True)
+        axes.spines["top"].set_visible(True)
+        place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        axes.annotate(axes.get_xlabel(), (0.5, 1), (0, 22), ha="center", **place)
+
+
+def name_point(
+    axes: Axes, subject: Subject, row: int, point: tuple[float, float], *, is_highest: bool
+) -> None:
+    """Above the highest point or below the lowest, where there is no other."""
     (text,), properties = row_names(subject, [row])
     side = 1 if point[0] < np.mean(axes.get_xlim()) else -1
     properties |= {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 8}
-    name = axes.annotate(text, point, (6 * side, 0), textcoords="offset points", **properties)
+    axes.margins(y=0.1)
+    offset = (-3 * side, 9 if is_highest else -10)
+    name = axes.annotate(text, point, offset, textcoords="offset points", **properties)
     name.set_in_layout(False)
 
 

@@ -47,9 +47,21 @@ def residuals(subject: Subject) -> Figure:
         right.set(xlabel="Expected under a normal distribution", ylabel="Standardised residual")
         # Naming only the two ends keeps the names from running into each other.
         if len(rows) and residual.min() < -OUTLYING:
-            draw.name_point(right, subject, rows[residual.argmin()], (expected[0], residual.min()))
+            draw.name_point(
+                right,
+                subject,
+                rows[residual.argmin()],
+                (expected[0], residual.min()),
+                is_highest=False,
+            )
         if len(rows) and residual.max() > OUTLYING:
-            draw.name_point(right, subject, rows[residual.argmax()], (expected[-1], residual.max()))
+            draw.name_point(
+                right,
+                subject,
+                rows[residual.argmax()],
+                (expected[-1], residual.max()),
+                is_highest=True,
+            )
     return figure
 
 

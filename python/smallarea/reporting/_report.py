@@ -7,7 +7,7 @@ import hashlib
 import json
 from functools import cache
 from importlib import resources
-from typing import Any, get_args
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -25,11 +25,12 @@ from ._gallery import gallery
 from ._numbers import MISSING, fixed
 from ._reliability import FLAGS, as_text, id_columns, percent
 from ._report_table import Column, table_columns
+from ._report_targets import target_sections
 from ._subject import Subject, counted
-from ._verdict import Result, Verdict
+from ._verdict import GRAVITY, Verdict
+from ._wording import model_in_words
 
-_ROWS_PER_PAGE = 50
-_GRAVITY = get_args(Result)
+_ROWS_PER_PAGE, _MOST_UNPAGED = 50, 60
 
 
 @cache
@@ -68,7 +69,8 @@ def _derived_from(subject: Subject) -> str:
 def _record(subject: Subject) -> list[tuple[str, str]]:
     provenance, fit = subject.estimates._provenance, subject.fit
     chains, draws, _ = subject.estimates._posterior.shape
-    record = [("Model", provenance.model or "Not known: the draws were supplied without it")]
+    unknown = "Not known: the draws were supplied without it"
+    record = [("Specification", provenance.model or unknown)]
     if isinstance(fit, CellFit):
         record.append(("Estimator", fit.estimator))
         record += [("Estimated", f"The share whose outcome is {fit.counted}")] * (
@@ -149,9 +151,11 @@ def write_report(subject: Subject, path: Destination, title: str | None, geometr
         title=title or "Small area estimates",
         scope=_scope(subject),
         verdict=verdict,
-        findings=sorted(findings, key=lambda each: _GRAVITY.index(each.result)),
+        findings=sorted(findings, key=lambda each: GRAVITY.index(each.result)),
         flags=_flags(subject),
         record=_record(subject),
+        in_words=model_in_words(provenance),
+        targets=target_sections(subject),
         options=provenance.options,
         warnings=[str(each) for each in provenance.warnings],
         quoted=QUOTED,
@@ -162,7 +166,7 @@ def write_report(subject: Subject, path: Destination, title: str | None, geometr
         pictures=gallery(subject, geometry),
         columns=columns,
         count=len(subject),
-        rows_per_page=_ROWS_PER_PAGE,
+        rows_per_page=_ROWS_PER_PAGE if len(subject) > _MOST_UNPAGED else _MOST_UNPAGED,
         data=_as_data(columns),
         style=_source("report.css"),
         script=_source("report.js"),

@@ -10,6 +10,7 @@ from ._checks import OUTLYING
 from ._numbers import decimals_for, fixed
 from ._reliability import as_text, id_columns, impossible, percent
 from ._subject import Subject
+from ._wording import PARTLY_SAMPLED
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ def _remarks(subject: Subject) -> list[str]:
     marks = {"impossible value": impossible(subject.values("estimate"), subject.estimates._limits)}
     if "sampled" in subject.table:
         marks["no direct estimate"] = ~subject.table["sampled"].to_numpy(dtype=bool)
+        marks["no direct estimate"] &= ~subject.partly_sampled
+        marks["partly sampled"] = subject.partly_sampled
     if subject.fit is not None and subject.modelled_rows is not None:
         residuals = subject.fit.diagnostics().residuals.to_numpy()[subject.modelled_rows]
         marks["outlying"] = np.abs(residuals) > OUTLYING
@@ -66,7 +69,8 @@ def table_columns(subject: Subject) -> list[Column]:
 
     error = "The estimate's standard error: its posterior standard deviation."
     if subject.estimates._moved_to is not None:
-        error = "The estimate's root posterior mean squared error, which includes the adjustment."
+        error = "The standard error, with the adjustment: the root posterior mean squared error."
+    error += " Exported tables call it sd."
     later = ", under the later of its two periods" * subject.is_change
     add("Estimate", "estimate", f"The {subject.noun}{later}.")
     columns.append(Column("Reliability", "flag", subject.table["reliability"].tolist()))
@@ -80,5 +84,6 @@ def table_columns(subject: Subject) -> list[Column]:
         add("Direct SE", "direct_se", "Its standard error, as given.")
         add_cv("Direct CV", subject.direct_cv, "Its coefficient of variation.")
     if any(remarks := _remarks(subject)):
-        columns.append(Column("Remarks", "text", remarks))
+        meaning = f"Partly sampled: {PARTLY_SAMPLED}" * bool(subject.partly_sampled.any())
+        columns.append(Column("Remarks", "text", remarks, meaning))
     return columns

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .._options import probability
-from .._types import Floats, Integers
+from .._types import Floats, Integers, Mask
 from ..benchmarking._posterior import variance_of
 from ..data._ids import sorted_order
 from ..results._estimates import Estimates
@@ -41,13 +41,24 @@ def _require_descent(estimates: Any, fit: Fit) -> None:
             f"estimates must be an Estimates, not a {type(estimates).__name__}. Of a two-stage "
             "result, give its .units or its .areas; blocks have no draws, and can only be exported."
         )
+    theirs, ours = estimates._provenance, fit._provenance
+    if theirs.fit is fit or (theirs.origin is not None and theirs.origin == ours.origin):
+        return
     own = fit.estimates._posterior
-    shares_draws = estimates._posterior is own or estimates._original is own
-    if estimates._provenance.fit is not fit and not shares_draws:
-        raise InputError(
-            "These estimates do not come from this fit, so its checks say nothing about them. "
-            "Derive them from this fit's estimates, levels or domains, or call their own report()."
+    source = estimates._posterior if estimates._original is None else estimates._original
+    if source is own or (estimates._ids.equals(fit.estimates._ids) and np.array_equal(source, own)):
+        return
+    cause = "These estimates do not come from this fit, so its checks say nothing about them."
+    is_alike = (theirs.model, theirs.seed) == (ours.model, ours.seed)
+    if is_alike and None in (theirs.origin, ours.origin):
+        cause = (
+            "These estimates have this fit's model and seed, but the saved file does not record "
+            "which fit's draws they came from, so that cannot be verified."
         )
+    raise InputError(
+        f"{cause} Derive them from this fit's estimates, levels or domains, or call their own "
+        "report()."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,11 +147,28 @@ class Subject:
         """Where these rows are among the fit's own, if that is what they are."""
         if self.fit is None or self.is_change:
             return None
-        own, ids = self.fit.estimates._ids, self.estimates._ids
+        own: Any = self.fit.estimates._ids
+        ids = self.estimates._ids
+        places = np.arange(len(own))
+        for name in [name for name in own.names if name not in ids.names]:
+            # select() drops a level that it gives one label, and records the label.
+            label = self.estimates._provenance.options.get(f"selected {name}")
+            if label is None or own.nlevels == 1:
+                return None
+            chosen = own.get_level_values(name).astype(str) == label
+            own, places = own[chosen].droplevel(name), places[chosen]
         if list(own.names) != list(ids.names):
             return None
-        rows: Integers = own.get_indexer(ids)
-        return rows if (rows >= 0).all() else None
+        rows = own.get_indexer(ids)
+        return places[rows] if (rows >= 0).all() else None
+
+    @property
+    def partly_sampled(self) -> Mask:
+        """Groups that lack a direct estimate only because some of their areas do."""
+        direct = self.estimates._direct
+        if direct is None or direct.partly_sampled is None or self.is_change:
+            return np.zeros(len(self), dtype=bool)
+        return direct.partly_sampled
 
     def names(self, *, without: str | None = None, labelled: bool = True) -> list[str]:
         """Each row in words: its label or else its id, and then any period and outcome."""

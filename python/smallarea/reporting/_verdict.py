@@ -5,10 +5,11 @@ from __future__ import annotations
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 # A note passes, but holds something that the reader of the verdict should know.
 Result = Literal["failed", "caution", "not checked", "note", "passed"]
+GRAVITY = get_args(Result)
 
 
 @dataclass(frozen=True)

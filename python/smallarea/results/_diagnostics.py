@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -21,6 +21,8 @@ _OUTLYING = 4
 class ModelChecks:
     posterior_predictive_p: float
     areas: pd.DataFrame  # synthetic, residual, shrinkage
+    # Of an area-level model: the covariates that are far outside the sampled areas' range.
+    extrapolated: pd.DataFrame | None = field(default=None, kw_only=True)
 
 
 class Diagnostics(Displayed):

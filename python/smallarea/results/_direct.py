@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats, Sparse
+from .._types import Floats, Mask, Sparse
 from ..survey._domain_estimates import Covariance
 from ..survey._factored import Factored
 
@@ -38,6 +38,15 @@ class DirectEstimates:
     values: Floats  # NaN where there is none
     covariance: Sparse | Covariance  # as the user or a design gave it
     modelled_covariance: Sparse | None  # as a variance model made it
+    partly_sampled: Mask | None = None  # groups with both sampled and unsampled areas
+
+    def partly_sampled_groups(self, matrix: Sparse) -> Mask | None:
+        missing = np.isnan(self.values)
+        if not missing.any():
+            return None
+        has_data = ~missing if self.partly_sampled is None else ~missing | self.partly_sampled
+        partly: Mask = np.isnan(matrix @ self.values) & (abs(matrix) @ has_data.astype(float) > 0)
+        return partly
 
     def aggregate(self, matrix: Sparse) -> DirectEstimates:
         """A group with an unsampled area has no direct estimate."""
@@ -46,6 +55,7 @@ class DirectEstimates:
             matrix @ self.values,
             mapped_covariance(matrix, given),
             None if modelled is None else mapped_covariance(matrix, modelled),
+            self.partly_sampled_groups(matrix),
         )
 
     def columns(self, sd: Floats) -> dict[str, Any]:

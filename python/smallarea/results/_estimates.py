@@ -36,6 +36,7 @@ from ._outputs import EstimatesOutputs
 from ._provenance import Provenance
 from ._selection import selected_rows
 from ._stacking import stacked, warn_unless_still_adding_up
+from ._target_table import target_tables
 
 
 def summary_columns(estimate: Floats, sd: Floats, lower: Floats, upper: Floats) -> dict[str, Any]:
@@ -280,7 +281,11 @@ class Estimates(Displayed, EstimatesOutputs):
         selected = self._linear(
             matrix, self.areas.iloc[rows].set_axis(ids).copy(), self._size, self._panel
         )
-        dropped = {f"selected {k}": str(label) for k, label in labels.items() if k not in ids.names}
+        dropped = {
+            f"selected {name}": self._ids.get_level_values(name).astype(str)[rows[0]]
+            for name in labels
+            if name not in ids.names
+        }
         selected._provenance = replace(
             self._provenance, options={**self._provenance.options, **dropped}
         )
@@ -374,8 +379,9 @@ class Estimates(Displayed, EstimatesOutputs):
                 "would lose its cost. Apply per_draw or target_se first, and that target last."
             )
         with recording() as raised:
+            posterior = self._for_benchmark(by, pool)
             adjusted = benchmark(
-                self._for_benchmark(by, pool),
+                posterior,
                 target,
                 by=by,
                 weights=weights,
@@ -386,7 +392,13 @@ class Estimates(Displayed, EstimatesOutputs):
                 per_draw=per_draw,
             )
         in_words = one_stage_in_words(target, by, method, bounds, target_se, per_draw)
-        return self._adjusted(adjusted, in_words, raised)
+        result = self._adjusted(adjusted, in_words, raised)
+        after = result._mean if adjusted.estimate is None else adjusted.estimate
+        tables = target_tables(posterior, self._direct, after, target, by, weights)
+        result._provenance = replace(
+            result._provenance, targets=(*self._provenance.targets, *tables)
+        )
+        return result
 
     def benchmark_two_stage(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -62,8 +63,14 @@ class Fit(Displayed, FitOutputs):
 
     def _made_from(self, recipe: Recipe, options: Mapping[str, str], raised: list[Warning]) -> None:
         self._recipe = recipe.itself
-        self._provenance = replace(self._provenance, options=options).after(raised)
+        signed = replace(self._provenance, options=options, origin=self._digest())
+        self._provenance = signed.after(raised)
         self._adopt()
+
+    def _digest(self) -> str:
+        """One draw tells fits apart: it depends on the seed, the data and the model."""
+        last = (each._posterior[-1, -1].tobytes() for each in (self.parameters, self.estimates))
+        return hashlib.sha256(b"".join(last)).hexdigest()
 
     def _adopt(self) -> None:
         self._own(self.estimates)

@@ -11,6 +11,7 @@ from .._version import __version__
 
 if TYPE_CHECKING:
     from ._fit import Fit
+    from ._target_table import TargetTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ class Provenance:
     version: str = __version__
     warnings: tuple[Warning, ...] = ()
     benchmarks: tuple[str, ...] = ()  # in words, and in the order of their use
+    targets: tuple[TargetTable, ...] = ()  # of those benchmarks
+    origin: str | None = None  # a digest of the fit's draws, which outlives the reference
     reference: weakref.ref[Fit] | None = None
 
     @property

@@ -12,6 +12,7 @@ from ..data._panel import Panel
 from ..results._direct import DirectEstimates, IndependentSum
 from ..results._estimates import Estimates
 from ..results._provenance import Provenance
+from ..results._target_table import TargetRow, TargetTable
 from ..survey._factored import Factored
 from ._arguments import decode, encode
 from ._arrays import ArraySink, ArraySource, Tree
@@ -27,6 +28,8 @@ def encode_provenance(provenance: Provenance) -> Tree:
         "version": provenance.version,
         "warnings": [[type(each).__name__, str(each)] for each in provenance.warnings],
         "benchmarks": provenance.benchmarks,
+        "targets": [[each.by, each.count, each.rows] for each in provenance.targets],
+        "origin": provenance.origin,
     }
 
 
@@ -39,6 +42,11 @@ def decode_provenance(tree: Tree) -> Provenance:
         tree["version"],
         warnings,
         tuple(tree["benchmarks"]),
+        tuple(
+            TargetTable(by, count, tuple(TargetRow(*row) for row in rows))
+            for by, count, rows in tree.get("targets", [])
+        ),
+        tree.get("origin"),
     )
 
 
@@ -63,6 +71,7 @@ def _encode_direct(direct: DirectEstimates, sink: ArraySink) -> Tree:
         "values": sink.add(direct.values),
         "covariance": _encode_covariance(direct.covariance, sink),
         "modelled_covariance": _encode_covariance(direct.modelled_covariance, sink),
+        "partly_sampled": encode(direct.partly_sampled, sink),
     }
 
 
@@ -71,6 +80,7 @@ def _decode_direct(tree: Tree, source: ArraySource) -> DirectEstimates:
         source.array(tree["values"]),
         _decode_covariance(tree["covariance"], source),
         _decode_covariance(tree["modelled_covariance"], source),
+        decode(tree["partly_sampled"], source) if "partly_sampled" in tree else None,
     )
 
 

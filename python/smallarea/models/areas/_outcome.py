@@ -156,6 +156,7 @@ class OneOutcome:
 
         (values,), (screening,) = drawn.parts, drawn.screenings
         residuals = partial(residual_table, data, *predictor.typical(drawn.latent))
+        designs = [(self.outcome.design, data.sampled)]
         fit = Fit(
             description=description,
             estimates=self.outcome.estimates(values, screening.mean),
@@ -164,7 +165,7 @@ class OneOutcome:
             seed=settings.seed,
             threads=settings.threads,
             sampler=drawn.statistics,
-            check=partial(check_area_fit, data, values, rows.order, residuals),
+            check=partial(check_area_fit, data, values, rows.order, residuals, designs),
             cross_validate=partial(
                 area_loo,
                 data,

@@ -152,6 +152,8 @@ class SeveralOutcomes:
         }
         as_given = sparse.eye_array(len(rows), format="csr")[np.argsort(rows.order)]
         columns = self._column_of_row
+        residuals = partial(self._residuals, drawn.latent)
+        designs = [(each.design, each.data.sampled) for each in self.outcomes]
         fit = Fit(
             description=description,
             estimates=Estimates._stacked(values, parts, self.data.given_covariance(as_given)),
@@ -160,9 +162,7 @@ class SeveralOutcomes:
             seed=settings.seed,
             threads=settings.threads,
             sampler=drawn.statistics,
-            check=partial(
-                check_area_fit, used, values, columns, partial(self._residuals, drawn.latent)
-            ),
+            check=partial(check_area_fit, used, values, columns, residuals, designs),
             cross_validate=partial(
                 outcomes_loo, used, joint, values, columns, drawn.latent, settings.threads
             )
