@@ -15,7 +15,7 @@ namespace {
 constexpr Index kCopied = 8;
 constexpr Index kMostPerTask = 256;
 constexpr Index kFetchedAhead = 16;  // draws lie too far apart for the processor to foresee
-constexpr Index kSampledValues = 128;
+constexpr Index kSampled = 128;
 constexpr double kWidestTail = 0.2;
 
 // The value at a fractional `position` of the sorted values, which it reorders.
@@ -30,9 +30,9 @@ double order_statistic(std::span<double> values, double position) {
 // Copies to `kept` the values that come first in that order: most likely, over `share` of them.
 template <class Order>
 Index keep_tail(std::span<const double> values, double share, Order order, double* kept) {
-  std::array<double, kSampledValues> probes{};
-  for (Index k = 0; k < kSampledValues; ++k) probes[k] = values[k * (std::ssize(values) / kSampledValues)];
-  const auto rank = static_cast<Index>(kSampledValues * share + 3 * std::sqrt(kSampledValues * share) + 1);
+  std::array<double, kSampled> probes{};
+  for (Index k = 0; k < kSampled; ++k) probes[k] = values[k * (std::ssize(values) / kSampled)];
+  const auto rank = static_cast<Index>(kSampled * share + 3 * std::sqrt(kSampled * share) + 1);
   std::ranges::nth_element(probes, probes.begin() + rank, order);
   Index count = 0;
   for (const double cut = probes[rank]; const double value : values) {
@@ -49,7 +49,7 @@ double quantile(std::span<double> values, double probability, std::vector<double
   const Index size = std::ssize(values);
   const double among_all = probability * static_cast<double>(size - 1);
   const double share = std::min(probability, 1 - probability);
-  if (size < 4 * kSampledValues || share > kWidestTail) return order_statistic(values, among_all);
+  if (size < 4 * kSampled || share > kWidestTail) return order_statistic(values, among_all);
   kept.resize(size);
   const bool is_lower = probability < 0.5;
   const Index count = is_lower ? keep_tail(values, share, std::less{}, kept.data())
