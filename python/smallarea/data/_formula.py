@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import ast
-import builtins
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,13 +13,13 @@ import pandas as pd
 
 from .._errors import InputError
 from .._types import Floats
+from ._covariates import FURTHER_TRANSFORMS, columns_used, read_covariates
 from ._draws import chunks
 from ._ids import listing
 from ._safe_formula import require_safe_if_restricted
-from ._table import column, is_blank, is_number, numbers_in, refuse_rows
+from ._table import column, refuse_rows
 from ._widths import least_widths, require_room, widths_of
 
-_NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\d[\d\s,.']*([eE][-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*")
 # Outside a call or braces, the formula language reads x**2 as x crossed with itself: plain x.
 _CALL = re.compile(r"\w+\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|\{[^}]*\}|`[^`]*`")
 _BARE_POWER = re.compile(r"\w\s*(\*\*|\^)")
@@ -30,13 +28,6 @@ _USE_A_LINK = (
     "instead."
 )
 _EFFECTS_HINT = "Random effects go in effects=[IID('column')]."
-
-
-def _logit(share: Any) -> Any:
-    return np.log(share / (1 - share))
-
-
-_TRANSFORMS = {"sqrt": np.sqrt, "log1p": np.log1p, "logit": _logit}
 
 
 @dataclass(frozen=True)
@@ -59,7 +50,8 @@ def _backticks_hint(formula: str) -> str:
     return f" Put a column's name that has spaces in backticks: `{words[0]}`." if words else ""
 
 
-def _parse(formula: Any) -> Any:
+def parse_formula(formula: Any) -> Any:
+    """As formulaic reads it. Under `only_safe_formulas`, an unsafe one is refused."""
     import formulaic
 
     if not isinstance(formula, str):
@@ -89,7 +81,7 @@ def split_formula(
     formula: Any, remedy: str = _USE_A_LINK, *, default_outcome: str | None = None
 ) -> tuple[str, Any]:
     """The outcome's column, and the parsed right-hand side."""
-    parsed = _parse(formula)
+    parsed = parse_formula(formula)
     if default_outcome is not None and _is_simple(parsed):
         return default_outcome, parsed
     if not (hasattr(parsed, "lhs") and _is_simple(parsed.lhs) and _is_simple(parsed.rhs)):
@@ -106,7 +98,7 @@ def split_formulas(formula: Any, *, default_outcome: str | None = None) -> dict[
     """The right-hand side of each outcome, from "a + b ~ x" or from a list of formulas."""
     found: dict[str, Any] = {}
     for text in formula if isinstance(formula, list | tuple) and formula else [formula]:
-        left: Any = getattr(_parse(text), "lhs", None)
+        left: Any = getattr(parse_formula(text), "lhs", None)
         texts = [text]
         if _is_simple(left) and len(left) > 1 and all(len(term.factors) == 1 for term in left):
             factors = [term.factors[0] for term in left]
@@ -121,94 +113,10 @@ def split_formulas(formula: Any, *, default_outcome: str | None = None) -> dict[
 
 
 def one_sided(formula: Any) -> Any:
-    parsed = _parse(formula)
+    parsed = parse_formula(formula)
     if not _is_simple(parsed):
         raise InputError(f"The formula {formula!r} must have no left side, as in '~ log(n)'.")
     return parsed
-
-
-def _columns_used(expression: str, table: pd.DataFrame) -> Iterator[tuple[str, bool]]:
-    """Each column that a Python expression reads, and whether it is read as a category."""
-    from formulaic.transforms import TRANSFORMS
-
-    quoted = re.sub(r"`([^`]*)`", lambda found: f"Q({found[1]!r})", expression)
-
-    def visit(node: ast.AST, as_category: bool) -> Iterator[tuple[str, bool]]:
-        if isinstance(node, ast.Name):
-            is_function = node.id in TRANSFORMS | _TRANSFORMS or hasattr(builtins, node.id)
-            if node.id in table.columns or not is_function:
-                yield node.id, as_category
-        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-                yield str(node.args[0].value), as_category
-            for argument in [*node.args, *node.keywords]:
-                yield from visit(argument, node.func.id == "C")
-        else:
-            # Comparing with text, or calling a text method, reads a column as labels too.
-            as_labels = isinstance(node, ast.Attribute) or (
-                isinstance(node, ast.Compare)
-                and any(isinstance(getattr(part, "value", 0), str) for part in ast.walk(node))
-            )
-            for child in ast.iter_child_nodes(node):
-                yield from visit(child, as_labels)
-
-    yield from visit(ast.parse(quoted, mode="eval").body, False)
-
-
-def _holds_numbers(values: pd.Series) -> bool:
-    """Whether a column that the formula names bare is a quantity, and not a set of labels."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return False
-    if values.dtype.kind in "biuf":
-        return True
-    distinct = values.unique().tolist()
-    if all(isinstance(value, str) and value.isdigit() for value in distinct):
-        return not any(len(value) > 1 and value[0] == "0" for value in distinct)  # codes are padded
-    like_numbers = [
-        is_number(value) or bool(_NUMBER_LIKE.fullmatch(str(value))) for value in distinct
-    ]
-    return sum(like_numbers) > len(distinct) / 2
-
-
-def _read_columns(terms: Any, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """The checked columns that the formula needs, and the names of those read as categories."""
-    uses: list[tuple[str, bool | None]] = []
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            uses.append((factor.expr, None))
-        elif factor.eval_method.value == "python":
-            uses.extend(_columns_used(factor.expr, table))
-
-    columns: dict[str, Any] = {}
-    categories = []
-    for name, as_category in dict.fromkeys(uses):
-        values = column(table, name, "The formula")
-        refuse_rows(
-            table,
-            is_blank(values),
-            f"The covariate {name!r} is missing",
-            "Every row needs every covariate: fill it in, or leave those rows out.",
-        )
-        if as_category or (as_category is None and not _holds_numbers(values)):
-            categories.append(name)
-            if isinstance(values.dtype, pd.CategoricalDtype):
-                values = values.cat.remove_unused_categories()
-            elif not as_category:
-                values = values.astype("category")
-            columns[name] = values.array
-        else:
-            try:
-                numbers = numbers_in(table, name, "The formula")
-                columns.setdefault(name, values.to_numpy() if values.dtype == float else numbers)
-            except InputError as error:
-                hint = f" If it holds categories, write C({name})." if as_category is None else ""
-                raise InputError(f"{error}{hint}") from None
-    return pd.DataFrame(columns, index=range(len(table)), copy=False), categories
-
-
-def categories_read(terms: Any, table: pd.DataFrame) -> list[str]:
-    """The columns that the formula would read as categories."""
-    return _read_columns(terms, table)[1]
 
 
 def _is_plain(factor: Any) -> bool:
@@ -221,7 +129,7 @@ def nonlinear_in(terms: Any, table: pd.DataFrame, names: Collection[str]) -> lis
     def degree(factor: Any) -> int:
         if _is_plain(factor):
             return int(factor.expr in names)
-        return 2 * any(name in names for name, _ in _columns_used(factor.expr, table))
+        return 2 * any(name in names for name, _ in columns_used(factor.expr, table))
 
     return [str(term) for term in terms if sum(map(degree, term.factors)) > 1]
 
@@ -230,7 +138,7 @@ def require_rowwise(terms: Any, design: DesignMatrix, table: pd.DataFrame) -> No
     """A term such as `x - x.mean()` would have another meaning in another table."""
     if all(_is_plain(factor) for term in terms for factor in term.factors):
         return
-    frame, differs = _read_columns(terms, table)[0], np.zeros(len(design.names), dtype=bool)
+    frame, differs = read_covariates(terms, table)[0], np.zeros(len(design.names), dtype=bool)
     for row in {0, len(table) // 2, len(table) - 1}:
         try:
             with np.errstate(all="ignore"):
@@ -259,12 +167,12 @@ def nonlinear_terms(terms: Any) -> list[str]:
 def _evaluated(terms: Any, frame: pd.DataFrame, recipe: Any) -> tuple[Floats, Any]:
     if recipe is None:
         matrix = terms.get_model_matrix(
-            frame, context=_TRANSFORMS, output="numpy", na_action="ignore"
+            frame, context=FURTHER_TRANSFORMS, output="numpy", na_action="ignore"
         )
         return np.asarray(matrix, dtype=float), matrix.model_spec
     values = np.empty((len(frame), len(recipe.column_names)))
     for rows in chunks(values):  # the formula library holds every column twice
-        values[rows] = recipe.get_model_matrix(frame.iloc[rows], context=_TRANSFORMS)
+        values[rows] = recipe.get_model_matrix(frame.iloc[rows], context=FURTHER_TRANSFORMS)
     return values, recipe
 
 
@@ -272,7 +180,7 @@ def design_matrix(terms: Any, table: pd.DataFrame, recipe: Any = None) -> Design
     """With another table's `recipe`, transforms keep its centres, knots and categories."""
     import formulaic
 
-    frame, categories = _read_columns(terms, table)
+    frame, categories = read_covariates(terms, table)
     widths = least_widths(terms, frame, categories) if recipe is None else widths_of(recipe)
     require_room(widths, len(frame), copies=2 if recipe is None else 1)
     try:

@@ -11,7 +11,8 @@ import pandas as pd
 
 from .._errors import InputError, warn
 from .._types import Floats, Integers
-from ._formula import DesignMatrix, categories_read, design_matrix
+from ._covariates import read_covariates
+from ._formula import DesignMatrix, design_matrix
 from ._grouping import Grouping
 from ._ids import listing, match
 from ._table import column, is_blank
@@ -60,7 +61,7 @@ def population_design(
     """
     whole = table if whole is None else whole
     with reading("population"):
-        as_categories = categories_read(terms, table)
+        as_categories = read_covariates(terms, table)[1]
     for name in as_categories:
         if name not in sample.categories:
             raise InputError(

@@ -34,7 +34,7 @@ class Benchmark:
         with recording() as raised:
             for doubt in self.doubts:
                 warn(doubt)
-        result._provenance = result._provenance.after(raised)  # so that the verdict weighs them
+        result._add_warnings(raised)
         return result
 
     def _by_differences(self) -> Benchmark | None:

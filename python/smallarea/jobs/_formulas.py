@@ -10,7 +10,8 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InputError
-from ..data._formula import _parse
+from ..data._covariates import syntax_tree
+from ..data._formula import parse_formula
 from ..data._ids import listing
 from ..data._safe_formula import expressions_in, only_safe_formulas
 from ..data._table import unknown_name
@@ -63,8 +64,7 @@ def _column_name(node: ast.AST) -> str | None:
 
 def _comparisons_with_text(parsed: Any) -> Iterator[tuple[str | None, ast.cmpop, str]]:
     for expression in expressions_in(parsed):
-        quoted = re.sub(r"`([^`]*)`", lambda found: f"Q({found[1]!r})", expression)
-        for node in ast.walk(ast.parse(quoted, mode="eval")):
+        for node in ast.walk(syntax_tree(expression)):
             if isinstance(node, ast.Compare):
                 sides = node.left, node.comparators[0]
                 for one, other in (sides, sides[::-1]):
@@ -94,7 +94,7 @@ def _mistaken_text(
 def require_plain_meaning(formula: str, tables: Sequence[pd.DataFrame]) -> None:
     """`tables` are all those that the formula will be evaluated on."""
     with only_safe_formulas():
-        parsed = _parse(formula)
+        parsed = parse_formula(formula)
     mistakes = [_mistaken_operator(*each) for each in _operations(formula)]
     mistakes += [_mistaken_text(*each, tables) for each in _comparisons_with_text(parsed)]
     for mistake in filter(None, mistakes):

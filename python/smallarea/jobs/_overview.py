@@ -10,8 +10,8 @@ import pandas as pd
 
 from .._atomic import replacing
 from .._errors import warn
-from ..reporting._export import _csv
-from ..runs._directory import _set_aside, file_digest
+from ..reporting._csv import csv_bytes
+from ..runs._keeping import file_digest, set_aside
 from ..runs._task import Record
 from ._capturing import captured
 from ._vocabulary import in_keys
@@ -48,10 +48,10 @@ class Overview:
 
     def write(self, records: Sequence[Record]) -> None:
         table = pd.DataFrame(map(_row, records)).astype({"estimates": "Int64", "median_cv": float})
-        content = captured(lambda: _csv(table))[0]
+        content = captured(lambda: csv_bytes(table))[0]
         if self._path.exists():
             warn(
-                f"{OVERVIEW!r} was not as a run left it, and is kept as {_set_aside(self._path)!r}."
+                f"{OVERVIEW!r} was not as a run left it, and is kept as {set_aside(self._path)!r}."
             )
         with replacing(self._digest) as file:
             file.write(hashlib.sha256(content).hexdigest().encode())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -110,16 +110,13 @@ class Publisher:
         return files
 
     def __call__(self, fit: Fit) -> Products:
-        options: Settings = {**self.sources, **fit._provenance.options}
-        fit._provenance = replace(fit._provenance, options=options)
-        fit._adopt()
+        fit._name_sources(self.sources)
         published = fit.estimates
         if self.benchmark is not None:
             published = self.benchmark.applied(published)
         with recording() as raised:
             files = self._exports(published, fit)
-        # A domain's warning bears on what is published, so the verdict must weigh it.
-        published._provenance = published._provenance.after(raised)
+        published._add_warnings(raised)  # a domain's warning bears on what is published
         if self.output.get("report", True):
             options = self._options("title", "level", "cv_limits", "label")
             report = io.BytesIO()

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import csv
 import io
 import json
 import os
-import re
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from .._atomic import Destination, as_path, replacing
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._options import one_of
 from .._version import __version__
-from ..data._ids import listing
 from ..results._estimates import Estimates
 from ..results._provenance import Provenance
 from ._checks import judge
+from ._csv import csv_bytes
 from ._reliability import CvLimits, as_text, display_names, flagged, id_columns, percent
 from ._subject import Subject
 from ._wording import PARTLY_SAMPLED
@@ -27,8 +25,6 @@ if TYPE_CHECKING:
     from ..results._block_fit import BlockEstimates
 
 _FORMATS = ("csv", "parquet", "xlsx")
-# A signed number, or a sign alone, is not run by a spreadsheet.
-_FORMULA = re.compile(r"\s*(?![+-]+\Z|[+-][0-9]*\.?[0-9]+\Z)[=+\-@]")
 
 
 def _format_of(path: Destination, given: str | None) -> str:
@@ -103,29 +99,6 @@ def _for_readers(
     return notes
 
 
-def _csv(table: pd.DataFrame) -> bytes:
-    changed: dict[str, None] = {}
-
-    def inert(text: str) -> str:
-        if not _FORMULA.match(text):
-            return text
-        changed[text] = None
-        return "'" + text
-
-    texts = [name for name in table if not pd.api.types.is_numeric_dtype(table[name].dtype)]
-    for name in texts:
-        table[name] = table[name].map(inert)
-    table = table.rename(columns=inert)
-    if changed:
-        warn(
-            f"A spreadsheet would run {listing(changed)} as a formula, so the CSV file has an "
-            "apostrophe before each. Export to .xlsx or .parquet to keep such text exactly."
-        )
-    text = table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    # Without the byte-order mark, Excel reads UTF-8 in a legacy code page.
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="replace")
-
-
 def _parquet(table: pd.DataFrame, notes: list[tuple[str, str]]) -> bytes:
     try:
         import pyarrow
@@ -155,7 +128,7 @@ def export(
     summary = flagged(estimates, level, limits)
     table = _flat(summary, label, display_names(estimates.areas, summary.index, label))
     if chosen == "csv":
-        content = _csv(table)
+        content = csv_bytes(table)
     elif chosen == "parquet":
         content = _parquet(table, _notes(estimates, level, limits))
     else:

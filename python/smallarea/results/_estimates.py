@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -149,6 +149,10 @@ class Estimates(Displayed, EstimatesOutputs):
         In them, and in the direct estimates' full `covariance`, the outcome varies fastest.
         """
         return stacked(draws, parts, covariance)
+
+    def _add_warnings(self, raised: Iterable[Warning]) -> None:
+        """So that their verdict weighs those too."""
+        self._provenance = self._provenance.after(raised)
 
     @cached_property
     def _mean(self) -> Floats:

@@ -67,12 +67,18 @@ class Fit(Displayed, FitOutputs):
         self._provenance = signed.after(raised)
         self._adopt()
 
+    def _name_sources(self, files: Mapping[str, str]) -> None:
+        """Lists the files that its tables came from, ahead of the model's options."""
+        self._provenance = replace(self._provenance, options={**files, **self._provenance.options})
+        self._adopt()
+
     def _digest(self) -> str:
         """One draw tells fits apart: it depends on the seed, the data and the model."""
         last = (each._posterior[-1, -1].tobytes() for each in (self.parameters, self.estimates))
         return hashlib.sha256(b"".join(last)).hexdigest()
 
     def _adopt(self) -> None:
+        """Passes this fit's provenance on to its estimates, whenever that has changed."""
         self._own(self.estimates)
 
     def _own(self, estimates: Estimates) -> Estimates:

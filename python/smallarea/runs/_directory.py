@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import fcntl
 import hashlib
-import itertools
 import json
 import os
 import re
@@ -17,6 +16,7 @@ from typing import Any
 from .._atomic import PARTIAL, replacing, write_error
 from .._errors import InputError
 from .._version import __version__
+from ._keeping import file_digest, set_aside
 from ._task import Record
 
 FORMAT = 1
@@ -68,23 +68,8 @@ def _write(path: Path, **content: Any) -> None:
         file.write(text.encode())
 
 
-def file_digest(path: Path) -> str | None:
-    try:
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return None
-
-
 def _as_record(fields: Mapping[str, Any]) -> Record:
     return Record(**{**fields, **{name: tuple(fields[name]) for name in ("warnings", "files")}})
-
-
-def _set_aside(path: Path) -> str:
-    names = (path.with_name(f"{path.stem}.kept-{k}{path.suffix}") for k in itertools.count(1))
-    free = next(name for name in names if not os.path.lexists(name))
-    path.rename(free)
-    return free.name
 
 
 def _make_way(folder: Path, digests: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
@@ -102,7 +87,7 @@ def _make_way(folder: Path, digests: Mapping[str, str]) -> tuple[dict[str, str],
             replaced[name] = digest
         else:
             why = "was not as a run left it" if name in digests else "is no longer an output"
-            notices.append(f"{name!r} {why}, and is kept as {_set_aside(folder / name)!r}.")
+            notices.append(f"{name!r} {why}, and is kept as {set_aside(folder / name)!r}.")
     return replaced, notices
 
 

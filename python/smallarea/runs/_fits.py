@@ -16,7 +16,8 @@ from ..results._display import Displayed
 from ..results._fit import Fit
 from ..storage._loading import load, load_tables
 from ..storage._scalars import decode_scalar
-from ._directory import file_digest, finished_records
+from ._directory import finished_records
+from ._keeping import file_digest
 from ._task import Record
 
 SUMMARY_FILE = "summary.nc"
