@@ -1,4 +1,4 @@
-"""The package's one exception and two warnings."""
+"""The package's exceptions and warnings, and the recording of those warnings."""
 
 from __future__ import annotations
 

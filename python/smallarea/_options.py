@@ -1,4 +1,4 @@
-"""Checks of single-valued options."""
+"""Reading and checking the options of public calls."""
 
 from __future__ import annotations
 
@@ -16,6 +16,12 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
         listed = ", ".join(repr(choice) for choice in choices)
         raise InputError(f"{name}={value!r} is not known. Use one of {listed}.")
     return value
+
+
+def true_or_false(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
@@ -42,6 +48,13 @@ def probability(name: str, value: Any) -> float:
     if not 0 < finite_number(name, value) < 1:
         raise InputError(f"{name} must lie between 0 and 1 (0.95 for 95%), not {value!r}.")
     return float(value)
+
+
+def as_list(given: Any) -> list[Any]:
+    """For an option that takes None, one value, or a list or tuple of them."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def available_cores() -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._errors import InputError
+from .._options import true_or_false
 from ..data._draws import as_rows
 from ..data._grouping import By
 from ._checks import warn_if_large
@@ -28,8 +29,7 @@ def benchmark(
     target_se: Any,
     per_draw: bool,
 ) -> Adjusted:
-    if per_draw not in (True, False):
-        raise InputError(f"per_draw must be True or False, not {per_draw!r}.")
+    true_or_false("per_draw", per_draw)
     is_exact = target_se is None
     if not is_exact and (
         per_draw or bounds is not None or method != "ratio" or isinstance(target, TopDown)

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InputError
+from .._options import as_list
 from .._types import Floats
 from ..data._grouping import By, Grouping
 from ..data._ids import listing
@@ -47,7 +48,7 @@ class Stages:
                 f"at a time, with select({levels[0]}=...)."
             )
         outcome = levels[0] if levels else outcome
-        columns = list(by) if isinstance(by, list | tuple) else [by]
+        columns = as_list(by)
         if levels and len(columns) > 1:  # as in aggregate, the level may be named among the groups
             columns = [name for name in columns if name != outcome]
         if outcome is not None:

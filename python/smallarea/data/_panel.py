@@ -9,15 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, warn
+from .._options import as_list
 from ._aggregation import Aggregation
 from ._grouping import By, Grouping
 from ._table import name_rows, unknown_name, weights_in
 
 OUTCOME = "outcome"  # the index level that models give their outcomes
-
-
-def _names(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
 def require_level(ids: pd.Index, name: Any, argument: str) -> None:
@@ -78,14 +75,14 @@ class Panel:
 
     def pooling(self, pool: By, by: By, table: pd.DataFrame, kind: str) -> Panel:
         """Without the levels that are to be added across on purpose."""
-        names = _names(pool)
+        names = as_list(pool)
         for name in names:
             if name not in self.levels:
                 raise InputError(
                     f"pool names {name!r}, which is not the estimates' time or outcome. "
                     f"{unknown_name(str(name), self.levels)}"
                 )
-            if name in _names(by):
+            if name in as_list(by):
                 raise InputError(f"Level {name!r} cannot be both in by= and in pool=.")
             if name == self.outcome and kind == "mean":
                 raise InputError(
@@ -106,7 +103,7 @@ class Panel:
         """The groups of `by`, split by period and outcome."""
         if isinstance(by, Grouping) or not self.levels:
             return Grouping.of(table, by)
-        names = _names(by)
+        names = as_list(by)
         names += [name for name in self.levels if name not in names]
         return Grouping.of(self.unshadowed(table), names)
 

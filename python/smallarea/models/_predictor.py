@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -13,11 +12,11 @@ from .. import _core
 from .._errors import InputError, warn
 from .._types import Floats, Integers, Mask, Sparse
 from ..data._formula import DesignMatrix
-from ..data._ids import listing
 from ..data._tall import times_in_place
 from ..results._estimates import Estimates
 from ._coefficients import PredictorScale, standardise
 from ._priors import Priors, ScalePrior
+from ._propriety import require_proper
 from ._rows import Means, Rows
 from .effects._bound import BoundEffect
 
@@ -57,8 +56,8 @@ class LinearPredictor:
         kinds = [["sd"]] * self._first_shared + [effect.parameters for effect in effects]
         self._hyperparameter_names = [
             f"{kind}({name})"
-            for name, own in zip(self._effect_names, kinds, strict=True)
-            for kind in own
+            for name, its_kinds in zip(self._effect_names, kinds, strict=True)
+            for kind in its_kinds
         ]
         self._sd_places = np.cumsum([0, *map(len, kinds)])[:-1]
         self._sd_units = scale.unit / spreads
@@ -115,49 +114,20 @@ class LinearPredictor:
 
     def is_proper_with(self, sampled: Mask) -> bool:
         """Whether the flat priors would leave a posterior if only those rows had data."""
-        flat = self._coefficients.columns[sampled] @ self._coefficients.flat_directions
         try:
             self._require_proper(sampled, int(sampled.sum()))
         except InputError:
             return False
+        flat = self._flat_columns(sampled)
         return flat.size == 0 or np.linalg.matrix_rank(flat, rtol=1e-7) == flat.shape[1]
 
+    def _flat_columns(self, sampled: Mask) -> Floats:
+        return self.columns[sampled] @ self._coefficients.flat_directions
+
     def _require_proper(self, sampled: Mask, observations: int) -> None:
-        """A flat prior on an sd needs more levels than the flat coefficients can absorb."""
-        if not any(prior.excess_needed for prior in self._sd_priors):
-            return
-        flat = self._coefficients.columns[sampled] @ self._coefficients.flat_directions
-
-        def require(count: int, what: str, absorbed: int, excess: int, name: str) -> None:
-            if excess and count <= absorbed + excess:
-                raise InputError(
-                    f"There are too few areas for the priors given: a flat prior for {name} needs "
-                    f"at least {absorbed + excess + 1} {what} with data, and there "
-                    f"are {count}. Use a proper prior, such as the default or HalfNormal."
-                )
-
-        total = sum(prior.excess_needed for prior in self._sd_priors)
-        require(observations, "areas", flat.shape[1], total, "the standard deviations")
-        # Only effects with few levels can fall short, alone or together.
-        scarce = []
-        for effect, prior in zip(self._effects, self._sd_priors[self._first_shared :], strict=True):
-            codes = effect.levels.codes[sampled]
-            levels = np.unique(codes)
-            if prior.excess_needed and len(levels) <= flat.shape[1] + total:
-                scarce.append((effect.name, prior.excess_needed, codes[:, None] == levels))
-        for size in range(1, len(scarce) + 1):
-            for chosen in combinations(scarce, size):
-                names, excesses, indicators = zip(*chosen, strict=True)
-                count = int(np.linalg.matrix_rank(np.hstack(indicators).astype(float)))
-                joint = int(np.linalg.matrix_rank(np.hstack([flat, *indicators]), rtol=1e-9))
-                sds = " and ".join(f"sd({name})" for name in names)
-                require(
-                    count,
-                    f"values of {listing(names)}",
-                    flat.shape[1] + count - joint,
-                    sum(excesses),
-                    sds,
-                )
+        if excess := sum(prior.excess_needed for prior in self._sd_priors):
+            shared = zip(self._effects, self._sd_priors[self._first_shared :], strict=True)
+            require_proper(self._flat_columns(sampled), sampled, observations, excess, shared)
 
     def _scale_prior(self, position: int) -> _core.ScalePrior:
         return self._sd_priors[position].for_sampler(self._sd_units[position])
@@ -234,9 +204,8 @@ class LinearPredictor:
                 draws = self.scale.unit / effect.spread * draws
             # The independent part is then the rows' own effect, which is never stored.
             is_part = effect.basis is not None and "share" in effect.parameters
-            found["smooth part of " * is_part + effect.name] = _labelled(
-                draws, effect.levels.labels
-            )
+            name = f"smooth part of {effect.name}" if is_part else effect.name
+            found[name] = _labelled(draws, effect.levels.labels)
         return found
 
     def own_part(self, latent: Floats) -> tuple[Floats, Floats]:

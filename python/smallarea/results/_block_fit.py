@@ -11,7 +11,7 @@ import pandas as pd
 
 from .. import _core
 from .._errors import InputError
-from .._options import available_cores, one_of, probability
+from .._options import as_list, available_cores, one_of, probability
 from .._types import Integers
 from ..data._grouping import By
 from ..data._ids import listing
@@ -104,7 +104,7 @@ class BlockFit(Fit):
 
     def domain(self, by: By) -> Estimates:
         """The HFHB estimates of one of the model's `domains`."""
-        names = list(by) if isinstance(by, list | tuple) else [by]
+        names = as_list(by)
         declared: dict[tuple[str, ...], Estimates] = {
             **{(name,): each for name, each in self._source.levels.items()},
             **self._source.domains,

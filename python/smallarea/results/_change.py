@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, warn
+from .._options import true_or_false
 from .._types import Floats, Integers, Sparse
 from ..data._grouping import Grouping
 from ..data._ids import listing
@@ -117,8 +118,7 @@ def change(
     estimates: Estimates, start: Any, end: Any, relative: bool, time: str | None
 ) -> Estimates:
     panel, table, size = estimates._panel, estimates.areas, estimates._size
-    if relative not in (True, False):
-        raise InputError(f"relative must be True or False, not {relative!r}.")
+    true_or_false("relative", relative)
     if time is not None:
         panel = replace(panel, time=time)
         panel.check(table.index)

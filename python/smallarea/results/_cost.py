@@ -60,7 +60,6 @@ class BenchmarkCost(Displayed):
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:
         line = f"Cost of benchmarking, over {len(self.table):,} estimates; each is in .table"
-        is_one = isinstance(self.overall, pd.Series)
-        return [line], pd.DataFrame({"overall": self.overall}) if is_one else pd.DataFrame(
-            self.overall
-        )
+        if isinstance(self.overall, pd.Series):
+            return [line], self.overall.to_frame("overall")
+        return [line], self.overall

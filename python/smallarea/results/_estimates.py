@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,31 +12,24 @@ import pandas as pd
 
 from .. import _core
 from .._atomic import Destination
-from .._errors import InputError, recording
+from .._errors import InputError
 from .._options import available_cores, one_of, probability
 from .._types import Floats, Sparse
 from ..benchmarking._intervals import moved_interval
-from ..benchmarking._one_stage import benchmark
-from ..benchmarking._posterior import Adjusted, Posterior, variance_of
-from ..benchmarking._solving import METHODS
-from ..benchmarking._stages import Stages
-from ..benchmarking._targets import TwoStage
-from ..benchmarking._two_stage import LOSSES, benchmark_two_stage
-from ..benchmarking._wording import one_stage_in_words, two_stage_in_words
+from ..benchmarking._posterior import Posterior
 from ..data._aggregation import mapped_range
 from ..data._draws import map_draws, posterior_variable, read_draws, unlabel, with_levels
 from ..data._grouping import By, Grouping
 from ..data._panel import Panel
 from ..data._table import as_frame, require_ids, weights_in
+from ._benchmarks import EstimatesBenchmarks
 from ._change import change
-from ._cost import BenchmarkCost
 from ._direct import DirectEstimates
 from ._display import Displayed
 from ._outputs import EstimatesOutputs
 from ._provenance import Provenance
 from ._selection import selected_rows
-from ._stacking import stacked, warn_unless_still_adding_up
-from ._target_table import target_tables
+from ._stacking import stacked
 
 
 def summary_columns(estimate: Floats, sd: Floats, lower: Floats, upper: Floats) -> dict[str, Any]:
@@ -45,7 +38,7 @@ def summary_columns(estimate: Floats, sd: Floats, lower: Floats, upper: Floats) 
     return {"estimate": estimate, "sd": sd, "cv": cv, "lower": lower, "upper": upper}
 
 
-class Estimates(Displayed, EstimatesOutputs):
+class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
     """Posterior draws for a set of areas.
 
     Parameters
@@ -325,163 +318,6 @@ class Estimates(Displayed, EstimatesOutputs):
             self._posterior, estimate, table, self._kind, self._size, self._limits, panel
         )
 
-    def _adjusted(self, adjusted: Adjusted, in_words: str, raised: list[Warning]) -> Estimates:
-        with recording() as further:
-            warn_unless_still_adding_up(self, adjusted)
-        return Estimates._trusted(
-            self._posterior if adjusted.draws is None else adjusted.draws,
-            self._areas.copy(),
-            kind=self._kind,
-            size=self._size,
-            limits=adjusted.limits,
-            direct=self._direct,
-            original=self._posterior if self._original is None else self._original,
-            moved_to=adjusted.estimate,
-            shares=self._shares,
-            panel=self._panel,
-            provenance=self._provenance.after([*raised, *further], in_words),
-        )
-
-    def benchmark(
-        self,
-        target: Any,
-        *,
-        by: By = None,
-        weights: str | None = None,
-        pool: By = None,
-        method: str = "ratio",
-        loss_weights: str | pd.Series | None = None,
-        bounds: tuple[Any, Any] | None = None,
-        target_se: Any = None,
-        per_draw: bool = False,
-    ) -> Estimates:
-        """Adjust the estimates so that `aggregate(by, weights)` meets the target.
-
-        By default the target is taken to come from the same survey: it adds no information, and
-        the result's `sd` is the root posterior mean squared error.
-
-        Parameters
-        ----------
-        target : number, Series, TopDown, Margins or Constraints
-            A Series is indexed by the groups of `by`, and then by any periods and outcomes.
-        by, weights, pool
-            As in `aggregate`.
-        method : {"ratio", "difference", "inverse_variance", "loss_weighted"}
-        loss_weights : str or Series
-            For "loss_weighted": the weight of each area's squared adjustment.
-        bounds : (lower, upper), optional
-            Each a number, a column or None. The bounded problem is solved exactly.
-        target_se : number or Series, optional
-            For a target that is independent of the survey: its standard error. The draws are
-            updated by it, and it is approached rather than met.
-        per_draw : bool
-            For a target that is known exactly: every draw is made to meet it.
-        """
-        if self._moved_to is not None and (per_draw or target_se is not None):
-            raise InputError(
-                "These estimates were benchmarked to a target from the same survey, and new draws "
-                "would lose its cost. Apply per_draw or target_se first, and that target last."
-            )
-        with recording() as raised:
-            posterior = self._for_benchmark(by, pool)
-            adjusted = benchmark(
-                posterior,
-                target,
-                by=by,
-                weights=weights,
-                method=method,
-                loss_weights=loss_weights,
-                bounds=bounds,
-                target_se=target_se,
-                per_draw=per_draw,
-            )
-        in_words = one_stage_in_words(target, by, method, bounds, target_se, per_draw)
-        result = self._adjusted(adjusted, in_words, raised)
-        after = result._mean if adjusted.estimate is None else adjusted.estimate
-        tables = target_tables(posterior, self._direct, after, target, by, weights)
-        result._provenance = replace(
-            result._provenance, targets=(*self._provenance.targets, *tables)
-        )
-        return result
-
-    def benchmark_two_stage(
-        self,
-        target: Any,
-        *,
-        by: By,
-        weights: str | TwoStage[Any] | None = None,
-        loss: str | TwoStage[Any] = "raked",
-        spread: Any = None,
-        bounds: tuple[Any, Any] | None = None,
-        outcome: str | None = None,
-    ) -> TwoStage[Estimates]:
-        """Benchmark these units and their areas at once, under one loss (Ghosh and Steorts).
-
-        Under the `weights`, the result's `units` add up to its `areas`, and those to the target.
-
-        Parameters
-        ----------
-        target : number
-            For all units together; with `outcome`, a Series indexed by the outcomes.
-        by : str or list of str
-            The columns that put the units into areas.
-        weights : str or TwoStage, optional
-            As in `aggregate`; or the paper's w and eta (W and Gamma), used as they are.
-        loss : {"raked", "constant", "inverse_variance", "domain_weighted", "weights"} or TwoStage
-            Or the paper's xi and phi (Lambda and Psi).
-        spread : "posterior", column or Series, optional
-            The weighted variance that each area's units must have. It needs means and
-            ``loss="weights"``, and no bounds.
-        bounds : (lower, upper), optional
-            On the units, as in `benchmark`.
-        outcome : str, optional
-            The level of the index that tells a unit's several outcomes apart. By default it is the
-            estimates' own `outcome`, or else their `time`.
-        """
-        with recording() as raised:
-            stages = Stages.of(self._for_benchmark(), target, by, outcome, weights)
-            adjusted, to_areas = benchmark_two_stage(stages, loss, spread, bounds)
-        units = self._adjusted(adjusted, two_stage_in_words(target, by, loss, bounds), raised)
-        return TwoStage(units, units._mapped(to_areas, stages.areas, stages.size))
-
-    def cost(self) -> BenchmarkCost:
-        """What benchmarking changed, and the rise in posterior mean squared error."""
-        if self._original is None:
-            raise InputError(
-                "These estimates are not benchmarked. Call cost() on a benchmark's result."
-            )
-        before = np.array([self._original.mean(axis=(0, 1)), np.sqrt(variance_of(self._original))])
-        return BenchmarkCost._between(
-            self._ids, before, self.summary()[["estimate", "sd"]].to_numpy().T
-        )
-
-    def compare_benchmarks(
-        self, target: Any, *, methods: Sequence[str] = METHODS[:3], **options: Any
-    ) -> BenchmarkCost:
-        """The cost of `benchmark` under several `methods`, side by side, with those `options`."""
-        own = options.pop("loss_weights", None)
-        chosen = [*_choices("methods", methods, "method", options)]
-        costs = {}
-        for name in chosen if own is None else [*chosen, "loss_weighted"]:
-            weights = own if name == "loss_weighted" else None
-            costs[name] = self.benchmark(
-                target, method=name, loss_weights=weights, **options
-            ).cost()
-        return BenchmarkCost._side_by_side(costs)
-
-    def compare_two_stage(
-        self, target: Any, *, losses: Sequence[str] | Mapping[str, Any] = LOSSES, **options: Any
-    ) -> TwoStage[BenchmarkCost]:
-        """The cost of `benchmark_two_stage` under several `losses`, for units and for areas.
-
-        To include a loss of your own, give a mapping from labels to losses.
-        """
-        units, areas = {}, {}
-        for name, loss in _choices("losses", losses, "loss", options).items():
-            result = self.benchmark_two_stage(target, loss=loss, **options)
-            units[name], areas[name] = result.units.cost(), result.areas.cost()
-        return TwoStage(BenchmarkCost._side_by_side(units), BenchmarkCost._side_by_side(areas))
-
     def save(self, path: Destination) -> None:
         """Write these estimates alone, benchmarked or not, as `Fit.save` writes a fit."""
         from ..storage._saving import save_estimates
@@ -498,13 +334,3 @@ class Estimates(Displayed, EstimatesOutputs):
             f"{what} of {count:,} {noun}{plural}, from {chains} x {draws:,} draws (95% intervals)"
         )
         return [line], self.summary()
-
-
-def _choices(
-    argument: str, given: Any, single: str, options: Mapping[str, Any]
-) -> Mapping[str, Any]:
-    if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
-        given = {name: name for name in given}
-    if not isinstance(given, Mapping) or not given or single in options:
-        raise InputError(f"Give the choices to compare as a list of names, in {argument}=.")
-    return given

@@ -1,4 +1,4 @@
-"""Leave-one-out cross-validation by Pareto-smoothed importance sampling, and model comparison."""
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling."""
 
 from __future__ import annotations
 

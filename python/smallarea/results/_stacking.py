@@ -9,19 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._types import Floats, Sparse
-from ..benchmarking._posterior import Adjusted
-from ..data._draws import as_rows
 from ..data._ids import listing
-from ..data._panel import OUTCOME, apart_from
+from ..data._panel import OUTCOME
 from ..data._table import weights_in
 from ._direct import DirectEstimates, IndependentSum, mapped_covariance
 
 if TYPE_CHECKING:
     from ._estimates import Estimates
-
-_DRAWS_TO_COMPARE = 4
 
 
 def _interleaved(values: list[Floats]) -> Floats:
@@ -118,21 +114,3 @@ def stacked(draws: Floats, parts: Mapping[str, Estimates], covariance: Sparse | 
         },
         panel=replace(first._panel, outcome=OUTCOME),
     )
-
-
-def warn_unless_still_adding_up(before: Estimates, adjusted: Adjusted) -> None:
-    """For outcomes whose sum in each area was the same in every draw."""
-    if before.outcome is None:
-        return
-    areas = apart_from(before.areas.index, [before.outcome])
-    adding = areas.matrix(np.ones(len(areas.codes)))
-    sums = adding @ as_rows(before._posterior)[:_DRAWS_TO_COMPARE].T
-    if len(areas) == len(areas.codes) or not np.allclose(sums, sums[:, :1], rtol=1e-9, atol=0):
-        return
-    after = adjusted.estimate if adjusted.draws is None else adjusted.draws.mean(axis=(0, 1))
-    if (broken := ~np.isclose(adding @ after, sums[:, 0], rtol=1e-5)).any():
-        warn(
-            "The outcomes added up to a known size, and after this benchmark they do not for "
-            f"{areas.describe(broken)}. To keep that, use benchmark_two_stage with "
-            "loss='inverse_variance', and targets that add up."
-        )

@@ -41,11 +41,8 @@ class FitResult:
     """
 
     def __init__(self, record: Record, directory: Path, keeper: object) -> None:
-        self.name, self.status, self.error = (
-            decode_scalar(record.label),
-            record.status,
-            record.error,
-        )
+        self.name = decode_scalar(record.label)
+        self.status, self.error = record.status, record.error
         self.seed, self.converged, self.warnings = record.seed, record.converged, record.warnings
         self.folder, self._record, self._keeper = directory / record.folder, record, keeper
 

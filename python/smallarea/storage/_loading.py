@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._atomic import as_path
 from .._errors import InputError
-from .._options import available_cores
+from .._options import available_cores, true_or_false
 from ..results._block_diagnostics import BlockChecks
 from ..results._block_fit import BlockFit
 from ..results._cell_fit import CellFit
@@ -78,8 +78,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
         Whether the file's formulas may run any Python when its model is made again, as for
         `update` and `loo`. By default they may use columns and the transforms of job files.
     """
-    if trusted not in (True, False):
-        raise InputError(f"trusted must be True or False, not {trusted!r}.")
+    true_or_false("trusted", trusted)
     stored = read_file(as_path(path))
     with blaming(stored.path):
         if stored.content["kind"] == "tables":

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from .._atomic import Destination
-from .._errors import InputError, warn
+from .._errors import warn
+from .._options import true_or_false
 from .._version import __version__
 from ..data._ids import listing
 from ..results._arviz import arviz_groups
@@ -60,8 +61,7 @@ def _of_its_kind(fit: Fit, sink: ArraySink) -> Tree:
 
 
 def save_fit(fit: Fit, path: Destination, data: Any) -> None:
-    if data not in (True, False):
-        raise InputError(f"data must be True or False, not {data!r}.")
+    true_or_false("data", data)
     sink = ArraySink()
     content = _of_its_kind(fit, sink) | {
         "provenance": encode_provenance(fit._provenance),

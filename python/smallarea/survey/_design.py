@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, warn
+from .._options import as_list
 from .._types import Floats, Integers, Mask
 from ..data._grouping import By, Grouping
 from ..data._ids import listing, show
@@ -159,7 +160,7 @@ class Design:
         self, outcomes: list[str], missing: Mask, by: By, argument: str = "by"
     ) -> tuple[Integers, Grouping]:
         """The units that count, and their domains; one that loses every unit keeps its label."""
-        names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+        names = as_list(by)
         placed = np.ones(len(self._table), dtype=bool)
         for name in names:
             placed &= ~is_blank(column(self._table, name, argument))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError, recording
+from ..._options import as_list
 from ...data._formula import split_formulas
 from ...data._ids import listing
 from ...data._panel import OUTCOME
@@ -285,5 +286,4 @@ def _for_update(priors: Any, is_of_changes: bool) -> Any:
 
 
 def _has_known_totals(built_in: Any) -> bool:
-    listed = built_in if isinstance(built_in, list | tuple) else [built_in]
-    return any(isinstance(each, BuiltIn) and each.totals is not None for each in listed)
+    return any(isinstance(each, BuiltIn) and each.totals is not None for each in as_list(built_in))

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
+from ..._options import as_list
 from ...data._grouping import Grouping
 from ...data._table import numbers_in, refuse_rows
 from ._bound import BoundEffect, Role, Structure
 
 
 def column_names(given: Any, argument: str) -> list[str]:
-    names = list(given) if isinstance(given, list | tuple) else [given]
+    names = as_list(given)
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError(
             f"{argument} takes the name of a column, or a list of them, not {given!r}."

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, warning_prefix
+from ..._options import true_or_false
 from ...data._ids import listing
 from ...survey._covariance import labelled_matrix
 from ...survey._variance_models import SmoothedVariance, ValueDependentVariance
@@ -86,8 +87,7 @@ def for_each_outcome(outcomes: Sequence[str], **options: Any) -> list[dict[str, 
 
 
 def checked_add_up(add_up: Any, outcomes: Sequence[str], sizes: Sequence[Any]) -> bool:
-    if add_up not in (True, False):
-        raise InputError(f"add_up must be True or False, not {add_up!r}.")
+    true_or_false("add_up", add_up)
     if add_up and (len(outcomes) == 1 or len(set(map(str, sizes))) > 1):
         raise InputError(
             "add_up needs several outcomes, as in 'a + b + c ~ x', that divide one population "

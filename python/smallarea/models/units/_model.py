@@ -11,7 +11,7 @@ import pandas as pd
 
 from ... import _core
 from ..._errors import InputError, recording, warn
-from ..._options import one_of
+from ..._options import one_of, true_or_false
 from ..._types import Floats, Integers
 from ...data._formula import design_matrix, require_rowwise, split_formula
 from ...data._grouping import Grouping
@@ -103,15 +103,10 @@ class UnitModel(Model):
             formula, "Transform it in the table; the estimates are then means of that."
         )
         self._population = Population.read(population, population_kind, area, size)
-        shared = arranged(effects := listed_effects(effects), [IID(area)])
+        effects = listed_effects(effects)
+        shared = arranged(effects, [IID(area)])
         self._formula, self._family = formula, family
-        self._options: dict[str, Any] = {
-            "area": area,
-            "population_kind": population_kind,
-            "size": size,
-            "family": family,
-        }
-        self._options |= {"effects": effects, "priors": (priors := checked_priors(priors))}
+        priors = checked_priors(priors)
         self._given_collapse, self._joins_levels = collapse, collapse == area
 
         with reading("sample"):
@@ -131,22 +126,24 @@ class UnitModel(Model):
             raise InputError(f"{UNIT!r} is the name of the units' own errors. Rename that column.")
         everyone = np.ones(len(table), dtype=bool)
         require_identified(matrix, table, everyone, "sampled units")
-        areas = in_population[0].levels
-        self._collapse = (
-            None
-            if collapse is None
-            else read_collapse(
-                collapse, table, in_sample[0].levels, areas.common_columns(self._population.table)
-            )
-        )
-        self._population.require_to_hold(in_sample[0].levels.sums(None), areas)
-        self._is_finite = self._population.is_finite(
-            finite_population, binary, in_sample[0].levels.sums(None), areas
-        )
-        self._options["finite_population"] = self._is_finite
-        self._population.warn_of_other_scales(
-            matrix, table, in_sample[0].levels, areas, units.weight
-        )
+        areas, sample_areas = in_population[0].levels, in_sample[0].levels
+        self._collapse = None
+        if collapse is not None:
+            described = areas.common_columns(self._population.table)
+            self._collapse = read_collapse(collapse, table, sample_areas, described)
+        counts = sample_areas.sums(None)
+        self._population.require_to_hold(counts, areas)
+        self._is_finite = self._population.is_finite(finite_population, binary, counts, areas)
+        self._population.warn_of_other_scales(matrix, table, sample_areas, areas, units.weight)
+        self._options: dict[str, Any] = {  # those that `compare_methods` passes on unchanged
+            "area": area,
+            "population_kind": population_kind,
+            "size": size,
+            "family": family,
+            "effects": effects,
+            "priors": priors,
+            "finite_population": self._is_finite,
+        }
         if unit_effect:
             in_sample.append(
                 BoundEffect(UNIT, Grouping(pd.Index(units.rows, name="row"), np.arange(len(table))))
@@ -280,6 +277,18 @@ class UnitModel(Model):
             results.totals.warn_of_bias(drawn.latent, settings.threads)
         return fit, drawn.latent
 
+    def _with_method(self, method: str) -> UnitModel:
+        if method == self._method:
+            return self
+        return UnitModel(
+            self._formula,
+            self._sample.units.design,
+            population=self._population.table,
+            method=method,
+            collapse=self._given_collapse if method == "efgl" else None,
+            **self._options,
+        )
+
     def compare_methods(
         self,
         *,
@@ -292,18 +301,7 @@ class UnitModel(Model):
         """Fit this model by all three methods, and test whether the design is informative."""
         settings, fits = Settings.checked(draws, chains, seed, threads, progress), {}
         for method in _METHODS:
-            model = (
-                self
-                if method == self._method
-                else UnitModel(
-                    self._formula,
-                    self._sample.units.design,
-                    population=self._population.table,
-                    method=method,
-                    collapse=self._given_collapse if method == "efgl" else None,
-                    **self._options,
-                )
-            )
+            model = self._with_method(method)
             with recording() as raised:
                 fit, latent = model._fit(settings)
             fits[method] = model._sign(fit, raised)
@@ -317,7 +315,6 @@ def _check_options(design: Any, binary: bool, method: str, collapse: Any, unit_e
         )
     if collapse is not None and method != "efgl":
         raise InputError("collapse= joins the estimating functions of method='efgl'. Leave it out.")
-    if unit_effect not in (True, False):
-        raise InputError(f"unit_effect must be True or False, not {unit_effect!r}.")
+    true_or_false("unit_effect", unit_effect)
     if unit_effect and not (binary and method == "unweighted"):
         raise InputError("unit_effect= is for family='bernoulli' with method='unweighted'.")
