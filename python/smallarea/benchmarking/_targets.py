@@ -83,7 +83,13 @@ class Constraints:
 
 @dataclass(frozen=True, eq=False)
 class TwoStage(Generic[_Stage]):
-    """One thing for the `units` and one for the `areas`: results, weights or loss weights."""
+    """A pair for the two stages of `Estimates.benchmark_two_stage`.
+
+    Attributes
+    ----------
+    units, areas
+        The results, the weights or the loss weights of each stage.
+    """
 
     units: _Stage
     areas: _Stage

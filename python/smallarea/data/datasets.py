@@ -30,6 +30,10 @@ _CANADA = {
 def canada_undercoverage(year: int = 1991) -> pd.DataFrame:
     """Persons missed by the Canadian census of 1991 or 1996, in the ten provinces.
 
+    Parameters
+    ----------
+    year : {1991, 1996}
+
     Returns
     -------
     pandas.DataFrame

@@ -20,7 +20,14 @@ class Flat:
 
 @dataclass(frozen=True)
 class Normal:
-    """A normal prior for a coefficient, in the units of the formula's term."""
+    """A normal prior for a coefficient, in the units of the formula's term.
+
+    Parameters
+    ----------
+    mean : float
+    sd : float
+        The standard deviation, and not the variance.
+    """
 
     mean: float
     sd: float
@@ -43,16 +50,38 @@ class _HalfDistribution:
 
 
 class HalfNormal(_HalfDistribution):
-    """The positive half of a normal with that `scale`, cut off at `upper` if one is given."""
+    """The positive half of a normal distribution, for an effect's sd or variance.
+
+    Parameters
+    ----------
+    scale : float
+        That of the whole normal distribution.
+    upper : float, optional
+        Where the prior is cut off.
+    """
 
 
 class HalfCauchy(_HalfDistribution):
-    """The positive half of a Cauchy with that `scale`, cut off at `upper` if one is given."""
+    """The positive half of a Cauchy distribution, for an effect's sd or variance.
+
+    Parameters
+    ----------
+    scale : float
+        That of the whole Cauchy distribution.
+    upper : float, optional
+        Where the prior is cut off.
+    """
 
 
 @dataclass(frozen=True)
 class InverseGamma:
-    """The density ``x ** -(shape + 1) * exp(-scale / x)``, usually for a variance."""
+    """The density ``x ** -(shape + 1) * exp(-scale / x)``, usually for a variance.
+
+    Parameters
+    ----------
+    shape, scale : float
+        Both positive.
+    """
 
     shape: float
     scale: float

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class EstimatesPlots:
-    """Each method returns a Matplotlib Figure. `label` names a column of `areas` with names."""
+    """What `Estimates.plot` gives. Each method returns a Matplotlib Figure."""
 
     def __init__(self, estimates: Estimates) -> None:
         self._estimates = estimates
@@ -31,19 +31,47 @@ class EstimatesPlots:
         return Subject.of(self._estimates, self._fit, level, cv_limits, label)
 
     def intervals(self, *, level: float = 0.95, label: str | None = None) -> Figure:
-        """The estimates with their intervals, beside the direct estimates."""
+        """The estimates with their intervals, beside the direct estimates.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the intervals.
+        label : str, optional
+            The column of `areas` that holds display names.
+        """
         return _estimate_plots.intervals(self._subject(level, label=label))
 
     def shrinkage(self, *, label: str | None = None) -> Figure:
-        """The estimates against the direct ones, and how far each moved by its standard error."""
+        """The estimates against the direct ones, and how far each moved by its standard error.
+
+        Parameters
+        ----------
+        label : str, optional
+            The column of `areas` that holds display names.
+        """
         return _estimate_plots.shrinkage(self._subject(label=label))
 
     def cv(self, *, cv_limits: tuple[float, float] = CV_LIMITS, label: str | None = None) -> Figure:
-        """The CVs of the direct estimates and of these, with the limits of reliability."""
+        """The CVs of the direct estimates and of these, with the limits of reliability.
+
+        Parameters
+        ----------
+        cv_limits : (float, float)
+            As for `Estimates.export`.
+        label : str, optional
+            The column of `areas` that holds display names.
+        """
         return _estimate_plots.cvs(self._subject(cv_limits=cv_limits, label=label))
 
     def adjustments(self, *, label: str | None = None) -> Figure:
-        """What a benchmark changed, in percent and in the estimates' earlier sds."""
+        """What a benchmark changed, in percent and in the estimates' earlier sds.
+
+        Parameters
+        ----------
+        label : str, optional
+            The column of `areas` that holds display names.
+        """
         return _estimate_plots.adjustments(self._subject(label=label))
 
     def map(
@@ -54,13 +82,17 @@ class EstimatesPlots:
         level: float = 0.95,
         cv_limits: tuple[float, float] = CV_LIMITS,
     ) -> Figure:
-        """A map of a `column` of the summary, or of the "reliability" flags.
+        """A map of the estimates, of another column of their summary, or of their reliability.
 
         Parameters
         ----------
         geometry : GeoDataFrame or GeoSeries
             A polygon for each area. Its ids are in the column that is named as the estimates'
             index is, or else in its index.
+        column : str
+            A column of the summary, or "reliability" for the flags.
+        level, cv_limits
+            As for `Estimates.export`.
         """
         subject = self._subject(level, cv_limits)
         return choropleth(subject, Shapes.of(geometry, subject), column)
@@ -78,7 +110,13 @@ class FitPlots(EstimatesPlots):
         self._fit = fit
 
     def residuals(self, *, label: str | None = None) -> Figure:
-        """The standardised residuals against the synthetic estimates, and against normal ones."""
+        """The standardised residuals against the synthetic estimates, and against normal ones.
+
+        Parameters
+        ----------
+        label : str, optional
+            The column of `areas` that holds display names.
+        """
         return _model_plots.residuals(self._subject(label=label))
 
     def quasi_likelihood(self) -> Figure:
@@ -86,5 +124,11 @@ class FitPlots(EstimatesPlots):
         return _model_plots.quasi_likelihood(self._subject())
 
     def traces(self, *, parameters: str | Sequence[str] | None = None) -> Figure:
-        """Each chain's draws. By default, of the seven parameters and the area that mix worst."""
+        """Each chain's draws.
+
+        Parameters
+        ----------
+        parameters : str or list of str, optional
+            By default, the seven parameters and the area that mix worst.
+        """
         return _model_plots.traces(self._subject(), parameters)

@@ -66,6 +66,11 @@ class EstimatesBenchmarks:
             updated by it, and it is approached rather than met.
         per_draw : bool
             For a target that is known exactly: every draw is made to meet it.
+
+        Returns
+        -------
+        Estimates
+            New ones, with adjusted draws. Their `cost` says what changed.
         """
         estimates = cast("Estimates", self)
         if estimates._moved_to is not None and (per_draw or target_se is not None):
@@ -128,6 +133,10 @@ class EstimatesBenchmarks:
         outcome : str, optional
             The level of the index that tells a unit's several outcomes apart. By default it is the
             estimates' own `outcome`, or else their `time`.
+
+        Returns
+        -------
+        TwoStage of Estimates
         """
         estimates = cast("Estimates", self)
         with recording() as raised:
@@ -153,7 +162,17 @@ class EstimatesBenchmarks:
     def compare_benchmarks(
         self, target: Any, *, methods: Sequence[str] = METHODS[:3], **options: Any
     ) -> BenchmarkCost:
-        """The cost of `benchmark` under several `methods`, side by side, with those `options`."""
+        """The cost of `benchmark` under several methods, side by side.
+
+        Parameters
+        ----------
+        target
+            As for `benchmark`.
+        methods : list of str
+            By default "ratio", "difference" and "inverse_variance".
+        **options
+            The others of `benchmark`. With `loss_weights`, "loss_weighted" is compared too.
+        """
         own = options.pop("loss_weights", None)
         chosen = [*_choices("methods", methods, "method", options)]
         costs = {}
@@ -167,9 +186,16 @@ class EstimatesBenchmarks:
     def compare_two_stage(
         self, target: Any, *, losses: Sequence[str] | Mapping[str, Any] = LOSSES, **options: Any
     ) -> TwoStage[BenchmarkCost]:
-        """The cost of `benchmark_two_stage` under several `losses`, for units and for areas.
+        """The cost of `benchmark_two_stage` under several losses, for units and for areas.
 
-        To include a loss of your own, give a mapping from labels to losses.
+        Parameters
+        ----------
+        target
+            As for `benchmark_two_stage`.
+        losses : list of str, or mapping
+            To include a loss of your own, give a mapping from labels to losses.
+        **options
+            The others of `benchmark_two_stage`, among which `by` is needed.
         """
         units, areas = {}, {}
         for name, loss in _choices("losses", losses, "loss", options).items():

@@ -63,7 +63,18 @@ class BlockEstimates(Displayed, TableOutputs):
         return len(self._source.block_table)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per block: `estimate`, `sd`, `cv`, and the interval from `lower` to `upper`."""
+        """The blocks' estimates with their errors and intervals, as a table.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row per block: `estimate`, `sd`, `cv`, and the interval from `lower` to `upper`.
+        """
         tail = (1 - probability("level", level)) / 2
         outcomes, statistics = self._source.sketches(), np.zeros((4, len(self)))
         for k, each in enumerate(outcomes):
@@ -98,12 +109,26 @@ class BlockFit(Fit):
         self.blocks._provenance = self._provenance
 
     def level(self, name: str, *, hierarchical: bool = True) -> Estimates:
-        """The HFHB estimates of a level, or else the sums of the plain group-level posterior."""
+        """The estimates of one level of the geography.
+
+        Parameters
+        ----------
+        name : str
+            One of the model's `levels`.
+        hierarchical : bool
+            Whether to give the HFHB estimates, or else the sums of the plain group-level posterior.
+        """
         one_of("level", name, self._source.levels)
         return self._own(self._source.levels[name] if hierarchical else self._source.plain(name))
 
     def domain(self, by: By) -> Estimates:
-        """The HFHB estimates of one of the model's `domains`."""
+        """The HFHB estimates of one of the model's `domains`.
+
+        Parameters
+        ----------
+        by : str or list of str
+            The domain's columns, in any order, or the name of a level.
+        """
         names = as_list(by)
         declared: dict[tuple[str, ...], Estimates] = {
             **{(name,): each for name, each in self._source.levels.items()},
@@ -119,10 +144,18 @@ class BlockFit(Fit):
         )
 
     def quasi_likelihood(self, level: str | None = None) -> pd.DataFrame:
-        """The frequentist estimates of a level, by default the groups, from its own direct totals.
+        """The frequentist estimates of a level, from its own direct totals.
 
-        The columns are the `synthetic` estimate and its `model_sd`, the `shrinkage` towards it,
-        the `quasi_likelihood` estimate, and that estimate `adjusted` to add up to the level above.
+        Parameters
+        ----------
+        level : str, optional
+            One of the model's `levels`; by default the groups.
+
+        Returns
+        -------
+        DataFrame
+            The `synthetic` estimate and its `model_sd`, the `shrinkage` towards it, the
+            `quasi_likelihood` estimate, and that estimate `adjusted` to add up to the level above.
         """
         names = list(self._source.levels)
         return self._source.quasi_likelihood(

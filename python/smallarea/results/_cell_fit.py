@@ -27,5 +27,11 @@ class CellFit(Fit):
         self._domain, self.estimator, self.counted = domain, estimator, counted
 
     def domain(self, by: By) -> Estimates:
-        """The means of another grouping of the population: by a column, or a list to cross."""
+        """The means of another grouping of the population.
+
+        Parameters
+        ----------
+        by : str or list of str
+            A column of the population, or several to cross.
+        """
         return self._own(self._domain(by))

@@ -85,9 +85,17 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
         time: str | None = None,
         outcome: str | None = None,
     ) -> Estimates:
-        """From one `variable` of the posterior that Stan, PyMC or another sampler gave ArviZ.
+        """Take the draws that Stan, PyMC or another sampler gave ArviZ.
 
-        Without `areas`, the variable's coordinates are the ids.
+        Parameters
+        ----------
+        data : InferenceData or xarray.DataTree
+        variable : str
+            The variable of its posterior that holds the areas' values.
+        areas : DataFrame, optional
+            A row per area, indexed by id. Without it, the variable's coordinates are the ids.
+        kind, size, time, outcome
+            As for `Estimates`.
         """
         draws = posterior_variable(data, variable)
         if time or outcome or isinstance(getattr(areas, "index", None), pd.MultiIndex):
@@ -190,12 +198,23 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
         return len(self._ids)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per area: `estimate`, `sd`, `cv`, and the interval from `lower` to `upper`.
+        """The estimates with their errors and intervals, as a table.
 
-        A model's estimates also have the `direct` estimate, its `direct_se`, the `precision_gain`
-        (its variance over the model's) and whether the area was `sampled`. Benchmarked estimates
-        add the `unbenchmarked` one, and their `sd` is the root posterior mean squared error.
-        A cell model's add the population's shares in the three kinds of cell.
+        Parameters
+        ----------
+        level : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row per area: `estimate`, `sd`, `cv`, and the interval from `lower` to `upper`.
+
+            A model's estimates also have the `direct` estimate, its `direct_se`, the
+            `precision_gain` (its variance over the model's) and whether the area was `sampled`.
+            Benchmarked estimates add the `unbenchmarked` one, and their `sd` is the root posterior
+            mean squared error. A cell model's add the population's shares in the three kinds of
+            cell.
         """
         tail = (1 - probability("level", level)) / 2
         statistics = _core.summarise(self._posterior, np.array([tail, 1 - tail]), available_cores())
@@ -269,7 +288,10 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
     def select(self, /, **labels: Any) -> Estimates:
         """The rows with these labels in the index, as in ``select(year=2020)``, in their order.
 
-        A single label drops its level, and a list of labels keeps it.
+        Parameters
+        ----------
+        **labels
+            By level of the index. A single label drops its level, and a list of labels keeps it.
         """
         from scipy import sparse
 
@@ -319,7 +341,12 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
         )
 
     def save(self, path: Destination) -> None:
-        """Write these estimates alone, benchmarked or not, as `Fit.save` writes a fit."""
+        """Write these estimates alone, benchmarked or not, as `Fit.save` writes a fit.
+
+        Parameters
+        ----------
+        path : path or open binary file
+        """
         from ..storage._saving import save_estimates
 
         save_estimates(self, path)

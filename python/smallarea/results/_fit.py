@@ -118,6 +118,7 @@ class Fit(Displayed, FitOutputs):
 
         Parameters
         ----------
+        path : path or open binary file
         data : bool
             Whether the file holds the model's tables, and so any microdata. Without them the
             loaded fit can be summarised, benchmarked and reported, but not updated.

@@ -69,6 +69,12 @@ class EstimatesOutputs(TableOutputs):
 
         The model is checked only if its fit is still held in a variable. Otherwise the report
         says which checks it could not make.
+
+        Parameters
+        ----------
+        path : path or open binary file
+        title, level, cv_limits, label, geometry
+            As for `Fit.report`.
         """
         from ..reporting._report import write_report
         from ..reporting._subject import Subject
@@ -88,7 +94,15 @@ class FitOutputs:
     def verdict(
         self, estimates: Estimates | None = None, *, cv_limits: tuple[float, float] = CV_LIMITS
     ) -> Verdict:
-        """Whether the estimates are fit to publish, and why: what `report` opens with."""
+        """Whether the estimates are fit to publish, and why: what `report` opens with.
+
+        Parameters
+        ----------
+        estimates : Estimates, optional
+            What is to be published in place of this fit's own, as for `report`.
+        cv_limits : (float, float)
+            As for `Estimates.export`.
+        """
         from ..reporting._checks import judge
         from ..reporting._subject import Subject
 

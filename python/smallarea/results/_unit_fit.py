@@ -44,7 +44,13 @@ class UnitFit(Fit):
         self.functions, self.covariance_treatment = functions, treatment
 
     def domain(self, by: By) -> Estimates:
-        """The means of another grouping of the population: by a column, or a list to cross."""
+        """The means of another grouping of the population.
+
+        Parameters
+        ----------
+        by : str or list of str
+            A column of the population, or several to cross.
+        """
         return self._own(self._domain(by))
 
     @cached_property

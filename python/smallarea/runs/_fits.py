@@ -65,14 +65,21 @@ class FitResult:
         return self.folder / name
 
     def summary(self) -> pd.DataFrame:
-        """That of the estimates, after any benchmark."""
+        """The `Estimates.summary` of the areas, after any benchmark."""
         return load_tables(self._file(SUMMARY_FILE))["estimates"]
 
     def parameter_summary(self) -> pd.DataFrame:
+        """The `Estimates.summary` of the coefficients and the other parameters."""
         return load_tables(self._file(SUMMARY_FILE))["parameters"]
 
     def load(self, *, trusted: bool = False) -> Fit:
-        """The whole fit, before any benchmark, if the run had ``keep="fit"``."""
+        """The whole fit, before any benchmark, if the run had ``keep="fit"``.
+
+        Parameters
+        ----------
+        trusted : bool
+            As for `smallarea.load`.
+        """
         fit: Fit = load(self._file(FIT_FILE), trusted=trusted)
         return fit
 

@@ -152,8 +152,12 @@ def fit_many(
         For some or all names, the arguments of `Estimates.benchmark`. It applies to the summary.
     level : float
         Of the summaries' intervals.
+    draws, chains : int
+        Of each fit, as for `AreaModel.fit`.
     workers : int, optional
         The most fits at once. By default, one for each core or each of the executor's workers.
+    progress : bool, optional
+        Whether a bar counts the fits. By default it does in a terminal or notebook.
 
     Warns
     -----

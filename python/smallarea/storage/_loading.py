@@ -74,6 +74,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
 
     Parameters
     ----------
+    path : path
     trusted : bool
         Whether the file's formulas may run any Python when its model is made again, as for
         `update` and `loo`. By default they may use columns and the transforms of job files.

@@ -126,20 +126,54 @@ class Design:
         return f"Design({len(self._table):,} units, {counts})"
 
     def mean(self, y: str, by: By = None) -> DomainEstimates:
-        """The weighted mean of column `y`, in each domain of the columns `by`."""
+        """The weighted mean of a column in each domain.
+
+        Parameters
+        ----------
+        y : str
+            The outcome's column.
+        by : str or list of str, optional
+            The columns that define the domains. By default there is one, the whole population.
+        """
         return self._estimate([y], numbers_in(self._table, y, "y"), np.ones(len(self._table)), by)
 
     def total(self, y: str, by: By = None) -> DomainEstimates:
-        """The weighted total of column `y`."""
+        """The weighted total of a column in each domain.
+
+        Parameters
+        ----------
+        y : str
+            The outcome's column.
+        by : str or list of str, optional
+            The columns that define the domains. By default there is one, the whole population.
+        """
         return self._estimate([y], numbers_in(self._table, y, "y"), None, by)
 
     def ratio(self, y: str, x: str, by: By = None) -> DomainEstimates:
-        """The total of column `y` over that of column `x`, in the units that have both."""
+        """The total of one column over that of another, in the units that have both.
+
+        Parameters
+        ----------
+        y, x : str
+            The columns of the numerator and of the denominator.
+        by : str or list of str, optional
+            The columns that define the domains. By default there is one, the whole population.
+        """
         top, bottom = numbers_in(self._table, y, "y"), numbers_in(self._table, x, "x")
         return self._estimate([y, x], np.where(np.isnan(bottom), np.nan, top), bottom, by)
 
     def proportion(self, y: str, by: By = None, *, value: Any = None) -> DomainEstimates:
-        """The share of units whose `y` equals `value`. Without it, `y` must be binary."""
+        """The weighted share of units that are in one category, in each domain.
+
+        Parameters
+        ----------
+        y : str
+            The outcome's column.
+        by : str or list of str, optional
+            The columns that define the domains. By default there is one, the whole population.
+        value : optional
+            The category to count. Without it, `y` must be 0 or 1.
+        """
         values = column(self._table, y, "y")
         blank = is_blank(values)
         seen = values[~blank].unique().tolist()

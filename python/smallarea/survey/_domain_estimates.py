@@ -60,9 +60,21 @@ class DomainEstimates:
         replicate_scale: float | Sequence[float] | None = None,
         replicate_centre: str = "estimate",
     ) -> DomainEstimates:
-        """From a table with a row per `area`, and a column for each replicate of its `estimate`.
+        """Take published estimates, with their errors from published replicates.
 
-        `kind` says whether those are totals or means. The other options are those of `Design`.
+        Parameters
+        ----------
+        data : pandas, Polars or Arrow table
+            A row per area.
+        estimate : str
+            The column of estimates.
+        area : str
+            The column of ids.
+        replicates : list of str
+            A column for each replicate of the estimate.
+        kind : {"total", "mean"}
+        replicate_method, fay, replicate_scale, replicate_centre
+            As for `Design`.
         """
         table = indexed_by(data, area, "area")
         values = numbers_in(table, estimate, "estimate")

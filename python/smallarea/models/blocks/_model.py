@@ -171,7 +171,20 @@ class BlockModel(Model):
         covariance: str = "auto",
         **options: Any,
     ) -> BlockModel:
-        """The model of a design's totals by the last of `levels`; see `AreaModel.from_direct`."""
+        """The model of a design's totals. Its `covariance_treatment` says how it took them.
+
+        Parameters
+        ----------
+        formula : str
+            ``"~ x1 + x2"``, in the columns of `blocks`.
+        blocks : pandas, Polars or Arrow table
+            A row per block.
+        direct : DomainEstimates
+            Totals by the last of `levels`.
+        covariance : {"auto", "full", "shrunk", "diagonal"}
+        **options
+            The others of `BlockModel`.
+        """
         with recording() as raised:
             given = ModelInput.of(direct, formula, covariance, {"kind": "total", **options})
             del given.options["kind"]
@@ -264,7 +277,12 @@ class BlockModel(Model):
         threads: int | None = None,
         progress: bool | None = None,
     ) -> BlockFit:
-        """Sample the HFHB posterior. The options are those of `AreaModel.fit`.
+        """Sample the HFHB posterior.
+
+        Parameters
+        ----------
+        draws, chains, seed, threads, progress
+            As for `AreaModel.fit`.
 
         Warns
         -----

@@ -76,7 +76,12 @@ class BYM2(_Spatial):
     The smooth part is an intrinsic autoregression. In each connected component it adds up to zero,
     and has a typical variance of one; on an island it is a standard normal. The parameters are the
     whole effect's ``sd(column)`` and the smooth part's ``share(column)`` of the variance, which is
-    uniform a priori. The options are those of `SAR`, but the graph's weights are not used.
+    uniform a priori.
+
+    Parameters
+    ----------
+    column, graph, islands
+        As for `SAR`, but the graph's weights are not used.
     """
 
     def _structure(self, labels: pd.Index, role: Role) -> Structure:

@@ -94,9 +94,14 @@ class RandomWalk(_Temporal):
 class AR1(_Temporal):
     """A stationary effect whose correlation over a gap of `d` steps is ``rho**d``.
 
-    The options are those of `RandomWalk`. With ``by=`` a model's area column, it replaces the own
-    effect of each area and period, which gives the model of Rao and Yu. A priori `rho` is uniform:
-    on (-1, 1) if the gaps are whole steps and not all even, and otherwise on (0, 1).
+    With ``by=`` a model's area column, it replaces the own effect of each area and period, which
+    gives the model of Rao and Yu. A priori `rho` is uniform: on (-1, 1) if the gaps are whole steps
+    and not all even, and otherwise on (0, 1).
+
+    Parameters
+    ----------
+    column, by, step
+        As for `RandomWalk`.
     """
 
     @property

@@ -213,7 +213,12 @@ class UnitModel(Model):
         threads: int | None = None,
         progress: bool | None = None,
     ) -> UnitFit:
-        """Sample the posterior. The options are those of `AreaModel.fit`.
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        draws, chains, seed, threads, progress
+            As for `AreaModel.fit`.
 
         Warns
         -----
@@ -298,7 +303,13 @@ class UnitModel(Model):
         threads: int | None = None,
         progress: bool | None = None,
     ) -> MethodComparison:
-        """Fit this model by all three methods, and test whether the design is informative."""
+        """Fit this model by all three methods, and test whether the design is informative.
+
+        Parameters
+        ----------
+        draws, chains, seed, threads, progress
+            As for `AreaModel.fit`.
+        """
         settings, fits = Settings.checked(draws, chains, seed, threads, progress), {}
         for method in _METHODS:
             model = self._with_method(method)
