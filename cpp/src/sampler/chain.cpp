@@ -99,7 +99,10 @@ void Chain::warm_up() {
       state_.gaussian.sites() >= kSitesForNormalSd) {
     reflection_->take_acceptance();
     run(kBurnIn);
-    if (reflection_->take_acceptance() > kGoodAcceptance) always_jump_ = always_walk_ = false;
+    if (reflection_->take_acceptance() > kGoodAcceptance) {
+      always_jump_ = always_walk_ = false;
+      hamiltonian_.make_antithetic(kRelaxation);
+    }
   }
   // Small problems are cheap, and their posteriors the least normal.
   const Index length = std::clamp<Index>(200'000 / state_.gaussian.sites(), 60, 200);

@@ -2,6 +2,8 @@
 
 #include <numbers>
 
+#include "smallarea/math/simd.hpp"
+
 namespace smallarea {
 namespace {
 
@@ -12,7 +14,9 @@ constexpr double kCautiousShare = 0.05;
 constexpr double kLeastInteriorSteps = 2;
 constexpr double kShortestRun = 0.6;  // in quarter turns
 constexpr double kLongestRun = 1.8;
-constexpr double kShortTurn = 0.6;
+constexpr double kLeastCurvature = 0.3;
+constexpr double kMostCurvature = 1.5;
+constexpr double kPriorSquaredSteps = 10;  // as if five runs had found the approximation right
 constexpr double kPoorSingleStep = 0.6;
 
 }  // namespace
@@ -25,33 +29,56 @@ HamiltonianMove::HamiltonianMove(Position& state, HamiltonianStyle style)
       turn_(kQuarterTurn),
       least_steps_(style.has_interior ? kLeastInteriorSteps : 1),
       varies_length_(style.varies_length),
-      measuring_(style.has_interior) {}
+      measuring_(style.has_interior),
+      scale_(Vector::Ones(measuring_ ? state.z.size() : 0)),
+      squared_steps_(kPriorSquaredSteps * scale_),
+      step_products_(0 * scale_) {}
 
 Index HamiltonianMove::steps() const {
   return static_cast<Index>(
       std::clamp(std::ceil(turn_ / step_.value()), least_steps_, kMostLeapfrogSteps));
 }
 
-void HamiltonianMove::record_turn() {
-  if (turns_.size() == 0) turns_ = Eigen::ArrayXXd::Zero(z_.size(), 4);
-  const auto before = state_.z.array();
-  turns_.col(0) += 1;
-  turns_.col(1) += z_.array();
-  turns_.col(2) += z_.array().square();
-  turns_.col(3) += (z_.array() - before).square();
+void HamiltonianMove::adapt_scales() {
+  const Eigen::ArrayXd step = z_ - state_.z;
+  squared_steps_ += step.square();
+  step_products_ += step * (evaluation_.gradient - state_.current.gradient).array();
+  scale_ = (1 - step_products_ / squared_steps_).max(kLeastCurvature).min(kMostCurvature).rsqrt();
 }
 
-// Where the approximation is too narrow, a quarter turn falls short of an independent draw, whose
-// squared distance from the last is twice the variance.
 void HamiltonianMove::stop_adapting() {
   step_.freeze();
-  if (!std::exchange(measuring_, false) || turns_.size() == 0) return;
-  const Eigen::ArrayXd spread = turns_.col(2) - turns_.col(1).square() / turns_.col(0);
-  falls_short_ = (turns_.col(3) < kShortTurn * 2 * spread).any();
+  measuring_ = false;
 }
 
-void HamiltonianMove::make_antithetic() {
-  if (!varies_length_) turn_ = std::acos(kAntithetic);
+void HamiltonianMove::kick(double length, const Vector& gradient) {
+  if (scale_.size() == 0) {
+    momentum_ += length * gradient;
+  } else {
+    momentum_ += length * (scale_.cwiseProduct(gradient - z_) + z_.cwiseQuotient(scale_));
+  }
+}
+
+void HamiltonianMove::rotate(double angle) {
+  const double cosine = std::cos(angle);
+  const double sine = std::sin(angle);
+  const auto turn = [=, z = z_.data(), momentum = momentum_.data()](Index j, double scale) {
+    const double position = z[j];
+    z[j] = cosine * position + sine * scale * momentum[j];
+    momentum[j] = cosine * momentum[j] - sine * position / scale;
+  };
+  if (scale_.size() == 0) {
+    vector_for(z_.size(), [=](Index j) { turn(j, 1); });
+  } else {
+    vector_for(z_.size(), [=, scale = scale_.data()](Index j) { turn(j, scale[j]); });
+  }
+}
+
+void HamiltonianMove::make_antithetic(double correlation) {
+  if (varies_length_) return;
+  const double turn = std::acos(correlation);
+  least_steps_ = std::round(least_steps_ * turn / turn_);
+  turn_ = turn;
 }
 
 void HamiltonianMove::rule_out_poor_single_steps() {
@@ -65,33 +92,26 @@ void HamiltonianMove::run() {
   const bool cautious = state_.random.uniform() < kCautiousShare;
   if (cautious) angle *= std::pow(0.03, state_.random.uniform());
   // With this kick in place of angle / 2, a linear remainder is integrated exactly.
-  const double kick = std::tan(angle / 2);
-  const double cosine = std::cos(angle);
-  const double sine = std::sin(angle);
+  const double half_kick = std::tan(angle / 2);
 
   if (varies_length_) {
     const double turns = std::lerp(kShortestRun, kLongestRun, state_.random.uniform());
     count = std::lround(turns * static_cast<double>(count));
   }
-  if (falls_short_ && ++runs_ % 2 == 0) count *= 2;
   z_ = state_.z;
   state_.random.fill_normal(momentum_);
   double log_ratio = (z_.squaredNorm() + momentum_.squaredNorm()) / 2 - state_.current.remainder;
-  momentum_ += kick * state_.current.gradient;
+  kick(half_kick, state_.current.gradient);
   for (Index step = 1; step <= count; ++step) {
-    for (Index j = 0; j < z_.size(); ++j) {
-      const double position = z_[j];
-      z_[j] = cosine * position + sine * momentum_[j];
-      momentum_[j] = cosine * momentum_[j] - sine * position;
-    }
+    rotate(angle);
     state_.evaluate(z_, evaluation_);
     if (!std::isfinite(evaluation_.remainder)) break;
-    momentum_ += (step == count ? kick : 2 * kick) * evaluation_.gradient;
+    kick(step == count ? half_kick : 2 * half_kick, evaluation_.gradient);
   }
   log_ratio += evaluation_.remainder - (z_.squaredNorm() + momentum_.squaredNorm()) / 2;
 
   if (state_.random.accepts(log_ratio)) {
-    if (measuring_ && !cautious) record_turn();
+    if (measuring_ && !cautious) adapt_scales();
     state_.z.swap(z_);
     std::swap(state_.current, evaluation_);
   }

@@ -8,7 +8,6 @@
 namespace smallarea {
 namespace {
 
-constexpr double kRelaxation = -0.75;
 constexpr double kLongestShift = 6;  // in standard deviations
 
 }  // namespace

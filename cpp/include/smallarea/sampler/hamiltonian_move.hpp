@@ -27,7 +27,7 @@ class HamiltonianMove {
   void stop_adapting();
 
   // Turns further than a quarter, unless the runs vary in length already.
-  void make_antithetic();
+  void make_antithetic(double correlation = kAntithetic);
 
   // A short warm-up can hover between one step, seldom accepted, and two. This settles on two.
   void rule_out_poor_single_steps();
@@ -36,7 +36,10 @@ class HamiltonianMove {
   double take_acceptance() { return std::exchange(acceptance_, {}).value(); }
 
  private:
-  void record_turn();
+  // Of the remainder, once the rotation has taken its part.
+  void kick(double length, const Vector& gradient);
+  void rotate(double angle);
+  void adapt_scales();
 
   Position& state_;
   Vector z_;
@@ -48,11 +51,12 @@ class HamiltonianMove {
   double turn_;
   double least_steps_;
   bool varies_length_;
-  // For sites with an interior, the warm-up decides whether every second run is twice as long.
+  // An interior makes the approximation too narrow for some unknowns, and too wide for others. The
+  // warm-up then measures each one's curvature, and it is z / scale that rotates.
   bool measuring_;
-  Eigen::ArrayXXd turns_;  // per unknown: the count, and sums of z, its square and its squared step
-  bool falls_short_ = false;
-  Index runs_ = 0;
+  Vector scale_;
+  Eigen::ArrayXd squared_steps_;
+  Eigen::ArrayXd step_products_;  // with the changes of the gradient
 };
 
 }  // namespace smallarea

@@ -137,10 +137,9 @@ void BlockInterior::propose(Random& random, double* predictor) {
 
   random.fill_log_uniform(threshold, tile.count);
   mixture_.log_weight(predictor, scratch);
-  vector_for(tile.count, [=, before = held_.log_prior_ratio.data(),
-                          after = offered_.log_prior_ratio.data()](Index i) {
-    threshold[i] += scratch[i] + before[i] - after[i];
-  });
+  vector_for(tile.count,
+             [=, before = held_.log_prior_ratio.data(), after = offered_.log_prior_ratio.data()](
+                 Index i) { threshold[i] += scratch[i] + before[i] - after[i]; });
   mixture_.log_weight(offered_predictor_.data(), scratch);
   threshold_.head(tile.count) -= scratch_.head(tile.count);
   std::copy_n(held_.log_rate.data(), tile.count, scratch);
