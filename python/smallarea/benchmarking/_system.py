@@ -16,7 +16,7 @@ from .._types import Floats, Mask, Sparse
 from ..data._aggregation import Aggregation
 from ..data._grouping import Grouping
 from ..data._ids import listing, match, require_unique, show
-from ..data._table import refuse_rows, weights_in
+from ..data._table import as_sparse, refuse_rows, weights_in
 from ._posterior import Posterior
 from ._targets import Constraints, Margins, group_values, keyed_values
 
@@ -120,7 +120,6 @@ def of_margins(margins: Margins, posterior: Posterior, weights: str | None, exac
 
 
 def _read_matrix(constraints: Constraints) -> tuple[Sparse, pd.Index, pd.Index, Floats]:
-    from scipy import sparse
 
     given, targets = constraints.matrix, constraints.targets
     if isinstance(given, pd.DataFrame):
@@ -142,10 +141,7 @@ def _read_matrix(constraints: Constraints) -> tuple[Sparse, pd.Index, pd.Index, 
         )
     require_unique(names, "The constraint matrix")
     values = keyed_values(targets, names, "target", ours="the constraint matrix's rows")
-    try:
-        matrix = sparse.csr_array(given if sparse.issparse(given) else np.asarray(given, float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The constraint matrix must hold numbers only: {error}.") from None
+    matrix = as_sparse(given, "The constraint matrix")
     if matrix.shape != (len(names), len(ids)) or 0 in matrix.shape:
         raise InputError(
             f"The constraint matrix has the shape {matrix.shape}, for {len(names)} targets and "

@@ -13,7 +13,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .._limits import MOST_ROWS, require_at_most
-from .._types import Floats, Mask
+from .._types import Floats, Mask, Sparse
 from ._ids import listing, require_unique, show
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -155,6 +155,16 @@ def numbers_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
     result = np.array(values.to_numpy(dtype=float, na_value=np.nan))
     refuse_rows(table, np.isinf(result), f"Column {name!r} is infinite", "Correct those values.")
     return result
+
+
+def as_sparse(given: Any, what: str) -> Sparse:
+    """A user's matrix, dense or sparse, in compressed rows."""
+    from scipy import sparse
+
+    try:
+        return sparse.csr_array(given if sparse.issparse(given) else np.asarray(given, float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold numbers only: {error}.") from None
 
 
 def weights_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:

@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._limits import MOST_CORRELATED, require_memory
 from .._types import Floats, Integers, Mask, Sparse
 from ..data._ids import listing, match
-from ..data._table import refuse_rows
+from ..data._table import as_sparse, refuse_rows
 
 # An error that the others determine to within this share of its variance makes a matrix singular.
 _SINGULAR = 1e-10
@@ -68,10 +68,7 @@ def labelled_matrix(covariance: Any) -> tuple[Sparse, pd.Index]:
         ids = pd.Index(ids)
     if len(ids) and ids.nlevels == 1 and all(isinstance(label, tuple) for label in ids):
         ids = pd.MultiIndex.from_tuples(ids)
-    try:
-        matrix = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"covariance must hold numbers only: {error}.") from None
+    matrix = as_sparse(matrix, "covariance")
     if matrix.shape != (len(ids), len(ids)):
         raise InputError(f"covariance has the shape {matrix.shape}, but {len(ids)} ids.")
     return matrix.astype(float), ids
