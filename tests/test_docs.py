@@ -1,9 +1,10 @@
-"""The Python examples of each page run, in order, in one namespace."""
+"""The pages' examples run, each page's in one namespace, and their lists leave nothing out."""
 
 import re
 
 import pytest
 
+import smallarea as sa
 from bench import DATA
 from tests.support import ROOT, real_data
 
@@ -33,3 +34,14 @@ def test_links_between_pages_resolve():
             headings = [line.strip("# ").lower() for line in text.splitlines() if line[:1] == "#"]
             anchors = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
             assert anchor in ["", *anchors], page.name
+
+
+def test_the_api_page_has_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text()
+    listed = re.findall(r"^::: smallarea\.(\w+)$", page, re.MULTILINE)
+    assert sorted([*listed, "__version__"]) == sorted(sa.__all__)
+
+
+def test_the_home_page_lists_every_page():
+    listed = re.findall(r"^\| \[.*?\]\((.*?)\)", (ROOT / "docs" / "index.md").read_text(), re.M)
+    assert sorted([*listed, "index.md", "README.md"]) == sorted(page.name for page in PAGES)
