@@ -39,7 +39,8 @@ else()
 endif()
 
 file(GLOB_RECURSE core_sources CONFIGURE_DEPENDS cpp/src/*.cpp)
-add_library(smallarea_core STATIC ${core_sources})
+# Not an archive, from which the linker would drop the families, which nothing names.
+add_library(smallarea_core OBJECT ${core_sources})
 target_include_directories(smallarea_core PUBLIC cpp/include)
 target_link_libraries(smallarea_core PUBLIC Eigen3::Eigen Threads::Threads)
 # These let loops vectorise. Unlike -ffast-math, they keep infinities, NaNs and the order of sums.

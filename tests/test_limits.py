@@ -1,5 +1,6 @@
 """What is too large is refused before it is made."""
 
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -119,3 +120,14 @@ def test_importing_the_package_loads_no_heavy_library():
     added = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
     packages = {name.split(".")[0] for name in added.decode().split()}
     assert {name for name in packages - sys.stdlib_module_names if name[0] != "_"} == {"smallarea"}
+
+
+def test_a_run_needs_none_of_the_calls_that_windows_lacks(monkeypatch, tmp_path):
+    monkeypatch.delattr(os, "sysconf")
+    monkeypatch.setattr(_limits, "_SYSTEM", tmp_path)
+    for name in ("fcntl", "resource"):
+        monkeypatch.setitem(sys.modules, name, None)
+    assert _limits.available_memory() == sys.maxsize
+    data = sa.datasets.canada_undercoverage(1991)
+    model = sa.AreaModel("direct ~ census", data, area="province", se="se")
+    assert not sa.fit_many({"missed": model}, directory=tmp_path / "run", seed=1).failed

@@ -10,7 +10,16 @@ from scipy.special import softmax
 
 import smallarea as sa
 
-from .truth import INVERSE_LINKS, SD, YEARS, Replication, Truth, priors, require_plausible, summaries
+from .truth import (
+    INVERSE_LINKS,
+    SD,
+    YEARS,
+    Replication,
+    Truth,
+    priors,
+    require_plausible,
+    summaries,
+)
 
 INTERCEPTS = {
     "identity": sa.Normal(1, 0.5),

@@ -45,7 +45,9 @@ def one_period(rng: np.random.Generator, effect: str | None = None) -> Replicati
     truth, blocks = Truth(rng), _blocks(rng)
     predictor = truth.regression(blocks["x"], INTERCEPT)
     predictor += truth.independent("block", blocks["block"])
-    predictor += truth.effect(effect, blocks, "state" if effect in ("AR1", "RandomWalk") else "area")
+    predictor += truth.effect(
+        effect, blocks, "state" if effect in ("AR1", "RandomWalk") else "area"
+    )
     values, groups = _observed(rng, blocks, predictor)
     options = OPTIONS | {"effects": truth.effects, "priors": priors(INTERCEPT)}
     model = sa.BlockModel("direct ~ x", blocks, groups, se="se", **options)

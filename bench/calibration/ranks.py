@@ -31,7 +31,9 @@ def p_value(ranks: np.ndarray) -> float:
     inside = (counts == 0).astype(float)
     for step, share in enumerate(shares):
         (held,) = np.nonzero(inside)
-        moves = stats.binom.pmf(counts - held[:, None], total - held[:, None], 1 / (KEPT + 1 - step))
+        moves = stats.binom.pmf(
+            counts - held[:, None], total - held[:, None], 1 / (KEPT + 1 - step)
+        )
         inside = inside[held] @ moves
         outside = _tails(counts, total, share) <= worst * (1 + 1e-9)
         left += inside[outside].sum()

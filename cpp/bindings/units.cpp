@@ -7,12 +7,6 @@
 namespace smallarea::bindings {
 
 void bind_units(py::module_& module) {
-  py::enum_<Family>(module, "Family")
-      .value("normal", Family::normal)
-      .value("binomial", Family::binomial)
-      .value("poisson", Family::poisson)
-      .value("gamma", Family::gamma)
-      .value("negative_binomial", Family::negative_binomial);
   py::classh<Design>(module, "Design")
       .def(py::init<const Design::DenseView&, const SparseMatrix&, bool>(), "dense"_a, "sparse"_a,
            "with_gram"_a)
@@ -21,9 +15,9 @@ void bind_units(py::module_& module) {
       .def(py::init<std::shared_ptr<const Design>, Vector, Vector>(), "design"_a, "outcome"_a,
            "weight"_a);
   py::classh<IndependentOutcomes, JointLikelihood>(module, "IndependentOutcomes")
-      .def(py::init<Family, UnitRows>(), "family"_a, "rows"_a);
+      .def(py::init<const std::string&, UnitRows>(), "family"_a, "rows"_a);
   py::class_<Outcomes>(module, "Outcomes")
-      .def(py::init<Family, Vector, Vector, Vector>(), "family"_a, "outcome"_a, "amount"_a,
+      .def(py::init<std::string, Vector, Vector, Vector>(), "family"_a, "outcome"_a, "amount"_a,
            "dispersion"_a)
       .def(
           "integrated_terms",

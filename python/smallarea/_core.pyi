@@ -156,13 +156,6 @@ class JointSampler:
         control: Control,
     ) -> tuple[Floats, list[dict[str, float]]]: ...
 
-class Family(enum.Enum):
-    normal = 0
-    binomial = 1
-    poisson = 2
-    gamma = 3
-    negative_binomial = 4
-
 class Design:
     def __init__(self, dense: Floats, sparse: Sparse, with_gram: bool) -> None: ...
     def gram(self, weights: Floats) -> Sparse: ...
@@ -171,11 +164,11 @@ class UnitRows:
     def __init__(self, design: Design, outcome: Floats, weight: Floats) -> None: ...
 
 class IndependentOutcomes(JointLikelihood):
-    def __init__(self, family: Family, rows: UnitRows) -> None: ...
+    def __init__(self, family: str, rows: UnitRows) -> None: ...
 
 class Outcomes:
     def __init__(
-        self, family: Family, outcome: Floats, amount: Floats, dispersion: Floats
+        self, family: str, outcome: Floats, amount: Floats, dispersion: Floats
     ) -> None: ...
     def integrated_terms(self, mean: Floats, sd: Floats, threads: int) -> Floats: ...
 

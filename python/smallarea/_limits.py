@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -49,13 +50,15 @@ def _left_in_control_groups() -> Iterator[int]:
 
 def available_memory() -> int:
     """In bytes. Where the system does not say what is free, it is all that is installed."""
-    bounds = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    bounds = [sys.maxsize]
+    if hasattr(os, "sysconf"):  # Windows has neither this nor what follows
+        bounds.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with suppress(OSError, KeyError):
         machine = _figures(_SYSTEM / "proc/meminfo")
         bounds.append(1024 * (machine["MemAvailable"] + machine["SwapFree"]))
     with suppress(OSError, ValueError):
         bounds.extend(_left_in_control_groups())
-    with suppress(OSError, KeyError):
+    with suppress(ImportError, OSError, KeyError):
         import resource
 
         if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:

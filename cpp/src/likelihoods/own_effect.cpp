@@ -6,6 +6,8 @@
 #include <functional>
 #include <numbers>
 
+#include "smallarea/likelihoods/unit/family.hpp"
+#include "smallarea/math/elementary.hpp"
 #include "smallarea/math/parallel.hpp"
 #include "smallarea/math/simd.hpp"
 
@@ -161,26 +163,12 @@ Vector integrated_terms(const Outcomes& outcomes, const Vector& mean, const Vect
   const Index count = outcomes.outcome.size();
   require(outcomes.amount.size() == count && outcomes.dispersion.size() == count,
           "amount and dispersion must have one value per outcome");
-  Vector start = outcomes.outcome;
-  if (outcomes.family != Family::normal) {
-    vector_for(count, [=, y = start.data(), amount = outcomes.amount.data(),
-                       is_share = outcomes.family == Family::binomial](Index i) {
-      const double half = 0.5 / amount[i];
-      const double rest = lane::choose(is_share, lane::at_least(1 - y[i], half), 1);
-      y[i] = lane::log(lane::choose(y[i] > 0, y[i], half) / rest);
-    });
-  }
+  const Family& family = family_named(outcomes.family);
+  Vector start(count);
+  family.start({outcomes.outcome, outcomes.amount, {0, count}}, start.data());
   const auto terms = [&](Span tile, const double* predictor, double* value, double* slope) {
-    const double* y = &outcomes.outcome[tile.first];
-    const double* amount = &outcomes.amount[tile.first];
-    const double* dispersion = &outcomes.dispersion[tile.first];
-    with_family(outcomes.family, 1, [=]<class Chosen>(Chosen) {
-      vector_for(tile.count, [=](Index i) {
-        const Term term = Chosen(dispersion[i]).term(y[i], amount[i], predictor[i]);
-        value[i] = term.value;
-        slope[i] = term.slope;
-      });
-    });
+    family.each_term({outcomes.outcome, outcomes.amount, tile}, &outcomes.dispersion[tile.first],
+                     predictor, value, slope);
   };
   return integrate_tiles(terms, start, mean, sd, threads);
 }

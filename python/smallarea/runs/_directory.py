@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import fcntl
 import hashlib
 import json
 import os
@@ -17,6 +16,7 @@ from .._atomic import PARTIAL, replacing, write_error
 from .._errors import InputError
 from .._version import __version__
 from ._keeping import file_digest, set_aside
+from ._locking import exclusive
 from ._task import Record
 
 FORMAT = 1
@@ -24,17 +24,6 @@ RUN_FILE = "smallarea-run.json"
 RECORD_FILE = "smallarea-record.json"
 FAILURE_FILE = "smallarea-FAILED.txt"
 _RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)  # on Windows's disks
-
-_locks = set[int]()
-
-
-def _drop_locks() -> None:
-    """A forked worker that outlives a killed run must not keep its directory locked."""
-    while _locks:
-        os.close(_locks.pop())
-
-
-os.register_at_fork(after_in_child=_drop_locks)
 
 
 @contextmanager
@@ -110,22 +99,10 @@ class RunDirectory:
             if self._path.exists() and not self._path.is_dir():
                 raise InputError(f"{str(self._path)!r} is a file. A run needs a directory.")
             self._path.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(self._path, os.O_RDONLY)
-        _locks.add(descriptor)
-        try:
-            with suppress(OSError):  # some network disks have no locks
-                try:
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise InputError(
-                        f"Another run is using {str(self._path)!r}. Wait for it to end, or use "
-                        "another directory."
-                    ) from None
+            os.listdir(self._path)  # it must be readable too
+        with exclusive(self._path):
             self._tidy(self._path)
             yield
-        finally:
-            _locks.discard(descriptor)
-            os.close(descriptor)
 
     def earlier_seed(self) -> int | None:
         seed = _read(self._path / RUN_FILE).get("seed")

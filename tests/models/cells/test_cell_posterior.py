@@ -74,9 +74,7 @@ def test_a_likelihood_and_its_gradient_match_scipy(family, instruction_set):
         sample[["y", "amount"]].to_numpy(float).T,
     )
     design = _core.Design(columns, sparse.csr_array((300, 0)), with_gram=True)
-    likelihood = _core.IndependentOutcomes(
-        getattr(_core.Family, family), _core.UnitRows(design, y / amount, amount)
-    )
+    likelihood = _core.IndependentOutcomes(family, _core.UnitRows(design, y / amount, amount))
 
     def exact(x, sd):
         return reference.log_density(family, y, amount, columns @ x, sd).sum()

@@ -2,8 +2,9 @@
 // Each costs 60 to 100 evaluations, and is good to about 1e-5. An sd of zero means no such effect.
 #pragma once
 
+#include <string>
+
 #include "smallarea/likelihoods/likelihood.hpp"
-#include "smallarea/likelihoods/unit/families.hpp"
 
 namespace smallarea {
 
@@ -12,7 +13,7 @@ Vector integrated_terms(const Likelihood& likelihood, const Vector& mean, const 
                         Index threads);
 
 struct Outcomes {
-  Family family;
+  std::string family;
   Vector outcome;
   Vector amount;
   Vector dispersion;

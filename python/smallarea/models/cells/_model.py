@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError
-from ..._options import one_of
+from ..._options import one_of, true_or_false
 from ..._types import Floats
 from ...data._formula import DesignMatrix, design_matrix, split_formula
 from ...data._identification import require_identified
@@ -94,9 +94,8 @@ class CellModel(Model):
     ) -> None:
         self._formula, self._family = formula, one_of("family", family, FAMILIES)
         name = _chosen_estimator(estimator, weight, weight_term)
-        for option, value in {"rescale": rescale, "cell_effect": cell_effect}.items():
-            if value not in (True, False):
-                raise InputError(f"{option} must be True or False, not {value!r}.")
+        rescale = true_or_false("rescale", rescale)
+        cell_effect = true_or_false("cell_effect", cell_effect)
         priors, names = checked_priors(priors), cell_columns(cells, area)
         outcome, terms = split_formula(
             formula, "Transform it in the table; for counts, see trials= and exposure=."

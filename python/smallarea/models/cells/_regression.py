@@ -94,7 +94,7 @@ class Regression:
         rows = predictor.rows.observed(outcome, respondents.amount, merge=not family.has_dispersion)
         model = _core.JointModel(
             predictor.prior(),
-            _core.IndependentOutcomes(family.compiled, rows),
+            _core.IndependentOutcomes(family.name, rows),
             predictor.own_prior() if family.has_dispersion else None,
         )
 

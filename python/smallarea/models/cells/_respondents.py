@@ -17,15 +17,15 @@ from ...data._table import numbers_in, refuse_rows, rows_by_id, weights_in
 from ...results._direct import DirectEstimates
 from .._families import FAMILIES, Family
 
-_COUNTS = ("poisson", "negative_binomial")
 _LARGEST = 1e100
 
 
 def _amounts(table: pd.DataFrame, family: str, trials: str | None, exposure: str | None) -> Floats:
-    if trials is not None and family != "binomial":
-        raise InputError("trials= is for family='binomial'.")
-    if exposure is not None and family not in _COUNTS:
-        raise InputError("exposure= is for family='poisson' or 'negative_binomial'.")
+    for option, column in {"trials": trials, "exposure": exposure}.items():
+        takers = [name for name, each in FAMILIES.items() if each.amount == option]
+        takers = sorted(set(takers) - {"bernoulli"})
+        if column is not None and family not in takers:
+            raise InputError(f"{option}= is for family={' or '.join(map(repr, takers))}.")
     if trials is None:
         return np.ones(len(table)) if exposure is None else weights_in(table, exposure, "exposure")
     counts = weights_in(table, trials, "trials")
@@ -52,22 +52,8 @@ def _outcomes(table: pd.DataFrame, name: str, family: str, amount: Floats) -> Fl
             )
 
     refuse(np.abs(values) > _LARGEST, "small enough to compute with", "Correct those values.")
-    if family == "gamma":
-        refuse(
-            values <= 0,
-            "positive",
-            "Model whether it is positive separately, or choose another family.",
-        )
-    elif family != "normal":
-        remedy = "Give unweighted counts, and make codes for no answer missing."
-        refuse((values < 0) | (values % 1 > 0), "a whole number of at least zero", remedy)
-        if family == "binomial":
-            refuse(
-                values > amount,
-                "at most its trials",
-                "Name their column in trials=, or correct it.",
-            )
-        refuse((values > 0) & (amount == 0), "zero where the exposure is", "Correct one of them.")
+    for rule in FAMILIES[family].rules(values, amount):
+        refuse(*rule)
     return values
 
 
@@ -159,7 +145,7 @@ class Respondents:
         total[total == 0] = np.nan
         means = areas.sums(self.mass * y) / total
         squares, count = (self.amount * (y - means[areas.codes])) ** 2, len(self)
-        if self.family.name == "binomial":
+        if self.family.amount == "trials":
             squares, count = squares / self.amount + self.amount * y * (1 - y), self.amount.sum()
         variance = areas.sums(self.weight**2 * squares) / total**2 * count / max(count - 1, 1)
         return DirectEstimates(

@@ -97,8 +97,8 @@ class CellResults:
 
     def warn_of_overdispersion(self, latent: Floats) -> None:
         sample, family = self.model.respondents, self.model.respondents.family
-        is_binomial = family.name == "binomial"
-        if family.has_dispersion or (is_binomial and np.all(sample.amount == 1)):
+        is_binomial = family.amount == "trials"
+        if family.overdispersion_remedy is None or (is_binomial and np.all(sample.amount == 1)):
             return
         mean, y, amount = (
             self._typical_means(latent.mean(axis=(0, 1))),
@@ -110,12 +110,9 @@ class CellResults:
         excess = np.sum((amount * (y - mean)) ** 2 - amount * own)
         ratio = 1 + excess / expected.sum()
         if ratio > _OVERDISPERSED and excess > 4 * np.sqrt(2 * expected @ expected):
-            remedy = "Use family='negative_binomial'."
-            if is_binomial:
-                remedy = "Divide the successes and trials by that, or model the shares as normal."
             warn(
                 f"The counts vary {ratio:.1f} times as much as family={family.name!r} allows, so "
-                f"the intervals may be too narrow. {remedy}"
+                f"the intervals may be too narrow. {family.overdispersion_remedy}"
             )
 
     def warn_of_varied_cells(self, latent: Floats, draws: Floats) -> None:

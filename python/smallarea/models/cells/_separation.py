@@ -48,7 +48,7 @@ def check_separation(regression: Regression) -> None:
     outcome = alike.sums(respondents.amount * respondents.outcome) / amount
     start, binary = (
         predictor.start()[: rows.columns.shape[1]],
-        respondents.family.name == "binomial",
+        respondents.family.link.name == "logit",
     )
     step = _endless_step(rows.columns, outcome, amount, start, binary)
     if step is None:

@@ -58,7 +58,7 @@ class UnitLoo:
                 y - scale.shift - scale.unit * mean, scale.unit**2 * (variance + sd**2)
             )
         given = (np.broadcast_to(values, mean.shape).ravel() for values in (y, amount, sd))
-        terms = _core.Outcomes(family.compiled, *given).integrated_terms(
+        terms = _core.Outcomes(family.name, *given).integrated_terms(
             mean.ravel(), np.sqrt(variance).ravel(), threads
         )
         return terms.reshape(mean.shape) + family.log_constant(y, amount, sd)

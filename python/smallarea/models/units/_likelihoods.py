@@ -63,7 +63,7 @@ class Likelihoods:
     def independent(self, weight: Floats) -> Posterior:
         """Each unit's log-likelihood is multiplied by its `weight`."""
         likelihood = _core.IndependentOutcomes(
-            self.units.family.compiled, self.rows.observed(self.outcome, weight, merge=self.binary)
+            self.units.family.name, self.rows.observed(self.outcome, weight, merge=self.binary)
         )
         dispersion = None if self.binary else self.predictor.own_prior()
         model = _core.JointModel(self.predictor.prior(), likelihood, dispersion)

@@ -1,0 +1,26 @@
+"""Normal outcomes."""
+
+import numpy as np
+
+from ..._types import Floats
+from .._links import LINKS
+from ._family import Family
+
+
+def _variance(mean: Floats, amount: Floats, sd: float) -> Floats:
+    return np.full(len(mean), sd**2)
+
+
+def _log_constant(y: Floats, amount: Floats, sd: Floats) -> Floats:
+    return -np.log(2 * np.pi * sd**2) / 2
+
+
+FAMILY = Family(
+    name="normal",
+    link=LINKS["identity"],
+    variance=_variance,
+    log_constant=_log_constant,
+    rules=lambda values, amount: (),
+    is_discrete=False,
+    has_dispersion=True,
+)

@@ -1,0 +1,35 @@
+"""A quick slice of `bench.calibration` and `bench.stress`, and a check of the former's bands."""
+
+import numpy as np
+import pytest
+
+from bench import stress
+from bench.calibration.ranks import KEPT, p_value
+from bench.calibration.study import least_uniform, ranks
+
+SLICE = ["area log plain", "cell negative_binomial plain", "block plain"]
+
+
+def test_the_bands_reject_uniform_ranks_as_often_as_they_say():
+    samples = np.random.default_rng(1).integers(0, KEPT + 1, (120, 30))
+    rate = np.mean([p_value(sample) <= 0.25 for sample in samples])
+    assert abs(rate - 0.25) < 3.5 * np.sqrt(0.25 * 0.75 / len(samples))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", SLICE)
+def test_the_truth_has_a_uniform_rank(name):
+    quantity, p = least_uniform(ranks(name, range(60)))
+    assert p > 0.01 / len(SLICE), quantity
+
+
+@pytest.mark.long
+def test_a_dropped_jacobian_is_caught():
+    quantity, p = least_uniform(ranks("dropped Jacobian", range(200)))
+    assert quantity == "sd(area)"
+    assert p < 0.01 / len(SLICE)
+
+
+@pytest.mark.long
+def test_the_first_awkward_problems_converge():
+    assert {stress.outcome(number)["result"] for number in range(8)} == {"converged"}
