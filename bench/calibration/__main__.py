@@ -7,8 +7,8 @@ the models at once, 19 times in 20.
 from __future__ import annotations
 
 import argparse
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import Pool
 
 from .study import PLANTED, STUDIES, least_uniform, ranks
 
@@ -21,8 +21,8 @@ def main() -> None:
     given = parser.parse_args()
     names = [name for name in STUDIES | PLANTED if any(part in name for part in given.parts)]
     wrong = []
-    with ProcessPoolExecutor(given.processes) as pool:
-        tables = pool.map(partial(ranks, numbers=range(given.replications)), names)
+    with Pool(given.processes) as pool:
+        tables = pool.imap(partial(ranks, numbers=range(given.replications)), names)
         for name, table in zip(names, tables, strict=True):
             quantity, p = least_uniform(table)
             passes = p > 0.05 / len(STUDIES)

@@ -38,4 +38,4 @@ def p_value(ranks: np.ndarray) -> float:
         outside = _tails(counts, total, share) <= worst * (1 + 1e-9)
         left += inside[outside].sum()
         inside[outside] = 0
-    return min(left, 1.0)
+    return min(float(left), 1.0)

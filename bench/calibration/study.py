@@ -49,4 +49,4 @@ def ranks(name: str, numbers: Iterable[int]) -> pd.DataFrame:
 def least_uniform(table: pd.DataFrame) -> tuple[str, float]:
     """The quantity, and its p-value times the number of quantities."""
     found = table.apply(p_value)
-    return found.idxmin(), min(found.min() * len(found), 1.0)
+    return found.idxmin(), min(float(found.min()) * len(found), 1.0)
