@@ -10,28 +10,21 @@ from __future__ import annotations
 import sys
 import time
 
-import numpy as np
-
 import smallarea as sa
 
 from .cases import SpatialCase
 from .scaling import in_new_process, peak_megabytes
+from .scores import median, rate, score
 from .structured_truth import block_outcomes
 
 
 def bym2() -> None:
     from . import peers  # here, so that PyMC's memory does not count below
-    from .speed import score
 
     problem = SpatialCase.read()
-    runs = np.array([[score(problem, seed), peers.measure("bym2", seed)] for seed in (1, 2, 3)])
-    (ess, seconds), (peer_ess, peer_seconds) = np.median(runs, axis=0)
-    ours, theirs = np.median(runs[..., 0] / runs[..., 1], axis=0)
-    print(
-        f"bym2: ESS {ess:,.0f} in {seconds:.1f} s; nutpie {peer_ess:,.0f} in {peer_seconds:.1f} s; "
-        f"ratio {ours / theirs:.0f}",
-        flush=True,
-    )
+    runs = [(score(problem, seed), peers.measure("bym2", seed)) for seed in (1, 2, 3)]
+    ours, theirs = map(list, zip(*runs, strict=True))
+    print(f"bym2: {median(ours)}; nutpie {median(theirs)}; ratio {rate(ours) / rate(theirs):.0f}")
 
 
 def _ten_outcomes() -> str:

@@ -15,6 +15,7 @@ from tests.reference.units import efgl_gibbs
 
 from . import workloads
 from .scaling import in_new_process, peak_megabytes, seconds
+from .scores import Score
 from .unit_validation import PAPER_PRIORS, stratified
 
 FORMULA = "y ~ " + " + ".join(f"x{k}" for k in range(20))
@@ -22,8 +23,6 @@ FORMULA = "y ~ " + " + ".join(f"x{k}" for k in range(20))
 
 def gibbs() -> None:
     """Each side's time covers everything from the table on. Ours gets one core, as NumPy has."""
-    from .speed import least_ess  # its imports would count in the others' memory
-
     sample, areas = workloads.informative_sample()
 
     def ours(seed: int) -> np.ndarray:
@@ -42,7 +41,7 @@ def gibbs() -> None:
         start = time.perf_counter()
         draws = (ours, theirs)[side](seed)
         elapsed = time.perf_counter() - start
-        rates[seed, side] = least_ess(draws) / elapsed
+        rates[seed, side] = Score.of(draws, elapsed).bulk / elapsed
     mine, peer = np.median(rates, axis=0)
     print(f"Effective draws per second: {mine:,.0f} against {peer:,.0f}, ratio {mine / peer:.0f}")
 
