@@ -166,13 +166,20 @@ def test_nonlinear_links_match_importance_sampling(link, errors):
         options = {"covariance": block_covariance(table, 0.7 if errors == "correlated" else 0)}
         precision = np.linalg.inv(options["covariance"])
         log_likelihood = -np.sum((direct - theta) @ precision * (direct - theta), axis=1) / 2
-    expected = weighted_prior_draws(np.hstack([theta, beta, sds]), log_likelihood)
+
+    def compared(values):
+        """Missed shares where the value itself has a tail of the power -3, and no variance."""
+        if (link, errors) != ("undercount", "power 2"):
+            return values
+        return np.concatenate([1 - 1 / (1 + values[..., :6]), values[..., 6:]], axis=-1)
+
+    expected = weighted_prior_draws(compared(np.hstack([theta, beta, sds])), log_likelihood)
 
     coefficients = {"Intercept": sa.Normal(-1.6, 0.4), "x": sa.Normal(0, 0.4)}
     priors = sa.Priors(coefficients=coefficients, sd=sa.HalfNormal(0.4))
     options |= {"link": link, "size": "one", "kind": "total", "effects": [sa.IID("state")]}
     fit = area_model(table, priors=priors, **options).fit(draws=3000, seed=1)
-    assert_moments(all_draws(fit), expected)
+    assert_moments(compared(all_draws(fit)), expected)
 
 
 @pytest.mark.parametrize("link", INVERSE_LINKS)

@@ -163,7 +163,7 @@ def test_each_grouping_of_a_benchmark_has_its_table(panel_fit, no_pictures):
     estimates = panel_fit.estimates
     states, whole = (estimates.aggregate(by).summary()["estimate"] for by in ("state", None))
     for target, options, count in [
-        (sa.TopDown({"state": states}, total=whole), {"per_draw": True}, 2),
+        (sa.TopDown({"state": states}, total=whole), {"per_draw": True, "method": "difference"}, 2),
         (sa.Margins({"state": states}), {}, 1),
         (states, {"by": "state", "target_se": 0.1 * states}, 1),
     ]:

@@ -14,8 +14,8 @@ constexpr double kCautiousShare = 0.05;
 constexpr double kLeastInteriorSteps = 2;
 constexpr double kShortestRun = 0.6;  // in quarter turns
 constexpr double kLongestRun = 1.8;
-constexpr double kLeastCurvature = 0.3;
-constexpr double kMostCurvature = 1.5;
+constexpr double kFlattest = 0.3;
+constexpr double kSteepest = 1.5;
 constexpr double kPriorSquaredSteps = 10;  // as if five runs had found the approximation right
 constexpr double kPoorSingleStep = 0.6;
 
@@ -43,7 +43,7 @@ void HamiltonianMove::adapt_scales() {
   const Eigen::ArrayXd step = z_ - state_.z;
   squared_steps_ += step.square();
   step_products_ += step * (evaluation_.gradient - state_.current.gradient).array();
-  scale_ = (1 - step_products_ / squared_steps_).max(kLeastCurvature).min(kMostCurvature).rsqrt();
+  scale_ = (1 - step_products_ / squared_steps_).max(kFlattest).min(kSteepest).rsqrt();
 }
 
 void HamiltonianMove::stop_adapting() {

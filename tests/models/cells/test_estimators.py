@@ -213,6 +213,7 @@ def test_mrp_domains_add_up_whatever_the_order_of_the_population(seed, family, a
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.filterwarnings("ignore:The bias correction takes draws")  # of the unsampled area
 @pytest.mark.long
 def test_a_fit_converges_pickles_and_does_not_depend_on_the_threads(family):
     model = cell_model(*poll(family), family=family, weight="w")

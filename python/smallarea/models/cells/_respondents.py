@@ -22,8 +22,7 @@ _LARGEST = 1e100
 
 def _amounts(table: pd.DataFrame, family: str, trials: str | None, exposure: str | None) -> Floats:
     for option, column in {"trials": trials, "exposure": exposure}.items():
-        takers = [name for name, each in FAMILIES.items() if each.amount == option]
-        takers = sorted(set(takers) - {"bernoulli"})
+        takers = sorted({each.name for each in FAMILIES.values() if each.amount == option}, key=len)
         if column is not None and family not in takers:
             raise InputError(f"{option}= is for family={' or '.join(map(repr, takers))}.")
     if trials is None:
