@@ -3,7 +3,8 @@
     python -m bench.speed [--write] [workload ...]
 
 `--write` puts the tables and the chart in the docs. Imports do not count, as the peer's
-compilation does not. The sides take turns, and each figure is a median over seeds.
+compilation does not, so we make one untimed fit. The sides take turns, and each figure is a median
+over five seeds of ours, and three of the peer's or as many as start within a minute.
 """
 
 from __future__ import annotations
@@ -118,12 +119,14 @@ def chart(races: dict[str, Race], path: Path) -> None:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    figure = Figure((6.5, 3), layout="constrained")
+    figure = Figure((6.5, 3.5), layout="constrained")
     axes = figure.subplots()
-    found = {name: each.ratio() for name, each in races.items()}
-    names = sorted(found, key=found.get)
-    bars = axes.barh(names, [found[name] for name in names], color="#3b6ea5")
-    axes.bar_label(bars, fmt="%.0f", padding=3)
+    names = sorted(races, key=lambda name: races[name].ratio())
+    for kind, height, colour in (("bulk", 0.4, "#3b6ea5"), ("tail", -0.4, "#a9c1dd")):
+        found = [races[name].ratio(kind) for name in names]
+        bars = axes.barh(names, found, height, align="edge", color=colour, label=f"By {kind} ESS")
+        axes.bar_label(bars, fmt="%.0f", padding=3, fontsize=8)
+    axes.legend(frameon=False, loc="lower right")
     axes.set_xlabel("Effective draws per second, over nutpie's")
     axes.spines[["top", "right"]].set_visible(False)
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "smallarea"}):
@@ -131,9 +134,13 @@ def chart(races: dict[str, Race], path: Path) -> None:
 
 
 def _write(tables: list[str]) -> None:
-    """They replace the page's first tables."""
-    page, waiting = DOCS / "performance.md", iter(tables)
-    text = re.sub(r"(?m)(^\|.*\n)+", lambda _: next(waiting), page.read_text(), count=len(tables))
+    """Each replaces the table that has its header."""
+    page = DOCS / "performance.md"
+    text = page.read_text()
+    for table in tables:
+        header = re.escape(table.splitlines(keepends=True)[0])
+        text, found = re.subn(rf"(?m)^{header}(\|.*\n)*", table, text)
+        assert found == 1, f"{page} needs one table that starts as this does:\n{table}"
     page.write_text(text)
 
 
@@ -146,7 +153,8 @@ def main() -> None:
     races = {}
     for name in given.workloads:
         races[name] = race(name)
-        print(f"{name}: {races[name].ratio():.0f} times nutpie", flush=True)
+        bulk, tail = map(races[name].ratio, ("bulk", "tail"))
+        print(f"{name}: {bulk:.0f} times nutpie, or {tail:.0f} by tail ESS", flush=True)
     tables = [ratios(races), costs(races)]
     print(*tables, sep="\n")
     if given.write:

@@ -7,7 +7,7 @@ from bench import stress
 from bench.calibration.ranks import KEPT, p_value
 from bench.calibration.study import least_uniform, ranks
 
-SLICE = ["area log plain", "cell negative_binomial plain", "block plain"]
+SLICE = ["large area log plain", "cell negative_binomial plain", "block plain"]
 
 
 def test_the_bands_reject_uniform_ranks_as_often_as_they_say():

@@ -20,6 +20,8 @@ def main() -> None:
     parser.add_argument("--processes", type=int)
     given = parser.parse_args()
     names = [name for name in STUDIES | PLANTED if any(part in name for part in given.parts)]
+    if not names:
+        parser.error("No study has such a name.")
     wrong = []
     with Pool(given.processes) as pool:
         tables = pool.imap(partial(ranks, numbers=range(given.replications)), names)

@@ -32,8 +32,8 @@ IN_TIME = ("AR1", "RandomWalk")
 OPTIONS = {"area": "area", "se": "se"}
 
 
-def _table(rng: np.random.Generator, in_time: bool = False) -> pd.DataFrame:
-    table = pd.DataFrame({"area": range(9 if in_time else 24)})
+def _table(rng: np.random.Generator, in_time: bool = False, count: int = 24) -> pd.DataFrame:
+    table = pd.DataFrame({"area": range(9 if in_time else count)})
     if in_time:
         table = table.merge(pd.DataFrame({"year": YEARS}), how="cross")
     return table.assign(state=table["area"] // 4, x=rng.normal(size=len(table)), size=1.0)
@@ -52,12 +52,13 @@ def one_outcome(
     link: str,
     effect: str | None = None,
     errors: str = "known",
+    count: int = 24,
     prior: object = SD,
     fitted_prior: object = None,
     stated_se: float = 1,
 ) -> Replication:
     """The last row is unsampled. The last two options plant mistakes."""
-    truth, table = Truth(rng), _table(rng, effect in IN_TIME)
+    truth, table = Truth(rng), _table(rng, effect in IN_TIME, count)
     predictor = truth.regression(table["x"], INTERCEPTS[link])
     predictor += truth.effect(effect, table, "state" if effect in ("IID", "slope") else "area")
     if effect not in ("SAR", "BYM2"):
@@ -137,6 +138,14 @@ STUDIES = {
             ("log", "power 2"),
         ]
     },
+    # Only models of over 100 rows have antithetic draws.
+    **{
+        f"large area {link} {effect or 'plain'}": partial(
+            one_outcome, link=link, effect=effect, count=120
+        )
+        for link, effect in [("identity", "IID"), ("log", None), ("logit", "IID")]
+    },
+    "large area log correlated": partial(one_outcome, link="log", errors="correlated", count=120),
     "area log inverse gamma": partial(one_outcome, link="log", prior=sa.InverseGamma(2, 0.1)),
     "area log half Cauchy": partial(one_outcome, link="log", prior=sa.HalfCauchy(0.3, upper=1.5)),
     **{

@@ -11,14 +11,13 @@ import smallarea as sa
 
 from .truth import YEARS, Replication, Truth, priors, require_plausible, summaries
 
-GROUPS = 18
 INTERCEPT = sa.Normal(-2, 0.3)
 OPTIONS = {"size": "size", "levels": ["group"], "block": "block", "domains": ["block"]}
 
 
-def _blocks(rng: np.random.Generator) -> pd.DataFrame:
-    group = np.arange(GROUPS).repeat(3)
-    x = rng.normal(size=GROUPS)[group] + rng.normal(0, 0.5, len(group))
+def _blocks(rng: np.random.Generator, groups: int = 18) -> pd.DataFrame:
+    group = np.arange(groups).repeat(3)
+    x = rng.normal(size=groups)[group] + rng.normal(0, 0.5, len(group))
     table = pd.DataFrame({"block": range(len(group)), "group": group, "x": x, "area": group // 2})
     table["year"] = np.array(YEARS)[group % len(YEARS)]
     return table.assign(state=group // 8, size=rng.integers(100, 900, len(group)))
@@ -30,7 +29,7 @@ def _observed(
     """The blocks' totals, and the groups' table, in which the last is unsampled."""
     values = blocks["size"] * np.exp(predictor)
     groups = values.groupby(blocks["group"]).sum().rename("truth").reset_index()
-    groups["se"] = 30 * 2 ** rng.uniform(-2, 1, GROUPS)
+    groups["se"] = 30 * 2 ** rng.uniform(-2, 1, len(groups))
     groups["direct"] = np.append(rng.normal(groups["truth"], groups["se"])[:-1], np.nan)
     require_plausible(groups["direct"], 1e5)
     return values.to_numpy(), groups
@@ -41,8 +40,8 @@ def _quantities(values: np.ndarray, groups: pd.DataFrame, fit: sa.BlockFit) -> d
     return found | {"block": (values[0], fit.domain("block").draws[..., 0])}
 
 
-def one_period(rng: np.random.Generator, effect: str | None = None) -> Replication:
-    truth, blocks = Truth(rng), _blocks(rng)
+def one_period(rng: np.random.Generator, effect: str | None = None, count: int = 18) -> Replication:
+    truth, blocks = Truth(rng), _blocks(rng, count)
     predictor = truth.regression(blocks["x"], INTERCEPT)
     predictor += truth.independent("block", blocks["block"])
     predictor += truth.effect(
@@ -94,6 +93,8 @@ STUDIES = {
         f"block {effect or 'plain'}": partial(one_period, effect=effect)
         for effect in (None, "IID", "SAR", "BYM2", "AR1", "RandomWalk")
     },
+    # The moves change above 100 blocks, and again from 1,000 groups.
+    **{f"large block {count:,}": partial(one_period, count=count) for count in (120, 1010)},
     "block update": update,
     "block two outcomes": two_outcomes,
 }

@@ -35,7 +35,10 @@ def _outcomes(truth: Truth, family: str, mean: np.ndarray, amount: np.ndarray) -
     if family == "normal":
         return rng.normal(mean, sd)
     varied = mean * rng.gamma(sd**-2, sd**2, len(mean))
-    return varied if family == "gamma" else rng.poisson(amount * varied)
+    if family == "negative_binomial":
+        return rng.poisson(amount * varied)
+    assert family == "gamma", f"Say here how to draw {family} outcomes."
+    return varied
 
 
 def respondents(

@@ -105,3 +105,13 @@ def test_bad_options(options, fragments):
 def test_new_draws_would_lose_an_earlier_benchmarks_cost():
     with refused("Apply per_draw or target_se first"):
         normal_estimates(100)[0].benchmark(310).benchmark(300, per_draw=True)
+
+
+def test_antithetic_draws_count_for_less_in_the_covariances():
+    draws = np.random.default_rng(1).normal(size=(2, 150, 8))
+    for k in range(1, 150):
+        draws[:, k] = -0.8 * draws[:, k - 1] + 0.6 * draws[:, k]
+    estimates = sa.Estimates(draws, pd.DataFrame(index=range(8)), kind="total")
+    targets = sa.Constraints(pd.DataFrame(np.eye(8)), pd.Series(np.zeros(8)))
+    with pytest.warns(sa.DataWarning, match="a little too short"):
+        estimates.benchmark(targets, target_se=1)

@@ -123,3 +123,11 @@ def test_ctrl_c_stops_a_fit_and_leaves_the_model_usable():
         finally:
             child.kill()
     assert child.returncode == 0
+
+
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_successive_draws_of_a_large_model_are_antithetic(link):
+    fit = area_model(small_table(300), link=link).fit(chains=2, seed=1)
+    for draws in (fit.estimates.draws, fit.parameters.draws):
+        scores = (draws - draws.mean(axis=(0, 1))) / draws.std(axis=(0, 1))
+        assert -0.45 < np.median(np.mean(scores[:, 1:] * scores[:, :-1], axis=(0, 1))) < -0.1

@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 
 from .. import _core
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._options import available_cores
 from .._types import Floats
 from ..data._draws import as_rows, chunks, map_draws
@@ -19,12 +19,17 @@ from ._system import System
 _DRAWS_PER_TARGET = 20
 
 
-def _effective_draws(aggregates: Floats, wanted: int) -> float:
+def _effective_draws(aggregates: Floats, wanted: int) -> tuple[float, float]:
+    """For means, and for the covariances, which antithetic draws estimate less well."""
     chains, draws, _ = aggregates.shape
     if chains * draws < wanted:
         aggregates = aggregates[..., :50]  # enough to tell whether even one target is too many
-    ess = np.nan_to_num(_core.convergence(aggregates, available_cores())[1])
-    return min(float(np.median(ess)), chains * draws)
+    squares = (aggregates - aggregates.mean(axis=(0, 1))) ** 2
+    of_means, of_squares = (
+        float(np.median(np.nan_to_num(_core.convergence(each, available_cores())[1])))
+        for each in (aggregates, squares)
+    )
+    return min(of_means, chains * draws), min(of_means, of_squares, chains * draws)
 
 
 def _perturbed_targets(system: System, errors: Floats, posterior: Posterior) -> Floats:
@@ -41,12 +46,16 @@ def update_draws(system: System, errors: Floats, posterior: Posterior) -> Floats
     """theta + K (T + e - A theta), with K = C A' (A C A' + S)^-1; C itself is never formed."""
     rows, aggregates = as_rows(posterior.draws), map_draws(system.matrix, posterior.draws)
     wanted = _DRAWS_PER_TARGET * len(errors)
-    effective = _effective_draws(aggregates, wanted)
-    if effective < (wanted if system.aggregation is None else _DRAWS_PER_TARGET):
-        raise InputError(
+    of_means, effective = _effective_draws(aggregates, wanted)
+    needed = wanted if system.aggregation is None else _DRAWS_PER_TARGET
+    if effective < needed:
+        shortfall = (
             f"target_se needs about {_DRAWS_PER_TARGET} effective draws per target, and there are "
             f"{effective:.0f} for {len(errors):,}. Use more draws, or one grouping at a time."
         )
+        if of_means < needed:
+            raise InputError(shortfall)
+        warn(f"The intervals are a little too short: {shortfall}")
     surprises = _perturbed_targets(system, errors, posterior) - as_rows(aggregates)
     centred = as_rows(aggregates) - as_rows(aggregates).mean(axis=0)
     sd = np.sqrt(centred.var(axis=0, ddof=1) + errors**2)
