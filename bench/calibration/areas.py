@@ -39,14 +39,6 @@ def _table(rng: np.random.Generator, in_time: bool = False, count: int = 24) -> 
     return table.assign(state=table["area"] // 4, x=rng.normal(size=len(table)), size=1.0)
 
 
-def _replication(
-    truth: Truth, model: sa.AreaModel, values: np.ndarray, direct: np.ndarray
-) -> Replication:
-    return Replication(
-        model.fit, truth.parameters, lambda fit: summaries(values, fit.estimates.draws, direct)
-    )
-
-
 def one_outcome(
     rng: np.random.Generator,
     link: str,
@@ -89,8 +81,9 @@ def one_outcome(
     require_plausible(direct, 1000)
     table = table.assign(direct=direct, se=stated_se * se)
     chosen = priors(INTERCEPTS[link], fitted_prior or prior)
-    return _replication(
-        truth, sa.AreaModel("direct ~ x", table, priors=chosen, **options), values, direct
+    model = sa.AreaModel("direct ~ x", table, priors=chosen, **options)
+    return Replication(
+        model.fit, truth.parameters, lambda fit: summaries(values, fit.estimates.draws, direct)
     )
 
 
@@ -119,7 +112,15 @@ def several_outcomes(rng: np.random.Generator, link: str, add_up: bool = False) 
         error_correlation=correlation or None,
         priors=priors(intercept),
     )
-    return _replication(truth, model, values.ravel(), direct.ravel())
+    # The mean over all categories is a constant, which has no rank.
+    kept = np.tile(np.array(names) != "rest", len(table))
+    return Replication(
+        model.fit,
+        truth.parameters,
+        lambda fit: summaries(
+            values.ravel()[kept], fit.estimates.draws[..., kept], direct.ravel()[kept]
+        ),
+    )
 
 
 STUDIES = {

@@ -111,7 +111,7 @@ def test_antithetic_draws_count_for_less_in_the_covariances():
     draws = np.random.default_rng(1).normal(size=(2, 150, 8))
     for k in range(1, 150):
         draws[:, k] = -0.8 * draws[:, k - 1] + 0.6 * draws[:, k]
-    estimates = sa.Estimates(draws, pd.DataFrame(index=range(8)), kind="total")
-    targets = sa.Constraints(pd.DataFrame(np.eye(8)), pd.Series(np.zeros(8)))
+    estimates = sa.Estimates(100 + draws, pd.DataFrame(index=range(8)), kind="total")
+    targets = sa.Constraints(pd.DataFrame(np.eye(8)), pd.Series(np.full(8, 100.0)))
     with pytest.warns(sa.DataWarning, match="a little too short"):
         estimates.benchmark(targets, target_se=1)
