@@ -8,6 +8,8 @@ from importlib.util import resolve_name
 from pathlib import Path
 from typing import NamedTuple
 
+import smallarea
+
 ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "python"
 ORDER = [
@@ -109,3 +111,9 @@ def test_modules_load_without_a_cycle():
 
 def test_no_module_imports_the_private_names_of_another():
     assert [each for each in own_imports() if re.match(r"_[^_]", each.name or "")] == []
+
+
+def test_every_public_name_loads_and_is_listed():
+    assert all(getattr(smallarea, name) is not None for name in smallarea.__all__)
+    assert set(smallarea.__all__) <= set(dir(smallarea))
+    assert not hasattr(smallarea, "no_such_name")
