@@ -24,6 +24,7 @@ ORDER = [
     "jobs",
     "cli",
 ]
+CORE_ORDER = ["math", "summary", "benchmark", "lognormal", "effects", "sampler", "likelihoods"]
 ENTRY_POINTS = {"smallarea", "smallarea.__main__"}
 
 # Methods such as `fit.save` and `fit.report` call on later packages, and load them when they run.
@@ -90,6 +91,17 @@ def test_the_order_is_the_documented_one_and_has_every_package():
     text = (ROOT / "docs/development.md").read_text(encoding="utf-8")
     assert ", ".join(f"`{package}`" for package in ORDER) in text
     assert {path.parent.name for path in SOURCE.glob("smallarea/*/__init__.py")} == set(ORDER)
+
+
+def test_each_folder_of_the_core_includes_only_earlier_ones():
+    text = (ROOT / "docs/development.md").read_text(encoding="utf-8")
+    assert ", ".join(f"`{folder}`" for folder in CORE_ORDER) in text
+    for top in ROOT / "cpp/include/smallarea", ROOT / "cpp/src":
+        assert {path.name for path in top.iterdir()} == set(CORE_ORDER)
+        for path in top.rglob("*.?pp"):
+            allowed = CORE_ORDER[: CORE_ORDER.index(path.relative_to(top).parts[0]) + 1]
+            included = re.findall(r'#include "smallarea/(\w+)/', path.read_text(encoding="utf-8"))
+            assert set(included) <= set(allowed), path
 
 
 def test_loading_a_package_loads_no_later_one():

@@ -42,12 +42,11 @@ void bind_blocks(py::module_& module) {
 
   module.def("fit_pilot", fit_pilot, "blocks"_a, "level"_a, "control"_a, Unlocked());
 
-  using Record = HierarchyOutput::Record;
-  py::class_<Record>(module, "HierarchyRecord")
-      .def_readonly("blocks", &Record::blocks)
-      .def_readonly("plain_mean", &Record::plain_mean)
-      .def_readonly("sweeps", &Record::sweeps)
-      .def_readonly("memory", &Record::memory);
+  py::class_<HierarchyRecord>(module, "HierarchyRecord")
+      .def_readonly("blocks", &HierarchyRecord::blocks)
+      .def_readonly("plain_mean", &HierarchyRecord::plain_mean)
+      .def_readonly("sweeps", &HierarchyRecord::sweeps)
+      .def_readonly("memory", &HierarchyRecord::memory);
   py::classh<HierarchyOutput, Output>(module, "HierarchyOutput")
       .def(py::init([](const Blocks& blocks, const std::vector<Level>& levels, const Pilot& groups,
                        const std::optional<KnownTotals>& known,

@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "smallarea/sampler/prior.hpp"
-
 namespace smallarea {
 
 Conditionals conditionals(const Effect& effect, const Eigen::Ref<const Matrix>& values,

@@ -48,11 +48,7 @@ MarginalModel::MarginalModel(LogNormalMoments blocks, const DirectTotals& direct
 }
 
 Vector MarginalModel::model_variance() const {
-  Vector variance = own_;
-  for (Index k = 0; k < loadings_.nonZeros(); ++k) {
-    variance[loadings_.innerIndexPtr()[k]] += loadings_.valuePtr()[k] * loadings_.valuePtr()[k];
-  }
-  return variance;
+  return own_ + loadings_.cwiseAbs2() * Vector::Ones(loadings_.cols());
 }
 
 Matrix MarginalModel::block_covariance_times(const Matrix& values) const {

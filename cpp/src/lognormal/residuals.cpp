@@ -14,8 +14,6 @@ constexpr double kDiffuseSd = 1e8;
 constexpr double kUndeterminedVariance = 1e8;
 constexpr double kLeastFreedom = 1e-7;
 
-using RowMajor = Eigen::SparseMatrix<double, Eigen::RowMajor>;
-
 // An error block's sites in their order, each less what the earlier ones say of its error.
 struct Whitened {
   Indices sites;
@@ -32,7 +30,7 @@ struct Whitened {
   }
 };
 
-Whitened whiten(const MarginalModel& model, const ErrorBlock& block, const RowMajor& design,
+Whitened whiten(const MarginalModel& model, const ErrorBlock& block, const SparseRows& design,
                 const Vector& residual, const Indices& rank) {
   Indices local = first_indices(block.covariance.rows());
   std::ranges::sort(local, {}, [&](Index k) { return rank[block.first + k]; });
@@ -46,7 +44,7 @@ Whitened whiten(const MarginalModel& model, const ErrorBlock& block, const RowMa
                Matrix::Zero(local.size(), std::ssize(used) + 1),
                Matrix(model.own_and_errors(block)(local, local)).llt().matrixL()};
   for (Index k = 0; k < local.size(); ++k) {
-    for (RowMajor::InnerIterator entry(design, out.sites[k]); entry; ++entry) {
+    for (SparseRows::InnerIterator entry(design, out.sites[k]); entry; ++entry) {
       out.rows(k, std::ranges::lower_bound(used, entry.col()) - used.begin()) = entry.value();
     }
     out.rows(k, out.columns.size()) = residual[out.sites[k]];
@@ -56,7 +54,7 @@ Whitened whiten(const MarginalModel& model, const ErrorBlock& block, const RowMa
 }
 
 SequentialFit start_fit(const std::vector<Whitened>& blocks, Index fixed, Index columns) {
-  RowMajor pattern(std::ssize(blocks), columns);
+  SparseRows pattern(std::ssize(blocks), columns);
   Vector squares = Vector::Constant(columns, 1e-300);
   for (Index k = 0; k < pattern.rows(); ++k) {
     const Whitened& block = blocks[k];
@@ -96,7 +94,7 @@ Residuals residuals(const MarginalModel& model, const SparseMatrix& fixed, const
   SparseMatrix columns(sites, fixed.cols() + model.loadings().cols());
   columns.leftCols(fixed.cols()) = fixed;
   columns.rightCols(model.loadings().cols()) = model.loadings();
-  const RowMajor design = columns;
+  const SparseRows design = columns;
   const Vector residual = model.residual();
 
   std::vector<Whitened> blocks;

@@ -148,4 +148,15 @@ SparseMatrix Design::gram(const Vector& weights) const {
   return gram;
 }
 
+double quadratic_form(const std::vector<Design::Entry>& entries, const std::vector<double>& values,
+                      const Vector& r, Vector& out) {
+  out.setZero(r.size());
+  for (std::size_t k = 0; k < values.size(); ++k) {
+    const auto [row, column] = entries[k];
+    out[row] += values[k] * r[column];
+    if (row != column) out[column] += values[k] * r[row];
+  }
+  return out.dot(r);
+}
+
 }  // namespace smallarea

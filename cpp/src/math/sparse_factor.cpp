@@ -6,7 +6,6 @@
 #include <span>
 #include <utility>
 
-#include "smallarea/math/elementary.hpp"
 #include "smallarea/math/simd.hpp"
 
 namespace smallarea {
@@ -120,17 +119,6 @@ double log_determinant(const SparseCholesky& cholesky) {
   for (Index j = 0; j < lower.cols(); ++j) {
     sum += std::log(lower.valuePtr()[lower.outerIndexPtr()[j]]);
   }
-  return sum;
-}
-
-// Multiplying four values before each logarithm is much cheaper.
-double sum_of_logs(const double* values, Index count) {
-  const Index quarter = count / 4;
-  double sum = vector_sum(quarter, [=](Index i) {
-    return lane::log((values[i] * values[quarter + i]) *
-                     (values[2 * quarter + i] * values[3 * quarter + i]));
-  });
-  for (Index i = 4 * quarter; i < count; ++i) sum += std::log(values[i]);
   return sum;
 }
 

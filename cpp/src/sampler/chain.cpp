@@ -13,7 +13,8 @@ constexpr double kGoodAcceptance = 0.8;
 constexpr Index kFirstSafeguards = 3;
 constexpr Index kSafeguardPeriod = 25;
 // A site that strays into a tail heavier than the normal's would stay there without these.
-constexpr Index kWideningPeriod = 5;
+constexpr Index kWideningPeriod = 10;
+constexpr double kUsualWidening = 1.2;
 constexpr double kWidening = 1.6;
 constexpr Index kInteriorProposals = 2;
 constexpr Index kStartingHalvings = 10;
@@ -73,7 +74,7 @@ void Chain::sweep() {
     return;
   }
   site_.run(safeguard ? state_.gaussian.sites() : state_.approximation.hard_sites,
-            sweeps_ % kWideningPeriod == 0 ? kWidening : 1);
+            sweeps_ % kWideningPeriod == 0 ? kWidening : kUsualWidening);
 }
 
 Matrix Chain::run(Index draws) {

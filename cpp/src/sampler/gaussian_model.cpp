@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "smallarea/math/elementary.hpp"
+#include "smallarea/math/logarithms.hpp"
 #include "smallarea/math/simd.hpp"
 
 namespace smallarea {

@@ -24,13 +24,8 @@ void draw_student(const HyperMode& student, Random& random, Vector& h) {
   }
 }
 
-double squared_distance(const HyperMode& student, Vector h) {
-  h -= student.centre;
-  for (Index j = 0; j < h.size(); ++j) {
-    h[j] /= student.axes(j, j);
-    for (Index i = j + 1; i < h.size(); ++i) h[i] -= h[j] * student.axes(i, j);
-  }
-  return h.squaredNorm();
+double squared_distance(const HyperMode& student, const Vector& h) {
+  return student.axes.triangularView<Eigen::Lower>().solve(h - student.centre).squaredNorm();
 }
 
 // Without the constant that all of one dimension share.

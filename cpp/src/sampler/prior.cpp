@@ -35,6 +35,11 @@ Index Prior::effect_hyperparameter_count() const {
   return count;
 }
 
+bool Prior::has_correlation() const {
+  return std::ranges::any_of(effects,
+                             [](const auto& effect) { return effect->hyperparameter_count() > 1; });
+}
+
 void Prior::report_effects(const double* h, double* out) const {
   Index next = 0;
   for (const auto& effect : effects) {
@@ -79,17 +84,6 @@ double Prior::fill_precision(const double* h, double log_density,
     h += effect->hyperparameter_count();
   }
   return log_density;
-}
-
-double quadratic_form(const std::vector<Design::Entry>& entries, const std::vector<double>& values,
-                      const Vector& r, Vector& out) {
-  out.setZero(r.size());
-  for (std::size_t k = 0; k < values.size(); ++k) {
-    const auto [row, column] = entries[k];
-    out[row] += values[k] * r[column];
-    if (row != column) out[column] += values[k] * r[row];
-  }
-  return out.dot(r);
 }
 
 }  // namespace smallarea

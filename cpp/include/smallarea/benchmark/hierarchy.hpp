@@ -5,20 +5,9 @@
 #include <span>
 #include <vector>
 
-#include "smallarea/math/types.hpp"
+#include "smallarea/math/partition.hpp"
 
 namespace smallarea {
-
-struct Partition {
-  Index units;
-  Indices unit;  // of each block
-
-  void validate(Index blocks) const;
-  void sum(const double* values, double* out) const;
-};
-
-// The coarse unit of each fine one. A unit without blocks has a total of zero, so any will do.
-Partition parents_of(const Partition& fine, const Partition& coarse);
 
 struct KnownTotals {
   Partition partition;

@@ -1,8 +1,8 @@
 // Independent direct estimates, each normal about its area's value on the natural scale.
 #pragma once
 
-#include "smallarea/likelihoods/likelihood.hpp"
 #include "smallarea/likelihoods/links.hpp"
+#include "smallarea/sampler/likelihood.hpp"
 
 namespace smallarea {
 

@@ -4,7 +4,7 @@
 
 #include <string>
 
-#include "smallarea/likelihoods/likelihood.hpp"
+#include "smallarea/sampler/likelihood.hpp"
 
 namespace smallarea {
 

@@ -7,7 +7,7 @@
 
 #include <vector>
 
-#include "smallarea/benchmark/hierarchy.hpp"
+#include "smallarea/math/partition.hpp"
 
 namespace smallarea {
 

@@ -57,4 +57,8 @@ class Design {
   Layers sparse_products_;          // (row, Gram entry): a product of two sparse columns
 };
 
+// out = Q r, for the symmetric Q with those entries in one triangle. Returns r' Q r.
+double quadratic_form(const std::vector<Design::Entry>& entries, const std::vector<double>& values,
+                      const Vector& r, Vector& out);
+
 }  // namespace smallarea

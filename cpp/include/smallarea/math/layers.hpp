@@ -9,8 +9,6 @@
 
 namespace smallarea {
 
-using SparseRows = Eigen::SparseMatrix<double, Eigen::RowMajor>;
-
 // Arrays indexed by row hold the tile's rows only.
 class Layers {
  public:

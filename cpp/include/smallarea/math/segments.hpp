@@ -28,6 +28,19 @@ class Segments {
            double* weighted) const;
   // Gives each row its run's value.
   void spread(Span runs, const double* values, double* out) const;
+  // Calls `found(run, sum)` with the weighted sum of a sparse column, for each run that it touches.
+  template <class Found>
+  void sum_column(const SparseMatrix& matrix, Index column, const double* weights,
+                  Found found) const {
+    for (SparseMatrix::InnerIterator entry(matrix, column); entry;) {
+      const Index run = run_of(entry.row());
+      double total = 0;
+      for (const Index end = rows(run).end(); entry && entry.row() < end; ++entry) {
+        total += weights[entry.row()] * entry.value();
+      }
+      found(run, total);
+    }
+  }
 
  private:
   Indices starts_;

@@ -46,7 +46,4 @@ SparseMatrix selected_inverse(const SparseCholesky& cholesky);
 // Of a positive definite matrix, given with both triangles.
 Vector inverse_diagonal(const SparseMatrix& matrix);
 
-// For values above 1e-75 and below 1e75.
-double sum_of_logs(const double* values, Index count);
-
 }  // namespace smallarea

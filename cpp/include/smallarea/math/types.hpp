@@ -13,6 +13,7 @@ using Eigen::Index;
 using Vector = Eigen::VectorXd;
 using Matrix = Eigen::MatrixXd;
 using SparseMatrix = Eigen::SparseMatrix<double>;
+using SparseRows = Eigen::SparseMatrix<double, Eigen::RowMajor>;
 using Indices = Eigen::Matrix<Index, Eigen::Dynamic, 1>;
 
 inline constexpr double kInfinity = std::numeric_limits<double>::infinity();

@@ -4,17 +4,10 @@
 #include "smallarea/sampler/hamiltonian_move.hpp"
 #include "smallarea/sampler/hyper_move.hpp"
 #include "smallarea/sampler/reflection_move.hpp"
+#include "smallarea/sampler/settings.hpp"
 #include "smallarea/sampler/site_move.hpp"
 
 namespace smallarea {
-
-struct ChainStatistics {
-  Index hamiltonian_steps;
-  Index hard_sites;
-  Index passes;  // over the data, warm-up included
-  double hyperparameter_acceptance;
-  double hamiltonian_acceptance;
-};
 
 class Chain {
  public:

@@ -9,7 +9,7 @@
 #include <optional>
 
 #include "smallarea/effects/scale_prior.hpp"
-#include "smallarea/likelihoods/likelihood.hpp"
+#include "smallarea/sampler/likelihood.hpp"
 #include "smallarea/sampler/prior.hpp"
 
 namespace smallarea {

@@ -15,9 +15,7 @@ struct Prior {
 
   void validate_for(Index unknowns) const;
   [[nodiscard]] Index effect_hyperparameter_count() const;
-  [[nodiscard]] bool has_correlation() const {
-    return effect_hyperparameter_count() > std::ssize(effects);
-  }
+  [[nodiscard]] bool has_correlation() const;
   void report_effects(const double* h, double* out) const;
 
   // Its mean, and the entries of one triangle of its precision Q(h).
@@ -27,9 +25,5 @@ struct Prior {
   // If that is not finite, the values must not be used.
   double fill_precision(const double* h, double log_density, std::vector<double>& values) const;
 };
-
-// out = Q r, for the symmetric Q with those entries in one triangle. Returns r' Q r.
-double quadratic_form(const std::vector<Design::Entry>& entries, const std::vector<double>& values,
-                      const Vector& r, Vector& out);
 
 }  // namespace smallarea

@@ -1,7 +1,6 @@
 // Runs the chains, and hands each draw to whatever turns it into the quantities of interest.
 #pragma once
 
-#include <cstdint>
 #include <functional>
 #include <span>
 #include <vector>
@@ -17,19 +16,6 @@ struct Draw {
   double site_sd;
   const Vector& predictor;  // in the sampler's order of sites
   const Interior* interior;
-};
-
-struct SampleSettings {
-  Index chains;
-  Index draws;
-  Index sweeps_per_draw;
-  Index threads;
-  std::uint64_t seed;
-
-  void validate() const {
-    require(chains > 0 && draws > 0 && sweeps_per_draw > 0,
-            "chains, draws and sweeps_per_draw must be positive");
-  }
 };
 
 struct ChainContext {

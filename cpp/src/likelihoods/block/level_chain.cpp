@@ -83,6 +83,7 @@ void LevelChain::warm_up(const Vector& shared, const Vector& hyperparameters, In
     choose_sweeps(totals);
     if (sweeps_per_draw_ == 1 && totals.cols() == kShortestTrace) break;  // another would be dear
   }
+  interior().stop_adapting();
   choose_sweeps(totals);
   const Index for_size = std::min(kLeastWork / interior().log_value().size(), kMostSweepsForSize);
   sweeps_per_draw_ = effort * std::max({sweeps_per_draw_, for_size,

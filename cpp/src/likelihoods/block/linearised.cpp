@@ -13,14 +13,9 @@ SparseMatrix weighted_means(const LatentModel& model, const BlockSites& sites,
   SparseMatrix means(sites.segments.count(), rows.cols());
   for (Index column = 0; column < rows.cols(); ++column) {
     means.startVec(column);
-    for (SparseMatrix::InnerIterator entry(rows, column); entry;) {
-      const Index site = sites.segments.run_of(entry.row());
-      double sum = 0;
-      for (const Index end = sites.segments.rows(site).end(); entry && entry.row() < end; ++entry) {
-        sum += weight[entry.row()] * entry.value();
-      }
+    sites.segments.sum_column(rows, column, weight.data(), [&](Index site, double sum) {
       means.insertBack(site, column) = sum;
-    }
+    });
   }
   means.finalize();
   const std::vector<bool> crowded = crowded_columns(model, means);

@@ -127,9 +127,7 @@ std::vector<Index> HierarchyOutput::sizes() const {
 
 void HierarchyOutput::prepare(const SampleSettings& settings) {
   record_ = {};  // two runs' sketches are never held at once
-  const Matrix per_level = Matrix::Zero(std::ssize(approximations_), settings.chains);
-  record_ = {std::make_shared<Sketches>(settings.chains, group_.size(), settings.draws),
-             Matrix::Zero(group_.size(), settings.chains), per_level, per_level};
+  record_ = {settings, group_.size(), std::ssize(approximations_)};
 }
 
 Output::Writer HierarchyOutput::writer(const ChainContext& chain) {

@@ -1,5 +1,6 @@
 // exp(predictor) times a gamma error, with a mean of one and the given sd.
 #include "smallarea/likelihoods/unit/density.hpp"
+#include "smallarea/math/logarithms.hpp"
 
 namespace smallarea {
 namespace {

@@ -2,6 +2,7 @@
 #include <map>
 
 #include "smallarea/likelihoods/unit/density.hpp"
+#include "smallarea/math/logarithms.hpp"
 
 namespace smallarea {
 namespace {

@@ -46,7 +46,7 @@ class OutcomeHierarchy::ChainWriter {
       add_up(output_.units_[level], table(groups + 1), table(level));
     }
     std::copy_n(parts[groups], table(groups).size(), parts.back());
-    for_each_outcome([&](HierarchyOutput::Record& record, Index count) {
+    for_each_outcome([&](HierarchyRecord& record, Index count) {
       record.plain_mean.col(number_) += kept_.col(0).head(count) / draws_;
     });
 
@@ -55,7 +55,7 @@ class OutcomeHierarchy::ChainWriter {
           level == 0 ? Table(known_.data(), known_.rows(), known_.cols()) : table(level - 1);
       rake(output_.parents_[level], targets, output_.sizes_[level], table(level));
     }
-    for_each_outcome([&](HierarchyOutput::Record& record, Index count) {
+    for_each_outcome([&](HierarchyRecord& record, Index count) {
       vector_for(count, [total = &kept_(0, 0), log = &kept_(0, 1)](Index b) {
         log[b] = lane::log(total[b]);
       });
@@ -110,11 +110,8 @@ OutcomeHierarchy::OutcomeHierarchy(std::vector<OutcomeLevel> coarser, const Part
   for (const OutcomeLevel& level : coarser_) units_.push_back(level.units);
   units_.push_back(groups);
   units_.push_back({blocks, first_indices(blocks)});
-  for (const Partition& each : units_) each.validate(blocks);
+  parents_ = parents_of(units_, known_units);
   for (const Partition& each : domains_) each.validate(blocks);
-  parents_.push_back(known_units ? parents_of(units_.front(), *known_units) : Partition{0, {}});
-  for (std::size_t k = 1; k < units_.size(); ++k)
-    parents_.push_back(parents_of(units_[k], units_[k - 1]));
   require(!outcomes_.empty(), "outcomes must not be empty");
   for (Index k = 0; k < known_.rows(); ++k) {
     const ReportedOutcome& outcome = outcomes_[k];
@@ -157,11 +154,8 @@ std::vector<Index> OutcomeHierarchy::sizes() const {
 
 void OutcomeHierarchy::prepare(const SampleSettings& settings) {
   records_.clear();  // two runs' sketches are never held at once
-  const Matrix per_level = Matrix::Zero(std::ssize(coarser_), settings.chains);
   for (const ReportedOutcome& outcome : outcomes_) {
-    const Index count = outcome.blocks.size();
-    records_.push_back({std::make_shared<Sketches>(settings.chains, count, settings.draws),
-                        Matrix::Zero(count, settings.chains), per_level, per_level});
+    records_.emplace_back(settings, outcome.blocks.size(), std::ssize(coarser_));
   }
 }
 

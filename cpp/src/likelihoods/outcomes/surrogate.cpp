@@ -106,16 +106,10 @@ void append_mean_design(const OutcomeSites& sites, const Matrix& weight, Index f
   for (Index k = 0; k < sites.predictors(); ++k) {
     const SparseMatrix& rows = sites.design_matrices[k];
     for (Index column = first; column < rows.cols(); ++column) {
-      for (SparseMatrix::InnerIterator entry(rows, column); entry;) {
-        const Index site = sites.segments.run_of(entry.row());
-        double mean = 0;
-        for (const Index end = sites.segments.rows(site).end(); entry && entry.row() < end;
-             ++entry) {
-          mean += weight(entry.row(), k) * entry.value();
-        }
+      sites.segments.sum_column(rows, column, weight.col(k).data(), [&](Index site, double mean) {
         if (column < sites.coefficient_count || std::abs(mean) > kLeastLevelWeight)
           design.emplace_back(site * sites.predictors() + k, column, mean);
-      }
+      });
     }
   }
 }

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "smallarea/math/elementary.hpp"
+#include "smallarea/math/logarithms.hpp"
 #include "smallarea/math/products.hpp"
 #include "smallarea/math/simd.hpp"
 

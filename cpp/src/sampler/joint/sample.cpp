@@ -4,6 +4,9 @@
 #include <cmath>
 #include <utility>
 
+#include "smallarea/sampler/failure.hpp"
+#include "smallarea/sampler/hamiltonian_move.hpp"
+#include "smallarea/sampler/hyper_move.hpp"
 #include "smallarea/sampler/joint/state.hpp"
 
 namespace smallarea {

@@ -11,9 +11,9 @@
 
 #include "smallarea/benchmark/hierarchy.hpp"
 #include "smallarea/likelihoods/block/pilot.hpp"
+#include "smallarea/likelihoods/block/record.hpp"
 #include "smallarea/likelihoods/block/totals.hpp"
 #include "smallarea/sampler/sample.hpp"
-#include "smallarea/summary/sketch.hpp"
 
 namespace smallarea {
 
@@ -29,13 +29,7 @@ class HierarchyOutput final : public Output {
   [[nodiscard]] Writer writer(const ChainContext& chain) override;
 
   // After a run.
-  struct Record {
-    std::shared_ptr<Sketches> blocks;
-    Matrix plain_mean;  // (block, chain), before the ratio adjustment
-    Matrix sweeps;      // (coarser level, chain)
-    Matrix memory;
-  };
-  [[nodiscard]] const Record& record() const { return record_; }
+  [[nodiscard]] const HierarchyRecord& record() const { return record_; }
 
  private:
   class ChainWriter;
@@ -46,7 +40,7 @@ class HierarchyOutput final : public Output {
   std::vector<Partition> domains_;
   std::vector<UnitLayout> layouts_;
   std::vector<std::unique_ptr<const Approximation>> approximations_;  // of the coarser levels
-  Record record_;
+  HierarchyRecord record_;
 };
 
 }  // namespace smallarea

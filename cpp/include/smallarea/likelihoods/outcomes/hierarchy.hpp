@@ -6,9 +6,10 @@
 
 #include <deque>
 #include <memory>
+#include <optional>
 #include <vector>
 
-#include "smallarea/likelihoods/block/output.hpp"
+#include "smallarea/likelihoods/block/record.hpp"
 #include "smallarea/likelihoods/outcomes/sampler.hpp"
 
 namespace smallarea {
@@ -36,7 +37,7 @@ class OutcomeHierarchy final : public OutcomeOutput {
                               const Control& control) override;
 
   // Of each outcome, after a run.
-  [[nodiscard]] const std::vector<HierarchyOutput::Record>& records() const { return records_; }
+  [[nodiscard]] const std::vector<HierarchyRecord>& records() const { return records_; }
 
  private:
   class ChainWriter;
@@ -56,7 +57,7 @@ class OutcomeHierarchy final : public OutcomeOutput {
   Matrix known_;
   GivenValues typical_;
   std::deque<Conditional> conditionals_;
-  std::vector<HierarchyOutput::Record> records_;
+  std::vector<HierarchyRecord> records_;
 };
 
 }  // namespace smallarea

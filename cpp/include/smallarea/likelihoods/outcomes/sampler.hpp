@@ -9,6 +9,7 @@
 #include "smallarea/likelihoods/outcomes/fit.hpp"
 #include "smallarea/likelihoods/outcomes/likelihood.hpp"
 #include "smallarea/sampler/joint/sample.hpp"
+#include "smallarea/sampler/sample.hpp"
 
 namespace smallarea {
 

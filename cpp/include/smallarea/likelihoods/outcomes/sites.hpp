@@ -5,10 +5,10 @@
 #include <memory>
 #include <vector>
 
-#include "smallarea/benchmark/hierarchy.hpp"
-#include "smallarea/likelihoods/likelihood.hpp"
 #include "smallarea/likelihoods/outcomes/covariance.hpp"
+#include "smallarea/math/partition.hpp"
 #include "smallarea/math/segments.hpp"
+#include "smallarea/sampler/likelihood.hpp"
 #include "smallarea/sampler/prior.hpp"
 
 namespace smallarea {

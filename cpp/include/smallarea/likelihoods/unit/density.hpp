@@ -80,7 +80,4 @@ struct Registered {
 // The log of a mean, which for no event is that of half of one.
 inline double log_of_mean(double y, double amount) { return std::log(y > 0 ? y : 0.5 / amount); }
 
-// log Gamma(x), less Stirling's formula. Differences of it lose no digits when x is huge.
-double stirling_remainder(double x);
-
 }  // namespace smallarea

@@ -1,10 +1,12 @@
 // Runs the chains of a joint model, with the same moves of h and of z as any other.
 #pragma once
 
+#include <functional>
 #include <vector>
 
+#include "smallarea/sampler/hyper_proposal.hpp"
 #include "smallarea/sampler/joint/fit.hpp"
-#include "smallarea/sampler/sample.hpp"
+#include "smallarea/sampler/settings.hpp"
 
 namespace smallarea {
 

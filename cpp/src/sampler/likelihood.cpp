@@ -1,4 +1,4 @@
-#include "smallarea/likelihoods/likelihood.hpp"
+#include "smallarea/sampler/likelihood.hpp"
 
 #include <array>
 
