@@ -74,6 +74,21 @@ def test_an_outlier_with_two_modes_matches_quadrature():
     assert_moments(all_draws(fit), expected)
 
 
+def test_a_gross_outlier_near_one_matches_quadrature_and_mixes():
+    rng = np.random.default_rng(3)
+    se = np.array([0.03, *np.full(79, 0.05)])
+    direct = rng.normal(INVERSE_LINKS["logit"](rng.normal(-2, 0.2, 80)), se).clip(0.01)
+    direct[0] = 0.99
+    priors = sa.Priors(coefficients=sa.Flat(), sd=sa.HalfNormal(1))
+    grids = midpoints(-2.6, -1.5, 30), midpoints(0.35, 1.1, 30)
+    expected = common_mean_quadrature(
+        direct, se, "logit", lambda _, sd: -(sd**2) / 2, *grids, reach=13
+    )
+    fit = common_mean_fit(direct, se, "logit", priors=priors)
+    assert fit.diagnostics().sampler["sweeps_per_draw"].max() <= 2
+    assert_moments(all_draws(fit), expected)
+
+
 SCALE_PRIORS = {
     "half-normal sd": ({"sd": sa.HalfNormal(0.03)}, stats.halfnorm(0, 0.03).logpdf),
     "half-Cauchy sd": ({"sd": sa.HalfCauchy(0.01)}, stats.halfcauchy(0, 0.01).logpdf),

@@ -27,9 +27,9 @@ def midpoints(low, high, count):
     return low + (np.arange(count) + 0.5) * (high - low) / count
 
 
-def common_mean_quadrature(direct, se, link, log_prior, means, sds):
+def common_mean_quadrature(direct, se, link, log_prior, means, sds, reach=8):
     """Moments of (areas, mean, sd) for a model with an intercept alone, on a grid."""
-    z = np.linspace(-8, 8, 401)
+    z = np.linspace(-reach, reach, 50 * reach + 1)
     log_weights, firsts, seconds = [], [], []
     for mean, sd in itertools.product(means, sds):
         theta = INVERSE_LINKS[link](mean + sd * z)

@@ -9,6 +9,9 @@ namespace smallarea {
 namespace {
 
 constexpr int kMostRounds = 60;
+constexpr int kPlainRounds = 8;
+constexpr int kMostSettlingSteps = 12;
+constexpr double kFarMove = 1;  // in standard deviations
 constexpr Index kMostProbes = 64;
 
 // The variance of each a_i' x: exact when x is short, and otherwise from fixed random probes.
@@ -54,7 +57,7 @@ struct RoundResult {
 };
 
 RoundResult match_moments(const Normals& cavity, const Normals& posterior, double damping,
-                          PseudoData& pseudo) {
+                          PseudoData& pseudo, double least_move = 0) {
   const auto sites = static_cast<double>(cavity.mean.size());
   RoundResult result{0, 0};
   for (Index i = 0; i < cavity.mean.size(); ++i) {
@@ -64,6 +67,7 @@ RoundResult match_moments(const Normals& cavity, const Normals& posterior, doubl
     const double old_linear = old_precision * (pseudo.value[i] - cavity.mean[i]);
     const double offset = posterior.mean[i] - cavity.mean[i];
     const double move = offset - old_variance * old_linear;
+    if (std::abs(move) < least_move * std::sqrt(old_variance)) continue;
     // A site that moved far has outrun its nodes: keep it wide enough to go on.
     const double variance = std::max({posterior.variance[i], old_variance / 25, move * move / 9});
     // The floor keeps the pseudo-observation, slope / precision away, within reach.
@@ -133,8 +137,13 @@ Propagation propagate(const LatentModel& model, const Control& control) {
     control.stop_if_cancelled();
     fit.cavity = cavities(gaussian, factor, fit.shared);
     fit.posterior = site_moments(likelihood, fit.fits, fit.cavity);
+    // A gross outlier outruns its nodes, and its half-made fit would throw the sd back and forth.
+    for (int step = 0; round >= kPlainRounds && step < kMostSettlingSteps; ++step) {
+      if (match_moments(fit.cavity, fit.posterior, 1, fit.fits.fitted, kFarMove).change == 0) break;
+      fit.posterior = site_moments(likelihood, fit.fits, fit.cavity);
+    }
     // Damping stops the oscillation of sites that lean on each other.
-    const double damping = round < 8 ? 1.0 : 0.5;
+    const double damping = round < kPlainRounds ? 1.0 : 0.5;
     const auto [change, missing_evidence] =
         match_moments(fit.cavity, fit.posterior, damping, fit.fits.fitted);
     const Vector& h = factor.hyperparameters();

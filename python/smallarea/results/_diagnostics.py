@@ -108,7 +108,7 @@ class Diagnostics(Displayed):
             f"Posterior predictive p-value: {self.posterior_predictive_p:.3f}",
             f"Standardised residuals: mean {self.residuals.mean():.2f}, sd "
             f"{self.residuals.std():.2f}"
-            + (f"; beyond {_OUTLYING}: {listing(outlying.index)}" if len(outlying) else ""),
+            + (f"; areas beyond {_OUTLYING}: {listing(outlying.index)}" if len(outlying) else ""),
             f"Median shrinkage: {self.shrinkage.median():.2f}",
         ]
         return lines, self.parameters
