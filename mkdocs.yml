@@ -84,6 +84,7 @@ nav:
       - County poverty: county-poverty.md
       - county-insurance.md
       - arizona.md
+      - public-data.md
   - Reference:
       - api.md
       - methods.md

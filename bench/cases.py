@@ -130,9 +130,9 @@ class BlockCase:
         options = {"size": "size", "levels": self.levels, "se": "se"} | options
         return sa.BlockModel(f"direct ~ {self.terms}", self.blocks, self.groups, **options)
 
-    def fit(self, seed: int = 1, hierarchical: bool = False) -> sa.BlockFit:
+    def fit(self, seed: int = 1) -> sa.BlockFit:
         """From building the model to the return of `fit`, under the peer's flat priors."""
-        model = self.model(priors=FLAT, levels=self.levels if hierarchical else ["group"])
+        model = self.model(priors=FLAT, levels=["group"])
         return model.fit(draws=self.draws, chains=2, threads=2, seed=seed, progress=False)
 
 

@@ -1,8 +1,11 @@
 """A quick slice of `bench.calibration` and `bench.stress`, and a check of the former's bands."""
 
+import warnings
+
 import numpy as np
 import pytest
 
+import smallarea as sa
 from bench import stress
 from bench.calibration.ranks import KEPT, p_value
 from bench.calibration.study import least_uniform, ranks
@@ -33,3 +36,14 @@ def test_a_dropped_jacobian_is_caught():
 @pytest.mark.long
 def test_the_first_awkward_problems_converge():
     assert {stress.outcome(number)["result"] for number in range(8)} == {"converged"}
+
+
+@pytest.mark.parametrize("number", [172, 722, 847])
+def test_a_gross_outlier_does_not_slow_the_chains(number):
+    problem = stress.problem(number)
+    assert (problem.link, problem.troubles[-1]) == ("logit", "outlier")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sa.DataWarning)
+        checks = problem.model().fit(seed=1, progress=False).diagnostics()
+    assert checks.converged
+    assert checks.sampler["sweeps_per_draw"].max() <= 2
