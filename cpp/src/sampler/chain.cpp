@@ -9,6 +9,8 @@ constexpr Index kBurnIn = 15;
 // With this many sites and reflections this often accepted, the sd needs no other move.
 constexpr Index kSitesForNormalSd = 1000;
 constexpr double kGoodAcceptance = 0.8;
+// Above this, a jump and a Hamiltonian step lose little by standing or falling together.
+constexpr double kJoinedAcceptance = 0.85;
 // The safeguards are a random-walk step, and mixture proposals for every site.
 constexpr Index kFirstSafeguards = 3;
 constexpr Index kSafeguardPeriod = 25;
@@ -60,14 +62,28 @@ void Chain::start_without_site_effects() {
   }
 }
 
+void Chain::jump_with_step() {
+  hyper_.jump([this](const Vector& h, double log_proposal_ratio) {
+    const double log_ratio = state_.swap_in(h) + log_proposal_ratio;
+    HamiltonianMove::Verdict verdict;
+    if (std::isfinite(log_ratio)) verdict = hamiltonian_.run(log_ratio);
+    if (!verdict.accepted) state_.swap_back();
+    return verdict.chance;
+  });
+}
+
 void Chain::sweep() {
   ++sweeps_;
   const bool safeguard = sweeps_ <= kFirstSafeguards || sweeps_ % kSafeguardPeriod == 0;
   if (reflection_) reflection_->run();
-  if (always_jump_ || safeguard) hyper_.jump();
-  if (always_walk_ || safeguard) hyper_.walk();
-  if (state_.approximation.is_exact) return;
-  hamiltonian_.run();
+  if (joins_moves_ && !safeguard) {
+    jump_with_step();
+  } else {
+    if (always_jump_ || safeguard) hyper_.jump();
+    if (always_walk_ || safeguard) hyper_.walk();
+    if (state_.approximation.is_exact) return;
+    hamiltonian_.run();
+  }
   if (!has_site_effects_) return;
   if (state_.interior) {
     site_.redraw_interiors({.proposals = kInteriorProposals, .walk_everywhere = safeguard});
@@ -108,6 +124,7 @@ void Chain::warm_up() {
   // Small problems are cheap, and their posteriors the least normal.
   const Index length = std::clamp<Index>(200'000 / state_.gaussian.sites(), 60, 200);
   const Matrix draws = run(always_jump_ ? length : length / 2);
+  const bool both_succeed = hyper_.acceptance() * hamiltonian_.acceptance() > kJoinedAcceptance;
   if (always_jump_) {
     hyper_.refit_while_poor(draws, [&] {
       always_walk_ = true;
@@ -120,6 +137,7 @@ void Chain::warm_up() {
   hyper_.stop_adapting();
   hamiltonian_.stop_adapting();
   hamiltonian_.rule_out_poor_single_steps();
+  joins_moves_ = both_succeed && !always_walk_ && has_site_effects_ && hamiltonian_.steps() == 1;
   hamiltonian_.take_acceptance();
 }
 

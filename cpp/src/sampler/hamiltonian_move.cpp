@@ -85,7 +85,7 @@ void HamiltonianMove::rule_out_poor_single_steps() {
   if (single_step_acceptance_.value() < kPoorSingleStep) least_steps_ = 2;
 }
 
-void HamiltonianMove::run() {
+HamiltonianMove::Verdict HamiltonianMove::run(double carried_log_ratio) {
   Index count = steps();
   double angle = std::min(turn_ / static_cast<double>(count), step_.value());
   // An occasional short step gets out of places too stiff for the usual one.
@@ -109,15 +109,18 @@ void HamiltonianMove::run() {
     kick(step == count ? half_kick : 2 * half_kick, evaluation_.gradient);
   }
   log_ratio += evaluation_.remainder - (z_.squaredNorm() + momentum_.squaredNorm()) / 2;
+  log_ratio += carried_log_ratio;
 
-  if (state_.random.accepts(log_ratio)) {
+  const Verdict verdict{state_.random.accepts(log_ratio), acceptance_chance(log_ratio)};
+  if (verdict.accepted) {
     if (measuring_ && !cautious) adapt_scales();
     state_.z.swap(z_);
     std::swap(state_.current, evaluation_);
   }
-  acceptance_.add(acceptance_chance(log_ratio));
-  if (!cautious && count == 1) single_step_acceptance_.add(acceptance_chance(log_ratio));
-  if (!cautious) step_.adapt(acceptance_chance(log_ratio));
+  acceptance_.add(verdict.chance);
+  if (!cautious && count == 1) single_step_acceptance_.add(verdict.chance);
+  if (!cautious) step_.adapt(verdict.chance);
+  return verdict;
 }
 
 }  // namespace smallarea

@@ -20,14 +20,16 @@ Vector HyperMove::dispersed_start() {
   return centre + (2 * axes * offset).cwiseMax(-1).cwiseMin(1);
 }
 
-void HyperMove::jump() {
+void HyperMove::jump() { jump(std::bind_front(&Position::try_hyperparameters, &state_)); }
+
+void HyperMove::jump(const std::function<double(const Vector&, double)>& decide) {
   if (is_antithetic_) {
     proposal_.draw_opposite(state_.hyperparameters(), state_.random, h_, scratch_);
   } else {
     proposal_.draw(state_.random, h_);
   }
   const double back = proposal_.log_density(state_.hyperparameters(), scratch_);
-  acceptance_.add(state_.try_hyperparameters(h_, back - proposal_.log_density(h_, scratch_)));
+  acceptance_.add(decide(h_, back - proposal_.log_density(h_, scratch_)));
 }
 
 void HyperMove::walk() {

@@ -46,19 +46,28 @@ double State::remainder_at(const Factor& at, Vector& shared) {
   return remainder;
 }
 
-double State::try_hyperparameters(const Vector& h, double log_proposal_ratio) {
+double State::swap_in(const Vector& h) {
   if (!other_) other_ = std::make_unique<Factor>(gaussian);
   control.stop_if_cancelled();
   ++passes;
-  double log_ratio = other_->update(h) - factor->log_marginal() + log_proposal_ratio;
-  if (!std::isfinite(log_ratio)) return 0;
+  std::swap(factor, other_);
+  return factor->update(h) - other_->log_marginal();
+}
+
+double State::try_hyperparameters(const Vector& h, double log_proposal_ratio) {
+  double log_ratio = swap_in(h) + log_proposal_ratio;
+  if (!std::isfinite(log_ratio)) {
+    swap_back();
+    return 0;
+  }
   if (!approximation.is_exact) {
-    evaluate(*other_, z, proposed_);
+    evaluate(z, proposed_);
     log_ratio += proposed_.remainder - current.remainder;
   }
   if (random.accepts(log_ratio)) {
-    std::swap(factor, other_);
     std::swap(current, proposed_);
+  } else {
+    swap_back();
   }
   return acceptance_chance(log_ratio);
 }

@@ -26,6 +26,8 @@ class Chain {
   void start();
   void start_without_site_effects();
   void sweep();
+  // The jump and one Hamiltonian step as a single proposal, which saves a pass over the data.
+  void jump_with_step();
   // Runs that many draws' worth of sweeps, and returns the hyperparameters of each.
   Matrix run(Index draws);
 
@@ -39,6 +41,7 @@ class Chain {
   Index sweeps_ = 0;
   bool always_walk_ = true;
   bool always_jump_ = true;
+  bool joins_moves_ = false;
 };
 
 }  // namespace smallarea

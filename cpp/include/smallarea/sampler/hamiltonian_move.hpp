@@ -22,7 +22,13 @@ class HamiltonianMove {
  public:
   HamiltonianMove(Position& state, HamiltonianStyle style);
 
-  void run();
+  struct Verdict {
+    bool accepted = false;
+    double chance = 0;
+  };
+  // A single step is also reversible with its two kicks made at different h. So it can carry a
+  // change of h made since `current` was evaluated, given that change's term of the log ratio.
+  Verdict run(double carried_log_ratio = 0);
 
   void stop_adapting();
 
@@ -32,7 +38,8 @@ class HamiltonianMove {
   // A short warm-up can hover between one step, seldom accepted, and two. This settles on two.
   void rule_out_poor_single_steps();
   [[nodiscard]] Index steps() const;
-  // The acceptance rate since the last call.
+  // The acceptance rate since it was last taken.
+  [[nodiscard]] double acceptance() const { return acceptance_.value(); }
   double take_acceptance() { return std::exchange(acceptance_, {}).value(); }
 
  private:

@@ -22,6 +22,8 @@ class HyperMove {
 
   // Proposes from the whole approximate posterior.
   void jump();
+  // The same, but `decide(h, log_proposal_ratio)` stands in for `try_hyperparameters`.
+  void jump(const std::function<double(const Vector&, double)>& decide);
   // A random-walk step, which cannot stick however poor that approximation is.
   void walk();
 
@@ -29,7 +31,8 @@ class HyperMove {
   void refit_while_poor(Matrix draws, const std::function<Matrix()>& run);
   void make_antithetic() { is_antithetic_ = true; }
   void stop_adapting() { walk_step_.freeze(); }
-  // The acceptance rate of jumps since the last call.
+  // The acceptance rate of jumps since it was last taken.
+  [[nodiscard]] double acceptance() const { return acceptance_.value(); }
   double take_acceptance() { return std::exchange(acceptance_, {}).value(); }
 
  private:

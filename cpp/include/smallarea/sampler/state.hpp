@@ -2,6 +2,7 @@
 #pragma once
 
 #include <memory>
+#include <utility>
 
 #include "smallarea/math/parallel.hpp"
 #include "smallarea/sampler/approximation.hpp"
@@ -18,6 +19,11 @@ struct State final : Position {
     evaluate(*factor, moving_z, out);
   }
   double try_hyperparameters(const Vector& h, double log_proposal_ratio) override;
+
+  // Changes h and nothing else, and returns the rise in log p~(h). Unless `current` is then
+  // evaluated again, `swap_back` must follow.
+  double swap_in(const Vector& h);
+  void swap_back() { std::swap(factor, other_); }
 
   // One pass over the data, at this factor and z. Sites that do not move keep the state's own z.
   void evaluate(const Factor& at, const Vector& moving_z, Evaluation& out);
