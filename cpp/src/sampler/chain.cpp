@@ -9,6 +9,7 @@ constexpr Index kBurnIn = 15;
 // With this many sites and reflections this often accepted, the sd needs no other move.
 constexpr Index kSitesForNormalSd = 1000;
 constexpr double kGoodAcceptance = 0.8;
+constexpr double kFarSide = -0.75;  // the Hamiltonian move's correlation is then this
 // Above this, a jump and a Hamiltonian step lose little by standing or falling together.
 constexpr double kJoinedAcceptance = 0.85;
 // The safeguards are a random-walk step, and mixture proposals for every site.
@@ -118,7 +119,7 @@ void Chain::warm_up() {
     run(kBurnIn);
     if (reflection_->take_acceptance() > kGoodAcceptance) {
       always_jump_ = always_walk_ = false;
-      hamiltonian_.make_antithetic(kRelaxation);
+      hamiltonian_.make_antithetic(kFarSide);
     }
   }
   // Small problems are cheap, and their posteriors the least normal.

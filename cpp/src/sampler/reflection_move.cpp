@@ -8,6 +8,8 @@
 namespace smallarea {
 namespace {
 
+// The correlation of the proposal with the present value.
+constexpr double kRelaxation = -0.92;
 constexpr double kLongestShift = 6;  // in standard deviations
 
 }  // namespace

@@ -12,9 +12,6 @@
 
 namespace smallarea {
 
-// The correlation of the proposal with the present value.
-inline constexpr double kRelaxation = -0.75;
-
 class ReflectionMove {
  public:
   explicit ReflectionMove(State& state);

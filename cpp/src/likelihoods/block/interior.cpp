@@ -11,6 +11,9 @@ namespace {
 
 constexpr double kFittedProposalShare = 0.9;
 constexpr double kLeastEasyAcceptance = 0.75;
+// The few sites below this rely on the walk alone, and would be the slowest of all.
+constexpr double kStuckAcceptance = 0.45;
+constexpr Index kStuckWalks = 4;
 // A log total this far above its prior mean tends to come from one large block, which gives the
 // independent proposals' weights a heavy tail however often they are accepted.
 constexpr double kHighExcess = 0.2;
@@ -50,6 +53,8 @@ BlockInterior::BlockInterior(const Linearisation& linearisation, const Approxima
       acceptances_(offers_),
       held_(tile_.most_sites()),
       offered_(tile_.most_sites()),
+      held_weight_(tile_.most_sites()),
+      offered_weight_(tile_.most_sites()),
       offered_predictor_(tile_.most_sites()),
       offered_deviate_(tile_.most_rows()),
       offered_sum_(tile_.most_sites()),
@@ -68,13 +73,14 @@ Deviates BlockInterior::held_deviates() {
           deviate_mean_.data() + first};
 }
 
-bool BlockInterior::is_hard(Index site) const {
-  return acceptances_[site] < kLeastEasyAcceptance * (offers_[site] - 1);
+bool BlockInterior::accepts_under(Index site, double rate) const {
+  return acceptances_[site] < rate * (offers_[site] - 1);
 }
 
 Index BlockInterior::hard_sites() const {
-  return std::ranges::count_if(first_indices(offers_.size()),
-                               [&](Index site) { return is_hard(site); });
+  return std::ranges::count_if(first_indices(offers_.size()), [&](Index site) {
+    return accepts_under(site, kLeastEasyAcceptance);
+  });
 }
 
 void BlockInterior::load(Span tile, double site_sd, const Vector& shared) {
@@ -105,6 +111,7 @@ void BlockInterior::redraw(Effort effort, Random& random, double* predictor) {
   scratch_.setConstant(tile_.site_sd());
   mixture_.load(tile, tile_.prior_mean(), scratch_.data());
   tile_.place(predictor, held_deviates(), held_);
+  mixture_.log_weight(predictor, held_weight_.data());
   for (Index k = 0; k < effort.proposals; ++k) propose(random, predictor);
   tile_.log_values(held_, held_deviates(), log_value_.data() + tile_.rows().first);
   log_rate_.segment(tile.first, tile.count) = held_.log_rate.head(tile.count);
@@ -136,12 +143,12 @@ void BlockInterior::propose(Random& random, double* predictor) {
   tile_.place(offered_predictor_.data(), offered, offered_);
 
   random.fill_log_uniform(threshold, tile.count);
-  mixture_.log_weight(predictor, scratch);
-  vector_for(tile.count,
-             [=, before = held_.log_prior_ratio.data(), after = offered_.log_prior_ratio.data()](
-                 Index i) { threshold[i] += scratch[i] + before[i] - after[i]; });
-  mixture_.log_weight(offered_predictor_.data(), scratch);
-  threshold_.head(tile.count) -= scratch_.head(tile.count);
+  mixture_.log_weight(offered_predictor_.data(), offered_weight_.data());
+  vector_for(tile.count, [=, held = held_weight_.data(), offered = offered_weight_.data(),
+                          before = held_.log_prior_ratio.data(),
+                          after = offered_.log_prior_ratio.data()](Index i) {
+    threshold[i] += held[i] - offered[i] + before[i] - after[i];
+  });
   std::copy_n(held_.log_rate.data(), tile.count, scratch);
   sites_.likelihood->accept_in_turn(tile, offered_.log_rate.data(), threshold, scratch);
 
@@ -154,6 +161,7 @@ void BlockInterior::propose(Random& random, double* predictor) {
     held.sum[i] = offered.sum[i];
     held.mean[i] = offered.mean[i];
     predictor[i] = offered_predictor_[i];
+    held_weight_[i] = offered_weight_[i];
     held_.lean[i] = offered_.lean[i];
     held_.gap[i] = offered_.gap[i];
     held_.log_rate[i] = offered_.log_rate[i];
@@ -175,7 +183,8 @@ void BlockInterior::walk(bool everywhere, Random& random, double* predictor) {
     const bool is_high = tile_.prior_mean()[i] < high_below_[tile.first + i];
     const double odds = sd * sd * precision_[tile.first + i];
     const bool is_skewed = sd * sd * odds > kSkewedVariance * (1 + odds);
-    if (!everywhere && !is_high && !is_skewed && !is_hard(tile.first + i)) continue;
+    const bool is_hard = accepts_under(tile.first + i, kLeastEasyAcceptance);
+    if (!everywhere && !is_high && !is_skewed && !is_hard) continue;
     const Span rows = tile_.rows(i);
     double* centre = centre_.data() + rows.first;
     double* effects = offered_deviate_.data() + rows.first;
@@ -185,7 +194,9 @@ void BlockInterior::walk(bool everywhere, Random& random, double* predictor) {
     const BlockWalk::Site site{
         rows.count, centre, sd, sites_.direct_rate[tile.first + i], walk_variance_[tile.first + i],
         is_high};
-    const auto [before, rate] = walk_.run(site, walks_[tile.first + i], random, effects);
+    const bool is_stuck = !everywhere && accepts_under(tile.first + i, kStuckAcceptance);
+    const Index steps = is_stuck ? kStuckWalks : walks_[tile.first + i];
+    const auto [before, rate] = walk_.run(site, steps, random, effects);
     // The next number up tells an accepted walk that kept the total from a refused one.
     scratch_[i] = std::log(rate);
     if (scratch_[i] == log_rate[i]) scratch_[i] = std::nextafter(scratch_[i], kInfinity);

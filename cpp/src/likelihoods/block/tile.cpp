@@ -30,11 +30,6 @@ BlockTile::BlockTile(const Linearisation& linearisation, const Vector& precision
   for (Vector* array : {&base_, &value_, &scratch_}) array->resize(rows);
 }
 
-Span BlockTile::rows(Index site) const {
-  const Span span = segments_.rows(tile_.first + site);
-  return {span.first - rows_.first, span.count};
-}
-
 void BlockTile::load(Span tile, double site_sd, const Vector& shared) {
   tile_ = tile;
   rows_ = segments_.rows(tile);

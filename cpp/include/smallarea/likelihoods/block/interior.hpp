@@ -36,7 +36,7 @@ class BlockInterior final : public Interior {
 
  private:
   [[nodiscard]] Deviates held_deviates();
-  [[nodiscard]] bool is_hard(Index site) const;
+  [[nodiscard]] bool accepts_under(Index site, double rate) const;
   // Offers every site of the tile a new predictor and new deviates.
   void propose(Random& random, double* predictor);
   void walk(bool everywhere, Random& random, double* predictor);
@@ -64,6 +64,8 @@ class BlockInterior final : public Interior {
   // Of one tile.
   Placement held_;
   Placement offered_;
+  Vector held_weight_;  // logs of the prior over the mixture
+  Vector offered_weight_;
   Vector offered_predictor_;
   Vector offered_deviate_;
   Vector offered_sum_;

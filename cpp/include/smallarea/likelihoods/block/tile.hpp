@@ -59,7 +59,10 @@ class BlockTile {
   [[nodiscard]] Span tile() const { return tile_; }
   [[nodiscard]] Span rows() const { return rows_; }
   // The rows of that site, from the start of the tile.
-  [[nodiscard]] Span rows(Index site) const;
+  [[nodiscard]] Span rows(Index site) const {
+    const Span span = segments_.rows(tile_.first + site);
+    return {span.first - rows_.first, span.count};
+  }
   [[nodiscard]] double site_sd() const { return site_sd_; }
   [[nodiscard]] const double* prior_mean() const { return prior_mean_.data(); }
   [[nodiscard]] Index most_sites() const { return common_.size(); }
