@@ -38,7 +38,7 @@ def test_the_first_awkward_problems_converge():
     assert {stress.outcome(number)["result"] for number in range(8)} == {"converged"}
 
 
-@pytest.mark.parametrize("number", [172, 722, 847])
+@pytest.mark.parametrize("number", [172, 498, 722, 847])
 def test_a_gross_outlier_does_not_slow_the_chains(number):
     problem = stress.problem(number)
     assert (problem.link, problem.troubles[-1]) == ("logit", "outlier")

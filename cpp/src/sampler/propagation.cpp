@@ -11,7 +11,8 @@ namespace {
 constexpr int kMostRounds = 60;
 constexpr int kPlainRounds = 8;
 constexpr int kMostSettlingSteps = 12;
-constexpr double kFarMove = 1;  // in standard deviations
+constexpr double kFarMove = 1;         // in standard deviations
+constexpr double kLongestCreep = 0.3;  // of h in a later round, or it can leap between two extremes
 constexpr Index kMostProbes = 64;
 
 // The variance of each a_i' x: exact when x is short, and otherwise from fixed random probes.
@@ -106,7 +107,8 @@ Propagation propagate(const LatentModel& model, const Control& control) {
 
   GaussianModel gaussian(model);
   Factor factor(gaussian);
-  const auto locate = [&](bool scan) {
+  const auto locate = [&](bool scan, bool creep = false) {
+    const Vector last = factor.hyperparameters();
     gaussian.set_pseudo_data(fit.fits.fitted, fit.shared);
     if (model.given) {
       fit.hyperparameters = *model.given;
@@ -120,12 +122,14 @@ Propagation propagate(const LatentModel& model, const Control& control) {
     // A fit made for a large site sd serves a small one too, but not the reverse.
     Vector above = mode.centre;
     above[0] += std::min(mode.axes(0, 0), 0.5);
+    const double stride = creep ? (above - last).cwiseAbs().maxCoeff() / kLongestCreep : 0;
+    if (stride > 1) above = last + (above - last) / stride;
     if (!std::isfinite(factor.update(above))) throw NumericalFailure();
     const double distance =
         mode.axes.triangularView<Eigen::Lower>().solve(mode.centre - fit.hyperparameters).norm();
     fit.hyperparameters = std::move(mode.centre);
     fit.shared = factor.mean();
-    return distance;
+    return stride > 1 ? kInfinity : distance;
   };
 
   locate(true);
@@ -153,7 +157,7 @@ Propagation propagate(const LatentModel& model, const Control& control) {
          lane::square(model.site_sd(h))) /
         step;
     fit.tilt = {std::lerp(fit.tilt.slope, missing_evidence * variance_slope, damping), h[0]};
-    if (locate(false) < 0.1 && change < 0.05) break;
+    if (locate(false, round + 1 >= kPlainRounds) < 0.1 && change < 0.05) break;
   }
   return fit;
 }
