@@ -9,8 +9,8 @@
 namespace smallarea {
 
 // Where one sweep would give an independent draw, each is made to lean away from the last by this
-// correlation. That more than halves the Monte Carlo variance of a mean, leaves that of an
-// interval's ends as it was, and adds a third to that of a variance.
+// correlation. If accepted, that more than halves the Monte Carlo variance of a mean, leaves that
+// of an interval's ends as it was, and adds a third to that of a variance.
 inline constexpr double kAntithetic = -0.4;
 
 inline double acceptance_chance(double log_ratio) {

@@ -195,7 +195,7 @@ void BlockInterior::walk(bool everywhere, Random& random, double* predictor) {
         rows.count, centre, sd, sites_.direct_rate[tile.first + i], walk_variance_[tile.first + i],
         is_high};
     const bool is_stuck = !everywhere && accepts_under(tile.first + i, kStuckAcceptance);
-    const Index steps = is_stuck ? kStuckWalks : walks_[tile.first + i];
+    const Index steps = std::max(walks_[tile.first + i], is_stuck ? kStuckWalks : 1);
     const auto [before, rate] = walk_.run(site, steps, random, effects);
     // The next number up tells an accepted walk that kept the total from a refused one.
     scratch_[i] = std::log(rate);
