@@ -88,6 +88,21 @@ RoundResult match_moments(const Normals& cavity, const Normals& posterior, doubl
   return result;
 }
 
+// A gross outlier outruns its nodes, and its half-made fit would throw the sd back and forth.
+void settle_far_sites(const Likelihood& likelihood, Propagation& fit) {
+  for (int step = 0; step < kMostSettlingSteps; ++step) {
+    if (match_moments(fit.cavity, fit.posterior, 1, fit.fits.fitted, kFarMove).change == 0) return;
+    fit.posterior = site_moments(likelihood, fit.fits, fit.cavity);
+  }
+}
+
+// Brings `to` within a creep of `from`, and says whether it had to.
+bool shorten_step(const Vector& from, Vector& to) {
+  const double stride = (to - from).cwiseAbs().maxCoeff() / kLongestCreep;
+  if (stride > 1) to = from + (to - from) / stride;
+  return stride > 1;
+}
+
 }  // namespace
 
 LogDensity tilted_marginal(Factor& factor, Tilt tilt, const Control& control) {
@@ -122,14 +137,13 @@ Propagation propagate(const LatentModel& model, const Control& control) {
     // A fit made for a large site sd serves a small one too, but not the reverse.
     Vector above = mode.centre;
     above[0] += std::min(mode.axes(0, 0), 0.5);
-    const double stride = creep ? (above - last).cwiseAbs().maxCoeff() / kLongestCreep : 0;
-    if (stride > 1) above = last + (above - last) / stride;
+    const bool fell_short = creep && shorten_step(last, above);
     if (!std::isfinite(factor.update(above))) throw NumericalFailure();
     const double distance =
         mode.axes.triangularView<Eigen::Lower>().solve(mode.centre - fit.hyperparameters).norm();
     fit.hyperparameters = std::move(mode.centre);
     fit.shared = factor.mean();
-    return stride > 1 ? kInfinity : distance;
+    return fell_short ? kInfinity : distance;
   };
 
   locate(true);
@@ -141,11 +155,7 @@ Propagation propagate(const LatentModel& model, const Control& control) {
     control.stop_if_cancelled();
     fit.cavity = cavities(gaussian, factor, fit.shared);
     fit.posterior = site_moments(likelihood, fit.fits, fit.cavity);
-    // A gross outlier outruns its nodes, and its half-made fit would throw the sd back and forth.
-    for (int step = 0; round >= kPlainRounds && step < kMostSettlingSteps; ++step) {
-      if (match_moments(fit.cavity, fit.posterior, 1, fit.fits.fitted, kFarMove).change == 0) break;
-      fit.posterior = site_moments(likelihood, fit.fits, fit.cavity);
-    }
+    if (round >= kPlainRounds) settle_far_sites(likelihood, fit);
     // Damping stops the oscillation of sites that lean on each other.
     const double damping = round < kPlainRounds ? 1.0 : 0.5;
     const auto [change, missing_evidence] =
