@@ -307,3 +307,14 @@ def test_arizona_matches_nutpie_and_warns_of_its_low_total():
         draws = model.fit(draws=600, chains=2, seed=1).parameters.draws
     mean, sd, error = (np.array(ARIZONA[name]) for name in ("mean", "sd", "mcse"))
     assert_moments(draws, Moments(mean, sd, error, np.sqrt(2) * sd * error))
+
+
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning", "ignore::smallarea.ConvergenceWarning")
+def test_totals_too_small_for_a_float_are_not_nan():
+    blocks = pd.DataFrame({"group": np.repeat(range(12), 3), "size": 100.0})
+    groups = pd.DataFrame({"group": range(12), "direct": np.linspace(1, 5, 12), "se": 30.0})
+    priors = sa.Priors(coefficients=sa.Normal(-800, 1), sd=sa.HalfNormal(0.5))
+    options = {"size": "size", "levels": ["group"], "se": "se", "priors": priors}
+    fit = sa.BlockModel("direct ~ 1", blocks, groups, **options).fit(draws=90, seed=1)
+    assert fit.estimates.draws.max() < 1e-200
+    assert fit.blocks.summary()["estimate"].notna().all()

@@ -19,6 +19,8 @@ constexpr Index kStuckWalks = 4;
 constexpr double kHighExcess = 0.2;
 // So does a total that the data hold, when the effects' variance times the data's weight is this.
 constexpr double kSkewedVariance = 0.4;
+// The walk works on the values themselves, which would underflow below this.
+constexpr double kLeastWalkedLog = -600;
 
 // The rate whose sampling variance the walk assumes, where that variance depends on the rate.
 Vector variance_near_data(const Likelihood& likelihood) {
@@ -189,6 +191,7 @@ void BlockInterior::walk(bool everywhere, Random& random, double* predictor) {
     double* centre = centre_.data() + rows.first;
     double* effects = offered_deviate_.data() + rows.first;
     tile_.centres(i, centre);
+    if (*std::max_element(centre, centre + rows.count) < kLeastWalkedLog) continue;
     for (Index b = 0; b < rows.count; ++b)
       effects[b] = (log_value[rows.first + b] - centre[b]) / sd;
     const BlockWalk::Site site{
