@@ -309,7 +309,7 @@ def test_arizona_matches_nutpie_and_warns_of_its_low_total():
     assert_moments(draws, Moments(mean, sd, error, np.sqrt(2) * sd * error))
 
 
-@pytest.mark.filterwarnings("ignore::smallarea.DataWarning", "ignore::smallarea.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning", "ignore::RuntimeWarning")
 def test_totals_too_small_for_a_float_are_not_nan():
     blocks = pd.DataFrame({"group": np.repeat(range(12), 3), "size": 100.0})
     groups = pd.DataFrame({"group": range(12), "direct": np.linspace(1, 5, 12), "se": 30.0})
