@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
-from smallarea import _limits
+from smallarea.common import _limits
 from tests.support import area_model, refused, small_table
 
 GB = 10**9

@@ -3,26 +3,32 @@
 import importlib as _importlib
 from typing import TYPE_CHECKING
 
-from ._errors import ConvergenceWarning, DataWarning, FileError, InputError
-from ._version import __version__
-from .benchmarking._targets import Constraints, Margins, TopDown, TwoStage
+from .benchmarking import Constraints, Margins, TopDown, TwoStage
+from .common import ConvergenceWarning, DataWarning, FileError, InputError, __version__
 from .data import datasets
-from .models._priors import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors
-from .models.areas._model import AreaModel
-from .models.effects._base import IID
-from .models.effects._spatial import BYM2, SAR
-from .models.effects._temporal import AR1, RandomWalk
-from .results._comparison import compare
-from .results._cost import BenchmarkCost
-from .results._diagnostics import Diagnostics
-from .results._estimates import Estimates
-from .results._fit import Fit
-from .results._loo import Loo
-from .results._moran import Moran
-from .survey._design import Design
-from .survey._domain_estimates import DomainEstimates
-from .survey._grouped import GroupedDirect, group_direct
-from .survey._variance_models import SmoothedVariance, ValueDependentVariance
+from .models import AreaModel
+from .results import BenchmarkCost, Diagnostics, Estimates, Fit, Loo, Moran, compare
+from .spec import (
+    AR1,
+    BYM2,
+    IID,
+    SAR,
+    Flat,
+    HalfCauchy,
+    HalfNormal,
+    InverseGamma,
+    Normal,
+    Priors,
+    RandomWalk,
+)
+from .survey import (
+    Design,
+    DomainEstimates,
+    GroupedDirect,
+    SmoothedVariance,
+    ValueDependentVariance,
+    group_direct,
+)
 
 # These load on first use, to keep `import smallarea` quick.
 _LATE = {
@@ -41,22 +47,22 @@ _LATE = {
     "Verdict": ".reporting._verdict",
     "fit_many": ".runs._many",
     "load": ".storage._loading",
-    "read_table": ".data.reading._table",
+    "read_table": ".io._table",
 }
 if TYPE_CHECKING:
-    from .data.reading._table import read_table
-    from .models.blocks._built_in import BuiltIn
-    from .models.blocks._model import BlockModel
-    from .models.cells._model import CellModel
-    from .models.units._model import UnitModel
-    from .reporting._verdict import Verdict
-    from .results._block_diagnostics import BlockDiagnostics
-    from .results._block_fit import BlockEstimates, BlockFit
-    from .results._cell_fit import CellFit
-    from .results._unit_fit import MethodComparison, UnitFit
-    from .runs._fits import FitResult, Fits
-    from .runs._many import fit_many
-    from .storage._loading import load
+    from .io import read_table
+    from .models import BlockModel, BuiltIn, CellModel, UnitModel
+    from .reporting import Verdict
+    from .results import (
+        BlockDiagnostics,
+        BlockEstimates,
+        BlockFit,
+        CellFit,
+        MethodComparison,
+        UnitFit,
+    )
+    from .runs import FitResult, Fits, fit_many
+    from .storage import load
 else:
 
     def __getattr__(name: str) -> object:

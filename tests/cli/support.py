@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.cli import main
-from smallarea.data.reading._table import read_table
+from smallarea.io._table import read_table
 from tests.support import ROOT
 
 QUICK = {"draws": 100, "chains": 2, "seed": 3}

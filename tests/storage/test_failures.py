@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import smallarea as sa
-from smallarea._atomic import replacing
+from smallarea.common._atomic import replacing
 from tests.storage.kinds import SAVED
 from tests.support import all_draws, refused
 

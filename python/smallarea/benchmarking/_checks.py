@@ -4,12 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._errors import InputError, warn
-from .._types import Floats, Mask
-from ..data._aggregation import mapped_range
-from ..data._draws import chunks, map_draws
-from ..data._ids import listing
-from ..data._table import refuse_rows
+from ..common import Floats, InputError, Mask, warn
+from ..data import chunks, listing, map_draws, mapped_range, refuse_rows
 from ._posterior import Posterior, variance_of
 from ._system import System
 

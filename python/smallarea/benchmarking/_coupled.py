@@ -9,12 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._errors import InputError
-from .._types import Floats, Integers, Sparse
-from ..data._draws import as_rows, chunks, map_draws
-from ..data._grouping import Grouping
-from ..data._ids import match
-from ..data._table import numbers_in, refuse_rows
+from ..common import Floats, InputError, Integers, Sparse
+from ..data import Grouping, as_rows, chunks, map_draws, match, numbers_in, refuse_rows
 from ._stages import Stages
 from ._targets import TwoStage, column_values
 

@@ -7,10 +7,8 @@ import zlib
 import numpy as np
 
 from .. import _core
-from .._errors import InputError, warn
-from .._options import available_cores
-from .._types import Floats
-from ..data._draws import as_rows, chunks, map_draws
+from ..common import Floats, InputError, available_cores, warn
+from ..data import as_rows, chunks, map_draws
 from ._posterior import Posterior
 from ._system import System
 

@@ -6,8 +6,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from .._types import Floats
-from ..data._draws import as_rows, chunks
+from ..common import Floats
+from ..data import as_rows, chunks
 
 
 def moved_interval(draws: Floats, statistics: Floats, estimate: Floats, tail: float) -> Floats:

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._errors import InputError
-from .._options import true_or_false
-from ..data._draws import as_rows
-from ..data._grouping import By
+from ..common import InputError, true_or_false
+from ..data import By, as_rows
 from ._checks import warn_if_large
 from ._independent import update_draws
 from ._posterior import Adjusted, Posterior

@@ -10,14 +10,19 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._errors import InputError, warn
-from .._options import available_cores
-from .._types import Floats
-from ..data._aggregation import Aggregation
-from ..data._draws import as_rows, chunks
-from ..data._grouping import By, Grouping
-from ..data._panel import Panel
-from ..data._table import column, is_number, name_rows, refuse_rows
+from ..common import Floats, InputError, available_cores, warn
+from ..data import (
+    Aggregation,
+    By,
+    Grouping,
+    Panel,
+    as_rows,
+    chunks,
+    column,
+    is_number,
+    name_rows,
+    refuse_rows,
+)
 from ._targets import column_values, group_values
 
 

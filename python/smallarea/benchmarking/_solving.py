@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._errors import InputError
-from .._options import available_cores, one_of
-from .._types import Floats, Sparse
-from ..data._draws import chunks
-from ..data._table import refuse_rows
+from ..common import Floats, InputError, Sparse, available_cores, one_of
+from ..data import chunks, refuse_rows
 from ._checks import explain_miss, first_miss, reach, require_reachable, require_scalable
 from ._posterior import Posterior
 from ._system import System

@@ -8,12 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import InputError
-from .._options import as_list
-from .._types import Floats
-from ..data._grouping import By, Grouping
-from ..data._ids import listing
-from ..data._table import column, refuse_rows
+from ..common import Floats, InputError, as_list
+from ..data import By, Grouping, column, listing, refuse_rows
 from ._posterior import Posterior
 from ._solving import positive_values
 from ._targets import TwoStage, column_values

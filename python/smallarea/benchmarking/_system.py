@@ -10,13 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._options import finite_number
-from .._types import Floats, Mask, Sparse
-from ..data._aggregation import Aggregation
-from ..data._grouping import Grouping
-from ..data._ids import listing, match, require_unique, show
-from ..data._table import as_sparse, refuse_rows, weights_in
+from ..common import Floats, InputError, Mask, Sparse, finite_number
+from ..data import (
+    Aggregation,
+    Grouping,
+    as_sparse,
+    listing,
+    match,
+    refuse_rows,
+    require_unique,
+    show,
+    weights_in,
+)
 from ._posterior import Posterior
 from ._targets import Constraints, Margins, group_values, keyed_values
 

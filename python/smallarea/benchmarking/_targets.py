@@ -9,11 +9,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._options import finite_number
-from .._types import Floats
-from ..data._ids import match
-from ..data._table import numbers_in, refuse_rows
+from ..common import Floats, InputError, finite_number
+from ..data import match, numbers_in, refuse_rows
 
 _Stage = TypeVar("_Stage")
 _Columns = str | tuple[str, ...]

@@ -7,10 +7,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats
-from ..data._aggregation import Aggregation, mapped_range
-from ..data._grouping import Grouping
+from ..common import Floats, InputError
+from ..data import Aggregation, Grouping, mapped_range
 from ._checks import reach, warn_if_large
 from ._posterior import Posterior
 from ._solving import Loss, meet

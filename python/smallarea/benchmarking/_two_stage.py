@@ -8,11 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._errors import InputError
-from .._options import one_of
-from .._types import Floats, Sparse
-from ..data._draws import as_rows, chunks, map_draws
-from ..data._table import refuse_rows
+from ..common import Floats, InputError, Sparse, one_of
+from ..data import as_rows, chunks, map_draws, refuse_rows
 from ._checks import (
     explain_miss,
     first_miss,

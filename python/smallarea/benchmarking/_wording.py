@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from ..data._table import is_number
+from ..data import is_number
 from ._targets import Constraints, Margins, TopDown
 
 

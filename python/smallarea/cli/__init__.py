@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from .._version import __version__
+from ..common import __version__
 from ._console import say
 from ._demo import demo
 from ._exits import guarded

@@ -11,12 +11,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from .._atomic import as_path
-from .._errors import InputError
-from ..data.datasets import canada_undercoverage
-from ..models._priors import Flat, InverseGamma, Priors
-from ..models.areas._model import AreaModel
-from ..results._estimates import Estimates
+from ..common import InputError, as_path
+from ..data import canada_undercoverage
+from ..models import AreaModel
+from ..results import Estimates
+from ..spec import Flat, InverseGamma, Priors
 from ._console import say
 from ._init import write_job, write_new
 from ._options import flag

@@ -11,8 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._errors import ConvergenceWarning, DataWarning, InputError, recording
-from .._version import __version__
+from ..common import ConvergenceWarning, DataWarning, InputError, __version__, recording
 from ._console import OutputLost, say
 
 FAILED, UNFIT, INTERRUPTED, PIPE_CLOSED = 1, 3, 130, 141  # 2 is Typer's, for a mistaken flag

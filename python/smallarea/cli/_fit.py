@@ -11,12 +11,8 @@ from typing import Annotated
 import pandas as pd
 import typer
 
-from .._atomic import as_path
-from .._errors import InputError
-from ..jobs._checking import require_usable_directory
-from ..jobs._flags import document_of
-from ..jobs._job import job_of
-from ..jobs._publishing import ESTIMATES
+from ..common import InputError, as_path
+from ..jobs import ESTIMATES, document_of, job_of, require_usable_directory
 from . import _options as flags
 from ._console import say
 from ._exits import worded

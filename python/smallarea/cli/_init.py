@@ -9,15 +9,9 @@ from typing import Annotated
 
 import typer
 
-from .._atomic import as_path, replacing
-from .._errors import InputError
-from ..data._ids import listing
-from ..jobs._drafting import Draft, draft
-from ..jobs._job import job_of
-from ..jobs._margins import level_in
-from ..jobs._template import MEANINGS, job_text
-from ..jobs._text import as_toml
-from ..jobs._values import Settings
+from ..common import InputError, as_path, replacing
+from ..data import listing
+from ..jobs import MEANINGS, Draft, Settings, as_toml, draft, job_of, job_text, level_in
 from . import _options as flags
 from ._console import say
 from ._exits import worded

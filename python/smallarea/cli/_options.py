@@ -8,8 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..jobs._values import Settings
-from ..jobs._vocabulary import in_flags
+from ..jobs import Settings, in_flags
 
 
 def flag(metavar: str, explanation: str) -> Any:

@@ -11,13 +11,9 @@ from typing import Annotated
 
 import typer
 
-from .._atomic import as_path
-from .._errors import InputError
-from ..jobs import _checking, _running
-from ..jobs._job import Job, read_job
-from ..jobs._overview import OVERVIEW
-from ..jobs._vocabulary import in_keys
-from ..runs._task import Record
+from ..common import InputError, as_path
+from ..jobs import OVERVIEW, Job, _checking, _running, in_keys, read_job
+from ..runs import Record
 from ._console import counted, say
 from ._exits import FAILED, UNFIT, worded
 from ._options import flag

@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats, Sparse
+from ..common import Floats, InputError, Sparse
 from ._grouping import By, Grouping
 from ._table import weights_in
 

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats, Sparse
+from ..common import Floats, InputError, Sparse
 from ._ids import match
 from ._table import refuse_rows, unknown_name
 

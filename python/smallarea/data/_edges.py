@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats
+from ..common import Floats, InputError
 from ._ids import listing, match, near_miss, show
 from ._table import as_frame, is_blank, numbers_in, refuse_rows, require_ids
 

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats
+from ..common import Floats, InputError
 from ._covariates import FURTHER_TRANSFORMS, columns_used, read_covariates
 from ._draws import chunks
 from ._ids import listing

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats, Integers, Mask, Sparse
+from ..common import Floats, InputError, Integers, Mask, Sparse
 from ._edges import Edges, as_ids, read_edges
 from ._ids import listing, near_miss, sorted_order
 from ._table import is_blank

@@ -9,8 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats, Integers, Mask, Sparse
+from ..common import Floats, InputError, Integers, Mask, Sparse
 from ._ids import listing
 from ._table import column, is_blank, refuse_rows
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats, Mask
+from ..common import Floats, InputError, Mask
 from ._draws import chunks
 from ._formula import DesignMatrix
 from ._ids import listing

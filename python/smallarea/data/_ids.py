@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Integers
+from ..common import InputError, Integers
 
 _MOST_LISTED = 8
 

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from .._types import Floats, Integers
+from ..common import Floats, InputError, Integers, warn
 from ._covariates import read_covariates
 from ._formula import DesignMatrix, design_matrix
 from ._grouping import Grouping

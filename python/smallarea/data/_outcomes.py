@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Floats
+from ..common import Floats
 from ._ids import listing
 from ._table import column, is_blank, is_number, refuse_rows
 

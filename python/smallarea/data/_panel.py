@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from .._options import as_list
+from ..common import InputError, as_list, warn
 from ._aggregation import Aggregation
 from ._grouping import By, Grouping
 from ._table import name_rows, unknown_name, weights_in

@@ -7,8 +7,7 @@ import datetime
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats
+from ..common import Floats, InputError
 from ._ids import listing
 from ._table import is_number
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from .._errors import InputError
+from ..common import InputError
 
 _IN_NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 # With the options of each. NumPy's own are left out: `where=` reads memory that was never set.

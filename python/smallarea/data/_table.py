@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._limits import MOST_ROWS, require_at_most
-from .._types import Floats, Mask, Sparse
+from ..common import MOST_ROWS, Floats, InputError, Mask, Sparse, require_at_most
 from ._ids import listing, require_unique, show
 
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._types import Floats
+from ..common import Floats
 from ._draws import chunks
 
 

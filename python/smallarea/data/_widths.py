@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._limits import MOST_ENTRIES, MOST_TERMS, require_at_most, require_memory
+from ..common import MOST_ENTRIES, MOST_TERMS, require_at_most, require_memory
 
 _CATEGORY = re.compile(r"C\(`?([^`,()]+)`?[,)]")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from .._errors import InputError
+from ..common import InputError
 
 __all__ = ["canada_undercoverage"]
 

@@ -8,14 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import InputError
-from ..data._table import column
-from ..models._priors import Priors
-from ..models.blocks._built_in import BuiltIn
-from ..models.effects._base import IID, Effect
-from ..models.effects._spatial import BYM2, SAR
-from ..models.effects._temporal import AR1, RandomWalk
-from ..survey._variance_models import SmoothedVariance, ValueDependentVariance
+from ..common import InputError
+from ..data import column
+from ..models import BuiltIn
+from ..spec import AR1, BYM2, IID, SAR, Effect, Priors, RandomWalk
+from ..survey import SmoothedVariance, ValueDependentVariance
 from ._files import MAP_SUFFIXES, Files
 from ._labels import column_like, like
 from ._tables import load

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, recording, warn
-from ..data._aggregation import Aggregation
-from ..data._table import weights_in
-from ..results._estimates import Estimates
+from ..common import InputError, recording, warn
+from ..data import Aggregation, weights_in
+from ..results import Estimates
 from ._capturing import captured
 from ._files import Files
 from ._stand_ins import StandIn

@@ -11,20 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, recording
-from .._types import Floats
-from ..data._formula import split_formulas
-from ..data._grouping import Grouping
-from ..data._ids import listing
-from ..data._safe_formula import only_safe_formulas
-from ..data._table import column, is_blank
-from ..models._recording import Model
-from ..models.areas._model import AreaModel
-from ..models.blocks._model import BlockModel
-from ..models.cells._model import CellModel
-from ..models.units._model import UnitModel
-from ..survey._design import Design
-from ..survey._domain_estimates import DomainEstimates
+from ..common import Floats, InputError, recording
+from ..data import Grouping, column, is_blank, listing, only_safe_formulas, split_formulas
+from ..models import AreaModel, BlockModel, CellModel, Model, UnitModel
+from ..survey import Design, DomainEstimates
 from ._arguments import model_arguments
 from ._capturing import captured
 from ._files import Files

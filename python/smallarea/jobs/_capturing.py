@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextvars import Context
 from typing import TypeVar
 
-from .._errors import recording
+from ..common import recording
 
 _Result = TypeVar("_Result")
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any
 
-from .._errors import InputError, recording
-from ..data._table import column
-from ..models._recording import Model
-from ..models._sampling import Settings as Sampling
-from ..reporting._subject import Subject
-from ..results._estimates import Estimates
-from ..runs._working import controlled, failure
+from ..common import InputError, recording
+from ..data import column
+from ..inference import Settings as Sampling
+from ..models import Model
+from ..reporting import Subject
+from ..results import Estimates
+from ..runs import controlled, failure
 from ._arguments import shapes_of
 from ._benchmark import benchmark_of
 from ._building import build

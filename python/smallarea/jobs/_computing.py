@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats
-from ..data._table import numbers_in, refuse_rows
+from ..common import Floats, InputError
+from ..data import numbers_in, refuse_rows
 
 _FUNCTIONS = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
 _OPERATORS: dict[type, Any] = {

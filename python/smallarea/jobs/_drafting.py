@@ -7,9 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._errors import InputError
-from ..data._ids import listing
-from ..data._table import column
+from ..common import InputError
+from ..data import column, listing
 from ._capturing import captured
 from ._files import Files
 from ._flags import document_of, source_of

@@ -11,9 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from .._atomic import as_path
-from .._errors import FileError, InputError, warn
-from ..data.reading._table import read_table
+from ..common import FileError, InputError, as_path, warn
+from ..io import read_table
 from ._capturing import captured
 from ._schema import READING
 from ._totals_row import is_of_dropped_total

@@ -7,7 +7,7 @@ import math
 import re
 from typing import Any
 
-from .._errors import InputError
+from ..common import InputError
 from ._schema import HOMES, READING, VERSION
 from ._values import UNDECIDED, Settings
 

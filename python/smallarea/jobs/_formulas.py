@@ -9,12 +9,15 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import InputError
-from ..data._covariates import syntax_tree
-from ..data._formula import parse_formula
-from ..data._ids import listing
-from ..data._safe_formula import expressions_in, only_safe_formulas
-from ..data._table import unknown_name
+from ..common import InputError
+from ..data import (
+    expressions_in,
+    listing,
+    only_safe_formulas,
+    parse_formula,
+    syntax_tree,
+    unknown_name,
+)
 from ._values import Settings
 
 _OPERATORS = "-", "*", ":", "/", "**", "^"

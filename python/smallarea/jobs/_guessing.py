@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from ..data._table import is_blank
-from ..data.reading._census import companions, role
+from ..data import is_blank
+from ..io import companions, role
 from ._values import Settings
 
 _PLACES = (

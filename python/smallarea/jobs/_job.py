@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
-from ..data._ids import listing
+from ..common import InputError
+from ..data import listing
 from ._capturing import captured
 from ._files import Files
 from ._rules import require_consistent

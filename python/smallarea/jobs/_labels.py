@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import InputError
-from ..data._ids import listing
+from ..common import InputError
+from ..data import listing
 
 _PERIODS = {r"\d{4}[- ]?Q[1-4]": "Q", r"\d{4}-\d\d": "M", r"\d{4}-\d\d-\d\d": "D"}
 _QUARTER = re.compile(r"(\d{4})[- ](Q[1-4])")

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from ..data._table import refuse_rows
-from ..data.reading._census import companions, role
+from ..common import InputError, warn
+from ..data import refuse_rows
+from ..io import companions, role
 from ._guessing import is_named_like_margin, words_of
 from ._values import Settings
 

@@ -8,11 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._atomic import replacing
-from .._errors import warn
-from ..reporting._csv import csv_bytes
-from ..runs._keeping import file_digest, set_aside
-from ..runs._task import Record
+from ..common import replacing, warn
+from ..reporting import csv_bytes
+from ..runs import Record, file_digest, set_aside
 from ._capturing import captured
 from ._vocabulary import in_keys
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import ast
 from typing import Any
 
-from .._errors import InputError
-from ..models._priors import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal
+from ..common import InputError
+from ..spec import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal
 from ._values import wrong
 
 _DISTRIBUTIONS: dict[str, Any] = {

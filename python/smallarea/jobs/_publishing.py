@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import recording
-from ..results._estimates import Estimates
-from ..results._fit import Fit
-from ..runs._task import Products
+from ..common import recording
+from ..results import Estimates, Fit
+from ..runs import Products
 from ._benchmark import Benchmark
 from ._values import Settings
 

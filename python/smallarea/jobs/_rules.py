@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from .._errors import InputError
-from ..reporting._reliability import CvLimits
+from ..common import InputError
+from ..reporting import CvLimits
 from ._schema import ONE_STAGE, SAMPLING_ERRORS, TWO_STAGE
 from ._values import Settings
 

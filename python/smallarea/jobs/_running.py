@@ -7,10 +7,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from .._errors import InputError
-from ..models._recording import Model
-from ..runs._engine import run_tasks
-from ..runs._task import Record, Task
+from ..common import InputError
+from ..models import Model
+from ..runs import Record, Task, run_tasks
 from ._building import build
 from ._checking import Checked
 from ._job import Job

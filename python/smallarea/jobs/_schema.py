@@ -5,13 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from .._errors import InputError
-from ..benchmarking._solving import METHODS
-from ..benchmarking._two_stage import LOSSES
-from ..models._families import FAMILIES
-from ..models._links import LINKS
-from ..models.cells._estimators import ESTIMATORS
-from ..models.cells._weights import WEIGHT_TERMS
+from ..benchmarking import LOSSES, METHODS
+from ..common import InputError
+from ..models import ESTIMATORS, WEIGHT_TERMS
+from ..spec import FAMILIES, LINKS
 from ._priors import prior
 from ._values import (
     Check,

@@ -12,18 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Floats
-from ..data._formula import split_formulas
-from ..data._grouping import By, Grouping
-from ..data._linked import reading
-from ..models._area_data import AreaData
-from ..models._recording import Model
-from ..models.areas._model import AreaModel
-from ..models.blocks._model import BlockModel
-from ..models.cells._model import CellModel
-from ..models.units._model import UnitModel
-from ..results._direct import DirectEstimates
-from ..results._estimates import Estimates
+from ..common import Floats
+from ..data import By, Grouping, reading, split_formulas
+from ..models import AreaModel, BlockModel, CellModel, Model, UnitModel
+from ..results import DirectEstimates, Estimates
+from ..spec import AreaData
 
 SurveyEstimator = Callable[[pd.Index, Grouping], Floats]  # of groups of the areas with those ids
 

@@ -5,10 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Mask
-from ..data._ids import listing, near_miss, require_unique
-from ..data._table import column, is_blank
+from ..common import InputError, Mask
+from ..data import column, is_blank, listing, near_miss, require_unique
 from ._computing import computed
 from ._files import Files
 from ._labels import column_like, spelt

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import InputError
-from ..data._table import column, numbers_in
+from ..common import InputError
+from ..data import column, numbers_in
 from ._labels import like
 
 Known = Mapping[str, Any]  # the ids in each column that defines the groups

@@ -9,7 +9,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from .._errors import FileError, InputError, warn
+from ..common import FileError, InputError, warn
 
 _LARGEST = 2**22  # bytes; more is a data file, given by mistake
 _MARKS = (  # UTF-32's first, since one of them starts like one of UTF-16's

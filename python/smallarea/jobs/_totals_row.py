@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import InputError
+from ..common import InputError
 from ._text import as_toml
 from ._values import Settings
 

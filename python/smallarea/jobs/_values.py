@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._errors import InputError
+from ..common import InputError
 from ._text import as_key, as_toml
 
 Settings = dict[str, Any]

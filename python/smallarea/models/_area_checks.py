@@ -7,12 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from .._errors import warn
-from .._types import Floats, Integers, Mask
-from ..data._draws import as_rows, chunks
-from ..data._formula import DesignMatrix
-from ..results._diagnostics import ModelChecks
-from ._area_data import AreaData
+from ..common import Floats, Integers, Mask, warn
+from ..data import DesignMatrix, as_rows, chunks
+from ..results import ModelChecks
+from ..spec import AreaData
 from ._extrapolation import extrapolated
 
 

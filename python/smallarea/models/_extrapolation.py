@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._types import Integers, Mask
-from ..data._formula import DesignMatrix
+from ..common import Integers, Mask
+from ..data import DesignMatrix
 
 
 def extrapolated(outcomes: Sequence[tuple[DesignMatrix, Mask]], places: Integers) -> pd.DataFrame:

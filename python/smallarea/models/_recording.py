@@ -10,10 +10,9 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._errors import recording
-from ..data._table import COPIES_ON_WRITE
-from ..results._fit import Fit
-from ..results._provenance import Recipe
+from ..common import recording
+from ..data import COPIES_ON_WRITE
+from ..results import Fit, Recipe
 
 _Arguments = ParamSpec("_Arguments")
 _Model = TypeVar("_Model", bound="Model")

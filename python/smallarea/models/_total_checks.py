@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from .._types import Floats
-from ..data._draws import thinned
+from ..common import Floats
+from ..data import thinned
 
 _MOST_DRAWS_CHECKED = 400
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..data._table import weights_in
+from ..data import weights_in
 from ._subject import Subject
 from ._verdict import GRAVITY, Finding, Result
 

@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import ConvergenceWarning
-from .._options import available_cores
-from .._types import Mask
-from ..results._block_diagnostics import BlockDiagnostics
-from ..results._convergence import LARGEST_R_HAT, convergence_table, failures
+from ..common import ConvergenceWarning, Mask, available_cores
+from ..results import LARGEST_R_HAT, BlockDiagnostics, convergence_table, failures
 from ._estimate_checks import ESTIMATE_CHECKS
 from ._input_checks import INPUT_CHECKS
 from ._subject import Subject, counted, some_of

@@ -7,8 +7,8 @@ import re
 
 import pandas as pd
 
-from .._errors import warn
-from ..data._ids import listing
+from ..common import warn
+from ..data import listing
 
 # A signed number, or a sign alone, is not run by a spreadsheet.
 _FORMULA = re.compile(r"\s*(?![+-]+\Z|[+-][0-9]*\.?[0-9]+\Z)[=+\-@]")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._types import Floats, Mask
-from ..results._display import format_number
+from ..common import Floats, Mask
+from ..results import format_number
 from ._agreement import agreement
 from ._reliability import CAUTION, NOT_RATED, RELIABLE, UNRELIABLE, impossible, percent
 from ._subject import Subject, counted, some_of

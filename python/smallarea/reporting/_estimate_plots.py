@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._errors import InputError
-from .._types import Floats, Integers
-from ..data._panel import apart_from
+from ..common import Floats, InputError, Integers
+from ..data import apart_from
 from . import _figures as draw
 from ._figures import BAND, DIRECT, GUIDE, MODEL, MOST_NAMED
 from ._reliability import percent

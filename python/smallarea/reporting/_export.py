@@ -9,12 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._atomic import Destination, as_path, replacing
-from .._errors import InputError
-from .._options import one_of
-from .._version import __version__
-from ..results._estimates import Estimates
-from ..results._provenance import Provenance
+from ..common import Destination, InputError, __version__, as_path, one_of, replacing
+from ..results import Estimates, Provenance
 from ._checks import judge
 from ._csv import csv_bytes
 from ._reliability import CvLimits, as_text, display_names, flagged, id_columns, percent
@@ -22,7 +18,7 @@ from ._subject import Subject
 from ._wording import PARTLY_SAMPLED
 
 if TYPE_CHECKING:
-    from ..results._block_fit import BlockEstimates
+    from ..results import BlockEstimates
 
 _FORMATS = ("csv", "parquet", "xlsx")
 

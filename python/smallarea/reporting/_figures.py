@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from .._errors import InputError
-from .._types import Floats, Integers
+from ..common import Floats, InputError, Integers
 from ._lettering import lettered, row_names
 from ._subject import Subject
 

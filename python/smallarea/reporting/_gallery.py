@@ -15,8 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ..results._block_diagnostics import BlockDiagnostics
-from ..results._display import format_number
+from ..results import BlockDiagnostics, format_number
 from . import _estimate_plots, _model_plots
 from ._checks import OUTLYING
 from ._figures import MOST_PANELS

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._types import Floats, Integers
-from ..data._table import weights_in
-from ..results._display import format_number
+from ..common import Floats, Integers
+from ..data import weights_in
+from ..results import format_number
 from ._subject import Subject, counted, some_of
 from ._verdict import Finding
 

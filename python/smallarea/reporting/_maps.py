@@ -12,8 +12,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from .._options import one_of
-from .._types import Floats, Integers
+from ..common import Floats, Integers, one_of
 from . import _figures as draw
 from ._numbers import fixed
 from ._reliability import FLAGS

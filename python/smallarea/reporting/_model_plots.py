@@ -7,11 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._errors import InputError
-from .._types import Floats
-from ..data._ids import listing
-from ..data._table import unknown_name
-from ..results._block_diagnostics import BlockDiagnostics
+from ..common import Floats, InputError
+from ..data import listing, unknown_name
+from ..results import BlockDiagnostics
 from . import _figures as draw
 from ._checks import OUTLYING
 from ._lettering import lettered

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._types import Floats
+from ..common import Floats
 
 MISSING = "\N{EN DASH}"
 MOST_DECIMALS = 8

@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
-from ..results._outputs import CV_LIMITS
+from ..results import CV_LIMITS
 from . import _estimate_plots, _model_plots
 from ._maps import choropleth
 from ._shapes import Shapes
 from ._subject import Subject
 
 if TYPE_CHECKING:
-    from ..results._estimates import Estimates
-    from ..results._fit import Fit
+    from ..results import Estimates, Fit
 
 
 class EstimatesPlots:

@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._options import positive_number
-from .._types import Floats, Mask
-from ..data._table import column, is_blank
-from ..results._estimates import Estimates
+from ..common import Floats, InputError, Mask, positive_number
+from ..data import column, is_blank
+from ..results import Estimates
 
 if TYPE_CHECKING:
-    from ..results._block_fit import BlockEstimates
+    from ..results import BlockEstimates
 
 RELIABLE, CAUTION, UNRELIABLE, NOT_RATED = FLAGS = (
     "reliable",

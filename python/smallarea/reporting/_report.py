@@ -13,12 +13,8 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from .._atomic import Destination, replacing
-from .._errors import InputError
-from .._version import __version__
-from ..results._block_diagnostics import BlockDiagnostics
-from ..results._cell_fit import CellFit
-from ..results._display import format_number
+from ..common import Destination, InputError, __version__, replacing
+from ..results import BlockDiagnostics, CellFit, format_number
 from ._checks import QUOTED, findings_of
 from ._export import require_binary
 from ._gallery import gallery

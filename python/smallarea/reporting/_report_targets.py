@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data._grouping import Grouping
-from ..results._target_table import TargetTable
+from ..data import Grouping
+from ..results import TargetTable
 from ._numbers import decimals_for, fixed
 from ._report_table import Column
 from ._subject import Subject

@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.path import Path
 
-from .._errors import InputError
-from .._types import Floats, Integers
-from ..data._ids import match
-from ..data._panel import apart_from
+from ..common import Floats, InputError, Integers
+from ..data import apart_from, match
 from ._subject import Subject
 
 _POLYGONS = (3, 6)  # Shapely's codes for one polygon, and for several

@@ -10,16 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._options import probability
-from .._types import Floats, Integers, Mask
-from ..benchmarking._posterior import variance_of
-from ..data._ids import sorted_order
-from ..results._estimates import Estimates
+from ..benchmarking import variance_of
+from ..common import Floats, InputError, Integers, Mask, probability
+from ..data import sorted_order
+from ..results import Estimates
 from ._reliability import CvLimits, as_text, display_names, flagged, id_columns
 
 if TYPE_CHECKING:
-    from ..results._fit import Fit
+    from ..results import Fit
 
 _MOST_NAMED = 5
 

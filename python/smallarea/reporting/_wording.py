@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from ..results._provenance import Provenance
+from ..results import Provenance
 
 PARTLY_SAMPLED = (
     "some of its areas have a direct estimate and some do not, so the whole has none. Its "

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import xlsxwriter
 
-from .._errors import InputError
+from ..common import InputError
 from ._numbers import MOST_DECIMALS, decimals_for
 
 _MOST_ROWS, _LONGEST_TEXT, _MOST_DIGITS = 1_048_575, 32_767, 15  # Excel's limits

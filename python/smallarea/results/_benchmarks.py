@@ -9,17 +9,20 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, recording, warn
-from ..benchmarking._one_stage import benchmark
-from ..benchmarking._posterior import Adjusted, variance_of
-from ..benchmarking._solving import METHODS
-from ..benchmarking._stages import Stages
-from ..benchmarking._targets import TwoStage
-from ..benchmarking._two_stage import LOSSES, benchmark_two_stage
-from ..benchmarking._wording import one_stage_in_words, two_stage_in_words
-from ..data._draws import as_rows
-from ..data._grouping import By
-from ..data._panel import apart_from
+from ..benchmarking import (
+    LOSSES,
+    METHODS,
+    Adjusted,
+    Stages,
+    TwoStage,
+    benchmark,
+    benchmark_two_stage,
+    one_stage_in_words,
+    two_stage_in_words,
+    variance_of,
+)
+from ..common import InputError, recording, warn
+from ..data import By, apart_from, as_rows
 from ._cost import BenchmarkCost
 from ._target_table import target_tables
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..data._ids import listing
+from ..data import listing
 from ._convergence import convergence_table, free_part
 from ._diagnostics import Diagnostics, ModelChecks
 from ._estimates import Estimates

@@ -10,11 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._errors import InputError
-from .._options import as_list, available_cores, one_of, probability
-from .._types import Integers
-from ..data._grouping import By
-from ..data._ids import listing
+from ..common import InputError, Integers, as_list, available_cores, one_of, probability
+from ..data import By, listing
 from ._block_diagnostics import BlockChecks, BlockDiagnostics
 from ._display import Displayed
 from ._estimates import Estimates, summary_columns

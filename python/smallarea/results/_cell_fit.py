@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from ..data._grouping import By
+from ..data import By
 from ._estimates import Estimates
 from ._fit import Fit
 

@@ -8,13 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from .._options import true_or_false
-from .._types import Floats, Integers, Sparse
-from ..data._grouping import Grouping
-from ..data._ids import listing
-from ..data._panel import apart_from
-from ..data._table import name_rows, refuse_rows, weights_in
+from ..common import Floats, InputError, Integers, Sparse, true_or_false, warn
+from ..data import Grouping, apart_from, listing, name_rows, refuse_rows, weights_in
 from ._direct import DirectEstimates
 from ._selection import find_labels
 

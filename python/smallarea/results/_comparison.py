@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats
-from ..data._ids import listing
-from ..data._table import name_rows
+from ..common import Floats, InputError
+from ..data import listing, name_rows
 from ._fit import Fit
 from ._loo import Loo
 

@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._errors import ConvergenceWarning, warn
-from .._types import Floats, Integers, Mask
-from ..data._ids import listing, show
-from ..data._table import name_rows
+from ..common import ConvergenceWarning, Floats, Integers, Mask, warn
+from ..data import listing, name_rows, show
 from ._estimates import Estimates
 
 # At the least ESS allowed, the largest of thousands of R-hats reaches 1.04 by chance alone.

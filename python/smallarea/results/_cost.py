@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._types import Floats
+from ..common import Floats
 from ._display import Displayed
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..data._ids import listing
+from ..data import listing
 from ._convergence import convergence_table, failures, free_part
 from ._display import Displayed
 from ._estimates import Estimates

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats, Mask, Sparse
-from ..survey._domain_estimates import Covariance
-from ..survey._factored import Factored
+from ..common import Floats, Mask, Sparse
+from ..survey import Covariance, Factored
 
 
 def mapped_covariance(matrix: Sparse, covariance: Any) -> Any:

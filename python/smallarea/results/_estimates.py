@@ -11,17 +11,22 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._atomic import Destination
-from .._errors import InputError
-from .._options import available_cores, one_of, probability
-from .._types import Floats, Sparse
-from ..benchmarking._intervals import moved_interval
-from ..benchmarking._posterior import Posterior
-from ..data._aggregation import mapped_range
-from ..data._draws import map_draws, posterior_variable, read_draws, unlabel, with_levels
-from ..data._grouping import By, Grouping
-from ..data._panel import Panel
-from ..data._table import as_frame, require_ids, weights_in
+from ..benchmarking import Posterior, moved_interval
+from ..common import Destination, Floats, InputError, Sparse, available_cores, one_of, probability
+from ..data import (
+    By,
+    Grouping,
+    Panel,
+    as_frame,
+    map_draws,
+    mapped_range,
+    posterior_variable,
+    read_draws,
+    require_ids,
+    unlabel,
+    weights_in,
+    with_levels,
+)
 from ._benchmarks import EstimatesBenchmarks
 from ._change import change
 from ._direct import DirectEstimates
@@ -347,7 +352,7 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
         ----------
         path : path or open binary file
         """
-        from ..storage._saving import save_estimates
+        from ..storage import save_estimates
 
         save_estimates(self, path)
 

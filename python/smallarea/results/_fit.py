@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._atomic import Destination
+from ..common import Destination
 from ._arviz import to_arviz
 from ._diagnostics import Diagnostics, ModelChecks
 from ._display import Displayed
@@ -106,7 +106,7 @@ class Fit(Displayed, FitOutputs):
     @property
     def fingerprint(self) -> str:
         """The SHA-256 of the model's tables. Fits of the same data have the same one."""
-        from ..storage._fingerprint import data_fingerprint
+        from ..storage import data_fingerprint
 
         if self._fingerprint is None:
             assert self._recipe is not None
@@ -123,7 +123,7 @@ class Fit(Displayed, FitOutputs):
             Whether the file holds the model's tables, and so any microdata. Without them the
             loaded fit can be summarised, benchmarked and reported, but not updated.
         """
-        from ..storage._saving import save_fit
+        from ..storage import save_fit
 
         save_fit(self, path, data)
 

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._errors import ConvergenceWarning, InputError, warn
-from .._types import Floats
-from ..data._table import name_rows
+from ..common import ConvergenceWarning, Floats, InputError, warn
+from ..data import name_rows
 from ._display import Displayed
 
 LARGEST_K = 0.7

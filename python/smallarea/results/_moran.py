@@ -9,11 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats, Sparse
-from ..data._graph import Graph
-from ..data._grouping import Grouping
-from ..data._ids import listing
+from ..common import Floats, InputError, Sparse
+from ..data import Graph, Grouping, listing
 from ._display import Displayed
 from ._estimates import Estimates
 from ._selection import find_labels

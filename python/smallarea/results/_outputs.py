@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, cast
 
-from .._atomic import Destination
+from ..common import Destination
 
 if TYPE_CHECKING:
+    from ..reporting import Verdict
     from ..reporting._plots import EstimatesPlots, FitPlots
-    from ..reporting._verdict import Verdict
     from ._block_fit import BlockEstimates
     from ._estimates import Estimates
     from ._fit import Fit
@@ -42,7 +42,7 @@ class TableOutputs:
         label : str, optional
             The column of `areas` that holds display names.
         """
-        from ..reporting._export import export
+        from ..reporting import export
 
         export(cast("Estimates | BlockEstimates", self), path, format, level, cv_limits, label)
 
@@ -76,8 +76,8 @@ class EstimatesOutputs(TableOutputs):
         title, level, cv_limits, label, geometry
             As for `Fit.report`.
         """
+        from ..reporting import Subject
         from ..reporting._report import write_report
-        from ..reporting._subject import Subject
 
         subject = Subject.of(cast("Estimates", self), None, level, cv_limits, label)
         return write_report(subject, path, title, geometry)
@@ -103,8 +103,7 @@ class FitOutputs:
         cv_limits : (float, float)
             As for `Estimates.export`.
         """
-        from ..reporting._checks import judge
-        from ..reporting._subject import Subject
+        from ..reporting import Subject, judge
 
         return judge(Subject.of(estimates, cast("Fit", self), 0.95, cv_limits, None))
 
@@ -133,8 +132,8 @@ class FitOutputs:
         geometry : GeoDataFrame or GeoSeries, optional
             The areas' shapes, for maps. They are matched by id.
         """
+        from ..reporting import Subject
         from ..reporting._report import write_report
-        from ..reporting._subject import Subject
 
         subject = Subject.of(estimates, cast("Fit", self), level, cv_limits, label)
         return write_report(subject, path, title, geometry)

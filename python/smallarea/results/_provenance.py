@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from .._version import __version__
+from ..common import __version__
 
 if TYPE_CHECKING:
     from ._fit import Fit

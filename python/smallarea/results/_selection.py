@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Integers
-from ..data._ids import listing, near_miss
-from ..data._panel import require_level
+from ..common import InputError, Integers
+from ..data import listing, near_miss, require_level
 
 
 def find_labels(wanted: list[Any], labels: pd.Index, argument: str) -> list[int]:

@@ -9,11 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Floats, Sparse
-from ..data._ids import listing
-from ..data._panel import OUTCOME
-from ..data._table import weights_in
+from ..common import Floats, InputError, Sparse
+from ..data import OUTCOME, listing, weights_in
 from ._direct import DirectEstimates, IndependentSum, mapped_covariance
 
 if TYPE_CHECKING:

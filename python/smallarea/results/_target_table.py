@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import recording
-from .._types import Floats
-from ..benchmarking._posterior import Posterior
-from ..benchmarking._targets import Constraints, Margins, TopDown
-from ..data._grouping import By, Grouping
+from ..benchmarking import Constraints, Margins, Posterior, TopDown
+from ..common import Floats, recording
+from ..data import By, Grouping
 from ._direct import DirectEstimates
 
 MOST_GROUPS = 60

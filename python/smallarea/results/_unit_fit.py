@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data._grouping import By
-from ..data._ids import listing
+from ..data import By, listing
 from ._display import Displayed
 from ._estimates import Estimates
 from ._fit import Fit

@@ -12,9 +12,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from .._atomic import PARTIAL, replacing, write_error
-from .._errors import InputError
-from .._version import __version__
+from ..common import PARTIAL, InputError, __version__, replacing, write_error
 from ._keeping import file_digest, set_aside
 from ._locking import exclusive
 from ._task import Record

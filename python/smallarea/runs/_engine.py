@@ -12,12 +12,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
-from .._options import whole_number
-from .._version import __version__
-from ..models._recording import Model
-from ..models._sampling import Settings, progress_bar
-from ..storage._fingerprint import fingerprint
+from ..common import InputError, __version__, whole_number
+from ..inference import Settings, progress_bar
+from ..models import Model
+from ..storage import fingerprint
 from ._directory import RunDirectory
 from ._task import Record, Task
 from ._workers import Workers

@@ -9,13 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from .._atomic import as_path
-from .._errors import InputError
-from ..data._ids import listing
-from ..results._display import Displayed
-from ..results._fit import Fit
-from ..storage._loading import load, load_tables
-from ..storage._scalars import decode_scalar
+from ..common import InputError, as_path
+from ..data import listing
+from ..results import Displayed, Fit
+from ..storage import decode_scalar, load, load_tables
 from ._directory import finished_records
 from ._keeping import file_digest
 from ._task import Record

@@ -14,15 +14,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._atomic import as_path
-from .._errors import ConvergenceWarning, InputError, warn
-from .._options import one_of, probability
-from ..data._ids import listing
-from ..models._sampling import Settings
-from ..results._estimates import Estimates
-from ..results._fit import Fit
-from ..storage._saving import save_tables
-from ..storage._scalars import UnknownTypeError, decode_scalar, encode_scalar
+from ..common import ConvergenceWarning, InputError, as_path, one_of, probability, warn
+from ..data import listing
+from ..inference import Settings
+from ..results import Estimates, Fit
+from ..storage import UnknownTypeError, decode_scalar, encode_scalar, save_tables
 from ._engine import run_tasks
 from ._fits import FIT_FILE, SUMMARY_FILE, Fits
 from ._task import Products, Task

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from ..models._recording import Model
-from ..results._fit import Fit
+from ..models import Model
+from ..results import Fit
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,7 @@ import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from .._errors import InputError
-from .._options import available_cores, whole_number
-from .._version import __version__
+from ..common import InputError, __version__, available_cores, whole_number
 from ._working import Order, Outcome, work, work_elsewhere
 
 

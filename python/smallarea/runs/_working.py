@@ -11,10 +11,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from .._errors import ConvergenceWarning, InputError, recording
-from .._version import __version__
-from ..data._safe_formula import only_safe_formulas
-from ..models._sampling import Settings, interruption
+from ..common import ConvergenceWarning, InputError, __version__, recording
+from ..data import only_safe_formulas
+from ..inference import Settings, interruption
 from ._task import Finisher, Products
 
 

@@ -13,23 +13,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Sparse
-from ..benchmarking._targets import Constraints, Margins, TopDown, TwoStage
-from ..data._table import as_frame
-from ..models._priors import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors
-from ..models._recording import Model
-from ..models.areas._model import AreaModel
-from ..models.blocks._built_in import BuiltIn
-from ..models.blocks._model import BlockModel
-from ..models.cells._model import CellModel
-from ..models.effects._base import IID
-from ..models.effects._spatial import BYM2, SAR
-from ..models.effects._temporal import AR1, RandomWalk
-from ..models.units._model import UnitModel
-from ..results._provenance import Recipe
-from ..survey._design import Design
-from ..survey._variance_models import SmoothedVariance, ValueDependentVariance
+from ..benchmarking import Constraints, Margins, TopDown, TwoStage
+from ..common import InputError, Sparse
+from ..data import as_frame
+from ..models import AreaModel, BlockModel, BuiltIn, CellModel, Model, UnitModel
+from ..results import Recipe
+from ..spec import (
+    AR1,
+    BYM2,
+    IID,
+    SAR,
+    Flat,
+    HalfCauchy,
+    HalfNormal,
+    InverseGamma,
+    Normal,
+    Priors,
+    RandomWalk,
+)
+from ..survey import Design, SmoothedVariance, ValueDependentVariance
 from ._arrays import ArraySink, ArraySource, Tree
 from ._scalars import UnknownTypeError, decode_scalar, encode_scalar
 from ._tables import decode_index, decode_table, encode_index, encode_table

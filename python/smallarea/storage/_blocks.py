@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from ..results._block_diagnostics import BlockChecks
-from ..results._block_fit import BlockSketches, BlockSource
-from ..results._estimates import Estimates
+from ..results import BlockChecks, BlockSketches, BlockSource, Estimates
 from ._arguments import decode, encode
 from ._arrays import ArraySink, ArraySource, Tree
 from ._estimates import decode_estimates, encode_estimates

@@ -7,13 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ConvergenceWarning, DataWarning
-from ..data._panel import Panel
-from ..results._direct import DirectEstimates, IndependentSum
-from ..results._estimates import Estimates
-from ..results._provenance import Provenance
-from ..results._target_table import TargetRow, TargetTable
-from ..survey._factored import Factored
+from ..common import ConvergenceWarning, DataWarning
+from ..data import Panel
+from ..results import DirectEstimates, Estimates, IndependentSum, Provenance, TargetRow, TargetTable
+from ..survey import Factored
 from ._arguments import decode, encode
 from ._arrays import ArraySink, ArraySource, Tree
 

@@ -7,9 +7,9 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from ..models.effects._spatial import BYM2, SAR
-from ..results._provenance import Recipe
-from ..survey._design import Design
+from ..results import Recipe
+from ..spec import BYM2, SAR
+from ..survey import Design
 from ._arguments import encode
 from ._arrays import ArraySink, Tree, little_endian, raw_bytes
 

@@ -9,15 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from .._atomic import as_path
-from .._errors import InputError
-from .._options import available_cores, true_or_false
-from ..results._block_diagnostics import BlockChecks
-from ..results._block_fit import BlockFit
-from ..results._cell_fit import CellFit
-from ..results._diagnostics import ModelChecks
-from ..results._fit import Fit
-from ..results._unit_fit import UnitFit
+from ..common import InputError, as_path, available_cores, true_or_false
+from ..results import BlockChecks, BlockFit, CellFit, Fit, ModelChecks, UnitFit
 from ._arguments import decode
 from ._blocks import decode_blocks
 from ._estimates import decode_estimates, decode_provenance

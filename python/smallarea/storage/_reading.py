@@ -13,9 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import FileError, InputError
-from .._limits import require_memory
-from .._version import __version__
+from ..common import FileError, InputError, __version__, require_memory
 from ._arrays import Tree, raw_bytes
 from ._writing import FORMAT, OWN_GROUP
 

@@ -10,11 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, recording, warn
-from .._types import Floats
-from ..data._grouping import By
-from ..data._safe_formula import only_safe_formulas
-from ..results._provenance import Recipe
+from ..common import Floats, InputError, recording, warn
+from ..data import By, only_safe_formulas
+from ..results import Recipe
 from ._arguments import build, decode
 from ._reading import Stored, blaming
 

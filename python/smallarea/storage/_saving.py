@@ -7,18 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from .._atomic import Destination
-from .._errors import warn
-from .._options import true_or_false
-from .._version import __version__
-from ..data._ids import listing
-from ..results._arviz import arviz_groups
-from ..results._block_fit import BlockFit
-from ..results._cell_fit import CellFit
-from ..results._estimates import Estimates
-from ..results._fit import Fit
-from ..results._provenance import Provenance
-from ..results._unit_fit import UnitFit
+from ..common import Destination, __version__, true_or_false, warn
+from ..data import listing
+from ..results import BlockFit, CellFit, Estimates, Fit, Provenance, UnitFit, arviz_groups
 from ._arguments import encode
 from ._arrays import ArraySink, Tree
 from ._blocks import encode_blocks

@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._atomic import Destination, replacing
-from ..results._arviz import Group
+from ..common import Destination, replacing
+from ..results import Group
 from ._arrays import ArraySink, Tree, little_endian, raw_bytes
 
 FORMAT = 1

@@ -9,11 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._limits import MOST_CORRELATED, require_memory
-from .._types import Floats, Integers, Mask, Sparse
-from ..data._ids import listing, match
-from ..data._table import as_sparse, refuse_rows
+from ..common import MOST_CORRELATED, Floats, InputError, Integers, Mask, Sparse, require_memory
+from ..data import as_sparse, listing, match, refuse_rows
 
 # An error that the others determine to within this share of its variance makes a matrix singular.
 _SINGULAR = 1e-10

@@ -9,12 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from .._options import as_list
-from .._types import Floats, Integers, Mask
-from ..data._grouping import By, Grouping
-from ..data._ids import listing, show
-from ..data._table import column, is_blank, numbers_in, refuse_rows, rows_by_id, weights_in
+from ..common import Floats, InputError, Integers, Mask, as_list, warn
+from ..data import (
+    By,
+    Grouping,
+    column,
+    is_blank,
+    listing,
+    numbers_in,
+    refuse_rows,
+    rows_by_id,
+    show,
+    weights_in,
+)
 from ._domain_estimates import Covariance, DomainEstimates
 from ._linearisation import StageDeviations, Stages
 from ._replication import ReplicateDeviations, Replicates

@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from .._options import one_of
-from .._types import Floats
-from ..data._table import indexed_by, numbers_in, refuse_rows
+from ..common import Floats, InputError, one_of, warn
+from ..data import indexed_by, numbers_in, refuse_rows
 from ._linearisation import Linearised
 from ._replication import Replicated, Replicates
 

@@ -9,13 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from .._types import Floats, Integers, Mask, Sparse
-from ..data._grouping import Grouping
-from ..data._ids import listing, match
-from ..data._panel import OUTCOME
-from ..data._periods import positions_of
-from ..data._table import is_number
+from ..common import Floats, InputError, Integers, Mask, Sparse, warn
+from ..data import OUTCOME, Grouping, is_number, listing, match, positions_of
 from ._covariance import read_covariance
 from ._sampling_errors import SamplingErrors
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._types import Floats, Sparse
+from ..common import Floats, Sparse
 
 
 @dataclass(frozen=True)

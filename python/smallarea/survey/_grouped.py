@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Mask, Sparse
-from ..data._grouping import Grouping
-from ..data._ids import match
-from ..data._table import numbers_in, refuse_rows, rows_by_id
+from ..common import InputError, Mask, Sparse
+from ..data import Grouping, match, numbers_in, refuse_rows, rows_by_id
 from ._covariance import labelled_matrix
 from ._sampling_errors import read_sampling_errors
 

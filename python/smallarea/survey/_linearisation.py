@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._options import one_of
-from .._types import Floats, Integers, Mask, Sparse
-from ..data._grouping import Grouping
-from ..data._table import refuse_rows, weights_in
+from ..common import Floats, InputError, Integers, Mask, Sparse, one_of
+from ..data import Grouping, refuse_rows, weights_in
 from ._factored import Factored
 
 _REMEDIES = ("error", "certainty", "centre", "average", "collapse")

@@ -8,12 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from .._options import one_of
-from .._types import Floats, Mask
-from ..data._formula import split_formula
-from ..data._ids import listing, match
-from ..data._table import indexed_by
+from ..common import Floats, InputError, Mask, one_of, warn
+from ..data import indexed_by, listing, match, split_formula
 from ._domain_estimates import DomainEstimates
 
 _MOST_CORRELATED = 500  # beyond this, a dense block makes a fit take minutes

@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._options import finite_number, one_of, positive_number
-from .._types import Floats, Integers, Sparse
-from ..data._grouping import Grouping
-from ..data._table import numbers_in, refuse_rows
+from ..common import Floats, InputError, Integers, Sparse, finite_number, one_of, positive_number
+from ..data import Grouping, numbers_in, refuse_rows
 from ._factored import Factored
 
 _METHODS = ("brr", "fay", "jackknife", "bootstrap", "successive_difference")

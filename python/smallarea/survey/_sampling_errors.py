@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._options import probability
-from .._types import Floats, Mask, Sparse
-from ..data._table import numbers_in, refuse_rows
+from ..common import Floats, InputError, Mask, Sparse, probability
+from ..data import numbers_in, refuse_rows
 from ._covariance import CorrelatedBlock, read_covariance
 
 

@@ -7,11 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import pandas as pd
 
-from .._options import whole_number
-from .._types import Floats, Mask
-from ..data._formula import design_matrix, one_sided
-from ..data._identification import require_identified
-from ..data._table import refuse_rows
+from ..common import Floats, Mask, whole_number
+from ..data import design_matrix, one_sided, refuse_rows, require_identified
 
 
 def _smooth(formula: str, values: Floats, table: pd.DataFrame, sampled: Mask) -> Floats:

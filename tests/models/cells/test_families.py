@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from smallarea import _core
-from smallarea.models._families import FAMILIES
+from smallarea.spec.families import FAMILIES
 
 pytestmark = pytest.mark.parametrize("name", sorted(set(FAMILIES) - {"bernoulli"}))
 

@@ -6,21 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..._errors import InputError, recording
-from ..._options import one_of
-from ...data._formula import split_formulas
-from ...data._panel import OUTCOME
-from ...results._fit import Fit
-from ...survey._domain_estimates import DomainEstimates
-from ...survey._error_correlation import by_level
-from ...survey._model_input import ModelInput
-from .._area_data import resolve_kind
-from .._links import LINKS
-from .._priors import Priors
+from ...common import InputError, one_of, recording
+from ...data import OUTCOME, split_formulas
+from ...inference import Settings
+from ...results import Fit
+from ...spec import LINKS, Effect, Priors, bind_to_rows, listed_effects, resolve_kind
+from ...survey import DomainEstimates, ModelInput, by_level
 from .._recording import Model, remembered, signed
-from .._sampling import Settings
-from ..effects._arranging import bind_to_rows, listed_effects
-from ..effects._base import Effect
 from ..outcomes._options import Columns, VarianceModels, about, checked_add_up, for_each_outcome
 from ._outcome import AreaOutcome, OneOutcome
 from ._rows import AreaRows

@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 
 from ... import _core
-from ..._errors import InputError
-from ..._types import Floats, Sparse
-from ...data._formula import DesignMatrix, design_matrix
-from ...data._identification import require_identified
-from ...data._table import numbers_in
-from ...results._convergence import warn_of_dominant_draws
-from ...results._estimates import Estimates
-from ...results._fit import Fit
-from ...survey._error_correlation import correlated
-from ...survey._sampling_errors import read_sampling_errors
+from ...common import Floats, InputError, Sparse
+from ...data import DesignMatrix, design_matrix, numbers_in, require_identified
+from ...inference import Mixing, Sample, Settings, area_loo, sample
+from ...results import Estimates, Fit, warn_of_dominant_draws
+from ...spec import (
+    BOUNDED_SD,
+    AreaData,
+    BoundEffect,
+    HalfNormal,
+    LinearPredictor,
+    Link,
+    PredictorScale,
+    Priors,
+    ScalePrior,
+    checked_priors,
+    constant_combination,
+)
+from ...survey import correlated, read_sampling_errors
 from .._area_checks import check_area_fit, residual_table, warn_of_drift
-from .._area_data import AreaData
-from .._coefficients import PredictorScale, constant_combination
-from .._links import Link
-from .._predictor import LinearPredictor
-from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
-from .._sampling import Mixing, Sample, Settings, sample
-from ..effects._bound import BoundEffect
-from ..loo._areas import area_loo
 from ._rows import AreaRows
 
 

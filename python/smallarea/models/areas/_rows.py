@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
-from ..._types import Floats, Integers, Sparse
-from ...data._grouping import Grouping
-from ...data._ids import listing, sorted_order
-from ...data._periods import positions_of
-from ...data._table import as_frame, column, indexed_by, require_ids
-from ...survey._error_correlation import across_periods, correlation_matrix
-from ..effects._arranging import listed_effects
-from ..effects._base import IID
-from ..effects._temporal import AR1, RandomWalk
+from ...common import Floats, InputError, Integers, Sparse
+from ...data import (
+    Grouping,
+    as_frame,
+    column,
+    indexed_by,
+    listing,
+    positions_of,
+    require_ids,
+    sorted_order,
+)
+from ...spec import AR1, IID, RandomWalk, listed_effects
+from ...survey import across_periods, correlation_matrix
 
 
 def _indexed_by_period(data: Any, area: str, time: str) -> pd.DataFrame:

@@ -11,20 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._types import Floats, Integers, Sparse
-from ...data._draws import as_rows, chunks
-from ...results._convergence import warn_of_dominant_draws
-from ...results._estimates import Estimates
-from ...results._fit import Fit
+from ...common import Floats, Integers, Sparse
+from ...data import as_rows, chunks
+from ...inference import Mixing, Settings, no_loo, outcomes_loo, sample
+from ...results import Estimates, Fit, warn_of_dominant_draws
+from ...spec import JointPredictor, PredictorScale, bind_to_rows, log_odds_scale
 from .._area_checks import check_area_fit, residual_table
-from .._coefficients import PredictorScale
-from .._sampling import Mixing, Settings, sample
-from ..effects._arranging import bind_to_rows
-from ..loo._outcomes import no_loo, outcomes_loo
 from ..outcomes._categories import largest_outcome, warn_of_unused
 from ..outcomes._data import JointData
 from ..outcomes._options import about
-from ..outcomes._predictor import JointPredictor, log_odds_scale
 from ._outcome import AreaOutcome
 
 

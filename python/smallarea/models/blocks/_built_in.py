@@ -7,14 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, warn
-from ..._options import one_of
-from ..._types import Floats, Mask
-from ...benchmarking._targets import group_values
-from ...data._formula import DesignMatrix
-from ...data._grouping import By, Grouping
-from ...data._ids import listing, show
-from .._area_data import AreaData
+from ...benchmarking import group_values
+from ...common import Floats, InputError, Mask, one_of, warn
+from ...data import By, DesignMatrix, Grouping, listing, show
+from ...spec import AreaData
 from ._geography import Geography, straddlers
 from ._marginal import Marginal
 from ._observations import LevelData

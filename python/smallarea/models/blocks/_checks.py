@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import warn
-from ..._types import Floats, Integers, Sparse
-from ...data._grouping import Grouping
-from ...data._ids import listing
+from ...common import Floats, Integers, Sparse, warn
+from ...data import Grouping, listing
 from ._marginal import QuasiLikelihood
 from ._observations import LevelData
 

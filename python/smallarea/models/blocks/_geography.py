@@ -10,13 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import InputError
-from ..._options import positive_number
-from ..._types import Floats, Integers, Mask
-from ...benchmarking._targets import group_values
-from ...data._grouping import Grouping
-from ...data._ids import listing, sorted_order
-from ...data._table import rows_by_id, weights_in
+from ...benchmarking import group_values
+from ...common import Floats, InputError, Integers, Mask, positive_number
+from ...data import Grouping, listing, rows_by_id, sorted_order, weights_in
 
 
 def straddlers(fine: Grouping, coarse: Grouping) -> Mask:

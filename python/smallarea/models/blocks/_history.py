@@ -10,13 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
-from ..._types import Floats, Integers, Mask, Sparse
-from ...benchmarking._targets import group_values
-from ...data._grouping import Grouping
-from ...data._ids import listing, match
-from ...data._table import column, is_number, refuse_rows
-from ..effects._base import Effect
+from ...benchmarking import group_values
+from ...common import Floats, InputError, Integers, Mask, Sparse
+from ...data import Grouping, column, is_number, listing, match, refuse_rows
+from ...spec import Effect
 from ..outcomes._data import JointData
 from ._geography import Geography
 from ._outcome import BlockOutcome

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, warn
-from ..._types import Floats
-from ...data._formula import DesignMatrix
-from ...data._grouping import Grouping
-from ...data._identification import identification_problem, refuse_unseen_categories
-from ...data._ids import listing
+from ...common import Floats, InputError, warn
+from ...data import (
+    DesignMatrix,
+    Grouping,
+    identification_problem,
+    listing,
+    refuse_unseen_categories,
+)
 from ._geography import straddlers
 from ._observations import LevelData
 

@@ -10,19 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import InputError
-from ..._types import Floats
-from ...data._grouping import Grouping
-from ...data._table import refuse_rows
-from ...results._block_fit import BlockFit, BlockSource
-from ...survey._covariance import read_covariance
-from .._area_data import AreaData
-from .._sampling import Mixing, Sample, Settings, sample
-from ..loo._outcomes import no_loo
+from ...common import Floats, InputError
+from ...data import Grouping, refuse_rows
+from ...inference import Mixing, Sample, Settings, no_loo, sample
+from ...results import BlockFit, BlockSource
+from ...spec import AreaData, JointPredictor, log_odds_scale
+from ...survey import read_covariance
 from ..outcomes._categories import warn_of_unused
 from ..outcomes._data import scaled, stacked_index
 from ..outcomes._options import about
-from ..outcomes._predictor import JointPredictor, log_odds_scale
 from ._history import History, same_blocks
 from ._marginal import Marginal
 from ._outcome import BYTES_PER_BLOCK, EFFICIENCY, BlockOutcome, bind_to_blocks

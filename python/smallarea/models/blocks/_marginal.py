@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._types import Floats
-from ...data._grouping import Grouping
+from ...common import Floats
+from ...data import Grouping
 from ._geography import Geography, KnownTotals
 from ._observations import LevelData
 

@@ -8,21 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, recording
-from ..._options import as_list
-from ...data._formula import split_formulas
-from ...data._ids import listing
-from ...data._panel import OUTCOME
-from ...results._block_fit import BlockFit
-from ...results._provenance import Recipe
-from ...survey._domain_estimates import DomainEstimates
-from ...survey._error_correlation import by_level
-from ...survey._model_input import ModelInput
-from .._priors import Priors
+from ...common import InputError, as_list, recording
+from ...data import OUTCOME, listing, split_formulas
+from ...inference import Settings
+from ...results import BlockFit, Recipe
+from ...spec import Effect, Priors, listed_effects
+from ...survey import DomainEstimates, ModelInput, by_level
 from .._recording import Model, remembered, signed, snapshot
-from .._sampling import Settings
-from ..effects._arranging import listed_effects
-from ..effects._base import Effect
 from ..outcomes._categories import largest_outcome
 from ..outcomes._options import Columns, VarianceModels, about, checked_add_up, for_each_outcome
 from ._built_in import BuiltIn

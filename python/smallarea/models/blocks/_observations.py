@@ -9,16 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import InputError, warn
-from ..._types import Floats, Integers, Sparse
-from ...data._grouping import Grouping
-from ...data._ids import listing, near_miss
-from ...data._table import indexed_by, name_rows, numbers_in, refuse_rows
-from ...survey._covariance import read_covariance
-from ...survey._grouped import GroupedDirect
-from ...survey._sampling_errors import read_sampling_errors
-from .._area_data import AreaData
-from .._links import LINKS
+from ...common import Floats, InputError, Integers, Sparse, warn
+from ...data import Grouping, indexed_by, listing, name_rows, near_miss, numbers_in, refuse_rows
+from ...spec import LINKS, AreaData
+from ...survey import GroupedDirect, read_covariance, read_sampling_errors
 from ._geography import Geography
 
 

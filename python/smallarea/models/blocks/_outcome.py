@@ -11,17 +11,20 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import InputError
-from ..._types import Floats, Integers, Mask
-from ...data._formula import DesignMatrix, design_matrix
-from ...results._block_fit import BlockFit
-from .._coefficients import PredictorScale, constant_combination
-from .._predictor import LinearPredictor
-from .._priors import BOUNDED_SD, checked_priors
-from .._sampling import Mixing, Settings, interruptibly, sample
-from ..effects._arranging import bind_to_rows
-from ..effects._base import IID
-from ..effects._bound import BoundEffect
+from ...common import Floats, InputError, Integers, Mask
+from ...data import DesignMatrix, design_matrix
+from ...inference import Mixing, Settings, interruptibly, sample
+from ...results import BlockFit
+from ...spec import (
+    BOUNDED_SD,
+    IID,
+    BoundEffect,
+    LinearPredictor,
+    PredictorScale,
+    bind_to_rows,
+    checked_priors,
+    constant_combination,
+)
 from ._built_in import BuiltInCovariates, read_constraints
 from ._checks import MarginalChecks
 from ._geography import Geography, KnownTotals, limits_of

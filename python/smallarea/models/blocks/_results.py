@@ -9,22 +9,19 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import ConvergenceWarning, warn
-from ..._types import Floats
-from ...data._draws import as_rows, chunks, map_draws
-from ...data._grouping import Grouping
-from ...data._ids import listing
-from ...results._block_diagnostics import BlockChecks
-from ...results._block_fit import BlockSketches
-from ...results._convergence import warn_of_dominant_draws
-from ...results._direct import DirectEstimates
-from ...results._estimates import Estimates
-from ...results._loo import Loo
+from ...common import ConvergenceWarning, Floats, warn
+from ...data import Grouping, as_rows, chunks, listing, map_draws
+from ...inference import EstimateDensities, GroupPredictors
+from ...results import (
+    BlockChecks,
+    BlockSketches,
+    DirectEstimates,
+    Estimates,
+    Loo,
+    warn_of_dominant_draws,
+)
+from ...spec import AreaData, LinearPredictor
 from .._area_checks import predictive_p_value, warn_of_drift
-from .._area_data import AreaData
-from .._predictor import LinearPredictor
-from ..loo._areas import EstimateDensities
-from ..loo._blocks import GroupPredictors
 from ._checks import MarginalChecks
 from ._geography import Geography, limits_of
 

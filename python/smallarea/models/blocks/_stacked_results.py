@@ -9,10 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..._types import Floats, Sparse
-from ...results._block_diagnostics import BlockChecks
-from ...results._block_fit import BlockSketches
-from ...results._estimates import Estimates
+from ...common import Floats, Sparse
+from ...results import BlockChecks, BlockSketches, Estimates
 from .._area_checks import predictive_p_value
 from ..outcomes._data import JointData, stacked_index
 from ._results import BlockResults

@@ -10,11 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, warn
-from ..._types import Floats, Integers, Sparse
-from ...data._grouping import Grouping
-from ...data._linked import codes_in_population, reading
-from ...data._table import rows_by_id, weights_in
+from ...common import Floats, InputError, Integers, Sparse, warn
+from ...data import Grouping, codes_in_population, reading, rows_by_id, weights_in
 
 HERE, ELSEWHERE, NOWHERE = range(3)  # where a cell of an area was sampled
 SHARES = ("share_sampled", "share_elsewhere", "share_nowhere")

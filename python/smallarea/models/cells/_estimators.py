@@ -10,10 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import _core
-from ..._errors import InputError
-from ..._types import Floats, Integers, Sparse
-from ...data._draws import map_draws
-from ...data._grouping import Grouping
+from ...common import Floats, InputError, Integers, Sparse
+from ...data import Grouping, map_draws
 from ._cells import ELSEWHERE, NOWHERE, Cells
 from ._regression import Regression
 

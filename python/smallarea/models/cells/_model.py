@@ -9,20 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
-from ..._options import one_of, true_or_false
-from ..._types import Floats
-from ...data._formula import DesignMatrix, design_matrix, split_formula
-from ...data._identification import require_identified
-from ...data._linked import reading
-from ...results._cell_fit import CellFit
-from ...results._estimates import Estimates
-from .._families import FAMILIES
-from .._priors import Priors, checked_priors
+from ...common import Floats, InputError, one_of, true_or_false
+from ...data import DesignMatrix, design_matrix, reading, require_identified, split_formula
+from ...inference import Sample, Settings
+from ...results import CellFit, Estimates
+from ...spec import FAMILIES, IID, Effect, Priors, arranged, checked_priors
 from .._recording import Model, remembered, signed
-from .._sampling import Sample, Settings
-from ..effects._arranging import arranged
-from ..effects._base import IID, Effect
 from ._cells import Cells, cell_columns
 from ._estimators import ESTIMATORS, Estimator
 from ._regression import Regression

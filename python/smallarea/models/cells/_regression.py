@@ -8,15 +8,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import _core
-from ..._types import Floats
-from ...data._formula import DesignMatrix
-from .._coefficients import constant_combination
-from .._families import UNIT
-from .._predictor import LinearPredictor
-from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior
-from .._rows import FreshLevels, JointRuns, Means, Rows
-from .._sampling import Mixing, Sample, Settings, sample
-from ..effects._bound import BoundEffect
+from ...common import Floats
+from ...data import DesignMatrix
+from ...inference import Mixing, Sample, Settings, sample
+from ...spec import (
+    BOUNDED_SD,
+    UNIT,
+    BoundEffect,
+    FreshLevels,
+    HalfNormal,
+    JointRuns,
+    LinearPredictor,
+    Means,
+    Priors,
+    Rows,
+    ScalePrior,
+    constant_combination,
+)
 from ._respondents import Respondents
 
 # A unit's error can be several times its mean, and unlike an effect it has no part in that mean.

@@ -8,14 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, warn
-from ..._types import Floats, Integers
-from ...data._grouping import Grouping
-from ...data._ids import listing
-from ...data._outcomes import binary_in
-from ...data._table import numbers_in, refuse_rows, rows_by_id, weights_in
-from ...results._direct import DirectEstimates
-from .._families import FAMILIES, Family
+from ...common import Floats, InputError, Integers, warn
+from ...data import Grouping, binary_in, listing, numbers_in, refuse_rows, rows_by_id, weights_in
+from ...results import DirectEstimates
+from ...spec import FAMILIES, Family
 
 _LARGEST = 1e100
 

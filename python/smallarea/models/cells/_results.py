@@ -8,17 +8,11 @@ from functools import partial
 import numpy as np
 
 from ... import _core
-from ..._errors import warn
-from ..._types import Floats, Sparse
-from ...data._grouping import By, Grouping
-from ...data._linked import reading
-from ...results._diagnostics import ModelChecks
-from ...results._direct import DirectEstimates
-from ...results._estimates import Estimates
-from ...results._loo import Loo
-from .._sampling import Settings, interruptibly
+from ...common import Floats, Sparse, warn
+from ...data import By, Grouping, reading
+from ...inference import Settings, UnitLoo, interruptibly
+from ...results import DirectEstimates, Estimates, Loo, ModelChecks
 from .._total_checks import check_totals
-from ..loo._units import UnitLoo
 from ._estimators import Estimator
 from ._regression import Regression
 

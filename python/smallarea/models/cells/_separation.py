@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._errors import InputError, warn
-from ..._types import Floats
-from ...data._ids import listing
+from ...common import Floats, InputError, warn
+from ...data import listing
 from ._regression import Regression
 
 _MOST_STEPS = 25

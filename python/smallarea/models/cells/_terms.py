@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, warn
-from ..._types import Floats, Integers, Mask
-from ...data._formula import DesignMatrix, nonlinear_in, require_rowwise
-from ...data._grouping import Grouping
-from ...data._ids import listing
-from ...data._linked import population_design, reading, warn_of_other_scale
-from ...data._table import column, numbers_in, unknown_name
-from .._families import UNIT
-from ..effects._arranging import named_apart
-from ..effects._base import IID, Effect
-from ..effects._bound import BoundEffect
+from ...common import Floats, InputError, Integers, Mask, warn
+from ...data import (
+    DesignMatrix,
+    Grouping,
+    column,
+    listing,
+    nonlinear_in,
+    numbers_in,
+    population_design,
+    reading,
+    require_rowwise,
+    unknown_name,
+    warn_of_other_scale,
+)
+from ...spec import IID, UNIT, BoundEffect, Effect, named_apart
 from ._cells import Cells, Matched
 from ._regression import Predicted
 

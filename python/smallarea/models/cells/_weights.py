@@ -8,17 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import InputError
-from ..._types import Floats
-from ...data._formula import DesignMatrix
-from ...data._grouping import Grouping
-from ...data._identification import identification_problem
-from ...data._table import refuse_rows
-from ...results._estimates import Estimates
-from .._families import NORMAL
-from .._priors import Priors
-from .._sampling import Settings
-from ..effects._bound import BoundEffect
+from ...common import Floats, InputError
+from ...data import DesignMatrix, Grouping, identification_problem, refuse_rows
+from ...inference import Settings
+from ...results import Estimates
+from ...spec import NORMAL, BoundEffect, Priors
 from ._regression import Regression
 from ._respondents import Respondents
 

@@ -6,12 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._errors import warn
-from ..._types import Floats, Mask, Sparse
-from ...data._formula import DesignMatrix
-from ...data._ids import listing
-from .._area_data import AreaData
-from .._priors import Priors
+from ...common import Floats, Mask, Sparse, warn
+from ...data import DesignMatrix, listing
+from ...spec import AreaData, Priors
 
 _BISECTIONS = 50
 _MOST_ALIKE = 0.9

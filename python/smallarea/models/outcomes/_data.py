@@ -9,14 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
-from ..._types import Floats, Mask, Sparse
-from ...data._ids import match
-from ...data._panel import OUTCOME
-from ...survey._covariance import labelled_matrix
-from ...survey._error_correlation import correlated, correlation_matrix
-from ...survey._sampling_errors import SamplingErrors
-from .._area_data import AreaData
+from ...common import Floats, InputError, Mask, Sparse
+from ...data import OUTCOME, match
+from ...spec import AreaData
+from ...survey import SamplingErrors, correlated, correlation_matrix, labelled_matrix
 from ._categories import closed_correlation, closed_rows
 
 

@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, warning_prefix
-from ..._options import true_or_false
-from ...data._ids import listing
-from ...survey._covariance import labelled_matrix
-from ...survey._variance_models import SmoothedVariance, ValueDependentVariance
+from ...common import InputError, true_or_false, warning_prefix
+from ...data import listing
+from ...survey import SmoothedVariance, ValueDependentVariance, labelled_matrix
 
 Columns = str | Sequence[str] | Mapping[str, str] | None
 _VarianceModel = SmoothedVariance | ValueDependentVariance

@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
-from ..._options import whole_number
-from ..._types import Floats, Integers
-from ...data._grouping import Grouping
-from ...data._linked import reading
+from ...common import Floats, InputError, Integers, whole_number
+from ...data import Grouping, reading
 
 
 def read_collapse(

@@ -10,10 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._types import Floats, Integers, Mask, Sparse
-from ...data._grouping import Grouping
-from ...data._tall import weighted_gram
-from ...survey._design import Design
+from ...common import Floats, Integers, Mask, Sparse
+from ...data import Grouping, weighted_gram
+from ...survey import Design
 
 # The design's estimate gets half the weight at this many degrees of freedom.
 HALF_WEIGHT_FREEDOM = 20

@@ -14,11 +14,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..._errors import warn
-from ..._types import Floats, Integers, Sparse
-from ...data._grouping import Grouping
-from ...data._tall import times_in_place, weighted_gram
-from .._rows import Rows
+from ...common import Floats, Integers, Sparse, warn
+from ...data import Grouping, times_in_place, weighted_gram
+from ...spec import Rows
 from ._covariance import GroupCovariance, GroupOutcomes, Scores, overall_covariance
 
 _VANISHED = 1e-10  # of a column's sum of squares

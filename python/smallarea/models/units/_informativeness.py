@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._types import Floats
-from ...data._tall import times_in_place
-from .._families import UNIT
+from ...common import Floats
+from ...data import times_in_place
+from ...spec import UNIT
 from ._covariance import overall_covariance
 from ._functions import independent_basis
 from ._likelihoods import Likelihoods

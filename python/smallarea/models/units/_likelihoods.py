@@ -8,11 +8,10 @@ from functools import partial
 import numpy as np
 
 from ... import _core
-from ..._types import Floats, Integers
-from ...data._grouping import Grouping
-from .._predictor import LinearPredictor
-from .._rows import Means, Rows
-from .._sampling import interruptibly
+from ...common import Floats, Integers
+from ...data import Grouping
+from ...inference import interruptibly
+from ...spec import LinearPredictor, Means, Rows
 from ._covariance import Scores
 from ._functions import Functions, standardised_functions
 from ._sample import Units

@@ -10,25 +10,38 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import InputError, recording, warn
-from ..._options import one_of, true_or_false
-from ..._types import Floats, Integers
-from ...data._formula import design_matrix, require_rowwise, split_formula
-from ...data._grouping import Grouping
-from ...data._identification import require_identified
-from ...data._linked import population_design, reading
-from ...results._unit_fit import INFORMATIVE, MethodComparison, UnitFit
-from ...survey._design import Design
-from .._coefficients import constant_combination
-from .._families import UNIT
-from .._predictor import LinearPredictor
-from .._priors import BOUNDED_SD, HalfNormal, Priors, ScalePrior, checked_priors
+from ...common import Floats, InputError, Integers, one_of, recording, true_or_false, warn
+from ...data import (
+    Grouping,
+    design_matrix,
+    population_design,
+    reading,
+    require_identified,
+    require_rowwise,
+    split_formula,
+)
+from ...inference import Mixing, Sample, Settings, sample
+from ...results import INFORMATIVE, MethodComparison, UnitFit
+from ...spec import (
+    BOUNDED_SD,
+    IID,
+    UNIT,
+    BoundEffect,
+    Effect,
+    HalfNormal,
+    JointRuns,
+    LinearPredictor,
+    Means,
+    Priors,
+    Rows,
+    ScalePrior,
+    arranged,
+    checked_priors,
+    constant_combination,
+    listed_effects,
+)
+from ...survey import Design
 from .._recording import Model, remembered, signed
-from .._rows import JointRuns, Means, Rows
-from .._sampling import Mixing, Sample, Settings, sample
-from ..effects._arranging import arranged, listed_effects
-from ..effects._base import IID, Effect
-from ..effects._bound import BoundEffect
 from ._collapsing import only_joined, partners, read_collapse
 from ._informativeness import informativeness
 from ._likelihoods import Likelihoods, Posterior

@@ -10,17 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, warn
-from ..._options import one_of
-from ..._types import Floats, Sparse
-from ...data._formula import DesignMatrix, nonlinear_terms
-from ...data._grouping import By, Grouping
-from ...data._ids import listing
-from ...data._linked import codes_in_population, reading, warn_of_other_scale
-from ...data._table import indexed_by, numbers_in, rows_by_id, weights_in
-from ..effects._arranging import named_apart
-from ..effects._base import Effect
-from ..effects._bound import BoundEffect
+from ...common import Floats, InputError, Sparse, one_of, warn
+from ...data import (
+    By,
+    DesignMatrix,
+    Grouping,
+    codes_in_population,
+    indexed_by,
+    listing,
+    nonlinear_terms,
+    numbers_in,
+    reading,
+    rows_by_id,
+    warn_of_other_scale,
+    weights_in,
+)
+from ...spec import BoundEffect, Effect, named_apart
 
 _NEEDS_MORE = "Give the population as cells or units, with population_kind='cells' or 'units'."
 

@@ -9,16 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._types import Floats, Sparse
-from ...data._draws import map_draws
-from ...data._grouping import By, Grouping
-from ...results._diagnostics import ModelChecks
-from ...results._direct import DirectEstimates
-from ...results._estimates import Estimates
-from ...results._loo import Loo
-from .._rows import Means
-from .._sampling import Settings, interruptibly
-from ..loo._units import UnitLoo, Weighting
+from ...common import Floats, Sparse
+from ...data import By, Grouping, map_draws
+from ...inference import Settings, UnitLoo, Weighting, interruptibly
+from ...results import DirectEstimates, Estimates, Loo, ModelChecks
+from ...spec import Means
 from ._population import Population
 from ._totals import AreaTotals
 

@@ -7,14 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
-from ..._types import Floats, Integers
-from ...data._grouping import Grouping
-from ...data._outcomes import binary_in
-from ...data._table import numbers_in
-from ...survey._design import Design
-from .._coefficients import PredictorScale
-from .._families import BINOMIAL, NORMAL, Family
+from ...common import Floats, InputError, Integers
+from ...data import Grouping, binary_in, numbers_in
+from ...spec import BINOMIAL, NORMAL, Family, PredictorScale
+from ...survey import Design
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._errors import warn
-from ..._types import Floats, Integers, Sparse
-from ...data._draws import as_rows, thinned
-from ...data._grouping import Grouping
+from ...common import Floats, Integers, Sparse, warn
+from ...data import Grouping, as_rows, thinned
 from .._total_checks import check_totals
 from ._functions import Functions
 from ._likelihoods import Likelihoods

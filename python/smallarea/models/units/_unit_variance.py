@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ... import _core
-from ..._types import Floats, Mask
-from ...data._draws import as_rows, chunks
-from .._rows import Rows
+from ...common import Floats, Mask
+from ...data import as_rows, chunks
+from ...spec import Rows
 from ._covariance import Scores, overall_covariance
 
 _GRID = 200

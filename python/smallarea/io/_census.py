@@ -1,0 +1,115 @@
+"""The US Census Bureau's exports: their row of labels, and their special values."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+from ..common import Integers, Mask
+from ._cells import Cell, Cells, Column, Row, as_text, in_rows
+from ._findings import Findings
+
+# B01001_001E, S1701_C01_001M, DP03_0128PE and CP03_2022_001E; the summary files' B01001_E001.
+_TABLE = r"[A-Z]{1,2}\d{2,6}[A-Z]{0,3}"
+_VARIABLE = re.compile(rf"(?i)({_TABLE}(?:_C\d\d|_\d{{4}})?_\d{{3,4}}P?)([EM])(A?)")
+_SUMMARY_VARIABLE = re.compile(rf"(?i){_TABLE}_([EM])\d{{3}}")
+_GEOGRAPHY = re.compile(
+    r"(?i)geo_?id|state|county( subdivision)?|tract|block( group)?|place|.* district( \(.*\))?|"
+    r".* (microdata|tabulation|statistical) area"
+)
+_CONTROLLED = ("*****", "-555555555")
+_OPEN_ENDED = ("***", "-333333333")  # the margin of a median that is known only by a bound
+SPECIAL_NUMBERS = tuple(-111111111 * digit for digit in (2, 3, 5, 6, 8, 9))
+_ABSENT = {"(X)", "N", "-", "**", "null", *_OPEN_ENDED, *_CONTROLLED, *map(str, SPECIAL_NUMBERS)}
+_BOUND = re.compile(r"[\d,.]+[+-]|median[+-]")
+
+
+def role(name: str) -> str | None:
+    """Of a column: "E" for estimates, "M" for margins of error, "A" for annotations."""
+    if found := _VARIABLE.fullmatch(name):
+        return (found[3] or found[2]).upper()
+    if found := _SUMMARY_VARIABLE.fullmatch(name):
+        return found[1].upper()
+    if "!!" in name:
+        return "M" if "margin of error" in name.lower() else "E"
+    return None
+
+
+def is_label_row(names: Row, row: Row) -> bool:
+    return any(name in ("GEO_ID", "GEO.id") for name in names) and any(
+        cell in ("Geography", "id", "Id", "Geographic Area Name") for cell in row
+    )
+
+
+def geographies(names: Collection[str]) -> set[str]:
+    """Columns of codes, which in some states happen to have no leading zero."""
+    is_census = any(map(role, names))
+    return {name for name in names if is_census and _GEOGRAPHY.fullmatch(name)}
+
+
+def companions(name: str, names: Collection[str]) -> list[str]:
+    """The columns that say whether an estimate is a bound: its annotation and its margin."""
+    if role(name) != "E" or "!!" in name:
+        return []
+    possible = (name + "A", re.sub(r"E(\d{3})?$", r"M\1", name))
+    return [other for other in possible if other in names and other != name]
+
+
+def _text(cell: Cell) -> str:
+    return re.sub(r"^(-\d{9})\.0+$", r"\1", as_text(cell))
+
+
+def _is_bound(column: Cells, margins: Iterable[str] = ()) -> Mask:
+    return column.holding(
+        [cell for cell in column.values if _BOUND.fullmatch(_text(cell)) or _text(cell) in margins]
+    )
+
+
+def _decoded(name: str, column: Cells, is_bound: Mask, findings: Findings) -> Cells:
+    def meaning(cell: Cell) -> Cell:
+        text = _text(cell)
+        if role(name) == "A":
+            return "" if text == "null" else cell
+        if role(name) == "M" and text in _CONTROLLED:
+            return 0
+        if text in _ABSENT or _BOUND.fullmatch(text):
+            return ""
+        return cell
+
+    values = [meaning(cell) for cell in column.values]
+    absent = [
+        _text(old) for old, new in zip(column.values, values, strict=True) if new == "" != old
+    ]
+    if absent and role(name) != "A":
+        findings.note("missing", name, sorted(absent))
+    used, codes = np.unique(np.where(is_bound, len(values), column.codes), return_inverse=True)
+    values.append("")
+    return Cells([values[index] for index in used], codes)
+
+
+def decode(
+    columns: dict[str, Column], wanted: Iterable[str], body: Integers, findings: Findings
+) -> dict[str, Any]:
+    """The wanted variables, with 0 as the margin of a controlled estimate and no other symbol."""
+    decoded = {}
+    for name in wanted:
+        if role(name) is None or not isinstance(column := columns[name], Cells):
+            continue
+        is_bound = _is_bound(column) & (role(name) == "E")
+        for other in companions(name, columns):
+            if isinstance(companion := columns[other], Cells):
+                is_bound |= _is_bound(companion, _OPEN_ENDED) & ~column.holding([""])
+        if is_bound.any():
+            example = as_text(column.values[column.codes[is_bound][0]])
+            findings.doubt_column(
+                "bound",
+                name,
+                f"has a top or bottom code ({example!r}) in {in_rows(body[is_bound])}. That is a "
+                "bound and not an estimate, so it was read as missing. To keep it as written, "
+                "list the column in text.",
+            )
+        decoded[name] = _decoded(name, column, is_bound, findings)
+    return decoded

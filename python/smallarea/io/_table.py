@@ -1,0 +1,135 @@
+"""`read_table`: a file's table, as a pandas one."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from ..common import FileError, InputError, as_path
+from ._findings import Findings
+from ._request import Request, checked
+
+_REMEDIES = {
+    errno.ENOENT: "It does not exist: check its name and its folder.",
+    errno.EISDIR: "It is a folder: give the name of a file.",
+    errno.EACCES: "Permission is denied: close any program that has it open, or ask for access.",
+}
+
+
+def _read(path: Path, request: Request, findings: Findings) -> pd.DataFrame:
+    # Imported here, so that their many patterns are not compiled by `import smallarea`.
+    from ._delimited import Delimited
+    from ._excel import read_sheet
+    from ._grids import table_of
+    from ._packages import read_package_file
+    from ._parquet import read_parquet
+    from ._source import format_of, open_source
+
+    source = open_source(path)
+    findings.attrs["format"] = format = request.format or format_of(source)
+    request.require_applicable(format)
+    if format == "csv":
+        return table_of(Delimited(source.read(), request, findings), request, findings)
+    if format == "excel":
+        return table_of(read_sheet(source, request, findings), request, findings)
+    if format == "parquet":
+        return read_parquet(source, request, findings)
+    return read_package_file(source, format, request, findings)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    header: int | Sequence[int] | None = None,
+    skip: Sequence[int] | None = None,
+    last_row: int | None = None,
+    columns: Sequence[str] | None = None,
+    text: Sequence[str] = (),
+    numbers: Sequence[str] = (),
+    missing: Sequence[str | float] | Mapping[str, Sequence[str | float]] = (),
+) -> pd.DataFrame:
+    """Read the table in a CSV, Excel, Parquet, Stata, SAS or SPSS file.
+
+    The options are needed only where the file is ambiguous, and an error or a warning then names
+    the one to give. Rows count from 1, as a spreadsheet shows them.
+
+    Parameters
+    ----------
+    path
+        The file, which may be compressed with gzip, bzip2, xz or zip.
+    format
+        "csv" (any delimited text), "excel", "parquet", "stata", "sas" or "spss". By default the
+        contents decide.
+    sheet
+        A sheet's name, or its position from 1.
+    encoding, delimiter
+        Such as "cp1250" and ";".
+    decimal, thousands
+        The marks in numbers that are written as text.
+    header
+        The row of names, several rows to join, or 0 if there is none.
+    skip
+        Rows to leave out.
+    last_row
+        The last row of data. With it, no row is taken for a footnote or a total.
+    columns
+        The columns to return, in this order.
+    text, numbers
+        Columns to keep as text, and columns that must be numbers.
+    missing
+        Further values that mean "missing": in every column but those in `text`, or by column.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows in the file's order. Its `attrs` say how the file was read and what was set aside.
+    """
+    file = as_path(path)
+    request = checked(
+        format=format,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        thousands=thousands,
+        header=header,
+        skip=skip,
+        last_row=last_row,
+        columns=columns,
+        text=text,
+        numbers=numbers,
+        missing=missing,
+    )
+    findings = Findings()
+
+    def place() -> str:
+        has_sheets = findings.attrs.get("other_sheets")
+        return repr(str(file)) + (f", sheet {findings.attrs['sheet']!r}" if has_sheets else "")
+
+    try:
+        table = _read(file, request, findings)
+    except InputError as error:
+        raise InputError(f"{place()}: {error}") from None
+    except OSError as error:
+        remedy = _REMEDIES.get(error.errno or 0, f"{error.strerror or error}.")
+        refusal = FileError(f"{place()} cannot be read. {remedy}")
+        refusal.errno = error.errno
+        raise refusal from None
+    except MemoryError:
+        raise InputError(
+            f"{place()} does not fit in the memory available. List only the columns that you need "
+            "in columns, or split the file."
+        ) from None
+    table.attrs.update(findings.attrs.items())
+    findings.warn(place())
+    return table

@@ -1,0 +1,224 @@
+"""Prior distributions, and their assignment to parameters by name."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from .. import _core
+from ..common import InputError, finite_number, positive_number
+from ..data import unknown_name
+
+
+@dataclass(frozen=True)
+class Flat:
+    """A constant density. Under a nonlinear link it leaves the posterior improper."""
+
+
+@dataclass(frozen=True)
+class Normal:
+    """A normal prior for a coefficient, in the units of the formula's term.
+
+    Parameters
+    ----------
+    mean : float
+    sd : float
+        The standard deviation, and not the variance.
+    """
+
+    mean: float
+    sd: float
+
+    def __post_init__(self) -> None:
+        finite_number("Normal's mean", self.mean)
+        positive_number("Normal's sd", self.sd)
+
+
+@dataclass(frozen=True)
+class _HalfDistribution:
+    scale: float
+    _: KW_ONLY
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        positive_number(f"{type(self).__name__}'s scale", self.scale)
+        if self.upper is not None:
+            positive_number(f"{type(self).__name__}'s upper", self.upper)
+
+
+class HalfNormal(_HalfDistribution):
+    """The positive half of a normal distribution, for an effect's sd or variance.
+
+    Parameters
+    ----------
+    scale : float
+        That of the whole normal distribution.
+    upper : float, optional
+        Where the prior is cut off.
+    """
+
+
+class HalfCauchy(_HalfDistribution):
+    """The positive half of a Cauchy distribution, for an effect's sd or variance.
+
+    Parameters
+    ----------
+    scale : float
+        That of the whole Cauchy distribution.
+    upper : float, optional
+        Where the prior is cut off.
+    """
+
+
+@dataclass(frozen=True)
+class InverseGamma:
+    """The density ``x ** -(shape + 1) * exp(-scale / x)``, usually for a variance.
+
+    Parameters
+    ----------
+    shape, scale : float
+        Both positive.
+    """
+
+    shape: float
+    scale: float
+
+    def __post_init__(self) -> None:
+        positive_number("InverseGamma's shape", self.shape)
+        positive_number("InverseGamma's scale", self.scale)
+
+
+CoefficientDistribution = Flat | Normal
+ScaleDistribution = Flat | HalfNormal | HalfCauchy | InverseGamma
+
+
+@dataclass(frozen=True)
+class ScalePrior:
+    """The prior of one effect's standard deviation."""
+
+    distribution: ScaleDistribution
+    on_variance: bool = False
+
+    @property
+    def power(self) -> int:
+        return 2 if self.on_variance else 1
+
+    @property
+    def largest_sd(self) -> float:
+        return math.pow(getattr(self.distribution, "upper", None) or math.inf, 1 / self.power)
+
+    @property
+    def excess_needed(self) -> int:
+        """The posterior is proper only with more degrees of freedom than this, if it is not 0."""
+        return self.power if isinstance(self.distribution, Flat) else 0
+
+    def divided_by(self, divisor: float) -> ScalePrior:
+        """The prior of the sd divided by a number, for the half-normal defaults."""
+        assert isinstance(self.distribution, HalfNormal)
+        scale, upper = self.distribution.scale, self.distribution.upper
+        return ScalePrior(HalfNormal(scale / divisor, upper=upper and upper / divisor))
+
+    def for_sampler(self, unit: float) -> _core.ScalePrior:
+        """The same prior, for an sd measured in multiples of `unit`."""
+        families = {
+            Flat: _core.ScaleFamily.flat,
+            HalfNormal: _core.ScaleFamily.half_normal,
+            HalfCauchy: _core.ScaleFamily.half_cauchy,
+            InverseGamma: _core.ScaleFamily.inverse_gamma,
+        }
+        return _core.ScalePrior(
+            families[type(self.distribution)],
+            shape=getattr(self.distribution, "shape", 1),
+            scale=getattr(self.distribution, "scale", 1) / unit**self.power,
+            upper=(self.largest_sd / unit) ** self.power,
+            on_variance=self.on_variance,
+        )
+
+
+# Under a nonlinear link, a heavy tail would leave unsampled areas with no posterior mean.
+BOUNDED_SD = ScalePrior(HalfNormal(1, upper=3))
+
+
+def _require_known(argument: str, names: Any, known: Sequence[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"Priors({argument}=) names {name!r}, which the model lacks. "
+                + unknown_name(str(name), known)
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """Priors that replace the defaults. Each option is one distribution, or a mapping by name.
+
+    Parameters
+    ----------
+    coefficients : Flat or Normal
+        Named by coefficient (``"region[T.West]"``) or by term (``"region"``).
+    sd, variance : Flat, HalfNormal, HalfCauchy or InverseGamma
+        For an effect's standard deviation, or for its square. Named by the effect's column.
+    """
+
+    coefficients: CoefficientDistribution | Mapping[str, CoefficientDistribution] | None = None
+    sd: ScaleDistribution | Mapping[str, ScaleDistribution] | None = None
+    variance: ScaleDistribution | Mapping[str, ScaleDistribution] | None = None
+
+    def __post_init__(self) -> None:
+        for_scales = ScaleDistribution, "Flat(), HalfNormal, HalfCauchy or InverseGamma"
+        for_coefficients = CoefficientDistribution, "Flat() or Normal(mean, sd)"
+        options = {"coefficients": for_coefficients, "sd": for_scales, "variance": for_scales}
+        for argument, (allowed, in_words) in options.items():
+            given = getattr(self, argument)
+            for prior in (
+                given.values() if isinstance(given, Mapping) else [given] * (given is not None)
+            ):
+                if not isinstance(prior, allowed):
+                    raise InputError(f"Priors({argument}=) takes {in_words}, not {prior!r}.")
+        if isinstance(self.sd, ScaleDistribution) and isinstance(self.variance, ScaleDistribution):
+            raise InputError("Give Priors either sd= or variance=: they describe the same thing.")
+
+    def _of_changes(self) -> Priors:
+        """An update's effects are changes, which may be named as its parameters name them."""
+        sd, variance = (
+            {str(key).replace("change in ", "", 1): prior for key, prior in given.items()}
+            if isinstance(given, Mapping)
+            else given
+            for given in (self.sd, self.variance)
+        )
+        return Priors(coefficients=self.coefficients, sd=sd, variance=variance)
+
+    def _for_coefficients(
+        self, names: Sequence[str], terms: Sequence[str]
+    ) -> list[CoefficientDistribution | None]:
+        given = self.coefficients
+        if not isinstance(given, Mapping):
+            return [given] * len(names)
+        # The formula library respaces expressions, so spaces do not count.
+        spelt = {name.replace(" ", ""): name for name in [*terms, *names]}
+        given = {spelt.get(str(key).replace(" ", ""), key): prior for key, prior in given.items()}
+        _require_known("coefficients", given, [*names, *terms])
+        return [given.get(name, given.get(term)) for name, term in zip(names, terms, strict=True)]
+
+    def _for_scales(self, effects: Sequence[str]) -> list[ScalePrior | None]:
+        default = None
+        named: dict[str, ScalePrior] = {}
+        for argument, given in (("sd", self.sd), ("variance", self.variance)):
+            if isinstance(given, Mapping):
+                aliases = {key: name for name in effects for key in (name, f"sd({name})")}
+                _require_known(argument, given, list(aliases))
+                for key, prior in given.items():
+                    if aliases[key] in named:
+                        raise InputError(f"Priors names the effect {key!r} twice. Keep one.")
+                    named[aliases[key]] = ScalePrior(prior, argument == "variance")
+            elif given is not None:
+                default = ScalePrior(given, argument == "variance")
+        return [named.get(name, default) for name in effects]
+
+
+def checked_priors(priors: Any) -> Priors:
+    if priors is not None and not isinstance(priors, Priors):
+        raise InputError(f"priors takes Priors(coefficients=..., sd=...), not {priors!r}.")
+    return priors or Priors()

@@ -1,0 +1,151 @@
+"""Rows that share their effects, as units and cells do, on their way to the compiled core."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from ..common import Floats, Integers, Sparse
+from ..data import Grouping
+from ..inference import Run
+from .effects._bound import BoundEffect
+
+_WORTH_MERGING = 0.8
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The sampler's design: `columns` for the coefficients, and then each effect's."""
+
+    columns: Floats
+    effects: Sequence[BoundEffect]
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @property
+    def starts(self) -> Integers:
+        """Where each effect starts among the unknowns, and where the last ends."""
+        return np.cumsum([self.columns.shape[1], *(effect.size for effect in self.effects)])
+
+    def take(self, rows: Integers) -> Rows:
+        return Rows(self.columns[rows], [effect.take(rows) for effect in self.effects])
+
+    def of_effects(self, padding: int = 0) -> Sparse:
+        from scipy import sparse
+
+        parts = [
+            *(effect.design() for effect in self.effects),
+            sparse.csr_array((len(self), padding)),
+        ]
+        return sparse.hstack(parts, format="csr")
+
+    def times(self, unknowns: Floats) -> Floats:
+        product: Floats = self.columns @ unknowns[: self.columns.shape[1]]
+        for start, effect in zip(self.starts, self.effects, strict=False):
+            product += effect.values * effect.of_levels(unknowns[start:])[effect.levels.codes]
+        return product
+
+    def merged(self, *further: Floats) -> tuple[Rows, Grouping]:
+        """The distinct rows, and which of them each row is; all the rows, if few are alike.
+
+        Rows that differ in a `further` array stay apart.
+        """
+        parts = [*(effect.levels.codes for effect in self.effects), *further, *self.columns.T[::-1]]
+        parts += [effect.slope for effect in self.effects if effect.slope is not None]
+        member = np.zeros(len(self), dtype=np.intp)
+        alike = Grouping(pd.RangeIndex(1), member)
+        for part in parts:
+            if np.array_equal(part, part[member]):
+                continue
+            values, distinct = pd.factorize(part)
+            codes, distinct = pd.factorize(alike.codes * len(distinct) + values)
+            if len(distinct) > _WORTH_MERGING * len(self):
+                return self, Grouping(pd.RangeIndex(len(self)), np.arange(len(self)))
+            alike = Grouping(pd.RangeIndex(len(distinct)), codes)
+            member = alike.members()[codes]
+        return self.take(alike.members()), alike
+
+    def observed(
+        self, outcome: Floats, weight: Floats, *, merge: bool, padding: int = 0
+    ) -> _core.UnitRows:
+        """With `merge`, rows that are alike become one, with their weighted mean outcome."""
+        rows = self
+        if merge:
+            rows, alike = self.merged()
+            outcome, weight = alike.sums(weight * outcome), alike.sums(weight)
+            outcome /= weight
+        design = _core.Design(rows.columns, rows.of_effects(padding), with_gram=True)
+        return _core.UnitRows(design, outcome, weight)
+
+
+@dataclass(frozen=True)
+class FreshLevels:
+    """The last levels of the last effect, which the sampler did not see. Each is drawn anew."""
+
+    count: int = 0
+    sd: int = 0  # where a draw has that effect's
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Means:
+    """The mean outcome of some rows, as a function of the sampler's draws."""
+
+    rows: Rows
+    link: str
+    unit: float  # under the identity link, a mean is `shift + unit *` the sampler's predictor
+    shift: Floats
+    own_sd: int = -1  # where a draw has the sd of units' own effects, to average over them
+    fresh: FreshLevels = FreshLevels()
+
+    def sums(self, weights: Sparse, latent: Floats, threads: int, control: _core.Control) -> Floats:
+        """`weights` has a row per sum, and a column per row."""
+        from scipy import sparse
+
+        link, fresh = getattr(_core.Link, self.link), self.fresh
+        unseen = _core.UnseenEffects(self.own_sd, fresh.count, fresh.sd, fresh.seed)
+        if self.link == "identity":
+            rows = self.rows
+            design = _core.Design(
+                weights @ rows.columns, weights @ rows.of_effects(), with_gram=False
+            )
+            each = sparse.eye_array(weights.shape[0]) * self.unit
+            sums = _core.Population(link, design, each).sums(latent, unseen, threads, control)
+            sums += weights @ self.shift
+            return sums
+        rows, alike = self.rows.merged()
+        design = _core.Design(rows.columns, rows.of_effects(), with_gram=False)
+        population = _core.Population(
+            link, design, alike.matrix(np.ones(len(self.rows))) @ weights.T
+        )
+        return population.sums(latent, unseen, threads, control)
+
+
+@dataclass(frozen=True)
+class JointRuns:
+    """A joint sampler gives the unknowns alone, and the estimates are made from them afterwards."""
+
+    sampler: _core.JointSampler
+    completed: Callable[[Floats], Floats]  # from the sampler's draws to the model's
+    estimates: Callable[[Floats, int, _core.Control], Floats]
+
+    def run(
+        self,
+        chains: int,
+        draws: int,
+        sweeps_per_draw: int,
+        threads: int,
+        seed: int,
+        control: _core.Control,
+    ) -> Run:
+        latent, statistics = self.sampler.run(
+            chains, draws, sweeps_per_draw, threads, seed, control
+        )
+        latent = self.completed(latent)
+        estimates = self.estimates(latent, threads, control)
+        return [estimates], latent, statistics, [_core.screen(estimates)]

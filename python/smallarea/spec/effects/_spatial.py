@@ -1,0 +1,216 @@
+"""Effects under which neighbouring areas are alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ... import _core
+from ...common import Floats, InputError, Integers, Mask, Sparse
+from ...data import Graph
+from ._base import Effect
+from ._bound import Role, Structure
+
+
+class _Spatial(Effect):
+    def __init__(self, column: str, graph: Any, *, islands: bool | Iterable[Any] = False) -> None:
+        if not isinstance(column, str):
+            raise InputError(
+                f"{self._kind} takes the name of the column of ids and then the graph, but the "
+                f"first is a {type(column).__name__}."
+            )
+        self.column, self._graph = column, Graph.read(graph, column)
+        is_many = isinstance(islands, Iterable) and not isinstance(islands, str)
+        self._islands: Any = list(islands) if is_many else islands  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        return f"{self._kind}({self.column!r}, a graph of {len(self._graph.ids):,} areas)"
+
+    @property
+    def _columns(self) -> list[str]:
+        return [self.column]
+
+    @property
+    def _includes_independence(self) -> bool:
+        return True
+
+    def _weights(self, labels: pd.Index) -> Sparse:
+        """Between those levels, and then the graph's other areas."""
+        graph, places = self._graph.covering(labels, self._islands, self.column)
+        if graph.weights[places].nnz == 0:
+            raise InputError(
+                f"{self._kind} needs areas that border others, but the graph gives no neighbour to "
+                f"any id of column {self.column!r}. Add the edges, or remove the effect."
+            )
+        order = np.concatenate([places, np.setdiff1d(np.arange(len(graph.ids)), places)])
+        return graph.weights[order][:, order]
+
+
+class SAR(_Spatial):
+    """A simultaneous autoregression: ``u = rho W u + e``, with independent errors `e`.
+
+    `W` is the graph's weights, with each row scaled to add up to one. The parameters are the
+    errors' ``sd(column)`` and ``rho(column)``, which is uniform on (-1, 1) a priori.
+
+    Parameters
+    ----------
+    column : str
+        The ids that the graph uses. On a model's area column, the effect replaces the areas' own.
+    graph : edge table, (sparse matrix, ids), libpysal graph or GeoDataFrame
+    islands : bool or list
+        The ids that the graph may lack, or True for any. They get no neighbours.
+    """
+
+    def _structure(self, labels: pd.Index, role: Role) -> Structure:
+        return _Autoregression.of(self._weights(labels))
+
+
+class BYM2(_Spatial):
+    """The sum of an independent effect and a smooth one (Riebler and others, 2016).
+
+    The smooth part is an intrinsic autoregression. In each connected component it adds up to zero,
+    and has a typical variance of one; on an island it is a standard normal. The parameters are the
+    whole effect's ``sd(column)`` and the smooth part's ``share(column)`` of the variance, which is
+    uniform a priori.
+
+    Parameters
+    ----------
+    column, graph, islands
+        As for `SAR`, but the graph's weights are not used.
+    """
+
+    def _structure(self, labels: pd.Index, role: Role) -> Structure:
+        return _Convolution.of(self._weights(labels), len(labels), role)
+
+
+def _symmetric_form(standardised: Sparse) -> Sparse | None:
+    """A symmetric matrix with the same eigenvalues, if rescaling rows and columns gives one."""
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    edges = standardised.tocoo()
+    back = standardised[edges.col, edges.row]
+    skew = np.log(edges.data / back)
+    # The log scales must differ by the skew along every edge.
+    laplacian, _ = _pinned_laplacian(standardised)
+    scales = spsolve(laplacian.tocsc(), np.bincount(edges.row, skew, edges.shape[0]))
+    if np.abs(scales[edges.row] - scales[edges.col] - skew).max() > 1e-9:
+        return None
+    return sparse.csr_array((np.sqrt(edges.data * back), (edges.row, edges.col)), edges.shape)
+
+
+@dataclass(frozen=True)
+class _Autoregression:
+    terms: list[Sparse]
+    similar: list[Sparse]
+
+    basis = None
+    second_parameter = "rho"
+
+    @classmethod
+    def of(cls, weights: Sparse) -> _Autoregression:
+        from scipy import sparse
+
+        sums = weights.sum(axis=1)
+        matrix = sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ weights)
+        identity, symmetric = sparse.eye_array(len(sums), format="csr"), _symmetric_form(matrix)
+        return cls(
+            [identity, matrix + matrix.T, matrix.T @ matrix],
+            [] if symmetric is None else [identity, symmetric],
+        )
+
+    @property
+    def size(self) -> int:
+        return int(self.terms[0].shape[0])
+
+    def for_sampler(self, prior: _core.ScalePrior) -> _core.Effect:
+        return _core.SarEffect(self.terms, self.similar, prior)
+
+
+def _laplacian(weights: Sparse) -> Sparse:
+    from scipy import sparse
+
+    links = (weights != 0).astype(float)
+    return sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
+
+
+def _pinned_laplacian(weights: Sparse) -> tuple[Sparse, Integers]:
+    """Made proper by a unit prior on one area of each component; and each area's component."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    component = connected_components(weights, directed=False)[1]
+    pins = np.zeros(len(component))
+    pins[np.unique(component, return_index=True)[1]] = 1
+    return _laplacian(weights) + sparse.diags_array(pins), component
+
+
+def _typical_variances(pinned: Sparse, component: Integers) -> Floats:
+    """For each area, the geometric mean over its component of the variances about their mean."""
+    from scipy.sparse.linalg import spsolve
+
+    count = np.bincount(component)[component]
+
+    def component_means(values: Floats) -> Floats:
+        means: Floats = np.bincount(component, values)[component] / count
+        return means
+
+    with_mean = np.atleast_1d(spsolve(pinned.tocsc(), 1 / count))
+    variance = _core.inverse_diagonal(pinned) - 2 * with_mean + component_means(with_mean)
+    return np.exp(component_means(np.log(np.where(count > 1, variance, 1))))
+
+
+def _zero_sum_basis(pinned: Sparse, is_island: Mask) -> Sparse:
+    """A column per edge of a spanning forest, which moves an amount along it; and one per island.
+
+    Any forest would do. That of a sparse factorisation adds the least to the cost of another.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    factor = splu(pinned.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    below, area = sparse.csc_array(sparse.tril(factor.L, -1)), np.argsort(factor.perm_c)
+    below.eliminate_zeros()
+    below.sort_indices()
+    has_parent = np.diff(below.indptr) > 0
+    children, parents = area[has_parent], area[below.indices[below.indptr[:-1][has_parent]]]
+    moves = sparse.csc_array((np.ones(len(children)), (parents, children)), pinned.shape)
+    columns = np.concatenate([children, np.flatnonzero(is_island)])
+    return sparse.csr_array((sparse.eye_array(len(area), format="csc") - moves)[:, columns])
+
+
+@dataclass(frozen=True)
+class _Convolution:
+    terms: list[Sparse]
+    whole_levels: int
+    basis: Sparse | None
+    second_parameter: str | None
+
+    @classmethod
+    def of(cls, weights: Sparse, levels: int, role: Role) -> _Convolution:
+        from scipy import sparse
+
+        pinned, component = _pinned_laplacian(weights)
+        is_island = np.bincount(component)[component] == 1
+        scaled = sparse.diags_array(_typical_variances(pinned, component)) @ _laplacian(weights)
+        basis = _zero_sum_basis(pinned, is_island)
+        smooth = basis.T @ (scaled + sparse.diags_array(is_island.astype(float))) @ basis
+        if role != "apart":
+            terms = [sparse.csr_array(smooth.shape), smooth]
+            return cls(terms, 0, basis[:levels], "share" if role == "replaces" else None)
+        difference = sparse.hstack([sparse.eye_array(levels), -basis[:levels]], format="csr")
+        padded = sparse.block_diag([sparse.csr_array((levels, levels)), smooth], format="csr")
+        return cls([difference.T @ difference, padded], levels, None, "share")
+
+    @property
+    def size(self) -> int:
+        return int(self.terms[0].shape[0])
+
+    def for_sampler(self, prior: _core.ScalePrior) -> _core.Effect:
+        return _core.Bym2Effect(
+            self.terms, self.whole_levels, self.second_parameter is not None, prior
+        )

@@ -1,0 +1,39 @@
+"""Successes out of trials."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...common import Floats
+from .._links import LINKS
+from ._family import Family, Rule, count_rules
+
+
+def _variance(mean: Floats, amount: Floats, sd: float) -> Floats:
+    return mean * (1 - mean) / amount
+
+
+def _log_constant(y: Floats, amount: Floats, sd: Floats) -> Floats:
+    from scipy.special import betaln
+
+    constant: Floats = -np.log1p(amount) - betaln(amount * y + 1, amount * (1 - y) + 1)
+    return constant
+
+
+def _rules(values: Floats, amount: Floats) -> Iterable[Rule]:
+    whole, _ = count_rules(values, amount)
+    remedy = "Name their column in trials=, or correct it."
+    return whole, Rule(values > amount, "at most its trials", remedy)
+
+
+FAMILY = Family(
+    name="binomial",
+    link=LINKS["logit"],
+    variance=_variance,
+    log_constant=_log_constant,
+    rules=_rules,
+    is_discrete=True,
+    has_dispersion=False,
+    amount="trials",
+    overdispersion_remedy="Divide the successes and trials by that, or model the shares as normal.",
+)

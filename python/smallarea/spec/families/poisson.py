@@ -1,0 +1,31 @@
+"""Counts over an exposure."""
+
+import numpy as np
+
+from ...common import Floats
+from .._links import LINKS
+from ._family import Family, count_rules
+
+
+def _variance(mean: Floats, amount: Floats, sd: float) -> Floats:
+    return mean / amount
+
+
+def _log_constant(y: Floats, amount: Floats, sd: Floats) -> Floats:
+    from scipy.special import gammaln
+
+    constant: Floats = amount * y * np.log(amount) - gammaln(amount * y + 1)
+    return constant
+
+
+FAMILY = Family(
+    name="poisson",
+    link=LINKS["log"],
+    variance=_variance,
+    log_constant=_log_constant,
+    rules=count_rules,
+    is_discrete=True,
+    has_dispersion=False,
+    amount="exposure",
+    overdispersion_remedy="Use family='negative_binomial'.",
+)
