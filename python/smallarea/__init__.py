@@ -44,7 +44,7 @@ _LATE = {
     "MethodComparison": ".results._unit_fit",
     "UnitFit": ".results._unit_fit",
     "UnitModel": ".models.units._model",
-    "Verdict": ".reporting._verdict",
+    "Verdict": ".reporting",
     "fit_many": ".runs._many",
     "load": ".storage._loading",
     "read_table": ".io._table",

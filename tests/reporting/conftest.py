@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from smallarea.reporting import _report
+from smallarea.reporting.figures import _report
 from tests.block_support import block_model, block_tables
 from tests.support import area_model, small_table
 
@@ -9,7 +9,7 @@ from tests.support import area_model, small_table
 @pytest.fixture
 def no_pictures(monkeypatch):
     """They take nearly all of a report's time."""
-    monkeypatch.setattr(_report, "gallery", lambda subject, geometry: [])
+    monkeypatch.setattr(_report, "gallery", lambda context, geometry: [])
 
 
 @pytest.fixture(scope="session")

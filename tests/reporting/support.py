@@ -10,8 +10,8 @@ import pytest
 
 import smallarea as sa
 from bench.verdict_validation import LAX
+from smallarea.reporting import ReportContext
 from smallarea.reporting._checks import findings_of
-from smallarea.reporting._subject import Subject
 
 HOSTILE = [
     "</script><script>document.title = 'ran'</script>",
@@ -38,7 +38,7 @@ def exact(means, sds, ids=None, draws=500, **columns):
 
 
 def found(check, estimates=None, fit=None, cv_limits=LAX):
-    findings = findings_of(Subject.of(estimates, fit, 0.95, cv_limits, None))
+    findings = findings_of(ReportContext.of(estimates, fit, 0.95, cv_limits, None))
     return next(each for each in findings if each.check == check)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
-from smallarea.reporting import _workbook
+from smallarea.reporting import _export
 from tests.reporting.support import HOSTILE, exact
 from tests.support import refused
 
@@ -185,7 +185,7 @@ def test_further_refusals(fit, monkeypatch):
         fit.estimates.export(io.StringIO(), format="csv")
     with refused("'name'", "40,000 characters"):
         written(exact([1], 1, name=["x" * 40_000]), "xlsx", label="name")
-    monkeypatch.setattr(_workbook, "_MOST_ROWS", 11)
+    monkeypatch.setattr(_export, "_MOST_ROWS", 11)
     with refused("holds 11 rows", ".parquet"):
         written(fit.estimates, "xlsx")
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)

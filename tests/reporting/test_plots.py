@@ -4,7 +4,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import smallarea as sa
-from smallarea.reporting import _lettering
+from smallarea.reporting.figures import _drawing
 from tests.reporting.support import HOSTILE, exact, squares
 from tests.support import refused
 
@@ -198,7 +198,7 @@ def test_any_name_can_be_drawn_and_a_notebook_shows_it():
 
 
 def test_another_font_supplies_what_the_usual_one_lacks():
-    (text,), properties = _lettering.lettered(["\N{SCRIPT SMALL G}"])  # in Matplotlib's STIX fonts
+    (text,), properties = _drawing.with_fonts(["\N{SCRIPT SMALL G}"])  # in Matplotlib's STIX fonts
     assert (text, len(properties["fontfamily"])) == ("\N{SCRIPT SMALL G}", 2)
 
 

@@ -126,9 +126,9 @@ def test_threads_write_the_same_bytes_and_leave_matplotlib_alone():
 
 def test_heavy_libraries_load_late_and_pyplot_never():
     code = (
-        "import sys, smallarea, smallarea.reporting._checks, smallarea.reporting._export\n"
+        "import sys, smallarea, smallarea.reporting\n"
         "assert not {'matplotlib', 'jinja2', 'xlsxwriter'} & set(sys.modules)\n"
-        "import smallarea.reporting._report, smallarea.reporting._plots\n"
+        "import smallarea.reporting.figures\n"
         "assert not {'matplotlib.pyplot', 'geopandas', 'shapely'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -11,7 +11,7 @@ from ..common import InputError, recording
 from ..data import column
 from ..inference import Settings as Sampling
 from ..models import Model
-from ..reporting import Subject
+from ..reporting import ReportContext
 from ..results import Estimates
 from ..runs import controlled, failure
 from ._arguments import shapes_of
@@ -60,11 +60,11 @@ def _require_inputs_apart(job: Job) -> None:
 
 
 def _geometry(file: str, estimates: Estimates, files: Files) -> Any:
-    from ..reporting._shapes import Shapes
+    from ..reporting.figures import Shapes
 
     ids = estimates.areas.index.get_level_values(0).unique().to_series()
     shapes = shapes_of(file, "output.geometry", ids, files).set_index(ids.name)
-    Shapes.of(shapes, Subject.of(estimates, None, 0.95, (0.15, 0.30), None))
+    Shapes.of(shapes, ReportContext.of(estimates, None, 0.95, (0.15, 0.30), None))
     return shapes
 
 

@@ -1,10 +1,11 @@
-"""Plots, the HTML report and exports. Heavy libraries load only with the modules that use them."""
+"""Judges whether estimates are fit to publish, and exports their table.
+
+Plots and the HTML report need heavy libraries, so they are kept apart in `reporting.figures`.
+"""
 
 from ._checks import judge
-from ._csv import csv_bytes
-from ._export import export
-from ._reliability import CvLimits
-from ._subject import Subject
+from ._context import CvLimits, ReportContext
+from ._export import csv_bytes, export
 from ._verdict import Verdict
 
-__all__ = ["CvLimits", "Subject", "Verdict", "csv_bytes", "export", "judge"]
+__all__ = ["CvLimits", "ReportContext", "Verdict", "csv_bytes", "export", "judge"]

@@ -1,4 +1,4 @@
-"""The checks of the sampler and the model, and the verdict that all checks add up to."""
+"""The checks of the sampler, the model and its data, and the verdict that all checks add up to."""
 
 from __future__ import annotations
 
@@ -7,44 +7,161 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import ConvergenceWarning, Mask, available_cores
-from ..results import LARGEST_R_HAT, BlockDiagnostics, convergence_table, failures
+from ..common import ConvergenceWarning, Floats, Integers, Mask, available_cores
+from ..data import weights_in
+from ..results import LARGEST_R_HAT, BlockDiagnostics, convergence_table, failures, format_number
+from ._context import (
+    ReportContext,
+)
 from ._estimate_checks import ESTIMATE_CHECKS
-from ._input_checks import INPUT_CHECKS
-from ._subject import Subject, counted, some_of
 from ._verdict import Finding, Result, Verdict
+from ._wording import (
+    counted,
+    quoted,
+    some_of,
+)
 
-OUTLYING, _GROSS = 4, 8
-QUOTED = 3  # warnings, in a verdict; the report lists any more
-_FEWEST_DRAWS = 8  # per chain: split halves of fewer give no figures
+_FEWEST_TO_JUDGE_UNITS = 5
+# At this shrinkage, the sampling error is about 3% of the spread between areas.
+_NEGLIGIBLE = 0.001
+OUTLYING, _GROSS = 4, 8  # These are limits on a standardised residual.
+QUOTED_WARNINGS = 3  # A verdict quotes this many, and the report lists the rest.
+_FEWEST_DRAWS = 8  # A shorter chain cannot be split in halves to give R-hat and ESS.
 
 
-def _plain(label: Any) -> str:
+def _is_area_level(context: ReportContext) -> bool:
+    return context.fit is not None and context.fit._description.startswith("AreaModel(")
+
+
+def _sizes(areas: ReportContext) -> Floats | None:
+    """The areas' sizes, if the estimates are means. A model of totals checks its own sizes."""
+    estimates = areas.estimates
+    if estimates.kind != "mean" or estimates._size is None:
+        return None
+    return weights_in(estimates.areas, estimates._size, "size")
+
+
+def _extrapolation(context: ReportContext) -> Finding | None:
+    if not _is_area_level(context) or context.modelled.table["sampled"].all():
+        return None
+    assert context.fit is not None
+    rule = (
+        "Caution if an unsampled area's covariate is outside the sampled areas' range by over a "
+        "third of its width; by more if they have under 30 distinct values."
+    )
+    far = context.fit._checks.extrapolated
+    if far is None:
+        text = "The saved fit does not record the range of its covariates. Fit the model again."
+        return Finding("Covariates", "not checked", text, rule)
+    if far.empty:
+        text = "No unsampled area has a covariate far outside the range of the sampled ones."
+        return Finding("Covariates", "passed", text, rule)
+    names = context.modelled.names()
+    cases = some_of(
+        f"{names[place]}, where {term} is {format_number(value)} and the sampled areas have "
+        f"{format_number(low)} to {format_number(high)}"
+        for place, term, value, low, high in far.itertuples(index=False)
+    )
+    text = (
+        f"The model predicts {counted(far['place'].nunique(), 'area')} from a covariate far "
+        f"outside what it was fitted to: {cases}. If that is a code for 'not available', correct "
+        "it or leave the area out. If it is right, the survey cannot vouch for that estimate."
+    )
+    return Finding("Covariates", "caution", text, rule)
+
+
+def _doubt_about_units(areas: ReportContext, rows: Integers) -> str | None:
+    """Says why the standard errors seem to be in other units than the estimates, if they do."""
+    assert areas.fit is not None
+    direct, se = areas.values("direct")[rows], areas.values("direct_se")[rows]
+    shrinkage, sizes = areas.fit.diagnostics().shrinkage.to_numpy()[rows], _sizes(areas)
+    may_be_percent = direct.min() >= 0 and 1 < direct.max() <= 100
+    # Small errors alone prove nothing: a mean between 1 and 100 need not be a percentage.
+    if may_be_percent and sizes is not None and np.median(shrinkage) < _NEGLIGIBLE:
+        is_smaller = 4 * se**2 * sizes[rows] < direct * (100 - direct)
+        if is_smaller.mean() > 0.5:
+            return (
+                "If these are percentages, most of their standard errors are under half of what "
+                "a sample as large as the whole population would give."
+            )
+    # Counts spread as widely as the areas' sizes do, which dwarfs any sampling error.
+    may_be_counts = not may_be_percent and direct.max() > 3 * np.median(direct) > 0
+    if shrinkage.max() < _NEGLIGIBLE and not may_be_counts:
+        return (
+            "Every standard error is negligible beside the differences between areas, so the "
+            "model changes nothing."
+        )
+    return None
+
+
+def _units(context: ReportContext) -> Finding | None:
+    if not _is_area_level(context) or context.modelled.estimates.kind != "mean":
+        return None
+    rule = (
+        "Caution if the sampling errors are under about 3% of the spread between areas: all of "
+        "them, or most if they are also too small for percentages of the areas' sizes."
+    )
+    areas, judged = context.modelled, False
+    direct, se = areas.values("direct"), areas.values("direct_se")
+    for name, rows in areas.outcomes.items():
+        rows = rows[se[rows] > 0]
+        if len(rows) < _FEWEST_TO_JUDGE_UNITS:
+            continue
+        judged = True
+        if doubt := _doubt_about_units(areas, rows):
+            outcome = f" of {name}" if name else ""
+            text = (
+                f"The median direct estimate{outcome} is "
+                f"{format_number(np.median(direct[rows]))}, and the median standard error "
+                f"{format_number(np.median(se[rows]))}. {doubt} Are both in the same units, and "
+                "not one in percent and the other a proportion?"
+            )
+            return Finding("Units of the errors", "caution", text, rule)
+    text = "The sampling errors are not implausibly small."
+    return Finding("Units of the errors", "passed", text, rule) if judged else None
+
+
+def _empty_areas(context: ReportContext) -> Finding | None:
+    areas = context.modelled
+    if not areas.has_direct or (sizes := _sizes(areas)) is None:
+        return None
+    if not (empty := (sizes == 0) & np.isfinite(areas.values("direct"))).any():
+        return None
+    text = (
+        f"Column {areas.estimates._size!r} is zero for {counted(empty.sum(), 'area')} with a "
+        f"direct estimate: {areas.naming(empty)}. Such an area counts for nothing in a benchmark "
+        "or an aggregate. Correct its size."
+    )
+    rule = "Caution if an area has a direct mean and a size of zero."
+    return Finding("Sizes", "caution", text, rule)
+
+
+def _label_text(label: Any) -> str:
     return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
-def _own_figures(subject: Subject) -> pd.DataFrame:
-    """Of the published draws, without those that are constant but for rounding."""
-    draws = subject.estimates._posterior
-    moves: Mask = np.ptp(draws, axis=(0, 1)) > 1e-10 * np.abs(subject.estimates._mean)
-    return convergence_table(draws, pd.Index(subject.names()), available_cores())[moves]
+def _published_convergence(context: ReportContext) -> pd.DataFrame:
+    """R-hat and ESS of the published draws, leaving out rows that vary only by rounding."""
+    draws = context.estimates._posterior
+    moves: Mask = np.ptp(draws, axis=(0, 1)) > 1e-10 * np.abs(context.estimates._mean)
+    return convergence_table(draws, pd.Index(context.names()), available_cores())[moves]
 
 
-def _convergence(subject: Subject) -> Finding:
+def _convergence(context: ReportContext) -> Finding:
     rule = (
         f"Fails if any R-hat is over {LARGEST_R_HAT}, or any effective sample size is under 100 "
         "per chain (400 suffice)."
     )
-    draws, fit = subject.estimates._posterior, subject.fit
+    draws, fit = context.estimates._posterior, context.fit
     chains, length, _ = draws.shape
     if length < _FEWEST_DRAWS:
         text = f"With {counted(length, 'draw')} per chain, the figures are mostly simulation noise."
         return Finding("Convergence", "failed", text, rule)
     tables, failed = [], []
     if fit is not None:
-        tables, failed = [fit.diagnostics()._all], [*map(_plain, fit.diagnostics()._failed)]
+        tables, failed = [fit.diagnostics()._all], [*map(_label_text, fit.diagnostics()._failed)]
     if fit is None or draws is not fit.estimates._posterior:
-        tables.append(_own_figures(subject))
+        tables.append(_published_convergence(context))
         failed += list(failures(tables[-1], chains).index)
     figures = pd.concat([table.reset_index(drop=True) for table in tables])
     if figures.empty:
@@ -62,14 +179,14 @@ def _convergence(subject: Subject) -> Finding:
     return Finding("Convergence", "passed", f"The simulation has settled. The {worst}", rule)
 
 
-def _predictive(subject: Subject) -> Finding | None:
-    if subject.fit is None:
+def _predictive(context: ReportContext) -> Finding | None:
+    if context.fit is None:
         return None
     rule = (
         "Caution if the posterior predictive p-value is under 0.025 or over 0.975; fails under "
         "0.001."
     )
-    p = subject.fit.diagnostics().posterior_predictive_p
+    p = context.fit.diagnostics().posterior_predictive_p
     shown = "p < 0.001" if p < 0.001 else "p > 0.999" if p > 0.999 else f"p = {p:.3f}"
     result: Result = "passed"
     text = f"The survey's figures look like those that the model would produce ({shown})."
@@ -91,15 +208,15 @@ def _predictive(subject: Subject) -> Finding | None:
     return Finding("Fit to the data", result, text, rule)
 
 
-def _residuals(subject: Subject) -> Finding | None:
-    if subject.fit is None:
+def _residuals(context: ReportContext) -> Finding | None:
+    if context.fit is None:
         return None
     # A log link skews the residuals, so a right model leaves up to 1% of them beyond the limit.
     rule = (
         f"Caution if over 1% of the standardised residuals are beyond {OUTLYING}, or any is beyond "
         f"{_GROSS}; fails if over 5%, and at least three, are beyond {OUTLYING}."
     )
-    size = np.abs(subject.fit.diagnostics().residuals.to_numpy())
+    size = np.abs(context.fit.diagnostics().residuals.to_numpy())
     tested, outlying = int(np.sum(~np.isnan(size))), size > OUTLYING
     if tested == 0:
         return Finding("Outlying areas", "not checked", "No area has a residual.", rule)
@@ -112,20 +229,20 @@ def _residuals(subject: Subject) -> Finding | None:
         result = "failed"
     text = (
         f"The survey is far from what the model expects for {count:,} of {tested:,} areas, by up "
-        f"to {largest:.1f} standard deviations: {subject.modelled.naming(outlying, size)}. Check "
+        f"to {largest:.1f} standard deviations: {context.modelled.naming(outlying, size)}. Check "
         "their data, since the model may pull their estimates too far."
     )
     return Finding("Outlying areas", result, text, rule)
 
 
-def _missing_effects(subject: Subject) -> Finding | None:
-    diagnostics = None if subject.fit is None else subject.fit.diagnostics()
+def _missing_effects(context: ReportContext) -> Finding | None:
+    diagnostics = None if context.fit is None else context.fit.diagnostics()
     if not isinstance(diagnostics, BlockDiagnostics):
         return None
     rule = "Caution if a level's test has p < 0.001; fails if that level is the one published."
     missing = diagnostics.missing_effects
     if missing:
-        is_published = any(name in subject.estimates._ids.names for name in missing)
+        is_published = any(name in context.estimates._ids.names for name in missing)
         text = (
             f"The groups within one {' or one '.join(map(str, missing))} err alike, which the "
             "model does not allow for, so the intervals at that level are too narrow. Add an "
@@ -139,12 +256,12 @@ def _missing_effects(subject: Subject) -> Finding | None:
     return Finding("Missing effects", "passed", text, rule)
 
 
-def _absent_fit(subject: Subject) -> Finding | None:
-    if subject.fit is not None:
+def _absent_fit(context: ReportContext) -> Finding | None:
+    if context.fit is not None:
         return None
     cause = "The fit that made these estimates was not at hand"
     remedy = "Write the report from the fit to have them."
-    if subject.estimates._provenance.model is None:
+    if context.estimates._provenance.model is None:
         cause, remedy = "These draws came without their model", "Check it where it was fitted."
     text = (
         f"{cause}, so these checks could not be made: the convergence of its parameters, its fit "
@@ -154,8 +271,8 @@ def _absent_fit(subject: Subject) -> Finding | None:
     return Finding("The model", "not checked", text, "Caution if the model cannot be checked.")
 
 
-def _warnings(subject: Subject) -> Finding | None:
-    provenance = subject.estimates._provenance
+def _warnings(context: ReportContext) -> Finding | None:
+    provenance = context.estimates._provenance
     raised = provenance.warnings
     rule = "Caution after a warning about the data; fails after one about the draws."
     if not raised:
@@ -163,21 +280,20 @@ def _warnings(subject: Subject) -> Finding | None:
         return None if provenance.model is None else Finding("Warnings", "passed", text, rule)
     grave = [each for each in raised if isinstance(each, ConvergenceWarning)]
     ordered = [*grave, *(each for each in raised if each not in grave)]
-    quoted = [
-        f"\N{LEFT DOUBLE QUOTATION MARK}{each}\N{RIGHT DOUBLE QUOTATION MARK}" for each in ordered
-    ]
-    lead = (
-        f"The run gave {counted(len(raised), 'warning')}{', among them' * (len(raised) > QUOTED)}"
-    )
-    text = f"{lead}: {' '.join(quoted[:QUOTED])}"
+    lead = f"The run gave {counted(len(raised), 'warning')}"
+    if len(raised) > QUOTED_WARNINGS:
+        lead += ", among them"
+    text = f"{lead}: {' '.join(quoted(str(each)) for each in ordered[:QUOTED_WARNINGS])}"
     return Finding("Warnings", "failed" if grave else "caution", text, rule)
 
 
-def findings_of(subject: Subject) -> list[Finding]:
-    of_model = (_convergence, _predictive, _residuals, _missing_effects, _absent_fit)
-    found = (check(subject) for check in (*of_model, *INPUT_CHECKS, *ESTIMATE_CHECKS, _warnings))
+def findings_of(context: ReportContext) -> list[Finding]:
+    """Makes every check, and leaves out those that do not apply."""
+    model_checks = (_convergence, _predictive, _residuals, _missing_effects, _absent_fit)
+    data_checks = (_extrapolation, _units, _empty_areas)
+    found = (check(context) for check in (*model_checks, *data_checks, *ESTIMATE_CHECKS, _warnings))
     return [finding for finding in found if finding is not None]
 
 
-def judge(subject: Subject) -> Verdict:
-    return Verdict._from(findings_of(subject))
+def judge(context: ReportContext) -> Verdict:
+    return Verdict._from(findings_of(context))

@@ -1,69 +1,163 @@
-"""The checks of the published figures themselves, which need no model."""
+"""The checks of the published figures themselves, which can be made without the fit."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..common import Floats, Mask
+from ..data import weights_in
 from ..results import format_number
-from ._agreement import agreement
-from ._reliability import CAUTION, NOT_RATED, RELIABLE, UNRELIABLE, impossible, percent
-from ._subject import Subject, counted, some_of
-from ._verdict import Finding, Result
+from ._context import (
+    CAUTION,
+    NOT_RATED,
+    RELIABLE,
+    UNRELIABLE,
+    ReportContext,
+    impossible,
+)
+from ._verdict import SEVERITY, Finding, Result
+from ._wording import (
+    counted,
+    percent,
+    some_of,
+)
 
+_AGREEMENT = "Agreement with the survey"
+_AGREEMENT_RULE = (
+    "Fails if the gap is over 5% and over 4 standard errors; only caution if a target was met."
+)
 _FEWEST_TO_INFER_RANGE = _FEWEST_TO_COMPARE = 5
 
 
-def _share(count: int, whole: int) -> str:
+def _survey_gap(
+    context: ReportContext, what: str, is_benchmarked_later: bool = False
+) -> Finding | None:
+    """Compares the sums of the estimates and of the direct ones, over the rows that have both."""
+    from scipy import sparse
+
+    estimates, direct = context.estimates, context.estimates._direct
+    if direct is None or context.is_change:
+        return None
+    weight = np.isfinite(direct.values).astype(float)
+    if estimates.kind == "mean" and estimates._size is not None:
+        weight *= weights_in(estimates.areas, estimates._size, "size")
+    parts = context.split(estimates._panel.levels)
+    rows = np.concatenate([*parts.values()])
+    part = np.repeat(np.arange(len(parts)), [len(each) for each in parts.values()])
+    matrix = sparse.csr_array((weight[rows], (part, rows)), shape=(len(parts), len(weight)))
+    matrix.eliminate_zeros()
+    summed = direct.aggregate(matrix).columns(np.ones(len(parts)))
+    se = summed.get("smoothed_se", summed["direct_se"])
+    gap, scale = matrix @ context.values("estimate") - summed["direct"], matrix @ abs(direct.values)
+    usable = (se > 0) & (scale > 0) & np.isfinite(gap)
+    if not usable.any():
+        return None
+    relative, z = (
+        np.abs(np.divide(gap, by, out=np.zeros(len(gap)), where=usable)) for by in (scale, se)
+    )
+    if relative.max() < 0.0005:
+        return Finding(
+            _AGREEMENT, "passed", f"Taken together, {what} match the direct ones.", _AGREEMENT_RULE
+        )
+    far = (relative > 0.05) & (z > 4)
+    worst = int(np.argmax(z * (far if far.any() else usable)))
+    where = f" ({[*parts][worst]}, the furthest)" if len(parts) > 1 else ""
+    text = (
+        f"Taken together, {what} are {relative[worst]:,.1%} "
+        f"{'above' if gap[worst] > 0 else 'below'} the direct ones{where}, which is "
+        f"{z[worst]:,.1f} of the survey's standard errors."
+    )
+    result: Result
+    if far.any() and is_benchmarked_later:
+        result, why = "caution", "The published rows cannot show whether the benchmark cured that."
+    elif far.any() and (context.is_benchmarked or "total" in estimates._provenance.options):
+        result, why = "caution", "Check that the target measures the same thing."
+    elif far.any():
+        result, why = "failed", "The model is biased; smoothed variances often cure that."
+    elif z[worst] > 4:
+        result = "note"
+        why = "That is more than chance explains, and passes only because it is within 5%."
+    else:
+        result, why = "passed", "That passes, since it is within 4 of them."
+    return Finding(_AGREEMENT, result, f"{text} {why}", _AGREEMENT_RULE)
+
+
+def _agreement(context: ReportContext) -> Finding | None:
+    """Over many areas the survey is precise, and the model should not contradict it."""
+    areas = context.modelled
+    # A cell model's direct estimates are of a sample whose bias it is meant to remove.
+    if areas.estimates._direct is None or areas.estimates._shares:
+        return None
+    own = _survey_gap(context, "the estimates")
+    found = [own]
+    # Aggregating or selecting can hide a bias, but only a benchmark can remove it.
+    is_cured = context.is_benchmarked and own is not None and not context.partly_sampled.any()
+    if areas is not context and not is_cured:
+        what = "the model's estimates for its own areas"
+        if context.is_benchmarked:
+            what += ", before benchmarking,"
+        found.append(_survey_gap(areas, what, context.is_benchmarked))
+    if made := [finding for finding in found if finding is not None]:
+        return min(made, key=lambda finding: SEVERITY.index(finding.result))
+    if context.fit is None:
+        text = "These rows cannot be compared with the survey, and the model's own are not at hand."
+        return Finding(_AGREEMENT, "not checked", text, _AGREEMENT_RULE)
+    text = "The survey's overall figure is zero or has no sampling error, so this was not checked."
+    return Finding(_AGREEMENT, "note", text, _AGREEMENT_RULE)
+
+
+def _out_of(count: int, whole: int) -> str:
     return f"{count:,} of {whole:,}"
 
 
-def _beyond_the_data(subject: Subject) -> Mask:
-    """An identity link knows no range, but the data may show counts or proportions."""
-    estimate, strays = subject.values("estimate"), np.zeros(len(subject), dtype=bool)
-    known = subject.values("direct" if subject.has_direct else "unbenchmarked")
-    for rows in () if subject.is_change else subject.outcomes.values():
+def _beyond_the_data(context: ReportContext) -> Mask:
+    """Marks estimates outside the range of data that look like counts or proportions."""
+    estimate, strays = context.values("estimate"), np.zeros(len(context), dtype=bool)
+    known = context.values("direct" if context.has_direct else "unbenchmarked")
+    if context.is_change:
+        return strays
+    for rows in context.outcomes.values():
         seen = known[rows][~np.isnan(known[rows])]
         if len(seen) >= _FEWEST_TO_INFER_RANGE and seen.min() >= 0:
-            is_share = subject.estimates.kind == "mean" and seen.max() <= 1
+            is_share = context.estimates.kind == "mean" and seen.max() <= 1
             strays[rows] = estimate[rows] < -1e-9 * seen.max()
             strays[rows] |= is_share & (estimate[rows] > 1 + 1e-9)
     return strays
 
 
-def _range(subject: Subject) -> Finding:
+def _range(context: ReportContext) -> Finding:
     rule = (
         "Fails if an estimate is outside the range that the model or a benchmark's bounds allow. "
         "Caution if one is negative, or a proportion is above one, and no direct estimate is."
     )
-    estimate = subject.values("estimate")
-    wrong = impossible(estimate, subject.estimates._limits) | ~np.isfinite(subject.values("sd"))
+    estimate = context.values("estimate")
+    wrong = impossible(estimate, context.estimates._limits) | ~np.isfinite(context.values("sd"))
     if wrong.any():
         text = (
             f"The value is impossible for {counted(wrong.sum(), 'estimate')}: "
-            f"{subject.naming(wrong)}. If a benchmark did that, give it bounds."
+            f"{context.naming(wrong)}. If a benchmark did that, give it bounds."
         )
         return Finding("Possible values", "failed", text, rule)
-    if (strays := _beyond_the_data(subject)).any():
+    if (strays := _beyond_the_data(context)).any():
         text = (
             f"The data look like counts or proportions, but {counted(strays.sum(), 'estimate')} "
-            f"fell outside their range: {subject.naming(strays)}. A log or logit link, or bounds "
+            f"fell outside their range: {context.naming(strays)}. A log or logit link, or bounds "
             "on a benchmark, would prevent that."
         )
         return Finding("Possible values", "caution", text, rule)
     return Finding("Possible values", "passed", "No estimate is outside a known range.", rule)
 
 
-def _moved(subject: Subject, adjustment: Floats, sds: float, share: float) -> Mask:
-    before = np.abs(subject.values("unbenchmarked"))
-    return (adjustment > sds * subject.unbenchmarked_sd) & (adjustment > share * before)
+def _moved(context: ReportContext, adjustment: Floats, sds: float, share: float) -> Mask:
+    before = np.abs(context.values("unbenchmarked"))
+    return (adjustment > sds * context.unbenchmarked_sd) & (adjustment > share * before)
 
 
-def _targets_to_blame(subject: Subject) -> str:
-    """Those that moved their whole group by over 5%, where there are several to choose from."""
+def _targets_to_blame(context: ReportContext) -> str:
+    """Names the targets that moved their whole group by over 5%, if there are several groups."""
     rows = [
         (table.by, row)
-        for table in subject.estimates._provenance.targets
+        for table in context.estimates._provenance.targets
         for row in table.rows
         if table.count > 1 and abs(row.adjustment) > 0.05
     ]
@@ -74,42 +168,42 @@ def _targets_to_blame(subject: Subject) -> str:
     return f" The target is far from the model for {some_of(named)}." if named else ""
 
 
-def _adjustments(subject: Subject) -> Finding | None:
-    if not subject.is_benchmarked:
+def _adjustments(context: ReportContext) -> Finding | None:
+    if not context.is_benchmarked:
         return None
     rule = (
         "Caution if an estimate moved by over 5% and over 2 of its standard errors; fails if "
         "by over 25% and over 4."
     )
-    before = np.abs(subject.values("unbenchmarked"))
-    adjustment = np.abs(subject.values("estimate") - subject.values("unbenchmarked"))
+    before = np.abs(context.values("unbenchmarked"))
+    adjustment = np.abs(context.values("estimate") - context.values("unbenchmarked"))
     relative = np.divide(adjustment, before, out=np.zeros(len(before)), where=before > 0)
     text = (
         f"The median adjustment is {np.median(relative):,.1%} of the estimate, and the largest "
         f"{relative.max():,.1%}."
     )
-    if subject.is_change:  # a percentage of a change near zero would only alarm
+    if context.is_change:  # A percentage of a change near zero would only alarm.
         text = f"The largest adjustment of a change is {format_number(adjustment.max())}."
-    far, gross = _moved(subject, adjustment, 2, 0.05), _moved(subject, adjustment, 4, 0.25)
+    far, gross = _moved(context, adjustment, 2, 0.05), _moved(context, adjustment, 4, 0.25)
     if not far.any():
         return Finding("Benchmark adjustments", "passed", text, rule)
     text += (
-        f"{_targets_to_blame(subject)} The benchmark contradicts the model for "
-        f"{_share(far.sum(), len(far))}: {subject.naming(far, relative)}. Check the target, its "
+        f"{_targets_to_blame(context)} The benchmark contradicts the model for "
+        f"{_out_of(far.sum(), len(far))}: {context.naming(far, relative)}. Check the target, its "
         "units and the method."
     )
     return Finding("Benchmark adjustments", "failed" if gross.any() else "caution", text, rule)
 
 
-def _precision(subject: Subject) -> Finding:
-    if subject.is_change:
-        clear = np.sum((subject.values("lower") > 0) | (subject.values("upper") < 0))
+def _precision(context: ReportContext) -> Finding:
+    if context.is_change:
+        clear = np.sum((context.values("lower") > 0) | (context.values("upper") < 0))
         text = (
-            f"The {percent(subject.level)} interval excludes zero for "
-            f"{_share(int(clear), len(subject))} changes. The others may be no change at all."
+            f"The {percent(context.level)} interval excludes zero for "
+            f"{_out_of(int(clear), len(context))} changes. The others may be no change at all."
         )
         return Finding("Precision", "passed", text, "A CV says nothing of a change: none is rated.")
-    flags, limit = subject.table["reliability"], percent(subject.limits.usable)
+    flags, limit = context.table["reliability"], percent(context.limits.usable)
     rule = f"Caution if over 10% of the estimates have a CV over {limit}; fails if over half do."
     rated, unreliable = int((flags != NOT_RATED).sum()), int((flags == UNRELIABLE).sum())
     text = (
@@ -123,47 +217,48 @@ def _precision(subject: Subject) -> Finding:
             result = "failed" if unreliable > 0.5 * rated else "caution"
             text += ", or publish larger areas"
         text += "."
-        estimate = subject.values("estimate")
+        estimate = context.values("estimate")
         if estimate.min() < 0 < estimate.max():
             text += " The estimates have both signs, and a CV says little near zero."
     return Finding("Precision", result, text, rule)
 
 
-def _gain(subject: Subject) -> Finding | None:
-    """The margin of 10% is for simulation noise, where precise direct estimates are kept."""
-    se = subject.values("smoothed_se" if "smoothed_se" in subject.table else "direct_se")
+def _gain(context: ReportContext) -> Finding | None:
+    """Compares standard errors with the survey's. A margin of 10% allows for Monte Carlo error."""
+    se = context.values("smoothed_se" if "smoothed_se" in context.table else "direct_se")
     rows = se > 0
-    if rows.sum() < _FEWEST_TO_COMPARE or subject.is_change or subject.estimates._shares:
+    if rows.sum() < _FEWEST_TO_COMPARE or context.is_change or context.estimates._shares:
         return None
     rule = (
         "Caution if a benchmark leaves over half of the model's areas with a standard error over "
         "10% larger than the direct estimate's."
     )
-    ratio = subject.values("sd")[rows] / se[rows]
+    ratio = context.values("sd")[rows] / se[rows]
     text = f"The median standard error is {np.median(ratio):,.2f} times the direct estimate's."
     if (worse := ratio > 1.1).mean() <= 0.5:
         return Finding("Gain over the survey", "passed", text, rule)
     text = (
         f"The estimates are less precise than the survey's own, by over 10%, for "
-        f"{_share(worse.sum(), len(worse))}. {text}"
+        f"{_out_of(worse.sum(), len(worse))}. {text}"
     )
     result: Result = "note"
-    if subject.is_benchmarked and np.mean(subject.unbenchmarked_sd[rows] > 1.1 * se[rows]) <= 0.5:
+    if context.is_benchmarked and np.mean(context.unbenchmarked_sd[rows] > 1.1 * se[rows]) <= 0.5:
         text += " The benchmark did that: check that its target covers the same population."
         # A large group's own sampling error can move it that far.
-        if subject.fit is None or subject.modelled_rows is not None:
+        if context.fit is None or context.modelled_rows is not None:
             result = "caution"
     return Finding("Gain over the survey", result, text, rule)
 
 
-def _unsampled(subject: Subject) -> Finding | None:
+def _unsampled(context: ReportContext) -> Finding | None:
     # One unsampled area leaves an aggregate without a direct estimate, but hardly without data.
-    is_derived = subject.fit is not None and subject.modelled_rows is None
-    areas = subject.modelled if is_derived else subject
+    is_derived = context.fit is not None and context.modelled_rows is None
+    areas = context.modelled if is_derived else context
     if "sampled" not in areas.table:
         return None
     rule = "Caution if over a quarter of the areas have no direct estimate."
-    is_known = areas.estimates._limits[0] == areas.estimates._limits[1]  # as where nobody lives
+    # Equal limits fix an area's value, as where nobody lives.
+    is_known = areas.estimates._limits[0] == areas.estimates._limits[1]
     unsampled = ~areas.table["sampled"].to_numpy(dtype=bool) & ~is_known
     unsampled &= ~areas.partly_sampled
     noun = "of the model's areas" if is_derived else "areas"
@@ -175,10 +270,10 @@ def _unsampled(subject: Subject) -> Finding | None:
             "Unsampled areas", "passed", "Every area has a direct estimate, or a known value.", rule
         )
     text = (
-        f"There is no direct estimate for {_share(unsampled.sum(), len(areas))} {noun}, so the "
+        f"There is no direct estimate for {_out_of(unsampled.sum(), len(areas))} {noun}, so the "
         f"survey cannot confirm the model there: {areas.naming(unsampled)}."
     )
     return Finding("Unsampled areas", "caution" if unsampled.mean() > 0.25 else "note", text, rule)
 
 
-ESTIMATE_CHECKS = (agreement, _adjustments, _range, _precision, _gain, _unsampled)
+ESTIMATE_CHECKS = (_agreement, _adjustments, _range, _precision, _gain, _unsampled)

@@ -2,25 +2,157 @@
 
 from __future__ import annotations
 
+import csv
 import io
 import json
+import math
 import os
+import re
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..common import Destination, InputError, __version__, as_path, one_of, replacing
+from ..common import Destination, InputError, __version__, as_path, one_of, replacing, warn
+from ..data import listing
 from ..results import Estimates, Provenance
 from ._checks import judge
-from ._csv import csv_bytes
-from ._reliability import CvLimits, as_text, display_names, flagged, id_columns, percent
-from ._subject import Subject
-from ._wording import PARTLY_SAMPLED
+from ._context import (
+    CvLimits,
+    ReportContext,
+    as_text,
+    display_names,
+    flagged,
+    id_columns,
+)
+from ._wording import (
+    MOST_DECIMALS,
+    PARTLY_SAMPLED,
+    decimals_for,
+    percent,
+)
 
 if TYPE_CHECKING:
     from ..results import BlockEstimates
 
+# A signed number, or a sign alone, is not run by a spreadsheet.
+_FORMULA = re.compile(r"\s*(?![+-]+\Z|[+-][0-9]*\.?[0-9]+\Z)[=+\-@]")
+_MOST_ROWS, _LONGEST_TEXT, _MOST_DIGITS = 1_048_575, 32_767, 15  # Excel's limits
+_IN_UNITS = {
+    "estimate",
+    "sd",
+    "lower",
+    "upper",
+    "unbenchmarked",
+    "direct",
+    "direct_se",
+    "smoothed_se",
+}
 _FORMATS = ("csv", "parquet", "xlsx")
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """Writes CSV that is safe to open in a spreadsheet.
+
+    Text that would run as a formula gets an apostrophe, with a warning. `table` is changed too.
+    """
+    changed: dict[str, None] = {}
+
+    def inert(text: str) -> str:
+        if not _FORMULA.match(text):
+            return text
+        changed[text] = None
+        return "'" + text
+
+    texts = [name for name in table if not pd.api.types.is_numeric_dtype(table[name].dtype)]
+    for name in texts:
+        table[name] = table[name].map(inert)
+    table = table.rename(columns=inert)
+    if changed:
+        warn(
+            f"A spreadsheet would run {listing(changed)} as a formula, so the CSV file has an "
+            "apostrophe before each. Export to .xlsx or .parquet to keep such text exactly."
+        )
+    text = table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    # Without the byte-order mark, Excel reads UTF-8 in a legacy code page.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="replace")
+
+
+def _write_text(sheet: Any, row: int, place: int, text: str, style: Any) -> None:
+    text = text.encode(errors="replace").decode()
+    # XlsxWriter would take such text for markup, unless it is written in pieces.
+    if text.startswith("<r>") and text.endswith("</r>"):
+        sheet.write_rich_string(row, place, text[0], text[1], text[2:], style)
+    elif text:
+        sheet.write_string(row, place, text, style)
+
+
+def _number_format(name: str, decimals: int) -> str:
+    if name in _IN_UNITS:
+        return f"#,##0.{'0' * decimals}".rstrip(".") if decimals <= MOST_DECIMALS else "0.000E+00"
+    return "0.00" if name == "precision_gain" else "0.0%"
+
+
+def _write_column(book: Any, sheet: Any, place: int, values: pd.Series, shown_as: str) -> int:
+    """Writes a column's cells, and returns the width that they need."""
+    cells, kind = values.tolist(), values.dtype.kind
+    if kind in "iu" and max(map(abs, cells)) >= 10**_MOST_DIGITS:
+        cells, kind = [*map(str, cells)], "O"
+    if kind == "b":
+        for row, cell in enumerate(cells, 1):
+            sheet.write_boolean(row, place, cell)
+        return 6
+    if kind in "iuf":
+        style = book.add_format({"num_format": "0" if kind != "f" else shown_as})
+        for row, cell in enumerate(cells, 1):
+            if math.isfinite(cell):
+                sheet.write_number(row, place, cell, style)
+        largest = max((abs(cell) for cell in cells if math.isfinite(cell)), default=0)
+        return len(f"{largest:,.0f}") + len(shown_as.partition(".")[2]) + 2
+    longest, style = max(map(len, cells)), book.add_format({"num_format": "@"})
+    if longest > _LONGEST_TEXT:
+        raise InputError(
+            f"Column {values.name!r} has a text of {longest:,} characters, and a cell holds "
+            f"{_LONGEST_TEXT:,}. Shorten it, or export to .csv or .parquet."
+        )
+    for row, cell in enumerate(cells, 1):
+        _write_text(sheet, row, place, cell, style)
+    return longest
+
+
+def _workbook(table: pd.DataFrame, notes: list[tuple[str, str]]) -> bytes:
+    import xlsxwriter
+
+    if len(table) > _MOST_ROWS:
+        raise InputError(
+            f"A worksheet holds {_MOST_ROWS:,} rows, and there are {len(table):,}. Export to "
+            ".csv or .parquet."
+        )
+    file = io.BytesIO()
+    book = xlsxwriter.Workbook(file, {"in_memory": True})
+    book.set_properties({"created": datetime(2000, 1, 1)})  # Equal tables then give equal files.
+    bold = book.add_format({"bold": True, "num_format": "@", "valign": "top"})
+    sheet = book.add_worksheet("Estimates")
+    decimals = decimals_for(table["estimate"].to_numpy(), table["sd"].to_numpy())
+    leading = list(table).index("estimate")
+    for place, name in enumerate(table.columns):
+        _write_text(sheet, 0, place, name, bold)
+        shown_as = "General" if place < leading else _number_format(name, decimals)
+        width = _write_column(book, sheet, place, table[name], shown_as)
+        sheet.set_column(place, place, min(max(width, len(name) + 3) + 1, 50))
+    sheet.freeze_panes(1, leading)
+    sheet.autofilter(0, 0, len(table), table.shape[1] - 1)
+    sheet.repeat_rows(0)
+
+    about = book.add_worksheet("About")
+    wrapped = book.add_format({"text_wrap": True, "valign": "top"})
+    about.set_column(0, 0, 26)
+    about.set_column(1, 1, 100)
+    for row, (name, text) in enumerate(notes):
+        _write_text(about, row, 0, name, bold)
+        _write_text(about, row, 1, text[:_LONGEST_TEXT], wrapped)
+    book.close()
+    return file.getvalue()
 
 
 def _format_of(path: Destination, given: str | None) -> str:
@@ -55,7 +187,7 @@ def _flat(table: pd.DataFrame, label: str | None, labels: list[str] | None) -> p
         leading.append((label, "_label", labels))
     flat = table.reset_index(drop=True)
     for place, (name, suffix, cells) in enumerate(leading):
-        while name in flat:  # school districts may well be called "sd"
+        while name in flat:  # A column of school districts may well be called "sd".
             name += suffix
         flat.insert(place, name, cells)
     return flat
@@ -78,19 +210,19 @@ def _notes(estimates: Any, level: float, limits: CvLimits) -> list[tuple[str, st
     return [*notes, ("Written by", f"smallarea {__version__}")]
 
 
-def _for_readers(
+def _verdict_notes(
     estimates: Estimates | BlockEstimates, level: float, cv_limits: Any, label: str | None
 ) -> list[tuple[str, str]]:
     """A workbook is passed on without its report, so it must carry the verdict."""
     if not isinstance(estimates, Estimates):
         return [("Verdict", "Blocks get none of their own. See the report of their model.")]
-    subject = Subject.of(estimates, None, level, cv_limits, label)
-    verdict = judge(subject)
+    context = ReportContext.of(estimates, None, level, cv_limits, label)
+    verdict = judge(context)
     notes = [("Verdict", verdict.headline)]
     notes += [(f"Reason {k}", reason) for k, reason in enumerate(verdict.reasons, 1)]
     notes.append(("Column: sd", "The estimate's standard error, which the report calls SE"))
-    if (partly := subject.partly_sampled).any():
-        text = f"{subject.naming(partly)}. For each, sampled is FALSE: {PARTLY_SAMPLED}"
+    if (partly := context.partly_sampled).any():
+        text = f"{context.naming(partly)}. For each, sampled is FALSE: {PARTLY_SAMPLED}"
         notes.append(("Partly sampled", text))
     return notes
 
@@ -128,9 +260,9 @@ def export(
     elif chosen == "parquet":
         content = _parquet(table, _notes(estimates, level, limits))
     else:
-        from ._workbook import workbook
-
-        notes = _for_readers(estimates, level, cv_limits, label) + _notes(estimates, level, limits)
-        content = workbook(table, notes)
+        notes = _verdict_notes(estimates, level, cv_limits, label) + _notes(
+            estimates, level, limits
+        )
+        content = _workbook(table, notes)
     with replacing(path) as file:
         file.write(content)

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-# A note passes, but holds something that the reader of the verdict should know.
+# The gravest comes first. A note passes, but holds something that the reader should know.
 Result = Literal["failed", "caution", "not checked", "note", "passed"]
-GRAVITY = get_args(Result)
+SEVERITY = get_args(Result)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,18 @@
-"""The model and the table's terms, for a reader who does not write Python."""
+"""Numbers, lists and models in words, for a reader who does not write Python."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
+import numpy as np
+
+from ..common import Floats
 from ..results import Provenance
 
+MISSING = "\N{EN DASH}"
+MOST_DECIMALS = 8
+_MOST_NAMED = 5
 PARTLY_SAMPLED = (
     "some of its areas have a direct estimate and some do not, so the whole has none. Its "
     "estimate uses the survey wherever there is one."
@@ -37,15 +44,40 @@ _LINKS = {
 _TERM = re.compile(r"(?:`[^`]*`|\((?:[^()]|\([^()]*\))*\)|[^+])+")
 
 
-def _plain(term: str) -> str:
-    return f"\N{LEFT DOUBLE QUOTATION MARK}{term.replace('`', '')}\N{RIGHT DOUBLE QUOTATION MARK}"
+def decimals_for(estimate: Floats, sd: Floats) -> int:
+    """Enough decimals to show two digits of nearly every sd, and three of a typical estimate."""
+    size = np.abs(estimate)
+    sds, sizes = sd[np.isfinite(sd) & (sd > 1e-9 * size)], size[np.isfinite(size) & (size > 0)]
+    wanted = [0]
+    if len(sds):
+        wanted.append(1 - int(np.floor(np.log10(np.quantile(sds, 0.1)))))
+    if len(sizes):
+        wanted.append(2 - int(np.floor(np.log10(np.median(sizes)))))
+    return max(wanted)
+
+
+def fixed(values: Floats, decimals: int, suffix: str = "") -> list[str]:
+    style = f"z,.{decimals}f" if decimals <= MOST_DECIMALS else ".3e"
+    finite = np.isfinite(values).tolist()
+    return [
+        format(value, style) + suffix if is_finite else MISSING
+        for value, is_finite in zip(values.tolist(), finite, strict=True)
+    ]
+
+
+def quoted(text: str) -> str:
+    return f"\N{LEFT DOUBLE QUOTATION MARK}{text}\N{RIGHT DOUBLE QUOTATION MARK}"
+
+
+def _quoted_term(term: str) -> str:
+    return quoted(term.replace("`", ""))
 
 
 def _covariates(formula: str) -> str:
     if formula.count("~") != 1:
         return "the covariates in its formulas"
     terms = [term.strip() for term in _TERM.findall(formula.partition("~")[2])]
-    named = [_plain(term) for term in terms if term not in ("", "0", "1")]
+    named = [_quoted_term(term) for term in terms if term not in ("", "0", "1")]
     if not named:
         return "the overall level"
     return " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
@@ -59,10 +91,26 @@ def model_in_words(provenance: Provenance) -> str | None:
     formula = options.get("formula", "")
     text = sentence.format(covariates=_covariates(formula))
     if formula.count("~") == 1 and (outcome := formula.partition("~")[0].strip()):
-        text = text.replace(" model.", f" model of {_plain(outcome)}.", 1)
+        text = text.replace(" model.", f" model of {_quoted_term(outcome)}.", 1)
     text += _LINKS.get(options.get("link", ""), "")
     if "time" in options:
-        text += f" An area's periods, in {_plain(options['time'])}, inform each other."
+        text += f" An area's periods, in {_quoted_term(options['time'])}, inform each other."
     if "effects" in options:
         text += " It has further shared effects, which are among the options."
     return text
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some_of(names: Iterable[str]) -> str:
+    """Lists the first few names. Semicolons part them, since a name may hold commas."""
+    every = list(names)
+    hidden = len(every) - _MOST_NAMED
+    return "; ".join(every[:_MOST_NAMED]) + (f"; and {hidden:,} more" if hidden > 0 else "")
+
+
+def percent(share: float) -> str:
+    """Writes a threshold or a level as a percentage, with all the digits that the user gave."""
+    return f"{100 * share:.6g}%"

@@ -8,7 +8,7 @@ from ..common import Destination
 
 if TYPE_CHECKING:
     from ..reporting import Verdict
-    from ..reporting._plots import EstimatesPlots, FitPlots
+    from ..reporting.figures import EstimatesPlots, FitPlots
     from ._block_fit import BlockEstimates
     from ._estimates import Estimates
     from ._fit import Fit
@@ -51,7 +51,7 @@ class EstimatesOutputs(TableOutputs):
     @property
     def plot(self) -> EstimatesPlots:
         """The plots, as in ``estimates.plot.intervals()``. Each returns a Matplotlib Figure."""
-        from ..reporting._plots import EstimatesPlots
+        from ..reporting.figures import EstimatesPlots
 
         return EstimatesPlots(cast("Estimates", self))
 
@@ -76,18 +76,18 @@ class EstimatesOutputs(TableOutputs):
         title, level, cv_limits, label, geometry
             As for `Fit.report`.
         """
-        from ..reporting import Subject
-        from ..reporting._report import write_report
+        from ..reporting import ReportContext
+        from ..reporting.figures import write_report
 
-        subject = Subject.of(cast("Estimates", self), None, level, cv_limits, label)
-        return write_report(subject, path, title, geometry)
+        context = ReportContext.of(cast("Estimates", self), None, level, cv_limits, label)
+        return write_report(context, path, title, geometry)
 
 
 class FitOutputs:
     @property
     def plot(self) -> FitPlots:
         """The plots, as in ``fit.plot.residuals()``. Each returns a Matplotlib Figure."""
-        from ..reporting._plots import FitPlots
+        from ..reporting.figures import FitPlots
 
         return FitPlots(cast("Fit", self))
 
@@ -103,9 +103,9 @@ class FitOutputs:
         cv_limits : (float, float)
             As for `Estimates.export`.
         """
-        from ..reporting import Subject, judge
+        from ..reporting import ReportContext, judge
 
-        return judge(Subject.of(estimates, cast("Fit", self), 0.95, cv_limits, None))
+        return judge(ReportContext.of(estimates, cast("Fit", self), 0.95, cv_limits, None))
 
     def report(
         self,
@@ -132,8 +132,8 @@ class FitOutputs:
         geometry : GeoDataFrame or GeoSeries, optional
             The areas' shapes, for maps. They are matched by id.
         """
-        from ..reporting import Subject
-        from ..reporting._report import write_report
+        from ..reporting import ReportContext
+        from ..reporting.figures import write_report
 
-        subject = Subject.of(estimates, cast("Fit", self), level, cv_limits, label)
-        return write_report(subject, path, title, geometry)
+        context = ReportContext.of(estimates, cast("Fit", self), level, cv_limits, label)
+        return write_report(context, path, title, geometry)

@@ -1,4 +1,4 @@
-"""What a verdict, a plot or a report is about."""
+"""What a verdict, a plot or a report is about: the estimates, their reliability and their fit."""
 
 from __future__ import annotations
 
@@ -11,29 +11,108 @@ import numpy as np
 import pandas as pd
 
 from ..benchmarking import variance_of
-from ..common import Floats, InputError, Integers, Mask, probability
-from ..data import sorted_order
+from ..common import Floats, InputError, Integers, Mask, positive_number, probability
+from ..data import column, is_blank, sorted_order
 from ..results import Estimates
-from ._reliability import CvLimits, as_text, display_names, flagged, id_columns
+from ._wording import (
+    percent,
+    some_of,
+)
 
 if TYPE_CHECKING:
-    from ..results import Fit
+    from ..results import BlockEstimates, Fit
 
-_MOST_NAMED = 5
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+FLAGS = ("reliable", "caution", "unreliable", "not rated")
+RELIABLE, CAUTION, UNRELIABLE, NOT_RATED = FLAGS
+_LARGEST_LIMIT = 2  # A CV limit above this was surely meant as a percentage.
 
 
-def some_of(names: Iterable[str]) -> str:
-    """Names may hold commas, so semicolons part them."""
-    every = list(names)
-    hidden = len(every) - _MOST_NAMED
-    return "; ".join(every[:_MOST_NAMED]) + (f"; and {hidden:,} more" if hidden > 0 else "")
+@dataclass(frozen=True)
+class CvLimits:
+    """The largest CVs at which an estimate is reliable, and usable with caution."""
+
+    reliable: float
+    usable: float
+
+    @classmethod
+    def of(cls, given: Any) -> CvLimits:
+        given = given.tolist() if isinstance(given, np.ndarray) else given
+        if not isinstance(given, tuple | list) or len(given) != 2:
+            raise InputError(f"cv_limits must be two numbers, such as (0.15, 0.30), not {given!r}.")
+        first, second = (positive_number("Each of cv_limits", each) for each in given)
+        if max(first, second) > _LARGEST_LIMIT:
+            raise InputError(f"cv_limits are proportions (0.15 for 15%), not {given!r}.")
+        if first > second:
+            raise InputError(f"cv_limits must give the smaller limit first, not {given!r}.")
+        return cls(first, second)
+
+    def meanings(self) -> dict[str, str]:
+        first, second = percent(self.reliable), percent(self.usable)
+        return {
+            RELIABLE: f"CV of at most {first}",
+            CAUTION: f"CV over {first}, and at most {second}",
+            UNRELIABLE: f"CV over {second}, or an impossible value",
+            NOT_RATED: "A CV has no meaning: a change, or an exact zero",
+        }
+
+
+def impossible(estimate: Floats, limits: Floats) -> Mask:
+    """Marks estimates that are not finite, or that the link or a benchmark's bounds rule out."""
+    with np.errstate(invalid="ignore"):
+        slack = 1e-9 * np.abs(estimate) + 1e-12 * np.median(np.abs(np.nan_to_num(estimate)))
+        possible: Mask = (estimate >= limits[0] - slack) & (estimate <= limits[1] + slack)
+    return ~(possible & np.isfinite(estimate))
+
+
+def flagged(estimates: Estimates | BlockEstimates, level: float, limits: CvLimits) -> pd.DataFrame:
+    """The summary, with a `reliability` column. Ratios that divide by zero become missing."""
+    table = estimates.summary(level)
+    estimate, cv = table["estimate"].to_numpy(), table["cv"].to_numpy()
+    flags = np.select(
+        [cv <= limits.reliable, cv <= limits.usable], [RELIABLE, CAUTION], UNRELIABLE
+    ).astype(object)
+    flags[(estimate == 0) & (table["sd"].to_numpy() == 0)] = NOT_RATED
+    if isinstance(estimates, Estimates):
+        if estimates._panel.change:
+            flags[:] = NOT_RATED
+        flags[impossible(estimate, estimates._limits)] = UNRELIABLE
+    for name in table.columns.intersection(["cv", "precision_gain"]):
+        table[name] = table[name].where(np.isfinite(table[name]))
+    table.insert(5, "reliability", flags)
+    return table
+
+
+def display_names(areas: pd.DataFrame, ids: pd.Index, label: str | None) -> list[str] | None:
+    """The column `label` as text, empty where it is missing."""
+    if label is None:
+        return None
+    if not areas.index.equals(ids):
+        raise InputError(
+            f"The rows of areas were changed in place, so column {label!r} no longer matches the "
+            "estimates. Restore their order."
+        )
+    values = column(areas, label, "label")
+    return [
+        "" if blank else str(each) for each, blank in zip(values, is_blank(values), strict=True)
+    ]
+
+
+def id_columns(ids: pd.Index) -> list[tuple[str, pd.Index]]:
+    """Pairs each level of the ids with its name, and makes up a name where there is none."""
+    unnamed = ["id"] if ids.nlevels == 1 else [f"id_{k + 1}" for k in range(ids.nlevels)]
+    return [
+        (unnamed[k] if name is None else str(name), ids.get_level_values(k))
+        for k, name in enumerate(ids.names)
+    ]
+
+
+def as_text(values: pd.Index) -> list[str]:
+    """Writes ids as text. Dates are written without a time of midnight."""
+    return [*map(str, values.astype(str) if isinstance(values, pd.DatetimeIndex) else values)]
 
 
 def _require_descent(estimates: Any, fit: Fit) -> None:
+    """Refuses estimates that were not derived from `fit`."""
     if not isinstance(estimates, Estimates):
         raise InputError(
             f"estimates must be an Estimates, not a {type(estimates).__name__}. Of a two-stage "
@@ -60,7 +139,9 @@ def _require_descent(estimates: Any, fit: Fit) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class ReportContext:
+    """The estimates to be published, their fit if it is at hand, and how to present them."""
+
     estimates: Estimates
     fit: Fit | None
     level: float
@@ -76,7 +157,7 @@ class Subject:
         level: float,
         cv_limits: Any,
         label: str | None,
-    ) -> Subject:
+    ) -> ReportContext:
         """Either of `estimates` and `fit` may be left for the other to supply."""
         if fit is not None:
             estimates = fit.estimates if estimates is None else estimates
@@ -96,7 +177,7 @@ class Subject:
         return flagged(self.estimates, self.level, self.limits)
 
     def values(self, name: str) -> Floats:
-        """A column of the table; all missing if it has none of that name."""
+        """A column of the table, or all NaN if the table has no column of that name."""
         if name not in self.table:
             return np.full(len(self), np.nan)
         return self.table[name].to_numpy(dtype=float)
@@ -124,25 +205,24 @@ class Subject:
 
     @cached_property
     def direct_cv(self) -> Floats:
-        """Infinite for a direct estimate of zero, whose standard error is no guide."""
+        """The direct estimates' CVs. At zero it is infinite, as the standard error is no guide."""
         direct, se = np.abs(self.values("direct")), self.values("direct_se")
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(direct == 0, np.inf, se / direct)
 
     @cached_property
-    def modelled(self) -> Subject:
-        """The fit's own areas, which its diagnostics describe."""
-        assert self.fit is not None
-        own = self.fit.estimates
-        if own is self.estimates:
+    def modelled(self) -> ReportContext:
+        """The context of the fit's own areas, which its diagnostics describe, if there is a fit."""
+        if self.fit is None or self.fit.estimates is self.estimates:
             return self
+        own = self.fit.estimates
         label = self.label if self.label in own.areas.columns else None
         labels = display_names(own.areas, own._ids, label)
-        return Subject(own, self.fit, self.level, self.limits, label, labels)
+        return ReportContext(own, self.fit, self.level, self.limits, label, labels)
 
     @cached_property
     def modelled_rows(self) -> Integers | None:
-        """Where these rows are among the fit's own, if that is what they are."""
+        """The positions of these rows among the fit's own, or None if they are other rows."""
         if self.fit is None or self.is_change:
             return None
         own: Any = self.fit.estimates._ids
@@ -162,7 +242,7 @@ class Subject:
 
     @property
     def partly_sampled(self) -> Mask:
-        """Groups that lack a direct estimate only because some of their areas do."""
+        """Marks groups that lack a direct estimate only because some of their areas do."""
         direct = self.estimates._direct
         if direct is None or direct.partly_sampled is None or self.is_change:
             return np.zeros(len(self), dtype=bool)
@@ -188,13 +268,14 @@ class Subject:
         return [", ".join(filter(None, parts)) for parts in zip(names, *rest, strict=True)]
 
     def naming(self, rows: Any, worst_first: Floats | None = None) -> str:
+        """Lists the first few of the marked rows by name, for a message."""
         chosen, names = np.flatnonzero(rows), self.names()
         if worst_first is not None:
             chosen = chosen[np.argsort(-worst_first[chosen], kind="stable")]
         return some_of(names[row] for row in chosen)
 
     def split(self, levels: Iterable[str | None]) -> dict[str, Integers]:
-        """The rows of each period or outcome, under its name; or all rows, under an empty one."""
+        """Groups the rows by these levels of the ids. With no level, all are under the key ""."""
         ids = self.estimates._ids
         parts = [as_text(ids.get_level_values(name)) for name in levels if name is not None]
         if not parts:
@@ -204,7 +285,7 @@ class Subject:
 
     @cached_property
     def periods(self) -> dict[str, Integers]:
-        """From the earliest, whatever the order of the table."""
+        """The rows of each period, earliest first, whatever the order of the table."""
         time, parts = self.estimates.time, [*self.split([self.estimates.time]).items()]
         if time is None:
             return dict(parts)
@@ -213,5 +294,5 @@ class Subject:
 
     @cached_property
     def outcomes(self) -> dict[str, Integers]:
-        """Outcomes may differ in their units, so they never share an axis."""
+        """The rows of each outcome. Outcomes may differ in units, so they never share an axis."""
         return self.split([self.estimates.outcome])

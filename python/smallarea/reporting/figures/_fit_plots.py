@@ -1,30 +1,38 @@
-"""Plots of a fit's diagnostics. Each takes the subject of the fit's own areas."""
+"""Plots of a fit's diagnostics. They always show the fit's own areas."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..common import Floats, InputError
-from ..data import listing, unknown_name
-from ..results import BlockDiagnostics
-from . import _figures as draw
-from ._checks import OUTLYING
-from ._lettering import lettered
-from ._subject import Subject
+from ...common import Floats, InputError
+from ...data import listing, unknown_name
+from ...results import BlockDiagnostics
+from .._checks import OUTLYING
+from .._context import (
+    ReportContext,
+)
+from . import _drawing as draw
+from ._estimate_plots import EstimatesPlots
 
-MOST_TRACED = 7  # parameters by default; the slowest area is one more
-_MOST_POINTS = 2000  # of one chain's trace
+if TYPE_CHECKING:
+    from ...results import Fit
+
+
+MOST_TRACED = 7  # By default this many parameters are traced, beside the slowest area.
+_MOST_POINTS = 2000  # A longer chain is thinned for its trace.
 _CHAIN_COLORS = ("#0b5cad", "#d9730d", "#3a9d8f", "#8e5ea2")
 
 
-def residuals(subject: Subject) -> Figure:
+def residuals(context: ReportContext) -> Figure:
     from scipy.special import ndtri
 
-    assert subject.fit is not None
-    table, parts = subject.fit.diagnostics().areas, draw.outcomes_of(subject)
+    assert context.fit is not None
+    table, parts = context.fit.diagnostics().areas, draw.outcomes_of(context)
     figure, grid = draw.panels([3.6] * len(parts), 2)
     for (left, right), (name, rows) in zip(grid, parts.items(), strict=True):
         rows = rows[np.isfinite(table["residual"].to_numpy()[rows])]
@@ -35,7 +43,7 @@ def residuals(subject: Subject) -> Figure:
         draw.guide(left, y=0)
         for limit in (-OUTLYING, OUTLYING):
             draw.guide(left, y=limit, dashed=True)
-        left.set_xlabel("Estimate from the model alone" + " (log scale)" * is_wide)
+        left.set_xlabel(draw.scaled_label("Estimate from the model alone", is_wide))
         left.set_ylabel("Standardised residual")
         draw.titled(left, name)
 
@@ -45,29 +53,19 @@ def residuals(subject: Subject) -> Figure:
         right.set(xlabel="Expected under a normal distribution", ylabel="Standardised residual")
         # Naming only the two ends keeps the names from running into each other.
         if len(rows) and residual.min() < -OUTLYING:
-            draw.name_point(
-                right,
-                subject,
-                rows[residual.argmin()],
-                (expected[0], residual.min()),
-                is_highest=False,
-            )
+            lowest = (expected[0], residual.min())
+            draw.name_point(right, context, rows[residual.argmin()], lowest, is_highest=False)
         if len(rows) and residual.max() > OUTLYING:
-            draw.name_point(
-                right,
-                subject,
-                rows[residual.argmax()],
-                (expected[-1], residual.max()),
-                is_highest=True,
-            )
+            highest = (expected[-1], residual.max())
+            draw.name_point(right, context, rows[residual.argmax()], highest, is_highest=True)
     return figure
 
 
-def quasi_likelihood(subject: Subject) -> Figure:
-    diagnostics = None if subject.fit is None else subject.fit.diagnostics()
+def quasi_likelihood(context: ReportContext) -> Figure:
+    diagnostics = None if context.fit is None else context.fit.diagnostics()
     if not isinstance(diagnostics, BlockDiagnostics):
         raise InputError("Only a block model has quasi-likelihood estimates. See plot.shrinkage().")
-    parts = draw.outcomes_of(subject)
+    parts = draw.outcomes_of(context)
     figure, grid = draw.panels([3.6] * len(parts), 2)
     for (left, right), (name, rows) in zip(grid, parts.items(), strict=True):
         table = diagnostics.areas.iloc[rows].query("synthetic > 0")
@@ -81,29 +79,24 @@ def quasi_likelihood(subject: Subject) -> Figure:
     return figure
 
 
-def _slowest(subject: Subject) -> list[tuple[str, Floats, float]]:
+def _slowest(context: ReportContext) -> list[tuple[str, Floats, float]]:
     """The parameters, and the one area, with the smallest effective sample sizes."""
-    assert subject.fit is not None
-    diagnostics, estimates = subject.fit.diagnostics(), subject.estimates
+    assert context.fit is not None
+    diagnostics, estimates = context.fit.diagnostics(), context.estimates
     order = np.argsort(diagnostics.parameters["ess_bulk"].fillna(0).to_numpy(), kind="stable")
-    traced = _named(subject, list(diagnostics.parameters.index[np.sort(order[:MOST_TRACED])]))
+    traced = _named(context, list(diagnostics.parameters.index[np.sort(order[:MOST_TRACED])]))
     free = np.flatnonzero(estimates._limits[0] < estimates._limits[1])
     if len(free):
         row = free[np.argmin(diagnostics.areas["ess_bulk"].fillna(0).to_numpy()[free])]
-        name = lettered([subject.names()[row]], [subject.names(labelled=False)[row]])[0][0]
-        traced.append(
-            (
-                f"Estimate for {name}",
-                estimates.draws[..., row],
-                diagnostics.areas["r_hat"].iloc[row],
-            )
-        )
+        name = draw.with_fonts([context.names()[row]], [context.names(labelled=False)[row]])[0][0]
+        r_hat = diagnostics.areas["r_hat"].iloc[row]
+        traced.append((f"Estimate for {name}", estimates.draws[..., row], r_hat))
     return traced
 
 
-def _named(subject: Subject, names: Sequence[str]) -> list[tuple[str, Floats, float]]:
-    assert subject.fit is not None
-    figures, draws = subject.fit.diagnostics().parameters, subject.fit.parameters.draws
+def _named(context: ReportContext, names: Sequence[str]) -> list[tuple[str, Floats, float]]:
+    assert context.fit is not None
+    figures, draws = context.fit.diagnostics().parameters, context.fit.parameters.draws
     known = list(figures.index)
     if unknown := [name for name in names if name not in known]:
         raise InputError(
@@ -113,22 +106,22 @@ def _named(subject: Subject, names: Sequence[str]) -> list[tuple[str, Floats, fl
     return [(str(known[k]), draws[..., k], figures["r_hat"].iloc[k]) for k in places]
 
 
-def traces(subject: Subject, parameters: str | Sequence[str] | None) -> Figure:
+def traces(context: ReportContext, parameters: str | Sequence[str] | None) -> Figure:
     names = [parameters] if isinstance(parameters, str) else parameters
     if names is not None and not (
         isinstance(names, list | tuple) and 0 < len(names) <= 2 * draw.MOST_PANELS
     ):
         raise InputError(f"parameters must be a name, or a list of 1 to {2 * draw.MOST_PANELS}.")
-    traced = _slowest(subject) if names is None else _named(subject, names)
+    traced = _slowest(context) if names is None else _named(context, names)
     columns = min(len(traced), 2)
-    figure, grid = draw.panels([1.7] * -(-len(traced) // columns), columns)
+    figure, grid = draw.panels([1.7] * math.ceil(len(traced) / columns), columns)
     every = [axes for row in grid for axes in row]
     for axes, (name, draws, r_hat) in zip(every, traced, strict=False):
-        kept = np.arange(0, draws.shape[1], -(-draws.shape[1] // _MOST_POINTS))
+        kept = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / _MOST_POINTS))
         for k, chain in enumerate(draws):
             color = _CHAIN_COLORS[k % len(_CHAIN_COLORS)]
             axes.plot(kept + 1, chain[kept], color=color, linewidth=0.4, alpha=0.7)
-        (title,), properties = lettered([name])
+        (title,), properties = draw.with_fonts([name])
         axes.set_title(title, loc="left", fontsize=9, **properties)
         axes.set_title(f"R-hat {r_hat:.3f}", loc="right", fontsize=9)
     for axes in every[len(traced) :]:
@@ -136,3 +129,35 @@ def traces(subject: Subject, parameters: str | Sequence[str] | None) -> Figure:
     for axes in every[len(traced) - columns : len(traced)]:
         axes.set_xlabel("Draw")
     return figure
+
+
+class FitPlots(EstimatesPlots):
+    """The plots of `fit.estimates`, and those that check the model."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit.estimates)
+        self._fit = fit
+
+    def residuals(self, *, label: str | None = None) -> Figure:
+        """The standardised residuals against the synthetic estimates, and against normal ones.
+
+        Parameters
+        ----------
+        label : str, optional
+            The column of `areas` that holds display names.
+        """
+        return residuals(self._context(label=label))
+
+    def quasi_likelihood(self) -> Figure:
+        """A block model's plain posterior means against the groups' quasi-likelihood estimates."""
+        return quasi_likelihood(self._context())
+
+    def traces(self, *, parameters: str | Sequence[str] | None = None) -> Figure:
+        """Each chain's draws.
+
+        Parameters
+        ----------
+        parameters : str or list of str, optional
+            By default, the seven parameters and the area that mix worst.
+        """
+        return traces(self._context(), parameters)

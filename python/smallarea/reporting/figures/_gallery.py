@@ -15,20 +15,26 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ..results import BlockDiagnostics, format_number
-from . import _estimate_plots, _model_plots
-from ._checks import OUTLYING
-from ._figures import MOST_PANELS
-from ._maps import choropleth
-from ._reliability import RELIABLE, percent
-from ._shapes import Shapes
-from ._subject import Subject, counted
+from ...results import BlockDiagnostics, format_number
+from .._checks import OUTLYING
+from .._context import (
+    RELIABLE,
+    ReportContext,
+)
+from .._wording import (
+    counted,
+    percent,
+)
+from . import _estimate_plots, _fit_plots
+from ._drawing import MOST_PANELS
+from ._maps import Shapes, choropleth
 
 _DOTS_PER_INCH, _CSS_PIXELS_PER_INCH = 160, 100
 # Matplotlib does not promise that two figures can be drawn at once.
 _DRAWING = threading.Lock()
 
-_Planned = tuple[str, str, str, Callable[[], Figure]]  # heading, guide, description, and its maker
+# A planned picture has a heading, a guide, a description and the function that draws it.
+_Planned = tuple[str, str, str, Callable[[], Figure]]
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Picture:
     heading: str
     guide: str
     description: str = ""
-    content: str = ""  # a PNG file, in base 64; empty if the guide says why there is none
+    content: str = ""  # This is a PNG file in base 64, or empty if the guide says why not.
     width: int = 0
     height: int = 0
 
@@ -51,7 +57,7 @@ def _picture(heading: str, guide: str, description: str, make: Callable[[], Figu
         width, height = (
             round(inches * _CSS_PIXELS_PER_INCH) for inches in figure.get_size_inches()
         )
-        figure.clear()  # its parts refer to each other, and would wait for the garbage collector
+        figure.clear()  # Its parts refer to each other, and would wait for the garbage collector.
     file = io.BytesIO()
     # A palette makes the file a third of the size. It averages colours, so white is put back.
     image = image.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
@@ -68,78 +74,75 @@ def _span(values: Any) -> str:
     return f"run from {format_number(known.min())} to {format_number(known.max())}"
 
 
-def _of_estimates(subject: Subject) -> Iterator[_Planned]:
-    what, beside = (
-        counted(len(subject), "estimate"),
-        ", beside the direct ones" * subject.has_direct,
+def _estimate_pictures(context: ReportContext) -> Iterator[_Planned]:
+    what, beside = counted(len(context), "estimate"), ""
+    guide = (
+        f"Under the model, each interval has a {percent(context.level)} chance of holding the "
+        "true value."
     )
+    if context.has_direct:
+        beside = ", beside the direct ones"
+        guide += " A direct estimate is the survey's own, for that area alone."
     yield (
         "Estimates and their intervals",
-        f"Under the model, each interval has a {percent(subject.level)} chance of holding the "
-        "true value."
-        + " A direct estimate is the survey's own, for that area alone."
-        * subject.has_direct,
-        f"Plot of {what} with intervals{beside}. They {_span(subject.values('estimate'))}.",
-        partial(_estimate_plots.intervals, subject),
+        guide,
+        f"Plot of {what} with intervals{beside}. They {_span(context.values('estimate'))}.",
+        partial(_estimate_plots.intervals, context),
     )
-    if not subject.is_change:
-        limit = subject.limits.reliable
+    if not context.is_change:
+        limit = context.limits.reliable
         description = (
             f"Plot of CVs. They are at most {percent(limit)} for "
-            f"{np.sum(subject.values('cv') <= limit):,} of {what}"
+            f"{np.sum(context.values('cv') <= limit):,} of {what}"
         )
-        if subject.has_direct:
-            description += f", and for {np.sum(subject.direct_cv <= limit):,} direct ones"
-        yield (
-            "Precision" + " before and after modelling" * subject.has_direct,
-            "Further left is more precise."
-            + " The model should improve most on the least precise direct estimates."
-            * subject.has_direct,
-            f"{description}.",
-            partial(_estimate_plots.cvs, subject),
-        )
-    if subject.has_direct:
-        moved = subject.values("estimate") - subject.values("direct")
+        heading, guide = "Precision", "Further left is more precise."
+        if context.has_direct:
+            heading += " before and after modelling"
+            guide += " The model should improve most on the least precise direct estimates."
+            description += f", and for {np.sum(context.direct_cv <= limit):,} direct ones"
+        yield heading, guide, f"{description}.", partial(_estimate_plots.cvs, context)
+    if context.has_direct:
+        moved = context.values("estimate") - context.values("direct")
         yield (
             "Shrinkage",
             "Left: points on the line kept their direct estimate. Right: precise direct estimates "
             "should move little, and noisy ones more, in both directions.",
             f"Plots of the estimates against the direct ones. The differences {_span(moved)}.",
-            partial(_estimate_plots.shrinkage, subject),
+            partial(_estimate_plots.shrinkage, context),
         )
-    if subject.is_benchmarked:
-        moved = subject.values("estimate") - subject.values("unbenchmarked")
+    if context.is_benchmarked:
+        moved = context.values("estimate") - context.values("unbenchmarked")
         yield (
             "Benchmark adjustments",
             "How far each estimate was moved to meet the targets. A move of over two standard "
             "errors is more than the model's own uncertainty explains.",
             f"Plot of the benchmark's adjustments, which {_span(moved)}.",
-            partial(_estimate_plots.adjustments, subject),
+            partial(_estimate_plots.adjustments, context),
         )
 
 
-def _of_places(subject: Subject, shapes: Shapes) -> Iterator[_Planned]:
-    time, latest = subject.estimates.time, ""
-    if time is not None and len(subject.split(subject.estimates._panel.levels)) > MOST_PANELS:
+def _map_pictures(context: ReportContext, shapes: Shapes) -> Iterator[_Planned]:
+    time, latest = context.estimates.time, ""
+    if time is not None and len(context.split(context.estimates._panel.levels)) > MOST_PANELS:
         latest = " Only the latest periods are shown."
     yield (
         "Map of the estimates",
         "Each colour holds about as many areas as the others, on its side of zero. Neighbouring "
         f"colours need not differ by more than chance.{latest}",
-        f"Map of the estimates, which {_span(subject.values('estimate'))}.",
-        partial(choropleth, subject, shapes, "estimate", bool(latest)),
+        f"Map of the estimates, which {_span(context.values('estimate'))}.",
+        partial(choropleth, context, shapes, "estimate", bool(latest)),
     )
-    if not subject.is_change:
-        reliable = int((subject.table["reliability"] == RELIABLE).sum())
+    if not context.is_change:
+        reliable = int((context.table["reliability"] == RELIABLE).sum())
         yield (
             "Map of reliability",
             f"Darker areas are less reliable.{latest}",
-            f"Map of the reliability flags: {reliable:,} of {len(subject):,} are reliable.",
-            partial(choropleth, subject, shapes, "reliability", bool(latest)),
+            f"Map of the reliability flags: {reliable:,} of {len(context):,} are reliable.",
+            partial(choropleth, context, shapes, "reliability", bool(latest)),
         )
 
 
-def _of_model(areas: Subject) -> Iterator[_Planned]:
+def _fit_pictures(areas: ReportContext) -> Iterator[_Planned]:
     assert areas.fit is not None
     diagnostics = areas.fit.diagnostics()
     if diagnostics.residuals.notna().any():
@@ -150,7 +153,7 @@ def _of_model(areas: Subject) -> Iterator[_Planned]:
             "the points should lie near the line. A flatter slope is harmless, and a log link "
             "bends them upwards.",
             f"Plots of the residuals, which {_span(diagnostics.residuals.to_numpy())}.",
-            partial(_model_plots.residuals, areas),
+            partial(_fit_plots.residuals, areas),
         )
     if isinstance(diagnostics, BlockDiagnostics):
         table = diagnostics.areas
@@ -160,27 +163,28 @@ def _of_model(areas: Subject) -> Iterator[_Planned]:
             "The groups' totals by two methods, which should lie near the line. On the right each "
             "is divided by the synthetic estimate, which is that of the model alone.",
             f"Plots of the two. The median gap is {gap.median():.1%} of the synthetic estimate.",
-            partial(_model_plots.quasi_likelihood, areas),
+            partial(_fit_plots.quasi_likelihood, areas),
         )
     yield (
         "Traces of the simulation",
         "The parameters, and the one area, that settled most slowly. Each colour is a chain: they "
         "should overlap in a level band, with no drift.",
         f"Plots of the chains, which have {'' if diagnostics.converged else 'not '}converged.",
-        partial(_model_plots.traces, areas, None),
+        partial(_fit_plots.traces, areas, None),
     )
 
 
-def gallery(subject: Subject, geometry: Any) -> list[Picture]:
-    shapes = None if geometry is None else Shapes.of(geometry, subject)
+def gallery(context: ReportContext, geometry: Any) -> list[Picture]:
+    shapes = None if geometry is None else Shapes.of(geometry, context)
     planned: list[_Planned] = []
     pictures = []
-    if len(subject.outcomes) <= MOST_PANELS:
-        planned += _of_estimates(subject)
-        planned[1:1] = [] if shapes is None else _of_places(subject, shapes)
-    if subject.fit is not None and len(subject.modelled.outcomes) <= MOST_PANELS:
-        planned += _of_model(subject.modelled)
-    if len((subject if subject.fit is None else subject.modelled).outcomes) > MOST_PANELS:
+    if len(context.outcomes) <= MOST_PANELS:
+        intervals, *others = _estimate_pictures(context)
+        maps = [] if shapes is None else _map_pictures(context, shapes)
+        planned = [intervals, *maps, *others]
+    if context.fit is not None and len(context.modelled.outcomes) <= MOST_PANELS:
+        planned += _fit_pictures(context.modelled)
+    if len(context.modelled.outcomes) > MOST_PANELS:
         reason = f"There is room for {MOST_PANELS} outcomes, and the model has more."
         pictures.append(Picture("Some plots are left out", reason))
     return pictures + [_picture(*each) for each in planned]

@@ -1,0 +1,307 @@
+"""The report: one HTML file that needs nothing else."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from ...common import Destination, InputError, __version__, replacing
+from ...data import Grouping
+from ...results import BlockDiagnostics, CellFit, TargetTable, format_number
+from .._checks import OUTLYING, QUOTED_WARNINGS, findings_of
+from .._context import (
+    CAUTION,
+    FLAGS,
+    RELIABLE,
+    UNRELIABLE,
+    ReportContext,
+    as_text,
+    id_columns,
+    impossible,
+)
+from .._export import require_binary
+from .._verdict import SEVERITY, Verdict
+from .._wording import (
+    MISSING,
+    PARTLY_SAMPLED,
+    counted,
+    decimals_for,
+    fixed,
+    model_in_words,
+    percent,
+)
+from ._gallery import gallery
+
+_ROWS_PER_PAGE, _MOST_UNPAGED = 50, 60
+
+
+@dataclass(frozen=True)
+class Column:
+    heading: str
+    kind: str  # "text", "number" or "flag" decides how the column is aligned and sorted.
+    cells: list[str]
+    meaning: str = ""
+
+    @property
+    def is_long(self) -> bool:
+        """Whether the column needs extra width, so as not to be squeezed to a word a line."""
+        return self.kind == "text" and sum(map(len, self.cells)) > 14 * len(self.cells)
+
+
+def _in_units(context: ReportContext, name: str) -> list[str]:
+    estimate, sd, values = (context.values(each) for each in ("estimate", "sd", name))
+    factor, suffix = (100, "%") if context.noun == "relative change" else (1, "")
+    cells = np.empty(len(context), dtype=object)
+    for rows in context.outcomes.values():
+        decimals = decimals_for(factor * estimate[rows], factor * sd[rows])
+        cells[rows] = fixed(factor * values[rows], decimals, suffix)
+    return list(cells)
+
+
+def _remarks(context: ReportContext) -> list[str]:
+    marks = {"impossible value": impossible(context.values("estimate"), context.estimates._limits)}
+    if "sampled" in context.table:
+        marks["no direct estimate"] = ~context.table["sampled"].to_numpy(dtype=bool)
+        marks["no direct estimate"] &= ~context.partly_sampled
+        marks["partly sampled"] = context.partly_sampled
+    if context.fit is not None and context.modelled_rows is not None:
+        residuals = context.fit.diagnostics().residuals.to_numpy()[context.modelled_rows]
+        marks["outlying"] = np.abs(residuals) > OUTLYING
+    if context.is_change:
+        marks["excludes zero"] = (context.values("lower") > 0) | (context.values("upper") < 0)
+    return [
+        ", ".join(mark for mark, applies in zip(marks, row, strict=True) if applies)
+        for row in zip(*marks.values(), strict=True)
+    ]
+
+
+def _estimate_columns(context: ReportContext) -> list[Column]:
+    ids, level = context.estimates._ids, percent(context.level)
+    columns = [Column(name, "text", as_text(values)) for name, values in id_columns(ids)]
+    if context.labels is not None and context.label not in ids.names:
+        columns.append(Column(str(context.label), "text", context.labels))
+
+    def add(heading: str, name: str, meaning: str) -> None:
+        if name in context.table:
+            columns.append(Column(heading, "number", _in_units(context, name), meaning))
+
+    def add_cv(heading: str, values: np.ndarray, meaning: str) -> None:
+        if not context.is_change:
+            columns.append(Column(heading, "number", fixed(100 * values, 1, "%"), meaning))
+
+    error = "The estimate's standard error: its posterior standard deviation."
+    if context.estimates._moved_to is not None:
+        error = "The standard error, with the adjustment: the root posterior mean squared error."
+    error += " Exported tables call it sd."
+    later = ", under the later of its two periods" if context.is_change else ""
+    add("Estimate", "estimate", f"The {context.noun}{later}.")
+    columns.append(Column("Reliability", "flag", context.table["reliability"].tolist()))
+    add("Lower", "lower", f"The lower end of the {level} interval.")
+    add("Upper", "upper", f"The upper end of the {level} interval.")
+    add("SE", "sd", error)
+    add_cv("CV", context.values("cv"), "Coefficient of variation: the SE over the estimate.")
+    add("Before benchmark", "unbenchmarked", "The model's estimate, before it was adjusted.")
+    if context.has_direct:
+        add("Direct", "direct", "The survey's own estimate, without the model.")
+        add("Direct SE", "direct_se", "Its standard error, as given.")
+        add_cv("Direct CV", context.direct_cv, "Its coefficient of variation.")
+    if any(remarks := _remarks(context)):
+        meaning = f"Partly sampled: {PARTLY_SAMPLED}" if context.partly_sampled.any() else ""
+        columns.append(Column("Remarks", "text", remarks, meaning))
+    return columns
+
+
+def _target_columns(table: TargetTable) -> list[Column]:
+    figures = np.array([(row.direct, row.before, row.target) for row in table.rows], dtype=float)
+    # Outcomes may differ in units, so each row gets its own decimals. One more shows small gaps.
+    cells = [fixed(row, decimals_for(row[1:] / 10, np.zeros(2))) for row in figures]
+    direct, before, target = map(list, zip(*cells, strict=True))
+    direct = [
+        "partly sampled" if row.partly_sampled else cell
+        for row, cell in zip(table.rows, direct, strict=True)
+    ]
+    adjustments = 100 * np.array([row.adjustment for row in table.rows])
+    heading = "Areas" if table.by == Grouping.WHOLE else table.by
+    return [
+        Column(heading, "text", [row.group for row in table.rows]),
+        Column("Direct", "number", direct),
+        Column("Model estimate", "number", before),
+        Column("Target", "number", target),
+        Column("Adjustment", "number", fixed(adjustments, 1, "%")),
+    ]
+
+
+def _target_guide(table: TargetTable) -> str:
+    text = "The model estimate is from before this benchmark, and the adjustment is a share of it."
+    if len(table.rows) < table.count:
+        text += f" These are the {len(table.rows)} most adjusted of {table.count:,} groups."
+    elif table.count > 1:
+        text += " The most adjusted groups come first."
+    if any(row.partly_sampled for row in table.rows):
+        text += f" Partly sampled: {PARTLY_SAMPLED}"
+    return text
+
+
+def _target_sections(context: ReportContext) -> list[dict[str, Any]]:
+    return [
+        {"by": table.by, "guide": _target_guide(table), "columns": _target_columns(table)}
+        for table in context.estimates._provenance.targets
+    ]
+
+
+@cache
+def _source(name: str) -> str:
+    return (resources.files(__package__) / "templates" / name).read_text(encoding="utf-8")
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string(_source("report.html"))
+
+
+def _policy_hash(name: str) -> str:
+    """The hash by which the page's security policy lets only its own style and script act."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(_source(name).encode()).digest()).decode()}'"
+
+
+def _scope(context: ReportContext) -> str:
+    ids = context.estimates._ids
+    noun = f"benchmarked {context.noun}" if context.is_benchmarked else context.noun
+    what = counted(len(ids), noun)
+    if all(ids.names):
+        what += ", by " + " and ".join(name for name, _ in id_columns(ids))
+    return f"{what}, with {percent(context.level)} intervals"
+
+
+def _derived_from(context: ReportContext) -> str:
+    if context.fit is None or (
+        context.modelled_rows is not None and len(context) == len(context.modelled)
+    ):
+        return ""
+    return counted(len(context.modelled), "estimate")
+
+
+def _record(context: ReportContext) -> list[tuple[str, str]]:
+    """What the report records of the model, its benchmarks and its draws."""
+    provenance, fit = context.estimates._provenance, context.fit
+    chains, draws, _ = context.estimates._posterior.shape
+    unknown = "Not known: the draws were supplied without it"
+    record = [("Specification", provenance.model or unknown)]
+    if isinstance(fit, CellFit):
+        record.append(("Estimator", fit.estimator))
+        if fit.counted is not None:
+            record.append(("Estimated", f"The share whose outcome is {fit.counted}"))
+    record += [("Benchmark", text) for text in provenance.benchmarks or ["None"]]
+    record.append(("Draws", f"{counted(chains, 'chain')} of {draws:,}"))
+    if provenance.model is not None:
+        record += [("Seed", str(provenance.seed)), ("Fitted by", f"smallarea {provenance.version}")]
+        known = "Not known without the fit" if fit is None else fit.fingerprint
+        record.append(("Data fingerprint", known))
+    return record
+
+
+def _headed_ids(ids: pd.Index) -> list[Column]:
+    return [Column(name.capitalize(), "text", as_text(values)) for name, values in id_columns(ids)]
+
+
+def _parameters(context: ReportContext) -> list[Column]:
+    if context.fit is None:
+        return []
+    summary = context.fit.parameters.summary(context.level)
+    figures = context.fit.diagnostics().parameters
+    headings = {"estimate": "Estimate", "lower": "Lower", "upper": "Upper", "sd": "SE"}
+    return [
+        *_headed_ids(summary.index),
+        *(
+            Column(text, "number", [*map(format_number, summary[k])])
+            for k, text in headings.items()
+        ),
+        Column("R-hat", "number", fixed(figures["r_hat"].to_numpy(), 3)),
+        Column("Bulk ESS", "number", fixed(figures["ess_bulk"].to_numpy(), 0)),
+        Column("Tail ESS", "number", fixed(figures["ess_tail"].to_numpy(), 0)),
+    ]
+
+
+def _levels(context: ReportContext) -> list[Column]:
+    diagnostics = None if context.fit is None else context.fit.diagnostics()
+    if not isinstance(diagnostics, BlockDiagnostics) or diagnostics.levels.empty:
+        return []
+    levels = diagnostics.levels
+    found = np.where(levels["effect_missing"], "yes", "no sign")
+    p_values = ["< 0.001" if p < 0.001 else f"{p:.3f}" for p in levels["p_value"]]
+    return [
+        *_headed_ids(levels.index),
+        Column(
+            "Effect missing", "text", [*np.where(levels["p_value"].isna(), "not tested", found)]
+        ),
+        Column("p-value", "number", [text.replace("nan", MISSING) for text in p_values]),
+        Column("Largest R-hat", "number", fixed(levels["r_hat"].to_numpy(), 3)),
+        Column("Smallest ESS", "number", fixed(levels["ess_bulk"].to_numpy(), 0)),
+    ]
+
+
+def _flags(context: ReportContext) -> list[dict[str, Any]]:
+    counts, meanings = context.table["reliability"].value_counts(), context.limits.meanings()
+    always_shown = () if context.is_change else (RELIABLE, CAUTION, UNRELIABLE)
+    return [
+        {"name": flag, "count": f"{counts.get(flag, 0):,}", "meaning": meanings[flag]}
+        for flag in FLAGS
+        if flag in counts or flag in always_shown
+    ]
+
+
+def _as_data(columns: list[Column]) -> str:
+    """The cells as JSON that cannot end its script element, or open a comment in it."""
+    cells = json.dumps([each.cells for each in columns], ensure_ascii=False, separators=(",", ":"))
+    return cells.replace("<", "\\u003c")
+
+
+def write_report(
+    context: ReportContext, path: Destination, title: str | None, geometry: Any
+) -> Verdict:
+    require_binary(path)
+    if title is not None and not isinstance(title, str):
+        raise InputError(f"title must be text, not {title!r}.")
+    findings, provenance = findings_of(context), context.estimates._provenance
+    verdict, columns = Verdict._from(findings), _estimate_columns(context)
+    page = _template().render(
+        title=title or "Small area estimates",
+        scope=_scope(context),
+        verdict=verdict,
+        findings=sorted(findings, key=lambda each: SEVERITY.index(each.result)),
+        flags=_flags(context),
+        record=_record(context),
+        in_words=model_in_words(provenance),
+        targets=_target_sections(context),
+        options=provenance.options,
+        warnings=[str(each) for each in provenance.warnings],
+        quoted=QUOTED_WARNINGS,
+        derived_from=_derived_from(context),
+        level=percent(context.level),
+        parameters=_parameters(context),
+        levels=_levels(context),
+        pictures=gallery(context, geometry),
+        columns=columns,
+        count=len(context),
+        rows_per_page=_ROWS_PER_PAGE if len(context) > _MOST_UNPAGED else _MOST_UNPAGED,
+        data=_as_data(columns),
+        style=_source("report.css"),
+        script=_source("report.js"),
+        permits={"style": _policy_hash("report.css"), "script": _policy_hash("report.js")},
+        version=__version__,
+    )
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))
+    return verdict
