@@ -11,8 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 import smallarea as sa
-from smallarea.benchmarking._stages import Stages
-from smallarea.benchmarking._two_stage import benchmark_two_stage
+from smallarea.benchmarking import Stages, benchmark_two_stage
 from tests.reference.benchmarks import bounded
 
 from .scaling import in_new_process, peak_megabytes, seconds

@@ -1,13 +1,20 @@
-"""Adjustments that make estimates meet official totals."""
+"""Benchmarking: adjusting estimates so that they agree with official totals or means.
 
-from ._intervals import moved_interval
-from ._one_stage import benchmark
-from ._posterior import Adjusted, Posterior, variance_of
-from ._solving import METHODS
-from ._stages import Stages
-from ._targets import Constraints, Margins, TopDown, TwoStage, group_values
-from ._two_stage import LOSSES, benchmark_two_stage
-from ._wording import one_stage_in_words, two_stage_in_words
+It works on any posterior's draws, in one stage or two, and knows nothing of the model.
+"""
+
+from ._one_stage import METHODS, benchmark
+from ._posterior import Adjusted, Posterior, moved_interval, variance_of
+from ._targets import (
+    Constraints,
+    Margins,
+    TopDown,
+    TwoStage,
+    group_values,
+    one_stage_in_words,
+    two_stage_in_words,
+)
+from ._two_stage import LOSSES, Stages, benchmark_two_stage
 
 __all__ = [
     "LOSSES",

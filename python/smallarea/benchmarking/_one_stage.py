@@ -1,18 +1,227 @@
-"""`Estimates.benchmark`: from its arguments to the solver that they call for."""
+"""The work of `Estimates.benchmark`.
+
+An exact target is met by the smallest adjustment under a loss. An independent target with its own
+error is new data, and updates the draws.
+"""
 
 from __future__ import annotations
 
+import zlib
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
-from ..common import InputError, true_or_false
-from ..data import By, as_rows
-from ._checks import warn_if_large
-from ._independent import update_draws
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from ..common import Floats, InputError, Sparse, available_cores, one_of, true_or_false, warn
+from ..data import Aggregation, By, Grouping, as_rows, chunks, map_draws, mapped_range
 from ._posterior import Adjusted, Posterior
-from ._solving import Loss, meet
-from ._system import System, of_constraints, of_margins
-from ._targets import Constraints, Margins, TopDown
-from ._top_down import finest_level
+from ._system import (
+    System,
+    constraint_system,
+    explain_miss,
+    first_miss,
+    margin_system,
+    reach,
+    require_reachable,
+    require_scalable,
+    warn_if_large,
+)
+from ._targets import Constraints, Margins, TopDown, positive_values
+
+METHODS = ("ratio", "difference", "inverse_variance", "loss_weighted")
+
+# With fewer effective draws per target, noise in the covariances makes the intervals too short.
+# At this number 95% intervals still cover only 94%, so twice as many are wanted where possible.
+_DRAWS_PER_TARGET = 20
+
+
+@dataclass(frozen=True)
+class _Loss:
+    """How an adjustment is shared among the areas."""
+
+    proportional: bool
+    flexibility: Floats | None  # one over each loss weight; None to use the areas' own weights
+
+    @classmethod
+    def of(cls, method: Any, loss_weights: Any, posterior: Posterior) -> _Loss:
+        one_of("method", method, METHODS)
+        if (method == "loss_weighted") != (loss_weights is not None):
+            raise InputError("method='loss_weighted' and loss_weights= go together.")
+        if method == "loss_weighted":
+            return cls(False, 1 / positive_values(loss_weights, posterior.areas, "loss weight"))
+        return cls(method == "ratio", posterior.variance if method == "inverse_variance" else None)
+
+    def directions(self, system: System) -> Sparse:
+        """How far each area moves when a target's Lagrange multiplier grows by one."""
+        from scipy import sparse
+
+        if self.flexibility is None:
+            return system.unweighted
+        return system.matrix @ sparse.diags_array(self.flexibility)
+
+
+def _meet(
+    system: System, loss: _Loss, bounds: Floats, posterior: Posterior, rows: Floats
+) -> Floats:
+    """A copy of `rows`, each adjusted to meet the targets."""
+    from scipy import sparse
+
+    directions = loss.directions(system)
+    travel = abs(directions).sum(axis=0)
+    is_raking = loss.proportional and system.aggregation is None
+    if loss.proportional:
+        require_scalable(system, posterior, rows, bounds, is_partition=not is_raking)
+    solver_bounds = np.array([np.maximum(bounds[0], 0), bounds[1]]) if is_raking else bounds
+
+    def ranges(values: Floats) -> Floats:
+        return reach(values, solver_bounds, travel > 0, loss.proportional)
+
+    require_reachable(system, ranges(rows.max(axis=0)))
+    if system.aggregation is None:
+        matrices = sparse.csc_matrix(system.matrix), sparse.csc_matrix(directions)
+        linear = _core.LinearConstraints(*matrices, system.targets, bounds[0], bounds[1], is_raking)
+    else:
+        codes, coefficients = system.aggregation.groups.codes, system.aggregation.coefficients
+        units = _core.Units(codes, coefficients, travel, bounds[0], bounds[1])
+
+    adjusted = rows.copy()
+    # Chunks let Ctrl-C through, and stop at the first draw that fails.
+    for chunk in chunks(rows):
+        part, threads = adjusted[chunk], available_cores()
+        if system.aggregation is None:
+            _core.benchmark_linear(linear, part, threads)
+        else:
+            _core.benchmark_groups(units, system.targets, loss.proportional, part, threads)
+        miss = first_miss(system, rows[chunk], part)
+        if miss is not None:
+            start, where = rows[chunk][miss[0]], " in some draws" if len(rows) > 1 else ""
+            raise explain_miss(system, miss[1], ranges(start), start, where)
+    return adjusted
+
+
+def _parents(coarse: Grouping, fine: Grouping) -> Grouping:
+    """The fine groups, grouped by the coarse ones."""
+    parent = coarse.codes[fine.members()]
+    split = fine.sums(parent[fine.codes] != coarse.codes) > 0
+    if split.any():
+        raise InputError(
+            f"The levels are not nested: {fine.describe(split)} lies in more than one "
+            f"{coarse.name}. List levels from coarse to fine; if codes repeat, cross the columns, "
+            f"as in ({coarse.name!r}, {fine.name!r}); for crossed groupings, use Margins."
+        )
+    return Grouping(coarse.labels, parent)
+
+
+def _finest_level(
+    target: TopDown, posterior: Posterior, weights: str | None, loss: _Loss, bounds: Floats
+) -> System:
+    """The last level's targets, once each level has been benchmarked to the one above."""
+    given: list[tuple[By, Any]] = list(target.levels.items())
+    if target.total is not None:
+        given.insert(0, (None, target.total))
+    levels = [posterior.aggregation(columns, weights) for columns, _ in given]
+    values = [
+        posterior.targets(targets, level.groups)
+        for level, (_, targets) in zip(levels, given, strict=True)
+    ]
+    moves = np.full(len(posterior.areas), True)
+    if loss.flexibility is not None:
+        moves = loss.flexibility > 0
+    ranges = reach(posterior.estimate, bounds, moves, loss.proportional)
+
+    targets = values[0]
+    for (coarse, fine), stated in zip(pairwise(levels), values[1:], strict=True):
+        parents = _parents(coarse.groups, fine.groups)
+        aggregation = Aggregation(parents, fine.divisors, coarse.divisors, None)
+        system = System.of_groups(aggregation, targets)
+        # A group takes its flexibility and its bounds from those of its areas.
+        flexibility = None
+        if loss.flexibility is not None:
+            flexibility = fine.groups.sums(fine.coefficients**2 * loss.flexibility)
+        limits = mapped_range(fine.matrix, ranges)
+        table = pd.DataFrame(index=fine.groups.labels)
+        # These values have no draws, so any large gap between two levels is reported.
+        level = Posterior(np.tile(stated, (1, 2, 1)), stated, table, posterior.kind, None, limits)
+        targets = _meet(system, _Loss(loss.proportional, flexibility), limits, level, stated[None])[
+            0
+        ]
+        warn_if_large(system, level, is_ratio=loss.proportional)
+    return System.of_groups(levels[-1], targets)
+
+
+def _effective_draws(aggregates: Floats, wanted: int) -> tuple[float, float]:
+    """The effective numbers of draws for means and for covariances.
+
+    The second is smaller if the draws are antithetic, which helps means only.
+    """
+    chains, draws, _ = aggregates.shape
+    if chains * draws < wanted:
+        aggregates = aggregates[..., :50]  # enough to tell whether even one target is too many
+    squares = (aggregates - aggregates.mean(axis=(0, 1))) ** 2
+    of_means, of_squares = (
+        float(np.median(np.nan_to_num(_core.convergence(each, available_cores())[1])))
+        for each in (aggregates, squares)
+    )
+    return min(of_means, chains * draws), min(of_means, of_squares, chains * draws)
+
+
+def _perturbed_targets(system: System, errors: Floats, posterior: Posterior) -> Floats:
+    """The targets plus a draw of their errors, once for each draw of the posterior.
+
+    The seed comes from the inputs, so a rerun repeats its result and a second update gets other
+    noise.
+    """
+    fingerprint = np.concatenate([system.targets, errors, np.sort(posterior.draws[0, 0])])
+    rng = np.random.default_rng(zlib.crc32(fingerprint.astype(np.float32).tobytes()))
+    noise = rng.standard_normal((len(as_rows(posterior.draws)), len(errors)))
+    result: Floats = system.targets + errors * (noise - noise.mean(axis=0))
+    return result
+
+
+def _update_draws(system: System, errors: Floats, posterior: Posterior) -> Floats:
+    """Update each draw theta to theta + K (T + e - A theta), as an ensemble Kalman filter does.
+
+    T holds the targets, e a draw of their errors, with covariance S, and A is the system's matrix.
+    The gain is K = C A' (A C A' + S)^-1, where the posterior covariance C is never formed.
+    """
+    rows, aggregates = as_rows(posterior.draws), map_draws(system.matrix, posterior.draws)
+    wanted = _DRAWS_PER_TARGET * len(errors)
+    of_means, effective = _effective_draws(aggregates, wanted)
+    needed = wanted if system.aggregation is None else _DRAWS_PER_TARGET
+    if effective < needed:
+        shortfall = (
+            f"target_se needs about {_DRAWS_PER_TARGET} effective draws per target, and there are "
+            f"{effective:.0f} for {len(errors):,}. Use more draws, or one grouping at a time."
+        )
+        if of_means < needed:
+            raise InputError(shortfall)
+        warn(f"The intervals are a little too short: {shortfall}")
+    surprises = _perturbed_targets(system, errors, posterior) - as_rows(aggregates)
+    centred = as_rows(aggregates) - as_rows(aggregates).mean(axis=0)
+    sd = np.sqrt(centred.var(axis=0, ddof=1) + errors**2)
+    centred /= sd * np.sqrt(len(rows) - 1)
+    surprises /= sd * np.sqrt(len(rows) - 1)
+
+    updated = rows.copy()
+    if system.aggregation is None or effective >= 2 * wanted:
+        cross = sum(centred[chunk].T @ (rows[chunk] - posterior.estimate) for chunk in chunks(rows))
+        correlation = centred.T @ centred + np.diag((errors / sd) ** 2)
+        gain = np.linalg.pinv(correlation, rtol=1e-10, hermitian=True) @ cross
+        for chunk in chunks(rows):
+            updated[chunk] += surprises[chunk] @ gain
+    else:
+        # Each group learns from its own target alone.
+        codes = system.aggregation.groups.codes
+        gain = sum(
+            np.einsum("ij,ij->j", centred[chunk].take(codes, 1), rows[chunk] - posterior.estimate)
+            for chunk in chunks(rows)
+        )
+        for chunk in chunks(rows):
+            updated[chunk] += surprises[chunk].take(codes, 1) * gain
+    return updated.reshape(posterior.draws.shape)
 
 
 def benchmark(
@@ -27,6 +236,7 @@ def benchmark(
     target_se: Any,
     per_draw: bool,
 ) -> Adjusted:
+    """Check the options of `Estimates.benchmark`, and run the solver that they call for."""
     true_or_false("per_draw", per_draw)
     is_exact = target_se is None
     if not is_exact and (
@@ -38,14 +248,14 @@ def benchmark(
         )
     if by is not None and isinstance(target, TopDown | Margins | Constraints):
         raise InputError(f"{type(target).__name__} names its own groups, so leave by= out.")
-    loss, limits = Loss.of(method, loss_weights, posterior), posterior.read_bounds(bounds)
+    loss, limits = _Loss.of(method, loss_weights, posterior), posterior.read_bounds(bounds)
 
     if isinstance(target, TopDown):
-        system = finest_level(target, posterior, weights, loss, limits)
+        system = _finest_level(target, posterior, weights, loss, limits)
     elif isinstance(target, Margins):
-        system = of_margins(target, posterior, weights, is_exact)
+        system = margin_system(target, posterior, weights, is_exact)
     elif isinstance(target, Constraints):
-        system = of_constraints(target, posterior, weights)
+        system = constraint_system(target, posterior, weights)
     else:
         aggregation = posterior.aggregation(by, weights)
         system = System.of_groups(aggregation, posterior.targets(target, aggregation.groups))
@@ -53,12 +263,12 @@ def benchmark(
     is_ratio = is_exact and loss.proportional and system.aggregation is not None
     errors = None if is_exact else system.read_errors(target_se)
     if errors is not None:
-        draws = update_draws(system, errors, posterior)
+        draws = _update_draws(system, errors, posterior)
     elif per_draw:
-        rows = meet(system, loss, limits, posterior, as_rows(posterior.draws))
+        rows = _meet(system, loss, limits, posterior, as_rows(posterior.draws))
         draws = rows.reshape(posterior.draws.shape)
     else:
-        estimate = meet(system, loss, limits, posterior, posterior.estimate[None])[0]
+        estimate = _meet(system, loss, limits, posterior, posterior.estimate[None])[0]
         warn_if_large(system, posterior, is_ratio=is_ratio)
         return Adjusted(posterior.within(limits, estimate), estimate=estimate)
     warn_if_large(system, posterior, is_ratio=is_ratio, errors=0.0 if errors is None else errors)

@@ -1,9 +1,10 @@
-"""What a benchmark needs to know of the estimates, and what it hands back."""
+"""What a benchmark needs to know of the estimates, what it returns, and their new intervals."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -49,14 +50,16 @@ class Posterior:
         return self.panel.aggregation(self.areas, self.kind, self.size, by, weights)
 
     def targets(self, given: Any, groups: Grouping) -> Floats:
-        """A value per group. One figure never serves several periods or outcomes."""
+        """Read a target for each group. One figure never serves several periods or outcomes."""
         labels, levels = groups.labels, self.panel.levels
         if levels and is_number(given) and len(labels) == 1:
             given = pd.Series(given, index=labels)
-        too_few = isinstance(given, pd.Series) and given.index.nlevels < labels.nlevels
-        if levels and (
-            is_number(given) or (too_few and not any(isinstance(key, tuple) for key in given.index))
-        ):
+        lacks_levels = (
+            isinstance(given, pd.Series)
+            and given.index.nlevels < labels.nlevels
+            and not any(isinstance(key, tuple) for key in given.index)
+        )
+        if levels and (is_number(given) or lacks_levels):
             raise InputError(
                 f"These estimates need a target for each {' and '.join(levels)}: a Series indexed "
                 f"by {groups.name}, as aggregate() is. To benchmark just one, take it first with "
@@ -65,7 +68,7 @@ class Posterior:
         return group_values(given, labels, "target")
 
     def read_bounds(self, bounds: Any) -> Floats:
-        """Two rows, infinite where there is no bound."""
+        """A row of lower bounds and a row of upper ones, infinite where there is none."""
         limits = np.outer([-np.inf, np.inf], np.ones(len(self.areas)))
         if bounds is None:
             return limits
@@ -76,13 +79,13 @@ class Posterior:
         for limit, given in zip(limits, bounds, strict=True):
             # Infinity on the open side means no bound; it is read as the largest finite number.
             open_side = limit[0]
-            largest, table = np.nextafter(open_side, 0), self.areas
+            largest = np.nextafter(open_side, 0)
             if isinstance(given, str):
-                given = column(table, given, "bounds")
+                given = column(self.areas, given, "bounds")
             if isinstance(given, pd.Series) and given.dtype.kind == "f":
                 given = given.astype(float).replace(open_side, largest)
             if given is not None and not (isinstance(given, float) and given == open_side):
-                values = column_values(given, table, "bound")
+                values = column_values(given, self.areas, "bound")
                 limit[:] = np.where(values == largest, open_side, values)
         refuse_rows(
             self.areas, limits[0] > limits[1], "The lower bound exceeds the upper", "Swap them."
@@ -95,15 +98,16 @@ class Posterior:
         rows, stray = as_rows(draws), np.zeros(len(self.areas))
         for chunk in chunks(rows):
             stray += np.sum((rows[chunk] < self.limits[0]) | (rows[chunk] > self.limits[1]), axis=0)
-        if (stray > 0.05 * len(rows)).any():
+        often_stray = stray > 0.05 * len(rows)
+        if often_stray.any():
             warn(
                 "Over 5% of the new draws are out of the range that the model's link allows for "
-                f"{name_rows(self.areas, stray > 0.05 * len(rows))}, so the interval was cut. With "
+                f"{name_rows(self.areas, often_stray)}, so the interval was cut. With "
                 "per_draw, give bounds; with target_se, treat those areas' intervals as rough."
             )
 
     def within(self, bounds: Floats, estimate: Floats) -> Floats:
-        """The range to cut intervals to. Warns if the benchmarked estimates leave the link's."""
+        """The range to cut intervals to. It warns if an estimate has left the link's range."""
         slack = 1e-12 * np.abs(self.estimate)
         outside = (estimate < self.limits[0] - slack) | (estimate > self.limits[1] + slack)
         if outside.any():
@@ -119,8 +123,38 @@ class Posterior:
 
 @dataclass(frozen=True)
 class Adjusted:
-    """New estimates for the old draws to move onto, or new draws."""
+    """A benchmark's result: either new estimates, with the draws unchanged, or new draws."""
 
     limits: Floats
     estimate: Floats | None = None
     draws: Floats | None = None
+
+
+def moved_interval(draws: Floats, statistics: Floats, estimate: Floats, tail: float) -> Floats:
+    """Intervals around estimates that a benchmark moved away from their draws' mean.
+
+    `statistics` has four rows: the draws' mean, their sd, and the two ends of their interval.
+    """
+    mean, sd, plain = statistics[0], statistics[1], statistics[2:]
+    shift = estimate - mean
+    # The interval keeps its shape, stretched from the posterior sd to the root posterior MSE.
+    normal = NormalDist().inv_cdf(tail) * np.outer([1, -1], np.ones(len(mean)))
+    shape = np.divide(plain - mean, sd, out=normal, where=sd > 0)
+    interval: Floats = estimate + np.hypot(sd, shift) * shape
+
+    # That is enough for a normal posterior. A skewed one's short tail would be left behind, so the
+    # trailing end goes back until the interval holds its share of the draws.
+    rows = as_rows(draws)
+    allowed = int(2 * tail * len(rows))
+    by_chance = allowed + 2 * np.sqrt(allowed) + 2
+    outside = np.zeros(len(mean), dtype=np.intp)
+    for chunk in chunks(rows):
+        outside += np.count_nonzero((rows[chunk] < interval[0]) | (rows[chunk] > interval[1]), 0)
+    for area in np.flatnonzero(outside > by_chance):
+        sign = -1 if shift[area] < 0 else 1  # mirrors the area, so that its shift is upwards
+        values = sign * rows[:, area]
+        leading = max((sign * interval[:, area]).max(), (sign * plain[:, area]).max())
+        spare = max(allowed - int(np.count_nonzero(values > leading)), 0)
+        trailing = min((sign * interval[:, area]).min(), np.partition(values, spare)[spare])
+        interval[:, area] = np.sort([sign * trailing, sign * leading])
+    return interval

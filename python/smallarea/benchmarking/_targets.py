@@ -1,8 +1,8 @@
-"""The forms that a target can take, and values matched to their groups by id."""
+"""The forms that a target can take, its values matched to groups by id, and its wording."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Generic, TypeVar
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, finite_number
-from ..data import match, numbers_in, refuse_rows
+from ..data import complete_numbers_in, is_number, match, numbers_in, refuse_rows
 
 _Stage = TypeVar("_Stage")
 _Columns = str | tuple[str, ...]
@@ -116,7 +116,7 @@ def keyed_values(given: Any, labels: pd.Index, argument: str, *, ours: str) -> F
 
 
 def group_values(given: Any, labels: pd.Index, argument: str) -> Floats:
-    """The same for the groups of a `Grouping`; the single, unnamed one takes a number."""
+    """A finite number for each group. The one group of all areas takes a plain number."""
     if labels.names != [None]:
         columns = " by ".join(map(str, labels.names))
         return keyed_values(given, labels, argument, ours=f"column {columns!r}")
@@ -133,8 +133,52 @@ def column_values(given: Any, table: pd.DataFrame, argument: str) -> Floats:
         return keyed_values(given, table.index, argument, ours="the estimates' ids")
     if not isinstance(given, str):
         return np.full(len(table), finite_number(argument, given))
-    values = numbers_in(table, given, argument)
-    refuse_rows(
-        table, np.isnan(values), f"Column {given!r} is missing", f"{argument} needs them all."
-    )
+    return complete_numbers_in(table, given, argument, f"{argument} needs them all.")
+
+
+def positive_values(given: Any, table: pd.DataFrame, argument: str) -> Floats:
+    values = column_values(given, table, argument)
+    refuse_rows(table, values <= 0, f"The {argument} is zero or negative", "It must be positive.")
     return values
+
+
+def _by_in_words(by: Any) -> str:
+    return " by ".join(map(str, by)) if isinstance(by, list | tuple) else str(by)
+
+
+def _list_in_words(several: Iterable[Any]) -> str:
+    return ", ".join(map(_by_in_words, several))
+
+
+def _target_in_words(target: Any, by: Any) -> str:
+    if isinstance(target, TopDown):
+        return f"targets from the top down, for {_list_in_words(target.levels)}"
+    if isinstance(target, Margins):
+        return f"the margins of {_list_in_words(target.targets)}"
+    if isinstance(target, Constraints):
+        return "a set of linear constraints"
+    if is_number(target):
+        return f"the overall figure {float(target):,.10g}"
+    return "a target for each " + ("period or outcome" if by is None else _by_in_words(by))
+
+
+def one_stage_in_words(
+    target: Any, by: Any, method: str, bounds: Any, target_se: Any, per_draw: bool
+) -> str:
+    kind = "taken to come from the same survey"
+    if per_draw:
+        kind = "taken as exact, and met in every draw"
+    if target_se is not None:
+        kind = "taken as independent of the survey, and approached rather than met"
+    how = "" if target_se is not None else f" by the {method.replace('_', ' ')} method"
+    if bounds is not None:
+        how += ", within bounds,"
+    return f"Benchmarked{how} to {_target_in_words(target, by)}, {kind}."
+
+
+def two_stage_in_words(target: Any, by: Any, loss: Any, bounds: Any) -> str:
+    how = f"the {loss.replace('_', ' ')} loss" if isinstance(loss, str) else "the user's own loss"
+    if bounds is not None:
+        how += ", within bounds,"
+    goal = _target_in_words(target, None)
+    return f"Benchmarked in two stages, through {_by_in_words(by)}, under {how} to {goal}."

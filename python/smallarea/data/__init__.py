@@ -1,7 +1,8 @@
-"""Reading and validating tables, ids and formulas; example data sets."""
+"""What every model needs from users' tables: ids, columns, groups, formulas, graphs and draws.
 
-from ._aggregation import Aggregation, mapped_range
-from ._covariates import syntax_tree
+Rows are matched by id, and bad input gets an error that names them. `datasets` holds examples.
+"""
+
 from ._draws import (
     as_rows,
     chunks,
@@ -9,7 +10,10 @@ from ._draws import (
     posterior_variable,
     read_draws,
     thinned,
+    times_in_place,
+    triangle_of,
     unlabel,
+    weighted_gram,
     with_levels,
 )
 from ._formula import (
@@ -22,33 +26,54 @@ from ._formula import (
     require_rowwise,
     split_formula,
     split_formulas,
+    syntax_tree,
 )
 from ._graph import Graph
-from ._grouping import By, Grouping
-from ._identification import identification_problem, refuse_unseen_categories, require_identified
-from ._ids import listing, match, near_miss, require_unique, show, sorted_order
-from ._linked import codes_in_population, population_design, reading, warn_of_other_scale
-from ._outcomes import binary_in
-from ._panel import OUTCOME, Panel, apart_from, require_level
-from ._periods import positions_of
+from ._grouping import (
+    OUTCOME,
+    Aggregation,
+    By,
+    Grouping,
+    Panel,
+    apart_from,
+    mapped_range,
+    require_level,
+)
+from ._identification import (
+    codes_in_population,
+    identification_problem,
+    population_design,
+    reading,
+    refuse_unseen_categories,
+    require_identified,
+    warn_of_other_scale,
+)
 from ._safe_formula import expressions_in, only_safe_formulas
 from ._table import (
     COPIES_ON_WRITE,
     as_frame,
     as_sparse,
+    binary_in,
     column,
+    complete_numbers_in,
     indexed_by,
     is_blank,
     is_number,
+    listing,
+    match,
     name_rows,
+    near_miss,
     numbers_in,
+    positions_of,
     refuse_rows,
     require_ids,
+    require_unique,
     rows_by_id,
+    show,
+    sorted_order,
     unknown_name,
     weights_in,
 )
-from ._tall import times_in_place, triangle_of, weighted_gram
 from .datasets import canada_undercoverage
 
 __all__ = [
@@ -69,6 +94,7 @@ __all__ = [
     "chunks",
     "codes_in_population",
     "column",
+    "complete_numbers_in",
     "design_matrix",
     "expressions_in",
     "identification_problem",

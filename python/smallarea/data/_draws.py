@@ -1,17 +1,20 @@
-"""Arrays of draws, of shape (chain, draw, area): reading anyone's, and working through them."""
+"""Arrays of draws, shaped (chain, draw, area), and other matrices with very many rows.
+
+They are worked through in chunks of rows, so that none is copied whole.
+"""
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, Sparse
-from ._ids import match
-from ._table import refuse_rows, unknown_name
+from ._table import match, refuse_rows, unknown_name
 
 _CHUNK_VALUES = 2**19
 _WIDE = 2000  # beyond this many areas, a call per draw costs less than transposing them
@@ -22,13 +25,13 @@ def as_rows(draws: Floats) -> Floats:
 
 
 def thinned(draws: Floats, most: int) -> Floats:
-    """Evenly spaced draws, as one chain."""
+    """At most `most` evenly spaced draws, as one chain."""
     rows = as_rows(draws)
-    return rows[None, :: -(-len(rows) // most)]
+    return rows[None, :: math.ceil(len(rows) / most)]
 
 
 def chunks(rows: Floats) -> Iterator[slice]:
-    """Runs of rows short enough that temporary copies of them cost little memory."""
+    """Slices of the rows, short enough that temporary copies of them cost little memory."""
     step = max(_CHUNK_VALUES // max(rows.shape[1], 1), 1)
     return (slice(first, first + step) for first in range(0, len(rows), step))
 
@@ -46,6 +49,31 @@ def map_draws(matrix: Sparse, draws: Floats) -> Floats:
     return mapped.reshape(*draws.shape[:-1], -1)
 
 
+def triangle_of(parts: Iterable[Floats]) -> Floats:
+    """The R of the QR decomposition of a matrix that is given as chunks of its rows."""
+    triangle = None
+    for part in parts:
+        stacked = part if triangle is None else np.vstack([triangle, part])
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
+    assert triangle is not None
+    return triangle
+
+
+def weighted_gram(columns: Floats, weight: Floats) -> Floats:
+    gram = np.zeros((columns.shape[1], columns.shape[1]))
+    for rows in chunks(columns):
+        gram += (columns[rows].T * weight[rows]) @ columns[rows]
+    return gram
+
+
+def times_in_place(columns: Floats, matrix: Floats) -> Floats:
+    """`columns @ matrix`, which overwrites the leading columns to save memory."""
+    product = columns[:, : matrix.shape[1]]
+    for rows in chunks(columns):
+        product[rows] = columns[rows] @ matrix
+    return product
+
+
 def posterior_variable(data: Any, name: str) -> Any:
     """One variable of an InferenceData, a DataTree or a Dataset."""
     posterior = getattr(data, "posterior", data)
@@ -60,7 +88,7 @@ def posterior_variable(data: Any, name: str) -> Any:
 
 
 def with_levels(draws: Any) -> Any:
-    """An xarray whose dimension has the index levels that `to_arviz` stored beside it, if any."""
+    """The xarray with the MultiIndex restored that `to_arviz` stored as separate coordinates."""
     dimension = draws.dims[-1]
     levels = {
         name: str(name).removesuffix(suffix)
@@ -74,7 +102,7 @@ def with_levels(draws: Any) -> Any:
 
 
 def unlabel(draws: Any) -> tuple[Any, pd.Index, bool]:
-    """An xarray's values, the ids of its areas, and whether they are more than positions."""
+    """An xarray's values, the ids of its areas, and whether those are labels or mere positions."""
     others = [name for name in draws.dims if name not in ("chain", "draw")]
     if not others or len(others) != draws.ndim - 2:
         raise InputError(
@@ -93,7 +121,7 @@ def unlabel(draws: Any) -> tuple[Any, pd.Index, bool]:
 
 
 def read_draws(draws: Any, areas: pd.DataFrame) -> Floats:
-    """A checked copy, with the areas in the table's order."""
+    """A checked copy of a user's draws, with the areas in the table's order."""
     if hasattr(draws, "dims") and hasattr(draws, "coords"):
         draws, ids, is_labelled = unlabel(draws)
         if is_labelled:

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import ast
+import builtins
+import math
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError
-from ._covariates import FURTHER_TRANSFORMS, columns_used, read_covariates
+from ..common import MOST_ENTRIES, MOST_TERMS, Floats, InputError, require_at_most, require_memory
 from ._draws import chunks
-from ._ids import listing
 from ._safe_formula import require_safe_if_restricted
-from ._table import column, refuse_rows
-from ._widths import least_widths, require_room, widths_of
+from ._table import column, is_blank, is_number, listing, numbers_in, refuse_rows
+
+_NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\d[\d\s,.']*([eE][-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*")
+_CATEGORY = re.compile(r"C\(`?([^`,()]+)`?[,)]")
 
 # Outside a call or braces, the formula language reads x**2 as x crossed with itself: plain x.
 _CALL = re.compile(r"\w+\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|\{[^}]*\}|`[^`]*`")
@@ -29,6 +32,97 @@ _USE_A_LINK = (
 _EFFECTS_HINT = "Random effects go in effects=[IID('column')]."
 
 
+def _logit(share: Any) -> Any:
+    return np.log(share / (1 - share))
+
+
+# The functions that a formula may call, beside formulaic's own.
+_FURTHER_TRANSFORMS = {"sqrt": np.sqrt, "log1p": np.log1p, "logit": _logit}
+
+
+def syntax_tree(expression: str) -> ast.expr:
+    """Parse one of a formula's Python expressions. A name in backticks becomes a call of Q."""
+    quoted = re.sub(r"`([^`]*)`", lambda found: f"Q({found[1]!r})", expression)
+    return ast.parse(quoted, mode="eval").body
+
+
+def _columns_used(expression: str, table: pd.DataFrame) -> Iterator[tuple[str, bool]]:
+    """Each column that a Python expression reads, and whether it is read as a category."""
+    from formulaic.transforms import TRANSFORMS
+
+    def visit(node: ast.AST, as_category: bool) -> Iterator[tuple[str, bool]]:
+        if isinstance(node, ast.Name):
+            is_function = node.id in TRANSFORMS | _FURTHER_TRANSFORMS or hasattr(builtins, node.id)
+            if node.id in table.columns or not is_function:
+                yield node.id, as_category
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+                yield str(node.args[0].value), as_category
+            for argument in [*node.args, *node.keywords]:
+                yield from visit(argument, node.func.id == "C")
+        else:
+            # Comparing with text, or calling a text method, reads a column as labels too.
+            as_labels = isinstance(node, ast.Attribute) or (
+                isinstance(node, ast.Compare)
+                and any(isinstance(getattr(part, "value", 0), str) for part in ast.walk(node))
+            )
+            for child in ast.iter_child_nodes(node):
+                yield from visit(child, as_labels)
+
+    yield from visit(syntax_tree(expression), False)
+
+
+def _holds_numbers(values: pd.Series) -> bool:
+    """Whether a column that the formula names without a transform holds quantities, not labels."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    if values.dtype.kind in "biuf":
+        return True
+    distinct = values.unique().tolist()
+    if all(isinstance(value, str) and value.isdigit() for value in distinct):
+        return not any(len(value) > 1 and value[0] == "0" for value in distinct)  # codes are padded
+    like_numbers = [
+        is_number(value) or bool(_NUMBER_LIKE.fullmatch(str(value))) for value in distinct
+    ]
+    return sum(like_numbers) > len(distinct) / 2
+
+
+def read_covariates(terms: Any, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The checked columns that the formula needs, and the names of those read as categories."""
+    uses: list[tuple[str, bool | None]] = []
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            uses.append((factor.expr, None))
+        elif factor.eval_method.value == "python":
+            uses.extend(_columns_used(factor.expr, table))
+
+    columns: dict[str, Any] = {}
+    categories = []
+    for name, as_category in dict.fromkeys(uses):
+        values = column(table, name, "The formula")
+        refuse_rows(
+            table,
+            is_blank(values),
+            f"The covariate {name!r} is missing",
+            "Every row needs every covariate: fill it in, or leave those rows out.",
+        )
+        if as_category or (as_category is None and not _holds_numbers(values)):
+            categories.append(name)
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                values = values.cat.remove_unused_categories()
+            elif not as_category:
+                values = values.astype("category")
+            columns[name] = values.array
+        else:
+            try:
+                numbers = numbers_in(table, name, "The formula")
+                columns.setdefault(name, values.to_numpy() if values.dtype == float else numbers)
+            except InputError as error:
+                hint = f" If it holds categories, write C({name})." if as_category is None else ""
+                raise InputError(f"{error}{hint}") from None
+    return pd.DataFrame(columns, index=range(len(table)), copy=False), categories
+
+
 @dataclass(frozen=True)
 class DesignMatrix:
     values: Floats  # (row, column)
@@ -36,10 +130,10 @@ class DesignMatrix:
     terms: list[str]  # the term that each column comes from
     sources: list[str]  # the columns of the table that were read
     categories: dict[str, pd.Series]  # the columns of the table that were read as categories
-    recipe: Any = None  # makes the same columns from another table
+    recipe: Any = None  # formulaic's ModelSpec, which makes the same columns from another table
 
     def emptied(self) -> DesignMatrix:
-        """Without the values, which may be large."""
+        """A copy without the values, which may be large."""
         return replace(self, values=np.empty((0, len(self.names))))
 
 
@@ -50,7 +144,7 @@ def _backticks_hint(formula: str) -> str:
 
 
 def parse_formula(formula: Any) -> Any:
-    """As formulaic reads it. Under `only_safe_formulas`, an unsafe one is refused."""
+    """The formula as formulaic parses it. Under `only_safe_formulas`, an unsafe one is refused."""
     import formulaic
 
     if not isinstance(formula, str):
@@ -64,7 +158,8 @@ def parse_formula(formula: Any) -> Any:
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         hint = f" {_EFFECTS_HINT}" if "|" in formula else _backticks_hint(formula)
-        reason += "." * bool(hint and not reason.endswith("."))
+        if hint and not reason.endswith("."):
+            reason += "."
         raise InputError(f"The formula {formula!r} cannot be read: {reason}{hint}") from None
     require_safe_if_restricted(formula, parsed)
     return parsed
@@ -119,43 +214,12 @@ def one_sided(formula: Any) -> Any:
 
 
 def _is_plain(factor: Any) -> bool:
+    """Whether a factor is a constant, a column or C(column), with no other transform."""
     return factor.eval_method.value != "python" or bool(re.fullmatch(r"C\(\w+\)", factor.expr))
 
 
-def nonlinear_in(terms: Any, table: pd.DataFrame, names: Collection[str]) -> list[str]:
-    """The terms that are not linear in those columns."""
-
-    def degree(factor: Any) -> int:
-        if _is_plain(factor):
-            return int(factor.expr in names)
-        return 2 * any(name in names for name, _ in columns_used(factor.expr, table))
-
-    return [str(term) for term in terms if sum(map(degree, term.factors)) > 1]
-
-
-def require_rowwise(terms: Any, design: DesignMatrix, table: pd.DataFrame) -> None:
-    """A term such as `x - x.mean()` would have another meaning in another table."""
-    if all(_is_plain(factor) for term in terms for factor in term.factors):
-        return
-    frame, differs = read_covariates(terms, table)[0], np.zeros(len(design.names), dtype=bool)
-    for row in {0, len(table) // 2, len(table) - 1}:
-        try:
-            with np.errstate(all="ignore"):
-                alone = _evaluated(terms, frame.iloc[[row]], design.recipe)[0][0]
-        except Exception:  # the user's expression fails on one row, so it is judged no further
-            continue
-        differs |= ~np.isclose(alone, design.values[row], rtol=1e-9, atol=1e-12)
-    if differs.any():
-        raise InputError(
-            f"The term {listing(dict.fromkeys(np.array(design.terms)[differs]))} depends on the "
-            "other rows of its table, and would differ between the sample and the population. "
-            "Use center(x) or scale(x), which keep the sample's, or make it a column of both "
-            "tables."
-        )
-
-
 def nonlinear_terms(terms: Any) -> list[str]:
-    """Those whose mean does not follow from the means of the columns."""
+    """The terms whose mean does not follow from the means of the table's columns."""
     return [
         str(term)
         for term in terms
@@ -163,25 +227,91 @@ def nonlinear_terms(terms: Any) -> list[str]:
     ]
 
 
+def nonlinear_in(terms: Any, table: pd.DataFrame, names: Collection[str]) -> list[str]:
+    """The terms that are not linear in the named columns."""
+
+    def degree(factor: Any) -> int:
+        if _is_plain(factor):
+            return int(factor.expr in names)
+        is_involved = any(name in names for name, _ in _columns_used(factor.expr, table))
+        return 2 if is_involved else 0  # any transform counts as nonlinear
+
+    return [str(term) for term in terms if sum(map(degree, term.factors)) > 1]
+
+
+def require_rowwise(terms: Any, matrix: DesignMatrix, table: pd.DataFrame) -> None:
+    """Refuse a term such as `x - x.mean()`, which would have another meaning in another table."""
+    if all(_is_plain(factor) for term in terms for factor in term.factors):
+        return
+    frame = read_covariates(terms, table)[0]
+    differs = np.zeros(len(matrix.names), dtype=bool)
+    for row in {0, len(table) // 2, len(table) - 1}:
+        try:
+            with np.errstate(all="ignore"):
+                alone = _evaluated(terms, frame.iloc[[row]], matrix.recipe)[0][0]
+        except Exception:  # the user's expression fails on one row, so it is judged no further
+            continue
+        differs |= ~np.isclose(alone, matrix.values[row], rtol=1e-9, atol=1e-12)
+    if differs.any():
+        raise InputError(
+            f"The term {listing(dict.fromkeys(np.array(matrix.terms)[differs]))} depends on the "
+            "other rows of its table, and would differ between the sample and the population. "
+            "Use center(x) or scale(x), which keep the sample's, or make it a column of both "
+            "tables."
+        )
+
+
+def _least_widths(terms: Any, table: pd.DataFrame, categories: Collection[str]) -> dict[str, int]:
+    """A lower bound on each term's number of columns.
+
+    It is found before the columns are made, since those of a column of ids could exhaust memory.
+    """
+
+    def width(factor: Any) -> int:
+        name = called[1] if (called := _CATEGORY.match(factor.expr)) else factor.expr
+        return max(int(table[name].nunique()) - 1, 1) if name in categories else 1
+
+    return {str(term): math.prod(map(width, term.factors)) for term in terms}
+
+
+def _widths_of(recipe: Any) -> dict[str, int]:
+    return {str(term): len(columns) for term, _, columns in recipe.structure}
+
+
+def _require_room(widths: Mapping[str, int], rows: int, *, copies: int) -> None:
+    """Refuse a design matrix that is too wide, or of which `copies` would not fit in memory."""
+    count, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default="")
+    remedy = "Use fewer terms, or sum like rows into cells."
+    if count > 40 and widths[widest] > count / 4:
+        remedy = (
+            f"The term {widest!r} alone has {widths[widest]:,}. Leave it out, or make it a random "
+            "effect, with effects=[IID('column')]."
+        )
+    require_at_most(count, MOST_TERMS, "The formula makes {} columns or more", remedy)
+    what = f"{rows:,} rows of {count:,} columns"
+    require_at_most(rows * count, MOST_ENTRIES, f"The formula's {what} are {{}} numbers", remedy)
+    require_memory(8 * copies * rows * count, f"The formula's {what}", remedy)
+
+
 def _evaluated(terms: Any, frame: pd.DataFrame, recipe: Any) -> tuple[Floats, Any]:
     if recipe is None:
         matrix = terms.get_model_matrix(
-            frame, context=FURTHER_TRANSFORMS, output="numpy", na_action="ignore"
+            frame, context=_FURTHER_TRANSFORMS, output="numpy", na_action="ignore"
         )
         return np.asarray(matrix, dtype=float), matrix.model_spec
     values = np.empty((len(frame), len(recipe.column_names)))
     for rows in chunks(values):  # the formula library holds every column twice
-        values[rows] = recipe.get_model_matrix(frame.iloc[rows], context=FURTHER_TRANSFORMS)
+        values[rows] = recipe.get_model_matrix(frame.iloc[rows], context=_FURTHER_TRANSFORMS)
     return values, recipe
 
 
 def design_matrix(terms: Any, table: pd.DataFrame, recipe: Any = None) -> DesignMatrix:
-    """With another table's `recipe`, transforms keep its centres, knots and categories."""
+    """Evaluate the terms. With another table's `recipe`, its centres, knots and categories stay."""
     import formulaic
 
     frame, categories = read_covariates(terms, table)
-    widths = least_widths(terms, frame, categories) if recipe is None else widths_of(recipe)
-    require_room(widths, len(frame), copies=2 if recipe is None else 1)
+    widths = _least_widths(terms, frame, categories) if recipe is None else _widths_of(recipe)
+    _require_room(widths, len(frame), copies=2 if recipe is None else 1)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # Values outside the `levels` of C() would otherwise join the reference category.
@@ -190,7 +320,7 @@ def design_matrix(terms: Any, table: pd.DataFrame, recipe: Any = None) -> Design
     except Exception as error:  # a formula runs the user's expressions, which can raise anything
         raise InputError(f"The formula '{terms}' cannot be evaluated: {error}") from error
     names = list(recipe.column_names)
-    require_room(widths_of(recipe), len(frame), copies=0)
+    _require_room(_widths_of(recipe), len(frame), copies=0)
     if not names:
         raise InputError("The formula has no terms. For a common mean alone, write '~ 1'.")
     broken = ~np.isfinite(values)

@@ -1,8 +1,8 @@
-"""Which areas neighbour which: checked, put in one order, and matched to a table's ids."""
+"""Which areas are neighbours: read from any of several forms, checked, and matched to ids."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,20 +10,192 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, Integers, Mask, Sparse
-from ._edges import Edges, as_ids, read_edges
-from ._ids import listing, near_miss, sorted_order
-from ._table import is_blank
+from ._table import (
+    as_frame,
+    is_blank,
+    listing,
+    match,
+    near_miss,
+    numbers_in,
+    places_in,
+    refuse_rows,
+    require_ids,
+    show,
+    sorted_order,
+)
+
+_FORMS = (
+    "Give a table of edges with the columns 'from' and 'to', a pair (matrix, ids), a mapping from "
+    "each id to its neighbours, a libpysal Graph or W, or a GeoDataFrame."
+)
+_UNLABELLED = (
+    "The graph is a matrix without ids, and areas are never matched by position. Give the pair "
+    "(matrix, ids), or a table of edges with the columns 'from' and 'to'."
+)
+_ENDS = (("from", "to"), ("focal", "neighbor"))
+
+
+@dataclass(frozen=True)
+class _Edges:
+    """A list of edges, not yet checked: they may repeat, run one way only, or lack a weight."""
+
+    sources: list[Any]
+    targets: list[Any]
+    weights: Floats
+    declared: list[Any]  # ids that belong to the graph even if no edge has them
+
+
+def _as_ids(values: list[Any]) -> pd.Index:
+    ids: pd.Index = pd.Index(values, tupleize_cols=False)
+    return ids
+
+
+def _is_a(given: Any, package: str, name: str) -> bool:
+    """`isinstance`, without importing the package."""
+    return any(
+        kind.__name__ == name and kind.__module__.partition(".")[0] == package
+        for kind in type(given).__mro__
+    )
+
+
+def _read_matrix(matrix: Any, ids: pd.Index) -> _Edges:
+    from scipy import sparse
+
+    require_ids(ids, "The graph")
+    try:
+        matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The graph's matrix must hold numbers only: {error}.") from None
+    if matrix.shape != (len(ids), len(ids)):
+        raise InputError(
+            f"The graph's matrix has the shape {matrix.shape}, but {len(ids)} ids. It needs a row "
+            "and a column for each."
+        )
+    entries = sparse.coo_array(matrix, dtype=float, copy=True)
+    entries.sum_duplicates()  # in SciPy, repeated entries stand for their sum
+    return _Edges(ids[entries.row].tolist(), ids[entries.col].tolist(), entries.data, ids.tolist())
+
+
+def _read_square(table: pd.DataFrame) -> _Edges:
+    axes = table.index, table.columns
+    if all(isinstance(axis, pd.RangeIndex) and not axis.name and not axis[0] for axis in axes):
+        raise InputError(_UNLABELLED)
+    require_ids(table.index, "The graph")
+    remedy = "Label both with the same ids."
+    order = match(*axes, ours="its rows", theirs="the graph's columns", remedy=remedy)
+    return _read_matrix(table.iloc[:, order].to_numpy(), table.index)
+
+
+def _read_edge_table(table: pd.DataFrame, first: Any, second: Any) -> _Edges:
+    table = table.reset_index(drop=True).rename_axis("row")
+    remedy = "Rows count from 0. To declare an island, give its id first and leave the second out."
+    refuse_rows(table, is_blank(table[first]), f"The graph's column {first!r} is missing", remedy)
+    alone = is_blank(table[second])
+    linked, weights = table[~alone], np.ones(np.count_nonzero(~alone))
+    if "weight" in table:
+        weights = numbers_in(linked, "weight", "weight")
+    elif meant := [name for name in table if str(name).strip().lower() in ("weight", "weights")]:
+        raise InputError(
+            f"The graph has a column {meant[0]!r}, but weights are read only from 'weight'. Rename "
+            "it, or drop it."
+        )
+    targets = linked[second].tolist()
+    if table[first].dtype.kind in "iu":  # an island's gap makes pandas read integers as floats
+        targets = [int(x) if isinstance(x, float) and x.is_integer() else x for x in targets]
+    return _Edges(linked[first].tolist(), targets, weights, table[first][alone].tolist())
+
+
+def _read_table(table: pd.DataFrame) -> _Edges:
+    for ends in _ENDS:
+        if set(ends) <= set(table.index.names) - set(table.columns):
+            table = table.reset_index()
+        if set(ends) <= set(table.columns):
+            return _read_edge_table(table, *ends)
+    if len(table) == table.shape[1] and near_miss(list(table.columns), list(table.index), "", ""):
+        return _read_square(table)  # its rows and columns share a label, however it is spelt
+    others = [name for name in table.columns if name != "weight"]
+    if len(others) != 2:
+        raise InputError(
+            f"The graph's columns ({listing(table.columns)}) do not say which two hold the ids. "
+            "Name those 'from' and 'to'; or, for a matrix, label its rows and columns by id."
+        )
+    return _read_edge_table(table, *others)
+
+
+def _read_mapping(neighbours: Mapping[Any, Any]) -> _Edges:
+    if any(set(ends) <= set(neighbours) for ends in _ENDS):
+        raise InputError("The graph is a mapping of columns. Make it a table: DataFrame(graph).")
+    sources, targets, weights = [], [], []
+    for source, others in neighbours.items():
+        if not pd.api.types.is_list_like(others) or isinstance(others, pd.Series):
+            raise InputError(
+                f"The graph must give each id a list of neighbours, but {show(source)} has a "
+                f"{type(others).__name__}. Give an island an empty list."
+            )
+        pairs = others.items() if isinstance(others, Mapping) else ((x, 1.0) for x in others)
+        for target, weight in pairs:
+            sources.append(source)
+            targets.append(target)
+            weights.append(weight)
+    table = pd.DataFrame({"weight": weights}, index=_as_ids(sources))
+    return _Edges(sources, targets, numbers_in(table, "weight", "weight"), list(neighbours))
+
+
+def _read_polygons(shapes: Any, column: str) -> _Edges:
+    """Edges between the polygons that touch, even if only at a corner."""
+    index = shapes.index
+    if column in shapes.columns:
+        ids = pd.Index(shapes[column], name=column)
+    elif column in index.names:
+        ids = index.get_level_values(column)
+    elif index.nlevels == 1 and (index.name is not None or index.dtype.kind not in "iu"):
+        ids = index
+    else:
+        raise InputError(
+            f"The GeoDataFrame has no column {column!r}, and no ids in its index. Give the column "
+            "of its ids that name."
+        )
+    require_ids(ids, "The GeoDataFrame")
+    geometry, table = shapes.geometry, pd.DataFrame(index=ids)
+    absent = np.array(geometry.isna() | geometry.is_empty)
+    refuse_rows(table, absent, "The geometry is missing or empty", "Give each area its polygon.")
+    flat = ~np.array(geometry.geom_type.isin(["Polygon", "MultiPolygon", "GeometryCollection"]))
+    remedy = "Points and lines have no borders to share: give the graph in another form."
+    refuse_rows(table, flat, "The geometry is not a polygon", remedy)
+    pairs = geometry.sindex.query(geometry, predicate="intersects")
+    first, second = pairs[:, pairs[0] != pairs[1]]
+    return _Edges(ids[first].tolist(), ids[second].tolist(), np.ones(len(first)), ids.tolist())
+
+
+def _read_edges(graph: Any, column: str) -> _Edges:
+    if _is_a(graph, "geopandas", "GeoDataFrame"):
+        return _read_polygons(graph, column)
+    if _is_a(graph, "libpysal", "Graph"):
+        return _read_table(graph.adjacency.reset_index())
+    if _is_a(graph, "libpysal", "W"):
+        weights, neighbours = graph.weights, graph.neighbors
+        return _read_mapping(
+            {key: dict(zip(neighbours[key], weights[key], strict=True)) for key in neighbours}
+        )
+    if isinstance(graph, Mapping):
+        return _read_mapping(graph)
+    if isinstance(graph, list | tuple) and len(graph) == 2 and getattr(graph[0], "ndim", 0) == 2:
+        matrix, ids = graph
+        if isinstance(matrix, pd.DataFrame):
+            raise InputError("A DataFrame has its own ids. Give it alone, or (its values, ids).")
+        if not pd.api.types.is_list_like(ids, allow_sets=False) or getattr(ids, "ndim", 1) != 1:
+            raise InputError("The graph's ids must be a list, in the order of the matrix's rows.")
+        return _read_matrix(matrix, _as_ids(list(ids)))
+    if hasattr(graph, "columns"):
+        return _read_table(as_frame(graph, "The graph"))
+    if getattr(graph, "ndim", 0) == 2:
+        raise InputError(_UNLABELLED)
+    raise InputError(f"A {type(graph).__name__} cannot be read as a graph. {_FORMS}")
 
 
 def _sorted_ids(values: Iterable[Any]) -> pd.Index:
-    ids = as_ids(list(values))
+    ids = _as_ids(list(values))
     return ids[sorted_order(ids)]
-
-
-def _places(values: Iterable[Any], ids: pd.Index) -> Integers:
-    # Plain hashing, because pandas would parse text to match it with dates or intervals.
-    place = {value: position for position, value in enumerate(ids)}
-    return np.array([place[value] for value in values], dtype=np.intp)
 
 
 def _matrix(values: Floats, rows: Integers, columns: Integers, count: int) -> Sparse:
@@ -34,7 +206,7 @@ def _matrix(values: Floats, rows: Integers, columns: Integers, count: int) -> Sp
     return matrix
 
 
-def _ids_of(edges: Edges) -> pd.Index:
+def _ids_of(edges: _Edges) -> pd.Index:
     try:
         first, second = dict.fromkeys(edges.declared + edges.sources), dict.fromkeys(edges.targets)
     except TypeError:
@@ -44,9 +216,9 @@ def _ids_of(edges: Edges) -> pd.Index:
         ) from None
     if not first:
         raise InputError("The graph has no ids. Give it some edges.")
-    if is_blank(as_ids([*first, *second])).any():
-        blank = is_blank(as_ids(edges.targets))
-        where = f", beside {listing(as_ids(edges.sources)[blank].unique())}" if blank.any() else ""
+    if is_blank(_as_ids([*first, *second])).any():
+        blank = is_blank(_as_ids(edges.targets))
+        where = f", beside {listing(_as_ids(edges.sources)[blank].unique())}" if blank.any() else ""
         raise InputError(f"The graph has missing ids{where}. Fill them in, or remove them.")
     # Two columns read with different types would make two areas of each.
     only_second = [value for value in second if value not in first]
@@ -55,10 +227,11 @@ def _ids_of(edges: Edges) -> pd.Index:
     return _sorted_ids([*first, *only_second])
 
 
-def _weights_of(edges: Edges, ids: pd.Index) -> Sparse:
-    rows, columns, values = _places(edges.sources, ids), _places(edges.targets, ids), edges.weights
+def _weights_of(edges: _Edges, ids: pd.Index) -> Sparse:
+    """The checked matrix of weights. An edge that is given one way only is made to run both."""
+    rows, columns = places_in(ids, edges.sources), places_in(ids, edges.targets)
     order = np.lexsort((columns, rows))
-    rows, columns, values = rows[order], columns[order], values[order]
+    rows, columns, values = rows[order], columns[order], edges.weights[order]
 
     def refuse(chosen: Mask, problem: str, remedy: str) -> None:
         if chosen.any():
@@ -87,7 +260,8 @@ def _weights_of(edges: Edges, ids: pd.Index) -> Sparse:
     )
 
 
-def _allowed(islands: Any, unknown: list[Any]) -> list[Any]:
+def _allowed_islands(islands: Any, unknown: list[Any]) -> list[Any]:
+    """The ids that `islands=` allows to be absent from the graph."""
     if isinstance(islands, bool | np.bool_):
         return unknown if islands else []
     if not pd.api.types.is_list_like(islands):
@@ -102,10 +276,10 @@ class Graph:
 
     @classmethod
     def read(cls, graph: Any, column: str) -> Graph:
-        """From any form that `read_edges` knows. `column` holds the ids in the user's table."""
+        """Read a graph in any form that users give. `column` holds the ids in their table."""
         if isinstance(graph, Graph):
             return graph
-        edges = read_edges(graph, column)
+        edges = _read_edges(graph, column)
         ids = _ids_of(edges)
         return cls(ids.rename(column), _weights_of(edges, ids))
 
@@ -117,12 +291,12 @@ class Graph:
         `ids` may repeat. The graph's other ids stay, since they link those that are wanted.
         """
         wanted, known = dict.fromkeys(ids), set(self.ids)
-        if is_blank(as_ids(list(wanted))).any():
+        if is_blank(_as_ids(list(wanted))).any():
             raise InputError(f"Column {column!r} has missing ids. Give each row an id.")
         unknown = [value for value in wanted if value not in known]
-        allowed = _allowed(islands, unknown)
+        allowed = _allowed_islands(islands, unknown)
         if not unknown:
-            return self, _places(ids, self.ids)
+            return self, places_in(self.ids, ids)
 
         ours, lacks = f"column {column!r}", f"Column {column!r} has ids that the graph lacks"
         if slip := near_miss(unknown, list(self.ids), ours, "the graph"):
@@ -140,6 +314,6 @@ class Graph:
                 + near_miss(refused, allowed, ours, "islands")
             )
         extended = _sorted_ids([*self.ids, *unknown]).rename(self.ids.name)
-        moved, entries = _places(self.ids, extended), self.weights.tocoo()
+        moved, entries = places_in(extended, self.ids), self.weights.tocoo()
         weights = _matrix(entries.data, moved[entries.row], moved[entries.col], len(extended))
-        return Graph(extended, weights), _places(ids, extended)
+        return Graph(extended, weights), places_in(extended, ids)

@@ -1,25 +1,29 @@
-"""Groups of areas, and the linear map from areas to their groups' totals or means."""
+"""Groups of rows, their totals and means, and the periods and outcomes that are kept apart."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, Sparse
-from ._ids import listing
-from ._table import column, is_blank, refuse_rows
+from ..common import Floats, InputError, Integers, Mask, Sparse, as_list, warn
+from ._table import column, is_blank, listing, name_rows, refuse_rows, unknown_name, weights_in
 
 By = str | Sequence[str] | None
 
-_MOST_KEYS = 2**62
+_MOST_KEYS = 2**62  # the codes of crossed groupings must fit in 64 bits
+
+OUTCOME = "outcome"  # the index level that models give their outcomes
 
 
 @dataclass(frozen=True)
 class Grouping:
+    """A partition of a table's rows into labelled groups."""
+
     labels: pd.Index  # sorted, and without the categories that no area has
     codes: Integers  # each area's position in `labels`
 
@@ -46,7 +50,7 @@ class Grouping:
 
     @classmethod
     def whole(cls, count: int) -> Grouping:
-        """One group of that many rows."""
+        """A single group that holds all `count` rows."""
         return cls(pd.Index(["all"]), np.zeros(count, dtype=np.intp))
 
     @classmethod
@@ -74,12 +78,12 @@ class Grouping:
         return " by ".join(str(name) for name in self.labels.names if name) or self.WHOLE
 
     def describe(self, chosen: Mask) -> str:
-        return (
-            self.name if self.name == self.WHOLE else f"{self.name} {listing(self.labels[chosen])}"
-        )
+        if self.name == self.WHOLE:
+            return self.name
+        return f"{self.name} {listing(self.labels[chosen])}"
 
     def sums(self, values: Floats | Mask | None) -> Floats:
-        """With None, the counts."""
+        """Each group's sum of the values, or its number of rows if they are None."""
         return np.bincount(self.codes, values, len(self)).astype(float)
 
     def split_by(self, codes: Integers) -> tuple[Grouping, Grouping]:
@@ -89,7 +93,7 @@ class Grouping:
         return Grouping(pd.RangeIndex(len(keys)), cell), Grouping(self.labels, keys // width)
 
     def parents(self, codes: Integers) -> Integers | None:
-        """The one of those other `codes` that each group has, unless some group has several."""
+        """Each group's value of the other `codes`, or None if they vary within some group."""
         found = np.zeros(len(self), dtype=np.intp)
         found[self.codes] = codes
         return found if np.array_equal(found[self.codes], codes) else None
@@ -101,7 +105,7 @@ class Grouping:
         """The sparse (group, area) matrix that takes weighted sums."""
         from scipy import sparse
 
-        columns = weights, self.codes, np.arange(len(self.codes) + 1)  # one entry in each
+        columns = weights, self.codes, np.arange(len(self.codes) + 1)  # each column has one entry
         matrix = sparse.csc_array(columns, shape=(len(self), len(self.codes)), copy=True)
         matrix.eliminate_zeros()  # an area of no weight must not pass on a NaN
         return matrix
@@ -113,7 +117,7 @@ class Grouping:
         return member
 
     def common_columns(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A row per group, of the columns that vary within none."""
+        """A table with a row per group, and the columns that are constant within every group."""
         member = self.members()
 
         def is_common(values: pd.Series) -> bool:
@@ -122,3 +126,183 @@ class Grouping:
 
         kept = [name for name in table if name not in self.labels.names and is_common(table[name])]
         return table[kept].iloc[member].set_axis(self.labels)
+
+
+@dataclass(frozen=True)
+class Aggregation:
+    """How areas' estimates combine into their groups': totals are summed, and means weighted."""
+
+    groups: Grouping
+    weights: Floats  # each area's size, or 1 for totals
+    divisors: Floats  # each group's sum of weights, or 1 for totals
+    size: str | None  # the column that adds up over each group
+
+    @classmethod
+    def of(
+        cls,
+        table: pd.DataFrame,
+        kind: str,
+        size: str | None,
+        by: By | Grouping,
+        weights: str | None,
+    ) -> Aggregation:
+        groups = Grouping.of(table, by)
+        if kind == "total":
+            if weights is not None:
+                raise InputError(f"Totals are summed, so weights={weights!r} has no use. Omit it.")
+            return cls(groups, np.ones(len(table)), np.ones(len(groups)), size)
+        name = size if weights is None else weights
+        if name is None:
+            raise InputError(
+                "These estimates are means, so aggregating them needs weights: name a column of "
+                "population sizes in weights=. If they are totals, state kind='total' for them."
+            )
+        values = weights_in(table, name, "weights")
+        sums = groups.sums(values)
+        if (sums == 0).any():
+            raise InputError(
+                f"Column {name!r} is zero throughout {groups.describe(sums == 0)}, so there is no "
+                "weighted mean. Give some area a weight, or join the group to another."
+            )
+        return cls(groups, values, sums, name)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """Each area's multiplier in its group's total or mean."""
+        return self.weights / self.divisors[self.groups.codes]
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        return self.groups.matrix(self.coefficients)
+
+
+def mapped_range(matrix: Sparse, limits: Floats) -> Floats:
+    """The least and greatest values of `matrix @ x`, for x between the two rows of `limits`."""
+    entries = matrix.tocoo()
+    used = entries.data != 0  # a stored zero would meet an infinite limit
+    ends = entries.data[used] * limits.take(entries.col[used], axis=1)
+    rows, count = entries.row[used], matrix.shape[0]
+    return np.array(
+        [np.bincount(rows, end, count) for end in (ends.min(axis=0), ends.max(axis=0))], float
+    )
+
+
+def require_level(ids: pd.Index, name: Any, argument: str) -> None:
+    if not isinstance(name, str) or name not in ids.names:
+        raise InputError(
+            f"{argument} needs a level of the index of areas, and {name!r} is not one. "
+            f"{unknown_name(str(name), filter(None, ids.names))} DataFrame.set_index makes levels."
+        )
+
+
+def apart_from(ids: pd.Index, levels: list[str]) -> Grouping:
+    """The rows, grouped so that those of a group differ only in these levels."""
+    parts = []
+    for position, name in enumerate(ids.names):
+        if name not in levels:
+            codes, distinct = ids.get_level_values(position).factorize()
+            parts.append(Grouping(pd.Index(distinct, name=name), codes))
+    return Grouping.crossed(parts) if parts else Grouping.whole(len(ids))
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The index levels that hold periods and outcomes, across which nothing is added unasked."""
+
+    time: str | None = None  # this and `outcome` name levels of the index
+    outcome: str | None = None
+    change: str | None = None  # "change" or "relative change", if that is what the rows are
+    sizes_differ: bool = False  # whether some area's size differs between the periods of a change
+
+    def check(self, ids: pd.Index) -> None:
+        for argument, name in (("time", self.time), ("outcome", self.outcome)):
+            if name is not None:
+                require_level(ids, name, argument)
+        if self.time is not None and self.time == self.outcome:
+            raise InputError(f"Level {self.time!r} cannot be both time= and outcome=.")
+
+    @property
+    def levels(self) -> list[str]:
+        return [name for name in (self.time, self.outcome) if name is not None]
+
+    def within(self, ids: pd.Index) -> Panel:
+        """This panel without the levels that `ids` lack."""
+        return self._without([name for name in self.levels if name not in ids.names])
+
+    def _without(self, names: list[str]) -> Panel:
+        time, outcome = (None if name in names else name for name in (self.time, self.outcome))
+        return replace(self, time=time, outcome=outcome)
+
+    def unshadowed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table without any column that would be read in place of a level of its name."""
+        shadows = [name for name in self.levels if name in table.columns]
+        return table.drop(columns=shadows) if shadows else table
+
+    def require_linear(self) -> None:
+        if self.change == "relative change":
+            raise InputError(
+                "Relative changes neither add up nor average. Aggregate or benchmark the estimates "
+                "first, and call change(relative=True) on the result."
+            )
+
+    def pooling(self, pool: By, by: By, table: pd.DataFrame, kind: str) -> Panel:
+        """This panel without the levels in `pool`, which the user has asked to add across."""
+        names = as_list(pool)
+        for name in names:
+            if name not in self.levels:
+                raise InputError(
+                    f"pool names {name!r}, which is not the estimates' time or outcome. "
+                    f"{unknown_name(str(name), self.levels)}"
+                )
+            if name in as_list(by):
+                raise InputError(f"Level {name!r} cannot be both in by= and in pool=.")
+            if name == self.outcome and kind == "mean":
+                raise InputError(
+                    f"These estimates are means, and an average across {name!r} would mix "
+                    "different quantities. Estimate totals (kind='total') to add outcomes up."
+                )
+        if names:
+            rows = apart_from(table.index, names)
+            counts = rows.sums(None)[rows.codes]
+            if (short := counts < counts.max()).any():
+                warn(
+                    f"Some areas lack a {' or '.join(names)} that others have, so less is pooled "
+                    f"for {name_rows(table, short)}. Use select() to keep what all of them have."
+                )
+        return self._without(names)
+
+    def groups(self, table: pd.DataFrame, by: By | Grouping) -> Grouping:
+        """The groups of `by`, split by period and outcome."""
+        if isinstance(by, Grouping) or not self.levels:
+            return Grouping.of(table, by)
+        names = as_list(by)
+        names += [name for name in self.levels if name not in names]
+        return Grouping.of(self.unshadowed(table), names)
+
+    def aggregation(
+        self,
+        table: pd.DataFrame,
+        kind: str,
+        size: str | None,
+        by: By | Grouping,
+        weights: str | None,
+    ) -> Aggregation:
+        self.require_linear()
+        if self.sizes_differ and kind == "mean" and weights is None:
+            warn(
+                f"Column {size!r} differs between the periods, so this mean of changes is not the "
+                "change in the mean. For that, aggregate or benchmark first, then call change(). "
+                f"To weight the changes by the later sizes, say weights={size!r}."
+            )
+        return Aggregation.of(table, kind, size, self.groups(table, by), weights)
+
+    def pooled_sizes(self, table: pd.DataFrame, size: str, groups: Grouping) -> Any:
+        """Each group's size, counting an area once for all its outcomes; None if that is unclear.
+
+        Outcomes whose sizes differ may describe separate people or the same ones.
+        """
+        sizes, areas = weights_in(table, size, "size"), apart_from(table.index, [str(self.outcome)])
+        if not np.array_equal(sizes[areas.members()][areas.codes], sizes):
+            return None
+        cells, owners = groups.split_by(areas.codes)
+        return owners.sums(sizes[cells.members()])

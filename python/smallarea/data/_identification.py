@@ -1,33 +1,37 @@
-"""Checks that the rows with data can tell a design's coefficients apart."""
+"""Checks that a sample can estimate a formula's coefficients, and predict for its population."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Mask
-from ._draws import chunks
-from ._formula import DesignMatrix
-from ._ids import listing
-from ._table import refuse_rows
-from ._tall import triangle_of
+from ..common import Floats, InputError, Integers, Mask, warn
+from ._draws import chunks, triangle_of
+from ._formula import DesignMatrix, design_matrix, read_covariates
+from ._grouping import Grouping
+from ._table import column, is_blank, listing, match, refuse_rows
 
-# A column counts as collinear when less than this share of its length is its own.
+# A column counts as collinear when the earlier ones explain all but this share of its length.
 _TOLERANCE = 1e-7
 _NOT_AREAS = ("respondents", "sampled units")
 
 
-def require_identified(design: DesignMatrix, table: pd.DataFrame, used: Mask, rows: str) -> None:
-    """`used` marks the rows with data, and `rows` says in words which those are."""
+def require_identified(matrix: DesignMatrix, table: pd.DataFrame, used: Mask, rows: str) -> None:
+    """Refuse coefficients that the `used` rows cannot estimate. Messages call those `rows`."""
     problem = identification_problem(
-        design.values if used.all() else design.values[used], design.names, rows
+        matrix.values if used.all() else matrix.values[used], matrix.names, rows
     )
     if problem is not None:
-        refuse_unseen_categories(design, table, used, rows)
+        refuse_unseen_categories(matrix, table, used, rows)
         raise InputError(problem)
 
 
 def identification_problem(values: Floats, names: list[str], rows: str) -> str | None:
+    """Why these rows cannot estimate every coefficient, or None if they can."""
     count, width = values.shape
     if count > width:
         return _collinearity(values, names, rows)
@@ -39,9 +43,9 @@ def identification_problem(values: Floats, names: list[str], rows: str) -> str |
 
 
 def refuse_unseen_categories(
-    design: DesignMatrix, table: pd.DataFrame, used: Mask, rows: str
+    matrix: DesignMatrix, table: pd.DataFrame, used: Mask, rows: str
 ) -> None:
-    for name, values in design.categories.items():
+    for name, values in matrix.categories.items():
         unseen = np.array(~values.isin(values[used]))
         refuse_rows(
             table,
@@ -56,7 +60,7 @@ def refuse_unseen_categories(
 def _collinearity(values: Floats, names: list[str], rows: str) -> str | None:
     largest = np.maximum(values.max(axis=0), -values.min(axis=0))
     triangle = triangle_of(
-        values[rows] / np.where(largest > 0, largest, 1) for rows in chunks(values)
+        values[chunk] / np.where(largest > 0, largest, 1) for chunk in chunks(values)
     )
     lengths = np.linalg.norm(triangle, axis=0)
     dependent = np.abs(np.diag(triangle)) <= _TOLERANCE * lengths
@@ -75,3 +79,74 @@ def _collinearity(values: Floats, names: list[str], rows: str) -> str | None:
         f"The term {name!r} is collinear with {listing(partners)} in the {rows}. "
         "Remove one of them from the formula."
     )
+
+
+@contextmanager
+def reading(table: str) -> Iterator[None]:
+    """Begin the message of any `InputError` with the name of the table that it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In the {table}: {error}") from None
+
+
+def codes_in_population(sample: Grouping, population: Grouping) -> Integers:
+    """The place of each sampled row's value among the population's."""
+    places = match(
+        sample.labels,
+        population.labels,
+        ours="the sample",
+        theirs=f"the population's {sample.name!r}",
+        remedy="The population must cover the sample: add those to it, or recode the sample.",
+        tolerated=population.labels,
+    )
+    return places[sample.codes]
+
+
+def warn_of_other_scale(name: str, seen: Floats, stated: Floats, weight: Floats) -> None:
+    """Warn if a covariate seems to be coded or scaled differently in the two tables.
+
+    `seen` holds the sample's values, and `stated` the population's mean for each one's area or
+    cell.
+    """
+    ours, theirs = np.average(seen, weights=weight), np.average(stated, weights=weight)
+    spread = np.sqrt(np.average((seen - ours) ** 2, weights=weight))
+    # The means may differ by half a standard deviation, plus four standard errors.
+    allowed = spread * (0.5 + 4 * np.linalg.norm(weight) / weight.sum())
+    if allowed > 0 and abs(ours - theirs) > allowed:
+        warn(
+            f"Column {name!r} averages {ours:.3g} in the sample, and {theirs:.3g} in the same "
+            "parts of the population. Check that both tables code and scale it alike, and give "
+            "means, not totals."
+        )
+
+
+def population_design(
+    terms: Any, sample: DesignMatrix, table: pd.DataFrame, whole: pd.DataFrame | None = None
+) -> DesignMatrix:
+    """The population's design matrix, with the same columns and categories as the sample's.
+
+    `table` may be part of a `whole` population, whose other rows need no prediction.
+    """
+    whole = table if whole is None else whole
+    with reading("population"):
+        as_categories = read_covariates(terms, table)[1]
+    for name in as_categories:
+        if name not in sample.categories:
+            raise InputError(
+                f"Column {name!r} holds numbers in the sample, and categories in the population. "
+                "Give it one type in both."
+            )
+    for name, values in sample.categories.items():
+        seen = Grouping.of(values.drop_duplicates().to_frame(name), name)
+        known = column(whole, name, "The formula").drop_duplicates()
+        codes_in_population(seen, Grouping.of(known[~is_blank(known)].to_frame(name), name))
+        sampled = set(seen.labels)
+        unseen = [label for label in Grouping.of(table, name).labels if label not in sampled]
+        if unseen:
+            raise InputError(
+                f"Column {name!r} has the category {listing(unseen)} in the population, but not in "
+                f"the sample. Merge it with another, or model it with effects=[IID({name!r})]."
+            )
+    with reading("population"):
+        return design_matrix(terms, table, sample.recipe)

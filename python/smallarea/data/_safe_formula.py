@@ -11,7 +11,7 @@ from typing import Any
 from ..common import InputError
 
 _IN_NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
-# With the options of each. NumPy's own are left out: `where=` reads memory that was never set.
+# The allowed transforms and their options. NumPy's get none, since `where=` reads unset memory.
 TRANSFORMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys([*_IN_NUMPY, "logit", "center", "scale", "I", "Q"], ()),
     "poly": ("degree", "raw"),
@@ -21,7 +21,7 @@ TRANSFORMS: dict[str, tuple[str, ...]] = {
 }
 _ARITHMETIC = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr
 _COMPARISONS = ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE
-_KEEP_TRUTH = "I", "C", "abs", "np.abs"  # they return truth values as they are
+_KEEP_TRUTH = "I", "C", "abs", "np.abs"  # these return truth values as they are
 _LARGEST_DEGREE = 100
 # The formula library pastes a call's text into further code, where these could end a string.
 _QUOTES = frozenset("'\"`\\")
@@ -31,7 +31,7 @@ _is_restricted = ContextVar("is_restricted", default=False)
 
 @contextmanager
 def only_safe_formulas() -> Iterator[None]:
-    """Within it, every formula that the package reads is checked before it is evaluated."""
+    """Within this context, every formula is checked for safety before it is evaluated."""
     token = _is_restricted.set(True)
     try:
         yield
@@ -89,15 +89,16 @@ def _is_condition(node: ast.AST) -> bool:
 
 
 def _adds_conditions(node: ast.AST) -> bool:
-    """pandas would quietly take + for "or", and - for "not"."""
+    """Whether comparisons are added or negated, which pandas would take for "or" and "not"."""
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
         return _is_condition(node.operand)
-    is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
-    return is_sum and all(map(_is_condition, list(ast.iter_child_nodes(node))[::2]))
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return _is_condition(node.left) and _is_condition(node.right)
+    return False
 
 
 def _mistake(node: ast.AST) -> str | None:
-    """What is harmless to evaluate, but would not mean what it says."""
+    """The end of a message, if the expression is safe but would not mean what it says."""
     if _adds_conditions(node):
         return (
             "would add or negate comparisons as truth values. Make each a number first, as in "
@@ -115,6 +116,7 @@ def _mistake(node: ast.AST) -> str | None:
 
 
 def _is_quantity(node: ast.AST) -> bool:
+    """Whether an expression is made only of columns, numbers, arithmetic and allowed transforms."""
     if isinstance(node, ast.Name):
         return not (node.id.startswith("__") and node.id.endswith("__"))
     if isinstance(node, ast.Call):
@@ -122,7 +124,7 @@ def _is_quantity(node: ast.AST) -> bool:
     if isinstance(node, ast.UnaryOp):
         return not isinstance(node.op, ast.Not) and _is_quantity(node.operand)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
-        # Powers of powers of whole numbers would never end.
+        # A power of a power of a whole number could take forever to compute.
         nested = any(isinstance(part, ast.Pow) for part in ast.walk(node.left))
         exponent = node.right
         parts = [exponent]
@@ -153,20 +155,22 @@ def require_safe_if_restricted(formula: str, parsed: Any) -> None:
     from formulaic.utils.code import sanitize_variable_names
 
     for expression in expressions_in(parsed):
-        try:  # the very text that the library would evaluate
+        try:  # the check is of the very text that formulaic would evaluate
             tree = ast.parse(sanitize_variable_names(expression, {}, {}), mode="eval").body
             is_safe = _is_quantity(tree)
         except (SyntaxError, ValueError, IndexError, RecursionError):
             is_safe = False
         if not is_safe:
-            hint = " For a column, Q('its name') works where backticks fail." * ("`" in expression)
+            hint = ""
+            if "`" in expression:
+                hint = " For a column, Q('its name') works where backticks fail."
             raise InputError(
                 f"The term {expression!r} of the formula {formula!r} is not allowed in a formula "
                 "from a file. That can use columns, numbers, + - * / **, comparisons, text without "
                 f"quotation marks in it, and {', '.join(TRANSFORMS)}. Make the term a column of "
                 f"the data.{hint}"
             )
-        for mistake in filter(None, map(_mistake, ast.walk(tree))):
+        if mistake := next(filter(None, map(_mistake, ast.walk(tree))), None):
             raise InputError(
                 f"The term {expression!r} of the formula {formula!r}, from a file, {mistake}"
             )

@@ -1,20 +1,122 @@
-"""A user's table: indexed by id, with its columns read and checked by name."""
+"""A user's table: its ids, its columns checked by name, and its rows named in messages."""
 
 from __future__ import annotations
 
+import datetime
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..common import MOST_ROWS, Floats, InputError, Mask, Sparse, require_at_most
-from ._ids import listing, require_unique, show
+from ..common import MOST_ROWS, Floats, InputError, Integers, Mask, Sparse, require_at_most
 
+_MOST_LISTED = 8
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_BINARY_WORDS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
+
+
+def show(value: Any) -> str:
+    """One id, quoted if it is text, so that '01' and 1 look different."""
+    if isinstance(value, tuple):
+        return "(" + ", ".join(map(show, value)) + ")"
+    return repr(str(value)) if isinstance(value, str) else str(value)
+
+
+def listing(values: Iterable[Any], describe: Callable[[Any], str] = show) -> str:
+    items = list(values)
+    shown = ", ".join(describe(item) for item in items[:_MOST_LISTED])
+    hidden = len(items) - _MOST_LISTED
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
+
+
+def sorted_order(ids: pd.Index) -> Integers:
+    """An order that depends on the ids alone, whatever their types."""
+    try:
+        return ids.argsort()
+    except TypeError:
+        return np.argsort([repr(value) for value in ids])
+
+
+def require_unique(ids: pd.Index, what: str) -> None:
+    if not ids.is_unique:
+        raise InputError(
+            f"{what} has duplicate ids: {listing(ids[ids.duplicated()].unique())}. "
+            "Keep one row for each, or use an id that tells them apart."
+        )
+
+
+def _loose(value: Any) -> Any:
+    """An id without the differences that reading a file can make: type, case, zeros and spaces."""
+    if isinstance(value, tuple):
+        return tuple(map(_loose, value))
+    return str(value).strip().casefold().removesuffix(".0").lstrip("0")
+
+
+def near_miss(
+    missing: Sequence[Any],
+    offered: Sequence[Any],
+    ours: str,
+    theirs: str,
+    remedy: str = "Read both as text (dtype=str), written alike.",
+) -> str:
+    """A sentence about a missing id that is offered in another spelling, or "" if none is."""
+    candidates = {_loose(value): value for value in offered}
+    for value in missing:
+        if _loose(value) in candidates:
+            other = candidates[_loose(value)]
+            if isinstance(value, str) != isinstance(other, str):
+                cause = "type (text against numbers) or leading zeros"
+            elif str(value).lstrip("0") == str(other).lstrip("0"):
+                cause = "leading zeros"
+            else:
+                cause = "type, case or spaces"
+            return (
+                f" Some ids differ only in {cause}: {show(value)} in {ours} is {show(other)} in "
+                f"{theirs}. {remedy}"
+            )
+    return ""
+
+
+def places_in(ids: pd.Index, values: Iterable[Any]) -> Integers:
+    """The position in `ids` of each value."""
+    # pandas' own look-up would parse text to match it with dates or intervals.
+    place = {value: position for position, value in enumerate(ids)}
+    return np.array([place[value] for value in values], dtype=np.intp)
+
+
+def match(
+    wanted: pd.Index,
+    offered: pd.Index,
+    *,
+    ours: str,
+    theirs: str,
+    remedy: str,
+    tolerated: pd.Index | None = None,
+) -> Integers:
+    """The position in `offered` of each wanted id.
+
+    Any other id in `offered` is an error, unless it is `tolerated`. Messages call the source of the
+    wanted ids `ours`, and that of the offered ones `theirs`.
+    """
+    require_unique(offered, theirs[0].upper() + theirs[1:])
+    available = set(offered)
+    known = set(wanted) | set(() if tolerated is None else tolerated)
+    missing = [value for value in wanted if value not in available]
+    extra = [value for value in offered if value not in known]
+    if missing or extra:
+        message = f"The ids of {theirs} and of {ours} differ."
+        if missing:
+            message += f" In {ours} but not in {theirs}: {listing(missing)}."
+        if extra:
+            message += f" In {theirs} but not in {ours}: {listing(extra)}."
+        raise InputError(
+            message + (near_miss(missing, list(offered), ours, theirs) or f" {remedy}")
+        )
+    return places_in(offered, wanted)
 
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
@@ -38,7 +140,7 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
             frame = table.to_pandas()
         except ImportError:  # Polars converts through PyArrow, which may be absent
             frame = pd.DataFrame(table.to_dict(as_series=False))
-        # Their categories come in order of appearance, which lets row order pick the reference.
+        # Polars and Arrow list categories as they appear, so row order would pick the reference.
         for name, dtype in frame.dtypes.items():
             if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
                 frame[name] = frame[name].cat.reorder_categories(dtype.categories.sort_values())
@@ -48,6 +150,16 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
     if len(frame) == 0:
         raise InputError(f"{argument} has no rows.")
     return frame
+
+
+def as_sparse(given: Any, what: str) -> Sparse:
+    """A user's dense or sparse matrix, in CSR form."""
+    from scipy import sparse
+
+    try:
+        return sparse.csr_array(given if sparse.issparse(given) else np.asarray(given, float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold numbers only: {error}.") from None
 
 
 def unknown_name(name: str, known: Iterable[Any]) -> str:
@@ -79,7 +191,7 @@ def _is_empty_text(value: Any) -> bool:
 
 
 def is_blank(values: pd.Series | pd.Index) -> Mask:
-    """Missing, or text with nothing in it."""
+    """Which values are missing, or are text with nothing in it."""
     blank = np.array(values.isna())
     if not pd.api.types.is_numeric_dtype(values.dtype):
         try:
@@ -111,6 +223,14 @@ def indexed_by(data: Any, id_column: str, argument: str, table: str = "data") ->
     if others:
         frame = frame.reset_index(others)
     return frame.drop(columns=id_column, errors="ignore").set_axis(ids)
+
+
+def rows_by_id(data: Any, id_column: str | None, table: str) -> pd.DataFrame:
+    """The table indexed by `id_column`, or with its own index if that is None."""
+    if id_column is not None:
+        return indexed_by(data, id_column, table.removesuffix("s"), table)
+    frame = as_frame(data, table)
+    return frame.rename_axis("row") if list(frame.index.names) == [None] else frame
 
 
 def name_rows(table: pd.DataFrame, rows: Mask) -> str:
@@ -155,29 +275,74 @@ def numbers_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
     return result
 
 
-def as_sparse(given: Any, what: str) -> Sparse:
-    """A user's matrix, dense or sparse, in compressed rows."""
-    from scipy import sparse
-
-    try:
-        return sparse.csr_array(given if sparse.issparse(given) else np.asarray(given, float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must hold numbers only: {error}.") from None
+def complete_numbers_in(table: pd.DataFrame, name: Any, argument: str, remedy: str) -> Floats:
+    """A column of finite numbers, of which none may be missing."""
+    values = numbers_in(table, name, argument)
+    refuse_rows(table, np.isnan(values), f"Column {name!r} is missing", remedy)
+    return values
 
 
 def weights_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
     """A column of numbers that are all present, and not negative."""
-    values = numbers_in(table, name, argument)
     remedy = f"{argument} needs a number of at least zero in every row."
-    refuse_rows(table, np.isnan(values), f"Column {name!r} is missing", remedy)
+    values = complete_numbers_in(table, name, argument, remedy)
     found = listing(np.unique(values[values < 0]), "{:g}".format)
     refuse_rows(table, values < 0, f"Column {name!r} is negative", f"It has {found}, and {remedy}")
     return values
 
 
-def rows_by_id(data: Any, id_column: str | None, table: str) -> pd.DataFrame:
-    """As `indexed_by`, but without a column of ids the table keeps its index."""
-    if id_column is not None:
-        return indexed_by(data, id_column, table.removesuffix("s"), table)
-    frame = as_frame(data, table)
-    return frame.rename_axis("row") if list(frame.index.names) == [None] else frame
+def _as_binary(value: Any) -> float:
+    """The value as 1 or 0, or -1 if it is neither."""
+    if isinstance(value, str):
+        return _BINARY_WORDS.get(value.strip().casefold(), -1)
+    return float(value) if is_number(value) and value in (0, 1) else -1
+
+
+def binary_in(table: pd.DataFrame, name: str) -> tuple[Floats, str]:
+    """A binary outcome as 1, 0 or NaN, and how the table writes the value that counts as 1."""
+    given = column(table, name, "The formula")
+    codes, distinct = given.mask(is_blank(given)).factorize()
+    meanings = np.array([*map(_as_binary, distinct.tolist()), np.nan])
+    refuse_rows(
+        table,
+        meanings[codes] < 0,
+        f"Column {name!r} must be 0 or 1, boolean, or yes or no, but is "
+        f"{listing(distinct[meanings[:-1] < 0])}",
+        "Recode it, and make the other answers missing.",
+    )
+    counted = distinct[meanings[:-1] == 1].tolist()
+    shown = [1 if value is not True and value == 1 else value for value in counted]  # not 1.0
+    return meanings[codes].astype(float), listing(shown or [1])
+
+
+def positions_of(periods: pd.Index) -> Floats:
+    """Each period's place in time, so that the gaps between periods can be measured.
+
+    Numbers stay as they are, and pandas Periods and ordered names count in steps. Dates count in
+    years, by whole months if all fall on the same day of the month or on its last.
+    """
+    if isinstance(periods, pd.CategoricalIndex):
+        numbers = pd.Index(pd.to_numeric(list(map(str, periods.categories)), errors="coerce"))
+        if periods.ordered and not all(map(is_number, periods.categories)):
+            is_spelt = numbers.is_monotonic_increasing and numbers.is_unique and not numbers.hasnans
+            return np.asarray(numbers[periods.codes] if is_spelt else periods.codes, dtype=float)
+        periods = pd.Index(list(periods), name=periods.name)
+    if isinstance(periods, pd.PeriodIndex):
+        return np.array([period.ordinal for period in periods], dtype=float)
+    if all(isinstance(period, datetime.date) for period in periods):
+        dates = pd.DatetimeIndex(periods)
+        if dates.day.nunique() == 1 or dates.is_month_end.all():
+            months = np.asarray(12 * dates.year + dates.month, dtype=float)
+            if len(np.unique(months)) == dates.nunique():
+                return np.asarray((months - months.min()) / 12)
+        return np.asarray((dates - dates.min()) / pd.Timedelta(days=365.25), dtype=float)
+    others = [
+        period for period in periods if not (is_number(period) and np.isfinite(float(period)))
+    ]
+    if others:
+        raise InputError(
+            f"Column {periods.name!r} must hold periods that have an order and a spacing, but has "
+            f"{listing(dict.fromkeys(others))}. Make it numbers, dates, pandas Periods or an "
+            "ordered categorical."
+        )
+    return np.asarray(periods, dtype=float)

@@ -1,14 +1,27 @@
-"""Direct estimates: their sampling errors, and models of their variances."""
+"""Design-based inference: the direct estimates and sampling errors that models start from.
 
-from ._covariance import labelled_matrix, read_covariance
-from ._design import Design
-from ._domain_estimates import Covariance, DomainEstimates
-from ._error_correlation import across_periods, by_level, correlated, correlation_matrix
-from ._factored import Factored
-from ._grouped import GroupedDirect, group_direct
-from ._model_input import ModelInput
-from ._sampling_errors import SamplingErrors, read_sampling_errors
-from ._variance_models import SmoothedVariance, ValueDependentVariance
+`Design` computes them from microdata. The rest reads published errors and readies them for a fit.
+"""
+
+from ._design import Covariance, Design, DomainEstimates
+from ._linearisation import Factored
+from ._model_input import (
+    GroupedDirect,
+    ModelInput,
+    SmoothedVariance,
+    ValueDependentVariance,
+    group_direct,
+)
+from ._sampling_errors import (
+    SamplingErrors,
+    across_periods,
+    by_level,
+    correlated,
+    correlation_matrix,
+    labelled_matrix,
+    read_covariance,
+    read_sampling_errors,
+)
 
 __all__ = [
     "Covariance",

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import deepcopy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, as_list, warn
+from ..common import Floats, InputError, Integers, Mask, as_list, one_of, warn
 from ..data import (
     By,
     Grouping,
     column,
+    complete_numbers_in,
+    indexed_by,
     is_blank,
     listing,
     numbers_in,
@@ -22,16 +25,116 @@ from ..data import (
     show,
     weights_in,
 )
-from ._domain_estimates import Covariance, DomainEstimates
-from ._linearisation import StageDeviations, Stages
-from ._replication import ReplicateDeviations, Replicates
+from ._linearisation import FirstStage, Linearised, StageDeviations
+from ._replication import Replicated, ReplicateDeviations, Replicates
 
-_ROUND_OFF = 1e-12  # of a standard error, beside the size of what was added up
+_MOST_IN_COVARIANCE = 15_000
+_FEWEST_TO_JUDGE = 10  # with fewer rows or replicates, one replicate may stand out by chance
+_ROUND_OFF = 1e-12  # a standard error below this share of the summed magnitudes counts as zero
 
+Covariance = Linearised | Replicated
 Deviations = StageDeviations | ReplicateDeviations
 
 
+class DomainEstimates:
+    """Direct estimates, from a `Design` or from published replicates.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Indexed by domain: the `estimate`, its `se`, and a `flag` that is empty unless that error
+        cannot be trusted. A design adds the sample size `n`, `design_effect` and `effective_n`.
+    kind : {"mean", "total"}
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        covariance: Covariance,
+        kind: str,
+        freedom: int,
+        spread: Floats | None = None,
+    ) -> None:
+        self.table, self.kind = table.copy(), kind
+        self._table, self._covariance, self._freedom = table, covariance, freedom
+        # Up to a common factor, these are the variances that the weights alone would imply.
+        self._spread = spread
+
+    @classmethod
+    def from_replicates(
+        cls,
+        data: Any,
+        estimate: str,
+        *,
+        area: str,
+        replicates: Sequence[str],
+        kind: str = "total",
+        replicate_method: str | None = None,
+        fay: float | None = None,
+        replicate_scale: float | Sequence[float] | None = None,
+        replicate_centre: str = "estimate",
+    ) -> DomainEstimates:
+        """Take published estimates, with their errors from published replicates.
+
+        Parameters
+        ----------
+        data : pandas, Polars or Arrow table
+            A row per area.
+        estimate : str
+            The column of estimates.
+        area : str
+            The column of ids.
+        replicates : list of str
+            A column for each replicate of the estimate.
+        kind : {"total", "mean"}
+        replicate_method, fay, replicate_scale, replicate_centre
+            As for `Design`.
+        """
+        table = indexed_by(data, area, "area")
+        values = complete_numbers_in(table, estimate, "estimate", "Leave those rows out.")
+        given = Replicates.read(
+            table, replicates, replicate_method, fay, replicate_scale, replicate_centre
+        )
+        if estimate in list(replicates):
+            raise InputError(
+                f"Column {estimate!r} is the estimate, and no replicate. Remove it from "
+                "replicates=."
+            )
+        covariance = given.covariance_of(values, given.values)
+        squares = covariance.deviations**2
+        is_largest = squares == squares.max(axis=1, keepdims=True)
+        wins = np.sum(is_largest & (is_largest.sum(axis=1, keepdims=True) == 1), axis=0)
+        if min(len(values), len(wins)) >= _FEWEST_TO_JUDGE and wins.max() > 0.6 * len(values):
+            warn(
+                f"Column {list(replicates)[wins.argmax()]!r} is the farthest from {estimate!r} in "
+                "most rows. If it is a margin of error or the like, remove it from replicates=."
+            )
+        se = np.sqrt(covariance.diagonal())
+        columns = {"estimate": values, "se": se, "flag": np.where(se == 0, "zero variance", "")}
+        kind = one_of("kind", kind, ("mean", "total"))
+        return cls(pd.DataFrame(columns, index=table.index), covariance, kind, given.freedom)
+
+    @cached_property
+    def covariance(self) -> pd.DataFrame:
+        """The domains' labelled covariance. It is singular if they outnumber PSUs or replicates."""
+        ids, se = self._table.index, self._table["se"].to_numpy()
+        if len(ids) > _MOST_IN_COVARIANCE:
+            raise InputError(
+                f"A covariance of {len(ids):,} domains is too large; the limit is "
+                f"{_MOST_IN_COVARIANCE:,}. Use the standard errors in .table."
+            )
+        # What is zero but for round-off becomes zero, and a domain without an estimate has none.
+        kept = np.sign(se)
+        matrix = self._covariance.toarray() * np.outer(kept, kept)
+        np.fill_diagonal(matrix, se**2)
+        return pd.DataFrame(matrix, index=ids, columns=ids)
+
+    def __repr__(self) -> str:
+        return f"Direct estimates\n{self.table.to_string(max_rows=20)}"
+
+
 def _divide(top: Floats, bottom: Any) -> Floats:
+    """The quotient, with NaN where the divisor is zero."""
     quotient: Floats = top / np.where(bottom == 0, np.nan, bottom)
     return quotient
 
@@ -41,7 +144,7 @@ class _Weighted(NamedTuple):
     covariance: Covariance
     divisor: Floats
     linear: Floats  # to first order, an estimate's error is the weighted sum of its units' values
-    undefined: Mask  # in the sample, or in a replicate
+    undefined: Mask  # whether each estimate is undefined in the sample, or in some replicate
 
 
 class Design:
@@ -88,7 +191,7 @@ class Design:
     ) -> None:
         self._table = table = rows_by_id(data, None, "data")
         self._weight_column = weight
-        self._options = deepcopy(  # with which it is saved
+        self._options = deepcopy(  # a saved design is rebuilt from these
             {"weight": weight, "strata": strata, "psu": psu, "fpc": fpc, "lonely_psu": lonely_psu}
             | {"replicates": replicates, "replicate_method": replicate_method, "fay": fay}
             | {"replicate_scale": replicate_scale, "replicate_centre": replicate_centre}
@@ -99,11 +202,11 @@ class Design:
         if not self._weights.any():
             raise InputError(f"Column {weight!r} is zero throughout: there is nothing to estimate.")
         options = replicate_method, fay, replicate_scale
-        self._errors: Stages | Replicates
+        self._errors: FirstStage | Replicates
         if replicates is None:
             if any(option is not None for option in options) or replicate_centre != "estimate":
                 raise InputError("The replicate options need the weights' columns, in replicates=.")
-            self._errors = Stages.read(table, strata, psu, fpc, lonely_psu)
+            self._errors = FirstStage.read(table, strata, psu, fpc, lonely_psu)
             if weight is None and fpc is not None:
                 self._weights = 1 / self._errors.fraction[self._errors.psu]
             return
@@ -157,7 +260,7 @@ class Design:
         return self._estimate([y], numbers_in(self._table, y, "y"), None, by)
 
     def ratio(self, y: str, x: str, by: By = None) -> DomainEstimates:
-        """The total of one column over that of another, in the units that have both.
+        """The total of one column divided by that of another, over the units that have both.
 
         Parameters
         ----------
@@ -200,7 +303,7 @@ class Design:
     def _domains(
         self, outcomes: list[str], missing: Mask, by: By, argument: str = "by"
     ) -> tuple[Integers, Grouping]:
-        """The units that count, and their domains; one that loses every unit keeps its label."""
+        """The units that enter an estimate, and their domains. A domain left empty is kept."""
         names = as_list(by)
         placed = np.ones(len(self._table), dtype=bool)
         for name in names:
@@ -224,20 +327,22 @@ class Design:
     def _weighted(
         self, y: Floats, x: Floats | None, units: Integers, domains: Grouping
     ) -> _Weighted:
-        """The total of `y`, divided by that of `x` if there is one. They describe the `units`."""
+        """Each domain's total of `y`, over that of `x` if given. Both hold only the `units`."""
         weights = self._weights[units]
         divisor = np.sign(domains.sums(weights)) if x is None else domains.sums(weights * x)
         estimates = _divide(domains.sums(weights * y), divisor)
         residuals = y if x is None else y - estimates[domains.codes] * x
         linear = np.nan_to_num(_divide(residuals, divisor[domains.codes]))
-        if isinstance(self._errors, Stages):
+        covariance: Covariance
+        if isinstance(self._errors, FirstStage):
             covariance = self._errors.covariance_of(weights * linear, units, domains)
             return _Weighted(estimates, covariance, divisor, linear, np.isnan(estimates))
         replicated = self._errors.totals(y, units, domains)
         if x is not None:
             replicated = _divide(replicated, self._errors.totals(x, units, domains))
-        spread = self._errors.covariance_of(np.nan_to_num(estimates), replicated)
-        return _Weighted(estimates, spread, divisor, linear, np.isnan(replicated.sum(axis=1)))
+        undefined = np.isnan(replicated.sum(axis=1))
+        covariance = self._errors.covariance_of(np.nan_to_num(estimates), replicated)
+        return _Weighted(estimates, covariance, divisor, linear, undefined)
 
     def _clusters(self, units: Integers) -> tuple[Integers, Floats]:
         """The PSU of each unit, and the share of its variance that the design leaves out."""
@@ -247,7 +352,7 @@ class Design:
         return psu, np.where(self._errors.factor > 0, self._errors.fraction, 1)[psu]
 
     def _deviations(self, units: Integers, domains: Grouping) -> Deviations:
-        if isinstance(self._errors, Stages):
+        if isinstance(self._errors, FirstStage):
             return StageDeviations(self._errors, self._errors.psu[units], domains)
         return ReplicateDeviations(self._errors, units, self._weights[units], domains)
 
@@ -255,17 +360,21 @@ class Design:
         units, domains = self._domains(names, np.isnan(y), by)
         weights, y, x = self._weights[units], y[units], None if x is None else x[units]
         estimates, covariance, divisor, linear, undefined = self._weighted(y, x, units, domains)
-        count, size = domains.sums((weights > 0).astype(float)), domains.sums(weights)
+        count, size = domains.sums(weights > 0), domains.sums(weights)
         cells, owners = domains.split_by(self._clusters(units)[0])
         cell_weights = cells.sums(weights)
-        psus = owners.sums((cell_weights > 0).astype(float))
+        psus = owners.sums(cell_weights > 0)
 
         noise = _ROUND_OFF * _divide(domains.sums(weights * np.abs(y)), np.abs(divisor))
         se = np.sqrt(covariance.diagonal())
         se = np.where(np.isnan(estimates), np.nan, np.where(se > noise, se, 0))
         centred = linear - _divide(domains.sums(weights * linear), size)[domains.codes]
-        simple = _divide(size * domains.sums(weights * np.nan_to_num(centred) ** 2), count - 1)
-        design_effect = _divide(se**2, np.where((se > 0) & (simple > noise**2), simple, 0))
+        srs_variance = _divide(
+            size * domains.sums(weights * np.nan_to_num(centred) ** 2), count - 1
+        )
+        design_effect = _divide(
+            se**2, np.where((se > 0) & (srs_variance > noise**2), srs_variance, 0)
+        )
         flags = {
             "no estimate": np.isnan(estimates),
             "one PSU": psus == 1,

@@ -1,4 +1,4 @@
-"""Variances from strata and primary sampling units, by Taylor linearisation."""
+"""Variances from strata and primary sampling units (PSUs), by Taylor linearisation."""
 
 from __future__ import annotations
 
@@ -10,9 +10,33 @@ import pandas as pd
 
 from ..common import Floats, InputError, Integers, Mask, Sparse, one_of
 from ..data import Grouping, refuse_rows, weights_in
-from ._factored import Factored
 
-_REMEDIES = ("error", "certainty", "centre", "average", "collapse")
+_LONELY_PSU_REMEDIES = ("error", "certainty", "centre", "average", "collapse")
+
+
+@dataclass(frozen=True)
+class Factored:
+    """A design's covariance without the design, as ``base + left.T @ right``.
+
+    This form, which is the one saved, stays small however many domains the covariance links.
+    """
+
+    variances: Floats  # the diagonal, free of the rounding in that sum
+    base: Sparse
+    left: Sparse
+    right: Sparse
+
+    def diagonal(self) -> Floats:
+        return self.variances
+
+    def mapped(self, matrix: Sparse) -> Factored:
+        """The covariance of ``matrix @ estimates``."""
+        base = matrix @ self.base @ matrix.T
+        left, right = self.left @ matrix.T, self.right @ matrix.T
+        return Factored(base.diagonal() + left.multiply(right).sum(axis=0), base, left, right)
+
+    def factored(self) -> Factored:
+        return self
 
 
 def _sampling_fractions(table: pd.DataFrame, fpc: str, strata: Grouping, counts: Floats) -> Floats:
@@ -35,37 +59,43 @@ def _sampling_fractions(table: pd.DataFrame, fpc: str, strata: Grouping, counts:
 
 
 def _paired(lonely: Mask) -> Integers:
-    """The stratum that each joins: the lonely ones in twos, and an odd one with the last two."""
+    """The stratum that each one joins. Those with one PSU pair off, and an odd one makes a trio."""
     joined, singles = np.arange(len(lonely)), np.flatnonzero(lonely)
     if len(singles) == 1:
         joined[singles] = singles - 1 if singles[0] else 1
     else:
-        joined[singles] = singles[
-            np.minimum(np.arange(len(singles)) // 2, len(singles) // 2 - 1) * 2
-        ]
+        pair = np.minimum(np.arange(len(singles)) // 2, len(singles) // 2 - 1)
+        joined[singles] = singles[2 * pair]
     return joined
 
 
 @dataclass(frozen=True)
-class Stages:
-    """Only the first stage counts: PSUs are taken as drawn with replacement, but for the fpc."""
+class FirstStage:
+    """The strata and PSUs of a design. Later stages of sampling do not enter its variances.
 
-    psu: Integers  # of each unit
-    stratum: Integers  # of each PSU
-    fraction: Floats  # of each PSU's stratum that was sampled
-    factor: Floats  # of each PSU's squared deviation
-    uses_grand_mean: Mask  # by stratum
+    PSUs are taken as drawn with replacement, apart from the finite population correction.
+    """
+
+    psu: Integers  # each unit's PSU
+    stratum: Integers  # each PSU's stratum
+    fraction: Floats  # for each PSU, the sampling fraction of its stratum
+    factor: Floats  # what multiplies each PSU's squared deviation
+    uses_grand_mean: Mask  # for each stratum, whether it is centred on the mean of all PSUs
 
     @classmethod
-    def read(cls, table: pd.DataFrame, strata: Any, psu: Any, fpc: Any, lonely_psu: Any) -> Stages:
-        one_of("lonely_psu", lonely_psu, _REMEDIES)
+    def read(
+        cls, table: pd.DataFrame, strata: Any, psu: Any, fpc: Any, lonely_psu: Any
+    ) -> FirstStage:
+        one_of("lonely_psu", lonely_psu, _LONELY_PSU_REMEDIES)
         layers = Grouping.of(table, strata, "strata")
         within = np.arange(len(table)) if psu is None else Grouping.of(table, psu, "psu").codes
         # Surveys number their PSUs afresh in each stratum.
         keys, psus = np.unique(layers.codes * len(table) + within, return_inverse=True)
         stratum = keys // len(table)
         counts = np.bincount(stratum).astype(float)
-        fractions = 0 * counts if fpc is None else _sampling_fractions(table, fpc, layers, counts)
+        fractions = np.zeros(len(counts))
+        if fpc is not None:
+            fractions = _sampling_fractions(table, fpc, layers, counts)
         fraction, lonely = fractions[stratum], (counts == 1) & (fractions < 1)
         if lonely.any():
             if len(stratum) == 1 or (lonely.all() and lonely_psu == "average"):
@@ -95,7 +125,7 @@ class Stages:
         return len(self.stratum) - len(self.uses_grand_mean)
 
     def covariance_of(self, scores: Floats, units: Integers, domains: Grouping) -> Linearised:
-        """`scores` and `domains` describe those `units`; the others stay in the design as zeros."""
+        """The covariance of the domains' totals of `scores`. Units not in `units` count as zero."""
         from scipy import sparse
 
         shape = len(self.stratum), len(domains)
@@ -108,13 +138,15 @@ class StageDeviations:
     A variance is then a sum of squares, and keeps its digits near zero.
     """
 
-    def __init__(self, stages: Stages, psu: Integers, domains: Grouping) -> None:
-        count, strata = len(stages.stratum), len(stages.uses_grand_mean)
+    def __init__(self, stage: FirstStage, psu: Integers, domains: Grouping) -> None:
+        count, strata = len(stage.stratum), len(stage.uses_grand_mean)
+        # A cell is a domain within a PSU, and a pair is a domain within a stratum.
         cells, self._cell = np.unique(domains.codes * count + psu, return_inverse=True)
         self._cell_domain, cell_psu = np.divmod(cells, count)
-        # The strata that are centred on the mean of all PSUs act as one more.
-        stratum = np.where(stages.uses_grand_mean[stages.stratum], strata, stages.stratum)
-        always = np.arange(len(domains) * stages.uses_grand_mean.any()) * (strata + 1) + strata
+        # The strata that are centred on the mean of all PSUs act as one more stratum.
+        stratum = np.where(stage.uses_grand_mean[stage.stratum], strata, stage.stratum)
+        centred_domains = np.arange(len(domains) if stage.uses_grand_mean.any() else 0)
+        always = centred_domains * (strata + 1) + strata
         keys = np.append(self._cell_domain * (strata + 1) + stratum[cell_psu], always)
         pairs, pair = np.unique(keys, return_inverse=True)
         self._pair, self._domains = pair[: len(cells)], len(domains)
@@ -122,16 +154,15 @@ class StageDeviations:
         self._is_grand = pair_stratum == strata
         self._divisor = np.where(self._is_grand, count, np.bincount(stratum)[pair_stratum])
         # A PSU without the domain has a total of zero, and so deviates by the centre itself.
-        whole = np.bincount(stratum, stages.factor)[pair_stratum]
-        absent = whole - np.bincount(self._pair, stages.factor[cell_psu], len(pairs))
+        whole = np.bincount(stratum, stage.factor)[pair_stratum]
+        absent = whole - np.bincount(self._pair, stage.factor[cell_psu], len(pairs))
         is_filled = np.bincount(self._pair, minlength=len(pairs)) == self._divisor
-        self._roots = np.sqrt(np.append(stages.factor[cell_psu], absent * (absent > 1e-10 * whole)))
+        self._roots = np.sqrt(np.append(stage.factor[cell_psu], absent * (absent > 1e-10 * whole)))
         self.domain = np.append(self._cell_domain, self._pair_domain)
         # Each domain loses a degree of freedom to its mean, or to each stratum that it fills.
         filled = np.bincount(self._pair_domain, is_filled, len(domains))
-        self.freedom = np.bincount(self._cell_domain, minlength=len(domains)) - np.maximum(
-            filled, 1
-        )
+        psus = np.bincount(self._cell_domain, minlength=len(domains))
+        self.freedom = psus - np.maximum(filled, 1)
 
     def of(self, scores: Floats) -> Floats:
         totals = np.bincount(self._cell, scores, len(self._pair))
@@ -147,48 +178,48 @@ class StageDeviations:
 class Linearised:
     """The covariance of some totals, from each PSU's share of them."""
 
-    stages: Stages
+    stage: FirstStage
     totals: Sparse  # (PSU, domain)
 
     def diagonal(self) -> Floats:
         entries, count = self.totals.tocoo(), self.totals.shape[1]
         domains = Grouping(pd.RangeIndex(count), entries.col.astype(np.intp))
-        deviations = StageDeviations(self.stages, entries.row, domains)
+        deviations = StageDeviations(self.stage, entries.row, domains)
         return np.bincount(deviations.domain, deviations.of(entries.data) ** 2, count).astype(float)
 
     def mapped(self, matrix: Sparse) -> Linearised:
-        return Linearised(self.stages, self.totals @ matrix.T)
+        return Linearised(self.stage, self.totals @ matrix.T)
 
     def _centring(self) -> tuple[Sparse, Sparse, Sparse]:
-        """By stratum: the centre of its PSUs, and the sums of their scaled totals and factors."""
+        """For each stratum: its PSUs' centre, their summed scaled totals and summed factors."""
         from scipy import sparse
 
-        stages, totals = self.stages, self.totals
-        strata = Grouping(pd.RangeIndex(len(stages.uses_grand_mean)), stages.stratum)
-        shares = ~stages.uses_grand_mean / np.bincount(stages.stratum)
-        centres = strata.matrix(shares[stages.stratum]) @ totals
-        if stages.uses_grand_mean.any():
-            chosen = sparse.csr_array(stages.uses_grand_mean[:, None].astype(float))
+        stage, totals = self.stage, self.totals
+        strata = Grouping(pd.RangeIndex(len(stage.uses_grand_mean)), stage.stratum)
+        shares = ~stage.uses_grand_mean / np.bincount(stage.stratum)
+        centres = strata.matrix(shares[stage.stratum]) @ totals
+        if stage.uses_grand_mean.any():
+            chosen = sparse.csr_array(stage.uses_grand_mean[:, None].astype(float))
             centres = centres + chosen @ sparse.csr_array(totals.mean(axis=0)[None])
-        factors = sparse.diags_array(strata.sums(stages.factor))
-        return centres, strata.matrix(stages.factor) @ totals, factors
+        factors = sparse.diags_array(strata.sums(stage.factor))
+        return centres, strata.matrix(stage.factor) @ totals, factors
 
     def toarray(self) -> Floats:
         from scipy import sparse
 
         centres, sums, factors = self._centring()
         cross = sums.T @ centres
-        squares = self.totals.T @ sparse.diags_array(self.stages.factor) @ self.totals
+        squares = self.totals.T @ sparse.diags_array(self.stage.factor) @ self.totals
         squares += centres.T @ factors @ centres
         dense: Floats = (squares - cross - cross.T).toarray()
         return dense
 
     def factored(self) -> Factored:
-        """PSUs within one domain, and so all single units, are summed into the diagonal."""
+        """The compact form, in which PSUs that lie within one domain join the diagonal."""
         from scipy import sparse
 
         centres, sums, factors = self._centring()
-        scaled = sparse.csr_array(sparse.diags_array(np.sqrt(self.stages.factor)) @ self.totals)
+        scaled = sparse.csr_array(sparse.diags_array(np.sqrt(self.stage.factor)) @ self.totals)
         crosses = np.diff(scaled.indptr) > 1
         return Factored(
             self.diagonal(),

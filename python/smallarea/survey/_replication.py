@@ -1,4 +1,4 @@
-"""Variances from replicate estimates."""
+"""Variances from replicate weights, or from published replicate estimates."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, Integers, Sparse, finite_number, one_of, positive_number
-from ..data import Grouping, numbers_in, refuse_rows
-from ._factored import Factored
+from ..data import Grouping, complete_numbers_in
+from ._linearisation import Factored
 
 _METHODS = ("brr", "fay", "jackknife", "bootstrap", "successive_difference")
-# Published weights are rounded. No usual factor lies near the edge between two multiples of this.
+# Published weights are rounded, so their ratios to the full weight are compared in steps of this
+# size. No usual ratio lies near halfway between two steps.
 _FACTOR_STEP = 1 / 180
 
 
@@ -50,7 +51,7 @@ def _scales(count: int, method: Any, fay: Any, scale: Any) -> Floats:
 @dataclass(frozen=True)
 class Replicates:
     values: Floats  # (row, replicate): weights, or published estimates
-    scales: Floats
+    scales: Floats  # what multiplies each replicate's squared deviation
     centres_on_mean: bool
 
     @classmethod
@@ -68,8 +69,7 @@ class Replicates:
         values = np.empty((len(table), len(names)))
         for name, column in zip(names, values.T, strict=True):
             # Some agencies' replicate weights are negative, and rightly so.
-            column[:] = numbers_in(table, name, "replicates")
-            refuse_rows(table, np.isnan(column), f"Column {name!r} is missing", "Fill it in.")
+            column[:] = complete_numbers_in(table, name, "replicates", "Fill it in.")
         return cls(values, scales, centre == "mean")
 
     @property
@@ -77,7 +77,10 @@ class Replicates:
         return len(self.scales) - 1
 
     def clusters(self, weights: Floats) -> Integers:
-        """Units whose weights move alike in every replicate are of one PSU, if they move at all."""
+        """Infer each unit's PSU: units share one if their weights change alike in every replicate.
+
+        A unit whose weight never changes is a PSU by itself.
+        """
         inverse = np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
         key, multipliers = np.zeros(len(weights)), np.random.default_rng(0).random(len(self.scales))
         for column, multiplier in zip(self.values.T, multipliers, strict=True):
@@ -94,7 +97,7 @@ class Replicates:
         return sums
 
     def covariance_of(self, estimates: Floats, replicated: Floats) -> Replicated:
-        """`replicated` has a row per estimate. One that is undefined counts as no deviation."""
+        """The covariance, from a row of replicates per estimate. Undefined ones add nothing."""
         defined = np.isfinite(replicated)
         centre = estimates
         if self.centres_on_mean:
@@ -104,7 +107,9 @@ class Replicates:
 
 @dataclass(frozen=True)
 class Replicated:
-    deviations: Floats  # (estimate, replicate), scaled
+    """The covariance of some estimates, from their deviations in each replicate."""
+
+    deviations: Floats  # (estimate, replicate), times the square roots of the scales
 
     def diagonal(self) -> Floats:
         squares: Floats = np.sum(self.deviations**2, axis=1)
@@ -124,23 +129,17 @@ class Replicated:
 
 
 class ReplicateDeviations:
-    """As `StageDeviations`. The scores of the `units` include their positive `weights`."""
+    """`StageDeviations` for replicates. Scores must include the `weights`, which are positive."""
 
     def __init__(
         self, replicates: Replicates, units: Integers, weights: Floats, domains: Grouping
     ) -> None:
-        self._replicates, self._units, self._weights, self._domains = (
-            replicates,
-            units,
-            weights,
-            domains,
-        )
+        self._replicates, self._domains = replicates, domains
+        self._units, self._weights = units, weights
         self.domain = np.repeat(np.arange(len(domains)), len(replicates.scales))
-        counts = domains.sums(np.ones(len(units)))
-        self.freedom = np.minimum(counts - 1, replicates.freedom)
+        self.freedom = np.minimum(domains.sums(None) - 1, replicates.freedom)
 
     def of(self, scores: Floats) -> Floats:
         replicated = self._replicates.totals(scores / self._weights, self._units, self._domains)
-        return self._replicates.covariance_of(
-            self._domains.sums(scores), replicated
-        ).deviations.ravel()
+        covariance = self._replicates.covariance_of(self._domains.sums(scores), replicated)
+        return covariance.deviations.ravel()

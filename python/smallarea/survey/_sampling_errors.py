@@ -1,24 +1,213 @@
-"""The four ways to state sampling errors, read into variances and correlations."""
+"""The sampling errors that users state, read into variances and blocks of correlations.
+
+They come as standard errors, variances, margins of error or a labelled covariance. An area's errors
+may also be correlated across periods or outcomes.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Mask, Sparse, probability
-from ..data import numbers_in, refuse_rows
-from ._covariance import CorrelatedBlock, read_covariance
+from ..common import (
+    MOST_CORRELATED,
+    Floats,
+    InputError,
+    Integers,
+    Mask,
+    Sparse,
+    probability,
+    require_memory,
+    warn,
+)
+from ..data import (
+    OUTCOME,
+    Grouping,
+    as_sparse,
+    is_number,
+    listing,
+    match,
+    numbers_in,
+    positions_of,
+    refuse_rows,
+)
+
+# A covariance counts as singular if the other errors explain all but this share of one's variance.
+_SINGULAR = 1e-10
+_BYTES_PER_ENTRY = 60  # the checks hold about five sparse copies
+_FORMS = (
+    "covariance must carry its ids: a DataFrame with the ids as index and columns, a pair (array "
+    "or sparse matrix, ids), or a list of such blocks."
+)
+
+
+@dataclass(frozen=True)
+class CorrelatedBlock:
+    """Rows whose sampling errors are correlated with each other, and with no other row's."""
+
+    rows: Integers  # positions in the table
+    correlation: Floats
+
+
+def _is_pair(given: Any) -> bool:
+    """Whether `given` is (matrix, ids). A DataFrame cannot be the matrix: it has its own ids."""
+    return (
+        isinstance(given, list | tuple)
+        and len(given) == 2
+        and getattr(given[0], "ndim", 0) == 2
+        and not isinstance(given[0], pd.DataFrame)
+        and pd.api.types.is_list_like(given[1])
+        and getattr(given[1], "ndim", 1) == 1
+    )
+
+
+def labelled_matrix(covariance: Any) -> tuple[Sparse, pd.Index]:
+    """A covariance in any form that users give, as one sparse matrix and its ids."""
+    from scipy import sparse
+
+    if isinstance(covariance, Mapping):
+        covariance = list(covariance.values())
+    if isinstance(covariance, pd.DataFrame):
+        order = match(
+            covariance.index,
+            covariance.columns,
+            ours="its rows",
+            theirs="the covariance's columns",
+            remedy="Label both with the same area ids.",
+        )
+        covariance = covariance.iloc[:, order].to_numpy(), covariance.index
+    if not isinstance(covariance, list | tuple) or not covariance:
+        raise InputError(_FORMS)
+    if all(isinstance(block, pd.DataFrame) or _is_pair(block) for block in covariance):
+        matrices, labels = zip(*map(labelled_matrix, covariance), strict=True)
+        return sparse.block_diag(matrices, format="csr"), labels[0].append(list(labels[1:]))
+    if not _is_pair(covariance):
+        raise InputError(_FORMS)
+    matrix, ids = covariance
+    if not isinstance(ids, pd.Index):  # pd.Index would flatten a MultiIndex
+        ids = pd.Index(ids)
+    if len(ids) and ids.nlevels == 1 and all(isinstance(label, tuple) for label in ids):
+        ids = pd.MultiIndex.from_tuples(ids)
+    matrix = as_sparse(matrix, "covariance")
+    if matrix.shape != (len(ids), len(ids)):
+        raise InputError(f"covariance has the shape {matrix.shape}, but {len(ids)} ids.")
+    return matrix.astype(float), ids
+
+
+def _require_positive_definite(correlation: Floats, ids: pd.Index) -> None:
+    from scipy.linalg import cho_solve, lapack
+
+    factor, failed_at = lapack.dpotrf(correlation, lower=True)
+    sound = failed_at - 1 if failed_at else len(ids)
+    tiny = np.flatnonzero(np.diag(factor)[:sound] ** 2 < _SINGULAR)
+    first = int(tiny[0]) if tiny.size else sound
+    if first == len(ids):
+        return
+    weights = np.abs(cho_solve((factor[:first, :first], True), correlation[:first, first]))
+    partners = np.argsort(-weights)[: np.count_nonzero(weights > 1e-6)]
+    raise InputError(
+        f"covariance is not positive definite: the correlations of {listing([ids[first]])} with "
+        f"{listing(ids[partners])} are impossible, or leave it no error of its own. An estimate "
+        "from few clusters or replicates is singular in this way: shrink it towards its diagonal, "
+        "or pass the diagonal alone as variance=."
+    )
+
+
+def _require_small_block(ids: pd.Index) -> None:
+    if len(ids) > MOST_CORRELATED:
+        raise InputError(
+            f"covariance links {len(ids):,} areas in one block ({listing(ids)}); the limit is "
+            f"{MOST_CORRELATED:,}. Set the covariances between regions to zero."
+        )
+
+
+def _refuse_plainly_too_dense(covariance: Any, ids: pd.Index) -> None:
+    """Refuse a huge dense block from one of its rows, since converting it would take minutes."""
+    if isinstance(covariance, pd.DataFrame):
+        matrix, rows, columns = covariance.to_numpy(), covariance.index, covariance.columns
+    elif _is_pair(covariance):
+        matrix, rows = covariance
+        columns = rows
+    else:
+        return
+    is_dense = isinstance(matrix, np.ndarray) and matrix.dtype.kind == "f"
+    if not is_dense or matrix.shape != (len(rows), len(columns)) or len(ids) <= MOST_CORRELATED:
+        return
+    used = np.flatnonzero(pd.Index(rows).isin(ids))
+    if len(used):
+        linked = pd.Index(columns)[np.abs(np.ravel(matrix[used[0]])) > 0]
+        _require_small_block(linked[linked.isin(ids)])
+
+
+def read_covariance(
+    covariance: Any, table: pd.DataFrame, sampled: Mask
+) -> tuple[Floats, list[CorrelatedBlock]]:
+    """Each row's variance, and the blocks of sampled rows. A diagonal covariance has no blocks."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    ids, rows = table.index[sampled], np.flatnonzero(sampled)
+    _refuse_plainly_too_dense(covariance, ids)
+    matrix, labels = labelled_matrix(covariance)
+    require_memory(
+        _BYTES_PER_ENTRY * matrix.nnz,
+        f"The checks of a covariance with {matrix.nnz:,} entries",
+        "Set the covariances between regions to zero.",
+    )
+    order = match(
+        ids,
+        labels,
+        ours="the data",
+        theirs="the covariance",
+        remedy="It needs a row and a column for each area with a direct estimate.",
+        tolerated=table.index,
+    )
+    matrix = sparse.csr_array(matrix[order][:, order])
+    matrix.eliminate_zeros()
+
+    def refuse(entries: Integers, problem: str, remedy: str) -> None:
+        refuse_rows(table, np.isin(np.arange(len(table)), rows[entries]), problem, remedy)
+
+    entries, diagonal = matrix.tocoo(), matrix.diagonal()
+    refuse(entries.row[~np.isfinite(entries.data)], "covariance is not finite", "Fill it in.")
+    refuse(
+        np.flatnonzero(diagonal <= 0),
+        "covariance is not positive definite: the variance is zero or negative",
+        "Pass the diagonal as variance=, with variance_model=SmoothedVariance(...) to smooth it.",
+    )
+    scaling = sparse.diags_array(diagonal**-0.5)
+    correlation = (scaling @ matrix @ scaling).tocsr()
+    skew = (correlation - correlation.T).tocoo()
+    refuse(skew.row[abs(skew.data) > 1e-6], "covariance is not symmetric", "Give both triangles.")
+
+    variance = np.full(len(table), np.nan)
+    variance[sampled] = diagonal
+    count, block_of = connected_components(correlation, directed=False)
+    if count == len(ids):
+        return variance, []
+    blocks = []
+    ends = np.cumsum(np.bincount(block_of))[:-1]
+    for members in np.split(np.argsort(block_of, kind="stable"), ends):
+        block = np.ones((1, 1))
+        if len(members) > 1:
+            _require_small_block(ids[members])
+            block = correlation[members][:, members].toarray()
+            block = (block + block.T) / 2
+            _require_positive_definite(block, ids[members])
+        blocks.append(CorrelatedBlock(rows[members], block))
+    return variance, blocks
 
 
 @dataclass(frozen=True)
 class SamplingErrors:
-    source: str  # for messages: where the variances came from
+    source: str  # where the variances came from, as messages name it
     variance: Floats  # NaN where there is no direct estimate
-    blocks: list[CorrelatedBlock]  # none when the errors are independent
+    blocks: list[CorrelatedBlock]  # empty if the errors are independent
 
     def without(self, row: int) -> SamplingErrors:
         blocks = [
@@ -29,7 +218,7 @@ class SamplingErrors:
         return SamplingErrors(self.source, self.variance, blocks)
 
     def covariance(self, variance: Floats) -> Sparse:
-        """The sparse matrix with these correlations, and that diagonal."""
+        """The sparse covariance that has these correlations and the given variances."""
         from scipy import sparse
 
         if not self.blocks:
@@ -52,7 +241,10 @@ def read_sampling_errors(
     moe_level: float | None,
     allow_gaps: bool,
 ) -> SamplingErrors:
-    """With `allow_gaps`, zero and missing variances are left for a variance model to fill."""
+    """Read the errors from the one option that states them.
+
+    With `allow_gaps`, zero and missing variances are left for a variance model to fill.
+    """
     options = {"se": se, "variance": variance, "moe": moe, "covariance": covariance}
     given = [name for name, value in options.items() if value is not None]
     if len(given) != 1:
@@ -87,3 +279,107 @@ def read_sampling_errors(
         values = values / NormalDist().inv_cdf((1 + probability("moe_level", moe_level)) / 2)
     with np.errstate(over="ignore"):  # the model refuses what overflows
         return SamplingErrors(source, values if variance is not None else values**2, [])
+
+
+def by_level(given: Any, levels: Sequence[str], covariance: Any) -> dict[str, Any]:
+    """Split `error_correlation` by the level it is about: the periods' column, or "outcome"."""
+    if given is None:
+        return {}
+    if covariance is not None:
+        raise InputError(
+            "covariance= holds the correlations already. Leave error_correlation= out."
+        )
+    if not levels:
+        raise InputError(
+            "error_correlation= is between an area's periods or outcomes, and this model has "
+            "neither. For correlations between areas, use covariance=."
+        )
+    if not isinstance(given, Mapping) and len(levels) == 1:
+        return {levels[0]: given}
+    if not isinstance(given, Mapping) or not set(given) <= set(levels):
+        raise InputError(
+            f"error_correlation must be a mapping with the keys {listing(levels)}, or some of "
+            "them, which says what each correlation is between."
+        )
+    return dict(given)
+
+
+def _by_gap(function: Callable[[float], Any], periods: pd.Index) -> Any:
+    """The user's function of the gap, evaluated for every pair of periods."""
+    times = positions_of(periods)
+    gaps = np.abs(times[:, None] - times).round(12)  # so that twelve months make exactly one year
+
+    def at(gap: float) -> Any:
+        return 1 if gap == 0 else function(int(gap) if gap.is_integer() else gap)
+
+    entries = np.array([[at(gap) for gap in row] for row in gaps.tolist()], object)
+    if gaps.any() and all(is_number(entry) and abs(entry) < 1e-3 for entry in entries[gaps > 0]):
+        warn(
+            f"error_correlation gives no correlation at any gap of column {periods.name!r}, of "
+            f"which the shortest is {gaps[gaps > 0].min():g}. Check the function's unit of time; "
+            "if the samples do not overlap, leave it out."
+        )
+    return entries
+
+
+def correlation_matrix(given: Any, labels: pd.Index) -> Floats:
+    """Read correlations from one number, a labelled table, or a function of the periods' gap."""
+    if isinstance(given, pd.DataFrame):
+        rows, columns = (
+            match(
+                labels,
+                side,
+                ours=f"the {labels.name!r} of the data",
+                theirs="error_correlation",
+                remedy="Label its rows and columns with them.",
+                tolerated=side,
+            )
+            for side in (given.index, given.columns)
+        )
+        entries = given.to_numpy()[np.ix_(rows, columns)]
+    elif callable(given) and labels.name != OUTCOME:
+        entries = _by_gap(given, labels)
+    elif is_number(given):
+        entries = np.where(np.eye(len(labels)), 1, float(given))
+    else:
+        raise InputError(
+            "error_correlation takes a number, a DataFrame labelled on both sides, or for periods "
+            f"a function of their gap, not {given!r}."
+        )
+    numbers = [float(entry) if is_number(entry) else np.nan for entry in entries.flat]
+    matrix = np.array(numbers).reshape(entries.shape)
+    faulty = ~(np.abs(matrix) <= 1 + 1e-9) | ~np.isclose(matrix, matrix.T)
+    faulty = faulty.any(axis=0) | ~np.isclose(matrix.diagonal(), 1)
+    if faulty.any():
+        raise InputError(
+            f"error_correlation is not a correlation matrix at {labels.name} "
+            f"{listing(labels[faulty])}. Make it symmetric, within [-1, 1], and 1 on its diagonal."
+        )
+    return matrix
+
+
+def across_periods(given: Any, area: Integers, periods: Grouping) -> Sparse:
+    """The correlations between all rows, given each row's area and period."""
+    from scipy import sparse
+
+    matrix = correlation_matrix(given, periods.labels)
+    members = Grouping(pd.RangeIndex(area.max() + 1), area).matrix(np.ones(len(area)))
+    pairs = (members.T @ members).tocoo()
+    values = matrix[periods.codes[pairs.row], periods.codes[pairs.col]]
+    return sparse.csr_array((values, (pairs.row, pairs.col)), pairs.shape)
+
+
+def correlated(
+    errors: SamplingErrors, correlation: Sparse, table: pd.DataFrame, sampled: Mask, argument: str
+) -> SamplingErrors:
+    """The errors with the correlations between rows that the option `argument` gave."""
+    try:
+        blocks = read_covariance((correlation, table.index), table, sampled)[1]
+    except InputError as error:
+        if argument == "covariance":
+            raise
+        problem = str(error).removeprefix("covariance ").split(" An estimate from")[0]
+        raise InputError(
+            f"With {argument}, the sampling covariance {problem} Correct it."
+        ) from None
+    return replace(errors, blocks=blocks)
