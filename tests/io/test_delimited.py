@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from smallarea.io import _delimited, _records
+from smallarea.io import _delimited
 from tests.io.tables import COUNTIES, CSV, assert_counties, contents, values
 from tests.support import refused
 
@@ -119,7 +119,7 @@ def test_the_fast_parser_agrees_with_the_careful_one(read, monkeypatch, odd, mar
     careful = read(text, *warns)
     monkeypatch.setattr(_delimited, "MANY_ROWS", 1)
     monkeypatch.setattr(_delimited, "_CELLS_AT_ONCE", 1000)
-    monkeypatch.setattr(_records, "_BLOCK", 3001)
+    monkeypatch.setattr(_delimited, "_BLOCK", 3001)
     fast = read(text, *warns)
     pd.testing.assert_frame_equal(fast, careful, check_exact=True)
     pd.testing.assert_frame_equal(fast.iloc[:, :3], table.iloc[:, :3], check_exact=True)

@@ -1,4 +1,7 @@
-"""Reading tables from the files that people save."""
+"""Reading tables from the files that people save: text, workbooks and statistical formats.
+
+Where a file is ambiguous, an error or a warning names the option that settles it.
+"""
 
 from ._census import companions, role
 from ._table import read_table

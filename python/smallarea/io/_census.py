@@ -10,9 +10,10 @@ import numpy as np
 
 from ..common import Integers, Mask
 from ._cells import Cell, Cells, Column, Row, as_text, in_rows
-from ._findings import Findings
+from ._reading import Findings
 
-# B01001_001E, S1701_C01_001M, DP03_0128PE and CP03_2022_001E; the summary files' B01001_E001.
+# Variables are named like B01001_001E, S1701_C01_001M, DP03_0128PE and CP03_2022_001E, or in the
+# summary files like B01001_E001.
 _TABLE = r"[A-Z]{1,2}\d{2,6}[A-Z]{0,3}"
 _VARIABLE = re.compile(rf"(?i)({_TABLE}(?:_C\d\d|_\d{{4}})?_\d{{3,4}}P?)([EM])(A?)")
 _SUMMARY_VARIABLE = re.compile(rf"(?i){_TABLE}_([EM])\d{{3}}")
@@ -28,7 +29,7 @@ _BOUND = re.compile(r"[\d,.]+[+-]|median[+-]")
 
 
 def role(name: str) -> str | None:
-    """Of a column: "E" for estimates, "M" for margins of error, "A" for annotations."""
+    """What a column holds: "E" estimates, "M" margins of error, "A" annotations, or else None."""
     if found := _VARIABLE.fullmatch(name):
         return (found[3] or found[2]).upper()
     if found := _SUMMARY_VARIABLE.fullmatch(name):
@@ -45,7 +46,7 @@ def is_label_row(names: Row, row: Row) -> bool:
 
 
 def geographies(names: Collection[str]) -> set[str]:
-    """Columns of codes, which in some states happen to have no leading zero."""
+    """The columns of geographic codes, which stay text even in states with no leading zero."""
     is_census = any(map(role, names))
     return {name for name in names if is_census and _GEOGRAPHY.fullmatch(name)}
 
@@ -80,9 +81,8 @@ def _decoded(name: str, column: Cells, is_bound: Mask, findings: Findings) -> Ce
         return cell
 
     values = [meaning(cell) for cell in column.values]
-    absent = [
-        _text(old) for old, new in zip(column.values, values, strict=True) if new == "" != old
-    ]
+    pairs = zip(column.values, values, strict=True)
+    absent = [_text(old) for old, new in pairs if new == "" and old != ""]
     if absent and role(name) != "A":
         findings.note("missing", name, sorted(absent))
     used, codes = np.unique(np.where(is_bound, len(values), column.codes), return_inverse=True)
@@ -93,7 +93,7 @@ def _decoded(name: str, column: Cells, is_bound: Mask, findings: Findings) -> Ce
 def decode(
     columns: dict[str, Column], wanted: Iterable[str], body: Integers, findings: Findings
 ) -> dict[str, Any]:
-    """The wanted variables, with 0 as the margin of a controlled estimate and no other symbol."""
+    """The wanted variables with symbols made missing, but a controlled estimate's margin made 0."""
     decoded = {}
     for name in wanted:
         if role(name) is None or not isinstance(column := columns[name], Cells):

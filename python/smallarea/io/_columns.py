@@ -3,28 +3,316 @@
 from __future__ import annotations
 
 import datetime
+import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..common import Integers
+from ..common import InputError, Integers
 from ..data import listing
-from ._cells import Cells, Column, Parsed, as_text
-from ._dates import as_dates, doubt_serial_dates
-from ._findings import Findings
-from ._numbers import FORMULA_TEXT, is_marker, marks_shown
-from ._quantities import Quantities, decimal_marks, without_codes
-from ._request import Request
+from ._cells import (
+    CODE,
+    DASHES,
+    FORMULA_TEXT,
+    MOST_EXACT,
+    SHEET_ERROR,
+    Cell,
+    Cells,
+    Column,
+    Parsed,
+    Spelling,
+    as_text,
+    in_rows,
+    is_marker,
+    marks_shown,
+    spelling,
+)
+from ._census import SPECIAL_NUMBERS
+from ._reading import Findings, Request
+
+_GLANCE = 500  # after this many distinct words, a column is taken for text without reading on
+_SHORTENED = re.compile(r"\d[.,]\d{1,5}E\+1\d")  # how Excel saves a code of 12 digits or more
+
+# strptime would take the names of months from the locale.
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DAY, _MONTH, _YEAR = r"(?P<day>\d\d?)", r"(?P<month>\d\d?)", r"(?P<year>(?:1[6-9]|2[01])\d\d)"
+_NAME = rf"(?P<month>{'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
+_TIME = r"(?:[ T](?P<time>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?))?"
+_LAYOUTS = [
+    re.compile(layout + _TIME, re.IGNORECASE)
+    for layout in (
+        rf"{_YEAR}[-/]{_MONTH}[-/]{_DAY}",
+        rf"{_DAY}[-/.]{_MONTH}[-/.]{_YEAR}",
+        rf"{_MONTH}[-/]{_DAY}[-/]{_YEAR}",
+        rf"{_DAY}[- ]?{_NAME}[- ]?{_YEAR}",
+        rf"{_NAME} {_DAY},? {_YEAR}",
+    )
+]
+_DATE_NAME = re.compile(r"(?i)(?<![a-z])(date|datum|fecha)(?![a-z])")
+_SERIALS = (18_264, 73_051)  # 1950 to 2100, in a spreadsheet's count of days
 
 _TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 _MOST_CATEGORIES = 1_000
 
 
-def _without(cells: Cells, declared: Collection[str], name: str, findings: Findings) -> Cells:
-    """With the values that the user calls missing made empty."""
+def _is_gap(cell: Cell) -> bool:
+    return isinstance(cell, str) and (
+        cell == "" or is_marker(cell) or cell in DASHES or SHEET_ERROR.fullmatch(cell) is not None
+    )
+
+
+def _holds_codes(values: list[Cell]) -> bool:
+    """Whether some value would lose a leading zero or a last digit by becoming a number."""
+    if any(FORMULA_TEXT.fullmatch(str(cell)) for cell in values[:_GLANCE]):
+        return True
+    codes = (cell for cell in values if isinstance(cell, str) and CODE.fullmatch(cell))
+    first = next(codes, None)
+    if first is None or first.startswith("0"):
+        return first is not None
+    is_whole = all(as_text(cell).isdigit() or _is_gap(cell) for cell in values)
+    return is_whole or any(code.startswith("0") for code in codes)
+
+
+def _may_be_rounded_code(cell: Cell) -> bool:
+    if isinstance(cell, str):
+        return _SHORTENED.fullmatch(cell) is not None
+    return isinstance(cell, int | float) and MOST_EXACT <= cell < 1e25
+
+
+@dataclass
+class _Quantities:
+    """A column of cells that hold numbers, before its decimal mark is settled."""
+
+    name: str
+    cells: Cells
+    rows: Integers
+    spellings: dict[Cell, Spelling]
+    is_demanded: bool  # whether the user listed the column in numbers=
+
+    @classmethod
+    def among(
+        cls, name: str, cells: Cells, rows: Integers, request: Request, findings: Findings
+    ) -> _Quantities | None:
+        """The numbers among the cells, or None if the column is to stay text."""
+        found = cls(name, cells, rows, {}, name in request.numbers)
+        if not found.is_demanded and _holds_codes(cells.values[:_GLANCE]):
+            return None
+        words: list[Cell] = []
+        for cell in cells.values:
+            spelt = spelling(cell, request.thousands)
+            if spelt and (request.decimal is None or spelt.read(request.decimal) is not None):
+                found.spellings[cell] = spelt
+            elif not _is_gap(cell):
+                words.append(cell)
+                if len(words) > _GLANCE + 10 * len(found.spellings):
+                    break
+        if found.spellings and not found.is_demanded and _holds_codes(cells.values):
+            return None
+        if len({spelt.symbol for spelt in found.spellings.values() if spelt.point != 0}) > 1:
+            words.extend(cell for cell, spelt in found.spellings.items() if spelt.symbol)
+        if not words:
+            is_empty = not any(cells.values) or found.is_demanded
+            return found if found.spellings or is_empty else None
+        is_misspelt = request.decimal is not None and any(map(spelling, words))
+        if not (found.spellings or found.is_demanded or is_misspelt):
+            return None
+        problem = f"has text that is not a number: {found.located(words)}"
+        remedy = "Correct it, or list it in missing if it stands for no value"
+        if is_misspelt:
+            remedy = f"Check decimal={request.decimal!r} and thousands"
+        if found.is_demanded:
+            raise InputError(f"Column {name!r} {problem}. {remedy}.")
+        is_mostly_numbers = len(found.spellings) >= len(words) or (
+            cells.holding(found.spellings).sum() >= cells.holding(words).sum()
+        )
+        if is_mostly_numbers or is_misspelt:
+            findings.doubt_column(
+                "text",
+                name,
+                f"{problem}. The whole column was read as text. {remedy}; if the column holds "
+                "labels, list it in text.",
+            )
+        return None
+
+    def located(self, values: list[Cell]) -> str:
+        shown = listing(dict.fromkeys(as_text(value)[:40] for value in values))
+        return f"{shown} in {in_rows(self.rows[self.cells.holding(values)])}"
+
+    def needing(self, mark: str) -> str:
+        cells = (cell for cell, spelt in self.spellings.items() if marks_shown([spelt]) == {mark})
+        return self.located([next(cells)])
+
+    def _doubt(self, findings: Findings) -> None:
+        def tell(kind: str, values: list[Cell], consequence: str) -> None:
+            if values:
+                findings.doubt_column(kind, self.name, f"has {self.located(values)}{consequence}")
+
+        gaps = [cell for cell in self.cells.values if cell != "" and cell not in self.spellings]
+        findings.note_missing(self.name, map(str, gaps))
+        tell(
+            "dash",
+            [cell for cell in gaps if cell in DASHES],
+            ", read as missing. If a dash means zero here, write 0; if not, list it in missing.",
+        )
+        tell(
+            "error",
+            [cell for cell in gaps if SHEET_ERROR.fullmatch(str(cell))],
+            ", a spreadsheet's error, read as missing. Correct it, or list it in missing.",
+        )
+        if self.is_demanded:
+            return
+        tell(
+            "percent",
+            [cell for cell, spelt in self.spellings.items() if spelt.symbol == "%"][:1],
+            ". Percentages were divided by 100, as a spreadsheet holds them. To confirm that, "
+            "list the column in numbers.",
+        )
+        tell(
+            "rounded",
+            list(filter(_may_be_rounded_code, self.spellings))[:1],
+            ". If that is a code, a spreadsheet has rounded its last digits away: export it again "
+            "as text. If it is a quantity, list the column in numbers.",
+        )
+
+    def read(self, decimal: str, findings: Findings) -> np.ndarray[Any, Any]:
+        self._doubt(findings)
+        values = [
+            self.spellings[cell].read(decimal) if cell in self.spellings else np.nan
+            for cell in self.cells.values
+        ]
+        is_whole = all(isinstance(value, int) and abs(value) < 2**63 for value in values)
+        return np.array(values, dtype=np.int64 if is_whole else float)[self.cells.codes]
+
+
+def _decimal_marks(
+    columns: dict[str, _Quantities],
+    shown: set[str],
+    given: str | None,
+    usual: str | None,
+    findings: Findings,
+) -> dict[str, str]:
+    """Each column's decimal mark, from its own numbers or else from those `shown` elsewhere."""
+    if given is not None or len(shown) == 1:
+        findings.attrs["decimal"] = given or next(iter(shown))
+    if given is not None:
+        return dict.fromkeys(columns, given)
+    marks = {}
+    for name, column in columns.items():
+        own = marks_shown(column.spellings.values())
+        ambiguous = [cell for cell, spelt in column.spellings.items() if spelt.is_ambiguous]
+        if len(own) > 1:
+            raise InputError(
+                f"Column {name!r} has both decimal points ({column.needing('.')}) and decimal "
+                f"commas ({column.needing(',')}). Write them alike, or list the column in text."
+            )
+        if own == {","} and len(shown) > 1:
+            findings.doubt_column(
+                "mark",
+                name,
+                f"was read with decimal commas ({column.needing(',')}), though other columns have "
+                "decimal points. If it holds codes or lists, list it in text.",
+            )
+        possible = own or shown
+        if not own and usual is not None and all(usual in str(cell) for cell in ambiguous):
+            possible = shown | {usual}
+        if ambiguous and len(possible) != 1:
+            spelt = column.spellings[ambiguous[0]]
+            choices = " or ".join(
+                f'decimal="{mark}" to read it as {spelt.read(mark)}' for mark in ".,"
+            )
+            raise InputError(
+                f"Column {name!r} has {column.located(ambiguous[:1])}, and the file does not show "
+                f"whether that is a decimal mark or a thousands separator. Give {choices}."
+            )
+        marks[name] = min(possible, default=".")
+    return marks
+
+
+def without_missing_codes(
+    name: str, numbers: np.ndarray[Any, Any], request: Request, findings: Findings
+) -> np.ndarray[Any, Any]:
+    """The numbers with NaN for those that the user calls missing, however the file spells them."""
+    for marker in request.missing_in(name):
+        with suppress(ValueError):
+            if (is_code := numbers == float(marker)).any():
+                numbers = np.where(is_code, np.nan, numbers)
+                findings.note_missing(name, [marker])
+    if special := np.intersect1d(numbers[numbers < -2e8], SPECIAL_NUMBERS).astype(int).tolist():
+        findings.doubt_column(
+            "special",
+            name,
+            f"has {listing(special)}, read as written, though the US Census Bureau uses such "
+            "numbers as symbols. List them in missing, but make a margin of -555555555 zero.",
+        )
+    return numbers
+
+
+def _date(cell: Cell, layout: re.Pattern[str]) -> datetime.datetime | None:
+    if isinstance(cell, datetime.datetime):
+        return cell
+    if cell == "" or is_marker(text := as_text(cell)):
+        return None
+    if (found := layout.fullmatch(text)) is None:
+        raise ValueError(text)
+    month = found["month"].lower()
+    day = datetime.date(
+        int(found["year"]),
+        _MONTHS.index(month) + 1 if month in _MONTHS else int(month),
+        int(found["day"]),
+    )
+    hour, _, rest = (found["time"] or "0:00").partition(":")
+    return datetime.datetime.combine(day, datetime.time.fromisoformat(f"{hour:0>2}:{rest}"))
+
+
+def _readings(values: Sequence[Cell]) -> set[tuple[datetime.datetime | None, ...]]:
+    readings = set()
+    for layout in _LAYOUTS:
+        try:
+            readings.add(tuple(_date(cell, layout) for cell in values))
+        except ValueError:
+            continue
+    return {dates for dates in readings if any(dates)}
+
+
+def _as_dates(name: str, cells: Cells, findings: Findings) -> np.ndarray[Any, Any] | None:
+    """The column as dates, or None unless all of it can be read so in just one way."""
+    readings = _readings(cells.values)
+    if len(readings) > 1:
+        findings.doubt_column(
+            "day or month",
+            name,
+            f"has dates such as {next(filter(None, cells.values))!r} that do not show whether the "
+            "day or the month comes first, and was read as text. Write them as 2024-01-31, or "
+            "list the column in text.",
+        )
+    if len(readings) != 1:
+        return None
+    return np.array(readings.pop(), dtype="datetime64[us]")[cells.codes]
+
+
+def _doubt_serial_dates(name: str, numbers: np.ndarray[Any, Any], findings: Findings) -> None:
+    if not _DATE_NAME.search(name):
+        return
+    present = numbers[~np.isnan(numbers)]
+    if len(present) and _SERIALS[0] <= present.min() and present.max() <= _SERIALS[1]:
+        findings.doubt_column(
+            "serial",
+            name,
+            f"has numbers such as {present[0]:g}, which may be a spreadsheet's dates, and was "
+            "read as numbers. Format the cells as dates, or list the column in numbers.",
+        )
+
+
+def _without_declared(
+    cells: Cells, declared: Collection[str], name: str, findings: Findings
+) -> Cells:
+    """The cells with the values that the user calls missing made empty."""
     found = {cell for cell in cells.values if as_text(cell) in declared} if declared else set()
     if not found:
         return cells
@@ -88,46 +376,47 @@ def typed_columns(
     usual_decimal: str | None = None,
     known_decimal: str | None = None,
 ) -> dict[str, Any]:
-    """`rows` are the numbers by which messages name the rows, and `codes` are known to be text.
+    """Give each column its type. Messages number the rows by `rows`, and `codes` stay text.
 
-    `usual_decimal` settles only 1.234, and `known_decimal` settles 1,234 too.
+    `usual_decimal` settles a number such as 1.234, where the mark is that one. `known_decimal` also
+    settles 1,234, where it is the other.
     """
     cells = {
-        name: _without(column, request.missing_in(name), name, findings)
+        name: _without_declared(column, request.missing_in(name), name, findings)
         for name, column in columns.items()
         if isinstance(column, Cells)
     }
-    quantities: dict[str, Quantities] = {}
+    texts = {*request.text, *codes, *(name for name in cells if cells[name].is_code)}
+    quantities: dict[str, _Quantities] = {}
     for name, column in cells.items():
-        is_text = name in request.text or name in codes or column.is_code
-        if name in request.numbers or not is_text:
-            found = Quantities.among(name, column, rows, request, findings)
+        if name in request.numbers or name not in texts:
+            found = _Quantities.among(name, column, rows, request, findings)
             if found is not None:
                 quantities[name] = found
     shown = {each.decimal for each in columns.values() if isinstance(each, Parsed) and each.decimal}
     shown.update(known_decimal or ())
     for found in quantities.values():
         shown |= marks_shown(found.spellings.values())
-    marks = decimal_marks(quantities, shown, request.decimal, usual_decimal, findings)
+    marks = _decimal_marks(quantities, shown, request.decimal, usual_decimal, findings)
 
     typed: dict[str, Any] = {}
     for name, each in columns.items():
         if isinstance(each, Parsed):
             findings.note_missing(name, each.markers)
-            typed[name] = without_codes(name, each.numbers, request, findings)
+            typed[name] = without_missing_codes(name, each.numbers, request, findings)
         elif name in quantities:
             numbers = quantities[name].read(marks[name], findings)
-            typed[name] = without_codes(name, numbers, request, findings)
+            typed[name] = without_missing_codes(name, numbers, request, findings)
     for name in [name for name in typed if name not in request.numbers]:
-        doubt_serial_dates(name, typed[name], findings)
+        _doubt_serial_dates(name, typed[name], findings)
     noted = findings.attrs.get("missing", {})
     markers = {marker for name in typed for marker in noted.get(name, ()) if is_marker(marker)}
     for name in [name for name in cells if name not in typed]:
-        if name in request.text or name in codes or cells[name].is_code:
+        if name in texts:
             typed[name] = as_labels(cells[name])
         elif (truths := _as_truths(cells[name])) is not None:
             typed[name] = truths
-        elif (dates := as_dates(name, cells[name], findings)) is not None:
+        elif (dates := _as_dates(name, cells[name], findings)) is not None:
             typed[name] = dates
         else:
             _doubt_labels(name, cells[name], markers, findings)

@@ -1,6 +1,9 @@
-"""From a grid of cells to a table: its header, its body and its columns."""
+"""From a grid of cells to a table, setting aside the notes and totals that are not data."""
 
 from __future__ import annotations
+
+import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -8,23 +11,173 @@ import pandas as pd
 from ..common import InputError, Integers
 from ..data import listing
 from . import _census
-from ._cells import Cells, Grid, filled, quoted
+from ._cells import Cells, Column, Grid, Row, cell_at, filled, in_rows, is_numeric, quoted
 from ._columns import typed_columns
-from ._findings import Findings
-from ._footer import (
-    doubt_headings,
-    doubt_last_row,
-    doubt_totals,
-    refuse_repeated_header,
-    without_notes,
-    without_total,
-)
-from ._header import Header, find_header
-from ._names import joined_names, unique_names
-from ._numbers import is_numeric
-from ._request import Request
+from ._header import Header, find_header, joined_names, unique_names
+from ._reading import Findings, Request
 
-_FIRST_ROWS = 200
+_FIRST_ROWS, _ROWS_EXAMINED = 200, 300
+_NOTE = re.compile(
+    r"(?i)(data )?(sources?|(foot)?notes?|notas?|quellen?|fuentes?|fontes?|bron|k[a\xe4]ll?a|kilde|"
+    r"anmerkung(en)?|hinweise?|stand|champ|lecture|legend|key|symbols?|n\.?b\.?|(last )?updated|"
+    r"contact)(\(s\))? ?\d? ?:|(foot)?notes?$|sources?$|"
+    r"copyright\b|[*\u2020\u2021\xa9\xb9\xb2\xb3]|# |```|_{3}|"
+    r"(\(\w{1,2}\)|\[\w{1,2}\]|\[note \d+\]|\w\)) \S|https?://|\(\d+ rows?( affected)?\)"
+)
+_TOTAL = re.compile(
+    r"(?i)((grand|overall) )?(totals?|totale|totaal|totalt|sum|summe|summa|gesamt|insgesamt|"
+    r"ensemble|total g[e\xe9]n[e\xe9]ral|og\xf3\u0142em|celkem|\u0438\u0442\u043e\u0433\u043e|"
+    r"\u0432\u0441\u0435\u0433\u043e|\u5408\u8a08|\u5408\u8ba1)\s?:?"
+)
+_SUBTOTAL = re.compile(r"(?i)(sub-?)?total\b|.* (sub-?)?total$")
+
+
+def _is_note(row: Row, width: int, numeric: set[int]) -> bool:
+    cells = filled(row)
+    if len(cells) == 1 and width > 1 and len(str(cells[0]).split()) >= 7:
+        return True
+    has_data = any(is_numeric(cell) for place, cell in enumerate(row) if place in numeric)
+    is_short = not has_data and len(cells) < width
+    # A note's unquoted commas can put a year under a column of numbers.
+    is_prose = ":" in str(cells[0]) and sum(map(is_numeric, cells)) <= 1
+    return bool(_NOTE.match(str(cells[0]))) and (len(cells) == 1 or is_prose or is_short)
+
+
+def _may_be_note(row: Row, width: int, numeric: set[int]) -> bool:
+    cells = filled(row)
+    is_sparse = len(cells) <= min(2, width / 2) and not all(map(is_numeric, cells))
+    has_values = any(is_numeric(cell) for place, cell in enumerate(row) if place in numeric - {0})
+    is_text = bool(numeric) and not any(map(is_numeric, cells)) and len(row) < width
+    return (is_sparse and not has_values) or is_text or _is_note(row, width, numeric)
+
+
+def _without_notes(grid: Grid, body: Integers, header: Header, findings: Findings) -> Integers:
+    width = max((len(filled(grid.row(row))) for row in [*header.rows, *body[:5]]), default=0)
+    tail: dict[int, Row] = {}
+    for index in range(len(body) - 1, max(len(body) - _ROWS_EXAMINED, 0), -1):
+        if not _may_be_note(row := grid.row(body[index]), width, header.numeric):
+            break
+        tail[index] = row
+    for index, row in sorted(tail.items()):
+        is_note = _is_note(row, width, header.numeric)
+        is_sure = is_note and (len(filled(row)) == 1 or ":" in str(filled(row)[0]))
+        is_misplaced = len(filled(row)) == 1 and row.index(filled(row)[0]) in header.numeric
+        if is_note or is_misplaced or body[index] - body[index - 1] > 1:
+            for later in range(index, len(body)):
+                findings.set_aside(body[later], tail[later], "footnote")
+            if not is_sure:
+                findings.doubt(
+                    f"From row {body[index]} ({quoted(row)}) on, the rows were taken for notes and "
+                    f"set aside. Give last_row={body[index - 1]} to confirm that, or the last row "
+                    "that is data."
+                )
+            return body[:index]
+    return body
+
+
+def _without_total(grid: Grid, body: Integers, findings: Findings) -> Integers:
+    """Set aside a last row called "Total", which would otherwise be modelled as one more area."""
+    last = grid.row(body[-1])
+    labels = [each for each in enumerate(last) if _TOTAL.fullmatch(str(each[1]))]
+    if len(body) < 3 or not labels:
+        return body
+    others = np.union1d(body[:-1][:_ROWS_EXAMINED], body[:-1][-_ROWS_EXAMINED:])
+    seen = {each for row in others for each in enumerate(grid.row(row))}
+    if seen.issuperset(labels):  # a category, as in male, female and total
+        return body
+    findings.set_aside(body[-1], last, "total")
+    findings.doubt(
+        f"Row {body[-1]} ({quoted(last)}) was taken for a total of the others, and set aside. Give "
+        f"last_row={body[-2]} to confirm that, or last_row={body[-1]} to read it as data."
+    )
+    return body[:-1]
+
+
+def _doubt_last_row(grid: Grid, last: int, skip: Collection[int], findings: Findings) -> None:
+    """Warn if data go on below `last_row`, as when a job is rerun on next year's longer file."""
+    if last + 1 in skip or last + 1 not in grid.rows:
+        return
+    kept, following = grid.row(last), grid.row(last + 1)
+    is_like_data = sum(map(is_numeric, following)) >= max(sum(map(is_numeric, kept)) / 2, 1)
+    is_labelled = any(_TOTAL.fullmatch(str(cell)) or _NOTE.match(str(cell)) for cell in following)
+    if is_like_data and not is_labelled:
+        findings.doubt(
+            f"last_row={last} leaves out row {last + 1} ({quoted(following)}), which looks like "
+            f"more data. Correct last_row, or list {last + 1} in skip to confirm."
+        )
+
+
+def _refuse_repeated_header(
+    grid: Grid, header: Header, columns: dict[int, Column], body: Integers
+) -> None:
+    names = grid.row(header.rows[-1]) if header.rows else []
+    is_suspect = np.zeros(len(body), dtype=bool)
+    for place, column in columns.items():
+        name = cell_at(names, place)
+        is_word = name != "" and not is_numeric(name)
+        if is_word and isinstance(column, Cells) and name in column.values:
+            is_suspect |= column.holding([name])
+    wanted = {each for each in enumerate(names) if each[1] != ""}
+    rows = [
+        int(row)
+        for row in body[is_suspect][:_ROWS_EXAMINED]
+        if len(wanted.intersection(enumerate(grid.row(row)))) >= max(2, 0.75 * len(wanted))
+    ]
+    if rows:
+        raise InputError(
+            f"The header is repeated in {in_rows(rows)}. If the table goes on below, give "
+            f"skip={rows[:20]}; if another begins there, choose one with header and "
+            "last_row."
+        )
+
+
+def _doubt_totals(grid: Grid, table: pd.DataFrame, body: Integers, findings: Findings) -> None:
+    """Warn of a first or last row that is the sum of the others, whatever it is called."""
+    sums: dict[int, list[str]] = {0: [], -1: []}
+    quantities = [name for name in table if table[name].dtype.kind in "if"]
+    for name in quantities:
+        values = table[name].to_numpy()
+        if not np.isinf(values).any() and not (values < 0).any():
+            half = np.nansum(values, dtype=float) / 2
+            for end, names in sums.items():
+                if abs(values[end] - half) <= 1e-6 * half and (values > 0).sum() > 3:
+                    names.append(str(name))
+    for end, names in sums.items():
+        row = grid.row(body[end])
+        # Small counts can add up by chance.
+        if names and (len(names) > 1 or table[names[0]].iloc[end] >= 1000):
+            findings.doubt(
+                f"Row {body[end]} ({quoted(row)}) is the sum of the other rows in column "
+                f"{names[0]!r}, and was read as data. If it is a total, give skip=[{body[end]}]; "
+                f"if not, give last_row={body[-1]}."
+            )
+
+
+def _doubt_headings(grid: Grid, table: pd.DataFrame, body: Integers, findings: Findings) -> None:
+    """Warn of headings and subtotals among the data."""
+    labels = table.iloc[:, 0]
+    if labels.dtype.kind != "O" or len(table) > 100_000:  # large tables have no headings
+        return
+    is_alone = table.iloc[:, 1:].isna().all(axis=1) & (table.shape[1] > 3)
+    rows = [
+        row
+        for row in body[is_alone.to_numpy()][:_ROWS_EXAMINED]
+        if len(cells := filled(grid.row(row))) == 1 and not is_numeric(cells[0])
+    ]
+    if rows:
+        findings.doubt(
+            f"There is only a label in {in_rows(rows)} ({quoted(grid.row(rows[0]))}), read as data "
+            f"with missing values. List headings in skip, or give last_row={body[-1]} to confirm."
+        )
+    once = labels.drop_duplicates(keep=False).dropna()
+    totals = [
+        index for index, label in zip(once.index, once, strict=True) if _SUBTOTAL.match(str(label))
+    ]
+    if rows := body[totals].tolist():
+        findings.doubt(
+            f"There seems to be a total in {in_rows(rows)} ({quoted(grid.row(rows[0]))}), read as "
+            f"data. List totals in skip, or give last_row={body[-1]} to confirm."
+        )
 
 
 def _require_rows(grid: Grid, request: Request) -> None:
@@ -44,6 +197,7 @@ def _require_rows(grid: Grid, request: Request) -> None:
 
 
 def _locate(grid: Grid, request: Request, findings: Findings) -> tuple[Header, Integers]:
+    """The header, and the numbers of the rows of data."""
     _require_rows(grid, request)
     is_skipped = np.isin(grid.rows, request.skip or ())
     is_skipped |= grid.rows > (request.last_row or grid.rows[-1])
@@ -59,9 +213,9 @@ def _locate(grid: Grid, request: Request, findings: Findings) -> tuple[Header, I
             "again, or check header and last_row."
         )
     if request.last_row is None:
-        body = without_total(grid, without_notes(grid, body, header, findings), findings)
+        body = _without_total(grid, _without_notes(grid, body, header, findings), findings)
     else:
-        doubt_last_row(grid, request.last_row, request.skip or (), findings)
+        _doubt_last_row(grid, request.last_row, request.skip or (), findings)
     for number in rows[rows < min(header.rows, default=0)][:_FIRST_ROWS]:
         findings.set_aside(number, row := grid.row(number), "title")
         if not header.is_given and sum(map(is_numeric, filled(row))) > 1:
@@ -91,7 +245,7 @@ def table_of(grid: Grid, request: Request, findings: Findings) -> pd.DataFrame:
     positions = sorted(places[name] for name in needed)
     read = grid.columns(body, positions, {places[name] for name in verbatim})
     by_place = dict(zip(positions, read, strict=True))
-    refuse_repeated_header(grid, header, by_place, body)
+    _refuse_repeated_header(grid, header, by_place, body)
     columns = {names[place]: column for place, column in by_place.items()}
 
     if request.columns is None:
@@ -121,6 +275,6 @@ def table_of(grid: Grid, request: Request, findings: Findings) -> pd.DataFrame:
     )
     table = pd.DataFrame(typed, copy=False)
     if request.last_row is None:
-        doubt_totals(grid, table, body, findings)
-        doubt_headings(grid, table, body, findings)
+        _doubt_totals(grid, table, body, findings)
+        _doubt_headings(grid, table, body, findings)
     return table

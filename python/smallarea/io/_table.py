@@ -1,4 +1,4 @@
-"""`read_table`: a file's table, as a pandas one."""
+"""`read_table`, which hands a file to the reader of its format and names it in any message."""
 
 from __future__ import annotations
 
@@ -10,8 +10,12 @@ from pathlib import Path
 import pandas as pd
 
 from ..common import FileError, InputError, as_path
-from ._findings import Findings
-from ._request import Request, checked
+from ._delimited import Delimited
+from ._excel import read_sheet
+from ._grids import table_of
+from ._reading import Findings, Request, checked_request
+from ._source import format_of, open_source
+from ._stored import read_package_file, read_parquet
 
 _REMEDIES = {
     errno.ENOENT: "It does not exist: check its name and its folder.",
@@ -21,14 +25,6 @@ _REMEDIES = {
 
 
 def _read(path: Path, request: Request, findings: Findings) -> pd.DataFrame:
-    # Imported here, so that their many patterns are not compiled by `import smallarea`.
-    from ._delimited import Delimited
-    from ._excel import read_sheet
-    from ._grids import table_of
-    from ._packages import read_package_file
-    from ._parquet import read_parquet
-    from ._source import format_of, open_source
-
     source = open_source(path)
     findings.attrs["format"] = format = request.format or format_of(source)
     request.require_applicable(format)
@@ -73,7 +69,7 @@ def read_table(
     sheet
         A sheet's name, or its position from 1.
     encoding, delimiter
-        Such as "cp1250" and ";".
+        The text's encoding, such as "cp1250", and what separates its fields, such as ";".
     decimal, thousands
         The marks in numbers that are written as text.
     header
@@ -95,7 +91,7 @@ def read_table(
         The rows in the file's order. Its `attrs` say how the file was read and what was set aside.
     """
     file = as_path(path)
-    request = checked(
+    request = checked_request(
         format=format,
         sheet=sheet,
         encoding=encoding,

@@ -1,23 +1,27 @@
-"""The options of `read_table`, checked."""
+"""The state of one reading: the checked options of `read_table`, and what it has found out."""
 
 from __future__ import annotations
 
 import numbers
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..common import InputError, one_of, whole_number
+from ..common import InputError, one_of, warn, whole_number
 from ..data import listing, unknown_name
-from ._cells import clean
+from ._cells import Row, as_text, clean, filled
 
 FORMATS = ("csv", "excel", "parquet", "stata", "sas", "spss")
-_OF_GRIDS = ("decimal", "thousands", "header", "skip", "last_row")
+_GRID_OPTIONS = ("decimal", "thousands", "header", "skip", "last_row")
 _APPLICABLE = {
-    "csv": ("encoding", "delimiter", *_OF_GRIDS),
-    "excel": ("sheet", "encoding", *_OF_GRIDS),
+    "csv": ("encoding", "delimiter", *_GRID_OPTIONS),
+    "excel": ("sheet", "encoding", *_GRID_OPTIONS),
     "parquet": ("decimal", "thousands"),
 }
+
+_MOST_OF_A_KIND = 3  # columns whose shared doubt is spelt out
+_MOST_SET_ASIDE = 200  # pandas copies attrs in every operation
 
 
 @dataclass(frozen=True)
@@ -28,20 +32,20 @@ class Request:
     delimiter: str | None
     decimal: str | None
     thousands: str | None
-    header: tuple[int, ...] | None  # empty if there is none
+    header: tuple[int, ...] | None  # empty if the file has no header
     skip: tuple[int, ...] | None
     last_row: int | None
     columns: tuple[str, ...] | None
     text: tuple[str, ...]
     numbers: tuple[str, ...]
-    missing: Mapping[str | None, tuple[str, ...]]  # under None, those of every column
+    missing: Mapping[str | None, tuple[str, ...]]  # by column; those under None apply to all
 
     def missing_in(self, name: str) -> tuple[str, ...]:
         return self.missing.get(name, () if name in self.text else self.missing.get(None, ()))
 
     def require_applicable(self, format: str) -> None:
         applicable = _APPLICABLE.get(format, ("encoding", "decimal", "thousands"))
-        for option in ("sheet", "encoding", "delimiter", *_OF_GRIDS):
+        for option in ("sheet", "encoding", "delimiter", *_GRID_OPTIONS):
             if getattr(self, option) is not None and option not in applicable:
                 raise InputError(f"{option} does not apply to a {format} file. Leave it out.")
 
@@ -103,7 +107,7 @@ def _encoding(given: Any) -> str:
     return str(given)
 
 
-def checked(**given: Any) -> Request:
+def checked_request(**given: Any) -> Request:
     def optional(option: str, check: Any) -> Any:
         return None if given[option] is None else check(given[option])
 
@@ -136,3 +140,40 @@ def checked(**given: Any) -> Request:
         numbers=quantities,
         missing={name: _markers(markers) for name, markers in by_column.items()},
     )
+
+
+class Findings:
+    """What reading has found out: the table's `attrs`, and the doubts to warn of."""
+
+    def __init__(self) -> None:
+        self.attrs: dict[str, Any] = {"set_aside": []}
+        self._doubts: list[str] = []
+        self._column_doubts: dict[str, dict[str, str]] = defaultdict(dict)
+
+    def set_aside(self, number: int, row: Row, reason: str) -> None:
+        if len(self.attrs["set_aside"]) < _MOST_SET_ASIDE:
+            cells = [as_text(cell) for cell in filled(row)]
+            self.attrs["set_aside"].append({"row": int(number), "reason": reason, "cells": cells})
+
+    def note(self, topic: str, name: str, value: Any) -> None:
+        self.attrs.setdefault(topic, {})[name] = value
+
+    def note_missing(self, name: str, markers: Iterable[str]) -> None:
+        if known := {*markers, *self.attrs.get("missing", {}).get(name, ())}:
+            self.note("missing", name, sorted(known))
+
+    def doubt(self, message: str) -> None:
+        self._doubts.append(message)
+
+    def doubt_column(self, kind: str, name: str, predicate: str) -> None:
+        self._column_doubts[kind][name] = f"Column {name!r} {predicate}"
+
+    def warn(self, place: str) -> None:
+        """Warn of every doubt. One that many columns share is spelt out for only the first few."""
+        messages = list(self._doubts)
+        for by_name in self._column_doubts.values():
+            messages.extend(list(by_name.values())[:_MOST_OF_A_KIND])
+            if others := list(by_name)[_MOST_OF_A_KIND:]:
+                messages[-1] += f" The like holds for {listing(others)}."
+        for message in messages:
+            warn(f"{place}: {message}")
