@@ -378,8 +378,8 @@ def typed_columns(
 ) -> dict[str, Any]:
     """Give each column its type. Messages number the rows by `rows`, and `codes` stay text.
 
-    `usual_decimal` settles a number such as 1.234, where the mark is that one. `known_decimal` also
-    settles 1,234, where it is the other.
+    If `usual_decimal` is a point, 1.234 is a fraction but 1,234 is still ambiguous. If
+    `known_decimal` is a point, both are settled.
     """
     cells = {
         name: _without_declared(column, request.missing_in(name), name, findings)
