@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from smallarea.jobs import level_in
 from smallarea.jobs._checking import check
 from smallarea.jobs._job import read_job
-from smallarea.jobs._margins import level_in
 from tests.cli.support import JOB, assert_error, examples, job, ran, smallarea, table
 
 pytestmark = pytest.mark.usefixtures("folder")

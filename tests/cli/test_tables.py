@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from smallarea.jobs._files import Files
 from smallarea.jobs._labels import as_periods
 from smallarea.jobs._schema import SOURCE
-from smallarea.jobs._tables import load
+from smallarea.jobs._tables import Files, load
 from tests.support import refused
 
 

@@ -1,4 +1,4 @@
-"""The `smallarea` command."""
+"""The `smallarea` command, which drafts, checks and runs jobs for users who write no Python."""
 
 from __future__ import annotations
 
@@ -8,11 +8,9 @@ from typing import Annotated
 import typer
 
 from ..common import __version__
-from ._console import say
+from ._console import guarded, say
 from ._demo import demo
-from ._exits import guarded
-from ._fit import fit
-from ._init import init
+from ._flags import fit, init
 from ._run import check, run
 
 __all__ = ["main"]

@@ -1,24 +1,41 @@
-"""Printing plain lines, whatever is in a user's text and wherever the output goes."""
+"""How a command meets the terminal: its flags, its plain lines, and its exit code.
+
+A command ends with at most one message, and never with a traceback.
+"""
 
 from __future__ import annotations
 
+import errno
+import os
 import re
 import sys
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a terminal would obey them
+import typer
+
+from ..common import ConvergenceWarning, DataWarning, InputError, __version__, recording
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # A terminal would obey these.
+FAILED, UNFIT, INTERRUPTED, PIPE_CLOSED = 1, 3, 130, 141  # Typer exits with 2 for a mistaken flag.
+_CUT_SHORT = "Interrupted. Finished files are whole, and running a job again resumes it."
 
 
 class OutputLost(BaseException):
-    """The output cannot be written. No handler of ordinary errors should take it for its own."""
+    """The output cannot be written. It is no Exception, so that ordinary handlers let it pass."""
 
     def __init__(self, error: OSError) -> None:
         self.error = error
 
 
 def say(text: str = "", *, aside: bool = False) -> None:
-    """To the standard output, or with `aside` to the standard error."""
+    """Prints a line, with control characters escaped. With `aside` it goes to standard error."""
     stream = sys.stderr if aside else sys.stdout
-    if stream is None:  # it was closed before the command started
+    if stream is None:  # It was closed before the command started.
         return
     text, encoding = _CONTROL.sub(lambda found: repr(found[0])[1:-1], text), stream.encoding
     encoding = encoding or "utf-8"
@@ -30,3 +47,72 @@ def say(text: str = "", *, aside: bool = False) -> None:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def flag(metavar: str, explanation: str) -> Any:
+    return typer.Option(metavar=metavar, help=explanation, show_default=False)
+
+
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
+    say(f"Warning: {message}", aside=True)
+
+
+@contextmanager
+def worded(translate: Callable[[str], str]) -> Iterator[None]:
+    """Rewords errors and warnings to speak of what the user typed, not of Python's arguments."""
+    raised: list[Warning] = []
+    try:
+        with recording(silently=True) as raised:
+            yield
+    except InputError as error:
+        raise InputError(translate(str(error))) from None
+    finally:
+        for message in dict.fromkeys(map(str, raised)):
+            _print_warning(translate(message))
+
+
+def _explained(error: BaseException) -> tuple[int, str | None]:
+    if isinstance(error, OutputLost):
+        # Otherwise Python would complain again, as it flushes the output at exit.
+        with suppress(OSError, ValueError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if error.error.errno == errno.EPIPE:
+            return PIPE_CLOSED, None
+        return FAILED, f"Error: The output cannot be written: {error.error.strerror}."
+    if isinstance(error, InputError):
+        return FAILED, f"Error: {error}"
+    if isinstance(error, MemoryError):
+        return FAILED, "Error: The memory ran out. Use fewer workers, fewer draws or less data."
+    if isinstance(error, OSError) and error.strerror:
+        where = f", for {str(error.filename)!r}" if error.filename else ""
+        return FAILED, f"Error: {error.strerror}{where}."
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return FAILED, (
+        f"Error: Something unexpected happened ({type(error).__name__}: {error}). Please report "
+        f"it, with this: smallarea {__version__}, {Path(frame.filename).name}:{frame.lineno}."
+    )
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Prints warnings as plain lines, and turns any error into a message and an exit code."""
+    message: str | None
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _print_warning
+            for category in (DataWarning, ConvergenceWarning):
+                warnings.simplefilter("always", category)
+            yield
+        return
+    except KeyboardInterrupt:
+        code, message = INTERRUPTED, _CUT_SHORT
+    except SystemExit as ending:
+        if ending.code != INTERRUPTED:  # Typer answers Ctrl-C with this code.
+            raise
+        code, message = INTERRUPTED, _CUT_SHORT
+    except (Exception, OutputLost) as error:
+        code, message = _explained(error)
+    if message:
+        with suppress(OutputLost):
+            say(message, aside=True)
+    raise SystemExit(code)

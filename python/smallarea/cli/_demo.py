@@ -16,9 +16,8 @@ from ..data import canada_undercoverage
 from ..models import AreaModel
 from ..results import Estimates
 from ..spec import Flat, InverseGamma, Priors
-from ._console import say
-from ._init import write_job, write_new
-from ._options import flag
+from ._console import flag, say
+from ._flags import write_job, write_new
 from ._run import check, run
 
 _TITLE = "Persons missed by the %d Canadian census"
@@ -50,8 +49,9 @@ def demo(
     """Estimate how many people the Canadian census missed in each province."""
     data = canada_undercoverage(year)
     if out is not None:
-        return _as_a_job(data, year, as_path(out, "--out"))
-    return _print_the_papers_table(data, year)
+        _as_a_job(data, year, as_path(out, "--out"))
+    else:
+        _print_the_papers_table(data, year)
 
 
 def _print_the_papers_table(data: pd.DataFrame, year: int) -> None:

@@ -12,11 +12,10 @@ from typing import Annotated
 import typer
 
 from ..common import InputError, as_path
-from ..jobs import OVERVIEW, Job, _checking, _running, in_keys, read_job
+from ..jobs import OVERVIEW, Job, connected, in_keys, read_job, require_usable_directory, run_job
+from ..jobs import check as check_indicator
 from ..runs import Record
-from ._console import counted, say
-from ._exits import FAILED, UNFIT, worded
-from ._options import flag
+from ._console import FAILED, UNFIT, counted, flag, say, worded
 
 _JobFile = Annotated[str, typer.Argument(metavar="JOB", help="A TOML file, as init writes.")]
 _Translate = Callable[[str], str]
@@ -32,7 +31,7 @@ def _read(file: str, out: str | None = None) -> Job:
     with worded(in_keys):
         job = read_job(as_path(file, "JOB"))
         job = job if out is None else replace(job, directory=as_path(out, "--out"))
-        _checking.require_usable_directory(job)
+        require_usable_directory(job)
     return job
 
 
@@ -44,7 +43,7 @@ def check(job: _JobFile) -> None:
     """Check a job, its data and its benchmark, without fitting."""
     read, failed, warned = _read(job), 0, 0
     for name in read.indicators:
-        checked = _checking.check(name, read)
+        checked = check_indicator(name, read)
         if checked.error is not None:
             failed += 1
             _complain("Error", checked.error, name, read, in_keys)
@@ -67,7 +66,8 @@ def _tell(record: Record, job: Job, translate: _Translate) -> None:
         _complain("Error", record.error, record.name, job, translate)
         return
     reasons = record.facts["reasons"]
-    say(f"{record.name}: {record.facts['headline']}{' (unchanged)' * (record.status == 'reused')}")
+    unchanged = " (unchanged)" if record.status == "reused" else ""
+    say(f"{record.name}: {record.facts['headline']}{unchanged}")
     for reason in reasons:
         say(f"  - {translate(reason)}")
     for warning in record.warnings:
@@ -83,19 +83,19 @@ def execute(
     job: Job, translate: _Translate, workers: int | None = None, scheduler: str | None = None
 ) -> list[Record]:
     """Checks every indicator, then fits those that pass. It prints each verdict as it comes."""
-    with worded(translate), _running.connected(scheduler) as executor:
-        checked = [_checking.check(name, job) for name in job.indicators]
+    with worded(translate), connected(scheduler) as executor:
+        checked = [check_indicator(name, job) for name in job.indicators]
         if job.is_single and checked[0].error is not None and not job.directory.exists():
-            raise InputError(checked[0].error)  # nothing is out of date, so no folder is made
+            raise InputError(checked[0].error)  # Nothing is out of date, so no folder is made.
         refused = {each.name: each.error for each in checked if each.error is not None}
-        for name, error in refused.items():  # now, and not hours later when their turn comes
+        for name, error in refused.items():  # They are told now, not hours later in their turn.
             _complain("Error", error, name, job, translate)
 
         def tell(record: Record) -> None:
             if record.name not in refused:
                 _tell(record, job, translate)
 
-        return _running.run(job, checked, executor=executor, workers=workers, on_record=tell)
+        return run_job(job, checked, executor=executor, workers=workers, on_record=tell)
 
 
 def tell_files(job: Job, records: Sequence[Record]) -> None:
@@ -112,7 +112,9 @@ def tell_files(job: Job, records: Sequence[Record]) -> None:
 
 def exit_for(records: Sequence[Record]) -> typer.Exit:
     tally = _tally(records)
-    return typer.Exit(FAILED if tally["failed"] else UNFIT if tally["unfit"] else 0)
+    if tally["failed"]:
+        return typer.Exit(FAILED)
+    return typer.Exit(UNFIT if tally["unfit"] else 0)
 
 
 def run(

@@ -1,13 +1,14 @@
-"""Job files: from TOML and data files, through a model and a benchmark, to published tables."""
+"""Drafts, reads, checks and runs job files, which describe a whole analysis in TOML.
 
-from ._checking import require_usable_directory
-from ._drafting import Draft, draft
-from ._flags import document_of
+A job leads from data files, through a model and a benchmark, to published tables and a report.
+"""
+
+from ._checking import check, require_usable_directory
+from ._drafting import MEANINGS, Draft, document_of, draft, job_text
+from ._guessing import level_in
 from ._job import Job, job_of, read_job
-from ._margins import level_in
-from ._overview import OVERVIEW
 from ._publishing import ESTIMATES
-from ._template import MEANINGS, job_text
+from ._running import OVERVIEW, connected, run_job
 from ._text import as_toml
 from ._values import Settings
 from ._vocabulary import in_flags, in_keys
@@ -20,6 +21,8 @@ __all__ = [
     "Job",
     "Settings",
     "as_toml",
+    "check",
+    "connected",
     "document_of",
     "draft",
     "in_flags",
@@ -29,4 +32,5 @@ __all__ = [
     "level_in",
     "read_job",
     "require_usable_directory",
+    "run_job",
 ]

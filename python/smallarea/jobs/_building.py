@@ -1,9 +1,9 @@
-"""From an indicator's settings to its model."""
+"""Builds an indicator's model from its settings and its tables."""
 
 from __future__ import annotations
 
 import fnmatch
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,33 +13,139 @@ import pandas as pd
 
 from ..common import Floats, InputError, recording
 from ..data import Grouping, column, is_blank, listing, only_safe_formulas, split_formulas
-from ..models import AreaModel, BlockModel, CellModel, Model, UnitModel
-from ..survey import Design, DomainEstimates
-from ._arguments import model_arguments
-from ._capturing import captured
-from ._files import Files
-from ._formulas import formulas_of, require_plain_meaning
-from ._labels import as_periods, column_like, like
-from ._margins import refuse_controlled, warn_of_contrary_names
-from ._rules import OF_DIRECT_ESTIMATES
+from ..models import AreaModel, BlockModel, BuiltIn, CellModel, Model, UnitModel
+from ..spec import AR1, BYM2, IID, SAR, Effect, Priors, RandomWalk
+from ..survey import Design, DomainEstimates, SmoothedVariance, ValueDependentVariance
+from ._labels import as_periods, as_series, column_like, keyed_like, like
+from ._mistakes import (
+    formulas_of,
+    refuse_controlled,
+    refuse_total,
+    require_plain_meaning,
+    warn_of_contrary_names,
+)
+from ._schema import ESTIMATOR_KEYS
 from ._stand_ins import SurveyEstimator
-from ._tables import load
-from ._totals_row import refuse_total
-from ._values import Settings
+from ._tables import MAP_SUFFIXES, Files, captured, load
+from ._values import Settings, as_list
 
+_CLASSES: dict[str, Any] = {
+    each.__name__: each
+    for each in (IID, BYM2, SAR, AR1, RandomWalk, SmoothedVariance, ValueDependentVariance)
+}
 _GROUP = "the benchmark's group"
-_NAMES = ("name", "NAME", "Name")  # with which messages describe ids
+_LABEL_COLUMNS = ("name", "NAME", "Name")  # Messages describe ids with these columns.
+
+
+def _made(table: Settings) -> Any:
+    return _CLASSES[table["type"]](**{k: each for k, each in table.items() if k != "type"})
+
+
+def _for_each(make: Callable[[Any], Any], given: Any) -> Any:
+    """Makes one object for all outcomes, or a list of them in the outcomes' order."""
+    if isinstance(given, list):
+        return make(given[0]) if len(given) == 1 else list(map(make, given))
+    return make(given)
+
+
+def shapes_of(file: str, key: str, ids: pd.Series, files: Files) -> Any:
+    """Reads a map's polygons, with the column that has the same name as `ids`."""
+    shapes = files.map(file, key)
+    matched = column_like(column(shapes, ids.name, f"{key} needs the areas' ids, and so"), ids)
+    return shapes[[shapes.geometry.name]].assign(**{str(ids.name): matched})
+
+
+def _graph(source: Settings, key: str, ids: pd.Series, files: Files) -> Any:
+    if source["file"].lower().endswith(MAP_SUFFIXES):
+        if len(source) > 1:
+            raise InputError(f"{key} is a map, which takes no reading options. Leave them out.")
+        return shapes_of(source["file"], key, ids, files)
+    edges = load(source, key, files)
+    ends = [name for name in edges.columns if name != "weight"]
+    # An area that only the graph has must get one type in both columns.
+    known = [*(each for name in ends for each in edges[name].tolist()), *ids.tolist()]
+    return edges.assign(
+        **{name: pd.Series(like(edges[name], known), dtype=object) for name in ends}
+    )
+
+
+def _effect(effect: Settings, key: str, table: pd.DataFrame, files: Files) -> Effect:
+    if "graph" in effect:
+        ids = column(table, effect["column"], f"{key}.column")
+        effect = effect | {"graph": _graph(effect["graph"], f"{key}.graph", ids, files)}
+        if isinstance(effect.get("islands"), list):
+            effect["islands"] = like(effect["islands"], ids)
+    made: Effect = _made(effect)
+    return made
+
+
+def _covariance(source: Settings, ids: pd.Series, files: Files) -> pd.DataFrame:
+    table = load(source, "model.covariance", files)
+    rows, matrix = like(table.iloc[:, 0], ids), table.iloc[:, 1:]
+    return matrix.set_axis(rows).set_axis(like(matrix.columns, ids), axis=1)
+
+
+def _at_gap(correlations: list[float], gap: float) -> float:
+    if gap % 1:
+        raise InputError(
+            f"A list in model.error_correlation is for gaps of 1, 2 and so on, and two periods are "
+            f"{gap:g} apart. Number the periods, or give one correlation."
+        )
+    return correlations[int(gap) - 1] if gap <= len(correlations) else 0
+
+
+def _correlation(given: Any) -> Any:
+    if isinstance(given, dict):
+        return {level: _correlation(each) for level, each in given.items()}
+    return partial(_at_gap, given) if isinstance(given, list) else given
+
+
+def _built_in(request: Settings, blocks: pd.DataFrame) -> BuiltIn:
+    if isinstance(totals := request.get("totals"), dict):
+        names = as_list(request.get("by", []))
+        known = {name: column(blocks, name, "model.built_in") for name in names}
+        request = request | {"totals": as_series(totals, known, "model.built_in.totals")}
+    return BuiltIn(**request)
+
+
+def _model_arguments(model: Settings, table: pd.DataFrame, files: Files) -> Settings:
+    """Turns the keys of [model] into a model's arguments. `table` has every area or block."""
+
+    def ids(level: int) -> pd.Series:
+        if "area" in model:
+            return column(table, model["area"], "model.area")
+        return column(table, model["levels"][level], "model.levels")
+
+    def effects(listed: list[Settings]) -> list[Effect]:
+        keyed = {f"model.effects[{place}]": each for place, each in enumerate(listed, 1)}
+        return [_effect(each, key, table, files) for key, each in keyed.items()]
+
+    converters: dict[str, Callable[[Any], Any]] = {
+        "effects": effects,
+        "priors": partial(_for_each, lambda priors: Priors(**priors)),
+        "variance_model": partial(_for_each, _made),
+        "covariance": lambda source: _covariance(source, ids(-1), files),
+        "error_correlation": _correlation,
+        "total": lambda total: keyed_like(total, ids(0)),
+        "built_in": lambda listed: [_built_in(each, table) for each in listed],
+        "weight_term": lambda term: None if term == "none" else term,
+    }
+    return {
+        name: converters[name](value) if name in converters else value
+        for name, value in model.items()
+        if name != "type"
+    }
 
 
 @dataclass(frozen=True)
 class Built:
     model: Model
-    # For a model of a design's direct estimates: the same estimator, for groups of areas.
+    # If the direct estimates come from microdata, this makes the same ones for groups of areas.
     survey: SurveyEstimator | None = None
 
 
 def _design(sample: pd.DataFrame, keys: Settings) -> Design:
-    options = {name: each for name, each in keys.items() if name not in OF_DIRECT_ESTIMATES}
+    options = {name: each for name, each in keys.items() if name not in ESTIMATOR_KEYS}
     if isinstance(pattern := options.get("replicates"), str):
         names = [name for name in sample.columns if name != options.get("weight")]
         options["replicates"] = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
@@ -54,7 +160,7 @@ def _design(sample: pd.DataFrame, keys: Settings) -> Design:
 @dataclass(frozen=True)
 class _Microdata:
     sample: pd.DataFrame
-    keys: Settings  # of [design]
+    keys: Settings  # These are the keys of [design].
     outcome: str
     area: str
     kind: str
@@ -76,7 +182,7 @@ class _Microdata:
             return design.ratio(self.outcome, self.keys["denominator"], name)
         return (design.total if self.kind == "total" else design.mean)(self.outcome, name)
 
-    def of_groups(self, areas: pd.Index, groups: Grouping) -> Floats:
+    def estimate_groups(self, areas: pd.Index, groups: Grouping) -> Floats:
         code = dict(zip(areas.tolist(), groups.codes.tolist(), strict=True))
         codes = self.sample[self.area].astype(object).map(code).astype(float)
         # The model's own direct estimates gave the same warnings.
@@ -96,7 +202,7 @@ def _from_microdata(
     area = options["levels"][-1] if is_block else options.pop("area")
     column(sample, area, f"model.{'levels' if is_block else 'area'}, for the microdata,")
     column(sample, outcome, "model.formula, for the microdata,")
-    kind = options.get("kind", "total")  # it is stated for any model but one of totals
+    kind = options.get("kind", "total")  # Only a model of totals may leave it unstated.
     microdata = _Microdata(sample, settings["design"], outcome, area, kind)
     options["covariance"] = settings["design"].get("covariance", "auto")
     build = (
@@ -104,11 +210,11 @@ def _from_microdata(
         if is_block
         else partial(AreaModel.from_direct, data=population)
     )
-    return Built(build(formula, direct=microdata.by(area), **options), microdata.of_groups)
+    return Built(build(formula, direct=microdata.by(area), **options), microdata.estimate_groups)
 
 
 def _with_ids_like(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:
-    """A sample that lacks the area "01" has had its others read as numbers."""
+    """Gives the sample the population's text ids. Without an id like "01", it read as numbers."""
     for name in sample.columns.intersection(population.columns):
         if sample[name].dtype.kind in "iuf" and population[name].dtype.kind == "O":
             matched = column_like(sample[name], population[name])
@@ -126,19 +232,20 @@ def _texts(value: Any) -> Iterator[str]:
 
 
 def _mentioned(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
-    """Only the columns that the indicator may use, and perhaps some whose names lie in theirs.
+    """Keeps the columns whose names occur anywhere in the indicator's settings.
 
-    Hundreds of other indicators' would slow its fit, and a change in any would make it stale.
+    Hundreds of other indicators' columns would slow its fit, and a change in any of them would
+    make its results stale.
     """
     sections = [settings.get(title) for title in ("model", "design", "benchmark", "output")]
-    text = "\n".join([*_texts(sections), *_NAMES])
+    text = "\n".join([*_texts(sections), *_LABEL_COLUMNS])
     pattern = str(settings.get("design", {}).get("replicates"))
     return table[[n for n in table.columns if n in text or fnmatch.fnmatchcase(n, pattern)]]
 
 
 def _table(settings: Settings, section: str, files: Files, *, whole: bool) -> pd.DataFrame:
     table, model = load(settings[section], section, files), settings["model"]
-    table.attrs = {}  # pandas would copy the reader's notes in every operation
+    table.attrs = {}  # Otherwise pandas would copy the reader's notes in every operation.
     table = table if whole else _mentioned(table, settings)
     series = [each for each in model.get("effects", []) if each["type"] in ("AR1", "RandomWalk")]
     names = {model.get("time"), *(each["column"] for each in series)} - {model.get("area")}
@@ -157,7 +264,7 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
         require_plain_meaning(formula, [data] if population is None else [data, population])
     warn_of_contrary_names(model)
     refuse_controlled(model, data)
-    options = model_arguments(model, data if population is None else population, files)
+    options = _model_arguments(model, data if population is None else population, files)
     if model["type"] == "block":
         options["domains"] = settings["output"].get("domains", [])
     if model["type"] == "unit":
@@ -174,9 +281,9 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
 
 
 def build(settings: Settings, files: Files, *, whole: bool = False) -> Built:
-    """With `whole`, the tables keep the columns that the indicator does not name."""
+    """Builds the model. With `whole`, its tables keep the columns that it does not name."""
     with only_safe_formulas(), recording(silently=True) as raised:
         built = _built(settings, files, whole)
-    # So that what reading the files warned of reaches the verdict and the report too.
+    # The warnings from reading the files must reach the verdict and the report too.
     built.model._warnings = list({str(each): each for each in raised}.values())
     return built

@@ -1,4 +1,4 @@
-"""Everything that can be known of an indicator without fitting it."""
+"""Checks all that can be known of an indicator without fitting it, by a dry run of its outputs."""
 
 from __future__ import annotations
 
@@ -12,16 +12,13 @@ from ..data import column
 from ..inference import Settings as Sampling
 from ..models import Model
 from ..reporting import ReportContext
-from ..results import Estimates
-from ..runs import controlled, failure
-from ._arguments import shapes_of
-from ._benchmark import benchmark_of
-from ._building import build
-from ._files import Files
+from ..results import CV_LIMITS, Estimates
+from ..runs import controlled, error_message
+from ._building import build, shapes_of
 from ._job import Job
-from ._publishing import Publisher
-from ._sources import sources_of
+from ._publishing import Publisher, benchmark_of, sources_of
 from ._stand_ins import stand_in_for
+from ._tables import Files
 from ._values import Settings
 
 _CROSSING = " For a grouping that cuts across the areas, use output.domains."
@@ -29,14 +26,14 @@ _CROSSING = " For a grouping that cuts across the areas, use output.domains."
 
 @dataclass(frozen=True)
 class Checked:
-    """Either a `publisher` or an `error`."""
+    """An indicator after its check. It has either a `publisher` or an `error`."""
 
     name: str
     publisher: Publisher | None = None
     error: str | None = None
     description: str = ""
     warnings: tuple[str, ...] = ()
-    model: Model | None = None  # kept only if the job has no other
+    model: Model | None = None  # To save memory, it is kept only if the job has no other.
 
 
 def require_usable_directory(job: Job) -> None:
@@ -64,7 +61,7 @@ def _geometry(file: str, estimates: Estimates, files: Files) -> Any:
 
     ids = estimates.areas.index.get_level_values(0).unique().to_series()
     shapes = shapes_of(file, "output.geometry", ids, files).set_index(ids.name)
-    Shapes.of(shapes, ReportContext.of(estimates, None, 0.95, (0.15, 0.30), None))
+    Shapes.of(shapes, ReportContext.of(estimates, None, 0.95, CV_LIMITS, None))
     return shapes
 
 
@@ -80,7 +77,7 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
     Sampling.checked(**sampling, threads=1, progress=False).require_memory_for(len(estimates))
     if "benchmark" in settings:
         benchmark = benchmark_of(settings["benchmark"], stand_in, files)
-        estimates = benchmark.tried(estimates)
+        estimates = benchmark.dry_run(estimates)
         description += "\n" + " ".join(estimates._provenance.benchmarks)
         _require_inputs_apart(job)
     geometry = _geometry(output["geometry"], estimates, files) if "geometry" in output else None
@@ -94,7 +91,7 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
         for _ in publisher.derived(estimates):
             pass
     except InputError as error:
-        hint = _CROSSING * (settings["model"]["type"] != "area")
+        hint = "" if settings["model"]["type"] == "area" else _CROSSING
         raise InputError(f"In output.aggregates: {error}{hint}") from None
     for by in output.get("domains", []):
         try:
@@ -105,15 +102,16 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
 
 
 def check(name: str, job: Job) -> Checked:
+    """Builds one indicator's model and tries its benchmark and outputs, without fitting it."""
     try:
         with controlled(from_file=True), recording() as raised:
             try:
                 publisher, model, description = _publisher(name, job)
             except InputError:
-                _publisher(name, job, whole=True)  # whose error can suggest any of the columns
+                _publisher(name, job, whole=True)  # This error can suggest any of the columns.
                 raise
-    except Exception as error:  # as in a run, one indicator's fault stops no other
-        return Checked(name, error=failure(error).error)
+    except Exception as error:  # As in a run, one indicator's fault stops no other.
+        return Checked(name, error=error_message(error))
     warnings = tuple(dict.fromkeys(map(str, raised)))
     kept = model if len(job.indicators) == 1 else None
     return Checked(name, publisher, description=description, warnings=warnings, model=kept)

@@ -1,4 +1,4 @@
-"""Which of a table's columns play which part, where their names and values leave little doubt."""
+"""Guesses the parts that a table's columns play, where names and values leave little doubt."""
 
 from __future__ import annotations
 
@@ -27,10 +27,13 @@ _NO_PLAIN_ERROR = r"\b(relative|rel|log|ln)\b"
 _ESTIMATES = r"direct|(?:direct |survey )?est(?:imate)?"
 _SIZES = r"(?:total )?(?:population|pop|census|residents|inhabitants)(?: size| total| \d{4})?"
 _WEIGHTS = r"(?:final |sampling |survey |person )?(?:weight|wgt|wt)|pweight|pwgtp"
+# Other percentages are as likely to describe the subject, as in "below 80% of the median".
+_PERCENTAGE = re.compile(r"(?<![\d.,])(9[059])(?:[.,]0)? ?(?:%|percent|pct)", re.IGNORECASE)
+_BESIDE_MARGIN = re.compile(r"\b(?:moe|of error|ci) ?(68|80|9[059])$|\b(?:moe|ci)(9[059])\b")
 
 
-def words_of(name: str) -> str:
-    """In lower case, with spaces: povertyRate_SE becomes poverty rate se."""
+def _words_of(name: str) -> str:
+    """Splits a name into lower-case words: povertyRate_SE becomes "poverty rate se"."""
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d{4})", " ", name.replace("MoE", "MOE"))
     return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
 
@@ -41,7 +44,7 @@ def _only(names: Iterable[str]) -> str | None:
 
 
 def _named(names: Iterable[str], pattern: str) -> list[str]:
-    return [name for name in names if re.fullmatch(pattern, words_of(name))]
+    return [name for name in names if re.fullmatch(pattern, _words_of(name))]
 
 
 def _quantities(table: pd.DataFrame) -> list[str]:
@@ -51,7 +54,7 @@ def _quantities(table: pd.DataFrame) -> list[str]:
 
 
 def _amounts(table: pd.DataFrame) -> list[str]:
-    """Not negative, and no indicator, such as an "SE" that marks the south-east."""
+    """The numeric columns that are neither negative nor 0/1, like an "SE" for the south-east."""
     return [
         name
         for name in _quantities(table)
@@ -60,14 +63,24 @@ def _amounts(table: pd.DataFrame) -> list[str]:
 
 
 def is_named_like_margin(name: str) -> bool:
-    words = words_of(name)
+    words = _words_of(name)
     is_margin = re.search(r"\b(moe\d*|margins? of error)\b", words) or re.search(r"±|\+/-", name)
-    is_converted = re.search(rf"\b({_ERRORS['se']}|{_ERRORS['variance']})\b", words)  # se_from_moe
+    # A name such as se_from_moe says that the margin was converted.
+    is_converted = re.search(rf"\b({_ERRORS['se']}|{_ERRORS['variance']})\b", words)
     return role(name) == "M" or bool(is_margin and not is_converted)
 
 
+def level_in(name: str) -> float | None:
+    """The confidence level that a margin's name gives, if it gives just one."""
+    if role(name) == "M":
+        return 0.9
+    beside = [first or second for first, second in _BESIDE_MARGIN.findall(_words_of(name))]
+    levels = set(beside or _PERCENTAGE.findall(name))
+    return int(levels.pop()) / 100 if len(levels) == 1 else None
+
+
 def possible_margins(table: pd.DataFrame) -> list[str]:
-    """Text too, which one suppressed cell makes of a whole column."""
+    """The columns named like margins, even of text: one suppressed cell makes a column text."""
     return list(filter(is_named_like_margin, table.columns))
 
 
@@ -95,7 +108,7 @@ def _area(table: pd.DataFrame, time: str | None, taken: set[str]) -> str | None:
         [name for name in texts if name == table.columns[0]],
     ):
         if candidates:
-            return candidates[0]  # whichever names the rows, the estimates are the same
+            return candidates[0]  # Whichever of them names the rows, the estimates are the same.
     return None
 
 
@@ -104,7 +117,7 @@ def _label(table: pd.DataFrame, area: str | None, time: str | None) -> str | Non
     names, beside = _named(texts, rf"(?:(?:{_PLACES}) )?name|{_PLACES}"), [time] if time else []
     if unique := [name for name in names if _can_be_ids(table, name, beside)]:
         return _only(unique)
-    wide = _named(table.columns, _WIDE_PLACES)  # many states have a Washington County
+    wide = _named(table.columns, _WIDE_PLACES)  # Many states have a Washington County.
     return _only(
         name
         for name in names
@@ -114,10 +127,10 @@ def _label(table: pd.DataFrame, area: str | None, time: str | None) -> str | Non
 
 
 def _error_columns(table: pd.DataFrame, taken: set[str]) -> dict[str, tuple[str, str]]:
-    """The kind of each, and the rest of its name, which may be that of its estimate."""
+    """Maps each column of errors to its kind and the rest of its name, often its estimate's."""
     found = {}
     for name in _amounts(table):
-        words = words_of(name)
+        words = _words_of(name)
         for kind, pattern in _ERRORS.items():
             parts = re.fullmatch(rf"(?:{pattern})(?: (?:of )?(.+))?|(.+) (?:{pattern})", words)
             if parts and name not in taken and not re.search(_NO_PLAIN_ERROR, words):
@@ -133,11 +146,11 @@ def _estimate_and_error(table: pd.DataFrame, known: Settings, taken: set[str]) -
         rests = {rest for name, (_, rest) in _error_columns(table, set()).items() if name in stated}
         rests = rests if stated else {rest for _, rest in errors.values()}
         free = [name for name in _quantities(table) if name not in taken and name not in errors]
-        paired = [name for name in free if words_of(name) in rests]
+        paired = [name for name in free if _words_of(name) in rests]
         if estimate := _only(paired or _named(free, _ESTIMATES)):
             found["estimate"] = estimate
     if estimate is not None and not stated:
-        own = [name for name, (_, rest) in errors.items() if rest == words_of(estimate)]
+        own = [name for name, (_, rest) in errors.items() if rest == _words_of(estimate)]
         # A bare "se" could be that of any column, if others have errors too.
         bare = [name for name, (_, rest) in errors.items() if not rest and len(errors) == 1]
         if error := _only(own or bare):
@@ -145,7 +158,7 @@ def _estimate_and_error(table: pd.DataFrame, known: Settings, taken: set[str]) -
     return found
 
 
-def _of_census_export(table: pd.DataFrame, known: Settings) -> Settings:
+def _census_guesses(table: pd.DataFrame, known: Settings) -> Settings:
     found: Settings = {"area": "GEO_ID"} | ({"label": "NAME"} if "NAME" in table else {})
     margin = _census_margin(known.get("estimate", ""), table)
     if margin is not None and not known.keys() & _ERRORS.keys():
@@ -160,9 +173,9 @@ def _of_census_export(table: pd.DataFrame, known: Settings) -> Settings:
 
 
 def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
-    """Guesses by the name of their flag, for those that are not `known`."""
+    """Guesses the flags that are not `known`, for a table of direct estimates."""
     if _is_census_export(table):
-        return {k: each for k, each in _of_census_export(table, known).items() if k not in known}
+        return {k: each for k, each in _census_guesses(table, known).items() if k not in known}
     taken = {known[name] for name in known.keys() & {"area", "estimate", "size", "time", *_ERRORS}}
     found = _estimate_and_error(table, known, taken)
     taken |= set(found.values())
@@ -183,7 +196,7 @@ def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
 def of_microdata(
     sample: pd.DataFrame, population: pd.DataFrame | None, known: Settings
 ) -> Settings:
-    """Only what a design's own vocabulary settles."""
+    """Guesses the flags that are not `known` for microdata, from standard survey terms alone."""
     shared = [name for name in sample.columns if population is not None and name in population]
     found = {
         "area": _only(_named(shared, rf"(?:{_PLACES})(?: ?(?:{_CODES}))?")),

@@ -9,13 +9,18 @@ from typing import Any
 
 from ..common import InputError
 from ..data import listing
-from ._capturing import captured
-from ._files import Files
-from ._rules import require_consistent
-from ._schema import SAMPLING_ERRORS, SECTIONS, VERSION, checked, is_switch, require_known_keys
-from ._tables import load
+from ._schema import (
+    SAMPLING_ERRORS,
+    SECTIONS,
+    VERSION,
+    checked,
+    is_switch,
+    require_consistent,
+    require_known_keys,
+)
+from ._tables import Files, captured, load
 from ._text import as_toml, read_toml
-from ._values import UNDECIDED, Settings, one_or_list, text, undecided, wrong
+from ._values import UNDECIDED, Settings, as_list, one_or_list, text, undecided, wrong
 
 _NAME = "{name}"
 
@@ -23,7 +28,7 @@ _NAME = "{name}"
 @dataclass(frozen=True)
 class Job:
     indicators: dict[str, Settings]
-    is_single: bool  # it lists no indicators, so its files need no folder of their own
+    is_single: bool  # It lists no indicators, so its files need no folder of their own.
     directory: Path
     files: Files
 
@@ -49,19 +54,22 @@ def _as_section(value: Any) -> Any:
 
 
 def _overridden(shared: Settings, own: Settings) -> Settings:
-    """Key by key. `false` takes a shared section or key away."""
+    """Lays an indicator's own settings over the shared ones. `false` removes a section or key."""
     merged = dict(shared)
     for title, section in own.items():
         before, section = _as_section(merged.pop(title, {})), _as_section(section)
         if section is False:
             continue
         if not isinstance(before, dict) or not isinstance(section, dict):
-            merged[title] = before if isinstance(section, dict) else section  # the check refuses it
+            # Whichever is not a table is kept, for the schema to refuse.
+            merged[title] = before if isinstance(section, dict) else section
             continue
         removed = {k for k, value in section.items() if value is False and not is_switch(title, k)}
         removed &= before.keys()
         if title == "model" and (errors := set(SAMPLING_ERRORS) & section.keys() - removed):
-            removed |= {*SAMPLING_ERRORS, *["moe_level"] * ("moe" not in errors)} - section.keys()
+            # An indicator's own sampling errors replace the shared ones, whatever their kind.
+            superseded = {*SAMPLING_ERRORS} if "moe" in errors else {*SAMPLING_ERRORS, "moe_level"}
+            removed |= superseded - section.keys()
         merged[title] = {k: value for k, value in (before | section).items() if k not in removed}
     return merged
 
@@ -75,11 +83,13 @@ def _with_name(value: Any, name: str) -> Any:
 
 
 def _matching(pattern: str, key: str, data: Any, files: Files) -> list[str]:
+    """The names that, put in the pattern, give a column of the data."""
     if pattern.count(_NAME) != 1:
         raise wrong(key, f'text with {_NAME} in it once, such as "{_NAME}_se"', pattern)
     source = SECTIONS["data"](data, "data")
-    source.pop("compute", None)  # its names may have the indicator's in them
-    columns = captured(lambda: load(source, "data", files))[0].columns  # each indicator will warn
+    source.pop("compute", None)  # Its keys may hold the indicator's name, which is not known yet.
+    # Each indicator will give the file's warnings itself.
+    columns = captured(lambda: load(source, "data", files))[0].columns
     before, after = map(re.escape, pattern.split(_NAME))
     found = [re.fullmatch(f"{before}(.+){after}", str(column)) for column in columns]
     if not any(found):
@@ -111,14 +121,15 @@ def _listed(entries: Any, shared: Settings, files: Files) -> dict[str, Settings]
             refinable.remove(names)
             indicators[names] = _overridden(indicators[names], own)
             continue
-        for name in [names] if isinstance(names, str) else names:
+        for name in as_list(names):
             if name in indicators:
                 raise InputError(
                     f"{key} repeats the name {name!r}. Rename it; or, to change one indicator of a "
                     "list or a pattern, name it once, in a later entry."
                 )
             indicators[name] = _overridden(shared, own)
-        refinable.update([] if isinstance(names, str) else names)
+        if isinstance(names, list):
+            refinable.update(names)
     return {name: _with_name(settings, name) for name, settings in indicators.items()}
 
 
@@ -132,7 +143,7 @@ def _checked(settings: Settings, name: str | None) -> Settings:
 
 
 def job_of(document: Settings, name: str, folder: Path) -> Job:
-    """`folder` is the one that the job's paths start from."""
+    """Checks a parsed job. Its paths start from `folder`."""
     _require_version(document)
     require_known_keys(document, "version", "indicators")
     if open_keys := undecided(document):

@@ -1,24 +1,25 @@
-"""The same id in two files, or in a file and the job, where one reader made it a number."""
+"""Matches ids between files and the job, where one may hold them as text and another as numbers."""
 
 from __future__ import annotations
 
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
 from ..common import InputError
-from ..data import listing
+from ..data import column, listing, numbers_in
 
 _PERIODS = {r"\d{4}[- ]?Q[1-4]": "Q", r"\d{4}-\d\d": "M", r"\d{4}-\d\d-\d\d": "D"}
 _QUARTER = re.compile(r"(\d{4})[- ](Q[1-4])")
+Known = Mapping[str, Any]  # It holds the ids in each column that defines the groups.
 
 
 def spelt(value: Any) -> str:
-    """As it would be typed. Leading zeros, case and spaces all count."""
+    """Writes an id as it would be typed. Leading zeros, case and spaces all count."""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
@@ -28,7 +29,7 @@ def spelt(value: Any) -> str:
 
 
 def like(values: Iterable[Any], known: Iterable[Any]) -> list[Any]:
-    """Each value as the known id that is spelt the same. Others stay, to be refused by name."""
+    """Replaces each value by the known id that is spelt the same. Others stay, to be refused."""
     ids = {spelt(each): each for each in dict.fromkeys(known) if not pd.isna(each)}
     values = list(values)
     found = {each: ids.get(spelt(each), each) for each in set(values) if not pd.isna(each)}
@@ -42,7 +43,7 @@ def column_like(values: pd.Series, known: pd.Series | pd.Index) -> pd.Series:
 
 
 def as_periods(values: pd.Series) -> pd.Series:
-    """Text such as 2021Q3, 2021-07 or 2021-07-01 gets its order and spacing."""
+    """Reads text such as 2021Q3, 2021-07 or 2021-07-01 as periods, with an order and spacing."""
     distinct = values.dropna().unique().tolist()
     if not distinct or not all(isinstance(each, str) for each in distinct):
         return values
@@ -58,3 +59,51 @@ def as_periods(values: pd.Series) -> pd.Series:
         f"Column {values.name!r} must hold periods, but has {listing(distinct)}. Write them all as "
         "numbers, or like 2021Q3, 2021-07 or 2021-07-01."
     )
+
+
+def _flattened(nested: Any) -> Iterator[tuple[Any, ...]]:
+    if not isinstance(nested, dict):
+        yield (nested,)
+        return
+    for label, inner in nested.items():
+        yield from ((label, *rest) for rest in _flattened(inner))
+
+
+def _series(values: Any, labels: list[Any], known: Known) -> pd.Series:
+    levels = [like(each, ids) for each, ids in zip(labels, known.values(), strict=True)]
+    index = pd.MultiIndex.from_arrays(levels, names=list(known))
+    return pd.Series(values, index if len(levels) > 1 else index.get_level_values(0), dtype=float)
+
+
+def as_series(nested: Any, known: Known, key: str) -> pd.Series:
+    """Reads a job's nested tables of figures by group, and indexes them by the groups' ids."""
+    rows = list(_flattened(nested))
+    if not known:
+        raise InputError(f"{key} has a figure per group, so name the groups' column in by=.")
+    if any(len(row) != len(known) + 1 for row in rows):
+        example = "".join(f'{{ "<{name}>" = ' for name in known) + "123" + ", ... }" * len(known)
+        raise InputError(f"{key} needs a figure for each {' and '.join(known)}, as in {example}.")
+    *labels, values = zip(*rows, strict=True)
+    return _series(values, labels, known)
+
+
+def from_table(table: pd.DataFrame, name: str, known: Known, key: str) -> pd.Series | float:
+    """Reads a column of figures by group, or a single figure if there are no groups."""
+    values = numbers_in(table, name, key)
+    if known:
+        needing = "The benchmark, to match the rows of benchmark.data to its groups,"
+        return _series(values, [column(table, each, needing) for each in known], known)
+    if len(values) != 1:
+        raise InputError(
+            f"benchmark.data has {len(values):,} rows. Name the column of their groups in "
+            "benchmark.by, or pick one row with benchmark.data.keep."
+        )
+    return float(values[0])
+
+
+def keyed_like(given: Any, ids: pd.Series) -> Any:
+    """Matches a table's keys to the ids. TOML's keys are always text, and ids may be numbers."""
+    if not isinstance(given, dict):
+        return given
+    values = [keyed_like(each, ids) for each in given.values()]
+    return dict(zip(like(given, ids), values, strict=True))

@@ -5,20 +5,148 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import PureWindowsPath
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..common import recording
+from ..common import InputError, recording, warn
+from ..data import Aggregation, weights_in
 from ..results import Estimates, Fit
 from ..runs import Products
-from ._benchmark import Benchmark
+from ._labels import as_series, from_table
+from ._stand_ins import StandIn
+from ._tables import Files, captured, load
 from ._values import Settings
 
+_SOURCE_TITLES = {
+    "data": "data file",
+    "population": "population file",
+    "model": "model's file",
+    "benchmark": "file of targets",
+}
 REPORT, ESTIMATES = "report.html", "estimates"
 _Columns = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    is_two_stage: bool
+    options: Settings  # These are the arguments of the method of `Estimates`, with the target.
+    warnings: tuple[str, ...] = ()  # These came from reading the file of targets.
+
+    def applied(self, estimates: Estimates) -> Estimates:
+        if self.is_two_stage:
+            result = estimates.benchmark_two_stage(**self.options).units
+        else:
+            result = estimates.benchmark(**self.options)
+        with recording() as raised:
+            for message in self.warnings:
+                warn(message)
+        result._add_warnings(raised)
+        return result
+
+    def _by_differences(self) -> Benchmark | None:
+        """The same benchmark by differences, if this one scales and so depends on the signs."""
+        key, scaling, shifting = "method", "ratio", "difference"
+        if self.is_two_stage:
+            key, scaling, shifting = "loss", "raked", "constant"
+        if "target_se" in self.options or self.options.get(key, scaling) != scaling:
+            return None
+        return replace(self, options=self.options | {key: shifting})
+
+    def dry_run(self, stand_ins: Estimates) -> Estimates:
+        """Tries the benchmark on made-up draws, and refuses only what would fail after the fit."""
+        try:
+            result, raised = captured(lambda: self.applied(stand_ins))
+        except InputError as error:
+            shifting = self._by_differences()
+            if shifting is None or stand_ins.draws.min() >= 0:
+                raise
+            result, raised = captured(lambda: shifting.applied(stand_ins))
+            warn(f"Judging by the direct estimates, the benchmark may fail. {error}")
+        for message in map(str, raised):
+            if "large adjustment" in message:  # Any other is only about the made-up draws.
+                warn(f"Judging by the direct estimates, {message[0].lower()}{message[1:]}")
+        return result
+
+
+def _direct_target(stand_in: StandIn, aggregation: Aggregation) -> pd.Series:
+    """The survey's own figure for each group, which the target "direct" stands for."""
+    estimates, groups = stand_in.estimates, aggregation.groups
+    remedy = "Give the survey's own figures as the target instead."
+    # The survey's figure is a mean over the population, and other weights define another mean.
+    is_reweighted = aggregation.size != estimates._size
+    if stand_in.survey is not None and not is_reweighted:
+        values, lacking = stand_in.survey(estimates.areas.index, groups), "no sample"
+    else:
+        assert estimates._direct is not None
+        direct, lacking = estimates._direct.values, "areas without a direct estimate"
+        if estimates.kind == "total" and estimates._size is not None:
+            direct = np.where(weights_in(estimates.areas, estimates._size, "size") > 0, direct, 0)
+        values = aggregation.matrix @ np.where(aggregation.weights > 0, direct, 0)
+        if stand_in.survey is not None:
+            remedy = (
+                f"A mean weighted by {aggregation.size!r} needs them all. Give figures as the "
+                "target; or, if those weights are the populations, name them in size= and leave "
+                "weights= out."
+            )
+    if np.isnan(values).any():
+        raise InputError(
+            f"The target 'direct' does not exist for {groups.describe(np.isnan(values))}, with "
+            f"{lacking}. {remedy}"
+        )
+    return pd.Series(values, groups.labels)
+
+
+def benchmark_of(keys: Settings, stand_in: StandIn, files: Files) -> Benchmark:
+    """Reads the keys of [benchmark], with every target resolved to numbers."""
+    options = {name: each for name, each in keys.items() if name not in ("two_stage", "data")}
+    if is_two_stage := keys.get("two_stage", False):
+        options = {"by": None} | {k: each for k, each in options.items() if k != "per_draw"}
+    by = None if is_two_stage else keys.get("by")  # Two stages have one overall target.
+    aggregation = stand_in.estimates._for_benchmark().aggregation(by, keys.get("weights"))
+    labels = aggregation.groups.labels
+    known = {str(name): labels.unique(name) for name in labels.names if name is not None}
+    with recording() as raised:
+        table = load(keys["data"], "benchmark.data", files) if "data" in keys else None
+
+    def figures(given: Any, key: str) -> Any:
+        if isinstance(given, str) and table is not None:
+            return from_table(table, given, known, key)
+        if isinstance(given, str):
+            target = _direct_target(stand_in, aggregation)
+            return target if known else float(target.item())
+        if isinstance(given, dict) or (key == "benchmark.target" and known and len(labels) > 1):
+            return as_series(given, known, key)
+        return pd.Series(float(given), labels) if known else given
+
+    for name in options.keys() & {"target", "target_se"}:
+        options[name] = figures(options[name], f"benchmark.{name}")
+    return Benchmark(is_two_stage, options, tuple(map(str, raised)))
+
+
+def _file_names(value: Any, key: str | None = None) -> Iterator[str]:
+    if isinstance(value, list):
+        for each in value:
+            yield from _file_names(each, key)
+    elif isinstance(value, dict):
+        if key in ("data", "population", "join", "graph", "covariance") and "file" in value:
+            # Folders can name people, and reports are passed on. A job's paths may have / or \.
+            name = PureWindowsPath(value["file"]).name
+            yield f"{name} (sheet {value['sheet']})" if "sheet" in value else name
+        for inner in ("join", "data", "effects", "graph", "covariance"):
+            yield from _file_names(value.get(inner), inner)
+
+
+def sources_of(settings: Settings) -> dict[str, str]:
+    """The names of the files behind an indicator, under the titles that its report gives them."""
+    found = {title: _file_names(settings.get(key), key) for key, title in _SOURCE_TITLES.items()}
+    listed = {title: ", ".join(dict.fromkeys(names)) for title, names in found.items()}
+    return {title: names for title, names in listed.items() if names}
 
 
 def _columns(by: str | list[str]) -> _Columns:
@@ -36,20 +164,20 @@ def _written(write: Callable[[io.BytesIO], object]) -> bytes:
 
 @dataclass(frozen=True)
 class Publisher:
-    """The `Finisher` of one indicator."""
+    """Turns one indicator's fit into its files. It is the `Finisher` of the indicator's task."""
 
     output: Settings
     benchmark: Benchmark | None
-    levels: tuple[str, ...]  # of a block model, above its groups
+    levels: tuple[str, ...]  # These are a block model's levels above its groups.
     geometry: Any = None
-    sources: dict[str, str] = field(default_factory=dict)  # the files' names, by their part
+    sources: dict[str, str] = field(default_factory=dict)
 
     def identity(self) -> Any:
         output = {name: self.output[name] for name in sorted(self.output.keys() - {"directory"})}
         benchmark = self.benchmark and (
             self.benchmark.is_two_stage,
             sorted(self.benchmark.options.items()),
-            self.benchmark.doubts,
+            self.benchmark.warnings,
         )
         shapes = None if self.geometry is None else self.geometry.to_wkb(hex=True)
         return [output, benchmark, self.levels, shapes, self.sources]
@@ -67,13 +195,14 @@ class Publisher:
             () if by == "all" and by not in columns else _columns(by)
             for by in self.output.get("aggregates", [])
         ]
-        if self.benchmark is not None:  # so that one can see the targets met
-            asked += [_columns(self.benchmark.options.get("by") or [])]
-            asked += [()] * self.benchmark.is_two_stage
+        if self.benchmark is not None:  # These tables show that the targets are met.
+            asked.append(_columns(self.benchmark.options.get("by") or []))
+            if self.benchmark.is_two_stage:
+                asked.append(())
         return list(dict.fromkeys([*((level,) for level in self.levels), *asked]))
 
     def derived(self, estimates: Estimates, fit: Any = None) -> Iterator[tuple[str, Estimates]]:
-        """Each table that follows from the published estimates, by the stem of its file."""
+        """Yields each table that follows from the published estimates, with its file's stem."""
         weights = None if self.benchmark is None else self.benchmark.options.get("weights")
         levels = [(level,) for level in self.levels]
         for by in [None, *self._groupings(estimates)]:
@@ -115,7 +244,7 @@ class Publisher:
             published = self.benchmark.applied(published)
         with recording() as raised:
             files = self._exports(published, fit)
-        published._add_warnings(raised)  # a domain's warning bears on what is published
+        published._add_warnings(raised)  # A domain's warning bears on what is published.
         if self.output.get("report", True):
             options = self._options("title", "level", "cv_limits", "label")
             report = io.BytesIO()

@@ -1,26 +1,78 @@
-"""Running a job's checked indicators, here or on a Dask cluster."""
+"""Runs a job's checked indicators, here or on a Dask cluster, and writes their overview."""
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from ..common import InputError
+import pandas as pd
+
+from ..common import InputError, replacing, warn
 from ..models import Model
-from ..runs import Record, Task, run_tasks
+from ..reporting import csv_bytes
+from ..runs import Record, Task, file_digest, run_tasks, set_aside
 from ._building import build
 from ._checking import Checked
 from ._job import Job
-from ._overview import Overview
 from ._publishing import Publisher
+from ._tables import captured
+from ._vocabulary import in_keys
 
+OVERVIEW = "overview.csv"
 _CONNECTING_SECONDS = 10.0
+
+
+def _overview_row(record: Record) -> dict[str, object]:
+    facts = record.facts
+    return {
+        "indicator": record.name,
+        "verdict": facts.get("verdict", "failed"),
+        "status": record.status,
+        "estimates": facts.get("estimates"),
+        "median_cv": facts.get("median_cv"),
+        "converged": {True: "yes", False: "no", None: ""}[record.converged],
+        "reasons": in_keys(record.error or " | ".join(facts.get("reasons", []))),
+        "benchmark": facts.get("benchmark", ""),
+        "model": facts.get("model", ""),
+        "seed": "" if record.error else str(record.seed),
+        "folder": "" if record.error else record.folder,
+    }
+
+
+class _Overview:
+    """The table with a row for each indicator, and a digest that shows whether it was edited."""
+
+    def __init__(self, directory: Path) -> None:
+        self._path, self._digest = directory / OVERVIEW, directory / ".smallarea-overview"
+
+    def withdraw(self) -> None:
+        """Removes the last overview, which an interrupted run must not leave beside newer files."""
+        is_known = self._digest.is_file() and self._path.is_file()
+        if is_known and file_digest(self._path) == self._digest.read_bytes().decode("latin-1"):
+            self._path.unlink()
+
+    def write(self, records: Sequence[Record]) -> None:
+        table = pd.DataFrame(map(_overview_row, records)).astype(
+            {"estimates": "Int64", "median_cv": float}
+        )
+        content = captured(lambda: csv_bytes(table))[0]
+        if self._path.exists():
+            warn(
+                f"{OVERVIEW!r} was not as a run left it, and is kept as {set_aside(self._path)!r}."
+            )
+        with replacing(self._digest) as file:
+            file.write(hashlib.sha256(content).hexdigest().encode())
+        with replacing(self._path) as file:
+            file.write(content)
 
 
 @contextmanager
 def connected(scheduler: str | None) -> Iterator[Any]:
+    """Yields a Dask client of the scheduler, or None if there is no scheduler."""
     if scheduler is None:
         yield None
         return
@@ -30,9 +82,9 @@ def connected(scheduler: str | None) -> Iterator[Any]:
     except ImportError:
         raise InputError('--scheduler needs Dask: pip install "dask[distributed]"') from None
     try:
-        if not scheduler.strip():  # Dask would fall back on an address or a cluster of its own
+        if not scheduler.strip():  # Dask would fall back on an address or a cluster of its own.
             raise ValueError("it is empty")
-        get_address_host(scheduler)  # a client of a malformed address would hang as it closes
+        get_address_host(scheduler)  # A client of a malformed address would hang as it closes.
         client: Any = Client(scheduler, timeout=_CONNECTING_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call, unused-ignore]
     except (OSError, ValueError) as error:
         raise InputError(
@@ -44,12 +96,12 @@ def connected(scheduler: str | None) -> Iterator[Any]:
 
 
 def _model(checked: Checked, job: Job) -> Model:
-    if checked.error is not None:  # the run then records it, and marks any earlier files as stale
+    if checked.error is not None:  # The run then records it, and marks any earlier files as stale.
         raise InputError(checked.error)
     return checked.model or build(job.indicators[checked.name], job.files).model
 
 
-def run(
+def run_job(
     job: Job,
     indicators: Sequence[Checked],
     *,
@@ -67,7 +119,7 @@ def run(
         )
         for each in indicators
     ]
-    overview = Overview(job.directory)
+    overview = _Overview(job.directory)
     overview.withdraw()
     records = run_tasks(
         tasks,

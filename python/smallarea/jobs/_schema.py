@@ -1,15 +1,19 @@
-"""Every key of a job. They mirror the arguments of the Python calls, and are kept for ever."""
+"""Every key of a job, and which keys need or rule out one another.
+
+The keys mirror the arguments of the Python calls. None is ever withdrawn, or silently ignored.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 from ..benchmarking import LOSSES, METHODS
 from ..common import InputError
 from ..models import ESTIMATORS, WEIGHT_TERMS
+from ..reporting import CvLimits
 from ..spec import FAMILIES, LINKS
-from ._priors import prior
 from ._values import (
     Check,
     Plain,
@@ -24,6 +28,7 @@ from ._values import (
     number,
     one_or_list,
     pair,
+    prior,
     several,
     share,
     text,
@@ -35,11 +40,18 @@ from ._values import (
 
 VERSION = 1
 SAMPLING_ERRORS = ("se", "variance", "moe", "covariance")
-ONE_STAGE, TWO_STAGE = ("method", "loss_weights", "target_se", "per_draw"), ("loss", "spread")
+_ONE_STAGE, _TWO_STAGE = ("method", "loss_weights", "target_se", "per_draw"), ("loss", "spread")
+# These keys of [design] describe the direct estimator, and not the sample.
+ESTIMATOR_KEYS = ("value", "denominator", "covariance")
+_POPULATIONS = {
+    "unit": "the population's means, cells or units",
+    "block": "a row for each block",
+    "cell": "a row for each area and cell",
+}
 
 
 def _by_group(value: Any, key: str) -> Any:
-    """A number, or tables of them, nested as deep as the groups have columns."""
+    """Checks a number, or tables of numbers nested as deep as the groups have columns."""
     return either(number, table=named(_by_group))(value, key)
 
 
@@ -109,14 +121,14 @@ _VARIANCE_MODELS = {
 _BUILT_IN = Table(
     {"by": _columns, "totals": _by_group, "of": choice("synthetic", "quasi_likelihood")}, (), "by"
 )
-_OF_ANY_MODEL: dict[str, Check] = {
+_COMMON_KEYS: dict[str, Check] = {
     "formula": text,
     "size": text,
     "effects": several(typed(_EFFECTS)),
     "priors": _PRIORS,
 }
-_OF_DIRECT_ESTIMATES: dict[str, Check] = {
-    **_OF_ANY_MODEL,
+_DIRECT_KEYS: dict[str, Check] = {
+    **_COMMON_KEYS,
     "formula": _columns,
     **dict.fromkeys(["se", "variance", "moe", "size"], _by_outcome),
     "moe_level": share,
@@ -129,7 +141,7 @@ _OF_DIRECT_ESTIMATES: dict[str, Check] = {
 _MODELS = {
     "area": Table(
         {
-            **_OF_DIRECT_ESTIMATES,
+            **_DIRECT_KEYS,
             "area": text,
             "link": choice(*LINKS),
             "kind": choice("mean", "total"),
@@ -139,7 +151,7 @@ _MODELS = {
     ),
     "unit": Table(
         {
-            **_OF_ANY_MODEL,
+            **_COMMON_KEYS,
             "area": text,
             "population_kind": choice("means", "cells", "units"),
             "family": choice("normal", "bernoulli"),
@@ -152,7 +164,7 @@ _MODELS = {
     ),
     "block": Table(
         {
-            **_OF_DIRECT_ESTIMATES,
+            **_DIRECT_KEYS,
             "levels": either(several(text)),
             "block": text,
             "total": _by_group,
@@ -162,7 +174,7 @@ _MODELS = {
     ),
     "cell": Table(
         {
-            **_OF_ANY_MODEL,
+            **_COMMON_KEYS,
             "area": text,
             "cells": several(text),
             "family": choice(*FAMILIES),
@@ -209,10 +221,15 @@ _OUTPUT = Table(
     }
 )
 
-_SECTIONS = {"data": SOURCE, "design": _DESIGN, "benchmark": _BENCHMARK, "fit": _FIT}
-_SECTIONS |= {"output": _OUTPUT}
+_SECTIONS = {
+    "data": SOURCE,
+    "design": _DESIGN,
+    "benchmark": _BENCHMARK,
+    "fit": _FIT,
+    "output": _OUTPUT,
+}
 MODEL_KEYS = {name: each for table in _MODELS.values() for name, each in table.keys.items()}
-# The section of each key. Where two have it, the one that a message is likelier to mean.
+# This gives each key's section. A key of two sections gets the one that messages usually mean.
 HOMES = {name: title for title, table in reversed(_SECTIONS.items()) for name in table.keys}
 HOMES |= {name: "model" for name in MODEL_KEYS if name not in ("weight", "method")}
 _ELSEWHERE = {name: f"under [{title}]" for name, title in HOMES.items()}
@@ -220,6 +237,7 @@ _ELSEWHERE |= {"version": "at the top, above every section"}
 
 
 def _pointing(table: Table) -> Table:
+    """Makes the table's errors say in which section a stray key belongs."""
     return replace(table, elsewhere=_ELSEWHERE)
 
 
@@ -238,14 +256,132 @@ def is_switch(section: str, name: str) -> bool:
 
 
 def checked(settings: Settings) -> Settings:
-    """One indicator's sections, with every value in its one form."""
+    """Checks one indicator's sections, and returns them with every value in its one form."""
     for title in ("data", "model"):
         if title not in settings:
             raise InputError(f"The job has no [{title}] section. Add it.")
     settings = {"fit": {}, "output": {}} | Table(SECTIONS)(settings, "")
     benchmark = settings.get("benchmark", {})
-    if "data" not in benchmark:  # with it, "2022" names a column
+    if "data" not in benchmark:  # With a file of targets, "2022" names a column.
         for name in benchmark.keys() & {"target", "target_se"}:
             if isinstance(benchmark[name], str):
                 benchmark[name] = _figures(unquoted(benchmark[name]), f"benchmark.{name}")
     return settings
+
+
+def _refuse(settings: Settings, section: str, names: Iterable[str], reason: str) -> None:
+    for name in names:
+        if settings.get(section, {}).get(name, False) is not False:
+            raise InputError(f"{section}.{name} {reason}")
+
+
+def _check_tables(settings: Settings) -> None:
+    kind, has_design = settings["model"]["type"], "design" in settings
+    if kind in _POPULATIONS and "population" not in settings:
+        raise InputError(
+            f"A {kind} model needs a [population] section, whose file has {_POPULATIONS[kind]}."
+        )
+    if kind == "area" and "population" in settings and not has_design:
+        raise InputError(
+            "An area model takes [population] only with the [design] of microdata. To add "
+            "covariates or unsampled areas from another file, use [[data.join]]."
+        )
+    if kind == "cell" and has_design:
+        raise InputError("A cell model takes no [design]. Name the weights in model.weight.")
+    if kind == "unit" and not has_design:
+        raise InputError(
+            "A unit model needs a [design] section, with the sample's weight, strata and psu. For "
+            "a simple random sample, leave the section empty."
+        )
+
+
+def _check_design(settings: Settings) -> None:
+    model, design = settings["model"], settings["design"]
+    if model["type"] == "unit":
+        reason = "is for the direct estimates of an area or block model. Leave it out."
+        _refuse(settings, "design", ESTIMATOR_KEYS, reason)
+        return
+    reason = "is for a table of direct estimates, and with [design] they come from microdata. "
+    names = [*SAMPLING_ERRORS, "moe_level", "time", "error_correlation", "add_up"]
+    _refuse(settings, "model", names, reason + "Leave one of them out.")
+    if model["type"] == "block" or model.get("kind") == "total":
+        _refuse(settings, "design", ["denominator"], "gives ratios, and this model is of totals.")
+    if "value" in design:
+        _refuse(settings, "design", ["denominator"], "cannot go with design.value. Keep one.")
+
+
+def lacks_direct_target(model: Settings) -> bool:
+    return model["type"] == "cell" and "weight" not in model
+
+
+def _check_benchmark(settings: Settings) -> None:
+    benchmark = settings["benchmark"]
+    if benchmark.get("two_stage"):
+        _refuse(settings, "benchmark", _ONE_STAGE, "is for one stage. Leave it or two_stage out.")
+    else:
+        _refuse(settings, "benchmark", _TWO_STAGE, "needs two_stage = true.")
+    columns = [name for name in ("target", "target_se") if isinstance(benchmark.get(name), str)]
+    if "data" in benchmark:
+        if not columns:
+            raise InputError(
+                "benchmark.data is not used. Name its column of targets in benchmark.target, or "
+                "leave it out."
+            )
+        return
+    if benchmark["target"] == "direct":
+        reason = "is for a target that is new information, and the direct estimates' own is not."
+        _refuse(settings, "benchmark", ["target_se", "per_draw"], f"{reason} Leave it out.")
+        if lacks_direct_target(settings["model"]):
+            raise InputError(
+                "The target 'direct' of a cell model without weights is the plain mean of the "
+                "sample, and meeting it would undo the poststratification. Name the survey's "
+                "weights in model.weight, give a figure as the target, or do without a benchmark."
+            )
+        columns.remove("target")
+    if columns:
+        name = columns[0]
+        raise InputError(
+            f"benchmark.{name} is the text {benchmark[name]!r}. Give a number without "
+            f"separators, {'or ' if name != 'target' else 'the word direct, or '}a column "
+            "of the file in benchmark.data."
+        )
+
+
+def _check_output(settings: Settings) -> None:
+    model, output = settings["model"], settings["output"]
+    if model["type"] != "block":
+        _refuse(settings, "output", ["blocks"], "is for block models. Leave it out.")
+    if model["type"] == "area":
+        _refuse(settings, "output", ["domains"], "is not for area models. Use output.aggregates.")
+    if "time" not in model:
+        _refuse(settings, "output", ["changes"], "needs periods: name their column in model.time.")
+    if not output.get("save"):
+        _refuse(settings, "output", ["save_data"], "needs save = true.")
+    if not output.get("report", True):
+        _refuse(settings, "output", ["geometry"], "is for the report's maps. Leave it out.")
+    if "cv_limits" in output:
+        CvLimits.of(output["cv_limits"])
+
+
+def require_consistent(settings: Settings) -> None:
+    model = settings["model"]
+    _check_tables(settings)
+    if "design" in settings:
+        _check_design(settings)
+    if "benchmark" in settings:
+        _check_benchmark(settings)
+    _check_output(settings)
+    is_unstated = "kind" not in model and model.get("link") != "undercount"
+    matters = {"design", "benchmark"} & settings.keys() or "aggregates" in settings["output"]
+    if model["type"] == "area" and is_unstated and (matters or "size" in model):
+        raise InputError(
+            "model.kind is missing. Say kind='total' for counts and sums, which add up "
+            "over areas, or kind='mean' for rates, shares and averages."
+        )
+    is_unweighted = "size" not in model and "weights" not in settings.get("benchmark", {})
+    averages = "benchmark" in settings or "aggregates" in settings["output"]
+    if model.get("kind") == "mean" and averages and is_unweighted:
+        raise InputError(
+            "A benchmark or an aggregate of means needs each area's population. Name that column "
+            "in model.size."
+        )

@@ -1,17 +1,173 @@
-"""A job's table: read, cut to its rows, joined to other files by id, and given new columns."""
+"""A job's tables: read once, cut to their rows, joined by id, and given computed columns."""
 
 from __future__ import annotations
+
+import ast
+import os
+import re
+from collections.abc import Callable
+from contextvars import Context
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ..common import InputError, Mask
-from ..data import column, is_blank, listing, near_miss, require_unique
-from ._computing import computed
-from ._files import Files
+from ..common import FileError, Floats, InputError, Mask, as_path, recording, warn
+from ..data import column, is_blank, listing, near_miss, numbers_in, refuse_rows, require_unique
+from ..io import read_table
 from ._labels import column_like, spelt
-from ._totals_row import totals_set_aside
-from ._values import Settings
+from ._mistakes import is_of_dropped_total, totals_set_aside
+from ._schema import READING
+from ._values import Settings, closest
+
+_Result = TypeVar("_Result")
+MAP_SUFFIXES = (".geojson", ".gpkg", ".shp")
+_MOST_KEPT = 8  # A small cache keeps memory flat when each indicator has a file of its own.
+_Read = tuple[pd.DataFrame, list[Warning]]
+_FUNCTIONS = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
+_OPERATORS: dict[type, Any] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+}
+# Python would respell a name such as µ, so every name is set aside before parsing.
+_COLUMN_NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*)(?!\w|\s*\()")
+
+
+def captured(work: Callable[[], _Result]) -> tuple[_Result, list[Warning]]:
+    """Runs `work`, and returns its result and its warnings, which nobody else hears of.
+
+    It runs in an empty context, where formulas are not restricted, so `work` must read none.
+    """
+
+    def recorded() -> tuple[_Result, list[Warning]]:
+        with recording(silently=True) as raised:
+            return work(), raised
+
+    return Context().run(recorded)
+
+
+def _read_map(path: Path) -> Any:
+    if path.suffix.lower() not in MAP_SUFFIXES:
+        raise InputError(f"{str(path)!r} must be one of {', '.join(MAP_SUFFIXES)}.")
+    try:
+        import geopandas  # type: ignore[import-untyped, unused-ignore]
+    except ImportError:
+        raise InputError(f"Reading {str(path)!r} needs GeoPandas: pip install geopandas") from None
+    try:
+        return geopandas.read_file(path.resolve())
+    except Exception as error:  # Each of GeoPandas's engines has errors of its own.
+        raise InputError(f"{str(path)!r} cannot be read as a map: {error}") from None
+
+
+class Files:
+    """The files that a job names, found from its folder and read once for all its indicators."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._kept: dict[str, _Read] = {}
+        self._stamps: dict[Path, tuple[int, int]] = {}
+
+    @property
+    def read(self) -> list[Path]:
+        return list(self._stamps)
+
+    def path(self, given: str, key: str) -> Path:
+        as_it_stands = self._folder / as_path(given, key)
+        if os.name == "nt" or os.path.exists(as_it_stands):
+            return as_it_stands
+        if re.match(r"[A-Za-z]:[\\/]|\\\\", given):
+            raise InputError(
+                f"{key} is the Windows path {given}, which this system cannot reach. Give the path "
+                "from the job's own folder; under WSL, the drive C: is /mnt/c."
+            )
+        return self._folder / as_path(given.replace("\\", "/"), key)
+
+    def _existing(self, given: str, key: str) -> Path:
+        path = self.path(given, key)
+        if not os.path.isfile(path):
+            beside = os.listdir(path.parent) if os.access(path.parent, os.R_OK | os.X_OK) else []
+            close = closest(path.name, set(beside) - {path.name})
+            hint = f"Did you mean {close!r}?" if close else "A job's paths start from its folder."
+            raise FileError(f"{key} names {str(path)!r}, and there is no such file. {hint}")
+        return path
+
+    def _cached(self, path: Path, how: str, read: Callable[[], pd.DataFrame]) -> _Read:
+        name = f"{path} {how}"
+        if name not in self._kept:
+            status = path.stat()
+            stamp = status.st_mtime_ns, status.st_size
+            # Otherwise an indicator's targets could come from one version, and its fit another.
+            if self._stamps.setdefault(path.resolve(), stamp) != stamp:
+                raise InputError(f"{str(path)!r} changed during the run. Run the job again.")
+            # Copying consolidates the table's columns in memory.
+            self._kept[name] = captured(lambda: read().copy())
+        table, raised = self._kept[name] = self._kept.pop(name)  # The latest used goes last.
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return table.copy(deep=False), raised
+
+    def table(self, source: Settings, key: str) -> pd.DataFrame:
+        path = self._existing(source["file"], key)
+        options = {name: value for name, value in source.items() if name in READING}
+        table, raised = self._cached(path, repr(options), partial(read_table, path, **options))
+        for warning in raised:
+            if not is_of_dropped_total(str(warning), source.get("drop", {})):
+                warn(str(warning), type(warning))
+        return table
+
+    def map(self, given: str, key: str) -> Any:
+        path = self._existing(given, key)
+        return self._cached(path, "map", partial(_read_map, path))[0]
+
+
+def _computed(expression: str, table: pd.DataFrame, key: str) -> Floats:
+    """Evaluates arithmetic on columns, giving a missing value wherever one of them has one.
+
+    The text is interpreted here, and never run by Python.
+    """
+    columns: dict[str, Floats] = {}
+
+    def set_aside(name: re.Match[str]) -> str:
+        columns[alias := f"_{len(columns)}"] = numbers_in(table, name[1] or name[2], key)
+        return alias
+
+    def value(node: ast.AST) -> Any:
+        match node:
+            case ast.Constant(value=int() | float() as constant):
+                return float(constant)
+            case ast.Name(id=alias):
+                return columns[alias]
+            case ast.UnaryOp(op=operator, operand=operand):
+                return _OPERATORS[type(operator)](value(operand))
+            case ast.BinOp(left=left, op=operator, right=right):
+                return _OPERATORS[type(operator)](value(left), value(right))
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
+                return _FUNCTIONS[name](value(argument))
+        raise KeyError(node)
+
+    code = _COLUMN_NAME.sub(set_aside, expression).strip()
+    try:
+        with np.errstate(all="ignore"):
+            values: Floats = np.zeros(len(table)) + value(ast.parse(code, mode="eval").body)
+    except (SyntaxError, ValueError, KeyError, RecursionError, OverflowError):
+        raise InputError(
+            f"{key} cannot be read: {expression!r}. It can use columns, numbers, brackets, "
+            f"+ - * / ** and {', '.join(_FUNCTIONS)}. Put a name with spaces in `backticks`."
+        ) from None
+    missing = np.isnan([np.zeros(len(table)), *columns.values()]).any(axis=0)
+    refuse_rows(
+        table.rename_axis("row"),
+        ~np.isfinite(values) & ~missing,
+        f"{key} is not finite",
+        "Rows count from 0. Look for a division by zero, or the log or root of a negative number.",
+    )
+    return np.where(missing, np.nan, values)
 
 
 def _has(table: pd.DataFrame, name: str, wanted: list[object], key: str) -> Mask:
@@ -54,7 +210,7 @@ def _spelt_rows(table: pd.DataFrame, names: list[str]) -> list[tuple[str, ...]]:
 def _still_wanted(
     extra: pd.DataFrame, read: pd.DataFrame, source: Settings, join: Settings, key: str
 ) -> Mask:
-    """Which of a joined file's further rows the first file's keep and drop do not rule out."""
+    """Marks the joined file's extra rows that the first file's keep and drop do not rule out."""
     on, chosen = join["on"], np.ones(len(extra), dtype=bool)
     for choice, is_kept in (("keep", True), ("drop", False)):
         for name, values in source.get(choice, {}).items():
@@ -84,14 +240,14 @@ def _joined(
     key: str,
     files: Files,
 ) -> pd.DataFrame:
-    """`read` is the first file with all its rows."""
+    """Adds another file's columns by id. `read` is the first file before any row was left out."""
     other, on, theirs, file = load(join, key, files), join["on"], join["file"], source["file"]
     if not on:
         raise InputError(f"{key}.on is empty. Name the columns of ids that both files have.")
     for name in on:
         known = column(table, name, f"{key}.on, for {file!r},")
         values = column(other, name, f"{key}.on, for {theirs!r},")
-        # Towards text, which can hold any further id of the other file.
+        # Numeric ids become text if the other file's are, since text can hold any further id.
         if known.dtype.kind in "iuf" and values.dtype.kind not in "iuf":
             table = table.assign(**{name: column_like(known, values)})
         else:
@@ -135,6 +291,6 @@ def load(source: Settings, key: str, files: Files) -> pd.DataFrame:
     for name, expression in source.get("compute", {}).items():
         if name in table.columns:
             raise InputError(f"{key}.compute would replace the column {name!r}. Use a new name.")
-        values = computed(expression, table, f"{key}.compute.{name}")
+        values = _computed(expression, table, f"{key}.compute.{name}")
         table = pd.concat([table, pd.Series(values, table.index, name=name)], axis=1)
     return table

@@ -1,4 +1,4 @@
-"""A job file's bytes, as editors and word processors save them, read as TOML."""
+"""Reads a job file as TOML, forgiving what editors and word processors do to its bytes."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from typing import Any
 
 from ..common import FileError, InputError, warn
 
-_LARGEST = 2**22  # bytes; more is a data file, given by mistake
-_MARKS = (  # UTF-32's first, since one of them starts like one of UTF-16's
+_LARGEST = 2**22  # A file of more bytes than this is a data file, given by mistake.
+_MARKS = (  # UTF-32 comes first, since one of its marks starts like one of UTF-16's.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -32,7 +32,7 @@ _TOKEN = re.compile(
             rf'["{_DOUBLE}](?P<double>[^"{_DOUBLE}\n]*)["{_DOUBLE}]',
             rf"['{_SINGLE}](?P<single>[^'{_SINGLE}\n]*)['{_SINGLE}]",
             r"(?P<truth>=[ \t]*(?:True|TRUE|False|FALSE)\b)",
-            r"(?P<fence>(?<![^\n])```(?:toml)?(?=\n))",  # copied with an example from a page
+            r"(?P<fence>(?<![^\n])```(?:toml)?(?=\n))",  # It was copied with an example.
             r"(?P<space>[\u00a0\u2007\u202f\u3000])",
             r"(?P<invisible>[\u200b\ufeff])",
             r"(?P<minus>\u2212)",
@@ -57,7 +57,7 @@ _HINTS = (
 
 
 def _decoded(content: bytes) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess."""
+    """Returns the text, and whether its encoding is a guess."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return content.decode(encoding), False
@@ -72,7 +72,7 @@ def _decoded(content: bytes) -> tuple[str, bool]:
 
 def _repaired(token: re.Match[str]) -> str:
     match token.lastgroup:
-        case "path":  # in "data\new.csv", TOML would read a line break
+        case "path":  # In "data\new.csv", TOML would read a line break.
             path = token["path"]
             if not _ESCAPED_PATH.fullmatch(path):
                 path = path.replace("\\", "\\\\")
@@ -135,7 +135,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def as_toml(value: Any) -> str:
-    """A value as a job would spell it."""
+    """Writes a value as a job would spell it."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, str):

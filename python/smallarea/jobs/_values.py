@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import datetime
 import difflib
 import json
@@ -12,13 +13,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..common import InputError
+from ..spec import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal
 from ._text import as_key, as_toml
 
 Settings = dict[str, Any]
-Check = Callable[[Any, str], Any]  # of a value, given its key in full
+Check = Callable[[Any, str], Any]  # It takes a value, and its full key for messages.
 
-UNDECIDED = "?"  # what `init` writes for what it cannot know
+UNDECIDED = "?"  # `init` writes this for what it cannot know.
 _PLAIN = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
+_DISTRIBUTIONS: dict[str, Any] = {
+    each.__name__.casefold(): each for each in (Flat, Normal, HalfNormal, HalfCauchy, InverseGamma)
+}
+_PRIOR_FORMS = (
+    'one of "Flat()", "Normal(mean, sd)", "HalfNormal(scale)", "HalfCauchy(scale)" and '
+    '"InverseGamma(shape, scale)", with numbers in the brackets'
+)
 
 
 def wrong(key: str, wanted: str, value: Any, hint: str = "") -> InputError:
@@ -31,14 +40,21 @@ def closest(name: str, known: Iterable[str]) -> str | None:
     return by_fold[close[0]] if close else None
 
 
+def as_list(value: Any) -> list[Any]:
+    """A key that takes a list may hold one value in its place."""
+    return value if isinstance(value, list) else [value]
+
+
 def unquoted(value: Any) -> Any:
-    """A number or a truth value that was typed in quotation marks. Anything else stays."""
+    """Reads a number or truth value that was typed in quotation marks. Anything else stays."""
     is_plain = isinstance(value, str) and _PLAIN.fullmatch(value)
     return json.loads(value) if is_plain else value
 
 
 @dataclass(frozen=True)
 class Plain:
+    """Checks a single value: it has one of `types`, and `holds` is true of it."""
+
     wanted: str
     types: tuple[type, ...]
     holds: Callable[[Any], bool] = lambda _: True
@@ -82,7 +98,7 @@ def choice(*choices: str) -> Check:
 
 
 def several(each: Check) -> Check:
-    """A list, for which a single value may stand."""
+    """Checks a list, for which a single value may stand."""
 
     def check(value: Any, key: str) -> list[Any]:
         if not isinstance(value, list):
@@ -102,7 +118,7 @@ def pair(each: Check, example: str) -> Check:
 
 
 def named(each: Check) -> Check:
-    """A table whose keys are the user's own."""
+    """Checks a table whose keys are the user's own."""
 
     def check(value: Any, key: str) -> Settings:
         if not isinstance(value, dict) or not value:
@@ -113,13 +129,16 @@ def named(each: Check) -> Check:
 
 
 def either(plain: Check, *, listed: Check | None = None, table: Check | None = None) -> Check:
-    """By the value's own form, so that a message is about what the user meant."""
+    """Picks a check by the value's own form, so that a message is about what the user meant."""
 
     def check(value: Any, key: str) -> Any:
-        chosen = listed if isinstance(value, list) else table if isinstance(value, dict) else None
         if value == []:
             raise InputError(f"{key} is an empty list. Fill it, or leave the key out.")
-        return (chosen or plain)(value, key)
+        if listed is not None and isinstance(value, list):
+            return listed(value, key)
+        if table is not None and isinstance(value, dict):
+            return table(value, key)
+        return plain(value, key)
 
     return check
 
@@ -130,12 +149,12 @@ def one_or_list(each: Check) -> Check:
 
 @dataclass(frozen=True)
 class Table:
-    """A section or an inline table, with known keys."""
+    """Checks a section or an inline table, whose keys are known."""
 
     keys: Mapping[str, Check]
     required: Collection[str] = ()
-    shorthand: str | None = None  # the key whose text may stand for the whole table
-    elsewhere: Mapping[str, str] = field(default_factory=dict)  # where a stray key belongs
+    shorthand: str | None = None  # Plain text may stand for a table with just this key.
+    elsewhere: Mapping[str, str] = field(default_factory=dict)  # It says where stray keys belong.
 
     def _unknown(self, name: str, key: str) -> InputError:
         if name in self.elsewhere:
@@ -163,7 +182,7 @@ class Table:
 
 
 def typed(tables: Mapping[str, Table], default: str | None = None) -> Check:
-    """A table whose `type` says which other keys it takes."""
+    """Checks a table whose `type` says which other keys it takes."""
 
     def check(value: Any, key: str) -> Settings:
         if not isinstance(value, dict):
@@ -192,4 +211,20 @@ def undecided(value: Any, key: str = "") -> list[str]:
         asked = [name for name in value if name not in ("missing", "keep", "drop", "value")]
         return [found for name in asked for found in undecided(value[name], prefix + name)]
     is_open = isinstance(value, str) and (value == UNDECIDED or value.startswith(f"{UNDECIDED} ~"))
-    return [key] * is_open
+    return [key] if is_open else []
+
+
+def prior(value: Any, key: str) -> Any:
+    """Reads a prior such as "Normal(0, 5)". The text is parsed, and never evaluated."""
+    try:
+        call = ast.parse(value.strip(), mode="eval").body if isinstance(value, str) else None
+        if not isinstance(call, ast.Call):
+            raise TypeError
+        return _DISTRIBUTIONS[ast.unparse(call.func).casefold()](
+            *map(ast.literal_eval, call.args),
+            **{str(each.arg): ast.literal_eval(each.value) for each in call.keywords},
+        )
+    except InputError as error:
+        raise InputError(f"In {key}, {error}") from None
+    except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, OverflowError):
+        raise wrong(key, _PRIOR_FORMS, value) from None

@@ -1,11 +1,13 @@
-"""Many fits at once: on any executor, resumable, and in flat memory."""
+"""Runs many fits at once, on any executor, and keeps their results in a directory.
 
+An interrupted run resumes there, and memory does not grow with the number of fits. `fit_many` is
+for users; job files go through `run_tasks`.
+"""
+
+from ._directory import file_digest, set_aside
 from ._engine import run_tasks
-from ._fits import FitResult, Fits
-from ._keeping import file_digest, set_aside
-from ._many import fit_many
-from ._task import Products, Record, Task
-from ._working import controlled, failure
+from ._many import FitResult, Fits, fit_many
+from ._working import Products, Record, Task, controlled, error_message
 
 __all__ = [
     "FitResult",
@@ -14,7 +16,7 @@ __all__ = [
     "Record",
     "Task",
     "controlled",
-    "failure",
+    "error_message",
     "file_digest",
     "fit_many",
     "run_tasks",

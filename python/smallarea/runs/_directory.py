@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
 import os
 import re
@@ -13,15 +14,64 @@ from pathlib import Path
 from typing import Any
 
 from ..common import PARTIAL, InputError, __version__, replacing, write_error
-from ._keeping import file_digest, set_aside
-from ._locking import exclusive
-from ._task import Record
+from ._working import Record
 
-FORMAT = 1
-RUN_FILE = "smallarea-run.json"
-RECORD_FILE = "smallarea-record.json"
-FAILURE_FILE = "smallarea-FAILED.txt"
-_RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)  # on Windows's disks
+_held_locks = set[int]()
+_FORMAT = 1
+_RUN_FILE = "smallarea-run.json"
+_RECORD_FILE = "smallarea-record.json"
+_FAILURE_FILE = "smallarea-FAILED.txt"
+_RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)  # Windows forbids these.
+
+
+def file_digest(path: Path) -> str | None:
+    """The file's SHA-256, or None if it cannot be read."""
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None
+
+
+def set_aside(path: Path) -> str:
+    """Renames the file to the first free "<stem>.kept-<k><suffix>", and returns that name."""
+    names = (path.with_name(f"{path.stem}.kept-{k}{path.suffix}") for k in itertools.count(1))
+    free = next(name for name in names if not os.path.lexists(name))
+    path.rename(free)
+    return free.name
+
+
+def _drop_locks() -> None:
+    """A forked worker that outlives a killed run must not keep its directory locked."""
+    while _held_locks:
+        os.close(_held_locks.pop())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drop_locks)
+
+
+@contextmanager
+def _exclusive(directory: Path) -> Iterator[None]:
+    """Keeps a second run out of the directory, where the system can lock directories."""
+    descriptor = None
+    try:
+        with suppress(ImportError, OSError):  # Windows and some network disks have no such locks.
+            import fcntl
+
+            _held_locks.add(descriptor := os.open(directory, os.O_RDONLY))
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"Another run is using {str(directory)!r}. Wait for it to end, or use another "
+                    "directory."
+                ) from None
+        yield
+    finally:
+        if descriptor is not None:
+            _held_locks.discard(descriptor)
+            os.close(descriptor)
 
 
 @contextmanager
@@ -35,10 +85,10 @@ def _writing(path: Path) -> Iterator[None]:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    """What cannot be read counts as absent, and is then made again."""
+    """Reads a JSON record. One that cannot be read counts as absent, and is then made again."""
     try:
         content = json.loads(path.read_bytes())
-        is_newer = content["format"] > FORMAT
+        is_newer = content["format"] > _FORMAT
     except (OSError, ValueError, KeyError, TypeError):
         return {}
     if is_newer:
@@ -50,7 +100,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _write(path: Path, **content: Any) -> None:
-    text = json.dumps({"format": FORMAT, "version": __version__, **content}, indent=1)
+    text = json.dumps({"format": _FORMAT, "version": __version__, **content}, indent=1)
     with replacing(path) as file:
         file.write(text.encode())
 
@@ -60,8 +110,11 @@ def _as_record(fields: Mapping[str, Any]) -> Record:
 
 
 def _make_way(folder: Path, digests: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
-    """The digests of the files that may be replaced, and a notice of each that was set aside."""
-    stored = _read(folder / RECORD_FILE)
+    """Sets aside the files that no run wrote as they stand, or that are no longer outputs.
+
+    Returns the digests of the files that may be replaced, and a notice for each one set aside.
+    """
+    stored = _read(folder / _RECORD_FILE)
     earlier = stored.get("record", {}).get("digests", {})
     # A killed run leaves some of its own files, and some that it was about to replace.
     generations = digests, earlier, stored.get("replaced", {})
@@ -79,7 +132,7 @@ def _make_way(folder: Path, digests: Mapping[str, str]) -> tuple[dict[str, str],
 
 
 def finished_records(directory: Path) -> list[Record]:
-    records = _read(directory / RUN_FILE).get("records")
+    records = _read(directory / _RUN_FILE).get("records")
     if records is None:
         raise InputError(
             f"{str(directory)!r} holds no finished run. Start the run again: it resumes."
@@ -97,22 +150,22 @@ class RunDirectory:
             if self._path.exists() and not self._path.is_dir():
                 raise InputError(f"{str(self._path)!r} is a file. A run needs a directory.")
             self._path.mkdir(parents=True, exist_ok=True)
-            os.listdir(self._path)  # it must be readable too
-        with exclusive(self._path):
+            os.listdir(self._path)  # It must be readable too.
+        with _exclusive(self._path):
             self._tidy(self._path)
             yield
 
     def earlier_seed(self) -> int | None:
-        seed = _read(self._path / RUN_FILE).get("seed")
+        seed = _read(self._path / _RUN_FILE).get("seed")
         return seed if isinstance(seed, int) else None
 
     def describe(self, seed: int, records: list[Record] | None) -> None:
-        """A run without records has not ended."""
+        """Writes the run's own file. It has no records until the run has ended."""
         listed = None if records is None else list(map(asdict, records))
-        _write(self._path / RUN_FILE, seed=seed, records=listed)
+        _write(self._path / _RUN_FILE, seed=seed, records=listed)
 
     def folder_for(self, name: str) -> str:
-        """The name itself if every system allows it, and does not take it for another's."""
+        """Uses the task's name, unless some system forbids it or confuses it with another."""
         if self._flat:
             return ""
         folder = re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:60].lstrip("-")
@@ -129,9 +182,9 @@ class RunDirectory:
                 partial.unlink()
 
     def reusable(self, folder: str, key: str) -> Record | None:
-        """The earlier record, if it is of the same task and every one of its files is whole."""
+        """The earlier record, if it is for the same task and every one of its files is whole."""
         path = self._path / folder
-        stored = _read(path / RECORD_FILE)
+        stored = _read(path / _RECORD_FILE)
         if stored.get("key") != key:
             return None
         try:
@@ -141,11 +194,11 @@ class RunDirectory:
         if any(file_digest(path / name) != digest for name, digest in record.digests.items()):
             return None
         with suppress(OSError):
-            (path / FAILURE_FILE).unlink()
+            (path / _FAILURE_FILE).unlink()
         return replace(record, status="reused", folder=folder)
 
     def store(self, record: Record, key: str, files: Mapping[str, bytes]) -> Record:
-        """The record goes first, so that a later run knows every file here for its own or not."""
+        """Writes the record before the files, so that a later run can tell which files are ours."""
         path = self._path / record.folder
         digests = {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
         record = replace(record, files=tuple(files), digests=digests)
@@ -153,19 +206,17 @@ class RunDirectory:
             path.mkdir(exist_ok=True)
             self._tidy(path)
             replaced, notices = _make_way(path, digests)
-            _write(path / RECORD_FILE, key=key, record=asdict(record), replaced=replaced)
+            _write(path / _RECORD_FILE, key=key, record=asdict(record), replaced=replaced)
             for name, data in files.items():
                 with replacing(path / name) as file:
                     file.write(data)
-            (path / FAILURE_FILE).unlink(missing_ok=True)
+            (path / _FAILURE_FILE).unlink(missing_ok=True)
         return replace(record, warnings=(*record.warnings, *notices))
 
     def mark_failure(self, record: Record) -> None:
-        """An earlier run's files stay, but must not pass for this one's."""
+        """Marks an earlier run's files as out of date, so that they do not pass for this one's."""
         path = self._path / record.folder
-        if (path / RECORD_FILE).exists():
-            with replacing(path / FAILURE_FILE) as file:
-                text = (
-                    f"The last run FAILED, so the files here are out of date.\n\n{record.error}\n"
-                )
+        if (path / _RECORD_FILE).exists():
+            text = f"The last run FAILED, so the files here are out of date.\n\n{record.error}\n"
+            with replacing(path / _FAILURE_FILE) as file:
                 file.write(text.encode("utf-8", "replace"))

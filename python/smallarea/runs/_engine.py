@@ -17,15 +17,13 @@ from ..inference import Settings, progress_bar
 from ..models import Model
 from ..storage import fingerprint
 from ._directory import RunDirectory
-from ._task import Record, Task
-from ._workers import Workers
-from ._working import Order, Outcome, controlled, failure
+from ._working import Order, Outcome, Record, Task, Workers, controlled, error_message
 
 _POLL_SECONDS = 0.2
 
 
-def seed_of(name: str, run_seed: int) -> int:
-    """It depends on no other task, so the order and the number of tasks change nothing."""
+def _seed_of(name: str, run_seed: int) -> int:
+    """A task's seed depends on no other task, so their order and number change nothing."""
     digest = hashlib.sha256(f"{run_seed} {name}".encode("utf-8", "surrogatepass")).digest()
     return int.from_bytes(digest[:8], "little") >> 1
 
@@ -35,12 +33,12 @@ class _Run:
         self, directory: RunDirectory, workers: Workers, seed: int, ended: Callable[[Record], None]
     ) -> None:
         self._directory, self._workers, self._seed, self._ended = directory, workers, seed, ended
-        self.records: dict[str, Record] = {}  # in the order of the tasks
-        self._keys: dict[Future[Outcome], tuple[str, str]] = {}  # name and key of those under way
+        self.records: dict[str, Record] = {}  # They are in the order of the tasks.
+        self._pending: dict[Future[Outcome], tuple[str, str]] = {}  # Each has a name and a key.
         self._done = queue.SimpleQueue[Future[Outcome]]()
 
     def _order_for(self, task: Task, seed: int) -> tuple[Order, str]:
-        """And a digest of everything that its products depend on."""
+        """The task's order, and a key that digests everything its products depend on."""
         settings = Settings.checked(task.draws, task.chains, seed, self._workers.threads, False)
         with controlled(task.from_file):
             model = task.build()
@@ -49,41 +47,46 @@ class _Run:
                 f"A model, such as an AreaModel, is needed, and this is a {type(model).__name__}."
             )
         sampling = settings.draws, settings.chains, settings.seed
-        doubts = sorted(set(map(str, model._warnings)))  # the same table can be read with others
+        # Reading the same table in another way can give other warnings, which the report shows.
+        warnings = sorted(set(map(str, model._warnings)))
         key = fingerprint(
-            [task.name, __version__, model._recipe, doubts, sampling, task.finish.identity()]
+            [task.name, __version__, model._recipe, warnings, sampling, task.finish.identity()]
         )
         return Order(model, settings, task.finish, task.from_file), key
 
     def start(self, task: Task) -> None:
         if task.name in self.records:
             raise InputError(f"Two fits are named {task.name!r}. Give each its own name.")
-        seed = seed_of(task.name, self._seed) if task.seed is None else task.seed
+        seed = _seed_of(task.name, self._seed) if task.seed is None else task.seed
         folder = self._directory.folder_for(task.name)
         self.records[task.name] = Record(task.name, "failed", folder, seed=seed, label=task.label)
         try:
             order, key = self._order_for(task, seed)
         except Exception as error:
-            return self._end(task.name, "", failure(error))
+            self._end(task.name, "", Outcome(error=error_message(error)))
+            return
         if (earlier := self._directory.reusable(folder, key)) is not None:
-            return self._keep(replace(earlier, label=task.label))
+            self._keep(replace(earlier, label=task.label))
+            return
         try:
             future = self._workers.submit(order)
         except Exception as error:
-            return self._end(task.name, "", failure(error))
-        self._keys[future] = task.name, key
-        return future.add_done_callback(self._done.put)
+            self._end(task.name, "", Outcome(error=error_message(error)))
+            return
+        self._pending[future] = task.name, key
+        future.add_done_callback(self._done.put)
 
     def collect(self, *, until_room: bool) -> None:
-        while self._keys:
-            if until_room and self._done.empty() and len(self._keys) < self._workers.capacity():
+        """Stores fits as they end: all of them, or only until there is room to start another."""
+        while self._pending:
+            if until_room and self._done.empty() and len(self._pending) < self._workers.capacity():
                 return
             future = self._next_done()
             try:
                 outcome = future.result()
-            except Exception as error:  # the executor's own, such as the loss of its workers
-                outcome = failure(error)
-            self._end(*self._keys.pop(future), outcome)
+            except Exception as error:  # The executor itself failed, say by losing its workers.
+                outcome = Outcome(error=error_message(error))
+            self._end(*self._pending.pop(future), outcome)
 
     def _next_done(self) -> Future[Outcome]:
         while True:
@@ -96,23 +99,24 @@ class _Run:
         record = replace(self.records[name], error=outcome.error)
         if outcome.products is None:
             self._directory.mark_failure(record)
-            return self._keep(record)
-        record = replace(
-            record,
-            status="fitted",
-            seconds=outcome.seconds,
-            converged=outcome.converged,
-            warnings=outcome.warnings,
-            facts=outcome.products.facts,
-        )
-        return self._keep(self._directory.store(record, key, outcome.products.files))
+        else:
+            record = replace(
+                record,
+                status="fitted",
+                seconds=outcome.seconds,
+                converged=outcome.converged,
+                warnings=outcome.warnings,
+                facts=outcome.products.facts,
+            )
+            record = self._directory.store(record, key, outcome.products.files)
+        self._keep(record)
 
     def _keep(self, record: Record) -> None:
         self.records[record.name] = record
         self._ended(record)
 
     def close(self) -> None:
-        for future in self._keys:
+        for future in self._pending:
             future.cancel()
         self._workers.close()
 
@@ -128,13 +132,18 @@ def run_tasks(
     flat: bool = False,
     on_record: Callable[[Record], None] | None = None,
 ) -> dict[str, Record]:
-    """Only this process writes. With `flat`, the one task's files go straight into `directory`."""
+    """Fits each task that has no reusable result in `directory`, and returns records by name.
+
+    Only this process writes files. With `flat` there is one task, and its files go straight into
+    `directory`.
+    """
     count = len(tasks) if isinstance(tasks, Sized) else None
     seed = None if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
     pool, place = Workers(executor, workers, count), RunDirectory(directory, flat)
     with place.locked(), progress_bar(progress) as bar:
         earlier = place.earlier_seed()
-        seed = next(each for each in (seed, earlier, secrets.randbits(63)) if each is not None)
+        if seed is None:
+            seed = secrets.randbits(63) if earlier is None else earlier
         place.describe(seed, None)
         line = bar.add_task("Fitting", total=count)
 

@@ -1,4 +1,4 @@
-"""Fitting many models."""
+"""`fit_many`, and its results, which stay on disk until they are asked for."""
 
 from __future__ import annotations
 
@@ -14,18 +14,160 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ..common import ConvergenceWarning, InputError, as_path, one_of, probability, warn
 from ..data import listing
 from ..inference import Settings
-from ..results import Estimates, Fit
-from ..storage import UnknownTypeError, decode_scalar, encode_scalar, save_tables
+from ..results import Displayed, Estimates, Fit
+from ..storage import UnknownTypeError, decode_scalar, encode_scalar, load, load_tables, save_tables
+from ._directory import file_digest, finished_records
 from ._engine import run_tasks
-from ._fits import FIT_FILE, SUMMARY_FILE, Fits
-from ._task import Products, Task
+from ._working import Products, Record, Task
+
+_SUMMARY_FILE = "summary.nc"
+_FIT_FILE = "fit.nc"
+
+
+class FitResult:
+    """What became of one model of `fit_many`.
+
+    Attributes
+    ----------
+    name
+    status : {"fitted", "reused", "failed"}
+    error : str or None
+    seed : int
+        ``model.fit(seed=seed)`` makes the same fit.
+    converged : bool or None
+        Whether the fit gave no `ConvergenceWarning`.
+    warnings : tuple of str
+    folder : Path
+    """
+
+    def __init__(self, record: Record, directory: Path, keeper: object) -> None:
+        self.name = decode_scalar(record.label)
+        self.status, self.error = record.status, record.error
+        self.seed, self.converged, self.warnings = record.seed, record.converged, record.warnings
+        self.folder, self._record, self._keeper = directory / record.folder, record, keeper
+
+    def __repr__(self) -> str:
+        return f"FitResult({self.name!r}, {self.status}{f': {self.error}' if self.error else ''})"
+
+    def _file(self, name: str) -> Path:
+        if self.error is not None:
+            raise InputError(f"The fit {self.name!r} failed: {self.error}")
+        if name not in self._record.files:
+            raise InputError(
+                f"The draws of {self.name!r} were not kept. Run with keep='fit', or make this fit "
+                f"again with model.fit(seed={self.seed})."
+            )
+        if self._record.digests[name] != file_digest(self.folder / name):
+            raise InputError(
+                f"{str(self.folder / name)!r} is missing, or has changed since this run. Run it "
+                "again, or open a later run's results with Fits(directory)."
+            )
+        return self.folder / name
+
+    def summary(self) -> pd.DataFrame:
+        """The `Estimates.summary` of the areas, after any benchmark."""
+        return load_tables(self._file(_SUMMARY_FILE))["estimates"]
+
+    def parameter_summary(self) -> pd.DataFrame:
+        """The `Estimates.summary` of the coefficients and the other parameters."""
+        return load_tables(self._file(_SUMMARY_FILE))["parameters"]
+
+    def load(self, *, trusted: bool = False) -> Fit:
+        """The whole fit, before any benchmark, if the run had ``keep="fit"``.
+
+        Parameters
+        ----------
+        trusted : bool
+            As for `smallarea.load`.
+        """
+        fit: Fit = load(self._file(_FIT_FILE), trusted=trusted)
+        return fit
+
+
+class Fits(Displayed, Mapping[Hashable, FitResult]):
+    """A `FitResult` for each name, in the models' order. ``Fits(directory)`` opens an earlier run.
+
+    Attributes
+    ----------
+    directory : Path
+    """
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        path = as_path(directory, "directory").absolute()
+        records = finished_records(path)
+        if any(record.label is None for record in records):
+            raise InputError(f"{str(path)!r} holds the outputs of a job. Open its files instead.")
+        self._assign(path, records, None)
+
+    def _assign(self, directory: Path, records: list[Record], keeper: object) -> None:
+        """Takes the records. A temporary directory lasts as long as its `keeper` is referred to."""
+        results = (FitResult(record, directory, keeper) for record in records)
+        self.directory, self._results = directory, {each.name: each for each in results}
+
+    def __getitem__(self, name: Hashable) -> FitResult:
+        return self._results[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @property
+    def failed(self) -> dict[Hashable, str]:
+        """The message of each fit that failed."""
+        return {name: each.error for name, each in self.items() if each.error is not None}
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per fit: its `status`, `converged`, `warnings` (a count), `seconds` and `error`."""
+        rows = [
+            (each.status, each.converged, len(each.warnings), each._record.seconds, each.error)
+            for each in self.values()
+        ]
+        columns = ["status", "converged", "warnings", "seconds", "error"]
+        table = pd.DataFrame(rows, _fit_index(list(self)), columns)
+        return table.astype({"converged": "boolean"})
+
+    def summary(self) -> pd.DataFrame:
+        """The summaries of the fits that did not fail, under a first index level "fit"."""
+        tables = {name: each.summary() for name, each in self.items() if each.error is None}
+        if not tables:
+            raise InputError("Every fit failed. See .failed for the reasons.")
+        first, *_ = tables.values()
+        if odd := [name for name, each in tables.items() if each.index.names != first.index.names]:
+            raise InputError(
+                f"The areas of {listing(odd)} are not indexed by {listing(first.index.names)}, as "
+                "the first fit's are. Take each fit's summary() on its own."
+            )
+        table = pd.concat(tables.values())
+        names = _fit_index(list(tables)).repeat([len(each) for each in tables.values()])
+        levels = [table.index.get_level_values(k) for k in range(table.index.nlevels)]
+        return table.set_axis(pd.MultiIndex.from_arrays([names, *levels]))
+
+    def _display(self) -> tuple[list[str], pd.DataFrame]:
+        table = self.table
+        counts = [f"{count:,} {status}" for status, count in table["status"].value_counts().items()]
+        if doubtful := int((~table["converged"]).sum()):
+            counts.append(f"{doubtful:,} NOT converged")
+        failures = [f"{name!r} failed: {error}" for name, error in [*self.failed.items()][:5]]
+        return [f"{len(self):,} fits: {', '.join(counts)}", *failures], table.drop(columns="error")
+
+
+def _fit_index(names: list[Any]) -> pd.Index:
+    index: pd.Index = pd.Index(names, name="fit", tupleize_cols=False)
+    return index
 
 
 @dataclass(frozen=True)
 class _Summarise:
+    """The `Finisher` of `fit_many`. Its fields' names are part of every stored result's key."""
+
     keep: str
     level: float
     benchmark: Mapping[str, Any] | None
@@ -36,13 +178,13 @@ class _Summarise:
     def __call__(self, fit: Fit) -> Products:
         estimates = fit.estimates.benchmark(**self.benchmark) if self.benchmark else fit.estimates
         tables = {"estimates": estimates, "parameters": fit.parameters}
-        files = {SUMMARY_FILE: io.BytesIO()}
-        save_tables(
-            {k: each.summary(self.level) for k, each in tables.items()}, files[SUMMARY_FILE]
-        )
+        summaries, whole = io.BytesIO(), io.BytesIO()
+        save_tables({name: each.summary(self.level) for name, each in tables.items()}, summaries)
+        files = {_SUMMARY_FILE: summaries.getvalue()}
         if self.keep == "fit":
-            fit.save(files.setdefault(FIT_FILE, io.BytesIO()))
-        return Products({name: file.getvalue() for name, file in files.items()})
+            fit.save(whole)
+            files[_FIT_FILE] = whole.getvalue()
+        return Products(files)
 
 
 class _Temporary:
@@ -51,8 +193,8 @@ class _Temporary:
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
-def _named(models: Any) -> Iterator[tuple[Any, Any]]:
-    if isinstance(models, Mapping):  # which may make each model only when it is asked for
+def _with_names(models: Any) -> Iterator[tuple[Any, Any]]:
+    if isinstance(models, Mapping):  # A mapping may make each model only when it is asked for.
         yield from ((name, lambda name=name: _built(models[name])) for name in models)
     else:
         for position, each in enumerate(models):
@@ -60,6 +202,7 @@ def _named(models: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def _label(name: Any) -> Any:
+    """The name as JSON, from which it can be read back unchanged."""
     try:
         if name is not None and hash(name) == hash(decode_scalar(label := encode_scalar(name))):
             return label
@@ -87,7 +230,9 @@ def _checked_benchmarks(given: Any, models: Any) -> Mapping[Hashable, Mapping[st
         except TypeError as error:
             raise InputError(f"The benchmark of {name!r} cannot be used: {error}. {form}") from None
     if isinstance(models, Sized):
-        _require_known(given, {name for name, _ in _named(models) if isinstance(name, Hashable)})
+        _require_known(
+            given, {name for name, _ in _with_names(models) if isinstance(name, Hashable)}
+        )
     return given
 
 
@@ -147,9 +292,9 @@ def fit_many(
     benchmark : mapping, optional
         For some or all names, the arguments of `Estimates.benchmark`. It applies to the summary.
     level : float
-        Of the summaries' intervals.
+        The probability of the summaries' intervals.
     draws, chains : int
-        Of each fit, as for `AreaModel.fit`.
+        The draws per chain and the chains of each fit, as for `AreaModel.fit`.
     workers : int, optional
         The most fits at once. By default, one for each core or each of the executor's workers.
     progress : bool, optional
@@ -173,7 +318,7 @@ def fit_many(
         finish = _Summarise(keep, level, benchmarks.get(name))
         return Task(_text(name), partial(_built, model), finish, draws, chains, label=label)
 
-    tasks = (task_of(*each) for each in _named(models))
+    tasks = (task_of(*each) for each in _with_names(models))
     keeper = _Temporary() if directory is None else None
     path = keeper.path if keeper else as_path(directory, "directory").absolute()
     records = run_tasks(

@@ -1,24 +1,97 @@
-"""The part of a task that runs on a worker, which may be a thread or another machine."""
+"""One fit of a run, and the workers that make it: threads here, or the user's executor."""
 
 from __future__ import annotations
 
 import pickle
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
-from ..common import ConvergenceWarning, InputError, __version__, recording
+from ..common import (
+    ConvergenceWarning,
+    InputError,
+    __version__,
+    available_cores,
+    recording,
+    whole_number,
+)
 from ..data import only_safe_formulas
 from ..inference import Settings, interruption
-from ._task import Finisher, Products
+from ..models import Model
+from ..results import Fit
+
+
+@dataclass(frozen=True)
+class Products:
+    """What is kept of a fit.
+
+    Workers share no disk, so `files` holds each file's bytes under its plain name. `facts` is a
+    small summary that can be written as JSON.
+    """
+
+    files: Mapping[str, bytes]
+    facts: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Finisher(Protocol):
+    """Turns a fit into its products, on the worker. It must be picklable."""
+
+    def __call__(self, fit: Fit) -> Products: ...
+
+    def identity(self) -> Any:
+        """Everything but the fit that the products depend on, in a form to fingerprint."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """One fit of a run.
+
+    `build` makes the model in the directing process, just before its fit is due. The default `seed`
+    comes from the run's seed and the name. A model that is `from_file` may use only safe formulas.
+    `label` is any JSON value, which the record carries back whatever happens.
+    """
+
+    name: str
+    build: Callable[[], Model]
+    finish: Finisher
+    draws: int = 1000
+    chains: int = 4
+    seed: int | None = None
+    from_file: bool = False
+    label: Any = None
+
+
+@dataclass(frozen=True)
+class Record:
+    """What became of a task.
+
+    `status` is "fitted", "reused" or "failed". `folder` is relative to the run's directory, and
+    `digests` holds the SHA-256 of each file in it.
+    """
+
+    name: str
+    status: str
+    folder: str
+    error: str | None = None
+    seed: int | None = None
+    seconds: float = 0.0
+    converged: bool | None = None
+    warnings: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    label: Any = None
+    digests: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Order:
+    """What a worker is sent: a task whose model is built and whose settings are checked."""
+
     model: Any
     settings: Settings
     finish: Finisher
@@ -27,6 +100,8 @@ class Order:
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a worker sends back: either products or an error."""
+
     products: Products | None = None
     error: str | None = None
     warnings: tuple[str, ...] = ()
@@ -34,30 +109,29 @@ class Outcome:
     seconds: float = 0.0
 
 
-def failure(error: BaseException) -> Outcome:
+def error_message(error: BaseException) -> str:
     if isinstance(error, MemoryError):
-        return Outcome(error="The memory ran out. Use fewer workers, or fewer draws.")
-    is_explained = isinstance(error, InputError)
-    return Outcome(error=str(error) if is_explained else f"{type(error).__name__}: {error}")
+        return "The memory ran out. Use fewer workers, or fewer draws."
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 @cache
 def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded, to be found)
+    import scipy.linalg  # noqa: F401  (Its BLAS is found only once it is loaded.)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
 class _OneBlasThread:
-    """Sums would otherwise be rounded differently on workers with different numbers of cores."""
+    """Limits BLAS to one thread, so that rounding does not depend on a worker's cores."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        with self._lock:  # the limit is the whole process's, so its last user lifts it
+        with self._lock:  # The limit holds for the whole process, so its last user lifts it.
             if not self._users:
                 self._limit = _thread_pools().limit(limits=1, user_api="blas")
             self._users += 1
@@ -75,7 +149,7 @@ _one_blas_thread = _OneBlasThread()
 
 @contextmanager
 def controlled(from_file: bool) -> Iterator[list[Warning]]:
-    """The conditions under which a task's model is built and fitted. It lists the warnings."""
+    """Sets the conditions for building and fitting a task's model, and yields its warnings."""
     restriction = only_safe_formulas() if from_file else nullcontext()
     with _one_blas_thread(), restriction, recording(silently=True) as raised:
         yield raised
@@ -88,7 +162,7 @@ def work(order: Order, stop: threading.Event | None = None) -> Outcome:
             fit = order.model.fit(**vars(order.settings))
             products = order.finish(fit)
     except Exception as error:
-        return failure(error)
+        return Outcome(error=error_message(error))
     finally:
         interruption.reset(token)
     return Outcome(
@@ -99,10 +173,55 @@ def work(order: Order, stop: threading.Event | None = None) -> Outcome:
     )
 
 
-def work_elsewhere(version: str, packed: bytes) -> Outcome:
-    """The order comes as bytes, so that an executor neither inspects nor copies its tables."""
+def _work_elsewhere(version: str, packed: bytes) -> Outcome:
+    """Takes the order as bytes, so that an executor neither inspects nor copies its tables."""
     if version != __version__:
         raise InputError(
             f"A worker has smallarea {__version__}, and the run {version}. Install the same on all."
         )
     return work(pickle.loads(packed))
+
+
+class Workers:
+    """Hands orders to the user's executor, or else to threads of its own."""
+
+    def __init__(self, executor: Any, workers: Any, tasks: int | None) -> None:
+        self._stated = None if workers is None else whole_number("workers", workers, 1)
+        self._stop, self._is_own = threading.Event(), executor is None
+        self.threads = 1  # Each fit gets this many.
+        if executor is None:
+            count = min(self._stated or available_cores(), tasks or 2**31)
+            self.threads = max(available_cores() // count, 1)
+            executor = ThreadPoolExecutor(count, thread_name_prefix="smallarea-run")
+        elif hasattr(executor, "get_executor"):  # It is a Dask client.
+            executor = executor.get_executor(pure=False)
+        if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+            raise InputError(
+                "executor must be a concurrent.futures.Executor or a Dask Client, not "
+                f"{executor!r}. For a number of threads, use workers=."
+            )
+        self._executor = executor
+
+    def capacity(self) -> int:
+        """How many fits to hand out at once, so that memory is bounded and no worker is idle."""
+        if self._stated is not None and not self._is_own:
+            return self._stated
+        if (count := getattr(self._executor, "_max_workers", None)) is not None:
+            return int(count) + 1
+        try:  # A Dask cluster may grow, so it is asked each time.
+            return 2 * max(sum(self._executor._client.nthreads().values()), 1)
+        except Exception:
+            return 2 * available_cores()
+
+    def submit(self, order: Order) -> Future[Outcome]:
+        arguments: tuple[Any, ...] = work, order, self._stop
+        if not isinstance(self._executor, ThreadPoolExecutor):
+            arguments = _work_elsewhere, __version__, pickle.dumps(order, pickle.HIGHEST_PROTOCOL)
+        future: Future[Outcome] = self._executor.submit(*arguments)
+        return future
+
+    def close(self) -> None:
+        """Stops the fits on this process's threads. The user's executor stays open."""
+        self._stop.set()
+        if self._is_own:
+            self._executor.shutdown(wait=False, cancel_futures=True)
