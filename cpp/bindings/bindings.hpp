@@ -58,5 +58,6 @@ void bind_outcomes(py::module_& module);
 void bind_units(py::module_& module);
 void bind_summary(py::module_& module);
 void bind_benchmark(py::module_& module);
+void bind_released(py::module_& module);
 
 }  // namespace smallarea::bindings

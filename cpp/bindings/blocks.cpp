@@ -47,7 +47,7 @@ void bind_blocks(py::module_& module) {
       .def_readonly("plain_mean", &HierarchyRecord::plain_mean)
       .def_readonly("sweeps", &HierarchyRecord::sweeps)
       .def_readonly("memory", &HierarchyRecord::memory);
-  py::classh<HierarchyOutput, Output>(module, "HierarchyOutput")
+  py::classh<HierarchyOutput, AnyOutput>(module, "HierarchyOutput")
       .def(py::init([](const Blocks& blocks, const std::vector<Level>& levels, const Pilot& groups,
                        const std::optional<KnownTotals>& known,
                        const std::vector<Partition>& domains, Index threads,

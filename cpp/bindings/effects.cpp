@@ -1,9 +1,6 @@
 #include "bindings.hpp"
-#include "smallarea/effects/bym2.hpp"
-#include "smallarea/effects/iid.hpp"
-#include "smallarea/effects/sar.hpp"
-#include "smallarea/effects/standard.hpp"
-#include "smallarea/effects/temporal.hpp"
+#include "smallarea/effects/effect.hpp"
+#include "smallarea/math/sparse_factor.hpp"
 
 namespace smallarea::bindings {
 
@@ -17,8 +14,14 @@ void bind_effects(py::module_& module) {
   py::class_<ScalePrior>(module, "ScalePrior")
       .def(py::init<Family, double, double, double, bool>(), "family"_a, "shape"_a, "scale"_a,
            "upper"_a, "on_variance"_a)
-      .def("sd", py::vectorize(&ScalePrior::sd), "h"_a)
+      .def("sd", py::vectorize(&ScalePrior::value), "h"_a)
       .def("log_density", py::vectorize(&ScalePrior::log_density), "h"_a);
+
+  py::class_<UniformPrior>(module, "UniformPrior").def(py::init<double>(), "lower"_a);
+  py::class_<Parameter>(module, "Parameter")
+      .def(py::init<std::string, ScalePrior>(), "name"_a, "prior"_a)
+      .def(py::init<std::string, UniformPrior>(), "name"_a, "prior"_a)
+      .def_readonly("name", &Parameter::name);
 
   py::classh<Effect>(module, "Effect")
       .def(
@@ -29,24 +32,14 @@ void bind_effects(py::module_& module) {
             return std::pair(std::move(mean), std::move(variance));
           },
           "values"_a, "parameters"_a, "count"_a, Unlocked());
-  py::classh<IidEffect, Effect>(module, "IidEffect")
-      .def(py::init<Index, const ScalePrior&>(), "levels"_a, "prior"_a);
-  py::classh<StandardEffect, Effect>(module, "StandardEffect").def(py::init<Index>(), "levels"_a);
-  using Terms = const std::vector<SparseMatrix>&;
-  py::classh<SarEffect, Effect>(module, "SarEffect")
-      .def(py::init<Terms, Terms, const ScalePrior&>(), "terms"_a, "similar"_a, "prior"_a);
-  py::classh<Bym2Effect, Effect>(module, "Bym2Effect")
-      .def(py::init<Terms, Index, bool, const ScalePrior&>(), "terms"_a, "levels"_a, "has_share"_a,
-           "prior"_a);
+  module.def(
+      "effect",
+      [](const std::string& kind, Index size, const Parameters& parameters,
+         const std::vector<SparseMatrix>& matrices, const std::vector<Vector>& vectors) {
+        return make_effect(kind, {size, parameters, matrices, vectors});
+      },
+      "kind"_a, "size"_a, "parameters"_a, "matrices"_a = py::tuple(), "vectors"_a = py::tuple());
   module.def("inverse_diagonal", inverse_diagonal, "matrix"_a, Unlocked());
-
-  using Process = TemporalEffect::Process;
-  py::enum_<Process>(module, "Process")
-      .value("random_walk", Process::random_walk)
-      .value("autoregression", Process::autoregression)
-      .value("positive_autoregression", Process::positive_autoregression);
-  py::classh<TemporalEffect, Effect>(module, "TemporalEffect")
-      .def(py::init<Process, const Vector&, const ScalePrior&>(), "process"_a, "gap"_a, "prior"_a);
 }
 
 }  // namespace smallarea::bindings

@@ -1,6 +1,7 @@
 #include "bindings.hpp"
 #include "smallarea/likelihoods/area_output.hpp"
 #include "smallarea/likelihoods/correlated_area.hpp"
+#include "smallarea/likelihoods/family_likelihood.hpp"
 #include "smallarea/likelihoods/own_effect.hpp"
 
 namespace smallarea::bindings {
@@ -41,9 +42,30 @@ void bind_likelihoods(py::module_& module) {
            }),
            "link"_a, "direct"_a, "variance"_a, "correlations"_a);
 
-  py::classh<AreaOutput, Output>(module, "AreaOutput")
-      .def(py::init<Link, Indices, Vector, Vector, const SparseMatrix&>(), "link"_a, "source"_a,
-           "shift"_a, "scale"_a, "unsampled"_a);
+  py::classh<FamilyLikelihood, Likelihood>(module, "FamilyLikelihood")
+      .def(py::init([](const std::string& family, const Vector& outcome, const Vector& amount,
+                       const Parameters& parameters) {
+             return std::make_unique<FamilyLikelihood>(family_named(family), outcome, amount,
+                                                       parameters);
+           }),
+           "family"_a, "outcome"_a, "amount"_a, "parameters"_a = py::tuple());
+  module.def(
+      "family_dispersion",
+      [](const std::string& name) {
+        constexpr std::array names{"none", "quadratic", "factor", "general"};
+        return names.at(static_cast<std::size_t>(family_named(name).dispersion()));
+      },
+      "name"_a);
+
+  py::classh<AreaOutput, AnyOutput>(module, "AreaOutput")
+      .def(
+          py::init([](Link link, const Indices& source, const Vector& shift, const Vector& scale,
+                      const SparseMatrix& unsampled, const std::optional<Vector>& unsampled_scale) {
+            require(!unsampled_scale, "the area effect cannot have a scale yet");
+            return std::make_unique<AreaOutput>(link, source, shift, scale, unsampled);
+          }),
+          "link"_a, "source"_a, "shift"_a, "scale"_a, "unsampled"_a,
+          "unsampled_scale"_a = py::none());
 }
 
 }  // namespace smallarea::bindings

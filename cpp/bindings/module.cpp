@@ -14,4 +14,5 @@ PYBIND11_MODULE(_core, module) {
   bind_outcomes(module);
   bind_lognormal(module);
   bind_benchmark(module);
+  bind_released(module);
 }

@@ -17,7 +17,7 @@ void bind_outcomes(py::module_& module) {
       .def(py::init<Partition, Matrix, std::shared_ptr<const Likelihood>, Indices, Indices>(),
            "units"_a, "size"_a, "likelihood"_a, "observed_unit"_a, "observed_rate"_a);
 
-  py::classh<OutcomeOutput>(module, "OutcomeOutput").def(py::init());
+  py::classh<OutcomeOutput, AnyOutput>(module, "OutcomeOutput").def(py::init());
   py::class_<ReportedOutcome>(module, "ReportedOutcome")
       .def(py::init<Index, Vector, Indices, Vector>(), "rate"_a, "size"_a, "blocks"_a, "known"_a);
   py::classh<OutcomeHierarchy, OutcomeOutput>(module, "OutcomeHierarchy")
@@ -25,17 +25,6 @@ void bind_outcomes(py::module_& module) {
                     const std::optional<Partition>&, std::vector<Partition>, Index>(),
            "coarser"_a, "groups"_a, "outcomes"_a, "known_units"_a, "domains"_a, "threads"_a)
       .def("records", &OutcomeHierarchy::records, py::return_value_policy::copy);
-
-  py::class_<OutcomeSampler>(module, "OutcomeSampler")
-      .def(py::init([](const OutcomeModel& model, const OutcomeLevel& level,
-                       const std::shared_ptr<OutcomeOutput>& output, const Control& control) {
-             const py::gil_scoped_release unlocked;
-             return std::make_unique<OutcomeSampler>(model, level, output, control);
-           }),
-           "model"_a, "level"_a, "output"_a, "control"_a)
-      .def("likelihood", &OutcomeSampler::likelihood)
-      .def("run", run_with_output<OutcomeSampler>, "chains"_a, "draws"_a, "sweeps_per_draw"_a,
-           "threads"_a, "seed"_a, "control"_a);
 }
 
 }  // namespace smallarea::bindings

@@ -7,15 +7,16 @@
 namespace smallarea::bindings {
 
 void bind_units(py::module_& module) {
-  py::classh<Design>(module, "Design")
-      .def(py::init<const Design::DenseView&, const SparseMatrix&, bool>(), "dense"_a, "sparse"_a,
-           "with_gram"_a)
-      .def("gram", &Design::gram, "weights"_a);
+  py::classh<DesignMatrix>(module, "DesignMatrix")
+      .def(py::init<const DesignMatrix::DenseView&, const SparseMatrix&, bool>(), "dense"_a,
+           "sparse"_a, "with_gram"_a)
+      .def("gram", &DesignMatrix::gram, "weights"_a);
   py::class_<UnitRows>(module, "UnitRows")
-      .def(py::init<std::shared_ptr<const Design>, Vector, Vector>(), "design"_a, "outcome"_a,
+      .def(py::init<std::shared_ptr<const DesignMatrix>, Vector, Vector>(), "design"_a, "outcome"_a,
            "weight"_a);
   py::classh<IndependentOutcomes, JointLikelihood>(module, "IndependentOutcomes")
-      .def(py::init<const std::string&, UnitRows>(), "family"_a, "rows"_a);
+      .def(py::init<const std::string&, UnitRows, Parameters, std::optional<Vector>>(), "family"_a,
+           "rows"_a, "parameters"_a = py::tuple(), "power"_a = py::none());
   py::class_<Outcomes>(module, "Outcomes")
       .def(py::init<std::string, Vector, Vector, Vector>(), "family"_a, "outcome"_a, "amount"_a,
            "dispersion"_a)
@@ -23,17 +24,18 @@ void bind_units(py::module_& module) {
           "integrated_terms",
           py::overload_cast<const Outcomes&, const Vector&, const Vector&, Index>(integrated_terms),
           "mean"_a, "sd"_a, "threads"_a, Unlocked());
-  py::class_<Proportions>(module, "Proportions")
-      .def(py::init<Vector, Vector, Vector>(), "observed"_a, "unit"_a, "spread"_a);
+  py::class_<GroupMeans>(module, "GroupMeans")
+      .def(py::init<std::string, Vector, Vector, Vector, double, Vector, Vector>(), "family"_a,
+           "observed"_a, "unit"_a, "amount"_a, "dispersion"_a, "power"_a, "pilot_slope"_a);
   py::classh<EstimatingFunctions, JointLikelihood>(module, "EstimatingFunctions")
-      .def(
-          py::init<Link, UnitRows, const SparseMatrix&, const SparseMatrix&, Matrix, Proportions>(),
-          "link"_a, "rows"_a, "local"_a, "shared_errors"_a, "overall"_a, "proportions"_a);
+      .def(py::init<Link, UnitRows, const SparseMatrix&, const SparseMatrix&, Matrix,
+                    std::optional<GroupMeans>>(),
+           "link"_a, "rows"_a, "local"_a, "shared_errors"_a, "overall"_a, "means"_a);
   py::class_<UnseenEffects>(module, "UnseenEffects")
       .def(py::init<Index, Index, Index, std::uint64_t>(), "averaged_sd"_a, "fresh"_a, "fresh_sd"_a,
            "seed"_a);
   py::class_<Population>(module, "Population")
-      .def(py::init<Link, std::shared_ptr<const Design>, const SparseMatrix&>(), "link"_a,
+      .def(py::init<Link, std::shared_ptr<const DesignMatrix>, const SparseMatrix&>(), "link"_a,
            "design"_a, "weights"_a)
       .def(
           "sums",

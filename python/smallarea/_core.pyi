@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -38,36 +39,27 @@ class ScalePrior:
     def sd(self, h: Floats) -> Floats: ...
     def log_density(self, h: Floats) -> Floats: ...
 
+class UniformPrior:
+    def __init__(self, lower: float) -> None: ...
+
+class Parameter:
+    def __init__(self, name: str, prior: ScalePrior | UniformPrior) -> None: ...
+    @property
+    def name(self) -> str: ...
+
 class Effect:
     def conditionals(
         self, values: Floats, parameters: Floats, count: int
     ) -> tuple[Floats, Floats]: ...
 
-class IidEffect(Effect):
-    def __init__(self, levels: int, prior: ScalePrior) -> None: ...
-
-class StandardEffect(Effect):
-    def __init__(self, levels: int) -> None: ...
-
-class SarEffect(Effect):
-    def __init__(
-        self, terms: Sequence[Sparse], similar: Sequence[Sparse], prior: ScalePrior
-    ) -> None: ...
-
-class Bym2Effect(Effect):
-    def __init__(
-        self, terms: Sequence[Sparse], levels: int, has_share: bool, prior: ScalePrior
-    ) -> None: ...
-
+def effect(
+    kind: str,
+    size: int,
+    parameters: Sequence[Parameter],
+    matrices: Sequence[Sparse] = (),
+    vectors: Sequence[Floats] = (),
+) -> Effect: ...
 def inverse_diagonal(matrix: Sparse) -> Floats: ...
-
-class Process(enum.Enum):
-    random_walk = 0
-    autoregression = 1
-    positive_autoregression = 2
-
-class TemporalEffect(Effect):
-    def __init__(self, process: Process, gap: Floats, prior: ScalePrior) -> None: ...
 
 class Link(enum.Enum):
     identity = 0
@@ -87,11 +79,24 @@ class CorrelatedAreaLikelihood(Likelihood):
         self, link: Link, direct: Floats, variance: Floats, correlations: Sequence[Floats]
     ) -> None: ...
 
+class FamilyLikelihood(Likelihood):
+    def __init__(
+        self, family: str, outcome: Floats, amount: Floats, parameters: Sequence[Parameter] = ()
+    ) -> None: ...
+
+def family_dispersion(name: str) -> Literal["none", "quadratic", "factor", "general"]: ...
+
 class Output: ...
 
 class AreaOutput(Output):
     def __init__(
-        self, link: Link, source: Integers, shift: Floats, scale: Floats, unsampled: Sparse
+        self,
+        link: Link,
+        source: Integers,
+        shift: Floats,
+        scale: Floats,
+        unsampled: Sparse,
+        unsampled_scale: Floats | None = None,
     ) -> None: ...
 
 class Prior:
@@ -99,13 +104,16 @@ class Prior:
         self, coefficient_mean: Floats, coefficient_precision: Sparse, effects: Sequence[Effect]
     ) -> None: ...
 
+class AreaEffect:
+    def __init__(self, parameter: Parameter, scale: Floats | None = None) -> None: ...
+
 class LatentModel:
     def __init__(
         self,
         prior: Prior,
         likelihood: Likelihood | None,
         design: Sparse,
-        site_prior: ScalePrior | None,
+        area_effect: AreaEffect | ScalePrior | None,  # released: ScalePrior
     ) -> None: ...
 
 class NumericalFailure(Exception): ...
@@ -123,8 +131,26 @@ class Screening:
     @property
     def ess(self) -> Floats: ...
 
+class Approximation:
+    @property
+    def typical(self) -> Floats: ...
+    @property
+    def parameter_names(self) -> list[str]: ...
+    def joint_likelihood(self) -> JointLikelihood: ...
+
+def approximate_by_area(model: LatentModel, control: Control) -> Approximation: ...
+def approximate_jointly(model: JointModel, start: Floats, control: Control) -> Approximation: ...
+def approximate_multivariate(
+    model: OutcomeModel, level: OutcomeLevel, control: Control
+) -> Approximation: ...
+
 class Sampler:
-    def __init__(self, model: LatentModel, output: Output, control: Control) -> None: ...
+    def __init__(
+        self,
+        approximation: Approximation | LatentModel,  # released: LatentModel
+        output: Output | None,
+        control: Control,
+    ) -> None: ...
     def run(
         self,
         chains: int,
@@ -136,35 +162,32 @@ class Sampler:
     ) -> tuple[list[Floats], Floats, list[dict[str, float]], list[Screening]]: ...
 
 class JointLikelihood:
-    def evaluate(self, x: Floats, dispersion: float) -> tuple[float, Floats]: ...
+    def evaluate(self, x: Floats, values: float | Sequence[float]) -> tuple[float, Floats]: ...
 
 class JointModel:
     def __init__(
-        self, prior: Prior, likelihood: JointLikelihood, dispersion_prior: ScalePrior | None
-    ) -> None: ...
-    def approximate_mean(self, start: Floats, control: Control) -> Floats: ...
-
-class JointSampler:
-    def __init__(self, model: JointModel, start: Floats, control: Control) -> None: ...
-    def run(
         self,
-        chains: int,
-        draws: int,
-        sweeps_per_draw: int,
-        threads: int,
-        seed: int,
-        control: Control,
-    ) -> tuple[Floats, list[dict[str, float]]]: ...
+        prior: Prior,
+        likelihood: JointLikelihood,
+        dispersion_prior: ScalePrior | None = None,  # released
+    ) -> None: ...
+    def approximate_mean(self, start: Floats, control: Control) -> Floats: ...  # released
 
-class Design:
+class DesignMatrix:
     def __init__(self, dense: Floats, sparse: Sparse, with_gram: bool) -> None: ...
     def gram(self, weights: Floats) -> Sparse: ...
 
 class UnitRows:
-    def __init__(self, design: Design, outcome: Floats, weight: Floats) -> None: ...
+    def __init__(self, design: DesignMatrix, outcome: Floats, weight: Floats) -> None: ...
 
 class IndependentOutcomes(JointLikelihood):
-    def __init__(self, family: str, rows: UnitRows) -> None: ...
+    def __init__(
+        self,
+        family: str,
+        rows: UnitRows,
+        parameters: Sequence[Parameter] = (),
+        power: Floats | None = None,
+    ) -> None: ...
 
 class Outcomes:
     def __init__(
@@ -172,8 +195,17 @@ class Outcomes:
     ) -> None: ...
     def integrated_terms(self, mean: Floats, sd: Floats, threads: int) -> Floats: ...
 
-class Proportions:
-    def __init__(self, observed: Floats, unit: Floats, spread: Floats) -> None: ...
+class GroupMeans:
+    def __init__(
+        self,
+        family: str,
+        observed: Floats,
+        unit: Floats,
+        amount: Floats,
+        dispersion: float,
+        power: Floats,
+        pilot_slope: Floats,
+    ) -> None: ...
 
 class EstimatingFunctions(JointLikelihood):
     def __init__(
@@ -183,14 +215,14 @@ class EstimatingFunctions(JointLikelihood):
         local: Sparse,
         shared_errors: Sparse,
         overall: Floats,
-        proportions: Proportions,
+        means: GroupMeans | None,
     ) -> None: ...
 
 class UnseenEffects:
     def __init__(self, averaged_sd: int, fresh: int, fresh_sd: int, seed: int) -> None: ...
 
 class Population:
-    def __init__(self, link: Link, design: Design, weights: Sparse) -> None: ...
+    def __init__(self, link: Link, design: DesignMatrix, weights: Sparse) -> None: ...
     def sums(
         self, latent: Floats, unseen: UnseenEffects, threads: int, control: Control
     ) -> Floats: ...
@@ -280,7 +312,7 @@ class OutcomeLevel:
         observed_rate: Integers,
     ) -> None: ...
 
-class OutcomeOutput: ...
+class OutcomeOutput(Output): ...
 
 class ReportedOutcome:
     def __init__(self, rate: int, size: Floats, blocks: Integers, known: Floats) -> None: ...
@@ -296,21 +328,6 @@ class OutcomeHierarchy(OutcomeOutput):
         threads: int,
     ) -> None: ...
     def records(self) -> list[HierarchyRecord]: ...
-
-class OutcomeSampler:
-    def __init__(
-        self, model: OutcomeModel, level: OutcomeLevel, output: OutcomeOutput, control: Control
-    ) -> None: ...
-    def likelihood(self) -> JointLikelihood: ...
-    def run(
-        self,
-        chains: int,
-        draws: int,
-        sweeps_per_draw: int,
-        threads: int,
-        seed: int,
-        control: Control,
-    ) -> tuple[list[Floats], Floats, list[dict[str, float]], list[Screening]]: ...
 
 class LogNormalMoments:
     mean: Floats
@@ -382,3 +399,61 @@ def benchmark_two_stage(
 def match_spread(group: Integers, weight: Floats, spread: Floats, estimates: Floats) -> Floats: ...
 def benchmark_linear(constraints: LinearConstraints, rows: Floats, threads: int) -> None: ...
 def benchmark_coupled(problem: CoupledProblem, target: Floats, estimates: Floats) -> Floats: ...
+
+# The earlier names, which cpp/bindings/released.cpp keeps. Lines marked `released` go with them.
+
+Design = DesignMatrix
+
+class IidEffect(Effect):
+    def __init__(self, levels: int, prior: ScalePrior) -> None: ...
+
+class StandardEffect(Effect):
+    def __init__(self, levels: int) -> None: ...
+
+class SarEffect(Effect):
+    def __init__(
+        self, terms: Sequence[Sparse], similar: Sequence[Sparse], prior: ScalePrior
+    ) -> None: ...
+
+class Bym2Effect(Effect):
+    def __init__(
+        self, terms: Sequence[Sparse], levels: int, has_share: bool, prior: ScalePrior
+    ) -> None: ...
+
+class Process(enum.Enum):
+    random_walk = 0
+    autoregression = 1
+    positive_autoregression = 2
+
+class TemporalEffect(Effect):
+    def __init__(self, process: Process, gap: Floats, prior: ScalePrior) -> None: ...
+
+class JointSampler:
+    def __init__(self, model: JointModel, start: Floats, control: Control) -> None: ...
+    def run(
+        self,
+        chains: int,
+        draws: int,
+        sweeps_per_draw: int,
+        threads: int,
+        seed: int,
+        control: Control,
+    ) -> tuple[Floats, list[dict[str, float]]]: ...
+
+class OutcomeSampler:
+    def __init__(
+        self, model: OutcomeModel, level: OutcomeLevel, output: OutcomeOutput, control: Control
+    ) -> None: ...
+    def likelihood(self) -> JointLikelihood: ...
+    def run(
+        self,
+        chains: int,
+        draws: int,
+        sweeps_per_draw: int,
+        threads: int,
+        seed: int,
+        control: Control,
+    ) -> tuple[list[Floats], Floats, list[dict[str, float]], list[Screening]]: ...
+
+class Proportions(GroupMeans):
+    def __init__(self, observed: Floats, unit: Floats, spread: Floats) -> None: ...

@@ -30,7 +30,7 @@ SparseMatrix rows_of(const SparseMatrix& matrix, const Indices& chosen) {
   return picked;
 }
 
-Design::Design(const SparseMatrix& matrix, bool with_gram) {
+DesignMatrix::DesignMatrix(const SparseMatrix& matrix, bool with_gram) {
   std::vector<bool> is_dense(matrix.cols());
   for (Index j = 0; j < matrix.cols(); ++j) {
     is_dense[j] = kDenseFraction * matrix.col(j).nonZeros() > matrix.rows();
@@ -52,7 +52,7 @@ Design::Design(const SparseMatrix& matrix, bool with_gram) {
   if (with_gram) list_gram_entries();
 }
 
-Design::Design(const DenseView& dense, const SparseMatrix& sparse, bool with_gram)
+DesignMatrix::DesignMatrix(const DenseView& dense, const SparseMatrix& sparse, bool with_gram)
     : dense_runs_{{0, dense.cols()}}, dense_(Matrix::Zero(padded(dense.rows()), dense.cols())) {
   require(dense.rows() == sparse.rows(), "dense and sparse must have the same rows");
   for (Index j = 0; j < dense.cols(); ++j) dense_columns_.push_back(j);
@@ -64,7 +64,7 @@ Design::Design(const DenseView& dense, const SparseMatrix& sparse, bool with_gra
   if (with_gram) list_gram_entries();
 }
 
-void Design::list_gram_entries() {
+void DesignMatrix::list_gram_entries() {
   for (Index k = 0; k < dense_.cols(); ++k) {
     for (Index l = 0; l <= k; ++l) gram_entries_.emplace_back(dense_columns_[l], dense_columns_[k]);
   }
@@ -90,12 +90,12 @@ void Design::list_gram_entries() {
   sparse_products_ = Layers(by_row);
 }
 
-void Design::multiply(Span tile, const Vector& x, double* out) const {
+void DesignMatrix::multiply(Span tile, const Vector& x, double* out) const {
   std::fill_n(out, tile.count, 0.0);
   add_product(tile, x, out);
 }
 
-void Design::add_product(Span tile, const Vector& x, double* out) const {
+void DesignMatrix::add_product(Span tile, const Vector& x, double* out) const {
   Columns columns = columns_of(dense_, tile);
   for (const Span run : dense_runs_) {
     add_columns(take_columns(columns, run.count), x.data() + run.first, out);
@@ -103,13 +103,13 @@ void Design::add_product(Span tile, const Vector& x, double* out) const {
   layers_.add_product(tile, x.data(), out);
 }
 
-Vector Design::times(const Vector& x) const {
+Vector DesignMatrix::times(const Vector& x) const {
   Vector out(rows());
   multiply({0, rows()}, x, out.data());
   return out;
 }
 
-void Design::add_transposed(Span tile, const double* values, Vector& out) const {
+void DesignMatrix::add_transposed(Span tile, const double* values, Vector& out) const {
   Columns columns = columns_of(dense_, tile);
   for (const Span run : dense_runs_) {
     add_column_dots(take_columns(columns, run.count), values, out.data() + run.first);
@@ -117,7 +117,7 @@ void Design::add_transposed(Span tile, const double* values, Vector& out) const 
   layers_.add_transposed(tile, values, out.data());
 }
 
-void Design::add_gram(Span tile, const double* weights, double* scratch, Vector& out) const {
+void DesignMatrix::add_gram(Span tile, const double* weights, double* scratch, Vector& out) const {
   const Columns all = columns_of(dense_, tile);
   for (Index k = 0; k < all.count; ++k) {
     const double* column = all.data + k * all.stride;
@@ -130,7 +130,7 @@ void Design::add_gram(Span tile, const double* weights, double* scratch, Vector&
   sparse_products_.add_transposed(tile, weights, out.data());
 }
 
-SparseMatrix Design::gram(const Vector& weights) const {
+SparseMatrix DesignMatrix::gram(const Vector& weights) const {
   require(has_gram() && weights.size() == rows(), "gram needs its entries, and a weight per row");
   Vector values = Vector::Zero(std::ssize(gram_entries_));
   Vector scratch(kTileRows);
@@ -148,8 +148,8 @@ SparseMatrix Design::gram(const Vector& weights) const {
   return gram;
 }
 
-double quadratic_form(const std::vector<Design::Entry>& entries, const std::vector<double>& values,
-                      const Vector& r, Vector& out) {
+double quadratic_form(const std::vector<DesignMatrix::Entry>& entries,
+                      const std::vector<double>& values, const Vector& r, Vector& out) {
   out.setZero(r.size());
   for (std::size_t k = 0; k < values.size(); ++k) {
     const auto [row, column] = entries[k];

@@ -21,7 +21,7 @@ Elimination::Elimination(Index size, std::initializer_list<const Entries*> entri
   build_pattern(entries);
 }
 
-Design::Entry Elimination::placed(Design::Entry entry) const {
+DesignMatrix::Entry Elimination::placed(DesignMatrix::Entry entry) const {
   return std::minmax(place_[entry.first], place_[entry.second]);
 }
 

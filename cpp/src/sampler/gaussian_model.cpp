@@ -56,7 +56,7 @@ double Factor::update(const Vector& h) {
   site_sd_ = gaussian_.model().site_sd(h);
   log_marginal_ = -kInfinity;
   const LatentModel& model = gaussian_.model();
-  const double own_prior = model.site_prior ? model.site_prior->log_density(h[0]) : 0;
+  const double own_prior = model.site_prior ? model.site_prior->parameter.log_density(h[0]) : 0;
   double log_marginal =
       model.fill_precision(h.data() + model.first_of_effects(), own_prior, prior_values_);
   if (!std::isfinite(log_marginal)) return log_marginal_;

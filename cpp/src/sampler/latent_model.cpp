@@ -6,12 +6,13 @@ void LatentModel::validate() const {
   require(likelihood && likelihood->sites() > 0, "likelihood must have at least one site");
   require(design.rows() == likelihood->sites(), "design must have one row per site");
   validate_for(design.cols());
+  require(likelihood->parameters.empty(), "an area likelihood cannot have parameters yet");
+  require(!site_prior || !site_prior->scale, "the area effect cannot have a scale yet");
   require(hyperparameter_count() > 0, "without site_prior there must be an effect");
 }
 
 void LatentModel::report_hyperparameters(const Vector& h, double* out) const {
-  if (site_prior) out[0] = site_sd(h);
-  report_effects(h.data() + first_of_effects(), out + first_of_effects());
+  std::ranges::copy(values_at(parameters(), h.data()), out);
 }
 
 LatentModel LatentModel::select(const Indices& chosen) const {

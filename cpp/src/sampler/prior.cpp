@@ -29,23 +29,17 @@ void Prior::validate_for(Index unknowns) const {
   require(unknowns == columns, "design must have one column per coefficient and effect");
 }
 
-Index Prior::effect_hyperparameter_count() const {
-  Index count = 0;
-  for (const auto& effect : effects) count += effect->hyperparameter_count();
-  return count;
+Parameters Prior::parameters_after(Parameters first) const {
+  for (const auto& effect : effects)
+    first.insert(first.end(), effect->parameters().begin(), effect->parameters().end());
+  return first;
 }
 
 bool Prior::has_correlation() const {
-  return std::ranges::any_of(effects,
-                             [](const auto& effect) { return effect->hyperparameter_count() > 1; });
-}
-
-void Prior::report_effects(const double* h, double* out) const {
-  Index next = 0;
-  for (const auto& effect : effects) {
-    std::copy_n(effect->parameters(h + next).begin(), effect->hyperparameter_count(), out + next);
-    next += effect->hyperparameter_count();
-  }
+  return std::ranges::any_of(effects, [](const auto& effect) {
+    const Parameters& parameters = effect->parameters();
+    return parameters.size() > 1 || !std::ranges::all_of(parameters, &Parameter::is_scale);
+  });
 }
 
 Vector Prior::prior_mean() const {
@@ -56,8 +50,8 @@ Vector Prior::prior_mean() const {
   return mean;
 }
 
-std::vector<Design::Entry> Prior::precision_entries() const {
-  std::vector<Design::Entry> entries;
+std::vector<DesignMatrix::Entry> Prior::precision_entries() const {
+  std::vector<DesignMatrix::Entry> entries;
   for_upper_triangle(coefficient_precision,
                      [&](const auto& entry) { entries.emplace_back(entry.row(), entry.col()); });
   Index first = coefficient_mean.size();
@@ -76,12 +70,12 @@ double Prior::fill_precision(const double* h, double log_density,
   for_upper_triangle(coefficient_precision,
                      [&](const auto& entry) { values.push_back(entry.value()); });
   for (const auto& effect : effects) {
-    const EffectParameters parameters = effect->parameters(h);
-    log_density += effect->log_prior(h);
+    const std::vector<double> parameters = values_at(effect->parameters(), h);
+    log_density += log_prior_at(effect->parameters(), h);
     if (!std::isfinite(log_density)) break;
     effect->append_precision(parameters, values);
     log_density += effect->log_root_determinant(parameters);
-    h += effect->hyperparameter_count();
+    h += std::ssize(effect->parameters());
   }
   return log_density;
 }

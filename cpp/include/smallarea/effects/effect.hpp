@@ -1,41 +1,74 @@
-// The interface of a random effect u ~ N(0, Q(h)^-1), with hyperparameters h on the real line.
+// The interface of a random effect u ~ N(0, Q^-1), whose precision Q depends on its parameters.
+//
+// Each kind of effect is one file in src/model/effects, which registers it by name.
 #pragma once
 
-#include <array>
-#include <vector>
+#include <memory>
 
+#include "smallarea/effects/parameter.hpp"
 #include "smallarea/math/design.hpp"
-#include "smallarea/math/types.hpp"
 
 namespace smallarea {
 
-inline std::vector<Design::Entry> diagonal_entries(Index size) {
-  std::vector<Design::Entry> entries;
-  entries.reserve(size);
-  for (Index j = 0; j < size; ++j) entries.emplace_back(j, j);
-  return entries;
-}
-
-// The hyperparameters as users read them: a standard deviation, and perhaps a correlation.
-using EffectParameters = std::array<double, 2>;
+// Every kind of effect is made from these. Its file says what the matrices and vectors mean.
+struct EffectInputs {
+  Index size;  // the number of unknowns
+  Parameters parameters;
+  std::vector<SparseMatrix> matrices = {};
+  std::vector<Vector> vectors = {};
+};
 
 class Effect {
  public:
+  explicit Effect(const EffectInputs& inputs);
   virtual ~Effect() = default;
-  [[nodiscard]] virtual Index size() const = 0;
-  [[nodiscard]] virtual Index hyperparameter_count() const = 0;
-  [[nodiscard]] virtual EffectParameters parameters(const double* h) const = 0;
-  // This and the determinant are up to constants.
-  [[nodiscard]] virtual double log_prior(const double* h) const = 0;
-  // The entries of one triangle of Q that can be non-zero, and their values.
-  [[nodiscard]] virtual std::vector<Design::Entry> precision_entries() const = 0;
-  virtual void append_precision(EffectParameters parameters, std::vector<double>& values) const = 0;
-  // log det(Q) / 2
-  [[nodiscard]] virtual double log_root_determinant(EffectParameters parameters) const = 0;
-  // Whether Q is always a multiple of the identity.
+
+  [[nodiscard]] Index size() const { return size_; }
+  [[nodiscard]] const Parameters& parameters() const { return parameters_; }
+
+  // Lists the entries of one triangle of Q that can be non-zero.
+  [[nodiscard]] virtual std::vector<DesignMatrix::Entry> precision_entries() const = 0;
+  // Appends the values of those entries to `out`, in the same order.
+  virtual void append_precision(ParameterValues values, std::vector<double>& out) const = 0;
+  // Returns log det(Q) / 2, up to a constant.
+  [[nodiscard]] virtual double log_root_determinant(ParameterValues values) const = 0;
+
+  // An effect is spherical if Q is always a multiple of the identity.
   [[nodiscard]] virtual bool is_spherical() const { return false; }
-  // For an effect that replaces the sites' own: the sd of the independent part that it leaves them.
-  [[nodiscard]] virtual double site_sd(EffectParameters /*parameters*/) const { return 0; }
+  // An effect that replaces the area effect may leave the areas an independent part with this sd.
+  [[nodiscard]] virtual double area_sd(ParameterValues /*values*/) const { return 0; }
+
+ private:
+  Index size_;
+  Parameters parameters_;
+};
+
+using EffectMaker = std::shared_ptr<Effect> (*)(const EffectInputs&);
+void register_effect(const std::string& kind, EffectMaker maker);
+std::shared_ptr<Effect> make_effect(const std::string& kind, const EffectInputs& inputs);
+
+// A constant of this type gives the effect its name when the library loads.
+template <class Type>
+struct RegisteredEffect {
+  explicit RegisteredEffect(const char* kind) noexcept {
+    register_effect(kind, [](const EffectInputs& inputs) -> std::shared_ptr<Effect> {
+      return std::make_shared<Type>(inputs);
+    });
+  }
+};
+
+// A precision that is a weighted sum of fixed, symmetric, sparse matrices.
+class MatrixSum {
+ public:
+  MatrixSum(Index size, std::span<const SparseMatrix> terms);
+
+  // These two serve `Effect::precision_entries` and `Effect::append_precision`.
+  [[nodiscard]] const std::vector<DesignMatrix::Entry>& entries() const { return entries_; }
+  void append(const std::vector<double>& weights, std::vector<double>& out) const;
+
+ private:
+  std::vector<DesignMatrix::Entry> entries_;
+  Matrix values_;  // (entry, term)
 };
 
 // The normal distribution of each unknown given all the others.
@@ -44,7 +77,7 @@ struct Conditionals {
   Matrix variance;
 };
 
-// Of the first `count` unknowns. Every matrix has a column per draw.
+// Finds the conditionals of the first `count` unknowns. Every matrix has a column per draw.
 Conditionals conditionals(const Effect& effect, const Eigen::Ref<const Matrix>& values,
                           const Matrix& parameters, Index count);
 

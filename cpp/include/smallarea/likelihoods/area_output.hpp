@@ -23,7 +23,7 @@ class AreaOutput final : public Output {
   Indices source_;
   Vector shift_;
   Vector scale_;
-  Design unsampled_;
+  DesignMatrix unsampled_;
 };
 
 }  // namespace smallarea

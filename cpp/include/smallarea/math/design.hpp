@@ -11,16 +11,16 @@ namespace smallarea {
 // The rows of `matrix` that are `chosen`, in that order.
 SparseMatrix rows_of(const SparseMatrix& matrix, const Indices& chosen);
 
-class Design {
+class DesignMatrix {
  public:
   using Entry = std::pair<Index, Index>;
 
   using DenseView = Eigen::Ref<const Matrix, 0, Eigen::Stride<Eigen::Dynamic, Eigen::Dynamic>>;
 
   // The Gram entries take the square of a row's length to list, so that is done only on request.
-  explicit Design(const SparseMatrix& matrix, bool with_gram = false);
+  explicit DesignMatrix(const SparseMatrix& matrix, bool with_gram = false);
   // The columns of `dense`, and then those of `sparse`.
-  Design(const DenseView& dense, const SparseMatrix& sparse, bool with_gram);
+  DesignMatrix(const DenseView& dense, const SparseMatrix& sparse, bool with_gram);
 
   [[nodiscard]] Index rows() const { return sparse_.rows(); }
   [[nodiscard]] Index columns() const { return sparse_.cols(); }
@@ -58,7 +58,7 @@ class Design {
 };
 
 // out = Q r, for the symmetric Q with those entries in one triangle. Returns r' Q r.
-double quadratic_form(const std::vector<Design::Entry>& entries, const std::vector<double>& values,
-                      const Vector& r, Vector& out);
+double quadratic_form(const std::vector<DesignMatrix::Entry>& entries,
+                      const std::vector<double>& values, const Vector& r, Vector& out);
 
 }  // namespace smallarea

@@ -15,7 +15,7 @@ using SparseCholesky =
 // An order of elimination, found once, and the matrix's upper triangle in that order.
 class Elimination {
  public:
-  using Entries = std::vector<Design::Entry>;
+  using Entries = std::vector<DesignMatrix::Entry>;
 
   Elimination() = default;
   // The diagonal and the `entries`, from either triangle. The first `last` unknowns come last.
@@ -30,7 +30,7 @@ class Elimination {
                                     const std::vector<double>& values) const;
 
  private:
-  [[nodiscard]] Design::Entry placed(Design::Entry entry) const;
+  [[nodiscard]] DesignMatrix::Entry placed(DesignMatrix::Entry entry) const;
   void build_pattern(std::initializer_list<const Entries*> entries);
 
   Eigen::VectorXi place_;

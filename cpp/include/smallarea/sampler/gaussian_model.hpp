@@ -29,7 +29,7 @@ class GaussianModel {
   void set_pseudo_data(PseudoData pseudo, const Vector& origin);
 
   [[nodiscard]] const LatentModel& model() const { return model_; }
-  [[nodiscard]] const Design& design() const { return design_; }
+  [[nodiscard]] const DesignMatrix& design() const { return design_; }
   [[nodiscard]] const PseudoData& pseudo() const { return pseudo_; }
   [[nodiscard]] const BlockDiagonal* basis() const { return basis_ ? &*basis_ : nullptr; }
   [[nodiscard]] const std::vector<Span>& tiles() const { return tiles_; }
@@ -42,14 +42,14 @@ class GaussianModel {
 
   LatentModel model_;
   std::optional<BlockDiagonal> basis_;
-  Design design_;
+  DesignMatrix design_;
   std::vector<Span> tiles_;
   PseudoData pseudo_;
   Vector origin_;
   Vector residual_;        // t - A origin
   Vector prior_residual_;  // prior mean - origin
 
-  std::vector<Design::Entry> prior_entries_;
+  std::vector<DesignMatrix::Entry> prior_entries_;
   Elimination elimination_;
   std::vector<Index> prior_slots_;
   std::vector<Index> gram_slots_;

@@ -8,27 +8,34 @@
 #include <memory>
 #include <optional>
 
-#include "smallarea/effects/scale_prior.hpp"
+#include "smallarea/effects/parameter.hpp"
 #include "smallarea/sampler/likelihood.hpp"
 #include "smallarea/sampler/prior.hpp"
 
 namespace smallarea {
 
+// Each area's independent normal effect. Row i has the sd `parameter * scale[i]`.
+struct AreaEffect {
+  Parameter parameter;
+  std::optional<Vector> scale = std::nullopt;
+};
+
 struct LatentModel : Prior {
   std::shared_ptr<const Likelihood> likelihood;
   SparseMatrix design;
-  std::optional<ScalePrior> site_prior;
+  std::optional<AreaEffect> site_prior;
   // If set, h and the coefficients are given and not sampled, and this is a typical h.
   std::optional<Vector> given = std::nullopt;
 
   void validate() const;
   [[nodiscard]] Index first_of_effects() const { return site_prior ? 1 : 0; }
-  [[nodiscard]] Index hyperparameter_count() const {
-    return first_of_effects() + effect_hyperparameter_count();
+  [[nodiscard]] Parameters parameters() const {
+    return parameters_after(site_prior ? Parameters{site_prior->parameter} : Parameters{});
   }
+  [[nodiscard]] Index hyperparameter_count() const { return std::ssize(parameters()); }
   [[nodiscard]] double site_sd(const Vector& h) const {
-    return site_prior ? site_prior->sd(h[0])
-                      : effects[0]->site_sd(effects[0]->parameters(h.data()));
+    return site_prior ? site_prior->parameter.value(h[0])
+                      : effects[0]->area_sd(values_at(effects[0]->parameters(), h.data()));
   }
   [[nodiscard]] bool has_site_effects() const {
     return site_sd(Vector::Zero(hyperparameter_count())) > 0;

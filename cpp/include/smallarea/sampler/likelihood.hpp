@@ -3,6 +3,7 @@
 
 #include <memory>
 
+#include "smallarea/effects/parameter.hpp"
 #include "smallarea/math/block_diagonal.hpp"
 #include "smallarea/math/types.hpp"
 
@@ -43,6 +44,8 @@ class Likelihood {
   // Site by site, takes the proposal if it raises the log-likelihood by more than the threshold.
   virtual void accept_in_turn(Span tile, const double* proposal, const double* threshold,
                               double* predictor) const;
+
+  Parameters parameters;
 };
 
 }  // namespace smallarea

@@ -14,13 +14,15 @@ struct Prior {
   std::vector<std::shared_ptr<const Effect>> effects;
 
   void validate_for(Index unknowns) const;
-  [[nodiscard]] Index effect_hyperparameter_count() const;
+  // Returns the `first` parameters, and then those of each effect.
+  [[nodiscard]] Parameters parameters_after(Parameters first) const;
+  // The posterior of h can have a far arm if some parameter is not a scale, or if an effect has
+  // several.
   [[nodiscard]] bool has_correlation() const;
-  void report_effects(const double* h, double* out) const;
 
   // Its mean, and the entries of one triangle of its precision Q(h).
   [[nodiscard]] Vector prior_mean() const;
-  [[nodiscard]] std::vector<Design::Entry> precision_entries() const;
+  [[nodiscard]] std::vector<DesignMatrix::Entry> precision_entries() const;
   // Writes their values, and adds log p(h) + log det(Q) / 2 to `log_density`, up to a constant.
   // If that is not finite, the values must not be used.
   double fill_precision(const double* h, double log_density, std::vector<double>& values) const;

@@ -26,13 +26,16 @@ struct ChainContext {
   const Control& control;
 };
 
+struct AnyOutput {
+  virtual ~AnyOutput() = default;
+};
+
 // The quantities come in parts, each of which is stored as an array of its own.
-class Output {
+class Output : public AnyOutput {
  public:
   // Writes one draw of each part.
   using Writer = std::function<void(const Draw&, Random&, std::span<double* const>)>;
 
-  virtual ~Output() = default;
   [[nodiscard]] virtual std::vector<Index> sizes() const = 0;
   // Called once before each run...
   virtual void prepare(const SampleSettings& /*settings*/) {}

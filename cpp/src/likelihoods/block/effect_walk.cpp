@@ -29,7 +29,7 @@ EffectWalk::EffectWalk(const LatentModel& model, const BlockInterior& interior)
     if (effect->is_spherical() && effect->size() <= kMostWalkedLevels && columns.nonZeros() > 0) {
       effects_.push_back(next);
     }
-    next.hyperparameter += effect->hyperparameter_count();
+    next.hyperparameter += std::ssize(effect->parameters());
   }
 }
 

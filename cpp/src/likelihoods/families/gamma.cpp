@@ -26,8 +26,9 @@ struct GammaDensity {
     return amount * shape * lane::at_least(ratio, least);
   }
 
-  static Normaliser normaliser(const Vector& y, const Vector& amount) {
-    return [count = amount.sum(), logs = amount.dot(y.array().log().matrix())](double sd) {
+  static Normaliser normaliser(const Vector& y, const Vector& amount, const Vector& power) {
+    const Vector weight = amount.cwiseProduct(power);
+    return [count = weight.sum(), logs = weight.dot(y.array().log().matrix())](double sd) {
       const double shape = 1 / (sd * sd);
       return count * (std::log(shape) / 2 + shape - stirling_remainder(shape)) + shape * logs;
     };

@@ -26,12 +26,15 @@ struct NegativeBinomialDensity {
     return 1 / (lane::exp(-predictor) / amount + variance);
   }
 
-  static Normaliser normaliser(const Vector& y, const Vector& amount) {
+  static Normaliser normaliser(const Vector& y, const Vector& amount, const Vector& power) {
     std::map<double, double> rows_with;
     for (Index i = 0; i < y.size(); ++i) {
-      const double count = std::round(y[i] * amount[i]);
+      // Rounding error must not split the rows of one whole count.
+      const double product = y[i] * amount[i];
+      const double whole = std::round(product);
+      const double count = std::abs(product - whole) < 1e-12 * whole ? whole : product;
       require(count >= 0, "counts must not be negative");
-      ++rows_with[count];
+      rows_with[count] += power[i];
     }
     return [rows_with](double sd) {
       const double shape = 1 / (sd * sd);

@@ -34,7 +34,7 @@ Vector OutcomeCovariance::start() const {
 double OutcomeCovariance::root_row(Index period, Index row, const double* h, Vector& out) const {
   const ScalePrior& prior = priors_[period * outcomes_ + row];
   double log_density = prior.log_density(h[row]);
-  double left = prior.sd(h[row]);
+  double left = prior.value(h[row]);
   out.setZero(outcomes_);
   for (Index column = 0; column < row; ++column) {
     const double coordinate = h[outcomes_ + first_partial(row) + column];

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "smallarea/effects/standard.hpp"
+#include "smallarea/effects/effect.hpp"
 #include "smallarea/likelihoods/outcomes/surrogate.hpp"
 #include "smallarea/math/random.hpp"
 #include "smallarea/sampler/failure.hpp"
@@ -51,7 +51,7 @@ class OutcomeFitter {
   [[nodiscard]] double reach_of(const Vector& change) const {
     double reach = change.head(sites_->covariance.coordinate_count()).lpNorm<Eigen::Infinity>() /
                    kLongestCoordinateStep;
-    for (const Design& design : sites_->designs) {
+    for (const DesignMatrix& design : sites_->designs) {
       reach = std::max(reach, design.times(change).norm() / std::sqrt(design.rows()));
     }
     return reach;
@@ -72,7 +72,7 @@ class OutcomeFitter {
         sites_, std::make_shared<Transport>(surrogate_.transport(origin_.data(), held())));
     likelihood->hold(origin_.head(held()));
     Expansion expansion{
-        origin_, {}, 0, Vector::Zero(origin_.size()), likelihood->information({}, 1)};
+        origin_, {}, 0, Vector::Zero(origin_.size()), likelihood->information({}, {})};
     SiteAverages averages(*sites_);
     Random random(0, 0);
     Vector offset;
@@ -81,7 +81,7 @@ class OutcomeFitter {
     for (Index k = 0; k < 2 * kProbePairs; ++k) {
       control_.stop_if_cancelled();
       offset = k % 2 == 0 ? probe(random) : Vector(-offset);
-      if (!std::isfinite(likelihood->evaluate(origin_ + offset, 1, gradient, gradient)))
+      if (!std::isfinite(likelihood->evaluate(origin_ + offset, {}, gradient, gradient)))
         throw NumericalFailure();
       expansion.gradient.head(sites_->shared_count()) +=
           weight * gradient.head(sites_->shared_count());
@@ -124,8 +124,8 @@ class OutcomeFitter {
 JointFit fit_outcomes(const Prior& prior, const std::shared_ptr<const OutcomeSites>& sites,
                       const std::optional<GivenValues>& given, JointModel& model,
                       const Control& control) {
-  model = {prior, nullptr, std::nullopt};
-  model.effects.push_back(std::make_shared<StandardEffect>(sites->rows() * sites->predictors()));
+  model = {prior, nullptr};
+  model.effects.push_back(make_effect("independent", {sites->rows() * sites->predictors(), {}}));
   if (given) {
     // The likelihood ignores what x says of them, so they are just standard normals.
     model.coefficient_mean = given->shared.head(model.coefficient_mean.size());

@@ -128,7 +128,7 @@ double OutcomeLikelihood::evaluate_data() const {
   return observed_.col(1).sum();
 }
 
-double OutcomeLikelihood::evaluate(const Vector& x, double /*dispersion*/, Vector& gradient,
+double OutcomeLikelihood::evaluate(const Vector& x, ParameterValues /*values*/, Vector& gradient,
                                    Vector& /*scratch*/) const {
   const OutcomeSites& sites = *sites_;
   double log_density = place(x);
@@ -174,7 +174,8 @@ std::unique_ptr<LocalMove> OutcomeLikelihood::local_move() const {
   return std::make_unique<OutcomeWalk>(*this);
 }
 
-Information OutcomeLikelihood::information(const Matrix& /*points*/, double /*dispersion*/) const {
+Information OutcomeLikelihood::information(const Matrix& /*points*/,
+                                           ParameterValues /*values*/) const {
   Information found{transport_->information, Matrix(unknowns(), 0)};
   found.sparse.conservativeResize(unknowns(), unknowns());
   return found;

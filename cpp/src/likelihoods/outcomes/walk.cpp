@@ -49,7 +49,7 @@ OutcomeWalk::OutcomeWalk(const OutcomeLikelihood& likelihood)
 // Were a site's transport exact, the likelihood would have no slope in its z.
 void OutcomeWalk::adapt(const Vector& x) {
   Vector gradient;
-  likelihood_.evaluate(x, 1, gradient, gradient);
+  likelihood_.evaluate(x, {}, gradient, gradient);
   const Eigen::Map<const Matrix> own(&gradient[sites_.shared_count()], sites_.rows(),
                                      sites_.predictors());
   for (Index site = 0; site < sites_.count(); ++site) {

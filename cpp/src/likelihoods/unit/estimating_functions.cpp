@@ -14,24 +14,26 @@ constexpr double kLeastShare = 1e-12;
 
 EstimatingFunctions::EstimatingFunctions(Link link, UnitRows rows, const SparseMatrix& local,
                                          const SparseMatrix& shared_errors, Matrix global,
-                                         Proportions proportions)
+                                         std::optional<GroupMeans> means)
     : link_(link),
       rows_(std::move(rows)),
       local_(local),
       shared_errors_(shared_errors),
       global_(std::move(global)),
-      proportions_(std::move(proportions)) {
+      means_(means.value_or(GroupMeans{})),
+      family_(means ? &family_named(means->family) : nullptr) {
   require(local.cols() == unknowns() && global_.rows() == unknowns() &&
               shared_errors.cols() == unknowns() && shared_errors.rows() == local.rows(),
           "local, shared_errors and global must match the design");
-  const Index count = proportions_.observed.size();
-  require(count <= local.rows() && proportions_.unit.size() == count &&
-              proportions_.spread.size() == count,
-          "proportions must describe the first local functions");
+  require(groups() <= local.rows(), "means must describe the first local functions");
+  for (const Vector* each : {&means_.unit, &means_.amount, &means_.power, &means_.pilot_slope}) {
+    require(each->size() == groups() && each->allFinite(),
+            "means must have one finite value of each kind per group");
+  }
 }
 
 void EstimatingFunctions::find_scores(const Vector& x, Vector& scores, Vector& scratch) const {
-  const Design& design = *rows_.design;
+  const DesignMatrix& design = *rows_.design;
   scratch.resize(kTileRows + design.rows());
   double* work = scratch.data();
   double* slopes = work + kTileRows;
@@ -50,33 +52,50 @@ void EstimatingFunctions::find_scores(const Vector& x, Vector& scores, Vector& s
   });
 }
 
-double EstimatingFunctions::mean_of(Index proportion, double function) const {
-  const double mean = proportions_.observed[proportion] - proportions_.unit[proportion] * function;
+double EstimatingFunctions::in_range(Index group, double mean) const {
+  if (link_ == Link::log) return std::max(mean, kLeastShare * means_.pilot_slope[group]);
   return std::clamp(mean, kLeastShare, 1 - kLeastShare);
 }
 
+double EstimatingFunctions::mean_of(Index group, double function) const {
+  return in_range(group, means_.observed[group] - means_.unit[group] * function);
+}
+
+double EstimatingFunctions::link_of(double mean) const {
+  return std::log(link_ == Link::log ? mean : mean / (1 - mean));
+}
+
+double EstimatingFunctions::slope_at(double mean) const {
+  return link_ == Link::log ? LogLink::slope(mean) : LogitLink::slope(mean);
+}
+
 double EstimatingFunctions::score_local(Vector& functions, Vector& errors) const {
-  const auto& [observed, unit, spread] = proportions_;
-  double sum = 0;
-  for (Index k = 0; k < observed.size(); ++k) {
-    // A shared error moves the share within (0, 1), and leaves its expectation as it was.
+  Vector slope(groups());  // it first holds the predictors
+  for (Index k = 0; k < groups(); ++k) {
+    // A shared error moves the mean within its range, and leaves its expectation as it was.
     const double mean = mean_of(k, functions[k]);
-    const double tilt = errors[k] == 0 ? 0 : std::tanh(unit[k] * errors[k] / spread[k]);
-    const double share = std::clamp(mean + mean * (1 - mean) * tilt, kLeastShare, 1 - kLeastShare);
-    const double trials = spread[k] / lane::square(unit[k]);
-    sum += trials * (observed[k] * std::log(share) + (1 - observed[k]) * std::log(1 - share));
-    const double slope = trials * unit[k] * (observed[k] - share) / (share * (1 - share));
-    functions[k] = slope * (1 + (1 - 2 * mean) * tilt);
-    errors[k] = slope * mean * (1 - mean) * (1 - tilt * tilt) / spread[k];
+    const double unit = means_.unit[k];
+    const double tilt = errors[k] == 0 ? 0 : std::tanh(unit * errors[k] / means_.pilot_slope[k]);
+    const double value = in_range(k, mean + slope_at(mean) * tilt);
+    const double bend = link_ == Link::log ? 1 : 1 - 2 * mean;
+    slope[k] = link_of(value);
+    functions[k] = unit / slope_at(value) * (1 + bend * tilt);
+    errors[k] = unit / slope_at(value) * slope_at(mean) * (1 - tilt * tilt) / means_.pilot_slope[k];
   }
-  const Index rest = functions.size() - observed.size();
+  double sum = 0;
+  if (groups() > 0) {
+    sum = family_->sum_terms(group_rows(), means_.dispersion, slope.data());
+    functions.head(groups()).array() *= slope.array();
+    errors.head(groups()).array() *= slope.array();
+  }
+  const Index rest = functions.size() - groups();
   functions.tail(rest) -= errors.tail(rest);
   errors.tail(rest) = functions.tail(rest);
   return sum - functions.tail(rest).squaredNorm() / 2;
 }
 
 // Cost: two passes over the rows, since the gradient needs every function's value.
-double EstimatingFunctions::evaluate(const Vector& x, double /*dispersion*/, Vector& gradient,
+double EstimatingFunctions::evaluate(const Vector& x, ParameterValues /*values*/, Vector& gradient,
                                      Vector& scratch) const {
   Vector scores;
   find_scores(x, scores, scratch);
@@ -89,7 +108,7 @@ double EstimatingFunctions::evaluate(const Vector& x, double /*dispersion*/, Vec
   Vector pull = local_.transpose() * local;
   add_columns(columns_of(global_), global.data(), pull.data());
   gradient = shared_errors_.transpose() * errors;
-  const Design& design = *rows_.design;
+  const DesignMatrix& design = *rows_.design;
   double* work = scratch.data();
   for (const Span tile : rows_.tiles) {
     design.multiply(tile, pull, work);
@@ -100,29 +119,39 @@ double EstimatingFunctions::evaluate(const Vector& x, double /*dispersion*/, Vec
   return of_local - global.squaredNorm() / 2;
 }
 
-Information EstimatingFunctions::information(const Matrix& points, double /*dispersion*/) const {
+Information EstimatingFunctions::information(const Matrix& points,
+                                             ParameterValues /*values*/) const {
   const SparseMatrix gram = with_link(link_, [&](auto link) {
     return rows_.averaged_gram(points, [=](double /*y*/, double weight, double predictor) {
       return weight * link.slope(link.value(predictor));
     });
   });
-  // A share's variance follows its mean, away from the pilot's.
-  const Index count = proportions_.observed.size();
-  Vector ratio = Vector::Ones(local_.rows());
-  ratio.head(count).setZero();
-  Vector scores;
-  Vector scratch;
-  for (Index j = 0; j < points.cols() && count > 0; ++j) {
-    find_scores(points.col(j), scores, scratch);
-    const Vector functions = local_ * scores;
-    for (Index k = 0; k < count; ++k) {
-      const double variance = LogitLink::spread(mean_of(k, functions[k]));
-      ratio[k] += variance / (proportions_.spread[k] * static_cast<double>(points.cols()));
+  // A group's information follows its mean, away from the pilot's.
+  Vector of_scores = Vector::Ones(local_.rows());
+  Vector of_errors = of_scores;
+  if (groups() > 0) {
+    Vector information = Vector::Zero(groups());
+    Vector slope = information;
+    Vector scores;
+    Vector scratch;
+    for (const auto& point : points.colwise()) {
+      find_scores(point, scores, scratch);
+      Vector predictor = local_ * scores;
+      for (Index k = 0; k < groups(); ++k) {
+        const double mean = mean_of(k, predictor[k]);
+        slope[k] += slope_at(mean);
+        predictor[k] = link_of(mean);
+      }
+      family_->add_information(group_rows(), means_.dispersion, predictor.data(),
+                               information.data());
     }
+    const auto count = static_cast<double>(points.cols());
+    const Vector root = means_.unit.cwiseProduct((information / count).cwiseSqrt());
+    of_scores.head(groups()) = root.cwiseQuotient(slope / count);
+    of_errors.head(groups()) = root.cwiseQuotient(means_.pilot_slope);
   }
-  const Vector root = ratio.cwiseSqrt();
-  const SparseMatrix jacobian = root.cwiseInverse().asDiagonal() * SparseMatrix(local_ * gram) +
-                                root.asDiagonal() * shared_errors_;
+  const SparseMatrix jacobian = of_scores.asDiagonal() * SparseMatrix(local_ * gram) +
+                                of_errors.asDiagonal() * shared_errors_;
   return {SparseMatrix(jacobian.transpose()) * jacobian, gram * global_};
 }
 

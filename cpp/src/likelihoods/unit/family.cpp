@@ -14,6 +14,12 @@ auto& families() {
 
 }  // namespace
 
+void require_dispersion(const Family& family, const Parameters& parameters) {
+  require(parameters.empty() || (parameters.size() == 1 && parameters[0].is_scale() &&
+                                 family.dispersion() != Dispersion::none),
+          "the only parameter must be the dispersion, of a family that has one");
+}
+
 void register_family(const std::string& name, std::unique_ptr<const Family> family) {
   families().emplace(name, std::move(family));
 }

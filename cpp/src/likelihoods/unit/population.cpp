@@ -29,7 +29,8 @@ Vector unknowns_of(const DrawsView& latent, Index draw, Index count, const Unsee
 
 }  // namespace
 
-Population::Population(Link link, std::shared_ptr<const Design> design, const SparseMatrix& weights)
+Population::Population(Link link, std::shared_ptr<const DesignMatrix> design,
+                       const SparseMatrix& weights)
     : link_(link), design_(std::move(design)), groups_(weights.cols()), weights_(weights) {
   require(design_ && design_->rows() == weights.rows(), "weights must have the design's rows");
 }

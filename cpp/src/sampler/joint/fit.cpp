@@ -37,17 +37,18 @@ class Fitter {
   }
 
  private:
-  [[nodiscard]] double dispersion() const {
-    return fit_.gaussian ? model_.dispersion(fit_.mode.centre) : 1;
+  [[nodiscard]] std::vector<double> values() const {
+    return model_.likelihood_values(fit_.gaussian ? fit_.mode.centre
+                                                  : Vector::Zero(model_.hyperparameter_count()));
   }
 
   // The columns of `points` have the mean `origin`.
   Expansion expand(const Vector& origin, const Matrix& points) {
-    Expansion found{origin, likelihood_.scaling(origin, dispersion()), 0,
-                    Vector::Zero(origin.size()), likelihood_.information(points, dispersion())};
+    Expansion found{origin, likelihood_.scaling(origin, values()), 0, Vector::Zero(origin.size()),
+                    likelihood_.information(points, values())};
     for (const auto& point : points.colwise()) {
       control_.stop_if_cancelled();
-      found.height += likelihood_.evaluate(point, dispersion(), gradient_, scratch_) +
+      found.height += likelihood_.evaluate(point, values(), gradient_, scratch_) +
                       found.information.square_of(point - origin) / 2;
       found.gradient += gradient_;
     }
@@ -73,7 +74,7 @@ class Fitter {
   // The step towards the Gaussian model's mean is halved until the posterior rises.
   Vector climbed() {
     const auto height = [&](const Vector& x) {
-      const double log_likelihood = likelihood_.evaluate(x, dispersion(), gradient_, scratch_);
+      const double log_likelihood = likelihood_.evaluate(x, values(), gradient_, scratch_);
       return log_likelihood + factor_->add_prior(x, gradient_);
     };
     if (likelihood_.is_gaussian()) return fit_.mean;

@@ -76,7 +76,7 @@ JointGaussian::Partition JointGaussian::choose_leaves() const {
   return parts;
 }
 
-Design JointGaussian::coupling() const {
+DesignMatrix JointGaussian::coupling() const {
   SparseMatrix coupling(parts_.leaves.size(), parts_.trunk.size());
   for (Index k = 0; k < parts_.trunk.size(); ++k) {
     coupling.startVec(k);
@@ -89,7 +89,7 @@ Design JointGaussian::coupling() const {
   // With the coefficients apart, each effect makes one layer, in which rows come in runs.
   const Index dense = model_.coefficient_mean.size();
   if (dense > kMostDenseCoefficients || coupling.nonZeros() < coupling.rows())
-    return Design(coupling, /*with_gram=*/true);
+    return DesignMatrix(coupling, /*with_gram=*/true);
   return {Matrix(coupling.leftCols(dense)), coupling.rightCols(coupling.cols() - dense),
           /*with_gram=*/true};
 }
@@ -98,8 +98,8 @@ void JointGaussian::follow_leaf_variances(const JointFactor& fitted) {
   const auto information_at = [&](double shift) -> Vector {
     Vector x = expansion_.origin;
     x(parts_.leaves).array() += shift;
-    const double dispersion = model_.dispersion(fitted.hyperparameters());
-    return Vector(model_.likelihood->information(x, dispersion).sparse.diagonal())(parts_.leaves);
+    const std::vector<double> values = model_.likelihood_values(fitted.hyperparameters());
+    return Vector(model_.likelihood->information(x, values).sparse.diagonal())(parts_.leaves);
   };
   const Vector above = information_at(kSkewnessStep);
   const Vector below = information_at(-kSkewnessStep);
@@ -156,11 +156,12 @@ double JointFactor::update(const Vector& h) {
   const Expansion& expansion = gaussian_.expansion_;
   h_ = h;
   log_marginal_ = -kInfinity;
-  const double own_prior = model.dispersion_prior ? model.dispersion_prior->log_density(h[0]) : 0;
-  log_volume_ = model.fill_precision(h.data() + model.first_of_effects(), own_prior, prior_values_);
+  const Parameters& of_likelihood = model.likelihood->parameters;
+  log_volume_ = model.fill_precision(h.data() + of_likelihood.size(),
+                                     log_prior_at(of_likelihood, h.data()), prior_values_);
   if (!std::isfinite(log_volume_)) return log_marginal_;
 
-  const Scaling scaling = model.likelihood->scaling(expansion.origin, model.dispersion(h));
+  const Scaling scaling = model.likelihood->scaling(expansion.origin, model.likelihood_values(h));
   scale_ = scaling.precision / expansion.scaling.precision;
   if (!factorise()) return log_marginal_;
   add_low_rank();

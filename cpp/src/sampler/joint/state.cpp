@@ -28,8 +28,8 @@ void JointState::evaluate(const JointFactor& at, const Vector& moving_z, Evaluat
   ++passes;
   at.colour(moving_z, out.shared);
   const JointLikelihood& likelihood = private_likelihood ? *private_likelihood : *model.likelihood;
-  const double dispersion = model.dispersion(at.hyperparameters());
-  out.remainder = likelihood.evaluate(out.shared, dispersion, gradient_, scratch_);
+  const std::vector<double> values = model.likelihood_values(at.hyperparameters());
+  out.remainder = likelihood.evaluate(out.shared, values, gradient_, scratch_);
   out.remainder += at.add_prior(out.shared, gradient_) + moving_z.squaredNorm() / 2;
   at.pull_back(gradient_, out.gradient);
   out.gradient += moving_z;

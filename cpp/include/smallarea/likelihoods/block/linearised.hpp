@@ -43,7 +43,7 @@ struct Linearisation {
   Vector length;        // |w| of each site
   Vector lever;         // w / |w|^2: the least change of the effects that adds one to sum w_b e_b
   SparseMatrix design;  // the sampler's, with a row per site
-  Design varying_mean;
+  DesignMatrix varying_mean;
   Gathering gathering;  // only where the effects are not reported
   Vector origin;
 };

@@ -38,8 +38,8 @@ struct BlockSites {
   // The columns that vary within no site need only a row per site. Both are as wide as x.
   SparseMatrix varying_matrix;
   SparseMatrix common_matrix;
-  Design varying;
-  Design common;
+  DesignMatrix varying;
+  DesignMatrix common;
 };
 
 }  // namespace smallarea

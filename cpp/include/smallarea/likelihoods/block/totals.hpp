@@ -13,7 +13,7 @@ struct UnitLayout {
   Indices unsampled;  // the blocks outside every site
   Indices unsampled_unit;
   Vector unsampled_log_size;
-  Design unsampled_design;
+  DesignMatrix unsampled_design;
 
   // `log_unsampled` receives the log totals of the unsampled blocks.
   void draw_totals(const BlockInterior& interior, const Vector& shared, double site_sd,

@@ -7,7 +7,7 @@
 
 #include <vector>
 
-#include "smallarea/effects/scale_prior.hpp"
+#include "smallarea/effects/parameter.hpp"
 #include "smallarea/math/types.hpp"
 
 namespace smallarea {

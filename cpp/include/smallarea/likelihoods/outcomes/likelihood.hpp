@@ -34,10 +34,11 @@ class OutcomeLikelihood final : public JointLikelihood {
   [[nodiscard]] Index unknowns() const override {
     return sites_->shared_count() + sites_->rows() * sites_->predictors();
   }
-  double evaluate(const Vector& x, double dispersion, Vector& gradient,
+  double evaluate(const Vector& x, ParameterValues values, Vector& gradient,
                   Vector& scratch) const override;
   [[nodiscard]] bool is_gaussian() const override { return false; }
-  [[nodiscard]] Information information(const Matrix& points, double dispersion) const override;
+  [[nodiscard]] Information information(const Matrix& points,
+                                        ParameterValues values) const override;
   [[nodiscard]] std::shared_ptr<JointLikelihood> private_copy() const override {
     return std::make_shared<OutcomeLikelihood>(sites_, transport_);
   }

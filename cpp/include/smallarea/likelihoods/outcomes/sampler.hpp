@@ -20,11 +20,10 @@ struct OutcomeDraw {
 };
 
 // As `Output`. By default there is one part: every row's rates, row after row.
-class OutcomeOutput {
+class OutcomeOutput : public AnyOutput {
  public:
   using Writer = std::function<void(const OutcomeDraw&, std::span<double* const>)>;
 
-  virtual ~OutcomeOutput() = default;
   // Called once, when the approximation is fitted.
   virtual void start(const OutcomeModel& model, const GivenValues& typical, const Control& control);
   [[nodiscard]] virtual std::vector<Index> sizes() const { return {size_}; }
@@ -51,6 +50,15 @@ class OutcomeSampler {
                    Control& control);
   [[nodiscard]] std::shared_ptr<JointLikelihood> likelihood() const {
     return sampler_.fit().gaussian->model().likelihood->private_copy();
+  }
+
+  [[nodiscard]] Vector typical() const {
+    const JointFit& fit = sampler_.fit();
+    Vector out(latent_size());
+    fit.gaussian->model().report_hyperparameters(
+        fit.mode.centre, std::copy_n(fit.mean.data(), sites_->shared_count(), out.data()));
+    sites_->covariance.report(fit.mean.data(), out.data());
+    return out;
   }
 
  private:

@@ -81,7 +81,7 @@ struct OutcomeSites {
   Segments segments;
   Indices row;  // the model's, for each of these
   std::vector<SparseMatrix> design_matrices;
-  std::vector<Design> designs;
+  std::vector<DesignMatrix> designs;
   Matrix share;      // (row, rate), in its site's size
   Indices observed;  // where each of the likelihood's sites lies in a (site, rate) matrix
 };

@@ -17,7 +17,8 @@ struct Term {
 
 // `information` is positive and about minus the second derivative; like `start`, it affects speed
 // only. The constructor, `term` and `information` follow the rules of math/simd.hpp. A density with
-// a dispersion also has `static Normaliser normaliser(const Vector& y, const Vector& amount)`.
+// a dispersion also has a static `Normaliser normaliser(y, amount, power)` of three vectors, in
+// which each row's part is multiplied by its power.
 template <class Type>
 concept Density = requires(Type density, double sd, double y, double amount, double predictor) {
   Type(sd);
@@ -32,11 +33,12 @@ class FamilyOf final : public Family {
  public:
   [[nodiscard]] Dispersion dispersion() const override { return Type::kDispersion; }
 
-  [[nodiscard]] Normaliser normaliser(const Vector& y, const Vector& amount) const override {
+  [[nodiscard]] Normaliser normaliser(const Vector& y, const Vector& amount,
+                                      const Vector& power) const override {
     if constexpr (Type::kDispersion == Dispersion::none) {
       return [](double /*sd*/) { return 0.0; };
     } else {
-      return Type::normaliser(y, amount);
+      return Type::normaliser(y, amount, power);
     }
   }
 
@@ -45,10 +47,12 @@ class FamilyOf final : public Family {
   }
 
   double sum_terms(OutcomeTile rows, double sd, double* predictor) const override {
-    return vector_sum(rows.count, [=, density = Type(sd)](Index i) {
-      const Term term = density.term(rows.y[i], rows.amount[i], predictor[i]);
-      predictor[i] = term.slope;
-      return term.value;
+    return with_power(rows, [&](auto power) {
+      return vector_sum(rows.count, [=, density = Type(sd)](Index i) {
+        const Term term = density.term(rows.y[i], rows.amount[i], predictor[i]);
+        predictor[i] = power(i) * term.slope;
+        return power(i) * term.value;
+      });
     });
   }
 
@@ -63,9 +67,19 @@ class FamilyOf final : public Family {
 
   void add_information(OutcomeTile rows, double sd, const double* predictor,
                        double* sum) const override {
-    vector_for(rows.count, [=, density = Type(sd)](Index i) {
-      sum[i] += density.information(rows.y[i], rows.amount[i], predictor[i]);
+    with_power(rows, [&](auto power) {
+      vector_for(rows.count, [=, density = Type(sd)](Index i) {
+        sum[i] += power(i) * density.information(rows.y[i], rows.amount[i], predictor[i]);
+      });
     });
+  }
+
+ private:
+  // Compiles the loop twice, so that rows without a power do not pay for one.
+  template <class Loop>
+  static auto with_power(OutcomeTile rows, Loop loop) {
+    if (rows.power == nullptr) return loop([](Index /*i*/) { return 1.0; });
+    return loop([power = rows.power](Index i) { return power[i]; });
   }
 };
 
@@ -77,7 +91,10 @@ struct Registered {
   }
 };
 
-// The log of a mean, which for no event is that of half of one.
-inline double log_of_mean(double y, double amount) { return std::log(y > 0 ? y : 0.5 / amount); }
+// Returns the log of a mean. A zero counts as half an event in a slightly larger amount, so that a
+// share stays below one half however small its amount is.
+inline double log_of_mean(double y, double amount) {
+  return std::log(y > 0 ? y : 0.5 / (amount + 1));
+}
 
 }  // namespace smallarea

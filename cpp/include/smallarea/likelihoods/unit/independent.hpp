@@ -11,24 +11,29 @@ namespace smallarea {
 
 class IndependentOutcomes final : public JointLikelihood {
  public:
-  IndependentOutcomes(const std::string& family, UnitRows rows);
+  // Each row's density, with its normaliser, is raised to its `power`, such as a survey weight.
+  IndependentOutcomes(const std::string& family, UnitRows rows, Parameters parameters,
+                      std::optional<Vector> power);
 
   [[nodiscard]] Index unknowns() const override { return rows_.design->columns(); }
-  double evaluate(const Vector& x, double dispersion, Vector& gradient,
+  double evaluate(const Vector& x, ParameterValues values, Vector& gradient,
                   Vector& scratch) const override;
   [[nodiscard]] bool is_gaussian() const override {
     return family_.dispersion() == Dispersion::quadratic;
   }
-  [[nodiscard]] Information information(const Matrix& points, double dispersion) const override;
-  [[nodiscard]] Scaling scaling(const Vector& origin, double dispersion) const override;
+  [[nodiscard]] Information information(const Matrix& points,
+                                        ParameterValues values) const override;
+  [[nodiscard]] Scaling scaling(const Vector& origin, ParameterValues values) const override;
 
  private:
-  [[nodiscard]] OutcomeTile all_rows() const {
-    return {rows_.outcome, rows_.weight, {0, rows_.outcome.size()}};
+  [[nodiscard]] OutcomeTile rows_in(Span tile) const {
+    return {rows_.outcome, rows_.weight, tile, power_ ? power_->data() : nullptr};
   }
+  [[nodiscard]] OutcomeTile all_rows() const { return rows_in({0, rows_.outcome.size()}); }
 
   const Family& family_;
   UnitRows rows_;
+  std::optional<Vector> power_;
   Normaliser normaliser_;
 };
 

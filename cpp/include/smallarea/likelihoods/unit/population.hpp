@@ -24,7 +24,7 @@ struct UnseenEffects {
 class Population {
  public:
   // `weights` has a row per row of the design, and a column per group.
-  Population(Link link, std::shared_ptr<const Design> design, const SparseMatrix& weights);
+  Population(Link link, std::shared_ptr<const DesignMatrix> design, const SparseMatrix& weights);
 
   [[nodiscard]] Index groups() const { return groups_; }
   // Each draw of `latent` starts with the design's other unknowns.
@@ -34,7 +34,7 @@ class Population {
 
  private:
   Link link_;
-  std::shared_ptr<const Design> design_;
+  std::shared_ptr<const DesignMatrix> design_;
   Index groups_;
   Layers weights_;
 };

@@ -11,7 +11,7 @@
 namespace smallarea {
 
 struct UnitRows {
-  UnitRows(std::shared_ptr<const Design> design, Vector outcome, Vector weight)
+  UnitRows(std::shared_ptr<const DesignMatrix> design, Vector outcome, Vector weight)
       : design(std::move(design)),
         outcome(std::move(outcome)),
         weight(std::move(weight)),
@@ -26,7 +26,7 @@ struct UnitRows {
   template <class Value>
   [[nodiscard]] SparseMatrix averaged_gram(const Matrix& points, Value value) const;
 
-  std::shared_ptr<const Design> design;
+  std::shared_ptr<const DesignMatrix> design;
   Vector outcome;
   Vector weight;
   std::vector<Span> tiles;

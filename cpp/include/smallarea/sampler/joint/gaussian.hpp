@@ -46,18 +46,18 @@ class JointGaussian {
   };
 
   [[nodiscard]] Partition choose_leaves() const;
-  [[nodiscard]] Design coupling() const;
+  [[nodiscard]] DesignMatrix coupling() const;
   void plan_trunk();
 
   const JointModel& model_;
   Expansion expansion_;
   Vector prior_mean_;
-  std::vector<Design::Entry> prior_entries_;
+  std::vector<DesignMatrix::Entry> prior_entries_;
   Partition parts_;
   Vector leaf_information_;
   Vector leaf_skewness_;  // the slope of the log of that, if the origin follows it
   Vector fitted_leaf_sd_;
-  Design coupling_;  // G between (leaf, trunk)
+  DesignMatrix coupling_;  // G between (leaf, trunk)
   std::vector<Span> tiles_;
 
   Elimination elimination_;

@@ -6,7 +6,7 @@
 #include <memory>
 #include <optional>
 
-#include "smallarea/effects/scale_prior.hpp"
+#include "smallarea/effects/parameter.hpp"
 #include "smallarea/math/random.hpp"
 #include "smallarea/sampler/prior.hpp"
 
@@ -46,15 +46,17 @@ class JointLikelihood {
 
   [[nodiscard]] virtual Index unknowns() const = 0;
   // The log-likelihood, and its gradient. `scratch` is the caller's, and is resized.
-  virtual double evaluate(const Vector& x, double dispersion, Vector& gradient,
+  virtual double evaluate(const Vector& x, ParameterValues values, Vector& gradient,
                           Vector& scratch) const = 0;
 
   // The rest affects speed only, unless the log-likelihood is quadratic in x.
   [[nodiscard]] virtual bool is_gaussian() const = 0;
   // Fisher's, averaged over the columns of `points`.
-  [[nodiscard]] virtual Information information(const Matrix& points, double dispersion) const = 0;
+  [[nodiscard]] virtual Information information(const Matrix& points,
+                                                ParameterValues values) const = 0;
   // How the log-likelihood near `origin` changes with the dispersion.
-  [[nodiscard]] virtual Scaling scaling(const Vector& /*origin*/, double /*dispersion*/) const {
+  [[nodiscard]] virtual Scaling scaling(const Vector& /*origin*/,
+                                        ParameterValues /*values*/) const {
     return {};
   }
   [[nodiscard]] virtual std::shared_ptr<JointLikelihood> private_copy() const { return nullptr; }
@@ -62,26 +64,24 @@ class JointLikelihood {
   [[nodiscard]] virtual bool is_far_from_normal() const { return false; }
   // The unknowns that are logs of sds, and whose priors are in the likelihood.
   [[nodiscard]] virtual std::vector<Index> log_sds() const { return {}; }
+
+  Parameters parameters;  // the functions above are given their `values`
 };
 
 struct JointModel : Prior {
   std::shared_ptr<const JointLikelihood> likelihood;
-  std::optional<ScalePrior> dispersion_prior;
 
   void validate() const {
     require(likelihood != nullptr, "likelihood must not be null");
     validate_for(likelihood->unknowns());
   }
-  [[nodiscard]] Index first_of_effects() const { return dispersion_prior ? 1 : 0; }
-  [[nodiscard]] Index hyperparameter_count() const {
-    return first_of_effects() + effect_hyperparameter_count();
-  }
-  [[nodiscard]] double dispersion(const Vector& h) const {
-    return dispersion_prior ? dispersion_prior->sd(h[0]) : 1;
+  [[nodiscard]] Parameters parameters() const { return parameters_after(likelihood->parameters); }
+  [[nodiscard]] Index hyperparameter_count() const { return std::ssize(parameters()); }
+  [[nodiscard]] std::vector<double> likelihood_values(const Vector& h) const {
+    return values_at(likelihood->parameters, h.data());
   }
   void report_hyperparameters(const Vector& h, double* out) const {
-    if (dispersion_prior) out[0] = dispersion(h);
-    report_effects(h.data() + first_of_effects(), out + first_of_effects());
+    std::ranges::copy(values_at(parameters(), h.data()), out);
   }
 };
 
