@@ -6,13 +6,25 @@ from typing import TYPE_CHECKING
 from .benchmarking import Constraints, Margins, TopDown, TwoStage
 from .common import ConvergenceWarning, DataWarning, FileError, InputError, __version__
 from .data import datasets
-from .models import AreaModel
-from .results import BenchmarkCost, Diagnostics, Estimates, Fit, Loo, Moran, compare
+from .fits import (
+    BlockEstimates,
+    BlockFit,
+    CellFit,
+    Estimates,
+    Fit,
+    MethodComparison,
+    UnitFit,
+    compare,
+)
+from .models import AreaModel, BlockModel, CellModel, UnitModel, load
+from .reporting import Verdict
+from .results import BenchmarkCost, BlockDiagnostics, Diagnostics, Loo, Moran
 from .spec import (
     AR1,
     BYM2,
     IID,
     SAR,
+    BuiltIn,
     Flat,
     HalfCauchy,
     HalfNormal,
@@ -21,6 +33,7 @@ from .spec import (
     Priors,
     RandomWalk,
 )
+from .spec import EFFECTS as _EFFECTS
 from .survey import (
     Design,
     DomainEstimates,
@@ -31,38 +44,11 @@ from .survey import (
 )
 
 # These load on first use, to keep `import smallarea` quick.
-_LATE = {
-    "BlockDiagnostics": ".results._block_diagnostics",
-    "BlockEstimates": ".results._block_fit",
-    "BlockFit": ".results._block_fit",
-    "BlockModel": ".models.blocks._model",
-    "BuiltIn": ".models.blocks._built_in",
-    "CellFit": ".results._cell_fit",
-    "CellModel": ".models.cells._model",
-    "FitResult": ".runs",
-    "Fits": ".runs",
-    "MethodComparison": ".results._unit_fit",
-    "UnitFit": ".results._unit_fit",
-    "UnitModel": ".models.units._model",
-    "Verdict": ".reporting",
-    "fit_many": ".runs",
-    "load": ".storage._loading",
-    "read_table": ".io._table",
-}
+_LATE = {"FitResult": ".runs", "Fits": ".runs", "fit_many": ".runs", "read_table": ".io"}
+
 if TYPE_CHECKING:
     from .io import read_table
-    from .models import BlockModel, BuiltIn, CellModel, UnitModel
-    from .reporting import Verdict
-    from .results import (
-        BlockDiagnostics,
-        BlockEstimates,
-        BlockFit,
-        CellFit,
-        MethodComparison,
-        UnitFit,
-    )
     from .runs import FitResult, Fits, fit_many
-    from .storage import load
 else:
 
     def __getattr__(name: str) -> object:
@@ -128,3 +114,7 @@ __all__ = [
     "load",
     "read_table",
 ]
+
+# Every registered effect is public, so a new one needs no line here.
+globals().update(_EFFECTS)
+__all__.extend(sorted(_EFFECTS.keys() - __all__))

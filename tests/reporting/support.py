@@ -38,7 +38,9 @@ def exact(means, sds, ids=None, draws=500, **columns):
 
 
 def found(check, estimates=None, fit=None, cv_limits=LAX):
-    findings = findings_of(ReportContext.of(estimates, fit, 0.95, cv_limits, None))
+    published = fit.estimates if estimates is None else estimates
+    context = ReportContext.of(published, fit and fit._data, 0.95, cv_limits, None)
+    findings = findings_of(context)
     return next(each for each in findings if each.check == check)
 
 

@@ -1,5 +1,6 @@
 import gc
 import html
+import io
 import re
 import subprocess
 import sys
@@ -84,12 +85,25 @@ def test_relative_changes_are_percentages_without_cvs(panel_fit, no_pictures):
     )
 
 
-def test_a_report_without_its_fit_says_what_it_could_not_check(table, no_pictures):
-    estimates = area_model(table).fit(seed=1).estimates
+@pytest.mark.parametrize("derive", [lambda own: own, lambda own: own.benchmark(0.2, weights="pop")])
+def test_a_report_does_not_depend_on_whether_its_fit_is_kept(derive, table, no_pictures):
+    def outputs(estimates):
+        file = io.BytesIO()
+        estimates.export(file, format="csv")
+        return re.sub(r"\d\d:\d\d", "", page_of(estimates)), file.getvalue()
+
+    fit = area_model(table).fit(seed=1)
+    alone = derive(area_model(table).fit(seed=1).estimates)
     gc.collect()
-    page = page_of(estimates)
+    assert outputs(alone) == outputs(derive(fit.estimates))
+    assert "could not be made" not in outputs(alone)[0]
+
+
+def test_estimates_saved_alone_say_what_could_not_be_checked(table, no_pictures, tmp_path):
+    area_model(table).fit(seed=1).estimates.save(tmp_path / "alone.nc")
+    page = page_of(sa.load(tmp_path / "alone.nc"))
     assert "Publish with caution" in page
-    assert "was not at hand, so these checks could not be made" in page
+    assert "were stored without their fit, so these checks could not be made" in page
     assert "<dt>Seed</dt><dd>1</dd>" in page
 
 

@@ -25,7 +25,9 @@ def sound():
 def with_diagnostics(fit, **changes):
     fit, diagnostics = copy.copy(fit), copy.copy(fit.diagnostics())
     vars(diagnostics).update(changes)
-    fit._diagnostics = diagnostics
+    fit._data = copy.copy(fit._data)
+    vars(fit._data)["diagnostics"] = diagnostics
+    fit.estimates = fit._own(fit.estimates)
     return fit
 
 
@@ -194,7 +196,7 @@ def test_a_bias_is_not_hidden_by_groups_with_unsampled_areas(unsampled):
     benchmarked = fit.estimates.benchmark(table["y"].mean()).aggregate("state")
     assert found(check, benchmarked).result == "caution"
     overall = fit.estimates.aggregate()
-    overall._provenance = replace(overall._provenance, reference=None)
+    overall._provenance = replace(overall._provenance, fit=None)
     assert found(check, overall).result == "not checked"
 
 

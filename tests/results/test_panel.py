@@ -269,7 +269,9 @@ def test_arviz_and_diagnostics_take_several_levels(fit):
     estimates = sa.Estimates.from_arviz(data, "y", areas, time="year", outcome="outcome")
     close(estimates.draws, panel().draws)
     parameters = sa.Estimates(fit.parameters.draws[:2, :100], fit.parameters.areas)
-    posterior = to_arviz(panel(), parameters, {}, 1).posterior
+    posterior = to_arviz(
+        {"estimate": panel(), "parameter": parameters}, parameters._provenance
+    ).posterior
     close(posterior["estimate"].sel(id_year_outcome="b, 2020, near"), CUBE[:, :, 1, 1, 1])
 
     checks = ModelChecks(0.5, pd.DataFrame({"residual": DIRECT - 10, "shrinkage": 0.5}, index=IDS))

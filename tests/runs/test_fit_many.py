@@ -228,7 +228,7 @@ def test_an_interruption_stops_the_fits_and_the_rerun_resumes(tmp_path):
 
 
 def test_an_interruption_reaches_a_fit_on_another_thread(table):
-    from smallarea.inference._sampling import Settings
+    from smallarea.inference import Settings
     from smallarea.runs._working import Order, work
 
     (stop := threading.Event()).set()

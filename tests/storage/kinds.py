@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import smallarea as sa
-from smallarea.storage._writing import FORMAT
+from smallarea.storage._netcdf import FORMAT
 from tests.block_support import block_model, block_tables, quick_fit
 from tests.cell_support import cell_model, poll
 from tests.outcome_support import direct_of, small_blocks

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import smallarea as sa
-from smallarea.storage._writing import FORMAT
+from smallarea.storage._netcdf import FORMAT
 from tests.block_support import block_tables
 from tests.storage import kinds
 

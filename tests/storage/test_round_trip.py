@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import smallarea as sa
 from smallarea.storage._arguments import decode, encode
-from smallarea.storage._arrays import ArraySink
+from smallarea.storage._values import ArraySink
 from tests.block_support import block_tables, quick_fit
 from tests.storage import kinds
 from tests.support import all_draws, area_model, refused, small_table
@@ -166,7 +166,7 @@ def test_arviz_opens_the_file(kind, tmp_path):
     assert back.areas.index.tolist() == estimates.areas.index.tolist()
     np.testing.assert_array_equal(data.observed_data["direct"], estimates.summary()["direct"])
     with xarray.open_dataset(tmp_path / "fit.nc", engine="h5netcdf") as root:
-        assert (root.smallarea_format, root.smallarea_version) == (1, sa.__version__)
+        assert (root.smallarea_format, root.smallarea_version) == (2, sa.__version__)
         assert root.seed == "1"
         assert root.attrs.get("data_fingerprint") == getattr(result, "fingerprint", None)
 

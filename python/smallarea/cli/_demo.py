@@ -13,8 +13,8 @@ from rich.table import Table
 
 from ..common import InputError, as_path
 from ..data import canada_undercoverage
+from ..fits import Estimates
 from ..models import AreaModel
-from ..results import Estimates
 from ..spec import Flat, InverseGamma, Priors
 from ._console import flag, say
 from ._flags import write_job, write_new

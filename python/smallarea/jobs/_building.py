@@ -13,8 +13,8 @@ import pandas as pd
 
 from ..common import Floats, InputError, recording
 from ..data import Grouping, column, is_blank, listing, only_safe_formulas, split_formulas
-from ..models import AreaModel, BlockModel, BuiltIn, CellModel, Model, UnitModel
-from ..spec import AR1, BYM2, IID, SAR, Effect, Priors, RandomWalk
+from ..models import AreaModel, BlockModel, CellModel, Model, SurveyEstimator, UnitModel
+from ..spec import EFFECTS, BuiltIn, Effect, Priors
 from ..survey import Design, DomainEstimates, SmoothedVariance, ValueDependentVariance
 from ._labels import as_periods, as_series, column_like, keyed_like, like
 from ._mistakes import (
@@ -25,13 +25,11 @@ from ._mistakes import (
     warn_of_contrary_names,
 )
 from ._schema import ESTIMATOR_KEYS
-from ._stand_ins import SurveyEstimator
 from ._tables import MAP_SUFFIXES, Files, captured, load
 from ._values import Settings, as_list
 
-_CLASSES: dict[str, Any] = {
-    each.__name__: each
-    for each in (IID, BYM2, SAR, AR1, RandomWalk, SmoothedVariance, ValueDependentVariance)
+_CLASSES: dict[str, Any] = EFFECTS | {
+    each.__name__: each for each in (SmoothedVariance, ValueDependentVariance)
 }
 _GROUP = "the benchmark's group"
 _LABEL_COLUMNS = ("name", "NAME", "Name")  # Messages describe ids with these columns.
@@ -247,7 +245,7 @@ def _table(settings: Settings, section: str, files: Files, *, whole: bool) -> pd
     table, model = load(settings[section], section, files), settings["model"]
     table.attrs = {}  # Otherwise pandas would copy the reader's notes in every operation.
     table = table if whole else _mentioned(table, settings)
-    series = [each for each in model.get("effects", []) if each["type"] in ("AR1", "RandomWalk")]
+    series = [each for each in model.get("effects", []) if EFFECTS[each["type"]]._is_temporal]
     names = {model.get("time"), *(each["column"] for each in series)} - {model.get("area")}
     return table.assign(
         **{name: as_periods(table[name]) for name in table.columns if name in names}

@@ -9,15 +9,14 @@ from typing import Any
 
 from ..common import InputError, recording
 from ..data import column
+from ..fits import Estimates
 from ..inference import Settings as Sampling
-from ..models import Model
-from ..reporting import ReportContext
-from ..results import CV_LIMITS, Estimates
+from ..models import Model, dry_run
+from ..reporting import CV_LIMITS, ReportContext
 from ..runs import controlled, error_message
 from ._building import build, shapes_of
 from ._job import Job
 from ._publishing import Publisher, benchmark_of, sources_of
-from ._stand_ins import stand_in_for
 from ._tables import Files
 from ._values import Settings
 
@@ -70,13 +69,13 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
     built, output = build(settings, files, whole=whole), dict(settings["output"])
     output["title"] = output.get("title") or name
     _require_inputs_apart(job)
-    stand_in = stand_in_for(built.model)
-    stand_in = replace(stand_in, survey=built.survey or stand_in.survey)
-    estimates, description, benchmark = stand_in.estimates, repr(built.model), None
+    dry = dry_run(built.model)
+    dry = replace(dry, survey=built.survey or dry.survey)
+    estimates, description, benchmark = dry.estimates, repr(built.model), None
     sampling: Settings = {"draws": 1000, "chains": 4, "seed": 0} | settings["fit"]
     Sampling.checked(**sampling, threads=1, progress=False).require_memory_for(len(estimates))
     if "benchmark" in settings:
-        benchmark = benchmark_of(settings["benchmark"], stand_in, files)
+        benchmark = benchmark_of(settings["benchmark"], dry, files)
         estimates = benchmark.dry_run(estimates)
         description += "\n" + " ".join(estimates._provenance.benchmarks)
         _require_inputs_apart(job)
@@ -95,7 +94,7 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
         raise InputError(f"In output.aggregates: {error}{hint}") from None
     for by in output.get("domains", []):
         try:
-            stand_in.check_domain(by)
+            dry.check_domain(by)
         except InputError as error:
             raise InputError(f"In output.domains: {error}") from None
     return publisher, built.model, description

@@ -15,10 +15,10 @@ import pandas as pd
 
 from ..common import InputError, recording, warn
 from ..data import Aggregation, weights_in
-from ..results import Estimates, Fit
+from ..fits import Estimates, Fit
+from ..models import DryRun
 from ..runs import Products
 from ._labels import as_series, from_table
-from ._stand_ins import StandIn
 from ._tables import Files, captured, load
 from ._values import Settings
 
@@ -58,15 +58,15 @@ class Benchmark:
             return None
         return replace(self, options=self.options | {key: shifting})
 
-    def dry_run(self, stand_ins: Estimates) -> Estimates:
+    def dry_run(self, drys: Estimates) -> Estimates:
         """Tries the benchmark on made-up draws, and refuses only what would fail after the fit."""
         try:
-            result, raised = captured(lambda: self.applied(stand_ins))
+            result, raised = captured(lambda: self.applied(drys))
         except InputError as error:
             shifting = self._by_differences()
-            if shifting is None or stand_ins.draws.min() >= 0:
+            if shifting is None or drys.draws.min() >= 0:
                 raise
-            result, raised = captured(lambda: shifting.applied(stand_ins))
+            result, raised = captured(lambda: shifting.applied(drys))
             warn(f"Judging by the direct estimates, the benchmark may fail. {error}")
         for message in map(str, raised):
             if "large adjustment" in message:  # Any other is only about the made-up draws.
@@ -74,21 +74,21 @@ class Benchmark:
         return result
 
 
-def _direct_target(stand_in: StandIn, aggregation: Aggregation) -> pd.Series:
+def _direct_target(dry: DryRun, aggregation: Aggregation) -> pd.Series:
     """The survey's own figure for each group, which the target "direct" stands for."""
-    estimates, groups = stand_in.estimates, aggregation.groups
+    estimates, groups = dry.estimates, aggregation.groups
     remedy = "Give the survey's own figures as the target instead."
     # The survey's figure is a mean over the population, and other weights define another mean.
     is_reweighted = aggregation.size != estimates._size
-    if stand_in.survey is not None and not is_reweighted:
-        values, lacking = stand_in.survey(estimates.areas.index, groups), "no sample"
+    if dry.survey is not None and not is_reweighted:
+        values, lacking = dry.survey(estimates.areas.index, groups), "no sample"
     else:
         assert estimates._direct is not None
         direct, lacking = estimates._direct.values, "areas without a direct estimate"
         if estimates.kind == "total" and estimates._size is not None:
             direct = np.where(weights_in(estimates.areas, estimates._size, "size") > 0, direct, 0)
         values = aggregation.matrix @ np.where(aggregation.weights > 0, direct, 0)
-        if stand_in.survey is not None:
+        if dry.survey is not None:
             remedy = (
                 f"A mean weighted by {aggregation.size!r} needs them all. Give figures as the "
                 "target; or, if those weights are the populations, name them in size= and leave "
@@ -102,13 +102,13 @@ def _direct_target(stand_in: StandIn, aggregation: Aggregation) -> pd.Series:
     return pd.Series(values, groups.labels)
 
 
-def benchmark_of(keys: Settings, stand_in: StandIn, files: Files) -> Benchmark:
+def benchmark_of(keys: Settings, dry: DryRun, files: Files) -> Benchmark:
     """Reads the keys of [benchmark], with every target resolved to numbers."""
     options = {name: each for name, each in keys.items() if name not in ("two_stage", "data")}
     if is_two_stage := keys.get("two_stage", False):
         options = {"by": None} | {k: each for k, each in options.items() if k != "per_draw"}
     by = None if is_two_stage else keys.get("by")  # Two stages have one overall target.
-    aggregation = stand_in.estimates._for_benchmark().aggregation(by, keys.get("weights"))
+    aggregation = dry.estimates._for_benchmark().aggregation(by, keys.get("weights"))
     labels = aggregation.groups.labels
     known = {str(name): labels.unique(name) for name in labels.names if name is not None}
     with recording() as raised:
@@ -118,7 +118,7 @@ def benchmark_of(keys: Settings, stand_in: StandIn, files: Files) -> Benchmark:
         if isinstance(given, str) and table is not None:
             return from_table(table, given, known, key)
         if isinstance(given, str):
-            target = _direct_target(stand_in, aggregation)
+            target = _direct_target(dry, aggregation)
             return target if known else float(target.item())
         if isinstance(given, dict) or (key == "benchmark.target" and known and len(labels) > 1):
             return as_series(given, known, key)
@@ -260,7 +260,7 @@ class Publisher:
             "verdict": verdict.status,
             "headline": verdict.headline,
             "reasons": list(verdict.reasons),
-            "model": fit._description,
+            "model": fit._data.provenance.model,
             "benchmark": " ".join(published._provenance.benchmarks),
             "estimates": len(published),
             "median_cv": float(np.median(cv[np.isfinite(cv)])) if np.isfinite(cv).any() else None,

@@ -5,6 +5,7 @@ The keys mirror the arguments of the Python calls. None is ever withdrawn, or si
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ from ..benchmarking import LOSSES, METHODS
 from ..common import InputError
 from ..models import ESTIMATORS, WEIGHT_TERMS
 from ..reporting import CvLimits
-from ..spec import FAMILIES, LINKS
+from ..spec import EFFECTS, FAMILIES, LINKS, Effect
 from ._values import (
     Check,
     Plain,
@@ -101,16 +102,32 @@ _DESIGN = Table(
     }
 )
 
-_SPATIAL = Table(
-    {"column": text, "graph": _FILE, "islands": either(truth, listed=several(label))},
-    ["column", "graph"],
-)
-_TEMPORAL = Table({"column": text, "by": _columns, "step": number}, ["column"])
-_EFFECTS = {
-    "IID": Table({"column": _columns, "slope": text}, ["column"]),
-    **dict.fromkeys(["BYM2", "SAR"], _SPATIAL),
-    **dict.fromkeys(["AR1", "RandomWalk"], _TEMPORAL),
+
+_ARGUMENTS: dict[str, Check] = {
+    "graph": _FILE,
+    "islands": either(truth, listed=several(label)),
+    "order": whole(1, 2),
 }
+_ANNOTATIONS: dict[str, Check] = {
+    "str": text,
+    "str | Sequence[str]": _columns,
+    "float": number,
+    "int": whole(0),
+    "bool": truth,
+}
+
+
+def _keys_of(effect: type[Effect]) -> Table:
+    """An effect's keys are its arguments. Most are checked as their annotations say."""
+    arguments = inspect.signature(effect).parameters
+    checks = {
+        name: _ARGUMENTS.get(name) or _ANNOTATIONS[each.annotation.removesuffix(" | None")]
+        for name, each in arguments.items()
+    }
+    return Table(checks, [name for name, each in arguments.items() if each.default is each.empty])
+
+
+_EFFECTS = {name: _keys_of(effect) for name, effect in EFFECTS.items()}
 _PRIORS = Table(
     dict.fromkeys(["coefficients", "sd", "variance"], either(prior, table=named(prior)))
 )
@@ -143,6 +160,8 @@ _MODELS = {
         {
             **_DIRECT_KEYS,
             "area": text,
+            "family": choice(*FAMILIES),
+            "effective_n": _by_outcome,
             "link": choice(*LINKS),
             "kind": choice("mean", "total"),
             "time": text,
@@ -154,7 +173,8 @@ _MODELS = {
             **_COMMON_KEYS,
             "area": text,
             "population_kind": choice("means", "cells", "units"),
-            "family": choice("normal", "bernoulli"),
+            "family": choice(*FAMILIES),
+            **dict.fromkeys(["trials", "exposure"], text),
             "method": choice("efgl", "pseudo", "unweighted"),
             "collapse": Plain("a column or a whole number", (str, int)),
             "unit_effect": truth,

@@ -1,12 +1,13 @@
 """Models, their effects and priors, and the hand-over to the sampler."""
 
-from ._recording import Model
+from ._dry_run import DryRun, SurveyEstimator, dry_run
+from ._loading import load
+from ._model import Model
 from .areas._model import AreaModel
-from .blocks._built_in import BuiltIn
 from .blocks._model import BlockModel
-from .cells._estimators import ESTIMATORS
 from .cells._model import CellModel
-from .cells._weights import WEIGHT_TERMS
+from .cells._respondents import WEIGHT_TERMS
+from .cells._targets import ESTIMATORS
 from .units._model import UnitModel
 
 __all__ = [
@@ -14,8 +15,11 @@ __all__ = [
     "WEIGHT_TERMS",
     "AreaModel",
     "BlockModel",
-    "BuiltIn",
     "CellModel",
+    "DryRun",
     "Model",
+    "SurveyEstimator",
     "UnitModel",
+    "dry_run",
+    "load",
 ]

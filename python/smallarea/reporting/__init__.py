@@ -1,11 +1,19 @@
 """Judges whether estimates are fit to publish, and exports their table.
 
-Plots and the HTML report need heavy libraries, so they are kept apart in `reporting.figures`.
-"""
+Plots and the HTML report need heavy libraries, so they are kept apart in `reporting.figures`."""
 
 from ._checks import judge
-from ._context import CvLimits, ReportContext
+from ._context import CV_LIMITS, CvLimits, Exportable, ReportContext
 from ._export import csv_bytes, export
 from ._verdict import Verdict
 
-__all__ = ["CvLimits", "ReportContext", "Verdict", "csv_bytes", "export", "judge"]
+__all__ = [
+    "CV_LIMITS",
+    "CvLimits",
+    "Exportable",
+    "ReportContext",
+    "Verdict",
+    "csv_bytes",
+    "export",
+    "judge",
+]

@@ -10,16 +10,10 @@ import pandas as pd
 from ..common import ConvergenceWarning, Floats, Integers, Mask, available_cores
 from ..data import weights_in
 from ..results import LARGEST_R_HAT, BlockDiagnostics, convergence_table, failures, format_number
-from ._context import (
-    ReportContext,
-)
+from ._context import ReportContext
 from ._estimate_checks import ESTIMATE_CHECKS
 from ._verdict import Finding, Result, Verdict
-from ._wording import (
-    counted,
-    quoted,
-    some_of,
-)
+from ._wording import counted, quoted, some_of
 
 _FEWEST_TO_JUDGE_UNITS = 5
 # At this shrinkage, the sampling error is about 3% of the spread between areas.
@@ -30,7 +24,7 @@ _FEWEST_DRAWS = 8  # A shorter chain cannot be split in halves to give R-hat and
 
 
 def _is_area_level(context: ReportContext) -> bool:
-    return context.fit is not None and context.fit._description.startswith("AreaModel(")
+    return context.fit is not None and context.fit.kind == "area"
 
 
 def _sizes(areas: ReportContext) -> Floats | None:
@@ -49,7 +43,7 @@ def _extrapolation(context: ReportContext) -> Finding | None:
         "Caution if an unsampled area's covariate is outside the sampled areas' range by over a "
         "third of its width; by more if they have under 30 distinct values."
     )
-    far = context.fit._checks.extrapolated
+    far = context.fit.checks.extrapolated
     if far is None:
         text = "The saved fit does not record the range of its covariates. Fit the model again."
         return Finding("Covariates", "not checked", text, rule)
@@ -74,7 +68,7 @@ def _doubt_about_units(areas: ReportContext, rows: Integers) -> str | None:
     """Says why the standard errors seem to be in other units than the estimates, if they do."""
     assert areas.fit is not None
     direct, se = areas.values("direct")[rows], areas.values("direct_se")[rows]
-    shrinkage, sizes = areas.fit.diagnostics().shrinkage.to_numpy()[rows], _sizes(areas)
+    shrinkage, sizes = areas.fit.diagnostics.shrinkage.to_numpy()[rows], _sizes(areas)
     may_be_percent = direct.min() >= 0 and 1 < direct.max() <= 100
     # Small errors alone prove nothing: a mean between 1 and 100 need not be a percentage.
     if may_be_percent and sizes is not None and np.median(shrinkage) < _NEGLIGIBLE:
@@ -159,7 +153,7 @@ def _convergence(context: ReportContext) -> Finding:
         return Finding("Convergence", "failed", text, rule)
     tables, failed = [], []
     if fit is not None:
-        tables, failed = [fit.diagnostics()._all], [*map(_label_text, fit.diagnostics()._failed)]
+        tables, failed = [fit.diagnostics._all], [*map(_label_text, fit.diagnostics._failed)]
     if fit is None or draws is not fit.estimates._posterior:
         tables.append(_published_convergence(context))
         failed += list(failures(tables[-1], chains).index)
@@ -186,7 +180,7 @@ def _predictive(context: ReportContext) -> Finding | None:
         "Caution if the posterior predictive p-value is under 0.025 or over 0.975; fails under "
         "0.001."
     )
-    p = context.fit.diagnostics().posterior_predictive_p
+    p = context.fit.diagnostics.posterior_predictive_p
     shown = "p < 0.001" if p < 0.001 else "p > 0.999" if p > 0.999 else f"p = {p:.3f}"
     result: Result = "passed"
     text = f"The survey's figures look like those that the model would produce ({shown})."
@@ -216,7 +210,7 @@ def _residuals(context: ReportContext) -> Finding | None:
         f"Caution if over 1% of the standardised residuals are beyond {OUTLYING}, or any is beyond "
         f"{_GROSS}; fails if over 5%, and at least three, are beyond {OUTLYING}."
     )
-    size = np.abs(context.fit.diagnostics().residuals.to_numpy())
+    size = np.abs(context.fit.diagnostics.residuals.to_numpy())
     tested, outlying = int(np.sum(~np.isnan(size))), size > OUTLYING
     if tested == 0:
         return Finding("Outlying areas", "not checked", "No area has a residual.", rule)
@@ -236,7 +230,7 @@ def _residuals(context: ReportContext) -> Finding | None:
 
 
 def _missing_effects(context: ReportContext) -> Finding | None:
-    diagnostics = None if context.fit is None else context.fit.diagnostics()
+    diagnostics = None if context.fit is None else context.fit.diagnostics
     if not isinstance(diagnostics, BlockDiagnostics):
         return None
     rule = "Caution if a level's test has p < 0.001; fails if that level is the one published."
@@ -259,7 +253,7 @@ def _missing_effects(context: ReportContext) -> Finding | None:
 def _absent_fit(context: ReportContext) -> Finding | None:
     if context.fit is not None:
         return None
-    cause = "The fit that made these estimates was not at hand"
+    cause = "These estimates were stored without their fit"
     remedy = "Write the report from the fit to have them."
     if context.estimates._provenance.model is None:
         cause, remedy = "These draws came without their model", "Check it where it was fitted."

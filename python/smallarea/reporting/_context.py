@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,12 @@ import pandas as pd
 from ..benchmarking import variance_of
 from ..common import Floats, InputError, Integers, Mask, positive_number, probability
 from ..data import column, is_blank, sorted_order
-from ..results import Estimates
-from ._wording import (
-    percent,
-    some_of,
-)
-
-if TYPE_CHECKING:
-    from ..results import BlockEstimates, Fit
+from ..results import EstimatesData, FitData, Provenance
+from ._wording import percent, some_of
 
 FLAGS = ("reliable", "caution", "unreliable", "not rated")
 RELIABLE, CAUTION, UNRELIABLE, NOT_RATED = FLAGS
+CV_LIMITS = (0.15, 0.30)
 _LARGEST_LIMIT = 2  # A CV limit above this was surely meant as a percentage.
 
 
@@ -64,7 +59,18 @@ def impossible(estimate: Floats, limits: Floats) -> Mask:
     return ~(possible & np.isfinite(estimate))
 
 
-def flagged(estimates: Estimates | BlockEstimates, level: float, limits: CvLimits) -> pd.DataFrame:
+class Exportable(Protocol):
+    """Estimates with draws, or a block model's blocks, which have only summaries."""
+
+    _provenance: Provenance
+
+    @property
+    def areas(self) -> pd.DataFrame: ...
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame: ...
+
+
+def flagged(estimates: Exportable, level: float, limits: CvLimits) -> pd.DataFrame:
     """The summary, with a `reliability` column. Ratios that divide by zero become missing."""
     table = estimates.summary(level)
     estimate, cv = table["estimate"].to_numpy(), table["cv"].to_numpy()
@@ -72,7 +78,7 @@ def flagged(estimates: Estimates | BlockEstimates, level: float, limits: CvLimit
         [cv <= limits.reliable, cv <= limits.usable], [RELIABLE, CAUTION], UNRELIABLE
     ).astype(object)
     flags[(estimate == 0) & (table["sd"].to_numpy() == 0)] = NOT_RATED
-    if isinstance(estimates, Estimates):
+    if isinstance(estimates, EstimatesData):
         if estimates._panel.change:
             flags[:] = NOT_RATED
         flags[impossible(estimate, estimates._limits)] = UNRELIABLE
@@ -111,14 +117,14 @@ def as_text(values: pd.Index) -> list[str]:
     return [*map(str, values.astype(str) if isinstance(values, pd.DatetimeIndex) else values)]
 
 
-def _require_descent(estimates: Any, fit: Fit) -> None:
+def _require_descent(estimates: Any, fit: FitData) -> None:
     """Refuses estimates that were not derived from `fit`."""
-    if not isinstance(estimates, Estimates):
+    if not isinstance(estimates, EstimatesData):
         raise InputError(
             f"estimates must be an Estimates, not a {type(estimates).__name__}. Of a two-stage "
             "result, give its .units or its .areas; blocks have no draws, and can only be exported."
         )
-    theirs, ours = estimates._provenance, fit._provenance
+    theirs, ours = estimates._provenance, fit.provenance
     if theirs.fit is fit or (theirs.origin is not None and theirs.origin == ours.origin):
         return
     own = fit.estimates._posterior
@@ -140,10 +146,10 @@ def _require_descent(estimates: Any, fit: Fit) -> None:
 
 @dataclass(frozen=True, eq=False)
 class ReportContext:
-    """The estimates to be published, their fit if it is at hand, and how to present them."""
+    """The estimates to be published, their fit if they have one, and how to present them."""
 
-    estimates: Estimates
-    fit: Fit | None
+    estimates: EstimatesData
+    fit: FitData | None
     level: float
     limits: CvLimits
     label: str | None
@@ -152,17 +158,15 @@ class ReportContext:
     @classmethod
     def of(
         cls,
-        estimates: Estimates | None,
-        fit: Fit | None,
+        estimates: EstimatesData,
+        fit: FitData | None,
         level: float,
         cv_limits: Any,
         label: str | None,
     ) -> ReportContext:
-        """Either of `estimates` and `fit` may be left for the other to supply."""
+        """Without `fit`, the estimates supply their own if they have one."""
         if fit is not None:
-            estimates = fit.estimates if estimates is None else estimates
             _require_descent(estimates, fit)
-        assert estimates is not None
         labels = display_names(estimates.areas, estimates._ids, label)
         fit = estimates._provenance.fit if fit is None else fit
         return cls(
@@ -210,12 +214,19 @@ class ReportContext:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(direct == 0, np.inf, se / direct)
 
-    @cached_property
+    @property
     def modelled(self) -> ReportContext:
         """The context of the fit's own areas, which its diagnostics describe, if there is a fit."""
-        if self.fit is None or self.fit.estimates is self.estimates:
+        if self.fit is None or (
+            self.fit.estimates._posterior is self.estimates._posterior and not self.is_benchmarked
+        ):
             return self
-        own = self.fit.estimates
+        return self._of_the_fit
+
+    @cached_property
+    def _of_the_fit(self) -> ReportContext:
+        assert self.fit is not None
+        own = EstimatesData._copy_of(self.fit.estimates, self.fit.lineage)
         label = self.label if self.label in own.areas.columns else None
         labels = display_names(own.areas, own._ids, label)
         return ReportContext(own, self.fit, self.level, self.limits, label, labels)

@@ -9,31 +9,24 @@ import math
 import os
 import re
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from ..common import Destination, InputError, __version__, as_path, one_of, replacing, warn
 from ..data import listing
-from ..results import Estimates, Provenance
+from ..results import EstimatesData, Provenance
 from ._checks import judge
 from ._context import (
     CvLimits,
+    Exportable,
     ReportContext,
     as_text,
     display_names,
     flagged,
     id_columns,
 )
-from ._wording import (
-    MOST_DECIMALS,
-    PARTLY_SAMPLED,
-    decimals_for,
-    percent,
-)
-
-if TYPE_CHECKING:
-    from ..results import BlockEstimates
+from ._wording import MOST_DECIMALS, PARTLY_SAMPLED, decimals_for, percent
 
 # A signed number, or a sign alone, is not run by a spreadsheet.
 _FORMULA = re.compile(r"\s*(?![+-]+\Z|[+-][0-9]*\.?[0-9]+\Z)[=+\-@]")
@@ -211,10 +204,10 @@ def _notes(estimates: Any, level: float, limits: CvLimits) -> list[tuple[str, st
 
 
 def _verdict_notes(
-    estimates: Estimates | BlockEstimates, level: float, cv_limits: Any, label: str | None
+    estimates: Exportable, level: float, cv_limits: Any, label: str | None
 ) -> list[tuple[str, str]]:
     """A workbook is passed on without its report, so it must carry the verdict."""
-    if not isinstance(estimates, Estimates):
+    if not isinstance(estimates, EstimatesData):
         return [("Verdict", "Blocks get none of their own. See the report of their model.")]
     context = ReportContext.of(estimates, None, level, cv_limits, label)
     verdict = judge(context)
@@ -244,7 +237,7 @@ def _parquet(table: pd.DataFrame, notes: list[tuple[str, str]]) -> bytes:
 
 
 def export(
-    estimates: Estimates | BlockEstimates,
+    estimates: Exportable,
     path: Destination,
     format: str | None,
     level: float,

@@ -1,66 +1,62 @@
-"""What a fit returns: estimates, parameters and diagnostics."""
+"""Results as plain data: estimates, fits and diagnostics, which know no particular model."""
 
-from ._arviz import Group, arviz_groups
-from ._block_diagnostics import BlockChecks, BlockDiagnostics
-from ._block_fit import BlockEstimates, BlockFit, BlockSketches, BlockSource
-from ._cell_fit import CellFit
-from ._comparison import compare
+from ._arviz import Group, arviz_groups, to_arviz
+from ._benchmarks import BenchmarkableEstimates, BenchmarkCost
 from ._convergence import (
     LARGEST_R_HAT,
+    Part,
     QuickCheck,
     convergence_table,
     failures,
     warn_of_dominant_draws,
 )
-from ._cost import BenchmarkCost
-from ._diagnostics import Diagnostics, ModelChecks
+from ._diagnostics import BlockChecks, BlockDiagnostics, Diagnostics, ModelChecks
 from ._direct import DirectEstimates, IndependentSum
 from ._display import Displayed, format_number
-from ._estimates import Estimates
-from ._fit import Fit
-from ._loo import Loo, Observations, left_out, log_means
+from ._estimates import EstimatesData, summary_columns
+from ._fit import BlockSketches, BlockSource, FitData, Results, Run, Source, Targets
+from ._loo import LeftOut, Loo, left_out, log_means
 from ._moran import Moran
-from ._outputs import CV_LIMITS
-from ._provenance import Provenance, Recipe
-from ._target_table import TargetRow, TargetTable
-from ._unit_fit import INFORMATIVE, MethodComparison, UnitFit
+from ._provenance import Provenance, Recipe, TargetRow, TargetTable
+from ._stacking import side_by_side
 
 __all__ = [
-    "CV_LIMITS",
-    "INFORMATIVE",
     "LARGEST_R_HAT",
     "BenchmarkCost",
+    "BenchmarkableEstimates",
     "BlockChecks",
     "BlockDiagnostics",
-    "BlockEstimates",
-    "BlockFit",
     "BlockSketches",
     "BlockSource",
-    "CellFit",
     "Diagnostics",
     "DirectEstimates",
     "Displayed",
-    "Estimates",
-    "Fit",
+    "EstimatesData",
+    "FitData",
     "Group",
     "IndependentSum",
+    "LeftOut",
     "Loo",
-    "MethodComparison",
     "ModelChecks",
     "Moran",
-    "Observations",
+    "Part",
     "Provenance",
     "QuickCheck",
     "Recipe",
+    "Results",
+    "Run",
+    "Source",
     "TargetRow",
     "TargetTable",
-    "UnitFit",
+    "Targets",
     "arviz_groups",
-    "compare",
     "convergence_table",
     "failures",
     "format_number",
     "left_out",
     "log_means",
+    "side_by_side",
+    "summary_columns",
+    "to_arviz",
     "warn_of_dominant_draws",
 ]

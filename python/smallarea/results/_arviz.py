@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ._estimates import Estimates
+from ._estimates import EstimatesData
 from ._provenance import Provenance
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # each with its dimensions
@@ -22,7 +22,7 @@ class Group:
 
 
 def arviz_groups(
-    named: Mapping[str, Estimates], provenance: Provenance, spelling: Callable[[str], str] = str
+    named: Mapping[str, EstimatesData], provenance: Provenance, spelling: Callable[[str], str] = str
 ) -> dict[str, Group]:
     """`named` begins with "estimate". `spelling` makes a name fit for its destination."""
     estimates, taken = named["estimate"], {"chain", "draw", "direct"}
@@ -60,14 +60,10 @@ def arviz_groups(
     return groups
 
 
-def to_arviz(
-    estimates: Estimates, parameters: Estimates, further: Mapping[str, Estimates], seed: int
-) -> Any:
+def to_arviz(named: Mapping[str, EstimatesData], provenance: Provenance) -> Any:
     import arviz
     import xarray
 
-    named = {"estimate": estimates, "parameter": parameters, **further}
-    provenance = replace(estimates._provenance, seed=seed)
     groups = {
         name: xarray.Dataset(group.variables, group.coordinates, group.attributes)
         for name, group in arviz_groups(named, provenance).items()

@@ -1,10 +1,10 @@
-"""The methods that benchmark `Estimates`. The problems themselves are solved in `benchmarking`."""
+"""The methods by which estimates are benchmarked, and the cost that they report."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,19 +21,71 @@ from ..benchmarking import (
     two_stage_in_words,
     variance_of,
 )
-from ..common import InputError, recording, warn
+from ..common import Floats, InputError, recording, warn
 from ..data import By, apart_from, as_rows
-from ._cost import BenchmarkCost
-from ._target_table import target_tables
+from ._display import Displayed
+from ._estimates import EstimatesData
+from ._provenance import target_tables
 
-if TYPE_CHECKING:
-    from ._estimates import Estimates
-
+_Estimates = TypeVar("_Estimates", bound=EstimatesData)
 _DRAWS_TO_COMPARE = 4
 
 
-class EstimatesBenchmarks:
-    """A part of `Estimates`, and of no other class."""
+@dataclass(frozen=True, repr=False, eq=False)
+class BenchmarkCost(Displayed):
+    """The cost of one benchmark, or of several side by side.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row per area: the `estimate`, its `adjustment` and `relative_adjustment`, its `sd`, and
+        the `pmse_increase` over the unbenchmarked variance (0.1 is 10%). Side by side, each of
+        those has a column per method.
+    overall : Series
+        `mean_absolute_adjustment`, `largest_relative_adjustment`, the `pmse_increase` of the sum
+        over areas, and the `largest_pmse_increase`. Side by side, a table with a row per method.
+    """
+
+    table: pd.DataFrame
+    overall: pd.Series | pd.DataFrame
+
+    @classmethod
+    def _between(cls, ids: pd.Index, before: Floats, after: Floats) -> BenchmarkCost:
+        """`before` and `after` each have two rows: the estimates and their sds."""
+        adjustment, rise = after[0] - before[0], after[1] ** 2 - before[1] ** 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns = {
+                "estimate": after[0],
+                "adjustment": adjustment,
+                "relative_adjustment": np.where(adjustment == 0, 0, adjustment / np.abs(before[0])),
+                "sd": after[1],
+                "pmse_increase": np.where(rise == 0, 0, rise / before[1] ** 2),
+            }
+            overall = {
+                "mean_absolute_adjustment": np.abs(adjustment).mean(),
+                "largest_relative_adjustment": np.abs(columns["relative_adjustment"]).max(),
+                "pmse_increase": rise.sum() / np.sum(before[1] ** 2),
+                "largest_pmse_increase": columns["pmse_increase"].max(),
+            }
+        return cls(pd.DataFrame(columns, index=ids), pd.Series(overall))
+
+    @classmethod
+    def _side_by_side(cls, costs: Mapping[str, BenchmarkCost]) -> BenchmarkCost:
+        tables = {name: cost.table for name, cost in costs.items()}
+        table = pd.concat(tables, axis="columns", names=["method", None]).swaplevel(axis="columns")
+        figures = next(iter(tables.values())).columns
+        overall = pd.DataFrame({name: cost.overall for name, cost in costs.items()})
+        return cls(table[figures], overall.T.rename_axis("method"))
+
+    def _display(self) -> tuple[list[str], pd.DataFrame]:
+        line = f"Cost of benchmarking, over {len(self.table):,} estimates; each is in .table"
+        if isinstance(self.overall, pd.Series):
+            return [line], self.overall.to_frame("overall")
+        return [line], self.overall
+
+
+class BenchmarkableEstimates(EstimatesData):
+    """Estimates with the methods that make them meet official totals."""
 
     def benchmark(
         self,
@@ -47,7 +99,7 @@ class EstimatesBenchmarks:
         bounds: tuple[Any, Any] | None = None,
         target_se: Any = None,
         per_draw: bool = False,
-    ) -> Estimates:
+    ) -> Self:
         """Adjust the estimates so that `aggregate(by, weights)` meets the target.
 
         By default the target is taken to come from the same survey: it adds no information, and
@@ -75,14 +127,13 @@ class EstimatesBenchmarks:
         Estimates
             New ones, with adjusted draws. Their `cost` says what changed.
         """
-        estimates = cast("Estimates", self)
-        if estimates._moved_to is not None and (per_draw or target_se is not None):
+        if self._moved_to is not None and (per_draw or target_se is not None):
             raise InputError(
                 "These estimates were benchmarked to a target from the same survey, and new draws "
                 "would lose its cost. Apply per_draw or target_se first, and that target last."
             )
         with recording() as raised:
-            posterior = estimates._for_benchmark(by, pool)
+            posterior = self._for_benchmark(by, pool)
             adjusted = benchmark(
                 posterior,
                 target,
@@ -95,11 +146,11 @@ class EstimatesBenchmarks:
                 per_draw=per_draw,
             )
         in_words = one_stage_in_words(target, by, method, bounds, target_se, per_draw)
-        result = _adjusted(estimates, adjusted, in_words, raised)
+        result = _adjusted(self, adjusted, in_words, raised)
         after = result._mean if adjusted.estimate is None else adjusted.estimate
-        tables = target_tables(posterior, estimates._direct, after, target, by, weights)
+        tables = target_tables(posterior, self._direct, after, target, by, weights)
         result._provenance = replace(
-            result._provenance, targets=(*estimates._provenance.targets, *tables)
+            result._provenance, targets=(*self._provenance.targets, *tables)
         )
         return result
 
@@ -113,7 +164,7 @@ class EstimatesBenchmarks:
         spread: Any = None,
         bounds: tuple[Any, Any] | None = None,
         outcome: str | None = None,
-    ) -> TwoStage[Estimates]:
+    ) -> TwoStage[Self]:
         """Benchmark these units and their areas at once, under one loss (Ghosh and Steorts).
 
         Under the `weights`, the result's `units` add up to its `areas`, and those to the target.
@@ -141,25 +192,21 @@ class EstimatesBenchmarks:
         -------
         TwoStage of Estimates
         """
-        estimates = cast("Estimates", self)
         with recording() as raised:
-            stages = Stages.of(estimates._for_benchmark(), target, by, outcome, weights)
+            stages = Stages.of(self._for_benchmark(), target, by, outcome, weights)
             adjusted, to_areas = benchmark_two_stage(stages, loss, spread, bounds)
-        units = _adjusted(estimates, adjusted, two_stage_in_words(target, by, loss, bounds), raised)
+        units = _adjusted(self, adjusted, two_stage_in_words(target, by, loss, bounds), raised)
         return TwoStage(units, units._mapped(to_areas, stages.areas, stages.size))
 
     def cost(self) -> BenchmarkCost:
         """What benchmarking changed, and the rise in posterior mean squared error."""
-        estimates = cast("Estimates", self)
-        if estimates._original is None:
+        if self._original is None:
             raise InputError(
                 "These estimates are not benchmarked. Call cost() on a benchmark's result."
             )
-        before = np.array(
-            [estimates._original.mean(axis=(0, 1)), np.sqrt(variance_of(estimates._original))]
-        )
+        before = np.array([self._original.mean(axis=(0, 1)), np.sqrt(variance_of(self._original))])
         return BenchmarkCost._between(
-            estimates._ids, before, estimates.summary()[["estimate", "sd"]].to_numpy().T
+            self._ids, before, self.summary()[["estimate", "sd"]].to_numpy().T
         )
 
     def compare_benchmarks(
@@ -187,7 +234,11 @@ class EstimatesBenchmarks:
         return BenchmarkCost._side_by_side(costs)
 
     def compare_two_stage(
-        self, target: Any, *, losses: Sequence[str] | Mapping[str, Any] = LOSSES, **options: Any
+        self,
+        target: Any,
+        *,
+        losses: Sequence[str] | Mapping[str, Any] = LOSSES,
+        **options: Any,
     ) -> TwoStage[BenchmarkCost]:
         """The cost of `benchmark_two_stage` under several losses, for units and for areas.
 
@@ -208,8 +259,8 @@ class EstimatesBenchmarks:
 
 
 def _adjusted(
-    before: Estimates, adjusted: Adjusted, in_words: str, raised: list[Warning]
-) -> Estimates:
+    before: _Estimates, adjusted: Adjusted, in_words: str, raised: list[Warning]
+) -> _Estimates:
     with recording() as further:
         _warn_unless_still_adding_up(before, adjusted)
     return before._trusted(
@@ -227,7 +278,7 @@ def _adjusted(
     )
 
 
-def _warn_unless_still_adding_up(before: Estimates, adjusted: Adjusted) -> None:
+def _warn_unless_still_adding_up(before: _Estimates, adjusted: Adjusted) -> None:
     """For outcomes whose sum in each area was the same in every draw."""
     if before.outcome is None:
         return

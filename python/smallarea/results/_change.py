@@ -1,21 +1,31 @@
-"""Changes between periods: which rows are compared, and their differences or ratios."""
+"""Selecting rows by their labels, and comparing periods draw by draw."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, Integers, Sparse, true_or_false, warn
-from ..data import Grouping, apart_from, listing, name_rows, refuse_rows, weights_in
+from ..data import (
+    Grouping,
+    apart_from,
+    listing,
+    name_rows,
+    near_miss,
+    refuse_rows,
+    require_level,
+    weights_in,
+)
 from ._direct import DirectEstimates
-from ._selection import find_labels
 
 if TYPE_CHECKING:
-    from ._estimates import Estimates
+    from ._estimates import EstimatesData
 
+_Estimates = TypeVar("_Estimates", bound="EstimatesData")
 _ORDERED = (
     "integer",
     "floating",
@@ -25,6 +35,41 @@ _ORDERED = (
     "date",
     "period",
 )
+
+
+def find_labels(wanted: list[Any], labels: pd.Index, argument: str) -> list[int]:
+    """Positions in the distinct `labels`. Dates and periods may be written as they print."""
+    place = {label: position for position, label in enumerate(labels)}
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        place |= {text: position for position, text in enumerate(labels.astype(str))}
+    missing = [each for each in wanted if not pd.api.types.is_hashable(each) or each not in place]
+    if missing:
+        hint = near_miss(missing, list(labels), argument, "the estimates", "Write it likewise.")
+        raise InputError(
+            f"{argument} names {listing(missing)}, which level {labels.name!r} lacks. It has "
+            f"{listing(labels)}.{hint}"
+        )
+    return [place[label] for label in wanted]
+
+
+def selected_rows(ids: pd.Index, labels: Mapping[str, Any]) -> tuple[Integers, pd.Index]:
+    """The rows, in their present order, and their ids without the levels given one label."""
+    chosen, fixed = np.full(len(ids), True), []
+    for name, wanted in labels.items():
+        require_level(ids, name, "select")
+        if not pd.api.types.is_list_like(wanted):
+            wanted = [wanted]
+            fixed.append(name)
+        codes, distinct = ids.get_level_values(name).factorize()
+        chosen &= np.isin(codes, find_labels(list(wanted), pd.Index(distinct, name=name), "select"))
+    if not chosen.any():
+        raise InputError(f"No row has all of {dict(labels)}. See the index of areas.")
+    kept: Any = ids[chosen]
+    if isinstance(kept, pd.MultiIndex):
+        kept = kept.remove_unused_levels()
+    if len(fixed) == ids.nlevels:  # an index needs a level
+        fixed.remove(str(ids.names[0]))
+    return np.flatnonzero(chosen), kept.droplevel(fixed)
 
 
 def _periods(ids: pd.Index, time: str) -> Grouping:
@@ -110,8 +155,8 @@ class _Pairs:
 
 
 def change(
-    estimates: Estimates, start: Any, end: Any, relative: bool, time: str | None
-) -> Estimates:
+    estimates: _Estimates, start: Any, end: Any, relative: bool, time: str | None
+) -> _Estimates:
     panel, table, size = estimates._panel, estimates.areas, estimates._size
     true_or_false("relative", relative)
     if time is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from .. import _core
 from ..common import ConvergenceWarning, Floats, Integers, Mask, warn
 from ..data import listing, name_rows, show
-from ._estimates import Estimates
+from ._estimates import EstimatesData
 
 # At the least ESS allowed, the largest of thousands of R-hats reaches 1.04 by chance alone.
 LARGEST_R_HAT = 1.05
@@ -31,8 +31,8 @@ def convergence_table(draws: Floats, labels: pd.Index, threads: int) -> pd.DataF
     return _labelled(_core.convergence(draws, threads), labels)
 
 
-def free_part(table: pd.DataFrame, estimates: Estimates) -> pd.DataFrame:
-    """Without the areas whose value is known, and whose draws therefore never move."""
+def free_part(table: pd.DataFrame, estimates: EstimatesData) -> pd.DataFrame:
+    """Leaves out the areas whose value is known, and whose draws therefore never move."""
     free: Mask = estimates._limits[0] < estimates._limits[1]
     return table[free]
 
@@ -44,9 +44,19 @@ def failures(table: pd.DataFrame, chains: int) -> pd.DataFrame:
     return table[~passed]
 
 
-def _suspects(rough_ess: Floats, free: Mask, chains: int, draws: int) -> Integers:
+@dataclass(frozen=True)
+class Part:
+    """One array of a model's estimates, whose mixing is judged."""
+
+    ids: pd.Index
+    name: str = ""  # tells its ids from those of the other parts
+    free: Mask | None = None  # the quantities that are not constant by construction; else all
+
+
+def _suspects(rough_ess: Floats, free: Mask | None, chains: int, draws: int) -> Integers:
     suspects = np.argsort(np.nan_to_num(rough_ess), kind="stable")
-    suspects = suspects[free[suspects]]
+    if free is not None:
+        suspects = suspects[free[suspects]]
     if len(suspects) > _ALWAYS_CHECKED:
         suspects = suspects[:_MOST_SUSPECTS]
         safe = max(0.3 * chains * draws, 2.5 * _ess_wanted(chains))
@@ -66,15 +76,18 @@ class QuickCheck:
     def of(
         cls,
         parameters: Floats,
-        parts: Sequence[Floats],
-        rough_ess: Sequence[Floats],
-        free: Sequence[Mask],
+        parts: Sequence[Part],
+        values: Sequence[Floats],
+        screenings: Sequence[_core.Screening],
         threads: int,
     ) -> QuickCheck:
-        """`free` marks the quantities that are not constant by construction."""
+        """Any `values` and `screenings` beyond those of the `parts` are not judged."""
         chains, draws, _ = parameters.shape
-        suspects = [_suspects(*pair, chains, draws) for pair in zip(rough_ess, free, strict=True)]
-        chosen = [part[..., rows] for part, rows in zip(parts, suspects, strict=True)]
+        suspects = [
+            _suspects(screening.ess, part.free, chains, draws)
+            for part, screening in zip(parts, screenings, strict=False)
+        ]
+        chosen = [each[..., rows] for each, rows in zip(values, suspects, strict=False)]
         checked = np.concatenate([parameters, *chosen], axis=-1)
         return cls(_core.convergence(checked, threads), suspects, chains)
 
@@ -82,13 +95,10 @@ class QuickCheck:
     def least_ess(self) -> float:
         return float(np.nan_to_num(self.figures[1:3], nan=1).min())
 
-    def warn_unless_converged(
-        self, parameters: pd.Index, ids: Sequence[pd.Index], kinds: Sequence[str] = ()
-    ) -> None:
-        """With `kinds`, each part's ids are told from the others' by its name."""
+    def warn_unless_converged(self, parameters: Iterable[str], parts: Sequence[Part]) -> None:
         names = list(map(show, parameters))
-        for k, (part, rows) in enumerate(zip(ids, self.suspects, strict=True)):
-            names += [f"{kinds[k]} {show(name)}" if kinds else show(name) for name in part[rows]]
+        for part, rows in zip(parts, self.suspects, strict=True):
+            names += [f"{part.name} {show(name)}".lstrip() for name in part.ids[rows]]
         labels = pd.Index(names)
         failed = failures(_labelled(self.figures, labels), self.chains)
         if len(failed):
@@ -101,8 +111,8 @@ class QuickCheck:
             )
 
 
-def warn_of_dominant_draws(estimates: Estimates, mean: Floats, largest: Floats) -> None:
-    """For positive quantities, whose posterior mean may be infinite or as good as."""
+def warn_of_dominant_draws(estimates: EstimatesData, mean: Floats, largest: Floats) -> None:
+    """The posterior mean of a positive quantity may be infinite, or as good as infinite."""
     count = estimates.draws.shape[0] * estimates.draws.shape[1]
     dominated = largest > mean * max(0.1 * count, 50)
     if dominated.any():

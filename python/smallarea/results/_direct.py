@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Floats, Mask, Sparse
+from ..common import Floats, Integers, Mask, Sparse
+from ..spec import AreaData
 from ..survey import Covariance, Factored
 
 
@@ -38,6 +39,16 @@ class DirectEstimates:
     covariance: Sparse | Covariance  # as the user or a design gave it
     modelled_covariance: Sparse | None  # as a variance model made it
     partly_sampled: Mask | None = None  # groups with both sampled and unsampled areas
+
+    @classmethod
+    def of_areas(cls, data: AreaData, modelled: Floats | None, rows: Integers) -> DirectEstimates:
+        """Those `rows` of the data, with the variances that a model gave them if one did."""
+
+        def covariance(variance: Floats) -> Sparse:
+            return data.errors.covariance(variance)[rows][:, rows]
+
+        smoothed = None if modelled is None else covariance(modelled)
+        return cls(data.direct[rows], covariance(data.errors.variance), smoothed)
 
     def partly_sampled_groups(self, matrix: Sparse) -> Mask | None:
         missing = np.isnan(self.values)

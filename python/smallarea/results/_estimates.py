@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .. import _core
 from ..benchmarking import Posterior, moved_interval
-from ..common import Destination, Floats, InputError, Sparse, available_cores, one_of, probability
+from ..common import Floats, InputError, Sparse, available_cores, one_of, probability
 from ..data import (
     By,
     Grouping,
@@ -27,13 +27,10 @@ from ..data import (
     weights_in,
     with_levels,
 )
-from ._benchmarks import EstimatesBenchmarks
-from ._change import change
+from ._change import change, selected_rows
 from ._direct import DirectEstimates
 from ._display import Displayed
-from ._outputs import EstimatesOutputs
 from ._provenance import Provenance
-from ._selection import selected_rows
 from ._stacking import stacked
 
 
@@ -43,21 +40,10 @@ def summary_columns(estimate: Floats, sd: Floats, lower: Floats, upper: Floats) 
     return {"estimate": estimate, "sd": sd, "cv": cv, "lower": lower, "upper": upper}
 
 
-class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
-    """Posterior draws for a set of areas.
+class EstimatesData(Displayed):
+    """Draws of a set of areas, with all that is computed from them alone.
 
-    Parameters
-    ----------
-    draws : array of shape (chain, draw, area), or xarray.DataArray
-        From any sampler. They are copied. Labelled draws are matched to `areas` by id.
-    areas : DataFrame
-        A row per area, indexed by id. `by` and `weights` name its columns.
-    kind : {"mean", "total"}
-    size : str, optional
-        The column that weights means when they are aggregated.
-    time, outcome : str, optional
-        The levels of the index that tell an area's periods, and its outcomes, apart. Aggregates
-        and benchmarks then keep them apart too.
+    Users hold its subclass `Estimates`, which can also be benchmarked, saved and plotted.
     """
 
     def __init__(
@@ -89,7 +75,7 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
         size: str | None = None,
         time: str | None = None,
         outcome: str | None = None,
-    ) -> Estimates:
+    ) -> Self:
         """Take the draws that Stan, PyMC or another sampler gave ArviZ.
 
         Parameters
@@ -140,16 +126,23 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
         self._original, self._moved_to = original, moved_to
 
     @classmethod
-    def _trusted(cls, draws: Floats, areas: pd.DataFrame, **known: Any) -> Estimates:
+    def _trusted(cls, draws: Floats, areas: pd.DataFrame, **known: Any) -> Self:
         """Skips the checks and the copy, for draws that the package made."""
         estimates = cls.__new__(cls)
         estimates._assign(draws, areas, **known)
         return estimates
 
-    @staticmethod
+    @classmethod
+    def _copy_of(cls, other: EstimatesData, provenance: Provenance | None = None) -> Self:
+        """A copy that shares the draws and the table of areas."""
+        estimates = cls.__new__(cls)
+        vars(estimates).update(vars(other), _provenance=provenance or other._provenance)
+        return estimates
+
+    @classmethod
     def _stacked(
-        draws: Floats, parts: Mapping[str, Estimates], covariance: Sparse | None = None
-    ) -> Estimates:
+        cls, draws: Floats, parts: Mapping[str, Self], covariance: Sparse | None = None
+    ) -> Self:
         """Outcomes with the same ids, under a last level "outcome". `draws` are not copied.
 
         In them, and in the direct estimates' full `covariance`, the outcome varies fastest.
@@ -157,7 +150,7 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
         return stacked(draws, parts, covariance)
 
     def _add_warnings(self, raised: Iterable[Warning]) -> None:
-        """So that their verdict weighs those too."""
+        """Records further warnings, so that the verdict weighs them too."""
         self._provenance = self._provenance.after(raised)
 
     @cached_property
@@ -243,12 +236,12 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
         size: str | None,
         panel: Panel,
         keep_shares: bool = True,
-    ) -> Estimates:
+    ) -> Self:
         """``matrix @ self``, with a row of the `table` for each row of the matrix."""
         draws, original = map_draws(matrix, self._posterior), self._original
         if original is not None:
             original = draws if original is self._posterior else map_draws(matrix, original)
-        return Estimates._trusted(
+        return self._trusted(
             draws,
             table,
             kind=self._kind,
@@ -262,7 +255,7 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
             provenance=self._provenance,
         )
 
-    def _mapped(self, matrix: Sparse, groups: Grouping, size: str | None) -> Estimates:
+    def _mapped(self, matrix: Sparse, groups: Grouping, size: str | None) -> Self:
         table = groups.common_columns(self.areas)
         for name in filter(None, {self._size: None, size: None}):
             if self.outcome is None or self.outcome in groups.labels.names:
@@ -273,7 +266,7 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
                 size = None
         return self._linear(matrix, table, size, self._panel)
 
-    def aggregate(self, by: By = None, weights: str | None = None, *, pool: By = None) -> Estimates:
+    def aggregate(self, by: By = None, weights: str | None = None, *, pool: By = None) -> Self:
         """Sum totals, or average means, draw by draw, within each period and outcome.
 
         Parameters
@@ -290,7 +283,7 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
         aggregation = panel.aggregation(self.areas, self._kind, self._size, by, weights)
         return self._mapped(aggregation.matrix, aggregation.groups, aggregation.size)
 
-    def select(self, /, **labels: Any) -> Estimates:
+    def select(self, /, **labels: Any) -> Self:
         """The rows with these labels in the index, as in ``select(year=2020)``, in their order.
 
         Parameters
@@ -317,7 +310,7 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
 
     def change(
         self, start: Any = None, end: Any = None, *, relative: bool = False, time: str | None = None
-    ) -> Estimates:
+    ) -> Self:
         """The differences between periods, draw by draw, indexed by the later period.
 
         Parameters
@@ -344,17 +337,6 @@ class Estimates(Displayed, EstimatesBenchmarks, EstimatesOutputs):
         return Posterior(
             self._posterior, estimate, table, self._kind, self._size, self._limits, panel
         )
-
-    def save(self, path: Destination) -> None:
-        """Write these estimates alone, benchmarked or not, as `Fit.save` writes a fit.
-
-        Parameters
-        ----------
-        path : path or open binary file
-        """
-        from ..storage import save_estimates
-
-        save_estimates(self, path)
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:
         chains, draws, count = self._posterior.shape

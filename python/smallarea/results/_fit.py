@@ -1,166 +1,195 @@
-"""A fitted model."""
+"""A fit as plain data, and the targets through which a model makes its results."""
 
 from __future__ import annotations
 
 import hashlib
-import weakref
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
-from ..common import Destination
-from ._arviz import to_arviz
-from ._diagnostics import Diagnostics, ModelChecks
-from ._display import Displayed
-from ._estimates import Estimates
+from .. import _core
+from ..common import Floats, Integers
+from ..data import By
+from ..spec import Approximated, Draws, Specification
+from ._convergence import Part, QuickCheck
+from ._diagnostics import BlockChecks, BlockDiagnostics, Diagnostics, ModelChecks
+from ._estimates import EstimatesData
 from ._loo import Loo
-from ._outputs import FitOutputs
 from ._provenance import Provenance, Recipe
 
 
-class Fit(Displayed, FitOutputs):
-    """What a model's `fit` returns.
+@dataclass(frozen=True)
+class BlockSketches:
+    """One outcome's summaries of the blocks. Those without people have none, and are zero."""
 
-    Attributes
-    ----------
-    estimates : Estimates
-        Of the areas, in the order of the user's table.
-    parameters : Estimates
-        Of the coefficients, under their formula names, and of each ``"sd(<column>)"``.
-    effects : dict of Estimates
-        Of each further effect, by column, on the scale of the link.
-    seed : int
-        Fitting again with it gives the same draws.
+    sketches: _core.Sketches
+    rows: Integers  # of the user's table
+
+
+class BlockSource(Protocol):
+    """The results of a block model. A new fit works out much of them only when asked."""
+
+    @property
+    def levels(self) -> Mapping[str, EstimatesData]: ...
+    @property
+    def domains(self) -> Mapping[tuple[str, ...], EstimatesData]: ...
+    @property
+    def block_table(self) -> pd.DataFrame: ...
+    def plain(self, name: str) -> EstimatesData: ...
+    def quasi_likelihood(self, name: str | None) -> pd.DataFrame: ...
+    def sketches(self) -> list[BlockSketches]: ...
+    def checks(self) -> BlockChecks: ...
+
+
+@dataclass(frozen=True)
+class Run:
+    """What the chains gave."""
+
+    draws: Draws
+    parts: list[Floats]  # each is (chain, draw, quantity)
+    screenings: list[_core.Screening]  # one for each part
+    output: _core.Output | None  # what wrote the parts, if the core did
+    statistics: pd.DataFrame  # a row per chain
+    check: QuickCheck
+
+
+class Results(NamedTuple):
+    estimates: EstimatesData
+    details: Mapping[str, Any] = {}  # what only this kind of fit reports
+    blocks: BlockSource | None = None
+
+
+class Targets(ABC):
+    """What is predicted from a model's draws, while it is fitted and afterwards.
+
+    The methods that take a fit are implemented by the models whose fits offer them.
     """
 
-    def __init__(
-        self,
-        *,
-        description: str,
-        estimates: Estimates,
-        parameters: Estimates,
-        effects: dict[str, Estimates],
-        seed: int,
-        threads: int,
-        sampler: pd.DataFrame,
-        check: Callable[[], ModelChecks],
-        cross_validate: Callable[[], Loo],
-    ) -> None:
-        self.estimates, self.parameters, self.effects = estimates, parameters, effects
-        self.seed = seed
-        self._description, self._threads = description, threads
-        self._sampler, self._check = sampler, check
-        self._diagnostics: Diagnostics | None = None
-        self._cross_validate = cross_validate
-        self._loo: Loo | None = None
-        self._provenance = Provenance(description, seed=seed)
-        # Gives the model's arguments, which a loaded fit reads only when they are needed.
-        self._recipe: Callable[[], Recipe] | None = None
-        self._fingerprint: str | None = None
+    @property
+    @abstractmethod
+    def parts(self) -> list[Part]: ...
 
-    def _made_from(self, recipe: Recipe, options: Mapping[str, str], raised: list[Warning]) -> None:
-        self._recipe = recipe.itself
-        signed = replace(self._provenance, options=options, origin=self._digest())
-        self._provenance = signed.after(raised)
-        self._adopt()
+    @property
+    def memory(self) -> tuple[int, int]:
+        """The numbers that are stored for each draw, and the working bytes of each chain."""
+        return sum(len(part.ids) for part in self.parts), 0
 
-    def _name_sources(self, files: Mapping[str, str]) -> None:
-        """Lists the files that its tables came from, ahead of the model's options."""
-        self._provenance = replace(self._provenance, options={**files, **self._provenance.options})
-        self._adopt()
+    def output(
+        self, approximated: Approximated, threads: int, control: _core.Control
+    ) -> _core.Output | None:
+        """What writes the parts while the chains run, if they need more than the stored draws."""
+        return None
 
-    def _digest(self) -> str:
-        """One draw tells fits apart: it depends on the seed, the data and the model."""
-        last = (each._posterior[-1, -1].tobytes() for each in (self.parameters, self.estimates))
+    def predict(
+        self, draws: Draws, parts: list[Floats], threads: int, control: _core.Control
+    ) -> list[Floats] | None:
+        """The parts as users see them, or None if the output's `parts` are that already."""
+        return None
+
+    @abstractmethod
+    def results(self, run: Run, threads: int) -> Results:
+        """Labels the parts, and warns of what is doubtful in them."""
+
+    def checks(self, fit: FitData) -> ModelChecks:
+        """A block model's results hold its checks, and every other model overrides this."""
+        assert fit.results.blocks is not None
+        return fit.results.blocks.checks()
+
+    def loo(self, fit: FitData) -> Loo:
+        raise NotImplementedError
+
+    def domain(self, fit: FitData, by: By) -> EstimatesData:
+        raise NotImplementedError
+
+    def units(self, fit: FitData) -> EstimatesData:
+        raise NotImplementedError
+
+
+class Source(Protocol):
+    """Where a fit's model is to be had: in memory, or in the file that the fit was loaded from."""
+
+    @property
+    def fingerprint(self) -> str: ...
+
+    def recipe(self) -> Recipe | None:
+        """The model's arguments, unless they were left out of the file."""
+
+    def model(self) -> Any: ...
+
+    def specified(self, fit: FitData) -> FitData:
+        """The same fit with its specification and its draws."""
+
+
+@dataclass(frozen=True, eq=False)
+class FitData:
+    """A specification, its named draws, and their results. It refers to nothing that refers to it.
+
+    A loaded fit has no specification until its `source` makes one. It has no draws either, if its
+    file is of format 1 or was saved without the data.
+    """
+
+    kind: str  # "area", "unit", "cell" or "block"
+    specification: Specification[Targets] | None
+    draws: Draws | None
+    results: Results
+    parameters: EstimatesData
+    effects: Mapping[str, EstimatesData]
+    sampler: pd.DataFrame  # a row per chain
+    threads: int
+    provenance: Provenance
+    source: Source
+    stored_checks: ModelChecks | None = None
+
+    @property
+    def estimates(self) -> EstimatesData:
+        return self.results.estimates
+
+    @property
+    def posterior(self) -> tuple[Targets, Draws]:
+        """The targets and the draws of a fit that is known to have both."""
+        assert self.specification is not None
+        assert self.draws is not None
+        return self.specification.targets, self.draws
+
+    @property
+    def digest(self) -> str:
+        """One draw tells fits apart, since it depends on the seed, the data and the model."""
+        last = (each.draws[-1, -1].tobytes() for each in (self.parameters, self.estimates))
         return hashlib.sha256(b"".join(last)).hexdigest()
 
-    def _adopt(self) -> None:
-        """Passes this fit's provenance on to its estimates, whenever that has changed."""
-        self._own(self.estimates)
-
-    def _own(self, estimates: Estimates) -> Estimates:
-        estimates._provenance = replace(self._provenance, reference=weakref.ref(self))
-        return estimates
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._adopt()
+    @property
+    def lineage(self) -> Provenance:
+        """The provenance of estimates that come from this fit."""
+        return replace(self.provenance, fit=self)
 
     @cached_property
-    def _checks(self) -> ModelChecks:
-        return self._check()
+    def checks(self) -> ModelChecks:
+        return self.stored_checks or self.posterior[0].checks(self)
 
-    @property
-    def warnings(self) -> tuple[Warning, ...]:
-        """Each `DataWarning` and `ConvergenceWarning` that the model and this fit gave."""
-        return self._provenance.warnings
-
-    @property
-    def version(self) -> str:
-        """Of the package that made the fit."""
-        return self._provenance.version
-
-    @property
-    def fingerprint(self) -> str:
-        """The SHA-256 of the model's tables. Fits of the same data have the same one."""
-        from ..storage import data_fingerprint
-
-        if self._fingerprint is None:
-            assert self._recipe is not None
-            self._fingerprint = data_fingerprint(self._recipe())
-        return self._fingerprint
-
-    def save(self, path: Destination, *, data: bool = True) -> None:
-        """Write a netCDF file that `load` and ArviZ can open. It is whole or not there at all.
-
-        Parameters
-        ----------
-        path : path or open binary file
-        data : bool
-            Whether the file holds the model's tables, and so any microdata. Without them the
-            loaded fit can be summarised, benchmarked and reported, but not updated.
-        """
-        from ..storage import save_fit
-
-        save_fit(self, path, data)
-
+    @cached_property
     def diagnostics(self) -> Diagnostics:
-        """Full convergence figures and checks of the model, computed on the first call."""
-        if self._diagnostics is None:
-            self._diagnostics = Diagnostics(
-                self.estimates, self.parameters, self._checks, self._sampler, self._threads
-            )
-        return self._diagnostics
+        figures, blocks = (self.sampler, self.threads), self.results.blocks
+        if blocks is None:
+            return Diagnostics(self.estimates, self.parameters, self.checks, *figures)
+        assert isinstance(self.checks, BlockChecks)
+        return BlockDiagnostics(
+            blocks.levels,
+            blocks.domains.values(),
+            self.parameters,
+            self.effects,
+            self.checks,
+            *figures,
+        )
 
-    def loo(self) -> Loo:
-        """Leave-one-out cross-validation, computed on the first call. See also `compare`.
-
-        An effect that only one observation has is integrated out.
-        """
-        if self._loo is None:
-            self._loo = self._cross_validate()
-        return self._loo
-
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ's InferenceData, or from ArviZ 1.0 on as an xarray DataTree.
-
-        Its `posterior` holds `estimate` by area id, `parameter` by name, and each further effect;
-        its `observed_data` holds the `direct` estimates.
-        """
-        return to_arviz(self.estimates, self.parameters, self._further_draws(), self.seed)
-
-    def _further_draws(self) -> dict[str, Estimates]:
-        return {f"effect({name})": effect for name, effect in self.effects.items()}
-
-    def _display(self) -> tuple[list[str], pd.DataFrame]:
-        chains, draws, _ = self.estimates.draws.shape
-        lines = [
-            f"Fit of {self._description}",
-            f"{chains} x {draws:,} draws, seed {self.seed}. See .estimates and .diagnostics().",
-        ]
-        if self.warnings:
-            lines.append(f"It gave {len(self.warnings)} warning(s): see .warnings.")
-        return lines, self.parameters.summary().drop(columns="cv")
+    @property
+    def reported(self) -> dict[str, EstimatesData]:
+        """Every set of draws that users see, under its name in ArviZ's posterior."""
+        named = {"estimate": self.estimates, "parameter": self.parameters}
+        if (blocks := self.results.blocks) is not None:
+            named |= {f"level({name})": each for name, each in [*blocks.levels.items()][:-1]}
+            named |= {f"domain({', '.join(by)})": each for by, each in blocks.domains.items()}
+        return named | {f"effect({name})": effect for name, effect in self.effects.items()}

@@ -68,7 +68,7 @@ def _error_of_sum(values: Floats) -> float:
 
 
 @dataclass(frozen=True)
-class Observations:
+class LeftOut:
     """What was left out in turn. Fits can be compared if they agree in `kind` and `data`."""
 
     kind: str
@@ -92,7 +92,7 @@ class Loo(Displayed):
         it is NaN where the model was fitted again without the observation.
     """
 
-    def __init__(self, observations: Observations, figures: Floats) -> None:
+    def __init__(self, observations: LeftOut, figures: Floats) -> None:
         self._observations = observations
         self.pointwise = pd.DataFrame(
             figures, index=observations.data.index, columns=["elpd_loo", "p_loo", "pareto_k"]

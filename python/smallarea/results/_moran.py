@@ -11,9 +11,9 @@ import pandas as pd
 
 from ..common import Floats, InputError, Sparse
 from ..data import Graph, Grouping, listing
+from ._change import find_labels
 from ._display import Displayed
-from ._estimates import Estimates
-from ._selection import find_labels
+from ._estimates import EstimatesData
 
 _CORRELATED = 0.01  # the p-value below which a spatial effect is advised
 _FEWEST = 4  # the variance divides by n - 3
@@ -77,7 +77,7 @@ def _figures(values: Floats, weights: Sparse) -> tuple[float, float, float]:
     return float(statistic), expected, float(second - expected**2)
 
 
-def _of_outcome(estimates: Estimates, outcome: Any) -> Any:
+def _of_outcome(estimates: EstimatesData, outcome: Any) -> Any:
     """A mask of the rows."""
     if estimates.outcome is None:
         if outcome is not None:
@@ -90,7 +90,7 @@ def _of_outcome(estimates: Estimates, outcome: Any) -> Any:
 
 
 def moran(
-    estimates: Estimates, residuals: pd.Series, graph: Any, by: Any, outcome: Any, islands: Any
+    estimates: EstimatesData, residuals: pd.Series, graph: Any, by: Any, outcome: Any, islands: Any
 ) -> Moran:
     from scipy import sparse
 

@@ -2,16 +2,91 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..common import __version__
+import numpy as np
 
+from ..benchmarking import Constraints, Margins, Posterior, TopDown
+from ..common import Floats, __version__, recording
+from ..data import By, Grouping
+from ._direct import DirectEstimates
+
+MOST_GROUPS = 60
 if TYPE_CHECKING:
-    from ._fit import Fit
-    from ._target_table import TargetTable
+    from ._fit import FitData
+
+
+class TargetRow(NamedTuple):
+    group: str
+    direct: float | None
+    partly_sampled: bool
+    before: float
+    target: float
+    after: float
+
+    @property
+    def adjustment(self) -> float:
+        """As a share of the earlier estimate."""
+        moved = self.after - self.before
+        return moved / abs(self.before) if self.before else moved and float(np.sign(moved) * np.inf)
+
+
+@dataclass(frozen=True)
+class TargetTable:
+    by: str
+    count: int  # of the groups
+    rows: tuple[TargetRow, ...]  # the most adjusted groups, from the most to the least
+
+
+def _groupings(target: Any, by: By) -> list[tuple[Any, Any]]:
+    if isinstance(target, TopDown):
+        return [*[(None, target.total)] * (target.total is not None), *target.levels.items()]
+    if isinstance(target, Margins):
+        return list(target.targets.items())
+    return [] if isinstance(target, Constraints) else [(by, target)]
+
+
+def _name(groups: Grouping, position: int) -> str:
+    label = groups.labels[position]
+    parts = label if isinstance(label, tuple) else [label]
+    return ", ".join(str(part).removesuffix(" 00:00:00") for part in parts)
+
+
+def target_tables(
+    posterior: Posterior,
+    direct: DirectEstimates | None,
+    after: Floats,
+    target: Any,
+    by: By,
+    weights: str | None,
+) -> list[TargetTable]:
+    """One for each grouping of a benchmark that has succeeded."""
+    tables = []
+    for columns, given in _groupings(target, by):
+        with recording(silently=True):  # the benchmark has given any warnings
+            aggregation = posterior.aggregation(columns, weights)
+            wanted = posterior.targets(given, aggregation.groups)
+        matrix, groups = aggregation.matrix, aggregation.groups
+        old, new = matrix @ posterior.estimate, matrix @ after
+        survey = np.full(len(old), np.nan) if direct is None else matrix @ direct.values
+        partly = None if direct is None else direct.partly_sampled_groups(matrix)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            order = np.argsort(-np.abs((new - old) / old), kind="stable")
+        rows = (
+            TargetRow(
+                _name(groups, k),
+                None if np.isnan(survey[k]) else float(survey[k]),
+                partly is not None and bool(partly[k]),
+                float(old[k]),
+                float(wanted[k]),
+                float(new[k]),
+            )
+            for k in order[:MOST_GROUPS]
+        )
+        tables.append(TargetTable(groups.name, len(groups), tuple(rows)))
+    return tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +96,10 @@ class Recipe:
     call: str
     arguments: Mapping[str, Any]  # those that were given, by name
 
-    def itself(self) -> Recipe:
-        return self
-
 
 @dataclass(frozen=True, eq=False)
 class Provenance:
-    """It passes from a fit to everything derived from it, so it holds nothing large."""
+    """It passes from a fit to everything derived from it."""
 
     model: str | None = None  # None for another sampler's draws
     options: Mapping[str, str] = field(default_factory=dict)  # the model's, in words
@@ -36,13 +108,8 @@ class Provenance:
     warnings: tuple[Warning, ...] = ()
     benchmarks: tuple[str, ...] = ()  # in words, and in the order of their use
     targets: tuple[TargetTable, ...] = ()  # of those benchmarks
-    origin: str | None = None  # a digest of the fit's draws, which outlives the reference
-    reference: weakref.ref[Fit] | None = None
-
-    @property
-    def fit(self) -> Fit | None:
-        """For as long as the user keeps it: an aggregate must not keep all the draws alive."""
-        return None if self.reference is None else self.reference()
+    origin: str | None = None  # a digest of the fit's draws, which saved estimates keep
+    fit: FitData | None = None  # for the checks of a report; saving or pickling leaves it out
 
     def after(self, raised: Iterable[Warning], benchmark: str | None = None) -> Provenance:
         distinct = {str(warning): warning for warning in [*self.warnings, *raised]}
@@ -50,4 +117,4 @@ class Provenance:
         return replace(self, warnings=tuple(distinct.values()), benchmarks=benchmarks)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "reference": None}
+        return {**vars(self), "fit": None}

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,20 +14,29 @@ from ..data import OUTCOME, listing, weights_in
 from ._direct import DirectEstimates, IndependentSum, mapped_covariance
 
 if TYPE_CHECKING:
-    from ._estimates import Estimates
+    from ._estimates import EstimatesData
+
+
+_Estimates = TypeVar("_Estimates", bound="EstimatesData")
+
+
+def side_by_side(ids: pd.Index, outcomes: Sequence[str]) -> pd.MultiIndex:
+    """The index of each of the `ids` with each outcome, in which the outcome varies fastest."""
+    row, outcome = np.divmod(np.arange(len(ids) * len(outcomes)), len(outcomes))
+    levels = [ids.get_level_values(level)[row] for level in range(ids.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, pd.Index(list(outcomes), name=OUTCOME)[outcome]])
 
 
 def _interleaved(values: list[Floats]) -> Floats:
     return np.stack(values, axis=-1).reshape(*values[0].shape[:-1], -1)
 
 
-def _table(parts: Mapping[str, Estimates]) -> tuple[pd.DataFrame, str | None]:
+def _table(parts: Mapping[str, EstimatesData]) -> tuple[pd.DataFrame, str | None]:
     """The rows, and the column of their sizes. There is none unless every outcome has sizes."""
     tables, sizes = [part.areas for part in parts.values()], [p._size for p in parts.values()]
     ids = tables[0].index
     row, outcome = np.divmod(np.arange(len(ids) * len(parts)), len(parts))
-    levels = [ids.get_level_values(level)[row] for level in range(ids.nlevels)]
-    index = pd.MultiIndex.from_arrays([*levels, pd.Index(list(parts), name=OUTCOME)[outcome]])
+    index = side_by_side(ids, list(parts))
     table = pd.concat(tables, ignore_index=True).iloc[outcome * len(ids) + row].set_axis(index)
     if None in sizes or len(set(sizes)) == 1:
         return table, None if None in sizes else sizes[0]
@@ -51,7 +60,7 @@ def _block_diagonal(blocks: list[Any], count: int) -> Any:
     )
 
 
-def _direct(parts: list[Estimates], covariance: Sparse | None) -> DirectEstimates | None:
+def _direct(parts: Sequence[EstimatesData], covariance: Sparse | None) -> DirectEstimates | None:
     from scipy import sparse
 
     count = len(parts[0])
@@ -77,7 +86,9 @@ def _direct(parts: list[Estimates], covariance: Sparse | None) -> DirectEstimate
     return DirectEstimates(_interleaved([one.values for one in each]), covariance, modelled)
 
 
-def stacked(draws: Floats, parts: Mapping[str, Estimates], covariance: Sparse | None) -> Estimates:
+def stacked(
+    draws: Floats, parts: Mapping[str, _Estimates], covariance: Sparse | None
+) -> _Estimates:
     each = list(parts.values())
     first, count = each[0], len(each[0]) * len(each)
     if OUTCOME in first._ids.names:

@@ -18,9 +18,11 @@ import pandas as pd
 
 from ..common import ConvergenceWarning, InputError, as_path, one_of, probability, warn
 from ..data import listing
+from ..fits import Estimates, Fit
 from ..inference import Settings
-from ..results import Displayed, Estimates, Fit
-from ..storage import UnknownTypeError, decode_scalar, encode_scalar, load, load_tables, save_tables
+from ..models import load
+from ..results import Displayed
+from ..storage import UnknownTypeError, decode_scalar, encode_scalar, load_tables, save_tables
 from ._directory import file_digest, finished_records
 from ._engine import run_tasks
 from ._working import Products, Record, Task

@@ -21,9 +21,9 @@ from ..common import (
     whole_number,
 )
 from ..data import only_safe_formulas
+from ..fits import Fit
 from ..inference import Settings, interruption
 from ..models import Model
-from ..results import Fit
 
 
 @dataclass(frozen=True)

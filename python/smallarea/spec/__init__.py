@@ -1,12 +1,21 @@
 """The frozen description of a model: families, links, effects, priors and the layout of a draw."""
 
-from ._area_data import AreaData, resolve_kind
 from ._coefficients import PredictorScale, constant_combination
-from ._joint_predictor import JointPredictor, log_odds_scale
-from ._links import LINKS, Link
+from ._effects import (
+    EFFECTS,
+    IID,
+    BoundEffect,
+    Effect,
+    arranged,
+    bind_to_rows,
+    listed_effects,
+    named_apart,
+)
+from ._family import LINKS, UNIT, UNIT_SD, Family, Link
+from ._joint_predictor import JointPredictor, modelled_scales
+from ._observations import AreaData, DirectObservations, UnitObservations, resolve_kind
 from ._predictor import LinearPredictor
 from ._priors import (
-    BOUNDED_SD,
     Flat,
     HalfCauchy,
     HalfNormal,
@@ -16,51 +25,64 @@ from ._priors import (
     ScalePrior,
     checked_priors,
 )
-from ._rows import FreshLevels, JointRuns, Means, Rows
-from .effects._arranging import arranged, bind_to_rows, listed_effects, named_apart
-from .effects._base import IID, Effect
-from .effects._bound import BoundEffect
+from ._rows import Means, Rows
+from ._specification import (
+    COEFFICIENTS,
+    Approximated,
+    BuiltIn,
+    Draws,
+    Layout,
+    Observations,
+    Specification,
+)
 from .effects._spatial import BYM2, SAR
 from .effects._temporal import AR1, RandomWalk
-from .families import BINOMIAL, FAMILIES, NORMAL, UNIT, Family
+from .families import FAMILIES, NORMAL
 
 __all__ = [
     "AR1",
-    "BINOMIAL",
-    "BOUNDED_SD",
     "BYM2",
+    "COEFFICIENTS",
+    "EFFECTS",
     "FAMILIES",
     "IID",
     "LINKS",
     "NORMAL",
     "SAR",
     "UNIT",
+    "UNIT_SD",
+    "Approximated",
     "AreaData",
     "BoundEffect",
+    "BuiltIn",
+    "DirectObservations",
+    "Draws",
     "Effect",
     "Family",
     "Flat",
-    "FreshLevels",
     "HalfCauchy",
     "HalfNormal",
     "InverseGamma",
     "JointPredictor",
-    "JointRuns",
+    "Layout",
     "LinearPredictor",
     "Link",
     "Means",
     "Normal",
+    "Observations",
     "PredictorScale",
     "Priors",
     "RandomWalk",
     "Rows",
     "ScalePrior",
+    "Specification",
+    "UnitObservations",
     "arranged",
     "bind_to_rows",
     "checked_priors",
     "constant_combination",
     "listed_effects",
-    "log_odds_scale",
+    "modelled_scales",
     "named_apart",
     "resolve_kind",
 ]

@@ -1,8 +1,8 @@
-"""The linear predictors of several outcomes and periods, whose own effects are correlated."""
+"""The linear predictors of several outcomes and periods, whose area effects are correlated."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -12,23 +12,31 @@ import pandas as pd
 
 from .. import _core
 from ..common import Floats, Integers, Sparse
-from ..results import Estimates
 from ._coefficients import PredictorScale
 from ._predictor import LinearPredictor
+from ._specification import COEFFICIENTS, Layout
 
 _SHARE_PAIRS = 32
 
 
-def log_odds_scale(scale: PredictorScale, reference: PredictorScale) -> PredictorScale:
-    return replace(scale, centre=scale.centre - reference.centre)
+def modelled_scales(
+    scales: Sequence[PredictorScale], reference: int | None
+) -> dict[int, PredictorScale]:
+    """The scales of the outcomes that have predictors, which are log odds against any reference."""
+    if reference is None:
+        return dict(enumerate(scales))
+    return {
+        k: replace(scale, centre=scale.centre - scales[reference].centre)
+        for k, scale in enumerate(scales)
+        if k != reference
+    }
 
 
 @dataclass(frozen=True)
 class JointPredictor:
-    """A later period's effects, its own included, are the changes that it adds to the earlier ones.
+    """A later period's effects are the changes that it adds to those of the earlier ones.
 
-    A draw holds each period's own sds and correlations; each predictor's coefficients; each one's
-    effects; and those effects' parameters. What is reported is of the last period.
+    The parameters and effects that it reports are those of the last period.
     """
 
     periods: Sequence[Sequence[LinearPredictor]]  # of every outcome but the reference
@@ -47,113 +55,122 @@ class JointPredictor:
         rates: Integers = (count * np.arange(len(self.periods))[:, None] + place).ravel()
         return rates
 
-    @property
-    def _all(self) -> list[LinearPredictor]:
-        return [predictor for period in self.periods for predictor in period]
+    def _each(self) -> Iterator[tuple[int, int, LinearPredictor]]:
+        for period, predictors in enumerate(self.periods):
+            for k, predictor in enumerate(predictors):
+                yield period, k, predictor
 
-    @property
-    def _per_period(self) -> int:
-        return len(self.modelled) * (len(self.modelled) + 1) // 2
+    def _block(self, period: int, k: int, name: str) -> str:
+        return f"period {period + 1}, {self.outcomes[self.modelled[k]]}: {name}"
 
     @cached_property
-    def _starts(self) -> Integers:
-        """Of each predictor's coefficients, effects and their parameters; then the draw's end."""
-        sizes = [len(self.periods) * self._per_period]
-        sizes += [each.columns.shape[1] for each in self._all]
-        sizes += [each.width - each.columns.shape[1] for each in self._all]
-        return np.cumsum([*sizes, *(each.latent_count - each.width - 1 for each in self._all)])
+    def layout(self) -> Layout:
+        """The area effects' sds and correlations come first, and then the predictors' blocks."""
+        count, sizes = len(self.modelled), dict[str, int]()
+        for period in range(len(self.periods)):
+            sizes |= {self._block(period, k, self._area_sd): 1 for k in range(count)}
+            sizes[f"period {period + 1}: correlations"] = count * (count - 1) // 2
+        coefficients, effects, parameters = {}, {}, {}
+        for period, k, predictor in self._each():
+            for name, size in predictor.layout.sizes.items():
+                if name == COEFFICIENTS:
+                    coefficients[self._block(period, k, name)] = size
+                elif name not in predictor.hyperparameters:
+                    effects[self._block(period, k, name)] = size
+                elif name != self._area_sd:
+                    parameters[self._block(period, k, name)] = size
+        return Layout(sizes | coefficients | effects | parameters)
 
     @property
-    def latent_count(self) -> int:
-        return int(self._starts[-1])
+    def _area_sd(self) -> str:
+        return f"sd({self.periods[0][0].area_effect})"
 
-    def _span(self, part: int, period: int, k: int) -> slice:
-        place = (part * len(self.periods) + period) * len(self.modelled) + k
-        return slice(*self._starts[place : place + 2])
-
-    def _design(self, period: int, k: int) -> Sparse:
+    def _design(self, period: int, k: int, width: int) -> Sparse:
         from scipy import sparse
 
-        width = self._starts[2 * len(self._all)]
-        placing = sparse.eye_array(width, format="csr")
-        design = (
-            sparse.csr_array(self.periods[period][k].columns) @ placing[self._span(0, period, k)]
-        )
+        placing, predictor = sparse.eye_array(width, format="csr"), self.periods[period][k]
+        coefficients = self.layout[self._block(period, k, COEFFICIENTS)]
+        design = sparse.csr_array(predictor.columns) @ placing[coefficients]
         for earlier in range(period + 1):
-            design += (
-                self.periods[earlier][k].rows.of_effects() @ placing[self._span(1, earlier, k)]
-            )
+            for effect in self.periods[earlier][k].rows.effects:
+                unknowns = self.layout[self._block(earlier, k, f"effect({effect.name})")]
+                design += effect.design() @ placing[unknowns]
         return design
 
     def for_sampler(self, response: _core.Response) -> _core.OutcomeModel:
         from scipy import sparse
 
-        flat = self._starts[0]
-        means, precisions = zip(*(each.coefficient_prior for each in self._all), strict=True)
+        every = [predictor for _, _, predictor in self._each()]
+        # The core counts the covariance's coordinates among the coefficients, with a flat prior.
+        flat = self.layout.position(self._block(0, 0, COEFFICIENTS))
+        width = flat + sum(each.width for each in every)
+        means, precisions = zip(*(each.coefficient_prior for each in every), strict=True)
         prior = _core.Prior(
             np.concatenate([np.zeros(flat), *means]),
             sparse.block_diag([sparse.csr_array((flat, flat)), *map(sparse.csr_array, precisions)]),
-            [effect for each in self._all for effect in each.effect_priors()],
+            [effect for each in every for effect in each.effect_priors()],
         )
-        count = len(self.modelled)
+        sds = [each.scale_priors[self._area_sd].for_sampler(each.scale.unit) for each in every]
         return _core.OutcomeModel(
             prior,
-            [self._design(*divmod(place, count)) for place in range(len(self._all))],
-            _core.OutcomeCovariance(count, [each.own_prior() for each in self._all]),
+            [self._design(period, k, width) for period, k, _ in self._each()],
+            _core.OutcomeCovariance(len(self.modelled), sds),
             response if self.reference is None else _core.Response.shares,
         )
 
     def _added_covariance(self, latent: Floats, period: int) -> Floats:
-        count, first = len(self.modelled), period * self._per_period
-        sds, (rows, columns) = latent[..., first : first + count], np.tril_indices(count, -1)
+        count = len(self.modelled)
+        places = [self.layout.position(self._block(period, k, self._area_sd)) for k in range(count)]
+        sds, (rows, columns) = latent[..., places], np.tril_indices(count, -1)
         matrix = np.ones((*latent.shape[:-1], count, count))
-        matrix[..., rows, columns] = latent[..., first + count : first + self._per_period]
+        matrix[..., rows, columns] = latent[..., self.layout[f"period {period + 1}: correlations"]]
         matrix[..., columns, rows] = matrix[..., rows, columns]
         covariance: Floats = matrix * sds[..., None] * sds[..., None, :]
         return covariance
 
-    def own_covariance(self, latent: Floats) -> Floats:
-        """In the sampler's units."""
+    def area_covariance(self, latent: Floats) -> Floats:
+        """The covariance of one row's area effects in the last period, in the sampler's units."""
         total: Floats = np.sum(
             [self._added_covariance(latent, t) for t in range(len(self.periods))], axis=0
         )
         return total
 
     def added(self, latent: Floats, period: int, k: int) -> Floats:
-        """The draws of one predictor, as if it stood alone."""
-        coefficients, effects, parameters = (
-            latent[..., self._span(part, period, k)] for part in range(3)
+        """The draws of one predictor in its own layout, as if it stood alone."""
+        own = self.periods[period][k].layout
+        return own.joined(
+            {name: latent[..., self.layout[self._block(period, k, name)]] for name in own.sizes}
         )
-        own_sd = latent[..., period * self._per_period + k, None]
-        return np.concatenate([coefficients, effects, own_sd, parameters], axis=-1)
 
     def current(self, latent: Floats, k: int) -> Floats:
         """The same for the last period, with the effects and variances of all periods added up."""
         predictor, total = self.periods[-1][k], self.added(latent, len(self.periods) - 1, k)
-        effects, sds = slice(predictor.columns.shape[1], predictor.width), predictor.sd_columns
         for period in range(len(self.periods) - 1):
-            earlier = self.added(latent, period, k)
-            total[..., effects] += latent[..., self._span(1, period, k)]
-            total[..., sds] = np.hypot(
-                total[..., sds], self.periods[period][k].sampler_sds(earlier)
-            )
+            for name in predictor.layout.sizes:
+                place = predictor.layout[name]
+                earlier = latent[..., self.layout[self._block(period, k, name)]]
+                if name in predictor.scale_priors:
+                    total[..., place] = np.hypot(total[..., place], earlier)
+                elif name != COEFFICIENTS and name not in predictor.hyperparameters:
+                    total[..., place] += earlier
         return total
 
     def label(self, k: int, name: str) -> str:
         return name if len(self.outcomes) == 1 else f"{self.outcomes[self.modelled[k]]}: {name}"
 
-    def _named_parameters(self, latent: Floats) -> dict[str, Floats]:
+    def parameters(self, latent: Floats) -> dict[str, Floats]:
         found, last = {}, len(self.periods) - 1
         for k, predictor in enumerate(self.periods[-1]):
-            names, width = predictor.parameter_names, predictor.columns.shape[1]
-            current = predictor.parameter_draws(self.current(latent, k))
-            added = predictor.parameter_draws(self.added(latent, last, k))
-            for j, name in enumerate(names):
-                if j < width or not last or name.startswith("sd("):
-                    found[self.label(k, name)] = current[..., j]
-            for j, name in enumerate(names[width:] if last else [], width):
-                found[self.label(k, name.replace("(", "(change in ", 1))] = added[..., j]
-        covariances = {"": self.own_covariance(latent)}
+            # Variances add up over the periods, but correlations and shares do not.
+            uniform = predictor.hyperparameters.keys() - predictor.scale_priors.keys()
+            for name, draws in predictor.parameters(self.current(latent, k)).items():
+                if not last or name not in uniform:
+                    found[self.label(k, name)] = draws
+            if last:
+                added = predictor.parameters(self.added(latent, last, k))
+                for name in predictor.hyperparameters:
+                    found[self.label(k, name.replace("(", "(change in ", 1))] = added[name]
+        covariances = {"": self.area_covariance(latent)}
         if last:
             covariances["change in "] = self._added_covariance(latent, last)
         for prefix, covariance in covariances.items():
@@ -163,26 +180,16 @@ class JointPredictor:
                 found[f"corr({prefix}{pair})"] = covariance[..., i, j] / sds
         return found
 
-    def parameter_draws(self, latent: Floats) -> Floats:
-        return np.stack(list(self._named_parameters(latent).values()), axis=-1)
-
-    def parameters(self, latent: Floats) -> Estimates:
-        names = pd.Index(list(self._named_parameters(latent[:1, :1])), name="parameter")
-        return Estimates._trusted(self.parameter_draws(latent), pd.DataFrame(index=names))
-
-    def effects(self, latent: Floats) -> dict[str, Estimates]:
+    def effects(self, latent: Floats) -> dict[str, tuple[Floats, pd.Index]]:
         return {
             self.label(k, name): effect
             for k, predictor in enumerate(self.periods[-1])
             for name, effect in predictor.effects(self.current(latent, k)).items()
         }
 
-    def check_sds(self, latent: Floats, *, is_linear: bool) -> None:
+    def check_scales(self, latent: Floats) -> None:
         for k, predictor in enumerate(self.periods[-1]):
-            added = self.added(latent, len(self.periods) - 1, k)
-            if not is_linear:
-                predictor.refuse_runaway_sds(added)
-            predictor.warn_of_pressed_bounds(added)
+            predictor.check_scales(self.added(latent, len(self.periods) - 1, k))
 
     def log_normal_shares(self, log_odds: Floats, covariances: Floats) -> tuple[Floats, Floats]:
         """Takes each share as log-normal, for log odds (row, predictor) plus independent vectors.

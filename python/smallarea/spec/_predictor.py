@@ -2,32 +2,71 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from .. import _core
 from ..common import Floats, InputError, Integers, Mask, Sparse, warn
-from ..data import DesignMatrix, times_in_place
-from ..results import Estimates
+from ..data import DesignMatrix, listing, times_in_place
 from ._coefficients import PredictorScale, standardise
-from ._priors import Priors, ScalePrior
-from ._propriety import require_proper
+from ._effects import BoundEffect
+from ._family import UNIT, UNIT_SD, Link
+from ._priors import BOUNDED_SD, MULTIPLYING_ERROR, HalfNormal, Parameter, Priors, ScalePrior
 from ._rows import Means, Rows
-from .effects._bound import BoundEffect
+from ._specification import COEFFICIENTS, Layout
 
 
-def _labelled(draws: Floats, labels: pd.Index) -> Estimates:
-    return Estimates._trusted(draws, pd.DataFrame(index=labels))
+def _require_more_than(needed: int, count: int, what: str, sds: str) -> None:
+    if count <= needed:
+        raise InputError(
+            f"There are too few areas for the priors given: a flat prior for {sds} needs at least "
+            f"{needed + 1} {what} with data, and there are {count}. Use a proper prior, such as "
+            "the default or HalfNormal."
+        )
+
+
+def _require_proper(
+    flat: Floats,
+    sampled: Mask,
+    observations: int,
+    excess: int,
+    shared: Iterable[tuple[BoundEffect, ScalePrior]],
+) -> None:
+    """A flat prior on an sd needs more levels than the flat coefficients can absorb.
+
+    `flat` is those coefficients' design in the `sampled` rows. `excess` is what all the sds need
+    together: those of the `shared` effects, and that of the area effect.
+    """
+    width = flat.shape[1]
+    _require_more_than(width + excess, observations, "areas", "the standard deviations")
+    # Only effects with few levels can fall short, alone or together.
+    scarce = []
+    for effect, prior in shared:
+        codes = effect.levels.codes[sampled]
+        levels = np.unique(codes)
+        if prior.excess_needed and len(levels) <= width + excess:
+            scarce.append((effect.name, prior.excess_needed, codes[:, None] == levels))
+    for size in range(1, len(scarce) + 1):
+        for chosen in combinations(scarce, size):
+            names, excesses, indicators = zip(*chosen, strict=True)
+            count = int(np.linalg.matrix_rank(np.hstack(indicators).astype(float)))
+            joint = int(np.linalg.matrix_rank(np.hstack([flat, *indicators]), rtol=1e-9))
+            absorbed = width + count - joint
+            sds = " and ".join(f"sd({name})" for name in names)
+            _require_more_than(absorbed + sum(excesses), count, f"values of {listing(names)}", sds)
 
 
 class LinearPredictor:
-    """Unless `own` is None, every row has its own effect of that name, beside the shared `effects`.
+    """Coefficients and shared `effects`, and perhaps an `area_effect` of that name in every row.
 
-    Where rows are observed only as totals, `totals` counts those. The columns are then left
-    unmixed, since one that is constant within totals costs the sampler far less.
+    With `dispersion`, the likelihood has the parameter ``sd(unit)``. Where rows are observed only
+    as totals, `totals` counts those. The columns are then left unmixed, since one that is constant
+    within totals costs the sampler far less.
     """
 
     def __init__(
@@ -35,40 +74,55 @@ class LinearPredictor:
         design: DesignMatrix,
         sampled: Mask,
         *,
+        link: Link,
         constant: Floats | None,
-        own: str | None,
         effects: Sequence[BoundEffect],
         scale: PredictorScale,
         priors: Priors,
-        default_sd: ScalePrior,
-        default_own_sd: ScalePrior | None = None,
+        area_effect: str | None = None,
+        dispersion: bool = False,
         totals: int | None = None,
     ) -> None:
-        self.scale = scale
-        self._names = design.names
-        self._effects = effects
-        self._first_shared = int(own is not None)
-        self._effect_names = [*([] if own is None else [own]), *(effect.name for effect in effects)]
-        spreads = np.array([1.0] * self._first_shared + [effect.spread for effect in effects])
-        # A draw ends with the hyperparameters: each effect's sd, and perhaps one more.
-        kinds = [["sd"]] * self._first_shared + [effect.parameters for effect in effects]
-        self._hyperparameter_names = [
-            f"{kind}({name})"
-            for name, its_kinds in zip(self._effect_names, kinds, strict=True)
-            for kind in its_kinds
-        ]
-        self._sd_places = np.cumsum([0, *map(len, kinds)])[:-1]
-        self._sd_units = scale.unit / spreads
-        defaults = [default_own_sd or default_sd] * self._first_shared
-        defaults += [default_sd.divided_by(effect.spread) for effect in effects]
-        given = priors._for_scales(self._effect_names)
-        self._sd_priors = [prior or default for prior, default in zip(given, defaults, strict=True)]
-        self.width = len(design.names) + sum(effect.size for effect in effects)
+        self.link, self.scale, self.area_effect = link, scale, area_effect
+        self._names, self._effects = design.names, effects
+        self.hyperparameters = self._hyperparameters(priors, dispersion)
+        unknowns = {COEFFICIENTS: len(design.names)}
+        unknowns |= {f"effect({effect.name})": effect.size for effect in effects}
+        self.width = sum(unknowns.values())
+        self.layout = Layout(unknowns | dict.fromkeys(self.hyperparameters, 1))
         chosen = priors._for_coefficients(design.names, design.terms)
         self._coefficients = standardise(
             design.values, sampled, constant, scale, chosen, mixed=totals is None
         )
         self._require_proper(sampled, totals or int(sampled.sum()))
+
+    def _hyperparameters(self, priors: Priors, dispersion: bool) -> dict[str, Parameter]:
+        """Those of the likelihood, of the area effect and of each shared effect, in that order."""
+        unit, is_linear = self.scale.unit, self.link.is_identity
+        default = ScalePrior(HalfNormal(unit)) if is_linear else BOUNDED_SD
+        found, owners = [], []
+        if dispersion:
+            found.append(Parameter(UNIT_SD, default if is_linear else MULTIPLYING_ERROR, unit))
+            owners.append(UNIT)
+        if self.area_effect is not None:
+            found.append(Parameter(f"sd({self.area_effect})", default, unit))
+            owners.append(self.area_effect)
+        for effect in self._effects:
+            scale = default.divided_by(effect.spread), unit / effect.spread
+            for name, uniform in effect.parameters.items():
+                found.append(Parameter(name, uniform) if uniform else Parameter(name, *scale))
+            owners.append(effect.name)
+        if repeated := [name for name in owners if owners.count(name) > 1]:
+            raise InputError(f"Two effects are both named {repeated[0]!r}. Rename a column.")
+        scales = [each.name for each in found if isinstance(each.prior, ScalePrior)]
+        given = priors._for_scales(owners, [name for name in scales if not name.startswith("sd(")])
+        return {each.name: replace(each, prior=given.get(each.name, each.prior)) for each in found}
+
+    @property
+    def scale_priors(self) -> dict[str, ScalePrior]:
+        """The priors of the parameters that are standard deviations."""
+        priors = {name: each.prior for name, each in self.hyperparameters.items()}
+        return {name: prior for name, prior in priors.items() if isinstance(prior, ScalePrior)}
 
     @property
     def columns(self) -> Floats:
@@ -86,9 +140,11 @@ class LinearPredictor:
     def rows(self) -> Rows:
         return Rows(self.columns, self._effects)
 
-    def means(self, link: str) -> Means:
-        """Of its own rows."""
-        return Means(self.rows, link, self.scale.unit, np.full(len(self.columns), self.scale.shift))
+    @property
+    def means(self) -> Means:
+        """The mean outcomes of the rows that it was made for."""
+        shift = np.full(len(self.columns), self.scale.shift)
+        return Means(self.rows, self.link, self.scale.unit, shift)
 
     def columns_of(self, values: Floats) -> tuple[Floats, Floats]:
         """The sampler's design for more of the user's rows, written over them; and the shifts."""
@@ -123,30 +179,21 @@ class LinearPredictor:
         return self.columns[sampled] @ self._coefficients.flat_directions
 
     def _require_proper(self, sampled: Mask, observations: int) -> None:
-        if excess := sum(prior.excess_needed for prior in self._sd_priors):
-            shared = zip(self._effects, self._sd_priors[self._first_shared :], strict=True)
-            require_proper(self._flat_columns(sampled), sampled, observations, excess, shared)
-
-    def _scale_prior(self, position: int) -> _core.ScalePrior:
-        return self._sd_priors[position].for_sampler(self._sd_units[position])
-
-    @property
-    def has_own(self) -> bool:
-        return self._first_shared == 1
-
-    def own_prior(self) -> _core.ScalePrior:
-        return self._scale_prior(0)
+        priors = self.scale_priors
+        if excess := sum(prior.excess_needed for prior in priors.values()):
+            shared = [(effect, priors[f"sd({effect.name})"]) for effect in self._effects]
+            _require_proper(self._flat_columns(sampled), sampled, observations, excess, shared)
 
     @property
     def coefficient_prior(self) -> tuple[Floats, Floats]:
-        """Its mean and precision."""
+        """The mean and the precision of the coefficients' prior."""
         return self._coefficients.prior_mean, self._coefficients.prior_precision
 
+    def _for_sampler(self, effect: BoundEffect) -> _core.Effect:
+        return effect.for_sampler([self.hyperparameters[name] for name in effect.parameters])
+
     def effect_priors(self) -> list[_core.Effect]:
-        return [
-            effect.for_sampler(self._scale_prior(position))
-            for position, effect in enumerate(self._effects, self._first_shared)
-        ]
+        return [self._for_sampler(effect) for effect in self._effects]
 
     def prior(self, *further: _core.Effect) -> _core.Prior:
         from scipy import sparse
@@ -158,86 +205,79 @@ class LinearPredictor:
         """The prior's mean of the coefficients and effects."""
         return np.pad(self._coefficients.prior_mean, (0, self.width - len(self._names)))
 
-    def for_sampler(
-        self, likelihood: _core.Likelihood | None, sites: Integers | slice
+    def by_area(
+        self, likelihood: _core.Likelihood | None, rows: Integers | slice
     ) -> _core.LatentModel:
-        own = self.own_prior() if self.has_own else None
-        return _core.LatentModel(self.prior(), likelihood, self.design[sites], own)
+        """The core's model of those rows, each of which has a predictor of its own."""
+        area_effect = None
+        if self.area_effect is not None:
+            sd = self.hyperparameters[f"sd({self.area_effect})"]
+            area_effect = _core.AreaEffect(sd.for_sampler())
+        return _core.LatentModel(self.prior(), likelihood, self.design[rows], area_effect)
 
-    @property
-    def latent_count(self) -> int:
-        return self.width + len(self._hyperparameter_names)
+    def sd_of(self, latent: Floats, owner: str) -> Floats:
+        """The draws of that effect's sd, in the sampler's units."""
+        return latent[..., self.layout.position(f"sd({owner})")]
 
-    @property
-    def sd_columns(self) -> Integers:
-        columns: Integers = self.width + self._sd_places
-        return columns
+    def unknowns_of(self, latent: Floats, effect: BoundEffect) -> Floats:
+        return latent[..., self.layout[f"effect({effect.name})"]]
 
-    def sampler_sds(self, latent: Floats) -> Floats:
-        """Of each effect, the own one first, in the sampler's units."""
-        return latent[..., self.sd_columns]
-
-    def _sds(self, latent: Floats) -> Floats:
-        sds: Floats = self._sd_units * self.sampler_sds(latent)
-        return sds
-
-    def parameter_draws(self, latent: Floats) -> Floats:
-        hyperparameters = latent[..., self.width :].copy()
-        hyperparameters[..., self._sd_places] *= self._sd_units
-        coefficients = self._coefficients.for_user(latent[..., : len(self._names)])
-        return np.concatenate([coefficients, hyperparameters], axis=-1)
-
-    @property
-    def parameter_names(self) -> pd.Index:
-        return pd.Index([*self._names, *self._hyperparameter_names], name="parameter")
-
-    def parameters(self, latent: Floats) -> Estimates:
-        return _labelled(self.parameter_draws(latent), self.parameter_names)
-
-    def effects(self, latent: Floats) -> dict[str, Estimates]:
-        found = {}
-        for start, effect in zip(self.rows.starts, self._effects, strict=False):
-            draws = effect.of_levels(latent[..., start:])
-            if self.scale.unit != effect.spread:  # or else a view will do, and they can be many
-                draws = self.scale.unit / effect.spread * draws
-            # The independent part is then the rows' own effect, which is never stored.
-            is_part = effect.basis is not None and "share" in effect.parameters
-            name = f"smooth part of {effect.name}" if is_part else effect.name
-            found[name] = _labelled(draws, effect.levels.labels)
+    def parameters(self, latent: Floats) -> dict[str, Floats]:
+        coefficients = self._coefficients.for_user(latent[..., self.layout[COEFFICIENTS]])
+        found = dict(zip(self._names, np.moveaxis(coefficients, -1, 0), strict=True))
+        for name, parameter in self.hyperparameters.items():
+            found[name] = parameter.unit * latent[..., self.layout.position(name)]
         return found
 
-    def own_part(self, latent: Floats) -> tuple[Floats, Floats]:
+    def effects(self, latent: Floats) -> dict[str, tuple[Floats, pd.Index]]:
+        found = {}
+        for effect in self._effects:
+            draws = effect.of_levels(self.unknowns_of(latent, effect))
+            if self.scale.unit != effect.spread:  # or else a view will do, and they can be many
+                draws = self.scale.unit / effect.spread * draws
+            name = f"smooth part of {effect.name}" if effect.is_smooth_part else effect.name
+            found[name] = draws, effect.levels.labels
+        return found
+
+    def _conditionals(self, latent: Floats, effect: BoundEffect) -> tuple[Floats, Floats]:
+        """Each level's mean and variance given the effect's other unknowns. Rows are draws."""
+        parameters = latent[:, [self.layout.position(name) for name in effect.parameters]]
+        mean, variance = self._for_sampler(effect).conditionals(
+            self.unknowns_of(latent, effect).T, parameters.T, len(effect.levels)
+        )
+        return mean.T, variance.T
+
+    def area_part(self, latent: Floats) -> tuple[Floats, Floats]:
         """What each row has alone, for a draw per row of `latent`, in the sampler's units.
 
         Returns how much of it the shared unknowns hold, and its variance. An effect that replaces
-        the rows' own leaves them its independent part, or else what the other rows cannot predict.
+        the area effect leaves a row its independent part, or what the other rows cannot predict.
         """
-        parameters = latent[:, self.width : self.width + 2]
-        if self.has_own:
-            return np.zeros((len(latent), 1)), parameters[:, :1] ** 2
-        effect, unknowns = self._effects[0], latent[:, len(self._names) :]
-        if effect.basis is not None:
-            return np.zeros((len(latent), 1)), parameters[:, :1] ** 2 * (1 - parameters[:, 1:])
-        mean, variance = effect.conditionals(unknowns, parameters)
-        codes = effect.levels.codes
-        return (effect.of_levels(unknowns) - mean)[:, codes], variance[:, codes]
+        none = np.zeros((len(latent), 1))
+        if self.area_effect is not None:
+            return none, self.sd_of(latent, self.area_effect)[:, None] ** 2
+        effect = self._effects[0]
+        if effect.is_smooth_part:
+            share = latent[:, self.layout[f"share({effect.name})"]]
+            return none, self.sd_of(latent, effect.name)[:, None] ** 2 * (1 - share)
+        (mean, variance), codes = self._conditionals(latent, effect), effect.levels.codes
+        held = effect.of_levels(self.unknowns_of(latent, effect)) - mean
+        return held[:, codes], variance[:, codes]
 
-    def leave_out(self, draw: Floats, k: int) -> Floats:
-        """Sets each level of shared effect `k` to what the others predict; returns its variance."""
-        effect, start = self._effects[k], self.rows.starts[k]
-        parameters = draw[self.sd_columns[self._first_shared + k] :][: len(effect.parameters)]
-        mean, variance = effect.conditionals(draw[None, start:], parameters[None])
-        draw[start : start + len(effect.levels)] = mean[0]
+    def leave_out(self, draw: Floats, effect: BoundEffect) -> Floats:
+        """Sets each of the effect's levels to what the others predict, and returns its variance."""
+        mean, variance = self._conditionals(draw[None], effect)
+        self.unknowns_of(draw, effect)[: len(effect.levels)] = mean[0]
         variances: Floats = self.scale.unit**2 * variance[0]
         return variances
 
     def typical(self, latent: Floats) -> tuple[Floats, Floats]:
-        """Each row's posterior mean predictor less its own effect, and that effect's median sd."""
+        """Each row's posterior mean predictor less its area effect, and that effect's median sd."""
         draw = np.append(
             latent[..., : self.width].mean(axis=(0, 1)),
             np.median(latent[..., self.width :], (0, 1)),
         )
-        held, variance = self.own_part(draw[None])
+        held, variance = self.area_part(draw[None])
         mean = self.design @ draw[: self.width] - held[0]
         return self.scale.shift + self.scale.unit * mean, self.scale.unit * np.sqrt(variance[0])
 
@@ -246,31 +286,31 @@ class LinearPredictor:
 
         Both are posterior means. A structured effect enters the first as its log mean factor.
         """
-        mean = self.columns @ latent[..., : len(self._names)].mean(axis=(0, 1))
-        for start, effect in zip(self.rows.starts, self._effects, strict=False):
-            if effect.structure is not None:
-                draws = effect.of_levels(latent[..., start:])
+        mean = self.columns @ latent[..., self.layout[COEFFICIENTS]].mean(axis=(0, 1))
+        independent = [] if self.area_effect is None else [self.area_effect]
+        for effect in self._effects:
+            if effect.structure is None:
+                independent.append(effect.name)
+            else:
+                draws = effect.of_levels(self.unknowns_of(latent, effect))
                 mean += (draws.mean(axis=(0, 1)) + draws.var(axis=(0, 1)) / 2)[effect.levels.codes]
-        is_independent = [True] * self._first_shared + [e.structure is None for e in self._effects]
-        variances = np.mean(self._sds(latent) ** 2, axis=(0, 1))[is_independent]
+        parameters = self.parameters(latent)
+        variances = np.array([np.mean(parameters[f"sd({name})"] ** 2) for name in independent])
         return self.scale.shift + self.scale.unit * mean, variances
 
-    def refuse_runaway_sds(self, latent: Floats) -> None:
-        """For nonlinear links, where an sd of 50 spans every number that a computer can hold."""
-        runaway = np.quantile(self.sampler_sds(latent), 0.9, axis=(0, 1)) > 50
-        if runaway.any():
-            names = ", ".join(f"sd({name})" for name in np.array(self._effect_names)[runaway])
+    def check_scales(self, latent: Floats) -> None:
+        parameters, priors = self.parameters(latent), self.scale_priors
+        # Under a nonlinear link, an sd of 50 spans every number that a computer can hold.
+        runaway = [name for name in priors if np.quantile(latent[..., self.layout[name]], 0.9) > 50]
+        if runaway and not self.link.is_identity:
             raise InputError(
-                f"The data are too weak for the priors given: {names} grew without limit. Use a "
-                "proper prior with a light tail, such as the default or HalfNormal."
+                f"The data are too weak for the priors given: {', '.join(runaway)} grew without "
+                "limit. Use a proper prior with a light tail, such as the default or HalfNormal."
             )
-
-    def warn_of_pressed_bounds(self, latent: Floats) -> None:
-        sds = self._sds(latent)
-        for j, (name, prior) in enumerate(zip(self._effect_names, self._sd_priors, strict=True)):
-            if np.mean(sds[..., j] > 0.9 * prior.largest_sd) > 0.05:
+        for name, prior in priors.items():
+            if np.mean(parameters[name] > 0.9 * prior.largest_sd) > 0.05:
                 warn(
-                    f"The posterior of sd({name}) presses on its prior's upper bound of "
+                    f"The posterior of {name} presses on its prior's upper bound of "
                     f"{prior.largest_sd:g}, so the prior is shaping the estimates. Add covariates "
                     "(for totals, size= or the log of a population), or widen Priors(sd=)."
                 )

@@ -137,8 +137,31 @@ class ScalePrior:
         )
 
 
+@dataclass(frozen=True)
+class Uniform:
+    """The prior of a correlation or a share, which runs from `lower` to one."""
+
+    lower: float
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter of the likelihood or of an effect, such as ``sd(state)`` or ``rho(year)``."""
+
+    name: str
+    prior: ScalePrior | Uniform
+    unit: float = 1  # the user's value is this multiple of the sampler's
+
+    def for_sampler(self) -> _core.Parameter:
+        if isinstance(self.prior, Uniform):
+            return _core.Parameter(self.name, _core.UniformPrior(self.prior.lower))
+        return _core.Parameter(self.name, self.prior.for_sampler(self.unit))
+
+
 # Under a nonlinear link, a heavy tail would leave unsampled areas with no posterior mean.
 BOUNDED_SD = ScalePrior(HalfNormal(1, upper=3))
+# A unit's error can be several times its mean, and unlike an effect it has no part in that mean.
+MULTIPLYING_ERROR = ScalePrior(HalfNormal(5))
 
 
 def _require_known(argument: str, names: Any, known: Sequence[str]) -> None:
@@ -172,9 +195,9 @@ class Priors:
         options = {"coefficients": for_coefficients, "sd": for_scales, "variance": for_scales}
         for argument, (allowed, in_words) in options.items():
             given = getattr(self, argument)
-            for prior in (
-                given.values() if isinstance(given, Mapping) else [given] * (given is not None)
-            ):
+            if given is None:
+                continue
+            for prior in given.values() if isinstance(given, Mapping) else [given]:
                 if not isinstance(prior, allowed):
                     raise InputError(f"Priors({argument}=) takes {in_words}, not {prior!r}.")
         if isinstance(self.sd, ScaleDistribution) and isinstance(self.variance, ScaleDistribution):
@@ -202,20 +225,25 @@ class Priors:
         _require_known("coefficients", given, [*names, *terms])
         return [given.get(name, given.get(term)) for name, term in zip(names, terms, strict=True)]
 
-    def _for_scales(self, effects: Sequence[str]) -> list[ScalePrior | None]:
-        default = None
+    def _for_scales(self, effects: Sequence[str], others: Sequence[str]) -> dict[str, ScalePrior]:
+        """The priors that were given, by the name of their parameter.
+
+        A single distribution is for the sd of each of the `effects`. The `others` are scales of
+        another kind, and take only a prior that names them.
+        """
+        aliases = {key: f"sd({name})" for name in effects for key in (name, f"sd({name})")}
+        general: dict[str, ScalePrior] = {}
         named: dict[str, ScalePrior] = {}
         for argument, given in (("sd", self.sd), ("variance", self.variance)):
             if isinstance(given, Mapping):
-                aliases = {key: name for name in effects for key in (name, f"sd({name})")}
-                _require_known(argument, given, list(aliases))
+                _require_known(argument, given, [*aliases, *others])
                 for key, prior in given.items():
-                    if aliases[key] in named:
+                    if aliases.get(key, key) in named:
                         raise InputError(f"Priors names the effect {key!r} twice. Keep one.")
-                    named[aliases[key]] = ScalePrior(prior, argument == "variance")
+                    named[aliases.get(key, key)] = ScalePrior(prior, argument == "variance")
             elif given is not None:
-                default = ScalePrior(given, argument == "variance")
-        return [named.get(name, default) for name in effects]
+                general = dict.fromkeys(aliases.values(), ScalePrior(given, argument == "variance"))
+        return general | named
 
 
 def checked_priors(priors: Any) -> Priors:

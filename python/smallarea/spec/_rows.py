@@ -1,8 +1,8 @@
-"""Rows that share their effects, as units and cells do, on their way to the compiled core."""
+"""Rows that share their effects, as respondents and a population's cells do."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +11,9 @@ import pandas as pd
 from .. import _core
 from ..common import Floats, Integers, Sparse
 from ..data import Grouping
-from ..inference import Run
-from .effects._bound import BoundEffect
+from ._effects import BoundEffect
+from ._family import Link
+from ._specification import Draws
 
 _WORTH_MERGING = 0.8
 
@@ -79,17 +80,8 @@ class Rows:
             rows, alike = self.merged()
             outcome, weight = alike.sums(weight * outcome), alike.sums(weight)
             outcome /= weight
-        design = _core.Design(rows.columns, rows.of_effects(padding), with_gram=True)
+        design = _core.DesignMatrix(rows.columns, rows.of_effects(padding), with_gram=True)
         return _core.UnitRows(design, outcome, weight)
-
-
-@dataclass(frozen=True)
-class FreshLevels:
-    """The last levels of the last effect, which the sampler did not see. Each is drawn anew."""
-
-    count: int = 0
-    sd: int = 0  # where a draw has that effect's
-    seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -97,21 +89,23 @@ class Means:
     """The mean outcome of some rows, as a function of the sampler's draws."""
 
     rows: Rows
-    link: str
+    link: Link
     unit: float  # under the identity link, a mean is `shift + unit *` the sampler's predictor
     shift: Floats
-    own_sd: int = -1  # where a draw has the sd of units' own effects, to average over them
-    fresh: FreshLevels = FreshLevels()
+    averaged_sd: int = -1  # where a draw has the sd of the units' effects, to average over them
+    # The last levels of the last effect may be ones that the sampler did not see.
+    fresh_levels: int = 0
+    fresh_sd: int = 0  # where a draw has the sd with which they are drawn afresh
 
-    def sums(self, weights: Sparse, latent: Floats, threads: int, control: _core.Control) -> Floats:
-        """`weights` has a row per sum, and a column per row."""
+    def sums(self, weights: Sparse, draws: Draws, threads: int, control: _core.Control) -> Floats:
+        """The draws of weighted sums. `weights` has a row per sum, and a column per row."""
         from scipy import sparse
 
-        link, fresh = getattr(_core.Link, self.link), self.fresh
-        unseen = _core.UnseenEffects(self.own_sd, fresh.count, fresh.sd, fresh.seed)
-        if self.link == "identity":
+        link, latent = self.link.for_sampler, draws.latent
+        unseen = _core.UnseenEffects(self.averaged_sd, self.fresh_levels, self.fresh_sd, draws.seed)
+        if self.link.is_identity:
             rows = self.rows
-            design = _core.Design(
+            design = _core.DesignMatrix(
                 weights @ rows.columns, weights @ rows.of_effects(), with_gram=False
             )
             each = sparse.eye_array(weights.shape[0]) * self.unit
@@ -119,33 +113,8 @@ class Means:
             sums += weights @ self.shift
             return sums
         rows, alike = self.rows.merged()
-        design = _core.Design(rows.columns, rows.of_effects(), with_gram=False)
+        design = _core.DesignMatrix(rows.columns, rows.of_effects(), with_gram=False)
         population = _core.Population(
             link, design, alike.matrix(np.ones(len(self.rows))) @ weights.T
         )
         return population.sums(latent, unseen, threads, control)
-
-
-@dataclass(frozen=True)
-class JointRuns:
-    """A joint sampler gives the unknowns alone, and the estimates are made from them afterwards."""
-
-    sampler: _core.JointSampler
-    completed: Callable[[Floats], Floats]  # from the sampler's draws to the model's
-    estimates: Callable[[Floats, int, _core.Control], Floats]
-
-    def run(
-        self,
-        chains: int,
-        draws: int,
-        sweeps_per_draw: int,
-        threads: int,
-        seed: int,
-        control: _core.Control,
-    ) -> Run:
-        latent, statistics = self.sampler.run(
-            chains, draws, sweeps_per_draw, threads, seed, control
-        )
-        latent = self.completed(latent)
-        estimates = self.estimates(latent, threads, control)
-        return [estimates], latent, statistics, [_core.screen(estimates)]

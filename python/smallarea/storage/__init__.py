@@ -1,18 +1,30 @@
 """Saving and loading fits. The format is described in docs/saving.md."""
 
-from ._fingerprint import data_fingerprint, fingerprint
-from ._loading import load, load_tables
-from ._saving import save_estimates, save_fit, save_tables
-from ._scalars import UnknownTypeError, decode_scalar, encode_scalar
+from ._arguments import data_fingerprint, decode, fingerprint
+from ._netcdf import Stored, blaming, read_file
+from ._results import (
+    decode_estimates,
+    decode_fit,
+    load_tables,
+    save_estimates,
+    save_fit,
+    save_tables,
+)
+from ._values import UnknownTypeError, decode_scalar, encode_scalar
 
 __all__ = [
+    "Stored",
     "UnknownTypeError",
+    "blaming",
     "data_fingerprint",
+    "decode",
+    "decode_estimates",
+    "decode_fit",
     "decode_scalar",
     "encode_scalar",
     "fingerprint",
-    "load",
     "load_tables",
+    "read_file",
     "save_estimates",
     "save_fit",
     "save_tables",

@@ -1,4 +1,4 @@
-"""The arguments of models and benchmarks, as JSON and arrays.
+"""The arguments of models and benchmarks, as JSON and arrays, and their fingerprints.
 
 An object is written as the public call that makes it, so a file stays readable for as long as
 that call keeps working. Reading runs the constructors listed here, and no others.
@@ -7,7 +7,9 @@ that call keeps working. Reading runs the constructors listed here, and no other
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping, Set
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -16,46 +18,42 @@ import pandas as pd
 from ..benchmarking import Constraints, Margins, TopDown, TwoStage
 from ..common import InputError, Sparse
 from ..data import as_frame
-from ..models import AreaModel, BlockModel, BuiltIn, CellModel, Model, UnitModel
 from ..results import Recipe
 from ..spec import (
-    AR1,
-    BYM2,
-    IID,
-    SAR,
+    EFFECTS,
+    BuiltIn,
+    Effect,
     Flat,
     HalfCauchy,
     HalfNormal,
     InverseGamma,
     Normal,
     Priors,
-    RandomWalk,
 )
 from ..survey import Design, SmoothedVariance, ValueDependentVariance
-from ._arrays import ArraySink, ArraySource, Tree
-from ._scalars import UnknownTypeError, decode_scalar, encode_scalar
-from ._tables import decode_index, decode_table, encode_index, encode_table
+from ._values import (
+    ArraySink,
+    ArraySource,
+    Tree,
+    UnknownTypeError,
+    decode_index,
+    decode_scalar,
+    decode_table,
+    encode_index,
+    encode_scalar,
+    encode_table,
+    little_endian,
+    raw_bytes,
+)
 
-_CLASSES: dict[str, Any] = {
+_CLASSES: dict[str, Any] = EFFECTS | {
     each.__name__: each
     for each in (
         *(Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors),
-        *(IID, SAR, BYM2, AR1, RandomWalk, BuiltIn, SmoothedVariance, ValueDependentVariance),
+        *(BuiltIn, SmoothedVariance, ValueDependentVariance),
         *(Design, Constraints, Margins, TopDown, TwoStage),
     )
 }
-_MODELS: dict[str, Callable[..., Model]] = {
-    each.__name__: each for each in (AreaModel, BlockModel, CellModel, UnitModel)
-}
-
-
-def build(recipe: Recipe) -> Model:
-    arguments = dict(recipe.arguments)
-    if recipe.call != "update":
-        return _MODELS[recipe.call](**arguments)
-    previous = build(arguments.pop("previous"))
-    assert isinstance(previous, BlockModel)
-    return previous._updated(**arguments)
 
 
 def encode_sparse(matrix: Sparse, sink: ArraySink) -> Tree:
@@ -75,9 +73,8 @@ def decode_sparse(tree: Tree, source: ArraySource) -> Sparse:
 def _call_of(value: Any) -> Mapping[str, Any]:
     if isinstance(value, Design):
         return {"data": value._table, **value._options}
-    if isinstance(value, SAR | BYM2):
-        graph = value._graph.weights, value._graph.ids
-        return {"column": value.column, "graph": graph, "islands": value._islands}
+    if isinstance(value, Effect):
+        return value._arguments
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
 
@@ -136,3 +133,32 @@ def decode(tree: Tree, source: ArraySource) -> Any:
         "scalar": lambda: decode_scalar(content),
     }
     return decoders[kind]()
+
+
+class _Digests(ArraySink):
+    def add(self, array: Any) -> Tree:
+        digest = hashlib.sha256(raw_bytes(array).data).hexdigest()
+        return [little_endian(array).str, array.shape, digest]
+
+
+def fingerprint(value: Any) -> str:
+    """A digest of anything that `encode` takes."""
+    return hashlib.sha256(json.dumps(encode(value, _Digests())).encode()).hexdigest()
+
+
+def _tables(value: Any) -> Iterator[Any]:
+    if isinstance(value, Recipe):
+        value = [value.arguments[name] for name in sorted(value.arguments)]
+    if isinstance(value, Design):
+        yield value._table
+    elif isinstance(value, Effect) and "graph" in value._arguments:
+        yield value._arguments["graph"]
+    elif isinstance(value, dict | list | tuple):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _tables(each)
+    elif getattr(value, "shape", ()):
+        yield value
+
+
+def data_fingerprint(recipe: Recipe) -> str:
+    return fingerprint(list(_tables(recipe)))

@@ -90,14 +90,14 @@ def test_mrp_matches_numpy_and_draws_the_effects_of_unsampled_cells_afresh(famil
 
 @pytest.mark.parametrize("term", WEIGHT_TERMS)
 def test_bias_corrected_matches_numpy_on_the_same_draws(term):
-    from smallarea.models.cells._model import _SECOND_FIT
+    from smallarea.inference._fitting import _COMPANION_SEED
 
     sample, population = poll()
     sample["w"] *= 1 + sample["y"]
     options = {"weight": "w", "cell_effect": False}
     fit = quick_fit(cell_model(sample, population, weight_term=term, **options))
     plain = quick_fit(
-        cell_model(sample, population, weight_term=None, **options), seed=1 ^ _SECOND_FIT
+        cell_model(sample, population, weight_term=None, **options), seed=1 ^ _COMPANION_SEED
     )
     fitted = reference.inverse_link("bernoulli", predictor_of(fit, sample, term))
     difference = fitted - reference.inverse_link("bernoulli", predictor_of(plain, sample))

@@ -90,9 +90,7 @@ def test_spatial_effects_match_quadrature(kind, case):
 @pytest.mark.filterwarnings("ignore:Cross-validation is unreliable")
 @pytest.mark.parametrize("kind", ["SAR", "BYM2"])
 def test_leave_one_out_matches_quadrature(kind, monkeypatch):
-    monkeypatch.setattr(
-        "smallarea.inference.loo._areas._MOST_AREAS_TO_REFIT", 0
-    )  # as if it were large
+    monkeypatch.setattr("smallarea.inference._loo._MOST_AREAS_TO_REFIT", 0)  # as if it were large
     rng, (row, column) = np.random.default_rng(0), np.divmod(np.arange(36), 6)
     weights = 1.0 * (np.abs(row[:, None] - row) + np.abs(column[:, None] - column) == 1)
     weights[7] = weights[:, 7] = 0

@@ -88,11 +88,13 @@ def test_unweighted_normal_units_match_quadrature(case):
 def test_weighted_normal_units_have_the_posterior_of_their_estimating_functions(case):
     sample, cells, rows, terms, options = unit_problem(case, units=12)
     model = unit_model(sample, cells, **options)
-    fit, functions = sampled(model), model._posterior(model._joined()).functions
+    fit, functions = sampled(model), model._observations(model._joined()).functions
     combinations = np.vstack([functions.local.toarray(), functions.overall.T])
     shared = np.pad(functions.shared_errors.toarray(), [(0, functions.overall.shape[1]), (0, 0)])
     # The combinations are of the scores of the sampler's own columns, in its own unit.
-    own = np.column_stack([model._sample.rows.columns, model._sample.rows.of_effects().toarray()])
+    own = np.column_stack(
+        [model._sample.predictor.rows.columns, model._sample.predictor.rows.of_effects().toarray()]
+    )
     instruments = combinations @ own.T * sample["w"].to_numpy() / model._sample.predictor.scale.unit
 
     parameters = reference.prior_parameters(terms, SCALE, sobol_nodes)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import smallarea as sa
-from smallarea.models.outcomes._categories import _zero_sum_correlations
+from smallarea.models._outcomes import _zero_sum_correlations
 from tests.block_support import block_model, block_tables, quick_fit
 from tests.support import refused
 

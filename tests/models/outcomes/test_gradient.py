@@ -30,7 +30,7 @@ def built(monkeypatch):
         monkeypatch.setattr(_core, name, call)
 
     watch("OutcomeModel")
-    watch("OutcomeSampler")
+    watch("approximate_multivariate")
     return calls
 
 
@@ -65,14 +65,14 @@ def test_the_gradient_matches_finite_differences(case, response, built, instruct
 
     (_, designs, _, used), likelihood = (
         built["OutcomeModel"][0],
-        built["OutcomeSampler"][1].likelihood(),
+        built["approximate_multivariate"][1].joint_likelihood(),
     )
     assert used.name == response
     size = designs[0].shape[1] + len(designs) * designs[0].shape[0]
     x = np.random.default_rng(0).normal(0, 0.5, size)
     slopes = [
-        (likelihood.evaluate(x + step, 1)[0] - likelihood.evaluate(x - step, 1)[0]) / 2e-5
+        (likelihood.evaluate(x + step, [])[0] - likelihood.evaluate(x - step, [])[0]) / 2e-5
         for step in 1e-5 * np.eye(size)
     ]
     assert np.isfinite(slopes).all()
-    np.testing.assert_allclose(likelihood.evaluate(x, 1)[1], slopes, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(likelihood.evaluate(x, [])[1], slopes, rtol=1e-6, atol=1e-6)

@@ -49,8 +49,8 @@ def test_the_functions_have_unit_variance(case):
         table, design = informative_survey(rng, case)
         family = "bernoulli" if case == "binary" else "normal"
         model = unit_model(design, table.assign(size=1), family=family, effects=effects)
-        functions = model._posterior(np.full(AREAS, -1)).functions
-        rows, terms = model._sample.rows, (table["w"] * table["error"]).to_numpy()
+        functions = model._observations(np.full(AREAS, -1)).functions
+        rows, terms = model._sample.predictor.rows, (table["w"] * table["error"]).to_numpy()
         scores = (
             np.append(terms @ rows.columns, terms @ rows.of_effects())
             / model._sample.predictor.scale.unit
@@ -69,7 +69,7 @@ def test_columns_that_are_constant_within_areas_have_no_function():
         model = unit_model(
             sample, cells, formula, effects=[sa.IID("region")] * ("region" not in formula)
         )
-        functions = model._posterior(np.full(7, -1)).functions
+        functions = model._observations(np.full(7, -1)).functions
         assert (functions.local.shape[0], functions.overall.shape[1]) == (6, count)
 
 

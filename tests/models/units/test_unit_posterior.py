@@ -40,7 +40,7 @@ def outputs_of(cells, effect):
 
 def functions_of(model, width):
     """The standardised functions, as combinations of the scores, and the errors that they share."""
-    functions = model._posterior(model._joined()).functions
+    functions = model._observations(model._joined()).functions
     combinations = np.vstack([functions.local.toarray(), functions.overall.T])
     shared = np.pad(functions.shared_errors.toarray(), [(0, functions.overall.shape[1]), (0, 0)])
     assert combinations.shape[1] == width
@@ -82,7 +82,7 @@ def test_the_normal_posterior_is_that_of_its_estimating_functions(case):
     assert (case == "clusters") == (covariance[0, 1] > 0.1)
 
     # The combinations are of the scores of the sampler's own columns, in its own unit.
-    rows, unit = model._sample.rows, model._sample.predictor.scale.unit
+    rows, unit = model._sample.predictor.rows, model._sample.predictor.scale.unit
     own = np.column_stack([rows.columns, rows.of_effects().toarray()])
     instruments = combinations @ own.T * sample["w"].to_numpy() / unit
     expected = gaussian_quadrature(
@@ -123,15 +123,19 @@ def test_bernoulli_models_match_weighted_draws_from_the_prior(method):
         scaled = w * w.groupby(sample["area"]).transform(lambda w: w.sum() / (w @ w))
         log_likelihood = log_expit((2 * y - 1) * predictor) @ scaled.to_numpy()
     if method == "efgl":
-        rows, weighted = model._sample.rows, indicators(sample["area"]) * sample[["w"]].to_numpy()
+        rows, weighted = (
+            model._sample.predictor.rows,
+            indicators(sample["area"]) * sample[["w"]].to_numpy(),
+        )
         scores = np.column_stack([rows.columns, rows.of_effects().toarray()]).T * w.to_numpy()
         slope_function = (y - expit(predictor)) @ (functions_of(model, 6)[0] @ scores)[-1]
-        _, unit, spread = model._posterior(np.full(4, -1)).functions.proportions
+        functions = model._observations(np.full(4, -1)).functions
+        fitted, unit = functions.outcomes.fitted, functions.standard_errors
         observed, mean = (v @ weighted / weighted.sum(axis=0) for v in (y, expit(predictor)))
         of_shares = observed * np.log(mean) + (1 - observed) * np.log1p(
             -np.minimum(mean, 1 - 1e-16)
         )
-        log_likelihood = of_shares @ (spread / unit**2) - slope_function**2 / 2
+        log_likelihood = of_shares @ (fitted * (1 - fitted) / unit**2) - slope_function**2 / 2
     wanted = np.column_stack([means @ averaging(distinct).T, unknowns[:, :2], sds])
     assert_moments(all_draws(model.fit(seed=1)), weighted_prior_draws(wanted, log_likelihood))
 
@@ -235,21 +239,23 @@ def test_corn_matches_hbsae():
 @pytest.mark.parametrize("link", ["identity", "logit"])
 def test_the_gradient_of_estimating_functions_matches_differences(link):
     rng = np.random.default_rng(0)
-    design = _core.Design(
+    design = _core.DesignMatrix(
         rng.normal(size=(300, 2)), indicators(rng.integers(0, 4, 300)), with_gram=True
     )
     rows = _core.UnitRows(design, rng.random(300), rng.random(300))
-    shares = _core.Proportions([0.3, 0.6], [1e-3, 2e-3], [0.01, 0.2])
+    unit, spread, shares = np.array([1e-3, 2e-3]), np.array([0.01, 0.2]), None
+    if link != "identity":
+        shares = _core.GroupMeans("binomial", [0.3, 0.6], unit, [1, 1], 1, spread / unit**2, spread)
     parts = rng.normal(size=(3, 6)), rng.normal(size=(3, 6)), rng.normal(size=(6, 2))
     likelihood, x = (
         _core.EstimatingFunctions(getattr(_core.Link, link), rows, *parts, shares),
         rng.normal(size=6),
     )
     differences = [
-        (likelihood.evaluate(x + step, 1)[0] - likelihood.evaluate(x - step, 1)[0]) / 2e-6
-        for step in 1e-6 * np.eye(6)
+        (likelihood.evaluate(x + step, [])[0] - likelihood.evaluate(x - step, [])[0]) / 2e-4
+        for step in 1e-4 * np.eye(6)
     ]
-    np.testing.assert_allclose(likelihood.evaluate(x, 1)[1], differences, rtol=1e-6)
+    np.testing.assert_allclose(likelihood.evaluate(x, [])[1], differences, rtol=1e-6)
 
 
 def test_a_flat_prior_serves_a_covariate_that_is_balanced_across_areas():

@@ -4,34 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from ...common import InputError, one_of, recording
 from ...data import OUTCOME, split_formulas
+from ...fits import Fit
 from ...inference import Settings
-from ...results import Fit
-from ...spec import LINKS, Effect, Priors, bind_to_rows, listed_effects, resolve_kind
+from ...results import Targets
+from ...spec import (
+    FAMILIES,
+    LINKS,
+    NORMAL,
+    Effect,
+    Family,
+    Priors,
+    Specification,
+    listed_effects,
+    resolve_kind,
+)
 from ...survey import DomainEstimates, ModelInput, by_level
-from .._recording import Model, remembered, signed
-from ..outcomes._options import Columns, VarianceModels, about, checked_add_up, for_each_outcome
-from ._outcome import AreaOutcome, OneOutcome
-from ._rows import AreaRows
-from ._several import SeveralOutcomes
+from .._model import Model, remembered
+from .._outcomes import Columns, VarianceModels, about, checked_add_up, for_each_outcome
+from ._data import AreaOutcome, AreaRows
+from ._targets import Areas, SeveralOutcomes
 
 
 class AreaModel(Model):
     """A hierarchical model for one direct estimate per area.
 
-    ``direct ~ Normal(theta, sampling variance)`` on the natural scale, and
-    ``link(theta) = x'beta + effects + an independent effect of the area's own``.
+    The direct estimate has the mean `theta` on the natural scale, and
+    ``link(theta) = x'beta + effects + an independent area effect``.
 
     Parameters
     ----------
     formula : str or list of str
         ``"direct ~ x1 + log(x2) + region"``. An area whose direct estimate is missing is predicted.
         ``"a + b ~ x"``, or a list, gives several outcomes with correlated effects. `se`, `variance`
-        and `moe` then take a list or a mapping by outcome, as `size`, `priors` and `variance_model`
-        may.
+        and `moe` then take a list or a mapping by outcome, as `effective_n`, `size`, `priors` and
+        `variance_model` may.
     data : pandas, Polars or Arrow table
         A row per area, or per area and period. It is copied, and its order changes no result.
     area : str
@@ -42,7 +52,14 @@ class AreaModel(Model):
         The sampling covariance, labelled by id: whole, as independent blocks, or sparse.
     moe_level : float
         The confidence level of `moe`, such as 0.90.
+    family : {"normal", "binomial", "gamma", "poisson"}
+        How a direct estimate varies about `theta`. Normal errors have the variance that you state.
+        The others suit shares, positive amounts and rates, whose variance depends on `theta`.
+    effective_n : str
+        For those three, in place of the sampling errors: the column of effective sample sizes,
+        which are the respondents over the design effect and need not be whole.
     link : {"identity", "log", "logit", "undercount"}
+        If it is left out, a binomial model has the logit, and a gamma or Poisson model the log.
     size : str, optional
         The column of population sizes. For totals the link applies to ``theta / size``; for means
         the size only weights aggregates.
@@ -65,6 +82,7 @@ class AreaModel(Model):
         By default the sampling variances are taken as given.
     """
 
+    _kind = "area"
     covariance_treatment = "The sampling errors are used as given."
 
     @remembered
@@ -79,6 +97,8 @@ class AreaModel(Model):
         moe: Columns = None,
         covariance: Any = None,
         moe_level: float | None = None,
+        family: str = "normal",
+        effective_n: Columns = None,
         link: str = "identity",
         size: Columns = None,
         kind: str | None = None,
@@ -89,7 +109,10 @@ class AreaModel(Model):
         priors: Priors | Mapping[str, Priors | None] | None = None,
         variance_model: VarianceModels = None,
     ) -> None:
-        self._formula, self._link = formula, one_of("link", link, LINKS)
+        one_of("link", link, LINKS)
+        distribution = _checked_family(family, self._recipe.arguments)
+        link = link if distribution is NORMAL else distribution.link.name
+        self._formula, self._family, self._link = formula, family, link
         formulas = split_formulas(formula)
         names = list(formulas)
         options = for_each_outcome(
@@ -99,6 +122,7 @@ class AreaModel(Model):
             moe=moe,
             covariance=covariance,
             moe_level=moe_level,
+            effective_n=effective_n,
             size=size,
             priors=priors,
             variance_model=variance_model,
@@ -108,7 +132,9 @@ class AreaModel(Model):
         kinds = [resolve_kind(kind, each["size"], LINKS[link]) for each in options]
         rows, effects = AreaRows.read(data, area, time), listed_effects(effects)
         rows.require_series_in_time(effects)
-        levels = [*filter(None, [time]), *[OUTCOME] * (len(names) > 1)]
+        levels = [] if time is None else [time]
+        if len(names) > 1:
+            levels.append(OUTCOME)
         correlations = by_level(error_correlation, levels, covariance)
         if time is not None and callable(correlations.get(time)):  # a function cannot be saved
             correlations[time] = rows.tabulated(correlations[time])
@@ -123,16 +149,21 @@ class AreaModel(Model):
             with about(name, names):
                 self._outcomes.append(
                     AreaOutcome.read(
-                        rows, name, formulas[name], observed, own_kind, between_rows, **own
+                        rows,
+                        name,
+                        formulas[name],
+                        distribution,
+                        observed,
+                        own_kind,
+                        between_rows,
+                        **own,
                     )
                 )
-        self._fitter: OneOutcome | SeveralOutcomes
+        self._targets: Areas | SeveralOutcomes
         if len(names) == 1:
-            (only,) = self._outcomes
-            bound = bind_to_rows(effects, rows.table, rows.own_effects, replaceable=True)
-            self._fitter = OneOutcome(only, only.predictor(*bound, only.scale))
+            self._targets = Areas.of(self._outcomes[0], effects)
         else:
-            self._fitter = SeveralOutcomes.of(
+            self._targets = SeveralOutcomes.of(
                 self._outcomes, effects, covariance, correlations.get(OUTCOME), between_rows, add_up
             )
 
@@ -169,12 +200,13 @@ class AreaModel(Model):
     def __repr__(self) -> str:
         count = sum(len(outcome.rows) for outcome in self._outcomes)
         unsampled = count - sum(int(outcome.data.sampled.sum()) for outcome in self._outcomes)
+        family = "" if self._family == "normal" else f"{self._family}, "
         return (
-            f"AreaModel({self._formula!r}, {self._link} link, {count:,} {self._outcomes[0].kind}s"
+            f"AreaModel({self._formula!r}, {family}{self._link} link, "
+            f"{count:,} {self._outcomes[0].kind}s"
             + (f", {unsampled:,} unsampled)" if unsampled else ")")
         )
 
-    @signed
     def fit(
         self,
         *,
@@ -204,7 +236,67 @@ class AreaModel(Model):
             When the result should not be published as it is.
         """
         settings = Settings.checked(draws, chains, seed, threads, progress)
-        return self._fitter.fit(settings, repr(self))
+        return cast(Fit, self._fitted(settings))
+
+    def _specification(self) -> Specification[Targets]:
+        return self._targets.specification
+
+
+def _checked_family(name: Any, given: Mapping[str, Any]) -> Family:
+    """Refuses the options that were `given` and make no sense for that family."""
+    takers = [
+        key for key, each in FAMILIES.items() if key == each.name and each.takes_effective_size
+    ]
+    choices = f"family={' or '.join(map(repr, takers))}"
+    if isinstance(name, str) and name in FAMILIES and name not in (*takers, "normal"):
+        raise InputError(
+            f"family={name!r} describes single respondents, as in UnitModel and CellModel. For a "
+            f"direct estimate use {choices}, with effective_n=."
+        )
+    family = FAMILIES[one_of("family", name, ["normal", *takers])]
+    stated = [key for key, value in given.items() if value is not None]
+    if family is NORMAL:
+        if "effective_n" in stated:
+            raise InputError(
+                f"effective_n= needs {choices}, which says how the variance follows from it. "
+                "Normal errors take se= or variance=."
+            )
+        return family
+    if "effective_n" not in stated:
+        raise InputError(
+            f"family={name!r} needs effective_n=, the column of each area's respondents over the "
+            "design effect. With standard errors alone, use family='normal'."
+        )
+    for option in (
+        "se",
+        "variance",
+        "moe",
+        "moe_level",
+        "covariance",
+        "error_correlation",
+        "variance_model",
+    ):
+        if option in stated:
+            raise InputError(
+                f"With family={name!r} the errors are independent, and their variances follow from "
+                f"effective_n=. Leave {option}= out, or use family='normal' with standard errors."
+            )
+    if given.get("link", family.link.name) != family.link.name:
+        raise InputError(
+            f"family={name!r} has the {family.link.name} link. Say link={family.link.name!r}, or "
+            f"use family='normal' with standard errors for link={given['link']!r}."
+        )
+    if given.get("add_up"):
+        raise InputError(
+            "Outcomes that add up have correlated errors, which need family='normal' with "
+            "standard errors. Use that, or leave add_up= out."
+        )
+    if family.amount == "trials" and given.get("kind") == "total" and "size" not in stated:
+        raise InputError(
+            f"family={name!r} describes shares, so totals need the population of each area: name "
+            "its column in size=. For counts with no upper limit, use family='poisson'."
+        )
+    return family
 
 
 def _require_link_for(link: str, outcomes: int, add_up: bool) -> None:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...benchmarking import group_values
-from ...common import Floats, InputError, Mask, one_of, warn
-from ...data import By, DesignMatrix, Grouping, listing, show
-from ...spec import AreaData
+from ...common import Floats, InputError, Mask, warn
+from ...data import DesignMatrix, Grouping, listing, show
+from ...spec import AreaData, BuiltIn
 from ._geography import Geography, straddlers
 from ._marginal import Marginal
 from ._observations import LevelData
@@ -19,28 +19,6 @@ _MOST_TOTALS = 100
 _TOLERANCE = 1e-10
 _LARGE_FACTOR = 2
 _ABSURD_FACTOR = 1e4
-
-
-@dataclass(frozen=True, eq=False)
-class BuiltIn:
-    """Totals that a `BlockModel`'s synthetic or quasi-likelihood estimates must reproduce.
-
-    Parameters
-    ----------
-    by : str or list of str, optional
-        The columns whose values group the blocks. By default there is one total, of them all.
-    totals : number or Series, optional
-        Known totals. By default they are the direct ones, and bind the sampled groups only.
-    of : {"synthetic", "quasi_likelihood"}
-    """
-
-    by: By = None
-    _: KW_ONLY
-    totals: Any = None
-    of: str = "synthetic"
-
-    def __post_init__(self) -> None:
-        one_of("of", self.of, ("synthetic", "quasi_likelihood"))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ...benchmarking import group_values
 from ...common import Floats, InputError, Integers, Mask, Sparse
 from ...data import Grouping, column, is_number, listing, match, refuse_rows
 from ...spec import Effect
-from ..outcomes._data import JointData
+from .._outcomes import JointData
 from ._geography import Geography
 from ._outcome import BlockOutcome
 
@@ -40,7 +40,7 @@ class Period:
         )
 
     def correlation_power(self, power: float) -> Sparse:
-        """Of its errors' correlation matrix, in which an estimate that is not used stands alone."""
+        """A power of its errors' correlation matrix, in which an unused estimate stands alone."""
         from scipy import sparse
 
         def raised(block: Floats) -> Floats:
@@ -52,7 +52,7 @@ class Period:
         if not used.errors.blocks:
             return sparse.eye_array(len(used.direct), format="csr")
         blocks = [sparse.coo_array(raised(block.correlation)) for block in used.errors.blocks]
-        place = np.argsort(np.concatenate([used.sites, np.flatnonzero(~used.sampled)]))
+        place = np.argsort(np.concatenate([used.observed, np.flatnonzero(~used.sampled)]))
         matrix = sparse.block_diag([*blocks, sparse.eye_array(np.sum(~used.sampled))], format="csr")
         return sparse.csr_array(matrix)[place][:, place]
 
@@ -211,7 +211,7 @@ class History:
 
     @cached_property
     def data(self) -> JointData:
-        """Of all the periods."""
+        """The direct estimates of all the periods."""
         from scipy import sparse
 
         if len(self.periods) == 1:

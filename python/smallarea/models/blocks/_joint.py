@@ -1,10 +1,10 @@
-"""The fit of a block model with several outcomes or periods. Only the last period is reported."""
+"""A block model with several outcomes or periods. Only the last period is reported."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,22 @@ import pandas as pd
 from ... import _core
 from ...common import Floats, InputError
 from ...data import Grouping, refuse_rows
-from ...inference import Mixing, Sample, Settings, no_loo, sample
-from ...results import BlockFit, BlockSource
-from ...spec import AreaData, JointPredictor, log_odds_scale
+from ...inference import no_loo
+from ...results import BlockSource, FitData, Loo, Part, Results, Run, Targets, side_by_side
+from ...spec import (
+    Approximated,
+    AreaData,
+    JointPredictor,
+    Observations,
+    Specification,
+    modelled_scales,
+)
 from ...survey import read_covariance
-from ..outcomes._categories import warn_of_unused
-from ..outcomes._data import scaled, stacked_index
-from ..outcomes._options import about
+from .._outcomes import about, scaled, stacked_index, warn_of_unused
 from ._history import History, same_blocks
 from ._marginal import Marginal
 from ._outcome import BYTES_PER_BLOCK, EFFICIENCY, BlockOutcome, bind_to_blocks
-from ._stacked_results import StackedResults
+from ._results import StackedResults
 
 _BYTES_PER_EFFECT = 250  # in each chain and level
 
@@ -52,7 +57,7 @@ def require_alike(outcomes: Mapping[str, BlockOutcome], add_up: bool) -> None:
             )
 
 
-class JointBlocks:
+class JointHierarchy(Observations, Targets):
     """The sampler's blocks are those that are occupied for some outcome in some period."""
 
     def __init__(self, history: History) -> None:
@@ -86,15 +91,11 @@ class JointBlocks:
         periods = []
         for t, period in enumerate(history.periods):
             outcomes, predictors = list(period.outcomes.values()), []
-            for k, outcome in enumerate(outcomes):
-                scale, places = outcome.scale, self._places[t * len(names) + k]
-                if reference is not None:
-                    scale = log_odds_scale(scale, outcomes[reference].scale)
+            for k, scale in modelled_scales([each.scale for each in outcomes], reference).items():
+                places = self._places[t * len(names) + k]
                 with about(names[k], names):
-                    predictors += (
-                        [outcome.predictor_among(places, len(blocks), effects, scale)]
-                        if k != reference
-                        else []
+                    predictors.append(
+                        outcomes[k].predictor_among(places, len(blocks), effects, scale)
                     )
             periods.append(predictors)
         return JointPredictor(periods, names, reference)
@@ -102,8 +103,8 @@ class JointBlocks:
     def _partition(self, units: Grouping) -> _core.Partition:
         return _core.Partition(len(units), units.codes[self._rows])
 
-    def _level(self, units: Grouping, variance: Floats) -> _core.OutcomeLevel:
-        """Adds up the sampled groups, whose sampling `variance` is given."""
+    def _level(self, units: Grouping) -> _core.OutcomeLevel:
+        """Adds up the sampled groups."""
         from scipy import sparse
 
         geography, used, count = self._geography, self._data.used, len(self._outcomes)
@@ -122,6 +123,7 @@ class JointBlocks:
             )
             size = adding @ used.divisor
             table = pd.DataFrame(index=stacked_index(units.labels, range(count)))
+            variance = np.concatenate([each.variance for each in self._outcomes])
             covariance = adding @ scaled(self._data.correlation, variance) @ adding.T
             summed, blocks = read_covariance((covariance, table.index), table, size > 0)
             direct, size = (
@@ -132,14 +134,45 @@ class JointBlocks:
             data = AreaData(
                 table, used.outcome, used.link, direct, errors, size, size, summed / size**2, 0
             )
-        outcome, unit = np.divmod(data.sites, len(units))
+        outcome, unit = np.divmod(data.observed, len(units))
         rates = self._predictor.rates
-        likelihood = data.likelihood(self._outcomes[0].scale, data.sites)
+        likelihood = data.likelihood(data.observed)
         return _core.OutcomeLevel(
             self._partition(units), sizes[np.argsort(rates)].T, likelihood, unit, rates[outcome]
         )
 
-    def _hierarchy(self, variance: Floats, threads: int) -> _core.OutcomeHierarchy:
+    @property
+    def specification(self) -> Specification[Targets]:
+        return Specification(self._predictor, self, self, self._sizes.size, EFFICIENCY)
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        outcomes = self._last.outcomes
+        limits = zip(*(outcome.limits for outcome in outcomes.values()), strict=True)
+        return [
+            Part(
+                side_by_side(units.labels, list(outcomes)) if len(outcomes) > 1 else units.labels,
+                units.name,
+                np.column_stack([lower < upper for lower, upper in part]).ravel(),
+            )
+            for units, part in zip(self._geography.stored, limits, strict=True)
+        ]
+
+    @property
+    def memory(self) -> tuple[int, int]:
+        geography, count = self._geography, len(self._last.outcomes)
+        of_effects = _BYTES_PER_EFFECT * self._sizes.size * len(geography.levels)
+        stored = count * sum(map(len, [*geography.stored, geography.groups]))
+        return stored, BYTES_PER_BLOCK * count * len(self._rows) + of_effects
+
+    def approximate(self, control: _core.Control) -> Approximated:
+        model = self._predictor.for_sampler(_core.Response.exponential)
+        groups = self._level(self._geography.groups)
+        return Approximated(_core.approximate_multivariate(model, groups, control))
+
+    def output(
+        self, approximated: Approximated, threads: int, control: _core.Control
+    ) -> _core.Output:
         geography, known = self._geography, self._outcomes[-1].known
         reported = [
             _core.ReportedOutcome(
@@ -151,7 +184,7 @@ class JointBlocks:
             for k, each in enumerate(self._last.outcomes.values(), -len(self._last.outcomes))
         ]
         return _core.OutcomeHierarchy(
-            [self._level(units, variance) for units in list(geography.levels.values())[:-1]],
+            [self._level(units) for units in list(geography.levels.values())[:-1]],
             self._partition(geography.groups),
             reported,
             None if known is None else self._partition(known.units),
@@ -160,17 +193,15 @@ class JointBlocks:
         )
 
     def _marginals(self, latent: Floats) -> list[Marginal]:
-        """Of each outcome taken alone, as if there were no earlier periods."""
+        """Takes each outcome alone, as if there were no earlier periods."""
         joint = self._predictor
         parts = [
             each.fixed_part(joint.current(latent, k)) for k, each in enumerate(joint.periods[-1])
         ]
-        medians, variances = (
-            np.column_stack([part[0] for part in parts]),
-            np.array([part[1] for part in parts]),
-        )
+        medians = np.column_stack([median for median, _ in parts])
+        variances = np.array([variance for _, variance in parts])
         if joint.reference is not None:
-            own = joint.own_covariance(latent).mean(axis=(0, 1))
+            own = joint.area_covariance(latent).mean(axis=(0, 1))
             medians, variances = joint.log_normal_shares(
                 medians, np.array([own, *map(np.diag, variances.T[1:])])
             )
@@ -179,82 +210,20 @@ class JointBlocks:
             for k, outcome in enumerate(self._last.outcomes.values(), -len(self._last.outcomes))
         ]
 
-    def _sample(
-        self, settings: Settings
-    ) -> tuple[Sample, list[_core.HierarchyRecord], list[Marginal | None]]:
-        pilots: list[Marginal | None] = []
-        outputs = []
-
-        def build(control: _core.Control) -> _core.OutcomeSampler:
-            pilots.extend(
-                each.pilot(control) if each.data.power else None for each in self._outcomes
-            )
-            variance = np.concatenate(
-                [each.variance(pilot) for each, pilot in zip(self._outcomes, pilots, strict=True)]
-            )
-            outputs.append(self._hierarchy(variance, settings.threads))
-            model = self._predictor.for_sampler(_core.Response.exponential)
-            return _core.OutcomeSampler(
-                model, self._level(self._geography.groups, variance), outputs[0], control
-            )
-
-        limits = zip(*(outcome.limits for outcome in self._last.outcomes.values()), strict=True)
-        free = [
-            np.column_stack([lower < upper for lower, upper in part]).ravel() for part in limits
-        ]
-        drawn = sample(
-            build,
-            self._predictor.parameter_draws,
-            Mixing(self._sizes.size, EFFICIENCY, free),
-            settings,
-        )
-        return drawn, outputs[0].records(), pilots[-len(self._last.outcomes) :]
-
-    def fit(
-        self, settings: Settings, description: str, update: Callable[..., BlockFit]
-    ) -> BlockFit:
-        geography, joint, outcomes = self._geography, self._predictor, self._last.outcomes
-        count, stored = len(outcomes), geography.stored
-        settings.require_memory_for(
-            count * sum(map(len, [*stored, geography.groups])) + joint.latent_count,
-            BYTES_PER_BLOCK * count * len(self._rows)
-            + _BYTES_PER_EFFECT * self._sizes.size * len(geography.levels),
-        )
-        drawn, records, pilots = self._sample(settings)
-        joint.check_sds(drawn.latent, is_linear=False)
-        marginals = self._marginals(drawn.latent)
-        each = {
-            name: outcome.results(
-                [part[..., k::count] for part in drawn.parts],
-                records[k],
-                marginals[k],
-                outcome.levels(pilots[k]),
-                holds_plain=True,
-            )
-            for k, (name, outcome) in enumerate(outcomes.items())
-        }
-        source: BlockSource = next(iter(each.values()))
+    def results(self, run: Run, threads: int) -> Results:
+        assert isinstance(run.output, _core.OutcomeHierarchy)
+        outcomes, count = self._last.outcomes, len(self._last.outcomes)
+        records, marginals = run.output.records(), self._marginals(run.draws.latent)
+        groups, each = run.screenings[len(self._geography.levels) - 1], {}
+        for k, (name, outcome) in enumerate(outcomes.items()):
+            parts = [part[..., k::count] for part in run.parts]
+            each[name] = outcome.results(parts, records[k], marginals[k], holds_plain=True)
+            with about(name, list(outcomes)):
+                each[name].warn(groups.mean[k::count], groups.largest[k::count])
+        blocks: BlockSource = next(iter(each.values()))
         if count > 1:
-            source = StackedResults(each, drawn.parts, self._last.data, joint.reference)
-        fit = BlockFit(
-            source,
-            update,
-            description=description,
-            parameters=joint.parameters(drawn.latent),
-            effects=joint.effects(drawn.latent),
-            seed=settings.seed,
-            threads=settings.threads,
-            sampler=drawn.statistics,
-            cross_validate=partial(no_loo, "a block model with several outcomes or periods"),
-        )
-        estimates = [*source.levels.values(), *source.domains.values()]
-        drawn.check.warn_unless_converged(
-            fit.parameters.areas.index,
-            [part.areas.index for part in estimates],
-            [units.name for units in stored],
-        )
-        groups = drawn.screenings[len(geography.levels) - 1]
-        for k, (name, results) in enumerate(each.items()):
-            with about(name, list(each)):
-                results.warn(groups.mean[k::count], groups.largest[k::count])
-        return fit
+            blocks = StackedResults(each, run.parts, self._last.data, self._predictor.reference)
+        return Results([*blocks.levels.values()][-1], blocks=blocks)
+
+    def loo(self, fit: FitData) -> Loo:
+        raise no_loo("a block model with several outcomes or periods")

@@ -4,24 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ...common import InputError, as_list, recording
 from ...data import OUTCOME, listing, split_formulas
+from ...fits import BlockFit
 from ...inference import Settings
-from ...results import BlockFit, Recipe
-from ...spec import Effect, Priors, listed_effects
+from ...results import Recipe, Targets
+from ...spec import BuiltIn, Effect, Priors, Specification, listed_effects
 from ...survey import DomainEstimates, ModelInput, by_level
-from .._recording import Model, remembered, signed, snapshot
-from ..outcomes._categories import largest_outcome
-from ..outcomes._options import Columns, VarianceModels, about, checked_add_up, for_each_outcome
-from ._built_in import BuiltIn
+from .._model import Model, remembered, snapshot
+from .._outcomes import (
+    Columns,
+    VarianceModels,
+    about,
+    checked_add_up,
+    for_each_outcome,
+    largest_outcome,
+)
 from ._geography import Geography
 from ._history import History, Period
-from ._joint import JointBlocks, require_alike
-from ._outcome import BlockOutcome
+from ._joint import JointHierarchy, require_alike
+from ._outcome import BlockOutcome, Hierarchy
 
 _FIXED = ("levels", "block", "effects", "add_up")  # for all periods
 _ERRORS = ("se", "variance", "moe", "covariance")
@@ -68,6 +74,7 @@ class BlockModel(Model):
         group's summed `size`.
     """
 
+    _kind = "block"
     covariance_treatment = "The sampling errors are used as given."
 
     @remembered
@@ -94,11 +101,8 @@ class BlockModel(Model):
         priors: Priors | Mapping[str, Priors | None] | None = None,
         variance_model: VarianceModels = None,
     ) -> None:
-        formulas, effects = (
-            split_formulas(formula, default_outcome="direct"),
-            listed_effects(effects),
-        )
-        names = list(formulas)
+        formulas = split_formulas(formula, default_outcome="direct")
+        names, effects = list(formulas), listed_effects(effects)
         dealt = {
             "se": se,
             "variance": variance,
@@ -119,7 +123,7 @@ class BlockModel(Model):
         }
         options = for_each_outcome(names, **dealt)
         add_up = checked_add_up(add_up, names, [each["size"] for each in options])
-        correlation = by_level(error_correlation, [OUTCOME] * (len(names) > 1), covariance)
+        correlation = by_level(error_correlation, [OUTCOME] if len(names) > 1 else [], covariance)
         if built_in and len(names) > 1 and (add_up or _has_known_totals(built_in)):
             raise InputError(
                 "With several outcomes, built_in takes neither known totals nor add_up. Use total= "
@@ -151,7 +155,7 @@ class BlockModel(Model):
     def _continue(self, history: History) -> None:
         self._history, outcomes = history, list(history.periods[-1].outcomes.values())
         is_joint = len(history.periods) * len(outcomes) > 1
-        self._fitter: BlockOutcome | JointBlocks = JointBlocks(history) if is_joint else outcomes[0]
+        self._targets = JointHierarchy(history) if is_joint else Hierarchy(outcomes[0])
 
     @classmethod
     def from_direct(
@@ -221,7 +225,8 @@ class BlockModel(Model):
             if changes.get("covariance") is not None:
                 options["error_correlation"] = None
         stale = [name for name in ("covariance", "total") if options[name] is not None]
-        stale += ["built_in"] * _has_known_totals(options["built_in"])
+        if _has_known_totals(options["built_in"]):
+            stale.append("built_in")
         if stale := [name for name in stale if name not in changes]:
             raise InputError(
                 f"The option {listing(stale)} holds figures of the previous period. Give update() "
@@ -255,11 +260,6 @@ class BlockModel(Model):
         model._recipe, model._warnings = Recipe("update", snapshot(given)), raised
         return model
 
-    def _update(self, settings: dict[str, Any], *new: Any) -> BlockFit:
-        Settings.checked(**settings)  # before the slower checks of the data
-        return self._updated(*new).fit(**settings)
-
-    @signed
     def fit(
         self,
         *,
@@ -282,7 +282,10 @@ class BlockModel(Model):
             When the result should not be published as it is.
         """
         settings = Settings.checked(draws, chains, seed, threads, progress)
-        return self._fitter.fit(settings, repr(self), self._update)
+        return cast(BlockFit, self._fitted(settings))
+
+    def _specification(self) -> Specification[Targets]:
+        return self._targets.specification
 
 
 def _for_update(priors: Any, is_of_changes: bool) -> Any:

@@ -1,10 +1,9 @@
-"""One outcome of a block model in one period, and its fit when there is no other."""
+"""One outcome of a block model in one period, and its specification when there is no other."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,28 +12,30 @@ import pandas as pd
 from ... import _core
 from ...common import Floats, InputError, Integers, Mask
 from ...data import DesignMatrix, design_matrix
-from ...inference import Mixing, Settings, interruptibly, sample
-from ...results import BlockFit
+from ...inference import EstimateDensities, GroupPredictors, interruptibly
+from ...results import FitData, Loo, Part, Results, Run, Targets
 from ...spec import (
-    BOUNDED_SD,
     IID,
+    Approximated,
     BoundEffect,
     LinearPredictor,
+    Observations,
     PredictorScale,
+    Specification,
     bind_to_rows,
     checked_priors,
     constant_combination,
 )
 from ._built_in import BuiltInCovariates, read_constraints
-from ._checks import MarginalChecks
 from ._geography import Geography, KnownTotals, limits_of
-from ._identification import (
+from ._marginal import Marginal, MarginalChecks, QuasiLikelihood
+from ._observations import (
+    LevelData,
+    read_groups,
     require_distinct_effects,
     require_identified_by_totals,
     warn_of_weak_terms,
 )
-from ._marginal import Marginal, QuasiLikelihood
-from ._observations import LevelData, read_groups
 from ._results import BlockResults
 
 EFFICIENCY = 0.11  # a repeated run is dear, so no more is asked than the default draws need
@@ -79,7 +80,8 @@ class BlockOutcome:
         self._built_in: BuiltInCovariates | None = None
         if constraints:
             pilot = interruptibly(self.pilot)
-            groups = self.levels(pilot)[geography.groups.name]
+            variance = self._variance_at(pilot)
+            groups = LevelData.of(geography.groups, geography, self.data, variance)
             self._built_in = BuiltInCovariates.at(pilot, constraints, groups, self.data)
             self._built_in.solved(pilot, groups)  # to refuse now, and not after sampling
             self._use(self._built_in.added_to(self.design, groups), occupied)
@@ -87,9 +89,7 @@ class BlockOutcome:
     def _use(self, design: DesignMatrix, occupied: pd.DataFrame) -> None:
         require_identified_by_totals(design, occupied, self.sites, self.geography.sizes)
         self.design = design
-        self._predictor = self._predictor_of(
-            design, self.sites.site >= 0, self._effects, self.scale
-        )
+        self.predictor = self._predictor_of(design, self.sites.site >= 0, self._effects, self.scale)
 
     @property
     def scale(self) -> PredictorScale:
@@ -102,11 +102,11 @@ class BlockOutcome:
             design,
             sampled,
             constant=constant_combination(design.values),
-            own=self.own,
+            link=self.data.link,
+            area_effect=self.own,
             effects=effects,
             scale=scale,
             priors=self.priors,
-            default_sd=BOUNDED_SD,
             totals=len(self.sites.direct),
         )
 
@@ -119,40 +119,42 @@ class BlockOutcome:
         design = replace(self.design, values=self.design.values[source])
         return self._predictor_of(design, sampled, effects, scale)
 
-    def _for_pilot(self) -> tuple[_core.Blocks, _core.Level]:
-        sizes, predictor = self.geography.sizes, self._predictor
-        likelihood = self.data.likelihood(predictor.scale, self.sites.site_units)
-        blocks = _core.Blocks(predictor.for_sampler(None, slice(None)), sizes)
+    def for_sampler(self) -> tuple[_core.Blocks, _core.Level]:
+        sizes, predictor = self.geography.sizes, self.predictor
+        likelihood = self.data.likelihood(self.sites.site_units)
+        blocks = _core.Blocks(predictor.by_area(None, slice(None)), sizes)
         return blocks, self.sites.for_sampler(sizes, likelihood)
 
     def marginal(self, log_rate: Floats, variances: Floats) -> Marginal:
         independent = [effect.levels for effect in self._effects if effect.structure is None]
         return Marginal(np.log(self.geography.sizes) + log_rate, variances, independent)
 
-    def _marginal_at(self, latent: Floats) -> Marginal:
-        return self.marginal(*self._predictor.fixed_part(latent))
+    def marginal_at(self, latent: Floats) -> Marginal:
+        return self.marginal(*self.predictor.fixed_part(latent))
 
     def pilot(self, control: _core.Control) -> Marginal:
-        """Of this outcome and period alone, found without sampling."""
-        return self._marginal_at(_core.fit_pilot(*self._for_pilot(), control).latent[None, None])
+        """The marginal model of this outcome and period alone, found without sampling."""
+        return self.marginal_at(_core.fit_pilot(*self.for_sampler(), control).latent[None, None])
 
-    def variance(self, marginal: Marginal | None) -> Floats:
-        """The groups'. One that depends on the value is taken at the synthetic estimate."""
-        data = self.data
-        rate = (
-            data.value
-            if marginal is None
-            else self.sites.units.sums(marginal.synthetic) / data.divisor
-        )
-        return data.variance_at(rate) * data.divisor**2
+    @cached_property
+    def variance(self) -> Floats:
+        """The groups' variances. One that depends on the value is taken at a pilot's estimate."""
+        if self.data.power:
+            return self._variance_at(interruptibly(self.pilot))
+        return self.data.dispersion * self.data.divisor**2
 
-    def levels(self, marginal: Marginal | None) -> dict[str, LevelData]:
+    def _variance_at(self, marginal: Marginal) -> Floats:
+        rate = self.sites.units.sums(marginal.synthetic) / self.data.divisor
+        return self.data.variance_at(rate) * self.data.divisor**2
+
+    @cached_property
+    def levels(self) -> dict[str, LevelData]:
         return {
-            name: LevelData.of(level, self.geography, self.data, self.variance(marginal))
+            name: LevelData.of(level, self.geography, self.data, self.variance)
             for name, level in self.geography.levels.items()
         }
 
-    @property
+    @cached_property
     def limits(self) -> list[Floats]:
         return [limits_of(units, self.geography, self.known) for units in self.geography.stored]
 
@@ -161,18 +163,17 @@ class BlockOutcome:
         parts: list[Floats],
         record: _core.HierarchyRecord,
         marginal: Marginal,
-        levels: dict[str, LevelData],
         *,
         holds_plain: bool,
     ) -> BlockResults:
-        groups = levels[self.geography.groups.name]
+        groups = self.levels[self.geography.groups.name]
         if self._built_in is not None:
             marginal = self._built_in.solved_or_warned(marginal, groups)
             self._built_in.warn_of_large_moves(marginal, groups.units)
         warn_of_weak_terms(self.design, groups, marginal.synthetic)
         checks = MarginalChecks(
-            QuasiLikelihood(marginal, levels, self.geography, self.known),
-            self._predictor.design[:, : len(self.design.names)],
+            QuasiLikelihood(marginal, self.levels, self.geography, self.known),
+            self.predictor.design[:, : len(self.design.names)],
             [effect.levels.name for effect in self._effects],
         )
         return BlockResults(
@@ -189,63 +190,68 @@ class BlockOutcome:
             [effect.name for effect in self._effects if effect.structure is None],
         )
 
-    def fit(
-        self, settings: Settings, description: str, update: Callable[..., BlockFit]
-    ) -> BlockFit:
-        geography, predictor = self.geography, self._predictor
-        settings.require_memory_for(
-            sum(map(len, geography.stored)) + predictor.latent_count,
-            BYTES_PER_BLOCK * len(geography.rows),
-        )
-        levels: dict[str, LevelData] = {}
-        outputs = []
 
-        def build(control: _core.Control) -> _core.Sampler:
-            blocks, groups = self._for_pilot()
-            pilot = _core.fit_pilot(blocks, groups, control)
-            levels.update(self.levels(self._marginal_at(pilot.latent[None, None])))
-            coarser = [level.for_sampler(geography.sizes) for level in levels.values()][:-1]
-            outputs.append(
-                _core.HierarchyOutput(
-                    blocks,
-                    [*coarser, groups],
-                    pilot,
-                    self.known.for_core(geography) if self.known else None,
-                    [geography.partition(units) for units in geography.domains.values()],
-                    settings.threads,
-                    control,
-                )
-            )
-            return _core.Sampler(pilot.model, outputs[0], control)
+@dataclass(frozen=True)
+class Hierarchy(Observations, Targets):
+    """The groups' direct totals of one outcome, and the HFHB estimates of every level."""
 
-        mixing = Mixing(
-            len(geography.rows), EFFICIENCY, [lower < upper for lower, upper in self.limits]
-        )
-        drawn = sample(build, predictor.parameter_draws, mixing, settings)
-        predictor.refuse_runaway_sds(drawn.latent)
+    outcome: BlockOutcome
 
-        marginal = self._marginal_at(drawn.latent)
-        results = self.results(
-            drawn.parts, outputs[0].record(), marginal, levels, holds_plain=False
+    @property
+    def specification(self) -> Specification[Targets]:
+        rows = len(self.outcome.geography.rows)
+        return Specification(self.outcome.predictor, self, self, rows, EFFICIENCY)
+
+    @property
+    def parts(self) -> list[Part]:
+        stored = zip(self.outcome.geography.stored, self.outcome.limits, strict=True)
+        return [Part(units.labels, units.name, lower < upper) for units, (lower, upper) in stored]
+
+    @property
+    def memory(self) -> tuple[int, int]:
+        geography = self.outcome.geography
+        return sum(map(len, geography.stored)), BYTES_PER_BLOCK * len(geography.rows)
+
+    def approximate(self, control: _core.Control) -> Approximated:
+        pilot = _core.fit_pilot(*self.outcome.for_sampler(), control)
+        return Approximated(_core.approximate_by_area(pilot.model, control), pilot)
+
+    def output(
+        self, approximated: Approximated, threads: int, control: _core.Control
+    ) -> _core.Output:
+        assert approximated.linearisation is not None
+        outcome, geography = self.outcome, self.outcome.geography
+        blocks, groups = outcome.for_sampler()
+        coarser = [level.for_sampler(geography.sizes) for level in [*outcome.levels.values()][:-1]]
+        return _core.HierarchyOutput(
+            blocks,
+            [*coarser, groups],
+            approximated.linearisation,
+            outcome.known.for_core(geography) if outcome.known else None,
+            [geography.partition(units) for units in geography.domains.values()],
+            threads,
+            control,
         )
-        fit = BlockFit(
-            results,
-            update,
-            description=description,
-            parameters=predictor.parameters(drawn.latent),
-            effects=predictor.effects(drawn.latent),
-            seed=settings.seed,
-            threads=settings.threads,
-            sampler=drawn.statistics,
-            cross_validate=partial(results.loo, predictor, drawn.latent, settings.threads),
+
+    def results(self, run: Run, threads: int) -> Results:
+        assert isinstance(run.output, _core.HierarchyOutput)
+        marginal = self.outcome.marginal_at(run.draws.latent)
+        blocks = self.outcome.results(run.parts, run.output.record(), marginal, holds_plain=False)
+        groups = run.screenings[len(blocks.levels) - 1]
+        blocks.warn(groups.mean, groups.largest)
+        return Results([*blocks.levels.values()][-1], blocks=blocks)
+
+    def loo(self, fit: FitData) -> Loo:
+        """Cross-validates the plain group-level posterior."""
+        assert fit.results.blocks is not None
+        data, geography, draws = self.outcome.data, self.outcome.geography, fit.posterior[1]
+        number = np.where(data.sampled, np.cumsum(data.sampled) - 1, -1)
+        group = number[geography.occupied(geography.groups).codes]
+        densities = EstimateDensities(
+            data,
+            GroupPredictors(self.outcome.predictor, group, geography.sizes, draws, fit.threads),
+            fit.results.blocks.plain(geography.groups.name).draws,
+            np.arange(len(number)),
+            fit.threads,
         )
-        stored = geography.stored
-        drawn.check.warn_unless_converged(
-            fit.parameters.areas.index,
-            [units.labels for units in stored],
-            [units.name for units in stored],
-        )
-        groups = drawn.screenings[len(geography.levels) - 1]
-        results.warn(groups.mean, groups.largest)
-        predictor.warn_of_pressed_bounds(drawn.latent)
-        return fit
+        return densities.loo(densities.figures())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,21 +10,20 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ...common import ConvergenceWarning, Floats, warn
+from ...common import ConvergenceWarning, Floats, Sparse, warn
 from ...data import Grouping, as_rows, chunks, listing, map_draws
-from ...inference import EstimateDensities, GroupPredictors
 from ...results import (
     BlockChecks,
     BlockSketches,
     DirectEstimates,
-    Estimates,
-    Loo,
+    EstimatesData,
     warn_of_dominant_draws,
 )
-from ...spec import AreaData, LinearPredictor
-from .._area_checks import predictive_p_value, warn_of_drift
-from ._checks import MarginalChecks
+from ...spec import AreaData
+from .._checks import predictive_p_value, warn_of_drift
+from .._outcomes import JointData, stacked_index
 from ._geography import Geography, limits_of
+from ._marginal import MarginalChecks
 
 _LARGEST_MEMORY = 0.2  # above anything that ends the warm-up's search for enough sweeps
 
@@ -55,17 +55,19 @@ class BlockResults:
 
     def _totals(
         self, draws: Floats, table: pd.DataFrame, limits: Floats, direct: DirectEstimates | None
-    ) -> Estimates:
+    ) -> EstimatesData:
         size = self._geography.size_column
-        return Estimates._trusted(
+        return EstimatesData._trusted(
             draws, table, kind="total", size=size, limits=limits, direct=direct
         )
 
     @cached_property
-    def levels(self) -> dict[str, Estimates]:
+    def levels(self) -> dict[str, EstimatesData]:
         geography, size = self._geography, self._geography.size_column
         every_group = np.arange(len(self.group_table))
-        direct = self.data.direct_estimates(self._variance if self.smoothed else None, every_group)
+        direct = DirectEstimates.of_areas(
+            self.data, self._variance if self.smoothed else None, every_group
+        )
         occupied = np.array(self.group_table[size] > 0, dtype=float)
         found = {}
         for k, (name, level) in enumerate(geography.levels.items()):
@@ -79,7 +81,7 @@ class BlockResults:
         return found
 
     @cached_property
-    def domains(self) -> dict[tuple[str, ...], Estimates]:
+    def domains(self) -> dict[tuple[str, ...], EstimatesData]:
         geography = self._geography
         return {
             names: self._totals(self.parts[k], geography.unit_table(units), self.limits[k], None)
@@ -106,7 +108,7 @@ class BlockResults:
             )
         return plain
 
-    def plain(self, name: str) -> Estimates:
+    def plain(self, name: str) -> EstimatesData:
         level, adjusted = self._geography.levels[name], self.levels[name]
         limits = limits_of(level, self._geography, None)
         return self._totals(
@@ -126,7 +128,7 @@ class BlockResults:
 
     @property
     def _plain_means(self) -> Floats:
-        """Of every block, in the user's order."""
+        """The plain posterior mean of every block, in the user's order."""
         return self._geography.as_given(self.plain_mean)
 
     def checks(self) -> BlockChecks:
@@ -147,23 +149,8 @@ class BlockResults:
             {name: f"sd({name})" for name in self.independent_effects},
         )
 
-    def loo(self, predictor: LinearPredictor, latent: Floats, threads: int) -> Loo:
-        """Of the plain group-level posterior."""
-        geography, sampled = self._geography, self.data.sampled
-        group = np.where(sampled, np.cumsum(sampled) - 1, -1)[
-            geography.occupied(geography.groups).codes
-        ]
-        densities = EstimateDensities(
-            self.data,
-            GroupPredictors(predictor, group, geography.sizes, latent, threads),
-            self._plain_draws(geography.groups),
-            np.arange(len(sampled)),
-            threads,
-        )
-        return densities.loo(densities.figures())
-
     def warn(self, mean: Floats, largest: Floats) -> None:
-        """Given those figures of the groups' draws."""
+        """Takes the mean and the largest of each group's draws."""
         geography, known = self._geography, self.marginal.estimates.known
         warn_of_dominant_draws(self.levels[geography.groups.name], mean, largest)
         warn_of_drift(self.data, geography.groups.sums(self._plain_means), self._variance)
@@ -186,3 +173,89 @@ class BlockResults:
                     f"{known.units.describe(far)}. Check that both count the same people, in the "
                     "same units."
                 )
+
+
+def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    first = next(iter(tables.values()))
+    order = np.arange(len(tables) * len(first)).reshape(len(tables), -1).T.ravel()
+    return pd.concat(tables.values()).set_axis(stacked_index(first.index, list(tables))).iloc[order]
+
+
+@dataclass(frozen=True)
+class StackedResults:
+    """The `BlockSource` of several outcomes, each of whose draws are views of the `parts`."""
+
+    outcomes: Mapping[str, BlockResults]
+    parts: list[Floats]
+    data: JointData
+    reference: int | None
+
+    @property
+    def _first(self) -> BlockResults:
+        return next(iter(self.outcomes.values()))
+
+    def _covariance(self, level: str) -> Sparse:
+        geography = self._first.marginal.estimates.geography
+        parents = geography.of_groups(geography.levels[level])
+        return self.data.given_covariance(parents.matrix(np.ones(len(parents.codes))))
+
+    @cached_property
+    def levels(self) -> dict[str, EstimatesData]:
+        return {
+            level: EstimatesData._stacked(
+                part,
+                {name: each.levels[level] for name, each in self.outcomes.items()},
+                self._covariance(level),
+            )
+            for level, part in zip(self._first.levels, self.parts, strict=False)
+        }
+
+    @cached_property
+    def domains(self) -> dict[tuple[str, ...], EstimatesData]:
+        return {
+            by: EstimatesData._stacked(
+                part, {name: each.domains[by] for name, each in self.outcomes.items()}
+            )
+            for by, part in zip(self._first.domains, self.parts[len(self.levels) :], strict=False)
+        }
+
+    def plain(self, name: str) -> EstimatesData:
+        parts = {outcome: each.plain(name) for outcome, each in self.outcomes.items()}
+        draws = self.parts[-1]
+        if name != list(self.levels)[-1]:
+            draws = np.stack([part.draws for part in parts.values()], -1).reshape(
+                *draws.shape[:2], -1
+            )
+        return EstimatesData._stacked(draws, parts, self._covariance(name))
+
+    def quasi_likelihood(self, name: str | None) -> pd.DataFrame:
+        return _side_by_side(
+            {outcome: each.quasi_likelihood(name) for outcome, each in self.outcomes.items()}
+        )
+
+    @cached_property
+    def block_table(self) -> pd.DataFrame:
+        return _side_by_side({name: each.block_table for name, each in self.outcomes.items()})
+
+    def sketches(self) -> list[BlockSketches]:
+        return [own for results in self.outcomes.values() for own in results.sketches()]
+
+    def checks(self) -> BlockChecks:
+        """Residuals are of each outcome taken alone."""
+        each, count = (
+            {name: part.checks() for name, part in self.outcomes.items()},
+            len(self.outcomes),
+        )
+        columns = np.arange(self.parts[-1].shape[-1]).reshape(-1, count).T.ravel()
+        return BlockChecks(
+            predictive_p_value(self.data.used, self.parts[-1], columns),
+            _side_by_side({name: checks.areas for name, checks in each.items()}),
+            _side_by_side({name: checks.levels for name, checks in each.items()}),
+            _side_by_side({name: checks.block_effects for name, checks in each.items()}),
+            {
+                f"{name}: {effect}": f"{name}: {sd}"
+                for k, (name, checks) in enumerate(each.items())
+                for effect, sd in checks.independent_effects.items()
+                if k != self.reference
+            },
+        )

@@ -1,20 +1,39 @@
-"""The population's cells, and the respondents matched to them."""
+"""The population's cells, and how the respondents, covariates and effects are matched to them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, Sparse, warn
-from ...data import Grouping, codes_in_population, reading, rows_by_id, weights_in
+from ...common import Floats, InputError, Integers, Mask, Sparse, warn
+from ...data import (
+    DesignMatrix,
+    Grouping,
+    codes_in_population,
+    column,
+    listing,
+    nonlinear_in,
+    numbers_in,
+    population_design,
+    reading,
+    require_rowwise,
+    rows_by_id,
+    unknown_name,
+    warn_of_other_scale,
+    weights_in,
+)
+from ...spec import IID, BoundEffect, Effect, named_apart
+from .._microdata import require_other_names
 
 HERE, ELSEWHERE, NOWHERE = range(3)  # where a cell of an area was sampled
 SHARES = ("share_sampled", "share_elsewhere", "share_nowhere")
+CELL = "cell"  # the name of the area-by-cell effect
+_AMPLE_REPEATS = 20  # respondents who agree with another of their cell, to show a covariate is its
 
 
 def cell_columns(cells: Any, area: str) -> list[str]:
@@ -125,10 +144,8 @@ class Cells:
                 "are respondents. Those cells count as empty; if they are, add them with a "
                 f"{size!r} of 0."
             )
-        order, rows = (
-            np.argsort(cells.respondents.codes, kind="stable"),
-            np.argsort(cells.cells.codes),
-        )
+        order = np.argsort(cells.respondents.codes, kind="stable")
+        rows = np.argsort(cells.cells.codes)
         rows = rows[sizes[rows] > 0]
         areas, types, cells = (
             each.take(order, rows) for each in (areas, Matched.crossed(parts), cells)
@@ -158,3 +175,149 @@ class Cells:
     def described(self, groups: Grouping) -> pd.DataFrame:
         """A row per group, with its size and the columns that its cells share."""
         return groups.common_columns(self.table).assign(**{self.size: groups.sums(self.sizes)})
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """The cells that are predicted, as the user's design and the respondents' effects see them."""
+
+    values: Floats
+    effects: Sequence[BoundEffect]
+    fresh: int  # levels of the last effect that no respondent has
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`chosen` are the cells that the `estimator` predicts, perhaps none."""
+
+    sample: pd.DataFrame
+    cells: Cells
+    chosen: Integers
+    estimator: str
+
+    def _require_in_population(self, names: Sequence[str], remedy: str) -> None:
+        whole = self.cells.whole
+        for name in names:
+            if name not in (*whole.columns, *whole.index.names):
+                raise InputError(
+                    f"estimator={self.estimator!r} predicts cells, and so needs the column "
+                    f"{name!r}, which the population lacks. {unknown_name(name, whole.columns)} "
+                    f"{remedy}, or use estimator='synthetic', which predicts none."
+                )
+
+    def _defines_cells(self, name: str) -> bool:
+        return name in self.cells.cells.cells.labels.names
+
+    def _stated(self, values: Any) -> Any:
+        """The population's value for each respondent's cell; NaN if that is empty."""
+        cells = self.cells.cells
+        by_cell = np.full(len(cells.cells), np.nan, dtype=values.dtype)
+        by_cell[cells.cells.codes] = values
+        return by_cell[cells.respondents.codes]
+
+    def _warn_of_differences(self, name: str, differs: Mask) -> None:
+        if differs.any():
+            areas = self.cells.areas.respondents
+            warn(
+                f"Column {name!r} has one value in the sample and another in the population, for "
+                f"cells of {areas.describe(areas.sums(differs) > 0)}. Code and scale it alike in "
+                "both tables; if it divides the cells, name it in cells=."
+            )
+
+    def _compare_labels(self, name: str) -> None:
+        if not self._defines_cells(name):
+            stated = self._stated(
+                column(self.cells.table, name, "The model").to_numpy(object, na_value=np.nan)
+            )
+            seen = column(self.sample, name, "The model").to_numpy(object)
+            self._warn_of_differences(name, pd.notna(stated) & (stated != seen))
+
+    def _compare_numbers(self, name: str) -> bool:
+        """Returns whether the covariate varies within cells."""
+        if self._defines_cells(name):
+            return False
+        cells, seen = self.cells.cells.respondents, numbers_in(self.sample, name, "The formula")
+        with reading("population"):
+            stated = self._stated(numbers_in(self.cells.table, name, "The formula"))
+        members, known = cells.members()[cells.codes], ~np.isnan(stated) & (self.cells.mass > 0)
+        varies = not np.array_equal(seen, seen[members])
+        if not varies and np.sum(members != np.arange(len(seen))) >= _AMPLE_REPEATS:
+            self._warn_of_differences(name, np.abs(stated - seen) > 0.01 * np.std(seen))
+        elif known.any():
+            warn_of_other_scale(name, seen[known], stated[known], self.cells.mass[known])
+        return varies
+
+    def _predicted_values(self, terms: Any, design: DesignMatrix) -> Floats:
+        self._require_in_population(design.sources, "Add each cell's value or mean of it")
+        require_rowwise(terms, design, self.sample)
+        table = self.cells.table.iloc[self.chosen]
+        values = population_design(terms, design, table, self.cells.whole).values
+        for name in design.categories:
+            self._compare_labels(name)
+        varying = [
+            name
+            for name in design.sources
+            if name not in design.categories and self._compare_numbers(name)
+        ]
+        if curved := nonlinear_in(terms, self.sample, varying):
+            warn(
+                f"The term {listing(curved)} varies within cells, and its mean there does not "
+                "follow from the columns' means, so the predictions are biased. Make it a column "
+                "of its own, and give the population each cell's mean of that."
+            )
+        return values
+
+    def _bound(self, effect: Effect) -> tuple[BoundEffect, BoundEffect | None]:
+        with reading("sample"):
+            if not len(self.chosen):
+                return effect._bind(self.sample), None
+            seen = effect._matched(self.sample)
+        self._require_in_population(
+            [*effect._columns, *filter(None, [effect._slope])], "Add it, or leave that effect out"
+        )
+        whole, rows = self.cells.whole, self.cells.rows[self.chosen]
+        parts = [Matched.of(self.sample, whole, name, effect._kind) for name in effect._columns]
+        for name in effect._columns:
+            self._compare_labels(name)
+        levels = Matched.crossed([replace(part, cells=part.cells.take(rows)) for part in parts])
+        with reading("population"):
+            slope = effect._matched(whole.iloc[rows]).slope
+        seen = replace(seen, structure=effect._structure(levels.cells.labels, "apart"))
+        return replace(seen, levels=levels.respondents), replace(
+            seen, levels=levels.cells, slope=slope
+        )
+
+    def _cell_effect(self, name: str) -> tuple[BoundEffect, BoundEffect]:
+        """In the population, its last levels are the cells without a respondent."""
+        cells = self.cells.cells
+        is_seen, wanted = cells.respondents.sums(None) > 0, cells.cells.codes[self.chosen]
+        place, is_fresh = np.cumsum(is_seen) - 1, ~is_seen[wanted]
+        seen = Grouping(cells.cells.labels[is_seen], place[cells.respondents.codes])
+        codes = np.where(is_fresh, len(seen) + np.cumsum(is_fresh) - 1, place[wanted])
+        every = Grouping(pd.RangeIndex(len(seen) + is_fresh.sum()), codes)
+        return BoundEffect(name, seen), BoundEffect(name, every)
+
+    def bind(
+        self, terms: Any, design: DesignMatrix, effects: Sequence[Effect], cell_effect: IID | None
+    ) -> tuple[list[BoundEffect], Predicted | None]:
+        """The first of the `effects` is the areas', and that of the cells comes last."""
+        areas = self.cells.areas
+        structure = effects[0]._structure(areas.cells.labels, "apart")
+        own = BoundEffect(effects[0]._name, areas.respondents, structure=structure)
+        pairs = [
+            (own, replace(own, levels=areas.cells.take(self.chosen))),
+            *map(self._bound, effects[1:]),
+        ]
+        names = [seen.name for seen, _ in pairs]
+        require_other_names(seen for seen, _ in pairs)
+        if cell_effect is not None:
+            pairs.append(self._cell_effect(cell_effect._name if CELL in names else CELL))
+        in_sample = [seen for seen, _ in pairs]
+        in_sample[: len(effects)] = named_apart(in_sample[: len(effects)], effects)
+        if not len(self.chosen):
+            return in_sample, None
+
+        values = self._predicted_values(terms, design)
+        in_cells = [effect for _, effect in pairs if effect is not None]
+        fresh = len(in_cells[-1].levels) - len(in_sample[-1].levels)
+        return in_sample, Predicted(values, in_cells, fresh)

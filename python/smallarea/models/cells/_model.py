@@ -4,27 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
-from ...common import Floats, InputError, one_of, true_or_false
-from ...data import DesignMatrix, design_matrix, reading, require_identified, split_formula
-from ...inference import Sample, Settings
-from ...results import CellFit, Estimates
-from ...spec import FAMILIES, IID, Effect, Priors, arranged, checked_priors
-from .._recording import Model, remembered, signed
-from ._cells import Cells, cell_columns
-from ._estimators import ESTIMATORS, Estimator
-from ._regression import Regression
-from ._respondents import Respondents
-from ._results import CellResults
-from ._separation import check_separation
-from ._terms import Terms
-from ._weights import WEIGHT_TERMS, WeightTerm, intraclass_correlation
-
-_SECOND_FIT = 0x9E3779B97F4A7C15  # turns a seed into one that no user would pick
+from ...common import InputError, as_list, one_of, true_or_false
+from ...data import DesignMatrix, Grouping, reading, require_identified, split_formula
+from ...fits import CellFit, Estimates
+from ...inference import Settings, fit
+from ...results import Targets
+from ...spec import (
+    FAMILIES,
+    IID,
+    NORMAL,
+    BoundEffect,
+    Effect,
+    Priors,
+    Specification,
+    arranged,
+    checked_priors,
+)
+from .._microdata import respondents_design
+from .._model import InMemory, Model, remembered
+from ._cells import CELL, Cells, Terms, cell_columns
+from ._respondents import WEIGHT_TERMS, Respondents, WeightTerm, check_separation
+from ._targets import ESTIMATORS, Estimator, IntraclassCorrelation, Poststratification, Regression
 
 
 class CellModel(Model):
@@ -62,6 +67,8 @@ class CellModel(Model):
     priors : Priors, optional
         The sd of a normal, gamma or negative binomial unit's error is named "unit".
     """
+
+    _kind = "cell"
 
     @remembered
     def __init__(
@@ -101,14 +108,22 @@ class CellModel(Model):
         )
         respondents = respondents.take(order)
         self._estimator = Estimator(name, matched, rescale)
-        self._averaging = self._estimator.averaging(matched.areas.cells)
+        self._estimator.averaging(matched.areas.cells)  # to refuse now, and not after sampling
 
         with reading("sample"):
-            design = _design(terms, respondents, outcome, weight)
-        own = [IID(area), IID([area, *names])][: 1 + cell_effect]
+            design = respondents_design(terms, respondents.table, outcome)
+            if weight in design.sources:
+                raise InputError(
+                    f"Column {weight!r} is both in the formula and in weight=. Remove it from the "
+                    "formula: weight_term= says how it enters the model."
+                )
+            everyone = np.ones(len(respondents), dtype=bool)
+            require_identified(design, respondents.table, everyone, "respondents")
+        of_cells = IID([area, *names]) if cell_effect else None
+        shared = arranged(effects, [IID(area)], as_list(of_cells))
         chosen = self._estimator.predicted
         bound, predicted = Terms(respondents.table, matched, chosen, name).bind(
-            terms, design, arranged(effects, own[:1], own[1:]), own[1] if cell_effect else None
+            terms, design, shared, of_cells
         )
         self._plain: Regression | None = None
         if weight is not None and weight_term is not None and name != "mrp":
@@ -137,17 +152,6 @@ class CellModel(Model):
             f"areas{unsampled})"
         )
 
-    def _sampled(
-        self, regression: Regression, plain: tuple[Regression, Floats] | None, settings: Settings
-    ) -> tuple[CellResults, Sample]:
-        results = CellResults(self._estimator, regression.seeded(settings.seed), plain, settings)
-        drawn = results.model.sample(partial(results.draws, self._averaging), settings)
-        drawn.check.warn_unless_converged(
-            regression.predictor.parameter_names, [self._estimator.cells.areas.cells.labels]
-        )
-        return results, drawn
-
-    @signed
     def fit(
         self,
         *,
@@ -157,7 +161,12 @@ class CellModel(Model):
         threads: int | None = None,
         progress: bool | None = None,
     ) -> CellFit:
-        """Sample the posterior, and poststratify. The options are those of `AreaModel.fit`.
+        """Sample the posterior, and poststratify.
+
+        Parameters
+        ----------
+        draws, chains, seed, threads, progress
+            As for `AreaModel.fit`.
 
         Warns
         -----
@@ -165,42 +174,11 @@ class CellModel(Model):
             When the result should not be published as it is.
         """
         settings = Settings.checked(draws, chains, seed, threads, progress)
-        regression, predictor, cells = (
-            self._regression,
-            self._regression.predictor,
-            self._estimator.cells,
-        )
-        fits = 1 if self._plain is None else 2
-        settings.require_memory_for(
-            fits * predictor.latent_count + len(cells.types.cells) + 3 * len(cells.areas.cells)
-        )
-        check_separation(regression)
-        plain = None
-        if self._plain is not None:
-            results, drawn = self._sampled(
-                self._plain, None, replace(settings, seed=settings.seed ^ _SECOND_FIT)
-            )
-            plain = results.model, drawn.latent
-        results, drawn = self._sampled(regression, plain, settings)
-        direct = regression.respondents.direct(cells.areas.respondents)
-        fit = CellFit(
-            description=repr(self),
-            estimates=results.estimates(cells.areas.cells, drawn.parts[0], direct),
-            parameters=predictor.parameters(drawn.latent),
-            effects=predictor.effects(drawn.latent),
-            seed=settings.seed,
-            threads=settings.threads,
-            sampler=drawn.statistics,
-            check=partial(results.checks, drawn.latent),
-            cross_validate=partial(results.loo, drawn.latent),
-            domain=partial(results.domain, drawn.latent),
-            estimator=self._estimator.name,
-            counted=regression.respondents.counted,
-        )
-        predictor.warn_of_pressed_bounds(drawn.latent)
-        results.warn_of_overdispersion(drawn.latent)
-        results.warn_of_varied_cells(drawn.latent, drawn.parts[0])
-        return fit
+        return cast(CellFit, self._fitted(settings))
+
+    def _specification(self) -> Specification[Targets]:
+        check_separation(self._regression.observations)
+        return Poststratification(self._estimator, self._regression, self._plain).specification
 
     def weight_icc(
         self,
@@ -216,8 +194,28 @@ class CellModel(Model):
         Near one, the cells capture the design, and the weights' term can add little.
         """
         settings = Settings.checked(draws, chains, seed, threads, progress)
-        return intraclass_correlation(
-            self._regression.respondents, self._estimator.cells.cells.respondents, settings
+        respondents = self._regression.respondents
+        weight, count = respondents.weight, len(respondents)
+        codes, seen = pd.factorize(self._estimator.cells.cells.respondents.codes)
+        cells = Grouping(pd.RangeIndex(len(seen)), codes)
+        if len(cells) in (1, count) or np.ptp(weight) == 0:
+            raise InputError(
+                "The weights' intraclass correlation needs weights that vary, in weight=, and "
+                "several cells, of which some have more than one respondent."
+            )
+        table = pd.DataFrame(index=pd.Index(["icc"], name="parameter"))
+        if np.allclose(weight, weight[cells.members()][codes], rtol=1e-6, atol=0):
+            return Estimates._trusted(np.ones((settings.chains, settings.draws, 1)), table)
+
+        regression = Regression.of(
+            replace(respondents, outcome=weight, amount=np.ones(count), family=NORMAL),
+            DesignMatrix(np.ones((count, 1)), ["Intercept"], ["1"], [], {}),
+            [BoundEffect(CELL, cells)],
+            Priors(),
+        )
+        specification = regression.specification(IntraclassCorrelation(regression.predictor))
+        return Estimates._copy_of(
+            fit(specification, settings, self._kind, InMemory(self)).estimates
         )
 
 
@@ -230,23 +228,6 @@ def _chosen_estimator(estimator: Any, weight: str | None, weight_term: Any) -> s
     if estimator is None:
         return "mrp" if weight is None else "bias_corrected"
     return one_of("estimator", estimator, ESTIMATORS)
-
-
-def _design(terms: Any, respondents: Respondents, outcome: str, weight: str | None) -> DesignMatrix:
-    design = design_matrix(terms, respondents.table)
-    if outcome in design.sources:
-        raise InputError(
-            f"Column {outcome!r} is on both sides of the formula. Remove it from the right."
-        )
-    if weight in design.sources:
-        raise InputError(
-            f"Column {weight!r} is both in the formula and in weight=. Remove it from the formula: "
-            "weight_term= says how it enters the model."
-        )
-    require_identified(
-        design, respondents.table, np.ones(len(respondents), dtype=bool), "respondents"
-    )
-    return design
 
 
 def _without(priors: Priors, name: str) -> Priors:

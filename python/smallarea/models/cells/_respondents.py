@@ -1,4 +1,4 @@
-"""The sample of a cell model: outcomes that fit their family, and weights."""
+"""The sample of a cell model: its outcomes and weights, and whether covariates separate them."""
 
 from __future__ import annotations
 
@@ -9,47 +9,23 @@ import numpy as np
 import pandas as pd
 
 from ...common import Floats, InputError, Integers, warn
-from ...data import Grouping, binary_in, listing, numbers_in, refuse_rows, rows_by_id, weights_in
+from ...data import (
+    DesignMatrix,
+    Grouping,
+    identification_problem,
+    listing,
+    refuse_rows,
+    rows_by_id,
+    weights_in,
+)
 from ...results import DirectEstimates
-from ...spec import FAMILIES, Family
+from ...spec import FAMILIES, Family, UnitObservations
+from .._microdata import read_outcomes
 
-_LARGEST = 1e100
-
-
-def _amounts(table: pd.DataFrame, family: str, trials: str | None, exposure: str | None) -> Floats:
-    for option, column in {"trials": trials, "exposure": exposure}.items():
-        takers = sorted({each.name for each in FAMILIES.values() if each.amount == option}, key=len)
-        if column is not None and family not in takers:
-            raise InputError(f"{option}= is for family={' or '.join(map(repr, takers))}.")
-    if trials is None:
-        return np.ones(len(table)) if exposure is None else weights_in(table, exposure, "exposure")
-    counts = weights_in(table, trials, "trials")
-    refuse_rows(
-        table,
-        counts % 1 > 0,
-        f"Column {trials!r} is not a whole number",
-        "Give the unweighted counts.",
-    )
-    return counts
-
-
-def _outcomes(table: pd.DataFrame, name: str, family: str, amount: Floats) -> Floats:
-    values = numbers_in(table, name, "The formula")
-
-    def refuse(wrong: Any, needed: str, remedy: str) -> None:
-        if wrong.any():
-            found = listing(np.unique(values[wrong]), "{:g}".format)
-            refuse_rows(
-                table,
-                wrong,
-                f"Column {name!r} must be {needed} for family={family!r}, but is {found}",
-                remedy,
-            )
-
-    refuse(np.abs(values) > _LARGEST, "small enough to compute with", "Correct those values.")
-    for rule in FAMILIES[family].rules(values, amount):
-        refuse(*rule)
-    return values
+WEIGHT_TERMS = ("linear", "log", "inverse")
+_MOST_STEPS = 25
+_SETTLED = 0.01
+_LONGEST_STEP = 5
 
 
 @dataclass(frozen=True)
@@ -77,11 +53,7 @@ class Respondents:
         exposure: str | None,
     ) -> Respondents:
         table = rows_by_id(data, None, "sample")
-        amount, counted = _amounts(table, family, trials, exposure), None
-        if family == "bernoulli":
-            values, counted = binary_in(table, outcome)
-        else:
-            values = _outcomes(table, outcome, family, amount)
+        values, amount, counted = read_outcomes(table, outcome, family, trials, exposure)
         rows = np.flatnonzero(~np.isnan(values) & (amount > 0))
         if len(rows) == 0:
             raise InputError(f"Column {outcome!r} is missing throughout: there is nothing to fit.")
@@ -146,3 +118,89 @@ class Respondents:
         return DirectEstimates(
             means, sparse.diags_array(np.nan_to_num(variance), format="csr"), None
         )
+
+
+@dataclass(frozen=True)
+class WeightTerm:
+    name: str
+    values: Floats
+
+    @classmethod
+    def of(cls, respondents: Respondents, column: str, kind: str) -> WeightTerm:
+        weight = respondents.weight
+        if kind == "linear":
+            return cls(column, weight)
+        refuse_rows(
+            respondents.table,
+            weight == 0,
+            f"weight_term={kind!r} needs positive weights, but column {column!r} is zero",
+            "Use weight_term='linear', or leave those respondents out.",
+        )
+        return (
+            cls(f"log({column})", np.log(weight))
+            if kind == "log"
+            else cls(f"1/{column}", 1 / weight)
+        )
+
+    def added_to(self, design: DesignMatrix) -> DesignMatrix:
+        values, names = np.column_stack([design.values, self.values]), [*design.names, self.name]
+        if identification_problem(values, names, "respondents") is not None:
+            raise InputError(
+                f"The term {self.name!r} is constant, or follows from the formula's other terms, "
+                "so it can add nothing. Use weight_term=None, or leave weight= out."
+            )
+        return replace(design, values=values, names=names, terms=[*design.terms, self.name])
+
+
+def _endless_step(
+    columns: Floats, y: Floats, amount: Floats, start: Floats, binary: bool
+) -> Floats | None:
+    """Newton's method for the coefficients alone, with no prior.
+
+    Where the likelihood has no maximum, its steps go on moving the separated rows by about one.
+    """
+    predictor = columns @ start
+    for _ in range(_MOST_STEPS):
+        odds = np.exp(np.clip(predictor, -60, 60))
+        mean, variance = (odds / (1 + odds), odds / (1 + odds) ** 2) if binary else (odds, odds)
+        information = columns.T @ ((amount * variance)[:, None] * columns)
+        step = np.linalg.lstsq(information, (amount * (y - mean)) @ columns, rcond=1e-15)[0]
+        change = columns @ step
+        largest = np.abs(change).max()
+        if largest < _SETTLED:
+            return None
+        # A step that moves no row away from its outcome proves the separation.
+        moved = np.abs(change) > 1e-6 * largest
+        if np.all(y[moved] == np.where(change[moved] < 0, 0, 1 if binary else -1)):
+            return np.asarray(step)
+        predictor += change * min(1, _LONGEST_STEP / largest)
+    return None
+
+
+def check_separation(respondents: UnitObservations) -> None:
+    """Looks for coefficients that could fit respondents perfectly by growing without limit."""
+    predictor = respondents.predictor
+    if not respondents.family.is_discrete:
+        return
+    rows, alike = predictor.rows.merged()
+    amount = alike.sums(respondents.amount)
+    outcome = alike.sums(respondents.amount * respondents.outcome) / amount
+    start, binary = predictor.coefficient_prior[0], predictor.link.name == "logit"
+    step = _endless_step(rows.columns, outcome, amount, start, binary)
+    if step is None:
+        return
+    change = np.abs(rows.columns @ step)
+    count = int(alike.sums(None)[change > 1e-3 * change.max()].sum())
+    problem = (
+        f"There is perfect separation: the term {listing(predictor.moved_by(step))} can predict "
+        f"the outcome of {count:,} respondent{'s' * (count > 1)} exactly, as when a category has "
+        "no event."
+    )
+    if predictor.is_flat_along(step):
+        raise InputError(
+            f"{problem} Under Flat() priors there is then no posterior: use the defaults."
+        )
+    warn(
+        f"{problem} The prior keeps the fit finite, and so shapes those estimates. Merge "
+        "categories, or model them with effects=[IID(...)]."
+    )

@@ -10,9 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import _core
 from ...common import Floats, Integers, Mask, Sparse
 from ...data import Grouping, weighted_gram
+from ...spec import Family
 from ...survey import Design
+from ._sample import Units
 
 # The design's estimate gets half the weight at this many degrees of freedom.
 HALF_WEIGHT_FREEDOM = 20
@@ -31,9 +34,10 @@ class Scores:
 
     design: Design | None
     units: Integers  # rows of the design, all of positive weight
-    weight: Floats
+    weight: Floats  # times the unit's trials or exposure
     residual: Floats
     variance: Floats  # of each outcome, under the working model
+    slope: Floats  # of each mean in its predictor
     correlation: float = 0  # between the outcomes of one PSU
 
     @property
@@ -46,48 +50,76 @@ class Scores:
         return Grouping.whole(len(self.units))
 
     def take(self, kept: Mask) -> Scores:
-        arrays = self.units[kept], self.weight[kept], self.residual[kept], self.variance[kept]
-        return Scores(self.design, *arrays, self.correlation)
+        arrays = self.weight[kept], self.residual[kept], self.variance[kept], self.slope[kept]
+        return Scores(self.design, self.units[kept], *arrays, self.correlation)
 
     def without_fit_of(self, column: Floats, groups: Grouping) -> Scores:
-        """As if each group had a free coefficient for the column, so that its function is zero."""
+        """Gives each group a free coefficient for the column, so that its function is zero."""
         pull = self.weight * column
-        step = _ratio(groups.sums(pull * self.residual), groups.sums(pull * column * self.variance))
-        return replace(self, residual=self.residual - step[groups.codes] * column * self.variance)
+        step = _ratio(groups.sums(pull * self.residual), groups.sums(pull * column * self.slope))
+        return replace(self, residual=self.residual - step[groups.codes] * column * self.slope)
 
 
 @dataclass(frozen=True)
 class GroupOutcomes:
-    """What the outcomes of each group can say of its variance."""
+    """Each group's weighted mean outcome, and what it can say of its own variance.
 
+    The mean is taken to vary as one unit with the group's typical `amount` does, over some
+    effective number of units.
+    """
+
+    family: Family
+    dispersion: float
+    observed: Floats
+    fitted: Floats  # the same mean at the pilot fit
+    amount: Floats
     most_freedom: Floats
-    observed: Floats  # if binary: the weighted share of ones...
-    spread: Floats  # ...and mean * (1 - mean) at the pilot fit
 
     @classmethod
-    def of(cls, groups: Grouping, outcome: Floats, scores: Scores, binary: bool) -> GroupOutcomes:
-        """Equal outcomes say nothing, and each of the rarer binary ones is worth two degrees."""
-        if not binary:
-            example = np.zeros(len(groups))
-            example[groups.codes] = outcome
-            varies = groups.sums(outcome != example[groups.codes]) > 0
-            return cls(np.where(varies, np.inf, 0), np.empty(0), np.empty(0))
+    def of(cls, groups: Grouping, units: Units, scores: Scores, dispersion: float) -> GroupOutcomes:
+        """Equal outcomes say nothing of a variance, and each event is worth at most two degrees."""
+        family, link, outcome = units.family, units.family.link, units.outcome
         size = groups.sums(scores.weight)
-        observed = np.minimum(groups.sums(scores.weight * outcome) / size, 1)
-        mean = np.clip(
-            observed - groups.sums(scores.weight * scores.residual) / size, 1e-9, 1 - 1e-9
-        )
-        return cls(
-            2 * np.minimum(groups.sums(outcome), groups.sums(1 - outcome)),
-            observed,
-            mean * (1 - mean),
-        )
+        observed = np.minimum(groups.sums(scores.weight * outcome) / size, link.upper)
+        fitted = observed - groups.sums(scores.weight * scores.residual) / size
+        if family.is_discrete:
+            fitted = link.held_inside(fitted, 1e-9 / groups.sums(units.amount))
+            events = groups.sums(units.amount * outcome)
+            if family.amount == "trials":
+                events = np.minimum(events, groups.sums(units.amount * (1 - outcome)))
+            freedom = 2 * events
+        else:
+            varies = groups.sums(outcome != outcome[groups.members()][groups.codes]) > 0
+            freedom = np.where(varies, np.inf, 0)
+        return cls(family, dispersion, observed, fitted, size / groups.sums(units.weight), freedom)
+
+    def _variance(self, mean: Floats) -> Floats:
+        return self.family.variance(mean, self.amount, self.dispersion)
 
     def relative_spread(self, freedom: Floats) -> Floats:
-        """How much the design's estimate exceeds the pilot's, through the observed share alone."""
-        if not self.observed.size:
+        """How much the design's estimate exceeds the pilot's, through the observed mean alone.
+
+        Dividing by this keeps an area that is low by chance from also seeming precise.
+        """
+        if self.family.link.is_identity:
             return np.ones(len(freedom))
-        return _ratio(self.observed * (1 - self.observed) * (freedom + 1), self.spread * freedom)
+        # The variance function's curvature biases its value at an observed mean.
+        low, middle, high = (self._variance(self.fitted * k) for k in (0.5, 1, 1.5))
+        curvature = 2 * (low - 2 * middle + high) / self.fitted**2
+        bias = np.where(freedom > 0, 1 + curvature / (freedom + 1), 0)
+        return _ratio(self._variance(self.observed), middle * bias)
+
+    def for_sampler(self, unit: Floats) -> _core.GroupMeans | None:
+        """A normal curve suits a skewed mean poorly, so the family's own likelihood is used.
+
+        `unit` is each mean's standard error at the pilot fit, which that likelihood keeps.
+        """
+        if self.family.link.is_identity:
+            return None
+        power, slope = self._variance(self.fitted) / unit**2, self.family.link.slope(self.fitted)
+        return _core.GroupMeans(
+            self.family.name, self.observed, unit, self.amount, self.dispersion, power, slope
+        )
 
 
 class GroupCovariance:
@@ -142,8 +174,8 @@ class GroupCovariance:
 
     def _kept_share(self, column: Floats) -> Floats:
         """The share of a variance that the design's estimate keeps once the group's fit is out."""
-        pull = self.scores.weight * self.scores.variance * column**2
-        own = self.scores.weight * pull
+        pull = self.scores.weight * self.scores.slope * column**2
+        own = (self.scores.loading * column) ** 2
         pulls, variances = self._groups.sums(pull), self._groups.sums(own)
         share: Floats = (
             1
@@ -153,7 +185,7 @@ class GroupCovariance:
         return share
 
     def _correlation(self) -> float:
-        """By moments: how far the variance of the overall total exceeds that of separate units."""
+        """Estimated from how far the overall total's variance exceeds that of separate units."""
         scores, codes = self.scores, self._groups.codes
         assert scores.design is not None
         counted = (self._correction[codes] > 0) * np.sqrt(1 - self._left_out)
@@ -176,8 +208,9 @@ class GroupCovariance:
         return covariance
 
     def _by_design(self, first: Floats, second: Floats) -> Floats:
-        """With the part that a finite-population correction removes, since the model's means are
-        not those of the finite population."""
+        """Puts back the part that a finite-population correction removes.
+
+        The model's means are not those of the finite population."""
         terms = self.scores.weight * self.scores.residual
         covariance: Floats = self._correction * self._products(terms * first, terms * second)
         if self._left_out.any():
@@ -213,7 +246,7 @@ class GroupCovariance:
 
 
 def overall_covariance(scores: Scores, columns: Floats) -> tuple[Floats, float]:
-    """Of the functions of those columns over all units, and its degrees of freedom."""
+    """The covariance of those columns' functions over all units, and its degrees of freedom."""
 
     def by_model(scale: Floats, psu: Integers | None) -> Floats:
         covariance = (1 - scores.correlation) * weighted_gram(columns, scale**2)

@@ -18,6 +18,7 @@ from ...common import Floats, Integers, Sparse, warn
 from ...data import Grouping, times_in_place, weighted_gram
 from ...spec import Rows
 from ._covariance import GroupCovariance, GroupOutcomes, Scores, overall_covariance
+from ._sample import Units
 
 _VANISHED = 1e-10  # of a column's sum of squares
 _MOST_CROSSED_LEVELS = 200
@@ -37,7 +38,8 @@ class Functions:
     local: Sparse  # (function, unknown)
     shared_errors: Sparse  # (local function, PSU)
     overall: Floats  # (unknown, function)
-    proportions: tuple[Floats, Floats, Floats]  # as the core takes them; empty unless binary
+    outcomes: GroupOutcomes  # of the groups of the first local functions
+    standard_errors: Floats  # of those groups' means, without the errors that they share
     groups: Grouping  # of the units, by their first local function
     variance: Floats  # of each group's weighted total of residuals
     design_share: Floats
@@ -45,7 +47,7 @@ class Functions:
 
     @property
     def variance_of_sum(self) -> float:
-        """Of all the groups' weighted totals together."""
+        """The variance of all the groups' weighted totals together."""
         loadings = self.shared_errors[: len(self.variance)]
         own = np.sqrt(self.variance / (1 + loadings.multiply(loadings).sum(axis=1)))
         return float(own @ own + np.sum((own @ loadings) ** 2))
@@ -91,7 +93,8 @@ def _plan(rows: Rows, joined: Integers) -> tuple[list[_Local], list[int]]:
     stages, crossed = [local(finest)], []
     for k in sorted(range(len(effects)), key=lambda k: -len(seen[k])):
         if effects[k].slope is None:
-            crossed += [k] * (seen[finest].parents(seen[k].codes) is None)
+            if seen[finest].parents(seen[k].codes) is None:
+                crossed.append(k)
         elif stages[-1].groups.parents((stage := local(k)).groups.codes) is not None:
             stages.append(stage)
         else:
@@ -163,7 +166,7 @@ def _share_errors(covariance: GroupCovariance, count: int) -> tuple[Sparse, str]
 
 
 def standardised_functions(
-    rows: Rows, scores: Scores, joined: Integers, outcome: Floats, binary: bool
+    rows: Rows, scores: Scores, joined: Integers, units: Units, dispersion: float
 ) -> Functions:
     from scipy import sparse
 
@@ -171,7 +174,7 @@ def standardised_functions(
     columns, overall = _overall(rows, crossed)
     lengths = np.array([scores.weight @ column**2 for column in columns.T])
     local_lengths = [stage.groups.sums(scores.weight * stage.column**2) for stage in stages]
-    outcomes = [GroupOutcomes.of(stage.groups, outcome, scores, binary) for stage in stages]
+    outcomes = [GroupOutcomes.of(stage.groups, units, scores, dispersion) for stage in stages]
     remaining, covariances, variances, local = scores, [], [], []
     for k, stage in enumerate(stages):
         groups = stage.groups
@@ -179,10 +182,8 @@ def standardised_functions(
         column = stage.column * is_left[groups.codes]
         remaining = remaining.without_fit_of(column, groups)
         covariance = GroupCovariance(remaining, groups, column, outcomes[k], k)
-        remaining, variance = (
-            covariance.scores,
-            np.where(is_left, covariance.between(column, column), np.inf),
-        )
+        remaining = covariance.scores
+        variance = np.where(is_left, covariance.between(column, column), np.inf)
         for later in stages[k + 1 :]:
             slope = covariance.between(column, later.column) / variance
             later.column = later.column - slope[groups.codes] * column
@@ -207,7 +208,6 @@ def standardised_functions(
     loadings, treatment = _share_errors(covariances[0], len(stages[0].groups))
     own = 1 - loadings.multiply(loadings).sum(axis=1)
     unit = np.sqrt(own * variances[0]) / stages[0].groups.sums(scores.weight)
-    proportions = outcomes[0].observed, unit[: len(unit) * binary], outcomes[0].spread
     own_share = sparse.diags_array(own**-0.5)
     local[0], loadings = own_share @ local[0], (own_share @ loadings).tocsr()
     stacked = sparse.vstack(local, format="csr")
@@ -224,7 +224,8 @@ def standardised_functions(
         stacked,
         loadings,
         overall,
-        proportions,
+        outcomes[0],
+        unit,
         stages[0].groups,
         variances[0],
         covariances[0].share,

@@ -2,53 +2,51 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
-from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from ... import _core
-from ...common import Floats, InputError, Integers, one_of, recording, true_or_false, warn
+from ...common import InputError, Integers, one_of, true_or_false
 from ...data import (
     Grouping,
-    design_matrix,
     population_design,
     reading,
     require_identified,
     require_rowwise,
     split_formula,
 )
-from ...inference import Mixing, Sample, Settings, sample
-from ...results import INFORMATIVE, MethodComparison, UnitFit
+from ...fits import MethodComparison, UnitFit
+from ...inference import Settings
+from ...results import Targets
 from ...spec import (
-    BOUNDED_SD,
+    FAMILIES,
     IID,
     UNIT,
+    UNIT_SD,
     BoundEffect,
     Effect,
-    HalfNormal,
-    JointRuns,
+    Family,
     LinearPredictor,
     Means,
     Priors,
     Rows,
-    ScalePrior,
+    Specification,
+    UnitObservations,
     arranged,
     checked_priors,
     constant_combination,
     listed_effects,
 )
 from ...survey import Design
-from .._recording import Model, remembered, signed
-from ._collapsing import only_joined, partners, read_collapse
-from ._informativeness import informativeness
-from ._likelihoods import Likelihoods, Posterior
+from .._microdata import require_other_names, respondents_design
+from .._model import Model, remembered
+from ._observations import EstimatingFunctions, Sample, informativeness
 from ._population import Population
-from ._results import UnitResults
-from ._sample import Units
-from ._totals import AreaTotals
+from ._sample import Units, only_joined, partners, read_collapse
+from ._targets import AreaTotals, PopulationMeans
 
 _METHODS = ("efgl", "pseudo", "unweighted")
 _DEAR_ROWS = 50_000  # with more, a repeated run is dear, and no more is asked than the draws need
@@ -58,8 +56,8 @@ class UnitModel(Model):
     """A hierarchical model for the outcomes of a survey's units.
 
     ``link(mean outcome) = x'beta + an effect of the area + effects``, with the identity link for
-    normal outcomes and the logit for Bernoulli ones. An area's estimate averages that mean over
-    its population.
+    normal outcomes, the logit for Bernoulli and binomial ones, and otherwise the log. An area's
+    estimate averages that mean over its population.
 
     Parameters
     ----------
@@ -73,7 +71,11 @@ class UnitModel(Model):
         Its rows: areas with their covariates' means, cells with their `size`, or single units.
     size : str, optional
         The population's column of sizes. For means it only weights aggregates.
-    family : {"normal", "bernoulli"}
+    family : {"normal", "bernoulli", "binomial", "poisson", "gamma", "negative_binomial"}
+    trials, exposure : str, optional
+        The sample's column of a binomial's trials, or of a count's exposure. Estimates are then per
+        trial or unit of exposure: a population of units needs that column too, and the `size` of
+        a cell is its sum.
     method : {"efgl", "pseudo", "unweighted"}
         "efgl" allows for weights, strata and clusters; "pseudo" for the weights alone.
     collapse : str or int, optional
@@ -83,13 +85,16 @@ class UnitModel(Model):
     effects : list of IID, SAR, BYM2, RandomWalk or AR1
         Nested or coarser effects, such as ``IID("county")``, and slopes: ``IID(area, slope="x")``.
     unit_effect : bool
-        An effect of each unit's own, for the unweighted Bernoulli model.
+        An effect of each unit's own, for an unweighted model whose family has no dispersion.
     finite_population : bool, optional
         Whether an area's estimate includes the mean of its units' own errors, which matters in a
         small population. It is for normal outcomes, and the default for a population of units.
     priors : Priors, optional
         The units' own errors or effects are named "unit".
     """
+
+    _kind = "unit"
+    _tests_weights = True
 
     @remembered
     def __init__(
@@ -102,6 +107,8 @@ class UnitModel(Model):
         population_kind: str,
         size: str | None = None,
         family: str = "normal",
+        trials: str | None = None,
+        exposure: str | None = None,
         method: str = "efgl",
         collapse: str | int | None = None,
         effects: Iterable[Effect] = (),
@@ -109,13 +116,13 @@ class UnitModel(Model):
         finite_population: bool | None = None,
         priors: Priors | None = None,
     ) -> None:
-        binary = one_of("family", family, ("normal", "bernoulli")) == "bernoulli"
+        distribution = FAMILIES[one_of("family", family, dict.fromkeys(["normal", *FAMILIES]))]
+        link, amounts = distribution.link, {"trials": trials, "exposure": exposure}
         self._method = one_of("method", method, _METHODS)
-        _check_options(design, binary, method, collapse, unit_effect)
+        _check_options(design, distribution, method, collapse, unit_effect)
         outcome, terms = split_formula(
             formula, "Transform it in the table; the estimates are then means of that."
         )
-        self._population = Population.read(population, population_kind, area, size)
         effects = listed_effects(effects)
         shared = arranged(effects, [IID(area)])
         self._formula, self._family = formula, family
@@ -124,19 +131,17 @@ class UnitModel(Model):
 
         with reading("sample"):
             units = Units.read(
-                design, outcome, area, binary=binary, weighted=method != "unweighted"
+                design, outcome, area, family, weighted=method != "unweighted", **amounts
             )
             table = units.table
-            matrix = design_matrix(terms, table)
-        if outcome in matrix.sources:
-            raise InputError(
-                f"Column {outcome!r} is on both sides of the formula. Remove it from the right."
-            )
+            matrix = respondents_design(terms, table, outcome)
+        self._population = Population.read(
+            population, population_kind, area, size, trials or exposure
+        )
         require_rowwise(terms, matrix, table)
-        self._population.require_enough(terms, matrix, table, binary)
+        self._population.require_enough(terms, matrix, table, link)
         in_sample, in_population = self._population.bind(shared, table)
-        if any(effect.name == UNIT for effect in in_sample):
-            raise InputError(f"{UNIT!r} is the name of the units' own errors. Rename that column.")
+        require_other_names(in_sample)
         everyone = np.ones(len(table), dtype=bool)
         require_identified(matrix, table, everyone, "sampled units")
         areas, sample_areas = in_population[0].levels, in_sample[0].levels
@@ -146,13 +151,14 @@ class UnitModel(Model):
             self._collapse = read_collapse(collapse, table, sample_areas, described)
         counts = sample_areas.sums(None)
         self._population.require_to_hold(counts, areas)
-        self._is_finite = self._population.is_finite(finite_population, binary, counts, areas)
-        self._population.warn_of_other_scales(matrix, table, sample_areas, areas, units.weight)
+        self._is_finite = self._population.is_finite(finite_population, link, counts, areas)
+        self._population.warn_of_other_scales(matrix, table, sample_areas, areas, units.mass)
         self._options: dict[str, Any] = {  # those that `compare_methods` passes on unchanged
             "area": area,
             "population_kind": population_kind,
             "size": size,
             "family": family,
+            **amounts,
             "effects": effects,
             "priors": priors,
             "finite_population": self._is_finite,
@@ -169,25 +175,19 @@ class UnitModel(Model):
             matrix,
             everyone,
             constant=constant,
-            own=None if binary else UNIT,
+            link=link,
             effects=in_sample,
             scale=scale,
             priors=priors,
-            default_sd=BOUNDED_SD if binary else ScalePrior(HalfNormal(scale.unit)),
+            dispersion=distribution.has_dispersion,
         )
-        self._sample = Likelihoods(units, predictor.rows, predictor, binary)
+        self._sample = Sample(units, predictor)
         matrix = matrix.emptied()
         columns, shift = predictor.columns_of(
             population_design(terms, matrix, self._population.table).values
         )
-        own_sd = predictor.latent_count - 1 if unit_effect else -1
-        self._means = Means(
-            Rows(columns, in_population),
-            "logit" if binary else "identity",
-            scale.unit,
-            shift,
-            own_sd,
-        )
+        averaged_sd = predictor.layout.position(UNIT_SD) if unit_effect else -1
+        self._means = Means(Rows(columns, in_population), link, scale.unit, shift, averaged_sd)
 
     def __repr__(self) -> str:
         units, counts = self._sample.units, self._sample.areas.sums(None)
@@ -196,27 +196,26 @@ class UnitModel(Model):
         return (
             f"UnitModel({self._formula!r}, {self._family}{counted}, {self._method}, "
             f"{len(units.rows):,} units, {len(counts):,} "
-            f"areas{unsampled}{', finite' * self._is_finite})"
+            f"areas{unsampled}{', finite' if self._is_finite else ''})"
         )
 
     def _joined(self) -> Integers:
-        counts, groups = self._sample.areas.sums(None), self._collapse
+        sample, groups = self._sample, self._collapse
+        counts = sample.areas.sums(None)
         if isinstance(groups, int):
-            pilot = self._sample.pilot(np.ones(len(self._sample.rows)))
-            groups = partners(pilot[self._sample.rows.starts[0] :][: len(counts)], counts, groups)
+            of_areas = sample.predictor.rows.effects[0]
+            effects = sample.predictor.unknowns_of(sample.pilot(weighted=False), of_areas)
+            groups = partners(effects[: len(counts)], counts, groups)
         return np.full(len(counts), -1) if groups is None else only_joined(groups, counts)
 
-    def _posterior(self, joined: Integers) -> Posterior:
-        sample = self._sample
-        if self._method == "unweighted":
-            return sample.independent(np.ones(len(sample.rows)))
-        if self._method == "pseudo" and sample.binary:
-            return sample.independent(sample.units.scaled_weight(sample.areas))
+    def _observations(self, joined: Integers) -> UnitObservations | EstimatingFunctions:
+        sample, method = self._sample, self._method
+        if method == "unweighted" or (method == "pseudo" and not sample.predictor.link.is_identity):
+            return sample.independent(weighted=method == "pseudo")
         if self._joins_levels:
             joined = np.arange(len(joined))
-        return sample.of_functions(joined, by_design=self._method == "efgl")
+        return EstimatingFunctions.of(sample, joined, by_design=method == "efgl")
 
-    @signed
     def fit(
         self,
         *,
@@ -238,66 +237,35 @@ class UnitModel(Model):
         ConvergenceWarning, DataWarning
             When the result should not be published as it is.
         """
-        fit, latent = self._fit(Settings.checked(draws, chains, seed, threads, progress))
-        if (
-            self._method == "unweighted"
-            and (p_value := informativeness(self._sample, latent)) < INFORMATIVE
-        ):
-            warn(
-                f"The design is informative: the weights predict the unweighted model's residuals "
-                f"(p = {p_value:.1g}), so its estimates are biased. Use method='efgl'."
-            )
-        return fit
+        settings = Settings.checked(draws, chains, seed, threads, progress)
+        return cast(UnitFit, self._fitted(settings))
 
-    def _drawn(self, settings: Settings) -> tuple[UnitResults, Sample]:
-        likelihoods, predictor, joined = self._sample, self._sample.predictor, self._joined()
-        posterior, units = self._posterior(joined), likelihoods.units
-        weight = np.ones(len(units.rows)) if self._method == "unweighted" else units.weight
-        totals = AreaTotals(likelihoods, weight, joined, posterior.functions)
-        results = UnitResults(totals, self._population, self._means, self._is_finite, settings)
-
-        def runs(control: _core.Control) -> JointRuns:
-            return JointRuns(
-                _core.JointSampler(posterior.model, posterior.start, control),
-                partial(posterior.completed, seed=settings.seed),
-                partial(results.sums, self._population.averaging(self._population.areas)),
-            )
-
-        work = len(likelihoods.rows) if likelihoods.binary else predictor.width
-        mixing = Mixing(work, 0.11 if work > _DEAR_ROWS else 0.2)
-        return results, sample(runs, predictor.parameter_draws, mixing, settings)
-
-    def _fit(self, settings: Settings) -> tuple[UnitFit, Floats]:
-        likelihoods, predictor, areas = self._sample, self._sample.predictor, self._population.areas
-        settings.require_memory_for(len(areas) + 2 * predictor.latent_count)
-        results, drawn = self._drawn(settings)
-        functions = results.totals.functions
-        if likelihoods.binary:
-            predictor.refuse_runaway_sds(drawn.latent)
-        fit = UnitFit(
-            description=repr(self),
-            estimates=results.areas(drawn.parts[0]),
-            parameters=predictor.parameters(drawn.latent),
-            effects=predictor.effects(drawn.latent),
-            seed=settings.seed,
-            threads=settings.threads,
-            sampler=drawn.statistics,
-            check=partial(results.checks, drawn.latent),
-            cross_validate=partial(results.loo, self._method, drawn.latent),
-            domain=partial(results.domain, drawn.latent),
-            units=partial(results.units, drawn.latent),
-            functions=results.totals.described().loc[areas.labels],
-            treatment=functions.treatment if functions and self._method == "efgl" else "",
+    def _specification(self) -> Specification[Targets]:
+        sample, predictor, joined = self._sample, self._sample.predictor, self._joined()
+        observations, units = self._observations(joined), sample.units
+        totals = AreaTotals(
+            sample,
+            units.amount if self._method == "unweighted" else units.mass,
+            joined,
+            observations.functions if isinstance(observations, EstimatingFunctions) else None,
         )
-        drawn.check.warn_unless_converged(fit.parameters.areas.index, [areas.labels])
-        predictor.warn_of_pressed_bounds(drawn.latent)
-        if self._method != "unweighted":
-            results.totals.warn_of_bias(drawn.latent, settings.threads)
-        return fit, drawn.latent
+        targets = PopulationMeans(
+            totals,
+            self._population,
+            self._means,
+            self._is_finite,
+            self._method,
+            self._tests_weights,
+        )
+        # Under the identity link a sweep never visits the units.
+        rows = predictor.width if predictor.link.is_identity else len(units.rows)
+        return Specification(
+            predictor, observations, targets, rows, 0.11 if rows > _DEAR_ROWS else 0.2
+        )
 
     def _with_method(self, method: str) -> UnitModel:
         if method == self._method:
-            return self
+            return copy.copy(self)
         return UnitModel(
             self._formula,
             self._sample.units.design,
@@ -326,13 +294,15 @@ class UnitModel(Model):
         settings, fits = Settings.checked(draws, chains, seed, threads, progress), {}
         for method in _METHODS:
             model = self._with_method(method)
-            with recording() as raised:
-                fit, latent = model._fit(settings)
-            fits[method] = model._sign(fit, raised)
+            model._tests_weights = False  # the comparison reports that test itself
+            fits[method] = model._fitted(settings)
+        latent = fits["unweighted"]._data.posterior[1].latent
         return MethodComparison(fits, informativeness(model._sample, latent))
 
 
-def _check_options(design: Any, binary: bool, method: str, collapse: Any, unit_effect: Any) -> None:
+def _check_options(
+    design: Any, family: Family, method: str, collapse: Any, unit_effect: Any
+) -> None:
     if not isinstance(design, Design):
         raise InputError(
             "design must be a Design: wrap the sample, as in Design(sample, weight='w')."
@@ -340,5 +310,8 @@ def _check_options(design: Any, binary: bool, method: str, collapse: Any, unit_e
     if collapse is not None and method != "efgl":
         raise InputError("collapse= joins the estimating functions of method='efgl'. Leave it out.")
     true_or_false("unit_effect", unit_effect)
-    if unit_effect and not (binary and method == "unweighted"):
-        raise InputError("unit_effect= is for family='bernoulli' with method='unweighted'.")
+    if unit_effect and (family.has_dispersion or method != "unweighted"):
+        raise InputError(
+            "unit_effect= is for family='bernoulli' with method='unweighted', or for another "
+            "family that has no dispersion of its own."
+        )

@@ -25,7 +25,7 @@ from ...data import (
     warn_of_other_scale,
     weights_in,
 )
-from ...spec import BoundEffect, Effect, named_apart
+from ...spec import BoundEffect, Effect, Link, named_apart
 
 _NEEDS_MORE = "Give the population as cells or units, with population_kind='cells' or 'units'."
 
@@ -39,7 +39,10 @@ class Population:
     sizes: Floats | None
 
     @classmethod
-    def read(cls, data: Any, kind: Any, area: str, size: str | None) -> Population:
+    def read(
+        cls, data: Any, kind: Any, area: str, size: str | None, amount: str | None
+    ) -> Population:
+        """`amount` names the sample's column of trials or exposure, if it has one."""
         one_of("population_kind", kind, ("means", "cells", "units"))
         if kind == "cells" and size is None:
             raise InputError(
@@ -57,8 +60,16 @@ class Population:
                 else rows_by_id(data, None, "population")
             )
             areas = Grouping.of(table, area, "area")
-            if kind == "units":
+            if kind == "units" and amount is None:
                 return cls(table, kind, area, "size", np.ones(len(table)))
+            if kind == "units":
+                # A mean is per trial or unit of exposure, so each unit weighs as many as it has.
+                if amount not in table:
+                    raise InputError(
+                        f"Column {amount!r} weights the units in an area's mean, and the "
+                        "population lacks it. Add it, or give cells whose size= is their sum of it."
+                    )
+                size = amount
             sizes = None if size is None else weights_in(table, size, "size")
             if sizes is None or kind == "means":
                 return cls(table, kind, area, size, sizes)
@@ -107,14 +118,14 @@ class Population:
             )
 
     def require_enough(
-        self, terms: Any, design: DesignMatrix, sample: pd.DataFrame, binary: bool
+        self, terms: Any, design: DesignMatrix, sample: pd.DataFrame, link: Link
     ) -> None:
         if self.kind != "means":
             return
-        if binary:
+        if not link.is_identity:
             raise InputError(
-                "Under the logit link, an area's mean does not follow from its covariates' means. "
-                f"{_NEEDS_MORE}"
+                f"Under the {link.name} link, an area's mean does not follow from its covariates' "
+                f"means. {_NEEDS_MORE}"
             )
         if nonlinear := nonlinear_terms(terms):
             raise InputError(
@@ -159,13 +170,13 @@ class Population:
                     name, numbers_in(sample, name, "The formula"), means[seen.codes], weight
                 )
 
-    def is_finite(self, wanted: Any, binary: bool, counts: Floats, areas: Grouping) -> bool:
+    def is_finite(self, wanted: Any, link: Link, counts: Floats, areas: Grouping) -> bool:
         """Whether to estimate the population's own mean outcomes. `counts` are the sample's."""
         if wanted not in (None, True, False):
             raise InputError(f"finite_population must be True, False or None, not {wanted!r}.")
-        if wanted is False or (wanted is None and (binary or self.kind != "units")):
+        if wanted is False or (wanted is None and (not link.is_identity or self.kind != "units")):
             return False
-        if binary or self.sizes is None:
+        if not link.is_identity or self.sizes is None:
             raise InputError(
                 "finite_population=True needs family='normal', and size= or a population of units."
             )

@@ -1,53 +1,60 @@
-"""The units of a design that a model is fitted to."""
+"""The units of a design that a model is fitted to, and the areas that share one function."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers
-from ...data import Grouping, binary_in, numbers_in
-from ...spec import BINOMIAL, NORMAL, Family, PredictorScale
+from ...common import Floats, InputError, Integers, whole_number
+from ...data import Grouping, reading
+from ...results import DirectEstimates
+from ...spec import FAMILIES, Family, PredictorScale
 from ...survey import Design
+from .._microdata import read_outcomes
 
 
 @dataclass(frozen=True)
 class Units:
+    """Each outcome is held as a mean over its `amount` of trials or exposure."""
+
     design: Design
     rows: Integers  # of the design's table
     outcome: Floats
-    name: str
+    amount: Floats
+    family: Family
     counted: str | None  # for a binary outcome, the value that is one
 
     @classmethod
     def read(
-        cls, design: Design, outcome: str, area: str, *, binary: bool, weighted: bool
+        cls,
+        design: Design,
+        outcome: str,
+        area: str,
+        family: str,
+        *,
+        weighted: bool,
+        **amounts: str | None,
     ) -> Units:
-        """Sorted by area. A `weighted` fit has no use for units of no weight."""
-        table = design._table
-        values, counted = (
-            binary_in(table, outcome)
-            if binary
-            else (numbers_in(table, outcome, "The formula"), None)
-        )
+        """Sorts the units by area. A `weighted` fit has no use for units of no weight."""
+        values, amount, counted = read_outcomes(design._table, outcome, family, **amounts)
         rows, areas = design._domains([outcome], np.isnan(values), area, "area")
         rows = rows[np.argsort(areas.codes, kind="stable")]
+        rows = rows[amount[rows] > 0]  # such a unit adds nothing to a mean or to a likelihood
         if not design._weights[rows].any():
             raise InputError(
                 f"Every unit that has {outcome!r} has a weight of zero: there is nothing to fit."
             )
         rows = rows[design._weights[rows] > 0] if weighted else rows
-        if not binary and np.ptp(values[rows]) == 0:
+        if not FAMILIES[family].is_discrete and np.ptp(values[rows]) == 0:
             raise InputError(
                 f"Column {outcome!r} is {values[rows][0]:g} in every unit: there is nothing to fit."
             )
-        return cls(design, rows, values[rows], outcome, counted)
-
-    @property
-    def family(self) -> Family:
-        return NORMAL if self.counted is None else BINOMIAL
+        return cls(
+            design, rows, values[rows] / amount[rows], amount[rows], FAMILIES[family], counted
+        )
 
     @property
     def table(self) -> pd.DataFrame:
@@ -57,8 +64,13 @@ class Units:
     def weight(self) -> Floats:
         return self.design._weights[self.rows]
 
+    @property
+    def mass(self) -> Floats:
+        """What each unit weighs in a mean."""
+        return self.weight * self.amount
+
     def scaled_weight(self, areas: Grouping) -> Floats:
-        """Folsom's: in each area they add up to Kish's effective sample size."""
+        """Folsom's weights, which in each area add up to Kish's effective sample size."""
         weight = self.weight / self.weight.mean()
         scaled: Floats = (
             weight * areas.sums(weight)[areas.codes] / areas.sums(weight**2)[areas.codes]
@@ -66,5 +78,53 @@ class Units:
         return scaled
 
     def predictor_scale(self, has_constant: bool) -> PredictorScale:
-        pooled = float(np.average(self.outcome, weights=self.weight))
-        return self.family.predictor_scale(self.outcome, pooled, len(self.rows), has_constant)
+        pooled = float(np.average(self.outcome, weights=self.mass))
+        return self.family.predictor_scale(self.outcome, pooled, self.amount.sum(), has_constant)
+
+    def direct(self, groups: Grouping) -> DirectEstimates:
+        found = self.design._weighted(self.outcome * self.amount, self.amount, self.rows, groups)
+        return DirectEstimates(found.estimates, found.covariance, None)
+
+
+def read_collapse(
+    collapse: Any, sample: pd.DataFrame, areas: Grouping, described: pd.DataFrame
+) -> Integers | int | None:
+    """Each area's group, or the least size of groups that are still to be chosen.
+
+    `described` has a row per area of the population, in the order of `areas`.
+    """
+    if collapse is None:
+        return None
+    if not isinstance(collapse, str):
+        return whole_number("collapse, unless it names a column,", collapse, 2)
+    if collapse not in sample and collapse in described:
+        with reading("population"):
+            return Grouping.of(described, collapse, "collapse").codes
+    with reading("sample"):
+        codes = Grouping.of(sample, collapse, "collapse").codes
+    groups = areas.parents(codes)
+    if groups is None:
+        varies = areas.split_by(codes)[1].sums(None) > 1
+        raise InputError(
+            f"Column {collapse!r} varies within {areas.describe(varies)}. To collapse by it, give "
+            "each area one value."
+        )
+    return groups
+
+
+def partners(effects: Floats, counts: Floats, least: int) -> Integers:
+    """Joins each area of too few units to those next to it in the order of their `effects`."""
+    groups, group, held = np.zeros(len(effects), dtype=np.intp), 0, 0
+    for area in np.argsort(effects, kind="stable"):
+        if counts[area]:
+            group, held = (group + 1, 0) if held >= least else (group, held)
+            groups[area], held = group, held + counts[area]
+    return np.minimum(groups, max(group - 1, 0)) if held < least else groups
+
+
+def only_joined(groups: Integers, counts: Floats) -> Integers:
+    """Numbers the groups of two or more sampled areas from 0; the other areas get -1."""
+    is_joined = (counts > 0) & (np.bincount(groups, counts > 0)[groups] > 1)
+    numbers = np.full(len(groups), -1)
+    numbers[is_joined] = pd.factorize(groups[is_joined])[0]
+    return numbers

@@ -18,9 +18,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ...common import Floats, InputError, Integers
-from .._context import (
-    ReportContext,
-)
+from .._context import ReportContext
 
 _LONGEST_NAME = 38
 # Blue and orange stay apart for colour-blind readers; the markers' shapes differ as well.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,20 +10,12 @@ from matplotlib.figure import Figure
 
 from ...common import Floats, InputError, Integers
 from ...data import apart_from
-from ...results import CV_LIMITS
-from .._context import (
-    NOT_RATED,
-    ReportContext,
-)
-from .._wording import (
-    percent,
-)
+from ...results import EstimatesData
+from .._context import CV_LIMITS, NOT_RATED, ReportContext
+from .._wording import percent
 from . import _drawing as draw
 from ._drawing import BAND, DIRECT, GUIDE, MODEL, MOST_NAMED
 from ._maps import Shapes, choropleth
-
-if TYPE_CHECKING:
-    from ...results import Estimates, Fit
 
 _HOLLOW: dict[str, Any] = {
     "marker": "D",
@@ -261,14 +253,13 @@ def adjustments(context: ReportContext) -> Figure:
 class EstimatesPlots:
     """What `Estimates.plot` gives. Each method returns a Matplotlib Figure."""
 
-    def __init__(self, estimates: Estimates) -> None:
+    def __init__(self, estimates: EstimatesData) -> None:
         self._estimates = estimates
-        self._fit: Fit | None = None
 
     def _context(
         self, level: float = 0.95, cv_limits: Any = CV_LIMITS, label: str | None = None
     ) -> ReportContext:
-        return ReportContext.of(self._estimates, self._fit, level, cv_limits, label)
+        return ReportContext.of(self._estimates, None, level, cv_limits, label)
 
     def intervals(self, *, level: float = 0.95, label: str | None = None) -> Figure:
         """The estimates with their intervals, beside the direct estimates.

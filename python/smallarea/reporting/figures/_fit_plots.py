@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,15 +12,9 @@ from ...common import Floats, InputError
 from ...data import listing, unknown_name
 from ...results import BlockDiagnostics
 from .._checks import OUTLYING
-from .._context import (
-    ReportContext,
-)
+from .._context import ReportContext
 from . import _drawing as draw
 from ._estimate_plots import EstimatesPlots
-
-if TYPE_CHECKING:
-    from ...results import Fit
-
 
 MOST_TRACED = 7  # By default this many parameters are traced, beside the slowest area.
 _MOST_POINTS = 2000  # A longer chain is thinned for its trace.
@@ -32,7 +25,7 @@ def residuals(context: ReportContext) -> Figure:
     from scipy.special import ndtri
 
     assert context.fit is not None
-    table, parts = context.fit.diagnostics().areas, draw.outcomes_of(context)
+    table, parts = context.fit.diagnostics.areas, draw.outcomes_of(context)
     figure, grid = draw.panels([3.6] * len(parts), 2)
     for (left, right), (name, rows) in zip(grid, parts.items(), strict=True):
         rows = rows[np.isfinite(table["residual"].to_numpy()[rows])]
@@ -62,7 +55,7 @@ def residuals(context: ReportContext) -> Figure:
 
 
 def quasi_likelihood(context: ReportContext) -> Figure:
-    diagnostics = None if context.fit is None else context.fit.diagnostics()
+    diagnostics = None if context.fit is None else context.fit.diagnostics
     if not isinstance(diagnostics, BlockDiagnostics):
         raise InputError("Only a block model has quasi-likelihood estimates. See plot.shrinkage().")
     parts = draw.outcomes_of(context)
@@ -82,7 +75,7 @@ def quasi_likelihood(context: ReportContext) -> Figure:
 def _slowest(context: ReportContext) -> list[tuple[str, Floats, float]]:
     """The parameters, and the one area, with the smallest effective sample sizes."""
     assert context.fit is not None
-    diagnostics, estimates = context.fit.diagnostics(), context.estimates
+    diagnostics, estimates = context.fit.diagnostics, context.estimates
     order = np.argsort(diagnostics.parameters["ess_bulk"].fillna(0).to_numpy(), kind="stable")
     traced = _named(context, list(diagnostics.parameters.index[np.sort(order[:MOST_TRACED])]))
     free = np.flatnonzero(estimates._limits[0] < estimates._limits[1])
@@ -96,7 +89,7 @@ def _slowest(context: ReportContext) -> list[tuple[str, Floats, float]]:
 
 def _named(context: ReportContext, names: Sequence[str]) -> list[tuple[str, Floats, float]]:
     assert context.fit is not None
-    figures, draws = context.fit.diagnostics().parameters, context.fit.parameters.draws
+    figures, draws = context.fit.diagnostics.parameters, context.fit.parameters.draws
     known = list(figures.index)
     if unknown := [name for name in names if name not in known]:
         raise InputError(
@@ -133,10 +126,6 @@ def traces(context: ReportContext, parameters: str | Sequence[str] | None) -> Fi
 
 class FitPlots(EstimatesPlots):
     """The plots of `fit.estimates`, and those that check the model."""
-
-    def __init__(self, fit: Fit) -> None:
-        super().__init__(fit.estimates)
-        self._fit = fit
 
     def residuals(self, *, label: str | None = None) -> Figure:
         """The standardised residuals against the synthetic estimates, and against normal ones.

@@ -17,14 +17,8 @@ from PIL import Image
 
 from ...results import BlockDiagnostics, format_number
 from .._checks import OUTLYING
-from .._context import (
-    RELIABLE,
-    ReportContext,
-)
-from .._wording import (
-    counted,
-    percent,
-)
+from .._context import RELIABLE, ReportContext
+from .._wording import counted, percent
 from . import _estimate_plots, _fit_plots
 from ._drawing import MOST_PANELS
 from ._maps import Shapes, choropleth
@@ -144,7 +138,7 @@ def _map_pictures(context: ReportContext, shapes: Shapes) -> Iterator[_Planned]:
 
 def _fit_pictures(areas: ReportContext) -> Iterator[_Planned]:
     assert areas.fit is not None
-    diagnostics = areas.fit.diagnostics()
+    diagnostics = areas.fit.diagnostics
     if diagnostics.residuals.notna().any():
         yield (
             "Residuals",

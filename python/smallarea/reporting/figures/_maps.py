@@ -18,13 +18,8 @@ from matplotlib.path import Path
 
 from ...common import Floats, InputError, Integers, one_of
 from ...data import apart_from, match
-from .._context import (
-    FLAGS,
-    ReportContext,
-)
-from .._wording import (
-    fixed,
-)
+from .._context import FLAGS, ReportContext
+from .._wording import fixed
 from . import _drawing as draw
 
 _POLYGONS = (3, 6)  # These are Shapely's codes for a polygon and a multipolygon.

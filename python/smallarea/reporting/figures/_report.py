@@ -16,7 +16,7 @@ import pandas as pd
 
 from ...common import Destination, InputError, __version__, replacing
 from ...data import Grouping
-from ...results import BlockDiagnostics, CellFit, TargetTable, format_number
+from ...results import BlockDiagnostics, TargetTable, format_number
 from .._checks import OUTLYING, QUOTED_WARNINGS, findings_of
 from .._context import (
     CAUTION,
@@ -74,7 +74,7 @@ def _remarks(context: ReportContext) -> list[str]:
         marks["no direct estimate"] &= ~context.partly_sampled
         marks["partly sampled"] = context.partly_sampled
     if context.fit is not None and context.modelled_rows is not None:
-        residuals = context.fit.diagnostics().residuals.to_numpy()[context.modelled_rows]
+        residuals = context.fit.diagnostics.residuals.to_numpy()[context.modelled_rows]
         marks["outlying"] = np.abs(residuals) > OUTLYING
     if context.is_change:
         marks["excludes zero"] = (context.values("lower") > 0) | (context.values("upper") < 0)
@@ -199,15 +199,16 @@ def _record(context: ReportContext) -> list[tuple[str, str]]:
     chains, draws, _ = context.estimates._posterior.shape
     unknown = "Not known: the draws were supplied without it"
     record = [("Specification", provenance.model or unknown)]
-    if isinstance(fit, CellFit):
-        record.append(("Estimator", fit.estimator))
-        if fit.counted is not None:
-            record.append(("Estimated", f"The share whose outcome is {fit.counted}"))
+    details = {} if fit is None else fit.results.details
+    if "estimator" in details:
+        record.append(("Estimator", details["estimator"]))
+    if details.get("counted") is not None:
+        record.append(("Estimated", f"The share whose outcome is {details['counted']}"))
     record += [("Benchmark", text) for text in provenance.benchmarks or ["None"]]
     record.append(("Draws", f"{counted(chains, 'chain')} of {draws:,}"))
     if provenance.model is not None:
         record += [("Seed", str(provenance.seed)), ("Fitted by", f"smallarea {provenance.version}")]
-        known = "Not known without the fit" if fit is None else fit.fingerprint
+        known = "Not known without the fit" if fit is None else fit.source.fingerprint
         record.append(("Data fingerprint", known))
     return record
 
@@ -220,7 +221,7 @@ def _parameters(context: ReportContext) -> list[Column]:
     if context.fit is None:
         return []
     summary = context.fit.parameters.summary(context.level)
-    figures = context.fit.diagnostics().parameters
+    figures = context.fit.diagnostics.parameters
     headings = {"estimate": "Estimate", "lower": "Lower", "upper": "Upper", "sd": "SE"}
     return [
         *_headed_ids(summary.index),
@@ -235,7 +236,7 @@ def _parameters(context: ReportContext) -> list[Column]:
 
 
 def _levels(context: ReportContext) -> list[Column]:
-    diagnostics = None if context.fit is None else context.fit.diagnostics()
+    diagnostics = None if context.fit is None else context.fit.diagnostics
     if not isinstance(diagnostics, BlockDiagnostics) or diagnostics.levels.empty:
         return []
     levels = diagnostics.levels

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,13 @@ import pandas as pd
 from ... import _core
 from ...common import Floats, InputError, Integers, Mask, Sparse
 from ...data import Graph
-from ._base import Effect
-from ._bound import Role, Structure
+from .._effects import Effect, Role, Structure
+from .._priors import Uniform
 
 
 class _Spatial(Effect):
+    _includes_independence: ClassVar = True
+
     def __init__(self, column: str, graph: Any, *, islands: bool | Iterable[Any] = False) -> None:
         if not isinstance(column, str):
             raise InputError(
@@ -35,11 +36,12 @@ class _Spatial(Effect):
         return [self.column]
 
     @property
-    def _includes_independence(self) -> bool:
-        return True
+    def _arguments(self) -> dict[str, Any]:
+        graph = self._graph.weights, self._graph.ids
+        return {"column": self.column, "graph": graph, "islands": self._islands}
 
     def _weights(self, labels: pd.Index) -> Sparse:
-        """Between those levels, and then the graph's other areas."""
+        """The graph's weights, with those levels first and its other areas after them."""
         graph, places = self._graph.covering(labels, self._islands, self.column)
         if graph.weights[places].nnz == 0:
             raise InputError(
@@ -66,7 +68,16 @@ class SAR(_Spatial):
     """
 
     def _structure(self, labels: pd.Index, role: Role) -> Structure:
-        return _Autoregression.of(self._weights(labels))
+        from scipy import sparse
+
+        weights = self._weights(labels)
+        sums = weights.sum(axis=1)
+        matrix = sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ weights)
+        identity, symmetric = sparse.eye_array(len(sums), format="csr"), _symmetric_form(matrix)
+        matrices = [identity, matrix + matrix.T, matrix.T @ matrix]
+        if symmetric is not None:
+            matrices += [identity, symmetric]
+        return Structure("sar", len(sums), {"sd": None, "rho": Uniform(-1)}, matrices)
 
 
 class BYM2(_Spatial):
@@ -83,8 +94,28 @@ class BYM2(_Spatial):
         As for `SAR`, but the graph's weights are not used.
     """
 
+    _has_independent_part: ClassVar = True
+
     def _structure(self, labels: pd.Index, role: Role) -> Structure:
-        return _Convolution.of(self._weights(labels), len(labels), role)
+        from scipy import sparse
+
+        weights, levels = self._weights(labels), len(labels)
+        pinned, component = _pinned_laplacian(weights)
+        is_island = np.bincount(component)[component] == 1
+        scaled = sparse.diags_array(_typical_variances(pinned, component)) @ _laplacian(weights)
+        basis = _zero_sum_basis(pinned, is_island)
+        smooth = basis.T @ (scaled + sparse.diags_array(is_island.astype(float))) @ basis
+        parameters = {"sd": None} if role == "beside" else {"sd": None, "share": Uniform(0)}
+        if role != "apart":
+            # The area effect is the independent part, so the unknowns are the smooth part alone.
+            terms = [sparse.csr_array(smooth.shape), smooth]
+            return Structure(
+                "bym2", smooth.shape[0], parameters, terms, [np.zeros(1)], basis[:levels]
+            )
+        difference = sparse.hstack([sparse.eye_array(levels), -basis[:levels]], format="csr")
+        padded = sparse.block_diag([sparse.csr_array((levels, levels)), smooth], format="csr")
+        terms = [difference.T @ difference, padded]
+        return Structure("bym2", padded.shape[0], parameters, terms, [np.full(1, float(levels))])
 
 
 def _symmetric_form(standardised: Sparse) -> Sparse | None:
@@ -103,34 +134,6 @@ def _symmetric_form(standardised: Sparse) -> Sparse | None:
     return sparse.csr_array((np.sqrt(edges.data * back), (edges.row, edges.col)), edges.shape)
 
 
-@dataclass(frozen=True)
-class _Autoregression:
-    terms: list[Sparse]
-    similar: list[Sparse]
-
-    basis = None
-    second_parameter = "rho"
-
-    @classmethod
-    def of(cls, weights: Sparse) -> _Autoregression:
-        from scipy import sparse
-
-        sums = weights.sum(axis=1)
-        matrix = sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ weights)
-        identity, symmetric = sparse.eye_array(len(sums), format="csr"), _symmetric_form(matrix)
-        return cls(
-            [identity, matrix + matrix.T, matrix.T @ matrix],
-            [] if symmetric is None else [identity, symmetric],
-        )
-
-    @property
-    def size(self) -> int:
-        return int(self.terms[0].shape[0])
-
-    def for_sampler(self, prior: _core.ScalePrior) -> _core.Effect:
-        return _core.SarEffect(self.terms, self.similar, prior)
-
-
 def _laplacian(weights: Sparse) -> Sparse:
     from scipy import sparse
 
@@ -139,7 +142,7 @@ def _laplacian(weights: Sparse) -> Sparse:
 
 
 def _pinned_laplacian(weights: Sparse) -> tuple[Sparse, Integers]:
-    """Made proper by a unit prior on one area of each component; and each area's component."""
+    """The Laplacian, made proper by a prior on one area of each component, and the components."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -181,36 +184,3 @@ def _zero_sum_basis(pinned: Sparse, is_island: Mask) -> Sparse:
     moves = sparse.csc_array((np.ones(len(children)), (parents, children)), pinned.shape)
     columns = np.concatenate([children, np.flatnonzero(is_island)])
     return sparse.csr_array((sparse.eye_array(len(area), format="csc") - moves)[:, columns])
-
-
-@dataclass(frozen=True)
-class _Convolution:
-    terms: list[Sparse]
-    whole_levels: int
-    basis: Sparse | None
-    second_parameter: str | None
-
-    @classmethod
-    def of(cls, weights: Sparse, levels: int, role: Role) -> _Convolution:
-        from scipy import sparse
-
-        pinned, component = _pinned_laplacian(weights)
-        is_island = np.bincount(component)[component] == 1
-        scaled = sparse.diags_array(_typical_variances(pinned, component)) @ _laplacian(weights)
-        basis = _zero_sum_basis(pinned, is_island)
-        smooth = basis.T @ (scaled + sparse.diags_array(is_island.astype(float))) @ basis
-        if role != "apart":
-            terms = [sparse.csr_array(smooth.shape), smooth]
-            return cls(terms, 0, basis[:levels], "share" if role == "replaces" else None)
-        difference = sparse.hstack([sparse.eye_array(levels), -basis[:levels]], format="csr")
-        padded = sparse.block_diag([sparse.csr_array((levels, levels)), smooth], format="csr")
-        return cls([difference.T @ difference, padded], levels, None, "share")
-
-    @property
-    def size(self) -> int:
-        return int(self.terms[0].shape[0])
-
-    def for_sampler(self, prior: _core.ScalePrior) -> _core.Effect:
-        return _core.Bym2Effect(
-            self.terms, self.whole_levels, self.second_parameter is not None, prior
-        )

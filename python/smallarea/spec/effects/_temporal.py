@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from ... import _core
-from ...common import Floats, InputError, positive_number
+from ...common import Floats, InputError, positive_number, whole_number
 from ...data import listing, positions_of
-from ._base import Effect, column_names
-from ._bound import Role, Structure
+from .._effects import Effect, Role, Structure, column_names
+from .._priors import Uniform
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,8 @@ class _Temporal(Effect):
     _: KW_ONLY
     by: str | Sequence[str] | None = None
     step: float | None = None
+
+    _is_temporal: ClassVar = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.column, str):
@@ -37,8 +38,11 @@ class _Temporal(Effect):
         by = [] if self.by is None else column_names(self.by, f"{self._kind}'s by")
         return [*by, self.column]
 
-    def _gaps(self, labels: Any) -> Floats:
-        """In steps, from the level before; zero where a series starts."""
+    def _steps(self, labels: Any) -> tuple[Floats, Floats]:
+        """Each level's time from the middle period, and its gap from the level before, in steps.
+
+        The gap is zero where a series starts.
+        """
         period, periods = labels.get_level_values(-1).factorize()
         times = positions_of(pd.Index(periods, name=self.column))
         if len(times) < 2:
@@ -49,8 +53,8 @@ class _Temporal(Effect):
         series = np.zeros(len(labels))
         if self.by is not None:
             series = labels.droplevel(self.column).factorize()[0]
-        gaps = np.diff(times[period]) / (self.step or np.diff(np.sort(times)).min())
-        gaps = np.where(np.diff(series) == 0, gaps, 0)
+        step = self.step or np.diff(np.sort(times)).min()
+        gaps = np.where(np.diff(series) == 0, np.diff(times[period]) / step, 0)
         if (gaps < 0).any():
             raise InputError(
                 f"The categories of column {self.column!r} are not in their order in time: "
@@ -61,16 +65,17 @@ class _Temporal(Effect):
                 f"{self._kind} needs a series of at least two periods, and each {self.by!r} has "
                 "one. Remove by=."
             )
-        # So that 0.3 - 0.2 is one step of 0.1.
-        return np.append(0, np.where(np.isclose(gaps, gaps.round(), 1e-6, 0), gaps.round(), gaps))
+        # Rounding makes 0.3 - 0.2 exactly one step of 0.1.
+        gaps = np.where(np.isclose(gaps, gaps.round(), 1e-6, 0), gaps.round(), gaps)
+        return (times[period] - times.mean()) / step, np.append(0, gaps)
 
 
 @dataclass(frozen=True)
 class RandomWalk(_Temporal):
-    """An effect that changes by an independent amount in each step of time.
+    """An effect whose level, or whose slope, changes by an independent amount in each step of time.
 
-    Over a gap of `d` steps the change has the variance ``d * sd**2``. Each series starts one step
-    before its first period, at zero.
+    Over `d` steps the change has the variance ``d * sd**2``. Each series starts one step before
+    its first period, at zero.
 
     Parameters
     ----------
@@ -81,17 +86,64 @@ class RandomWalk(_Temporal):
     step : float, optional
         The length of a step, which for dates is in years. By default it is the shortest gap
         between two periods.
+    order : {1, 2}
+        With 2 it is the slope that changes, which gives a smooth curve and carries a trend on into
+        periods without data. Each series then also has a straight trend, whose slope per step has
+        the standard deviation ``trend_sd(column)``.
     """
 
+    _: KW_ONLY
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("RandomWalk's order", self.order, 1, 2)
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """The default order is left out, so that runs of earlier releases are still recognised."""
+        return {name: value for name, value in vars(self).items() if (name, value) != ("order", 1)}
+
     def _structure(self, labels: pd.Index, role: Role) -> Structure:
-        return _Series("random_walk", self._gaps(labels))
+        from scipy import sparse
+
+        times, gaps = self._steps(labels)
+        count, continues = len(gaps), gaps > 0
+        lengths = np.where(continues, gaps, 1)
+        changes = sparse.eye_array(count) - sparse.diags_array(continues[1:] * 1.0, offsets=-1)
+        slopes = sparse.diags_array(1 / lengths) @ changes
+        if self.order == 1:
+            ranks = np.array([count], dtype=float)
+            return Structure("penalised", count, {"sd": None}, [changes.T @ slopes], [ranks])
+        if not (continues[1:] & continues[:-1]).any():
+            raise InputError(
+                f"RandomWalk of order 2 needs a series of at least three periods, and column "
+                f"{self.column!r} gives none more than two. Use order=1."
+            )
+        # A slope belongs to the middle of its gap, so two of them lie half of both gaps apart.
+        apart = (lengths + np.where(continues, np.roll(lengths, 1), 1)) / 2
+        bends = changes @ slopes
+        walk = bends.T @ sparse.diags_array(1 / apart) @ bends
+        # The trends are unknowns of their own. Within the walk's precision, a small sd would
+        # leave them no digits.
+        trends = sparse.csr_array((times, (np.arange(count), np.cumsum(~continues) - 1)))
+        series = trends.shape[1]
+        terms = [
+            sparse.block_diag([walk, sparse.csr_array((series, series))], format="csr"),
+            sparse.block_diag(
+                [sparse.csr_array(walk.shape), sparse.eye_array(series)], format="csr"
+            ),
+        ]
+        basis = sparse.hstack([sparse.eye_array(count), trends], format="csr")
+        ranks, parameters = np.array([count, series], dtype=float), {"sd": None, "trend_sd": None}
+        return Structure("penalised", count + series, parameters, terms, [ranks], basis)
 
 
 @dataclass(frozen=True)
 class AR1(_Temporal):
     """A stationary effect whose correlation over a gap of `d` steps is ``rho**d``.
 
-    With ``by=`` a model's area column, it replaces the own effect of each area and period, which
+    With ``by=`` a model's area column, it replaces the area effect of each area and period, which
     gives the model of Rao and Yu. A priori `rho` is uniform: on (-1, 1) if the gaps are whole steps
     and not all even, and otherwise on (0, 1).
 
@@ -101,30 +153,10 @@ class AR1(_Temporal):
         As for `RandomWalk`.
     """
 
-    @property
-    def _includes_independence(self) -> bool:
-        return True
+    _includes_independence: ClassVar = True
 
     def _structure(self, labels: pd.Index, role: Role) -> Structure:
-        gaps = self._gaps(labels)
+        _, gaps = self._steps(labels)
         has_sign = (gaps % 1 == 0).all() and (gaps % 2 == 1).any()
-        return _Series("autoregression" if has_sign else "positive_autoregression", gaps)
-
-
-@dataclass(frozen=True)
-class _Series:
-    process: str
-    gaps: Floats
-
-    basis = None
-
-    @property
-    def size(self) -> int:
-        return len(self.gaps)
-
-    @property
-    def second_parameter(self) -> str | None:
-        return None if self.process == "random_walk" else "rho"
-
-    def for_sampler(self, prior: _core.ScalePrior) -> _core.Effect:
-        return _core.TemporalEffect(getattr(_core.Process, self.process), self.gaps, prior)
+        parameters = {"sd": None, "rho": Uniform(-1 if has_sign else 0)}
+        return Structure("autoregression", len(gaps), parameters, vectors=[gaps])

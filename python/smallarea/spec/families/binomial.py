@@ -5,8 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...common import Floats
-from .._links import LINKS
-from ._family import Family, Rule, count_rules
+from .._family import LINKS, Family, Rule, count_rules
 
 
 def _variance(mean: Floats, amount: Floats, sd: float) -> Floats:
@@ -26,14 +25,18 @@ def _rules(values: Floats, amount: Floats) -> Iterable[Rule]:
     return whole, Rule(values > amount, "at most its trials", remedy)
 
 
+def _simulate(rng: np.random.Generator, mean: Floats, amount: Floats, sd: float) -> Floats:
+    return rng.binomial(amount.astype(int), mean) / amount
+
+
 FAMILY = Family(
     name="binomial",
     link=LINKS["logit"],
     variance=_variance,
     log_constant=_log_constant,
     rules=_rules,
+    simulate=_simulate,
     is_discrete=True,
-    has_dispersion=False,
     amount="trials",
     overdispersion_remedy="Divide the successes and trials by that, or model the shares as normal.",
 )

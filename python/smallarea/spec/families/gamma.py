@@ -5,18 +5,18 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...common import Floats
-from .._links import LINKS
-from ._family import Family, Rule
+from .._family import LINKS, Family, Rule
 
 
 def _variance(mean: Floats, amount: Floats, sd: float) -> Floats:
-    return (sd * mean) ** 2
+    return (sd * mean) ** 2 / amount
 
 
 def _log_constant(y: Floats, amount: Floats, sd: Floats) -> Floats:
     from scipy.special import gammaln
 
-    constant: Floats = np.log(y / sd**2) / sd**2 - gammaln(sd**-2) - np.log(y)
+    shape = amount / sd**2
+    constant: Floats = shape * np.log(shape * y) - gammaln(shape) - np.log(y)
     return constant
 
 
@@ -25,12 +25,16 @@ def _rules(values: Floats, amount: Floats) -> Iterable[Rule]:
     yield Rule(values <= 0, "positive", remedy)
 
 
+def _simulate(rng: np.random.Generator, mean: Floats, amount: Floats, sd: float) -> Floats:
+    return rng.gamma(amount / sd**2, mean * sd**2 / amount)
+
+
 FAMILY = Family(
     name="gamma",
     link=LINKS["log"],
     variance=_variance,
     log_constant=_log_constant,
     rules=_rules,
+    simulate=_simulate,
     is_discrete=False,
-    has_dispersion=True,
 )

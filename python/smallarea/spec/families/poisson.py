@@ -3,8 +3,7 @@
 import numpy as np
 
 from ...common import Floats
-from .._links import LINKS
-from ._family import Family, count_rules
+from .._family import LINKS, Family, count_rules
 
 
 def _variance(mean: Floats, amount: Floats, sd: float) -> Floats:
@@ -18,14 +17,18 @@ def _log_constant(y: Floats, amount: Floats, sd: Floats) -> Floats:
     return constant
 
 
+def _simulate(rng: np.random.Generator, mean: Floats, amount: Floats, sd: float) -> Floats:
+    return rng.poisson(amount * mean) / amount
+
+
 FAMILY = Family(
     name="poisson",
     link=LINKS["log"],
     variance=_variance,
     log_constant=_log_constant,
     rules=count_rules,
+    simulate=_simulate,
     is_discrete=True,
-    has_dispersion=False,
     amount="exposure",
     overdispersion_remedy="Use family='negative_binomial'.",
 )

@@ -1,0 +1,18 @@
+"""The fits and estimates that users hold: plain results, with the methods that publish them."""
+
+from ._comparison import INFORMATIVE, MethodComparison, compare
+from ._estimates import BlockEstimates, Estimates
+from ._fit import FITS, BlockFit, CellFit, Fit, UnitFit
+
+__all__ = [
+    "FITS",
+    "INFORMATIVE",
+    "BlockEstimates",
+    "BlockFit",
+    "CellFit",
+    "Estimates",
+    "Fit",
+    "MethodComparison",
+    "UnitFit",
+    "compare",
+]

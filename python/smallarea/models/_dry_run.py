@@ -1,0 +1,141 @@
+"""Estimates with the ids and columns that a fit will have, but made-up draws.
+
+A job's benchmark and outputs are tried on them, so that no mistake waits for the fit to end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..common import Floats
+from ..data import By, Grouping
+from ..fits import Estimates
+from ..results import DirectEstimates
+from ..spec import AreaData
+from ._model import Model
+from .areas._model import AreaModel
+from .blocks._model import BlockModel
+from .cells._model import CellModel
+from .units._model import UnitModel
+
+SurveyEstimator = Callable[[pd.Index, Grouping], Floats]  # of groups of the areas with those ids
+
+_DRAWS = 2, 64  # enough for a target with an error, and for an inverse covariance
+
+
+@dataclass(frozen=True)
+class DryRun:
+    estimates: Estimates
+    survey: SurveyEstimator | None = None  # if there are microdata
+    check_domain: Callable[[By], object] = lambda _: None
+
+
+def _near(
+    direct: DirectEstimates,
+    table: pd.DataFrame,
+    link_range: tuple[float, float],
+    divisor: Floats | float,
+    seed: int = 0,
+    **known: Any,
+) -> Estimates:
+    """Draws about the direct estimates, or their average, and inside the link's range."""
+    divisor = divisor * np.ones(len(table))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values, se = np.array([direct.values, np.sqrt(abs(direct.covariance.diagonal()))]) / divisor
+    sampled, (lower, upper) = np.isfinite(values), link_range
+    typical = float(np.median(se[sampled])) or float(np.abs(values[sampled]).mean()) or 1.0
+    se = np.where(sampled & (se > 0), se, typical)
+    margin = np.minimum(se, (upper - lower) / 4)
+    centre = np.where(sampled, values, values[sampled].mean()).clip(lower + margin, upper - margin)
+    sd = np.minimum(se, np.minimum(centre - lower, upper - centre) / 2)
+    noise = np.random.default_rng(seed).uniform(-1.7, 1.7, (*_DRAWS, len(table)))
+    draws = (centre + sd * (noise - noise.mean(axis=(0, 1))).clip(-1.9, 1.9)) * divisor
+    limits = np.outer(link_range, np.where(divisor > 0, divisor, 1))
+    return Estimates._trusted(draws, table, limits=limits, direct=direct, **known)
+
+
+def _stacked(parts: dict[str, Estimates]) -> Estimates:
+    each = list(parts.values())
+    if len(each) == 1:
+        return each[0]
+    draws = np.stack([part.draws for part in each], axis=-1).reshape(*_DRAWS, -1)
+    return Estimates._stacked(draws, parts)
+
+
+def _range(data: AreaData) -> tuple[float, float]:
+    return data.link.lower, data.link.upper
+
+
+def _of_areas(model: AreaModel) -> DryRun:
+    parts = {}
+    for seed, outcome in enumerate(model._outcomes):
+        rows, data = outcome.rows, outcome.data
+        direct = DirectEstimates.of_areas(data, None, np.argsort(rows.order))
+        known = {"kind": outcome.kind, "size": outcome.size, "time": rows.time}
+        parts[data.outcome] = _near(
+            direct, rows.given.copy(), _range(data), rows.as_given(data.divisor), seed, **known
+        )
+    return DryRun(_stacked(parts))
+
+
+def _of_blocks(model: BlockModel) -> DryRun:
+    parts = {}
+    for seed, (name, outcome) in enumerate(model._history.periods[-1].outcomes.items()):
+        table, size = outcome.group_table.copy(), outcome.geography.size_column
+        direct = DirectEstimates.of_areas(outcome.data, None, np.arange(len(table)))
+        sizes = np.array(table[size], dtype=float)
+        parts[name] = _near(direct, table, (0, np.inf), sizes, seed, kind="total", size=size)
+    return DryRun(_stacked(parts))
+
+
+def _of_units(model: UnitModel) -> DryRun:
+    population, sample = model._population, model._sample
+    areas, units = population.areas, sample.units
+    area_of_unit = areas.labels.get_indexer(sample.areas.labels)[sample.areas.codes]
+
+    def direct(groups: Grouping) -> DirectEstimates:
+        return units.direct(groups.take(area_of_unit))
+
+    estimates = _near(
+        direct(Grouping(areas.labels, np.arange(len(areas)))),
+        population.described(areas),
+        (units.family.link.lower, units.family.link.upper),
+        1,
+        size=population.size,
+    )
+    return DryRun(
+        estimates,
+        lambda _, groups: direct(groups).values,
+        lambda by: population.averaging(population.groups(by)),
+    )
+
+
+def _of_cells(model: CellModel) -> DryRun:
+    cells, respondents = model._estimator.cells, model._regression.respondents
+    areas, link = cells.areas, respondents.family.link
+
+    def check_domain(by: By) -> None:
+        model._estimator.averaging(model._estimator.groups(by))
+
+    direct, table = respondents.direct(areas.respondents), cells.described(areas.cells)
+    return DryRun(
+        _near(direct, table, (link.lower, link.upper), 1, size=cells.size),
+        lambda _, groups: respondents.direct(groups.take(areas.respondents.codes)).values,
+        check_domain,
+    )
+
+
+def dry_run(model: Model) -> DryRun:
+    if isinstance(model, AreaModel):
+        return _of_areas(model)
+    if isinstance(model, BlockModel):
+        return _of_blocks(model)
+    if isinstance(model, UnitModel):
+        return _of_units(model)
+    assert isinstance(model, CellModel)
+    return _of_cells(model)

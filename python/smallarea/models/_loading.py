@@ -1,0 +1,141 @@
+"""Opening what was saved, and making its model again when that is needed."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from ..common import Floats, InputError, as_path, recording, true_or_false, warn
+from ..data import only_safe_formulas
+from ..fits import FITS, Estimates
+from ..results import FitData, Recipe, Targets
+from ..spec import Specification
+from ..storage import Stored, blaming, decode, decode_estimates, decode_fit, read_file
+from .areas._model import AreaModel
+from .blocks._model import BlockModel
+from .cells._model import CellModel
+from .units._model import UnitModel
+
+_MODELS: dict[str, Any] = {
+    each.__name__: each for each in (AreaModel, BlockModel, CellModel, UnitModel)
+}
+
+
+def _build(recipe: Recipe) -> Any:
+    arguments = dict(recipe.arguments)
+    if recipe.call == "update":
+        return _build(arguments.pop("previous"))._updated(**arguments)
+    return _MODELS[recipe.call](**arguments)
+
+
+def _are_close(ours: Floats, saved: Floats) -> bool:
+    """Allows for the rounding of another processor."""
+    if ours.shape != saved.shape:
+        return False
+    return bool(np.all(np.abs(ours - saved) <= 1e-6 * np.abs(saved).max(axis=(0, 1))))
+
+
+def _explains(specification: Specification[Targets], fit: FitData) -> bool:
+    """Whether the saved draws mean under this specification what they meant when they were made."""
+    draws, predictor, companion = fit.draws, specification.predictor, specification.companion
+    if draws is None or [*draws.layout.sizes.items()] != [*predictor.layout.sizes.items()]:
+        return False
+    if (companion and companion.predictor.layout) != (draws.companion and draws.companion.layout):
+        return False
+    if fit.digest != fit.provenance.origin:  # the user replaced its estimates before saving it
+        return False
+    first = draws.latent[:, :2]
+    effects = predictor.effects(first)
+    parameters = np.stack(list(predictor.parameters(first).values()), axis=-1)
+    return _are_close(parameters, fit.parameters.draws[:, :2]) and all(
+        name in effects and _are_close(effects[name][0], saved.draws[:, :2])
+        for name, saved in fit.effects.items()
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _InFile:
+    """The `Source` of a loaded fit. The model is read only when it is needed."""
+
+    stored: Stored
+    trusted: bool
+
+    @property
+    def fingerprint(self) -> str:
+        return str(self.stored.content["fingerprint"])
+
+    @contextmanager
+    def _rebuilding(self) -> Iterator[None]:
+        """Warnings are silenced, since the fit holds them already."""
+        try:
+            with nullcontext() if self.trusted else only_safe_formulas(), recording(silently=True):
+                yield
+        except InputError as error:
+            if self.trusted or "from a file" not in str(error):
+                raise
+            raise InputError(
+                f"{error} Or, if you trust whoever wrote {str(self.stored.path)!r}, open it with "
+                "load(path, trusted=True)."
+            ) from None
+
+    def recipe(self) -> Recipe | None:
+        tree = self.stored.content["recipe"]
+        with self._rebuilding(), blaming(self.stored.path):
+            return None if tree is None else cast(Recipe, decode(tree, self.stored))
+
+    @cached_property
+    def _model(self) -> Any:
+        if (recipe := self.recipe()) is None:
+            raise InputError(
+                f"This needs the model's data, and {str(self.stored.path)!r} was saved with "
+                "data=False. Fit the model again."
+            )
+        with self._rebuilding():
+            return _build(recipe)
+
+    def model(self) -> Any:
+        return self._model
+
+    def specified(self, fit: FitData) -> FitData:
+        """Only a file without usable draws, as all are in format 1, needs sampling again."""
+        model, (chains, draws, _) = self._model, fit.parameters.draws.shape
+        with self._rebuilding():
+            if fit.draws is not None and _explains(specification := model._specification(), fit):
+                return replace(fit, specification=specification)
+            again: FitData = model.fit(draws=draws, chains=chains, seed=fit.provenance.seed)._data
+        if not _are_close(again.parameters.draws, fit.parameters.draws):
+            warn(
+                f"{str(self.stored.path)!r} does not hold this result, so its model was fitted "
+                "again. Another version or processor gives other draws, so they do not add up "
+                "exactly to the saved ones. Fit again, and take every figure from that fit."
+            )
+        return again
+
+
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
+    """The `Fit`, of whichever kind, or the `Estimates` that `save` wrote to a file.
+
+    Parameters
+    ----------
+    path : path
+    trusted : bool
+        Whether the file's formulas may run any Python when its model is made again, as for
+        `update` and `loo`. By default they may use columns and the transforms of job files.
+    """
+    true_or_false("trusted", trusted)
+    stored = read_file(as_path(path))
+    with blaming(stored.path):
+        if stored.content["kind"] == "tables":
+            raise InputError(
+                f"{str(stored.path)!r} holds one fit's summaries from a run, and no draws. Open "
+                "the run's directory with Fits(directory)."
+            )
+        if stored.content["kind"] == "estimates":
+            return Estimates._copy_of(decode_estimates(stored.content["estimates"], stored))
+        return FITS[stored.content["kind"]](decode_fit(stored, _InFile(stored, trusted)))

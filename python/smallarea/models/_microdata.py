@@ -1,0 +1,108 @@
+"""Respondents' outcomes, as unit and cell models both read and check them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..common import Floats, InputError, warn
+from ..data import (
+    DesignMatrix,
+    binary_in,
+    design_matrix,
+    listing,
+    numbers_in,
+    refuse_rows,
+    weights_in,
+)
+from ..spec import FAMILIES, UNIT, BoundEffect, Draws, LinearPredictor, UnitObservations
+
+_LARGEST = 1e100
+_OVERDISPERSED = 1.3  # the variance over the family's, if it is also significantly above one
+
+
+def _amounts(table: pd.DataFrame, family: str, trials: str | None, exposure: str | None) -> Floats:
+    for option, column in {"trials": trials, "exposure": exposure}.items():
+        takers = sorted({each.name for each in FAMILIES.values() if each.amount == option}, key=len)
+        if column is not None and family not in takers:
+            raise InputError(f"{option}= is for family={' or '.join(map(repr, takers))}.")
+    if trials is None:
+        return np.ones(len(table)) if exposure is None else weights_in(table, exposure, "exposure")
+    counts = weights_in(table, trials, "trials")
+    refuse_rows(
+        table,
+        counts % 1 > 0,
+        f"Column {trials!r} is not a whole number",
+        "Give the unweighted counts.",
+    )
+    return counts
+
+
+def _outcomes(table: pd.DataFrame, name: str, family: str, amount: Floats) -> Floats:
+    values = numbers_in(table, name, "The formula")
+
+    def refuse(wrong: Any, needed: str, remedy: str) -> None:
+        if wrong.any():
+            found = listing(np.unique(values[wrong]), "{:g}".format)
+            refuse_rows(
+                table,
+                wrong,
+                f"Column {name!r} must be {needed} for family={family!r}, but is {found}",
+                remedy,
+            )
+
+    refuse(np.abs(values) > _LARGEST, "small enough to compute with", "Correct those values.")
+    for rule in FAMILIES[family].rules(values, amount):
+        refuse(*rule)
+    return values
+
+
+def read_outcomes(
+    table: pd.DataFrame, name: str, family: str, trials: str | None, exposure: str | None
+) -> tuple[Floats, Floats, str | None]:
+    """Each row's outcome and its trials or exposure, and the value that a binary one counts."""
+    amount = _amounts(table, family, trials, exposure)
+    if family == "bernoulli":
+        values, counted = binary_in(table, name)
+        return values, amount, counted
+    return _outcomes(table, name, family, amount), amount, None
+
+
+def respondents_design(terms: Any, table: pd.DataFrame, outcome: str) -> DesignMatrix:
+    design = design_matrix(terms, table)
+    if outcome in design.sources:
+        raise InputError(
+            f"Column {outcome!r} is on both sides of the formula. Remove it from the right."
+        )
+    return design
+
+
+def require_other_names(effects: Iterable[BoundEffect]) -> None:
+    if any(effect.name == UNIT for effect in effects):
+        raise InputError(f"{UNIT!r} is the name of the units' own errors. Rename that column.")
+
+
+def typical_means(predictor: LinearPredictor, draw: Floats) -> Floats:
+    """The mean outcome of each of the predictor's rows in that draw, in the user's units."""
+    scale = predictor.scale
+    return predictor.link.values_at_nodes(scale.shift + scale.unit * predictor.rows.times(draw))
+
+
+def warn_of_overdispersion(units: UnitObservations, draws: Draws) -> None:
+    family, y, amount = units.family, units.outcome, units.amount
+    is_binomial = family.amount == "trials"
+    if family.overdispersion_remedy is None or (is_binomial and np.all(amount == 1)):
+        return
+    mean = typical_means(units.predictor, draws.latent.mean(axis=(0, 1)))
+    expected = amount * family.link.spread(mean)
+    own = y * (1 - mean) ** 2 + (1 - y) * mean**2 if is_binomial else y
+    excess = np.sum((amount * (y - mean)) ** 2 - amount * own)
+    ratio = 1 + excess / expected.sum()
+    if ratio > _OVERDISPERSED and excess > 4 * np.sqrt(2 * expected @ expected):
+        warn(
+            f"The counts vary {ratio:.1f} times as much as family={family.name!r} allows, so "
+            f"the intervals may be too narrow. {family.overdispersion_remedy}"
+        )

@@ -1,0 +1,116 @@
+"""What the four kinds of model share: they remember their arguments, and are fitted alike."""
+
+from __future__ import annotations
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, wraps
+from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..common import recording
+from ..data import COPIES_ON_WRITE
+from ..fits import FITS
+from ..inference import Settings, fit
+from ..results import FitData, Provenance, Recipe, Targets
+from ..spec import Specification
+from ..storage import data_fingerprint
+
+_Arguments = ParamSpec("_Arguments")
+_Model = TypeVar("_Model", bound="Model")
+
+_LONGEST_OPTION = 300
+
+
+def snapshot(value: Any) -> Any:
+    """A copy that the user's later edits do not reach."""
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return value.copy(deep=not COPIES_ON_WRITE)
+    if isinstance(value, Mapping):
+        return {key: snapshot(each) for key, each in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(snapshot, value))
+    if isinstance(value, np.ndarray) or hasattr(value, "tocsr"):
+        return value.copy()
+    return value.clone() if hasattr(value, "clone") else value  # a Polars table
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_in_words, value))
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_in_words(each)}" for key, each in value.items())
+    shape = getattr(value, "shape", ())
+    return f"a table of {shape[0]:,} rows" if shape else str(value)
+
+
+def _options(recipe: Recipe) -> dict[str, str]:
+    given = dict(recipe.arguments)
+    options = _options(given.pop("previous")) if recipe.call == "update" else {}
+    for name, value in (given.pop("changes", {}) | given).items():
+        text = "" if value is None else _in_words(value)
+        is_long = len(text) > _LONGEST_OPTION and name != "formula"
+        options[name] = text[:_LONGEST_OPTION] + "..." if is_long else text
+    return {name: text for name, text in options.items() if text}
+
+
+def remembered(
+    constructor: Callable[Concatenate[_Model, _Arguments], None],
+) -> Callable[Concatenate[_Model, _Arguments], None]:
+    positional = list(inspect.signature(constructor).parameters)[1:]
+    call = constructor.__qualname__.split(".")[0]
+
+    @wraps(constructor)
+    def construct(self: _Model, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> None:
+        kwargs.update({k: list(v) for k, v in kwargs.items() if isinstance(v, Iterator)})
+        self._recipe = Recipe(call, dict(zip(positional, args, strict=False)) | kwargs)
+        with recording() as self._warnings:
+            constructor(self, *args, **kwargs)
+        self._recipe = Recipe(call, snapshot(self._recipe.arguments))  # not what was too large
+
+    return construct
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """The `Source` of a fit that was made in this process."""
+
+    made: Model
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return data_fingerprint(self.made._recipe)
+
+    def recipe(self) -> Recipe:
+        return self.made._recipe
+
+    def model(self) -> Model:
+        return self.made
+
+    def specified(self, fit: FitData) -> FitData:
+        return fit
+
+
+class Model(ABC):
+    """A reader of users' tables. It checks them, and turns them into a specification."""
+
+    _kind: ClassVar[str]  # as saved fits name it
+    _recipe: Recipe
+    _warnings: list[Warning]
+
+    @abstractmethod
+    def _specification(self) -> Specification[Targets]: ...
+
+    def _fitted(self, settings: Settings) -> Any:
+        """Returns the kind of `Fit` that goes with this kind of model."""
+        with recording() as raised:
+            data = fit(self._specification(), settings, self._kind, InMemory(self))
+        provenance = Provenance(
+            repr(self), _options(self._recipe), settings.seed, origin=data.digest
+        )
+        signed = replace(data, provenance=provenance.after([*self._warnings, *raised]))
+        return FITS[self._kind](signed)

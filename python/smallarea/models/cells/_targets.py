@@ -1,0 +1,360 @@
+"""Poststratification: from a regression's draws to the means of groups of cells.
+
+Each estimator is linear in the fitted means, so a group's draws need no draws of its cells.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ... import _core
+from ...common import Floats, InputError, Integers, Sparse, warn
+from ...data import By, DesignMatrix, Grouping, map_draws, reading
+from ...inference import Settings, UnitLoo, interruptibly
+from ...results import (
+    DirectEstimates,
+    EstimatesData,
+    FitData,
+    Loo,
+    ModelChecks,
+    Part,
+    Results,
+    Run,
+    Targets,
+)
+from ...spec import (
+    UNIT,
+    UNIT_SD,
+    BoundEffect,
+    Draws,
+    LinearPredictor,
+    Means,
+    Priors,
+    Rows,
+    Specification,
+    UnitObservations,
+    constant_combination,
+)
+from .._checks import check_totals
+from .._microdata import typical_means, warn_of_overdispersion
+from ._cells import CELL, ELSEWHERE, NOWHERE, Cells, Predicted
+from ._respondents import Respondents
+
+ESTIMATORS = ("synthetic", "bias_corrected", "mrp")
+_NEGLIGIBLE_SHARE = 0.02
+_NEGLIGIBLE_BIAS = 0.25  # in posterior sds
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The model of the respondents, and its predictions of the cells that an estimator needs."""
+
+    respondents: Respondents
+    predictor: LinearPredictor
+    of_cells: Means | None
+
+    @classmethod
+    def of(
+        cls,
+        respondents: Respondents,
+        design: DesignMatrix,
+        effects: Sequence[BoundEffect],
+        priors: Priors,
+        predicted: Predicted | None = None,
+    ) -> Regression:
+        family, outcome, amount = respondents.family, respondents.outcome, respondents.amount
+        constant, pooled = constant_combination(design.values), np.average(outcome, weights=amount)
+        scale = family.predictor_scale(outcome, float(pooled), amount.sum(), constant is not None)
+        predictor = LinearPredictor(
+            design,
+            np.ones(len(respondents), dtype=bool),
+            link=family.link,
+            constant=constant,
+            effects=effects,
+            scale=scale,
+            priors=priors,
+            dispersion=family.has_dispersion,
+        )
+        if predicted is None:
+            return cls(respondents, predictor, None)
+        columns, shift = predictor.columns_of(predicted.values.copy())
+        means = Means(
+            Rows(columns, predicted.effects),
+            family.link,
+            scale.unit,
+            shift,
+            fresh_levels=predicted.fresh,
+            fresh_sd=predictor.layout.position(f"sd({effects[-1].name})"),
+        )
+        return cls(respondents, predictor, means)
+
+    @property
+    def observations(self) -> UnitObservations:
+        sample = self.respondents
+        return UnitObservations(self.predictor, sample.family, sample.outcome, sample.amount)
+
+    def specification(
+        self, targets: Targets, companion: Specification[Targets] | None = None
+    ) -> Specification[Targets]:
+        rows = len(self.respondents)
+        return Specification(self.predictor, self.observations, targets, rows, companion=companion)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    name: str
+    cells: Cells
+    rescale: bool
+
+    @property
+    def predicted(self) -> Integers:
+        """The cells whose value is the model's prediction."""
+        if self.name == "mrp":
+            return np.arange(len(self.cells.sizes))
+        return np.flatnonzero((self.cells.kinds == ELSEWHERE) & (self.name == "bias_corrected"))
+
+    def groups(self, by: By) -> Grouping:
+        with reading("population"):
+            return Grouping.of(self.cells.table, by)
+
+    def averaging(self, groups: Grouping) -> Sparse:
+        """The (group, cell) matrix that takes the groups' means."""
+        sizes = self.cells.sizes
+        kept = sizes if self.name == "mrp" else sizes * (self.cells.kinds != NOWHERE)
+        if (empty := groups.sums(kept) == 0).any():
+            raise InputError(
+                f"No cell of {groups.describe(empty)} was sampled in any area, so "
+                f"estimator={self.name!r} has nothing to go on. Use estimator='mrp', or coarser "
+                "cells."
+            )
+        return groups.matrix(kept / groups.sums(kept if self.rescale else sizes)[groups.codes])
+
+    def _of_types(self, averaging: Sparse) -> Sparse:
+        """The weight in each group of its cells of each type that were sampled only elsewhere."""
+        return averaging @ self.cells.types.cells.matrix(1.0 * (self.cells.kinds == ELSEWHERE)).T
+
+    def _fitted(
+        self,
+        model: Regression,
+        averaging: Sparse,
+        draws: Draws,
+        threads: int,
+        control: _core.Control,
+    ) -> tuple[Floats, Floats]:
+        """The groups' sums of fitted means: in their sampled cells, and from elsewhere."""
+        from scipy import sparse
+
+        cells, count = self.cells, averaging.shape[0]
+        own = averaging @ cells.cells.cells.matrix(np.ones(len(cells.sizes))).T
+        weights = sparse.vstack(
+            [own @ cells.cells.averaging(cells.mass), cells.types.averaging(cells.mass)]
+        )
+        sums = model.predictor.means.sums(weights, draws, threads, control)
+        return sums[..., :count], map_draws(self._of_types(averaging), sums[..., count:])
+
+    def _predictions(
+        self,
+        model: Regression,
+        averaging: Sparse,
+        draws: Draws,
+        threads: int,
+        control: _core.Control,
+    ) -> Floats:
+        if model.of_cells is None:
+            return np.zeros((*draws.latent.shape[:2], averaging.shape[0]))
+        return model.of_cells.sums(averaging[:, self.predicted], draws, threads, control)
+
+    def draws(
+        self,
+        model: Regression,
+        plain: Regression | None,
+        averaging: Sparse,
+        draws: Draws,
+        threads: int,
+        control: _core.Control,
+    ) -> Floats:
+        """`plain` is the model without the weight's term, whose draws are the companion's."""
+        predictions = self._predictions(model, averaging, draws, threads, control)
+        if self.name == "mrp":
+            return predictions
+        own, elsewhere = self._fitted(model, averaging, draws, threads, control)
+        if self.name == "synthetic":
+            return own + elsewhere
+        if plain is not None and draws.companion is not None:
+            # Only the second fit's means are used. Its draws would give each area a second,
+            # independent effect, and the two would partly cancel.
+            arguments = plain, averaging, draws.companion, threads, control
+            corrected = self._predictions(*arguments) + elsewhere - self._fitted(*arguments)[1]
+            predictions += (corrected - predictions).mean(axis=(0, 1))
+        return own + predictions
+
+
+@dataclass(frozen=True)
+class Poststratification(Targets):
+    """The means of areas, or of other groups of cells."""
+
+    estimator: Estimator
+    model: Regression
+    plain: Regression | None  # the model without the weight's term, for the bias correction
+
+    @property
+    def parts(self) -> list[Part]:
+        return [Part(self.estimator.cells.areas.cells.labels)]
+
+    @property
+    def memory(self) -> tuple[int, int]:
+        cells = self.estimator.cells
+        return len(cells.types.cells) + 3 * len(cells.areas.cells), 0
+
+    def _estimates(
+        self, groups: Grouping, draws: Floats, direct: DirectEstimates | None = None
+    ) -> EstimatesData:
+        cells, link = self.estimator.cells, self.model.respondents.family.link
+        shares = cells.shares(groups)
+        large = shares["share_nowhere"] > _NEGLIGIBLE_SHARE
+        if large.any() and self.estimator.name != "mrp":
+            fate = "are taken to be like the rest" if self.estimator.rescale else "count as zero"
+            warn(
+                f"Up to {shares['share_nowhere'].max():.1%} of the population of "
+                f"{groups.describe(large)} is left out, in cells that were sampled nowhere. Those "
+                f"people {fate}. Use coarser cells, or estimator='mrp', which predicts them."
+            )
+        if self.plain is not None:
+            outside = np.mean((draws < link.lower) | (draws > link.upper), axis=(0, 1)) > 0.025
+            if outside.any():
+                warn(
+                    f"The bias correction takes draws out of the outcome's range for "
+                    f"{groups.describe(outside)}, whose intervals are cut at its end. Try another "
+                    "weight_term, or estimator='mrp'."
+                )
+        limits = np.outer([link.lower, link.upper], np.ones(len(groups)))
+        return EstimatesData._trusted(
+            draws,
+            cells.described(groups),
+            size=cells.size,
+            limits=limits,
+            direct=direct,
+            shares=shares,
+        )
+
+    @property
+    def specification(self) -> Specification[Targets]:
+        if self.plain is None:
+            return self.model.specification(self)
+        companion = Poststratification(self.estimator, self.plain, None).specification
+        return self.model.specification(self, companion)
+
+    def predict(
+        self, draws: Draws, parts: list[Floats], threads: int, control: _core.Control
+    ) -> list[Floats]:
+        averaging = self.estimator.averaging(self.estimator.cells.areas.cells)
+        return [self.estimator.draws(self.model, self.plain, averaging, draws, threads, control)]
+
+    def results(self, run: Run, threads: int) -> Results:
+        areas, respondents = self.estimator.cells.areas, self.model.respondents
+        estimates = self._estimates(
+            areas.cells, run.parts[0], respondents.direct(areas.respondents)
+        )
+        warn_of_overdispersion(self.model.observations, run.draws)
+        self._warn_of_varied_cells(run.draws, run.parts[0])
+        return Results(
+            estimates, {"estimator": self.estimator.name, "counted": respondents.counted}
+        )
+
+    def domain(self, fit: FitData, by: By) -> EstimatesData:
+        groups = self.estimator.groups(by)
+        Settings.of(fit).require_memory_for(3 * len(groups))
+        given = (
+            self.model,
+            self.plain,
+            self.estimator.averaging(groups),
+            fit.posterior[1],
+            fit.threads,
+        )
+        return self._estimates(groups, interruptibly(partial(self.estimator.draws, *given)))
+
+    def loo(self, fit: FitData) -> Loo:
+        loo = UnitLoo(
+            self.model.observations, self.model.respondents.ids, self.model.respondents.rows
+        )
+        return loo(fit.posterior[1].latent, fit.threads)
+
+    def _warn_of_varied_cells(self, draws: Draws, estimates: Floats) -> None:
+        """Under a curved link, the prediction at a cell's mean covariates is not its mean."""
+        model, latent = self.plain or self.model, (draws.companion or draws).latent
+        link, cells = model.respondents.family.link, self.estimator.cells
+        if model.of_cells is None or link.is_identity:
+            return
+        predictor = model.predictor.rows.times(latent.mean(axis=(0, 1)))
+        groups = cells.cells.respondents
+        counts = groups.sums(None)
+        centres = (groups.sums(predictor) / np.maximum(counts, 1))[groups.codes]
+        spread = np.sqrt(
+            np.sum((predictor - centres) ** 2)
+            / max(len(predictor) - int(np.count_nonzero(counts)), 1)
+        )
+        below, at, above = (link.values_at_nodes(centres + k * spread).mean() for k in (-1, 0, 1))
+        gap = (
+            abs((below + above) / 2 - at)
+            * cells.sizes[self.estimator.predicted].sum()
+            / cells.sizes.sum()
+        )
+        if gap > _NEGLIGIBLE_BIAS * np.median(estimates.std(axis=(0, 1))):
+            warn(
+                "Covariates vary within cells, and predicting at their means biases the "
+                f"estimates by about {gap:.2g}. Band those covariates and name them in cells=, or "
+                "use estimator='synthetic'."
+            )
+
+    def checks(self, fit: FitData) -> ModelChecks:
+        """Checks each area's unweighted total."""
+        sample, predictor, control = self.model.respondents, self.model.predictor, _core.Control()
+        family, areas, draws = sample.family, self.estimator.cells.areas, fit.posterior[1]
+        adding, typical = areas.respondents.matrix(sample.amount), draws.mean()
+        draw = typical.latent[0, 0]
+        means = typical_means(predictor, draw)
+        sd = float(predictor.parameters(draw)[UNIT_SD]) if family.has_dispersion else 1
+        variance = adding @ (sample.amount * family.variance(means, sample.amount, sd))
+        slopes = areas.respondents.matrix(sample.amount * family.link.slope(means))
+        effect_variance = np.zeros(len(variance))
+        for effect in predictor.rows.effects:
+            if effect.levels.parents(areas.respondents.codes) is not None:  # it lies within areas
+                variances = predictor.leave_out(draw, effect)
+                effect_variance += (slopes @ effect.design())[:, : len(variances)] ** 2 @ variances
+
+        def residuals_of(draws: Draws) -> Floats:
+            fitted = predictor.means.sums(adding, draws, 1, control)
+            residuals: Floats = adding @ sample.outcome - fitted
+            return residuals
+
+        p_value, table = check_totals(residuals_of, draws, typical, variance, effect_variance)
+        if self.model.of_cells is not None:
+            draw[self.model.of_cells.fresh_sd] = 0  # no effect is then drawn afresh
+        synthetic = replace(self, plain=None).predict(typical, [], 1, control)[0]
+        table.insert(0, "synthetic", synthetic[0, 0])
+        return ModelChecks(p_value, table.set_axis(areas.cells.labels))
+
+
+@dataclass(frozen=True)
+class IntraclassCorrelation(Targets):
+    """The share of a normal outcome's variance that lies between the levels of its one effect."""
+
+    predictor: LinearPredictor
+
+    @property
+    def parts(self) -> list[Part]:
+        return [Part(pd.Index(["icc"], name="parameter"))]
+
+    def predict(
+        self, draws: Draws, parts: list[Floats], threads: int, control: _core.Control
+    ) -> list[Floats]:
+        within, between = (self.predictor.sd_of(draws.latent, name) ** 2 for name in (UNIT, CELL))
+        return [(between / (between + within))[..., None]]
+
+    def results(self, run: Run, threads: int) -> Results:
+        return Results(EstimatesData._trusted(run.parts[0], pd.DataFrame(index=self.parts[0].ids)))

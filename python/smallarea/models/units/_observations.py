@@ -1,0 +1,246 @@
+"""How a sample speaks: by estimating functions, by scaled weights, or without its weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import _core
+from ...common import Floats, Integers, Mask
+from ...data import Grouping, as_rows, chunks, times_in_place
+from ...inference import interruptibly
+from ...spec import (
+    UNIT,
+    UNIT_SD,
+    Approximated,
+    Draws,
+    Layout,
+    LinearPredictor,
+    Observations,
+    ScalePrior,
+    UnitObservations,
+)
+from ._covariance import Scores, overall_covariance
+from ._functions import Functions, independent_basis, standardised_functions
+from ._sample import Units
+
+_LEAST_MEAN = 1e-100  # keeps a variance positive where a fitted mean reaches its link's end
+_GRID = 200
+_REACH = 6  # standard errors
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The sampled units and their predictor, whose first effect is the area's."""
+
+    units: Units
+    predictor: LinearPredictor
+
+    @property
+    def areas(self) -> Grouping:
+        return self.predictor.rows.effects[0].levels
+
+    @property
+    def outcome(self) -> Floats:
+        """The outcomes in the sampler's units."""
+        return (self.units.outcome - self.predictor.scale.shift) / self.predictor.scale.unit
+
+    def independent(self, *, weighted: bool) -> UnitObservations:
+        units = self.units
+        power = units.scaled_weight(self.areas) if weighted else None
+        return UnitObservations(self.predictor, units.family, units.outcome, units.amount, power)
+
+    def pilot(self, *, weighted: bool) -> Floats:
+        """A typical draw of the `independent` posterior, found without sampling."""
+        return interruptibly(self.independent(weighted=weighted).approximate).core.typical
+
+    def dispersion(self, draw: Floats) -> float:
+        return float(self.predictor.sd_of(draw, UNIT)) if self.units.family.has_dispersion else 1
+
+    def scores(self, draw: Floats, *, by_design: bool) -> Scores:
+        units, link = self.units, self.predictor.link
+        mean = link.values_at_nodes(self.predictor.rows.times(draw))
+        inside = link.held_inside(mean, np.array(_LEAST_MEAN))
+        return Scores(
+            units.design if by_design else None,
+            units.rows,
+            units.mass,
+            self.outcome - mean,
+            np.maximum(
+                units.family.variance(inside, units.amount, self.dispersion(draw)), _LEAST_MEAN**2
+            ),
+            link.slope(inside),
+        )
+
+
+@dataclass(frozen=True)
+class EstimatingFunctions(Observations):
+    """Weighted sums of residuals, whose covariance is estimated once, at a pilot fit."""
+
+    sample: Sample
+    functions: Functions
+    start: Floats  # the pilot's unknowns
+    dispersion: Dispersion | None
+
+    @classmethod
+    def of(cls, sample: Sample, joined: Integers, *, by_design: bool) -> EstimatingFunctions:
+        """Without `by_design` they are You and Rao's, with the unweighted fit's unit variance."""
+        pilot, joined = sample.pilot(weighted=by_design), joined[sample.areas.codes]
+        scores, sd = sample.scores(pilot, by_design=by_design), sample.dispersion(pilot)
+        functions = standardised_functions(sample.predictor.rows, scores, joined, sample.units, sd)
+        dispersion = None
+        if sample.units.family.has_dispersion:
+            dispersion = Dispersion(sample, scores, pilot, joined >= 0)
+        return cls(sample, functions, pilot[: sample.predictor.width], dispersion)
+
+    def approximate(self, control: _core.Control) -> Approximated:
+        from scipy import sparse
+
+        sample, functions, predictor = self.sample, self.functions, self.sample.predictor
+        # Errors that PSUs share are further unknowns, after the model's own.
+        count, psus = functions.shared_errors.shape
+        likelihood = _core.EstimatingFunctions(
+            predictor.link.for_sampler,
+            predictor.rows.observed(
+                sample.outcome,
+                sample.units.mass,
+                merge=not predictor.link.is_identity,
+                padding=psus,
+            ),
+            sparse.hstack([functions.local, sparse.csr_array((count, psus))]),
+            sparse.hstack([sparse.csr_array((count, predictor.width)), functions.shared_errors]),
+            np.pad(functions.overall, [(0, psus), (0, 0)]),
+            functions.outcomes.for_sampler(functions.standard_errors),
+        )
+        prior = predictor.prior(*([_core.effect("independent", psus, [])] if psus else []))
+        model, start = _core.JointModel(prior, likelihood), np.pad(self.start, (0, psus))
+        return Approximated(_core.approximate_jointly(model, start, control))
+
+    def completed(self, latent: Floats, seed: int) -> Floats:
+        """Drops the PSUs' errors, and draws the dispersion, which the functions do not involve."""
+        layout = self.sample.predictor.layout
+        sizes = {
+            name: size
+            for name, size in layout.sizes.items()
+            if name != UNIT_SD or not self.dispersion
+        }
+        parameters = self.sample.predictor.hyperparameters
+        unknowns = {name: size for name, size in sizes.items() if name not in parameters}
+        sampled = Layout(
+            unknowns | {"errors of PSUs": self.functions.shared_errors.shape[1]} | sizes
+        )
+        blocks = Draws(sampled, latent, seed).named()
+        if self.dispersion is not None:
+            blocks[UNIT_SD] = self.dispersion.draw(latent[..., : len(self.start)], seed)[..., None]
+        return layout.joined(blocks)
+
+
+class Dispersion:
+    """The units' squared dispersion, from its own estimating function (EFGL's equation 5.6).
+
+    Given the other unknowns it is normal, with the design's variance. Under a flat prior it
+    integrates out of their posterior, and so can be drawn after them. Under the identity link its
+    centre is the weighted mean squared residual of each draw. Under the others that would take a
+    pass over the units for every draw, so the centre stays at the pilot's estimate.
+    """
+
+    def __init__(self, sample: Sample, scores: Scores, pilot: Floats, joined: Mask) -> None:
+        """The effects of `joined` units are loosely known, so those count as at the pilot fit."""
+        predictor, units, residual = sample.predictor, sample.units, scores.residual
+        self._parameter, self._pilot = predictor.hyperparameters[UNIT_SD], pilot[: predictor.width]
+        self._at_pilot, self._gram = sample.dispersion(pilot) ** 2, None
+        if predictor.link.is_identity:
+            rows, weight = predictor.rows, scores.weight / scores.weight.sum()
+            free, effects = weight * ~joined, rows.of_effects()
+            self._gram = _core.DesignMatrix(rows.columns, effects, with_gram=True).gram(free)
+            self._slope = np.append((free * residual) @ rows.columns, (free * residual) @ effects)
+            self._at_pilot = weight @ np.where(joined, scores.variance, residual**2)
+
+        # Each variance is `least + rise * dispersion`, so each squared residual estimates the last.
+        mean = np.maximum(sample.outcome - residual, _LEAST_MEAN)
+        least, at_one = (units.family.variance(mean, units.amount, sd) for sd in (0, 1))
+        rise = at_one - least
+        estimates, variance = (residual**2 - least) / rise, 2 * (scores.variance / rise) ** 2
+        weight = units.weight / variance
+        estimates -= np.average(estimates, weights=weight)
+        squares = replace(
+            scores, weight=weight / weight.sum(), residual=estimates, variance=variance
+        )
+        self._se = np.sqrt(overall_covariance(squares, np.ones((len(weight), 1)))[0].item())
+
+    @property
+    def _prior(self) -> _core.ScalePrior:
+        assert isinstance(self._parameter.prior, ScalePrior)
+        return self._parameter.prior.for_sampler(self._parameter.unit)
+
+    def _log_prior(self, variance: Floats) -> Floats:
+        """It follows from the density of the coordinate h = -log(1 / sd - 1 / largest sd)."""
+        sd, largest = np.sqrt(variance), self._prior.sd(np.array(np.inf))
+        room = np.maximum(1 - sd / largest, 1e-300)
+        density: Floats = self._prior.log_density(np.log(sd / room)) - np.log(variance * room)
+        return density
+
+    def draw(self, unknowns: Floats, seed: int) -> Floats:
+        rows = as_rows(unknowns)
+        centres = np.full(len(rows), self._at_pilot)
+        if self._gram is not None:
+            for chunk in chunks(rows):
+                offset = rows[chunk] - self._pilot
+                curved = np.einsum("ij,ji->i", offset, self._gram @ offset.T)
+                centres[chunk] += curved - 2 * offset @ self._slope
+        highest = min(centres.max() + _REACH * self._se, self._prior.sd(np.array(np.inf)) ** 2)
+        lowest = max(min(centres.min(), highest) - _REACH * self._se, 0)
+        edges, step = np.linspace(lowest, highest, _GRID, endpoint=False, retstep=True)
+        grid = edges + step / 2
+        heights = self._log_prior(grid) - ((grid - centres[:, None]) / self._se) ** 2 / 2
+        masses = np.exp(heights - heights.max(axis=1, keepdims=True)).cumsum(axis=1)
+        cell, within = np.random.default_rng(seed).random((2, len(rows)))
+        chosen = np.argmax(masses >= (cell * masses[:, -1])[:, None], axis=1)
+        sd: Floats = np.sqrt(edges[chosen] + within * step).reshape(unknowns.shape[:2])
+        return sd
+
+
+def informativeness(sample: Sample, latent: Floats) -> float:
+    """The p-value of the weights' association with the residuals of an unweighted fit.
+
+    Each covariate is multiplied by the units' weights, relative to their area's, and cleared of
+    what the areas and the covariates explain. If the weights are uninformative, its product with
+    the residuals has mean zero. NaN means that the weights vary within no area.
+    """
+    from scipy.special import fdtrc
+
+    rows, typical, kept = sample.predictor.rows, latent.mean(axis=(0, 1)), sample.units.weight > 0
+    if rows.effects[-1].name == UNIT:  # those effects would absorb part of what is looked for
+        sample.predictor.unknowns_of(typical, rows.effects[-1])[:] = 0
+    scores = sample.scores(typical, by_design=True)
+    # The unweighted fit sums these residuals, whose variance is also their information.
+    factor = scores.slope / scores.variance
+    scores = replace(
+        scores,
+        weight=sample.units.weight,
+        residual=factor * scores.residual,
+        variance=factor * scores.slope,
+    )
+    if not kept.all():
+        rows, scores = rows.take(np.flatnonzero(kept)), scores.take(kept)
+    areas, variance = rows.effects[0].levels, scores.variance
+    pooling = areas.matrix(variance / areas.sums(variance)[areas.codes])
+    relative = scores.weight / (pooling @ scores.weight)[areas.codes]
+    centred = rows.columns - (pooling @ rows.columns)[areas.codes]
+    columns = (relative - 1)[:, None] * rows.columns
+    columns -= (pooling @ columns)[areas.codes]
+    lengths = np.array([variance @ column**2 for column in rows.columns.T])
+    centred = times_in_place(centred, independent_basis(centred, variance, lengths))
+    for column in columns.T:
+        column -= centred @ ((variance * column) @ centred)
+    columns = times_in_place(columns, independent_basis(columns, variance, lengths))
+    count = columns.shape[1]
+    if count == 0:
+        return np.nan
+    totals = scores.residual @ columns
+    columns /= scores.weight[:, None]
+    covariance, freedom = overall_covariance(scores, columns)
+    return float(
+        fdtrc(count, max(freedom, 1), totals @ np.linalg.solve(covariance, totals) / count)
+    )

@@ -1,0 +1,280 @@
+"""What a unit-level model predicts, and the areas' totals of residuals, which check it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ... import _core
+from ...common import Floats, Integers, Sparse, warn
+from ...data import By, Grouping, map_draws
+from ...fits import INFORMATIVE
+from ...inference import Settings, UnitLoo, Weighting, interruptibly
+from ...results import (
+    EstimatesData,
+    FitData,
+    Loo,
+    ModelChecks,
+    Part,
+    Results,
+    Run,
+    Targets,
+    warn_of_dominant_draws,
+)
+from ...spec import UNIT, Draws, Means
+from .._checks import check_totals
+from .._microdata import warn_of_overdispersion
+from ._covariance import Scores
+from ._functions import Functions
+from ._observations import Sample, informativeness
+from ._population import Population
+
+_DRAWS_FOR_BIAS = 200
+
+
+@dataclass(frozen=True)
+class AreaTotals:
+    """Areas that were joined have one total. Arrays by area follow the levels of its effect."""
+
+    sample: Sample
+    weight: Floats  # of each unit, as the method sees it
+    joined: Integers  # each area's group, or -1
+    functions: Functions | None
+
+    @property
+    def _totals(self) -> Grouping:
+        """Groups the areas by the total to which they belong."""
+        codes, distinct = pd.factorize(
+            np.where(self.joined < 0, np.arange(len(self.joined)), -1 - self.joined)
+        )
+        return Grouping(pd.RangeIndex(len(distinct)), codes)
+
+    @property
+    def _adding(self) -> Sparse:
+        return self._totals.take(self.sample.areas.codes).matrix(self.weight)
+
+    def _scores(self, draws: Draws) -> Scores:
+        return self.sample.scores(draws.latent.mean(axis=(0, 1)), by_design=False)
+
+    def _residuals(self, draws: Draws, threads: int, control: _core.Control) -> Floats:
+        adding = self._adding
+        residuals: Floats = adding @ self.sample.units.outcome - self.sample.predictor.means.sums(
+            adding, draws, threads, control
+        )
+        return residuals
+
+    def _variances(self, of_units: Floats) -> Floats:
+        """The totals' variances in the user's units, from the units' in the sampler's."""
+        shares = self.weight**2 * of_units
+        if self.functions is not None:
+            groups = self.functions.groups
+            shares = (self.functions.variance / groups.sums(None))[groups.codes]
+        return (
+            self._totals.take(self.sample.areas.codes).sums(shares)
+            * self.sample.predictor.scale.unit**2
+        )
+
+    def mean_errors(
+        self, sizes: Floats, draws: Draws, threads: int, control: _core.Control
+    ) -> Floats:
+        """Draws of the mean of each area's `sizes` normal unit errors, given its total.
+
+        The sample explains at most its own fraction of them, and never quite all.
+        """
+        areas, total, predictor = self.sample.areas, self._totals.codes, self.sample.predictor
+        sd = predictor.sd_of(draws.latent, UNIT)[..., None]
+        typical, counts, weights = np.mean(sd**2), areas.sums(None), areas.sums(self.weight)
+        variances = np.where(
+            counts > 0, self._variances(np.full(len(self.weight), typical))[total], 1
+        )
+        explained = np.minimum(
+            (weights * predictor.scale.unit) ** 2 * typical / (sizes * variances),
+            counts / (np.maximum(sizes, counts) + 1),
+        )
+        errors = np.random.default_rng([draws.seed, 1]).standard_normal((*sd.shape[:2], len(sizes)))
+        errors *= sd * predictor.scale.unit
+        errors *= np.sqrt((1 - explained) / sizes)
+        errors += self._residuals(draws, threads, control)[..., total] * (
+            explained / np.where(counts > 0, weights, 1)
+        )
+        return errors
+
+    def warn_of_bias(self, draws: Draws, threads: int) -> None:
+        """The weights correct a group's total only if it has enough units; overall, they always do.
+
+        So the overall weighted residual is tested, with its variance less the posterior's.
+        """
+        sample, weight = self.sample, self.weight / self.weight.sum()
+        whole = Grouping.whole(len(weight))
+        some = draws.thinned(_DRAWS_FOR_BIAS)
+        fitted = sample.predictor.means.sums(whole.matrix(weight), some, threads, _core.Control())
+        gap = fitted.mean() - weight @ sample.units.outcome
+        if self.functions is None:
+            of_units = self._scores(draws).variance
+            variance = float(self.weight**2 @ of_units)
+        else:
+            variance = self.functions.variance_of_sum
+        variance *= (sample.predictor.scale.unit / self.weight.sum()) ** 2
+        if fitted.size >= _DRAWS_FOR_BIAS / 2 and gap**2 > max(
+            9 * (variance - fitted.var()), fitted.var()
+        ):
+            area = sample.predictor.rows.effects[0].name
+            warn(
+                f"The model's overall mean is {abs(gap):.2g} {'above' if gap > 0 else 'below'} "
+                f"the design's, which is {abs(gap) / fitted.std():.1f} posterior sds. The weights "
+                "cannot correct an informative design within areas or nested levels of few "
+                "units, so the estimates are probably biased. With method='efgl', "
+                f"collapse={area!r} joins each area's nested levels, and a coarser column joins "
+                "areas."
+            )
+
+    def effective_weights(self, draws: Draws) -> Floats:
+        """How many independent units each unit counts for, to first order, in its area's total."""
+        sample = self.sample
+        if self.functions is None:
+            return sample.units.scaled_weight(sample.areas)
+        scores, totals = self._scores(draws), self._totals.take(sample.areas.codes)
+        variance = self._variances(scores.variance) / sample.predictor.scale.unit**2
+        pull = totals.sums(self.weight * scores.slope)[totals.codes] / variance[totals.codes]
+        return self.weight * pull * scores.variance / scores.slope
+
+    def without_area_effects(self, draws: Draws) -> tuple[Draws, Floats]:
+        """The mean draw with each area's effect unknown, and the variances of those effects."""
+        typical, predictor = draws.mean(), self.sample.predictor
+        return typical, predictor.leave_out(typical.latent[0, 0], predictor.rows.effects[0])
+
+    def checks(self, draws: Draws) -> tuple[float, pd.DataFrame]:
+        """The posterior predictive p-value, and each area's residual and shrinkage."""
+        sample, totals, scores = self.sample, self._totals, self._scores(draws)
+        without, variances = self.without_area_effects(draws)
+        pulls = np.sqrt(variances) * sample.areas.sums(self.weight * scores.slope)
+        p_value, table = check_totals(
+            partial(self._residuals, threads=1, control=_core.Control()),
+            draws,
+            without,
+            self._variances(scores.variance),
+            totals.sums(pulls**2),
+        )
+        return p_value, table.iloc[totals.codes].set_axis(sample.areas.labels)
+
+    def described(self) -> pd.DataFrame:
+        areas, functions = self.sample.areas, self.functions
+        counts = areas.sums(None)
+        share = (
+            np.zeros(len(areas.codes))
+            if functions is None
+            else functions.design_share[functions.groups.codes]
+        )
+        columns = {
+            "n": counts.astype(int),
+            "design_share": areas.sums(share) / np.maximum(counts, 1),
+            "joined": pd.Series(self.joined + 1, dtype="Int64").mask(self.joined < 0).array,
+        }
+        return pd.DataFrame(columns, index=areas.labels)
+
+
+@dataclass(frozen=True)
+class PopulationMeans(Targets):
+    """The mean outcome of each area, or of other groups of the population."""
+
+    totals: AreaTotals
+    population: Population
+    means: Means  # of the population's rows
+    is_finite: bool
+    method: str
+    tests_weights: bool  # whether to warn if an unweighted fit ignores weights that matter
+
+    @property
+    def parts(self) -> list[Part]:
+        return [Part(self.population.areas.labels)]
+
+    @property
+    def memory(self) -> tuple[int, int]:
+        """The draws of the unknowns are copied once, when they are completed."""
+        return len(self.population.areas) + len(self.totals.sample.predictor.layout), 0
+
+    def _sums(
+        self, averaging: Sparse, draws: Draws, threads: int, control: _core.Control
+    ) -> Floats:
+        sums = self.means.sums(averaging, draws, threads, control)
+        if self.is_finite:
+            # Every row carries its area's mean error, so that all groupings add up.
+            areas = self.means.rows.effects[0].levels
+            sizes = areas.sums(self.population.sizes)
+            errors = self.totals.mean_errors(sizes, draws, threads, control)
+            sums += map_draws(averaging @ areas.matrix(np.ones(len(areas.codes))).T, errors)
+        return sums
+
+    def predict(
+        self, draws: Draws, parts: list[Floats], threads: int, control: _core.Control
+    ) -> list[Floats]:
+        return [
+            self._sums(self.population.averaging(self.population.areas), draws, threads, control)
+        ]
+
+    def _estimates(self, values: Floats, table: pd.DataFrame, **known: Any) -> EstimatesData:
+        limits = np.outer([self.means.link.lower, self.means.link.upper], np.ones(len(table)))
+        return EstimatesData._trusted(values, table, limits=limits, **known)
+
+    def results(self, run: Run, threads: int) -> Results:
+        areas, sample, functions = self.population.areas, self.totals.sample, self.totals.functions
+        places = areas.labels.get_indexer(sample.areas.labels)
+        direct = sample.units.direct(Grouping(areas.labels, places[sample.areas.codes]))
+        table, (screening,) = self.population.described(areas), run.screenings
+        estimates = self._estimates(run.parts[0], table, size=self.population.size, direct=direct)
+        if self.means.link.name == "log":
+            warn_of_dominant_draws(estimates, screening.mean, screening.largest)
+        if self.method != "unweighted":
+            self.totals.warn_of_bias(run.draws, threads)
+        elif self.tests_weights and (p := informativeness(sample, run.draws.latent)) < INFORMATIVE:
+            warn(
+                f"The design is informative: the weights predict the unweighted model's residuals "
+                f"(p = {p:.1g}), so its estimates are biased. Use method='efgl'."
+            )
+        if self.method != "efgl":  # the design's variances allow for it
+            warn_of_overdispersion(sample.independent(weighted=False), run.draws)
+        details = {
+            "functions": self.totals.described().loc[areas.labels],
+            "treatment": functions.treatment if functions and self.method == "efgl" else "",
+        }
+        return Results(estimates, details)
+
+    def domain(self, fit: FitData, by: By) -> EstimatesData:
+        groups = self.population.groups(by)
+        Settings.of(fit).require_memory_for(len(groups))
+        averaging = self.population.averaging(groups)
+        values = interruptibly(partial(self._sums, averaging, fit.posterior[1], fit.threads))
+        return self._estimates(values, self.population.described(groups), size=self.population.size)
+
+    def units(self, fit: FitData) -> EstimatesData:
+        from scipy import sparse
+
+        units, means = self.totals.sample.units, self.totals.sample.predictor.means
+        order = np.argsort(units.rows)
+        Settings.of(fit).require_memory_for(len(order))
+        as_given = sparse.eye_array(len(order), format="csr")[order]
+        values = interruptibly(partial(means.sums, as_given, fit.posterior[1], fit.threads))
+        table = units.table.iloc[order]
+        if not table.index.is_unique:
+            table = table.set_axis(pd.Index(units.rows[order], name="row"))
+        return self._estimates(values, table, size=units.design._weight_column)
+
+    def loo(self, fit: FitData) -> Loo:
+        sample, draws, weighting = self.totals.sample, fit.posterior[1], None
+        design = sample.units.design
+        if self.method != "unweighted":
+            weighting = Weighting(self.method, design, self.totals.effective_weights(draws))
+        loo = UnitLoo(sample.independent(weighted=False), design._table.index, sample.units.rows)
+        return loo(draws.latent, fit.threads, weighting)
+
+    def checks(self, fit: FitData) -> ModelChecks:
+        areas, draws = self.population.areas, fit.posterior[1]
+        p_value, table = self.totals.checks(draws)
+        typical, table = self.totals.without_area_effects(draws)[0], table.loc[areas.labels]
+        synthetic = self.means.sums(self.population.averaging(areas), typical, 1, _core.Control())
+        table.insert(0, "synthetic", synthetic[0, 0])
+        return ModelChecks(p_value, table)
