@@ -37,7 +37,7 @@ def score(problem: Problem, seed: int) -> Score:
     judged = [fit.estimates, fit.parameters]
     judged += [fit.effects["state"]] if isinstance(fit, sa.CellFit) else []
     draws = np.concatenate([part.draws for part in judged], axis=-1)
-    return Score.of(draws, seconds, fit._data.sampler["passes"].sum())
+    return Score.of(draws, seconds, fit.diagnostics().sampler["passes"].sum())
 
 
 def rate(scores: list[Score], kind: str = "bulk") -> float:
