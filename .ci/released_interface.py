@@ -11,11 +11,22 @@ UNDOCUMENTED = {
 }
 
 
+def resolved(member: griffe.Object | griffe.Alias) -> griffe.Object:
+    """Griffe stops comparing at an alias of an alias, so every alias is resolved first."""
+    target = member.final_target if isinstance(member, griffe.Alias) else member
+    if isinstance(target, griffe.Class):
+        whole = griffe.Class(target.name, parent=target.parent)
+        whole.members.update({name: resolved(each) for name, each in target.all_members.items()})
+        return whole
+    return target
+
+
 def public(package: griffe.Object | griffe.Alias) -> griffe.Module:
     """The names in `smallarea.__all__`. The packages below it are no part of the interface."""
     exported = griffe.Module("smallarea")
-    exported.exports = [str(name) for name in package.exports or []]
-    exported.members.update({name: package.members[name] for name in exported.exports})
+    for name in map(str, package.exports or []):
+        member = exported.members[name] = resolved(package.members[name])
+        member.public = True
     return exported
 
 

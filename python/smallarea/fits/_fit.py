@@ -47,7 +47,8 @@ class Fit(Displayed):
 
     def __init__(self, data: FitData) -> None:
         assert data.provenance.seed is not None
-        self._data, self.seed = data, data.provenance.seed
+        self._data = data
+        self.seed = data.provenance.seed
         self.estimates = self._own(data.estimates)
         self.parameters = Estimates._copy_of(data.parameters)
         self.effects = {name: Estimates._copy_of(each) for name, each in data.effects.items()}
