@@ -7,10 +7,18 @@ the models at once, 19 times in 20.
 from __future__ import annotations
 
 import argparse
+import time
 from functools import partial
 from multiprocessing import Pool
 
+import pandas as pd
+
 from .study import PLANTED, STUDIES, least_uniform, ranks
+
+
+def _timed(name: str, replications: int) -> tuple[str, pd.DataFrame, float]:
+    start = time.perf_counter()
+    return name, ranks(name, range(replications)), time.perf_counter() - start
 
 
 def main() -> None:
@@ -24,13 +32,14 @@ def main() -> None:
         parser.error("No study has such a name.")
     wrong = []
     with Pool(given.processes) as pool:
-        tables = pool.imap(partial(ranks, numbers=range(given.replications)), names)
-        for name, table in zip(names, tables, strict=True):
+        study = partial(_timed, replications=given.replications)
+        for name, table, seconds in pool.imap_unordered(study, names):
             quantity, p = least_uniform(table)
             passes = p > 0.05 / len(STUDIES)
             wrong += [name] * (passes == (name in PLANTED))
             verdict = "passes" if passes else "fails"
-            print(f"{name}: {verdict}; of {table.shape[1]}, {quantity} has p = {p:.2g}", flush=True)
+            worst = f"of {table.shape[1]}, {quantity} has p = {p:.2g}"
+            print(f"{name}: {verdict}; {worst} ({seconds:.0f} s)", flush=True)
     if wrong:
         raise SystemExit(f"Not as they should be: {', '.join(wrong)}")
 

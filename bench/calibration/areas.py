@@ -1,4 +1,4 @@
-"""Area models: each link with each effect, the sampling errors, the priors, several outcomes."""
+"""Area models: each link with each effect, the families, sampling errors, priors and outcomes."""
 
 from __future__ import annotations
 
@@ -11,12 +11,13 @@ from scipy.special import softmax
 import smallarea as sa
 
 from .truth import (
+    IN_TIME,
     INVERSE_LINKS,
     SD,
+    WALKS,
     YEARS,
     Replication,
     Truth,
-    priors,
     require_plausible,
     summaries,
 )
@@ -28,7 +29,7 @@ INTERCEPTS = {
     "undercount": sa.Normal(-7, 0.3),  # so that no predictor reaches zero
 }
 TYPICAL_SE = {"identity": 0.3, "log": 0.3, "logit": 0.06, "undercount": 3e-4}
-IN_TIME = ("AR1", "RandomWalk")
+FAMILY_LINKS = {"binomial": "logit", "gamma": "log", "poisson": "log"}
 OPTIONS = {"area": "area", "se": "se"}
 
 
@@ -37,6 +38,20 @@ def _table(rng: np.random.Generator, in_time: bool = False, count: int = 24) -> 
     if in_time:
         table = table.merge(pd.DataFrame({"year": YEARS}), how="cross")
     return table.assign(state=table["area"] // 4, x=rng.normal(size=len(table)), size=1.0)
+
+
+def _from_family(
+    rng: np.random.Generator, family: str, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Direct estimates, of which many counts are zero, and their effective sizes."""
+    sizes = 2 ** rng.uniform(0, 5, values.shape)
+    if family == "gamma":
+        return rng.gamma(sizes, values / sizes), sizes
+    if family == "poisson":
+        require_plausible(values, 1e9)  # no count that passes the later rule has such a mean
+        return rng.poisson(sizes * values) / sizes, sizes
+    trials = sizes.astype(int)
+    return rng.binomial(trials, values) / trials, trials
 
 
 def one_outcome(
@@ -49,14 +64,14 @@ def one_outcome(
     fitted_prior: object = None,
     stated_se: float = 1,
 ) -> Replication:
-    """The last row is unsampled. The last two options plant mistakes."""
+    """The last row is unsampled. `errors` may be a family. The last two options plant mistakes."""
     truth, table = Truth(rng), _table(rng, effect in IN_TIME, count)
     predictor = truth.regression(table["x"], INTERCEPTS[link])
-    predictor += truth.effect(effect, table, "state" if effect in ("IID", "slope") else "area")
+    column = "state" if effect in ("IID", "slope") else "area"
+    predictor += truth.effect(effect, table, column, "RandomWalk " if effect in WALKS else "")
     if effect not in ("SAR", "BYM2"):
         predictor += truth.independent("area", table["area"], prior)
-    if effect == "RandomWalk":
-        truth.parameters["sd(RandomWalk area:year)"] = truth.parameters["sd(area:year)"]
+    if effect in WALKS:
         predictor += truth.independent("area:year", table.index)
     values = INVERSE_LINKS[link](predictor)
     options = OPTIONS | {"link": link, "effects": truth.effects}
@@ -70,6 +85,9 @@ def one_outcome(
         options |= {"se": None, "covariance": pd.DataFrame(covariance)}
     elif errors == "known":
         direct = values + se * noise
+    elif errors in FAMILY_LINKS:
+        direct, table["n"] = _from_family(rng, errors, values)
+        options |= {"se": None, "family": errors, "effective_n": "n"}
     else:
         # The errors are small, so that the stated variance at the direct estimate gives `c` back.
         power = int(errors[-1])
@@ -78,16 +96,18 @@ def one_outcome(
         se = root * abs(direct) ** (power / 2)
         options["variance_model"] = sa.ValueDependentVariance(power=power)
     direct[-1] = np.nan
-    require_plausible(direct, 1000)
+    require_plausible(direct, 1000, positive=errors == "gamma")
     table = table.assign(direct=direct, se=stated_se * se)
-    chosen = priors(INTERCEPTS[link], fitted_prior or prior)
+    chosen = truth.priors(INTERCEPTS[link], fitted_prior or prior)
     model = sa.AreaModel("direct ~ x", table, priors=chosen, **options)
     return Replication(
         model.fit, truth.parameters, lambda fit: summaries(values, fit.estimates.draws, direct)
     )
 
 
-def several_outcomes(rng: np.random.Generator, link: str, add_up: bool = False) -> Replication:
+def several_outcomes(
+    rng: np.random.Generator, link: str, add_up: bool = False, family: str | None = None
+) -> Replication:
     truth, table, names = Truth(rng), _table(rng), ["a", "b"]
     intercept = sa.Normal(-1.5, 0.2) if add_up else INTERCEPTS[link]
     predictors = truth.correlated(names, "area", len(table))
@@ -100,17 +120,20 @@ def several_outcomes(rng: np.random.Generator, link: str, add_up: bool = False) 
     root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(len(names)))
     table["se"] = TYPICAL_SE[link] * 2 ** rng.uniform(-1, 1, len(table))
     direct = values + table[["se"]].to_numpy() * (rng.normal(size=values.shape) @ root.T)
+    options = {"se": ["se"] * len(names), "error_correlation": correlation or None}
+    if family is not None:
+        direct, table[["a_n", "b_n"]] = _from_family(rng, family, values)
+        options = {"family": family, "effective_n": ["a_n", "b_n"]}
     direct[-1] = np.nan
     table[names] = direct
     model = sa.AreaModel(
         " + ".join(names) + " ~ x",
         table,
         area="area",
-        se=["se"] * len(names),
         link=link,
         add_up=add_up,
-        error_correlation=correlation or None,
-        priors=priors(intercept),
+        priors=truth.priors(intercept),
+        **options,
     )
     # The mean over all categories is a constant, which has no rank.
     kept = np.tile(np.array(names) != "rest", len(table))
@@ -139,6 +162,21 @@ STUDIES = {
             ("log", "power 2"),
         ]
     },
+    **{
+        f"area {family} {effect or 'plain'}": partial(
+            one_outcome, link=FAMILY_LINKS[family], errors=family, effect=effect
+        )
+        for family, effects in [
+            ("binomial", (None, "BYM2", "AR1", "order 2")),
+            ("gamma", (None, "SAR", "RandomWalk")),
+            ("poisson", (None, "BYM2", "AR1")),
+        ]
+        for effect in effects
+    },
+    **{
+        f"area {family} two outcomes": partial(several_outcomes, link=link, family=family)
+        for family, link in FAMILY_LINKS.items()
+    },
     # Only models of over 100 rows have antithetic draws.
     **{
         f"large area {link} {effect or 'plain'}": partial(
@@ -146,6 +184,7 @@ STUDIES = {
         )
         for link, effect in [("identity", "IID"), ("log", None), ("logit", "IID")]
     },
+    "large area binomial plain": partial(one_outcome, link="logit", errors="binomial", count=120),
     "large area log correlated": partial(one_outcome, link="log", errors="correlated", count=120),
     "area log inverse gamma": partial(one_outcome, link="log", prior=sa.InverseGamma(2, 0.1)),
     "area log half Cauchy": partial(one_outcome, link="log", prior=sa.HalfCauchy(0.3, upper=1.5)),

@@ -9,7 +9,7 @@ import pandas as pd
 
 import smallarea as sa
 
-from .truth import YEARS, Replication, Truth, priors, require_plausible, summaries
+from .truth import IN_TIME, YEARS, Replication, Truth, require_plausible, summaries
 
 INTERCEPT = sa.Normal(-2, 0.3)
 OPTIONS = {"size": "size", "levels": ["group"], "block": "block", "domains": ["block"]}
@@ -44,11 +44,9 @@ def one_period(rng: np.random.Generator, effect: str | None = None, count: int =
     truth, blocks = Truth(rng), _blocks(rng, count)
     predictor = truth.regression(blocks["x"], INTERCEPT)
     predictor += truth.independent("block", blocks["block"])
-    predictor += truth.effect(
-        effect, blocks, "state" if effect in ("AR1", "RandomWalk") else "area"
-    )
+    predictor += truth.effect(effect, blocks, "state" if effect in IN_TIME else "area")
     values, groups = _observed(rng, blocks, predictor)
-    options = OPTIONS | {"effects": truth.effects, "priors": priors(INTERCEPT)}
+    options = OPTIONS | {"effects": truth.effects, "priors": truth.priors(INTERCEPT)}
     model = sa.BlockModel("direct ~ x", blocks, groups, se="se", **options)
     return Replication(model.fit, truth.parameters, partial(_quantities, values, groups))
 
@@ -63,7 +61,7 @@ def update(rng: np.random.Generator) -> Replication:
         earlier.parameters["sd(block)"], truth.parameters["sd(change in block)"]
     )
     values, groups = _observed(rng, blocks, predictor)
-    chosen = priors(INTERCEPT)
+    chosen = truth.priors(INTERCEPT)
     model = sa.BlockModel("direct ~ x", blocks, before, se="se", priors=chosen, **OPTIONS)
 
     def fit(**options: object) -> sa.BlockFit:
@@ -80,7 +78,7 @@ def two_outcomes(rng: np.random.Generator) -> Replication:
     a, b = (_observed(rng, blocks, predictor)[1] for predictor in predictors)
     groups = a.assign(a=a["direct"], b=b["direct"], b_se=b["se"])
     model = sa.BlockModel(
-        "a + b ~ x", blocks, groups, se=["se", "b_se"], priors=priors(INTERCEPT), **OPTIONS
+        "a + b ~ x", blocks, groups, se=["se", "b_se"], priors=truth.priors(INTERCEPT), **OPTIONS
     )
     values, direct = (np.column_stack([a[key], b[key]]).ravel() for key in ("truth", "direct"))
     return Replication(
@@ -91,7 +89,7 @@ def two_outcomes(rng: np.random.Generator) -> Replication:
 STUDIES = {
     **{
         f"block {effect or 'plain'}": partial(one_period, effect=effect)
-        for effect in (None, "IID", "SAR", "BYM2", "AR1", "RandomWalk")
+        for effect in (None, "IID", "SAR", "BYM2", *IN_TIME)
     },
     # The moves change above 100 blocks, and again from 1,000 groups.
     **{f"large block {count:,}": partial(one_period, count=count) for count in (120, 1010)},

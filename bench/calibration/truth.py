@@ -14,6 +14,9 @@ import smallarea as sa
 YEARS = [2010, 2011, 2012, 2015]
 SLOPE = sa.Normal(0, 0.3)
 SD = sa.HalfNormal(0.4)
+SLOPE_SD = sa.HalfNormal(0.08)  # a change of slope adds up over the years
+WALKS = ("RandomWalk", "order 2")
+IN_TIME = ("AR1", *WALKS)
 INVERSE_LINKS = {
     "identity": lambda predictor: predictor,
     "log": np.exp,
@@ -35,9 +38,9 @@ class ImplausibleData(Exception):
     """They are drawn again. A rule that looks at the data alone leaves the ranks uniform."""
 
 
-def require_plausible(direct: np.ndarray, most: float) -> None:
+def require_plausible(direct: np.ndarray, most: float, positive: bool = False) -> None:
     """Under the log link, a SAR whose rho is almost one gives values past any float."""
-    if np.nanmax(direct) > most:
+    if np.nanmax(direct) > most or (positive and np.nanmin(direct) < 1e-6 / most):
         raise ImplausibleData
 
 
@@ -77,6 +80,7 @@ class Truth:
     rng: np.random.Generator
     parameters: dict[str, float] = field(default_factory=dict)
     effects: list[object] = field(default_factory=list)
+    of_slopes: list[str] = field(default_factory=list)  # the parameters whose prior is SLOPE_SD
 
     def regression(self, x: pd.Series, intercept: sa.Normal, prefix: str = "") -> np.ndarray:
         level, slope = (self.rng.normal(prior.mean, prior.sd) for prior in (intercept, SLOPE))
@@ -106,8 +110,13 @@ class Truth:
         sds = np.array([self.sd(f"{name}: sd({own})") for name in names])
         return sds[:, None] * (root @ self.rng.normal(size=(2, rows)))
 
-    def effect(self, kind: str | None, table: pd.DataFrame, column: str) -> np.ndarray | float:
-        """Adds an effect on that column to `effects`, and returns its value in each row."""
+    def effect(
+        self, kind: str | None, table: pd.DataFrame, column: str, prefix: str = ""
+    ) -> np.ndarray | float:
+        """Adds an effect on that column to `effects`, and returns its value in each row.
+
+        A walk's name takes the `prefix`, as it does where another effect has the same levels.
+        """
         if kind is None:
             return 0.0
         if kind == "IID":
@@ -118,7 +127,11 @@ class Truth:
             return self.independent(f"x|{column}", table[column]) * table["x"].to_numpy()
         if kind in ("SAR", "BYM2"):
             return self._spatial(kind, column, table[column].max() + 1)[table[column]]
-        series = self._temporal(kind, column, table[column].max() + 1)
+        name, count = f"{prefix}{column}:year", table[column].max() + 1
+        if kind == "order 2":
+            series = self._second_order(column, name, count)
+        else:
+            series = self._temporal(kind, column, name, count)
         return series[table[column], np.searchsorted(YEARS, table["year"])]
 
     def _spatial(self, kind: str, column: str, count: int) -> np.ndarray:
@@ -134,16 +147,29 @@ class Truth:
         smooth = self.rng.multivariate_normal(np.zeros(count), _smooth_covariance(touching))
         return sd * (np.sqrt(1 - share) * errors + np.sqrt(share) * smooth)
 
-    def _temporal(self, kind: str, by: str, count: int) -> np.ndarray:
+    def _temporal(self, kind: str, by: str, name: str, count: int) -> np.ndarray:
         self.effects.append(getattr(sa, kind)("year", by=by))
-        sd, steps = self.sd(f"sd({by}:year)"), np.array(YEARS) - YEARS[0] + 1
+        sd, steps = self.sd(f"sd({name})"), np.array(YEARS) - YEARS[0] + 1
         covariance = np.minimum.outer(steps, steps)
         if kind == "AR1":
-            rho = self.parameters[f"rho({by}:year)"] = self.rng.uniform(-1, 1)
+            rho = self.parameters[f"rho({name})"] = self.rng.uniform(-1, 1)
             covariance = rho ** abs(np.subtract.outer(steps, steps))
         return sd * self.rng.multivariate_normal(np.zeros(len(steps)), covariance, count)
 
+    def _second_order(self, by: str, name: str, count: int) -> np.ndarray:
+        self.effects.append(sa.RandomWalk("year", by=by, order=2))
+        self.of_slopes = [f"sd({name})", f"trend_sd({name})"]
+        sd, trend_sd = (self.sd(parameter, SLOPE_SD) for parameter in self.of_slopes)
+        times = np.array([YEARS[0] - 2, YEARS[0] - 1, *YEARS])
+        middles = (times[1:] + times[:-1]) / 2
+        slopes = self.rng.normal(0, sd * np.sqrt(np.diff(middles)), (count, len(YEARS))).cumsum(1)
+        trends = self.rng.normal(0, trend_sd, (count, 1)) * (YEARS - np.mean(YEARS))
+        return trends + np.cumsum(slopes * np.diff(times[1:]), axis=1)
 
-def priors(intercept: sa.Normal, scale: object = SD) -> sa.Priors:
-    of = "variance" if isinstance(scale, sa.InverseGamma) else "sd"
-    return sa.Priors(coefficients={"Intercept": intercept, "x": SLOPE}, **{of: scale})
+    def priors(self, intercept: sa.Normal, scale: object = SD) -> sa.Priors:
+        """The priors that the parameters were drawn from, if `scale` was that of the sds."""
+        of = "variance" if isinstance(scale, sa.InverseGamma) else "sd"
+        if self.of_slopes:
+            scale = {name: scale for name in self.parameters if name.startswith("sd(")}
+            scale |= dict.fromkeys(self.of_slopes, SLOPE_SD)
+        return sa.Priors(coefficients={"Intercept": intercept, "x": SLOPE}, **{of: scale})

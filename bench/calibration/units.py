@@ -9,7 +9,7 @@ import pandas as pd
 
 import smallarea as sa
 
-from .truth import INVERSE_LINKS, YEARS, Replication, Truth, priors, summaries
+from .truth import IN_TIME, INVERSE_LINKS, YEARS, Replication, Truth, summaries
 
 AREAS = 12
 RESPONDENTS = 150
@@ -62,9 +62,9 @@ def respondents(
     sample["amount"] = rng.integers(1, 5, RESPONDENTS) if family in AMOUNTS else 1
     sample["y"] = _outcomes(truth, family, sample["mean"].to_numpy(), sample["amount"].to_numpy())
     options = {"area": "area", "size": "size", "family": family}
-    options |= {"effects": truth.effects, "priors": priors(INTERCEPT)}
+    options |= {"effects": truth.effects, "priors": truth.priors(INTERCEPT)}
+    options |= {AMOUNTS[family]: "amount"} if family in AMOUNTS else {}
     if model == "cell":
-        options |= {AMOUNTS[family]: "amount"} if family in AMOUNTS else {}
         built = sa.CellModel(
             "y ~ x", sample, cells, cells=["year"], cell_effect=has_cell_effect, **options
         )
@@ -87,7 +87,12 @@ STUDIES = {
     )
     for model, family, effect in [
         *(("cell", family, None) for family in LINKS),
-        *(("cell", "bernoulli", kind) for kind in ("IID", "SAR", "BYM2", "AR1", "RandomWalk")),
-        *(("unit", family, kind) for family in ("normal", "bernoulli") for kind in (None, "slope")),
+        *(("cell", "bernoulli", kind) for kind in ("IID", "SAR", "BYM2", *IN_TIME)),
+        *(("unit", family, None) for family in LINKS),
+        *(
+            ("unit", family, kind)
+            for family in ("normal", "bernoulli")
+            for kind in ("slope", "order 2")
+        ),
     ]
 }
