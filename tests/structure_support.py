@@ -41,11 +41,17 @@ def spatial(kind, column, table, name=None):
     return effect, term(name or column, effects.members_of(table[column], ids), weights)
 
 
-def priors_of(mean, sd, scale):
-    """For an intercept and a slope of `x`, and half-normal sds."""
+def priors_of(mean, sd, scale, named=None):
+    """For an intercept and a slope of `x`, and half-normal sds: all, or those that are `named`."""
     normals = [sa.Normal(float(m), float(s)) for m, s in zip(mean, sd, strict=True)]
     coefficients = dict(zip(["Intercept", "x"], normals, strict=True))
-    return sa.Priors(coefficients=coefficients, sd=sa.HalfNormal(float(scale)))
+    prior = sa.HalfNormal(float(scale))
+    return sa.Priors(coefficients=coefficients, sd=dict.fromkeys(named, prior) if named else prior)
+
+
+def sd_names(terms):
+    """The sd of a trend takes only a prior that names it."""
+    return [term.sd_name for term in terms]
 
 
 def sampled(model, draws=1500):

@@ -23,9 +23,14 @@ class Term(NamedTuple):
     shape: Callable
     second: str | None = None
     lowest: float = 0  # the second parameter is uniform from here to one
+    first: str = "sd"
+
+    @property
+    def sd_name(self):
+        return f"{self.first}({self.name})"
 
     def covariance(self, parameters):
-        sd = parameters[f"sd({self.name})"][:, None, None]
+        sd = parameters[self.sd_name][:, None, None]
         if self.second is None:
             return sd**2 * self.shape()
         return sd**2 * self.shape(parameters[f"{self.second}({self.name})"][:, None, None])
@@ -87,6 +92,27 @@ def random_walk(name, steps, by=None):
     return Term(name, members, lambda: together * np.minimum.outer(elapsed, elapsed))
 
 
+def second_order_walk(name, steps, by=None):
+    """Two terms: the sum of independent changes of slope, and each series' straight trend.
+
+    A series is level at zero until one step before its first period. At each period but its last
+    the slope then changes, with a variance of half the gaps on either side.
+    """
+    members, times, together = _series(steps, by)
+    ramps = np.zeros((len(times), len(times)))
+    for level, time in enumerate(times):
+        earlier = times[together[level] & (times < time)]
+        start = times[together[level]].min()
+        before, knot = [start - 2, start - 1, *earlier][-2:]
+        ramp = together[level] * np.maximum(times - knot, 0)
+        ramps[:, level] = np.sqrt((time - before) / 2) * ramp
+    centred = times - np.unique(times).mean()
+    return [
+        Term(name, members, lambda: ramps @ ramps.T),
+        Term(name, members, lambda: together * np.outer(centred, centred), first="trend_sd"),
+    ]
+
+
 def ar1(name, steps, by=None, lowest=-1):
     members, times, together = _series(steps, by)
     gaps, place = np.unique(np.abs(times[:, None] - times), return_inverse=True)
@@ -103,7 +129,7 @@ def prior_parameters(terms, scale, uniforms):
     columns = iter(uniforms(sum(1 + (term.second is not None) for term in terms)).T)
     found = {}
     for term in terms:
-        found[f"sd({term.name})"] = half_normal(next(columns), scale)
+        found[term.sd_name] = half_normal(next(columns), scale)
         if term.second is not None:
             found[f"{term.second}({term.name})"] = term.lowest + (1 - term.lowest) * next(columns)
     return found
@@ -121,7 +147,7 @@ def row_covariance(terms, parameters):
 
 def effect_draws(term, parameters, rng):
     """A row for each node, and a column for each level."""
-    sd, size = parameters[f"sd({term.name})"][:, None], term.members.shape[1]
+    sd, size = parameters[term.sd_name][:, None], term.members.shape[1]
     noise = rng.normal(size=(len(sd), size))
     if term.second is None:
         values, vectors = np.linalg.eigh(term.shape())

@@ -16,6 +16,7 @@ from tests.structure_support import (
     beside_parameters,
     priors_of,
     sampled,
+    sd_names,
     spatial,
     weight_matrix,
 )
@@ -138,8 +139,12 @@ def own_terms(table):
 @cache
 def temporal(case):
     """(table, the model's effects, the reference's terms)."""
-    fractional = case == "AR1 over fractions of a step"
-    table = panel([2000, 2002, 2005, 2011] if fractional else [2000, 2002, 2004, 2010])
+    table = panel(
+        {
+            "AR1 over fractions of a step": [2000, 2002, 2005, 2011],
+            "order 2 over even gaps": [2000, 2002, 2004, 2006],
+        }.get(case, [2000, 2002, 2004, 2010])
+    )
     (row, area), ids, steps = own_terms(table), table["id"], table["year"].to_numpy() / 2
     weights = weight_matrix([(0, 1, 1), (1, 2, 1), (2, 3, 1)], 4)
     smooth, smooth_term = on_graph("BYM2", "id", table, weights, IDS[:4])
@@ -148,6 +153,14 @@ def temporal(case):
         "walk by area": (
             [sa.RandomWalk("year", by="id", step=4)],
             [row, area, reference.random_walk("RandomWalk id:year", steps / 2, ids)],
+        ),
+        "order 2 over even gaps": (
+            [sa.RandomWalk("year", order=2)],
+            [row, area, *reference.second_order_walk("year", steps)],
+        ),
+        "order 2 by area": (
+            [sa.RandomWalk("year", by="id", step=4, order=2)],
+            [row, area, *reference.second_order_walk("RandomWalk id:year", steps / 2, ids)],
         ),
         "common AR1": ([sa.AR1("year")], [row, area, reference.ar1("year", steps)]),
         "Rao-Yu": ([sa.AR1("year", by="id")], [area, reference.ar1("id:year", steps, ids)]),
@@ -173,6 +186,8 @@ def falling(gap):
     [
         ("common walk", None),
         ("walk by area", falling),
+        ("order 2 over even gaps", None),
+        ("order 2 by area", falling),
         ("common AR1", 0.6),
         ("Rao-Yu", falling),
         ("AR1 over fractions of a step", None),
@@ -182,7 +197,7 @@ def falling(gap):
 def test_temporal_effects_and_changes_match_quadrature(case, correlation):
     table, effects, terms = temporal(case)
     options = {"effects": effects, "error_correlation": correlation, "time": "year"}
-    fit = sampled(area_model(table, priors=priors_of(MEAN, SD, SCALE), **options))
+    fit = sampled(area_model(table, priors=priors_of(MEAN, SD, SCALE, sd_names(terms)), **options))
     start, end = np.unique(table["year"])[[1, -1]]
     change = fit.estimates.change(start, end)
     areas = change.areas.index.get_level_values("id")

@@ -18,6 +18,7 @@ from tests.structure_support import (
     parameter_draws,
     priors_of,
     sampled,
+    sd_names,
     spatial,
 )
 from tests.support import assert_moments
@@ -59,13 +60,17 @@ def unit_problem(case, **options):
     own = reference.iid("area", members_of(cells["area"]))
     if case == "walk":
         effect, terms = sa.RandomWalk("year"), [own, reference.random_walk("year", cells["year"])]
+    elif case == "order 2":
+        effect = sa.RandomWalk("year", step=2, order=2)
+        terms = [own, *reference.second_order_walk("year", cells["year"] / 2)]
     else:
         effect, *terms = spatial(case, "area", cells)
-    model_options = {"effects": [effect], "priors": priors_of(MEAN, SD, SCALE)}
+    named = ["sd(unit)", *sd_names(terms)] if case == "order 2" else None
+    model_options = {"effects": [effect], "priors": priors_of(MEAN, SD, SCALE, named)}
     return sample, cells, rows, terms, model_options
 
 
-@pytest.mark.parametrize("case", ["SAR", "BYM2", "walk"])
+@pytest.mark.parametrize("case", ["SAR", "BYM2", "walk", "order 2"])
 def test_unweighted_normal_units_match_quadrature(case):
     sample, cells, rows, terms, options = unit_problem(case, units=4)
     fit = sampled(unit_model(sample, cells, method="unweighted", **options))
@@ -84,7 +89,7 @@ def test_unweighted_normal_units_match_quadrature(case):
     assert_moments(beside_parameters(fit, names, fit.estimates.draws), expected)
 
 
-@pytest.mark.parametrize("case", ["SAR", "BYM2", "walk"])
+@pytest.mark.parametrize("case", ["SAR", "BYM2", "walk", "order 2"])
 def test_weighted_normal_units_have_the_posterior_of_their_estimating_functions(case):
     sample, cells, rows, terms, options = unit_problem(case, units=12)
     model = unit_model(sample, cells, **options)
@@ -125,7 +130,7 @@ def test_bernoulli_units_match_importance_sampling():
     assert_moments(beside_parameters(fit, parameters, fit.estimates.draws), expected)
 
 
-@pytest.mark.parametrize("case", ["SAR", "BYM2", "AR1 by area"])
+@pytest.mark.parametrize("case", ["SAR", "BYM2", "AR1 by area", "order 2 by area"])
 def test_cells_match_importance_sampling(case):
     """An area, the oldest age and many cells are in the population alone."""
     sample, cells = poll(areas=4, count=40)
@@ -136,12 +141,18 @@ def test_cells_match_importance_sampling(case):
             reference.iid("area", members_of(cells["area"])),
             reference.ar1("area:age", cells["age"], cells["area"]),
         ]
+    elif case == "order 2 by area":
+        effect = sa.RandomWalk("age", by="area", order=2)
+        terms = [
+            reference.iid("area", members_of(cells["area"])),
+            *reference.second_order_walk("area:age", cells["age"], cells["area"]),
+        ]
     else:
         effect, *terms = spatial(case, "area", cells)
-    options = {"effects": [effect], "priors": priors_of(MEAN, SD, SCALE)}
+    terms.append(reference.iid("cell", np.eye(len(cells))))
+    options = {"effects": [effect], "priors": priors_of(MEAN, SD, SCALE, sd_names(terms))}
     fit = sampled(cell_model(sample, cells, **options))
 
-    terms.append(reference.iid("cell", np.eye(len(cells))))
     predictor, parameters = prior_draws(cells, terms, 60_000)
     rows = cells_of(sample, cells, ["area", "age"])
     expected = bernoulli_reference(predictor, parameters, rows, sample["y"], averaging(cells))
@@ -156,19 +167,24 @@ def block_problem(case):
     blocks, direct = block_tables(2, 1, 3, blocks=(1, 2), cv=0.35)
     direct.loc[2, ["direct", "se"]] = np.nan
     blocks["age"] = np.resize([0, 1, 3], len(blocks))
-    effect, term = {
+    effect, *terms = {
         "SAR on groups": lambda: spatial("SAR", "group", blocks),
         "BYM2 on groups": lambda: spatial("BYM2", "group", blocks),
         "BYM2 on blocks": lambda: spatial("smooth", "id", blocks, "BYM2 id"),
         "AR1 across groups": lambda: (sa.AR1("age"), reference.ar1("age", blocks["age"])),
+        "order 2": lambda: (
+            sa.RandomWalk("age", step=2, order=2),
+            *reference.second_order_walk("age", blocks["age"] / 2),
+        ),
     }[case]()
-    options = {"effects": [effect], "priors": priors_of(*BLOCK_PRIOR), "domains": ["id"]}
-    return blocks, direct, [reference.iid("id", np.eye(len(blocks))), term], options
+    terms = [reference.iid("id", np.eye(len(blocks))), *terms]
+    priors = priors_of(*BLOCK_PRIOR, sd_names(terms))
+    return blocks, direct, terms, {"effects": [effect], "priors": priors, "domains": ["id"]}
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "case", ["SAR on groups", "BYM2 on groups", "BYM2 on blocks", "AR1 across groups"]
+    "case", ["SAR on groups", "BYM2 on groups", "BYM2 on blocks", "AR1 across groups", "order 2"]
 )
 def test_blocks_match_importance_sampling(case):
     blocks, direct, terms, options = block_problem(case)
@@ -181,6 +197,34 @@ def test_blocks_match_importance_sampling(case):
         np.column_stack([logs, *parameters.values()]),
         normal_log_density(seen["direct"].to_numpy() - groups, np.diag(seen["se"] ** 2)),
     )
+    assert_moments(beside_parameters(fit, parameters, np.log(fit.domain("id").draws)), expected)
+
+
+@pytest.mark.long
+def test_an_update_of_a_second_order_walk_matches_importance_sampling():
+    blocks, before, terms, options = block_problem("order 2")
+    before["se"] *= 2  # or else two periods leave the reference too few effective draws
+    after = before.assign(direct=before["direct"] * np.resize([1.3, 0.9], len(before)))
+    first = sampled(block_model(blocks, before, levels=["group"], **options), 4)
+    fit = first.update(
+        blocks, after, priors=options["priors"], draws=1000, chains=2, seed=1, threads=1
+    )
+
+    (mean, sd, scale), rng, count = BLOCK_PRIOR, np.random.default_rng(0), 200_000
+    effects, log_likelihood, added = 0, 0, []
+    for seen in (before.dropna(), after.dropna()):
+        added.append(reference.prior_parameters(terms, scale, lambda k: rng.random((count, k))))
+        effects += reference.row_draws(terms, added[-1], rng)
+        beta = rng.normal(mean, sd, (count, 2))
+        logs = np.log(blocks["size"].to_numpy()) + beta @ with_intercept(blocks).T + effects
+        groups = np.exp(logs) @ members_of(blocks["group"], seen["group"])
+        errors = np.diag(seen["se"] ** 2)
+        log_likelihood += normal_log_density(seen["direct"].to_numpy() - groups, errors)
+    parameters = dict(zip(COEFFICIENTS, beta.T, strict=True))
+    for name, change in added[1].items():
+        parameters[name] = np.hypot(added[0][name], change)
+        parameters[name.replace("(", "(change in ")] = change
+    expected = weighted_prior_draws(np.column_stack([logs, *parameters.values()]), log_likelihood)
     assert_moments(beside_parameters(fit, parameters, np.log(fit.domain("id").draws)), expected)
 
 
