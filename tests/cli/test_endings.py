@@ -11,7 +11,6 @@ from contextlib import redirect_stdout
 import pytest
 
 from smallarea.cli import _console, _run
-from smallarea.jobs._vocabulary import in_flags, in_keys
 from tests.cli.support import JOB, job, smallarea
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -77,39 +76,3 @@ def test_text_cannot_steer_the_terminal_or_break_its_encoding():
     with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "ascii")) as out:
         _console.say("\x1b[2Jé")
     assert out.buffer.getvalue() == b"\\x1b[2J\\xe9\n"
-
-
-@pytest.mark.parametrize(
-    ("python", "plain"),
-    [
-        (
-            "smooth with variance_model=SmoothedVariance('~ log(n)').",
-            'smooth with model.variance_model = { type = "SmoothedVariance", formula = '
-            '"~ log(n)" }, where n is a column of sample sizes.',
-        ),
-        (
-            "Use weight_term=None, or leave weight= out.",
-            'Use model.weight_term = "none", or leave the weight out.',
-        ),
-        (
-            "with effects=[IID('age')], or for periods with RandomWalk('age').",
-            "with an entry of model.effects of the type \"IID\" for 'age', or for periods with one "
-            'of the type "RandomWalk".',
-        ),
-        ("Write AR1('year', by='id').", "Give the effect the column 'year', and 'id' as its by."),
-    ],
-)
-def test_no_python_is_left_in_a_reworded_message(python, plain):
-    assert in_keys(python) == plain
-
-
-def test_messages_speak_of_keys_or_flags_and_leave_users_text_alone():
-    message = "Column 'size=1' isn't kind='total'. Give skip=[3, 4], sheet=\"A b\" or weights=."
-    assert in_keys(message) == (
-        'Column \'size=1\' isn\'t model.kind = "total". Give skip = [3, 4], sheet = "A b" or '
-        "benchmark.weights."
-    )
-    assert in_flags(message, ["kind", "skip", "sheet", "size"]) == (
-        "Column 'size=1' isn't --kind total. Give --skip 3 --skip 4, --sheet 'A b' or "
-        "benchmark.weights."
-    )

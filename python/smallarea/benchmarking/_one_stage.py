@@ -15,7 +15,17 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from ..common import Floats, InputError, Sparse, available_cores, one_of, true_or_false, warn
+from ..common import (
+    Floats,
+    InputError,
+    Sparse,
+    available_cores,
+    bare,
+    one_of,
+    option,
+    true_or_false,
+    warn,
+)
 from ..data import Aggregation, By, Grouping, as_rows, chunks, map_draws, mapped_range
 from ._posterior import Adjusted, Posterior
 from ._system import (
@@ -49,7 +59,9 @@ class _Loss:
     def of(cls, method: Any, loss_weights: Any, posterior: Posterior) -> _Loss:
         one_of("method", method, METHODS)
         if (method == "loss_weighted") != (loss_weights is not None):
-            raise InputError("method='loss_weighted' and loss_weights= go together.")
+            raise InputError(
+                f"{option('method', 'loss_weighted')} and {option('loss_weights')} go together."
+            )
         if method == "loss_weighted":
             return cls(False, 1 / positive_values(loss_weights, posterior.areas, "loss weight"))
         return cls(method == "ratio", posterior.variance if method == "inverse_variance" else None)
@@ -193,8 +205,9 @@ def _update_draws(system: System, errors: Floats, posterior: Posterior) -> Float
     needed = wanted if system.aggregation is None else _DRAWS_PER_TARGET
     if effective < needed:
         shortfall = (
-            f"target_se needs about {_DRAWS_PER_TARGET} effective draws per target, and there are "
-            f"{effective:.0f} for {len(errors):,}. Use more draws, or one grouping at a time."
+            f"{bare('target_se')} needs about {_DRAWS_PER_TARGET} effective draws per target, and "
+            f"there are {effective:.0f} for {len(errors):,}. Use more draws, or one grouping at a "
+            "time."
         )
         if of_means < needed:
             raise InputError(shortfall)
@@ -247,7 +260,9 @@ def benchmark(
             "not met exactly, so method, bounds, per_draw and TopDown do not apply. Leave them out."
         )
     if by is not None and isinstance(target, TopDown | Margins | Constraints):
-        raise InputError(f"{type(target).__name__} names its own groups, so leave by= out.")
+        raise InputError(
+            f"{type(target).__name__} names its own groups, so leave {option('by')} out."
+        )
     loss, limits = _Loss.of(method, loss_weights, posterior), posterior.read_bounds(bounds)
 
     if isinstance(target, TopDown):

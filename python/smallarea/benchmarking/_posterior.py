@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from ..common import Floats, InputError, available_cores, warn
+from ..common import Floats, InputError, available_cores, bare, in_python, option, warn
 from ..data import (
     Aggregation,
     By,
@@ -25,6 +25,12 @@ from ..data import (
     refuse_rows,
 )
 from ._targets import column_values, group_values
+
+_BOUNDS = in_python(f"{option('bounds')}(lower, upper)", option("bounds"))
+
+
+def selecting(level: str) -> str:
+    return in_python(f"select({level}=...)", "data.keep")
 
 
 def variance_of(draws: Floats) -> Floats:
@@ -61,9 +67,10 @@ class Posterior:
         )
         if levels and (is_number(given) or lacks_levels):
             raise InputError(
-                f"These estimates need a target for each {' and '.join(levels)}: a Series indexed "
-                f"by {groups.name}, as aggregate() is. To benchmark just one, take it first with "
-                f"select({levels[0]}=...)."
+                f"These estimates need a target for each {' and '.join(levels)}: "
+                f"{in_python('a Series indexed by', 'a figure for each')} "
+                f"{groups.name}{in_python(', as aggregate() is', '')}. To benchmark just one, take "
+                f"it first with {selecting(levels[0])}."
             )
         return group_values(given, labels, "target")
 
@@ -74,7 +81,8 @@ class Posterior:
             return limits
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise InputError(
-                f"bounds must be (lower, upper), each a number, a column or None, not {bounds!r}."
+                f"{bare('bounds')} must be (lower, upper), each a number, a column or None, not "
+                f"{bounds!r}."
             )
         for limit, given in zip(limits, bounds, strict=True):
             # Infinity on the open side means no bound; it is read as the largest finite number.
@@ -114,7 +122,7 @@ class Posterior:
             warn(
                 "Benchmarking took the estimate out of the range that the model's link, or an "
                 "earlier benchmark's bounds, allow for "
-                f"{name_rows(self.areas, outside)}. Keep it inside with bounds=(lower, upper)."
+                f"{name_rows(self.areas, outside)}. Keep it inside with {_BOUNDS}."
             )
         return np.array(
             [np.maximum(self.limits[0], bounds[0]), np.minimum(self.limits[1], bounds[1])]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Mask, Sparse, finite_number, warn
+from ..common import Floats, InputError, Mask, Sparse, finite_number, option, warn
 from ..data import (
     Aggregation,
     Grouping,
@@ -87,7 +87,7 @@ class System:
         if unusable.any():
             raise InputError(
                 f"target_se is negative, zero or negligible for {self.names(unusable)}. For a "
-                "target that is known exactly, use per_draw=True instead."
+                f"target that is known exactly, use {option('per_draw', True)} instead."
             )
         return errors
 
@@ -336,5 +336,6 @@ def warn_if_large(
         warn(
             f"The target needs a large adjustment for {listing(np.flatnonzero(large), describe)}. "
             f"Check that it is a {posterior.kind} in the estimates' units: not a percentage "
-            "against a proportion, or a total against a mean."
+            "against a proportion, or a total against a mean.",
+            code="large adjustment",
         )

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, finite_number
+from ..common import Floats, InputError, bare, finite_number, in_python, option
 from ..data import complete_numbers_in, is_number, match, numbers_in, refuse_rows
 
 _Stage = TypeVar("_Stage")
@@ -98,7 +98,8 @@ def keyed_values(given: Any, labels: pd.Index, argument: str, *, ours: str) -> F
         given = pd.Series(given)
     if not isinstance(given, pd.Series):
         raise InputError(
-            f"{argument} must be a Series indexed by {ours}, not {type(given).__name__}."
+            f"{bare(argument)} must be {in_python('a Series indexed by', 'a figure for each')} "
+            f"{ours}, not {type(given).__name__}."
         )
     ids = given.index
     if (
@@ -123,7 +124,9 @@ def group_values(given: Any, labels: pd.Index, argument: str) -> Floats:
     if isinstance(given, pd.Series) and given.index.equals(labels):
         given = given.item()
     if isinstance(given, Mapping | pd.Series):
-        raise InputError(f"{argument} has a value per group, so name the groups' column in by=.")
+        raise InputError(
+            f"{argument} has a value per group, so name the groups' column in {option('by')}."
+        )
     return np.array([finite_number(argument, given)])
 
 
@@ -133,7 +136,7 @@ def column_values(given: Any, table: pd.DataFrame, argument: str) -> Floats:
         return keyed_values(given, table.index, argument, ours="the estimates' ids")
     if not isinstance(given, str):
         return np.full(len(table), finite_number(argument, given))
-    return complete_numbers_in(table, given, argument, f"{argument} needs them all.")
+    return complete_numbers_in(table, given, argument, f"{bare(argument)} needs them all.")
 
 
 def positive_values(given: Any, table: pd.DataFrame, argument: str) -> Floats:

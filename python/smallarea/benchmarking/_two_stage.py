@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from ..common import Floats, InputError, Integers, Sparse, as_list, one_of
+from ..common import Floats, InputError, Integers, Sparse, as_list, bare, in_python, one_of, option
 from ..data import (
     By,
     Grouping,
@@ -27,7 +27,7 @@ from ..data import (
     numbers_in,
     refuse_rows,
 )
-from ._posterior import Adjusted, Posterior, variance_of
+from ._posterior import Adjusted, Posterior, selecting, variance_of
 from ._system import (
     System,
     explain_miss,
@@ -64,13 +64,15 @@ class Stages:
         cls, posterior: Posterior, target: Any, by: By, outcome: str | None, weights: Any
     ) -> Stages:
         if by is None:
-            raise InputError("Two stages need by=: the column that puts the units into areas.")
+            raise InputError(
+                f"Two stages need {option('by')}: the column that puts the units into areas."
+            )
         levels = posterior.panel.levels
         if levels and len({*levels, outcome or levels[0]}) > 1:
             raise InputError(
                 "Two stages keep one level apart, but here there are "
                 f"{listing(dict.fromkeys(filter(None, [*levels, outcome])))}. Take one {levels[0]} "
-                f"at a time, with select({levels[0]}=...)."
+                f"at a time, with {selecting(levels[0])}."
             )
         outcome = levels[0] if levels else outcome
         columns = as_list(by)
@@ -79,13 +81,16 @@ class Stages:
         if outcome is not None:
             column(posterior.areas, outcome, "outcome")
         if outcome in columns:
-            raise InputError(f"Column {outcome!r} cannot be both by= and outcome=.")
+            raise InputError(
+                f"Column {outcome!r} cannot be both {option('by')} and "
+                f"{in_python(option('outcome'))}."
+            )
         areas = Grouping.of(posterior.areas, columns if outcome is None else [*columns, outcome])
         outcomes = Grouping.of(pd.DataFrame(index=areas.labels), outcome, "outcome")
         if outcome is None and isinstance(target, pd.Series) and len(target) > 1:
             raise InputError(
                 "Two stages take one target, for all areas together. For a target per area use "
-                "benchmark(by=), and for one per outcome name outcome=."
+                f"benchmark(by=), and for one per outcome name {in_python(option('outcome'))}."
             )
         return cls(posterior, areas, outcomes, posterior.targets(target, outcomes), weights)
 
@@ -133,7 +138,8 @@ class _Vectors:
         if not 0 < len(levels) < table.index.nlevels or None in levels:
             raise InputError(
                 "Weights that couple outcomes need estimates indexed by unit and outcome: a "
-                "MultiIndex with named levels, one of them named in outcome=."
+                "MultiIndex with named levels, one of them named in "
+                f"{in_python(option('outcome'))}."
             )
         ids = pd.DataFrame(index=table.index)
         owners, kinds = Grouping.of(ids, levels), Grouping.of(ids, outcomes.name)
@@ -241,8 +247,9 @@ def _solve_coupled(stages: Stages, loss: Any) -> tuple[Floats, Sparse, Sparse]:
 
     if loss in ("raked", "weights"):
         raise InputError(
-            f"loss={loss!r} has no form for matrix weights. Use 'constant', 'inverse_variance', "
-            "'domain_weighted', or your own TwoStage(...)."
+            f"{option('loss', loss)} has no form for matrix weights.",
+            remedy="Use 'constant', 'inverse_variance', "
+            f"'domain_weighted'{in_python(', or your own TwoStage(...)', '')}.",
         )
     if loss in ("inverse_variance", "domain_weighted"):
         direction = units.covariances(posterior.draws) @ unit_weight.mT
@@ -295,7 +302,10 @@ def _read_spread(stages: Stages, spread: Any, unit: Floats) -> Floats:
     table, matrix = pd.DataFrame(index=areas.labels), areas.matrix(unit)
     off = np.abs(areas.sums(unit) - 1) > 1e-12
     refuse_rows(
-        table, off, "spread needs unit weights that sum to 1, and they do not", "Scale them."
+        table,
+        off,
+        f"{bare('spread')} needs unit weights that sum to 1, and they do not",
+        "Scale them.",
     )
 
     def within(rows: Floats) -> Floats:
@@ -367,16 +377,17 @@ def benchmark_two_stage(
         posterior.kind != "mean" or loss != "weights" or bounds is not None or is_coupled
     ):
         raise InputError(
-            "spread needs estimates of means and loss='weights', and cannot be combined with "
-            "bounds or matrix weights."
+            f"{bare('spread')} needs estimates of means and {option('loss', 'weights')}, and "
+            "cannot be combined with bounds or matrix weights."
         )
     limits = posterior.read_bounds(bounds)
     if not is_coupled:
         estimate, to_areas, system = _solve_separate(stages, loss, spread, limits)
     elif bounds is not None:
         raise InputError(
-            "bounds cannot be combined with weights that couple the outcomes. Use loss='raked', "
-            "'constant' or 'weights', or give TwoStage(...) columns instead of matrices."
+            "bounds cannot be combined with weights that couple the outcomes.",
+            remedy=f"Use {option('loss', 'raked')}, 'constant' or "
+            f"'weights'{in_python(', or give TwoStage(...) columns instead of matrices', '')}.",
         )
     else:
         estimate, to_areas, to_target = _solve_coupled(stages, loss)

@@ -18,7 +18,7 @@ from typing import Any
 
 import typer
 
-from ..common import ConvergenceWarning, DataWarning, InputError, __version__, recording
+from ..common import ConvergenceWarning, DataWarning, InputError, __version__, message_of, recording
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # A terminal would obey these.
 FAILED, UNFIT, INTERRUPTED, PIPE_CLOSED = 1, 3, 130, 141  # Typer exits with 2 for a mistaken flag.
@@ -45,10 +45,6 @@ def say(text: str = "", *, aside: bool = False) -> None:
         raise OutputLost(error) from None
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def flag(metavar: str, explanation: str) -> Any:
     return typer.Option(metavar=metavar, help=explanation, show_default=False)
 
@@ -65,9 +61,9 @@ def worded(translate: Callable[[str], str]) -> Iterator[None]:
         with recording(silently=True) as raised:
             yield
     except InputError as error:
-        raise InputError(translate(str(error))) from None
+        raise InputError(translate(error.message)) from None
     finally:
-        for message in dict.fromkeys(map(str, raised)):
+        for message in dict.fromkeys(map(message_of, raised)):
             _print_warning(translate(message))
 
 

@@ -14,8 +14,9 @@ import typer
 from ..common import InputError, as_path
 from ..jobs import OVERVIEW, Job, connected, in_keys, read_job, require_usable_directory, run_job
 from ..jobs import check as check_indicator
+from ..reporting import counted
 from ..runs import Record
-from ._console import FAILED, UNFIT, counted, flag, say, worded
+from ._console import FAILED, UNFIT, flag, say, worded
 
 _JobFile = Annotated[str, typer.Argument(metavar="JOB", help="A TOML file, as init writes.")]
 _Translate = Callable[[str], str]

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ._errors import FileError, InputError
+from ._messages import bare
 
 Destination = str | os.PathLike[str] | BinaryIO
 
@@ -28,7 +29,7 @@ _REMEDIES = {
 
 def as_path(given: Any, argument: str = "path") -> Path:
     if not isinstance(given, str | os.PathLike) or "\0" in str(given):
-        raise InputError(f"{argument} must be a file's name or a Path, not {given!r}.")
+        raise InputError(f"{bare(argument)} must be a file's name or a Path, not {given!r}.")
     return Path(os.path.expanduser(given))
 
 

@@ -9,44 +9,46 @@ from collections.abc import Collection
 from typing import Any
 
 from ._errors import InputError
+from ._messages import bare, option
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
+        given = option(name, value) if isinstance(value, str) else f"{option(name)}{value!r}"
         listed = ", ".join(repr(choice) for choice in choices)
-        raise InputError(f"{name}={value!r} is not known. Use one of {listed}.")
+        raise InputError(f"{given} is not known.", remedy=f"Use one of {listed}.")
     return value
 
 
 def true_or_false(name: str, value: Any) -> bool:
     if value not in (True, False):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
+        raise InputError(f"{bare(name)} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputError(f"{name} must be a whole number, not {value!r}.")
+        raise InputError(f"{bare(name)} must be a whole number, not {value!r}.")
     if not least <= int(value) <= most:
-        raise InputError(f"{name} must lie between {least} and {most}, not {value}.")
+        raise InputError(f"{bare(name)} must lie between {least} and {most}, not {value}.")
     return int(value)
 
 
 def finite_number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
+        raise InputError(f"{bare(name)} must be a finite number, not {value!r}.")
     return float(value)
 
 
 def positive_number(name: str, value: Any) -> float:
     if finite_number(name, value) <= 0:
-        raise InputError(f"{name} must be positive, not {value!r}.")
+        raise InputError(f"{bare(name)} must be positive, not {value!r}.")
     return float(value)
 
 
 def probability(name: str, value: Any) -> float:
     if not 0 < finite_number(name, value) < 1:
-        raise InputError(f"{name} must lie between 0 and 1 (0.95 for 95%), not {value!r}.")
+        raise InputError(f"{bare(name)} must lie between 0 and 1 (0.95 for 95%), not {value!r}.")
     return float(value)
 
 

@@ -14,7 +14,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import MOST_ENTRIES, MOST_TERMS, Floats, InputError, require_at_most, require_memory
+from ..common import (
+    MOST_ENTRIES,
+    MOST_TERMS,
+    Floats,
+    InputError,
+    effect_option,
+    in_python,
+    option,
+    require_at_most,
+    require_memory,
+)
 from ._draws import chunks
 from ._safe_formula import require_safe_if_restricted
 from ._table import column, is_blank, is_number, listing, numbers_in, refuse_rows
@@ -26,10 +36,11 @@ _CATEGORY = re.compile(r"C\(`?([^`,()]+)`?[,)]")
 _CALL = re.compile(r"\w+\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|\{[^}]*\}|`[^`]*`")
 _BARE_POWER = re.compile(r"\w\s*(\*\*|\^)")
 _USE_A_LINK = (
-    "Transforming it would not transform its standard error. Use link='log' or link='logit' "
-    "instead."
+    f"Transforming it would not transform its standard error. Use {option('link', 'log')} or "
+    f"{option('link', 'logit')} instead."
 )
-_EFFECTS_HINT = "Random effects go in effects=[IID('column')]."
+_AN_EFFECT = in_python(effect_option("column"), "[[model.effects]] of a job")
+_EFFECTS_HINT = f"Random effects go in {_AN_EFFECT}."
 
 
 def _logit(share: Any) -> Any:
@@ -118,8 +129,8 @@ def read_covariates(terms: Any, table: pd.DataFrame) -> tuple[pd.DataFrame, list
                 numbers = numbers_in(table, name, "The formula")
                 columns.setdefault(name, values.to_numpy() if values.dtype == float else numbers)
             except InputError as error:
-                hint = f" If it holds categories, write C({name})." if as_category is None else ""
-                raise InputError(f"{error}{hint}") from None
+                hint = f"If it holds categories, write C({name})." if as_category is None else ""
+                raise error.within(after=hint) from None
     return pd.DataFrame(columns, index=range(len(table)), copy=False), categories
 
 
@@ -285,7 +296,7 @@ def _require_room(widths: Mapping[str, int], rows: int, *, copies: int) -> None:
     if count > 40 and widths[widest] > count / 4:
         remedy = (
             f"The term {widest!r} alone has {widths[widest]:,}. Leave it out, or make it a random "
-            "effect, with effects=[IID('column')]."
+            f"effect, with {_AN_EFFECT}."
         )
     require_at_most(count, MOST_TERMS, "The formula makes {} columns or more", remedy)
     what = f"{rows:,} rows of {count:,} columns"

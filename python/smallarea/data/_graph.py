@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, Sparse
+from ..common import Floats, InputError, Integers, Mask, Sparse, bare, in_python, option
 from ._table import (
     as_frame,
     is_blank,
@@ -33,6 +33,7 @@ _UNLABELLED = (
     "(matrix, ids), or a table of edges with the columns 'from' and 'to'."
 )
 _ENDS = (("from", "to"), ("focal", "neighbor"))
+_SOME_ISLANDS = in_python(f"{option('islands')}[...]", "islands = [...]")
 
 
 @dataclass(frozen=True)
@@ -265,7 +266,9 @@ def _allowed_islands(islands: Any, unknown: list[Any]) -> list[Any]:
     if isinstance(islands, bool | np.bool_):
         return unknown if islands else []
     if not pd.api.types.is_list_like(islands):
-        raise InputError(f"islands must be True, False or a list of ids, not {islands!r}.")
+        raise InputError(
+            f"{bare('islands')} must be True, False or a list of ids, not {islands!r}."
+        )
     return list(islands)
 
 
@@ -310,8 +313,8 @@ class Graph:
         if refused := [value for value in unknown if value not in permitted]:
             raise InputError(
                 f"{lacks}: {listing(refused)}. Add their edges; or, if they have no neighbours, "
-                "list them in islands=[...] or pass islands=True."
-                + near_miss(refused, allowed, ours, "islands")
+                f"list them in {_SOME_ISLANDS} or pass "
+                f"{option('effects.islands', True)}." + near_miss(refused, allowed, ours, "islands")
             )
         extended = _sorted_ids([*self.ids, *unknown]).rename(self.ids.name)
         moved, entries = places_in(extended, self.ids), self.weights.tocoo()

@@ -10,7 +10,18 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, Sparse, as_list, warn
+from ..common import (
+    Floats,
+    InputError,
+    Integers,
+    Mask,
+    Sparse,
+    as_list,
+    bare,
+    in_python,
+    option,
+    warn,
+)
 from ._table import column, is_blank, listing, name_rows, refuse_rows, unknown_name, weights_in
 
 By = str | Sequence[str] | None
@@ -38,7 +49,7 @@ class Grouping:
             return cls.whole(len(table))
         names = list(by) if isinstance(by, list | tuple) and by else [by]
         if len({str(name) for name in names}) < len(names):
-            raise InputError(f"{argument} names a column twice: {names}.")
+            raise InputError(f"{bare(argument)} names a column twice: {names}.")
         parts = []
         for name in names:
             code, distinct = column(table, name, argument).factorize(sort=True)
@@ -149,13 +160,17 @@ class Aggregation:
         groups = Grouping.of(table, by)
         if kind == "total":
             if weights is not None:
-                raise InputError(f"Totals are summed, so weights={weights!r} has no use. Omit it.")
+                raise InputError(
+                    f"Totals are summed, so {option('weights', weights)} has no use.",
+                    remedy="Omit it.",
+                )
             return cls(groups, np.ones(len(table)), np.ones(len(groups)), size)
         name = size if weights is None else weights
         if name is None:
             raise InputError(
                 "These estimates are means, so aggregating them needs weights: name a column of "
-                "population sizes in weights=. If they are totals, state kind='total' for them."
+                f"population sizes in {option('weights')}. If they are totals, state "
+                f"{option('kind', 'total')} for them."
             )
         values = weights_in(table, name, "weights")
         sums = groups.sums(values)
@@ -190,7 +205,7 @@ def mapped_range(matrix: Sparse, limits: Floats) -> Floats:
 def require_level(ids: pd.Index, name: Any, argument: str) -> None:
     if not isinstance(name, str) or name not in ids.names:
         raise InputError(
-            f"{argument} needs a level of the index of areas, and {name!r} is not one. "
+            f"{bare(argument)} needs a level of the index of areas, and {name!r} is not one. "
             f"{unknown_name(str(name), filter(None, ids.names))} DataFrame.set_index makes levels."
         )
 
@@ -219,7 +234,10 @@ class Panel:
             if name is not None:
                 require_level(ids, name, argument)
         if self.time is not None and self.time == self.outcome:
-            raise InputError(f"Level {self.time!r} cannot be both time= and outcome=.")
+            raise InputError(
+                f"Level {self.time!r} cannot be both {option('time')} and "
+                f"{in_python(option('outcome'))}."
+            )
 
     @property
     def levels(self) -> list[str]:
@@ -251,11 +269,14 @@ class Panel:
         for name in names:
             if name not in self.levels:
                 raise InputError(
-                    f"pool names {name!r}, which is not the estimates' time or outcome. "
+                    f"{bare('pool')} names {name!r}, which is not the estimates' time or outcome. "
                     f"{unknown_name(str(name), self.levels)}"
                 )
             if name in as_list(by):
-                raise InputError(f"Level {name!r} cannot be both in by= and in pool=.")
+                raise InputError(
+                    f"Level {name!r} cannot be both in {option('by')} and in "
+                    f"{in_python(option('pool'))}."
+                )
             if name == self.outcome and kind == "mean":
                 raise InputError(
                     f"These estimates are means, and an average across {name!r} would mix "
@@ -292,7 +313,7 @@ class Panel:
             warn(
                 f"Column {size!r} differs between the periods, so this mean of changes is not the "
                 "change in the mean. For that, aggregate or benchmark first, then call change(). "
-                f"To weight the changes by the later sizes, say weights={size!r}."
+                f"To weight the changes by the later sizes, say {option('weights', size)}."
             )
         return Aggregation.of(table, kind, size, self.groups(table, by), weights)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, warn
+from ..common import Floats, InputError, Integers, Mask, effect_option, in_python, warn
 from ._draws import chunks, triangle_of
 from ._formula import DesignMatrix, design_matrix, read_covariates
 from ._grouping import Grouping
@@ -18,6 +18,10 @@ from ._table import column, is_blank, listing, match, refuse_rows
 # A column counts as collinear when the earlier ones explain all but this share of its length.
 _TOLERANCE = 1e-7
 _NOT_AREAS = ("respondents", "sampled units")
+
+
+def _series_effect(name: str) -> str:
+    return in_python(f"RandomWalk({name!r})", 'one of the type "RandomWalk"')
 
 
 def require_identified(matrix: DesignMatrix, table: pd.DataFrame, used: Mask, rows: str) -> None:
@@ -52,8 +56,8 @@ def refuse_unseen_categories(
             unseen,
             f"Column {name!r} has the category {listing(values[unseen].unique())} in none of the "
             f"{rows}, but only",
-            f"Merge it with another category, or model it with effects=[IID({name!r})], or for "
-            f"periods with RandomWalk({name!r}).",
+            f"Merge it with another category, or model it with {effect_option(name)}, or for "
+            f"periods with {_series_effect(name)}.",
         )
 
 
@@ -87,7 +91,7 @@ def reading(table: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"In the {table}: {error}") from None
+        raise error.within(f"In the {table}: ") from None
 
 
 def codes_in_population(sample: Grouping, population: Grouping) -> Integers:
@@ -146,7 +150,8 @@ def population_design(
         if unseen:
             raise InputError(
                 f"Column {name!r} has the category {listing(unseen)} in the population, but not in "
-                f"the sample. Merge it with another, or model it with effects=[IID({name!r})]."
+                "the sample.",
+                remedy=f"Merge it with another, or model it with {effect_option(name)}.",
             )
     with reading("population"):
         return design_matrix(terms, table, sample.recipe)

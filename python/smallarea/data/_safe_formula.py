@@ -168,9 +168,11 @@ def require_safe_if_restricted(formula: str, parsed: Any) -> None:
                 f"The term {expression!r} of the formula {formula!r} is not allowed in a formula "
                 "from a file. That can use columns, numbers, + - * / **, comparisons, text without "
                 f"quotation marks in it, and {', '.join(TRANSFORMS)}. Make the term a column of "
-                f"the data.{hint}"
+                f"the data.{hint}",
+                code="unsafe formula",
             )
         if mistake := next(filter(None, map(_mistake, ast.walk(tree))), None):
             raise InputError(
-                f"The term {expression!r} of the formula {formula!r}, from a file, {mistake}"
+                f"The term {expression!r} of the formula {formula!r}, from a file, {mistake}",
+                code="unsafe formula",
             )

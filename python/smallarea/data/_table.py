@@ -12,11 +12,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import MOST_ROWS, Floats, InputError, Integers, Mask, Sparse, require_at_most
+from ..common import (
+    MOST_ROWS,
+    Floats,
+    InputError,
+    Integers,
+    Mask,
+    Sparse,
+    bare,
+    in_python,
+    option,
+    require_at_most,
+)
 
 _MOST_LISTED = 8
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _BINARY_WORDS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
+_WRITE_ALIKE = in_python(
+    "Read both as text (dtype=str), written alike.",
+    f"Write them alike, and list them in {option('text')}.",
+)
 
 
 def show(value: Any) -> str:
@@ -44,8 +59,9 @@ def sorted_order(ids: pd.Index) -> Integers:
 def require_unique(ids: pd.Index, what: str) -> None:
     if not ids.is_unique:
         raise InputError(
-            f"{what} has duplicate ids: {listing(ids[ids.duplicated()].unique())}. "
-            "Keep one row for each, or use an id that tells them apart."
+            f"{what} has duplicate ids: {listing(ids[ids.duplicated()].unique())}.",
+            remedy="Keep one row for each, or use an id that tells them apart.",
+            code="duplicate ids",
         )
 
 
@@ -61,7 +77,7 @@ def near_miss(
     offered: Sequence[Any],
     ours: str,
     theirs: str,
-    remedy: str = "Read both as text (dtype=str), written alike.",
+    remedy: str = _WRITE_ALIKE,
 ) -> str:
     """A sentence about a missing id that is offered in another spelling, or "" if none is."""
     candidates = {_loose(value): value for value in offered}
@@ -134,7 +150,8 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
             table = narwhals.from_native(data, eager_only=True)
         except TypeError:
             raise InputError(
-                f"{argument} must be a pandas, Polars or Arrow table, not {type(data).__name__}."
+                f"{bare(argument)} must be a pandas, Polars or Arrow table, not "
+                f"{type(data).__name__}."
             ) from None
         try:
             frame = table.to_pandas()
@@ -175,14 +192,17 @@ def unknown_name(name: str, known: Iterable[Any]) -> str:
 def column(table: pd.DataFrame, name: Any, argument: str) -> pd.Series:
     """A column, or a level of the index."""
     if not isinstance(name, str):
-        raise InputError(f"{argument} must be the name of a column, not a {type(name).__name__}.")
+        raise InputError(
+            f"{bare(argument)} must be the name of a column, not a {type(name).__name__}."
+        )
     if name in table.columns:
         return table[name]
     if name in table.index.names:
         return pd.Series(table.index.get_level_values(name), index=table.index, name=name)
     known = [*table.columns, *filter(None, table.index.names)]
     raise InputError(
-        f"{argument} names the column {name!r}, which the table lacks. {unknown_name(name, known)}"
+        f"{bare(argument)} names the column {name!r}, which the table lacks. "
+        f"{unknown_name(name, known)}"
     )
 
 
@@ -247,7 +267,7 @@ def name_rows(table: pd.DataFrame, rows: Mask) -> str:
 
 def refuse_rows(table: pd.DataFrame, rows: Any, problem: str, remedy: str) -> None:
     if rows.any():
-        raise InputError(f"{problem} for {name_rows(table, rows)}. {remedy}")
+        raise InputError(f"{problem} for {name_rows(table, rows)}.", remedy=remedy)
 
 
 def is_number(value: Any) -> bool:
@@ -267,7 +287,11 @@ def numbers_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
                 table,
                 blamed,
                 f"Column {name!r} must hold numbers, but has text ({listing(values[blamed])})",
-                "Correct such values or make them missing, then convert it with pandas.to_numeric.",
+                "Correct such values or "
+                + in_python(
+                    "make them missing, then convert it with pandas.to_numeric.",
+                    f"list them in {option('missing')}.",
+                ),
             )
         values = values.where(values.notna(), np.nan)
     result = np.array(values.to_numpy(dtype=float, na_value=np.nan))
@@ -284,7 +308,7 @@ def complete_numbers_in(table: pd.DataFrame, name: Any, argument: str, remedy: s
 
 def weights_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
     """A column of numbers that are all present, and not negative."""
-    remedy = f"{argument} needs a number of at least zero in every row."
+    remedy = f"{bare(argument)} needs a number of at least zero in every row."
     values = complete_numbers_in(table, name, argument, remedy)
     found = listing(np.unique(values[values < 0]), "{:g}".format)
     refuse_rows(table, values < 0, f"Column {name!r} is negative", f"It has {found}, and {remedy}")

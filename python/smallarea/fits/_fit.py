@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from ..common import Destination, InputError, as_list, one_of, true_or_false
+from ..common import Destination, InputError, as_list, in_python, one_of, option, true_or_false
 from ..data import By, listing
 from ..inference import Settings
 from ..reporting import CV_LIMITS, ReportContext, Verdict, judge
@@ -324,7 +324,8 @@ class BlockFit(Fit):
         raise InputError(
             f"{by!r} is not among the model's levels and domains "
             f"({listing(self._declared, ' by '.join)}). The blocks' draws are not kept, so add it "
-            "to domains= and fit again; fit.estimates.aggregate() adds up whole groups."
+            f"to {option('domains')} and fit again; "
+            f"{in_python('fit.estimates.aggregate()', 'output.aggregates')} adds up whole groups."
         )
 
     def quasi_likelihood(self, level: str | None = None) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from ..common import (
     Floats,
     InputError,
     available_cores,
+    option,
     require_at_most,
     require_memory,
     whole_number,
@@ -69,7 +70,10 @@ class Settings:
         return cls(draws, chains, fit.posterior[1].seed, fit.threads, progress=False)
 
     def require_memory_for(self, quantities: int, working_bytes: int = 0) -> None:
-        what, remedy = f"{self.chains} chains of {self.draws:,} draws", "Lower draws= or chains=."
+        what, remedy = (
+            f"{self.chains} chains of {self.draws:,} draws",
+            f"Lower {option('draws')} or {option('chains')}.",
+        )
         needed = self.chains * (8 * (self.draws + _RUNNING_SUMS) * quantities + working_bytes)
         require_memory(needed, what, remedy)
         stored = self.chains * self.draws * quantities

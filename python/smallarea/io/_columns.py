@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import InputError, Integers
+from ..common import InputError, Integers, option
 from ..data import listing
 from ._cells import (
     CODE,
@@ -125,7 +125,7 @@ class _Quantities:
         problem = f"has text that is not a number: {found.located(words)}"
         remedy = "Correct it, or list it in missing if it stands for no value"
         if is_misspelt:
-            remedy = f"Check decimal={request.decimal!r} and thousands"
+            remedy = f"Check {option('decimal', request.decimal)} and thousands"
         if found.is_demanded:
             raise InputError(f"Column {name!r} {problem}. {remedy}.")
         is_mostly_numbers = len(found.spellings) >= len(words) or (
@@ -224,7 +224,8 @@ def _decimal_marks(
         if ambiguous and len(possible) != 1:
             spelt = column.spellings[ambiguous[0]]
             choices = " or ".join(
-                f'decimal="{mark}" to read it as {spelt.read(mark)}' for mark in ".,"
+                f"{option('decimal', mark, double=True)} to read it as {spelt.read(mark)}"
+                for mark in ".,"
             )
             raise InputError(
                 f"Column {name!r} has {column.located(ambiguous[:1])}, and the file does not show "
@@ -343,7 +344,7 @@ def _doubt_labels(name: str, cells: Cells, markers: set[str], findings: Findings
             "marker",
             name,
             f"has {listing(kept)}, kept as text, though in columns of numbers it means missing. "
-            f"Give missing={kept} if it does here too, or list the column in text.",
+            f"Give {option('missing', kept)} if it does here too, or list the column in text.",
         )
     if len(cells.values) > _MOST_CATEGORIES:
         return

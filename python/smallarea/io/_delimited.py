@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import MOST_ROWS, InputError, Integers, Mask, require_at_most, require_memory
+from ..common import MOST_ROWS, InputError, Integers, Mask, option, require_at_most, require_memory
 from ._cells import (
     MOST_EXACT,
     Cells,
@@ -72,8 +72,9 @@ def _find_delimiter(data: bytes) -> str:
     is_spaced = len(rows) > 1 and len(set(map(len, rows))) == 1 and len(rows[0]) > 1
     if not split[","] and is_spaced and all(re.search(r"\d", "".join(row)) for row in rows[1:]):
         raise InputError(
-            'It has no commas, semicolons or tabs. If spaces part its columns, give delimiter=" "; '
-            'if it has only one column, give delimiter=",".'
+            "It has no commas, semicolons or tabs. If spaces part its columns, give "
+            f"{option('delimiter', ' ', double=True)}; if it has only one column, give "
+            f"{option('delimiter', ',', double=True)}."
         )
     return ","
 
@@ -268,16 +269,18 @@ class Delimited:
             if filled((row := self.row(number))[named:]):
                 raise InputError(
                     f"Row {number} has {len(row)} fields where the table has {named}: "
-                    f"{quoted(row)}. Put quotes around values that contain {self._delimiter!r}, "
-                    f"or give the right delimiter or header, or skip=[{number}]."
+                    f"{quoted(row)}.",
+                    remedy=f"Put quotes around values that contain {self._delimiter!r}, or give "
+                    f"the right delimiter or header, or {option('skip', [number])}.",
                 )
         in_use = max((_extent(self.row(number)) for number in header), default=usual)
         odd = body[(widths < in_use) | ((widths != usual) & (widths != named))]
         is_cut = self._is_unfinished and body[-1] == len(self._records.widths)
         if is_cut and widths[-1] < min(in_use, widths[:-1].min(initial=in_use)):
             raise InputError(
-                f"It ends in the middle of row {body[-1]}: {quoted(self.row(body[-1]))}. If it "
-                f"is cut short, copy it again; to read the rest, give last_row={body[-1] - 1}."
+                f"It ends in the middle of row {body[-1]}: {quoted(self.row(body[-1]))}. If it is "
+                "cut short, copy it again; to read the rest, give "
+                f"{option('last_row', body[-1] - 1)}."
             )
         if len(odd):
             self._findings.doubt(

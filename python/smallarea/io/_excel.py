@@ -14,7 +14,7 @@ from xml.etree.ElementTree import iterparse
 
 import numpy as np
 
-from ..common import InputError, Integers, require_memory
+from ..common import InputError, Integers, option, require_memory
 from ..data import listing, unknown_name
 from ._cells import Cell, Cells, Column, Row, cell_at, clean, filled, is_numeric, letter
 from ._reading import Findings, Request
@@ -161,8 +161,9 @@ def _choose_sheet(
             candidates = [name for name in candidates if test(name)] or candidates
     if len(candidates) != 1:
         raise InputError(
-            f"It has {len(candidates)} sheets that could hold the table: {listing(candidates)}. "
-            f'Choose one, as in sheet="{next(iter(candidates), "Data")}".'
+            f"It has {len(candidates)} sheets that could hold the table: {listing(candidates)}.",
+            remedy="Choose one, as in "
+            f"{option('sheet', next(iter(candidates), 'Data'), double=True)}.",
         )
     findings.attrs["sheet"] = candidates[0]
     findings.attrs["other_sheets"] = [name for name in names if name != candidates[0]]

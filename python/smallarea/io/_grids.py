@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ..common import InputError, Integers
+from ..common import InputError, Integers, bare, option
 from ..data import listing
 from . import _census
 from ._cells import Cells, Column, Grid, Row, cell_at, filled, in_rows, is_numeric, quoted
@@ -68,8 +68,8 @@ def _without_notes(grid: Grid, body: Integers, header: Header, findings: Finding
             if not is_sure:
                 findings.doubt(
                     f"From row {body[index]} ({quoted(row)}) on, the rows were taken for notes and "
-                    f"set aside. Give last_row={body[index - 1]} to confirm that, or the last row "
-                    "that is data."
+                    f"set aside. Give {option('last_row', body[index - 1])} to confirm that, or "
+                    "the last row that is data."
                 )
             return body[:index]
     return body
@@ -88,7 +88,9 @@ def _without_total(grid: Grid, body: Integers, findings: Findings) -> Integers:
     findings.set_aside(body[-1], last, "total")
     findings.doubt(
         f"Row {body[-1]} ({quoted(last)}) was taken for a total of the others, and set aside. Give "
-        f"last_row={body[-2]} to confirm that, or last_row={body[-1]} to read it as data."
+        f"{option('last_row', body[-2])} to confirm that, or {option('last_row', body[-1])} to "
+        "read it as data.",
+        total=last,
     )
     return body[:-1]
 
@@ -102,8 +104,8 @@ def _doubt_last_row(grid: Grid, last: int, skip: Collection[int], findings: Find
     is_labelled = any(_TOTAL.fullmatch(str(cell)) or _NOTE.match(str(cell)) for cell in following)
     if is_like_data and not is_labelled:
         findings.doubt(
-            f"last_row={last} leaves out row {last + 1} ({quoted(following)}), which looks like "
-            f"more data. Correct last_row, or list {last + 1} in skip to confirm."
+            f"{option('last_row', last)} leaves out row {last + 1} ({quoted(following)}), which "
+            f"looks like more data. Correct last_row, or list {last + 1} in skip to confirm."
         )
 
 
@@ -126,7 +128,7 @@ def _refuse_repeated_header(
     if rows:
         raise InputError(
             f"The header is repeated in {in_rows(rows)}. If the table goes on below, give "
-            f"skip={rows[:20]}; if another begins there, choose one with header and "
+            f"{option('skip', rows[:20])}; if another begins there, choose one with header and "
             "last_row."
         )
 
@@ -148,8 +150,9 @@ def _doubt_totals(grid: Grid, table: pd.DataFrame, body: Integers, findings: Fin
         if names and (len(names) > 1 or table[names[0]].iloc[end] >= 1000):
             findings.doubt(
                 f"Row {body[end]} ({quoted(row)}) is the sum of the other rows in column "
-                f"{names[0]!r}, and was read as data. If it is a total, give skip=[{body[end]}]; "
-                f"if not, give last_row={body[-1]}."
+                f"{names[0]!r}, and was read as data. If it is a total, give "
+                f"{option('skip', [int(body[end])])}; if not, give {option('last_row', body[-1])}.",
+                total=row,
             )
 
 
@@ -167,7 +170,8 @@ def _doubt_headings(grid: Grid, table: pd.DataFrame, body: Integers, findings: F
     if rows:
         findings.doubt(
             f"There is only a label in {in_rows(rows)} ({quoted(grid.row(rows[0]))}), read as data "
-            f"with missing values. List headings in skip, or give last_row={body[-1]} to confirm."
+            f"with missing values. List headings in skip, or give {option('last_row', body[-1])} "
+            "to confirm."
         )
     once = labels.drop_duplicates(keep=False).dropna()
     totals = [
@@ -176,7 +180,8 @@ def _doubt_headings(grid: Grid, table: pd.DataFrame, body: Integers, findings: F
     if rows := body[totals].tolist():
         findings.doubt(
             f"There seems to be a total in {in_rows(rows)} ({quoted(grid.row(rows[0]))}), read as "
-            f"data. List totals in skip, or give last_row={body[-1]} to confirm."
+            f"data. List totals in skip, or give {option('last_row', body[-1])} to confirm.",
+            total=grid.row(rows[0]) if len(rows) == 1 else None,
         )
 
 
@@ -186,7 +191,7 @@ def _require_rows(grid: Grid, request: Request) -> None:
     for row in request.header or ():
         if row not in grid.rows:
             raise InputError(
-                f"header names row {row}, which is empty. Rows count from 1, empty ones "
+                f"{bare('header')} names row {row}, which is empty. Rows count from 1, empty ones "
                 f"included, and those with values run from {grid.rows[0]} to {grid.rows[-1]}."
             )
     if request.last_row is not None and request.last_row > grid.rows[-1]:
@@ -221,7 +226,8 @@ def _locate(grid: Grid, request: Request, findings: Findings) -> tuple[Header, I
         if not header.is_given and sum(map(is_numeric, filled(row))) > 1:
             findings.doubt(
                 f"Row {number} ({quoted(row)}) has numbers, but was set aside as part of a title. "
-                f"Give header={header.rows[-1]} to confirm that, or the header's true row."
+                f"Give {option('header', header.rows[-1])} to confirm that, or the header's true "
+                "row."
             )
     for number in grid.rows[is_skipped][:_FIRST_ROWS]:
         findings.set_aside(number, grid.row(number), "skipped")

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..common import InputError
+from ..common import InputError, option
 from ._cells import (
     DASHES,
     SHEET_ERROR,
@@ -214,9 +214,10 @@ def _among_labels(top: _Top, candidates: list[int], first_data: int) -> list[int
         first, second = best[-2:]
         raise InputError(
             f"Rows {first} ({quoted(top.rows[first])}) and {second} ({quoted(top.rows[second])}) "
-            f"could each be the header. Give header={second}, or header={first} with "
-            f"skip=[{second}], or header=[{first}, {second}] to join them; header={first} alone "
-            f"reads row {second} as data."
+            "could each be the header.",
+            remedy=f"Give {option('header', second)}, or {option('header', first)} with "
+            f"{option('skip', [second])}, or {option('header', [first, second])} to join them; "
+            f"{option('header', first)} alone reads row {second} as data.",
         )
     rows = [best[0]]
     for step in (1, -1):  # merged headings spread the names over rows
@@ -266,13 +267,16 @@ def _name_rows(top: _Top, findings: Findings) -> list[int]:
         if len(top.numbers_in(first_data)) < 2:
             findings.doubt(
                 f"Row {first_data} ({quoted(top.rows[first_data])}) has a number, but was taken "
-                f"for the header. Give header={first_data} to confirm that, or else header=0."
+                f"for the header. Give {option('header', first_data)} to confirm that, or else "
+                f"{option('header', 0)}."
             )
         return [first_data]
     raise InputError(
         f"Row {first_data} ({quoted(top.rows[first_data])}) looks like data, and no row above it "
-        f"names the columns. Give the header's row, as in header={first_data}, or header=0 if "
-        "there is none. If the columns are split wrongly, give delimiter."
+        "names the columns.",
+        remedy=f"Give the header's row, as in {option('header', first_data)}, or "
+        f"{option('header', 0)} if there is none. If the columns are split wrongly, give "
+        "delimiter.",
     )
 
 
@@ -295,7 +299,8 @@ def find_header(grid: Grid, numbers: Sequence[int], request: Request, findings: 
             findings.set_aside(row, top.rows[row], "units")
             findings.doubt(
                 f"Row {row} ({quoted(top.rows[row])}) was taken for units or descriptions, and set "
-                f"aside. Give skip=[{row}] to confirm that, or header={rows[-1]} if it is data."
+                f"aside. Give {option('skip', [row])} to confirm that, or "
+                f"{option('header', rows[-1])} if it is data."
             )
     if not header.is_given:
         _refuse_second_table(top, header)
@@ -312,6 +317,7 @@ def _refuse_second_table(top: _Top, header: Header) -> None:
         if names and len(filled(top.rows[row])) > 1 and len(top.numeric) <= len(names) + 1:
             raise InputError(
                 f"Row {header.rows[-1]} looks like a header, and so does row {row} "
-                f"({quoted(top.rows[row])}). Give header={header.rows[-1]} and last_row={before} "
-                f"for the first table, or header={row} for the second."
+                f"({quoted(top.rows[row])}).",
+                remedy=f"Give {option('header', header.rows[-1])} and {option('last_row', before)} "
+                f"for the first table, or {option('header', row)} for the second.",
             )

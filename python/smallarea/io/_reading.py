@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..common import InputError, one_of, warn, whole_number
+from ..common import InputError, bare, one_of, option, warn, whole_number
 from ..data import listing, unknown_name
 from ._cells import Row, as_text, clean, filled
 
@@ -45,18 +45,18 @@ class Request:
 
     def require_applicable(self, format: str) -> None:
         applicable = _APPLICABLE.get(format, ("encoding", "decimal", "thousands"))
-        for option in ("sheet", "encoding", "delimiter", *_GRID_OPTIONS):
-            if getattr(self, option) is not None and option not in applicable:
-                raise InputError(f"{option} does not apply to a {format} file. Leave it out.")
+        for argument in ("sheet", "encoding", "delimiter", *_GRID_OPTIONS):
+            if getattr(self, argument) is not None and argument not in applicable:
+                raise InputError(f"{argument} does not apply to a {format} file. Leave it out.")
 
     def chosen(self, names: Sequence[str]) -> list[str]:
         """The columns to return, once every name in the options is known to exist."""
         known = set(names)
-        for option in ("columns", "text", "numbers", "missing"):
-            for name in getattr(self, option) or ():
+        for argument in ("columns", "text", "numbers", "missing"):
+            for name in getattr(self, argument) or ():
                 if name is not None and name not in known:
                     raise InputError(
-                        f"{option} names the column {name!r}, which the table lacks. "
+                        f"{bare(argument)} names the column {name!r}, which the table lacks. "
                         + unknown_name(name, names)
                     )
         return list(names if self.columns is None else self.columns)
@@ -69,23 +69,27 @@ def _several(given: Any) -> list[Any]:
     return list(given) if is_list else [given]
 
 
-def _names(option: str, given: Any) -> tuple[str, ...]:
+def _names(argument: str, given: Any) -> tuple[str, ...]:
     names = _several(given)
     if not all(isinstance(name, str) for name in names):
-        raise InputError(f"{option} must be a list of column names in quotes, not {given!r}.")
+        raise InputError(
+            f"{bare(argument)} must be a list of column names in quotes, not {given!r}."
+        )
     return tuple(dict.fromkeys(names))
 
 
-def _rows(option: str, given: Any) -> tuple[int, ...] | None:
+def _rows(argument: str, given: Any) -> tuple[int, ...] | None:
     if given is None:
         return None
-    return tuple(sorted({whole_number(option, row, 1) for row in _several(given)}))
+    return tuple(sorted({whole_number(argument, row, 1) for row in _several(given)}))
 
 
 def _markers(given: Any) -> tuple[str, ...]:
     markers = _several(given)
     if any(isinstance(each, bool) or not isinstance(each, str | numbers.Real) for each in markers):
-        raise InputError(f'missing must list text or numbers, as in ["x", -9], not {given!r}.')
+        raise InputError(
+            f'{bare("missing")} must list text or numbers, as in ["x", -9], not {given!r}.'
+        )
     return tuple(clean(str(marker)) for marker in markers)
 
 
@@ -93,7 +97,9 @@ def _delimiter(given: Any) -> str:
     given = "\t" if given in ("tab", "\\t") else given
     is_character = isinstance(given, str) and len(given) == 1 and given.isascii()
     if not is_character or given.isalnum() or given in '"\r\n\0':
-        raise InputError(f'delimiter must be one character such as ";" or "\\t", not {given!r}.')
+        raise InputError(
+            f'{bare("delimiter")} must be one character such as ";" or "\\t", not {given!r}.'
+        )
     return str(given)
 
 
@@ -102,14 +108,15 @@ def _encoding(given: Any) -> str:
         "a".encode(given)
     except (LookupError, TypeError, ValueError):
         raise InputError(
-            f'encoding={given!r} is not known. Use a name such as "utf-8" or "cp1252".'
+            f"{option('encoding', given)} is not known.",
+            remedy='Use a name such as "utf-8" or "cp1252".',
         ) from None
     return str(given)
 
 
 def checked_request(**given: Any) -> Request:
-    def optional(option: str, check: Any) -> Any:
-        return None if given[option] is None else check(given[option])
+    def optional(argument: str, check: Any) -> Any:
+        return None if given[argument] is None else check(given[argument])
 
     decimal = optional("decimal", lambda mark: one_of("decimal", mark, (".", ",")))
     thousands = optional("thousands", lambda mark: one_of("thousands", mark, (*",. '", "")))
@@ -147,7 +154,7 @@ class Findings:
 
     def __init__(self) -> None:
         self.attrs: dict[str, Any] = {"set_aside": []}
-        self._doubts: list[str] = []
+        self._doubts: dict[str, Row] = {}
         self._column_doubts: dict[str, dict[str, str]] = defaultdict(dict)
 
     def set_aside(self, number: int, row: Row, reason: str) -> None:
@@ -162,8 +169,9 @@ class Findings:
         if known := {*markers, *self.attrs.get("missing", {}).get(name, ())}:
             self.note("missing", name, sorted(known))
 
-    def doubt(self, message: str) -> None:
-        self._doubts.append(message)
+    def doubt(self, message: str, total: Row | None = None) -> None:
+        """`total` is the row that the doubt is about, if that may be a row of totals."""
+        self._doubts[message] = total or []
 
     def doubt_column(self, kind: str, name: str, predicate: str) -> None:
         self._column_doubts[kind][name] = f"Column {name!r} {predicate}"
@@ -176,4 +184,5 @@ class Findings:
             if others := list(by_name)[_MOST_OF_A_KIND:]:
                 messages[-1] += f" The like holds for {listing(others)}."
         for message in messages:
-            warn(f"{place}: {message}")
+            cells = tuple(map(as_text, filled(self._doubts.get(message, []))))
+            warn(f"{place}: {message}", code="total" if cells else "", cells=cells)

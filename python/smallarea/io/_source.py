@@ -17,7 +17,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..common import InputError, require_memory
+from ..common import InputError, option, require_memory
 from ..data import listing
 from ._reading import Findings
 
@@ -71,8 +71,7 @@ _EAST_ASIAN = ("cp932", "gb18030", "cp949")
 _WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,20}")
 # Other code pages, read as the Western one, give runs of accents or symbols inside words.
 _NOT_WESTERN = re.compile(
-    r"[^\x00-\x7f\xa0]{4}|[\ufffd\u0192\u201a\u2020\u2021\u02c6\u02dc\xa4\xa6\xa8\xac\xaf\xb8]"
-    r"|[^\W\d][\xa1-\xa9\xb1-\xb3\xb6\xb9\xbc-\xbf\xd7\xf7\u201d\u201e][^\W\d]|[a-z][\xc0-\xde\u017d]"
+    "[^\\x00-\\x7f\\xa0]{4}|[\\ufffd\\u0192\\u201a\\u2020\\u2021\\u02c6\\u02dc\\xa4\\xa6\\xa8\\xac\\xaf\\xb8]|[^\\W\\d][\\xa1-\\xa9\\xb1-\\xb3\\xb6\\xb9\\xbc-\\xbf\\xd7\\xf7\\u201d\\u201e][^\\W\\d]|[a-z][\\xc0-\\xde\\u017d]"
 )
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c\x1d]")
 _SAMPLE = 2**16
@@ -217,13 +216,15 @@ def format_of(source: Source) -> str:
     for signature, what in _FOREIGN.items():
         if re.match(signature, source.head, re.DOTALL):
             raise InputError(
-                f"It is {what}, not a table that can be read. Save the table as CSV or .xlsx. "
-                'If it is delimited text after all, give format="csv".'
+                f"It is {what}, not a table that can be read.",
+                remedy="Save the table as CSV or .xlsx. If it is delimited text after all, give "
+                f"{option('format', 'csv', double=True)}.",
             )
     if (named := _SUFFIXES.get(source.path.suffix.lower())) is not None:
         raise InputError(
-            f"It is named as a {named} file, but does not begin as one. Copy it again, or if it "
-            'is delimited text, give format="csv".'
+            f"It is named as a {named} file, but does not begin as one.",
+            remedy="Copy it again, or if it is delimited text, give "
+            f"{option('format', 'csv', double=True)}.",
         )
     return "csv"
 
@@ -269,7 +270,9 @@ def _code_page(data: bytes, offset: int, findings: Findings) -> str:
         readings = []
         for encoding in (*_CODE_PAGES, *_EAST_ASIAN):
             with suppress(UnicodeError):
-                readings.append(f'{odd[0].decode(encoding)!r} with encoding="{encoding}"')
+                readings.append(
+                    f"{odd[0].decode(encoding)!r} with {option('encoding', encoding, double=True)}"
+                )
         raise InputError(
             "It is not in UTF-8, and does not say which encoding it is in. Line "
             f"{_line_at(data, data.find(odd[0], start))} has {', '.join(readings)}. "
@@ -278,8 +281,8 @@ def _code_page(data: bytes, offset: int, findings: Findings) -> str:
     if accented := [text for text in western if re.search(r"[^\W\x00-\x7f]", text)]:
         findings.doubt(
             f"It is not in UTF-8 (line {line}), and was read as Western European, which gives "
-            f'{accented[0]!r}. If that is right, give encoding="cp1252"; if not, give another, '
-            'such as "cp1250" for Central European.'
+            f"{accented[0]!r}. If that is right, give {option('encoding', 'cp1252', double=True)}; "
+            'if not, give another, such as "cp1250" for Central European.'
         )
     return "cp1252"
 
@@ -290,7 +293,8 @@ def _recoded(data: bytes, encoding: str) -> bytes:
     except UnicodeError as error:
         raise InputError(
             f"Line {_line_at(data, getattr(error, 'start', 0))} is not valid {encoding}. The file "
-            'is cut short, or in another encoding: give that, as in encoding="cp1252".'
+            "is cut short, or in another encoding: give that, as in "
+            f"{option('encoding', 'cp1252', double=True)}."
         ) from None
 
 

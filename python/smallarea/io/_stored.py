@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import MOST_ROWS, InputError, require_at_most
+from ..common import MOST_ROWS, InputError, option, require_at_most
 from ..data import listing
 from ._cells import MOST_EXACT, Cells, as_text, clean
 from ._columns import as_labels, typed_columns, without_missing_codes
@@ -197,8 +197,9 @@ def read_package_file(
         except (UnicodeError, readstat.ReadstatError) as error:
             if isinstance(error, UnicodeError) or re.search("encoding|character set", str(error)):
                 raise InputError(
-                    "Its text is not in the encoding that it states. Give the right one, as in "
-                    'encoding="cp1252".'
+                    "Its text is not in the encoding that it states.",
+                    remedy="Give the right one, as in "
+                    f"{option('encoding', 'cp1252', double=True)}.",
                 ) from None
             raise
         if reader is readstat.read_xport:

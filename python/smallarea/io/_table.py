@@ -115,7 +115,7 @@ def read_table(
     try:
         table = _read(file, request, findings)
     except InputError as error:
-        raise InputError(f"{place()}: {error}") from None
+        raise error.within(f"{place()}: ") from None
     except OSError as error:
         remedy = _REMEDIES.get(error.errno or 0, f"{error.strerror or error}.")
         refusal = FileError(f"{place()} cannot be read. {remedy}")

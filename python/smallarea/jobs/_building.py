@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, recording
+from ..common import Floats, InputError, bare, recording
 from ..data import Grouping, column, is_blank, listing, only_safe_formulas, split_formulas
 from ..models import AreaModel, BlockModel, CellModel, Model, SurveyEstimator, UnitModel
 from ..spec import EFFECTS, BuiltIn, Effect, Priors
@@ -49,7 +49,9 @@ def _for_each(make: Callable[[Any], Any], given: Any) -> Any:
 def shapes_of(file: str, key: str, ids: pd.Series, files: Files) -> Any:
     """Reads a map's polygons, with the column that has the same name as `ids`."""
     shapes = files.map(file, key)
-    matched = column_like(column(shapes, ids.name, f"{key} needs the areas' ids, and so"), ids)
+    matched = column_like(
+        column(shapes, ids.name, f"{bare(key)} needs the areas' ids, and so"), ids
+    )
     return shapes[[shapes.geometry.name]].assign(**{str(ids.name): matched})
 
 
@@ -86,8 +88,8 @@ def _covariance(source: Settings, ids: pd.Series, files: Files) -> pd.DataFrame:
 def _at_gap(correlations: list[float], gap: float) -> float:
     if gap % 1:
         raise InputError(
-            f"A list in model.error_correlation is for gaps of 1, 2 and so on, and two periods are "
-            f"{gap:g} apart. Number the periods, or give one correlation."
+            f"A list in {bare('model.error_correlation')} is for gaps of 1, 2 and so on, and two "
+            f"periods are {gap:g} apart. Number the periods, or give one correlation."
         )
     return correlations[int(gap) - 1] if gap <= len(correlations) else 0
 
@@ -149,8 +151,8 @@ def _design(sample: pd.DataFrame, keys: Settings) -> Design:
         options["replicates"] = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
         if not options["replicates"]:
             raise InputError(
-                f"design.replicates is {pattern!r}, which fits no column. Give a list, or a "
-                'pattern such as "repwt*".'
+                f"{bare('design.replicates')} is {pattern!r}, which fits no column.",
+                remedy='Give a list, or a pattern such as "repwt*".',
             )
     return Design(sample, **options)
 
@@ -171,8 +173,8 @@ class _Microdata:
             is_counted = np.array(values.astype(object).isin([value]))
             if not is_counted.any():
                 raise InputError(
-                    f"design.value is {value!r}, which column {self.outcome!r} never is. It has "
-                    f"{listing(values.dropna().unique())}."
+                    f"{bare('design.value')} is {value!r}, which column {self.outcome!r} never is. "
+                    f"It has {listing(values.dropna().unique())}."
                 )
             sample[self.outcome] = np.where(is_blank(values), np.nan, is_counted)
         design = _design(sample, self.keys)
@@ -198,8 +200,10 @@ def _from_microdata(
             "A model of microdata takes one formula, of one outcome. List others as [[indicators]]."
         )
     area = options["levels"][-1] if is_block else options.pop("area")
-    column(sample, area, f"model.{'levels' if is_block else 'area'}, for the microdata,")
-    column(sample, outcome, "model.formula, for the microdata,")
+    column(
+        sample, area, f"{bare('model.levels' if is_block else 'model.area')}, for the microdata,"
+    )
+    column(sample, outcome, f"{bare('model.formula')}, for the microdata,")
     kind = options.get("kind", "total")  # Only a model of totals may leave it unstated.
     microdata = _Microdata(sample, settings["design"], outcome, area, kind)
     options["covariance"] = settings["design"].get("covariance", "auto")

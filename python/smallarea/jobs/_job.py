@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..common import InputError
+from ..common import InputError, bare
 from ..data import listing
 from ._schema import (
     SAMPLING_ERRORS,
@@ -109,9 +109,11 @@ def _listed(entries: Any, shared: Settings, files: Files) -> dict[str, Settings]
         require_known_keys(entry, "name", "columns", key=key)
         own = {title: each for title, each in entry.items() if title in SECTIONS}
         if ("name" in entry) == ("columns" in entry):
-            raise InputError(f"{key} needs either name or columns.")
+            raise InputError(f"{bare(key)} needs either name or columns.")
         if isinstance(own.get("output"), dict) and "directory" in own["output"]:
-            raise InputError(f"{key} cannot have its own output.directory: it gets a folder there.")
+            raise InputError(
+                f"{key} cannot have its own {bare('output.directory')}: it gets a folder there."
+            )
         if "name" in entry:
             names = one_or_list(text)(entry["name"], f"{key}.name")
         else:
@@ -138,7 +140,7 @@ def _checked(settings: Settings, name: str | None) -> Settings:
         settings = checked(settings)
         require_consistent(settings)
     except InputError as error:
-        raise InputError(f"In the indicator {name!r}: {error}" if name else str(error)) from None
+        raise error.within(f"In the indicator {name!r}: " if name else "") from None
     return settings
 
 
@@ -160,7 +162,9 @@ def job_of(document: Settings, name: str, folder: Path) -> Job:
     output = shared.get("output")
     directory = output.get("directory") if isinstance(output, dict) else None
     if directory is not None and _NAME in text(directory, "output.directory"):
-        raise InputError(f"output.directory takes no {_NAME}: each indicator gets a folder there.")
+        raise InputError(
+            f"{bare('output.directory')} takes no {_NAME}: each indicator gets a folder there."
+        )
     path = files.path(directory, "output.directory") if directory else folder / f"{name}-results"
     return Job(indicators, is_single, path, files)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..common import InputError
+from ..common import InputError, bare, option
 from ..data import column, listing, numbers_in
 
 _PERIODS = {r"\d{4}[- ]?Q[1-4]": "Q", r"\d{4}-\d\d": "M", r"\d{4}-\d\d-\d\d": "D"}
@@ -79,10 +79,14 @@ def as_series(nested: Any, known: Known, key: str) -> pd.Series:
     """Reads a job's nested tables of figures by group, and indexes them by the groups' ids."""
     rows = list(_flattened(nested))
     if not known:
-        raise InputError(f"{key} has a figure per group, so name the groups' column in by=.")
+        raise InputError(
+            f"{key} has a figure per group, so name the groups' column in {option('by')}."
+        )
     if any(len(row) != len(known) + 1 for row in rows):
         example = "".join(f'{{ "<{name}>" = ' for name in known) + "123" + ", ... }" * len(known)
-        raise InputError(f"{key} needs a figure for each {' and '.join(known)}, as in {example}.")
+        raise InputError(
+            f"{bare(key)} needs a figure for each {' and '.join(known)}, as in {example}."
+        )
     *labels, values = zip(*rows, strict=True)
     return _series(values, labels, known)
 
@@ -91,12 +95,13 @@ def from_table(table: pd.DataFrame, name: str, known: Known, key: str) -> pd.Ser
     """Reads a column of figures by group, or a single figure if there are no groups."""
     values = numbers_in(table, name, key)
     if known:
-        needing = "The benchmark, to match the rows of benchmark.data to its groups,"
+        needing = f"The benchmark, to match the rows of {bare('benchmark.data')} to its groups,"
         return _series(values, [column(table, each, needing) for each in known], known)
     if len(values) != 1:
         raise InputError(
-            f"benchmark.data has {len(values):,} rows. Name the column of their groups in "
-            "benchmark.by, or pick one row with benchmark.data.keep."
+            f"{bare('benchmark.data')} has {len(values):,} rows.",
+            remedy=f"Name the column of their groups in {bare('benchmark.by')}, or pick one row "
+            "with benchmark.data.keep.",
         )
     return float(values[0])
 

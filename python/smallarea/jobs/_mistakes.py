@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import InputError, warn
+from ..common import DataWarning, InputError, option, warn
 from ..data import (
     expressions_in,
     listing,
@@ -64,11 +64,14 @@ def total_to_drop(table: pd.DataFrame, area: str | None, label: str | None) -> S
     return {label or area or texts[0]: cells[0]} if cells and (area or texts) else None
 
 
-def is_of_dropped_total(warning: str, drop: Settings) -> bool:
+def is_of_dropped_total(warning: Warning, drop: Settings) -> bool:
     """Whether `read_table` warns of a total that the job already leaves out."""
-    row = re.search(r"[Rr]ow \d+ \('(.*?)'\).*", warning)
     dropped = {str(each) for values in drop.values() for each in values}
-    return row is not None and "total" in row[0] and bool(dropped & set(row[1].split(" | ")))
+    return (
+        isinstance(warning, DataWarning)
+        and warning.code == "total"
+        and bool(dropped & {*warning.cells})
+    )
 
 
 def refuse_total(table: pd.DataFrame, area: str, label: str | None) -> None:
@@ -89,15 +92,17 @@ def warn_of_contrary_names(model: Settings) -> None:
     for key in ("se", "variance"):
         for name in filter(is_named_like_margin, _columns(model, key)):
             warn(
-                f"Column {name!r} is named like a margin of error, but is given as {key}=. If it "
-                "is one, give it as moe=, with moe_level=; if not, rename it."
+                f"Column {name!r} is named like a margin of error, but is given as {option(key)}. "
+                f"If it is one, give it as {option('moe')}, with {option('moe_level')}; if not, "
+                "rename it."
             )
     for name in _columns(model, "moe"):
         stated, named = model.get("moe_level"), level_in(name)
         if isinstance(stated, float) and named and not math.isclose(stated, named):
             warn(
                 f"By its name, column {name!r} holds margins of error at {named:.0%}, but they are "
-                f"read with moe_level={stated:g}. Give moe_level={named:g}, or rename the column."
+                f"read with {option('moe_level', float(format(stated, 'g')))}. Give "
+                f"{option('moe_level', float(format(named, 'g')))}, or rename the column."
             )
 
 
@@ -189,7 +194,7 @@ def _mistaken_text(
         if _NUMBER.fullmatch(text) and any(each.dtype.kind == "O" for each in columns):
             return (
                 f"column {name!r} would be compared with {text!r} alphabetically. List it in "
-                "numbers=, and give the number without quotes."
+                f"{option('numbers')}, and give the number without quotes."
             )
     elif columns and not any((each == text).any() for each in columns):
         held = [value for each in columns for value in each.dropna().unique()]

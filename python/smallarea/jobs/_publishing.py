@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import InputError, recording, warn
+from ..common import DataWarning, InputError, marked, message_of, option, recording, warn
 from ..data import Aggregation, weights_in
 from ..fits import Estimates, Fit
 from ..models import DryRun
@@ -67,9 +67,10 @@ class Benchmark:
             if shifting is None or drys.draws.min() >= 0:
                 raise
             result, raised = captured(lambda: shifting.applied(drys))
-            warn(f"Judging by the direct estimates, the benchmark may fail. {error}")
-        for message in map(str, raised):
-            if "large adjustment" in message:  # Any other is only about the made-up draws.
+            warn(error.within("Judging by the direct estimates, the benchmark may fail. ").message)
+        for warning in raised:  # Any other warning is only about the made-up draws.
+            if isinstance(warning, DataWarning) and warning.code == "large adjustment":
+                message = marked(warning.message)
                 warn(f"Judging by the direct estimates, {message[0].lower()}{message[1:]}")
         return result
 
@@ -91,8 +92,8 @@ def _direct_target(dry: DryRun, aggregation: Aggregation) -> pd.Series:
         if dry.survey is not None:
             remedy = (
                 f"A mean weighted by {aggregation.size!r} needs them all. Give figures as the "
-                "target; or, if those weights are the populations, name them in size= and leave "
-                "weights= out."
+                f"target; or, if those weights are the populations, name them in {option('size')} "
+                f"and leave {option('weights')} out."
             )
     if np.isnan(values).any():
         raise InputError(
@@ -126,7 +127,7 @@ def benchmark_of(keys: Settings, dry: DryRun, files: Files) -> Benchmark:
 
     for name in options.keys() & {"target", "target_se"}:
         options[name] = figures(options[name], f"benchmark.{name}")
-    return Benchmark(is_two_stage, options, tuple(map(str, raised)))
+    return Benchmark(is_two_stage, options, tuple(map(message_of, raised)))
 
 
 def _file_names(value: Any, key: str | None = None) -> Iterator[str]:

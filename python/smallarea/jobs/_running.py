@@ -35,7 +35,9 @@ def _overview_row(record: Record) -> dict[str, object]:
         "estimates": facts.get("estimates"),
         "median_cv": facts.get("median_cv"),
         "converged": {True: "yes", False: "no", None: ""}[record.converged],
-        "reasons": in_keys(record.error or " | ".join(facts.get("reasons", []))),
+        "reasons": " | ".join(
+            map(in_keys, [record.error] if record.error else facts.get("reasons", []))
+        ),
         "benchmark": facts.get("benchmark", ""),
         "model": facts.get("model", ""),
         "seed": "" if record.error else str(record.seed),

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..benchmarking import LOSSES, METHODS
-from ..common import InputError
+from ..common import InputError, bare, option
 from ..models import ESTIMATORS, WEIGHT_TERMS
 from ..reporting import CvLimits
 from ..spec import EFFECTS, FAMILIES, LINKS, Effect
@@ -292,7 +292,7 @@ def checked(settings: Settings) -> Settings:
 def _refuse(settings: Settings, section: str, names: Iterable[str], reason: str) -> None:
     for name in names:
         if settings.get(section, {}).get(name, False) is not False:
-            raise InputError(f"{section}.{name} {reason}")
+            raise InputError(f"{bare(f'{section}.{name}')} {reason}")
 
 
 def _check_tables(settings: Settings) -> None:
@@ -304,10 +304,12 @@ def _check_tables(settings: Settings) -> None:
     if kind == "area" and "population" in settings and not has_design:
         raise InputError(
             "An area model takes [population] only with the [design] of microdata. To add "
-            "covariates or unsampled areas from another file, use [[data.join]]."
+            f"covariates or unsampled areas from another file, use [[{bare('data.join')}]]."
         )
     if kind == "cell" and has_design:
-        raise InputError("A cell model takes no [design]. Name the weights in model.weight.")
+        raise InputError(
+            "A cell model takes no [design].", remedy=f"Name the weights in {bare('model.weight')}."
+        )
     if kind == "unit" and not has_design:
         raise InputError(
             "A unit model needs a [design] section, with the sample's weight, strata and psu. For "
@@ -327,7 +329,9 @@ def _check_design(settings: Settings) -> None:
     if model["type"] == "block" or model.get("kind") == "total":
         _refuse(settings, "design", ["denominator"], "gives ratios, and this model is of totals.")
     if "value" in design:
-        _refuse(settings, "design", ["denominator"], "cannot go with design.value. Keep one.")
+        _refuse(
+            settings, "design", ["denominator"], f"cannot go with {bare('design.value')}. Keep one."
+        )
 
 
 def lacks_direct_target(model: Settings) -> bool:
@@ -344,8 +348,9 @@ def _check_benchmark(settings: Settings) -> None:
     if "data" in benchmark:
         if not columns:
             raise InputError(
-                "benchmark.data is not used. Name its column of targets in benchmark.target, or "
-                "leave it out."
+                f"{bare('benchmark.data')} is not used.",
+                remedy=f"Name its column of targets in {bare('benchmark.target')}, or leave it "
+                "out.",
             )
         return
     if benchmark["target"] == "direct":
@@ -354,16 +359,18 @@ def _check_benchmark(settings: Settings) -> None:
         if lacks_direct_target(settings["model"]):
             raise InputError(
                 "The target 'direct' of a cell model without weights is the plain mean of the "
-                "sample, and meeting it would undo the poststratification. Name the survey's "
-                "weights in model.weight, give a figure as the target, or do without a benchmark."
+                "sample, and meeting it would undo the poststratification.",
+                remedy=f"Name the survey's weights in {bare('model.weight')}, give a figure as the "
+                "target, or do without a benchmark.",
             )
         columns.remove("target")
     if columns:
         name = columns[0]
         raise InputError(
-            f"benchmark.{name} is the text {benchmark[name]!r}. Give a number without "
-            f"separators, {'or ' if name != 'target' else 'the word direct, or '}a column "
-            "of the file in benchmark.data."
+            f"benchmark.{name} is the text {benchmark[name]!r}.",
+            remedy="Give a number without separators, "
+            f"{'or ' if name != 'target' else 'the word direct, or '}a column of the file in "
+            f"{bare('benchmark.data')}.",
         )
 
 
@@ -372,9 +379,19 @@ def _check_output(settings: Settings) -> None:
     if model["type"] != "block":
         _refuse(settings, "output", ["blocks"], "is for block models. Leave it out.")
     if model["type"] == "area":
-        _refuse(settings, "output", ["domains"], "is not for area models. Use output.aggregates.")
+        _refuse(
+            settings,
+            "output",
+            ["domains"],
+            f"is not for area models. Use {bare('output.aggregates')}.",
+        )
     if "time" not in model:
-        _refuse(settings, "output", ["changes"], "needs periods: name their column in model.time.")
+        _refuse(
+            settings,
+            "output",
+            ["changes"],
+            f"needs periods: name their column in {bare('model.time')}.",
+        )
     if not output.get("save"):
         _refuse(settings, "output", ["save_data"], "needs save = true.")
     if not output.get("report", True):
@@ -395,13 +412,14 @@ def require_consistent(settings: Settings) -> None:
     matters = {"design", "benchmark"} & settings.keys() or "aggregates" in settings["output"]
     if model["type"] == "area" and is_unstated and (matters or "size" in model):
         raise InputError(
-            "model.kind is missing. Say kind='total' for counts and sums, which add up "
-            "over areas, or kind='mean' for rates, shares and averages."
+            f"{bare('model.kind')} is missing.",
+            remedy=f"Say {option('kind', 'total')} for counts and sums, which add up over areas, "
+            f"or {option('kind', 'mean')} for rates, shares and averages.",
         )
     is_unweighted = "size" not in model and "weights" not in settings.get("benchmark", {})
     averages = "benchmark" in settings or "aggregates" in settings["output"]
     if model.get("kind") == "mean" and averages and is_unweighted:
         raise InputError(
-            "A benchmark or an aggregate of means needs each area's population. Name that column "
-            "in model.size."
+            "A benchmark or an aggregate of means needs each area's population.",
+            remedy=f"Name that column in {bare('model.size')}.",
         )

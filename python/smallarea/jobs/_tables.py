@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..common import FileError, Floats, InputError, Mask, as_path, recording, warn
+from ..common import FileError, Floats, InputError, Mask, as_path, bare, message_of, recording, warn
 from ..data import column, is_blank, listing, near_miss, numbers_in, refuse_rows, require_unique
 from ..io import read_table
 from ._labels import column_like, spelt
@@ -94,7 +94,7 @@ class Files:
             beside = os.listdir(path.parent) if os.access(path.parent, os.R_OK | os.X_OK) else []
             close = closest(path.name, set(beside) - {path.name})
             hint = f"Did you mean {close!r}?" if close else "A job's paths start from its folder."
-            raise FileError(f"{key} names {str(path)!r}, and there is no such file. {hint}")
+            raise FileError(f"{bare(key)} names {str(path)!r}, and there is no such file. {hint}")
         return path
 
     def _cached(self, path: Path, how: str, read: Callable[[], pd.DataFrame]) -> _Read:
@@ -117,8 +117,8 @@ class Files:
         options = {name: value for name, value in source.items() if name in READING}
         table, raised = self._cached(path, repr(options), partial(read_table, path, **options))
         for warning in raised:
-            if not is_of_dropped_total(str(warning), source.get("drop", {})):
-                warn(str(warning), type(warning))
+            if not is_of_dropped_total(warning, source.get("drop", {})):
+                warn(message_of(warning), type(warning))
         return table
 
     def map(self, given: str, key: str) -> Any:
@@ -176,7 +176,7 @@ def _has(table: pd.DataFrame, name: str, wanted: list[object], key: str) -> Mask
     asked = set(map(spelt, wanted))
     if absent := sorted(asked - {*spellings.values(), *totals_set_aside(table)}):
         raise InputError(
-            f"{key} names {listing(absent)}, which column {name!r} lacks. It has "
+            f"{bare(key)} names {listing(absent)}, which column {name!r} lacks. It has "
             f"{listing(spellings)}."
         )
     return np.array(values.isin([each for each, text in spellings.items() if text in asked]))

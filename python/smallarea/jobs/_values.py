@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..common import InputError
+from ..common import InputError, bare
 from ..spec import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal
 from ._text import as_key, as_toml
 
@@ -31,7 +31,7 @@ _PRIOR_FORMS = (
 
 
 def wrong(key: str, wanted: str, value: Any, hint: str = "") -> InputError:
-    return InputError(f"{key} must be {wanted}, not {as_toml(value)[:100]}.{hint}")
+    return InputError(f"{bare(key)} must be {wanted}, not {as_toml(value)[:100]}.{hint}")
 
 
 def closest(name: str, known: Iterable[str]) -> str | None:
@@ -225,6 +225,6 @@ def prior(value: Any, key: str) -> Any:
             **{str(each.arg): ast.literal_eval(each.value) for each in call.keywords},
         )
     except InputError as error:
-        raise InputError(f"In {key}, {error}") from None
+        raise error.within(f"In {key}, ") from None
     except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, OverflowError):
         raise wrong(key, _PRIOR_FORMS, value) from None

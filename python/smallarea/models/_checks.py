@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, Integers, Mask, warn
+from ..common import Floats, Integers, Mask, option, warn
 from ..data import DesignMatrix, as_rows, chunks, thinned
 from ..results import ModelChecks
 from ..spec import AreaData, Draws
@@ -105,7 +105,7 @@ def warn_of_drift(data: AreaData, estimates: Floats, variance: Floats) -> None:
         if data.is_normal:
             advice = (
                 "Sampling variances that move with the estimates often cause that: see "
-                "variance_model=. Otherwise look for outliers or a missing covariate."
+                f"{option('variance_model')}. Otherwise look for outliers or a missing covariate."
             )
         warn(
             f"Over the sampled areas, the model's estimates add up to {abs(gap) / se:.0f} standard "

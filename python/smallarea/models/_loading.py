@@ -77,10 +77,10 @@ class _InFile:
             with nullcontext() if self.trusted else only_safe_formulas(), recording(silently=True):
                 yield
         except InputError as error:
-            if self.trusted or "from a file" not in str(error):
+            if self.trusted or error.code != "unsafe formula":
                 raise
-            raise InputError(
-                f"{error} Or, if you trust whoever wrote {str(self.stored.path)!r}, open it with "
+            raise error.within(
+                after=f"Or, if you trust whoever wrote {str(self.stored.path)!r}, open it with "
                 "load(path, trusted=True)."
             ) from None
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, warn
+from ..common import Floats, InputError, marked, option, warn
 from ..data import (
     DesignMatrix,
     binary_in,
@@ -24,11 +24,15 @@ _LARGEST = 1e100
 _OVERDISPERSED = 1.3  # the variance over the family's, if it is also significantly above one
 
 
+def any_family(names: list[str]) -> str:
+    return " or ".join([option("family", names[0]), *map(repr, names[1:])])
+
+
 def _amounts(table: pd.DataFrame, family: str, trials: str | None, exposure: str | None) -> Floats:
-    for option, column in {"trials": trials, "exposure": exposure}.items():
-        takers = sorted({each.name for each in FAMILIES.values() if each.amount == option}, key=len)
+    for name, column in {"trials": trials, "exposure": exposure}.items():
+        takers = sorted({each.name for each in FAMILIES.values() if each.amount == name}, key=len)
         if column is not None and family not in takers:
-            raise InputError(f"{option}= is for family={' or '.join(map(repr, takers))}.")
+            raise InputError(f"{option(name)} is for {any_family(takers)}.")
     if trials is None:
         return np.ones(len(table)) if exposure is None else weights_in(table, exposure, "exposure")
     counts = weights_in(table, trials, "trials")
@@ -50,7 +54,7 @@ def _outcomes(table: pd.DataFrame, name: str, family: str, amount: Floats) -> Fl
             refuse_rows(
                 table,
                 wrong,
-                f"Column {name!r} must be {needed} for family={family!r}, but is {found}",
+                f"Column {name!r} must be {needed} for {option('family', family)}, but is {found}",
                 remedy,
             )
 
@@ -103,6 +107,6 @@ def warn_of_overdispersion(units: UnitObservations, draws: Draws) -> None:
     ratio = 1 + excess / expected.sum()
     if ratio > _OVERDISPERSED and excess > 4 * np.sqrt(2 * expected @ expected):
         warn(
-            f"The counts vary {ratio:.1f} times as much as family={family.name!r} allows, so "
-            f"the intervals may be too narrow. {family.overdispersion_remedy}"
+            f"The counts vary {ratio:.1f} times as much as {option('family', family.name)} allows, "
+            f"so the intervals may be too narrow. {marked(family.overdispersion_remedy)}"
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Mask, Sparse, true_or_false, warn, warning_prefix
+from ..common import Floats, InputError, Mask, Sparse, bare, true_or_false, warn, warning_prefix
 from ..data import OUTCOME, DesignMatrix, listing, match
 from ..spec import AreaData, Priors
 from ..survey import (
@@ -41,7 +41,7 @@ def about(outcome: str, outcomes: Sequence[str]) -> Iterator[None]:
     except InputError as error:
         if not prefix:
             raise
-        raise InputError(f"{prefix}{error}") from None
+        raise error.within(prefix) from None
     finally:
         warning_prefix.reset(token)
 
@@ -52,7 +52,7 @@ def _dealt(argument: str, given: Any, outcomes: Sequence[str]) -> list[Any]:
     if isinstance(given, Mapping | pd.DataFrame):
         if set(given) != set(outcomes):
             raise InputError(
-                f"{argument} must have the outcomes {listing(outcomes)} as its keys, and has "
+                f"{bare(argument)} must have the outcomes {listing(outcomes)} as its keys, and has "
                 f"{listing(given)}."
             )
         return [given[outcome] for outcome in outcomes]
@@ -99,8 +99,9 @@ def checked_add_up(add_up: Any, outcomes: Sequence[str], sizes: Sequence[Any]) -
     true_or_false("add_up", add_up)
     if add_up and (len(outcomes) == 1 or len(set(map(str, sizes))) > 1):
         raise InputError(
-            "add_up needs several outcomes, as in 'a + b + c ~ x', that divide one population "
-            "between them. List every category, and give them one size."
+            f"{bare('add_up')} needs several outcomes, as in 'a + b + c ~ x', that divide one "
+            "population between them.",
+            remedy="List every category, and give them one size.",
         )
     return bool(add_up)
 

@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import ConvergenceWarning, Floats, Integers, Mask, available_cores
+from ..common import (
+    ConvergenceWarning,
+    Floats,
+    Integers,
+    Mask,
+    Message,
+    available_cores,
+    marked,
+    message_of,
+)
 from ..data import weights_in
 from ..results import LARGEST_R_HAT, BlockDiagnostics, convergence_table, failures, format_number
 from ._context import ReportContext
@@ -277,7 +286,8 @@ def _warnings(context: ReportContext) -> Finding | None:
     lead = f"The run gave {counted(len(raised), 'warning')}"
     if len(raised) > QUOTED_WARNINGS:
         lead += ", among them"
-    text = f"{lead}: {' '.join(quoted(str(each)) for each in ordered[:QUOTED_WARNINGS])}"
+    quotes = [quoted(marked(message_of(each))) for each in ordered[:QUOTED_WARNINGS]]
+    text = Message(f"{lead}: {' '.join(quotes)}")
     return Finding("Warnings", "failed" if grave else "caution", text, rule)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..benchmarking import variance_of
-from ..common import Floats, InputError, Integers, Mask, positive_number, probability
+from ..common import Floats, InputError, Integers, Mask, bare, positive_number, probability
 from ..data import column, is_blank, sorted_order
 from ..results import EstimatesData, FitData, Provenance
 from ._wording import percent, some_of
@@ -33,12 +33,16 @@ class CvLimits:
     def of(cls, given: Any) -> CvLimits:
         given = given.tolist() if isinstance(given, np.ndarray) else given
         if not isinstance(given, tuple | list) or len(given) != 2:
-            raise InputError(f"cv_limits must be two numbers, such as (0.15, 0.30), not {given!r}.")
+            raise InputError(
+                f"{bare('cv_limits')} must be two numbers, such as (0.15, 0.30), not {given!r}."
+            )
         first, second = (positive_number("Each of cv_limits", each) for each in given)
         if max(first, second) > _LARGEST_LIMIT:
             raise InputError(f"cv_limits are proportions (0.15 for 15%), not {given!r}.")
         if first > second:
-            raise InputError(f"cv_limits must give the smaller limit first, not {given!r}.")
+            raise InputError(
+                f"{bare('cv_limits')} must give the smaller limit first, not {given!r}."
+            )
         return cls(first, second)
 
     def meanings(self) -> dict[str, str]:

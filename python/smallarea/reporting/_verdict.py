@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+from ..common import Message, marked
+
 # The gravest comes first. A note passes, but holds something that the reader should know.
 Result = Literal["failed", "caution", "not checked", "note", "passed"]
 SEVERITY = get_args(Result)
@@ -50,7 +52,10 @@ class Verdict:
             [each for each in findings if each.result == result]
             for result in ("failed", "caution", "not checked")
         )
-        reasons = tuple(f"{each.check}: {each.text}" for each in [*failed, *doubtful, *unchecked])
+        reasons = tuple(
+            Message(f"{each.check}: {marked(each.text)}")
+            for each in [*failed, *doubtful, *unchecked]
+        )
         if failed:
             checks = "check" if len(failed) == 1 else "checks"
             return cls("unfit", f"Not fit to publish: {len(failed)} {checks} failed.", reasons)

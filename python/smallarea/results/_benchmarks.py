@@ -21,7 +21,7 @@ from ..benchmarking import (
     two_stage_in_words,
     variance_of,
 )
-from ..common import Floats, InputError, recording, warn
+from ..common import Floats, InputError, in_python, option, recording, warn
 from ..data import By, apart_from, as_rows
 from ._display import Displayed
 from ._estimates import EstimatesData
@@ -291,8 +291,9 @@ def _warn_unless_still_adding_up(before: _Estimates, adjusted: Adjusted) -> None
     if (broken := ~np.isclose(adding @ after, sums[:, 0], rtol=1e-5)).any():
         warn(
             "The outcomes added up to a known size, and after this benchmark they do not for "
-            f"{areas.describe(broken)}. To keep that, use benchmark_two_stage with "
-            "loss='inverse_variance', and targets that add up."
+            f"{areas.describe(broken)}. To keep that, use "
+            f"{in_python('benchmark_two_stage', option('two_stage', True))} with "
+            f"{option('loss', 'inverse_variance')}, and targets that add up."
         )
 
 
@@ -302,5 +303,5 @@ def _choices(
     if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
         given = {name: name for name in given}
     if not isinstance(given, Mapping) or not given or single in options:
-        raise InputError(f"Give the choices to compare as a list of names, in {argument}=.")
+        raise InputError(f"Give the choices to compare as a list of names, in {option(argument)}.")
     return given

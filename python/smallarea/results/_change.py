@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Sparse, true_or_false, warn
+from ..common import Floats, InputError, Integers, Sparse, bare, true_or_false, warn
 from ..data import (
     Grouping,
     apart_from,
@@ -46,7 +46,7 @@ def find_labels(wanted: list[Any], labels: pd.Index, argument: str) -> list[int]
     if missing:
         hint = near_miss(missing, list(labels), argument, "the estimates", "Write it likewise.")
         raise InputError(
-            f"{argument} names {listing(missing)}, which level {labels.name!r} lacks. It has "
+            f"{bare(argument)} names {listing(missing)}, which level {labels.name!r} lacks. It has "
             f"{listing(labels)}.{hint}"
         )
     return [place[label] for label in wanted]

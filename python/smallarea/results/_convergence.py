@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from ..common import ConvergenceWarning, Floats, Integers, Mask, warn
+from ..common import ConvergenceWarning, Floats, Integers, Mask, in_python, option, warn
 from ..data import listing, name_rows, show
 from ._estimates import EstimatesData
 
@@ -106,7 +106,8 @@ class QuickCheck:
                 f"The chains have not converged for {listing(failed.index, str)}: R-hat is up to "
                 f"{failed['r_hat'].max():.3f} (at most {LARGEST_R_HAT} is wanted) and the "
                 f"effective sample size down to {self.least_ess:.0f} (at least "
-                f"{_ess_wanted(self.chains)}). Raise draws=, and see fit.diagnostics().",
+                f"{_ess_wanted(self.chains)}). Raise "
+                f"{option('draws')}{in_python(', and see fit.diagnostics()', '')}.",
                 ConvergenceWarning,
             )
 

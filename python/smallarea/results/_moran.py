@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Sparse
+from ..common import Floats, InputError, Sparse, bare, in_python, option
 from ..data import Graph, Grouping, listing
 from ._change import find_labels
 from ._display import Displayed
@@ -81,11 +81,16 @@ def _of_outcome(estimates: EstimatesData, outcome: Any) -> Any:
     """A mask of the rows."""
     if estimates.outcome is None:
         if outcome is not None:
-            raise InputError("This fit has a single outcome, so leave outcome= out.")
+            raise InputError(
+                f"This fit has a single outcome, so leave {in_python(option('outcome'))} out."
+            )
         return True
     outcomes = Grouping.of(pd.DataFrame(index=estimates.areas.index), estimates.outcome)
     if outcome is None and len(outcomes) > 1:
-        raise InputError(f"Name the outcome to test in outcome=: {listing(outcomes.labels)}.")
+        raise InputError(
+            f"Name the outcome to test in {in_python(option('outcome'))}: "
+            f"{listing(outcomes.labels)}."
+        )
     return outcome is None or outcomes.codes == find_labels([outcome], outcomes.labels, "outcome")
 
 
@@ -97,7 +102,9 @@ def moran(
     table = estimates.areas
     by = table.index.names[0] if by is None else by
     if not isinstance(by, str):
-        raise InputError("by must name the one column or index level that holds the graph's ids.")
+        raise InputError(
+            f"{bare('by')} must name the one column or index level that holds the graph's ids."
+        )
     values = residuals.reindex(table.index).to_numpy(dtype=float)
     used = np.isfinite(values) & _of_outcome(estimates, outcome)
     groups = Grouping.of(table[used], by)

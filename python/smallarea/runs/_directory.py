@@ -13,7 +13,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from ..common import PARTIAL, InputError, __version__, replacing, write_error
+from ..common import PARTIAL, InputError, Message, __version__, replacing, write_error
 from ._working import Record
 
 _held_locks = set[int]()
@@ -105,6 +105,25 @@ def _write(path: Path, **content: Any) -> None:
         file.write(text.encode())
 
 
+def _messages_in(value: Any) -> Iterator[Message]:
+    if isinstance(value, dict | list | tuple):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _messages_in(each)
+    elif isinstance(value, Message) and any(
+        part.option or part.in_job is not None for part in value.parts
+    ):
+        yield value
+
+
+def _with_messages(value: Any, messages: Mapping[str, Message]) -> Any:
+    """Gives a stored record's messages their options again, for a front end to word."""
+    if isinstance(value, dict):
+        return {name: _with_messages(each, messages) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_with_messages(each, messages) for each in value]
+    return messages.get(value, value) if isinstance(value, str) else value
+
+
 def _as_record(fields: Mapping[str, Any]) -> Record:
     return Record(**{**fields, **{name: tuple(fields[name]) for name in ("warnings", "files")}})
 
@@ -188,7 +207,8 @@ class RunDirectory:
         if stored.get("key") != key:
             return None
         try:
-            record = _as_record(stored["record"])
+            messages = {str(each): each for each in map(Message.of, stored.get("messages", []))}
+            record = _as_record(_with_messages(stored["record"], messages))
         except (KeyError, TypeError):
             return None
         if any(file_digest(path / name) != digest for name, digest in record.digests.items()):
@@ -206,7 +226,11 @@ class RunDirectory:
             path.mkdir(exist_ok=True)
             self._tidy(path)
             replaced, notices = _make_way(path, digests)
-            _write(path / _RECORD_FILE, key=key, record=asdict(record), replaced=replaced)
+            fields = asdict(record)
+            messages = [each.parts for each in _messages_in(fields)]
+            _write(
+                path / _RECORD_FILE, key=key, record=fields, replaced=replaced, messages=messages
+            )
             for name, data in files.items():
                 with replacing(path / name) as file:
                     file.write(data)

@@ -17,6 +17,9 @@ from ..common import (
     InputError,
     __version__,
     available_cores,
+    in_python,
+    message_of,
+    option,
     recording,
     whole_number,
 )
@@ -112,7 +115,7 @@ class Outcome:
 def error_message(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "The memory ran out. Use fewer workers, or fewer draws."
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return error.message if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 @cache
@@ -167,7 +170,7 @@ def work(order: Order, stop: threading.Event | None = None) -> Outcome:
         interruption.reset(token)
     return Outcome(
         products,
-        warnings=tuple(dict.fromkeys(map(str, [*fit.warnings, *raised]))),
+        warnings=tuple(dict.fromkeys(map(message_of, [*fit.warnings, *raised]))),
         converged=not any(isinstance(each, ConvergenceWarning) for each in fit.warnings),
         seconds=time.perf_counter() - start,
     )
@@ -198,7 +201,7 @@ class Workers:
         if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
             raise InputError(
                 "executor must be a concurrent.futures.Executor or a Dask Client, not "
-                f"{executor!r}. For a number of threads, use workers=."
+                f"{executor!r}. For a number of threads, use {in_python(option('workers'))}."
             )
         self._executor = executor
 

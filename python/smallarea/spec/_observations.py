@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from ..common import Floats, InputError, Integers, Mask, one_of, warn
+from ..common import Floats, InputError, Integers, Mask, one_of, option, warn
 from ..data import name_rows, refuse_rows, weights_in
 from ..survey import SamplingErrors, SmoothedVariance, ValueDependentVariance
 from ._coefficients import PredictorScale
@@ -28,28 +28,35 @@ def resolve_kind(kind: Any, size: str | None, link: Link) -> str:
         if size is None or kind == "mean":
             raise InputError(
                 "The undercount link models totals of missed persons: name the column of census "
-                "counts in size=, and leave kind= out."
+                f"counts in {option('size')}, and leave {option('kind')} out."
             )
         return "total"
     if size is not None and kind is None:
         raise InputError(
-            f"With size={size!r}, say what the direct estimates are: kind='total' (the link then "
-            "applies to total / size) or kind='mean' (size is then only a weight)."
+            f"With {option('size', size)}, say what the direct estimates are: "
+            f"{option('kind', 'total')} (the link then applies to total / size) or "
+            f"{option('kind', 'mean')} (size is then only a weight)."
         )
     return str(kind or "mean")
 
 
 def _require_possible(table: pd.DataFrame, outcome: str, value: Floats, family: Family) -> None:
-    needed, remedy = "be positive", "Use family='poisson' if it is a rate, or else family='normal'."
+    needed, remedy = (
+        "be positive",
+        f"Use {option('family', 'poisson')} if it is a rate, or else {option('family', 'normal')}.",
+    )
     if family.link.upper == 1:
         needed = "give shares between 0 and 1"
-        remedy = "Divide percentages by 100; for counts, give size= and kind='total'."
+        remedy = (
+            f"Divide percentages by 100; for counts, give {option('size')} and "
+            f"{option('kind', 'total')}."
+        )
     elif family.is_discrete:
         needed, remedy = "be at least zero", "Make codes for 'not available' missing."
     refuse_rows(
         table,
         ~np.isnan(value) & ~family.is_possible(value),
-        f"Column {outcome!r} must {needed} for family={family.name!r}, and does not",
+        f"Column {outcome!r} must {needed} for {option('family', family.name)}, and does not",
         remedy,
     )
     refuse_rows(
@@ -119,8 +126,9 @@ class AreaData:
             refuse_rows(
                 table,
                 (power == 2) & (link.spread(value) == 0),
-                "With power=2 the sampling variance vanishes at the direct estimate",
-                "Use power=1, or SmoothedVariance.",
+                f"With {option('variance_model.power', 2)} the sampling variance vanishes at the "
+                "direct estimate",
+                f"Use {option('variance_model.power', 1)}, or SmoothedVariance.",
             )
             # An estimate far below its own error would imply a dispersion without limit.
             spread = link.spread(link.held_inside(value, np.sqrt(dispersion)))
@@ -183,8 +191,8 @@ class AreaData:
                 self.table,
                 above,
                 f"The logit link needs proportions, but column {self.outcome!r} gives more than 1",
-                "Divide percentages and their errors by 100; for counts, give size= and "
-                "kind='total'.",
+                f"Divide percentages and their errors by 100; for counts, give {option('size')} "
+                f"and {option('kind', 'total')}.",
             )
         far = (self.value - 5 * se > self.link.upper) | (self.value + 5 * se < self.link.lower)
         middle = np.nanmedian(self.value)

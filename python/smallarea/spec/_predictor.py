@@ -11,12 +11,20 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from ..common import Floats, InputError, Integers, Mask, Sparse, warn
+from ..common import Floats, InputError, Integers, Mask, Sparse, option, warn
 from ..data import DesignMatrix, listing, times_in_place
 from ._coefficients import PredictorScale, standardise
 from ._effects import BoundEffect
 from ._family import UNIT, UNIT_SD, Link
-from ._priors import BOUNDED_SD, MULTIPLYING_ERROR, HalfNormal, Parameter, Priors, ScalePrior
+from ._priors import (
+    BOUNDED_SD,
+    MULTIPLYING_ERROR,
+    HalfNormal,
+    Parameter,
+    Priors,
+    ScalePrior,
+    priors_option,
+)
 from ._rows import Means, Rows
 from ._specification import COEFFICIENTS, Layout
 
@@ -312,5 +320,6 @@ class LinearPredictor:
                 warn(
                     f"The posterior of {name} presses on its prior's upper bound of "
                     f"{prior.largest_sd:g}, so the prior is shaping the estimates. Add covariates "
-                    "(for totals, size= or the log of a population), or widen Priors(sd=)."
+                    f"(for totals, {option('size')} or the log of a population), or widen "
+                    f"{priors_option('sd')}."
                 )

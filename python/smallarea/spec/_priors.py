@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from .. import _core
-from ..common import InputError, finite_number, positive_number
+from ..common import InputError, finite_number, in_python, option, positive_number
 from ..data import unknown_name
 
 
@@ -168,9 +168,13 @@ def _require_known(argument: str, names: Any, known: Sequence[str]) -> None:
     for name in names:
         if name not in known:
             raise InputError(
-                f"Priors({argument}=) names {name!r}, which the model lacks. "
+                f"{priors_option(argument)} names {name!r}, which the model lacks. "
                 + unknown_name(str(name), known)
             )
+
+
+def priors_option(name: str) -> str:
+    return in_python(f"Priors({option(name)})", f"model.priors.{name}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,9 +203,12 @@ class Priors:
                 continue
             for prior in given.values() if isinstance(given, Mapping) else [given]:
                 if not isinstance(prior, allowed):
-                    raise InputError(f"Priors({argument}=) takes {in_words}, not {prior!r}.")
+                    raise InputError(f"{priors_option(argument)} takes {in_words}, not {prior!r}.")
         if isinstance(self.sd, ScaleDistribution) and isinstance(self.variance, ScaleDistribution):
-            raise InputError("Give Priors either sd= or variance=: they describe the same thing.")
+            either = in_python(
+                "Priors either sd= or variance=", "either model.priors.sd or model.priors.variance"
+            )
+            raise InputError(f"Give {either}: they describe the same thing.")
 
     def _of_changes(self) -> Priors:
         """An update's effects are changes, which may be named as its parameters name them."""

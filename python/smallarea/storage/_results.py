@@ -15,8 +15,10 @@ from ..common import (
     ConvergenceWarning,
     DataWarning,
     Destination,
+    Message,
     __version__,
     available_cores,
+    message_of,
     warn,
 )
 from ..data import Panel, listing
@@ -52,6 +54,7 @@ def _encode_provenance(provenance: Provenance) -> Tree:
         "seed": provenance.seed,
         "version": provenance.version,
         "warnings": [[type(each).__name__, str(each)] for each in provenance.warnings],
+        "messages": [list(map(list, message_of(each).parts)) for each in provenance.warnings],
         "benchmarks": provenance.benchmarks,
         "targets": [[each.by, each.count, each.rows] for each in provenance.targets],
         "origin": provenance.origin,
@@ -59,7 +62,8 @@ def _encode_provenance(provenance: Provenance) -> Tree:
 
 
 def _decode_provenance(tree: Tree) -> Provenance:
-    warnings = tuple(_WARNINGS[kind](message) for kind, message in tree["warnings"])
+    messages = {str(each): each for each in map(Message.of, tree.get("messages", []))}
+    warnings = tuple(_WARNINGS[kind](messages.get(text, text)) for kind, text in tree["warnings"])
     return Provenance(
         tree["model"],
         tree["options"],

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, as_list, one_of, warn
+from ..common import Floats, InputError, Integers, Mask, as_list, one_of, option, warn
 from ..data import (
     By,
     Grouping,
@@ -97,8 +97,8 @@ class DomainEstimates:
         )
         if estimate in list(replicates):
             raise InputError(
-                f"Column {estimate!r} is the estimate, and no replicate. Remove it from "
-                "replicates=."
+                f"Column {estimate!r} is the estimate, and no replicate.",
+                remedy=f"Remove it from {option('replicates')}.",
             )
         covariance = given.covariance_of(values, given.values)
         squares = covariance.deviations**2
@@ -107,7 +107,8 @@ class DomainEstimates:
         if min(len(values), len(wins)) >= _FEWEST_TO_JUDGE and wins.max() > 0.6 * len(values):
             warn(
                 f"Column {list(replicates)[wins.argmax()]!r} is the farthest from {estimate!r} in "
-                "most rows. If it is a margin of error or the like, remove it from replicates=."
+                "most rows. If it is a margin of error or the like, remove it from "
+                f"{option('replicates')}."
             )
         se = np.sqrt(covariance.diagonal())
         columns = {"estimate": values, "se": se, "flag": np.where(se == 0, "zero variance", "")}
@@ -204,21 +205,24 @@ class Design:
         options = replicate_method, fay, replicate_scale
         self._errors: FirstStage | Replicates
         if replicates is None:
-            if any(option is not None for option in options) or replicate_centre != "estimate":
-                raise InputError("The replicate options need the weights' columns, in replicates=.")
+            if any(each is not None for each in options) or replicate_centre != "estimate":
+                raise InputError(
+                    f"The replicate options need the weights' columns, in {option('replicates')}."
+                )
             self._errors = FirstStage.read(table, strata, psu, fpc, lonely_psu)
             if weight is None and fpc is not None:
                 self._weights = 1 / self._errors.fraction[self._errors.psu]
             return
-        if weight is None or any(option is not None for option in (strata, psu, fpc)):
+        if weight is None or any(each is not None for each in (strata, psu, fpc)):
             raise InputError(
-                "replicates= needs weight=, and stands for strata=, psu= and fpc=: leave those out."
+                f"{option('replicates')} needs {option('weight')}, and stands for "
+                f"{option('strata')}, {option('psu')} and {option('fpc')}: leave those out."
             )
         self._errors = Replicates.read(table, replicates, *options, replicate_centre)
         if weight in list(replicates):
             raise InputError(
-                f"Column {weight!r} is the full weight, and no replicate. Remove it from "
-                "replicates=."
+                f"Column {weight!r} is the full weight, and no replicate.",
+                remedy=f"Remove it from {option('replicates')}.",
             )
         self._replicate_psu = self._errors.clusters(self._weights)
         ratio = self._errors.values.sum(axis=0).mean() / self._weights.sum()
@@ -290,7 +294,7 @@ class Design:
         if value is None:
             value = 1
             problem = f"Column {y!r} is neither 0 nor 1"
-            remedy = f"Name the category to count in value=: it has {listing(seen)}."
+            remedy = f"Name the category to count in {option('value')}: it has {listing(seen)}."
             if not all(each in (0, 1) for each in seen):
                 wrong = ~blank & ~np.array(values.astype(object).isin([0, 1]))
                 refuse_rows(self._table, wrong, problem, remedy)

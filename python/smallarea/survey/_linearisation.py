@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, Sparse, one_of
+from ..common import Floats, InputError, Integers, Mask, Sparse, one_of, option
 from ..data import Grouping, refuse_rows, weights_in
 
 _LONELY_PSU_REMEDIES = ("error", "certainty", "centre", "average", "collapse")
@@ -100,16 +100,18 @@ class FirstStage:
         if lonely.any():
             if len(stratum) == 1 or (lonely.all() and lonely_psu == "average"):
                 raise InputError(
-                    "No stratum has two PSUs, so no variance can be estimated. Check psu= and "
-                    "strata=, or join strata with lonely_psu='collapse'."
+                    "No stratum has two PSUs, so no variance can be estimated.",
+                    remedy=f"Check {option('psu')} and {option('strata')}, or join strata with "
+                    f"{option('lonely_psu', 'collapse')}.",
                 )
             if lonely_psu == "error":
                 raise InputError(
                     f"There is only one PSU in {layers.describe(lonely)}, so its variance cannot "
-                    "be estimated. Choose a remedy with lonely_psu=: 'certainty' if the PSU was "
-                    "sure to be drawn, 'centre' to measure it from the mean of all PSUs, "
+                    "be estimated.",
+                    remedy=f"Choose a remedy with {option('lonely_psu')}: 'certainty' if the PSU "
+                    "was sure to be drawn, 'centre' to measure it from the mean of all PSUs, "
                     "'average' to give it the other strata's average variance, or 'collapse' to "
-                    "join strata."
+                    "join strata.",
                 )
             if lonely_psu == "collapse":
                 stratum = np.unique(_paired(lonely), return_inverse=True)[1][stratum]

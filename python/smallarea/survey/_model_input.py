@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Mask, Sparse, one_of, warn, whole_number
+from ..common import Floats, InputError, Mask, Sparse, bare, one_of, option, warn, whole_number
 from ..data import (
     Grouping,
     design_matrix,
@@ -23,7 +23,7 @@ from ..data import (
     split_formula,
 )
 from ._design import DomainEstimates
-from ._sampling_errors import labelled_matrix, read_sampling_errors
+from ._sampling_errors import SMOOTHED_VARIANCE, labelled_matrix, read_sampling_errors
 
 # With covariance="auto", only the diagonal is used beyond either of these numbers of domains.
 _MOST_LINKED = 500  # a larger dense block makes a fit take minutes
@@ -196,7 +196,9 @@ class ModelInput:
     @classmethod
     def of(cls, direct: Any, formula: Any, choice: Any, options: dict[str, Any]) -> ModelInput:
         if not isinstance(direct, DomainEstimates):
-            raise InputError("direct must come from a Design, as in design.mean('y', by='county').")
+            raise InputError(
+                f"direct must come from a Design, as in design.mean('y', {option('by', 'county')})."
+            )
         one_of("covariance", choice, ("auto", "full", "shrunk", "diagonal"))
         ids = direct._table.index
         if ids.nlevels > 1 or ids.name is None:
@@ -210,7 +212,7 @@ class ModelInput:
             )
         for name in ("area", "se", "variance", "moe", "moe_level"):
             if name in options:
-                raise InputError(f"{name}= comes from direct. Leave it out.")
+                raise InputError(f"{option(name)} comes from direct.", remedy="Leave it out.")
 
         outcome, _ = split_formula(formula, default_outcome="direct")
         known = np.array(direct._table["estimate"].notna())
@@ -229,7 +231,7 @@ class ModelInput:
             warn(
                 "The domains are small, and their variances move with their estimates. A model "
                 "then trusts the low estimates or the high ones too much, and is biased. Smooth "
-                "them, with variance_model=SmoothedVariance(...) in the log of the population or "
+                f"them, with {SMOOTHED_VARIANCE} in the log of the population or "
                 "of n."
             )
         table = direct._table.filter(["n"]).assign(**{outcome: direct._table["estimate"]})
@@ -291,7 +293,8 @@ def _block_covariance(covariance: Any, table: pd.DataFrame, used: Mask) -> Spars
         labels,
         ours="the blocks",
         theirs="the covariance",
-        remedy="Name the column of its ids in block=; every block with an estimate needs a row.",
+        remedy=f"Name the column of its ids in {option('block')}; every block with an estimate "
+        "needs a row.",
         tolerated=table.index,
     )
     matrix = matrix[order][:, order]
@@ -334,7 +337,7 @@ def group_direct(
 
     table = rows_by_id(blocks, block, "blocks")
     if not isinstance(by, str):
-        raise InputError(f"by must be the name of one column, not {by!r}.")
+        raise InputError(f"{bare('by')} must be the name of one column, not {by!r}.")
     groups, values = Grouping.of(table, by), numbers_in(table, direct, "direct")
     used = ~np.isnan(values)
     sampled = groups.sums(used) > 0
@@ -344,7 +347,7 @@ def group_direct(
         f"Column {direct!r} is missing, though not for the rest of the group,",
         "The estimated total of a block with no sample is 0, with a variance of 0: fill that in.",
     )
-    if covariance is not None and all(option is None for option in (se, variance, moe, moe_level)):
+    if covariance is not None and all(each is None for each in (se, variance, moe, moe_level)):
         matrix = _block_covariance(covariance, table, used)
     else:
         errors = read_sampling_errors(

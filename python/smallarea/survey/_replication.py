@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Sparse, finite_number, one_of, positive_number
+from ..common import (
+    Floats,
+    InputError,
+    Integers,
+    Sparse,
+    bare,
+    finite_number,
+    one_of,
+    option,
+    positive_number,
+)
 from ..data import Grouping, complete_numbers_in
 from ._linearisation import Factored
 
@@ -21,25 +31,26 @@ _FACTOR_STEP = 1 / 180
 def _scales(count: int, method: Any, fay: Any, scale: Any) -> Floats:
     if (method == "fay") != (fay is not None) or (fay is not None and scale is not None):
         raise InputError(
-            "replicate_method='fay' and Fay's coefficient, such as fay=0.5, go together, and "
-            "leave no place for replicate_scale=."
+            f"{option('replicate_method', 'fay')} and Fay's coefficient, such as "
+            f"{option('fay', 0.5)}, go together, and leave no place for "
+            f"{option('replicate_scale')}."
         )
     if method is None and scale is None:
         raise InputError(
-            "Say how the replicates were made, with replicate_method= "
-            f"({', '.join(map(repr, _METHODS))}) or replicate_scale=. The survey's documentation "
-            "states it."
+            f"Say how the replicates were made, with {option('replicate_method')} "
+            f"({', '.join(map(repr, _METHODS))}) or {option('replicate_scale')}. The survey's "
+            "documentation states it."
         )
     if method is not None:
         one_of("replicate_method", method, _METHODS)
     if pd.api.types.is_list_like(scale):
         if isinstance(scale, dict) or len(scale) != count:
-            raise InputError(f"replicate_scale must be one number, or a list of {count}.")
+            raise InputError(f"{bare('replicate_scale')} must be one number, or a list of {count}.")
         return np.array([positive_number("replicate_scale", value) for value in scale])
     if scale is not None:
         return np.full(count, positive_number("replicate_scale", scale))
     if fay is not None and not 0 <= finite_number("fay", fay) < 1:
-        raise InputError(f"fay must be at least 0 and below 1, not {fay!r}.")
+        raise InputError(f"{bare('fay')} must be at least 0 and below 1, not {fay!r}.")
     usual = {
         "jackknife": (count - 1) / count,
         "bootstrap": 1 / (count - 1),

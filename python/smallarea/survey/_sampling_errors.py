@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from statistics import NormalDist
 from typing import Any
 
@@ -21,6 +22,10 @@ from ..common import (
     Integers,
     Mask,
     Sparse,
+    bare,
+    in_python,
+    marked,
+    option,
     probability,
     require_memory,
     warn,
@@ -41,8 +46,12 @@ from ..data import (
 _SINGULAR = 1e-10
 _BYTES_PER_ENTRY = 60  # the checks hold about five sparse copies
 _FORMS = (
-    "covariance must carry its ids: a DataFrame with the ids as index and columns, a pair (array "
-    "or sparse matrix, ids), or a list of such blocks."
+    f"{bare('covariance')} must carry its ids: a DataFrame with the ids as index and columns, a "
+    "pair (array or sparse matrix, ids), or a list of such blocks."
+)
+SMOOTHED_VARIANCE = in_python(
+    f"{option('variance_model')}SmoothedVariance(...)",
+    'a model.variance_model of the type "SmoothedVariance"',
 )
 
 
@@ -112,9 +121,9 @@ def _require_positive_definite(correlation: Floats, ids: pd.Index) -> None:
     partners = np.argsort(-weights)[: np.count_nonzero(weights > 1e-6)]
     raise InputError(
         f"covariance is not positive definite: the correlations of {listing([ids[first]])} with "
-        f"{listing(ids[partners])} are impossible, or leave it no error of its own. An estimate "
-        "from few clusters or replicates is singular in this way: shrink it towards its diagonal, "
-        "or pass the diagonal alone as variance=."
+        f"{listing(ids[partners])} are impossible, or leave it no error of its own.",
+        remedy="An estimate from few clusters or replicates is singular in this way: shrink it "
+        f"towards its diagonal, or pass the diagonal alone as {option('variance')}.",
     )
 
 
@@ -178,7 +187,7 @@ def read_covariance(
     refuse(
         np.flatnonzero(diagonal <= 0),
         "covariance is not positive definite: the variance is zero or negative",
-        "Pass the diagonal as variance=, with variance_model=SmoothedVariance(...) to smooth it.",
+        f"Pass the diagonal as {option('variance')}, with {SMOOTHED_VARIANCE} to smooth it.",
     )
     scaling = sparse.diags_array(diagonal**-0.5)
     correlation = (scaling @ matrix @ scaling).tocsr()
@@ -249,20 +258,25 @@ def read_sampling_errors(
     given = [name for name, value in options.items() if value is not None]
     if len(given) != 1:
         raise InputError(
-            "State the sampling errors with exactly one of se=, variance=, moe= and covariance=; "
-            f"got {' and '.join(given) or 'none'}."
+            f"State the sampling errors with exactly one of {option('se')}, {option('variance')}, "
+            f"{option('moe')} and {option('covariance')}; got {' and '.join(given) or 'none'}."
         )
     if (moe is None) != (moe_level is None):
         raise InputError(
-            "moe= and moe_level= go together: the US Census Bureau publishes margins of error at "
-            "moe_level=0.90, and most others at 0.95."
+            f"{option('moe')} and {option('moe_level')} go together: the US Census Bureau "
+            f"publishes margins of error at {option('moe_level', Decimal('0.90'))}, and most "
+            "others at 0.95."
         )
     if covariance is not None:
         return SamplingErrors("covariance", *read_covariance(covariance, table, sampled))
 
     source = f"Column {options[given[0]]!r}"
     values = np.where(sampled, numbers_in(table, options[given[0]], given[0]), np.nan)
-    smoothing = "smooth the variances with variance_model=SmoothedVariance('~ log(n)')"
+    smoothing = in_python(
+        f"smooth the variances with {option('variance_model')}SmoothedVariance('~ log(n)')",
+        'smooth the variances with model.variance_model = { type = "SmoothedVariance", formula = '
+        '"~ log(n)" }, where n is a column of sample sizes',
+    )
     refuse_rows(
         table,
         values < 0,
@@ -270,7 +284,8 @@ def read_sampling_errors(
         f"If that is a code for 'not available', make it missing and {smoothing}.",
     )
     if not allow_gaps:
-        remedy = f"Give a positive value, or {smoothing}, where n is a column of sample sizes."
+        explained = in_python(", where n is a column of sample sizes", "")
+        remedy = f"Give a positive value, or {smoothing}{explained}."
         beside = "beside a direct estimate"
         refuse_rows(table, sampled & np.isnan(values), f"{source} is missing {beside}", remedy)
         remedy += " If the estimate is controlled, publish it as it is, and leave its row out."
@@ -287,19 +302,20 @@ def by_level(given: Any, levels: Sequence[str], covariance: Any) -> dict[str, An
         return {}
     if covariance is not None:
         raise InputError(
-            "covariance= holds the correlations already. Leave error_correlation= out."
+            f"{option('covariance')} holds the correlations already.",
+            remedy=f"Leave {option('error_correlation')} out.",
         )
     if not levels:
         raise InputError(
-            "error_correlation= is between an area's periods or outcomes, and this model has "
-            "neither. For correlations between areas, use covariance=."
+            f"{option('error_correlation')} is between an area's periods or outcomes, and this "
+            f"model has neither. For correlations between areas, use {option('covariance')}."
         )
     if not isinstance(given, Mapping) and len(levels) == 1:
         return {levels[0]: given}
     if not isinstance(given, Mapping) or not set(given) <= set(levels):
         raise InputError(
-            f"error_correlation must be a mapping with the keys {listing(levels)}, or some of "
-            "them, which says what each correlation is between."
+            f"{bare('error_correlation')} must be a mapping with the keys {listing(levels)}, or "
+            "some of them, which says what each correlation is between."
         )
     return dict(given)
 
@@ -378,8 +394,6 @@ def correlated(
     except InputError as error:
         if argument == "covariance":
             raise
-        problem = str(error).removeprefix("covariance ").split(" An estimate from")[0]
-        raise InputError(
-            f"With {argument}, the sampling covariance {problem} Correct it."
-        ) from None
+        problem = f"With {argument}, the sampling {marked(error.problem)}"
+        raise InputError(problem, remedy="Correct it.") from None
     return replace(errors, blocks=blocks)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, Mask, Sparse
+from ...common import Floats, InputError, Integers, Mask, Sparse, in_python, option
 from ...data import (
     DesignMatrix,
     Grouping,
@@ -54,7 +54,7 @@ def _indexed_by_period(data: Any, area: str, time: str) -> pd.DataFrame:
     frame = as_frame(data, "data")
     ids = pd.MultiIndex.from_arrays([column(frame, area, "area"), column(frame, time, "time")])
     if area == time:
-        raise InputError(f"Column {area!r} cannot be both area= and time=.")
+        raise InputError(f"Column {area!r} cannot be both {option('area')} and {option('time')}.")
     if (repeated := ids.duplicated() & ids.to_frame().notna().all(axis=1).to_numpy()).any():
         raise InputError(
             f"Columns {area!r} and {time!r} repeat an area and period: "
@@ -84,11 +84,10 @@ class AreaRows:
             try:
                 given = indexed_by(data, area, "area")
             except InputError as error:
-                if "duplicate ids" not in str(error):
+                if error.code != "duplicate ids":
                     raise
-                raise InputError(
-                    f"{error} For several periods, name their column in time=."
-                ) from None
+                advice = f"For several periods, name their column in {option('time')}."
+                raise error.within(after=advice) from None
             order = sorted_order(given.index)
         else:
             given = _indexed_by_period(data, area, time)
@@ -119,9 +118,14 @@ class AreaRows:
         """Integer ids would pass for periods."""
         for effect in listed_effects(effects):
             if self.time and effect._is_temporal and effect._columns[-1] == self.area:
+                advice = in_python(
+                    f"Write {effect._kind}({self.time!r}, by={self.area!r}).",
+                    f"Give the effect the column {self.time!r}, and {self.area!r} as its by.",
+                )
                 raise InputError(
                     f"{effect._kind} takes the column of periods first, and {self.area!r} holds "
-                    f"the areas. Write {effect._kind}({self.time!r}, by={self.area!r})."
+                    f"the areas.",
+                    remedy=advice,
                 )
 
     def tabulated(self, of_gap: Any) -> pd.DataFrame:

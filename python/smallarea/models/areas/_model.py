@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
-from ...common import InputError, one_of, recording
+from ...common import InputError, one_of, option, recording
 from ...data import OUTCOME, split_formulas
 from ...fits import Fit
 from ...inference import Settings
@@ -23,6 +23,7 @@ from ...spec import (
     resolve_kind,
 )
 from ...survey import DomainEstimates, ModelInput, by_level
+from .._microdata import any_family
 from .._model import Model, remembered
 from .._outcomes import Columns, VarianceModels, about, checked_add_up, for_each_outcome
 from ._data import AreaOutcome, AreaRows
@@ -247,27 +248,28 @@ def _checked_family(name: Any, given: Mapping[str, Any]) -> Family:
     takers = [
         key for key, each in FAMILIES.items() if key == each.name and each.takes_effective_size
     ]
-    choices = f"family={' or '.join(map(repr, takers))}"
+    choices = any_family(takers)
     if isinstance(name, str) and name in FAMILIES and name not in (*takers, "normal"):
         raise InputError(
-            f"family={name!r} describes single respondents, as in UnitModel and CellModel. For a "
-            f"direct estimate use {choices}, with effective_n=."
+            f"{option('family', name)} describes single respondents, as in UnitModel and "
+            f"CellModel. For a direct estimate use {choices}, with {option('effective_n')}."
         )
     family = FAMILIES[one_of("family", name, ["normal", *takers])]
     stated = [key for key, value in given.items() if value is not None]
     if family is NORMAL:
         if "effective_n" in stated:
             raise InputError(
-                f"effective_n= needs {choices}, which says how the variance follows from it. "
-                "Normal errors take se= or variance=."
+                f"{option('effective_n')} needs {choices}, which says how the variance follows "
+                f"from it. Normal errors take {option('se')} or {option('variance')}."
             )
         return family
     if "effective_n" not in stated:
         raise InputError(
-            f"family={name!r} needs effective_n=, the column of each area's respondents over the "
-            "design effect. With standard errors alone, use family='normal'."
+            f"{option('family', name)} needs {option('effective_n')}, the column of each area's "
+            "respondents over the design effect. With standard errors alone, use "
+            f"{option('family', 'normal')}."
         )
-    for option in (
+    for key in (
         "se",
         "variance",
         "moe",
@@ -276,33 +278,42 @@ def _checked_family(name: Any, given: Mapping[str, Any]) -> Family:
         "error_correlation",
         "variance_model",
     ):
-        if option in stated:
+        if key in stated:
             raise InputError(
-                f"With family={name!r} the errors are independent, and their variances follow from "
-                f"effective_n=. Leave {option}= out, or use family='normal' with standard errors."
+                f"With {option('family', name)} the errors are independent, and their variances "
+                f"follow from {option('effective_n')}.",
+                remedy=f"Leave {option(key)} out, or use {option('family', 'normal')} with "
+                "standard errors.",
             )
     if given.get("link", family.link.name) != family.link.name:
         raise InputError(
-            f"family={name!r} has the {family.link.name} link. Say link={family.link.name!r}, or "
-            f"use family='normal' with standard errors for link={given['link']!r}."
+            f"{option('family', name)} has the {family.link.name} link.",
+            remedy=f"Say {option('link', family.link.name)}, or use {option('family', 'normal')} "
+            f"with standard errors for {option('link', given['link'])}.",
         )
     if given.get("add_up"):
         raise InputError(
-            "Outcomes that add up have correlated errors, which need family='normal' with "
-            "standard errors. Use that, or leave add_up= out."
+            f"Outcomes that add up have correlated errors, which need {option('family', 'normal')} "
+            "with standard errors.",
+            remedy=f"Use that, or leave {option('add_up')} out.",
         )
     if family.amount == "trials" and given.get("kind") == "total" and "size" not in stated:
         raise InputError(
-            f"family={name!r} describes shares, so totals need the population of each area: name "
-            "its column in size=. For counts with no upper limit, use family='poisson'."
+            f"{option('family', name)} describes shares, so totals need the population of each "
+            f"area: name its column in {option('size')}. For counts with no upper limit, use "
+            f"{option('family', 'poisson')}."
         )
     return family
 
 
 def _require_link_for(link: str, outcomes: int, add_up: bool) -> None:
     if add_up and link != "logit":
-        raise InputError("Outcomes that add up have the multinomial logit link. Say link='logit'.")
+        raise InputError(
+            "Outcomes that add up have the multinomial logit link.",
+            remedy=f"Say {option('link', 'logit')}.",
+        )
     if outcomes > 1 and link == "undercount":
         raise InputError(
-            "The undercount link takes one outcome. Fit them apart, or use link='log'."
+            "The undercount link takes one outcome.",
+            remedy=f"Fit them apart, or use {option('link', 'log')}.",
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...benchmarking import group_values
-from ...common import Floats, InputError, Mask, warn
+from ...common import Floats, InputError, Mask, bare, option, warn
 from ...data import DesignMatrix, Grouping, listing, show
 from ...spec import AreaData, BuiltIn
 from ._geography import Geography, straddlers
@@ -35,9 +35,9 @@ def _constraints_of(request: BuiltIn, geography: Geography, data: AreaData) -> l
     split = straddlers(geography.groups, units)
     if split.any():
         raise InputError(
-            f"built_in needs totals of whole groups, but {units.name} varies within "
-            f"{geography.groups.describe(split)}. Use a level, or a column that is constant in "
-            "each group."
+            f"{bare('built_in')} needs totals of whole groups, but {units.name} varies within "
+            f"{geography.groups.describe(split)}.",
+            remedy="Use a level, or a column that is constant in each group.",
         )
     if len(units) > _MOST_TOTALS:
         raise InputError(
@@ -108,8 +108,8 @@ def read_constraints(built_in: Any, geography: Geography, data: AreaData) -> lis
             if kept and constraint.is_synthetic != kept[0].is_synthetic:
                 raise InputError(
                     "built_in binds either the synthetic or the quasi-likelihood estimates, since "
-                    "the two kinds of total seldom have a solution together. Use one of= "
-                    "throughout."
+                    "the two kinds of total seldom have a solution together.",
+                    remedy=f"Use one {option('built_in.of')} throughout.",
                 )
             if not _is_implied(constraint, kept, data.sampled):
                 kept.append(constraint)
@@ -183,9 +183,10 @@ class BuiltInCovariates:
         if failed.any():
             names = [each.name for each, bad in zip(self.constraints, failed, strict=True) if bad]
             raise InputError(
-                f"The built-in benchmarks have no solution: no coefficients meet "
-                f"{listing(names, str)}. Check those totals and their units, smooth the variances "
-                "with variance_model=, or use fewer and coarser totals."
+                "The built-in benchmarks have no solution: no coefficients meet "
+                f"{listing(names, str)}.",
+                remedy="Check those totals and their units, smooth the variances with "
+                f"{option('variance_model')}, or use fewer and coarser totals.",
             )
         return moved(found)
 
@@ -194,7 +195,8 @@ class BuiltInCovariates:
         try:
             return self.solved(start, level)
         except InputError as error:
-            warn(f"{error} The fit's synthetic and quasi-likelihood estimates do not meet them.")
+            unmet = "The fit's synthetic and quasi-likelihood estimates do not meet them."
+            warn(error.within(after=unmet).message)
             return start
 
     def warn_of_large_moves(self, solved: Marginal, groups: Grouping) -> None:
@@ -206,6 +208,6 @@ class BuiltInCovariates:
                 "The built-in benchmarks change the synthetic estimate by a factor of more than "
                 f"{_LARGE_FACTOR} (at worst {factor[np.argmax(size)]:.3g}) for "
                 f"{groups.describe(size > np.log(_LARGE_FACTOR))}. The model is far from those "
-                "totals: smooth the variances with variance_model=, or add a covariate or an "
-                "effect."
+                f"totals: smooth the variances with {option('variance_model')}, or add a covariate "
+                "or an effect."
             )

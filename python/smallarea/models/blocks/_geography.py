@@ -11,7 +11,7 @@ import pandas as pd
 
 from ... import _core
 from ...benchmarking import group_values
-from ...common import Floats, InputError, Integers, Mask, positive_number
+from ...common import Floats, InputError, Integers, Mask, bare, option, positive_number
 from ...data import Grouping, listing, rows_by_id, sorted_order, weights_in
 
 
@@ -39,7 +39,7 @@ def _read_levels(table: pd.DataFrame, levels: Any) -> dict[str, Grouping]:
             f"'group'], not {levels!r}."
         )
     if len(set(names)) < len(names):
-        raise InputError(f"levels names a column twice: {list(names)}.")
+        raise InputError(f"{bare('levels')} names a column twice: {list(names)}.")
     found = {name: Grouping.of(table, name, "levels") for name in names}
     for coarse, fine in pairwise(found.values()):
         split = straddlers(fine, coarse)
@@ -47,7 +47,7 @@ def _read_levels(table: pd.DataFrame, levels: Any) -> dict[str, Grouping]:
             continue
         remedy = (
             f"Correct those blocks. If ids repeat from one {coarse.name} to another, join the two "
-            "into one id; a grouping that cuts across the levels goes in domains=."
+            f"into one id; a grouping that cuts across the levels goes in {option('domains')}."
             if straddlers(coarse, fine).any()
             else "List the levels from coarse to fine."
         )

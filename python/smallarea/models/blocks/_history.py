@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...benchmarking import group_values
-from ...common import Floats, InputError, Integers, Mask, Sparse
+from ...common import Floats, InputError, Integers, Mask, Sparse, bare, in_python, option
 from ...data import Grouping, column, is_number, listing, match, refuse_rows
 from ...spec import Effect
 from .._outcomes import JointData
@@ -65,8 +65,9 @@ def same_blocks(new: Geography, old: Geography, columns: Sequence[str]) -> Integ
         and len(new.table) != len(old.table)
     ):
         raise InputError(
-            f"There are {len(new.table):,} blocks, and there were {len(old.table):,}. Name their "
-            "ids in block= from the first period on, and give an empty block a size of zero."
+            f"There are {len(new.table):,} blocks, and there were {len(old.table):,}.",
+            remedy=f"Name their ids in {option('block')} from the first period on, and give an "
+            "empty block a size of zero.",
         )
     places = match(
         new.table.index,
@@ -84,8 +85,8 @@ def same_blocks(new: Geography, old: Geography, columns: Sequence[str]) -> Integ
             new.table,
             ours != theirs[places],
             f"Column {name!r} differs from the previous period's",
-            "A block must stay in the same units: recode them alike. Without block=, blocks are "
-            "matched by the tables' index.",
+            f"A block must stay in the same units: recode them alike. Without {option('block')}, "
+            "blocks are matched by the tables' index.",
         )
     return places
 
@@ -104,7 +105,7 @@ def _by_group(given: Any, groups: Grouping, sampled: Mask) -> Floats:
         )
     if (wrong := ~(np.abs(values) < 1)).any():
         raise InputError(
-            "previous_correlation must lie between -1 and 1, and does not for "
+            f"{bare('previous_correlation')} must lie between -1 and 1, and does not for "
             f"{groups.describe(wrong)}."
         )
     return values
@@ -162,7 +163,10 @@ class History:
 
         old = self.periods[-1]
         if correlation is not None and covariance is not None:
-            raise InputError("Give previous_correlation= or previous_covariance=, and not both.")
+            raise InputError(
+                f"Give {in_python(option('previous_correlation'))} or "
+                f"{in_python(option('previous_covariance'))}, and not both."
+            )
         if list(new.outcomes) != list(old.outcomes) and len(old.outcomes) + len(new.outcomes) > 2:
             raise InputError(
                 f"The outcomes {list(new.outcomes)} must be those of the previous period, in its "

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ...common import Floats, InputError
+from ...common import Floats, InputError, bare
 from ...data import Grouping, refuse_rows
 from ...inference import no_loo
 from ...results import BlockSource, FitData, Loo, Part, Results, Run, Targets, side_by_side
@@ -36,7 +36,9 @@ def require_alike(outcomes: Mapping[str, BlockOutcome], add_up: bool) -> None:
     """What the outcomes of one period must have in common."""
     each, known = list(outcomes.values()), [outcome.known for outcome in outcomes.values()]
     if len({None if totals is None else totals.units.name for totals in known}) > 1:
-        raise InputError("total must be a number for every outcome, or a Series for every one.")
+        raise InputError(
+            f"{bare('total')} must be a number for every outcome, or a Series for every one."
+        )
     if not add_up:
         return
     sampled = np.array([outcome.data.sampled for outcome in each])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ...common import Floats, Integers, Sparse, warn
+from ...common import Floats, Integers, Sparse, effect_option, warn
 from ...data import Grouping, listing
 from ._geography import Geography, KnownTotals
 from ._observations import LevelData
@@ -197,9 +197,8 @@ class MarginalChecks:
     def warn_of_missing_effects(self) -> None:
         missing = list(self.effect_tests.query("effect_missing").index)
         if missing:
-            effects = ", ".join(f"IID({name!r})" for name in missing)
             warn(
                 f"An effect is missing at the level {listing(missing)}: the residuals of one unit "
                 f"err alike (p < {SIGNIFICANCE}), so the intervals there are too narrow. Add "
-                f"effects=[{effects}], or a covariate that explains the differences."
+                f"{effect_option(*missing)}, or a covariate that explains the differences."
             )

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ...common import InputError, as_list, recording
+from ...common import InputError, as_list, option, recording
 from ...data import OUTCOME, listing, split_formulas
 from ...fits import BlockFit
 from ...inference import Settings
@@ -126,8 +126,8 @@ class BlockModel(Model):
         correlation = by_level(error_correlation, [OUTCOME] if len(names) > 1 else [], covariance)
         if built_in and len(names) > 1 and (add_up or _has_known_totals(built_in)):
             raise InputError(
-                "With several outcomes, built_in takes neither known totals nor add_up. Use total= "
-                "for known totals."
+                "With several outcomes, built_in takes neither known totals nor add_up.",
+                remedy=f"Use {option('total')} for known totals.",
             )
         outcomes, geographies = {}, dict[str, Geography]()
         for name, own in zip(names, options, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ...common import Floats, InputError, Integers, Sparse, warn
+from ...common import Floats, InputError, Integers, Sparse, option, warn
 from ...data import (
     DesignMatrix,
     Grouping,
@@ -36,7 +36,8 @@ def _group_table(direct: Any, outcome: str, geography: Geography) -> pd.DataFram
     groups = geography.groups
     if isinstance(direct, GroupedDirect):
         raise InputError(
-            "direct takes the .table of group_direct's result, and covariance= its other part."
+            f"direct takes the .table of group_direct's result, and {option('covariance')} its "
+            "other part."
         )
     given = indexed_by(direct, groups.name, "The last of levels, which keys direct,", "direct")
     given[outcome] = numbers_in(given, outcome, "The formula, which reads it from direct,")

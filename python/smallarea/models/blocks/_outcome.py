@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ...common import Floats, InputError, Integers, Mask
+from ...common import Floats, InputError, Integers, Mask, option
 from ...data import DesignMatrix, design_matrix
 from ...inference import EstimateDensities, GroupPredictors, interruptibly
 from ...results import FitData, Loo, Part, Results, Run, Targets
@@ -45,7 +45,10 @@ BYTES_PER_BLOCK = 600  # in each chain: its histogram, and the state of each lev
 def bind_to_blocks(effects: Any, blocks: pd.DataFrame, own: str) -> list[BoundEffect]:
     bound = bind_to_rows(effects, blocks, [IID(own)], replaceable=False)[1]
     if any(effect.slope is not None for effect in bound):
-        raise InputError("A block model takes no random slopes. Remove slope= from effects.")
+        raise InputError(
+            "A block model takes no random slopes.",
+            remedy=f"Remove {option('effects.slope')} from effects.",
+        )
     require_distinct_effects([effect.levels for effect in bound if effect.structure is None])
     return bound
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ...common import ConvergenceWarning, Floats, Sparse, warn
+from ...common import ConvergenceWarning, Floats, Sparse, option, warn
 from ...data import Grouping, as_rows, chunks, listing, map_draws
 from ...results import (
     BlockChecks,
@@ -159,8 +159,8 @@ class BlockResults:
             warn(
                 "The inner chains of the level "
                 f"{listing(np.array([*geography.levels][:-1])[stale])} mix too slowly, so its "
-                "draws may not follow their conditional. Leave that level out of levels=, or use "
-                "fewer effects.",
+                "draws may not follow their conditional. Leave that level out of "
+                f"{option('levels')}, or use fewer effects.",
                 ConvergenceWarning,
             )
         self.marginal.warn_of_missing_effects()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, Mask, Sparse, warn
+from ...common import Floats, InputError, Integers, Mask, Sparse, bare, option, warn
 from ...data import (
     DesignMatrix,
     Grouping,
@@ -39,7 +39,8 @@ _AMPLE_REPEATS = 20  # respondents who agree with another of their cell, to show
 def cell_columns(cells: Any, area: str) -> list[str]:
     if not isinstance(area, str):
         raise InputError(
-            "area must be the name of one column. To cross several, first join them in one."
+            f"{bare('area')} must be the name of one column. To cross several, first join them in "
+            "one."
         )
     names = [cells] if isinstance(cells, str) else cells
     if (
@@ -52,8 +53,8 @@ def cell_columns(cells: Any, area: str) -> list[str]:
         )
     if area in names or len(set(names)) < len(names):
         raise InputError(
-            f"cells names a column twice, or the area's: {list(names)}. List once each column that "
-            f"divides a {area!r} into cells."
+            f"{bare('cells')} names a column twice, or the area's: {list(names)}.",
+            remedy=f"List once each column that divides a {area!r} into cells.",
         )
     return list(names)
 
@@ -121,7 +122,8 @@ class Cells:
             sizes = weights_in(whole, size, "size")
         if size in (area, *names):
             raise InputError(
-                f"size= must name the population's counts, and {size!r} defines the cells."
+                f"{option('size')} must name the population's counts, and {size!r} defines the "
+                "cells."
             )
         areas = Matched.of(sample, whole, area, "area")
         parts = [Matched.of(sample, whole, name, "cells") for name in names]
@@ -129,9 +131,10 @@ class Cells:
         listed = cells.cells.sums(None)
         if (listed > 1).any():
             raise InputError(
-                f"The population has duplicate cells: more than one row for "
-                f"{cells.cells.describe(listed > 1)}. Add up their {size!r}, or name in cells= the "
-                "column that tells them apart."
+                "The population has duplicate cells: more than one row for "
+                f"{cells.cells.describe(listed > 1)}.",
+                remedy=f"Add up their {size!r}, or name in {option('cells')} the column that tells "
+                "them apart.",
             )
         if (empty := areas.cells.sums(sizes) == 0).any():
             raise InputError(
@@ -200,9 +203,10 @@ class Terms:
         for name in names:
             if name not in (*whole.columns, *whole.index.names):
                 raise InputError(
-                    f"estimator={self.estimator!r} predicts cells, and so needs the column "
-                    f"{name!r}, which the population lacks. {unknown_name(name, whole.columns)} "
-                    f"{remedy}, or use estimator='synthetic', which predicts none."
+                    f"{option('estimator', self.estimator)} predicts cells, and so needs the "
+                    f"column {name!r}, which the population lacks. "
+                    f"{unknown_name(name, whole.columns)} {remedy}, or use "
+                    f"{option('estimator', 'synthetic')}, which predicts none."
                 )
 
     def _defines_cells(self, name: str) -> bool:
@@ -221,7 +225,7 @@ class Terms:
             warn(
                 f"Column {name!r} has one value in the sample and another in the population, for "
                 f"cells of {areas.describe(areas.sums(differs) > 0)}. Code and scale it alike in "
-                "both tables; if it divides the cells, name it in cells=."
+                f"both tables; if it divides the cells, name it in {option('cells')}."
             )
 
     def _compare_labels(self, name: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ...common import InputError, as_list, one_of, true_or_false
+from ...common import InputError, as_list, one_of, option, true_or_false
 from ...data import DesignMatrix, Grouping, reading, require_identified, split_formula
 from ...fits import CellFit, Estimates
 from ...inference import Settings, fit
@@ -97,7 +97,9 @@ class CellModel(Model):
         cell_effect = true_or_false("cell_effect", cell_effect)
         priors, names = checked_priors(priors), cell_columns(cells, area)
         outcome, terms = split_formula(
-            formula, "Transform it in the table; for counts, see trials= and exposure=."
+            formula,
+            f"Transform it in the table; for counts, see {option('trials')} and "
+            f"{option('exposure')}.",
         )
         with reading("sample"):
             respondents = Respondents.read(
@@ -114,8 +116,9 @@ class CellModel(Model):
             design = respondents_design(terms, respondents.table, outcome)
             if weight in design.sources:
                 raise InputError(
-                    f"Column {weight!r} is both in the formula and in weight=. Remove it from the "
-                    "formula: weight_term= says how it enters the model."
+                    f"Column {weight!r} is both in the formula and in {option('model.weight')}.",
+                    remedy=f"Remove it from the formula: {option('weight_term')} says how it "
+                    "enters the model.",
                 )
             everyone = np.ones(len(respondents), dtype=bool)
             require_identified(design, respondents.table, everyone, "respondents")
@@ -200,8 +203,9 @@ class CellModel(Model):
         cells = Grouping(pd.RangeIndex(len(seen)), codes)
         if len(cells) in (1, count) or np.ptp(weight) == 0:
             raise InputError(
-                "The weights' intraclass correlation needs weights that vary, in weight=, and "
-                "several cells, of which some have more than one respondent."
+                "The weights' intraclass correlation needs weights that vary, in "
+                f"{option('model.weight')}, and several cells, of which some have more than one "
+                "respondent."
             )
         table = pd.DataFrame(index=pd.Index(["icc"], name="parameter"))
         if np.allclose(weight, weight[cells.members()][codes], rtol=1e-6, atol=0):
@@ -223,8 +227,11 @@ def _chosen_estimator(estimator: Any, weight: str | None, weight_term: Any) -> s
     if weight_term is not None:
         one_of("weight_term", weight_term, WEIGHT_TERMS)
     if weight is None and (estimator == "bias_corrected" or weight_term not in (None, "linear")):
-        option = "estimator='bias_corrected'" if estimator == "bias_corrected" else "weight_term="
-        raise InputError(f"{option} needs the survey weights: name their column in weight=.")
+        is_corrected = estimator == "bias_corrected"
+        asked = option("estimator", estimator) if is_corrected else option("weight_term")
+        raise InputError(
+            f"{asked} needs the survey weights: name their column in {option('model.weight')}."
+        )
     if estimator is None:
         return "mrp" if weight is None else "bias_corrected"
     return one_of("estimator", estimator, ESTIMATORS)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, warn
+from ...common import Floats, InputError, Integers, effect_option, in_python, option, warn
 from ...data import (
     DesignMatrix,
     Grouping,
@@ -26,6 +26,8 @@ WEIGHT_TERMS = ("linear", "log", "inverse")
 _MOST_STEPS = 25
 _SETTLED = 0.01
 _LONGEST_STEP = 5
+_THE_WEIGHT = in_python(option("weight"), "the weight")
+_NO_WEIGHT_TERM = in_python(option("weight_term", None), option("weight_term", "none"))
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Respondents:
         weights = np.ones(len(rows)) if weight is None else weights_in(kept, weight, "weight")
         if not weights.any():
             raise InputError(
-                f"Column {weight!r} is zero throughout. Correct it, or leave weight= out."
+                f"Column {weight!r} is zero throughout. Correct it, or leave {_THE_WEIGHT} out."
             )
         amount = amount[rows]
         return cls(
@@ -133,8 +135,8 @@ class WeightTerm:
         refuse_rows(
             respondents.table,
             weight == 0,
-            f"weight_term={kind!r} needs positive weights, but column {column!r} is zero",
-            "Use weight_term='linear', or leave those respondents out.",
+            f"{option('weight_term', kind)} needs positive weights, but column {column!r} is zero",
+            f"Use {option('weight_term', 'linear')}, or leave those respondents out.",
         )
         return (
             cls(f"log({column})", np.log(weight))
@@ -147,7 +149,7 @@ class WeightTerm:
         if identification_problem(values, names, "respondents") is not None:
             raise InputError(
                 f"The term {self.name!r} is constant, or follows from the formula's other terms, "
-                "so it can add nothing. Use weight_term=None, or leave weight= out."
+                f"so it can add nothing. Use {_NO_WEIGHT_TERM}, or leave {_THE_WEIGHT} out."
             )
         return replace(design, values=values, names=names, terms=[*design.terms, self.name])
 
@@ -202,5 +204,5 @@ def check_separation(respondents: UnitObservations) -> None:
         )
     warn(
         f"{problem} The prior keeps the fit finite, and so shapes those estimates. Merge "
-        "categories, or model them with effects=[IID(...)]."
+        f"categories, or model them with {effect_option()}."
     )

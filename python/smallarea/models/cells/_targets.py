@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ...common import Floats, InputError, Integers, Sparse, warn
+from ...common import Floats, InputError, Integers, Sparse, option, warn
 from ...data import By, DesignMatrix, Grouping, map_draws, reading
 from ...inference import Settings, UnitLoo, interruptibly
 from ...results import (
@@ -129,8 +129,8 @@ class Estimator:
         if (empty := groups.sums(kept) == 0).any():
             raise InputError(
                 f"No cell of {groups.describe(empty)} was sampled in any area, so "
-                f"estimator={self.name!r} has nothing to go on. Use estimator='mrp', or coarser "
-                "cells."
+                f"{option('estimator', self.name)} has nothing to go on.",
+                remedy=f"Use {option('estimator', 'mrp')}, or coarser cells.",
             )
         return groups.matrix(kept / groups.sums(kept if self.rescale else sizes)[groups.codes])
 
@@ -222,15 +222,16 @@ class Poststratification(Targets):
             warn(
                 f"Up to {shares['share_nowhere'].max():.1%} of the population of "
                 f"{groups.describe(large)} is left out, in cells that were sampled nowhere. Those "
-                f"people {fate}. Use coarser cells, or estimator='mrp', which predicts them."
+                f"people {fate}. Use coarser cells, or {option('estimator', 'mrp')}, which "
+                "predicts them."
             )
         if self.plain is not None:
             outside = np.mean((draws < link.lower) | (draws > link.upper), axis=(0, 1)) > 0.025
             if outside.any():
                 warn(
-                    f"The bias correction takes draws out of the outcome's range for "
+                    "The bias correction takes draws out of the outcome's range for "
                     f"{groups.describe(outside)}, whose intervals are cut at its end. Try another "
-                    "weight_term, or estimator='mrp'."
+                    f"weight_term, or {option('estimator', 'mrp')}."
                 )
         limits = np.outer([link.lower, link.upper], np.ones(len(groups)))
         return EstimatesData._trusted(
@@ -306,9 +307,9 @@ class Poststratification(Targets):
         )
         if gap > _NEGLIGIBLE_BIAS * np.median(estimates.std(axis=(0, 1))):
             warn(
-                "Covariates vary within cells, and predicting at their means biases the "
-                f"estimates by about {gap:.2g}. Band those covariates and name them in cells=, or "
-                "use estimator='synthetic'."
+                "Covariates vary within cells, and predicting at their means biases the estimates "
+                f"by about {gap:.2g}. Band those covariates and name them in {option('cells')}, or "
+                f"use {option('estimator', 'synthetic')}."
             )
 
     def checks(self, fit: FitData) -> ModelChecks:

@@ -14,7 +14,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from ...common import Destination, InputError, __version__, replacing
+from ...common import Destination, InputError, __version__, bare, replacing
 from ...data import Grouping
 from ...results import BlockDiagnostics, TargetTable, format_number
 from .._checks import OUTLYING, QUOTED_WARNINGS, findings_of
@@ -274,7 +274,7 @@ def write_report(
 ) -> Verdict:
     require_binary(path)
     if title is not None and not isinstance(title, str):
-        raise InputError(f"title must be text, not {title!r}.")
+        raise InputError(f"{bare('title')} must be text, not {title!r}.")
     findings, provenance = findings_of(context), context.estimates._provenance
     verdict, columns = Verdict._from(findings), _estimate_columns(context)
     page = _template().render(

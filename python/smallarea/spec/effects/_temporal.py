@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, positive_number, whole_number
+from ...common import Floats, InputError, option, positive_number, whole_number
 from ...data import listing, positions_of
 from .._effects import Effect, Role, Structure, column_names
 from .._priors import Uniform
@@ -27,8 +27,8 @@ class _Temporal(Effect):
     def __post_init__(self) -> None:
         if not isinstance(self.column, str):
             raise InputError(
-                f"{self._kind} takes the name of the column of periods, not {self.column!r}. For "
-                "a series per area, name the areas' column in by=."
+                f"{self._kind} takes the name of the column of periods, not {self.column!r}. For a "
+                f"series per area, name the areas' column in {option('effects.by')}."
             )
         if self.step is not None:
             positive_number(f"{self._kind}'s step", self.step)
@@ -63,7 +63,8 @@ class _Temporal(Effect):
         if not gaps.any():
             raise InputError(
                 f"{self._kind} needs a series of at least two periods, and each {self.by!r} has "
-                "one. Remove by=."
+                "one.",
+                remedy=f"Remove {option('effects.by')}.",
             )
         # Rounding makes 0.3 - 0.2 exactly one step of 0.1.
         gaps = np.where(np.isclose(gaps, gaps.round(), 1e-6, 0), gaps.round(), gaps)
@@ -117,8 +118,9 @@ class RandomWalk(_Temporal):
             return Structure("penalised", count, {"sd": None}, [changes.T @ slopes], [ranks])
         if not (continues[1:] & continues[:-1]).any():
             raise InputError(
-                f"RandomWalk of order 2 needs a series of at least three periods, and column "
-                f"{self.column!r} gives none more than two. Use order=1."
+                "RandomWalk of order 2 needs a series of at least three periods, and column "
+                f"{self.column!r} gives none more than two.",
+                remedy=f"Use {option('effects.order', 1)}.",
             )
         # A slope belongs to the middle of its gap, so two of them lie half of both gaps apart.
         apart = (lengths + np.where(continues, np.roll(lengths, 1), 1)) / 2

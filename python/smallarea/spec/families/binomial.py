@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...common import Floats
+from ...common import Floats, option
 from .._family import LINKS, Family, Rule, count_rules
 
 
@@ -21,7 +21,7 @@ def _log_constant(y: Floats, amount: Floats, sd: Floats) -> Floats:
 
 def _rules(values: Floats, amount: Floats) -> Iterable[Rule]:
     whole, _ = count_rules(values, amount)
-    remedy = "Name their column in trials=, or correct it."
+    remedy = f"Name their column in {option('trials')}, or correct it."
     return whole, Rule(values > amount, "at most its trials", remedy)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...common import Floats
+from ...common import Floats, Message, option
 from .._family import LINKS, Family, count_rules
 
 
@@ -30,5 +30,5 @@ FAMILY = Family(
     simulate=_simulate,
     is_discrete=True,
     amount="exposure",
-    overdispersion_remedy="Use family='negative_binomial'.",
+    overdispersion_remedy=Message(f"Use {option('family', 'negative_binomial')}."),
 )
