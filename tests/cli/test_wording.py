@@ -167,7 +167,8 @@ def mentions():
         for call in calls:
             mention = {"option": option, "bare": bare}.get(call.func.id)
             if mention and isinstance(call.args[0], ast.Constant):
-                yield Message(mention(call.args[0].value)).parts[0], call in in_python
+                names = call.args if mention is bare else call.args[:1]
+                yield Message(mention(*map(ast.literal_eval, names))).parts[0], call in in_python
 
 
 def public_parameters():
@@ -196,3 +197,9 @@ def test_every_option_that_a_message_names_exists():
         is_job_only = "." in part.text or name == "two_stage"
         assert is_job_only or name in parameters, part
         assert is_python_only or (name in keys[title] if title else key_of(part)), part
+
+
+def test_a_warning_from_the_fit_is_worded_for_the_command():
+    result = smallarea("fit counties.csv --area county --estimate poor --se poor_se --draws 10")
+    assert "Raise --draws." in result.out
+    assert "fit.diagnostics()" not in result.out + result.err

@@ -49,6 +49,10 @@ Se = Annotated[str | None, flag("COLUMN", "The standard errors.")]
 Variance = Annotated[str | None, flag("COLUMN", "Or the sampling variances.")]
 Moe = Annotated[str | None, flag("COLUMN", "Or the margins of error.")]
 MoeLevel = Annotated[float | None, flag("LEVEL", "Their confidence level, such as 0.90.")]
+Family = Annotated[str | None, flag("NAME", "Such as binomial, poisson or gamma.")]
+EffectiveN = Annotated[
+    str | None, flag("COLUMN", "With a family, the areas' effective sample sizes in place of --se.")
+]
 Kind = Annotated[str | None, flag("mean|total", "Means (rates, shares, averages), or totals.")]
 Size = Annotated[str | None, flag("COLUMN", "The population sizes.")]
 Link = Annotated[str | None, flag("NAME", "identity (the default), log, logit or undercount.")]
@@ -165,6 +169,8 @@ def init(
     variance: Variance = None,
     moe: Moe = None,
     moe_level: MoeLevel = None,
+    family: Family = None,
+    effective_n: EffectiveN = None,
     kind: Kind = None,
     size: Size = None,
     link: Link = None,
@@ -178,7 +184,8 @@ def init(
     psu: Annotated[str | None, flag("COLUMN", "Their primary sampling units.")] = None,
     population: Annotated[str | None, flag("FILE", "The areas, cells, units or blocks.")] = None,
     population_kind: Annotated[str | None, flag("NAME", "means, cells or units.")] = None,
-    family: Annotated[str | None, flag("NAME", "Of a unit or cell model's outcome.")] = None,
+    trials: Annotated[str | None, flag("COLUMN", "The trials of a binomial outcome.")] = None,
+    exposure: Annotated[str | None, flag("COLUMN", "The exposure of a count.")] = None,
     cells: Annotated[list[str] | None, flag("COLUMN", "Of a cell model. Repeat it.")] = None,
     levels: Annotated[
         list[str] | None, flag("COLUMN", "Of blocks, coarse first. Repeat it.")
@@ -230,6 +237,8 @@ def fit(
     variance: Variance = None,
     moe: Moe = None,
     moe_level: MoeLevel = None,
+    family: Family = None,
+    effective_n: EffectiveN = None,
     kind: Kind = None,
     size: Size = None,
     link: Link = None,

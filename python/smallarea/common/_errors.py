@@ -61,6 +61,9 @@ class InputError(_Explained, ValueError):
 class FileError(InputError, OSError):
     """The system would not read or write a file."""
 
+    def __new__(cls, *args: Any, **details: Any) -> FileError:
+        return OSError.__new__(cls, *args)  # Dask unpickles errors by this, and ValueError's fails.
+
 
 class DataWarning(_Explained, UserWarning):
     """The result was computed, but something in the data makes it doubtful."""

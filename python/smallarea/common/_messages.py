@@ -52,6 +52,13 @@ def _mark(part: Part) -> str:
     return f"{_MARK}{json.dumps(part)}{_MARK}"
 
 
+def _literal(value: Any) -> str:
+    """Unlike `repr`, it writes NumPy's numbers as a user would."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_literal, value))}]"
+    return repr(value) if isinstance(value, str) else str(value)
+
+
 def option(name: str, value: Any = _NO_VALUE, *, double: bool = False) -> str:
     """Mentions an option, as in ``size=`` or ``kind='total'``, or with `double` quotation marks.
 
@@ -59,13 +66,15 @@ def option(name: str, value: Any = _NO_VALUE, *, double: bool = False) -> str:
     """
     literal = None
     if value is not _NO_VALUE:
-        literal = f'"{value}"' if double else repr(value) if isinstance(value, str) else str(value)
+        literal = f'"{value}"' if double else _literal(value)
     return _mark(Part(f"{name.split('.')[-1]}={literal or ''}", name, literal))
 
 
-def bare(name: str) -> str:
+def bare(name: str, table: str = "") -> str:
     """Mentions an option or a job's key without an equals sign. Other words stay as they are."""
-    return _mark(Part(name, name)) if name.replace(".", "_").isidentifier() else name
+    if not name.replace(".", "_").isidentifier():
+        return name
+    return _mark(Part(name, f"{table}.{name}" if table else name))
 
 
 def in_python(text: str, in_job: str | None = None) -> str:

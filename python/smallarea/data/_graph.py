@@ -267,7 +267,7 @@ def _allowed_islands(islands: Any, unknown: list[Any]) -> list[Any]:
         return unknown if islands else []
     if not pd.api.types.is_list_like(islands):
         raise InputError(
-            f"{bare('islands')} must be True, False or a list of ids, not {islands!r}."
+            f"{bare('islands', 'effects')} must be True, False or a list of ids, not {islands!r}."
         )
     return list(islands)
 

@@ -151,7 +151,7 @@ def _doubt_totals(grid: Grid, table: pd.DataFrame, body: Integers, findings: Fin
             findings.doubt(
                 f"Row {body[end]} ({quoted(row)}) is the sum of the other rows in column "
                 f"{names[0]!r}, and was read as data. If it is a total, give "
-                f"{option('skip', [int(body[end])])}; if not, give {option('last_row', body[-1])}.",
+                f"{option('skip', [body[end]])}; if not, give {option('last_row', body[-1])}.",
                 total=row,
             )
 

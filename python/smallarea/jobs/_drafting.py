@@ -18,6 +18,7 @@ import pandas as pd
 
 from ..common import InputError
 from ..data import column, listing
+from ..models import checked_family
 from ._guessing import of_direct_estimates, of_microdata, possible_margins
 from ._mistakes import require_plain_meaning, total_to_drop, warn_of_contrary_names
 from ._schema import HOMES, READING, SECTIONS, VERSION, lacks_direct_target
@@ -35,6 +36,7 @@ _REQUIRED = {
     "cell": ["population", "area", "cells", "size", "family"],
 }
 _COLUMNS = ("area", "estimate", "covariate", *_ERRORS, "size", "time", "label", "by", *_DESIGN)
+_AMOUNTS = ("effective_n", "trials", "exposure")
 _MOST_COLUMNS = 1000
 MEANINGS = {
     "drop": "Rows to leave out, since they are totals and no areas",
@@ -47,12 +49,16 @@ MEANINGS = {
     "variance": "The column of sampling variances",
     "moe": "The column of margins of error",
     "moe_level": "The margins' confidence level: mostly 0.95, but 0.90 at the US Census Bureau",
+    "effective_n": "The column of effective sample sizes: respondents over the design effect",
     "kind": '"total" for counts and sums; "mean" for rates, shares and averages',
     "size": "The column of population sizes",
     "link": '"identity"; "log" for positive values; "logit" for shares from 0 to 1; "undercount"',
     "time": "The column of periods",
     "population_kind": 'What a row of the population is: "means" (an area), "cells" or "units"',
-    "family": '"normal" or "bernoulli" (yes and no); a cell model has others too',
+    "family": '"normal"; "bernoulli" (yes and no); "binomial", "poisson" or "negative_binomial" '
+    '(counts); "gamma" (positive amounts). An area model takes "binomial", "gamma" or "poisson"',
+    "trials": "The column of each count's trials",
+    "exposure": "The column of each count's exposure, such as years at risk",
     "cells": "The columns that divide an area into cells",
     "levels": "The blocks' columns of geography, coarse to fine. The last keys the data",
     "weight": "The column of sampling weights",
@@ -176,13 +182,21 @@ def _data(facts: Settings, files: Files) -> pd.DataFrame:
     return load(SECTIONS["data"](_source_of(facts), "data"), "data", files)
 
 
+def _takes_effective_sizes(facts: Settings) -> bool:
+    """Whether the model is of areas, with a family in the place of stated sampling errors."""
+    has_family = facts.get("family", "normal") != "normal" or "effective_n" in facts
+    return has_family and facts.get("model", "area") == "area"
+
+
 def _require_columns(facts: Settings, tables: dict[str, pd.DataFrame]) -> None:
     if "population" not in tables and facts.get("model", "area") != "area":
         return  # The columns may be in the file that is not named yet.
     names = pd.DataFrame(columns=list({name: 0 for each in tables.values() for name in each}))
-    for flag in (*_COLUMNS, "cells", "levels"):
+    for flag in (*_COLUMNS, *_AMOUNTS, "cells", "levels"):
         for name in as_list(facts.get(flag, [])):
-            column(names, name, f"--{flag}")
+            # A design counts each area's respondents itself, as n.
+            if (flag, name) != ("effective_n", "n") or not facts.keys() & set(_DESIGN):
+                column(names, name, f"--{flag.replace('_', '-')}")
 
 
 def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: bool) -> Settings:
@@ -195,6 +209,8 @@ def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: boo
     if kind == "block":
         used = ("estimate", "moe_level", "title", *_ERRORS)
         return {name: value for name, value in found.items() if name in used}
+    if _takes_effective_sizes(facts):
+        found = {k: each for k, each in found.items() if k not in (*_ERRORS, "moe_level")}
     if drop := total_to_drop(data, *((facts | found).get(name) for name in ("area", "label"))):
         found["drop"] = drop
     return found
@@ -205,7 +221,11 @@ def _needed(facts: Settings, is_microdata: bool) -> list[str]:
     needed = ["estimate", *_REQUIRED[kind]]
     if facts.get("link") == "undercount":
         needed = [*(name for name in needed if name != "kind"), "size"]
-    if not is_microdata and not facts.keys() & set(_ERRORS):
+    if _takes_effective_sizes(facts):
+        needed += ["family", "effective_n"]
+        if (facts.get("family"), facts.get("kind")) == ("binomial", "total"):
+            needed.append("size")
+    elif not is_microdata and not facts.keys() & set(_ERRORS):
         needed.append("se")
     if "moe" in facts:
         needed.append("moe_level")
@@ -238,8 +258,17 @@ def draft(stated: Settings, folder: Path) -> Draft:
     """Completes the `stated` flags with guesses and question marks. Paths start from `folder`."""
     facts, files = dict(stated), Files(folder)
     kind = facts["model"] = choice(*_REQUIRED)(facts.get("model", "area"), "--model")
-    if len(errors := [f"--{name}" for name in _ERRORS if name in facts]) > 1:
+    if (
+        len(
+            errors := [
+                f"--{name.replace('_', '-')}" for name in (*_ERRORS, "effective_n") if name in facts
+            ]
+        )
+        > 1
+    ):
         raise InputError(f"Give one of {' and '.join(errors)}, and not more.")
+    if "family" in facts and _takes_effective_sizes(facts):
+        checked_family(facts["family"], {"effective_n": UNDECIDED, "size": UNDECIDED} | facts)
     tables = {"data": captured(lambda: _data(facts, files))[0]}
     if "population" in facts:
         tables["population"] = load({"file": facts["population"]}, "--population", files)
@@ -282,7 +311,8 @@ def _column_lines(title: str, table: pd.DataFrame) -> Iterator[str]:
 def _section_lines(title: str, draft: Draft) -> Iterator[str]:
     keys, suggested = draft.document.get(title, {}), _SUGGESTED.get(title, {})
     if title == "model" and keys["type"] == "area":
-        suggested = _FOR_AREAS
+        # A family has its own link.
+        suggested = {"size": _FOR_AREAS["size"]} if "effective_n" in keys else _FOR_AREAS
     meanings = MEANINGS
     if title == "benchmark" and lacks_direct_target(draft.document["model"]):
         suggested = suggested | {"target": UNDECIDED}

@@ -176,7 +176,8 @@ def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
     """Guesses the flags that are not `known`, for a table of direct estimates."""
     if _is_census_export(table):
         return {k: each for k, each in _census_guesses(table, known).items() if k not in known}
-    taken = {known[name] for name in known.keys() & {"area", "estimate", "size", "time", *_ERRORS}}
+    columns = {"area", "estimate", "size", "time", "effective_n", *_ERRORS}
+    taken = {known[name] for name in known.keys() & columns}
     found = _estimate_and_error(table, known, taken)
     taken |= set(found.values())
     time = known.get("time")

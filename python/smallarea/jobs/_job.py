@@ -23,6 +23,7 @@ from ._text import as_toml, read_toml
 from ._values import UNDECIDED, Settings, as_list, one_or_list, text, undecided, wrong
 
 _NAME = "{name}"
+_ERROR_KEYS = {*SAMPLING_ERRORS, "effective_n"}
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,9 @@ def _overridden(shared: Settings, own: Settings) -> Settings:
             continue
         removed = {k for k, value in section.items() if value is False and not is_switch(title, k)}
         removed &= before.keys()
-        if title == "model" and (errors := set(SAMPLING_ERRORS) & section.keys() - removed):
+        if title == "model" and (errors := _ERROR_KEYS & section.keys() - removed):
             # An indicator's own sampling errors replace the shared ones, whatever their kind.
-            superseded = {*SAMPLING_ERRORS} if "moe" in errors else {*SAMPLING_ERRORS, "moe_level"}
+            superseded = _ERROR_KEYS if "moe" in errors else {*_ERROR_KEYS, "moe_level"}
             removed |= superseded - section.keys()
         merged[title] = {k: value for k, value in (before | section).items() if k not in removed}
     return merged
@@ -150,8 +151,8 @@ def job_of(document: Settings, name: str, folder: Path) -> Job:
     require_known_keys(document, "version", "indicators")
     if open_keys := undecided(document):
         raise InputError(
-            f"The job still has {UNDECIDED!r} in {', '.join(open_keys)}. Fill that in, as the "
-            "comments there describe."
+            f"The job still has {UNDECIDED!r} in {', '.join(map(bare, open_keys))}. Fill that in, "
+            "as the comments there describe."
         )
     shared, files = {k: each for k, each in document.items() if k in SECTIONS}, Files(folder)
     if is_single := "indicators" not in document:

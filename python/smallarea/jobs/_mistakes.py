@@ -89,7 +89,7 @@ def _columns(model: Settings, key: str) -> list[str]:
 
 
 def warn_of_contrary_names(model: Settings) -> None:
-    for key in ("se", "variance"):
+    for key in ("se", "variance", "effective_n"):
         for name in filter(is_named_like_margin, _columns(model, key)):
             warn(
                 f"Column {name!r} is named like a margin of error, but is given as {option(key)}. "

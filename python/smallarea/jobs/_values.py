@@ -194,8 +194,9 @@ def typed(tables: Mapping[str, Table], default: str | None = None) -> Check:
         kind = choice(*tables)(rest.pop("type", default), f"{key}.type")
         for name in rest.keys() - tables[kind].keys.keys():
             if owners := [as_toml(other) for other, each in tables.items() if name in each.keys]:
+                stray = bare(f"{key}.{name}")
                 raise InputError(
-                    f"The key {key}.{name} is for the type {' or '.join(owners)}, and {key}.type "
+                    f"The key {stray} is for the type {' or '.join(owners)}, and {key}.type "
                     f"is {as_toml(kind)}. Change one of them."
                 )
         return {"type": kind, **tables[kind](rest, key)}

@@ -3,7 +3,7 @@
 from ._dry_run import DryRun, SurveyEstimator, dry_run
 from ._loading import load
 from ._model import Model
-from .areas._model import AreaModel
+from .areas._model import AreaModel, checked_family
 from .blocks._model import BlockModel
 from .cells._model import CellModel
 from .cells._respondents import WEIGHT_TERMS
@@ -20,6 +20,7 @@ __all__ = [
     "Model",
     "SurveyEstimator",
     "UnitModel",
+    "checked_family",
     "dry_run",
     "load",
 ]

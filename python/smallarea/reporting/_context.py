@@ -211,6 +211,11 @@ class ReportContext:
         assert self.estimates._original is not None
         return np.sqrt(variance_of(self.estimates._original))
 
+    @property
+    def has_effective_sizes(self) -> bool:
+        """Whether a family sets the sampling errors. It gives a zero share a direct SE of 0."""
+        return "effective_n" in self.estimates._provenance.options
+
     @cached_property
     def direct_cv(self) -> Floats:
         """The direct estimates' CVs. At zero it is infinite, as the standard error is no guide."""

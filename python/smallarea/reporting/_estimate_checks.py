@@ -63,6 +63,10 @@ def _survey_gap(
         result, why = "caution", "Check that the target measures the same thing."
     elif far.any():
         result, why = "failed", "The model is biased; smoothed variances often cure that."
+        if context.has_effective_sizes:
+            why = (
+                "The model is biased; check the effective sizes, and look for a missing covariate."
+            )
     elif z[worst] > 4:
         result = "note"
         why = "That is more than chance explains, and passes only because it is within 5%."

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..common import Floats
 from ..results import Provenance
+from ..spec import FAMILIES
 
 MISSING = "\N{EN DASH}"
 MOST_DECIMALS = 8
@@ -92,7 +93,14 @@ def model_in_words(provenance: Provenance) -> str | None:
     text = sentence.format(covariates=_covariates(formula))
     if formula.count("~") == 1 and (outcome := formula.partition("~")[0].strip()):
         text = text.replace(" model.", f" model of {_quoted_term(outcome)}.", 1)
-    text += _LINKS.get(options.get("link", ""), "")
+    link = options.get("link", "")
+    if "effective_n" in options:
+        link = FAMILIES[options["family"]].link.name
+        text += (
+            " The survey's precision follows from the effective sample sizes, by the "
+            f"{options['family']} distribution."
+        )
+    text += _LINKS.get(link, "")
     if "time" in options:
         text += f" An area's periods, in {_quoted_term(options['time'])}, inform each other."
     if "effects" in options:

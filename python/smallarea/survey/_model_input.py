@@ -8,7 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Mask, Sparse, bare, one_of, option, warn, whole_number
+from ..common import (
+    Floats,
+    InputError,
+    Mask,
+    Sparse,
+    bare,
+    in_python,
+    one_of,
+    option,
+    warn,
+    whole_number,
+)
 from ..data import (
     Grouping,
     design_matrix,
@@ -184,6 +195,29 @@ def _correlations(
     return share * matrix + (1 - share) * np.eye(count), treatment, choice == "auto"
 
 
+def _treatment_with_sizes(options: dict[str, Any], choice: str) -> str:
+    """With a family, effective sample sizes take the place of the design's covariance."""
+    if options.get("effective_n") is None:
+        areas = in_python("data", "the file under [population]")
+        raise InputError(
+            f"{option('family', options['family'])} needs {option('effective_n')}, which the "
+            "design does not supply.",
+            remedy=f"Name a column of {areas} with each area's respondents over the design effect, "
+            f"or say {option('effective_n', 'n')} if that effect is 1. For the design's own "
+            f"variances, use {option('family', 'normal')}.",
+        )
+    if choice in ("full", "shrunk"):
+        raise InputError(
+            f"With {option('effective_n')} the errors are independent, so "
+            f"{option('design.covariance', choice)} has no use.",
+            remedy="Leave it out.",
+        )
+    return (
+        "The design's estimates are taken as independent, with the effective sizes in column "
+        f"{options['effective_n']!r}. Its variances and covariances are not used."
+    )
+
+
 @dataclass(frozen=True)
 class ModelInput:
     """A design's direct estimates, as the formula, table and options of an `AreaModel`."""
@@ -196,9 +230,7 @@ class ModelInput:
     @classmethod
     def of(cls, direct: Any, formula: Any, choice: Any, options: dict[str, Any]) -> ModelInput:
         if not isinstance(direct, DomainEstimates):
-            raise InputError(
-                f"direct must come from a Design, as in design.mean('y', {option('by', 'county')})."
-            )
+            raise InputError("direct must come from a Design, as in design.mean('y', by='county').")
         one_of("covariance", choice, ("auto", "full", "shrunk", "diagonal"))
         ids = direct._table.index
         if ids.nlevels > 1 or ids.name is None:
@@ -215,6 +247,13 @@ class ModelInput:
                 raise InputError(f"{option(name)} comes from direct.", remedy="Leave it out.")
 
         outcome, _ = split_formula(formula, default_outcome="direct")
+        left = outcome if outcome.isidentifier() else f"`{outcome}`"
+        formula = f"{left} ~ {formula.split('~', 1)[-1].strip()}"
+        table = direct._table.filter(["n"]).assign(**{outcome: direct._table["estimate"]})
+        if options.get("family", "normal") != "normal" or options.get("effective_n") is not None:
+            # A weighted mean of ones can round to just above one, which no share may be.
+            table[outcome] = table[outcome].mask(abs(table[outcome] - 1) < 1e-12, 1.0)
+            return cls(formula, table, options, _treatment_with_sizes(options, choice))
         known = np.array(direct._table["estimate"].notna())
         variance, filled = _variances(direct, known)
         correlation, treatment, is_doubtful = _correlations(
@@ -234,15 +273,12 @@ class ModelInput:
                 f"them, with {SMOOTHED_VARIANCE} in the log of the population or "
                 "of n."
             )
-        table = direct._table.filter(["n"]).assign(**{outcome: direct._table["estimate"]})
         table[_VARIANCE] = pd.Series(variance, index=ids[known])
         errors: dict[str, Any] = {"variance": _VARIANCE}
         if correlation is not None:
             covariance = correlation * np.sqrt(np.outer(variance, variance))
             errors = {"covariance": (covariance, ids[known])}
-        right = formula.split("~", 1)[-1].strip()
-        left = outcome if outcome.isidentifier() else f"`{outcome}`"
-        return cls(f"{left} ~ {right}", table, options | errors, treatment)
+        return cls(formula, table, options | errors, treatment)
 
     @property
     def area(self) -> str:

@@ -111,9 +111,14 @@ class AreaModel(Model):
         variance_model: VarianceModels = None,
     ) -> None:
         one_of("link", link, LINKS)
-        distribution = _checked_family(family, self._recipe.arguments)
+        distribution = checked_family(family, self._recipe.arguments)
         link = link if distribution is NORMAL else distribution.link.name
         self._formula, self._family, self._link = formula, family, link
+        if distribution is not NORMAL:
+            self.covariance_treatment = (
+                "The sampling errors are independent, and their variances follow from the "
+                f"{family} family and the effective sizes."
+            )
         formulas = split_formulas(formula)
         names = list(formulas)
         options = for_each_outcome(
@@ -190,7 +195,8 @@ class AreaModel(Model):
             A row per area, sampled or not, with that column and the covariates.
         covariance : {"auto", "full", "shrunk", "diagonal"}
         **options
-            The others of `AreaModel`.
+            The others of `AreaModel`. With a `family`, `effective_n` names a column of `data`, or
+            is "n" for the design's respondents, and the design's variances are not used.
         """
         with recording() as raised:
             given = ModelInput.of(direct, formula, covariance, options)
@@ -243,7 +249,7 @@ class AreaModel(Model):
         return self._targets.specification
 
 
-def _checked_family(name: Any, given: Mapping[str, Any]) -> Family:
+def checked_family(name: Any, given: Mapping[str, Any]) -> Family:
     """Refuses the options that were `given` and make no sense for that family."""
     takers = [
         key for key, each in FAMILIES.items() if key == each.name and each.takes_effective_size

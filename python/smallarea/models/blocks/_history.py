@@ -105,8 +105,8 @@ def _by_group(given: Any, groups: Grouping, sampled: Mask) -> Floats:
         )
     if (wrong := ~(np.abs(values) < 1)).any():
         raise InputError(
-            f"{bare('previous_correlation')} must lie between -1 and 1, and does not for "
-            f"{groups.describe(wrong)}."
+            f"{in_python(bare('previous_correlation'))} must lie between -1 and 1, and does not "
+            f"for {groups.describe(wrong)}."
         )
     return values
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, effect_option, in_python, option, warn
+from ...common import Floats, InputError, Integers, bare, effect_option, in_python, option, warn
 from ...data import (
     DesignMatrix,
     Grouping,
@@ -71,7 +71,8 @@ class Respondents:
                 f"Column {outcome!r} is {values[rows][0]:g} for everyone: there is nothing to fit."
             )
         kept = table if len(rows) == len(table) else table.iloc[rows]
-        weights = np.ones(len(rows)) if weight is None else weights_in(kept, weight, "weight")
+        key = bare("weight", "model")
+        weights = np.ones(len(rows)) if weight is None else weights_in(kept, weight, key)
         if not weights.any():
             raise InputError(
                 f"Column {weight!r} is zero throughout. Correct it, or leave {_THE_WEIGHT} out."

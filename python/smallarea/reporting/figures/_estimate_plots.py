@@ -38,7 +38,8 @@ def _direct_interval(context: ReportContext, rows: Integers) -> Floats:
     """The ends of the direct estimates' normal intervals, which may reach below zero."""
     from scipy.special import ndtri
 
-    margin = ndtri(0.5 + context.level / 2) * context.values("direct_se")[rows]
+    se = context.values("smoothed_se" if context.has_effective_sizes else "direct_se")
+    margin = ndtri(0.5 + context.level / 2) * se[rows]
     ends: Floats = context.values("direct")[rows] + np.outer([-1, 1], margin)
     return ends
 

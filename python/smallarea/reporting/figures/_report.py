@@ -112,7 +112,8 @@ def _estimate_columns(context: ReportContext) -> list[Column]:
     add("Before benchmark", "unbenchmarked", "The model's estimate, before it was adjusted.")
     if context.has_direct:
         add("Direct", "direct", "The survey's own estimate, without the model.")
-        add("Direct SE", "direct_se", "Its standard error, as given.")
+        source = "from its value and effective size" if context.has_effective_sizes else "as given"
+        add("Direct SE", "direct_se", f"Its standard error, {source}.")
         add_cv("Direct CV", context.direct_cv, "Its coefficient of variation.")
     if any(remarks := _remarks(context)):
         meaning = f"Partly sampled: {PARTLY_SAMPLED}" if context.partly_sampled.any() else ""
