@@ -269,8 +269,8 @@ class Panel:
         for name in names:
             if name not in self.levels:
                 raise InputError(
-                    f"{bare('pool')} names {name!r}, which is not the estimates' time or outcome. "
-                    f"{unknown_name(str(name), self.levels)}"
+                    f"{in_python(bare('pool'))} names {name!r}, which is not the estimates' time "
+                    f"or outcome. {unknown_name(str(name), self.levels)}"
                 )
             if name in as_list(by):
                 raise InputError(
