@@ -1,6 +1,7 @@
 """The unit-level model's figures in docs/validation.md.
 
 python -m bench.unit_validation [tables] [binary] [rare] [clusters] [schools] [collapsing]
+                                [families] [amounts]
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import pandas as pd
 
 import smallarea as sa
 
-from . import DATA, workloads
+from . import DATA, surveys, workloads
 from .scoring import report, scored
 
 SETTINGS = {"draws": 500, "chains": 2, "progress": False}
@@ -70,6 +71,11 @@ def _by_method(
 ) -> dict[tuple[str, int], pd.DataFrame]:
     fits = sa.UnitModel(formula, design, **options).compare_methods(seed=seed, **SETTINGS).fits
     return {(name, seed): scored(fit.estimates.summary(), truth) for name, fit in fits.items()}
+
+
+def _scored_direct(direct: pd.DataFrame, truth: pd.Series) -> pd.DataFrame:
+    estimate, margin = direct["estimate"], 1.96 * direct["se"]
+    return scored(direct.assign(lower=estimate - margin, upper=estimate + margin), truth)
 
 
 def binary() -> None:
@@ -167,11 +173,7 @@ def schools() -> None:
             design = school_sample(table, seed, by_county)
             scores |= _by_method("api00 ~ meals", design, truth, seed, **options)
             direct = design.mean("api00", by="cnum").table
-            interval = {
-                "lower": direct["estimate"] - 1.96 * direct["se"],
-                "upper": direct["estimate"] + 1.96 * direct["se"],
-            }
-            scores["direct", seed] = scored(direct.assign(**interval), truth)
+            scores["direct", seed] = _scored_direct(direct, truth)
             sizes.append(direct["n"].sum())
         report(
             f"{np.mean(sizes):.0f} schools, counties as {'strata' if by_county else 'domains'}",
@@ -191,11 +193,89 @@ def collapsing() -> None:
     report("Schools, with partners from the unweighted fit", scores)
 
 
+def fixed_population(family: str, psu_sd: float) -> pd.DataFrame:
+    """60 areas, each of 100 PSUs of 40 units. `n` is a unit's trials or exposure."""
+    rng, psu = np.random.default_rng(0), np.arange(240_000) // 40
+    area = psu // 100
+    x = rng.binomial(4, rng.uniform(0.3, 0.7, 60)[area]) - 2
+    effects = rng.normal(0, 0.3, 60)[area] + rng.normal(0, psu_sd, 6000)[psu]
+    mean, n = np.exp(-1.5 + 0.3 * x + effects), rng.integers(1, 8, len(psu))
+    if family == "gamma":
+        n, y = 1, rng.gamma(1.5, mean / 1.5)
+    elif family == "binomial":
+        mean = mean / (1 + mean)
+        y = rng.binomial(n, mean)
+    else:
+        y = rng.poisson(n * mean * (1 if family == "poisson" else rng.gamma(1.5, 1 / 1.5, len(n))))
+    return pd.DataFrame({"area": area, "psu": psu, "x": x, "n": n, "y": y, "high": y > n * mean})
+
+
+def informative_design(people: pd.DataFrame, seed: int, clustered: bool) -> sa.Design:
+    """About 20 to 80 units an area, those above their own mean 2.5 times as often as the rest.
+
+    A clustered design first takes 4 to 16 of each area's PSUs.
+    """
+    rng, psus = np.random.default_rng(seed), np.resize([4, 8, 16], 60)
+    first, second = psus[people["area"]] / 100, np.where(people["high"], 0.2, 0.08)
+    chance = first * second
+    if clustered:
+        ranks = rng.random((60, 100)).argsort(axis=1)
+        chance = (ranks < psus[:, None]).ravel()[people["psu"]] * second
+    sample = people.assign(weight=1 / (first * second))[rng.random(len(people)) < chance]
+    return sa.Design(sample, weight="weight", strata="area", psu="psu" if clustered else None)
+
+
+def _relative(scores: dict[Any, pd.DataFrame], truth: pd.Series) -> dict[Any, pd.DataFrame]:
+    """Puts widths and errors in units of the mean truth. The column `rmse` still holds squares."""
+    mean = truth.mean()
+    units = pd.Series({"coverage": 1, "width": mean, "bias": mean, "rmse": mean**2})
+    return {key: table / units for key, table in scores.items()}
+
+
+def families(samples: int = 20) -> None:
+    """The truth is each area's own total outcome over its total trials or exposure."""
+    for family, amount in {
+        "binomial": {"trials": "n"},
+        "poisson": {"exposure": "n"},
+        "negative_binomial": {"exposure": "n"},
+        "gamma": {},
+    }.items():
+        for clustered in (False, True):
+            people, scores = fixed_population(family, 0.3 * clustered), {}
+            totals = people.groupby("area")[["y", "n"]].sum()
+            truth = totals["y"] / totals["n"]
+            cells = people.groupby(["area", "x"], as_index=False)["n"].sum()
+            options = {"area": "area", "population": cells, "population_kind": "cells", "size": "n"}
+            for seed in range(samples):
+                design = informative_design(people, seed, clustered)
+                scores |= _by_method(
+                    "y ~ x", design, truth, seed, family=family, **amount, **options
+                )
+                direct = design.ratio("y", "n", by="area").table
+                scores["direct", seed] = _scored_direct(direct, truth)
+            report(f"{family}{', clustered' * clustered}", _relative(scores, truth))
+
+
+def amounts(samples: int = 20) -> None:
+    """The gamma family, on skewed outcomes that do not follow it."""
+    for draw in surveys.AMOUNTS:
+        scores = {}
+        for seed in range(samples):
+            survey = draw(seed)
+            truth = survey.areas.set_index("area")["truth"]
+            sample = survey.sample.merge(survey.areas[["area", "x"]])
+            design = sa.Design(sample, weight="weight")
+            options = {"population": survey.areas, "population_kind": "cells", "size": "size"}
+            found = _by_method("y ~ x", design, truth, seed, area="area", family="gamma", **options)
+            found["direct", seed] = _scored_direct(design.mean("y", by="area").table, truth)
+            scores |= _relative(found, truth)
+        report(draw.__name__, scores)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sa.ConvergenceWarning)  # the studies' runs are short
-    warnings.filterwarnings("ignore", "The model's overall mean")
-    studies = {
-        study.__name__: study for study in (tables, binary, rare, clusters, schools, collapsing)
-    }
-    for study in sys.argv[1:] or studies:
-        studies[study]()
+    warnings.filterwarnings("ignore", "The model's overall mean|The counts vary")
+    studies = (tables, binary, rare, clusters, schools, collapsing, families, amounts)
+    by_name = {study.__name__: study for study in studies}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
