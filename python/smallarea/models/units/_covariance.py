@@ -19,7 +19,7 @@ from ._sample import Units
 
 # The design's estimate gets half the weight at this many degrees of freedom.
 HALF_WEIGHT_FREEDOM = 20
-_PRIOR_FREEDOM = 2  # of a design effect of one
+_PRIOR_FREEDOM = 2  # a design effect is shrunk towards one, with this many degrees of freedom
 _LARGEST_CORRELATION = 0.95
 
 
@@ -64,8 +64,8 @@ class Scores:
 class GroupOutcomes:
     """Each group's weighted mean outcome, and what it can say of its own variance.
 
-    The mean is taken to vary as one unit with the group's typical `amount` does, over some
-    effective number of units.
+    The mean is taken to vary as that of some effective number of units, each with the group's
+    typical `amount` of trials or exposure.
     """
 
     family: Family
@@ -73,7 +73,7 @@ class GroupOutcomes:
     observed: Floats
     fitted: Floats  # the same mean at the pilot fit
     amount: Floats
-    most_freedom: Floats
+    most_freedom: Floats  # the degrees of freedom that the outcomes can give a variance
 
     @classmethod
     def of(cls, groups: Grouping, units: Units, scores: Scores, dispersion: float) -> GroupOutcomes:
@@ -85,7 +85,7 @@ class GroupOutcomes:
         if family.is_discrete:
             fitted = link.held_inside(fitted, 1e-9 / groups.sums(units.amount))
             events = groups.sums(units.amount * outcome)
-            if family.amount == "trials":
+            if np.isfinite(link.upper):  # the rarer of successes and failures is what counts
                 events = np.minimum(events, groups.sums(units.amount * (1 - outcome)))
             freedom = 2 * events
         else:
@@ -97,9 +97,10 @@ class GroupOutcomes:
         return self.family.variance(mean, self.amount, self.dispersion)
 
     def relative_spread(self, freedom: Floats) -> Floats:
-        """How much the design's estimate exceeds the pilot's, through the observed mean alone.
+        """The family's variance at the observed mean, over its variance at the pilot's.
 
-        Dividing by this keeps an area that is low by chance from also seeming precise.
+        Dividing the design's estimate by this keeps an area that is low by chance from also
+        seeming precise.
         """
         if self.family.link.is_identity:
             return np.ones(len(freedom))
@@ -109,23 +110,23 @@ class GroupOutcomes:
         bias = np.where(freedom > 0, 1 + curvature / (freedom + 1), 0)
         return _ratio(self._variance(self.observed), middle * bias)
 
-    def for_sampler(self, unit: Floats) -> _core.GroupMeans | None:
+    def for_sampler(self, se: Floats) -> _core.GroupMeans | None:
         """A normal curve suits a skewed mean poorly, so the family's own likelihood is used.
 
-        `unit` is each mean's standard error at the pilot fit, which that likelihood keeps.
+        `se` is each mean's standard error at the pilot fit, which that likelihood keeps.
         """
         if self.family.link.is_identity:
             return None
-        power, slope = self._variance(self.fitted) / unit**2, self.family.link.slope(self.fitted)
+        power, slope = self._variance(self.fitted) / se**2, self.family.link.slope(self.fitted)
         return _core.GroupMeans(
-            self.family.name, self.observed, unit, self.amount, self.dispersion, power, slope
+            self.family.name, self.observed, se, self.amount, self.dispersion, power, slope
         )
 
 
 class GroupCovariance:
     """Covariances within each group, tuned to the groups' functions of one `column`.
 
-    `scores` must be without that column's fit, and those of `earlier` columns.
+    The fit of that column, and of the `earlier` ones, must already be out of the `scores`.
     """
 
     def __init__(
@@ -156,10 +157,8 @@ class GroupCovariance:
             self.scores = replace(scores, correlation=self._correlation())
 
         effects = _ratio(self._by_design(column, column), self._by_model(column, column))
-        votes, relative = (
-            freedom / (freedom + HALF_WEIGHT_FREEDOM),
-            outcomes.relative_spread(freedom),
-        )
+        votes = freedom / (freedom + HALF_WEIGHT_FREEDOM)
+        relative = outcomes.relative_spread(freedom)
         self._correction = _ratio(self._correction, relative)
         freedom = np.minimum(freedom, outcomes.most_freedom)
         if freedom.any():
@@ -185,7 +184,7 @@ class GroupCovariance:
         return share
 
     def _correlation(self) -> float:
-        """Estimated from how far the overall total's variance exceeds that of separate units."""
+        """The correlation within PSUs shows in the overall total's excess of variance."""
         scores, codes = self.scores, self._groups.codes
         assert scores.design is not None
         counted = (self._correction[codes] > 0) * np.sqrt(1 - self._left_out)
@@ -219,11 +218,9 @@ class GroupCovariance:
 
     def between(self, first: Floats, second: Floats) -> Floats:
         covariance: Floats = (1 - self.share) * self.design_effect * self._by_model(first, second)
-        return (
-            covariance + self.share * self._by_design(first, second)
-            if self.share.any()
-            else covariance
-        )
+        if self.share.any():
+            covariance += self.share * self._by_design(first, second)
+        return covariance
 
     def shared_errors(self) -> Sparse | None:
         """How each group's standardised total loads on the PSUs that several groups share."""

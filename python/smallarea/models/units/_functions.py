@@ -20,7 +20,7 @@ from ...spec import Rows
 from ._covariance import GroupCovariance, GroupOutcomes, Scores, overall_covariance
 from ._sample import Units
 
-_VANISHED = 1e-10  # of a column's sum of squares
+_VANISHED = 1e-10  # a column that keeps less of its sum of squares is dropped
 _MOST_CROSSED_LEVELS = 200
 _MOST_OVERALL_VALUES = 100_000_000
 _MOST_LINKED = 300  # groups or PSUs; sharing errors among more needs too dense a factor
@@ -38,10 +38,11 @@ class Functions:
     local: Sparse  # (function, unknown)
     shared_errors: Sparse  # (local function, PSU)
     overall: Floats  # (unknown, function)
-    outcomes: GroupOutcomes  # of the groups of the first local functions
-    standard_errors: Floats  # of those groups' means, without the errors that they share
-    groups: Grouping  # of the units, by their first local function
-    variance: Floats  # of each group's weighted total of residuals
+    # The rest describes the groups that have the first local functions.
+    outcomes: GroupOutcomes
+    standard_errors: Floats  # for their means, without the errors that they share
+    groups: Grouping  # each unit's group
+    variance: Floats  # for each group's weighted total of residuals
     design_share: Floats
     treatment: str
 
@@ -207,7 +208,7 @@ def standardised_functions(
         )
     loadings, treatment = _share_errors(covariances[0], len(stages[0].groups))
     own = 1 - loadings.multiply(loadings).sum(axis=1)
-    unit = np.sqrt(own * variances[0]) / stages[0].groups.sums(scores.weight)
+    standard_errors = np.sqrt(own * variances[0]) / stages[0].groups.sums(scores.weight)
     own_share = sparse.diags_array(own**-0.5)
     local[0], loadings = own_share @ local[0], (own_share @ loadings).tocsr()
     stacked = sparse.vstack(local, format="csr")
@@ -225,7 +226,7 @@ def standardised_functions(
         loadings,
         overall,
         outcomes[0],
-        unit,
+        standard_errors,
         stages[0].groups,
         variances[0],
         covariances[0].share,

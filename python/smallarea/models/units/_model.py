@@ -49,7 +49,7 @@ from ._sample import Units, only_joined, partners, read_collapse
 from ._targets import AreaTotals, PopulationMeans
 
 _METHODS = ("efgl", "pseudo", "unweighted")
-_DEAR_ROWS = 50_000  # with more, a repeated run is dear, and no more is asked than the draws need
+_DEAR_ROWS = 50_000  # above this a longer run is dear, so fewer effective draws are asked for
 
 
 class UnitModel(Model):

@@ -1,4 +1,4 @@
-"""How a sample speaks: by estimating functions, by scaled weights, or without its weights."""
+"""The likelihood of a sample: of estimating functions, with scaled weights, or unweighted."""
 
 from __future__ import annotations
 
@@ -26,8 +26,8 @@ from ._functions import Functions, independent_basis, standardised_functions
 from ._sample import Units
 
 _LEAST_MEAN = 1e-100  # keeps a variance positive where a fitted mean reaches its link's end
-_GRID = 200
-_REACH = 6  # standard errors
+_GRID = 200  # cells, from which the dispersion is drawn
+_REACH = 6  # standard errors that the grid covers on each side
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Sample:
         return UnitObservations(self.predictor, units.family, units.outcome, units.amount, power)
 
     def pilot(self, *, weighted: bool) -> Floats:
-        """A typical draw of the `independent` posterior, found without sampling."""
+        """Finds a typical draw of the `independent` posterior, without sampling."""
         return interruptibly(self.independent(weighted=weighted).approximate).core.typical
 
     def dispersion(self, draw: Floats) -> float:
@@ -141,33 +141,45 @@ class Dispersion:
 
     Given the other unknowns it is normal, with the design's variance. Under a flat prior it
     integrates out of their posterior, and so can be drawn after them. Under the identity link its
-    centre is the weighted mean squared residual of each draw. Under the others that would take a
-    pass over the units for every draw, so the centre stays at the pilot's estimate.
+    centre is the weighted mean squared residual of each draw. Under the others the function is the
+    family's weighted score. Solving that for every draw is dear, so the centre is the pilot's.
     """
 
     def __init__(self, sample: Sample, scores: Scores, pilot: Floats, joined: Mask) -> None:
         """The effects of `joined` units are loosely known, so those count as at the pilot fit."""
-        predictor, units, residual = sample.predictor, sample.units, scores.residual
+        predictor, residual = sample.predictor, scores.residual
+        rows, weight = predictor.rows, sample.units.weight / sample.units.weight.sum()
         self._parameter, self._pilot = predictor.hyperparameters[UNIT_SD], pilot[: predictor.width]
         self._at_pilot, self._gram = sample.dispersion(pilot) ** 2, None
         if predictor.link.is_identity:
-            rows, weight = predictor.rows, scores.weight / scores.weight.sum()
             free, effects = weight * ~joined, rows.of_effects()
             self._gram = _core.DesignMatrix(rows.columns, effects, with_gram=True).gram(free)
             self._slope = np.append((free * residual) @ rows.columns, (free * residual) @ effects)
             self._at_pilot = weight @ np.where(joined, scores.variance, residual**2)
-
-        # Each variance is `least + rise * dispersion`, so each squared residual estimates the last.
-        mean = np.maximum(sample.outcome - residual, _LEAST_MEAN)
-        least, at_one = (units.family.variance(mean, units.amount, sd) for sd in (0, 1))
-        rise = at_one - least
-        estimates, variance = (residual**2 - least) / rise, 2 * (scores.variance / rise) ** 2
-        weight = units.weight / variance
-        estimates -= np.average(estimates, weights=weight)
-        squares = replace(
-            scores, weight=weight / weight.sum(), residual=estimates, variance=variance
+            influence, variance = residual**2, 2 * scores.variance**2
+        else:
+            influence = self._influence(sample.units, rows.times(pilot), weight)
+            variance = np.full(len(weight), weight @ influence**2)
+        terms = replace(
+            scores, weight=weight, residual=influence - weight @ influence, variance=variance
         )
-        self._se = np.sqrt(overall_covariance(squares, np.ones((len(weight), 1)))[0].item())
+        self._se = np.sqrt(overall_covariance(terms, np.ones((len(weight), 1)))[0].item())
+
+    def _influence(self, units: Units, predictor: Floats, weight: Floats) -> Floats:
+        """Each unit's score for the squared dispersion, divided by the mean information."""
+
+        def log_density(square: float) -> Floats:
+            given = units.outcome, units.amount, np.full(len(weight), np.sqrt(square))
+            outcomes = _core.Outcomes(units.family.name, *given)
+            terms = outcomes.integrated_terms(predictor, np.zeros(len(weight)), 1)
+            return terms + units.family.log_constant(*given)
+
+        step = self._at_pilot / 20
+        low, middle, high = (log_density(self._at_pilot + k * step) for k in (-1, 0, 1))
+        score, information = (high - low) / (2 * step), weight @ (2 * middle - low - high) / step**2
+        # A few counts can have no curvature. The score's variance then stands in for it.
+        influence: Floats = score / max(information, weight @ score**2 / 10)
+        return influence
 
     @property
     def _prior(self) -> _core.ScalePrior:
@@ -175,7 +187,7 @@ class Dispersion:
         return self._parameter.prior.for_sampler(self._parameter.unit)
 
     def _log_prior(self, variance: Floats) -> Floats:
-        """It follows from the density of the coordinate h = -log(1 / sd - 1 / largest sd)."""
+        """The core gives the density of h = -log(1 / sd - 1 / largest sd), so this converts it."""
         sd, largest = np.sqrt(variance), self._prior.sd(np.array(np.inf))
         room = np.maximum(1 - sd / largest, 1e-300)
         density: Floats = self._prior.log_density(np.log(sd / room)) - np.log(variance * room)

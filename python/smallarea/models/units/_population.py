@@ -70,7 +70,8 @@ class Population:
                         "population lacks it. Add it, or give cells whose size= is their sum of it."
                     )
                 size = amount
-            sizes = None if size is None else weights_in(table, size, "size")
+            option = "An area's mean" if kind == "units" else "size"
+            sizes = None if size is None else weights_in(table, size, option)
             if sizes is None or kind == "means":
                 return cls(table, kind, area, size, sizes)
             if (empty := areas.sums(sizes) == 0).any():
@@ -159,7 +160,7 @@ class Population:
         weight: Floats,
     ) -> None:
         """`seen` groups the sample as `areas` does the population."""
-        sizes = self.sizes if self.kind == "cells" else None
+        sizes = None if self.kind == "means" else self.sizes
         for name in design.sources:
             stated = None if name in design.categories else self.table.get(name)
             if stated is not None and stated.dtype.kind in "biuf":

@@ -21,11 +21,12 @@ class Units:
     """Each outcome is held as a mean over its `amount` of trials or exposure."""
 
     design: Design
-    rows: Integers  # of the design's table
+    rows: Integers  # the units' positions in the design's table
     outcome: Floats
     amount: Floats
     family: Family
     counted: str | None  # for a binary outcome, the value that is one
+    amount_column: str | None
 
     @classmethod
     def read(
@@ -42,7 +43,13 @@ class Units:
         values, amount, counted = read_outcomes(design._table, outcome, family, **amounts)
         rows, areas = design._domains([outcome], np.isnan(values), area, "area")
         rows = rows[np.argsort(areas.codes, kind="stable")]
-        rows = rows[amount[rows] > 0]  # such a unit adds nothing to a mean or to a likelihood
+        column = amounts["trials"] or amounts["exposure"]
+        if column is not None and not amount[rows].any():
+            raise InputError(
+                f"Column {column!r} is zero in every unit that has {outcome!r}: there is nothing "
+                "to fit. Name the column of each unit's trials or exposure."
+            )
+        rows = rows[amount[rows] > 0]  # the others add nothing to a mean or to a likelihood
         if not design._weights[rows].any():
             raise InputError(
                 f"Every unit that has {outcome!r} has a weight of zero: there is nothing to fit."
@@ -52,9 +59,8 @@ class Units:
             raise InputError(
                 f"Column {outcome!r} is {values[rows][0]:g} in every unit: there is nothing to fit."
             )
-        return cls(
-            design, rows, values[rows] / amount[rows], amount[rows], FAMILIES[family], counted
-        )
+        means = values[rows] / amount[rows]
+        return cls(design, rows, means, amount[rows], FAMILIES[family], counted, column)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -68,6 +74,14 @@ class Units:
     def mass(self) -> Floats:
         """What each unit weighs in a mean."""
         return self.weight * self.amount
+
+    def sized_table(self) -> tuple[pd.DataFrame, str | None]:
+        """The units' table, and the name of a column that holds their `mass`."""
+        weight, amount = self.design._weight_column, self.amount_column
+        if weight is None or amount is None:
+            return self.table, weight or amount
+        name = f"{weight} * {amount}"
+        return self.table.assign(**{name: self.mass}), name
 
     def scaled_weight(self, areas: Grouping) -> Floats:
         """Folsom's weights, which in each area add up to Kish's effective sample size."""

@@ -41,7 +41,7 @@ class AreaTotals:
     """Areas that were joined have one total. Arrays by area follow the levels of its effect."""
 
     sample: Sample
-    weight: Floats  # of each unit, as the method sees it
+    weight: Floats  # what the method gives each unit in a total
     joined: Integers  # each area's group, or -1
     functions: Functions | None
 
@@ -114,8 +114,7 @@ class AreaTotals:
         fitted = sample.predictor.means.sums(whole.matrix(weight), some, threads, _core.Control())
         gap = fitted.mean() - weight @ sample.units.outcome
         if self.functions is None:
-            of_units = self._scores(draws).variance
-            variance = float(self.weight**2 @ of_units)
+            variance = float(self.weight**2 @ self._scores(draws).variance)
         else:
             variance = self.functions.variance_of_sum
         variance *= (sample.predictor.scale.unit / self.weight.sum()) ** 2
@@ -183,7 +182,7 @@ class PopulationMeans(Targets):
 
     totals: AreaTotals
     population: Population
-    means: Means  # of the population's rows
+    means: Means  # the mean outcomes in the population's rows
     is_finite: bool
     method: str
     tests_weights: bool  # whether to warn if an unweighted fit ignores weights that matter
@@ -258,10 +257,11 @@ class PopulationMeans(Targets):
         Settings.of(fit).require_memory_for(len(order))
         as_given = sparse.eye_array(len(order), format="csr")[order]
         values = interruptibly(partial(means.sums, as_given, fit.posterior[1], fit.threads))
-        table = units.table.iloc[order]
+        table, size = units.sized_table()
+        table = table.iloc[order]
         if not table.index.is_unique:
             table = table.set_axis(pd.Index(units.rows[order], name="row"))
-        return self._estimates(values, table, size=units.design._weight_column)
+        return self._estimates(values, table, size=size)
 
     def loo(self, fit: FitData) -> Loo:
         sample, draws, weighting = self.totals.sample, fit.posterior[1], None
