@@ -5,8 +5,16 @@ import pandas as pd
 from scipy.special import expit
 
 import smallarea as sa
+from tests.reference.units import draw_outcomes, inverse_link
 
 PRIORS = sa.Priors(coefficients=sa.Normal(0, 1), sd=sa.HalfNormal(1))
+# The families that take more than a name, or have the log link, and their options.
+FAMILIES = {
+    "binomial": {"family": "binomial", "trials": "n"},
+    "poisson": {"family": "poisson", "exposure": "n"},
+    "negative_binomial": {"family": "negative_binomial", "exposure": "n"},
+    "gamma": {"family": "gamma"},
+}
 
 
 def survey(seed=0, areas=6, units=8, binary=False):
@@ -25,6 +33,15 @@ def survey(seed=0, areas=6, units=8, binary=False):
     mean = 0.3 + 0.6 * sample["x"] + effects[sample["area"]]
     sample["y"] = rng.binomial(1, expit(mean)) if binary else rng.normal(mean, 0.8)
     return sample.assign(w=rng.uniform(10, 40, len(sample))), cells
+
+
+def family_survey(family, seed=0, areas=6, units=8):
+    """A `survey` whose outcome follows the family, with `n` trials or units of exposure."""
+    (sample, cells), rng = survey(seed, areas, units), np.random.default_rng([seed, 1])
+    sample["n"] = 1 if family == "gamma" else rng.integers(1, 5, len(sample))
+    predictor = 0.4 * sample["x"] - 0.3 + rng.normal(0, 0.4, areas)[sample["area"]]
+    sample["y"] = draw_outcomes(rng, family, inverse_link(family, predictor), sample["n"])
+    return sample, cells
 
 
 def unit_model(sample, cells, formula="y ~ x", **options):

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 from .exact import mixture
 
@@ -11,6 +12,44 @@ from .exact import mixture
 def indicators(values, levels=None):
     values = np.asarray(values)
     return (values[:, None] == (np.unique(values) if levels is None else np.asarray(levels))) * 1.0
+
+
+def inverse_link(family, predictor):
+    return special.expit(predictor) if family == "binomial" else np.exp(predictor)
+
+
+def draw_outcomes(rng, family, mean, n, sd=0.7):
+    """Totals over `n` trials or units of exposure, each of which has that mean."""
+    if family == "binomial":
+        return rng.binomial(n, mean)
+    if family != "poisson":
+        mean = mean * rng.gamma(sd**-2, sd**2, len(mean))
+    return mean if family == "gamma" else rng.poisson(n * mean)
+
+
+def log_density(family, y, mean, n, sd):
+    if family == "binomial":
+        return stats.binom.logpmf(y, n, mean)
+    if family == "poisson":
+        return stats.poisson.logpmf(y, n * mean)
+    if family == "gamma":
+        return stats.gamma.logpdf(y, sd**-2, scale=mean * sd**2)
+    return stats.nbinom.logpmf(y, sd**-2, 1 / (1 + n * mean * sd**2))
+
+
+def quasi_likelihood(family, y, mean, n, sd):
+    """Returns Wedderburn's integral of (y - mean) / variance, and that variance.
+
+    `y` is a mean over `n`, and neither need be whole.
+    """
+    if family == "binomial":
+        return n * (y * np.log(mean) + (1 - y) * np.log1p(-mean)), mean * (1 - mean) / n
+    if family == "poisson":
+        return n * (y * np.log(mean) - mean), mean / n
+    if family == "gamma":
+        return -(y / mean + np.log(mean)) / sd**2, (sd * mean) ** 2
+    integral = n * y * np.log(mean) - (n * y + sd**-2) * np.log1p(n * mean * sd**2)
+    return integral, mean / n + (sd * mean) ** 2
 
 
 def gaussian_quadrature(data, loadings, noise, prior_sd, outputs, grids):

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ...common import InputError, Integers, one_of, true_or_false
+from ...common import InputError, Integers, one_of, true_or_false, warn
 from ...data import (
     Grouping,
     population_design,
@@ -206,12 +206,21 @@ class UnitModel(Model):
             of_areas = sample.predictor.rows.effects[0]
             effects = sample.predictor.unknowns_of(sample.pilot(weighted=False), of_areas)
             groups = partners(effects[: len(counts)], counts, groups)
-        return np.full(len(counts), -1) if groups is None else only_joined(groups, counts)
+        if groups is None or sample.units.is_at_limit:
+            return np.full(len(counts), -1)
+        return only_joined(groups, counts)
 
     def _observations(self, joined: Integers) -> UnitObservations | EstimatingFunctions:
         sample, method = self._sample, self._method
         if method == "unweighted" or (method == "pseudo" and not sample.predictor.link.is_identity):
             return sample.independent(weighted=method == "pseudo")
+        if sample.units.is_at_limit:
+            warn(
+                f"The outcome's mean is {sample.units.outcome[0]:g} in every unit, so the design "
+                "gives it no variance. The fit is that of method='pseudo', which ignores clusters, "
+                "and it rests heavily on the priors."
+            )
+            return sample.independent(weighted=True)
         if self._joins_levels:
             joined = np.arange(len(joined))
         return EstimatingFunctions.of(sample, joined, by_design=method == "efgl")

@@ -75,6 +75,12 @@ class Units:
         """What each unit weighs in a mean."""
         return self.weight * self.amount
 
+    @property
+    def is_at_limit(self) -> bool:
+        """Whether the whole sample has no event, or no failure."""
+        link = self.family.link
+        return bool(self.outcome.max() == link.lower or self.outcome.min() == link.upper)
+
     def sized_table(self) -> tuple[pd.DataFrame, str | None]:
         """The units' table, and the name of a column that holds their `mass`."""
         weight, amount = self.design._weight_column, self.amount_column
