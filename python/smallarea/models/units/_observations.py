@@ -53,7 +53,8 @@ class Sample:
 
     def pilot(self, *, weighted: bool) -> Floats:
         """Finds a typical draw of the `independent` posterior, without sampling."""
-        return interruptibly(self.independent(weighted=weighted).approximate).core.typical
+        draw: Floats = interruptibly(self.independent(weighted=weighted).approximate).core.typical
+        return draw
 
     def dispersion(self, draw: Floats) -> float:
         return float(self.predictor.sd_of(draw, UNIT)) if self.units.family.has_dispersion else 1
@@ -172,7 +173,8 @@ class Dispersion:
             given = units.outcome, units.amount, np.full(len(weight), np.sqrt(square))
             outcomes = _core.Outcomes(units.family.name, *given)
             terms = outcomes.integrated_terms(predictor, np.zeros(len(weight)), 1)
-            return terms + units.family.log_constant(*given)
+            density: Floats = terms + units.family.log_constant(*given)
+            return density
 
         step = self._at_pilot / 20
         low, middle, high = (log_density(self._at_pilot + k * step) for k in (-1, 0, 1))
