@@ -28,6 +28,7 @@ from ._options import (
     one_of,
     positive_number,
     probability,
+    texts_in,
     true_or_false,
     whole_number,
 )
@@ -70,6 +71,7 @@ __all__ = [
     "replacing",
     "require_at_most",
     "require_memory",
+    "texts_in",
     "true_or_false",
     "warn",
     "warning_prefix",

@@ -266,9 +266,8 @@ def require_rowwise(terms: Any, matrix: DesignMatrix, table: pd.DataFrame) -> No
     if differs.any():
         raise InputError(
             f"The term {listing(dict.fromkeys(np.array(matrix.terms)[differs]))} depends on the "
-            "other rows of its table, and would differ between the sample and the population. "
-            "Use center(x) or scale(x), which keep the sample's, or make it a column of both "
-            "tables."
+            "other rows of its table, and would differ between the sample and the population. Use "
+            "center(x) or scale(x), which keep the sample's, or make it a column of both tables."
         )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import fnmatch
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, bare, recording
+from ..common import Floats, InputError, bare, recording, texts_in
 from ..data import Grouping, column, is_blank, listing, only_safe_formulas, split_formulas
 from ..models import AreaModel, BlockModel, CellModel, Model, SurveyEstimator, UnitModel
 from ..spec import EFFECTS, BuiltIn, Effect, Priors
@@ -88,7 +88,7 @@ def _covariance(source: Settings, ids: pd.Series, files: Files) -> pd.DataFrame:
 def _at_gap(correlations: list[float], gap: float) -> float:
     if gap % 1:
         raise InputError(
-            f"A list in {bare('model.error_correlation')} is for gaps of 1, 2 and so on, and two "
+            f"A list in model.error_correlation is for gaps of 1, 2 and so on, and two "
             f"periods are {gap:g} apart. Number the periods, or give one correlation."
         )
     return correlations[int(gap) - 1] if gap <= len(correlations) else 0
@@ -151,7 +151,7 @@ def _design(sample: pd.DataFrame, keys: Settings) -> Design:
         options["replicates"] = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
         if not options["replicates"]:
             raise InputError(
-                f"{bare('design.replicates')} is {pattern!r}, which fits no column.",
+                f"design.replicates is {pattern!r}, which fits no column.",
                 remedy='Give a list, or a pattern such as "repwt*".',
             )
     return Design(sample, **options)
@@ -173,7 +173,7 @@ class _Microdata:
             is_counted = np.array(values.astype(object).isin([value]))
             if not is_counted.any():
                 raise InputError(
-                    f"{bare('design.value')} is {value!r}, which column {self.outcome!r} never is. "
+                    f"design.value is {value!r}, which column {self.outcome!r} never is. "
                     f"It has {listing(values.dropna().unique())}."
                 )
             sample[self.outcome] = np.where(is_blank(values), np.nan, is_counted)
@@ -225,14 +225,6 @@ def _with_ids_like(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFra
     return sample
 
 
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, dict | list | tuple):
-        for each in value.values() if isinstance(value, dict) else value:
-            yield from _texts(each)
-    elif isinstance(value, str):
-        yield value
-
-
 def _mentioned(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     """Keeps the columns whose names occur anywhere in the indicator's settings.
 
@@ -240,7 +232,7 @@ def _mentioned(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     make its results stale.
     """
     sections = [settings.get(title) for title in ("model", "design", "benchmark", "output")]
-    text = "\n".join([*_texts(sections), *_LABEL_COLUMNS])
+    text = "\n".join([*texts_in(sections), *_LABEL_COLUMNS])
     pattern = str(settings.get("design", {}).get("replicates"))
     return table[[n for n in table.columns if n in text or fnmatch.fnmatchcase(n, pattern)]]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any
 
-from ..common import InputError, bare, message_of, recording
+from ..common import InputError, message_of, recording
 from ..data import column
 from ..fits import Estimates
 from ..inference import Settings as Sampling
@@ -20,7 +20,7 @@ from ._publishing import Publisher, benchmark_of, sources_of
 from ._tables import Files
 from ._values import Settings
 
-_CROSSING = f"For a grouping that cuts across the areas, use {bare('output.domains')}."
+_CROSSING = "For a grouping that cuts across the areas, use output.domains."
 
 
 @dataclass(frozen=True)
@@ -91,12 +91,12 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
             pass
     except InputError as error:
         hint = "" if settings["model"]["type"] == "area" else _CROSSING
-        raise error.within(f"In {bare('output.aggregates')}: ", hint) from None
+        raise error.within("In output.aggregates: ", hint) from None
     for by in output.get("domains", []):
         try:
             dry.check_domain(by)
         except InputError as error:
-            raise error.within(f"In {bare('output.domains')}: ") from None
+            raise error.within("In output.domains: ") from None
     return publisher, built.model, description
 
 

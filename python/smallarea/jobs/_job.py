@@ -112,9 +112,7 @@ def _listed(entries: Any, shared: Settings, files: Files) -> dict[str, Settings]
         if ("name" in entry) == ("columns" in entry):
             raise InputError(f"{bare(key)} needs either name or columns.")
         if isinstance(own.get("output"), dict) and "directory" in own["output"]:
-            raise InputError(
-                f"{key} cannot have its own {bare('output.directory')}: it gets a folder there."
-            )
+            raise InputError(f"{key} cannot have its own output.directory: it gets a folder there.")
         if "name" in entry:
             names = one_or_list(text)(entry["name"], f"{key}.name")
         else:
@@ -163,9 +161,7 @@ def job_of(document: Settings, name: str, folder: Path) -> Job:
     output = shared.get("output")
     directory = output.get("directory") if isinstance(output, dict) else None
     if directory is not None and _NAME in text(directory, "output.directory"):
-        raise InputError(
-            f"{bare('output.directory')} takes no {_NAME}: each indicator gets a folder there."
-        )
+        raise InputError(f"output.directory takes no {_NAME}: each indicator gets a folder there.")
     path = files.path(directory, "output.directory") if directory else folder / f"{name}-results"
     return Job(indicators, is_single, path, files)
 

@@ -304,7 +304,7 @@ def _check_tables(settings: Settings) -> None:
     if kind == "area" and "population" in settings and not has_design:
         raise InputError(
             "An area model takes [population] only with the [design] of microdata. To add "
-            f"covariates or unsampled areas from another file, use [[{bare('data.join')}]]."
+            "covariates or unsampled areas from another file, use [[data.join]]."
         )
     if kind == "cell" and has_design:
         raise InputError(
@@ -329,9 +329,7 @@ def _check_design(settings: Settings) -> None:
     if model["type"] == "block" or model.get("kind") == "total":
         _refuse(settings, "design", ["denominator"], "gives ratios, and this model is of totals.")
     if "value" in design:
-        _refuse(
-            settings, "design", ["denominator"], f"cannot go with {bare('design.value')}. Keep one."
-        )
+        _refuse(settings, "design", ["denominator"], "cannot go with design.value. Keep one.")
 
 
 def lacks_direct_target(model: Settings) -> bool:
@@ -367,7 +365,7 @@ def _check_benchmark(settings: Settings) -> None:
     if columns:
         name = columns[0]
         raise InputError(
-            f"benchmark.{name} is the text {benchmark[name]!r}.",
+            f"{bare(f'benchmark.{name}')} is the text {benchmark[name]!r}.",
             remedy="Give a number without separators, "
             f"{'or ' if name != 'target' else 'the word direct, or '}a column of the file in "
             f"{bare('benchmark.data')}.",
@@ -379,12 +377,7 @@ def _check_output(settings: Settings) -> None:
     if model["type"] != "block":
         _refuse(settings, "output", ["blocks"], "is for block models. Leave it out.")
     if model["type"] == "area":
-        _refuse(
-            settings,
-            "output",
-            ["domains"],
-            f"is not for area models. Use {bare('output.aggregates')}.",
-        )
+        _refuse(settings, "output", ["domains"], "is not for area models. Use output.aggregates.")
     if "time" not in model:
         _refuse(
             settings,

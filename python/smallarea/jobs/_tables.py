@@ -83,8 +83,8 @@ class Files:
             return as_it_stands
         if re.match(r"[A-Za-z]:[\\/]|\\\\", given):
             raise InputError(
-                f"{key} is the Windows path {given}, which this system cannot reach. Give the path "
-                "from the job's own folder; under WSL, the drive C: is /mnt/c."
+                f"{bare(key)} is the Windows path {given}, which this system cannot reach. Give "
+                "the path from the job's own folder; under WSL, the drive C: is /mnt/c."
             )
         return self._folder / as_path(given.replace("\\", "/"), key)
 

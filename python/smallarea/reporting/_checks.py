@@ -116,10 +116,9 @@ def _units(context: ReportContext) -> Finding | None:
         if doubt := _doubt_about_units(areas, rows):
             outcome = f" of {name}" if name else ""
             text = (
-                f"The median direct estimate{outcome} is "
-                f"{format_number(np.median(direct[rows]))}, and the median standard error "
-                f"{format_number(np.median(se[rows]))}. {doubt} Are both in the same units, and "
-                "not one in percent and the other a proportion?"
+                f"The median direct estimate{outcome} is {format_number(np.median(direct[rows]))}, "
+                f"and the median standard error {format_number(np.median(se[rows]))}. {doubt} Are "
+                "both in the same units, and not one in percent and the other a proportion?"
             )
             return Finding("Units of the errors", "caution", text, rule)
     text = "The sampling errors are not implausibly small."

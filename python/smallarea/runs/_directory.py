@@ -13,7 +13,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from ..common import PARTIAL, InputError, Message, __version__, replacing, write_error
+from ..common import PARTIAL, InputError, Message, __version__, replacing, texts_in, write_error
 from ._working import Record
 
 _held_locks = set[int]()
@@ -103,16 +103,6 @@ def _write(path: Path, **content: Any) -> None:
     text = json.dumps({"format": _FORMAT, "version": __version__, **content}, indent=1)
     with replacing(path) as file:
         file.write(text.encode())
-
-
-def _messages_in(value: Any) -> Iterator[Message]:
-    if isinstance(value, dict | list | tuple):
-        for each in value.values() if isinstance(value, dict) else value:
-            yield from _messages_in(each)
-    elif isinstance(value, Message) and any(
-        part.option or part.in_job is not None for part in value.parts
-    ):
-        yield value
 
 
 def _with_messages(value: Any, messages: Mapping[str, Message]) -> Any:
@@ -227,7 +217,7 @@ class RunDirectory:
             self._tidy(path)
             replaced, notices = _make_way(path, digests)
             fields = asdict(record)
-            messages = [each.parts for each in _messages_in(fields)]
+            messages = [each.parts for each in texts_in(fields) if isinstance(each, Message)]
             _write(
                 path / _RECORD_FILE, key=key, record=fields, replaced=replaced, messages=messages
             )

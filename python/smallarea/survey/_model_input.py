@@ -270,8 +270,7 @@ class ModelInput:
             warn(
                 "The domains are small, and their variances move with their estimates. A model "
                 "then trusts the low estimates or the high ones too much, and is biased. Smooth "
-                f"them, with {SMOOTHED_VARIANCE} in the log of the population or "
-                "of n."
+                f"them, with {SMOOTHED_VARIANCE} in the log of the population or of n."
             )
         table[_VARIANCE] = pd.Series(variance, index=ids[known])
         errors: dict[str, Any] = {"variance": _VARIANCE}
