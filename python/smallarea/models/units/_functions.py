@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, Integers, Sparse, warn
+from ...common import Floats, Integers, Sparse, option, warn
 from ...data import Grouping, times_in_place, weighted_gram
 from ...spec import Rows
 from ._covariance import GroupCovariance, GroupOutcomes, Scores, overall_covariance
@@ -113,7 +113,8 @@ def _overall(rows: Rows, crossed: Sequence[int]) -> tuple[Floats, Floats]:
             warn(
                 f"The effect on {effect.name!r} crosses the areas with {len(levels):,} levels, too "
                 "many for an estimating function each. The data inform it only through the areas' "
-                "totals, which widens the intervals. Use fewer levels, or method='unweighted'."
+                "totals, which widens the intervals. Use fewer levels, or "
+                f"{option('model.method', 'unweighted')}."
             )
             continue
         parts.append(effect.design()[:, levels].toarray())
@@ -204,7 +205,7 @@ def standardised_functions(
         warn(
             "No area has two PSUs, so an area's effect cannot be told from its PSU's, and the "
             "intervals ignore the clustering: they may be far too narrow. Join areas with "
-            "collapse=, or use larger ones."
+            f"{option('collapse')}, or use larger ones."
         )
     loadings, treatment = _share_errors(covariances[0], len(stages[0].groups))
     own = 1 - loadings.multiply(loadings).sum(axis=1)

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ...common import InputError, Integers, one_of, true_or_false, warn
+from ...common import InputError, Integers, one_of, option, true_or_false, warn
 from ...data import (
     Grouping,
     population_design,
@@ -217,8 +217,8 @@ class UnitModel(Model):
         if sample.units.is_at_limit:
             warn(
                 f"The outcome's mean is {sample.units.outcome[0]:g} in every unit, so the design "
-                "gives it no variance. The fit is that of method='pseudo', which ignores clusters, "
-                "and it rests heavily on the priors."
+                f"gives it no variance. The fit is that of {option('model.method', 'pseudo')}, "
+                "which ignores clusters, and it rests heavily on the priors."
             )
             return sample.independent(weighted=True)
         if self._joins_levels:
@@ -317,10 +317,15 @@ def _check_options(
             "design must be a Design: wrap the sample, as in Design(sample, weight='w')."
         )
     if collapse is not None and method != "efgl":
-        raise InputError("collapse= joins the estimating functions of method='efgl'. Leave it out.")
+        raise InputError(
+            f"{option('collapse')} joins the estimating functions of "
+            f"{option('model.method', 'efgl')}.",
+            remedy="Leave it out.",
+        )
     true_or_false("unit_effect", unit_effect)
     if unit_effect and (family.has_dispersion or method != "unweighted"):
         raise InputError(
-            "unit_effect= is for family='bernoulli' with method='unweighted', or for another "
-            "family that has no dispersion of its own."
+            f"{option('unit_effect')} is for {option('family', 'bernoulli')} with "
+            f"{option('model.method', 'unweighted')}, or for another family that has no dispersion "
+            "of its own."
         )

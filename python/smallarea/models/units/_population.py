@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Sparse, one_of, warn
+from ...common import Floats, InputError, Sparse, bare, one_of, option, warn
 from ...data import (
     By,
     DesignMatrix,
@@ -27,7 +27,9 @@ from ...data import (
 )
 from ...spec import BoundEffect, Effect, Link, named_apart
 
-_NEEDS_MORE = "Give the population as cells or units, with population_kind='cells' or 'units'."
+_NEEDS_MORE = (
+    f"Give the population as cells or units, with {option('population_kind', 'cells')} or 'units'."
+)
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,12 @@ class Population:
         one_of("population_kind", kind, ("means", "cells", "units"))
         if kind == "cells" and size is None:
             raise InputError(
-                "A population of cells needs size=, the column that counts their units."
+                f"A population of cells needs {option('size')}, the column that counts their units."
             )
         if kind == "units" and size is not None:
             raise InputError(
-                "A population of units takes no size=. If a row stands for several, use "
-                "population_kind='cells'."
+                f"A population of units takes no {option('size')}. If a row stands for several, "
+                f"use {option('population_kind', 'cells')}."
             )
         with reading("population"):
             table = (
@@ -67,11 +69,12 @@ class Population:
                 if amount not in table:
                     raise InputError(
                         f"Column {amount!r} weights the units in an area's mean, and the "
-                        "population lacks it. Add it, or give cells whose size= is their sum of it."
+                        "population lacks it.",
+                        remedy=f"Add it, or give cells whose {option('size')} is their sum of it.",
                     )
                 size = amount
-            option = "An area's mean" if kind == "units" else "size"
-            sizes = None if size is None else weights_in(table, size, option)
+            argument = "An area's mean" if kind == "units" else "size"
+            sizes = None if size is None else weights_in(table, size, argument)
             if sizes is None or kind == "means":
                 return cls(table, kind, area, size, sizes)
             if (empty := areas.sums(sizes) == 0).any():
@@ -143,7 +146,7 @@ class Population:
             raise InputError(
                 f"The population has one row for each {self.area!r}, and so fewer units than the "
                 f"sample in {areas.describe(short)}. If the rows are areas' means, say "
-                "population_kind='means'."
+                f"{option('population_kind', 'means')}."
             )
         if short.any():
             warn(
@@ -174,18 +177,21 @@ class Population:
     def is_finite(self, wanted: Any, link: Link, counts: Floats, areas: Grouping) -> bool:
         """Whether to estimate the population's own mean outcomes. `counts` are the sample's."""
         if wanted not in (None, True, False):
-            raise InputError(f"finite_population must be True, False or None, not {wanted!r}.")
+            raise InputError(
+                f"{bare('finite_population')} must be True, False or None, not {wanted!r}."
+            )
         if wanted is False or (wanted is None and (not link.is_identity or self.kind != "units")):
             return False
         if not link.is_identity or self.sizes is None:
             raise InputError(
-                "finite_population=True needs family='normal', and size= or a population of units."
+                f"{option('finite_population', True)} needs {option('family', 'normal')}, and "
+                f"{option('size')} or a population of units."
             )
         sizes = areas.sums(self.sizes)
         if (short := sizes < np.maximum(counts, 1)).any() and wanted:
             raise InputError(
                 f"The population is smaller than the sample in {areas.describe(short)}. "
-                "finite_population=True needs sizes that count single units."
+                f"{option('finite_population', True)} needs sizes that count single units."
             )
         return bool(wanted or (not short.any() and counts.sum() < sizes.sum()))
 
@@ -205,7 +211,9 @@ class Population:
         if len(groups) == len(self.table):
             return groups.matrix(np.ones(len(groups)))
         if self.sizes is None:
-            raise InputError("Averaging areas needs their populations: give the model size=.")
+            raise InputError(
+                f"Averaging areas needs their populations: give the model {option('size')}."
+            )
         totals = groups.sums(self.sizes)
         if not totals.all():
             raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ...common import Floats, Integers, Sparse, warn
+from ...common import Floats, Integers, Sparse, option, warn
 from ...data import By, Grouping, map_draws
 from ...fits import INFORMATIVE
 from ...inference import Settings, UnitLoo, Weighting, interruptibly
@@ -123,12 +123,12 @@ class AreaTotals:
         ):
             area = sample.predictor.rows.effects[0].name
             warn(
-                f"The model's overall mean is {abs(gap):.2g} {'above' if gap > 0 else 'below'} "
-                f"the design's, which is {abs(gap) / fitted.std():.1f} posterior sds. The weights "
-                "cannot correct an informative design within areas or nested levels of few "
-                "units, so the estimates are probably biased. With method='efgl', "
-                f"collapse={area!r} joins each area's nested levels, and a coarser column joins "
-                "areas."
+                f"The model's overall mean is {abs(gap):.2g} {'above' if gap > 0 else 'below'} the "
+                f"design's, which is {abs(gap) / fitted.std():.1f} posterior sds. The weights "
+                "cannot correct an informative design within areas or nested levels of few units, "
+                f"so the estimates are probably biased. With {option('model.method', 'efgl')}, "
+                f"{option('collapse', area)} joins each area's nested levels, and a coarser column "
+                "joins areas."
             )
 
     def effective_weights(self, draws: Draws) -> Floats:
@@ -231,8 +231,8 @@ class PopulationMeans(Targets):
             self.totals.warn_of_bias(run.draws, threads)
         elif self.tests_weights and (p := informativeness(sample, run.draws.latent)) < INFORMATIVE:
             warn(
-                f"The design is informative: the weights predict the unweighted model's residuals "
-                f"(p = {p:.1g}), so its estimates are biased. Use method='efgl'."
+                "The design is informative: the weights predict the unweighted model's residuals "
+                f"(p = {p:.1g}), so its estimates are biased. Use {option('model.method', 'efgl')}."
             )
         if self.method != "efgl":  # the design's variances allow for it
             warn_of_overdispersion(sample.independent(weighted=False), run.draws)
