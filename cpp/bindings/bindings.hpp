@@ -1,11 +1,10 @@
-// One function per part of the core; `module.cpp` calls them all.
+// Each part of the core has one function here, and `module.cpp` calls them all.
 #pragma once
 
 #include <pybind11/eigen.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
-#include "smallarea/sampler/sample.hpp"
 #include "smallarea/summary/draws.hpp"
 #include "sparse_caster.hpp"
 
@@ -22,41 +21,12 @@ inline DrawsView view_of(const Draws& draws) {
   return {draws.data(), draws.shape(0), draws.shape(1), draws.shape(2)};
 }
 
-// A dict per chain.
-py::list described(const std::vector<ChainStatistics>& chains, Index sweeps_per_draw);
-
-template <class Runner>
-py::tuple run_with_output(Runner& sampler, Index chains, Index draws, Index sweeps_per_draw,
-                          Index threads, std::uint64_t seed, Control& control) {
-  py::list parts;
-  std::vector<double*> parts_data;
-  for (const Index size : sampler.output_sizes()) {
-    py::array_t<double> part({chains, draws, size});
-    parts_data.push_back(part.mutable_data());
-    parts.append(part);
-  }
-  py::array_t<double> latent({chains, draws, sampler.latent_size()});
-  double* latent_data = latent.mutable_data();
-  SampleReport report;
-  {
-    const py::gil_scoped_release unlocked;
-    report = sampler.run({chains, draws, sweeps_per_draw, threads, seed}, parts_data, latent_data,
-                         control);
-  }
-  return py::make_tuple(parts, latent, described(report.chains, sweeps_per_draw),
-                        report.screenings);
-}
-
 void bind_math(py::module_& module);
-void bind_effects(py::module_& module);
-void bind_likelihoods(py::module_& module);
-void bind_blocks(py::module_& module);
+void bind_model(py::module_& module);
+void bind_sampling(py::module_& module);
+void bind_predict(py::module_& module);
 void bind_lognormal(py::module_& module);
-void bind_sampler(py::module_& module);
-void bind_joint(py::module_& module);
-void bind_outcomes(py::module_& module);
-void bind_units(py::module_& module);
-void bind_summary(py::module_& module);
+
 void bind_benchmark(py::module_& module);
 void bind_released(py::module_& module);
 

@@ -2,7 +2,7 @@
 #include <pybind11/eval.h>
 
 #include "bindings.hpp"
-#include "smallarea/likelihoods/unit/independent.hpp"
+#include "smallarea/model/joint_model.hpp"
 
 namespace smallarea::bindings {
 

@@ -189,11 +189,10 @@ class IndependentOutcomes(JointLikelihood):
         power: Floats | None = None,
     ) -> None: ...
 
-class Outcomes:
+class Outcomes(Likelihood):
     def __init__(
         self, family: str, outcome: Floats, amount: Floats, dispersion: Floats
     ) -> None: ...
-    def integrated_terms(self, mean: Floats, sd: Floats, threads: int) -> Floats: ...
 
 class GroupMeans:
     def __init__(

@@ -99,7 +99,7 @@ class DualNewton {
   Eigen::Array<bool, Eigen::Dynamic, 1> is_involved_;
   Vector start_;
   Vector value_;
-  Vector slope_;  // of the value in the shift
+  Vector slope_;  // the value's derivative in the shift
 };
 
 }  // namespace

@@ -15,15 +15,15 @@ constexpr double kRakingTolerance = 1e-12;
 void newton_ratios(const Partition& parents, const Table& targets, const Matrix& sums,
                    const Table& children, Matrix& ratio) {
   const Index outcomes = children.rows();
-  Matrix curvatures = Matrix::Zero(outcomes, outcomes * parents.units);
+  Matrix curvatures = Matrix::Zero(outcomes, outcomes * parents.areas);
   for (Index child = 0; child < children.cols(); ++child) {
     const double size = children.col(child).sum();
     for (Index k = 0; k < outcomes && size > 0; ++k) {
-      curvatures.col(parents.unit[child] * outcomes + k) -=
+      curvatures.col(parents.area[child] * outcomes + k) -=
           children(k, child) / size * children.col(child);
     }
   }
-  for (Index parent = 0; parent < parents.units; ++parent) {
+  for (Index parent = 0; parent < parents.areas; ++parent) {
     const Vector sum = sums.col(parent);
     if (sum.sum() == 0) continue;
     Matrix curvature = curvatures.middleCols(parent * outcomes, outcomes);
@@ -43,17 +43,17 @@ void add_up(const Partition& parents, const Table& children, Table out) {
   const Index outcomes = children.rows();
   out.setZero();
   for (Index child = 0; child < children.cols(); ++child) {
-    double* sum = &out(0, parents.unit[child]);
+    double* sum = &out(0, parents.area[child]);
     for (Index k = 0; k < outcomes; ++k) sum[k] += children(k, child);
   }
 }
 
 void rake(const Partition& parents, const Table& targets, const Vector& sizes, Table children) {
   const Index outcomes = children.rows();
-  Matrix sums(outcomes, parents.units);
-  Matrix ratio(outcomes, parents.units);
+  Matrix sums(outcomes, parents.areas);
+  Matrix ratio(outcomes, parents.areas);
   for (int round = 0; round < kMostRakings; ++round) {
-    add_up(parents, children, {sums.data(), outcomes, parents.units});
+    add_up(parents, children, {sums.data(), outcomes, parents.areas});
     double miss = 0;
     for (Index k = 0; k < ratio.size(); ++k) {
       ratio(k) = sums(k) == 0 ? 1 : targets(k) / sums(k);
@@ -64,7 +64,7 @@ void rake(const Partition& parents, const Table& targets, const Vector& sizes, T
     for (Index child = 0; child < children.cols(); ++child) {
       double* value = &children(0, child);
       double sum = 0;
-      for (Index k = 0; k < outcomes; ++k) sum += value[k] *= ratio(k, parents.unit[child]);
+      for (Index k = 0; k < outcomes; ++k) sum += value[k] *= ratio(k, parents.area[child]);
       if (sizes.size() == 0 || sum == 0) continue;
       const double factor = sizes[child] / sum;
       for (Index k = 0; k < outcomes; ++k) value[k] *= factor;

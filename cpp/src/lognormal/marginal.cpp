@@ -15,7 +15,7 @@ std::vector<ErrorBlock> error_blocks(const DirectTotals& direct) {
   for (const Matrix& correlation : direct.correlations) {
     require(correlation.rows() == correlation.cols() &&
                 first + correlation.rows() <= direct.variance.size(),
-            "correlations must be square, and match the sites");
+            "correlations must be square, and match the observations");
     const Vector sd = direct.variance.segment(first, correlation.rows()).cwiseSqrt();
     blocks.push_back({first, sd.asDiagonal() * correlation * sd.asDiagonal()});
     first += correlation.rows();
@@ -30,16 +30,16 @@ std::vector<ErrorBlock> error_blocks(const DirectTotals& direct) {
 
 MarginalModel::MarginalModel(LogNormalMoments blocks, const DirectTotals& direct)
     : blocks_(std::move(blocks)),
-      members_(direct.value.size(), direct.site.size()),
+      members_(direct.value.size(), direct.observation.size()),
       direct_(direct.value),
       errors_(error_blocks(direct)) {
-  require(direct.site.size() == blocks_.mean.size() &&
-              all_below(direct.site.array() + 1, direct_.size() + 1),
-          "site must be in range for every block");
-  require(direct.variance.size() == direct_.size(), "variance must have one value per site");
-  for (Index b = 0; b < direct.site.size(); ++b) {
+  require(direct.observation.size() == blocks_.mean.size() &&
+              all_below(direct.observation.array() + 1, direct_.size() + 1),
+          "observation must be in range for every block");
+  require(direct.variance.size() == direct_.size(), "variance must have one value per observation");
+  for (Index b = 0; b < direct.observation.size(); ++b) {
     members_.startVec(b);
-    if (direct.site[b] >= 0) members_.insertBack(direct.site[b], b) = 1;
+    if (direct.observation[b] >= 0) members_.insertBack(direct.observation[b], b) = 1;
   }
   members_.finalize();
   mean_ = members_ * blocks_.mean;
@@ -52,7 +52,7 @@ Vector MarginalModel::model_variance() const {
 }
 
 Matrix MarginalModel::block_covariance_times(const Matrix& values) const {
-  require(values.rows() == mean_.size(), "values must have one row per site");
+  require(values.rows() == mean_.size(), "values must have one row per observation");
   const Matrix spread = members_.transpose() * values;
   const Matrix shared = loadings_.transpose() * values;
   return blocks_.own.asDiagonal() * spread + blocks_.loadings * shared;
@@ -65,7 +65,7 @@ Matrix MarginalModel::own_and_errors(const ErrorBlock& block) const {
 }
 
 Matrix MarginalModel::solve(const Matrix& values) const {
-  require(values.rows() == mean_.size(), "values must have one row per site");
+  require(values.rows() == mean_.size(), "values must have one row per observation");
   Triplets entries;
   for (const ErrorBlock& block : errors_) {
     const Index count = block.covariance.rows();

@@ -16,9 +16,9 @@ struct Component {
 // Cells are numbered in order of appearance, so equal partitions have equal codes.
 Partition cross(const Partition& one, const Partition& other) {
   std::unordered_map<Index, Index> numbers;
-  Indices cell(one.unit.size());
+  Indices cell(one.area.size());
   for (Index b = 0; b < cell.size(); ++b) {
-    const Index key = one.unit[b] * other.units + other.unit[b];
+    const Index key = one.area[b] * other.areas + other.area[b];
     cell[b] = numbers.try_emplace(key, std::ssize(numbers)).first->second;
   }
   return {std::ssize(numbers), std::move(cell)};
@@ -33,7 +33,7 @@ std::vector<Component> expand(Index blocks, const std::vector<Partition>& effect
     for (const Component& earlier : std::vector(components)) {
       Component added{cross(earlier.cells, effects[k]), earlier.variance * std::expm1(variance[k])};
       const auto same = std::ranges::find_if(
-          components, [&](const Component& other) { return other.cells.unit == added.cells.unit; });
+          components, [&](const Component& other) { return other.cells.area == added.cells.area; });
       if (same == components.end()) {
         components.push_back(std::move(added));
       } else {
@@ -58,9 +58,9 @@ LogNormalMoments::LogNormalMoments(const Vector& log_median, double own_variance
   for (const auto& [cells, variance] : expand(mean.size(), effects, effect_variance)) {
     if (!(variance > 0)) continue;
     for (Index b = 0; b < mean.size(); ++b) {
-      entries.emplace_back(b, columns + cells.unit[b], std::sqrt(variance) * mean[b]);
+      entries.emplace_back(b, columns + cells.area[b], std::sqrt(variance) * mean[b]);
     }
-    columns += cells.units;
+    columns += cells.areas;
   }
   loadings.resize(mean.size(), columns);
   loadings.setFromTriplets(entries.begin(), entries.end());

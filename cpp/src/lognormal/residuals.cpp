@@ -14,9 +14,9 @@ constexpr double kDiffuseSd = 1e8;
 constexpr double kUndeterminedVariance = 1e8;
 constexpr double kLeastFreedom = 1e-7;
 
-// An error block's sites in their order, each less what the earlier ones say of its error.
+// An error block's observations in their order, each less what the earlier ones say of its error.
 struct Whitened {
-  Indices sites;
+  Indices observations;
   Indices columns;
   Matrix rows;  // on those columns, and then the residual
   Matrix root;  // the lower Cholesky factor of their part of R
@@ -44,10 +44,10 @@ Whitened whiten(const MarginalModel& model, const ErrorBlock& block, const Spars
                Matrix::Zero(local.size(), std::ssize(used) + 1),
                Matrix(model.own_and_errors(block)(local, local)).llt().matrixL()};
   for (Index k = 0; k < local.size(); ++k) {
-    for (SparseRows::InnerIterator entry(design, out.sites[k]); entry; ++entry) {
+    for (SparseRows::InnerIterator entry(design, out.observations[k]); entry; ++entry) {
       out.rows(k, std::ranges::lower_bound(used, entry.col()) - used.begin()) = entry.value();
     }
-    out.rows(k, out.columns.size()) = residual[out.sites[k]];
+    out.rows(k, out.columns.size()) = residual[out.observations[k]];
   }
   out.root.triangularView<Eigen::Lower>().solveInPlace(out.rows);
   return out;
@@ -75,7 +75,7 @@ double standardise(SequentialFit::Prediction prediction, double own_variance) {
   return prediction.error / std::sqrt(own_variance + prediction.variance);
 }
 
-// For a fit that has absorbed every site.
+// The fit must have absorbed every observation.
 double standardise_fitted(SequentialFit& fit, const Whitened& block, const Vector& weights) {
   const auto [error, explained] = fit.predict(block.combination(weights));
   const double variance = weights.squaredNorm() - explained;
@@ -85,36 +85,38 @@ double standardise_fitted(SequentialFit& fit, const Whitened& block, const Vecto
 }  // namespace
 
 Residuals residuals(const MarginalModel& model, const SparseMatrix& fixed, const Indices& order) {
-  const Index sites = model.mean().size();
-  require(fixed.rows() == sites && fixed.cols() > 0, "fixed must have one row per site");
-  require(order.size() == sites && all_below(order, sites), "order must list every site");
-  Indices rank = Indices::Constant(sites, -1);
-  rank(order) = first_indices(sites);
-  require(all_below(rank, sites), "order must list every site");
-  SparseMatrix columns(sites, fixed.cols() + model.loadings().cols());
+  const Index observations = model.mean().size();
+  require(fixed.rows() == observations && fixed.cols() > 0,
+          "fixed must have one row per observation");
+  require(order.size() == observations && all_below(order, observations),
+          "order must list every observation");
+  Indices rank = Indices::Constant(observations, -1);
+  rank(order) = first_indices(observations);
+  require(all_below(rank, observations), "order must list every observation");
+  SparseMatrix columns(observations, fixed.cols() + model.loadings().cols());
   columns.leftCols(fixed.cols()) = fixed;
   columns.rightCols(model.loadings().cols()) = model.loadings();
   const SparseRows design = columns;
   const Vector residual = model.residual();
 
   std::vector<Whitened> blocks;
-  std::vector<std::pair<std::size_t, Index>> steps(sites);  // a block, and a row of it
+  std::vector<std::pair<std::size_t, Index>> steps(observations);  // a block, and a row of it
   for (const ErrorBlock& errors : model.errors()) {
     const Whitened& block = blocks.emplace_back(whiten(model, errors, design, residual, rank));
-    for (Index k = 0; k < block.sites.size(); ++k)
-      steps[rank[block.sites[k]]] = {blocks.size() - 1, k};
+    for (Index k = 0; k < block.observations.size(); ++k)
+      steps[rank[block.observations[k]]] = {blocks.size() - 1, k};
   }
 
   SequentialFit fit = start_fit(blocks, fixed.cols(), design.cols());
-  const Vector unknown = Vector::Constant(sites, kNaN);
+  const Vector unknown = Vector::Constant(observations, kNaN);
   Residuals out{unknown, unknown, unknown, unknown};
-  for (Index step = 0; step < sites; ++step) {
+  for (Index step = 0; step < observations; ++step) {
     const auto [number, k] = steps[step];
-    if (step + 1 < sites) {
-      // The next site's row assumes that this one's error is known, if they share a block.
+    if (step + 1 < observations) {
+      // The next observation's row assumes that this one's error is known, if they share a block.
       const auto [next_number, next] = steps[step + 1];
       const Whitened& block = blocks[next_number];
-      Vector weights = Vector::Unit(block.sites.size(), next);
+      Vector weights = Vector::Unit(block.observations.size(), next);
       if (next_number == number) weights[k] = block.root(next, k) / block.root(next, next);
       out.two_step[order[step + 1]] =
           standardise(fit.predict(block.combination(weights)), weights.squaredNorm());
@@ -128,13 +130,13 @@ Residuals residuals(const MarginalModel& model, const SparseMatrix& fixed, const
   for (std::size_t number = 0; number < blocks.size(); ++number) {
     const Whitened& block = blocks[number];
     const ErrorBlock& errors = model.errors()[number];
-    const Indices local = block.sites.array() - errors.first;
+    const Indices local = block.observations.array() - errors.first;
     Matrix inverse = Matrix::Identity(local.size(), local.size());
     block.root.triangularView<Eigen::Lower>().solveInPlace(inverse);
     const Matrix scaled = inverse * Matrix(errors.covariance(local, local));
     for (Index k = 0; k < local.size(); ++k) {
-      out.effect[block.sites[k]] = standardise_fitted(fit, block, inverse.col(k));
-      out.standardised[block.sites[k]] = standardise_fitted(fit, block, scaled.col(k));
+      out.effect[block.observations[k]] = standardise_fitted(fit, block, inverse.col(k));
+      out.standardised[block.observations[k]] = standardise_fitted(fit, block, scaled.col(k));
     }
   }
   return out;

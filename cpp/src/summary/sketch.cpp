@@ -14,10 +14,10 @@ constexpr Index kBins = 64;
 constexpr Index kFirstDraws = 24;
 constexpr Index kMostPending = 32;
 // In standard deviations: bins are then 0.08 wide at the centre, and 0.25 at two from it.
-constexpr double kWidth = 2.5;
+constexpr double kBatchWidth = 2.5;
 constexpr int kBisections = 30;
 
-// From 0 to kBins, as the offset from the centre runs over the whole line.
+// The position runs from 0 to kBins, as the offset from the centre runs over the whole line.
 double position(double offset, double width) {
   return (1 + offset / (width + std::abs(offset))) * (kBins / 2.0);
 }
@@ -83,7 +83,7 @@ void ChainSketch::choose_bins() {
   centre_ = first_logs_.rowwise().mean();
   width_ = Vector::Zero(centre_.size());
   for (const auto& logs : first_logs_.colwise()) width_ += (logs - centre_).cwiseAbs2();
-  width_ = (kWidth * (width_ / first_logs_.cols()).cwiseSqrt()).cwiseMax(1e-13);
+  width_ = (kBatchWidth * (width_ / first_logs_.cols()).cwiseSqrt()).cwiseMax(1e-13);
   counts_.setZero(centre_.size() * kBins);
   pending_.resize(centre_.size() * kMostPending);
   for (const auto& logs : first_logs_.colwise()) bin(logs.data());

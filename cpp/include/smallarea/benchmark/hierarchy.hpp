@@ -23,12 +23,12 @@ class Hierarchy {
   // was multiplied by, for each of its parents. Where totals add up to zero they stay.
   void adjust(std::span<double* const> totals, Vector& ratio) const;
 
-  [[nodiscard]] const Indices& last_parents() const { return parents_.back().unit; }
-  [[nodiscard]] Index last_parent_count() const { return parents_.back().units; }
+  [[nodiscard]] const Indices& last_parents() const { return parents_.back().area; }
+  [[nodiscard]] Index last_parent_count() const { return parents_.back().areas; }
 
  private:
   Vector known_;
-  std::vector<Partition> parents_;  // of each level's units; the first is empty without `known`
+  std::vector<Partition> parents_;  // for each level's areas; the first is empty without `known`
 };
 
 }  // namespace smallarea

@@ -1,14 +1,14 @@
-// Makes a table of units by outcomes add up to its parents' table, and perhaps to known sizes.
+// Makes a table of areas by outcomes add up to its parents' table, and perhaps to known sizes.
 #pragma once
 
 #include "smallarea/benchmark/hierarchy.hpp"
 
 namespace smallarea {
 
-// Tables have a column per unit.
+// Tables have a column per area.
 using Table = Eigen::Map<Matrix>;
 
-// Writes the sum of each unit's `children`.
+// Writes the sum of each area's `children`.
 void add_up(const Partition& parents, const Table& children, Table out);
 
 // Multiplies each outcome of a parent's children by one ratio. With `sizes`, it alternates that

@@ -10,13 +10,13 @@
 namespace smallarea {
 
 struct DirectTotals {
-  Indices site;  // of each block, or -1
+  Indices observation;  // each block's, or -1
   Vector value;
   Vector variance;
-  std::vector<Matrix> correlations;  // of consecutive sites; none if they are independent
+  std::vector<Matrix> correlations;  // among consecutive observations; none if independent
 };
 
-// Sites whose sampling errors are correlated, with their part of V.
+// Observations whose sampling errors are correlated, with their part of V.
 struct ErrorBlock {
   Index first;
   Matrix covariance;
@@ -30,7 +30,7 @@ class MarginalModel {
   [[nodiscard]] const Vector& mean() const { return mean_; }
   [[nodiscard]] Vector residual() const { return direct_ - mean_; }
   [[nodiscard]] Vector model_variance() const;
-  // The covariance of the blocks with the sites' totals, times `values`.
+  // The covariance of the blocks with the observations' totals, times `values`.
   [[nodiscard]] Matrix block_covariance_times(const Matrix& values) const;
   // W^-1 values, by Woodbury's identity.
   [[nodiscard]] Matrix solve(const Matrix& values) const;
@@ -43,7 +43,7 @@ class MarginalModel {
 
  private:
   LogNormalMoments blocks_;
-  SparseMatrix members_;  // (site, block)
+  SparseMatrix members_;  // (observation, block)
   Vector direct_;
   Vector mean_;
   Vector own_;

@@ -1,7 +1,7 @@
 // Residuals of the marginal model that allow for its coefficients being estimated.
 //
 // `fixed` is the Jacobian of the mean in those coefficients. Every residual has unit variance under
-// the model, and is NaN where nothing but its own site informs some coefficient.
+// the model, and is NaN where nothing but its own observation informs some coefficient.
 #pragma once
 
 #include "smallarea/lognormal/marginal.hpp"
@@ -9,10 +9,11 @@
 namespace smallarea {
 
 struct Residuals {
-  // Each site predicted from those before it in `order`, and from those before the previous one.
+  // Each observation predicted from those before it in `order`, and from those before the previous
+  // one.
   Vector one_step;
   Vector two_step;
-  // From all the sites: direct minus quasi-likelihood, and the estimate of its blocks' own effects.
+  // These use all the data: direct minus quasi-likelihood, and the estimate of the block effects.
   Vector standardised;
   Vector effect;
 };

@@ -27,8 +27,9 @@ class Layers {
  private:
   struct Layer {
     std::vector<std::int32_t> column;
-    std::vector<double> value;          // zero where a row has no such entry
-    std::vector<std::int32_t> run_end;  // of the rows in one column; empty unless runs are long
+    std::vector<double> value;  // zero where a row has no such entry
+    std::vector<std::int32_t>
+        run_end;  // where each run in one column ends; empty unless they are long
   };
 
   std::vector<Layer> layers_;

@@ -5,7 +5,7 @@
 
 namespace smallarea {
 
-// For values above 1e-75 and below 1e75.
+// The values must lie between 1e-75 and 1e75.
 double sum_of_logs(const double* values, Index count);
 
 // log Gamma(x), less Stirling's formula. Differences of it lose no digits when x is huge.

@@ -1,4 +1,4 @@
-// A division of blocks into units, and how such divisions nest.
+// A division of blocks into areas, and how such divisions nest.
 #pragma once
 
 #include <optional>
@@ -9,17 +9,17 @@
 namespace smallarea {
 
 struct Partition {
-  Index units;
-  Indices unit;  // of each block
+  Index areas;
+  Indices area;  // each block's
 
   void validate(Index blocks) const;
   void sum(const double* values, double* out) const;
 };
 
-// The coarse unit of each fine one. A unit without blocks has a total of zero, so any will do.
+// The coarse area of each fine one. An area without blocks has a total of zero, so any will do.
 Partition parents_of(const Partition& fine, const Partition& coarse);
 
-// The parents of each of `levels`, which run from coarse to fine. Those of the first are the units
+// The parents of each of `levels`, which run from coarse to fine. Those of the first are the areas
 // of `top`, or else empty.
 std::vector<Partition> parents_of(const std::vector<Partition>& levels,
                                   const std::optional<Partition>& top);

@@ -21,10 +21,10 @@ class SequentialFit {
   };
   struct Prediction {
     double error;     // the row's value minus its prediction
-    double variance;  // of the prediction alone
+    double variance;  // the prediction's alone
   };
 
-  // From the rows absorbed so far.
+  // Predicts the row from those absorbed so far.
   Prediction predict(const Row& row);
   void absorb(const Row& row);
 

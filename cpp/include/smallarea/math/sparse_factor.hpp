@@ -5,7 +5,7 @@
 #include <initializer_list>
 #include <vector>
 
-#include "smallarea/math/design.hpp"
+#include "smallarea/math/design_matrix.hpp"
 
 namespace smallarea {
 
@@ -43,7 +43,7 @@ double log_determinant(const SparseCholesky& cholesky);
 // The entries of (L L')^-1 where L has one, by Takahashi's recursion. Cost: a few factorisations.
 SparseMatrix selected_inverse(const SparseCholesky& cholesky);
 
-// Of a positive definite matrix, given with both triangles.
+// Returns the diagonal of the inverse of a positive definite matrix, given with both triangles.
 Vector inverse_diagonal(const SparseMatrix& matrix);
 
 }  // namespace smallarea

@@ -1,0 +1,310 @@
+// The Gaussian model of a joint likelihood, and its factor at one h.
+#include "smallarea/approx/joint.hpp"
+
+namespace smallarea {
+namespace {
+
+// Under a flat prior, U may hold all that is known of a coefficient. This share of it is repeated
+// in G, to keep the first two steps from being singular.
+constexpr double kRepeatedShare = 1e-9;
+// Above this, the prior's exponent would cancel it and lose their digits.
+constexpr double kLargestSafeRise = 1e8;
+constexpr double kSkewnessStep = 0.1;
+
+// Subtracts V K V' values from the values.
+template <class Mixing>
+void shrink_along(const Matrix& directions, const Mixing& mixing, Vector& values) {
+  if (directions.cols() == 0) return;
+  Vector dots = Vector::Zero(directions.cols());
+  add_column_dots(columns_of(directions), values.data(), dots.data());
+  const Vector mixed = -(mixing * dots);
+  add_columns(columns_of(directions), mixed.data(), values.data());
+}
+
+}  // namespace
+
+JointGaussian::JointGaussian(const JointModel& model, Expansion expansion)
+    : model_(model),
+      expansion_(std::move(expansion)),
+      prior_mean_(model.prior_mean()),
+      prior_entries_(model.precision_entries()),
+      split_(choose_blocks()),
+      diagonal_information_(Vector(expansion_.information.sparse.diagonal())(split_.diagonal)),
+      coupling_(coupling()),
+      tiles_(tiles_of(split_.diagonal.size())) {
+  plan_sparse_block();
+}
+
+JointGaussian::Split JointGaussian::choose_blocks() const {
+  const SparseMatrix& information = expansion_.information.sparse;
+  std::vector<bool> in_sparse_block(unknowns());
+  std::fill_n(in_sparse_block.begin(), model_.coefficient_mean.size(), true);
+  for (const auto& [row, column] : prior_entries_) {
+    if (row != column) in_sparse_block[row] = in_sparse_block[column] = true;
+  }
+  Indices order = first_indices(unknowns());
+  const std::span candidates(order.data(), order.size());
+  std::ranges::stable_sort(candidates, {}, [&](Index j) { return information.col(j).nonZeros(); });
+  for (const Index j : candidates) {
+    if (in_sparse_block[j]) continue;
+    for (SparseMatrix::InnerIterator entry(information, j); entry; ++entry) {
+      if (entry.row() != j) in_sparse_block[entry.row()] = true;
+    }
+  }
+  const Index sparse_block_size = std::ranges::count(in_sparse_block, true);
+  Split split{Indices(unknowns() - sparse_block_size), Indices(sparse_block_size),
+              Indices(unknowns())};
+  for (Index j = 0, diagonal = 0; j < unknowns(); ++j) {
+    if (in_sparse_block[j]) {
+      split.place[j] = j - diagonal;
+      split.sparse_block[j - diagonal] = j;
+    } else {
+      split.diagonal[diagonal] = j;
+      split.place[j] = -++diagonal;
+    }
+  }
+  return split;
+}
+
+DesignMatrix JointGaussian::coupling() const {
+  SparseMatrix coupling(split_.diagonal.size(), split_.sparse_block.size());
+  for (Index k = 0; k < split_.sparse_block.size(); ++k) {
+    coupling.startVec(k);
+    for (SparseMatrix::InnerIterator a(expansion_.information.sparse, split_.sparse_block[k]); a;
+         ++a) {
+      const Index place = split_.place[a.row()];
+      if (place < 0 && a.value() != 0) coupling.insertBack(-1 - place, k) = a.value();
+    }
+  }
+  coupling.finalize();
+  // With the coefficients apart, each effect makes one layer, in which rows come in runs.
+  const Index dense = model_.coefficient_mean.size();
+  if (dense > kTuning.joint.most_dense_coefficients || coupling.nonZeros() < coupling.rows())
+    return DesignMatrix(coupling, /*with_gram=*/true);
+  return {Matrix(coupling.leftCols(dense)), coupling.rightCols(coupling.cols() - dense),
+          /*with_gram=*/true};
+}
+
+void JointGaussian::follow_effect_variances(const JointFactor& fitted) {
+  const auto information_at = [&](double shift) -> Vector {
+    Vector x = expansion_.origin;
+    x(split_.diagonal).array() += shift;
+    const std::vector<double> values = model_.likelihood_values(fitted.hyperparameters());
+    return Vector(model_.likelihood->information(x, values).sparse.diagonal())(split_.diagonal);
+  };
+  const Vector above = information_at(kSkewnessStep);
+  const Vector below = information_at(-kSkewnessStep);
+  diagonal_skewness_ =
+      (above - below).array() / (kSkewnessStep * (above + below).array()).max(1e-300);
+  fitted_diagonal_sd_ = fitted.diagonal_sd_;
+}
+
+void JointGaussian::plan_sparse_block() {
+  const auto& [information, root] = expansion_.information;
+  Elimination::Entries entries;
+  std::vector<double> values;
+  for (Index k = 0; k < split_.sparse_block.size(); ++k) {
+    for (SparseMatrix::InnerIterator a(information, split_.sparse_block[k]); a; ++a) {
+      if (split_.place[a.row()] < k) continue;
+      entries.emplace_back(split_.place[a.row()], k);
+      values.push_back(a.value());
+    }
+  }
+  for (Index j = 0; j < model_.coefficient_mean.size() && root.cols() > 0; ++j) {
+    entries.emplace_back(j, j);
+    values.push_back(kRepeatedShare * root.row(j).squaredNorm());
+  }
+  Elimination::Entries of_prior;
+  for (const auto& [row, column] : prior_entries_) {
+    if (split_.place[row] >= 0) of_prior.emplace_back(split_.place[row], split_.place[column]);
+  }
+  elimination_ =
+      Elimination(split_.sparse_block.size(), {&entries, &of_prior, &coupling_.gram_entries()});
+
+  sparse_block_information_.setZero(elimination_.pattern().nonZeros());
+  const std::vector<Index> slots = elimination_.slots_of(entries);
+  for (std::size_t k = 0; k < slots.size(); ++k) sparse_block_information_[slots[k]] += values[k];
+  gram_slots_ = elimination_.slots_of(coupling_.gram_entries());
+  const std::vector<Index> sparse_block_slots = elimination_.slots_of(of_prior);
+  auto next = sparse_block_slots.begin();
+  for (const auto& entry : prior_entries_) {
+    const Index place = split_.place[entry.first];
+    prior_slots_.push_back(place < 0 ? place : *next++);
+  }
+}
+
+JointFactor::JointFactor(const JointGaussian& gaussian)
+    : gaussian_(gaussian),
+      origin_(gaussian.expansion_.origin),
+      precision_(gaussian.elimination_.pattern()),
+      low_rank_(gaussian.unknowns(), gaussian.expansion_.information.root.cols()),
+      gram_(gaussian.gram_slots_.size()),
+      sparse_values_(precision_.rows()),
+      tile_(kTileRows, 2) {
+  cholesky_.analyzePattern(precision_);
+}
+
+double JointFactor::update(const Vector& h) {
+  const JointModel& model = gaussian_.model_;
+  const Expansion& expansion = gaussian_.expansion_;
+  h_ = h;
+  log_marginal_ = -kInfinity;
+  const Parameters& of_likelihood = model.likelihood->parameters;
+  log_volume_ = model.fill_precision(h.data() + of_likelihood.size(),
+                                     log_prior_at(of_likelihood, h.data()), prior_values_);
+  if (!std::isfinite(log_volume_)) return log_marginal_;
+
+  const Scaling scaling = model.likelihood->scaling(expansion.origin, model.likelihood_values(h));
+  scale_ = scaling.precision / expansion.scaling.precision;
+  if (!factorise()) return log_marginal_;
+  add_low_rank();
+
+  const double height = expansion.height + place_origin();
+  linear_ = scale_ * expansion.gradient;
+  const double prior_exponent = add_prior(origin_, linear_);
+  pull_back(linear_, whitened_mean_);
+  const double rise = whitened_mean_.squaredNorm() / 2;
+  const double log_marginal =
+      log_volume_ + scaling.normaliser + scale_ * (height - expansion.scaling.normaliser) +
+      (rise < kLargestSafeRise ? prior_exponent + rise : exponent_at(mean()));
+  if (std::isfinite(log_marginal)) log_marginal_ = log_marginal;
+  return log_marginal_;
+}
+
+double JointFactor::place_origin() {
+  const Expansion& expansion = gaussian_.expansion_;
+  double rise = 0;
+  for (Index k = 0; k < gaussian_.diagonal_skewness_.size(); ++k) {
+    const Index j = gaussian_.split_.diagonal[k];
+    const double narrowing =
+        lane::square(gaussian_.fitted_diagonal_sd_[k]) - lane::square(diagonal_sd_[k]);
+    const double shift =
+        std::clamp(gaussian_.diagonal_skewness_[k] * narrowing / 2,
+                   -kTuning.joint.largest_origin_shift, kTuning.joint.largest_origin_shift);
+    origin_[j] = expansion.origin[j] + shift;
+    rise += expansion.gradient[j] * shift;
+  }
+  return rise;
+}
+
+double JointFactor::exponent_at(const Vector& x) {
+  const Expansion& expansion = gaussian_.expansion_;
+  const Vector offset = x - origin_;
+  return scale_ * (expansion.gradient.dot(offset) - expansion.information.square_of(offset) / 2) +
+         add_prior(x, linear_);
+}
+
+bool JointFactor::factorise() {
+  double* values = precision_.valuePtr();
+  precision_.coeffs() = scale_ * gaussian_.sparse_block_information_;
+  diagonal_sd_ = scale_ * gaussian_.diagonal_information_;
+  for (std::size_t k = 0; k < prior_values_.size(); ++k) {
+    const Index slot = gaussian_.prior_slots_[k];
+    (slot < 0 ? diagonal_sd_[-1 - slot] : values[slot]) += prior_values_[k];
+  }
+  gram_.setZero();
+  double* weight = tile_.col(0).data();
+  for (const Span tile : gaussian_.tiles_) {
+    double* sd = diagonal_sd_.data() + tile.first;
+    vector_for(tile.count, [=, scale = scale_](Index i) {
+      sd[i] = lane::inverse_sqrt(sd[i]);
+      weight[i] = lane::square(scale * sd[i]);
+    });
+    log_volume_ += sum_of_logs(sd, tile.count);
+    gaussian_.coupling_.add_gram(tile, weight, tile_.col(1).data(), gram_);
+  }
+  for (Index k = 0; k < gram_.size(); ++k) values[gaussian_.gram_slots_[k]] -= gram_[k];
+  cholesky_.factorize(precision_);
+  if (cholesky_.info() != Eigen::Success) return false;
+  log_volume_ -= log_determinant(cholesky_);
+  return true;
+}
+
+// With R R' = I + V' V, K = R^-T (R + I)^-1.
+void JointFactor::add_low_rank() {
+  const Matrix& root = gaussian_.expansion_.information.root;
+  const Index rank = root.cols();
+  if (rank == 0) return;
+  for (Index k = 0; k < rank; ++k) solve(root.col(k).data(), low_rank_.col(k).data());
+  low_rank_ *= std::sqrt(scale_);
+  Matrix inner = Matrix::Identity(rank, rank);
+  Columns later = columns_of(low_rank_);
+  for (Index k = 0; k < rank; ++k) {
+    add_column_dots(later, low_rank_.col(k).data(), &inner(k, k));
+    take_columns(later, 1);
+  }
+  const Matrix lower = inner.llt().matrixL();
+  log_volume_ -= lower.diagonal().array().log().sum();
+  mixing_.setIdentity(rank, rank);
+  (lower + Matrix::Identity(rank, rank))
+      .eval()
+      .triangularView<Eigen::Lower>()
+      .solveInPlace(mixing_);
+  lower.transpose().triangularView<Eigen::Upper>().solveInPlace(mixing_);
+}
+
+void JointFactor::solve(const double* values, double* out) const {
+  const auto& [diagonal, sparse_block, place] = gaussian_.split_;
+  for (Index k = 0; k < sparse_block.size(); ++k) sparse_values_[k] = values[sparse_block[k]];
+  double* pull = tile_.col(0).data();
+  for (const Span tile : gaussian_.tiles_) {
+    vector_for(tile.count,
+               [=, unknown = diagonal.data() + tile.first, sd = diagonal_sd_.data() + tile.first,
+                out = out + tile.first, scale = scale_](Index i) {
+                 const double whitened = sd[i] * values[unknown[i]];
+                 out[i] = whitened;
+                 pull[i] = -scale * sd[i] * whitened;
+               });
+    gaussian_.coupling_.add_transposed(tile, pull, sparse_values_);
+  }
+  Eigen::Map<Vector> rest(out + diagonal.size(), sparse_block.size());
+  for (Index k = 0; k < sparse_block.size(); ++k)
+    rest[gaussian_.elimination_.place(k)] = sparse_values_[k];
+  cholesky_.matrixL().solveInPlace(rest);
+}
+
+void JointFactor::pull_back(const Vector& gradient, Vector& out) const {
+  out.resize(gradient.size());
+  solve(gradient.data(), out.data());
+  shrink_along(low_rank_, mixing_.transpose(), out);
+}
+
+void JointFactor::unwhiten(const Vector& z, Vector& x) const {
+  const auto& [diagonal, sparse_block, place] = gaussian_.split_;
+  whole_ = whitened_mean_ + z;
+  shrink_along(low_rank_, mixing_, whole_);
+  Eigen::Map<Vector> rest(whole_.data() + diagonal.size(), sparse_block.size());
+  cholesky_.matrixU().solveInPlace(rest);
+  x = origin_;
+  for (Index k = 0; k < sparse_block.size(); ++k) {
+    sparse_values_[k] = rest[gaussian_.elimination_.place(k)];
+    x[sparse_block[k]] += sparse_values_[k];
+  }
+  double* pull = tile_.col(0).data();
+  for (const Span tile : gaussian_.tiles_) {
+    gaussian_.coupling_.multiply(tile, sparse_values_, pull);
+    for (Index i = 0, k = tile.first; i < tile.count; ++i, ++k) {
+      x[diagonal[k]] += diagonal_sd_[k] * (whole_[k] - scale_ * diagonal_sd_[k] * pull[i]);
+    }
+  }
+}
+
+void JointFactor::add_diagonal_changes(const Vector& change, Vector& z) const {
+  for (Index k = 0; k < diagonal_sd_.size(); ++k)
+    z[k] += change[gaussian_.split_.diagonal[k]] / diagonal_sd_[k];
+}
+
+Vector JointFactor::mean() const {
+  Vector x;
+  unwhiten(Vector::Zero(gaussian_.unknowns()), x);
+  return x;
+}
+
+double JointFactor::add_prior(const Vector& x, Vector& gradient) const {
+  whole_ = gaussian_.prior_mean_ - x;
+  const double misfit = quadratic_form(gaussian_.prior_entries_, prior_values_, whole_, pull_);
+  gradient += pull_;
+  return -misfit / 2;
+}
+
+}  // namespace smallarea
