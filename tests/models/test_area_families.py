@@ -315,6 +315,13 @@ def test_senseless_input_is_refused_with_what_would_work(family, columns, option
         model_of(table, family, **options)
 
 
+@pytest.mark.parametrize("option", ["effective_n", "size"])
+def test_each_outcome_needs_its_own_sizes(option):
+    options = {"kind": "total", "size": "pop", option: ["n", None]}
+    with refused("'z'", f"{option}="):
+        model_of(areas("binomial").assign(z=0.2), "binomial", "y + z ~ x", **options)
+
+
 def test_one_sampled_area_is_too_few():
     table = areas("binomial")
     with refused("too few areas", "At least 2"):

@@ -247,6 +247,11 @@ class Priors:
                 for key, prior in given.items():
                     if aliases.get(key, key) in named:
                         raise InputError(f"Priors names the effect {key!r} twice. Keep one.")
+                    if key in others and isinstance(prior, Flat):
+                        raise InputError(
+                            f"The data may say too little about {key} for a flat prior to leave a "
+                            "posterior. Use a proper prior, such as the default or HalfNormal."
+                        )
                     named[aliases.get(key, key)] = ScalePrior(prior, argument == "variance")
             elif given is not None:
                 general = dict.fromkeys(aliases.values(), ScalePrior(given, argument == "variance"))

@@ -71,6 +71,11 @@ def test_a_saved_fit_keeps_its_order(tmp_path):
     assert "trend_sd(year)" in loaded.parameters.areas.index
 
 
+def test_the_trend_refuses_a_flat_prior():
+    with refused("trend_sd(year)", "HalfNormal"):
+        model_of(rising(), priors=sa.Priors(sd={"trend_sd(year)": sa.Flat()}))
+
+
 def test_two_periods_are_too_few():
     with refused("at least three periods", "'year'", "order=1"):
         model_of(rising((0, 1)).fillna(1))

@@ -133,6 +133,9 @@ class AreaModel(Model):
             priors=priors,
             variance_model=variance_model,
         )
+        for name, own in zip(names, options, strict=True):  # a list may hold None for one outcome
+            with about(name, names):
+                checked_family(family, {**self._recipe.arguments, **own})
         add_up = checked_add_up(add_up, names, [each["size"] for each in options])
         _require_link_for(link, len(names), add_up)
         kinds = [resolve_kind(kind, each["size"], LINKS[link]) for each in options]
