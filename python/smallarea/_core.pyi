@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ._types import Floats, Integers, Sparse
+from .common import Floats, Integers, Sparse
 
 class InstructionSet(enum.Enum):
     plain = 0

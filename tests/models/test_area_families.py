@@ -241,6 +241,13 @@ def test_a_survey_without_any_event_gives_estimates_near_the_end_of_the_range(fa
     assert distance.between(0, 3 / table["n"].sum(), inclusive="neither").all()
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_no_event_under_a_flat_prior_is_refused(family):
+    table, flat = areas(family).assign(y=0.0, n=50), sa.Priors(coefficients=sa.Flat())
+    with refused("perfect separation", "Flat()"):
+        model_of(table, family, "y ~ 1", priors=flat)
+
+
 @pytest.mark.parametrize("family", INVERSE_LINKS)
 def test_huge_sizes_keep_the_direct_estimates_and_tiny_ones_keep_the_prior(family):
     table = areas(family).assign(y=np.linspace(0.1, 0.5, 8), n=1e12)

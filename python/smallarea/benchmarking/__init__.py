@@ -15,22 +15,3 @@ from ._targets import (
     two_stage_in_words,
 )
 from ._two_stage import LOSSES, Stages, benchmark_two_stage
-
-__all__ = [
-    "LOSSES",
-    "METHODS",
-    "Adjusted",
-    "Constraints",
-    "Margins",
-    "Posterior",
-    "Stages",
-    "TopDown",
-    "TwoStage",
-    "benchmark",
-    "benchmark_two_stage",
-    "group_values",
-    "moved_interval",
-    "one_stage_in_words",
-    "two_stage_in_words",
-    "variance_of",
-]

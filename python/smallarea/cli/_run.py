@@ -12,9 +12,9 @@ from typing import Annotated
 import typer
 
 from ..common import InputError, as_path
+from ..data import counted
 from ..jobs import OVERVIEW, Job, connected, in_keys, read_job, require_usable_directory, run_job
 from ..jobs import check as check_indicator
-from ..reporting import counted
 from ..runs import Record
 from ._console import FAILED, UNFIT, flag, say, worded
 

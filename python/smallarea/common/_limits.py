@@ -18,7 +18,7 @@ MOST_STORED = 50_000_000_000  # draws times quantities
 
 _NEVER_SHORT = 2**24  # bytes; for less, asking the system would cost more than it tells
 _SYSTEM = Path("/")
-# Of control groups' two versions: the folder, the limit, the use, and the cache within that use.
+# Each version of control groups names a folder, the limit, the use, and the cache within that use.
 _CONTROL_GROUPS = {
     "": ("sys/fs/cgroup", "memory.max", "memory.current", "file"),
     "memory": (

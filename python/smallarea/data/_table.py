@@ -48,6 +48,10 @@ def listing(values: Iterable[Any], describe: Callable[[Any], str] = show) -> str
     return f"{shown} and {hidden:,} more" if hidden > 0 else shown
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def sorted_order(ids: pd.Index) -> Integers:
     """An order that depends on the ids alone, whatever their types."""
     try:

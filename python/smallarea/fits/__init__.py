@@ -3,16 +3,3 @@
 from ._comparison import INFORMATIVE, MethodComparison, compare
 from ._estimates import BlockEstimates, Estimates
 from ._fit import FITS, BlockFit, CellFit, Fit, UnitFit
-
-__all__ = [
-    "FITS",
-    "INFORMATIVE",
-    "BlockEstimates",
-    "BlockFit",
-    "CellFit",
-    "Estimates",
-    "Fit",
-    "MethodComparison",
-    "UnitFit",
-    "compare",
-]

@@ -97,7 +97,7 @@ class Fit(Displayed):
 
     @property
     def version(self) -> str:
-        """Of the package that made the fit."""
+        """The version of the package that made the fit."""
         return self._data.provenance.version
 
     @property
@@ -255,7 +255,10 @@ class UnitFit(_PopulationFit):
 
     @cached_property
     def units(self) -> Estimates:
-        """The mean of each fitted unit, indexed as the design's table; `size` is its weight."""
+        """The mean of each fitted unit, indexed as the design's table.
+
+        Its `size` is its weight, times its trials or exposure if it has any.
+        """
         return self._own(self._targets.units(self._specified))
 
     @property

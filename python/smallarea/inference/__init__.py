@@ -10,19 +10,3 @@ from ._loo import (
     no_loo,
     outcomes_loo,
 )
-
-__all__ = [
-    "EstimateDensities",
-    "GroupPredictors",
-    "Settings",
-    "UnitLoo",
-    "Weighting",
-    "area_loo",
-    "fit",
-    "interruptibly",
-    "interruption",
-    "no_loo",
-    "outcomes_loo",
-    "progress_bar",
-    "sample",
-]

@@ -5,5 +5,3 @@ Where a file is ambiguous, an error or a warning names the option that settles i
 
 from ._census import companions, role
 from ._table import read_table
-
-__all__ = ["companions", "read_table", "role"]

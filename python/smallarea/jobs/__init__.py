@@ -12,25 +12,3 @@ from ._running import OVERVIEW, connected, run_job
 from ._text import as_toml
 from ._values import Settings
 from ._vocabulary import in_flags, in_keys
-
-__all__ = [
-    "ESTIMATES",
-    "MEANINGS",
-    "OVERVIEW",
-    "Draft",
-    "Job",
-    "Settings",
-    "as_toml",
-    "check",
-    "connected",
-    "document_of",
-    "draft",
-    "in_flags",
-    "in_keys",
-    "job_of",
-    "job_text",
-    "level_in",
-    "read_job",
-    "require_usable_directory",
-    "run_job",
-]

@@ -9,18 +9,3 @@ from .cells._model import CellModel
 from .cells._respondents import WEIGHT_TERMS
 from .cells._targets import ESTIMATORS
 from .units._model import UnitModel
-
-__all__ = [
-    "ESTIMATORS",
-    "WEIGHT_TERMS",
-    "AreaModel",
-    "BlockModel",
-    "CellModel",
-    "DryRun",
-    "Model",
-    "SurveyEstimator",
-    "UnitModel",
-    "checked_family",
-    "dry_run",
-    "load",
-]

@@ -1,4 +1,4 @@
-"""How well a model fits its direct estimates, or the totals of its units.
+"""How well a model fits its direct estimates or its units' totals, and whether it can fit too well.
 
 Areas are in the order of `AreaData`, except in draws.
 """
@@ -10,13 +10,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, Integers, Mask, option, warn
-from ..data import DesignMatrix, as_rows, chunks, thinned
+from ..common import Floats, InputError, Integers, Mask, option, warn
+from ..data import DesignMatrix, as_rows, chunks, counted, listing, thinned
 from ..results import ModelChecks
-from ..spec import AreaData, Draws
+from ..spec import AreaData, Draws, LinearPredictor
 
 _MOST_DRAWS_CHECKED = 400
 _MOST_DRAWS_REPLICATED = 1000
+_MOST_STEPS = 25
+_SETTLED = 0.01
+_LONGEST_STEP = 5
 
 
 def _simulated_p_value(data: AreaData, draws: Floats, column_of_row: Integers) -> float:
@@ -156,3 +159,57 @@ def check_totals(
         "shrinkage": np.nan_to_num(sampling_variance / whole, nan=1),
     }
     return float(chdtrc(sampled.sum(), misfit).mean()), pd.DataFrame(columns)
+
+
+def _endless_step(
+    columns: Floats, y: Floats, amount: Floats, start: Floats, binary: bool
+) -> Floats | None:
+    """Newton's method for the coefficients alone, with no prior.
+
+    Where the likelihood has no maximum, its steps go on moving the separated rows by about one.
+    """
+    predictor = columns @ start
+    for _ in range(_MOST_STEPS):
+        odds = np.exp(np.clip(predictor, -60, 60))
+        mean, variance = (odds / (1 + odds), odds / (1 + odds) ** 2) if binary else (odds, odds)
+        information = columns.T @ ((amount * variance)[:, None] * columns)
+        step = np.linalg.lstsq(information, (amount * (y - mean)) @ columns, rcond=1e-15)[0]
+        change = columns @ step
+        largest = np.abs(change).max()
+        if largest < _SETTLED:
+            return None
+        # A step that moves no row away from its outcome proves the separation.
+        moved = np.abs(change) > 1e-6 * largest
+        if np.all(y[moved] == np.where(change[moved] < 0, 0, 1 if binary else -1)):
+            return np.asarray(step)
+        predictor += change * min(1, _LONGEST_STEP / largest)
+    return None
+
+
+def separation(
+    predictor: LinearPredictor,
+    columns: Floats,
+    y: Floats,
+    amount: Floats,
+    counts: Floats,
+    noun: str,
+) -> str | None:
+    """Describes coefficients that could fit counts perfectly by growing without limit.
+
+    It refuses them under a flat prior. Each row stands for `counts` of what the `noun` names.
+    """
+    start, binary = predictor.coefficient_prior[0], predictor.link.name == "logit"
+    step = _endless_step(columns, y, amount, start, binary)
+    if step is None:
+        return None
+    change = np.abs(columns @ step)
+    count = int(counts[change > 1e-3 * change.max()].sum())
+    problem = (
+        f"There is perfect separation: the term {listing(predictor.moved_by(step))} can predict "
+        f"the outcome of {counted(count, noun)} exactly, as when a category has no event."
+    )
+    if predictor.is_flat_along(step):
+        raise InputError(
+            f"{problem} Under Flat() priors there is then no posterior: use the defaults."
+        )
+    return problem

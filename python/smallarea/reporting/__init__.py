@@ -6,16 +6,3 @@ from ._checks import judge
 from ._context import CV_LIMITS, CvLimits, Exportable, ReportContext
 from ._export import csv_bytes, export
 from ._verdict import Verdict
-from ._wording import counted
-
-__all__ = [
-    "CV_LIMITS",
-    "CvLimits",
-    "Exportable",
-    "ReportContext",
-    "Verdict",
-    "counted",
-    "csv_bytes",
-    "export",
-    "judge",
-]

@@ -17,12 +17,12 @@ from ..common import (
     marked,
     message_of,
 )
-from ..data import weights_in
+from ..data import counted, weights_in
 from ..results import LARGEST_R_HAT, BlockDiagnostics, convergence_table, failures, format_number
 from ._context import ReportContext
 from ._estimate_checks import ESTIMATE_CHECKS
 from ._verdict import Finding, Result, Verdict
-from ._wording import counted, quoted, some_of
+from ._wording import quoted, some_of
 
 _FEWEST_TO_JUDGE_UNITS = 5
 # At this shrinkage, the sampling error is about 3% of the spread between areas.

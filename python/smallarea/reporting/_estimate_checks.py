@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..common import Floats, Mask
-from ..data import weights_in
+from ..data import counted, weights_in
 from ..results import format_number
 from ._context import CAUTION, NOT_RATED, RELIABLE, UNRELIABLE, ReportContext, impossible
 from ._verdict import SEVERITY, Finding, Result
-from ._wording import counted, percent, some_of
+from ._wording import percent, some_of
 
 _AGREEMENT = "Agreement with the survey"
 _AGREEMENT_RULE = (

@@ -108,10 +108,6 @@ def model_in_words(provenance: Provenance) -> str | None:
     return text
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def some_of(names: Iterable[str]) -> str:
     """Lists the first few names. Semicolons part them, since a name may hold commas."""
     every = list(names)

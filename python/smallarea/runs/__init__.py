@@ -8,17 +8,3 @@ from ._directory import file_digest, set_aside
 from ._engine import run_tasks
 from ._many import FitResult, Fits, fit_many
 from ._working import Products, Record, Task, controlled, error_message
-
-__all__ = [
-    "FitResult",
-    "Fits",
-    "Products",
-    "Record",
-    "Task",
-    "controlled",
-    "error_message",
-    "file_digest",
-    "fit_many",
-    "run_tasks",
-    "set_aside",
-]

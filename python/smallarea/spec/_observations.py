@@ -19,6 +19,7 @@ from ._specification import Approximated, Observations
 from .families import NORMAL
 
 _LARGEST = 1e50  # squares and their sums stay far from overflow
+_MOST_EVENTS = 1e15  # a float counts no further
 
 
 def resolve_kind(kind: Any, size: str | None, link: Link) -> str:
@@ -40,7 +41,9 @@ def resolve_kind(kind: Any, size: str | None, link: Link) -> str:
     return str(kind or "mean")
 
 
-def _require_possible(table: pd.DataFrame, outcome: str, value: Floats, family: Family) -> None:
+def _require_possible(
+    table: pd.DataFrame, outcome: str, value: Floats, size: Floats, family: Family
+) -> None:
     needed, remedy = (
         "be positive",
         f"Use {option('family', 'poisson')} if it is a rate, or else {option('family', 'normal')}.",
@@ -61,7 +64,7 @@ def _require_possible(table: pd.DataFrame, outcome: str, value: Floats, family: 
     )
     refuse_rows(
         table,
-        value > _LARGEST,
+        value * size > _MOST_EVENTS if family.is_discrete else value > _LARGEST,
         f"Column {outcome!r} is too large to compute with",
         "Correct those values, or change the units.",
     )
@@ -109,7 +112,7 @@ class AreaData:
         )
         value, sampled = direct / divisor, ~np.isnan(direct)
         if not isinstance(errors, SamplingErrors):
-            _require_possible(table, outcome, value, family)
+            _require_possible(table, outcome, value, errors, family)
             variance = family.variance(value, errors, 1) * divisor**2
             stated = SamplingErrors("effective_n", variance, [])
             return cls(table, outcome, link, direct, stated, weight, divisor, 1 / errors, 0, family)

@@ -170,6 +170,10 @@ class LinearPredictor:
             if size > 0.05 * change.max()
         ]
 
+    @property
+    def has_flat_prior(self) -> bool:
+        return self._coefficients.flat_directions.size > 0
+
     def is_flat_along(self, direction: Floats) -> bool:
         precision = self._coefficients.prior_precision
         return bool(direction @ precision @ direction < 1e-8 * direction @ direction)

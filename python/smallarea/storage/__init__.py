@@ -11,21 +11,3 @@ from ._results import (
     save_tables,
 )
 from ._values import UnknownTypeError, decode_scalar, encode_scalar
-
-__all__ = [
-    "Stored",
-    "UnknownTypeError",
-    "blaming",
-    "data_fingerprint",
-    "decode",
-    "decode_estimates",
-    "decode_fit",
-    "decode_scalar",
-    "encode_scalar",
-    "fingerprint",
-    "load_tables",
-    "read_file",
-    "save_estimates",
-    "save_fit",
-    "save_tables",
-]

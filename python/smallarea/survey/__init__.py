@@ -22,23 +22,3 @@ from ._sampling_errors import (
     read_covariance,
     read_sampling_errors,
 )
-
-__all__ = [
-    "Covariance",
-    "Design",
-    "DomainEstimates",
-    "Factored",
-    "GroupedDirect",
-    "ModelInput",
-    "SamplingErrors",
-    "SmoothedVariance",
-    "ValueDependentVariance",
-    "across_periods",
-    "by_level",
-    "correlated",
-    "correlation_matrix",
-    "group_direct",
-    "labelled_matrix",
-    "read_covariance",
-    "read_sampling_errors",
-]

@@ -45,7 +45,7 @@ from ...survey import (
     correlation_matrix,
     read_sampling_errors,
 )
-from .._checks import warn_of_drift
+from .._checks import separation, warn_of_drift
 
 _LEAST_SIZE, _LARGEST_SIZE = 1e-12, 1e15  # beyond these a log-likelihood has no digits left
 
@@ -224,7 +224,7 @@ class AreaOutcome:
     def predictor(
         self, area_effect: str | None, effects: list[BoundEffect], scale: PredictorScale
     ) -> LinearPredictor:
-        return LinearPredictor(
+        predictor = LinearPredictor(
             self.design,
             self.data.sampled,
             constant=constant_combination(self.design.values),
@@ -234,6 +234,11 @@ class AreaOutcome:
             scale=scale,
             priors=self.priors,
         )
+        data, rows = self.data, self.data.observed
+        if data.family.is_discrete and predictor.has_flat_prior:
+            given = predictor.columns[rows], data.value[rows], 1 / data.dispersion[rows]
+            separation(predictor, *given, np.ones(len(rows)), "area")
+        return predictor
 
     def variance_at(self, mean: Floats) -> Floats:
         """The modelled sampling variances, for posterior means in the user's order."""

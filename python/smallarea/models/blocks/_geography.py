@@ -135,7 +135,7 @@ class Geography:
 
 @dataclass(frozen=True)
 class KnownTotals:
-    """Of all blocks together, or of each unit of the first level."""
+    """The known total of all blocks together, or that of each unit of the first level."""
 
     units: Grouping
     values: Floats

@@ -41,6 +41,7 @@ from ...spec import (
     listed_effects,
 )
 from ...survey import Design
+from .._checks import separation
 from .._microdata import require_other_names, respondents_design
 from .._model import Model, remembered
 from ._observations import EstimatingFunctions, Sample, informativeness
@@ -181,6 +182,10 @@ class UnitModel(Model):
             priors=priors,
             dispersion=distribution.has_dispersion,
         )
+        if distribution.is_discrete and predictor.has_flat_prior:
+            separation(
+                predictor, predictor.columns, units.outcome, units.amount, everyone * 1.0, "unit"
+            )
         self._sample = Sample(units, predictor)
         matrix = matrix.emptied()
         columns, shift = predictor.columns_of(

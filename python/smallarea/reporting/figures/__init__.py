@@ -4,5 +4,3 @@ from ._estimate_plots import EstimatesPlots
 from ._fit_plots import FitPlots
 from ._maps import Shapes
 from ._report import write_report
-
-__all__ = ["EstimatesPlots", "FitPlots", "Shapes", "write_report"]

@@ -15,10 +15,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from ...data import counted
 from ...results import BlockDiagnostics, format_number
 from .._checks import OUTLYING
 from .._context import RELIABLE, ReportContext
-from .._wording import counted, percent
+from .._wording import percent
 from . import _estimate_plots, _fit_plots
 from ._drawing import MOST_PANELS
 from ._maps import Shapes, choropleth

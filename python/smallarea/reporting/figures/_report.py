@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ...common import Destination, InputError, __version__, bare, replacing
-from ...data import Grouping
+from ...data import Grouping, counted
 from ...results import BlockDiagnostics, TargetTable, format_number
 from .._checks import OUTLYING, QUOTED_WARNINGS, findings_of
 from .._context import (
@@ -33,7 +33,6 @@ from .._verdict import SEVERITY, Verdict
 from .._wording import (
     MISSING,
     PARTLY_SAMPLED,
-    counted,
     decimals_for,
     fixed,
     model_in_words,

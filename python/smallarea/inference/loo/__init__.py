@@ -1,1 +1,0 @@
-"""Each observation's log-density in every draw, with its own effects integrated out."""
