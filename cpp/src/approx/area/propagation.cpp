@@ -197,6 +197,10 @@ void settle_far_sites(const RowScales& scales, Propagation& fit) {
   }
 }
 
+bool is_last_round(int round, double distance) {
+  return (round > 0 && distance < 0.1) || round + 1 == kTuning.propagation.most_rounds;
+}
+
 // Brings `to` within a creep of `from`, and says whether it had to.
 bool shorten_step(const Vector& from, Vector& to) {
   const double stride = (to - from).cwiseAbs().maxCoeff() / kTuning.propagation.longest_creep;
@@ -355,15 +359,16 @@ Propagation propagate(const LatentModel& model, const Control& control) {
     locate(true);  // again, now that the origin is near
     return fit;
   }
+  // Under a likelihood's parameters the factor refits the sites itself, and needs only cavities.
+  for (int round = 0; !likelihood.parameters.empty(); ++round) {
+    fit.cavity = cavities(gaussian, factor, fit.shared);
+    fit.shared_cavity = cavities(gaussian, factor, fit.shared, /*with_area_effect=*/false);
+    if (is_last_round(round, locate(round == 0))) return fit;
+  }
   for (int round = 0; round < kTuning.propagation.most_rounds; ++round) {
     control.stop_if_cancelled();
     fit.cavity = cavities(gaussian, factor, fit.shared);
-    if (!likelihood.parameters.empty()) {
-      // The factor refits these sites itself, and needs only their cavities.
-      fit.shared_cavity = cavities(gaussian, factor, fit.shared, /*with_area_effect=*/false);
-      if (locate(round == 0) < 0.1 && round > 0) break;
-      continue;
-    }
+
     fit.posterior = site_moments(*fit.likelihood, fit.fits, fit.cavity);
     if (round >= kTuning.propagation.plain_rounds) settle_far_sites(gaussian.scales(), fit);
     // Damping stops the oscillation of sites that lean on each other.
