@@ -28,6 +28,5 @@ void bind_predict(py::module_& module);
 void bind_lognormal(py::module_& module);
 
 void bind_benchmark(py::module_& module);
-void bind_released(py::module_& module);
 
 }  // namespace smallarea::bindings

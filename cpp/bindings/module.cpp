@@ -10,5 +10,4 @@ PYBIND11_MODULE(_core, module) {
   bind_predict(module);
   bind_lognormal(module);
   bind_benchmark(module);
-  bind_released(module);
 }

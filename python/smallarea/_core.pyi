@@ -113,7 +113,7 @@ class LatentModel:
         prior: Prior,
         likelihood: Likelihood | None,
         design: Sparse,
-        area_effect: AreaEffect | ScalePrior | None,  # released: ScalePrior
+        area_effect: AreaEffect | None,
     ) -> None: ...
 
 class NumericalFailure(Exception): ...
@@ -146,10 +146,7 @@ def approximate_multivariate(
 
 class Sampler:
     def __init__(
-        self,
-        approximation: Approximation | LatentModel,  # released: LatentModel
-        output: Output | None,
-        control: Control,
+        self, approximation: Approximation, output: Output | None, control: Control
     ) -> None: ...
     def run(
         self,
@@ -165,13 +162,7 @@ class JointLikelihood:
     def evaluate(self, x: Floats, values: float | Sequence[float]) -> tuple[float, Floats]: ...
 
 class JointModel:
-    def __init__(
-        self,
-        prior: Prior,
-        likelihood: JointLikelihood,
-        dispersion_prior: ScalePrior | None = None,  # released
-    ) -> None: ...
-    def approximate_mean(self, start: Floats, control: Control) -> Floats: ...  # released
+    def __init__(self, prior: Prior, likelihood: JointLikelihood) -> None: ...
 
 class DesignMatrix:
     def __init__(self, dense: Floats, sparse: Sparse, with_gram: bool) -> None: ...
@@ -398,61 +389,3 @@ def benchmark_two_stage(
 def match_spread(group: Integers, weight: Floats, spread: Floats, estimates: Floats) -> Floats: ...
 def benchmark_linear(constraints: LinearConstraints, rows: Floats, threads: int) -> None: ...
 def benchmark_coupled(problem: CoupledProblem, target: Floats, estimates: Floats) -> Floats: ...
-
-# The earlier names, which cpp/bindings/released.cpp keeps. Lines marked `released` go with them.
-
-Design = DesignMatrix
-
-class IidEffect(Effect):
-    def __init__(self, levels: int, prior: ScalePrior) -> None: ...
-
-class StandardEffect(Effect):
-    def __init__(self, levels: int) -> None: ...
-
-class SarEffect(Effect):
-    def __init__(
-        self, terms: Sequence[Sparse], similar: Sequence[Sparse], prior: ScalePrior
-    ) -> None: ...
-
-class Bym2Effect(Effect):
-    def __init__(
-        self, terms: Sequence[Sparse], levels: int, has_share: bool, prior: ScalePrior
-    ) -> None: ...
-
-class Process(enum.Enum):
-    random_walk = 0
-    autoregression = 1
-    positive_autoregression = 2
-
-class TemporalEffect(Effect):
-    def __init__(self, process: Process, gap: Floats, prior: ScalePrior) -> None: ...
-
-class JointSampler:
-    def __init__(self, model: JointModel, start: Floats, control: Control) -> None: ...
-    def run(
-        self,
-        chains: int,
-        draws: int,
-        sweeps_per_draw: int,
-        threads: int,
-        seed: int,
-        control: Control,
-    ) -> tuple[Floats, list[dict[str, float]]]: ...
-
-class OutcomeSampler:
-    def __init__(
-        self, model: OutcomeModel, level: OutcomeLevel, output: OutcomeOutput, control: Control
-    ) -> None: ...
-    def likelihood(self) -> JointLikelihood: ...
-    def run(
-        self,
-        chains: int,
-        draws: int,
-        sweeps_per_draw: int,
-        threads: int,
-        seed: int,
-        control: Control,
-    ) -> tuple[list[Floats], Floats, list[dict[str, float]], list[Screening]]: ...
-
-class Proportions(GroupMeans):
-    def __init__(self, observed: Floats, unit: Floats, spread: Floats) -> None: ...

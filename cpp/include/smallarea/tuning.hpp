@@ -296,6 +296,8 @@ struct JointTuning {
   int most_averaged_rounds = 16;
   // ...or once they move this many sds, which the Hamiltonian steps do not notice.
   double averaged_tolerance = 0.2;
+  // Averages whose last move is more than this share of their first are wandering, not settling.
+  double settling_share = 0.25;
   // More coefficients than this are likely to be indicators, and are stored as sparse.
   Index most_dense_coefficients = 32;
   // The origin follows an effect's variance only to first order, and so only this far.

@@ -73,7 +73,7 @@ def test_a_likelihood_and_its_gradient_match_scipy(family, instruction_set):
         np.column_stack([np.ones(300), sample["x"]]),
         sample[["y", "amount"]].to_numpy(float).T,
     )
-    design = _core.Design(columns, sparse.csr_array((300, 0)), with_gram=True)
+    design = _core.DesignMatrix(columns, sparse.csr_array((300, 0)), with_gram=True)
     likelihood = _core.IndependentOutcomes(family, _core.UnitRows(design, y / amount, amount))
 
     def exact(x, sd):

@@ -336,6 +336,14 @@ def test_a_sample_with_no_event_or_no_failure_is_fitted_by_scaled_weights(family
     assert fit.joined == []
 
 
+@pytest.mark.filterwarnings("ignore::smallarea.ConvergenceWarning", "ignore::smallarea.DataWarning")
+def test_joined_areas_under_the_log_link_are_fitted_although_averaging_diverges():
+    sample, cells = family_survey("gamma", 0, 30, 8)
+    fit = unit_model(sample, cells, collapse=15, family="gamma").fit(seed=1, draws=100)
+    direct = np.average(sample["y"], weights=sample["w"])
+    assert direct / 2 < np.median(fit.estimates.draws) < 2 * direct
+
+
 def test_bad_outcomes_trials_and_exposures_are_refused():
     sample, cells = family_survey("binomial")
     for family, column, value, fragments in [

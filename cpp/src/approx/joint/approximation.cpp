@@ -26,15 +26,33 @@ class Fitter {
       const Vector origin = climbed();
       adopt(expand(origin, origin));
     }
-    for (int round = 0; round < kTuning.joint.most_averaged_rounds && !likelihood_.is_gaussian();
-         ++round) {
-      average(round < kTuning.joint.undamped_averages ? 1 : 0.5);
-      if (last_move_ < kTuning.joint.averaged_tolerance) break;
+    if (likelihood_.is_gaussian()) return std::move(fit_);
+    // Averaging can diverge where the data fix only a sum of exponentials, as for joined areas.
+    // The fit at the mode then serves.
+    Expansion at_mode = fit_.gaussian->expansion();
+    const Vector centre = fit_.mode.centre;
+    if (!settles_by_averaging()) {
+      fit_.mode.centre = centre;
+      adopt(std::move(at_mode));
     }
     return std::move(fit_);
   }
 
  private:
+  bool settles_by_averaging() {
+    double first_move = kInfinity;
+    try {
+      for (int round = 0; round < kTuning.joint.most_averaged_rounds; ++round) {
+        average(round < kTuning.joint.undamped_averages ? 1 : 0.5);
+        if (last_move_ < kTuning.joint.averaged_tolerance) return true;
+        if (round == 0) first_move = last_move_;
+      }
+    } catch (const NumericalFailure&) {
+      return false;
+    }
+    return last_move_ < first_move * kTuning.joint.settling_share;
+  }
+
   [[nodiscard]] std::vector<double> values() const {
     return model_.likelihood_values(fit_.gaussian ? fit_.mode.centre
                                                   : Vector::Zero(model_.hyperparameter_count()));
