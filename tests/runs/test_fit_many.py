@@ -233,7 +233,7 @@ def test_an_interruption_reaches_a_fit_on_another_thread(table):
 
     (stop := threading.Event()).set()
     with pytest.raises(KeyboardInterrupt):
-        work(Order(area_model(table), Settings(10**5, 1, 1, 1, False), None, False), stop)
+        work(Order(area_model(table), Settings(10**5, 1, 1, 1, False), None, False, None), stop)
 
 
 def test_two_runs_cannot_share_a_directory(tmp_path):

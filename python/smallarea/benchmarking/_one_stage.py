@@ -116,15 +116,13 @@ def _meet(
 
 def _parents(coarse: Grouping, fine: Grouping) -> Grouping:
     """The fine groups, grouped by the coarse ones."""
-    parent = coarse.codes[fine.members()]
-    split = fine.sums(parent[fine.codes] != coarse.codes) > 0
-    if split.any():
+    if (split := fine.straddles(coarse)).any():
         raise InputError(
             f"The levels are not nested: {fine.describe(split)} lies in more than one "
             f"{coarse.name}. List levels from coarse to fine; if codes repeat, cross the columns, "
             f"as in ({coarse.name!r}, {fine.name!r}); for crossed groupings, use Margins."
         )
-    return Grouping(coarse.labels, parent)
+    return fine.within(coarse)
 
 
 def _finest_level(
@@ -157,9 +155,8 @@ def _finest_level(
         table = pd.DataFrame(index=fine.groups.labels)
         # These values have no draws, so any large gap between two levels is reported.
         level = Posterior(np.tile(stated, (1, 2, 1)), stated, table, posterior.kind, None, limits)
-        targets = _meet(system, _Loss(loss.proportional, flexibility), limits, level, stated[None])[
-            0
-        ]
+        level_loss = _Loss(loss.proportional, flexibility)
+        (targets,) = _meet(system, level_loss, limits, level, stated[None])
         warn_if_large(system, level, is_ratio=loss.proportional)
     return System.of_groups(levels[-1], targets)
 
@@ -173,11 +170,11 @@ def _effective_draws(aggregates: Floats, wanted: int) -> tuple[float, float]:
     if chains * draws < wanted:
         aggregates = aggregates[..., :50]  # enough to tell whether even one target is too many
     squares = (aggregates - aggregates.mean(axis=(0, 1))) ** 2
-    of_means, of_squares = (
+    for_means, for_squares = (
         float(np.median(np.nan_to_num(_core.convergence(each, available_cores())[1])))
         for each in (aggregates, squares)
     )
-    return min(of_means, chains * draws), min(of_means, of_squares, chains * draws)
+    return min(for_means, chains * draws), min(for_means, for_squares, chains * draws)
 
 
 def _perturbed_targets(system: System, errors: Floats, posterior: Posterior) -> Floats:
@@ -201,7 +198,7 @@ def _update_draws(system: System, errors: Floats, posterior: Posterior) -> Float
     """
     rows, aggregates = as_rows(posterior.draws), map_draws(system.matrix, posterior.draws)
     wanted = _DRAWS_PER_TARGET * len(errors)
-    of_means, effective = _effective_draws(aggregates, wanted)
+    for_means, effective = _effective_draws(aggregates, wanted)
     needed = wanted if system.aggregation is None else _DRAWS_PER_TARGET
     if effective < needed:
         shortfall = (
@@ -209,7 +206,7 @@ def _update_draws(system: System, errors: Floats, posterior: Posterior) -> Float
             f"there are {effective:.0f} for {len(errors):,}. Use more draws, or one grouping at a "
             "time."
         )
-        if of_means < needed:
+        if for_means < needed:
             raise InputError(shortfall)
         warn(f"The intervals are a little too short: {shortfall}")
     surprises = _perturbed_targets(system, errors, posterior) - as_rows(aggregates)

@@ -115,7 +115,7 @@ class Posterior:
             )
 
     def within(self, bounds: Floats, estimate: Floats) -> Floats:
-        """The range to cut intervals to. It warns if an estimate has left the link's range."""
+        """Returns the range to cut intervals to, and warns if an estimate left the link's range."""
         slack = 1e-12 * np.abs(self.estimate)
         outside = (estimate < self.limits[0] - slack) | (estimate > self.limits[1] + slack)
         if outside.any():

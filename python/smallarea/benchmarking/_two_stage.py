@@ -105,6 +105,9 @@ class Stages:
             return None
         return self.posterior.size if self.weights is None else str(self.weights)
 
+    def system(self, matrix: Sparse) -> System:
+        return System(matrix, self.targets, [(self.outcomes.name, self.outcomes.labels)])
+
     def scalar_weights(self) -> tuple[Floats, Floats]:
         """Each unit's weight in its area (the paper's w), and each area's in the target (eta)."""
         if isinstance(self.weights, TwoStage):
@@ -331,10 +334,6 @@ def _read_spread(stages: Stages, spread: Any, unit: Floats) -> Floats:
     return wanted
 
 
-def _system(stages: Stages, matrix: Sparse) -> System:
-    return System(matrix, stages.targets, [(stages.outcomes.name, stages.outcomes.labels)])
-
-
 def _solve_separate(
     stages: Stages, loss: Any, spread: Any, bounds: Floats
 ) -> tuple[Floats, Sparse, System]:
@@ -342,7 +341,7 @@ def _solve_separate(
     posterior, areas = stages.posterior, stages.areas
     unit, area = stages.scalar_weights()
     to_areas = areas.matrix(unit)
-    system = _system(stages, stages.outcomes.matrix(area) @ to_areas)
+    system = stages.system(stages.outcomes.matrix(area) @ to_areas)
     start, is_raked = posterior.estimate, loss == "raked"
     direction, area_loss = _losses(stages, loss, unit, area)
     if is_raked:
@@ -391,7 +390,7 @@ def benchmark_two_stage(
         )
     else:
         estimate, to_areas, to_target = _solve_coupled(stages, loss)
-        system = _system(stages, to_target @ to_areas)
+        system = stages.system(to_target @ to_areas)
 
     miss = first_miss(system, posterior.estimate[None], estimate[None])
     if miss is not None:

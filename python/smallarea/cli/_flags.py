@@ -9,16 +9,17 @@ import math
 import os
 import shlex
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import pandas as pd
 import typer
 
-from ..common import InputError, as_path, replacing
+from ..common import InputError, as_path, write_whole
 from ..data import listing
 from ..jobs import (
     ESTIMATES,
@@ -41,42 +42,70 @@ Data = Annotated[
     str,
     typer.Argument(metavar="DATA", help="A CSV, Excel, Parquet, Stata, SAS or SPSS file."),
 ]
-Area = Annotated[str | None, flag("COLUMN", "The areas' ids.")]
-Estimate = Annotated[str | None, flag("COLUMN", "The direct estimates, or the outcome.")]
-Covariate = Annotated[list[str] | None, flag("COLUMN", "A covariate. Repeat it for each.")]
-Formula = Annotated[str | None, flag("TEXT", "In place of those two: 'rate ~ log(income) + x'.")]
-Se = Annotated[str | None, flag("COLUMN", "The standard errors.")]
-Variance = Annotated[str | None, flag("COLUMN", "Or the sampling variances.")]
-Moe = Annotated[str | None, flag("COLUMN", "Or the margins of error.")]
-MoeLevel = Annotated[float | None, flag("LEVEL", "Their confidence level, such as 0.90.")]
-Family = Annotated[str | None, flag("NAME", "Such as binomial, poisson or gamma.")]
-EffectiveN = Annotated[
-    str | None, flag("COLUMN", "With a family, the areas' effective sample sizes in place of --se.")
-]
-Kind = Annotated[str | None, flag("mean|total", "Means (rates, shares, averages), or totals.")]
-Size = Annotated[str | None, flag("COLUMN", "The population sizes.")]
-Link = Annotated[str | None, flag("NAME", "identity (the default), log, logit or undercount.")]
-Time = Annotated[str | None, flag("COLUMN", "The periods, if there are several.")]
-Label = Annotated[str | None, flag("COLUMN", "The areas' names.")]
-Target = Annotated[
-    str | None,
-    flag("TARGET", "Benchmark to a number; to 'direct'; or to a column of --target-data."),
-]
-By = Annotated[str | None, flag("COLUMN", "The groups that each have a target.")]
-TargetData = Annotated[str | None, flag("FILE", "The targets, with a row for each group.")]
-Sheet = Annotated[str | None, flag("NAME", "The workbook's sheet.")]
-Header = Annotated[list[int] | None, flag("ROW", "The row of the columns' names, from 1.")]
-Skip = Annotated[list[int] | None, flag("ROW", "A row to leave out. Repeat it for each.")]
-LastRow = Annotated[int | None, flag("ROW", "The last row of data.")]
-Encoding = Annotated[str | None, flag("NAME", "Of DATA, such as cp1250.")]
-Delimiter = Annotated[str | None, flag("CHARACTER", "Between DATA's columns.")]
-Decimal = Annotated[str | None, flag("CHARACTER", "DATA's decimal mark.")]
-Thousands = Annotated[str | None, flag("CHARACTER", "DATA's separator of thousands.")]
-Text = Annotated[list[str] | None, flag("COLUMN", "Read it as text. Repeat it for each.")]
-Numbers = Annotated[list[str] | None, flag("COLUMN", "It must be numbers. Repeat it for each.")]
-Missing = Annotated[list[str] | None, flag("VALUE", "A code for missing. Repeat it for each.")]
+_Flags = dict[str, tuple[Any, str, str]]  # Each name has a type, a placeholder and its help.
+_MODEL_FLAGS: _Flags = {
+    "area": (str, "COLUMN", "The areas' ids."),
+    "estimate": (str, "COLUMN", "The direct estimates, or the outcome."),
+    "covariate": (list[str], "COLUMN", "A covariate. Repeat it for each."),
+    "formula": (str, "TEXT", "In place of those two: 'rate ~ log(income) + x'."),
+    "se": (str, "COLUMN", "The standard errors."),
+    "variance": (str, "COLUMN", "Or the sampling variances."),
+    "moe": (str, "COLUMN", "Or the margins of error."),
+    "moe_level": (float, "LEVEL", "Their confidence level, such as 0.90."),
+    "family": (str, "NAME", "Such as binomial, poisson or gamma."),
+    "effective_n": (
+        str,
+        "COLUMN",
+        "With a family, the areas' effective sample sizes in place of --se.",
+    ),
+    "kind": (str, "mean|total", "Means (rates, shares, averages), or totals."),
+    "size": (str, "COLUMN", "The population sizes."),
+    "link": (str, "NAME", "identity (the default), log, logit or undercount."),
+    "time": (str, "COLUMN", "The periods, if there are several."),
+    "label": (str, "COLUMN", "The areas' names."),
+    "target": (
+        str,
+        "TARGET",
+        "Benchmark to a number; to 'direct'; or to a column of --target-data.",
+    ),
+    "by": (str, "COLUMN", "The groups that each have a target."),
+    "target_data": (str, "FILE", "The targets, with a row for each group."),
+}
+_READING_FLAGS: _Flags = {
+    "sheet": (str, "NAME", "The workbook's sheet."),
+    "header": (list[int], "ROW", "The row of the columns' names, from 1."),
+    "skip": (list[int], "ROW", "A row to leave out. Repeat it for each."),
+    "last_row": (int, "ROW", "The last row of data."),
+    "encoding": (str, "NAME", "Of DATA, such as cp1250."),
+    "delimiter": (str, "CHARACTER", "Between DATA's columns."),
+    "decimal": (str, "CHARACTER", "DATA's decimal mark."),
+    "thousands": (str, "CHARACTER", "DATA's separator of thousands."),
+    "text": (list[str], "COLUMN", "Read it as text. Repeat it for each."),
+    "numbers": (list[str], "COLUMN", "It must be numbers. Repeat it for each."),
+    "missing": (list[str], "VALUE", "A code for missing. Repeat it for each."),
+}
+
 _PATHS = ("file", "population", "target_data")
 _SHOWN = ("estimate", "sd", "cv", "lower", "upper", "reliability", "direct", "direct_se")
+
+
+def _with_shared_flags(after: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Shows Typer the model's flags `after` that parameter, and the reading flags at the end."""
+
+    def parameters_of(flags: _Flags) -> Iterator[Parameter]:
+        for name, (kind, *words) in flags.items():
+            annotation = Annotated[kind | None, flag(*words)]  # type: ignore[valid-type]
+            yield Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+    def extended(command: Any) -> Any:
+        given = signature(command, eval_str=True).parameters
+        own = [each.replace(kind=each.KEYWORD_ONLY) for each in given.values()][:-1]  # not **flags
+        place = list(given).index(after) + 1
+        own[place:place] = [each for each in parameters_of(_MODEL_FLAGS) if each.name not in given]
+        command.__signature__ = Signature([*own, *parameters_of(_READING_FLAGS)])
+        return command
+
+    return extended
 
 
 def _stated(context: typer.Context, *but: str) -> Settings:
@@ -111,8 +140,7 @@ def write_new(path: Path, content: str, remedy: str) -> None:
         if path.is_file() and path.stat().st_size == len(encoded) and path.read_bytes() == encoded:
             return
         raise InputError(f"{str(path)!r} exists already, and is left as it is. {remedy}")
-    with replacing(path) as file:
-        file.write(encoded)
+    write_whole(path, encoded)
 
 
 def write_job(facts: Settings, path: Path, remedy: str) -> Draft:
@@ -154,6 +182,7 @@ def _tell_draft(drafted: Draft, path: Path) -> None:
     say(f"{'Then' if drafted.asked else 'Next'}: smallarea check {shlex.quote(str(path))}")
 
 
+@_with_shared_flags(after="model")
 def init(
     context: typer.Context,
     data: Data,
@@ -161,24 +190,6 @@ def init(
         str | None, flag("FILE", "The job to write; by default named like DATA.")
     ] = None,
     model: Annotated[str | None, flag("TYPE", "area (the default), unit, block or cell.")] = None,
-    area: Area = None,
-    estimate: Estimate = None,
-    covariate: Covariate = None,
-    formula: Formula = None,
-    se: Se = None,
-    variance: Variance = None,
-    moe: Moe = None,
-    moe_level: MoeLevel = None,
-    family: Family = None,
-    effective_n: EffectiveN = None,
-    kind: Kind = None,
-    size: Size = None,
-    link: Link = None,
-    time: Time = None,
-    label: Label = None,
-    target: Target = None,
-    by: By = None,
-    target_data: TargetData = None,
     weight: Annotated[str | None, flag("COLUMN", "The weights, if DATA holds microdata.")] = None,
     strata: Annotated[str | None, flag("COLUMN", "The microdata's strata.")] = None,
     psu: Annotated[str | None, flag("COLUMN", "Their primary sampling units.")] = None,
@@ -190,17 +201,7 @@ def init(
     levels: Annotated[
         list[str] | None, flag("COLUMN", "Of blocks, coarse first. Repeat it.")
     ] = None,
-    sheet: Sheet = None,
-    header: Header = None,
-    skip: Skip = None,
-    last_row: LastRow = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    decimal: Decimal = None,
-    thousands: Thousands = None,
-    text: Text = None,
-    numbers: Numbers = None,
-    missing: Missing = None,
+    **flags: Any,
 ) -> None:
     """Write a commented job for a data file."""
     name = Path(Path(data).name.removesuffix(".gz")).stem
@@ -226,47 +227,21 @@ def _as_text(file: Path) -> str:
     return table.to_string(index=False)
 
 
+@_with_shared_flags(after="area")
 def fit(
     context: typer.Context,
     data: Data,
     area: Annotated[str, flag("COLUMN", "The areas' ids.")],
-    estimate: Estimate = None,
-    covariate: Covariate = None,
-    formula: Formula = None,
-    se: Se = None,
-    variance: Variance = None,
-    moe: Moe = None,
-    moe_level: MoeLevel = None,
-    family: Family = None,
-    effective_n: EffectiveN = None,
-    kind: Kind = None,
-    size: Size = None,
-    link: Link = None,
-    time: Time = None,
-    label: Label = None,
-    target: Target = None,
-    by: By = None,
-    target_data: TargetData = None,
     draws: Annotated[int | None, flag("N", "Kept per chain; 1000 by default.")] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="It fixes the draws.")] = 1,
     out: Annotated[str | None, flag("DIR", "Write a report and tables here.")] = None,
-    sheet: Sheet = None,
-    header: Header = None,
-    skip: Skip = None,
-    last_row: LastRow = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    decimal: Decimal = None,
-    thousands: Thousands = None,
-    text: Text = None,
-    numbers: Numbers = None,
-    missing: Missing = None,
+    **flags: Any,
 ) -> None:
     """Fit an area-level model without a job, and print its estimates."""
     translate = _translator(context)
     with tempfile.TemporaryDirectory(prefix="smallarea-") as scratch:
         with worded(translate):
-            if estimate is None and not (formula or "").partition("~")[0].strip():
+            if flags["estimate"] is None and not (flags["formula"] or "").partition("~")[0].strip():
                 raise InputError("Name the direct estimates, in --formula or with --estimate.")
             if not as_path(data).is_file():
                 raise InputError(f"There is no file {data!r}.")

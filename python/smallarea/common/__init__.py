@@ -1,11 +1,12 @@
 """What every package shares: errors, option checks, limits, array types and safe writing."""
 
-from ._atomic import PARTIAL, Destination, as_path, replacing, write_error
+from ._atomic import PARTIAL, Destination, as_path, replacing, write_whole, writing
 from ._errors import (
     ConvergenceWarning,
     DataWarning,
     FileError,
     InputError,
+    explaining,
     message_of,
     recording,
     warn,
@@ -31,6 +32,7 @@ from ._options import (
     texts_in,
     true_or_false,
     whole_number,
+    with_texts,
 )
 from ._types import Floats, Integers, Mask, Sparse
 from ._version import __version__

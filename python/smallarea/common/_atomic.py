@@ -33,12 +33,19 @@ def as_path(given: Any, argument: str = "path") -> Path:
     return Path(os.path.expanduser(given))
 
 
-def write_error(path: Path, error: OSError) -> FileError:
-    remedy = _REMEDIES.get(error.errno or 0, f"{error.strerror or error}: write elsewhere.")
-    kept = " The earlier file is unchanged." if os.path.isfile(path) else ""
-    refusal = FileError(f"{str(path)!r} cannot be written. {remedy}{kept}")
-    refusal.errno = error.errno
-    return refusal
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns the system's refusal to write `path` into an error with a remedy."""
+    try:
+        yield
+    except FileError:
+        raise
+    except OSError as error:
+        remedy = _REMEDIES.get(error.errno or 0, f"{error.strerror or error}: write elsewhere.")
+        kept = " The earlier file is unchanged." if os.path.isfile(path) else ""
+        refusal = FileError(f"{str(path)!r} cannot be written. {remedy}{kept}")
+        refusal.errno = error.errno
+        raise refusal from None
 
 
 @contextmanager
@@ -67,15 +74,15 @@ def replacing(destination: Destination) -> Iterator[BinaryIO]:
     if not isinstance(destination, str | os.PathLike) and hasattr(destination, "write"):
         yield destination
         return
-    path = as_path(destination)
-    try:
+    with writing(path := as_path(destination)):
         if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
             with open(path, "wb") as stream:
                 yield stream
         else:
             with _beside(Path(os.path.realpath(path))) as file:
                 yield file
-    except FileError:
-        raise
-    except OSError as error:
-        raise write_error(path, error) from None
+
+
+def write_whole(destination: Destination, content: bytes) -> None:
+    with replacing(destination) as file:
+        file.write(content)

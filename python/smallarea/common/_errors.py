@@ -73,6 +73,15 @@ class ConvergenceWarning(_Explained, UserWarning):
     """The draws do not describe the posterior well enough to publish."""
 
 
+@contextmanager
+def explaining(before: str = "", after: str = "") -> Iterator[None]:
+    """Passes any `InputError` on `within` these words."""
+    try:
+        yield
+    except InputError as error:
+        raise error.within(before, after) from None
+
+
 def message_of(raised: BaseException) -> Message:
     return raised.message if isinstance(raised, _Explained) else Message(str(raised))
 

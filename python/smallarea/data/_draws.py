@@ -24,6 +24,12 @@ def as_rows(draws: Floats) -> Floats:
     return draws.reshape(-1, draws.shape[-1])
 
 
+def quotient(top: Floats, bottom: Any) -> Floats:
+    """Divides, and gives NaN where the divisor is zero."""
+    result: Floats = top / np.where(bottom == 0, np.nan, bottom)
+    return result
+
+
 def thinned(draws: Floats, most: int) -> Floats:
     """At most `most` evenly spaced draws, as one chain."""
     rows = as_rows(draws)

@@ -60,6 +60,11 @@ class Grouping:
         return cls.crossed(parts)
 
     @classmethod
+    def numbered(cls, codes: Integers, count: int | None = None) -> Grouping:
+        """Groups that are known only by number. By default the largest code is the last."""
+        return cls(pd.RangeIndex(codes.max() + 1 if count is None else count), codes)
+
+    @classmethod
     def whole(cls, count: int) -> Grouping:
         """A single group that holds all `count` rows."""
         return cls(pd.Index(["all"]), np.zeros(count, dtype=np.intp))
@@ -76,7 +81,7 @@ class Grouping:
                 count = len(distinct)
             codes, count = codes * len(part) + part.codes, count * len(part)
         codes, distinct = pd.factorize(codes, sort=True)
-        member = cls(pd.RangeIndex(len(distinct)), codes).members()
+        member = cls.numbered(codes, len(distinct)).members()
         levels: Any = [part.labels for part in parts]
         places: Any = [part.codes[member] for part in parts]
         return cls(pd.MultiIndex(levels, places, names=[level.name for level in levels]), codes)
@@ -101,21 +106,34 @@ class Grouping:
         """The cells into which other `codes` cut the groups, and the group of each cell."""
         width = codes.max() + 1
         keys, cell = np.unique(self.codes * width + codes, return_inverse=True)
-        return Grouping(pd.RangeIndex(len(keys)), cell), Grouping(self.labels, keys // width)
+        return Grouping.numbered(cell, len(keys)), Grouping(self.labels, keys // width)
 
     def parents(self, codes: Integers) -> Integers | None:
         """Each group's value of the other `codes`, or None if they vary within some group."""
-        found = np.zeros(len(self), dtype=np.intp)
-        found[self.codes] = codes
+        found = self._any_of(codes)
         return found if np.array_equal(found[self.codes], codes) else None
+
+    def within(self, coarse: Grouping) -> Grouping:
+        """Groups these groups by the `coarse` ones, in one of which each must lie."""
+        return Grouping(coarse.labels, self._any_of(coarse.codes))
+
+    def straddles(self, coarse: Grouping) -> Mask:
+        """Marks the groups that lie in more than one of the `coarse` groups."""
+        return self.sums(self._any_of(coarse.codes)[self.codes] != coarse.codes) > 0
+
+    def _any_of(self, values: Integers) -> Integers:
+        found = np.zeros(len(self), dtype=np.intp)
+        found[self.codes] = values
+        return found
 
     def take(self, rows: Integers) -> Grouping:
         return Grouping(self.labels, self.codes[rows])
 
-    def matrix(self, weights: Floats) -> Sparse:
-        """The sparse (group, area) matrix that takes weighted sums."""
+    def matrix(self, weights: Floats | None = None) -> Sparse:
+        """The sparse (group, area) matrix that takes sums, with any weights."""
         from scipy import sparse
 
+        weights = np.ones(len(self.codes)) if weights is None else weights
         columns = weights, self.codes, np.arange(len(self.codes) + 1)  # each column has one entry
         matrix = sparse.csc_array(columns, shape=(len(self), len(self.codes)), copy=True)
         matrix.eliminate_zeros()  # an area of no weight must not pass on a NaN
@@ -123,9 +141,7 @@ class Grouping:
 
     def members(self) -> Integers:
         """Any one row of each group."""
-        member = np.zeros(len(self), dtype=np.intp)
-        member[self.codes] = np.arange(len(self.codes))
-        return member
+        return self._any_of(np.arange(len(self.codes)))
 
     def common_columns(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table with a row per group, and the columns that are constant within every group."""

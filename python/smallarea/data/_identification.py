@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, effect_option, in_python, warn
+from ..common import Floats, InputError, Integers, Mask, effect_option, explaining, in_python, warn
 from ._draws import chunks, triangle_of
 from ._formula import DesignMatrix, design_matrix, read_covariates
 from ._grouping import Grouping
@@ -85,13 +84,9 @@ def _collinearity(values: Floats, names: list[str], rows: str) -> str | None:
     )
 
 
-@contextmanager
-def reading(table: str) -> Iterator[None]:
+def reading(table: str) -> AbstractContextManager[None]:
     """Begin the message of any `InputError` with the name of the table that it is about."""
-    try:
-        yield
-    except InputError as error:
-        raise error.within(f"In the {table}: ") from None
+    return explaining(f"In the {table}: ")
 
 
 def codes_in_population(sample: Grouping, population: Grouping) -> Integers:

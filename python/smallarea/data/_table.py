@@ -48,6 +48,11 @@ def listing(values: Iterable[Any], describe: Callable[[Any], str] = show) -> str
     return f"{shown} and {hidden:,} more" if hidden > 0 else shown
 
 
+def label_text(label: Any) -> str:
+    """An id without quotes, and with commas between the parts of a tuple."""
+    return ", ".join(map(label_text, label)) if isinstance(label, tuple) else str(label)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -101,11 +106,11 @@ def near_miss(
     return ""
 
 
-def places_in(ids: pd.Index, values: Iterable[Any]) -> Integers:
-    """The position in `ids` of each value."""
+def places_in(ids: Iterable[Any], values: Iterable[Any]) -> Integers:
+    """The position in `ids` of each value, or -1 if it is absent."""
     # pandas' own look-up would parse text to match it with dates or intervals.
     place = {value: position for position, value in enumerate(ids)}
-    return np.array([place[value] for value in values], dtype=np.intp)
+    return np.array([place.get(value, -1) for value in values], dtype=np.intp)
 
 
 def match(

@@ -65,15 +65,13 @@ class Settings:
 
     @classmethod
     def of(cls, fit: FitData) -> Settings:
-        """Those that made the fit, for work that follows it. That work shows no progress bar."""
+        """The settings that made the fit, for later work on it, which shows no progress bar."""
         chains, draws, _ = fit.parameters.draws.shape
         return cls(draws, chains, fit.posterior[1].seed, fit.threads, progress=False)
 
     def require_memory_for(self, quantities: int, working_bytes: int = 0) -> None:
-        what, remedy = (
-            f"{self.chains} chains of {self.draws:,} draws",
-            f"Lower {option('draws')} or {option('chains')}.",
-        )
+        what = f"{self.chains} chains of {self.draws:,} draws"
+        remedy = f"Lower {option('draws')} or {option('chains')}."
         needed = self.chains * (8 * (self.draws + _RUNNING_SUMS) * quantities + working_bytes)
         require_memory(needed, what, remedy)
         stored = self.chains * self.draws * quantities
@@ -200,10 +198,8 @@ def fit(
     unknowns = len(predictor.layout) + (len(companion.predictor.layout) if companion else 0)
     settings.require_memory_for(stored + unknowns, working_bytes)
     run = _checked_run(specification, settings)
-    parameters, effects = (
-        predictor.parameters(run.draws.latent),
-        predictor.effects(run.draws.latent),
-    )
+    parameters = predictor.parameters(run.draws.latent)
+    effects = predictor.effects(run.draws.latent)
     return FitData(
         kind,
         specification,

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,13 +41,13 @@ _SIMULATED_PAIRS = 256
 
 
 def _batches(count: int, draws: int) -> Iterator[Integers]:
-    """Runs of observations, few enough that all their draws take little memory."""
+    """Yields batches of observations, so small that all their draws take little memory."""
     step = max(_VALUES_AT_ONCE // draws, 1)
     return (np.arange(first, min(first + step, count)) for first in range(0, count, step))
 
 
 def _is_alone(effect: BoundEffect, observation: Integers) -> Mask:
-    """Whether each row's level touches no `observation` but the row's own, and no other level."""
+    """Marks the rows whose level is independent of the others, and in one `observation` only."""
     alone: Mask = effect.levels.split_by(observation)[1].sums(None)[effect.levels.codes] == 1
     return alone & (effect.structure is None)
 
@@ -58,7 +59,7 @@ def _normal_log_density(error: Floats, variance: Floats) -> Floats:
 def _family_log_density(
     family: Family, given: Sequence[Any], mean: Floats, variance: Floats, threads: int
 ) -> Floats:
-    """`given` holds the outcomes, amounts and dispersions. Their predictors are normal."""
+    """Integrates over normal predictors. `given` holds the outcomes, amounts and dispersions."""
     flat = (np.broadcast_to(values, mean.shape).ravel() for values in given)
     terms = _core.Outcomes(family.name, *flat).integrated_terms(
         mean.ravel(), np.sqrt(variance).ravel(), threads
@@ -68,7 +69,7 @@ def _family_log_density(
 
 @dataclass(frozen=True)
 class _Predictors:
-    """Some rows' linear predictors in the sampler's units, less what each row has alone."""
+    """Some rows' linear predictors in the sampler's units, without the effects of single rows."""
 
     predictor: LinearPredictor
     rows: Rows
@@ -87,12 +88,12 @@ class _Predictors:
         mean = rows.columns @ latent[:, predictor.layout[COEFFICIENTS]].T
         variance = np.zeros_like(mean)
         for effect, alone in zip(rows.effects, self.alone, strict=True):
-            own = alone[chosen]
+            is_alone = alone[chosen]
             levels = effect.of_levels(predictor.unknowns_of(latent, effect), effect.levels.codes)
-            mean += (effect.values * ~own)[:, None] * levels.T
-            if own.any():
+            mean += (effect.values * ~is_alone)[:, None] * levels.T
+            if is_alone.any():
                 sd = predictor.sd_of(latent, effect.name)
-                variance += np.outer((effect.values * own) ** 2, sd**2)
+                variance += np.outer((effect.values * is_alone) ** 2, sd**2)
         return mean, variance
 
 
@@ -109,17 +110,17 @@ def _given_the_others(
     values, dispersion = np.repeat(data.value[:, None], len(draws), axis=1), data.dispersion.copy()
     for block in data.errors.blocks:
         rows, precision = block.rows, np.linalg.inv(block.correlation)
-        se, own = np.sqrt(dispersion[rows, None]), np.diag(precision)[:, None]
+        se, diagonal = np.sqrt(dispersion[rows, None]), np.diag(precision)[:, None]
         truth = draws.take(column_of_row[rows], axis=1).T / data.divisor[rows, None]
-        values[rows] = truth + se * (precision @ ((values[rows] - truth) / se)) / own
-        dispersion[rows] /= own[:, 0]
+        values[rows] = truth + se * (precision @ ((values[rows] - truth) / se)) / diagonal
+        dispersion[rows] /= diagonal[:, 0]
     return values, dispersion
 
 
 class EstimateDensities:
-    """`predictors_at` gives the mean and variance of the link of some sampled areas' values.
+    """The log densities of direct estimates. Areas are numbered among the sampled ones.
 
-    It counts those areas alone, as the methods do, and both its results are (area, draw).
+    `predictors_at` gives the mean and variance of some areas' predictors, each as (area, draw).
     """
 
     def __init__(
@@ -185,7 +186,7 @@ def area_loo(
     refit: Callable[[AreaData], tuple[Floats, Floats]],
     threads: int,
 ) -> Loo:
-    """In a small model, an area on which the fit leans heavily is left out in earnest.
+    """In a small model, an area on which the fit leans heavily gets a refit without it.
 
     `drawn` holds the draws of the unknowns and those of the areas, as `refit` gives them.
     """
@@ -193,14 +194,14 @@ def area_loo(
 
     def densities_in(latent: Floats, values: Floats) -> EstimateDensities:
         predictors = _Predictors.of(predictor, predictor.rows.take(sampled), latent)
-        held, own_variance = (
+        held, area_variance = (
             np.broadcast_to(part.T, (len(data.direct), len(part)))
             for part in predictor.area_part(predictors.latent)
         )
 
         def predictors_at(areas: Integers) -> tuple[Floats, Floats]:
             mean, variance = predictors.at(areas)
-            mean, variance = mean - held[sampled[areas]], variance + own_variance[sampled[areas]]
+            mean, variance = mean - held[sampled[areas]], variance + area_variance[sampled[areas]]
             return scale.shift + scale.unit * mean, scale.unit**2 * variance
 
         return EstimateDensities(data, predictors_at, values, column_of_row, threads)
@@ -232,7 +233,7 @@ def outcomes_loo(
     latent: Floats,
     threads: int,
 ) -> Loo:
-    """An outcome's own effect is integrated out given those of the area's other outcomes."""
+    """An outcome's area effect is integrated out given those of the area's other outcomes."""
     (predictors,), sampled = joint.periods, np.flatnonzero(data.sampled)
     count = len(data.direct) // len(predictors)
     precision = np.linalg.inv(joint.area_covariance(as_rows(latent)))
@@ -249,33 +250,32 @@ def outcomes_loo(
 
     def predictors_at(estimates: Integers) -> tuple[Floats, Floats]:
         outcome, row = np.divmod(sampled[estimates], count)
-        own_precision = precision[:, outcome, outcome].T
-        mean = np.zeros_like(own_precision)
+        diagonal = precision[:, outcome, outcome].T
+        mean = np.zeros_like(diagonal)
         for k, each in enumerate(shared):
             fixed, stacked = each.at(row)[0], k * count + row
             values = as_rows(draws).take(column_of_row[stacked], axis=1) / data.divisor[stacked]
-            own = (data.link.predictor(values).T - shift[k]) / unit[k] - fixed
+            effect = (data.link.predictor(values).T - shift[k]) / unit[k] - fixed
             mean += np.where(
-                outcome[:, None] == k, fixed, -precision[:, outcome, k].T * own / own_precision
+                outcome[:, None] == k, fixed, -precision[:, outcome, k].T * effect / diagonal
             )
-        return shift[outcome, None] + unit[outcome, None] * mean, unit[
-            outcome, None
-        ] ** 2 / own_precision
+        scale = unit[outcome, None]
+        return shift[outcome, None] + scale * mean, scale**2 / diagonal
 
     densities = EstimateDensities(data, predictors_at, draws, column_of_row, threads)
     return densities.loo(densities.figures())
 
 
 def _simulated(
-    groups: Grouping, shares: Floats, own: list[BoundEffect], sds: Floats
+    groups: Grouping, shares: Floats, integrated: list[BoundEffect], sds: Floats
 ) -> tuple[Floats, Floats]:
-    """The mean of the log of each total over its value at no effects, and its variance over that
-    of its linear part. Opposite pairs and that ratio remove most of the simulation's error."""
+    """Simulates the mean shift in each log total, and its variance over that of its linear part.
+    Antithetic pairs and that ratio remove most of the simulation's error."""
     rng, sums = np.random.default_rng(0), np.zeros((3, len(groups)))
     for _ in range(_SIMULATED_PAIRS):
         shifts = sum(
             effect.values * rng.normal(0, sd, len(effect.levels))[effect.levels.codes]
-            for effect, sd in zip(own, sds, strict=True)
+            for effect, sd in zip(integrated, sds, strict=True)
         )
         pair = np.log([groups.sums(shares * np.exp(sign * shifts)) for sign in (1, -1)])
         sums += [pair.mean(axis=0), np.mean(pair**2, axis=0), groups.sums(shares * shifts) ** 2]
@@ -298,15 +298,15 @@ class GroupPredictors:
         draws: Draws,
         threads: int,
     ) -> None:
-        """`group` numbers each block's among the sampled ones, or is -1."""
+        """`group` is the number of each block's group among the sampled groups, or -1."""
         blocks = np.flatnonzero(group >= 0)
-        rows, groups = (
-            predictor.rows.take(blocks),
-            Grouping(pd.RangeIndex(group.max() + 1), group[blocks]),
-        )
+        rows, groups = predictor.rows.take(blocks), Grouping.numbered(group[blocks])
         alone = [_is_alone(effect, groups.codes).astype(float) for effect in rows.effects]
-        each = BoundEffect("", Grouping(pd.RangeIndex(len(blocks)), np.arange(len(blocks))))
-        own = [each, *(replace(e, slope=a) for e, a in zip(rows.effects, alone, strict=True))]
+        each = BoundEffect("", Grouping.numbered(np.arange(len(blocks))))
+        integrated = [
+            each,
+            *(replace(e, slope=a) for e, a in zip(rows.effects, alone, strict=True)),
+        ]
         shared = Rows(
             rows.columns,
             [replace(e, slope=1 - a) for e, a in zip(rows.effects, alone, strict=True)],
@@ -324,18 +324,17 @@ class GroupPredictors:
 
         shares = weights * np.exp(shared.times(latent.mean(axis=(0, 1))))
         shares /= groups.sums(shares)[groups.codes]
-        loadings = [groups.matrix(shares) @ effect.design() for effect in own]
+        loadings = [groups.matrix(shares) @ effect.design() for effect in integrated]
         # These are per unit of each effect's variance, and right to first order in it.
         self._spread = np.column_stack([(loading**2).sum(axis=1) for loading in loadings])
         self._rise = (
             np.column_stack([loading.sum(axis=1) for loading in loadings]) - self._spread
         ) / 2
         typical = self._variances.mean(axis=0)
-        rise, ratio = _simulated(groups, shares, own, np.sqrt(typical))
+        rise, ratio = _simulated(groups, shares, integrated, np.sqrt(typical))
         expected = self._rise @ typical
-        self._rise *= np.divide(rise, expected, out=np.ones(len(rise)), where=expected > 1e-12)[
-            :, None
-        ]
+        correction = np.divide(rise, expected, out=np.ones(len(rise)), where=expected > 1e-12)
+        self._rise *= correction[:, None]
         self._spread *= ratio[:, None]
 
     def __call__(self, groups: Integers) -> tuple[Floats, Floats]:
@@ -352,15 +351,9 @@ class Weighting:
     power: Floats  # the posterior holds each unit's density to this power
 
 
-@dataclass(frozen=True)
-class _DesignError:
-    design: Design
-    rows: Integers
-
-    def __call__(self, values: Floats) -> float:
-        whole = Grouping.whole(len(values))
-        mean = self.design._weighted(values, np.ones(len(values)), self.rows, whole)
-        return float(len(values) * np.sqrt(mean.covariance.diagonal()[0]))
+def _design_error(design: Design, rows: Integers, values: Floats) -> float:
+    mean = design._weighted(values, np.ones(len(values)), rows, Grouping.whole(len(values)))
+    return float(len(values) * np.sqrt(mean.covariance.diagonal()[0]))
 
 
 @dataclass(frozen=True)
@@ -373,11 +366,8 @@ class UnitLoo:
 
     def _log_densities(self, predictors: _Predictors, chosen: Integers, threads: int) -> Floats:
         mean, variance = predictors.at(chosen)
-        family, predictor, scale = (
-            self.units.family,
-            self.units.predictor,
-            self.units.predictor.scale,
-        )
+        family, predictor = self.units.family, predictors.predictor
+        scale = predictor.scale
         y, amount = self.units.outcome[chosen, None], self.units.amount[chosen, None]
         sd = predictor.sd_of(predictors.latent, UNIT) if family.has_dispersion else np.ones(1)
         if family.name == "normal":
@@ -400,9 +390,8 @@ class UnitLoo:
             return LeftOut(kind, data)
         weight = weighting.design._weights[rows] / weighting.design._weights[rows].mean()
         kind += f", weighted for method={weighting.method!r}"
-        return LeftOut(
-            kind, data.assign(weight=weight), weight, _DesignError(weighting.design, rows)
-        )
+        error = partial(_design_error, weighting.design, rows)
+        return LeftOut(kind, data.assign(weight=weight), weight, error)
 
     def __call__(self, latent: Floats, threads: int, weighting: Weighting | None = None) -> Loo:
         units, rows = self.units, self.units.predictor.rows

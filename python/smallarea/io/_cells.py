@@ -91,10 +91,8 @@ class Cells:
         if (codes < 0).any():  # NaN
             codes, values = np.where(codes < 0, len(values), codes), [*values, ""]
         is_text = pd.api.types.infer_dtype(distinct, skipna=False) == "string"
-        if is_text and "".join(values).isascii():
-            return cls(
-                list(map(str.strip, values)), codes, is_code
-            )  # for ASCII, this is a faster `clean`
+        if is_text and "".join(values).isascii():  # then stripping is a faster `clean`
+            return cls(list(map(str.strip, values)), codes, is_code)
         values = [clean(value) if isinstance(value, str) else value for value in values]
         return cls(values, codes, is_code)
 

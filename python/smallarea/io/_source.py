@@ -59,7 +59,7 @@ _SUFFIXES = {
     ".por": "spss",
 }
 
-_BYTE_ORDER_MARKS = {  # UTF-32 comes first, because its byte-order mark begins with UTF-16's
+BYTE_ORDER_MARKS = {  # UTF-32 comes first, because its byte-order mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8",
@@ -235,7 +235,7 @@ def _line_at(data: bytes, offset: int) -> int:
 
 def _evident_encoding(data: bytes) -> str | None:
     """The encoding that a byte-order mark or UTF-16's zero bytes reveal, if any."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     even, odd = data[:_SAMPLE:2], data[1:_SAMPLE:2]
@@ -311,7 +311,7 @@ def as_utf8(data: bytes, given: str | None, findings: Findings) -> bytes:
     # A byte-order mark is surer than an option that was written for last year's file.
     encoding = (
         _evident_encoding(data)
-        if given is None or data.startswith(tuple(_BYTE_ORDER_MARKS))
+        if given is None or data.startswith(tuple(BYTE_ORDER_MARKS))
         else given
     )
     if encoding is None:

@@ -90,23 +90,9 @@ def read_table(
     pandas.DataFrame
         The rows in the file's order. Its `attrs` say how the file was read and what was set aside.
     """
-    file = as_path(path)
-    request = checked_request(
-        format=format,
-        sheet=sheet,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        thousands=thousands,
-        header=header,
-        skip=skip,
-        last_row=last_row,
-        columns=columns,
-        text=text,
-        numbers=numbers,
-        missing=missing,
-    )
-    findings = Findings()
+    options = dict(locals())  # Only the arguments exist so far.
+    file = as_path(options.pop("path"))
+    request, findings = checked_request(**options), Findings()
 
     def place() -> str:
         has_sheets = findings.attrs.get("other_sheets")

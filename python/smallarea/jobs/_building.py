@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, bare, recording, texts_in
+from ..common import Floats, InputError, as_list, bare, recording, texts_in
 from ..data import Grouping, column, is_blank, listing, only_safe_formulas, split_formulas
 from ..models import AreaModel, BlockModel, CellModel, Model, SurveyEstimator, UnitModel
 from ..spec import EFFECTS, BuiltIn, Effect, Priors
@@ -26,7 +26,7 @@ from ._mistakes import (
 )
 from ._schema import ESTIMATOR_KEYS
 from ._tables import MAP_SUFFIXES, Files, captured, load
-from ._values import Settings, as_list
+from ._values import Settings
 
 _CLASSES: dict[str, Any] = EFFECTS | {
     each.__name__: each for each in (SmoothedVariance, ValueDependentVariance)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any
 
-from ..common import InputError, message_of, recording
+from ..common import InputError, explaining, message_of, recording
 from ..data import column
 from ..fits import Estimates
 from ..inference import Settings as Sampling
@@ -86,17 +86,13 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
         column(estimates.areas, output["label"], "output.label")
     if "parquet" in publisher.formats and find_spec("pyarrow") is None:
         raise InputError("Writing Parquet needs PyArrow: pip install pyarrow")
-    try:
+    hint = "" if settings["model"]["type"] == "area" else _CROSSING
+    with explaining("In output.aggregates: ", hint):
         for _ in publisher.derived(estimates):
             pass
-    except InputError as error:
-        hint = "" if settings["model"]["type"] == "area" else _CROSSING
-        raise error.within("In output.aggregates: ", hint) from None
-    for by in output.get("domains", []):
-        try:
+    with explaining("In output.domains: "):
+        for by in output.get("domains", []):
             dry.check_domain(by)
-        except InputError as error:
-            raise error.within("In output.domains: ") from None
     return publisher, built.model, description
 
 

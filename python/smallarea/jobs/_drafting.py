@@ -16,7 +16,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..common import InputError
+from ..common import InputError, as_list
 from ..data import column, listing
 from ..models import checked_family
 from ._guessing import of_direct_estimates, of_microdata, possible_margins
@@ -24,7 +24,8 @@ from ._mistakes import require_plain_meaning, total_to_drop, warn_of_contrary_na
 from ._schema import HOMES, READING, SECTIONS, VERSION, lacks_direct_target
 from ._tables import Files, captured, load
 from ._text import as_toml
-from ._values import UNDECIDED, Settings, as_list, choice
+from ._values import UNDECIDED, Settings, choice
+from ._vocabulary import flag_of
 
 _NOT_KEYS = ("model", "estimate", "covariate", "target_data", "population", "file")
 _ERRORS = ("se", "variance", "moe")
@@ -196,7 +197,7 @@ def _require_columns(facts: Settings, tables: dict[str, pd.DataFrame]) -> None:
         for name in as_list(facts.get(flag, [])):
             # A design counts each area's respondents itself, as n.
             if (flag, name) != ("effective_n", "n") or not facts.keys() & set(_DESIGN):
-                column(names, name, f"--{flag.replace('_', '-')}")
+                column(names, name, flag_of(flag))
 
 
 def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: bool) -> Settings:
@@ -258,14 +259,8 @@ def draft(stated: Settings, folder: Path) -> Draft:
     """Completes the `stated` flags with guesses and question marks. Paths start from `folder`."""
     facts, files = dict(stated), Files(folder)
     kind = facts["model"] = choice(*_REQUIRED)(facts.get("model", "area"), "--model")
-    if (
-        len(
-            errors := [
-                f"--{name.replace('_', '-')}" for name in (*_ERRORS, "effective_n") if name in facts
-            ]
-        )
-        > 1
-    ):
+    errors = [flag_of(name) for name in (*_ERRORS, "effective_n") if name in facts]
+    if len(errors) > 1:
         raise InputError(f"Give one of {' and '.join(errors)}, and not more.")
     if "family" in facts and _takes_effective_sizes(facts):
         checked_family(facts["family"], {"effective_n": UNDECIDED, "size": UNDECIDED} | facts)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..common import InputError, bare
+from ..common import InputError, as_list, bare, explaining, with_texts
 from ..data import listing
 from ._schema import (
     SAMPLING_ERRORS,
@@ -20,7 +20,7 @@ from ._schema import (
 )
 from ._tables import Files, captured, load
 from ._text import as_toml, read_toml
-from ._values import UNDECIDED, Settings, as_list, one_or_list, text, undecided, wrong
+from ._values import UNDECIDED, Settings, one_or_list, text, undecided, wrong
 
 _NAME = "{name}"
 _ERROR_KEYS = {*SAMPLING_ERRORS, "effective_n"}
@@ -75,12 +75,8 @@ def _overridden(shared: Settings, own: Settings) -> Settings:
     return merged
 
 
-def _with_name(value: Any, name: str) -> Any:
-    if isinstance(value, dict):
-        return {_with_name(key, name): _with_name(each, name) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_with_name(each, name) for each in value]
-    return value.replace(_NAME, name) if isinstance(value, str) else value
+def _with_name(settings: Settings, name: str) -> Any:
+    return with_texts(settings, lambda each: each.replace(_NAME, name))
 
 
 def _matching(pattern: str, key: str, data: Any, files: Files) -> list[str]:
@@ -135,11 +131,9 @@ def _listed(entries: Any, shared: Settings, files: Files) -> dict[str, Settings]
 
 
 def _checked(settings: Settings, name: str | None) -> Settings:
-    try:
+    with explaining(f"In the indicator {name!r}: " if name else ""):
         settings = checked(settings)
         require_consistent(settings)
-    except InputError as error:
-        raise error.within(f"In the indicator {name!r}: " if name else "") from None
     return settings
 
 

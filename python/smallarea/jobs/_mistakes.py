@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import DataWarning, InputError, option, warn
+from ..common import DataWarning, InputError, as_list, option, warn
 from ..data import (
     expressions_in,
     listing,
@@ -28,7 +28,7 @@ from ..data import (
 from ..io import companions, role
 from ._guessing import is_named_like_margin, level_in
 from ._text import as_toml
-from ._values import Settings, as_list
+from ._values import Settings
 
 _TOTAL = re.compile(
     r"\W*((grand |national |sub-?)?total(s|e|t)?|sum|overall|all (areas|regions|counties)|"

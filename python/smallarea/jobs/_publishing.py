@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import DataWarning, InputError, marked, message_of, option, recording, warn
+from ..common import DataWarning, InputError, as_list, marked, message_of, option, recording, warn
 from ..data import Aggregation, weights_in
 from ..fits import Estimates, Fit
 from ..models import DryRun
@@ -58,15 +58,15 @@ class Benchmark:
             return None
         return replace(self, options=self.options | {key: shifting})
 
-    def dry_run(self, drys: Estimates) -> Estimates:
+    def dry_run(self, made_up: Estimates) -> Estimates:
         """Tries the benchmark on made-up draws, and refuses only what would fail after the fit."""
         try:
-            result, raised = captured(lambda: self.applied(drys))
+            result, raised = captured(lambda: self.applied(made_up))
         except InputError as error:
             shifting = self._by_differences()
-            if shifting is None or drys.draws.min() >= 0:
+            if shifting is None or made_up.draws.min() >= 0:
                 raise
-            result, raised = captured(lambda: shifting.applied(drys))
+            result, raised = captured(lambda: shifting.applied(made_up))
             warn(error.within("Judging by the direct estimates, the benchmark may fail. ").message)
         for warning in raised:  # Any other warning is only about the made-up draws.
             if isinstance(warning, DataWarning) and warning.code == "large adjustment":
@@ -150,10 +150,6 @@ def sources_of(settings: Settings) -> dict[str, str]:
     return {title: names for title, names in listed.items() if names}
 
 
-def _columns(by: str | list[str]) -> _Columns:
-    return (by,) if isinstance(by, str) else tuple(by)
-
-
 def _stem(by: _Columns) -> str:
     return "by-" + re.sub(r"[^\w-]+", "_", "-".join(by))[:60] if by else "overall"
 
@@ -193,11 +189,11 @@ class Publisher:
     def _groupings(self, estimates: Estimates) -> list[_Columns]:
         columns = [*estimates.areas.columns, *estimates.areas.index.names]
         asked = [
-            () if by == "all" and by not in columns else _columns(by)
+            () if by == "all" and by not in columns else tuple(as_list(by))
             for by in self.output.get("aggregates", [])
         ]
         if self.benchmark is not None:  # These tables show that the targets are met.
-            asked.append(_columns(self.benchmark.options.get("by") or []))
+            asked.append(tuple(as_list(self.benchmark.options.get("by"))))
             if self.benchmark.is_two_stage:
                 asked.append(())
         return list(dict.fromkeys([*((level,) for level in self.levels), *asked]))
@@ -221,7 +217,7 @@ class Publisher:
         yield from self.derived(published, fit)
         # These cut across the areas, so a benchmark of the areas does not reach them.
         suffix = "" if self.benchmark is None else "-unbenchmarked"
-        for by in dict.fromkeys(map(_columns, self.output.get("domains", []))):
+        for by in dict.fromkeys(tuple(as_list(each)) for each in self.output.get("domains", [])):
             yield _stem(by) + suffix, fit.domain(by[0] if len(by) == 1 else list(by))
         if self.output.get("blocks"):
             yield "blocks" + suffix, fit.blocks

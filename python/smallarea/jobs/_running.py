@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..common import InputError, replacing, warn
+from ..common import InputError, warn, write_whole
 from ..models import Model
 from ..reporting import csv_bytes
 from ..runs import Record, Task, file_digest, run_tasks, set_aside
@@ -66,10 +66,8 @@ class _Overview:
             warn(
                 f"{OVERVIEW!r} was not as a run left it, and is kept as {set_aside(self._path)!r}."
             )
-        with replacing(self._digest) as file:
-            file.write(hashlib.sha256(content).hexdigest().encode())
-        with replacing(self._path) as file:
-            file.write(content)
+        write_whole(self._digest, hashlib.sha256(content).hexdigest().encode())
+        write_whole(self._path, content)
 
 
 @contextmanager

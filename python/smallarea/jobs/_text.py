@@ -10,15 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ..common import FileError, InputError, warn
+from ..io import BYTE_ORDER_MARKS
 
 _LARGEST = 2**22  # A file of more bytes than this is a data file, given by mistake.
-_MARKS = (  # UTF-32 comes first, since one of its marks starts like one of UTF-16's.
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _DOUBLE, _SINGLE = "\u201c\u201d\u201e", "\u2018\u2019\u201a"
 # Comments and well-formed strings are matched so that nothing inside them is taken for a slip.
 _TOKEN = re.compile(
@@ -58,9 +52,9 @@ _HINTS = (
 
 def _decoded(content: bytes) -> tuple[str, bool]:
     """Returns the text, and whether its encoding is a guess."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
-            return content.decode(encoding), False
+            return content.removeprefix(codecs.BOM_UTF8).decode(encoding), False
     if content.count(0) > len(content) / 4:
         is_little = content[1::2].count(0) > content[::2].count(0)
         return content.decode("utf-16-le" if is_little else "utf-16-be"), False

@@ -40,11 +40,6 @@ def closest(name: str, known: Iterable[str]) -> str | None:
     return by_fold[close[0]] if close else None
 
 
-def as_list(value: Any) -> list[Any]:
-    """A key that takes a list may hold one value in its place."""
-    return value if isinstance(value, list) else [value]
-
-
 def unquoted(value: Any) -> Any:
     """Reads a number or truth value that was typed in quotation marks. Anything else stays."""
     is_plain = isinstance(value, str) and _PLAIN.fullmatch(value)

@@ -37,8 +37,11 @@ def _as_key(key: str, value: str | None) -> str:
     return f"{key} = {value if is_as_in_toml else as_toml(_read(value))}"
 
 
-def _as_flag(name: str, value: str | None) -> str:
-    flag = f"--{name.replace('_', '-')}"
+def flag_of(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _as_flag(flag: str, value: str | None) -> str:
     if value is None:
         return flag
     given = _read(value)
@@ -53,7 +56,7 @@ def _worded(part: Part, flags: Collection[str]) -> str:
         return part.text
     name = "target_data" if key == "benchmark.data" else key.split(".")[-1]
     has_flag = name in flags and part.option.rpartition(".")[0] in ("", *SECTIONS)
-    return _as_flag(name, part.value) if has_flag else _as_key(key, part.value)
+    return _as_flag(flag_of(name), part.value) if has_flag else _as_key(key, part.value)
 
 
 def in_flags(message: str, flags: Collection[str]) -> str:

@@ -15,15 +15,15 @@ import pandas as pd
 from ..common import Floats
 from ..data import By, Grouping
 from ..fits import Estimates
-from ..results import DirectEstimates
-from ..spec import AreaData
+from ..results import DirectEstimates, interleaved
+from ..spec import Link
 from ._model import Model
 from .areas._model import AreaModel
 from .blocks._model import BlockModel
 from .cells._model import CellModel
 from .units._model import UnitModel
 
-SurveyEstimator = Callable[[pd.Index, Grouping], Floats]  # of groups of the areas with those ids
+SurveyEstimator = Callable[[pd.Index, Grouping], Floats]  # estimates groups of the given areas
 
 _DRAWS = 2, 64  # enough for a target with an error, and for an inverse covariance
 
@@ -38,7 +38,7 @@ class DryRun:
 def _near(
     direct: DirectEstimates,
     table: pd.DataFrame,
-    link_range: tuple[float, float],
+    link: Link,
     divisor: Floats | float,
     seed: int = 0,
     **known: Any,
@@ -47,7 +47,7 @@ def _near(
     divisor = divisor * np.ones(len(table))
     with np.errstate(divide="ignore", invalid="ignore"):
         values, se = np.array([direct.values, np.sqrt(abs(direct.covariance.diagonal()))]) / divisor
-    sampled, (lower, upper) = np.isfinite(values), link_range
+    sampled, lower, upper = np.isfinite(values), link.lower, link.upper
     typical = float(np.median(se[sampled])) or float(np.abs(values[sampled]).mean()) or 1.0
     se = np.where(sampled & (se > 0), se, typical)
     margin = np.minimum(se, (upper - lower) / 4)
@@ -55,7 +55,7 @@ def _near(
     sd = np.minimum(se, np.minimum(centre - lower, upper - centre) / 2)
     noise = np.random.default_rng(seed).uniform(-1.7, 1.7, (*_DRAWS, len(table)))
     draws = (centre + sd * (noise - noise.mean(axis=(0, 1))).clip(-1.9, 1.9)) * divisor
-    limits = np.outer(link_range, np.where(divisor > 0, divisor, 1))
+    limits = np.outer([lower, upper], np.where(divisor > 0, divisor, 1))
     return Estimates._trusted(draws, table, limits=limits, direct=direct, **known)
 
 
@@ -63,12 +63,7 @@ def _stacked(parts: dict[str, Estimates]) -> Estimates:
     each = list(parts.values())
     if len(each) == 1:
         return each[0]
-    draws = np.stack([part.draws for part in each], axis=-1).reshape(*_DRAWS, -1)
-    return Estimates._stacked(draws, parts)
-
-
-def _range(data: AreaData) -> tuple[float, float]:
-    return data.link.lower, data.link.upper
+    return Estimates._stacked(interleaved([part.draws for part in each]), parts)
 
 
 def _of_areas(model: AreaModel) -> DryRun:
@@ -78,7 +73,7 @@ def _of_areas(model: AreaModel) -> DryRun:
         direct = DirectEstimates.of_areas(data, None, np.argsort(rows.order))
         known = {"kind": outcome.kind, "size": outcome.size, "time": rows.time}
         parts[data.outcome] = _near(
-            direct, rows.given.copy(), _range(data), rows.as_given(data.divisor), seed, **known
+            direct, rows.given.copy(), data.link, rows.as_given(data.divisor), seed, **known
         )
     return DryRun(_stacked(parts))
 
@@ -89,7 +84,7 @@ def _of_blocks(model: BlockModel) -> DryRun:
         table, size = outcome.group_table.copy(), outcome.geography.size_column
         direct = DirectEstimates.of_areas(outcome.data, None, np.arange(len(table)))
         sizes = np.array(table[size], dtype=float)
-        parts[name] = _near(direct, table, (0, np.inf), sizes, seed, kind="total", size=size)
+        parts[name] = _near(direct, table, outcome.data.link, sizes, seed, kind="total", size=size)
     return DryRun(_stacked(parts))
 
 
@@ -104,7 +99,7 @@ def _of_units(model: UnitModel) -> DryRun:
     estimates = _near(
         direct(Grouping(areas.labels, np.arange(len(areas)))),
         population.described(areas),
-        (units.family.link.lower, units.family.link.upper),
+        units.family.link,
         1,
         size=population.size,
     )
@@ -124,7 +119,7 @@ def _of_cells(model: CellModel) -> DryRun:
 
     direct, table = respondents.direct(areas.respondents), cells.described(areas.cells)
     return DryRun(
-        _near(direct, table, (link.lower, link.upper), 1, size=cells.size),
+        _near(direct, table, link, 1, size=cells.size),
         lambda _, groups: respondents.direct(groups.take(areas.respondents.codes)).values,
         check_domain,
     )

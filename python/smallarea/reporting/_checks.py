@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -17,7 +15,7 @@ from ..common import (
     marked,
     message_of,
 )
-from ..data import counted, weights_in
+from ..data import counted, label_text, weights_in
 from ..results import LARGEST_R_HAT, BlockDiagnostics, convergence_table, failures, format_number
 from ._context import ReportContext
 from ._estimate_checks import ESTIMATE_CHECKS
@@ -140,10 +138,6 @@ def _empty_areas(context: ReportContext) -> Finding | None:
     return Finding("Sizes", "caution", text, rule)
 
 
-def _label_text(label: Any) -> str:
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-
-
 def _published_convergence(context: ReportContext) -> pd.DataFrame:
     """R-hat and ESS of the published draws, leaving out rows that vary only by rounding."""
     draws = context.estimates._posterior
@@ -163,7 +157,7 @@ def _convergence(context: ReportContext) -> Finding:
         return Finding("Convergence", "failed", text, rule)
     tables, failed = [], []
     if fit is not None:
-        tables, failed = [fit.diagnostics._all], [*map(_label_text, fit.diagnostics._failed)]
+        tables, failed = [fit.diagnostics._all], [*map(label_text, fit.diagnostics._failed)]
     if fit is None or draws is not fit.estimates._posterior:
         tables.append(_published_convergence(context))
         failed += list(failures(tables[-1], chains).index)

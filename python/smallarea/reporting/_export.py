@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..common import Destination, InputError, __version__, as_path, one_of, replacing, warn
+from ..common import Destination, InputError, __version__, as_path, one_of, warn, write_whole
 from ..data import listing
 from ..results import EstimatesData, Provenance
 from ._checks import judge
@@ -253,9 +253,6 @@ def export(
     elif chosen == "parquet":
         content = _parquet(table, _notes(estimates, level, limits))
     else:
-        notes = _verdict_notes(estimates, level, cv_limits, label) + _notes(
-            estimates, level, limits
-        )
-        content = _workbook(table, notes)
-    with replacing(path) as file:
-        file.write(content)
+        verdict = _verdict_notes(estimates, level, cv_limits, label)
+        content = _workbook(table, verdict + _notes(estimates, level, limits))
+    write_whole(path, content)

@@ -18,4 +18,4 @@ from ._fit import BlockSketches, BlockSource, FitData, Results, Run, Source, Tar
 from ._loo import LeftOut, Loo, left_out, log_means
 from ._moran import Moran
 from ._provenance import Provenance, Recipe, TargetRow, TargetTable
-from ._stacking import side_by_side
+from ._stacking import interleaved, side_by_side, tables_side_by_side

@@ -11,7 +11,7 @@ import numpy as np
 from ._estimates import EstimatesData
 from ._provenance import Provenance
 
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # each with its dimensions
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # each array comes with its dimensions
 
 
 @dataclass(frozen=True)

@@ -223,11 +223,11 @@ class BenchmarkableEstimates(EstimatesData):
         **options
             The others of `benchmark`. With `loss_weights`, "loss_weighted" is compared too.
         """
-        own = options.pop("loss_weights", None)
+        given = options.pop("loss_weights", None)
         chosen = [*_choices("methods", methods, "method", options)]
         costs = {}
-        for name in chosen if own is None else [*chosen, "loss_weighted"]:
-            weights = own if name == "loss_weighted" else None
+        for name in chosen if given is None else [*chosen, "loss_weighted"]:
+            weights = given if name == "loss_weighted" else None
             costs[name] = self.benchmark(
                 target, method=name, loss_weights=weights, **options
             ).cost()
@@ -279,11 +279,11 @@ def _adjusted(
 
 
 def _warn_unless_still_adding_up(before: _Estimates, adjusted: Adjusted) -> None:
-    """For outcomes whose sum in each area was the same in every draw."""
+    """Warns if outcomes that had a fixed sum in each area no longer add up to it."""
     if before.outcome is None:
         return
     areas = apart_from(before.areas.index, [before.outcome])
-    adding = areas.matrix(np.ones(len(areas.codes)))
+    adding = areas.matrix()
     sums = adding @ as_rows(before._posterior)[:_DRAWS_TO_COMPARE].T
     if len(areas) == len(areas.codes) or not np.allclose(sums, sums[:, :1], rtol=1e-9, atol=0):
         return

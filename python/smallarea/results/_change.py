@@ -38,7 +38,7 @@ _ORDERED = (
 
 
 def find_labels(wanted: list[Any], labels: pd.Index, argument: str) -> list[int]:
-    """Positions in the distinct `labels`. Dates and periods may be written as they print."""
+    """Finds each of `wanted` in the distinct `labels`. Dates may be written as they print."""
     place = {label: position for position, label in enumerate(labels)}
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
         place |= {text: position for position, text in enumerate(labels.astype(str))}
@@ -53,7 +53,7 @@ def find_labels(wanted: list[Any], labels: pd.Index, argument: str) -> list[int]
 
 
 def selected_rows(ids: pd.Index, labels: Mapping[str, Any]) -> tuple[Integers, pd.Index]:
-    """The rows, in their present order, and their ids without the levels given one label."""
+    """The chosen rows, in order, and their ids without any level that was given one label."""
     chosen, fixed = np.full(len(ids), True), []
     for name, wanted in labels.items():
         require_level(ids, name, "select")
@@ -98,9 +98,9 @@ def _compared(periods: Grouping, start: Any, end: Any) -> tuple[Integers, Intege
 
 @dataclass(frozen=True)
 class _Pairs:
-    earlier: Integers  # rows of the table
-    later: Integers  # in the table's order
-    count: int  # of the table's rows
+    earlier: Integers  # the row of each pair's earlier period
+    later: Integers  # the row of its later period; pairs are sorted by this
+    count: int  # the number of rows in the table
 
     @classmethod
     def of(cls, table: pd.DataFrame, time: str, start: Any, end: Any) -> _Pairs:
@@ -146,7 +146,7 @@ class _Pairs:
         return ratios
 
     def direct_ratios(self, direct: DirectEstimates) -> DirectEstimates:
-        """Their covariance is by the delta method."""
+        """The direct estimates' relative changes, with their covariance by the delta method."""
         base = direct.values[self.earlier]
         base = np.where(base > 0, base, np.nan)
         ratio = direct.values[self.later] / base

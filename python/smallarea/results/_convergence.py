@@ -50,7 +50,7 @@ class Part:
 
     ids: pd.Index
     name: str = ""  # tells its ids from those of the other parts
-    free: Mask | None = None  # the quantities that are not constant by construction; else all
+    free: Mask | None = None  # marks the quantities that can vary; with None, all can
 
 
 def _suspects(rough_ess: Floats, free: Mask | None, chains: int, draws: int) -> Integers:
@@ -69,7 +69,7 @@ class QuickCheck:
     """The full figures of the parameters, and of the areas that a rough ESS makes suspect."""
 
     figures: Floats
-    suspects: list[Integers]  # of each part of the output
+    suspects: list[Integers]  # the suspect rows of each part
     chains: int
 
     @classmethod

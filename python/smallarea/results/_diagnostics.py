@@ -121,7 +121,7 @@ class Diagnostics(Displayed):
 class BlockChecks(ModelChecks):
     levels: pd.DataFrame
     block_effects: pd.DataFrame
-    independent_effects: Mapping[str, str]  # the name of each one's sd
+    independent_effects: Mapping[str, str]  # maps each effect's name to that of its sd
 
 
 def _normality(values: pd.Series) -> dict[str, float]:
@@ -142,7 +142,7 @@ def _normality(values: pd.Series) -> dict[str, float]:
 
 
 def _standardised(effect: EstimatesData, sd: np.ndarray) -> pd.Series:
-    """A posterior mean varies by the prior variance less the posterior one."""
+    """Scales posterior means, whose variance is the prior variance less the posterior one."""
     mean, variance = effect.draws.mean(axis=(0, 1)), effect.draws.var(axis=(0, 1))
     explained = np.mean(sd**2) - variance
     informed = explained > 0.1 * np.mean(sd**2)
@@ -162,7 +162,7 @@ class BlockDiagnostics(Diagnostics):
         For each kind of residual and effect: its moments, and Shapiro and Wilk's p-value.
     levels : DataFrame
         For each level above the groups: the test for a missing effect (`z`, `p_value`,
-        `effect_missing`), the inner `sweeps` per draw and the `memory` left after them, and the
+        `effect_missing`), the inner `sweeps` per draw and their autocorrelation, `memory`, and the
         worst `r_hat` and `ess_bulk`.
     missing_effects : list of str
         The levels at which the model needs an effect.

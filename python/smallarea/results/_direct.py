@@ -13,7 +13,7 @@ from ..survey import Covariance, Factored
 
 
 def mapped_covariance(matrix: Sparse, covariance: Any) -> Any:
-    """That of ``matrix @ x``, in the same form."""
+    """The covariance of ``matrix @ x``, in the same form as the `covariance` of x."""
     if isinstance(covariance, Covariance | Factored | IndependentSum):
         return covariance.mapped(matrix)
     return matrix @ covariance @ matrix.T
@@ -42,7 +42,7 @@ class DirectEstimates:
 
     @classmethod
     def of_areas(cls, data: AreaData, modelled: Floats | None, rows: Integers) -> DirectEstimates:
-        """Those `rows` of the data, with the variances that a model gave them if one did."""
+        """Takes those `rows` of the data, with any variances that a variance model gave them."""
 
         def covariance(variance: Floats) -> Sparse:
             return data.errors.covariance(variance)[rows][:, rows]

@@ -18,6 +18,7 @@ from ..data import (
     Grouping,
     Panel,
     as_frame,
+    counted,
     map_draws,
     mapped_range,
     posterior_variable,
@@ -121,8 +122,8 @@ class EstimatesData(Displayed):
             np.outer([-np.inf, np.inf], np.ones(len(areas))) if limits is None else limits
         )
         self._direct, self._shares = direct, shares or {}
-        # After a benchmark: the draws from before it, and any estimates that `_posterior` stands
-        # for. Those differ from its mean by a shift, applied only when the draws are asked for.
+        # A benchmark keeps the earlier draws, and may move the estimates from the draws' mean.
+        # The draws are shifted to match only when they are asked for.
         self._original, self._moved_to = original, moved_to
 
     @classmethod
@@ -139,15 +140,7 @@ class EstimatesData(Displayed):
         vars(estimates).update(vars(other), _provenance=provenance or other._provenance)
         return estimates
 
-    @classmethod
-    def _stacked(
-        cls, draws: Floats, parts: Mapping[str, Self], covariance: Sparse | None = None
-    ) -> Self:
-        """Outcomes with the same ids, under a last level "outcome". `draws` are not copied.
-
-        In them, and in the direct estimates' full `covariance`, the outcome varies fastest.
-        """
-        return stacked(draws, parts, covariance)
+    _stacked = staticmethod(stacked)
 
     def _add_warnings(self, raised: Iterable[Warning]) -> None:
         """Records further warnings, so that the verdict weighs them too."""
@@ -343,8 +336,5 @@ class EstimatesData(Displayed):
         what = "Estimates" if self._original is None else "Benchmarked estimates"
         noun = "parameter" if self._ids.name == "parameter" else self._kind
         noun = self._panel.change or noun
-        plural = "" if count == 1 else "s"
-        line = (
-            f"{what} of {count:,} {noun}{plural}, from {chains} x {draws:,} draws (95% intervals)"
-        )
+        line = f"{what} of {counted(count, noun)}, from {chains} x {draws:,} draws (95% intervals)"
         return [line], self.summary()

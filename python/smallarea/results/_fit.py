@@ -27,7 +27,7 @@ class BlockSketches:
     """One outcome's summaries of the blocks. Those without people have none, and are zero."""
 
     sketches: _core.Sketches
-    rows: Integers  # of the user's table
+    rows: Integers  # the summarised blocks' rows in the user's table
 
 
 class BlockSource(Protocol):
@@ -47,7 +47,7 @@ class BlockSource(Protocol):
 
 @dataclass(frozen=True)
 class Run:
-    """What the chains gave."""
+    """The chains' draws and statistics, before they are labelled."""
 
     draws: Draws
     parts: list[Floats]  # each is (chain, draw, quantity)
@@ -126,7 +126,7 @@ class Source(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class FitData:
-    """A specification, its named draws, and their results. It refers to nothing that refers to it.
+    """A specification, its named draws, and their results. It holds no cycle of references.
 
     A loaded fit has no specification until its `source` makes one. It has no draws either, if its
     file is of format 1 or was saved without the data.

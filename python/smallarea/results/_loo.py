@@ -46,7 +46,7 @@ def log_means(logs: Floats) -> Floats:
 
 
 def left_out(log_density: Floats, power: Floats | float = 1) -> Floats:
-    """From (observation, draw) to (observation, [elpd, p, Pareto k]).
+    """Turns log densities by (observation, draw) into each observation's elpd, p and Pareto k.
 
     The posterior holds each observation's density to its `power`.
     """
@@ -73,7 +73,7 @@ class LeftOut:
 
     kind: str
     data: pd.DataFrame
-    weight: Floats | float = 1  # in the totals; the mean is one
+    weight: Floats | float = 1  # weights each observation in the totals, and averages one
     error_of_total: Callable[[Floats], float] = _error_of_sum
 
 

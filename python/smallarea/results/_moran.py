@@ -78,7 +78,7 @@ def _figures(values: Floats, weights: Sparse) -> tuple[float, float, float]:
 
 
 def _of_outcome(estimates: EstimatesData, outcome: Any) -> Any:
-    """A mask of the rows."""
+    """Marks the rows of the outcome that is to be tested."""
     if estimates.outcome is None:
         if outcome is not None:
             raise InputError(

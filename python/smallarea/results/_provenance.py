@@ -36,7 +36,7 @@ class TargetRow(NamedTuple):
 @dataclass(frozen=True)
 class TargetTable:
     by: str
-    count: int  # of the groups
+    count: int  # the number of groups
     rows: tuple[TargetRow, ...]  # the most adjusted groups, from the most to the least
 
 
@@ -62,7 +62,7 @@ def target_tables(
     by: By,
     weights: str | None,
 ) -> list[TargetTable]:
-    """One for each grouping of a benchmark that has succeeded."""
+    """Makes a table for each grouping of a benchmark that has succeeded."""
     tables = []
     for columns, given in _groupings(target, by):
         with recording(silently=True):  # the benchmark has given any warnings
@@ -99,7 +99,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Provenance:
-    """It passes from a fit to everything derived from it."""
+    """A result's history, which passes from a fit to everything derived from it."""
 
     model: str | None = None  # None for another sampler's draws
     options: Mapping[str, str] = field(default_factory=dict)  # the model's, in words
@@ -107,7 +107,7 @@ class Provenance:
     version: str = __version__
     warnings: tuple[Warning, ...] = ()
     benchmarks: tuple[str, ...] = ()  # in words, and in the order of their use
-    targets: tuple[TargetTable, ...] = ()  # of those benchmarks
+    targets: tuple[TargetTable, ...] = ()  # the tables of those benchmarks' targets
     origin: str | None = None  # a digest of the fit's draws, which saved estimates keep
     fit: FitData | None = None  # for the checks of a report; saving or pickling leaves it out
 

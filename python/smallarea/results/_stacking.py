@@ -27,23 +27,28 @@ def side_by_side(ids: pd.Index, outcomes: Sequence[str]) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([*levels, pd.Index(list(outcomes), name=OUTCOME)[outcome]])
 
 
-def _interleaved(values: list[Floats]) -> Floats:
+def tables_side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Merges the outcomes' tables, which have the same ids, under that index."""
+    ids = next(iter(tables.values())).index
+    order = np.arange(len(tables) * len(ids)).reshape(len(tables), -1).T.ravel()
+    rows = pd.concat(tables.values(), ignore_index=True).iloc[order]
+    return rows.set_axis(side_by_side(ids, list(tables)))
+
+
+def interleaved(values: list[Floats]) -> Floats:
     return np.stack(values, axis=-1).reshape(*values[0].shape[:-1], -1)
 
 
 def _table(parts: Mapping[str, EstimatesData]) -> tuple[pd.DataFrame, str | None]:
     """The rows, and the column of their sizes. There is none unless every outcome has sizes."""
-    tables, sizes = [part.areas for part in parts.values()], [p._size for p in parts.values()]
-    ids = tables[0].index
-    row, outcome = np.divmod(np.arange(len(ids) * len(parts)), len(parts))
-    index = side_by_side(ids, list(parts))
-    table = pd.concat(tables, ignore_index=True).iloc[outcome * len(ids) + row].set_axis(index)
+    table = tables_side_by_side({name: part.areas for name, part in parts.items()})
+    sizes = [part._size for part in parts.values()]
     if None in sizes or len(set(sizes)) == 1:
         return table, None if None in sizes else sizes[0]
     name = "size"
-    while name in table.columns or name in index.names:
+    while name in table.columns or name in table.index.names:
         name += "_"
-    table[name] = _interleaved([weights_in(p.areas, p._size, "size") for p in parts.values()])
+    table[name] = interleaved([weights_in(p.areas, p._size, "size") for p in parts.values()])
     return table, name
 
 
@@ -83,12 +88,16 @@ def _direct(parts: Sequence[EstimatesData], covariance: Sparse | None) -> Direct
         ratio = np.divide(wanted, given, out=np.zeros(len(given)), where=given > 0)
         modelled = mapped_covariance(sparse.diags_array(np.sqrt(ratio)), covariance)
         modelled = modelled + sparse.diags_array(np.where(given > 0, 0, wanted))
-    return DirectEstimates(_interleaved([one.values for one in each]), covariance, modelled)
+    return DirectEstimates(interleaved([one.values for one in each]), covariance, modelled)
 
 
 def stacked(
-    draws: Floats, parts: Mapping[str, _Estimates], covariance: Sparse | None
+    draws: Floats, parts: Mapping[str, _Estimates], covariance: Sparse | None = None
 ) -> _Estimates:
+    """Stacks outcomes with the same ids under a last level "outcome", sharing `draws`.
+
+    In those, and in the direct estimates' full `covariance`, the outcome varies fastest.
+    """
     each = list(parts.values())
     first, count = each[0], len(each[0]) * len(each)
     if OUTCOME in first._ids.names:
@@ -114,10 +123,10 @@ def stacked(
         table,
         kind=first.kind,
         size=size,
-        limits=_interleaved([part._limits for part in each]),
+        limits=interleaved([part._limits for part in each]),
         direct=_direct(each, covariance),
         shares={
-            name: _interleaved([part._shares.get(name, unknown) for part in each])
+            name: interleaved([part._shares.get(name, unknown) for part in each])
             for name in dict.fromkeys(name for part in each for name in part._shares)
         },
         panel=replace(first._panel, outcome=OUTCOME),

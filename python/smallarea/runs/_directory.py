@@ -13,7 +13,16 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from ..common import PARTIAL, InputError, Message, __version__, replacing, texts_in, write_error
+from ..common import (
+    PARTIAL,
+    InputError,
+    Message,
+    __version__,
+    texts_in,
+    with_texts,
+    write_whole,
+    writing,
+)
 from ._working import Record
 
 _held_locks = set[int]()
@@ -74,16 +83,6 @@ def _exclusive(directory: Path) -> Iterator[None]:
             os.close(descriptor)
 
 
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except OSError as error:
-        raise write_error(path, error) from None
-
-
 def _read(path: Path) -> dict[str, Any]:
     """Reads a JSON record. One that cannot be read counts as absent, and is then made again."""
     try:
@@ -101,17 +100,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _write(path: Path, **content: Any) -> None:
     text = json.dumps({"format": _FORMAT, "version": __version__, **content}, indent=1)
-    with replacing(path) as file:
-        file.write(text.encode())
-
-
-def _with_messages(value: Any, messages: Mapping[str, Message]) -> Any:
-    """Gives a stored record's messages their options again, for a front end to word."""
-    if isinstance(value, dict):
-        return {name: _with_messages(each, messages) for name, each in value.items()}
-    if isinstance(value, list):
-        return [_with_messages(each, messages) for each in value]
-    return messages.get(value, value) if isinstance(value, str) else value
+    write_whole(path, text.encode())
 
 
 def _as_record(fields: Mapping[str, Any]) -> Record:
@@ -155,7 +144,7 @@ class RunDirectory:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        with _writing(self._path):
+        with writing(self._path):
             if self._path.exists() and not self._path.is_dir():
                 raise InputError(f"{str(self._path)!r} is a file. A run needs a directory.")
             self._path.mkdir(parents=True, exist_ok=True)
@@ -198,7 +187,8 @@ class RunDirectory:
             return None
         try:
             messages = {str(each): each for each in map(Message.of, stored.get("messages", []))}
-            record = _as_record(_with_messages(stored["record"], messages))
+            # The messages get their options again, for a front end to word.
+            record = _as_record(with_texts(stored["record"], lambda text: messages.get(text, text)))
         except (KeyError, TypeError):
             return None
         if any(file_digest(path / name) != digest for name, digest in record.digests.items()):
@@ -212,7 +202,7 @@ class RunDirectory:
         path = self._path / record.folder
         digests = {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
         record = replace(record, files=tuple(files), digests=digests)
-        with _writing(path):
+        with writing(path):
             path.mkdir(exist_ok=True)
             self._tidy(path)
             replaced, notices = _make_way(path, digests)
@@ -222,8 +212,7 @@ class RunDirectory:
                 path / _RECORD_FILE, key=key, record=fields, replaced=replaced, messages=messages
             )
             for name, data in files.items():
-                with replacing(path / name) as file:
-                    file.write(data)
+                write_whole(path / name, data)
             (path / _FAILURE_FILE).unlink(missing_ok=True)
         return replace(record, warnings=(*record.warnings, *notices))
 
@@ -232,5 +221,4 @@ class RunDirectory:
         path = self._path / record.folder
         if (path / _RECORD_FILE).exists():
             text = f"The last run FAILED, so the files here are out of date.\n\n{record.error}\n"
-            with replacing(path / _FAILURE_FILE) as file:
-                file.write(text.encode("utf-8", "replace"))
+            write_whole(path / _FAILURE_FILE, text.encode("utf-8", "replace"))

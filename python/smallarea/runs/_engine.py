@@ -34,12 +34,13 @@ class _Run:
     ) -> None:
         self._directory, self._workers, self._seed, self._ended = directory, workers, seed, ended
         self.records: dict[str, Record] = {}  # They are in the order of the tasks.
-        self._pending: dict[Future[Outcome], tuple[str, str]] = {}  # Each has a name and a key.
+        self._pending: dict[Future[Outcome], tuple[Record, str]] = {}  # Each has a key too.
         self._done = queue.SimpleQueue[Future[Outcome]]()
 
-    def _order_for(self, task: Task, seed: int) -> tuple[Order, str]:
+    def _order_for(self, task: Task, record: Record) -> tuple[Order, str]:
         """The task's order, and a key that digests everything its products depend on."""
-        settings = Settings.checked(task.draws, task.chains, seed, self._workers.threads, False)
+        threads = self._workers.threads
+        settings = Settings.checked(task.draws, task.chains, record.seed, threads, False)
         with controlled(task.from_file):
             model = task.build()
         if not isinstance(model, Model):
@@ -52,18 +53,19 @@ class _Run:
         key = fingerprint(
             [task.name, __version__, model._recipe, warnings, sampling, task.finish.identity()]
         )
-        return Order(model, settings, task.finish, task.from_file), key
+        return Order(model, settings, task.finish, task.from_file, record), key
 
     def start(self, task: Task) -> None:
         if task.name in self.records:
             raise InputError(f"Two fits are named {task.name!r}. Give each its own name.")
         seed = _seed_of(task.name, self._seed) if task.seed is None else task.seed
         folder = self._directory.folder_for(task.name)
-        self.records[task.name] = Record(task.name, "failed", folder, seed=seed, label=task.label)
+        record = Record(task.name, "failed", folder, seed=seed, label=task.label)
+        self.records[task.name] = record
         try:
-            order, key = self._order_for(task, seed)
+            order, key = self._order_for(task, record)
         except Exception as error:
-            self._end(task.name, "", Outcome(error=error_message(error)))
+            self._fail(replace(record, error=error_message(error)))
             return
         if (earlier := self._directory.reusable(folder, key)) is not None:
             self._keep(replace(earlier, label=task.label))
@@ -71,9 +73,9 @@ class _Run:
         try:
             future = self._workers.submit(order)
         except Exception as error:
-            self._end(task.name, "", Outcome(error=error_message(error)))
+            self._fail(replace(record, error=error_message(error)))
             return
-        self._pending[future] = task.name, key
+        self._pending[future] = record, key
         future.add_done_callback(self._done.put)
 
     def collect(self, *, until_room: bool) -> None:
@@ -81,12 +83,15 @@ class _Run:
         while self._pending:
             if until_room and self._done.empty() and len(self._pending) < self._workers.capacity():
                 return
-            future = self._next_done()
+            record, key = self._pending.pop(future := self._next_done())
             try:
-                outcome = future.result()
+                record, files = future.result()
             except Exception as error:  # The executor itself failed, say by losing its workers.
-                outcome = Outcome(error=error_message(error))
-            self._end(*self._pending.pop(future), outcome)
+                record, files = replace(record, error=error_message(error)), {}
+            if record.error is None:
+                self._keep(self._directory.store(record, key, files))
+            else:
+                self._fail(record)
 
     def _next_done(self) -> Future[Outcome]:
         while True:
@@ -95,20 +100,8 @@ class _Run:
             except queue.Empty:
                 continue
 
-    def _end(self, name: str, key: str, outcome: Outcome) -> None:
-        record = replace(self.records[name], error=outcome.error)
-        if outcome.products is None:
-            self._directory.mark_failure(record)
-        else:
-            record = replace(
-                record,
-                status="fitted",
-                seconds=outcome.seconds,
-                converged=outcome.converged,
-                warnings=outcome.warnings,
-                facts=outcome.products.facts,
-            )
-            record = self._directory.store(record, key, outcome.products.files)
+    def _fail(self, record: Record) -> None:
+        self._directory.mark_failure(record)
         self._keep(record)
 
     def _keep(self, record: Record) -> None:

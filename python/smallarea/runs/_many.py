@@ -17,7 +17,7 @@ from typing import Any
 import pandas as pd
 
 from ..common import ConvergenceWarning, InputError, as_path, one_of, probability, warn
-from ..data import listing
+from ..data import label_text, listing
 from ..fits import Estimates, Fit
 from ..inference import Settings
 from ..models import load
@@ -213,10 +213,6 @@ def _label(name: Any) -> Any:
     raise InputError(f"A fit's name must be text, a number or a tuple of those, not {name!r}.")
 
 
-def _text(name: Any) -> str:
-    return ", ".join(map(_text, name)) if isinstance(name, tuple) else str(name)
-
-
 def _built(model: Any) -> Any:
     return model() if callable(model) else model
 
@@ -318,7 +314,7 @@ def fit_many(
     def task_of(name: Any, model: Any) -> Task:
         label = _label(name)
         finish = _Summarise(keep, level, benchmarks.get(name))
-        return Task(_text(name), partial(_built, model), finish, draws, chains, label=label)
+        return Task(label_text(name), partial(_built, model), finish, draws, chains, label=label)
 
     tasks = (task_of(*each) for each in _with_names(models))
     keeper = _Temporary() if directory is None else None

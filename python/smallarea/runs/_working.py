@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, Protocol
 
@@ -99,17 +99,10 @@ class Order:
     settings: Settings
     finish: Finisher
     from_file: bool
+    record: Record  # The worker completes it.
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """What a worker sends back: either products or an error."""
-
-    products: Products | None = None
-    error: str | None = None
-    warnings: tuple[str, ...] = ()
-    converged: bool | None = None
-    seconds: float = 0.0
+Outcome = tuple[Record, Mapping[str, bytes]]  # A worker sends back the record, and any files.
 
 
 def error_message(error: BaseException) -> str:
@@ -165,15 +158,18 @@ def work(order: Order, stop: threading.Event | None = None) -> Outcome:
             fit = order.model.fit(**vars(order.settings))
             products = order.finish(fit)
     except Exception as error:
-        return Outcome(error=error_message(error))
+        return replace(order.record, error=error_message(error)), {}
     finally:
         interruption.reset(token)
-    return Outcome(
-        products,
+    record = replace(
+        order.record,
+        status="fitted",
+        facts=products.facts,
         warnings=tuple(dict.fromkeys(map(message_of, [*fit.warnings, *raised]))),
         converged=not any(isinstance(each, ConvergenceWarning) for each in fit.warnings),
         seconds=time.perf_counter() - start,
     )
+    return record, products.files
 
 
 def _work_elsewhere(version: str, packed: bytes) -> Outcome:

@@ -20,6 +20,7 @@ from ..data import (
     is_blank,
     listing,
     numbers_in,
+    quotient,
     refuse_rows,
     rows_by_id,
     show,
@@ -134,12 +135,6 @@ class DomainEstimates:
         return f"Direct estimates\n{self.table.to_string(max_rows=20)}"
 
 
-def _divide(top: Floats, bottom: Any) -> Floats:
-    """The quotient, with NaN where the divisor is zero."""
-    quotient: Floats = top / np.where(bottom == 0, np.nan, bottom)
-    return quotient
-
-
 class _Weighted(NamedTuple):
     estimates: Floats
     covariance: Covariance
@@ -190,13 +185,10 @@ class Design:
         replicate_scale: float | Sequence[float] | None = None,
         replicate_centre: str = "estimate",
     ) -> None:
+        stated = {name: each for name, each in locals().items() if name not in ("self", "data")}
         self._table = table = rows_by_id(data, None, "data")
         self._weight_column = weight
-        self._options = deepcopy(  # a saved design is rebuilt from these
-            {"weight": weight, "strata": strata, "psu": psu, "fpc": fpc, "lonely_psu": lonely_psu}
-            | {"replicates": replicates, "replicate_method": replicate_method, "fay": fay}
-            | {"replicate_scale": replicate_scale, "replicate_centre": replicate_centre}
-        )
+        self._options = deepcopy(stated)  # a saved design is rebuilt from these
         self._weights = (
             np.ones(len(table)) if weight is None else weights_in(table, weight, "weight")
         )
@@ -326,7 +318,7 @@ class Design:
             )
         domains = Grouping.of(self._table.loc[placed, [n for n in self._table if n in names]], by)
         kept = ~missing[placed]
-        return np.flatnonzero(placed)[kept], Grouping(domains.labels, domains.codes[kept])
+        return np.flatnonzero(placed)[kept], domains.take(np.flatnonzero(kept))
 
     def _weighted(
         self, y: Floats, x: Floats | None, units: Integers, domains: Grouping
@@ -334,16 +326,16 @@ class Design:
         """Each domain's total of `y`, over that of `x` if given. Both hold only the `units`."""
         weights = self._weights[units]
         divisor = np.sign(domains.sums(weights)) if x is None else domains.sums(weights * x)
-        estimates = _divide(domains.sums(weights * y), divisor)
+        estimates = quotient(domains.sums(weights * y), divisor)
         residuals = y if x is None else y - estimates[domains.codes] * x
-        linear = np.nan_to_num(_divide(residuals, divisor[domains.codes]))
+        linear = np.nan_to_num(quotient(residuals, divisor[domains.codes]))
         covariance: Covariance
         if isinstance(self._errors, FirstStage):
             covariance = self._errors.covariance_of(weights * linear, units, domains)
             return _Weighted(estimates, covariance, divisor, linear, np.isnan(estimates))
         replicated = self._errors.totals(y, units, domains)
         if x is not None:
-            replicated = _divide(replicated, self._errors.totals(x, units, domains))
+            replicated = quotient(replicated, self._errors.totals(x, units, domains))
         undefined = np.isnan(replicated.sum(axis=1))
         covariance = self._errors.covariance_of(np.nan_to_num(estimates), replicated)
         return _Weighted(estimates, covariance, divisor, linear, undefined)
@@ -369,14 +361,14 @@ class Design:
         cell_weights = cells.sums(weights)
         psus = owners.sums(cell_weights > 0)
 
-        noise = _ROUND_OFF * _divide(domains.sums(weights * np.abs(y)), np.abs(divisor))
+        noise = _ROUND_OFF * quotient(domains.sums(weights * np.abs(y)), np.abs(divisor))
         se = np.sqrt(covariance.diagonal())
         se = np.where(np.isnan(estimates), np.nan, np.where(se > noise, se, 0))
-        centred = linear - _divide(domains.sums(weights * linear), size)[domains.codes]
-        srs_variance = _divide(
+        centred = linear - quotient(domains.sums(weights * linear), size)[domains.codes]
+        srs_variance = quotient(
             size * domains.sums(weights * np.nan_to_num(centred) ** 2), count - 1
         )
-        design_effect = _divide(
+        design_effect = quotient(
             se**2, np.where((se > 0) & (srs_variance > noise**2), srs_variance, 0)
         )
         flags = {
@@ -394,5 +386,5 @@ class Design:
             "flag": np.select(list(flags.values()), list(flags), ""),
         }
         table, kind = pd.DataFrame(columns, index=domains.labels), "total" if x is None else "mean"
-        spread = _divide(owners.sums(cell_weights**2), divisor**2)
+        spread = quotient(owners.sums(cell_weights**2), divisor**2)
         return DomainEstimates(table, covariance, kind, self._errors.freedom, spread)

@@ -79,7 +79,7 @@ class FirstStage:
     psu: Integers  # each unit's PSU
     stratum: Integers  # each PSU's stratum
     fraction: Floats  # for each PSU, the sampling fraction of its stratum
-    factor: Floats  # what multiplies each PSU's squared deviation
+    factor: Floats  # multiplies each PSU's squared deviation
     uses_grand_mean: Mask  # for each stratum, whether it is centred on the mean of all PSUs
 
     @classmethod
@@ -185,7 +185,7 @@ class Linearised:
 
     def diagonal(self) -> Floats:
         entries, count = self.totals.tocoo(), self.totals.shape[1]
-        domains = Grouping(pd.RangeIndex(count), entries.col.astype(np.intp))
+        domains = Grouping.numbered(entries.col.astype(np.intp), count)
         deviations = StageDeviations(self.stage, entries.row, domains)
         return np.bincount(deviations.domain, deviations.of(entries.data) ** 2, count).astype(float)
 
@@ -193,11 +193,11 @@ class Linearised:
         return Linearised(self.stage, self.totals @ matrix.T)
 
     def _centring(self) -> tuple[Sparse, Sparse, Sparse]:
-        """For each stratum: its PSUs' centre, their summed scaled totals and summed factors."""
+        """Returns each stratum's centre, and the sums of its PSUs' scaled totals and factors."""
         from scipy import sparse
 
         stage, totals = self.stage, self.totals
-        strata = Grouping(pd.RangeIndex(len(stage.uses_grand_mean)), stage.stratum)
+        strata = Grouping.numbered(stage.stratum, len(stage.uses_grand_mean))
         shares = ~stage.uses_grand_mean / np.bincount(stage.stratum)
         centres = strata.matrix(shares[stage.stratum]) @ totals
         if stage.uses_grand_mean.any():

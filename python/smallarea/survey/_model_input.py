@@ -43,7 +43,7 @@ _MOST_EXAMINED = 5000
 # correlations' eigenvalues exceed this. Otherwise the correlations are shrunk towards zero.
 _AMPLE_FREEDOM, _LEAST_EIGENVALUE = 10, 1e-3
 _LARGEST_SHARE = 0.95  # shrinking keeps at most this share of each correlation
-_SMALL_DOMAIN = 20  # sampled units
+_SMALL_DOMAIN = 20  # a domain with fewer sampled units is small
 _FEWEST_TO_JUDGE = 10  # fewer domains cannot show that variances follow their estimates
 _VARIANCE = "direct_variance"
 
@@ -398,7 +398,7 @@ def group_direct(
         problem = f"{errors.source} is missing beside a direct estimate"
         refuse_rows(table, used & np.isnan(errors.variance), problem, "Fill it in.")
         matrix = sparse.diags_array(errors.variance[used])
-    adding = sparse.csr_array(groups.matrix(np.ones(len(table)))[:, used])[sampled]
+    adding = sparse.csr_array(groups.matrix()[:, used])[sampled]
     grouped = sparse.csr_array(adding @ matrix @ adding.T)
     summed = pd.DataFrame({direct: groups.sums(values), "se": np.nan}, index=groups.labels)
     negative = grouped.diagonal() < -1e-9 * (adding @ matrix.diagonal())

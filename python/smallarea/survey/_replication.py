@@ -62,7 +62,7 @@ def _scales(count: int, method: Any, fay: Any, scale: Any) -> Floats:
 @dataclass(frozen=True)
 class Replicates:
     values: Floats  # (row, replicate): weights, or published estimates
-    scales: Floats  # what multiplies each replicate's squared deviation
+    scales: Floats  # multiplies each replicate's squared deviation
     centres_on_mean: bool
 
     @classmethod

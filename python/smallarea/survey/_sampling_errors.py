@@ -379,7 +379,7 @@ def across_periods(given: Any, area: Integers, periods: Grouping) -> Sparse:
     from scipy import sparse
 
     matrix = correlation_matrix(given, periods.labels)
-    members = Grouping(pd.RangeIndex(area.max() + 1), area).matrix(np.ones(len(area)))
+    members = Grouping.numbered(area).matrix()
     pairs = (members.T @ members).tocoo()
     values = matrix[periods.codes[pairs.row], periods.codes[pairs.col]]
     return sparse.csr_array((values, (pairs.row, pairs.col)), pairs.shape)

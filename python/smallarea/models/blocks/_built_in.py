@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...benchmarking import group_values
-from ...common import Floats, InputError, Mask, bare, option, warn
+from ...common import Floats, InputError, Mask, as_list, bare, option, warn
 from ...data import DesignMatrix, Grouping, listing, show
 from ...spec import AreaData, BuiltIn
-from ._geography import Geography, straddlers
+from ._geography import Geography
 from ._marginal import Marginal
 from ._observations import LevelData
 
@@ -24,46 +24,46 @@ _ABSURD_FACTOR = 1e4
 @dataclass(frozen=True)
 class Constraint:
     name: str
-    whole: Mask  # by group: the unit
-    members: Mask  # and the part of it that adds up to the target
+    whole: Mask  # marks the groups of the area whose total is given
+    members: Mask  # marks those of them that add up to the target
     target: float
     is_synthetic: bool
 
 
 def _constraints_of(request: BuiltIn, geography: Geography, data: AreaData) -> list[Constraint]:
-    units = Grouping.of(geography.table, request.by, "built_in")
-    split = straddlers(geography.groups, units)
+    areas = Grouping.of(geography.table, request.by, "built_in")
+    split = geography.groups.straddles(areas)
     if split.any():
         raise InputError(
-            f"{bare('built_in')} needs totals of whole groups, but {units.name} varies within "
+            f"{bare('built_in')} needs totals of whole groups, but {areas.name} varies within "
             f"{geography.groups.describe(split)}.",
             remedy="Use a level, or a column that is constant in each group.",
         )
-    if len(units) > _MOST_TOTALS:
+    if len(areas) > _MOST_TOTALS:
         raise InputError(
-            f"built_in has {len(units):,} totals by {units.name}, and the limit is {_MOST_TOTALS}. "
+            f"built_in has {len(areas):,} totals by {areas.name}, and the limit is {_MOST_TOTALS}. "
             "It is meant for a few reliable ones: use a coarser level."
         )
-    parents = geography.of_groups(units)
+    parents = geography.groups.within(areas)
     occupied = geography.groups.sums(geography.all_sizes) > 0
     has_people = parents.sums(occupied.astype(float)) > 0
     if request.totals is None:
         targets, bound = parents.sums(np.nan_to_num(data.direct)), data.sampled
     else:
-        targets, bound = group_values(request.totals, units.labels, "totals"), occupied
+        targets, bound = group_values(request.totals, areas.labels, "totals"), occupied
     for wrong, reason in (
         (has_people & (parents.sums(data.sampled.astype(float)) == 0), "no group has a sample"),
         (np.where(has_people, targets <= 0, targets != 0), "no positive blocks can add up to it"),
     ):
         if wrong.any():
             raise InputError(
-                f"The built-in benchmark has no solution for {units.describe(wrong)}: {reason}. "
+                f"The built-in benchmark has no solution for {areas.describe(wrong)}: {reason}. "
                 "Join it to another, or use a coarser level."
             )
     synthetic = request.of == "synthetic"
     return [
         Constraint(
-            f"built_in({'total' if request.by is None else f'{units.name} {show(units.labels[k])}'}"
+            f"built_in({'total' if request.by is None else f'{areas.name} {show(areas.labels[k])}'}"
             + (")" if synthetic else ", quasi-likelihood)"),
             parents.codes == k,
             bound & (parents.codes == k),
@@ -75,7 +75,7 @@ def _constraints_of(request: BuiltIn, geography: Geography, data: AreaData) -> l
 
 
 def _is_implied(new: Constraint, kept: list[Constraint], sampled: Mask) -> bool:
-    """Whether it follows from the others, as a national total does from the regions'."""
+    """Whether `new` follows from the others, as a national total does from the regions'."""
     if not kept:
         return False
     members = np.array([other.members for other in kept], dtype=float).T
@@ -95,10 +95,8 @@ def _is_implied(new: Constraint, kept: list[Constraint], sampled: Mask) -> bool:
 
 
 def read_constraints(built_in: Any, geography: Geography, data: AreaData) -> list[Constraint]:
-    if built_in is None:
-        return []
     kept: list[Constraint] = []
-    for given in built_in if isinstance(built_in, list | tuple) else [built_in]:
+    for given in as_list(built_in):
         if not isinstance(given, BuiltIn | str | list | tuple):
             raise InputError(
                 f"built_in takes a list such as ['region'] or [BuiltIn(...)], not {given!r}."
@@ -118,7 +116,7 @@ def read_constraints(built_in: Any, geography: Geography, data: AreaData) -> lis
 
 @dataclass(frozen=True)
 class BuiltInCovariates:
-    """They are frozen at a pilot fit: refreshing them diverges when variances follow the data."""
+    """A pilot fit fixes the covariates. Refreshing them diverges if variances follow the data."""
 
     constraints: list[Constraint]
     values: Floats  # (group, constraint)
@@ -128,18 +126,18 @@ class BuiltInCovariates:
     def at(
         cls, pilot: Marginal, constraints: list[Constraint], level: LevelData, data: AreaData
     ) -> BuiltInCovariates:
-        model, sites = pilot.given(level), level.site_units
-        members = np.array([each.members[sites] for each in constraints], dtype=float).T
-        variance = level.by_unit(level.variance, fill=0)
-        products = data.errors.covariance(variance)[sites][:, sites] @ members
+        model, observed = pilot.given(level), level.observed_areas
+        members = np.array([each.members[observed] for each in constraints], dtype=float).T
+        variance = level.by_area(level.variance, fill=0)
+        products = data.errors.covariance(variance)[observed][:, observed] @ members
         if constraints[0].is_synthetic:
-            adding = level.adding(np.ones(len(level.site)))
+            adding = level.adding(np.ones(len(level.areas.codes)))
             products += adding @ model.block_covariance_times(members)
-        values = np.zeros((len(level.units), len(constraints)))
-        values[sites] = products / model.mean[:, None]
-        unconstrained = level.units.sums(model.block_means)
+        values = np.zeros((len(level.areas), len(constraints)))
+        values[observed] = products / model.mean[:, None]
+        unconstrained = level.areas.sums(model.block_means)
         for each, column in zip(constraints, values.T, strict=True):
-            # A group with no sample has no variance to go by, and moves with the rest of its unit.
+            # A group with no sample has no variance to go by, and moves with the rest of its area.
             seen = each.whole & data.sampled
             column[each.whole & ~seen] = np.average(column[seen], weights=unconstrained[seen])
         return cls(constraints, values / np.abs(values).max(axis=0), unconstrained)
@@ -148,20 +146,20 @@ class BuiltInCovariates:
         names = [each.name for each in self.constraints]
         return replace(
             design,
-            values=np.hstack([design.values, self.values[level.units.codes]]),
+            values=np.hstack([design.values, self.values[level.areas.codes]]),
             names=[*design.names, *names],
             terms=[*design.terms, *["built_in"] * len(names)],
         )
 
     def solved(self, start: Marginal, level: LevelData) -> Marginal:
-        """Moves their coefficients alone: to first order, the least change that meets them."""
+        """Moves only these coefficients, which to first order meets the totals at least cost."""
         from scipy.optimize import root
 
         members = np.array([each.members for each in self.constraints], dtype=float)
         targets = np.array([each.target for each in self.constraints])
 
         def moved(coefficients: Floats) -> Marginal:
-            return start.shifted(np.clip(self.values @ coefficients, -30, 30)[level.units.codes])
+            return start.shifted(np.clip(self.values @ coefficients, -30, 30)[level.areas.codes])
 
         def misses(coefficients: Floats) -> Floats:
             marginal = moved(coefficients)
@@ -169,7 +167,7 @@ class BuiltInCovariates:
             blocks = (
                 marginal.synthetic if is_synthetic else marginal.given(level).quasi_likelihood()
             )
-            relative: Floats = members @ level.units.sums(blocks) / targets - 1
+            relative: Floats = members @ level.areas.sums(blocks) / targets - 1
             return relative
 
         found = root(misses, np.zeros(len(targets)), tol=1e-14, options={"factor": 0.5}).x
@@ -191,7 +189,7 @@ class BuiltInCovariates:
         return moved(found)
 
     def solved_or_warned(self, start: Marginal, level: LevelData) -> Marginal:
-        """After sampling, where an error would lose the fit."""
+        """Warns in place of failing, since an error after sampling would lose the fit."""
         try:
             return self.solved(start, level)
         except InputError as error:

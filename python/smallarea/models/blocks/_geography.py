@@ -11,29 +11,17 @@ import pandas as pd
 
 from ... import _core
 from ...benchmarking import group_values
-from ...common import Floats, InputError, Integers, Mask, bare, option, positive_number
+from ...common import Floats, InputError, Integers, as_list, bare, option, positive_number
 from ...data import Grouping, listing, rows_by_id, sorted_order, weights_in
 
 
-def straddlers(fine: Grouping, coarse: Grouping) -> Mask:
-    """The fine units that lie in more than one coarse unit."""
-    strays = parents_of(fine, coarse)[fine.codes] != coarse.codes
-    return fine.sums(strays.astype(float)) > 0
-
-
-def parents_of(fine: Grouping, coarse: Grouping) -> Integers:
-    parents = np.zeros(len(fine), dtype=np.intp)
-    parents[fine.codes] = coarse.codes
-    return parents
+def partition_of(areas: Grouping) -> _core.Partition:
+    return _core.Partition(len(areas), areas.codes)
 
 
 def _read_levels(table: pd.DataFrame, levels: Any) -> dict[str, Grouping]:
-    names = [levels] if isinstance(levels, str) else levels
-    if (
-        not isinstance(names, list | tuple)
-        or not names
-        or not all(isinstance(name, str) for name in names)
-    ):
+    names = as_list(levels)
+    if not names or not all(isinstance(name, str) for name in names):
         raise InputError(
             "levels takes the names of columns from coarse to fine, such as ['state', 'county', "
             f"'group'], not {levels!r}."
@@ -42,13 +30,13 @@ def _read_levels(table: pd.DataFrame, levels: Any) -> dict[str, Grouping]:
         raise InputError(f"{bare('levels')} names a column twice: {list(names)}.")
     found = {name: Grouping.of(table, name, "levels") for name in names}
     for coarse, fine in pairwise(found.values()):
-        split = straddlers(fine, coarse)
+        split = fine.straddles(coarse)
         if not split.any():
             continue
         remedy = (
             f"Correct those blocks. If ids repeat from one {coarse.name} to another, join the two "
             f"into one id; a grouping that cuts across the levels goes in {option('domains')}."
-            if straddlers(coarse, fine).any()
+            if coarse.straddles(fine).any()
             else "List the levels from coarse to fine."
         )
         first = np.unique(coarse.codes[fine.codes == np.argmax(split)])
@@ -74,7 +62,7 @@ class Geography:
     table: pd.DataFrame  # every block, in the user's order
     size_column: str
     all_sizes: Floats
-    order: Integers  # the sampler's
+    order: Integers  # the rows of `table` in the sampler's order
     rows: Integers  # the blocks that are not empty, in that order
     # These group every row of `table`.
     levels: dict[str, Grouping]
@@ -109,25 +97,17 @@ class Geography:
     def sizes(self) -> Floats:
         return self.all_sizes[self.rows]
 
-    def occupied(self, units: Grouping) -> Grouping:
-        """The same units, as a grouping of the sampler's blocks."""
-        return Grouping(units.labels, units.codes[self.rows])
+    def partition(self, areas: Grouping) -> _core.Partition:
+        return partition_of(areas.take(self.rows))
 
-    def of_groups(self, units: Grouping) -> Grouping:
-        """The same units, as a grouping of the groups, which must each lie within one."""
-        return Grouping(units.labels, parents_of(self.groups, units))
-
-    def partition(self, units: Grouping) -> _core.Partition:
-        return _core.Partition(len(units), units.codes[self.rows])
-
-    def unit_table(self, units: Grouping) -> pd.DataFrame:
-        """A row per unit: the columns that its blocks share, and its size."""
-        table = units.common_columns(self.table)
-        table[self.size_column] = units.sums(self.all_sizes)
+    def area_table(self, areas: Grouping) -> pd.DataFrame:
+        """A row per area: the columns that its blocks share, and its size."""
+        table = areas.common_columns(self.table)
+        table[self.size_column] = areas.sums(self.all_sizes)
         return table
 
     def as_given(self, values: Floats) -> Floats:
-        """From the sampler's blocks, on the last axis, to the user's; empty ones get zero."""
+        """Puts the last axis in the user's order of blocks. Empty blocks get zero."""
         filled = np.zeros((*values.shape[:-1], len(self.table)))
         filled[..., self.rows] = values
         return filled
@@ -135,9 +115,9 @@ class Geography:
 
 @dataclass(frozen=True)
 class KnownTotals:
-    """The known total of all blocks together, or that of each unit of the first level."""
+    """The known total of all blocks together, or that of each area of the first level."""
 
-    units: Grouping
+    areas: Grouping
     values: Floats
 
     @classmethod
@@ -158,19 +138,19 @@ class KnownTotals:
         return cls(top, values)
 
     def for_core(self, geography: Geography) -> _core.KnownTotals:
-        return _core.KnownTotals(geography.partition(self.units), self.values)
+        return _core.KnownTotals(geography.partition(self.areas), self.values)
 
 
-def limits_of(units: Grouping, geography: Geography, known: KnownTotals | None) -> Floats:
-    """The range of each unit's total. It is one point if the unit is empty, or its total known."""
-    occupied = geography.occupied(units)
-    count = occupied.sums(np.ones(len(occupied.codes)))
-    limits = np.array([np.zeros(len(units)), np.where(count > 0, np.inf, 0)])
+def limits_of(areas: Grouping, geography: Geography, known: KnownTotals | None) -> Floats:
+    """The range of each area's total. It is one point if the area is empty, or its total known."""
+    occupied = areas.take(geography.rows)
+    count = occupied.sums(None)
+    limits = np.array([np.zeros(len(areas)), np.where(count > 0, np.inf, 0)])
     if known is not None:
-        # A unit's total is known if it is made up of whole known units.
-        above = geography.occupied(known.units)
-        whole = ~straddlers(above, occupied)
+        # An area's total is known if it is made up of whole known areas.
+        above = known.areas.take(geography.rows)
+        whole = ~above.straddles(occupied)
         is_known = occupied.sums((~whole[above.codes]).astype(float)) == 0
-        values = np.bincount(parents_of(above, occupied), known.values * whole, len(units))
+        values = np.bincount(above.within(occupied).codes, known.values * whole, len(areas))
         limits[:, is_known] = values[is_known]
     return limits

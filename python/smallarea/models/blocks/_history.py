@@ -23,13 +23,13 @@ from ._outcome import BlockOutcome
 class Period:
     outcomes: dict[str, BlockOutcome]
     effects: Sequence[Effect]
-    reference: int | None  # if the outcomes add up
+    reference: int | None  # the outcome that the others imply, if they add up
     covariance: Any
     error_correlation: Any
 
     @property
     def geography(self) -> Geography:
-        """The blocks and their units, with the first outcome's sizes."""
+        """The blocks and their areas, with the first outcome's sizes."""
         return next(iter(self.outcomes.values())).geography
 
     @cached_property
@@ -40,7 +40,7 @@ class Period:
         )
 
     def correlation_power(self, power: float) -> Sparse:
-        """A power of its errors' correlation matrix, in which an unused estimate stands alone."""
+        """A power of the errors' correlation matrix. Unused estimates count as independent."""
         from scipy import sparse
 
         def raised(block: Floats) -> Floats:
@@ -58,7 +58,7 @@ class Period:
 
 
 def same_blocks(new: Geography, old: Geography, columns: Sequence[str]) -> Integers:
-    """The place in the `old` table of each `new` block, which must lie in the same units."""
+    """The place in the `old` table of each `new` block, which must lie in the same areas."""
     if (
         new.table.index.names == ["row"]
         and isinstance(new.table.index, pd.RangeIndex)

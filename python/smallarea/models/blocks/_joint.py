@@ -33,9 +33,9 @@ _BYTES_PER_EFFECT = 250  # in each chain and level
 
 
 def require_alike(outcomes: Mapping[str, BlockOutcome], add_up: bool) -> None:
-    """What the outcomes of one period must have in common."""
+    """Checks that one period's outcomes agree in their known totals and sampled groups."""
     each, known = list(outcomes.values()), [outcome.known for outcome in outcomes.values()]
-    if len({None if totals is None else totals.units.name for totals in known}) > 1:
+    if len({None if totals is None else totals.areas.name for totals in known}) > 1:
         raise InputError(
             f"{bare('total')} must be a number for every outcome, or a Series for every one."
         )
@@ -49,12 +49,12 @@ def require_alike(outcomes: Mapping[str, BlockOutcome], add_up: bool) -> None:
         "The estimate of a category with no sample is 0: fill that in, and smooth the variances.",
     )
     if known[0] is not None:
-        sizes = known[0].units.sums(each[0].geography.all_sizes)
+        sizes = known[0].areas.sums(each[0].geography.all_sizes)
         summed = np.sum([totals.values for totals in known if totals is not None], axis=0)
         if (wrong := ~np.isclose(summed, sizes, rtol=1e-12, atol=0)).any():
             raise InputError(
                 f"With add_up, the outcomes' totals must add up to the size, but for "
-                f"{known[0].units.describe(wrong)} they make {summed[wrong][0]:.12g} of "
+                f"{known[0].areas.describe(wrong)} they make {summed[wrong][0]:.12g} of "
                 f"{sizes[wrong][0]:.12g}. Correct or rescale them."
             )
 
@@ -89,7 +89,7 @@ class JointHierarchy(Observations, Targets):
                 names, reference, [each.design for each in last], [each.priors for each in last]
             )
         blocks = self._geography.table.iloc[self._rows]
-        effects = bind_to_blocks(self._last.effects, blocks, self._outcomes[-1].own)
+        effects = bind_to_blocks(self._last.effects, blocks, self._outcomes[-1].block_effect)
         periods = []
         for t, period in enumerate(history.periods):
             outcomes, predictors = list(period.outcomes.values()), []
@@ -102,11 +102,11 @@ class JointHierarchy(Observations, Targets):
             periods.append(predictors)
         return JointPredictor(periods, names, reference)
 
-    def _partition(self, units: Grouping) -> _core.Partition:
-        return _core.Partition(len(units), units.codes[self._rows])
+    def _partition(self, areas: Grouping) -> _core.Partition:
+        return _core.Partition(len(areas), areas.codes[self._rows])
 
-    def _level(self, units: Grouping) -> _core.OutcomeLevel:
-        """Adds up the sampled groups."""
+    def _level(self, areas: Grouping) -> _core.OutcomeLevel:
+        """Adds up the sampled groups' direct totals within each of the `areas`."""
         from scipy import sparse
 
         geography, used, count = self._geography, self._data.used, len(self._outcomes)
@@ -118,29 +118,26 @@ class JointHierarchy(Observations, Targets):
             periods[unused, self._last.reference] = periods[unused].any(axis=1)
         sizes = self._sizes * counted[:, geography.groups.codes[self._rows]]
         data = used
-        if units is not geography.groups:
-            parents = geography.of_groups(units).matrix(np.ones(len(geography.groups)))
-            adding = sparse.kron(sparse.eye_array(count), parents) @ sparse.diags_array(
-                used.sampled * 1.0
-            )
+        if areas is not geography.groups:
+            parents = geography.groups.within(areas).matrix()
+            sampled = sparse.diags_array(used.sampled * 1.0)
+            adding = sparse.kron(sparse.eye_array(count), parents) @ sampled
             size = adding @ used.divisor
-            table = pd.DataFrame(index=stacked_index(units.labels, range(count)))
+            table = pd.DataFrame(index=stacked_index(areas.labels, range(count)))
             variance = np.concatenate([each.variance for each in self._outcomes])
             covariance = adding @ scaled(self._data.correlation, variance) @ adding.T
             summed, blocks = read_covariance((covariance, table.index), table, size > 0)
-            direct, size = (
-                np.where(size > 0, adding @ np.nan_to_num(used.direct), np.nan),
-                np.where(size > 0, size, 1),
-            )
+            direct = np.where(size > 0, adding @ np.nan_to_num(used.direct), np.nan)
+            size = np.where(size > 0, size, 1)
             errors = replace(used.errors, variance=summed, blocks=blocks)
             data = AreaData(
                 table, used.outcome, used.link, direct, errors, size, size, summed / size**2, 0
             )
-        outcome, unit = np.divmod(data.observed, len(units))
+        outcome, area = np.divmod(data.observed, len(areas))
         rates = self._predictor.rates
         likelihood = data.likelihood(data.observed)
         return _core.OutcomeLevel(
-            self._partition(units), sizes[np.argsort(rates)].T, likelihood, unit, rates[outcome]
+            self._partition(areas), sizes[np.argsort(rates)].T, likelihood, area, rates[outcome]
         )
 
     @property
@@ -153,11 +150,11 @@ class JointHierarchy(Observations, Targets):
         limits = zip(*(outcome.limits for outcome in outcomes.values()), strict=True)
         return [
             Part(
-                side_by_side(units.labels, list(outcomes)) if len(outcomes) > 1 else units.labels,
-                units.name,
+                side_by_side(areas.labels, list(outcomes)) if len(outcomes) > 1 else areas.labels,
+                areas.name,
                 np.column_stack([lower < upper for lower, upper in part]).ravel(),
             )
-            for units, part in zip(self._geography.stored, limits, strict=True)
+            for areas, part in zip(self._geography.stored, limits, strict=True)
         ]
 
     @property
@@ -186,16 +183,16 @@ class JointHierarchy(Observations, Targets):
             for k, each in enumerate(self._last.outcomes.values(), -len(self._last.outcomes))
         ]
         return _core.OutcomeHierarchy(
-            [self._level(units) for units in list(geography.levels.values())[:-1]],
+            [self._level(areas) for areas in list(geography.levels.values())[:-1]],
             self._partition(geography.groups),
             reported,
-            None if known is None else self._partition(known.units),
-            [self._partition(units) for units in geography.domains.values()],
+            None if known is None else self._partition(known.areas),
+            [self._partition(areas) for areas in geography.domains.values()],
             threads,
         )
 
     def _marginals(self, latent: Floats) -> list[Marginal]:
-        """Takes each outcome alone, as if there were no earlier periods."""
+        """The marginal model of each outcome alone, as if there were no earlier periods."""
         joint = self._predictor
         parts = [
             each.fixed_part(joint.current(latent, k)) for k, each in enumerate(joint.periods[-1])
@@ -203,9 +200,9 @@ class JointHierarchy(Observations, Targets):
         medians = np.column_stack([median for median, _ in parts])
         variances = np.array([variance for _, variance in parts])
         if joint.reference is not None:
-            own = joint.area_covariance(latent).mean(axis=(0, 1))
+            between = joint.area_covariance(latent).mean(axis=(0, 1))
             medians, variances = joint.log_normal_shares(
-                medians, np.array([own, *map(np.diag, variances.T[1:])])
+                medians, np.array([between, *map(np.diag, variances.T[1:])])
             )
         return [
             outcome.marginal(medians[self._places[k], k], variances[k])

@@ -13,7 +13,7 @@ import pandas as pd
 from ... import _core
 from ...common import Floats, Integers, Sparse, effect_option, warn
 from ...data import Grouping, listing
-from ._geography import Geography, KnownTotals
+from ._geography import Geography, KnownTotals, partition_of
 from ._observations import LevelData
 
 SIGNIFICANCE = 0.001
@@ -24,7 +24,7 @@ class Marginal:
     """Arrays by block are in the sampler's order."""
 
     log_median: Floats
-    variances: Floats  # of the blocks' own effect, and then of each further one
+    variances: Floats  # the block effect's comes first, and then each further effect's
     effects: Sequence[Grouping]
 
     @property
@@ -33,10 +33,9 @@ class Marginal:
         return means
 
     def moments(self) -> _core.LogNormalMoments:
-        levels = [_core.Partition(len(effect), effect.codes) for effect in self.effects]
-        return _core.LogNormalMoments(
-            self.log_median, self.variances[0], levels, self.variances[1:]
-        )
+        block, further = self.variances[0], self.variances[1:]
+        levels = list(map(partition_of, self.effects))
+        return _core.LogNormalMoments(self.log_median, block, levels, further)
 
     def given(self, level: LevelData) -> _core.MarginalModel:
         return _core.MarginalModel(self.moments(), level.for_marginal())
@@ -56,12 +55,12 @@ class QuasiLikelihood:
 
     @cached_property
     def _estimates(self) -> tuple[list[Floats], list[Floats]]:
-        """Each level and then the blocks: as they come, and ratio-adjusted from the top down."""
+        """The plain and the ratio-adjusted estimates of each level, and then of the blocks."""
         plain, partitions = [], []
         for level in self.levels.values():
             blocks = self.marginal.given(level).quasi_likelihood()
-            plain.append(level.units.sums(blocks))
-            partitions.append(_core.Partition(len(level.units), level.units.codes))
+            plain.append(level.areas.sums(blocks))
+            partitions.append(partition_of(level.areas))
         plain.append(blocks)
         partitions.append(_core.Partition(len(blocks), np.arange(len(blocks))))
         known = self.known.for_core(self.geography) if self.known else None
@@ -71,16 +70,16 @@ class QuasiLikelihood:
         level, position = self.levels[name], list(self.levels).index(name)
         plain, adjusted = (estimates[position] for estimates in self._estimates)
         moments = self.marginal.moments()
-        loadings = level.units.matrix(np.ones(len(moments.own))) @ moments.loadings
+        loadings = level.areas.matrix() @ moments.loadings
         observed = _core.MarginalModel(moments, level.for_marginal()).model_variance()
         columns = {
-            "synthetic": level.units.sums(moments.mean),
-            "model_sd": np.sqrt(level.units.sums(moments.own) + (loadings**2).sum(axis=1)),
-            "shrinkage": level.by_unit(level.variance / (level.variance + observed), fill=1),
+            "synthetic": level.areas.sums(moments.mean),
+            "model_sd": np.sqrt(level.areas.sums(moments.own) + (loadings**2).sum(axis=1)),
+            "shrinkage": level.by_area(level.variance / (level.variance + observed), fill=1),
             "quasi_likelihood": plain,
             "adjusted": adjusted,
         }
-        return pd.DataFrame(columns, index=level.units.labels)
+        return pd.DataFrame(columns, index=level.areas.labels)
 
     def of_blocks(self) -> pd.DataFrame:
         plain, adjusted = (estimates[-1] for estimates in self._estimates)
@@ -89,21 +88,21 @@ class QuasiLikelihood:
         return pd.DataFrame(values.T, index=self.geography.table.index, columns=names)
 
 
-def _agreement_test(scores: Floats, variances: Floats, units: Grouping) -> tuple[float, float]:
-    """Whether independent scores in the same unit agree more than chance would have them.
+def _agreement_test(scores: Floats, variances: Floats, areas: Grouping) -> tuple[float, float]:
+    """Whether independent scores in the same area agree more than chance would have them.
 
     Only products of different scores count, and their `variances` need be right only up to a
     factor. The p-value is that of the chi-squared curve with the same first three cumulants.
     """
     from scipy.special import chdtrc
 
-    partners = units.sums(variances)[units.codes] - variances
+    partners = areas.sums(variances)[areas.codes] - variances
     if not partners @ variances > 1e-9 * (variances @ variances):
         return np.nan, np.nan
     variances = variances * (partners @ scores**2) / (partners @ variances)
-    first, second, third = (units.sums(variances**power) for power in (1, 2, 3))
+    first, second, third = (areas.sums(variances**power) for power in (1, 2, 3))
     variance = 2 * np.sum(first**2 - second)
-    z = (np.sum(units.sums(scores) ** 2) - scores @ scores) / np.sqrt(variance)
+    z = (np.sum(areas.sums(scores) ** 2) - scores @ scores) / np.sqrt(variance)
     skewness = 8 * np.sum(first**3 - 3 * first * second + 2 * third) / variance**1.5
     freedom = 8 / max(skewness, 1e-3) ** 2
     return z, chdtrc(freedom, max(freedom + z * np.sqrt(2 * freedom), 0))
@@ -112,7 +111,7 @@ def _agreement_test(scores: Floats, variances: Floats, units: Grouping) -> tuple
 @dataclass(frozen=True)
 class MarginalChecks:
     estimates: QuasiLikelihood
-    design: Sparse  # of the coefficients, a row per block
+    design: Sparse  # the coefficients' columns, with a row per block
     effects: Collection[str]  # the columns that have an effect
 
     def __getstate__(self) -> dict[str, object]:
@@ -133,7 +132,7 @@ class MarginalChecks:
 
     @cached_property
     def _most_precise_first(self) -> Integers:
-        """By the synthetic estimate, since ordering by the direct one would select its errors."""
+        """Orders the groups by synthetic CV, since the direct CV would select on their errors."""
         return np.argsort(self._groups.variance / self._model.mean**2, kind="stable")
 
     def _residuals(self, order: Integers, *further: Sparse) -> _core.Residuals:
@@ -155,40 +154,39 @@ class MarginalChecks:
             "precision_rank": np.argsort(self._most_precise_first).astype(float) + 1,
         }
         return pd.DataFrame(
-            {name: self._groups.by_unit(values) for name, values in columns.items()},
-            index=self._groups.units.labels,
+            {name: self._groups.by_area(values) for name, values in columns.items()},
+            index=self._groups.areas.labels,
         )
 
     @cached_property
     def effect_tests(self) -> pd.DataFrame:
-        """For each coarser level without an effect: do the children of one unit err alike?
+        """Tests whether the children of one area err alike, at each level without an effect.
 
-        The units of the level above get free coefficients, and children are summed, so that an
+        The areas of the level above get free coefficients, and children are summed, so that an
         effect missing at another level is not blamed on this one.
         """
-        geography, sites, mean = self.estimates.geography, self._groups.site_units, self._model.mean
+        geography, observed, mean = (
+            self.estimates.geography,
+            self._groups.observed_areas,
+            self._model.mean,
+        )
         levels = [
-            Grouping(level.labels, geography.of_groups(level).codes[sites])
-            for level in geography.levels.values()
+            geography.groups.within(level).take(observed) for level in geography.levels.values()
         ]
         weight = mean / np.sqrt(self._groups.variance + self._model.model_variance())
         rows = []
         for k, (level, children) in enumerate(pairwise(levels)):
-            above = levels[k - 1] if k else Grouping.of(pd.DataFrame(index=sites), None)
+            above = levels[k - 1] if k else Grouping.whole(len(observed))
             z, p_value = np.nan, np.nan
             has_siblings = len(np.unique(level.codes)) > len(np.unique(above.codes))
             if has_siblings and level.name not in self.effects:
                 residual = self._residuals(self._most_precise_first, above.matrix(mean).T).one_step
-                parents = np.zeros(len(children), dtype=np.intp)
-                parents[children.codes] = level.codes
-                scores, variances = (
-                    np.nan_to_num(weight * residual),
-                    weight**2 * ~np.isnan(residual),
-                )
-                # A wrong mean or variance function shifts every unit alike, and is no effect.
+                scores = np.nan_to_num(weight * residual)
+                variances = weight**2 * ~np.isnan(residual)
+                # A wrong mean or variance function shifts every area alike, and is no effect.
                 scores -= variances * scores.sum() / max(variances.sum(), 1e-300)
                 scores, variances = children.sums(scores), children.sums(variances)
-                z, p_value = _agreement_test(scores, variances, Grouping(level.labels, parents))
+                z, p_value = _agreement_test(scores, variances, children.within(level))
             rows.append((z, p_value, p_value < SIGNIFICANCE))
         names = pd.Index(list(geography.levels)[:-1], name="level")
         table = pd.DataFrame(rows, index=names, columns=["z", "p_value", "effect_missing"])

@@ -29,14 +29,17 @@ from ._history import History, Period
 from ._joint import JointHierarchy, require_alike
 from ._outcome import BlockOutcome, Hierarchy
 
-_FIXED = ("levels", "block", "effects", "add_up")  # for all periods
+_FIXED = ("levels", "block", "effects", "add_up")  # these cannot change between periods
 _ERRORS = ("se", "variance", "moe", "covariance")
+# These options may differ between the outcomes, and the shared ones may not.
+_BY_OUTCOME = (*_ERRORS, "moe_level", "size", "total", "priors", "variance_model")
+_SHARED = ("formula", "levels", "block", "error_correlation", "built_in", "domains", "add_up")
 
 
 class BlockModel(Model):
     """One model for small blocks, which gives consistent estimates at every level above them.
 
-    A block's total is ``size * exp(x'beta + effects + an independent effect of its own)``, and a
+    A block's total is ``size * exp(x'beta + effects + an independent block effect)``, and a
     group's direct estimate is normal about the sum over its blocks.
 
     Parameters
@@ -59,7 +62,7 @@ class BlockModel(Model):
     se, variance, moe, covariance, moe_level, error_correlation
         The groups' sampling errors, as for `AreaModel`.
     total : number or Series, optional
-        The known grand total, or those of the first level's units. Every draw meets it.
+        The known grand total, or those of the first level's areas. Every draw meets it.
     built_in : list of str or BuiltIn, optional
         Groupings whose totals the synthetic estimates reproduce.
     domains : list, optional
@@ -101,27 +104,11 @@ class BlockModel(Model):
         priors: Priors | Mapping[str, Priors | None] | None = None,
         variance_model: VarianceModels = None,
     ) -> None:
+        stated = dict(locals())  # Only the arguments exist so far.
         formulas = split_formulas(formula, default_outcome="direct")
         names, effects = list(formulas), listed_effects(effects)
-        dealt = {
-            "se": se,
-            "variance": variance,
-            "moe": moe,
-            "covariance": covariance,
-            "moe_level": moe_level,
-        }
-        dealt |= {"size": size, "total": total, "priors": priors, "variance_model": variance_model}
-        self._options = dealt | {
-            "formula": formula,
-            "levels": levels,
-            "block": block,
-            "error_correlation": error_correlation,
-            "built_in": built_in,
-            "domains": domains,
-            "add_up": add_up,
-            "effects": effects,
-        }
-        options = for_each_outcome(names, **dealt)
+        self._options = {k: stated[k] for k in (*_BY_OUTCOME, *_SHARED)} | {"effects": effects}
+        options = for_each_outcome(names, **{k: stated[k] for k in _BY_OUTCOME})
         add_up = checked_add_up(add_up, names, [each["size"] for each in options])
         correlation = by_level(error_correlation, [OUTCOME] if len(names) > 1 else [], covariance)
         if built_in and len(names) > 1 and (add_up or _has_known_totals(built_in)):
@@ -130,19 +117,19 @@ class BlockModel(Model):
                 remedy=f"Use {option('total')} for known totals.",
             )
         outcomes, geographies = {}, dict[str, Geography]()
-        for name, own in zip(names, options, strict=True):
+        for name, given in zip(names, options, strict=True):
             with about(name, names):
-                if (key := repr(column := own.pop("size"))) not in geographies:
+                if (key := repr(column := given.pop("size"))) not in geographies:
                     geographies[key] = Geography.read(blocks, column, levels, block, domains)
                 outcomes[name] = BlockOutcome(
                     geographies[key],
                     direct,
                     name,
                     formulas[name],
-                    own=block or "block",
+                    block_effect=block or "block",
                     effects=effects,
                     built_in=built_in,
-                    **own,
+                    **given,
                 )
         require_alike(outcomes, add_up)
         reference = largest_outcome([each.data for each in outcomes.values()]) if add_up else None
@@ -192,7 +179,8 @@ class BlockModel(Model):
         periods = self._history.periods
         geography = periods[-1].geography
         unsampled = sum(
-            int(np.sum(each.group_table[each.geography.size_column] > 0)) - len(each.sites.direct)
+            int(np.sum(each.group_table[each.geography.size_column] > 0))
+            - len(each.observations.direct)
             for each in periods[-1].outcomes.values()
         )
         return (
@@ -233,7 +221,7 @@ class BlockModel(Model):
                 "the new period's, or None."
             )
         options |= changes
-        # What suits a whole effect would be far too wide, or too high, for its change.
+        # A prior that suits a whole effect would be far too wide, or too high, for its change.
         is_of_changes = "priors" in changes or len(self._history.periods) > 1
         return options | {"priors": _for_update(options["priors"], is_of_changes)}
 

@@ -19,14 +19,15 @@ from ...data import (
     name_rows,
     near_miss,
     numbers_in,
+    places_in,
     refuse_rows,
     refuse_unseen_categories,
 )
 from ...spec import LINKS, AreaData
 from ...survey import GroupedDirect, read_covariance, read_sampling_errors
-from ._geography import Geography, straddlers
+from ._geography import Geography
 
-# The share of a term's own variation between blocks that must show between groups.
+# This share of a term's partial variation between blocks must show between groups.
 _LEAST_VISIBLE = 0.05
 _MOST_EFFECTS = 8  # the marginal covariance has a term for each set of them
 
@@ -41,9 +42,7 @@ def _group_table(direct: Any, outcome: str, geography: Geography) -> pd.DataFram
         )
     given = indexed_by(direct, groups.name, "The last of levels, which keys direct,", "direct")
     given[outcome] = numbers_in(given, outcome, "The formula, which reads it from direct,")
-    # Plain hashing, because pandas would parse text to match it with dates or intervals.
-    place = {label: position for position, label in enumerate(groups.labels.tolist())}
-    codes = np.array([place.get(label, -1) for label in given.index.tolist()])
+    codes = places_in(groups.labels.tolist(), given.index.tolist())
     if (codes < 0).any():
         orphans = list(given.index[codes < 0])
         raise InputError(
@@ -53,7 +52,7 @@ def _group_table(direct: Any, outcome: str, geography: Geography) -> pd.DataFram
                 or " Add the blocks, or leave those rows out."
             )
         )
-    table = geography.unit_table(groups)
+    table = geography.area_table(groups)
     matched = given.set_axis(codes).reindex(range(len(groups))).set_axis(groups.labels)
     for name in matched.columns.difference([*geography.levels, geography.size_column], sort=False):
         table[name] = matched[name]
@@ -102,11 +101,11 @@ def read_groups(
 
 @dataclass(frozen=True)
 class LevelData:
-    """A site is the part of a unit that has a direct estimate. Correlated ones are consecutive."""
+    """An observation is the direct total of an area's sampled groups. Correlated ones adjoin."""
 
-    units: Grouping  # of the sampler's blocks
-    site_units: Integers  # the unit of each site
-    site: Integers  # of each block, or -1
+    areas: Grouping  # groups the sampler's blocks
+    observed_areas: Integers  # each observation's area
+    observation: Integers  # each block's observation, or -1 if its group has no sample
     direct: Floats
     variance: Floats
     correlations: list[Floats]
@@ -116,47 +115,47 @@ class LevelData:
         cls, level: Grouping, geography: Geography, groups: AreaData, variance: Floats
     ) -> LevelData:
         """Adds up the sampled groups, whose sampling `variance` is given."""
-        sampled, parents = groups.sampled, geography.of_groups(level)
-        has_site = parents.sums(sampled.astype(float)) > 0
+        sampled, parents = groups.sampled, geography.groups.within(level)
+        is_observed = parents.sums(sampled.astype(float)) > 0
         summed = parents.sums(np.where(sampled, variance, 0))
         blocks = groups.errors.blocks
         if blocks and level is not geography.groups:
             adding = parents.matrix(sampled.astype(float))
             covariance = adding @ groups.errors.covariance(variance) @ adding.T
             table = pd.DataFrame(index=level.labels)
-            summed, blocks = read_covariance((covariance, level.labels), table, has_site)
-        units = geography.occupied(level)
-        observed = sampled[geography.occupied(geography.groups).codes]
+            summed, blocks = read_covariance((covariance, level.labels), table, is_observed)
+        areas = level.take(geography.rows)
+        observed = sampled[geography.groups.codes[geography.rows]]
         if blocks:
             order = np.concatenate([block.rows for block in blocks])
         else:
             # Sums over runs of equal length are the quickest.
-            order = np.argsort(units.sums(observed.astype(float)), kind="stable")
-            order = order[has_site[order]]
+            order = np.argsort(areas.sums(observed.astype(float)), kind="stable")
+            order = order[is_observed[order]]
         place = np.full(len(level), -1)
         place[order] = np.arange(len(order))
         return cls(
-            units,
+            areas,
             order,
-            np.where(observed, place[units.codes], -1),
+            np.where(observed, place[areas.codes], -1),
             parents.sums(np.nan_to_num(groups.direct))[order],
             summed[order],
             [block.correlation for block in blocks],
         )
 
     def adding(self, weights: Floats) -> Sparse:
-        """The (site, block) matrix that takes weighted sums."""
-        sites = Grouping(pd.RangeIndex(len(self.direct)), np.maximum(self.site, 0))
-        return sites.matrix(np.where(self.site >= 0, weights, 0))
+        """The (observation, block) matrix that takes weighted sums."""
+        observations = Grouping.numbered(np.maximum(self.observation, 0), len(self.direct))
+        return observations.matrix(np.where(self.observation >= 0, weights, 0))
 
-    def by_unit(self, values: Floats, fill: float = np.nan) -> Floats:
-        """From sites to units."""
-        filled = np.full(len(self.units), fill, dtype=float)
-        filled[self.site_units] = values
+    def by_area(self, values: Floats, fill: float = np.nan) -> Floats:
+        """Gives each area its observation's value, or `fill` if it has none."""
+        filled = np.full(len(self.areas), fill, dtype=float)
+        filled[self.observed_areas] = values
         return filled
 
     def for_sampler(self, sizes: Floats, likelihood: _core.Likelihood | None = None) -> _core.Level:
-        """By default the variances are known."""
+        """Without a `likelihood`, the totals are normal with known variances."""
         size = self.adding(sizes).sum(axis=1)
         rate, variance = self.direct / size, self.variance / size**2
         if likelihood is None:
@@ -165,10 +164,10 @@ class LevelData:
                 if self.correlations
                 else _core.AreaLikelihood(_core.Link.log, rate, variance, 0)
             )
-        return _core.Level(len(self.units), self.units.codes, self.site, likelihood, rate)
+        return _core.Level(len(self.areas), self.areas.codes, self.observation, likelihood, rate)
 
     def for_marginal(self) -> _core.DirectTotals:
-        return _core.DirectTotals(self.site, self.direct, self.variance, self.correlations)
+        return _core.DirectTotals(self.observation, self.direct, self.variance, self.correlations)
 
 
 def _group_means(design: DesignMatrix, level: LevelData, weights: Floats) -> Floats:
@@ -186,7 +185,7 @@ def require_identified_by_totals(
     means = _group_means(design, level, sizes)
     problem = identification_problem(means, design.names, "totals of the sampled groups")
     if problem is not None:
-        refuse_unseen_categories(design, blocks, level.site >= 0, "blocks of sampled groups")
+        refuse_unseen_categories(design, blocks, level.observation >= 0, "blocks of sampled groups")
         raise InputError(
             f"{problem} Totals identify a term only if its mix differs from one group to another."
         )
@@ -199,7 +198,7 @@ def require_distinct_effects(effects: list[Grouping]) -> None:
         twins = [
             f"IID({other.name!r})"
             for other in effects[:k]
-            if len(other) == len(effect) and not straddlers(effect, other).any()
+            if len(other) == len(effect) and not effect.straddles(other).any()
         ]
         if twins or len(effect) == len(effect.codes):
             twin = twins[0] if twins else "the blocks' own effect"
@@ -210,26 +209,24 @@ def require_distinct_effects(effects: list[Grouping]) -> None:
 
 
 def warn_of_weak_terms(design: DesignMatrix, level: LevelData, synthetic: Floats) -> None:
-    """Compares each term's own variation between groups with that between blocks, at the fit."""
-    observed = level.site >= 0
-    share = synthetic[observed] / level.adding(synthetic).sum(axis=1)[level.site[observed]]
+    """Compares each term's partial variation between groups with that between blocks."""
+    observed = level.observation >= 0
+    share = synthetic[observed] / level.adding(synthetic).sum(axis=1)[level.observation[observed]]
     scale = np.abs(design.values).max(axis=0)
 
-    def own_lengths(values: Floats) -> Floats:
+    def partial_lengths(values: Floats) -> Floats:
         triangle = np.linalg.qr(values / scale, mode="r")
         lengths: Floats = 1 / np.linalg.norm(np.linalg.inv(triangle), axis=1)
         return lengths
 
-    between_blocks = own_lengths(design.values[observed] * np.sqrt(share)[:, None])
-    visible = own_lengths(_group_means(design, level, synthetic)) / between_blocks
+    between_blocks = partial_lengths(design.values[observed] * np.sqrt(share)[:, None])
+    visible = partial_lengths(_group_means(design, level, synthetic)) / between_blocks
     # A term that is constant within groups, such as the intercept, only shares the blame.
-    leader = np.zeros(len(level.direct), dtype=np.intp)
-    leader[level.site[observed]] = np.flatnonzero(observed)
-    weak = [
-        design.names[j]
-        for j in np.flatnonzero(visible < _LEAST_VISIBLE)
-        if (design.values[observed, j] != design.values[leader[level.site[observed]], j]).any()
-    ]
+    values = design.values[observed]
+    groups = Grouping.numbered(level.observation[observed], len(level.direct))
+    leaders = groups.members()[groups.codes]
+    faint = np.flatnonzero(visible < _LEAST_VISIBLE)
+    weak = [design.names[j] for j in faint if (values[:, j] != values[leaders, j]).any()]
     if weak:
         warn(
             f"The group totals barely identify {listing(weak)}: the mix is nearly the same in "

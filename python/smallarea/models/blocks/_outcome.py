@@ -38,12 +38,12 @@ from ._observations import (
 )
 from ._results import BlockResults
 
-EFFICIENCY = 0.11  # a repeated run is dear, so no more is asked than the default draws need
+EFFICIENCY = 0.11  # repeating a run is costly, so this asks only what the default draws need
 BYTES_PER_BLOCK = 600  # in each chain: its histogram, and the state of each level
 
 
-def bind_to_blocks(effects: Any, blocks: pd.DataFrame, own: str) -> list[BoundEffect]:
-    bound = bind_to_rows(effects, blocks, [IID(own)], replaceable=False)[1]
+def bind_to_blocks(effects: Any, blocks: pd.DataFrame, block_effect: str) -> list[BoundEffect]:
+    bound = bind_to_rows(effects, blocks, [IID(block_effect)], replaceable=False)[1]
     if any(effect.slope is not None for effect in bound):
         raise InputError(
             "A block model takes no random slopes.",
@@ -61,7 +61,7 @@ class BlockOutcome:
         outcome: str,
         terms: Any,
         *,
-        own: str,
+        block_effect: str,
         effects: Any,
         built_in: Any,
         total: Any,
@@ -69,15 +69,18 @@ class BlockOutcome:
         variance_model: Any,
         **stated_errors: Any,
     ) -> None:
-        self.geography, self.own, self.priors = geography, own, checked_priors(priors)
+        self.geography, self.block_effect = geography, block_effect
+        self.priors = checked_priors(priors)
         self._smoothed, self.known = variance_model is not None, KnownTotals.read(total, geography)
         self.group_table, self.data = read_groups(
             direct, outcome, geography, variance_model, **stated_errors
         )
         constraints = read_constraints(built_in, geography, self.data)
         occupied = geography.table.iloc[geography.rows]
-        self._effects = bind_to_blocks(effects, occupied, own)
-        self.sites = LevelData.of(geography.groups, geography, self.data, self.data.dispersion)
+        self._effects = bind_to_blocks(effects, occupied, block_effect)
+        self.observations = LevelData.of(
+            geography.groups, geography, self.data, self.data.dispersion
+        )
         self._use(design_matrix(terms, occupied), occupied)
 
         self._built_in: BuiltInCovariates | None = None
@@ -90,9 +93,11 @@ class BlockOutcome:
             self._use(self._built_in.added_to(self.design, groups), occupied)
 
     def _use(self, design: DesignMatrix, occupied: pd.DataFrame) -> None:
-        require_identified_by_totals(design, occupied, self.sites, self.geography.sizes)
+        require_identified_by_totals(design, occupied, self.observations, self.geography.sizes)
         self.design = design
-        self.predictor = self._predictor_of(design, self.sites.site >= 0, self._effects, self.scale)
+        self.predictor = self._predictor_of(
+            design, self.observations.observation >= 0, self._effects, self.scale
+        )
 
     @property
     def scale(self) -> PredictorScale:
@@ -106,27 +111,27 @@ class BlockOutcome:
             sampled,
             constant=constant_combination(design.values),
             link=self.data.link,
-            area_effect=self.own,
+            area_effect=self.block_effect,
             effects=effects,
             scale=scale,
             priors=self.priors,
-            totals=len(self.sites.direct),
+            totals=len(self.observations.direct),
         )
 
     def predictor_among(
         self, places: Integers, count: int, effects: list[BoundEffect], scale: PredictorScale
     ) -> LinearPredictor:
-        """For `count` blocks, where its own have those `places` and the others are empty."""
+        """The predictor of `count` blocks. This outcome's are at `places`; the rest are empty."""
         source, sampled = np.zeros(count, dtype=np.intp), np.zeros(count, dtype=bool)
-        source[places], sampled[places] = np.arange(len(places)), self.sites.site >= 0
+        source[places], sampled[places] = np.arange(len(places)), self.observations.observation >= 0
         design = replace(self.design, values=self.design.values[source])
         return self._predictor_of(design, sampled, effects, scale)
 
     def for_sampler(self) -> tuple[_core.Blocks, _core.Level]:
         sizes, predictor = self.geography.sizes, self.predictor
-        likelihood = self.data.likelihood(self.sites.site_units)
+        likelihood = self.data.likelihood(self.observations.observed_areas)
         blocks = _core.Blocks(predictor.by_area(None, slice(None)), sizes)
-        return blocks, self.sites.for_sampler(sizes, likelihood)
+        return blocks, self.observations.for_sampler(sizes, likelihood)
 
     def marginal(self, log_rate: Floats, variances: Floats) -> Marginal:
         independent = [effect.levels for effect in self._effects if effect.structure is None]
@@ -147,7 +152,7 @@ class BlockOutcome:
         return self.data.dispersion * self.data.divisor**2
 
     def _variance_at(self, marginal: Marginal) -> Floats:
-        rate = self.sites.units.sums(marginal.synthetic) / self.data.divisor
+        rate = self.observations.areas.sums(marginal.synthetic) / self.data.divisor
         return self.data.variance_at(rate) * self.data.divisor**2
 
     @cached_property
@@ -159,7 +164,7 @@ class BlockOutcome:
 
     @cached_property
     def limits(self) -> list[Floats]:
-        return [limits_of(units, self.geography, self.known) for units in self.geography.stored]
+        return [limits_of(areas, self.geography, self.known) for areas in self.geography.stored]
 
     def results(
         self,
@@ -172,7 +177,7 @@ class BlockOutcome:
         groups = self.levels[self.geography.groups.name]
         if self._built_in is not None:
             marginal = self._built_in.solved_or_warned(marginal, groups)
-            self._built_in.warn_of_large_moves(marginal, groups.units)
+            self._built_in.warn_of_large_moves(marginal, groups.areas)
         warn_of_weak_terms(self.design, groups, marginal.synthetic)
         checks = MarginalChecks(
             QuasiLikelihood(marginal, self.levels, self.geography, self.known),
@@ -208,7 +213,7 @@ class Hierarchy(Observations, Targets):
     @property
     def parts(self) -> list[Part]:
         stored = zip(self.outcome.geography.stored, self.outcome.limits, strict=True)
-        return [Part(units.labels, units.name, lower < upper) for units, (lower, upper) in stored]
+        return [Part(areas.labels, areas.name, lower < upper) for areas, (lower, upper) in stored]
 
     @property
     def memory(self) -> tuple[int, int]:
@@ -231,7 +236,7 @@ class Hierarchy(Observations, Targets):
             [*coarser, groups],
             approximated.linearisation,
             outcome.known.for_core(geography) if outcome.known else None,
-            [geography.partition(units) for units in geography.domains.values()],
+            [geography.partition(areas) for areas in geography.domains.values()],
             threads,
             control,
         )
@@ -249,7 +254,7 @@ class Hierarchy(Observations, Targets):
         assert fit.results.blocks is not None
         data, geography, draws = self.outcome.data, self.outcome.geography, fit.posterior[1]
         number = np.where(data.sampled, np.cumsum(data.sampled) - 1, -1)
-        group = number[geography.occupied(geography.groups).codes]
+        group = number[geography.groups.codes[geography.rows]]
         densities = EstimateDensities(
             data,
             GroupPredictors(self.outcome.predictor, group, geography.sizes, draws, fit.threads),

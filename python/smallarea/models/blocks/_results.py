@@ -1,4 +1,4 @@
-"""From the sampler's arrays to a block model's estimates, checks and warnings."""
+"""A block model's estimates, checks and warnings, made from the sampler's arrays."""
 
 from __future__ import annotations
 
@@ -17,15 +17,17 @@ from ...results import (
     BlockSketches,
     DirectEstimates,
     EstimatesData,
+    interleaved,
+    tables_side_by_side,
     warn_of_dominant_draws,
 )
 from ...spec import AreaData
 from .._checks import predictive_p_value, warn_of_drift
-from .._outcomes import JointData, stacked_index
+from .._outcomes import JointData
 from ._geography import Geography, limits_of
 from ._marginal import MarginalChecks
 
-_LARGEST_MEMORY = 0.2  # above anything that ends the warm-up's search for enough sweeps
+_LARGEST_AUTOCORRELATION = 0.2  # the warm-up adds sweeps until it is below this, if it can
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,11 @@ class BlockResults:
     """The `BlockSource` of a fit that was just sampled."""
 
     parts: list[Floats]  # each level, each domain, and the groups' ratios by parent
-    holds_plain: bool  # the last part is instead the groups before their adjustment
+    holds_plain: bool  # whether the last part holds the unadjusted groups in place of the ratios
     blocks: _core.Sketches
-    plain_mean: Floats  # of each block
+    plain_mean: Floats  # each block's posterior mean before the ratio adjustment
     inner: dict[str, Floats]  # how the coarser levels' chains mixed
-    limits: list[Floats]  # of each level and domain
+    limits: list[Floats]  # the range of the totals in each level and domain
     group_table: pd.DataFrame
     data: AreaData
     smoothed: bool
@@ -51,7 +53,7 @@ class BlockResults:
     @property
     def _variance(self) -> Floats:
         groups = self.marginal.estimates.levels[self._geography.groups.name]
-        return groups.by_unit(groups.variance)
+        return groups.by_area(groups.variance)
 
     def _totals(
         self, draws: Floats, table: pd.DataFrame, limits: Floats, direct: DirectEstimates | None
@@ -73,7 +75,7 @@ class BlockResults:
         for k, (name, level) in enumerate(geography.levels.items()):
             table, summed = self.group_table.copy(), direct
             if level is not geography.groups:
-                parents = geography.of_groups(level)
+                parents = geography.groups.within(level)
                 table = parents.common_columns(table)
                 table[size] = level.sums(geography.all_sizes)
                 summed = direct.aggregate(parents.matrix(occupied))
@@ -84,22 +86,21 @@ class BlockResults:
     def domains(self) -> dict[tuple[str, ...], EstimatesData]:
         geography = self._geography
         return {
-            names: self._totals(self.parts[k], geography.unit_table(units), self.limits[k], None)
-            for k, (names, units) in enumerate(geography.domains.items(), len(geography.levels))
+            names: self._totals(self.parts[k], geography.area_table(areas), self.limits[k], None)
+            for k, (names, areas) in enumerate(geography.domains.items(), len(geography.levels))
         }
 
     def _plain_draws(self, level: Grouping) -> Floats:
         """Undoes the ratio adjustment, a few draws at a time."""
         geography, known = self._geography, self.marginal.estimates.known
         adjusted, ratios = self.parts[len(geography.levels) - 1], self.parts[-1]
-        above = [*([known.units] if known else []), *geography.levels.values()][:-1]
+        above = [*([known.areas] if known else []), *geography.levels.values()][:-1]
+        adding = geography.groups.within(level).matrix()
         if self.holds_plain:
-            adding = geography.of_groups(level).matrix(np.ones(len(geography.groups)))
             return ratios if level is geography.groups else map_draws(adding, ratios)
         if not above:
             return adjusted
-        parents = geography.of_groups(above[-1]).codes
-        adding = geography.of_groups(level).matrix(np.ones(len(parents)))
+        parents = geography.groups.within(above[-1]).codes
         plain = np.empty((*adjusted.shape[:2], len(level)))
         for chunk in chunks(as_rows(adjusted)):
             groups = as_rows(adjusted)[chunk] / as_rows(ratios)[chunk].take(parents, axis=1)
@@ -136,10 +137,9 @@ class BlockResults:
         table = self.quasi_likelihood(groups.name)[["synthetic", "quasi_likelihood", "shrinkage"]]
         table.insert(2, "posterior_mean", groups.sums(self._plain_means))
         blocks = self.quasi_likelihood(None)
+        estimates = np.array([self._plain_means, blocks["quasi_likelihood"]])
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.array([self._plain_means, blocks["quasi_likelihood"]]) / np.array(
-                blocks["synthetic"]
-            )
+            ratios = estimates / np.array(blocks["synthetic"])
             effects = np.log(np.where(ratios > 0, ratios, np.nan))
         return BlockChecks(
             predictive_p_value(self.data, self._plain_draws(groups), np.arange(len(groups))),
@@ -150,11 +150,11 @@ class BlockResults:
         )
 
     def warn(self, mean: Floats, largest: Floats) -> None:
-        """Takes the mean and the largest of each group's draws."""
+        """Warns of doubtful results, given the mean and the largest of each group's draws."""
         geography, known = self._geography, self.marginal.estimates.known
         warn_of_dominant_draws(self.levels[geography.groups.name], mean, largest)
         warn_of_drift(self.data, geography.groups.sums(self._plain_means), self._variance)
-        stale = ~(self.inner["memory"] < _LARGEST_MEMORY)
+        stale = ~(self.inner["memory"] < _LARGEST_AUTOCORRELATION)
         if stale.any():
             warn(
                 "The inner chains of the level "
@@ -165,20 +165,14 @@ class BlockResults:
             )
         self.marginal.warn_of_missing_effects()
         if known is not None:
-            factor = known.values / np.maximum(known.units.sums(self._plain_means), 1e-300)
+            factor = known.values / np.maximum(known.areas.sums(self._plain_means), 1e-300)
             far = (known.values > 0) & ((factor > 1.5) | (factor < 1 / 1.5))
             if far.any():
                 warn(
                     f"total is {factor[far][0]:.3g} times what the survey gives, for "
-                    f"{known.units.describe(far)}. Check that both count the same people, in the "
+                    f"{known.areas.describe(far)}. Check that both count the same people, in the "
                     "same units."
                 )
-
-
-def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    first = next(iter(tables.values()))
-    order = np.arange(len(tables) * len(first)).reshape(len(tables), -1).T.ravel()
-    return pd.concat(tables.values()).set_axis(stacked_index(first.index, list(tables))).iloc[order]
 
 
 @dataclass(frozen=True)
@@ -196,8 +190,7 @@ class StackedResults:
 
     def _covariance(self, level: str) -> Sparse:
         geography = self._first.marginal.estimates.geography
-        parents = geography.of_groups(geography.levels[level])
-        return self.data.given_covariance(parents.matrix(np.ones(len(parents.codes))))
+        return self.data.given_covariance(geography.groups.within(geography.levels[level]).matrix())
 
     @cached_property
     def levels(self) -> dict[str, EstimatesData]:
@@ -223,35 +216,30 @@ class StackedResults:
         parts = {outcome: each.plain(name) for outcome, each in self.outcomes.items()}
         draws = self.parts[-1]
         if name != list(self.levels)[-1]:
-            draws = np.stack([part.draws for part in parts.values()], -1).reshape(
-                *draws.shape[:2], -1
-            )
+            draws = interleaved([part.draws for part in parts.values()])
         return EstimatesData._stacked(draws, parts, self._covariance(name))
 
     def quasi_likelihood(self, name: str | None) -> pd.DataFrame:
-        return _side_by_side(
+        return tables_side_by_side(
             {outcome: each.quasi_likelihood(name) for outcome, each in self.outcomes.items()}
         )
 
     @cached_property
     def block_table(self) -> pd.DataFrame:
-        return _side_by_side({name: each.block_table for name, each in self.outcomes.items()})
+        return tables_side_by_side({name: each.block_table for name, each in self.outcomes.items()})
 
     def sketches(self) -> list[BlockSketches]:
-        return [own for results in self.outcomes.values() for own in results.sketches()]
+        return [each for results in self.outcomes.values() for each in results.sketches()]
 
     def checks(self) -> BlockChecks:
-        """Residuals are of each outcome taken alone."""
-        each, count = (
-            {name: part.checks() for name, part in self.outcomes.items()},
-            len(self.outcomes),
-        )
-        columns = np.arange(self.parts[-1].shape[-1]).reshape(-1, count).T.ravel()
+        """The residuals come from each outcome's marginal model alone."""
+        each = {name: part.checks() for name, part in self.outcomes.items()}
+        columns = np.arange(self.parts[-1].shape[-1]).reshape(-1, len(each)).T.ravel()
         return BlockChecks(
             predictive_p_value(self.data.used, self.parts[-1], columns),
-            _side_by_side({name: checks.areas for name, checks in each.items()}),
-            _side_by_side({name: checks.levels for name, checks in each.items()}),
-            _side_by_side({name: checks.block_effects for name, checks in each.items()}),
+            tables_side_by_side({name: checks.areas for name, checks in each.items()}),
+            tables_side_by_side({name: checks.levels for name, checks in each.items()}),
+            tables_side_by_side({name: checks.block_effects for name, checks in each.items()}),
             {
                 f"{name}: {effect}": f"{name}: {sd}"
                 for k, (name, checks) in enumerate(each.items())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, Mask, Sparse, bare, option, warn
+from ...common import Floats, InputError, Integers, Mask, Sparse, as_list, bare, option, warn
 from ...data import (
     DesignMatrix,
     Grouping,
@@ -33,7 +33,7 @@ from .._microdata import require_other_names
 HERE, ELSEWHERE, NOWHERE = range(3)  # where a cell of an area was sampled
 SHARES = ("share_sampled", "share_elsewhere", "share_nowhere")
 CELL = "cell"  # the name of the area-by-cell effect
-_AMPLE_REPEATS = 20  # respondents who agree with another of their cell, to show a covariate is its
+_AMPLE_REPEATS = 20  # this many repeats within cells show that a covariate describes the cell
 
 
 def cell_columns(cells: Any, area: str) -> list[str]:
@@ -42,12 +42,8 @@ def cell_columns(cells: Any, area: str) -> list[str]:
             f"{bare('area')} must be the name of one column. To cross several, first join them in "
             "one."
         )
-    names = [cells] if isinstance(cells, str) else cells
-    if (
-        not isinstance(names, list | tuple)
-        or not names
-        or not all(isinstance(n, str) for n in names)
-    ):
+    names = as_list(cells)
+    if not names or not all(isinstance(name, str) for name in names):
         raise InputError(
             f"cells takes the names of columns, such as ['age', 'sex'], not {cells!r}."
         )
@@ -61,7 +57,7 @@ def cell_columns(cells: Any, area: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Matched:
-    """One grouping of both tables."""
+    """The respondents and the population's cells, grouped under the same labels."""
 
     respondents: Grouping
     cells: Grouping
@@ -79,14 +75,9 @@ class Matched:
     @classmethod
     def crossed(cls, parts: Sequence[Matched]) -> Matched:
         """The combinations that either table has."""
-        both = Grouping.crossed(
-            [
-                Grouping(
-                    part.cells.labels, np.concatenate([part.respondents.codes, part.cells.codes])
-                )
-                for part in parts
-            ]
-        )
+        joined = [np.concatenate([part.respondents.codes, part.cells.codes]) for part in parts]
+        labels = [part.cells.labels for part in parts]
+        both = Grouping.crossed(list(map(Grouping, labels, joined)))
         codes = np.split(both.codes, [len(parts[0].respondents.codes)])
         return cls(Grouping(both.labels, codes[0]), Grouping(both.labels, codes[1]))
 
@@ -104,19 +95,19 @@ class Cells:
     """Arrays by cell leave out the empty ones, and are sorted by area and type."""
 
     whole: pd.DataFrame  # as the user gave it
-    rows: Integers  # of that table
+    rows: Integers  # the row of each cell in that table
     size: str
     sizes: Floats
     areas: Matched
     types: Matched  # a type is the same cell in any area
-    cells: Matched  # of one area each
-    mass: Floats  # of each respondent
+    cells: Matched  # a cell is one type in one area
+    mass: Floats  # each respondent's weight in a mean
 
     @classmethod
     def read(
         cls, data: Any, sample: pd.DataFrame, mass: Floats, area: str, names: list[str], size: str
     ) -> tuple[Cells, Integers]:
-        """Also returns the order into which it puts the respondents."""
+        """Reads the cells, and returns them with the order into which they put the respondents."""
         with reading("population"):
             whole = rows_by_id(data, None, "population")
             sizes = weights_in(whole, size, "size")
@@ -182,16 +173,16 @@ class Cells:
 
 @dataclass(frozen=True)
 class Predicted:
-    """The cells that are predicted, as the user's design and the respondents' effects see them."""
+    """The predicted cells' rows of the design matrix, and their levels of each effect."""
 
     values: Floats
     effects: Sequence[BoundEffect]
-    fresh: int  # levels of the last effect that no respondent has
+    fresh: int  # counts the last effect's levels that no respondent has
 
 
 @dataclass(frozen=True)
 class Terms:
-    """`chosen` are the cells that the `estimator` predicts, perhaps none."""
+    """Matches a model's terms to the `chosen` cells, which the `estimator` predicts, if any."""
 
     sample: pd.DataFrame
     cells: Cells
@@ -287,18 +278,17 @@ class Terms:
         with reading("population"):
             slope = effect._matched(whole.iloc[rows]).slope
         seen = replace(seen, structure=effect._structure(levels.cells.labels, "apart"))
-        return replace(seen, levels=levels.respondents), replace(
-            seen, levels=levels.cells, slope=slope
-        )
+        in_cells = replace(seen, levels=levels.cells, slope=slope)
+        return replace(seen, levels=levels.respondents), in_cells
 
     def _cell_effect(self, name: str) -> tuple[BoundEffect, BoundEffect]:
-        """In the population, its last levels are the cells without a respondent."""
+        """The cell effect in the sample and in the population, where unsampled cells come last."""
         cells = self.cells.cells
         is_seen, wanted = cells.respondents.sums(None) > 0, cells.cells.codes[self.chosen]
         place, is_fresh = np.cumsum(is_seen) - 1, ~is_seen[wanted]
         seen = Grouping(cells.cells.labels[is_seen], place[cells.respondents.codes])
         codes = np.where(is_fresh, len(seen) + np.cumsum(is_fresh) - 1, place[wanted])
-        every = Grouping(pd.RangeIndex(len(seen) + is_fresh.sum()), codes)
+        every = Grouping.numbered(codes, len(seen) + is_fresh.sum())
         return BoundEffect(name, seen), BoundEffect(name, every)
 
     def bind(
@@ -307,9 +297,9 @@ class Terms:
         """The first of the `effects` is the areas', and that of the cells comes last."""
         areas = self.cells.areas
         structure = effects[0]._structure(areas.cells.labels, "apart")
-        own = BoundEffect(effects[0]._name, areas.respondents, structure=structure)
+        area_effect = BoundEffect(effects[0]._name, areas.respondents, structure=structure)
         pairs = [
-            (own, replace(own, levels=areas.cells.take(self.chosen))),
+            (area_effect, replace(area_effect, levels=areas.cells.take(self.chosen))),
             *map(self._bound, effects[1:]),
         ]
         names = [seen.name for seen, _ in pairs]

@@ -135,7 +135,7 @@ class CellModel(Model):
                 self._plain = Regression.of(
                     respondents, design, bound, _without(priors, term.name), predicted
                 )
-                # The draws of such a cell take the weights of its like elsewhere.
+                # A predicted cell takes the mean weight term of its type in the other areas.
                 typical = matched.types.averaging(matched.mass) @ term.values
                 values = np.column_stack(
                     [predicted.values, typical[matched.types.cells.codes[chosen]]]
@@ -200,7 +200,7 @@ class CellModel(Model):
         respondents = self._regression.respondents
         weight, count = respondents.weight, len(respondents)
         codes, seen = pd.factorize(self._estimator.cells.cells.respondents.codes)
-        cells = Grouping(pd.RangeIndex(len(seen)), codes)
+        cells = Grouping.numbered(codes, len(seen))
         if len(cells) in (1, count) or np.ptp(weight) == 0:
             raise InputError(
                 "The weights' intraclass correlation needs weights that vary, in "

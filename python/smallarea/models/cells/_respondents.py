@@ -31,11 +31,11 @@ _NO_WEIGHT_TERM = in_python(option("weight_term", None), option("weight_term", "
 
 @dataclass(frozen=True)
 class Respondents:
-    """Those who have an outcome. It is held as a mean over its `amount` of trials or exposure."""
+    """The respondents with an outcome, held as a mean over its `amount` of trials or exposure."""
 
     table: pd.DataFrame
-    ids: pd.Index  # of the user's table
-    rows: Integers  # of that table
+    ids: pd.Index  # the whole index of the user's table
+    rows: Integers  # each respondent's row in that table
     outcome: Floats
     amount: Floats
     weight: Floats
@@ -138,11 +138,9 @@ class WeightTerm:
             f"{option('weight_term', kind)} needs positive weights, but column {column!r} is zero",
             f"Use {option('weight_term', 'linear')}, or leave those respondents out.",
         )
-        return (
-            cls(f"log({column})", np.log(weight))
-            if kind == "log"
-            else cls(f"1/{column}", 1 / weight)
-        )
+        if kind == "log":
+            return cls(f"log({column})", np.log(weight))
+        return cls(f"1/{column}", 1 / weight)
 
     def added_to(self, design: DesignMatrix) -> DesignMatrix:
         values, names = np.column_stack([design.values, self.values]), [*design.names, self.name]

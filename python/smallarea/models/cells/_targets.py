@@ -134,10 +134,6 @@ class Estimator:
             )
         return groups.matrix(kept / groups.sums(kept if self.rescale else sizes)[groups.codes])
 
-    def _of_types(self, averaging: Sparse) -> Sparse:
-        """The weight in each group of its cells of each type that were sampled only elsewhere."""
-        return averaging @ self.cells.types.cells.matrix(1.0 * (self.cells.kinds == ELSEWHERE)).T
-
     def _fitted(
         self,
         model: Regression,
@@ -150,24 +146,12 @@ class Estimator:
         from scipy import sparse
 
         cells, count = self.cells, averaging.shape[0]
-        own = averaging @ cells.cells.cells.matrix(np.ones(len(cells.sizes))).T
-        weights = sparse.vstack(
-            [own @ cells.cells.averaging(cells.mass), cells.types.averaging(cells.mass)]
-        )
-        sums = model.predictor.means.sums(weights, draws, threads, control)
-        return sums[..., :count], map_draws(self._of_types(averaging), sums[..., count:])
-
-    def _predictions(
-        self,
-        model: Regression,
-        averaging: Sparse,
-        draws: Draws,
-        threads: int,
-        control: _core.Control,
-    ) -> Floats:
-        if model.of_cells is None:
-            return np.zeros((*draws.latent.shape[:2], averaging.shape[0]))
-        return model.of_cells.sums(averaging[:, self.predicted], draws, threads, control)
+        here = averaging @ cells.cells.cells.matrix().T @ cells.cells.averaging(cells.mass)
+        weights = sparse.vstack([here, cells.types.averaging(cells.mass)])
+        fitted = model.predictor.means.sums(weights, draws, threads, control)
+        # This is each type's weight in each group, from cells that were sampled only elsewhere.
+        types = averaging @ cells.types.cells.matrix(1.0 * (cells.kinds == ELSEWHERE)).T
+        return fitted[..., :count], map_draws(types, fitted[..., count:])
 
     def draws(
         self,
@@ -179,19 +163,27 @@ class Estimator:
         control: _core.Control,
     ) -> Floats:
         """`plain` is the model without the weight's term, whose draws are the companion's."""
-        predictions = self._predictions(model, averaging, draws, threads, control)
+
+        def predicted_by(regression: Regression, posterior: Draws) -> Floats:
+            if regression.of_cells is None:
+                return np.zeros((*posterior.latent.shape[:2], averaging.shape[0]))
+            return regression.of_cells.sums(
+                averaging[:, self.predicted], posterior, threads, control
+            )
+
+        predictions = predicted_by(model, draws)
         if self.name == "mrp":
             return predictions
-        own, elsewhere = self._fitted(model, averaging, draws, threads, control)
+        here, elsewhere = self._fitted(model, averaging, draws, threads, control)
         if self.name == "synthetic":
-            return own + elsewhere
+            return here + elsewhere
         if plain is not None and draws.companion is not None:
             # Only the second fit's means are used. Its draws would give each area a second,
             # independent effect, and the two would partly cancel.
-            arguments = plain, averaging, draws.companion, threads, control
-            corrected = self._predictions(*arguments) + elsewhere - self._fitted(*arguments)[1]
+            plain_elsewhere = self._fitted(plain, averaging, draws.companion, threads, control)[1]
+            corrected = predicted_by(plain, draws.companion) + elsewhere - plain_elsewhere
             predictions += (corrected - predictions).mean(axis=(0, 1))
-        return own + predictions
+        return here + predictions
 
 
 @dataclass(frozen=True)
@@ -270,19 +262,13 @@ class Poststratification(Targets):
     def domain(self, fit: FitData, by: By) -> EstimatesData:
         groups = self.estimator.groups(by)
         Settings.of(fit).require_memory_for(3 * len(groups))
-        given = (
-            self.model,
-            self.plain,
-            self.estimator.averaging(groups),
-            fit.posterior[1],
-            fit.threads,
-        )
-        return self._estimates(groups, interruptibly(partial(self.estimator.draws, *given)))
+        averaging, draws = self.estimator.averaging(groups), fit.posterior[1]
+        work = partial(self.estimator.draws, self.model, self.plain, averaging, draws, fit.threads)
+        return self._estimates(groups, interruptibly(work))
 
     def loo(self, fit: FitData) -> Loo:
-        loo = UnitLoo(
-            self.model.observations, self.model.respondents.ids, self.model.respondents.rows
-        )
+        respondents = self.model.respondents
+        loo = UnitLoo(self.model.observations, respondents.ids, respondents.rows)
         return loo(fit.posterior[1].latent, fit.threads)
 
     def _warn_of_varied_cells(self, draws: Draws, estimates: Floats) -> None:
@@ -295,16 +281,11 @@ class Poststratification(Targets):
         groups = cells.cells.respondents
         counts = groups.sums(None)
         centres = (groups.sums(predictor) / np.maximum(counts, 1))[groups.codes]
-        spread = np.sqrt(
-            np.sum((predictor - centres) ** 2)
-            / max(len(predictor) - int(np.count_nonzero(counts)), 1)
-        )
+        freedom = max(len(predictor) - int(np.count_nonzero(counts)), 1)
+        spread = np.sqrt(np.sum((predictor - centres) ** 2) / freedom)
         below, at, above = (link.values_at_nodes(centres + k * spread).mean() for k in (-1, 0, 1))
-        gap = (
-            abs((below + above) / 2 - at)
-            * cells.sizes[self.estimator.predicted].sum()
-            / cells.sizes.sum()
-        )
+        predicted_size = cells.sizes[self.estimator.predicted].sum()
+        gap = abs((below + above) / 2 - at) * predicted_size / cells.sizes.sum()
         if gap > _NEGLIGIBLE_BIAS * np.median(estimates.std(axis=(0, 1))):
             warn(
                 "Covariates vary within cells, and predicting at their means biases the estimates "

@@ -251,6 +251,15 @@ def against(axes: Axes, x: Floats, y: Floats, names: tuple[str, str]) -> None:
     axes.set(xlabel=scaled_label(names[0], is_log), ylabel=scaled_label(names[1], is_log))
 
 
+def about_zero(axes: Axes, x: Floats, y: Floats, names: tuple[str, str]) -> None:
+    """Plots deviations against an estimate, with the line of no deviation."""
+    if is_log := is_wide(x):
+        logarithmic(axes, "x", x, x)
+    dots(axes, x, y)
+    guide(axes, y=0)
+    axes.set(xlabel=scaled_label(names[0], is_log), ylabel=names[1])
+
+
 def height_for(rows: Integers) -> float:
     return 1.1 + 0.25 * max(len(rows), 2) if len(rows) <= MOST_NAMED else 3.8
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...common import Floats, InputError, Integers
-from ...data import apart_from
+from ...data import apart_from, quotient
 from ...results import EstimatesData
 from .._context import CV_LIMITS, NOT_RATED, ReportContext
 from .._wording import percent
@@ -23,11 +23,6 @@ _HOLLOW: dict[str, Any] = {
     "markerfacecolor": "white",
     "markeredgewidth": 1.1,
 }
-
-
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    ratio: Floats = np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom != 0)
-    return ratio
 
 
 def _quantity(context: ReportContext) -> str:
@@ -46,7 +41,7 @@ def _direct_interval(context: ReportContext, rows: Integers) -> Floats:
 
 def _on_panel(panel: int, values: Floats, estimate: Floats) -> Floats:
     """The first panel shows values, and the second their relative difference from the estimate."""
-    return values if panel == 0 else _ratio(values, estimate) - 1
+    return values if panel == 0 else quotient(values, estimate) - 1
 
 
 def _named_intervals(axes: list[Axes], context: ReportContext, rows: Integers) -> None:
@@ -146,7 +141,7 @@ def shrinkage(context: ReportContext) -> Figure:
         moved = estimate - direct
         right.set(xlabel=error, ylabel="Estimate minus direct")
         if draw.is_wide(estimate) and not context.is_change:
-            se, moved = _ratio(se, estimate), _ratio(moved, estimate)
+            se, moved = quotient(se, estimate), quotient(moved, estimate)
             draw.in_percent(right.xaxis)
             draw.in_percent(right.yaxis)
             right.set_xlabel(f"{error}, in % of the estimate")
@@ -225,8 +220,8 @@ def adjustments(context: ReportContext) -> Figure:
     parts, before = draw.outcomes_of(context), context.values("unbenchmarked")
     moved = context.values("estimate") - before
     # Without rounding, a ratio benchmark's equal adjustments would spread over an axis of noise.
-    relative = _ratio(moved, np.abs(before)).round(9)
-    in_sds = _ratio(moved, context.unbenchmarked_sd)
+    relative = quotient(moved, np.abs(before)).round(9)
+    in_sds = quotient(moved, context.unbenchmarked_sd)
     first = (moved, "Adjustment") if context.is_change else (relative, "Adjustment, in percent")
     measures = [first, (in_sds.round(9), "Adjustment, in standard errors")]
     figure, grid = draw.panels([draw.height_for(rows) for rows in parts.values()], 2)
@@ -240,11 +235,7 @@ def adjustments(context: ReportContext) -> Figure:
                 axes.set_xlabel(label)
                 axes.tick_params(labelleft=axes is pair[0])
             else:
-                if is_wide := draw.is_wide(before[rows]):
-                    draw.logarithmic(axes, "x", before[rows], before[rows])
-                draw.dots(axes, before[rows], values[rows])
-                draw.guide(axes, y=0)
-                axes.set(xlabel=draw.scaled_label("Before benchmarking", is_wide), ylabel=label)
+                draw.about_zero(axes, before[rows], values[rows], ("Before benchmarking", label))
         if not context.is_change:
             draw.in_percent(pair[0].xaxis if is_named else pair[0].yaxis)
         draw.headed(pair, rows, name)

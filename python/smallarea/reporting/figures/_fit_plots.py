@@ -30,14 +30,10 @@ def residuals(context: ReportContext) -> Figure:
     for (left, right), (name, rows) in zip(grid, parts.items(), strict=True):
         rows = rows[np.isfinite(table["residual"].to_numpy()[rows])]
         residual, synthetic = (table[key].to_numpy()[rows] for key in ("residual", "synthetic"))
-        if is_wide := draw.is_wide(synthetic):
-            draw.logarithmic(left, "x", synthetic, synthetic)
-        draw.dots(left, synthetic, residual)
-        draw.guide(left, y=0)
+        names = "Estimate from the model alone", "Standardised residual"
+        draw.about_zero(left, synthetic, residual, names)
         for limit in (-OUTLYING, OUTLYING):
             draw.guide(left, y=limit, dashed=True)
-        left.set_xlabel(draw.scaled_label("Estimate from the model alone", is_wide))
-        left.set_ylabel("Standardised residual")
         draw.titled(left, name)
 
         expected = ndtri((np.arange(len(rows)) + 0.5) / max(len(rows), 1))

@@ -14,7 +14,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from ...common import Destination, InputError, __version__, bare, replacing
+from ...common import Destination, InputError, __version__, bare, write_whole
 from ...data import Grouping, counted
 from ...results import BlockDiagnostics, TargetTable, format_number
 from .._checks import OUTLYING, QUOTED_WARNINGS, findings_of
@@ -303,6 +303,5 @@ def write_report(
         permits={"style": _policy_hash("report.css"), "script": _policy_hash("report.js")},
         version=__version__,
     )
-    with replacing(path) as file:
-        file.write(page.encode(errors="replace"))
+    write_whole(path, page.encode(errors="replace"))
     return verdict
