@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ._errors import InputError
 
-MOST_ROWS = 1_000_000_000  # of any table
+MOST_ROWS = 1_000_000_000  # no table may have more
 MOST_TERMS = 5_000  # columns of a design matrix
 MOST_ENTRIES = 2_000_000_000  # rows times terms: the core's sparse matrices count in 32 bits
 MOST_CORRELATED = 5_000  # areas in one dense block of a covariance
@@ -49,7 +49,7 @@ def _left_in_control_groups() -> Iterator[int]:
 
 
 def available_memory() -> int:
-    """In bytes. Where the system does not say what is free, it is all that is installed."""
+    """The free bytes, or all that are installed if the system does not say what is free."""
     bounds = [sys.maxsize]
     if hasattr(os, "sysconf"):  # Windows has neither this nor what follows
         bounds.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -67,7 +67,7 @@ def available_memory() -> int:
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    """`what` is the plural subject of "need"."""
+    """Refuses a task that needs too many bytes. `what` is plural, and begins the message."""
     if needed > _NEVER_SHORT and needed > (available := available_memory()):
         raise InputError(
             f"{what} need {needed / 1e9:,.2f} GB of memory, and {available / 1e9:,.2f} GB is "
@@ -76,6 +76,6 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
 
 
 def require_at_most(count: int, limit: int, what: str, remedy: str) -> None:
-    """`what` has a place for the count."""
+    """Refuses a count above the limit. In the message, the count replaces the {} in `what`."""
     if count > limit:
         raise InputError(f"{what.replace('{}', f'{count:,}', 1)}; the limit is {limit:,}. {remedy}")

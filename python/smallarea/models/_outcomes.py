@@ -168,7 +168,7 @@ def _zero_sum_correlations(variance: Floats) -> Floats:
     is_top = identity[variance.argmax(axis=1)]
     others = (1 - is_top) * variance / variance.max(axis=1, keepdims=True)
     low, high = np.zeros((len(others), 1)), np.full((len(others), 1), 0.25)
-    for _ in range(_BISECTIONS):  # for the top share's p (1 - p), to which the others are in ratio
+    for _ in range(_BISECTIONS):  # Bisection finds p (1 - p) of the largest share.
         middle = (low + high) / 2
         shares = 2 * middle * others / (1 + np.sqrt(1 - 4 * middle * others))
         rest = shares.sum(axis=1, keepdims=True)

@@ -94,7 +94,7 @@ class Recipe:
     """A call of a model's constructor, or of "update" on the recipe in its argument "previous"."""
 
     call: str
-    arguments: Mapping[str, Any]  # those that were given, by name
+    arguments: Mapping[str, Any]  # only the arguments that the user gave
 
 
 @dataclass(frozen=True, eq=False)

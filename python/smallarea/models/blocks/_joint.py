@@ -29,7 +29,7 @@ from ._marginal import Marginal
 from ._outcome import BYTES_PER_BLOCK, EFFICIENCY, BlockOutcome, bind_to_blocks
 from ._results import StackedResults
 
-_BYTES_PER_EFFECT = 250  # in each chain and level
+_BYTES_PER_EFFECT = 250  # each chain needs this much at each level
 
 
 def require_alike(outcomes: Mapping[str, BlockOutcome], add_up: bool) -> None:

@@ -24,7 +24,7 @@ class Marginal:
     """Arrays by block are in the sampler's order."""
 
     log_median: Floats
-    variances: Floats  # the block effect's comes first, and then each further effect's
+    variances: Floats  # the block effect's variance, and then each further effect's
     effects: Sequence[Grouping]
 
     @property

@@ -101,7 +101,7 @@ def read_groups(
 
 @dataclass(frozen=True)
 class LevelData:
-    """An observation is the direct total of an area's sampled groups. Correlated ones adjoin."""
+    """Each observation sums an area's sampled groups. Correlated observations are consecutive."""
 
     areas: Grouping  # groups the sampler's blocks
     observed_areas: Integers  # each observation's area

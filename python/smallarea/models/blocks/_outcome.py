@@ -39,7 +39,7 @@ from ._observations import (
 from ._results import BlockResults
 
 EFFICIENCY = 0.11  # repeating a run is costly, so this asks only what the default draws need
-BYTES_PER_BLOCK = 600  # in each chain: its histogram, and the state of each level
+BYTES_PER_BLOCK = 600  # each chain holds a block's histogram, and its state at each level
 
 
 def bind_to_blocks(effects: Any, blocks: pd.DataFrame, block_effect: str) -> list[BoundEffect]:

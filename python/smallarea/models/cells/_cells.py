@@ -94,7 +94,7 @@ class Matched:
 class Cells:
     """Arrays by cell leave out the empty ones, and are sorted by area and type."""
 
-    whole: pd.DataFrame  # as the user gave it
+    whole: pd.DataFrame  # the user's whole population table
     rows: Integers  # the row of each cell in that table
     size: str
     sizes: Floats

@@ -305,7 +305,7 @@ class Poststratification(Targets):
         slopes = areas.respondents.matrix(sample.amount * family.link.slope(means))
         effect_variance = np.zeros(len(variance))
         for effect in predictor.rows.effects:
-            if effect.levels.parents(areas.respondents.codes) is not None:  # it lies within areas
+            if effect.levels.parents(areas.respondents.codes) is not None:  # levels nest in areas
                 variances = predictor.leave_out(draw, effect)
                 effect_variance += (slopes @ effect.design())[:, : len(variances)] ** 2 @ variances
 
