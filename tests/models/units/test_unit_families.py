@@ -42,9 +42,11 @@ def means_of(fit, family, table):
     return inverse_link(family, beta[..., :1] + beta[..., 1:2] * table["x"].to_numpy() + effects)
 
 
-def scaled_weights(sample):
+def scaled_weights(sample, family):
     w = sample["w"]
-    return (w * w.groupby(sample["area"]).transform(lambda w: w.sum() / (w @ w))).to_numpy()
+    mass = w if family in DISPERSED else w * sample["n"]
+    first, second = (each.groupby(sample["area"]).transform("sum") for each in (mass, w * mass))
+    return (w * first / second).to_numpy()
 
 
 def efgl_log_likelihood(model, family, sample, means, groups):
@@ -92,13 +94,48 @@ def test_the_posterior_matches_weighted_draws_from_the_prior(family, case):
             found = np.delete(found, -2, axis=-1)
     else:
         y, n = sample["y"].to_numpy(), sample["n"].to_numpy()
-        power = scaled_weights(sample) if method == "pseudo" else np.ones(len(y))
+        power = scaled_weights(sample, family) if method == "pseudo" else np.ones(len(y))
         log_likelihood = log_density(family, y, in_sample, n, sds[:, :1]) @ power
     has_both = family in DISPERSED and method != "efgl"
     wanted = np.column_stack(
         [in_cells @ averaging(distinct).T, beta, sds if has_both else sds[:, 1]]
     )
     assert_moments(found, weighted_prior_draws(wanted, log_likelihood))
+
+
+def test_scaled_weights_give_trials_the_posterior_of_their_single_outcomes():
+    sample, cells = family_survey("binomial", areas=6, units=10)
+    sample["w"] = sample["n"] ** -2.0
+    single = sample.loc[sample.index.repeat(sample["n"])]
+    single = single.assign(y=1 * (single.groupby(level=0).cumcount() < single["y"]))
+    together = fitted("binomial", sample, cells, method="pseudo")
+    apart = unit_model(single.reset_index(drop=True), cells, family="bernoulli", method="pseudo")
+    first, second = all_draws(together), all_draws(apart.fit(**QUICK))
+    centre = first.mean(axis=(0, 1))
+    assert_same_means(first, second)
+    assert_same_means(np.abs(first - centre), np.abs(second - centre))
+
+
+def test_efgl_leaves_a_count_out_by_the_power_that_its_density_has():
+    """Without covariates, an area's likelihood is a product of powers of its units' densities."""
+    rng, area = np.random.default_rng(1), np.repeat(np.arange(30), 8)
+    rate = np.exp(rng.normal(0, 0.5, 30))[area] * rng.gamma(0.25, 4, 240)
+    n, w = rng.uniform(0.5, 2, 240), rng.uniform(1, 4, 240)
+    sample = pd.DataFrame({"area": area, "n": n, "w": w, "y": rng.poisson(n * rate)})
+    model = sa.UnitModel(
+        "y ~ 1",
+        sa.Design(sample, weight="w"),
+        area="area",
+        population=sample,
+        population_kind="units",
+        **FAMILIES["poisson"],
+    )
+    totals = model._specification().targets.totals
+    exposure = totals.functions.outcomes.fitted / totals.functions.standard_errors**2
+    np.testing.assert_allclose(
+        totals.effective_weights(model.fit(**QUICK)._data.posterior[1]),
+        w * (exposure / np.bincount(area, w * n))[area],
+    )
 
 
 def test_a_count_averages_over_its_unit_effect():
@@ -239,7 +276,7 @@ def test_a_saved_fit_gives_the_right_domains_units_and_checks(family, method, tm
     within = logsumexp(densities, axis=0) - np.log(len(densities))
     np.testing.assert_allclose(pointwise["elpd_loo"] + pointwise["p_loo"], within)
     if method != "efgl":  # a unit is left out by dividing by its density, to the power it had
-        power = scaled_weights(sample) if method == "pseudo" else 1
+        power = scaled_weights(sample, family) if method == "pseudo" else 1
         ratios = -power * densities
         left_out = logsumexp(densities + ratios, axis=0) - logsumexp(ratios, axis=0)
         assert pointwise["p_loo"].sum() == pytest.approx(np.sum(within - left_out), rel=0.05)

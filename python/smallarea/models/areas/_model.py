@@ -58,7 +58,8 @@ class AreaModel(Model):
         The others suit shares, positive amounts and rates, whose variance depends on `theta`.
     effective_n : str
         For those three, in place of the sampling errors: the column of effective sample sizes,
-        which are the respondents over the design effect and need not be whole.
+        which need not be whole. They are the respondents over the design effect, and also over the
+        respondents' squared coefficient of variation (gamma) or variance-to-mean ratio (Poisson).
     link : {"identity", "log", "logit", "undercount"}
         If it is left out, a binomial model has the logit, and a gamma or Poisson model the log.
     size : str, optional

@@ -96,6 +96,10 @@ class GroupOutcomes:
     def _variance(self, mean: Floats) -> Floats:
         return self.family.variance(mean, self.amount, self.dispersion)
 
+    def growth_to(self, mean: Floats) -> Floats:
+        """The family's variance at those means, over its variance at the pilot's."""
+        return self._variance(mean) / self._variance(self.fitted)
+
     def relative_spread(self, freedom: Floats) -> Floats:
         """The family's variance at the observed mean, over its variance at the pilot's.
 

@@ -90,10 +90,15 @@ class Units:
         return self.table.assign(**{name: self.mass}), name
 
     def scaled_weight(self, areas: Grouping) -> Floats:
-        """Folsom's weights, which in each area add up to Kish's effective sample size."""
+        """Folsom's weights, which in each area add up to Kish's effective sample size.
+
+        Without a dispersion, each trial or unit of exposure is an independent observation, and the
+        size counts those.
+        """
         weight = self.weight / self.weight.mean()
+        mass = weight if self.family.has_dispersion else weight * self.amount
         scaled: Floats = (
-            weight * areas.sums(weight)[areas.codes] / areas.sums(weight**2)[areas.codes]
+            weight * areas.sums(mass)[areas.codes] / areas.sums(weight * mass)[areas.codes]
         )
         return scaled
 

@@ -137,7 +137,11 @@ class AreaTotals:
         if self.functions is None:
             return sample.units.scaled_weight(sample.areas)
         scores, totals = self._scores(draws), self._totals.take(sample.areas.codes)
-        variance = self._variances(scores.variance) / sample.predictor.scale.unit**2
+        # The likelihood's variance follows a group's mean, away from its value at the pilot fit.
+        groups, outcomes = self.functions.groups, self.functions.outcomes
+        mean = groups.sums(self.weight * (sample.outcome - scores.residual))
+        moved = self.functions.variance * outcomes.growth_to(mean / groups.sums(self.weight))
+        variance = totals.sums((moved / groups.sums(None))[groups.codes])
         pull = totals.sums(self.weight * scores.slope)[totals.codes] / variance[totals.codes]
         return self.weight * pull * scores.variance / scores.slope
 
