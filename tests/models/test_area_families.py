@@ -304,7 +304,7 @@ def test_a_probability_is_not_compared_with_a_density():
         ("gamma", {"y": -1.0}, {}, ["'y'", "positive", "family='normal'"]),
         ("poisson", {"y": -999.0}, {}, ["'y'", "at least zero", "missing"]),
         *(
-            ("poisson", {"n": size}, {}, ["'n'", "positive effective size", "design effect"])
+            ("poisson", {"n": size}, {}, ["'n'", "positive effective size", "Give its"])
             for size in (0, -1, np.nan)
         ),
         ("gamma", {}, {"se": "n"}, ["Leave se= out", "family='normal'"]),
@@ -327,6 +327,38 @@ def test_each_outcome_needs_its_own_sizes(option):
     options = {"kind": "total", "size": "pop", option: ["n", None]}
     with refused("'z'", f"{option}="):
         model_of(areas("binomial").assign(z=0.2), "binomial", "y + z ~ x", **options)
+
+
+def incomes():
+    """A simple random sample of amounts, whose squared coefficient of variation is 4."""
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame({"id": np.arange(40).repeat(400), "w": 30.0})
+    return sa.Design(people.assign(y=rng.gamma(1 / 4, 4, len(people))), weight="w")
+
+
+def test_sizes_that_the_design_contradicts_are_warned_of_with_the_divisor():
+    direct, options = incomes().mean("y", by="id"), {"family": "gamma", "effective_n": "n"}
+    with pytest.warns(sa.DataWarning, match="too narrow. Divide that column by") as caught:
+        model = sa.AreaModel.from_direct("~ 1", direct, **options)
+    divisor = float(str(caught[0].message).split()[-1].rstrip("."))
+    # The squared coefficient of variation of n such amounts has the variance 160 / n.
+    assert abs(divisor - 4) < TOLERANCE * np.sqrt(160 / 16_000)
+    assert "Divide that column" in str(model.fit(seed=1).verdict())
+    sizes = pd.DataFrame({"id": range(40), "n": 400 / divisor})
+    sa.AreaModel.from_direct("~ 1", direct, sizes, **options)
+    with pytest.warns(sa.DataWarning, match="shrink too far"):
+        sa.AreaModel.from_direct("~ 1", direct, sizes.assign(n=10), **options)
+    with refused("as noisy as its variances", "effective_n='n'"):
+        sa.AreaModel.from_direct("~ 1", direct, family="gamma", effective_n="effective_n")
+
+
+def test_a_count_cannot_be_more_precise_than_a_census():
+    table = areas("poisson").assign(y=lambda table: table["y"] * table["pop"])
+    with pytest.warns(sa.DataWarning, match="more precise than a census's. Name .* size="):
+        model_of(table, "poisson", kind="total")
+    model_of(table.assign(n=1), "poisson", kind="total")
+    with refused("between 0 and the size", "kind='mean'"):
+        model_of(table.assign(pop=100), "binomial", kind="total", size="pop")
 
 
 def test_one_sampled_area_is_too_few():

@@ -50,7 +50,7 @@ MEANINGS = {
     "variance": "The column of sampling variances",
     "moe": "The column of margins of error",
     "moe_level": "The margins' confidence level: mostly 0.95, but 0.90 at the US Census Bureau",
-    "effective_n": "The column of effective sample sizes: respondents over the design effect",
+    "effective_n": "The column of effective sample sizes: respondents over their dispersion",
     "kind": '"total" for counts and sums; "mean" for rates, shares and averages',
     "size": "The column of population sizes",
     "link": '"identity"; "log" for positive values; "logit" for shares from 0 to 1; "undercount"',

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from ..common import Floats, InputError, Integers, Sparse, as_list
-from ..data import Grouping, numbers_in, refuse_rows
+from ..common import Floats, InputError, Integers, Mask, Sparse, as_list, option
+from ..data import Grouping, listing, numbers_in, refuse_rows
 from ._priors import Parameter, Uniform
 
 # An effect with a level for each row either replaces the area effect, or stands beside it.
@@ -35,6 +35,7 @@ class Structure:
     matrices: Sequence[Sparse] = ()
     vectors: Sequence[Floats] = ()
     basis: Sparse | None = None  # the (level, unknown) matrix that gives the levels
+    fewest_periods: int = 0  # that must have data, or the prior alone would give its shape
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,17 @@ class BoundEffect:
     def take(self, rows: Integers) -> BoundEffect:
         slope = None if self.slope is None else self.slope[rows]
         return replace(self, levels=self.levels.take(rows), slope=slope)
+
+    def require_periods(self, sampled: Mask) -> None:
+        if self.structure is None or not self.structure.fewest_periods:
+            return
+        seen = self.levels.labels.get_level_values(-1)[self.levels.codes[sampled]].unique()
+        if len(seen) < self.structure.fewest_periods:
+            raise InputError(
+                f"The effect on {self.name!r} needs data in at least "
+                f"{self.structure.fewest_periods} periods, and has them only in {listing(seen)}.",
+                remedy=f"Add periods, or use {option('effects.order', 1)}.",
+            )
 
     def for_sampler(self, parameters: Sequence[Parameter]) -> _core.Effect:
         own = self.structure or Structure("independent", len(self.levels), {})

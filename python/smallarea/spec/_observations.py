@@ -42,14 +42,20 @@ def resolve_kind(kind: Any, size: str | None, link: Link) -> str:
 
 
 def _require_possible(
-    table: pd.DataFrame, outcome: str, value: Floats, size: Floats, family: Family
+    table: pd.DataFrame, outcome: str, value: Floats, size: Floats, family: Family, kind: str
 ) -> None:
     needed, remedy = (
         "be positive",
         f"Use {option('family', 'poisson')} if it is a rate, or else {option('family', 'normal')}.",
     )
-    if family.link.upper == 1:
-        needed = "give shares between 0 and 1"
+    if family.link.upper == 1 and kind == "total":
+        needed = "be between 0 and the size"
+        remedy = (
+            "A survey's weighted total can exceed a small area's size. Model its share instead, "
+            f"as a design's mean gives it, with {option('kind', 'mean')}."
+        )
+    elif family.link.upper == 1:
+        needed = "be a share between 0 and 1"
         remedy = (
             f"Divide percentages by 100; for counts, give {option('size')} and "
             f"{option('kind', 'total')}."
@@ -59,7 +65,7 @@ def _require_possible(
     refuse_rows(
         table,
         ~np.isnan(value) & ~family.is_possible(value),
-        f"Column {outcome!r} must {needed} for {option('family', family.name)}, and does not",
+        f"Column {outcome!r} must {needed} for {option('family', family.name)}, and is not",
         remedy,
     )
     refuse_rows(
@@ -112,7 +118,7 @@ class AreaData:
         )
         value, sampled = direct / divisor, ~np.isnan(direct)
         if not isinstance(errors, SamplingErrors):
-            _require_possible(table, outcome, value, errors, family)
+            _require_possible(table, outcome, value, errors, family, kind)
             variance = family.variance(value, errors, 1) * divisor**2
             stated = SamplingErrors("effective_n", variance, [])
             return cls(table, outcome, link, direct, stated, weight, divisor, 1 / errors, 0, family)

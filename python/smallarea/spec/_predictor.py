@@ -93,6 +93,8 @@ class LinearPredictor:
     ) -> None:
         self.link, self.scale, self.area_effect = link, scale, area_effect
         self._names, self._effects = design.names, effects
+        for effect in effects:
+            effect.require_periods(sampled)
         self.hyperparameters = self._hyperparameters(priors, dispersion)
         unknowns = {COEFFICIENTS: len(design.names)}
         unknowns |= {f"effect({effect.name})": effect.size for effect in effects}

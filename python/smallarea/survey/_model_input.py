@@ -202,8 +202,9 @@ def _treatment_with_sizes(options: dict[str, Any], choice: str) -> str:
         raise InputError(
             f"{option('family', options['family'])} needs {option('effective_n')}, which the "
             "design does not supply.",
-            remedy=f"Name a column of {areas} with each area's respondents over the design effect, "
-            f"or say {option('effective_n', 'n')} if that effect is 1. For the design's own "
+            remedy=f"Name a column of {areas} with each area's effective sample size. Or start "
+            f"from the respondents, with {option('effective_n', 'n')}: if the design disagrees, a "
+            "warning says what to divide them by. For the design's own "
             f"variances, use {option('family', 'normal')}.",
         )
     if choice in ("full", "shrunk"):
@@ -226,6 +227,7 @@ class ModelInput:
     table: pd.DataFrame  # a row per domain
     options: dict[str, Any]
     treatment: str  # what was done to the variances and the covariance, in words
+    unused_variance: pd.Series | None = None  # the trusted ones, where effective sizes replace them
 
     @classmethod
     def of(cls, direct: Any, formula: Any, choice: Any, options: dict[str, Any]) -> ModelInput:
@@ -253,7 +255,8 @@ class ModelInput:
         if options.get("family", "normal") != "normal" or options.get("effective_n") is not None:
             # A weighted mean of ones can round to just above one, which no share may be.
             table[outcome] = table[outcome].mask(abs(table[outcome] - 1) < 1e-12, 1.0)
-            return cls(formula, table, options, _treatment_with_sizes(options, choice))
+            trusted = direct._table["se"][direct._table["flag"] == ""] ** 2
+            return cls(formula, table, options, _treatment_with_sizes(options, choice), trusted)
         known = np.array(direct._table["estimate"].notna())
         variance, filled = _variances(direct, known)
         correlation, treatment, is_doubtful = _correlations(
@@ -285,9 +288,15 @@ class ModelInput:
 
     def joined_to(self, data: Any) -> pd.DataFrame:
         """The user's table of areas with the direct estimates, missing where there is none."""
+        table = self.table if data is None else indexed_by(data, self.area, "direct")
+        if self.options.get("effective_n") == "effective_n" and "effective_n" not in table:
+            raise InputError(
+                "The design's own column 'effective_n' is as noisy as its variances, and undefined "
+                "at a zero, so a model cannot use it.",
+                remedy=f"Say {option('effective_n', 'n')}, or give the areas such a column.",
+            )
         if data is None:
-            return self.table.reset_index()
-        table = indexed_by(data, self.area, "direct")
+            return table.reset_index()
         remedy = "data needs a row for every sampled area."
         rows = match(
             self.table.index,

@@ -79,6 +79,8 @@ def test_the_trend_refuses_a_flat_prior():
 def test_two_periods_are_too_few():
     with refused("at least three periods", "'year'", "order=1"):
         model_of(rising((0, 1)).fillna(1))
+    with refused("data in at least 3 periods", "only in 0, 1", "order=1"):
+        model_of(rising((0, 1, 2)))
     staggered = rising((0, 1, 2)).query("year != 2 * (id % 2)")
     with refused("at least three periods", "order=1"):
         model_of(staggered, sa.RandomWalk("year", by="id", order=2))

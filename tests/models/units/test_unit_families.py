@@ -381,6 +381,25 @@ def test_joined_areas_under_the_log_link_are_fitted_although_averaging_diverges(
     assert direct / 2 < np.median(fit.estimates.draws) < 2 * direct
 
 
+def test_areas_too_small_for_their_model_means_are_named():
+    sample, cells = family_survey("gamma")
+    # The unsampled area has a single unit.
+    units = cells.loc[cells.index.repeat(np.where(cells["area"] < 6, 100, cells.index == 72))]
+    options = {"population_kind": "units", "size": None, "method": "pseudo"}
+    with pytest.warns(sa.DataWarning, match=r"population is small in area 6\. "):
+        fitted("gamma", sample, units.reset_index(), **options)
+    fitted("gamma", sample, units.reset_index(), finite_population=False, **options)
+
+
+def test_cells_that_count_units_in_place_of_exposure_are_warned_of():
+    sample, cells = family_survey("poisson")
+    sample, cells = sample.assign(n=sample["n"] * 50), cells.assign(size=cells["size"] * 1.0)
+    cells["size"] *= sample["w"].sum() / cells["size"].sum()
+    with pytest.warns(sa.DataWarning, match="seems to count units.*sum of 'n'"):
+        unit_model(sample, cells, **FAMILIES["poisson"])
+    unit_model(sample, cells.assign(size=cells["size"] * 125), **FAMILIES["poisson"])
+
+
 def test_bad_outcomes_trials_and_exposures_are_refused():
     sample, cells = family_survey("binomial")
     for family, column, value, fragments in [

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, Mask, Sparse, in_python, option
+from ...common import Floats, InputError, Integers, Mask, Sparse, in_python, option, warn
 from ...data import (
     DesignMatrix,
     Grouping,
@@ -48,6 +48,8 @@ from ...survey import (
 from .._checks import separation, warn_of_drift
 
 _LEAST_SIZE, _LARGEST_SIZE = 1e-12, 1e15  # beyond these a log-likelihood has no digits left
+# Pooled variances may differ from the family's by these factors, which move an sd by under a third.
+_LEAST_RATIO, _LARGEST_RATIO = 0.5, 1.5
 
 
 def _indexed_by_period(data: Any, area: str, time: str) -> pd.DataFrame:
@@ -153,7 +155,7 @@ def _effective_sizes(table: pd.DataFrame, name: str, sampled: Mask) -> Floats:
         table,
         sampled & ~((sizes > _LEAST_SIZE) & (sizes < _LARGEST_SIZE)),
         f"Column {name!r} is not a positive effective size beside a direct estimate",
-        "Give the number of respondents over the design effect, or make the estimate missing.",
+        "Give its effective sample size, or make the estimate missing.",
     )
     return sizes
 
@@ -215,6 +217,13 @@ class AreaOutcome:
             variance_model=variance_model,
             family=family,
         )
+        is_count = family.amount == "exposure" and kind == "total" and size is None
+        if is_count and np.nanmedian(data.dispersion) < 1:
+            warn(
+                f"With no {option('size')}, column {outcome!r} is taken as a count, and effective "
+                f"sizes above 1 in column {effective_n!r} make it more precise than a census's. "
+                f"Name the areas' populations in {option('size')}."
+            )
         return cls(rows, data, design, checked_priors(priors), kind, size, smoothed)
 
     @property
@@ -258,6 +267,23 @@ class AreaOutcome:
             ),
             time=self.rows.time,
         )
+
+    def warn_of_wrong_sizes(self, design_variance: pd.Series, column: str) -> None:
+        """Pools the design's variances over the family's. Right effective sizes make that one."""
+        data = self.data
+        stated = design_variance.reindex(data.table.index).to_numpy()
+        weight = np.where(np.isnan(stated), np.nan, data.dispersion * data.divisor) ** -2
+        implied = np.nansum(weight * data.errors.variance)
+        if (
+            implied > 0
+            and not _LEAST_RATIO < (ratio := np.nansum(weight * stated) / implied) < _LARGEST_RATIO
+        ):
+            effect = "intervals will be too narrow" if ratio > 1 else "model will shrink too far"
+            warn(
+                f"The design's variances are {ratio:.3g} times those that "
+                f"{option('family', data.family.name)} takes from column {column!r}, so the "
+                f"{effect}. Divide that column by {ratio:.3g}."
+            )
 
     def warn_of_drift(self, mean: Floats) -> None:
         warn_of_drift(self.data, mean[self.rows.order], self.variance_at(mean))

@@ -200,11 +200,15 @@ class AreaModel(Model):
         covariance : {"auto", "full", "shrunk", "diagonal"}
         **options
             The others of `AreaModel`. With a `family`, `effective_n` names a column of `data`, or
-            is "n" for the design's respondents, and the design's variances are not used.
+            is "n" for the design's respondents, and the design's variances only check it.
         """
         with recording() as raised:
             given = ModelInput.of(direct, formula, covariance, options)
             model = cls(given.formula, given.joined_to(data), area=given.area, **given.options)
+            if given.unused_variance is not None:
+                model._outcomes[0].warn_of_wrong_sizes(
+                    given.unused_variance, options["effective_n"]
+                )
         model.covariance_treatment, model._warnings = given.treatment, raised
         return model
 
@@ -276,7 +280,8 @@ def checked_family(name: Any, given: Mapping[str, Any]) -> Family:
     if "effective_n" not in stated:
         raise InputError(
             f"{option('family', name)} needs {option('effective_n')}, the column of each area's "
-            "respondents over the design effect. With standard errors alone, use "
+            "respondents over the design effect, and for rates and amounts also over the "
+            "respondents' own dispersion. With standard errors alone, use "
             f"{option('family', 'normal')}."
         )
     for key in (

@@ -154,6 +154,14 @@ class UnitModel(Model):
         self._population.require_to_hold(counts, areas)
         self._is_finite = self._population.is_finite(finite_population, link, counts, areas)
         self._population.warn_of_other_scales(matrix, table, sample_areas, areas, units.mass)
+        self._population.warn_of_counted_units(units.amount_column, units.weight, units.mass)
+        # A binary outcome's estimates are read as probabilities, and not as a population's shares.
+        is_binary = link.name == "logit" and trials is None
+        self._may_miss_own_errors = (
+            finite_population is None
+            and population_kind == "units"
+            and not (link.is_identity or is_binary)
+        )
         self._options: dict[str, Any] = {  # those that `compare_methods` passes on unchanged
             "area": area,
             "population_kind": population_kind,
@@ -270,6 +278,7 @@ class UnitModel(Model):
             self._is_finite,
             self._method,
             self._tests_weights,
+            self._may_miss_own_errors,
         )
         # Under the identity link a sweep never visits the units.
         rows = predictor.width if predictor.link.is_identity else len(units.rows)

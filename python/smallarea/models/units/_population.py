@@ -174,6 +174,17 @@ class Population:
                     name, numbers_in(sample, name, "The formula"), means[seen.codes], weight
                 )
 
+    def warn_of_counted_units(self, amount: str | None, weight: Floats, mass: Floats) -> None:
+        """The sizes of cells should add up as the sample's `mass` does, and not as its weights."""
+        if self.kind != "cells" or self.sizes is None or 0.5 < mass.sum() / weight.sum() < 2:
+            return
+        if 0.8 < self.sizes.sum() / weight.sum() < 1.25:
+            warn(
+                f"Column {self.size!r} adds up to {self.sizes.sum():.3g}, so it seems to count "
+                f"units. It should be each cell's sum of {amount!r}, which the design puts at "
+                f"{mass.sum():.3g} in all. Otherwise the cells are wrongly weighted."
+            )
+
     def is_finite(self, wanted: Any, link: Link, counts: Floats, areas: Grouping) -> bool:
         """Whether to estimate the population's own mean outcomes. `counts` are the sample's."""
         if wanted not in (None, True, False):

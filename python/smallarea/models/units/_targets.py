@@ -11,7 +11,7 @@ import pandas as pd
 
 from ... import _core
 from ...common import Floats, Integers, Sparse, option, warn
-from ...data import By, Grouping, map_draws
+from ...data import By, Grouping, map_draws, thinned
 from ...fits import INFORMATIVE
 from ...inference import Settings, UnitLoo, Weighting, interruptibly
 from ...results import (
@@ -190,6 +190,7 @@ class PopulationMeans(Targets):
     is_finite: bool
     method: str
     tests_weights: bool  # whether to warn if an unweighted fit ignores weights that matter
+    may_miss_own_errors: bool  # whether to warn of areas too small for their model means
 
     @property
     def parts(self) -> list[Part]:
@@ -240,11 +241,40 @@ class PopulationMeans(Targets):
             )
         if self.method != "efgl":  # the design's variances allow for it
             warn_of_overdispersion(sample.independent(weighted=False), run.draws)
+        if self.may_miss_own_errors:
+            self._warn_of_small_populations(run.draws, thinned(run.parts[0], _DRAWS_FOR_BIAS)[0])
         details = {
             "functions": self.totals.described().loc[areas.labels],
             "treatment": functions.treatment if functions and self.method == "efgl" else "",
         }
         return Results(estimates, details)
+
+    def _warn_of_small_populations(self, draws: Draws, means: Floats) -> None:
+        """An area's own mean outcome strays from its model mean, by the mean of its units' errors.
+
+        Their variance has the family's shape, and the size that the sample's residuals show.
+        """
+        units, areas, sizes = self.totals.sample.units, self.population.areas, self.population.sizes
+        assert sizes is not None
+        residual, variance = self.totals._scores(draws).residual, units.family.variance
+        weight = units.mass * units.amount
+        ratio = (
+            weight @ residual**2 / (weight @ variance(units.outcome - residual, units.amount, 1))
+        )
+        # Two points give the posterior mean of a variance that is quadratic in the mean.
+        points = means.mean(axis=0) + np.outer([-1, 1], means.std(axis=0))
+        of_units = ratio * variance(points[:, areas.codes], sizes, 1).mean(axis=0)
+        own = areas.sums(sizes**2 * of_units) / areas.sums(sizes) ** 2
+        # With half as much variance again, a 95% interval covers less than 90%. Sampled units
+        # offset that, since their errors move the estimate too.
+        seen = self.totals.sample.areas
+        fraction = seen.sums(None)[seen.labels.get_indexer(areas.labels)] / areas.sums(None)
+        if (small := own > means.var(axis=0) * (0.5 + 2 * fraction)).any():
+            warn(
+                f"The population is small in {areas.describe(small)}. The intervals there are for "
+                "the model's mean, and are too narrow for the mean of the area's own units. If "
+                f"the model's is wanted, say {option('finite_population', False)}."
+            )
 
     def domain(self, fit: FitData, by: By) -> EstimatesData:
         groups = self.population.groups(by)

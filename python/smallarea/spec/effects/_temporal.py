@@ -138,7 +138,7 @@ class RandomWalk(_Temporal):
         ]
         basis = sparse.hstack([sparse.eye_array(count), trends], format="csr")
         ranks, parameters = np.array([count, series], dtype=float), {"sd": None, "trend_sd": None}
-        return Structure("penalised", count + series, parameters, terms, [ranks], basis)
+        return Structure("penalised", count + series, parameters, terms, [ranks], basis, 3)
 
 
 @dataclass(frozen=True)
