@@ -257,19 +257,17 @@ class PopulationMeans(Targets):
         units, areas, sizes = self.totals.sample.units, self.population.areas, self.population.sizes
         assert sizes is not None
         residual, variance = self.totals._scores(draws).residual, units.family.variance
-        weight = units.mass * units.amount
-        ratio = (
-            weight @ residual**2 / (weight @ variance(units.outcome - residual, units.amount, 1))
-        )
-        # Two points give the posterior mean of a variance that is quadratic in the mean.
-        points = means.mean(axis=0) + np.outer([-1, 1], means.std(axis=0))
+        expected = np.maximum(variance(units.outcome - residual, units.amount, 1), 1e-300)
+        ratio = np.average(residual**2 / expected, weights=units.weight)
+        # These lie one sd either side, and unlike an sd they are steady under a log-normal's tail.
+        points = np.quantile(means, [0.16, 0.84], axis=0)
         of_units = ratio * variance(points[:, areas.codes], sizes, 1).mean(axis=0)
         own = areas.sums(sizes**2 * of_units) / areas.sums(sizes) ** 2
         # With half as much variance again, a 95% interval covers less than 90%. Sampled units
         # offset that, since their errors move the estimate too.
         seen = self.totals.sample.areas
         fraction = seen.sums(None)[seen.labels.get_indexer(areas.labels)] / areas.sums(None)
-        if (small := own > means.var(axis=0) * (0.5 + 2 * fraction)).any():
+        if (small := own > np.var(points, axis=0) * (0.5 + 2 * fraction)).any():
             warn(
                 f"The population is small in {areas.describe(small)}. The intervals there are for "
                 "the model's mean, and are too narrow for the mean of the area's own units. If "
