@@ -64,7 +64,7 @@ ISLANDS = ["15001", "15003", "15007"]
 
 
 def county_counts() -> pd.DataFrame:
-    """Of five overlapping periods, which end in 2014, 2016, ..., 2022."""
+    """The counts cover five overlapping periods, which end in 2014, 2016, ..., 2022."""
     return pd.read_csv(DATA / "acs_county/counts_2014_2022.csv.gz", dtype={"fips": str})
 
 

@@ -33,7 +33,7 @@ def resident_megabytes() -> float:
 
 
 def single_seconds(seeds: range) -> np.ndarray:
-    """Of making the model, fitting it and summarising it, one at a time on every core."""
+    """Times making the model, fitting it and summarising it, one at a time on every core."""
     rows = []
     for seed in seeds:
         times = [time.perf_counter()]

@@ -32,7 +32,7 @@ TIMED = """async (action) => {
 
 
 def seconds(run: Callable[[], object]) -> float:
-    """Of processor time, in all threads: drawing uses one core, however many there are."""
+    """It counts processor time in all threads: drawing uses one core, however many there are."""
     start = time.process_time()
     run()
     return time.process_time() - start

@@ -30,7 +30,7 @@ def seconds(run: Callable[[], object]) -> float:
 
 
 def peak_megabytes() -> float:
-    """Of this process, on Linux. Unlike getrusage's, it is not inherited from the parent."""
+    """This process's peak, on Linux. Unlike getrusage's, it is not inherited from the parent."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e6
 

@@ -48,7 +48,7 @@ def grid_map(seed: int, correlation: float) -> tuple[pd.DataFrame, pd.DataFrame]
 
 
 def overlap(gap: float) -> float:
-    """Of two five-year samples."""
+    """The share of their years that two five-year samples have in common."""
     return max(0, 1 - gap / 5)
 
 

@@ -103,7 +103,7 @@ class Truth:
         return self.sd(f"sd({name})", prior) * self.rng.normal(size=codes.max() + 1)[codes]
 
     def correlated(self, names: list[str], own: str, rows: int) -> np.ndarray:
-        """Of two outcomes, whose correlation has the LKJ prior of shape 2."""
+        """Draws the effects of two outcomes, whose correlation has the LKJ prior of shape 2."""
         correlation = 2 * self.rng.beta(2, 2) - 1
         self.parameters[f"corr({', '.join(names)})"] = correlation
         root = np.linalg.cholesky([[1, correlation], [correlation, 1]])
