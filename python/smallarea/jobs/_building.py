@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..common import Floats, InputError, as_list, bare, recording, texts_in
 from ..data import Grouping, column, is_blank, listing, only_safe_formulas, split_formulas
+from ..fits import Fit
 from ..models import AreaModel, BlockModel, CellModel, Model, SurveyEstimator, UnitModel
 from ..spec import EFFECTS, BuiltIn, Effect, Priors
 from ..survey import Design, DomainEstimates, SmoothedVariance, ValueDependentVariance
@@ -139,7 +140,7 @@ def _model_arguments(model: Settings, table: pd.DataFrame, files: Files) -> Sett
 
 @dataclass(frozen=True)
 class Built:
-    model: Model
+    model: Model[Fit]
     # If the direct estimates come from microdata, this makes the same ones for groups of areas.
     survey: SurveyEstimator | None = None
 

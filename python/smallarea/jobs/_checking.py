@@ -9,7 +9,7 @@ from typing import Any
 
 from ..common import InputError, explaining, message_of, recording
 from ..data import column
-from ..fits import Estimates
+from ..fits import Estimates, Fit
 from ..inference import Settings as Sampling
 from ..models import Model, dry_run
 from ..reporting import CV_LIMITS, ReportContext
@@ -32,7 +32,7 @@ class Checked:
     error: str | None = None
     description: str = ""
     warnings: tuple[str, ...] = ()
-    model: Model | None = None  # To save memory, it is kept only if the job has no other.
+    model: Model[Fit] | None = None  # To save memory, it is kept only if the job has no other.
 
 
 def require_usable_directory(job: Job) -> None:
@@ -64,7 +64,7 @@ def _geometry(file: str, estimates: Estimates, files: Files) -> Any:
     return shapes
 
 
-def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, Model, str]:
+def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, Model[Fit], str]:
     settings, files = job.indicators[name], job.files
     built, output = build(settings, files, whole=whole), dict(settings["output"])
     output["title"] = output.get("title") or name

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ..common import InputError, warn, write_whole
+from ..fits import Fit
 from ..models import Model
 from ..reporting import csv_bytes
 from ..runs import Record, Task, file_digest, run_tasks, set_aside
@@ -95,7 +96,7 @@ def connected(scheduler: str | None) -> Iterator[Any]:
         yield client
 
 
-def _model(checked: Checked, job: Job) -> Model:
+def _model(checked: Checked, job: Job) -> Model[Fit]:
     if checked.error is not None:  # The run then records it, and marks any earlier files as stale.
         raise InputError(checked.error)
     return checked.model or build(job.indicators[checked.name], job.files).model

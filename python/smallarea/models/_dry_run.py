@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..common import Floats
 from ..data import By, Grouping
-from ..fits import Estimates
+from ..fits import Estimates, Fit
 from ..results import DirectEstimates, interleaved
 from ..spec import Link
 from ._model import Model
@@ -125,7 +125,7 @@ def _of_cells(model: CellModel) -> DryRun:
     )
 
 
-def dry_run(model: Model) -> DryRun:
+def dry_run(model: Model[Fit]) -> DryRun:
     if isinstance(model, AreaModel):
         return _of_areas(model)
     if isinstance(model, BlockModel):

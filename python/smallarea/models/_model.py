@@ -7,21 +7,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
-from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
+from typing import Any, ClassVar, Concatenate, Generic, ParamSpec, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from ..common import recording
 from ..data import COPIES_ON_WRITE
-from ..fits import FITS
+from ..fits import FITS, Fit
 from ..inference import Settings, fit
 from ..results import FitData, Provenance, Recipe, Targets
 from ..spec import Specification
 from ..storage import data_fingerprint
 
 _Arguments = ParamSpec("_Arguments")
-_Model = TypeVar("_Model", bound="Model")
+_Model = TypeVar("_Model", bound="Model[Fit]")
+_Fit_co = TypeVar("_Fit_co", bound=Fit, covariant=True)
 
 _LONGEST_OPTION = 300
 
@@ -79,7 +80,7 @@ def remembered(
 class InMemory:
     """The `Source` of a fit that was made in this process."""
 
-    made: Model
+    made: Model[Fit]
 
     @cached_property
     def fingerprint(self) -> str:
@@ -88,14 +89,14 @@ class InMemory:
     def recipe(self) -> Recipe:
         return self.made._recipe
 
-    def model(self) -> Model:
+    def model(self) -> Model[Fit]:
         return self.made
 
     def specified(self, fit: FitData) -> FitData:
         return fit
 
 
-class Model(ABC):
+class Model(ABC, Generic[_Fit_co]):
     """A reader of users' tables. It checks them, and turns them into a specification."""
 
     _kind: ClassVar[str]  # as saved fits name it
@@ -105,12 +106,41 @@ class Model(ABC):
     @abstractmethod
     def _specification(self) -> Specification[Targets]: ...
 
-    def _fitted(self, settings: Settings) -> Any:
-        """Returns the kind of `Fit` that goes with this kind of model."""
+    def fit(
+        self,
+        *,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> _Fit_co:
+        """Sample the posterior. Warm-up and thinning are chosen automatically.
+
+        Parameters
+        ----------
+        draws : int
+            The number kept per chain.
+        chains : int
+        seed : int, optional
+            It fixes the draws, whatever the number of threads. `Fit.seed` records the one used.
+        threads : int, optional
+            By default, all the available cores.
+        progress : bool, optional
+            By default a bar appears in a terminal or notebook once a fit has taken two seconds.
+
+        Warns
+        -----
+        ConvergenceWarning, DataWarning
+            When the result should not be published as it is.
+        """
+        return self._fitted(Settings.checked(draws, chains, seed, threads, progress))
+
+    def _fitted(self, settings: Settings) -> _Fit_co:
         with recording() as raised:
             data = fit(self._specification(), settings, self._kind, InMemory(self))
         provenance = Provenance(
             repr(self), _options(self._recipe), settings.seed, origin=data.digest
         )
         signed = replace(data, provenance=provenance.after([*self._warnings, *raised]))
-        return FITS[self._kind](signed)
+        return cast(_Fit_co, FITS[self._kind](signed))

@@ -60,7 +60,7 @@ class Task:
     """
 
     name: str
-    build: Callable[[], Model]
+    build: Callable[[], Model[Fit]]
     finish: Finisher
     draws: int = 1000
     chains: int = 4

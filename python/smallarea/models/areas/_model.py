@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 from ...common import InputError, one_of, option, recording
 from ...data import OUTCOME, split_formulas
 from ...fits import Fit
-from ...inference import Settings
 from ...results import Targets
 from ...spec import (
     FAMILIES,
@@ -30,7 +29,7 @@ from ._data import AreaOutcome, AreaRows
 from ._targets import Areas, SeveralOutcomes
 
 
-class AreaModel(Model):
+class AreaModel(Model[Fit]):
     """A hierarchical model for one direct estimate per area.
 
     The direct estimate has the mean `theta` on the natural scale, and
@@ -221,37 +220,6 @@ class AreaModel(Model):
             f"{count:,} {self._outcomes[0].kind}s"
             + (f", {unsampled:,} unsampled)" if unsampled else ")")
         )
-
-    def fit(
-        self,
-        *,
-        draws: int = 1000,
-        chains: int = 4,
-        seed: int | None = None,
-        threads: int | None = None,
-        progress: bool | None = None,
-    ) -> Fit:
-        """Sample the posterior. Warm-up and thinning are chosen automatically.
-
-        Parameters
-        ----------
-        draws : int
-            The number kept per chain.
-        chains : int
-        seed : int, optional
-            It fixes the draws, whatever the number of threads. `Fit.seed` records the one used.
-        threads : int, optional
-            By default, all the available cores.
-        progress : bool, optional
-            By default a bar appears in a terminal or notebook once a fit has taken two seconds.
-
-        Warns
-        -----
-        ConvergenceWarning, DataWarning
-            When the result should not be published as it is.
-        """
-        settings = Settings.checked(draws, chains, seed, threads, progress)
-        return cast(Fit, self._fitted(settings))
 
     def _specification(self) -> Specification[Targets]:
         return self._targets.specification

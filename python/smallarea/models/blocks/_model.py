@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ...common import InputError, as_list, option, recording
 from ...data import OUTCOME, listing, split_formulas
 from ...fits import BlockFit
-from ...inference import Settings
 from ...results import Recipe, Targets
 from ...spec import BuiltIn, Effect, Priors, Specification, listed_effects
 from ...survey import DomainEstimates, ModelInput, by_level
@@ -36,7 +35,7 @@ _BY_OUTCOME = (*_ERRORS, "moe_level", "size", "total", "priors", "variance_model
 _SHARED = ("formula", "levels", "block", "error_correlation", "built_in", "domains", "add_up")
 
 
-class BlockModel(Model):
+class BlockModel(Model[BlockFit]):
     """One model for small blocks, which gives consistent estimates at every level above them.
 
     A block's total is ``size * exp(x'beta + effects + an independent block effect)``, and a
@@ -247,30 +246,6 @@ class BlockModel(Model):
         }
         model._recipe, model._warnings = Recipe("update", snapshot(given)), raised
         return model
-
-    def fit(
-        self,
-        *,
-        draws: int = 1000,
-        chains: int = 4,
-        seed: int | None = None,
-        threads: int | None = None,
-        progress: bool | None = None,
-    ) -> BlockFit:
-        """Sample the HFHB posterior.
-
-        Parameters
-        ----------
-        draws, chains, seed, threads, progress
-            As for `AreaModel.fit`.
-
-        Warns
-        -----
-        ConvergenceWarning, DataWarning
-            When the result should not be published as it is.
-        """
-        settings = Settings.checked(draws, chains, seed, threads, progress)
-        return cast(BlockFit, self._fitted(settings))
 
     def _specification(self) -> Specification[Targets]:
         return self._targets.specification

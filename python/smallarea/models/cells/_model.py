@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from ._respondents import WEIGHT_TERMS, Respondents, WeightTerm, check_separatio
 from ._targets import ESTIMATORS, Estimator, IntraclassCorrelation, Poststratification, Regression
 
 
-class CellModel(Model):
+class CellModel(Model[CellFit]):
     """Multilevel regression and poststratification, with or without survey weights.
 
     ``link(mean outcome) = x'beta + a term in the weight + effects of the area and of its cell``.
@@ -154,30 +154,6 @@ class CellModel(Model):
             f"{len(respondents):,} respondents, {len(cells.sizes):,} cells in {len(counts):,} "
             f"areas{unsampled})"
         )
-
-    def fit(
-        self,
-        *,
-        draws: int = 1000,
-        chains: int = 4,
-        seed: int | None = None,
-        threads: int | None = None,
-        progress: bool | None = None,
-    ) -> CellFit:
-        """Sample the posterior, and poststratify.
-
-        Parameters
-        ----------
-        draws, chains, seed, threads, progress
-            As for `AreaModel.fit`.
-
-        Warns
-        -----
-        ConvergenceWarning, DataWarning
-            When the result should not be published as it is.
-        """
-        settings = Settings.checked(draws, chains, seed, threads, progress)
-        return cast(CellFit, self._fitted(settings))
 
     def _specification(self) -> Specification[Targets]:
         check_separation(self._regression.observations)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,7 @@ _METHODS = ("efgl", "pseudo", "unweighted")
 _DEAR_ROWS = 50_000  # above this a longer run is dear, so fewer effective draws are asked for
 
 
-class UnitModel(Model):
+class UnitModel(Model[UnitFit]):
     """A hierarchical model for the outcomes of a survey's units.
 
     ``link(mean outcome) = x'beta + an effect of the area + effects``, with the identity link for
@@ -237,30 +237,6 @@ class UnitModel(Model):
         if self._joins_levels:
             joined = np.arange(len(joined))
         return EstimatingFunctions.of(sample, joined, by_design=method == "efgl")
-
-    def fit(
-        self,
-        *,
-        draws: int = 1000,
-        chains: int = 4,
-        seed: int | None = None,
-        threads: int | None = None,
-        progress: bool | None = None,
-    ) -> UnitFit:
-        """Sample the posterior.
-
-        Parameters
-        ----------
-        draws, chains, seed, threads, progress
-            As for `AreaModel.fit`.
-
-        Warns
-        -----
-        ConvergenceWarning, DataWarning
-            When the result should not be published as it is.
-        """
-        settings = Settings.checked(draws, chains, seed, threads, progress)
-        return cast(UnitFit, self._fitted(settings))
 
     def _specification(self) -> Specification[Targets]:
         sample, predictor, joined = self._sample, self._sample.predictor, self._joined()
