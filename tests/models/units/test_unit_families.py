@@ -128,6 +128,7 @@ def test_efgl_leaves_a_count_out_by_the_power_that_its_density_has():
         area="area",
         population=sample,
         population_kind="units",
+        finite_population=False,
         **FAMILIES["poisson"],
     )
     totals = model._specification().targets.totals
