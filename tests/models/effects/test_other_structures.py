@@ -132,10 +132,10 @@ def test_bernoulli_units_match_importance_sampling():
 
 @pytest.mark.parametrize("case", ["SAR", "BYM2", "AR1 by area", "order 2 by area"])
 def test_cells_match_importance_sampling(case):
-    """An area, the oldest age and many cells are in the population alone."""
-    oldest = 3 if "order 2" in case else 2  # that walk needs data at three ages
-    sample, cells = poll(areas=4, ages=oldest + 1, count=40)
-    sample, cells = sample.query(f"sex == 'f' & age < {oldest}"), cells.query("sex == 'f'")
+    """An area, the third age and many cells are in the population alone."""
+    ages = 4 if "order 2" in case else 3  # that walk needs data at three ages
+    sample, cells = poll(areas=4, ages=ages, count=40)
+    sample, cells = sample.query("sex == 'f' & age != 2"), cells.query("sex == 'f'")
     if case == "AR1 by area":
         effect = sa.AR1("age", by="area")
         terms = [
