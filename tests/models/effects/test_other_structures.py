@@ -154,7 +154,7 @@ def test_cells_match_importance_sampling(case):
     options = {"effects": [effect], "priors": priors_of(MEAN, SD, SCALE, sd_names(terms))}
     fit = sampled(cell_model(sample, cells, **options))
 
-    predictor, parameters = prior_draws(cells, terms, 60_000)
+    predictor, parameters = prior_draws(cells, terms, 60_000 if ages == 3 else 400_000)
     rows = cells_of(sample, cells, ["area", "age"])
     expected = bernoulli_reference(predictor, parameters, rows, sample["y"], averaging(cells))
     assert_moments(beside_parameters(fit, parameters, fit.estimates.draws), expected)
