@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-import smallarea as sa
+from smallarea.models._model import Model
 from tests.cli.support import JOB, assert_error, examples, job, table
 
 UNIT, CELL, BLOCK = examples("jobs.md", "toml")[4:7]
@@ -13,8 +13,7 @@ BENCHMARK = "[benchmark]\n"
 
 @pytest.fixture(autouse=True)
 def without_fitting(folder, monkeypatch):
-    for model in (sa.AreaModel, sa.UnitModel, sa.BlockModel, sa.CellModel):
-        monkeypatch.delattr(model, "fit")
+    monkeypatch.delattr(Model, "fit")
 
 
 def test_a_sound_job_is_described_and_nothing_is_written():
