@@ -47,6 +47,7 @@ from ...survey import (
 )
 from .._checks import separation, warn_of_drift
 
+AREA_EFFECTS = ("normal", "student")
 _LEAST_SIZE, _LARGEST_SIZE = 1e-12, 1e15  # beyond these a log-likelihood has no digits left
 # Pooled variances may differ from the family's by these factors, which move an sd by under a third.
 _LEAST_RATIO, _LARGEST_RATIO = 0.5, 1.5
@@ -169,6 +170,7 @@ class AreaOutcome:
     kind: str
     size: str | None
     smoothed: bool  # whether the model, and not the user, gives the sampling variances
+    area_effect: str  # the name of its distribution
 
     @classmethod
     def read(
@@ -181,6 +183,7 @@ class AreaOutcome:
         kind: str,
         correlation: Sparse | None,
         *,
+        area_effect: str,
         size: str | None,
         priors: Any,
         variance_model: Any,
@@ -224,14 +227,18 @@ class AreaOutcome:
                 f"sizes above 1 in column {effective_n!r} make it more precise than a census's. "
                 f"Name the areas' populations in {option('size')}."
             )
-        return cls(rows, data, design, checked_priors(priors), kind, size, smoothed)
+        return cls(rows, data, design, checked_priors(priors), kind, size, smoothed, area_effect)
 
     @property
     def scale(self) -> PredictorScale:
         return self.data.predictor_scale(constant_combination(self.design.values) is not None)
 
     def predictor(
-        self, area_effect: str | None, effects: list[BoundEffect], scale: PredictorScale
+        self,
+        area_effect: str | None,
+        effects: list[BoundEffect],
+        scale: PredictorScale,
+        **more: Any,
     ) -> LinearPredictor:
         predictor = LinearPredictor(
             self.design,
@@ -242,6 +249,7 @@ class AreaOutcome:
             effects=effects,
             scale=scale,
             priors=self.priors,
+            **more,
         )
         data, rows = self.data, self.data.observed
         if data.family.is_discrete and predictor.has_flat_prior:

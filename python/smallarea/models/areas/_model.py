@@ -25,7 +25,7 @@ from ...survey import DomainEstimates, ModelInput, by_level
 from .._microdata import any_family
 from .._model import Model, remembered
 from .._outcomes import Columns, VarianceModels, about, checked_add_up, for_each_outcome
-from ._data import AreaOutcome, AreaRows
+from ._data import AREA_EFFECTS, AreaOutcome, AreaRows
 from ._targets import Areas, SeveralOutcomes
 
 
@@ -74,6 +74,9 @@ class AreaModel(Model[Fit]):
         from the `time` column and from "outcome" to those.
     add_up : bool
         The outcomes are categories that add up to `size`, or for means to one, in every draw.
+    area_effect : {"normal", "student"}
+        The distribution of the areas' own effects. Student's t, whose degrees of freedom are
+        estimated, lets a few areas be truly unusual.
     effects : list of IID, SAR, BYM2, RandomWalk or AR1
         Effects that areas share, such as ``IID("state")``. A spatial one on the `area` column
         replaces the areas' own.
@@ -106,11 +109,13 @@ class AreaModel(Model[Fit]):
         time: str | None = None,
         error_correlation: Any = None,
         add_up: bool = False,
+        area_effect: str = "normal",
         effects: Iterable[Effect] = (),
         priors: Priors | Mapping[str, Priors | None] | None = None,
         variance_model: VarianceModels = None,
     ) -> None:
         one_of("link", link, LINKS)
+        one_of("area_effect", area_effect, AREA_EFFECTS)
         distribution = checked_family(family, self._recipe.arguments)
         link = link if distribution is NORMAL else distribution.link.name
         self._formula, self._family, self._link = formula, family, link
@@ -165,6 +170,7 @@ class AreaModel(Model[Fit]):
                         observed,
                         own_kind,
                         between_rows,
+                        area_effect=area_effect,
                         **own,
                     )
                 )
