@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data import listing
+from ..survey import SampleFacts
 from ._convergence import convergence_table, failures, free_part
 from ._display import Displayed
 from ._estimates import EstimatesData
@@ -26,6 +27,8 @@ class ModelChecks:
     areas: pd.DataFrame  # synthetic, residual, shrinkage
     # An area-level model lists the covariates that are far outside the sampled areas' range.
     extrapolated: pd.DataFrame | None = field(default=None, kw_only=True)
+    # There is one for each outcome, and none in a file of format 1.
+    samples: tuple[SampleFacts, ...] = field(default=(), kw_only=True)
 
 
 class Diagnostics(Displayed):

@@ -168,7 +168,10 @@ class FitData:
 
     @cached_property
     def checks(self) -> ModelChecks:
-        return self.stored_checks or self.posterior[0].checks(self)
+        if self.stored_checks is not None:
+            return self.stored_checks
+        samples = getattr(self.source.model(), "_sample_facts", tuple)()
+        return replace(self.posterior[0].checks(self), samples=tuple(samples))
 
     @cached_property
     def diagnostics(self) -> Diagnostics:

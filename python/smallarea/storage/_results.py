@@ -39,10 +39,10 @@ from ..results import (
     arviz_groups,
 )
 from ..spec import Draws, Layout
-from ..survey import Factored
+from ..survey import Factored, Handling, SampleFacts
 from ._arguments import decode, encode
 from ._netcdf import Stored, blaming, netcdf_name, read_file, write_file
-from ._values import ArraySink, ArraySource, Tree
+from ._values import ArraySink, ArraySource, Tree, decode_scalar, encode_scalar
 
 _WARNINGS = {each.__name__: each for each in (ConvergenceWarning, DataWarning)}
 
@@ -55,6 +55,7 @@ def _encode_provenance(provenance: Provenance) -> Tree:
         "version": provenance.version,
         "warnings": [[type(each).__name__, str(each)] for each in provenance.warnings],
         "messages": [list(map(list, message_of(each).parts)) for each in provenance.warnings],
+        "codes": [getattr(each, "code", "") for each in provenance.warnings],
         "benchmarks": provenance.benchmarks,
         "targets": [[each.by, each.count, each.rows] for each in provenance.targets],
         "origin": provenance.origin,
@@ -63,7 +64,11 @@ def _encode_provenance(provenance: Provenance) -> Tree:
 
 def _decode_provenance(tree: Tree) -> Provenance:
     messages = {str(each): each for each in map(Message.of, tree.get("messages", []))}
-    warnings = tuple(_WARNINGS[kind](messages.get(text, text)) for kind, text in tree["warnings"])
+    codes = tree.get("codes", [""] * len(tree["warnings"]))
+    warnings = tuple(
+        _WARNINGS[kind](messages.get(text, text), code=code)
+        for (kind, text), code in zip(tree["warnings"], codes, strict=True)
+    )
     return Provenance(
         tree["model"],
         tree["options"],
@@ -77,6 +82,27 @@ def _decode_provenance(tree: Tree) -> Provenance:
         ),
         tree.get("origin"),
     )
+
+
+def _encode_facts(facts: SampleFacts) -> Tree:
+    """A cure is kept in parts, so that a job can still word it with its own keys."""
+    figures = {
+        name: encode_scalar(each) for name, each in vars(facts).items() if name != "handling"
+    }
+    handling = facts.handling and {
+        name: list(map(list, each.parts)) if isinstance(each, Message) else each
+        for name, each in vars(facts.handling).items()
+    }
+    return {"figures": figures, "handling": handling}
+
+
+def _decode_facts(tree: Tree) -> SampleFacts:
+    cures: dict[str, Any] = {
+        name: Message.of(each) if isinstance(each, list) else each
+        for name, each in (tree["handling"] or {}).items()
+    }
+    figures = {name: decode_scalar(each) for name, each in tree["figures"].items()}
+    return SampleFacts(**figures, handling=Handling(**cures) if cures else None)
 
 
 def _encode_covariance(covariance: Any, sink: ArraySink) -> Tree:
@@ -273,7 +299,8 @@ def save_fit(fit: FitData, path: Destination, data: bool, blocks: pd.DataFrame |
         "parameters": _encode_estimates(fit.parameters, sink),
         "effects": [[name, _encode_estimates(each, sink)] for name, each in fit.effects.items()],
         "sampler": encode(fit.sampler, sink),
-        "checks": encode(vars(fit.checks), sink),
+        "checks": encode({k: v for k, v in vars(fit.checks).items() if k != "samples"}, sink),
+        "samples": [_encode_facts(each) for each in fit.checks.samples],
         "recipe": recipe and encode(recipe, sink),
         # The unknowns say nothing without the model that the recipe makes.
         "draws": recipe and _encode_draws(fit.draws, sink),
@@ -296,6 +323,7 @@ def _from_format_1(tree: Tree) -> Tree:
 def decode_fit(stored: Stored, source: Source) -> FitData:
     tree = _from_format_1(stored.content) if stored.format == 1 else stored.content
     figures, details = decode(tree["checks"], stored), decode(tree["details"], stored)
+    figures["samples"] = tuple(map(_decode_facts, tree.get("samples", [])))
     if tree["kind"] == "block":
         blocks = _decode_blocks(tree["blocks"], BlockChecks(**figures), stored)
         results = Results([*blocks.levels.values()][-1], details, blocks)

@@ -4,6 +4,14 @@
 """
 
 from ._design import Covariance, Design, DomainEstimates
+from ._facts import (
+    BEYOND_CHANCE,
+    FOLLOWING_ERRORS,
+    NONRESPONSE,
+    Handling,
+    SampleFacts,
+    is_material,
+)
 from ._linearisation import Factored
 from ._model_input import (
     GroupedDirect,
