@@ -87,7 +87,12 @@ class _InFile:
     def recipe(self) -> Recipe | None:
         tree = self.stored.content["recipe"]
         with self._rebuilding(), blaming(self.stored.path):
-            return None if tree is None else cast(Recipe, decode(tree, self.stored))
+            recipe = None if tree is None else cast(Recipe, decode(tree, self.stored))
+        if recipe is not None and recipe.call == "CellModel" and self.stored.format == 1:
+            # The defaults have changed since, and the fit must keep the meaning that it had.
+            former = {"estimator": self.stored.content["estimator"]}
+            return replace(recipe, arguments={**recipe.arguments, **former})
+        return recipe
 
     @cached_property
     def _model(self) -> Any:

@@ -94,7 +94,7 @@ def test_bias_corrected_matches_numpy_on_the_same_draws(term):
 
     sample, population = poll()
     sample["w"] *= 1 + sample["y"]
-    options = {"weight": "w", "cell_effect": False}
+    options = {"weight": "w", "estimator": "bias_corrected", "cell_effect": False}
     fit = quick_fit(cell_model(sample, population, weight_term=term, **options))
     plain = quick_fit(
         cell_model(sample, population, weight_term=None, **options), seed=1 ^ _COMPANION_SEED

@@ -10,7 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, Mask, Sparse, as_list, bare, option, warn
+from ...common import (
+    Floats,
+    InputError,
+    Integers,
+    Mask,
+    Sparse,
+    as_list,
+    bare,
+    option,
+    recording,
+    warn,
+)
 from ...data import (
     DesignMatrix,
     Grouping,
@@ -199,6 +210,17 @@ class Terms:
                     f"{unknown_name(name, whole.columns)} {remedy}, or use "
                     f"{option('estimator', 'synthetic')}, which predicts none."
                 )
+
+    def obstacle(self, terms: Any, design: DesignMatrix, effects: Sequence[Effect]) -> str | None:
+        """Says why the chosen cells cannot be predicted, if they cannot."""
+        try:
+            with recording(silently=True):
+                self._predicted_values(terms, design)
+                for effect in effects[1:]:
+                    self._bound(effect)
+        except InputError:
+            return "the population lacks what the model needs to predict every cell"
+        return None
 
     def _defines_cells(self, name: str) -> bool:
         return name in self.cells.cells.cells.labels.names

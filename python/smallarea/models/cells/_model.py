@@ -25,11 +25,15 @@ from ...spec import (
     arranged,
     checked_priors,
 )
+from ...survey import Design
 from .._microdata import respondents_design
 from .._model import InMemory, Model, remembered
 from ._cells import CELL, Cells, Terms, cell_columns
 from ._respondents import WEIGHT_TERMS, Respondents, WeightTerm, check_separation
 from ._targets import ESTIMATORS, Estimator, IntraclassCorrelation, Poststratification, Regression
+from ._weighting import Weighting
+
+_NOTABLE_SHARE = 0.05  # of the variance within cells, for covariates to explain
 
 
 class CellModel(Model[CellFit]):
@@ -44,6 +48,7 @@ class CellModel(Model[CellFit]):
         ``"y ~ sex + age + income"``, in covariates of cells, areas or respondents.
     sample, population : pandas, Polars or Arrow table
         A row per respondent, and one per area and cell. An area with no sample is predicted.
+        The sample may be a `Design`, which brings its weights and its clusters.
     area : str
     cells : list of str
         The columns that divide an area into cells, in both tables.
@@ -55,9 +60,10 @@ class CellModel(Model[CellFit]):
     weight : str, optional
         The sample's column of survey weights.
     weight_term : {"linear", "log", "inverse", None}
-        How the weight enters the model. "mrp" leaves it out.
-    estimator : {"synthetic", "bias_corrected", "mrp"}, optional
-        By default "bias_corrected" with `weight`, and otherwise "mrp".
+        How the weight enters the model. "mrp" and "weighted" leave it out.
+    estimator : {"synthetic", "bias_corrected", "mrp", "weighted"}, optional
+        By default "mrp" without weights, and "weighted" for a `Design` or for weights that say
+        more about the outcome than the model does. Other weights get "bias_corrected".
     rescale : bool
         Whether the other cells make up for those that an estimator leaves out.
     effects : list of IID, SAR, BYM2, RandomWalk or AR1
@@ -92,7 +98,8 @@ class CellModel(Model[CellFit]):
         priors: Priors | None = None,
     ) -> None:
         self._formula, self._family = formula, one_of("family", family, FAMILIES)
-        name = _chosen_estimator(estimator, weight, weight_term)
+        weight = _weight_column(sample, weight)
+        _check_estimator(estimator, weight, weight_term, isinstance(sample, Design))
         rescale = true_or_false("rescale", rescale)
         cell_effect = true_or_false("cell_effect", cell_effect)
         priors, names = checked_priors(priors), cell_columns(cells, area)
@@ -109,9 +116,6 @@ class CellModel(Model[CellFit]):
             population, respondents.table, respondents.mass, area, names, size
         )
         respondents = respondents.take(order)
-        self._estimator = Estimator(name, matched, rescale)
-        self._estimator.averaging(matched.areas.cells)  # to refuse now, and not after sampling
-
         with reading("sample"):
             design = respondents_design(terms, respondents.table, outcome)
             if weight in design.sources:
@@ -122,14 +126,27 @@ class CellModel(Model[CellFit]):
                 )
             everyone = np.ones(len(respondents), dtype=bool)
             require_identified(design, respondents.table, everyone, "respondents")
-        of_cells = IID([area, *names]) if cell_effect else None
-        shared = arranged(effects, [IID(area)], as_list(of_cells))
-        chosen = self._estimator.predicted
-        bound, predicted = Terms(respondents.table, matched, chosen, name).bind(
-            terms, design, shared, of_cells
-        )
+            of_cells = IID([area, *names]) if cell_effect else None
+            shared = arranged(effects, [IID(area)], as_list(of_cells))
+            levels = [each._matched(respondents.table) for each in shared[1:]]
+        intercepts = [each.levels for each in levels if each.slope is None]
+        weighting = Weighting(respondents, matched, design.values, intercepts)
+
+        def terms_for(name: str) -> Terms:
+            predicted = Estimator(name, matched, rescale).predicted
+            return Terms(respondents.table, matched, predicted, name)
+
+        self._reason: str | None = None
+        if estimator is None and (weight is not None or respondents.design is not None):
+            obstacle = terms_for("weighted").obstacle(terms, design, shared)
+            estimator, self._reason = _default(respondents, weighting, weight_term, obstacle)
+        name = estimator or "mrp"
+        self._estimator = Estimator(name, matched, rescale)
+        self._estimator.averaging(matched.areas.cells)  # to refuse now, and not after sampling
+
+        bound, predicted = terms_for(name).bind(terms, design, shared, of_cells)
         self._plain: Regression | None = None
-        if weight is not None and weight_term is not None and name != "mrp":
+        if weight is not None and weight_term is not None and not self._estimator.predicts_all:
             term = WeightTerm.of(respondents, weight, weight_term)
             if predicted is not None:
                 self._plain = Regression.of(
@@ -137,22 +154,26 @@ class CellModel(Model[CellFit]):
                 )
                 # A predicted cell takes the mean weight term of its type in the other areas.
                 typical = matched.types.averaging(matched.mass) @ term.values
-                values = np.column_stack(
-                    [predicted.values, typical[matched.types.cells.codes[chosen]]]
-                )
+                types = matched.types.cells.codes[self._estimator.predicted]
+                values = np.column_stack([predicted.values, typical[types]])
                 predicted = replace(predicted, values=values)
             design = term.added_to(design)
+        elif weight is not None and self._reason is not None:
+            priors = _without(priors, weight)
         self._regression = Regression.of(respondents, design, bound, priors, predicted)
+        if name == "weighted":
+            self._regression = replace(self._regression, powers=weighting.powers(respondents.psus))
 
     def __repr__(self) -> str:
         respondents, cells = self._regression.respondents, self._estimator.cells
         counts = cells.areas.respondents.sums(None)
         counted = "" if respondents.counted is None else f" counting {respondents.counted}"
         unsampled = f" ({np.sum(counts == 0):,} unsampled)" if not counts.all() else ""
+        reason = "" if self._reason is None else f"\nEstimator: {self._reason}"
         return (
             f"CellModel({self._formula!r}, {self._family}{counted}, {self._estimator.name}, "
             f"{len(respondents):,} respondents, {len(cells.sizes):,} cells in {len(counts):,} "
-            f"areas{unsampled})"
+            f"areas{unsampled}){reason}"
         )
 
     def _specification(self) -> Specification[Targets]:
@@ -199,18 +220,50 @@ class CellModel(Model[CellFit]):
         )
 
 
-def _chosen_estimator(estimator: Any, weight: str | None, weight_term: Any) -> str:
+def _weight_column(sample: Any, weight: str | None) -> str | None:
+    if not isinstance(sample, Design):
+        return weight
+    if weight not in (None, sample._weight_column):
+        raise InputError(
+            f"The sample is a design, with its own weights. Leave {option('model.weight')} out."
+        )
+    return sample._weight_column
+
+
+def _check_estimator(estimator: Any, weight: str | None, weight_term: Any, is_design: bool) -> None:
     if weight_term is not None:
         one_of("weight_term", weight_term, WEIGHT_TERMS)
-    if weight is None and (estimator == "bias_corrected" or weight_term not in (None, "linear")):
-        is_corrected = estimator == "bias_corrected"
-        asked = option("estimator", estimator) if is_corrected else option("weight_term")
+    needs_weights = estimator == "bias_corrected" or (estimator == "weighted" and not is_design)
+    if weight is None and (needs_weights or weight_term not in (None, "linear")):
+        asked = option("estimator", estimator) if needs_weights else option("weight_term")
         raise InputError(
             f"{asked} needs the survey weights: name their column in {option('model.weight')}."
         )
-    if estimator is None:
-        return "mrp" if weight is None else "bias_corrected"
-    return one_of("estimator", estimator, ESTIMATORS)
+    if estimator is not None:
+        one_of("estimator", estimator, ESTIMATORS)
+
+
+def _default(
+    respondents: Respondents, weighting: Weighting, weight_term: str | None, obstacle: str | None
+) -> tuple[str, str]:
+    """The estimator for a sample with weights or a design, and a sentence that says why.
+
+    An `obstacle` is what keeps the model from predicting every cell.
+    """
+    if weight_term not in (None, "linear"):
+        name, why = "bias_corrected", "a term in the weight was asked for"
+    elif respondents.design is not None:
+        name, why = "weighted", "the sample came with its design"
+    elif obstacle is not None:
+        name, why = "bias_corrected", obstacle
+    elif weighting.is_informative:
+        name, why = "weighted", "the weights say more about the outcome than the model's terms do"
+    elif weighting.share_explained_within_cells > _NOTABLE_SHARE:
+        # "bias_corrected" would take the covariates of a cell's few respondents for the cell's.
+        name, why = "mrp", "covariates vary within cells, and the weights add nothing clear to them"
+    else:
+        name, why = "bias_corrected", "the weights add nothing clear to the model's terms"
+    return name, f"{name}, because {why}."
 
 
 def _without(priors: Priors, name: str) -> Priors:

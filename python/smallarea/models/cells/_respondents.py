@@ -19,6 +19,7 @@ from ...data import (
 )
 from ...results import DirectEstimates
 from ...spec import FAMILIES, Family, UnitObservations
+from ...survey import Design
 from .._checks import separation
 from .._microdata import read_outcomes
 
@@ -41,6 +42,7 @@ class Respondents:
     weight: Floats
     family: Family
     counted: str | None  # for a binary outcome, the value that is one
+    design: Design | None = None  # if the sample came as one
 
     @classmethod
     def read(
@@ -53,7 +55,8 @@ class Respondents:
         trials: str | None,
         exposure: str | None,
     ) -> Respondents:
-        table = rows_by_id(data, None, "sample")
+        design = data if isinstance(data, Design) else None
+        table = rows_by_id(data, None, "sample") if design is None else design._table
         values, amount, counted = read_outcomes(table, outcome, family, trials, exposure)
         rows = np.flatnonzero(~np.isnan(values) & (amount > 0))
         if len(rows) == 0:
@@ -72,6 +75,8 @@ class Respondents:
         kept = table if len(rows) == len(table) else table.iloc[rows]
         key = bare("weight", "model")
         weights = np.ones(len(rows)) if weight is None else weights_in(kept, weight, key)
+        if design is not None:
+            weights = design._weights[rows]
         if not weights.any():
             raise InputError(
                 f"Column {weight!r} is zero throughout. Correct it, or leave {_THE_WEIGHT} out."
@@ -86,6 +91,7 @@ class Respondents:
             weights,
             FAMILIES[family],
             counted,
+            design,
         )
 
     def __len__(self) -> int:
@@ -106,10 +112,17 @@ class Respondents:
         """What each row weighs in a mean."""
         return self.weight * self.amount
 
+    @property
+    def psus(self) -> Integers | None:
+        return None if self.design is None else self.design._clusters(self.rows)[0]
+
     def direct(self, areas: Grouping) -> DirectEstimates:
-        """Weighted means, with the errors of independent respondents; each trial is one."""
+        """Weighted means. Without a design, each respondent or trial counts as independent."""
         from scipy import sparse
 
+        if self.design is not None:
+            found = self.design._weighted(self.outcome * self.amount, self.amount, self.rows, areas)
+            return DirectEstimates(found.estimates, found.covariance, None)
         y, total = self.outcome, areas.sums(self.mass)
         total[total == 0] = np.nan
         means = areas.sums(self.mass * y) / total

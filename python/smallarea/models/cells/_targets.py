@@ -15,7 +15,7 @@ import pandas as pd
 from ... import _core
 from ...common import Floats, InputError, Integers, Sparse, option, warn
 from ...data import By, DesignMatrix, Grouping, map_draws, reading
-from ...inference import Settings, UnitLoo, interruptibly
+from ...inference import Settings, UnitLoo, Weighting, interruptibly
 from ...results import (
     DirectEstimates,
     EstimatesData,
@@ -28,6 +28,7 @@ from ...results import (
     Targets,
 )
 from ...spec import (
+    COEFFICIENTS,
     UNIT,
     UNIT_SD,
     BoundEffect,
@@ -40,14 +41,31 @@ from ...spec import (
     UnitObservations,
     constant_combination,
 )
+from ...survey import Design
 from .._checks import check_totals
 from .._microdata import typical_means, warn_of_overdispersion
 from ._cells import CELL, ELSEWHERE, NOWHERE, Cells, Predicted
 from ._respondents import Respondents
+from ._weighting import LEAST_POWER, Powers
 
-ESTIMATORS = ("synthetic", "bias_corrected", "mrp")
+ESTIMATORS = ("synthetic", "bias_corrected", "mrp", "weighted")
+PREDICTING_ALL = ("mrp", "weighted")
 _NEGLIGIBLE_SHARE = 0.02
 _NEGLIGIBLE_BIAS = 0.25  # in posterior sds
+
+
+@dataclass(frozen=True)
+class _SharingAnError(UnitObservations):
+    """All areas share part of their sampling error, which the level of each draw then carries."""
+
+    shared_sd: float = 0
+
+    def completed(self, latent: Floats, seed: int) -> Floats:
+        columns = self.predictor.columns
+        level = np.linalg.lstsq(columns, np.ones(len(columns)))[0] / self.predictor.scale.unit
+        errors = np.random.default_rng(seed).normal(0, self.shared_sd, (*latent.shape[:2], 1))
+        latent[..., self.predictor.layout[COEFFICIENTS]] += errors * level
+        return latent
 
 
 @dataclass(frozen=True)
@@ -57,6 +75,7 @@ class Regression:
     respondents: Respondents
     predictor: LinearPredictor
     of_cells: Means | None
+    powers: Powers | None = None
 
     @classmethod
     def of(
@@ -96,7 +115,10 @@ class Regression:
     @property
     def observations(self) -> UnitObservations:
         sample = self.respondents
-        return UnitObservations(self.predictor, sample.family, sample.outcome, sample.amount)
+        given = self.predictor, sample.family, sample.outcome, sample.amount
+        if self.powers is None:
+            return UnitObservations(*given)
+        return _SharingAnError(*given, self.powers.values, self.powers.shared_sd)
 
     def specification(
         self, targets: Targets, companion: Specification[Targets] | None = None
@@ -112,9 +134,13 @@ class Estimator:
     rescale: bool
 
     @property
+    def predicts_all(self) -> bool:
+        return self.name in PREDICTING_ALL
+
+    @property
     def predicted(self) -> Integers:
         """The cells whose value is the model's prediction."""
-        if self.name == "mrp":
+        if self.predicts_all:
             return np.arange(len(self.cells.sizes))
         return np.flatnonzero((self.cells.kinds == ELSEWHERE) & (self.name == "bias_corrected"))
 
@@ -125,7 +151,7 @@ class Estimator:
     def averaging(self, groups: Grouping) -> Sparse:
         """The (group, cell) matrix that takes the groups' means."""
         sizes = self.cells.sizes
-        kept = sizes if self.name == "mrp" else sizes * (self.cells.kinds != NOWHERE)
+        kept = sizes if self.predicts_all else sizes * (self.cells.kinds != NOWHERE)
         if (empty := groups.sums(kept) == 0).any():
             raise InputError(
                 f"No cell of {groups.describe(empty)} was sampled in any area, so "
@@ -172,7 +198,7 @@ class Estimator:
             )
 
         predictions = predicted_by(model, draws)
-        if self.name == "mrp":
+        if self.predicts_all:
             return predictions
         here, elsewhere = self._fitted(model, averaging, draws, threads, control)
         if self.name == "synthetic":
@@ -209,7 +235,7 @@ class Poststratification(Targets):
         cells, link = self.estimator.cells, self.model.respondents.family.link
         shares = cells.shares(groups)
         large = shares["share_nowhere"] > _NEGLIGIBLE_SHARE
-        if large.any() and self.estimator.name != "mrp":
+        if large.any() and not self.estimator.predicts_all:
             fate = "are taken to be like the rest" if self.estimator.rescale else "count as zero"
             warn(
                 f"Up to {shares['share_nowhere'].max():.1%} of the population of "
@@ -269,7 +295,13 @@ class Poststratification(Targets):
     def loo(self, fit: FitData) -> Loo:
         respondents = self.model.respondents
         loo = UnitLoo(self.model.observations, respondents.ids, respondents.rows)
-        return loo(fit.posterior[1].latent, fit.threads)
+        weighting = None
+        if self.model.powers is not None:
+            weights = np.zeros(len(respondents.ids))
+            weights[respondents.rows] = respondents.weight
+            design = respondents.design or Design(pd.DataFrame({"w": weights}), weight="w")
+            weighting = Weighting(self.estimator.name, design, self.model.powers.values)
+        return loo(fit.posterior[1].latent, fit.threads, weighting)
 
     def _warn_of_varied_cells(self, draws: Draws, estimates: Floats) -> None:
         """Under a curved link, the prediction at a cell's mean covariates is not its mean."""
@@ -294,15 +326,18 @@ class Poststratification(Targets):
             )
 
     def checks(self, fit: FitData) -> ModelChecks:
-        """Checks each area's unweighted total."""
+        """Checks each area's total, weighted as in the likelihood."""
         sample, predictor, control = self.model.respondents, self.model.predictor, _core.Control()
         family, areas, draws = sample.family, self.estimator.cells.areas, fit.posterior[1]
-        adding, typical = areas.respondents.matrix(sample.amount), draws.mean()
+        powers = self.model.powers or Powers(np.ones(len(sample)), 0)
+        amount = sample.amount * powers.values * (powers.values > LEAST_POWER)
+        adding, typical = areas.respondents.matrix(amount), draws.mean()
         draw = typical.latent[0, 0]
         means = typical_means(predictor, draw)
         sd = float(predictor.parameters(draw)[UNIT_SD]) if family.has_dispersion else 1
         variance = adding @ (sample.amount * family.variance(means, sample.amount, sd))
-        slopes = areas.respondents.matrix(sample.amount * family.link.slope(means))
+        slopes = areas.respondents.matrix(amount * family.link.slope(means))
+        variance += (powers.shared_sd * slopes.sum(axis=1)) ** 2
         effect_variance = np.zeros(len(variance))
         for effect in predictor.rows.effects:
             if effect.levels.parents(areas.respondents.codes) is not None:  # levels nest in areas
