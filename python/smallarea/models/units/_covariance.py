@@ -16,16 +16,12 @@ from ...data import Grouping, weighted_gram
 from ...spec import Family
 from ...survey import Design
 from ._sample import Units
+from ._skewness import Shape, ratio
 
 # The design's estimate gets half the weight at this many degrees of freedom.
 HALF_WEIGHT_FREEDOM = 20
 _PRIOR_FREEDOM = 2  # a design effect is shrunk towards one, with this many degrees of freedom
 _LARGEST_CORRELATION = 0.95
-
-
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    quotient: Floats = np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)
-    return quotient
 
 
 @dataclass(frozen=True)
@@ -38,6 +34,7 @@ class Scores:
     residual: Floats
     variance: Floats  # of each outcome, under the working model
     slope: Floats  # of each mean in its predictor
+    effect: Floats  # the part of each predictor that is not the covariates'
     correlation: float = 0  # between the outcomes of one PSU
 
     @property
@@ -50,13 +47,18 @@ class Scores:
         return Grouping.whole(len(self.units))
 
     def take(self, kept: Mask) -> Scores:
-        arrays = self.weight[kept], self.residual[kept], self.variance[kept], self.slope[kept]
-        return Scores(self.design, self.units[kept], *arrays, self.correlation)
+        names = "units", "weight", "residual", "variance", "slope", "effect"
+        return replace(self, **{name: getattr(self, name)[kept] for name in names})
+
+    def departures(self, groups: Grouping) -> Floats:
+        """How far each group's observed mean is from its covariates', on the predictor's scale."""
+        gaps = self.weight * (self.residual + self.slope * self.effect)
+        return ratio(groups.sums(gaps), groups.sums(self.weight * self.slope))
 
     def without_fit_of(self, column: Floats, groups: Grouping) -> Scores:
         """Gives each group a free coefficient for the column, so that its function is zero."""
         pull = self.weight * column
-        step = _ratio(groups.sums(pull * self.residual), groups.sums(pull * column * self.slope))
+        step = ratio(groups.sums(pull * self.residual), groups.sums(pull * column * self.slope))
         return replace(self, residual=self.residual - step[groups.codes] * column * self.slope)
 
 
@@ -112,7 +114,7 @@ class GroupOutcomes:
         low, middle, high = (self._variance(self.fitted * k) for k in (0.5, 1, 1.5))
         curvature = 2 * (low - 2 * middle + high) / self.fitted**2
         bias = np.where(freedom > 0, 1 + curvature / (freedom + 1), 0)
-        return _ratio(self._variance(self.observed), middle * bias)
+        return ratio(self._variance(self.observed), middle * bias)
 
     def for_sampler(self, se: Floats) -> _core.GroupMeans | None:
         """A normal curve suits a skewed mean poorly, so the family's own likelihood is used.
@@ -130,12 +132,14 @@ class GroupOutcomes:
 class GroupCovariance:
     """Covariances within each group, tuned to the groups' functions of one `column`.
 
-    The fit of that column, and of the `earlier` ones, must already be out of the `scores`.
+    The fit of that column, and of the `earlier` ones, must already be out of the `scores`. The
+    `pilot` has them as they were before.
     """
 
     def __init__(
         self,
         scores: Scores,
+        pilot: Scores,
         groups: Grouping,
         column: Floats,
         outcomes: GroupOutcomes,
@@ -150,25 +154,39 @@ class GroupCovariance:
         self._psu, self._left_out = scores.design._clusters(scores.units)
         self._cells, self._owners = groups.split_by(self._psu)
         sizes = self._cells.sums((scores.loading * column) ** 2)
-        effective = _ratio(self._owners.sums(sizes) ** 2, self._owners.sums(sizes**2))
+        effective = ratio(self._owners.sums(sizes) ** 2, self._owners.sums(sizes**2))
         freedom = np.maximum(np.minimum(self._deviations.freedom, effective - 1) - earlier, 0)
         is_clustered = self._cells.sums(self._left_out < 1).max() > 1
         self.is_blind_to_clusters = bool(is_clustered and len(self._cells) == len(groups))
-        kept = self._kept_share(column) * _ratio(freedom, freedom + earlier)
+        kept = self._kept_share(column) * ratio(freedom, freedom + earlier)
         freedom[kept < 0.1] = 0
         self._correction = (freedom > 0) / np.clip(kept, 0.25, 1)
         if not earlier:
             self.scores = replace(scores, correlation=self._correlation())
 
-        effects = _ratio(self._by_design(column, column), self._by_model(column, column))
+        effects = ratio(self._by_design(column, column), self._by_model(column, column))
         votes = freedom / (freedom + HALF_WEIGHT_FREEDOM)
         relative = outcomes.relative_spread(freedom)
-        self._correction = _ratio(self._correction, relative)
+        shape = self._shape(pilot, column)
+        expected = shape.expected_spread(
+            ratio(effects, relative), pilot.departures(groups), votes * relative
+        )
+        self._correction = ratio(self._correction, relative * expected)
         freedom = np.minimum(freedom, outcomes.most_freedom)
         if freedom.any():
             trust = freedom.sum() / (freedom.sum() + _PRIOR_FREEDOM)
             self.design_effect = float(trust * (votes @ effects) / (votes @ relative) + 1 - trust)
+        # A group that shows little of the tail says little of the dispersion.
+        freedom = np.minimum(freedom, shape.freedom) * expected
         self.share = freedom / (freedom + HALF_WEIGHT_FREEDOM)
+
+    def _shape(self, pilot: Scores, column: Floats) -> Shape:
+        """A few PSUs can hide the skewness that their units show, and units that of their PSUs."""
+        terms, variances = pilot.weight * pilot.residual * column, (pilot.loading * column) ** 2
+        of_psus = Shape.of(self._cells.sums(terms), self._cells.sums(variances), self._owners)
+        if len(self._cells) == len(terms):
+            return of_psus
+        return of_psus.or_worse(Shape.of(terms, variances, self._groups))
 
     def _products(self, first: Floats, second: Floats) -> Floats:
         one = self._deviations.of(first)
@@ -182,8 +200,8 @@ class GroupCovariance:
         pulls, variances = self._groups.sums(pull), self._groups.sums(own)
         share: Floats = (
             1
-            - 2 * _ratio(self._products(own, pull), pulls * variances)
-            + _ratio(self._products(pull, pull), pulls**2)
+            - 2 * ratio(self._products(own, pull), pulls * variances)
+            + ratio(self._products(pull, pull), pulls**2)
         )
         return share
 

@@ -183,7 +183,7 @@ def standardised_functions(
         is_left = groups.sums(scores.weight * stage.column**2) > _VANISHED * local_lengths[k]
         column = stage.column * is_left[groups.codes]
         remaining = remaining.without_fit_of(column, groups)
-        covariance = GroupCovariance(remaining, groups, column, outcomes[k], k)
+        covariance = GroupCovariance(remaining, scores, groups, column, outcomes[k], k)
         remaining = covariance.scores
         variance = np.where(is_left, covariance.between(column, column), np.inf)
         for later in stages[k + 1 :]:

@@ -60,8 +60,9 @@ class Sample:
         return float(self.predictor.sd_of(draw, UNIT)) if self.units.family.has_dispersion else 1
 
     def scores(self, draw: Floats, *, by_design: bool) -> Scores:
-        units, link = self.units, self.predictor.link
-        mean = link.values_at_nodes(self.predictor.rows.times(draw))
+        units, link, rows = self.units, self.predictor.link, self.predictor.rows
+        predictor = rows.times(draw)
+        mean = link.values_at_nodes(predictor)
         inside = link.held_inside(mean, np.array(_LEAST_MEAN))
         return Scores(
             units.design if by_design else None,
@@ -72,6 +73,7 @@ class Sample:
                 units.family.variance(inside, units.amount, self.dispersion(draw)), _LEAST_MEAN**2
             ),
             link.slope(inside),
+            predictor - rows.columns @ draw[: rows.columns.shape[1]],
         )
 
 
