@@ -12,20 +12,25 @@ from ..common import (
     Mask,
     Message,
     available_cores,
+    bare,
+    effect_option,
     marked,
     message_of,
+    option,
 )
 from ..data import counted, label_text, weights_in
 from ..results import LARGEST_R_HAT, BlockDiagnostics, convergence_table, failures, format_number
+from ..survey import FOLLOWING_ERRORS, NONRESPONSE
 from ._context import ReportContext
 from ._estimate_checks import ESTIMATE_CHECKS
-from ._verdict import Finding, Result, Verdict
+from ._residual_checks import RESIDUAL_CHECKS
+from ._sample_checks import sample_findings, unchecked
+from ._verdict import Finding, Verdict
 from ._wording import quoted, some_of
 
 _FEWEST_TO_JUDGE_UNITS = 5
 # At this shrinkage, the sampling error is about 3% of the spread between areas.
 _NEGLIGIBLE = 0.001
-OUTLYING, _GROSS = 4, 8  # These are limits on a standardised residual.
 QUOTED_WARNINGS = 3  # A verdict quotes this many, and the report lists the rest.
 _FEWEST_DRAWS = 8  # A shorter chain cannot be split in halves to give R-hat and ESS.
 
@@ -66,7 +71,8 @@ def _extrapolation(context: ReportContext) -> Finding | None:
     text = (
         f"The model predicts {counted(far['place'].nunique(), 'area')} from a covariate far "
         f"outside what it was fitted to: {cases}. If that is a code for 'not available', correct "
-        "it or leave the area out. If it is right, the survey cannot vouch for that estimate."
+        "it or leave the area out. If it is right, the survey cannot vouch for that estimate. "
+        f"A log or a cap on that term, in the {bare('formula')}, limits the harm."
     )
     return Finding("Covariates", "caution", text, rule)
 
@@ -116,7 +122,8 @@ def _units(context: ReportContext) -> Finding | None:
             text = (
                 f"The median direct estimate{outcome} is {format_number(np.median(direct[rows]))}, "
                 f"and the median standard error {format_number(np.median(se[rows]))}. {doubt} Are "
-                "both in the same units, and not one in percent and the other a proportion?"
+                "both in the same units, and not one in percent and the other a proportion? "
+                f"Check the column in {option('se')}, {option('variance')} or {option('moe')}."
             )
             return Finding("Units of the errors", "caution", text, rule)
     text = "The sampling errors are not implausibly small."
@@ -132,7 +139,7 @@ def _empty_areas(context: ReportContext) -> Finding | None:
     text = (
         f"Column {areas.estimates._size!r} is zero for {counted(empty.sum(), 'area')} with a "
         f"direct estimate: {areas.naming(empty)}. Such an area counts for nothing in a benchmark "
-        "or an aggregate. Correct its size."
+        f"or an aggregate. Correct its {bare('size')}."
     )
     rule = "Caution if an area has a direct mean and a size of zero."
     return Finding("Sizes", "caution", text, rule)
@@ -154,6 +161,7 @@ def _convergence(context: ReportContext) -> Finding:
     chains, length, _ = draws.shape
     if length < _FEWEST_DRAWS:
         text = f"With {counted(length, 'draw')} per chain, the figures are mostly simulation noise."
+        text += f" Raise {option('draws')}."
         return Finding("Convergence", "failed", text, rule)
     tables, failed = [], []
     if fit is not None:
@@ -171,66 +179,11 @@ def _convergence(context: ReportContext) -> Finding:
     if failed:
         text = (
             "The simulation has not settled, so another run could give other figures, for "
-            f"{some_of(dict.fromkeys(failed))}. The {worst} Fit again with more draws."
+            f"{some_of(dict.fromkeys(failed))}. The {worst} Fit again with more draws. "
+            f"Try {option('draws', max(4 * length, 1000))}."
         )
         return Finding("Convergence", "failed", text, rule)
     return Finding("Convergence", "passed", f"The simulation has settled. The {worst}", rule)
-
-
-def _predictive(context: ReportContext) -> Finding | None:
-    if context.fit is None:
-        return None
-    rule = (
-        "Caution if the posterior predictive p-value is under 0.025 or over 0.975; fails under "
-        "0.001."
-    )
-    p = context.fit.diagnostics.posterior_predictive_p
-    shown = "p < 0.001" if p < 0.001 else "p > 0.999" if p > 0.999 else f"p = {p:.3f}"
-    result: Result = "passed"
-    text = f"The survey's figures look like those that the model would produce ({shown})."
-    if np.isnan(p):
-        result, text = "not checked", "The predictive check has no value for these data."
-    elif p < 0.025:
-        result = "failed" if p < 0.001 else "caution"
-        text = (
-            f"The survey's figures lie further from the model than it allows ({shown}). The model "
-            "may be wrong, or the sampling errors understated."
-        )
-    elif p > 0.975:
-        result = "caution"
-        text = (
-            f"The survey's figures lie closer to the model than their sampling errors allow "
-            f"({shown}). Those may be overstated, as when margins of error are given as standard "
-            "errors."
-        )
-    return Finding("Fit to the data", result, text, rule)
-
-
-def _residuals(context: ReportContext) -> Finding | None:
-    if context.fit is None:
-        return None
-    # A log link skews the residuals, so a right model leaves up to 1% of them beyond the limit.
-    rule = (
-        f"Caution if over 1% of the standardised residuals are beyond {OUTLYING}, or any is beyond "
-        f"{_GROSS}; fails if over 5%, and at least three, are beyond {OUTLYING}."
-    )
-    size = np.abs(context.fit.diagnostics.residuals.to_numpy())
-    tested, outlying = int(np.sum(~np.isnan(size))), size > OUTLYING
-    if tested == 0:
-        return Finding("Outlying areas", "not checked", "No area has a residual.", rule)
-    count, largest = int(outlying.sum()), np.nanmax(size)
-    if count == 0:
-        text = f"No area is far from what the model expects. The largest residual is {largest:.1f}."
-        return Finding("Outlying areas", "passed", text, rule)
-    result: Result = "caution" if count > 0.01 * tested or largest > _GROSS else "note"
-    if count > 0.05 * tested and count >= 3:
-        result = "failed"
-    text = (
-        f"The survey is far from what the model expects for {count:,} of {tested:,} areas, by up "
-        f"to {largest:.1f} standard deviations: {context.modelled.naming(outlying, size)}. Check "
-        "their data, since the model may pull their estimates too far."
-    )
-    return Finding("Outlying areas", result, text, rule)
 
 
 def _missing_effects(context: ReportContext) -> Finding | None:
@@ -244,7 +197,7 @@ def _missing_effects(context: ReportContext) -> Finding | None:
         text = (
             f"The groups within one {' or one '.join(map(str, missing))} err alike, which the "
             "model does not allow for, so the intervals at that level are too narrow. Add an "
-            "effect or a covariate for it."
+            f"effect or a covariate for it. Try {effect_option(*map(str, missing))}."
         )
         return Finding("Missing effects", "failed" if is_published else "caution", text, rule)
     tested = diagnostics.levels["p_value"].dropna().index.get_level_values(0).unique()
@@ -273,6 +226,11 @@ def _warnings(context: ReportContext) -> Finding | None:
     provenance = context.estimates._provenance
     raised = provenance.warnings
     rule = "Caution after a warning about the data; fails after one about the draws."
+    if context.samples:
+        weighed = (NONRESPONSE, FOLLOWING_ERRORS)
+        raised = tuple(each for each in raised if getattr(each, "code", "") not in weighed)
+    if provenance.warnings and not raised:
+        return Finding("Warnings", "passed", "The checks of the sample weigh every warning.", rule)
     if not raised:
         text = "Building, fitting and any benchmarking gave no warning."
         return None if provenance.model is None else Finding("Warnings", "passed", text, rule)
@@ -288,11 +246,15 @@ def _warnings(context: ReportContext) -> Finding | None:
 
 def findings_of(context: ReportContext) -> list[Finding]:
     """Makes every check, and leaves out those that do not apply."""
-    model_checks = (_convergence, _predictive, _residuals, _missing_effects, _absent_fit)
-    data_checks = (_extrapolation, _units, _empty_areas)
-    found = (check(context) for check in (*model_checks, *data_checks, *ESTIMATE_CHECKS, _warnings))
+    model_checks = (_convergence, *RESIDUAL_CHECKS, _missing_effects, _absent_fit)
+    other_checks = (_extrapolation, _units, _empty_areas, *ESTIMATE_CHECKS, _warnings)
+    found = [
+        *(check(context) for check in model_checks),
+        *sample_findings(context),
+        *(check(context) for check in other_checks),
+    ]
     return [finding for finding in found if finding is not None]
 
 
 def judge(context: ReportContext) -> Verdict:
-    return Verdict._from(findings_of(context))
+    return Verdict._from(findings_of(context), unchecked(context))

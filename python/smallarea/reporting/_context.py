@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..benchmarking import variance_of
-from ..common import Floats, InputError, Integers, Mask, bare, positive_number, probability
+from ..common import Floats, InputError, Integers, Mask, bare, marked, positive_number, probability
 from ..data import column, is_blank, sorted_order
 from ..results import EstimatesData, FitData, Provenance
+from ..survey import SampleFacts
 from ._wording import percent, some_of
 
 FLAGS = ("reliable", "caution", "unreliable", "not rated")
@@ -212,9 +213,22 @@ class ReportContext:
         return np.sqrt(variance_of(self.estimates._original))
 
     @property
+    def samples(self) -> tuple[SampleFacts, ...]:
+        """What each outcome's sample shows, if the fit is at hand and records it."""
+        return () if self.fit is None else self.fit.checks.samples
+
+    @property
     def has_effective_sizes(self) -> bool:
         """Whether a family sets the sampling errors. It gives a zero share a direct SE of 0."""
-        return "effective_n" in self.estimates._provenance.options
+        if not self.samples:
+            return "effective_n" in self.estimates._provenance.options
+        return any(each.handling and each.handling.has_effective_sizes for each in self.samples)
+
+    @property
+    def variance_cure(self) -> str:
+        """How to stop taking estimated variances as known, or nothing if the model does not."""
+        cures = (each.handling.given_variances for each in self.samples if each.handling)
+        return marked(next(filter(None, cures), ""))
 
     @cached_property
     def direct_cv(self) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..common import Floats, Mask
+from ..common import Floats, Mask, bare, in_python, option
 from ..data import counted, weights_in
 from ..results import format_number
 from ._context import CAUTION, NOT_RATED, RELIABLE, UNRELIABLE, ReportContext, impossible
@@ -16,6 +16,7 @@ _AGREEMENT_RULE = (
     "Fails if the gap is over 5% and over 4 standard errors; only caution if a target was met."
 )
 _FEWEST_TO_INFER_RANGE = _FEWEST_TO_COMPARE = 5
+_LEAST_OF_EACH_SIGN = 0.1
 
 
 def _survey_gap(
@@ -60,13 +61,17 @@ def _survey_gap(
     if far.any() and is_benchmarked_later:
         result, why = "caution", "The published rows cannot show whether the benchmark cured that."
     elif far.any() and (context.is_benchmarked or "total" in estimates._provenance.options):
-        result, why = "caution", "Check that the target measures the same thing."
+        result, why = "caution", f"Check that the {bare('target')} measures the same thing."
     elif far.any():
         result, why = "failed", "The model is biased; smoothed variances often cure that."
         if context.has_effective_sizes:
             why = (
                 "The model is biased; check the effective sizes, and look for a missing covariate."
             )
+        why += " " + (
+            context.variance_cure
+            or f"Try another {option('family')}, or add to the {bare('formula')}."
+        )
     elif z[worst] > 4:
         result = "note"
         why = "That is more than chance explains, and passes only because it is within 5%."
@@ -118,6 +123,14 @@ def _beyond_the_data(context: ReportContext) -> Mask:
     return strays
 
 
+def _range_cure(context: ReportContext) -> str:
+    if context.is_benchmarked:
+        return f"Give it {option('bounds')}."
+    if context.fit is not None and context.fit.kind == "area":
+        return f"Say {option('link', 'auto')}."
+    return f"Choose a {option('family')} with that range."
+
+
 def _range(context: ReportContext) -> Finding:
     rule = (
         "Fails if an estimate is outside the range that the model or a benchmark's bounds allow. "
@@ -128,14 +141,14 @@ def _range(context: ReportContext) -> Finding:
     if wrong.any():
         text = (
             f"The value is impossible for {counted(wrong.sum(), 'estimate')}: "
-            f"{context.naming(wrong)}. If a benchmark did that, give it bounds."
+            f"{context.naming(wrong)}. If a benchmark did that, give it {bare('bounds')}."
         )
         return Finding("Possible values", "failed", text, rule)
     if (strays := _beyond_the_data(context)).any():
         text = (
             f"The data look like counts or proportions, but {counted(strays.sum(), 'estimate')} "
             f"fell outside their range: {context.naming(strays)}. A log or logit link, or bounds "
-            "on a benchmark, would prevent that."
+            f"on a benchmark, would prevent that. {_range_cure(context)}"
         )
         return Finding("Possible values", "caution", text, rule)
     return Finding("Possible values", "passed", "No estimate is outside a known range.", rule)
@@ -183,9 +196,27 @@ def _adjustments(context: ReportContext) -> Finding | None:
     text += (
         f"{_targets_to_blame(context)} The benchmark contradicts the model for "
         f"{_out_of(far.sum(), len(far))}: {context.naming(far, relative)}. Check the target, its "
-        "units and the method."
+        f"units and the {bare('method', 'benchmark')}."
     )
     return Finding("Benchmark adjustments", "failed" if gross.any() else "caution", text, rule)
+
+
+def _larger_areas() -> str:
+    how = in_python("estimates.aggregate(by)", bare("output.aggregates"))
+    return f"Larger areas come from {how}."
+
+
+def _is_signed(context: ReportContext) -> bool:
+    """Whether the quantity itself takes both signs, and not only a few noisy estimates of it."""
+    areas = context.modelled
+    if context.fit is None or np.isfinite(areas.estimates._limits[0]).any():
+        return False
+    shown = areas.values("direct" if areas.has_direct else "estimate")
+    return any(
+        min(np.sum(shown[rows] < 0), np.sum(shown[rows] > 0))
+        > _LEAST_OF_EACH_SIGN * np.isfinite(shown[rows]).sum()
+        for rows in areas.outcomes.values()
+    )
 
 
 def _precision(context: ReportContext) -> Finding:
@@ -204,7 +235,13 @@ def _precision(context: ReportContext) -> Finding:
         f"{(flags == CAUTION).sum():,} to use with caution and {unreliable:,} unreliable."
     )
     result: Result = "passed"
-    if unreliable:
+    if unreliable and _is_signed(context):
+        result, sd = "note", np.median(context.values("sd"))
+        text += (
+            " The quantity has both signs, and a CV says little near zero: judge the estimates by "
+            f"their standard errors, whose median is {format_number(sd)}."
+        )
+    elif unreliable:
         result, text = "note", f"{text} Withhold or mark the unreliable ones"
         if unreliable > 0.1 * rated:
             result = "failed" if unreliable > 0.5 * rated else "caution"
@@ -213,6 +250,8 @@ def _precision(context: ReportContext) -> Finding:
         estimate = context.values("estimate")
         if estimate.min() < 0 < estimate.max():
             text += " The estimates have both signs, and a CV says little near zero."
+        if result != "note":
+            text += f" {_larger_areas()} Your own standard goes in {option('cv_limits')}."
     return Finding("Precision", result, text, rule)
 
 
@@ -236,7 +275,9 @@ def _gain(context: ReportContext) -> Finding | None:
     )
     result: Result = "note"
     if context.is_benchmarked and np.mean(context.unbenchmarked_sd[rows] > 1.1 * se[rows]) <= 0.5:
-        text += " The benchmark did that: check that its target covers the same population."
+        text += (
+            f" The benchmark did that: check that its {bare('target')} covers the same population."
+        )
         # A large group's own sampling error can move it that far.
         if context.fit is None or context.modelled_rows is not None:
             result = "caution"
@@ -266,7 +307,9 @@ def _unsampled(context: ReportContext) -> Finding | None:
         f"There is no direct estimate for {_out_of(unsampled.sum(), len(areas))} {noun}, so the "
         f"survey cannot confirm the model there: {areas.naming(unsampled)}."
     )
-    return Finding("Unsampled areas", "caution" if unsampled.mean() > 0.25 else "note", text, rule)
+    if unsampled.mean() > 0.25:
+        return Finding("Unsampled areas", "caution", f"{text} {_larger_areas()}", rule)
+    return Finding("Unsampled areas", "note", text, rule)
 
 
 ESTIMATE_CHECKS = (_agreement, _adjustments, _range, _precision, _gain, _unsampled)

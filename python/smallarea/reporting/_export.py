@@ -213,6 +213,7 @@ def _verdict_notes(
     verdict = judge(context)
     notes = [("Verdict", verdict.headline)]
     notes += [(f"Reason {k}", reason) for k, reason in enumerate(verdict.reasons, 1)]
+    notes.append(("Not checked", "; ".join(verdict.unchecked)))
     notes.append(("Column: sd", "The estimate's standard error, which the report calls SE"))
     if (partly := context.partly_sampled).any():
         text = f"{context.naming(partly)}. For each, sampled is FALSE: {PARTLY_SAMPLED}"

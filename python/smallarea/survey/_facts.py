@@ -119,7 +119,7 @@ class SampleFacts:
         figures |= _weighting(residual, weight, amount, area, clusters)
         if psu is not None:
             figures |= _clustering(residual, amount, area, clusters)
-        means = np.bincount(area, weight * y) / np.bincount(area, weight * amount)
+        means = _sums(area, weight * y) / _sums(area, weight * amount)
         return cls(
             float(np.abs(means).mean()),
             typical_n=float(np.median(np.bincount(area))),
@@ -162,13 +162,12 @@ class SampleFacts:
     def handled(self, handling: Handling, outcome: str = "") -> SampleFacts:
         return replace(self, handling=handling, outcome=outcome)
 
-    @property
-    def errors_follow_estimates(self) -> bool:
-        """Whether taking the variances as known biases a model, beyond chance and materially."""
+    def errors_follow_estimates(self, z: float = BEYOND_CHANCE) -> bool:
+        """Whether taking the variances as known gives a material bias of `z` standard errors."""
         if self.following_bias is None or self.following_z is None or self.following_sd is None:
             return False
         is_large = is_material(self.following_bias, self.level, self.following_sd)
-        return is_large and abs(self.following_z) > BEYOND_CHANCE
+        return is_large and abs(self.following_z) > z
 
     @property
     def following_in_words(self) -> str:
@@ -184,7 +183,7 @@ class SampleFacts:
     def warn_of_following_errors(self) -> None:
         """It is silent unless the estimator takes the variances as given."""
         cure = self.handling and self.handling.given_variances
-        if cure and self.errors_follow_estimates:
+        if cure and self.errors_follow_estimates():
             warn(f"{self.following_in_words} {marked(cure)}", code=FOLLOWING_ERRORS)
 
 
@@ -206,8 +205,12 @@ def _distinct(parts: Integers, area: Integers) -> Integers:
     return np.bincount(_owners(parts, area))
 
 
+def _sums(codes: Integers, values: Floats) -> Floats:
+    return np.asarray(np.bincount(codes, values), dtype=float)
+
+
 def _group_means(values: Floats, amount: Floats, codes: Integers) -> Floats:
-    means: Floats = (np.bincount(codes, amount * values) / np.bincount(codes, amount))[codes]
+    means: Floats = (_sums(codes, amount * values) / _sums(codes, amount))[codes]
     return means
 
 
@@ -268,7 +271,7 @@ def _events(y: Floats, amount: Floats, area: Integers) -> dict[str, Any]:
     if y.min() < 0 or not np.allclose(y, y.round(), rtol=1e-9, atol=0):
         return {}
     is_binary = np.all(y.round() <= amount) and np.all(amount % 1 == 0)
-    return _rarer(np.bincount(area, y), np.bincount(area, amount) if is_binary else None)
+    return _rarer(_sums(area, y), _sums(area, amount) if is_binary else None)
 
 
 def _weighting(
@@ -278,13 +281,13 @@ def _weighting(
 
     The weights may pull every area one way, or each its own way. The clearer finding is kept.
     """
-    totals = np.bincount(area, amount)
+    totals = _sums(area, amount)
     relative = weight / _group_means(weight, amount, area)
     pulls = np.where(np.abs(relative - 1) > 1e-9, 1 - relative, 0) * amount * residual
-    pulls, owners = np.bincount(clusters, pulls), _owners(clusters, area)
+    pulls, owners = _sums(clusters, pulls), _owners(clusters, area)
     bias, z = pulls.sum() / totals.sum(), _ratio(pulls.sum(), np.linalg.norm(pulls))
     # The products of different clusters' pulls estimate the square of their area's bias.
-    squares = np.bincount(owners, pulls) ** 2 - np.bincount(owners, pulls**2)
+    squares = _sums(owners, pulls) ** 2 - _sums(owners, pulls**2)
     squares_z = _ratio(np.sum(squares / totals), np.linalg.norm(squares / totals))
     if squares_z > abs(z):
         bias, z = np.sqrt(np.sum(squares / totals) / totals.sum()), squares_z
@@ -297,7 +300,7 @@ def _clustering(
     """Kish's design effect, from the analysis of variance between the clusters of an area."""
     from scipy.special import fdtrc, ndtri
 
-    sizes, owners = np.bincount(clusters, amount), _owners(clusters, area)
+    sizes, owners = _sums(clusters, amount), _owners(clusters, area)
     between_freedom, within_freedom = len(sizes) - area.max() - 1, len(area) - len(sizes)
     if within_freedom == 0:
         return {"cluster_effect": 1.0, "cluster_z": 0.0}
@@ -306,7 +309,7 @@ def _clustering(
     means = _group_means(residual, amount, clusters)
     between = amount @ means**2 / between_freedom
     within = amount @ (residual - means) ** 2 / within_freedom
-    mean_size = np.sum(np.bincount(owners, sizes**2) / np.bincount(owners, sizes))
+    mean_size = np.sum(_sums(owners, sizes**2) / _sums(owners, sizes))
     variance = max(between - within, 0) * between_freedom / (sizes.sum() - mean_size)
     correlation = _ratio(variance, variance + within)
     p = fdtrc(between_freedom, within_freedom, _ratio(between, within + 1e-12 * between))

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from ...common import Floats, InputError
 from ...data import listing, unknown_name
 from ...results import BlockDiagnostics
-from .._checks import OUTLYING
 from .._context import ReportContext
+from .._residual_checks import OUTLYING
 from . import _drawing as draw
 from ._estimate_plots import EstimatesPlots
 

@@ -17,8 +17,8 @@ from PIL import Image
 
 from ...data import counted
 from ...results import BlockDiagnostics, format_number
-from .._checks import OUTLYING
 from .._context import RELIABLE, ReportContext
+from .._residual_checks import OUTLYING
 from .._wording import percent
 from . import _estimate_plots, _fit_plots
 from ._drawing import MOST_PANELS

@@ -17,7 +17,7 @@ import pandas as pd
 from ...common import Destination, InputError, __version__, bare, write_whole
 from ...data import Grouping, counted
 from ...results import BlockDiagnostics, TargetTable, format_number
-from .._checks import OUTLYING, QUOTED_WARNINGS, findings_of
+from .._checks import QUOTED_WARNINGS, findings_of
 from .._context import (
     CAUTION,
     FLAGS,
@@ -29,6 +29,8 @@ from .._context import (
     impossible,
 )
 from .._export import require_binary
+from .._residual_checks import OUTLYING
+from .._sample_checks import unchecked
 from .._verdict import SEVERITY, Verdict
 from .._wording import (
     MISSING,
@@ -276,7 +278,7 @@ def write_report(
     if title is not None and not isinstance(title, str):
         raise InputError(f"{bare('title')} must be text, not {title!r}.")
     findings, provenance = findings_of(context), context.estimates._provenance
-    verdict, columns = Verdict._from(findings), _estimate_columns(context)
+    verdict, columns = Verdict._from(findings, unchecked(context)), _estimate_columns(context)
     page = _template().render(
         title=title or "Small area estimates",
         scope=_scope(context),

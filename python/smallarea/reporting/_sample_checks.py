@@ -1,0 +1,236 @@
+"""The checks of the sample against its estimator, which are the same for every kind of model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common import marked, option
+from ..data import counted
+from ..results import format_number
+from ..survey import BEYOND_CHANCE, Handling, SampleFacts, is_material
+from ._context import ReportContext
+from ._verdict import SEVERITY, Finding, Result
+
+# If those who did not answer differ from the rest by half an sd, this share of them moves the
+# mean of 100 respondents by half of its standard error.
+_MOST_MISSING = 0.1
+LEAST_COVERAGE = 0.9  # a 95% interval that covers less misses twice as often as it claims
+_LARGEST_CLUSTER_EFFECT = 1.4  # ignoring it lowers a 95% interval's coverage to 90%
+_FEWEST_FREEDOM = 10  # a pooled variance with fewer has a relative standard error of over 45%
+_FEWEST_EVENTS = 10  # a rate that rests on fewer has a CV of over 30%
+_FEWEST_FOR_NORMAL = 5  # the usual condition for taking a count as normal
+# These limit the skewness of an area's mean. It is about the bias, in standard errors, that comes
+# from trusting the area's own variance. At 2 the mean is as skewed as an exponential variable.
+_MOST_SKEW_IF_GIVEN, _MOST_SKEW = 0.5, 2
+_SUSPECT = 2  # this many standard errors suffice for a bias that real surveys are known to have
+
+
+class _Judged(NamedTuple):
+    result: Result
+    text: str
+    cure: str = ""
+
+
+def _nonresponse(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
+    if facts.missing is None or facts.respondents is None:
+        return None
+    if facts.missing == 0:
+        return _Judged("passed", "Every sampled unit has an answer.")
+    sampled = facts.missing + facts.respondents
+    text = (
+        f"The answer or the area is missing for {facts.missing:,} of {sampled:,} sampled units "
+        f"({facts.missing / sampled:.1%}), which are left out."
+    )
+    if facts.missing <= _MOST_MISSING * sampled:
+        return _Judged("note", f"{text} That is too few to move the estimates far.")
+    return _Judged(
+        "caution",
+        f"{text} The estimates are biased if those differ from the rest, which the data cannot "
+        "show.",
+        f"Impute their answers, or leave them out and give a {option('weight')} that is adjusted "
+        "for them.",
+    )
+
+
+def _freedom(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
+    if facts.freedom is None or facts.nominal_coverage is None:
+        return None
+    if facts.freedom < _FEWEST_FREEDOM:
+        return _Judged(
+            "caution",
+            f"Within its areas the sample has {counted(int(facts.freedom), 'degree')} of freedom "
+            "in all, so it can hardly tell sampling error from real differences between them.",
+            f"Check the column in {option('psu')}, or use larger areas.",
+        )
+    text = f"The typical area's variance has {facts.typical_freedom:,.0f} degrees of freedom."
+    if handling.given_variances is None:
+        return _Judged("passed", f"{text} The model does not rest on it alone.")
+    if facts.nominal_coverage >= LEAST_COVERAGE:
+        return _Judged("passed", text)
+    return _Judged(
+        "caution",
+        f"{text} The model takes such variances as known, and then a 95% interval may cover as "
+        f"little as {facts.nominal_coverage:.0%}.",
+        handling.given_variances,
+    )
+
+
+def _following(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
+    if handling.given_variances is None or facts.following_z is None:
+        return None
+    if facts.errors_follow_estimates(_SUSPECT):
+        return _Judged("caution", facts.following_in_words, handling.given_variances)
+    return _Judged("passed", "The standard errors do not follow the estimates enough to bias them.")
+
+
+def _events(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
+    if facts.events is None or facts.typical_events is None:
+        return None
+    noun = "cases of the rarer answer" if facts.is_binary else "events"
+    if facts.events < _FEWEST_EVENTS:
+        return _Judged(
+            "caution",
+            f"The number of {noun} is {facts.events:.0f} in the whole sample, so the estimates "
+            "rest heavily on the priors.",
+            f"Add other periods' samples, or state what is known in {option('priors')}.",
+        )
+    text = f"The number of {noun} is {facts.typical_events:,.0f} in the typical area."
+    if facts.typical_events < _FEWEST_FOR_NORMAL and handling.given_variances is not None:
+        text += " That is too few for its own standard error to be trusted."
+        return _Judged("caution", text, handling.given_variances)
+    return _Judged("passed", text) if facts.is_binary else None
+
+
+def _skewness(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
+    cure = handling.ignored_skewness
+    if cure is None or facts.is_binary or facts.skewness is None or not facts.typical_n:
+        return None
+    of_mean = facts.skewness / np.sqrt(facts.typical_n)
+    text = (
+        f"The answers have a skewness of {facts.skewness:z.1f}, which leaves {of_mean:z.1f} in the "
+        f"mean of a typical area's {facts.typical_n:,.0f}."
+    )
+    if abs(of_mean) <= _MOST_SKEW_IF_GIVEN:
+        return _Judged("passed", text)
+    is_harmful = handling.given_variances is not None or abs(of_mean) > _MOST_SKEW
+    text += " The model takes that mean as normal."
+    return _Judged("caution" if is_harmful else "note", text, cure)
+
+
+def _weights(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
+    if handling.ignored_weights is None or not facts.weight_bias or facts.weight_z is None:
+        return None
+    if abs(facts.weight_z) <= BEYOND_CHANCE:
+        return _Judged("passed", "The weights say nothing of the answers that the model does not.")
+    text = (
+        "The weights are related to the answers, and the estimator does not correct for that. "
+        f"Leaving them out moves an area's mean by about {format_number(abs(facts.weight_bias))}, "
+        f"where the median standard error is {format_number(sd)}."
+    )
+    is_harmful = is_material(facts.weight_bias, facts.level, sd)
+    return _Judged("caution" if is_harmful else "note", text, handling.ignored_weights)
+
+
+def _clusters(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
+    if handling.ignored_clusters is None or facts.cluster_effect is None or facts.cluster_z is None:
+        return None
+    if facts.cluster_z <= BEYOND_CHANCE:
+        return _Judged("passed", "There is no sign of clusters whose respondents are alike.")
+    text = (
+        "Respondents of one cluster are alike, which makes the variance of an area's mean "
+        f"{facts.cluster_effect:.1f} times as large. The model takes them as independent, so its "
+        "intervals are too narrow."
+    )
+    is_harmful = facts.cluster_effect > _LARGEST_CLUSTER_EFFECT
+    return _Judged("caution" if is_harmful else "note", text, handling.ignored_clusters)
+
+
+_CHECKS: dict[str, tuple[Callable[[SampleFacts, Handling, float], _Judged | None], str]] = {
+    "Nonresponse": (
+        _nonresponse,
+        f"Caution if over {_MOST_MISSING:.0%} of the sampled units are left out.",
+    ),
+    "Degrees of freedom": (
+        _freedom,
+        f"Caution if there are under {_FEWEST_FREEDOM} in all; or if variances are taken as known "
+        f"that have so few that 95% intervals cover under {LEAST_COVERAGE:.0%}.",
+    ),
+    "Errors that follow the estimates": (
+        _following,
+        "Caution if the bias from that is over 3% or half a standard error, and over "
+        f"{_SUSPECT} of its own standard errors.",
+    ),
+    "Few events": (
+        _events,
+        f"Caution if there are under {_FEWEST_EVENTS} in all; or under {_FEWEST_FOR_NORMAL} in the "
+        "typical area, and its variance is taken as known.",
+    ),
+    "Skewness": (
+        _skewness,
+        f"Caution if a normal model is given means with a skewness over {_MOST_SKEW}; or over "
+        f"{_MOST_SKEW_IF_GIVEN}, and their variances are taken as known.",
+    ),
+    "Informative weights": (
+        _weights,
+        "Caution if ignoring the weights gives a bias of over 3% or half a standard error, and "
+        f"over {BEYOND_CHANCE} of its own standard errors.",
+    ),
+    "Clusters": (
+        _clusters,
+        f"Caution if ignored clusters have a design effect over {_LARGEST_CLUSTER_EFFECT}, and "
+        "chance does not explain it.",
+    ),
+}
+
+
+def sample_findings(context: ReportContext) -> list[Finding]:
+    """With several outcomes, each check reports the one that it finds gravest."""
+    if not context.samples:
+        return []
+    sds = context.modelled.values("sd")
+    sd = float(np.median(sds[sds > 0])) if (sds > 0).any() else 0.0
+    findings = []
+    for name, (check, rule) in _CHECKS.items():
+        judged = [
+            (found, facts.outcome)
+            for facts in context.samples
+            if (found := check(facts, facts.handling or Handling(), sd)) is not None
+        ]
+        if judged:
+            found, outcome = min(judged, key=lambda each: SEVERITY.index(each[0].result))
+            parts = [f"For {outcome}:" if outcome else "", found.text, found.cure]
+            findings.append(
+                Finding(name, found.result, " ".join(map(marked, filter(None, parts))), rule)
+            )
+    return findings
+
+
+def _unseen_in(facts: SampleFacts) -> list[str]:
+    handling = facts.handling or Handling()
+    is_table, is_given = facts.missing is None, handling.given_variances is not None
+    gaps = {
+        "nonresponse": is_table,
+        "units that never answered and are not in the data": not is_table,
+        "whether the stated sampling errors allow for the survey's design": is_table,
+        "their degrees of freedom": is_given and facts.freedom is None,
+        "whether the errors follow the estimates": is_given and facts.following_z is None,
+        "the number of events": is_table and facts.typical_n is None,
+        "skewness": bool(handling.ignored_skewness) and facts.skewness is None,
+        "unequal chances of selection": bool(handling.ignored_weights) and not facts.weight_bias,
+        "clustering": bool(handling.ignored_clusters) and facts.cluster_effect is None,
+    }
+    return [gap for gap, applies in gaps.items() if applies]
+
+
+def unchecked(context: ReportContext) -> tuple[str, ...]:
+    """What no check can see, and then what this input did not let the checks see."""
+    gaps = ["whether the survey's frame covers the population", "errors of measurement"]
+    gaps += [gap for facts in context.samples for gap in _unseen_in(facts)]
+    if not context.samples:
+        gaps.append("the sample itself, of which these results keep no description")
+    if not context.modelled.table.get("sampled", np.True_).all():
+        gaps.append("whether the unsampled areas are like the sampled ones")
+    return tuple(dict.fromkeys(gaps))
