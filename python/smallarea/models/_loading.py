@@ -90,7 +90,8 @@ class _InFile:
             recipe = None if tree is None else cast(Recipe, decode(tree, self.stored))
         if recipe is not None and recipe.call == "CellModel" and self.stored.format == 1:
             # The defaults have changed since, and the fit must keep the meaning that it had.
-            former = {"estimator": self.stored.content["estimator"]}
+            former = {"within_cells": "mean", "enumerated": False}
+            former["estimator"] = self.stored.content["estimator"]
             return replace(recipe, arguments={**recipe.arguments, **former})
         return recipe
 

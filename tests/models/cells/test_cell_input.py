@@ -88,6 +88,9 @@ def test_an_outcome_outside_its_family_is_refused(family, column, value, fragmen
         ({"formula": "y ~ y"}, "both sides"),
         ({"estimator": "bias_corrected"}, "needs the survey weights"),
         ({"weight_term": "log"}, "needs the survey weights"),
+        ({"estimator": "weighted"}, "needs the survey weights"),
+        ({"within_cells": "median"}, "'spread'"),
+        ({"enumerated": "no"}, "True or False"),
         ({"estimator": "best"}, "'synthetic'"),
         ({"family": "logistic"}, "'bernoulli'"),
         ({"trials": "amount"}, "family='binomial'"),
@@ -241,7 +244,8 @@ def test_a_respondents_covariate_is_a_warning_where_its_mean_does_not_serve():
         population.assign(owns=0.3),
     )
     with pytest.warns(sa.DataWarning, match="predicting at their means biases"):
-        quick_fit(cell_model(*tables, "y ~ owns"))
+        quick_fit(cell_model(*tables, "y ~ owns", within_cells="mean"))
+    quick_fit(cell_model(*tables, "y ~ owns"))
     with pytest.warns(sa.DataWarning, match=r"'log1p\(owns\)' varies within cells"):
         cell_model(*tables, "y ~ log1p(owns)", family="normal")
     quick_fit(cell_model(*tables, "y ~ sex * owns", family="normal"))

@@ -40,6 +40,7 @@ from ...data import (
 )
 from ...spec import IID, BoundEffect, Effect, named_apart
 from .._microdata import require_other_names
+from ._mixtures import Covariate, Mixture
 
 HERE, ELSEWHERE, NOWHERE = range(3)  # where a cell of an area was sampled
 SHARES = ("share_sampled", "share_elsewhere", "share_nowhere")
@@ -149,6 +150,13 @@ class Cells:
                 "are respondents. Those cells count as empty; if they are, add them with a "
                 f"{size!r} of 0."
             )
+        sampled = areas.respondents.sums(None) > 0
+        if sampled.sum() == 1 < len(sampled):
+            warn(
+                f"Only {areas.cells.describe(sampled)} has respondents, so nothing shows how areas "
+                "differ, and the other areas' estimates rest on the prior. Publish that area "
+                "alone, or sample more."
+            )
         order = np.argsort(cells.respondents.codes, kind="stable")
         rows = np.argsort(cells.cells.codes)
         rows = rows[sizes[rows] > 0]
@@ -170,12 +178,32 @@ class Cells:
         )
         return np.select([here, anywhere], [HERE, ELSEWHERE], NOWHERE)
 
+    def of_respondents(self, values: Any) -> Any:
+        """The value of each respondent's cell; NaN if that is empty."""
+        by_cell = np.full(len(self.cells.cells), np.nan, dtype=values.dtype)
+        by_cell[self.cells.cells.codes] = values
+        return by_cell[self.cells.respondents.codes]
+
     def shares(self, groups: Grouping) -> dict[str, Floats]:
         totals = groups.sums(self.sizes)
         return {
             name: groups.sums(self.sizes * (self.kinds == kind)) / totals
             for kind, name in enumerate(SHARES)
         }
+
+    def enumerated_means(self, outcome: Floats, amount: Floats) -> Floats:
+        """The cells' own means in the areas whose people are all in the sample, and else NaN."""
+        cells, areas = self.cells, self.areas
+        counts, totals = (
+            cells.respondents.sums(each)[cells.cells.codes] for each in (amount, amount * outcome)
+        )
+        is_whole = areas.cells.sums(~np.isclose(counts, self.sizes, rtol=1e-9, atol=0)) == 0
+        sampled = areas.respondents.sums(amount)
+        is_whole &= np.isclose(sampled, areas.cells.sums(self.sizes), rtol=1e-9, atol=0)
+        # Events that were counted over everyone's trials or exposure are there to be smoothed.
+        if np.any(amount != 1) and is_whole[sampled > 0].all():
+            is_whole[:] = False
+        return np.where(is_whole[areas.cells.codes], totals / self.sizes, np.nan)
 
     def described(self, groups: Grouping) -> pd.DataFrame:
         """A row per group, with its size and the columns that its cells share."""
@@ -184,11 +212,12 @@ class Cells:
 
 @dataclass(frozen=True)
 class Predicted:
-    """The predicted cells' rows of the design matrix, and their levels of each effect."""
+    """The design matrix and the effects' levels, for each kind of person in the predicted cells."""
 
     values: Floats
     effects: Sequence[BoundEffect]
     fresh: int  # counts the last effect's levels that no respondent has
+    mixture: Mixture
 
 
 @dataclass(frozen=True)
@@ -199,6 +228,7 @@ class Terms:
     cells: Cells
     chosen: Integers
     estimator: str
+    spreads: bool  # whether respondents' covariates are spread about their cells' means
 
     def _require_in_population(self, names: Sequence[str], remedy: str) -> None:
         whole = self.cells.whole
@@ -225,13 +255,6 @@ class Terms:
     def _defines_cells(self, name: str) -> bool:
         return name in self.cells.cells.cells.labels.names
 
-    def _stated(self, values: Any) -> Any:
-        """The population's value for each respondent's cell; NaN if that is empty."""
-        cells = self.cells.cells
-        by_cell = np.full(len(cells.cells), np.nan, dtype=values.dtype)
-        by_cell[cells.cells.codes] = values
-        return by_cell[cells.respondents.codes]
-
     def _warn_of_differences(self, name: str, differs: Mask) -> None:
         if differs.any():
             areas = self.cells.areas.respondents
@@ -243,7 +266,7 @@ class Terms:
 
     def _compare_labels(self, name: str) -> None:
         if not self._defines_cells(name):
-            stated = self._stated(
+            stated = self.cells.of_respondents(
                 column(self.cells.table, name, "The model").to_numpy(object, na_value=np.nan)
             )
             seen = column(self.sample, name, "The model").to_numpy(object)
@@ -255,7 +278,7 @@ class Terms:
             return False
         cells, seen = self.cells.cells.respondents, numbers_in(self.sample, name, "The formula")
         with reading("population"):
-            stated = self._stated(numbers_in(self.cells.table, name, "The formula"))
+            stated = self.cells.of_respondents(numbers_in(self.cells.table, name, "The formula"))
         members, known = cells.members()[cells.codes], ~np.isnan(stated) & (self.cells.mass > 0)
         varies = not np.array_equal(seen, seen[members])
         if not varies and np.sum(members != np.arange(len(seen))) >= _AMPLE_REPEATS:
@@ -264,11 +287,42 @@ class Terms:
             warn_of_other_scale(name, seen[known], stated[known], self.cells.mass[known])
         return varies
 
-    def _predicted_values(self, terms: Any, design: DesignMatrix) -> Floats:
+    def _mixture(self, terms: Any, design: DesignMatrix, slopes: Sequence[str]) -> Mixture:
+        """The chosen cells as mixtures over the covariates that differ among a cell's people."""
+        table, cells = self.cells.table, self.cells.cells.respondents
+        names = [name for name in (*design.sources, *slopes) if name not in design.categories]
+        members, found = cells.members()[cells.codes], {}
+        repeats = np.sum(members != np.arange(len(members)))
+        for name in names if self.spreads else []:
+            seen, means = (numbers_in(each, name, "The formula") for each in (self.sample, table))
+            covariate = Covariate(seen, self.cells.of_respondents(means), means[self.chosen])
+            describes_cells = repeats >= _AMPLE_REPEATS and np.array_equal(seen, seen[members])
+            if describes_cells or not np.any(np.abs(covariate.stated - seen) > 0.01 * seen.std()):
+                continue
+            # A transform may be undefined at a node, and its term gets a warning instead.
+            if covariate.is_binary or not nonlinear_in(terms, self.sample, [name]):
+                found[name] = covariate
+        known = self.cells.mass > 0
+        for covariate in found.values():
+            known &= ~np.isnan(covariate.stated)
+        kept = {
+            name: replace(each, seen=each.seen[known], stated=each.stated[known])
+            for name, each in found.items()
+            if known.any()
+        }
+        return Mixture.of(kept, len(self.chosen), self.cells.mass[known])
+
+    def _predicted_values(
+        self, terms: Any, design: DesignMatrix, slopes: Sequence[str] = ()
+    ) -> tuple[Floats, Mixture]:
         self._require_in_population(design.sources, "Add each cell's value or mean of it")
         require_rowwise(terms, design, self.sample)
-        table = self.cells.table.iloc[self.chosen]
-        values = population_design(terms, design, table, self.cells.whole).values
+        table, whole = self.cells.table.iloc[self.chosen], self.cells.whole
+        values = population_design(terms, design, table, whole).values
+        mixture = self._mixture(terms, design, slopes)
+        if mixture.columns:
+            people = table.iloc[mixture.cells.codes].assign(**mixture.columns)
+            values = population_design(terms, design, people, whole).values
         for name in design.categories:
             self._compare_labels(name)
         varying = [
@@ -276,13 +330,14 @@ class Terms:
             for name in design.sources
             if name not in design.categories and self._compare_numbers(name)
         ]
-        if curved := nonlinear_in(terms, self.sample, varying):
+        at_means = [name for name in varying if name not in mixture.columns]
+        if curved := nonlinear_in(terms, self.sample, at_means):
             warn(
                 f"The term {listing(curved)} varies within cells, and its mean there does not "
                 "follow from the columns' means, so the predictions are biased. Make it a column "
                 "of its own, and give the population each cell's mean of that."
             )
-        return values
+        return values, mixture
 
     def _bound(self, effect: Effect) -> tuple[BoundEffect, BoundEffect | None]:
         with reading("sample"):
@@ -333,7 +388,11 @@ class Terms:
         if not len(self.chosen):
             return in_sample, None
 
-        values = self._predicted_values(terms, design)
-        in_cells = [effect for _, effect in pairs if effect is not None]
+        slopes = [each._slope for each in effects if each._slope]
+        values, mixture = self._predicted_values(terms, design, slopes)
+        in_cells = [each.take(mixture.cells.codes) for _, each in pairs if each is not None]
+        for place, effect in enumerate(effects):
+            if effect._slope and effect._slope in mixture.columns:
+                in_cells[place] = replace(in_cells[place], slope=mixture.columns[effect._slope])
         fresh = len(in_cells[-1].levels) - len(in_sample[-1].levels)
-        return in_sample, Predicted(values, in_cells, fresh)
+        return in_sample, Predicted(values, in_cells, fresh, mixture)

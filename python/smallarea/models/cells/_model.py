@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import InputError, as_list, one_of, option, true_or_false
+from ...common import InputError, as_list, in_python, one_of, option, true_or_false
 from ...data import DesignMatrix, Grouping, reading, require_identified, split_formula
 from ...fits import CellFit, Estimates
 from ...inference import Settings, fit
@@ -25,7 +25,7 @@ from ...spec import (
     arranged,
     checked_priors,
 )
-from ...survey import Design
+from ...survey import Design, Handling, SampleFacts
 from .._microdata import respondents_design
 from .._model import InMemory, Model, remembered
 from ._cells import CELL, Cells, Terms, cell_columns
@@ -33,6 +33,8 @@ from ._respondents import WEIGHT_TERMS, Respondents, WeightTerm, check_separatio
 from ._targets import ESTIMATORS, Estimator, IntraclassCorrelation, Poststratification, Regression
 from ._weighting import Weighting
 
+WITHIN_CELLS = ("spread", "mean")
+_WELL_SAMPLED = 20  # respondents in an average cell, so that its effect takes up its own mean
 _NOTABLE_SHARE = 0.05  # of the variance within cells, for covariates to explain
 
 
@@ -66,6 +68,11 @@ class CellModel(Model[CellFit]):
         more about the outcome than the model does. Other weights get "bias_corrected".
     rescale : bool
         Whether the other cells make up for those that an estimator leaves out.
+    within_cells : {"spread", "mean"}
+        Where the population gives a cell's mean of a respondents' covariate: whether to average
+        the prediction over its spread in the cell, or to predict at that mean.
+    enumerated : bool
+        Whether an area is known exactly if each of its cells has as many respondents as its `size`.
     effects : list of IID, SAR, BYM2, RandomWalk or AR1
         On any column or crossing, such as ``IID("educ")`` or ``IID(["race", "educ"])``.
     cell_effect : bool
@@ -93,6 +100,8 @@ class CellModel(Model[CellFit]):
         weight_term: str | None = "linear",
         estimator: str | None = None,
         rescale: bool = True,
+        within_cells: str = "spread",
+        enumerated: bool = True,
         effects: Iterable[Effect] = (),
         cell_effect: bool = True,
         priors: Priors | None = None,
@@ -101,6 +110,7 @@ class CellModel(Model[CellFit]):
         weight = _weight_column(sample, weight)
         _check_estimator(estimator, weight, weight_term, isinstance(sample, Design))
         rescale = true_or_false("rescale", rescale)
+        one_of("within_cells", within_cells, WITHIN_CELLS)
         cell_effect = true_or_false("cell_effect", cell_effect)
         priors, names = checked_priors(priors), cell_columns(cells, area)
         outcome, terms = split_formula(
@@ -131,17 +141,24 @@ class CellModel(Model[CellFit]):
             levels = [each._matched(respondents.table) for each in shared[1:]]
         intercepts = [each.levels for each in levels if each.slope is None]
         weighting = Weighting(respondents, matched, design.values, intercepts)
+        self._covariates, self._levels = design.values, [each.codes for each in intercepts]
+        if cell_effect and len(respondents) >= _WELL_SAMPLED * len(matched.sizes):
+            self._levels.append(matched.cells.respondents.codes)
+        known = np.full(len(matched.sizes), np.nan)
+        if true_or_false("enumerated", enumerated):
+            known = matched.enumerated_means(respondents.outcome, respondents.amount)
+        spreads = within_cells == "spread" and not respondents.family.link.is_identity
 
         def terms_for(name: str) -> Terms:
-            predicted = Estimator(name, matched, rescale).predicted
-            return Terms(respondents.table, matched, predicted, name)
+            predicted = Estimator(name, matched, rescale, known).predicted
+            return Terms(respondents.table, matched, predicted, name, spreads)
 
         self._reason: str | None = None
         if estimator is None and (weight is not None or respondents.design is not None):
             obstacle = terms_for("weighted").obstacle(terms, design, shared)
             estimator, self._reason = _default(respondents, weighting, weight_term, obstacle)
         name = estimator or "mrp"
-        self._estimator = Estimator(name, matched, rescale)
+        self._estimator = Estimator(name, matched, rescale, known)
         self._estimator.averaging(matched.areas.cells)  # to refuse now, and not after sampling
 
         bound, predicted = terms_for(name).bind(terms, design, shared, of_cells)
@@ -155,7 +172,9 @@ class CellModel(Model[CellFit]):
                 # A predicted cell takes the mean weight term of its type in the other areas.
                 typical = matched.types.averaging(matched.mass) @ term.values
                 types = matched.types.cells.codes[self._estimator.predicted]
-                values = np.column_stack([predicted.values, typical[types]])
+                values = np.column_stack(
+                    [predicted.values, typical[types][predicted.mixture.cells.codes]]
+                )
                 predicted = replace(predicted, values=values)
             design = term.added_to(design)
         elif weight is not None and self._reason is not None:
@@ -168,17 +187,46 @@ class CellModel(Model[CellFit]):
         respondents, cells = self._regression.respondents, self._estimator.cells
         counts = cells.areas.respondents.sums(None)
         counted = "" if respondents.counted is None else f" counting {respondents.counted}"
-        unsampled = f" ({np.sum(counts == 0):,} unsampled)" if not counts.all() else ""
+        kinds = {
+            "unsampled": counts == 0,
+            "enumerated": self._estimator.is_known(cells.areas.cells),
+        }
+        notes = ", ".join(f"{each.sum():,} {kind}" for kind, each in kinds.items() if each.any())
         reason = "" if self._reason is None else f"\nEstimator: {self._reason}"
         return (
             f"CellModel({self._formula!r}, {self._family}{counted}, {self._estimator.name}, "
             f"{len(respondents):,} respondents, {len(cells.sizes):,} cells in {len(counts):,} "
-            f"areas{unsampled}){reason}"
+            f"areas{notes and f' ({notes})'}){reason}"
         )
 
     def _specification(self) -> Specification[Targets]:
         check_separation(self._regression.observations)
         return Poststratification(self._estimator, self._regression, self._plain).specification
+
+    def _sample_facts(self) -> list[SampleFacts]:
+        sample, is_weighted = self._regression.respondents, self._estimator.name == "weighted"
+        facts = SampleFacts.of_respondents(
+            sample.outcome * sample.amount,
+            sample.weight,
+            self._estimator.cells.areas.respondents.codes,
+            psu=sample.psus,
+            amount=sample.amount,
+            covariates=self._covariates,
+            effects=self._levels,
+            left_out=sample.missing,
+        )
+        weighted = f"Use {option('estimator', 'weighted')}"
+        design = in_python("a Design with its PSUs", "a [design] with its PSUs")
+        handling = Handling(
+            ignored_weights=None if is_weighted else f"{weighted}.",
+            ignored_clusters=None
+            if is_weighted and sample.design is not None
+            else f"{weighted}, and give the sample as {design}.",
+            ignored_skewness=f"Use {option('family', 'gamma')} for a positive amount."
+            if sample.family is NORMAL
+            else None,
+        )
+        return [facts.handled(handling)]
 
     def weight_icc(
         self,

@@ -19,7 +19,7 @@ from ...data import (
 )
 from ...results import DirectEstimates
 from ...spec import FAMILIES, Family, UnitObservations
-from ...survey import Design
+from ...survey import NONRESPONSE, Design
 from .._checks import separation
 from .._microdata import read_outcomes
 
@@ -42,7 +42,8 @@ class Respondents:
     weight: Floats
     family: Family
     counted: str | None  # for a binary outcome, the value that is one
-    design: Design | None = None  # if the sample came as one
+    design: Design | None  # if the sample came as one
+    missing: int  # further respondents, who lack the outcome
 
     @classmethod
     def read(
@@ -66,7 +67,8 @@ class Respondents:
             warn(
                 f"Of {len(table):,} respondents, {len(table) - len(rows):,} lack "
                 f"{outcome!r}{empty}. They are left out, and the estimates take them to be like "
-                "the rest of their cell."
+                "the rest of their cell.",
+                code=NONRESPONSE,
             )
         if not FAMILIES[family].is_discrete and np.ptp(values[rows]) == 0:
             raise InputError(
@@ -81,7 +83,7 @@ class Respondents:
             raise InputError(
                 f"Column {weight!r} is zero throughout. Correct it, or leave {_THE_WEIGHT} out."
             )
-        amount = amount[rows]
+        missing, amount = int(np.sum(np.isnan(values) & (amount > 0))), amount[rows]
         return cls(
             kept,
             table.index,
@@ -92,6 +94,7 @@ class Respondents:
             FAMILIES[family],
             counted,
             design,
+            missing,
         )
 
     def __len__(self) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ...common import Floats, InputError, Integers, Sparse, option, warn
+from ...common import Floats, InputError, Integers, Mask, Sparse, option, warn
 from ...data import By, DesignMatrix, Grouping, map_draws, reading
 from ...inference import Settings, UnitLoo, Weighting, interruptibly
 from ...results import (
@@ -45,6 +45,7 @@ from ...survey import Design
 from .._checks import check_totals
 from .._microdata import typical_means, warn_of_overdispersion
 from ._cells import CELL, ELSEWHERE, NOWHERE, Cells, Predicted
+from ._mixtures import Mixture
 from ._respondents import Respondents
 from ._weighting import LEAST_POWER, Powers
 
@@ -75,6 +76,7 @@ class Regression:
     respondents: Respondents
     predictor: LinearPredictor
     of_cells: Means | None
+    mixture: Mixture | None = None  # whose kinds of people are the rows of `of_cells`
     powers: Powers | None = None
 
     @classmethod
@@ -110,7 +112,7 @@ class Regression:
             fresh_levels=predicted.fresh,
             fresh_sd=predictor.layout.position(f"sd({effects[-1].name})"),
         )
-        return cls(respondents, predictor, means)
+        return cls(respondents, predictor, means, predicted.mixture)
 
     @property
     def observations(self) -> UnitObservations:
@@ -132,6 +134,7 @@ class Estimator:
     name: str
     cells: Cells
     rescale: bool
+    known: Floats  # the means of the cells of fully enumerated areas, and otherwise NaN
 
     @property
     def predicts_all(self) -> bool:
@@ -143,6 +146,9 @@ class Estimator:
         if self.predicts_all:
             return np.arange(len(self.cells.sizes))
         return np.flatnonzero((self.cells.kinds == ELSEWHERE) & (self.name == "bias_corrected"))
+
+    def is_known(self, groups: Grouping) -> Mask:
+        return np.equal(groups.sums(np.isnan(self.known)), 0)
 
     def groups(self, by: By) -> Grouping:
         with reading("population"):
@@ -189,13 +195,25 @@ class Estimator:
         control: _core.Control,
     ) -> Floats:
         """`plain` is the model without the weight's term, whose draws are the companion's."""
+        known: Floats = averaging @ np.nan_to_num(self.known)
+        if not np.isnan(self.known).all():
+            averaging = averaging.multiply(np.isnan(self.known)).tocsc()
+        return known + self._modelled(model, plain, averaging, draws, threads, control)
 
+    def _modelled(
+        self,
+        model: Regression,
+        plain: Regression | None,
+        averaging: Sparse,
+        draws: Draws,
+        threads: int,
+        control: _core.Control,
+    ) -> Floats:
         def predicted_by(regression: Regression, posterior: Draws) -> Floats:
-            if regression.of_cells is None:
+            if regression.of_cells is None or regression.mixture is None:
                 return np.zeros((*posterior.latent.shape[:2], averaging.shape[0]))
-            return regression.of_cells.sums(
-                averaging[:, self.predicted], posterior, threads, control
-            )
+            weights = averaging[:, self.predicted] @ regression.mixture.averaging
+            return regression.of_cells.sums(weights, posterior, threads, control)
 
         predictions = predicted_by(model, draws)
         if self.predicts_all:
@@ -222,7 +240,8 @@ class Poststratification(Targets):
 
     @property
     def parts(self) -> list[Part]:
-        return [Part(self.estimator.cells.areas.cells.labels)]
+        areas = self.estimator.cells.areas.cells
+        return [Part(areas.labels, free=~self.estimator.is_known(areas))]
 
     @property
     def memory(self) -> tuple[int, int]:
@@ -252,6 +271,7 @@ class Poststratification(Targets):
                     f"weight_term, or {option('estimator', 'mrp')}."
                 )
         limits = np.outer([link.lower, link.upper], np.ones(len(groups)))
+        limits = np.where(self.estimator.is_known(groups), draws[0, 0], limits)
         return EstimatesData._trusted(
             draws,
             cells.described(groups),
@@ -304,23 +324,43 @@ class Poststratification(Targets):
         return loo(fit.posterior[1].latent, fit.threads, weighting)
 
     def _warn_of_varied_cells(self, draws: Draws, estimates: Floats) -> None:
-        """Under a curved link, the prediction at a cell's mean covariates is not its mean."""
-        model, latent = self.plain or self.model, (draws.companion or draws).latent
-        link, cells = model.respondents.family.link, self.estimator.cells
-        if model.of_cells is None or link.is_identity:
+        """Compares what the link's curve adds for the respondents with what the mixtures assume."""
+        from scipy.special import chdtrc
+
+        model, cells, link = self.model, self.estimator.cells, self.model.respondents.family.link
+        if model.of_cells is None or model.mixture is None:
             return
-        predictor = model.predictor.rows.times(latent.mean(axis=(0, 1)))
-        groups = cells.cells.respondents
-        counts = groups.sums(None)
-        centres = (groups.sums(predictor) / np.maximum(counts, 1))[groups.codes]
-        freedom = max(len(predictor) - int(np.count_nonzero(counts)), 1)
-        spread = np.sqrt(np.sum((predictor - centres) ** 2) / freedom)
-        below, at, above = (link.values_at_nodes(centres + k * spread).mean() for k in (-1, 0, 1))
-        predicted_size = cells.sizes[self.estimator.predicted].sum()
-        gap = abs((below + above) / 2 - at) * predicted_size / cells.sizes.sum()
-        if gap > _NEGLIGIBLE_BIAS * np.median(estimates.std(axis=(0, 1))):
+        if link.is_identity or not self.estimator.predicts_all:
+            return
+        typical, width = draws.latent.mean(axis=(0, 1)), model.predictor.width
+        unknowns = np.pad(typical[:width], (0, model.of_cells.fresh_levels))
+        people, averaging = model.of_cells.rows.times(unknowns), model.mixture.averaging
+        centres = np.nan_to_num(cells.of_respondents(averaging @ people))
+        own, at = model.predictor.rows.times(typical), link.values_at_nodes(centres)
+        assumed = cells.of_respondents(averaging @ link.values_at_nodes(people))
+        # The linear part reflects only who happened to be sampled.
+        gaps = link.values_at_nodes(own) - link.slope(at) * (own - centres) - assumed
+        areas, mass = cells.areas.respondents, cells.mass * ~np.isnan(gaps)
+        if not mass.any():
+            return
+        gaps, totals = np.nan_to_num(gaps), areas.sums(mass)
+        sampled, shares = totals > 0, mass / np.where(totals > 0, totals, 1)[areas.codes]
+        means = areas.sums(shares * gaps)
+        squares = (gaps - means[areas.codes]) ** 2
+        squares = np.maximum(squares, np.average(squares, weights=mass))
+        means, variances = means[sampled], areas.sums(shares**2 * squares)[sampled] + 1e-300
+        precision = totals[sampled] / totals.sum()
+        gap = np.sqrt(max(precision @ (means**2 - variances), (precision @ means) ** 2))
+        p_value = min(
+            chdtrc(len(means), np.sum(means**2 / variances)),
+            chdtrc(1, (precision @ means) ** 2 / (precision**2 @ variances)),
+        )
+        if gap > _NEGLIGIBLE_BIAS * np.median(estimates.std(axis=(0, 1))) and p_value < 0.001:
+            how = "predicting at their means"
+            if model.mixture.columns:
+                how = "taking them to vary alike in every cell"
             warn(
-                "Covariates vary within cells, and predicting at their means biases the estimates "
+                f"Covariates vary within cells, and {how} biases the estimates "
                 f"by about {gap:.2g}. Band those covariates and name them in {option('cells')}, or "
                 f"use {option('estimator', 'synthetic')}."
             )

@@ -120,7 +120,8 @@ class Weighting:
 
     def _errors(self, regression: _WithinAreas) -> Floats:
         """Each row's residual, summed over its trials or exposure."""
-        return self._amount * regression.residuals(self._outcome) / self._sd
+        errors: Floats = self._amount * regression.residuals(self._outcome) / self._sd
+        return errors
 
     @cached_property
     def _relative(self) -> Floats:
@@ -163,7 +164,8 @@ class Weighting:
         if between <= 0:
             return errors
         absorbed = means * between / (between + within / amounts)
-        return errors - self._amount * absorbed[cells.codes]
+        left: Floats = errors - self._amount * absorbed[cells.codes]
+        return left
 
     @cached_property
     def is_informative(self) -> bool:
