@@ -60,6 +60,7 @@ def one_outcome(
     effect: str | None = None,
     errors: str = "known",
     count: int = 24,
+    student: bool = False,
     prior: object = SD,
     fitted_prior: object = None,
     stated_se: float = 1,
@@ -69,13 +70,18 @@ def one_outcome(
     predictor = truth.regression(table["x"], INTERCEPTS[link])
     column = "state" if effect in ("IID", "slope") else "area"
     predictor += truth.effect(effect, table, column, "RandomWalk " if effect in WALKS else "")
-    if effect not in ("SAR", "BYM2"):
+    if student and effect not in IN_TIME:
+        predictor += truth.student("area", len(table), link)
+    elif effect not in ("SAR", "BYM2"):
         predictor += truth.independent("area", table["area"], prior)
-    if effect in WALKS:
+    if student and effect in WALKS:
+        predictor += truth.student("area:year", len(table), link)
+    elif effect in WALKS:
         predictor += truth.independent("area:year", table.index)
     values = INVERSE_LINKS[link](predictor)
     options = OPTIONS | {"link": link, "effects": truth.effects}
     options |= {"time": "year"} if effect in IN_TIME else {}
+    options |= {"area_effect": "student"} if student else {}
     options |= {"size": "size"} if link == "undercount" else {}
     se, noise = TYPICAL_SE[link] * 2 ** rng.uniform(-1, 1, len(table)), rng.normal(size=len(table))
     if errors == "correlated":
@@ -186,6 +192,24 @@ STUDIES = {
     },
     "large area binomial plain": partial(one_outcome, link="logit", errors="binomial", count=120),
     "large area log correlated": partial(one_outcome, link="log", errors="correlated", count=120),
+    **{
+        f"{'large ' * (count > 100)}area Student {link} {errors} {effect or 'plain'}": partial(
+            one_outcome, link=link, errors=errors, effect=effect, count=count, student=True
+        )
+        for link, errors, effect, count in [
+            ("identity", "known", "IID", 24),
+            ("identity", "known", "RandomWalk", 24),
+            ("identity", "correlated", None, 24),
+            ("log", "known", None, 24),
+            ("log", "correlated", None, 24),
+            ("logit", "known", "IID", 24),
+            ("logit", "binomial", "RandomWalk", 24),
+            ("log", "gamma", None, 24),
+            ("log", "poisson", "IID", 24),
+            ("identity", "known", None, 120),
+            ("logit", "binomial", None, 120),
+        ]
+    },
     "area log inverse gamma": partial(one_outcome, link="log", prior=sa.InverseGamma(2, 0.1)),
     "area log half Cauchy": partial(one_outcome, link="log", prior=sa.HalfCauchy(0.3, upper=1.5)),
     **{

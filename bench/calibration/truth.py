@@ -102,6 +102,14 @@ class Truth:
         codes = pd.factorize(pd.Series(levels))[0]
         return self.sd(f"sd({name})", prior) * self.rng.normal(size=codes.max() + 1)[codes]
 
+    def student(self, name: str, count: int, link: str) -> np.ndarray:
+        """Draws Student effects, whose variances are bounded under a nonlinear link."""
+        sd, degrees = self.sd(f"sd({name})"), 2 + 1 / (1 / 98 + self.rng.exponential(1 / 3))
+        self.parameters[f"df({name})"] = degrees
+        floor = 0 if link == "identity" else (sd / 1.5) ** 2
+        precision = self.rng.chisquare(degrees, count) / degrees
+        return self.rng.normal(0, sd * np.sqrt((1 + floor) / (precision + floor)))
+
     def correlated(self, names: list[str], own: str, rows: int) -> np.ndarray:
         """Draws the effects of two outcomes, whose correlation has the LKJ prior of shape 2."""
         correlation = 2 * self.rng.beta(2, 2) - 1

@@ -117,8 +117,11 @@ void bind_area_models(py::module_& module) {
       },
       "name"_a);
 
+  py::class_<StudentTails>(module, "StudentTails")
+      .def(py::init<Parameter, double>(), "excess_degrees"_a, "bound"_a);
   py::class_<AreaEffect>(module, "AreaEffect")
-      .def(py::init<Parameter, std::optional<Vector>>(), "parameter"_a, "scale"_a = py::none());
+      .def(py::init<Parameter, std::optional<Vector>, std::optional<StudentTails>>(), "parameter"_a,
+           "scale"_a = py::none(), "tails"_a = py::none());
   py::class_<LatentModel>(module, "LatentModel")
       .def(py::init<Prior, std::shared_ptr<const Likelihood>, SparseMatrix,
                     std::optional<AreaEffect>>(),

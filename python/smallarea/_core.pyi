@@ -104,8 +104,13 @@ class Prior:
         self, coefficient_mean: Floats, coefficient_precision: Sparse, effects: Sequence[Effect]
     ) -> None: ...
 
+class StudentTails:
+    def __init__(self, excess_degrees: Parameter, bound: float) -> None: ...
+
 class AreaEffect:
-    def __init__(self, parameter: Parameter, scale: Floats | None = None) -> None: ...
+    def __init__(
+        self, parameter: Parameter, scale: Floats | None = None, tails: StudentTails | None = None
+    ) -> None: ...
 
 class LatentModel:
     def __init__(

@@ -245,6 +245,12 @@ struct AreaTuning {
   double fitted_share = 0.4;
   // A second proposal reuses the mixture, and so costs less than the first.
   int mixture_proposals = 2;
+  // Under Student effects, this many knots tabulate a scale. They are 0.75 prior sds apart, at
+  // which a line follows the density closely, and each costs an exponential for every area and new
+  // h.
+  Index scale_knots = 17;
+  // A new scale comes with a predictor that is mostly from the fit, since both stand or fall.
+  double fitted_share_with_scale = 0.8;
 };
 
 struct BlockTuning {

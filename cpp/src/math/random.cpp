@@ -93,6 +93,18 @@ void Random::refresh_normal(double* values, Index count, double correlation) {
   }
 }
 
+// Marsaglia and Tsang's method: the cube root is nearly normal, so few proposals are refused.
+double Random::gamma(double shape) {
+  const double centre = shape - 1.0 / 3;
+  while (true) {
+    const double deviate = normal();
+    const double root = 1 + deviate / (3 * std::sqrt(centre));
+    const double cube = root * root * root;
+    if (root > 0 && accepts(deviate * deviate / 2 + centre * (1 - cube + std::log(cube))))
+      return centre * cube;
+  }
+}
+
 double Random::normal_below(double limit) {
   if (!(limit > -kInfinity)) return limit;
   // Plain rejection, or in the tail an exponential envelope; either accepts over half the time.

@@ -89,6 +89,8 @@ void LatentModel::validate() const {
     require(likelihood->error_correlation() == nullptr,
             "the area effect can have a scale only where the errors are independent");
   }
+  require(tails() == nullptr || (tails()->bound > 0 && area_effect && !area_effect->scale),
+          "Student effects need a positive bound, and take no known scale");
   require(hyperparameter_count() > area_coordinate(),
           "without an area effect there must be an effect");
 }
@@ -96,6 +98,7 @@ void LatentModel::validate() const {
 Parameters LatentModel::parameters() const {
   Parameters first = likelihood ? likelihood->parameters : Parameters{};
   if (area_effect) first.push_back(area_effect->parameter);
+  if (tails() != nullptr) first.push_back(tails()->excess_degrees);
   return parameters_after(std::move(first));
 }
 
@@ -103,6 +106,11 @@ double LatentModel::area_sd(const Vector& h) const {
   const double* own = h.data() + area_coordinate();
   if (area_effect) return area_effect->parameter.value(*own);
   return effects[0]->area_sd(values_at(effects[0]->parameters(), own));
+}
+
+std::optional<MixingScale> LatentModel::mixing_scale(const Vector& h) const {
+  if (tails() == nullptr) return std::nullopt;
+  return MixingScale(*tails(), area_sd(h), tails()->excess_degrees.value(h[area_coordinate() + 1]));
 }
 
 LatentModel LatentModel::select(const Indices& chosen) const {

@@ -21,15 +21,17 @@ AreaOutput::AreaOutput(Link link, Indices source, Vector shift, Vector scale,
           "shift and scale must have one value per area");
 }
 
-void AreaOutput::predict(const Vector& shared, double area_sd, Random& random, double* out) const {
+void AreaOutput::predict(const AreaPosition& draw, Random& random, double* out) const {
+  const std::optional<MixingScale> mixing = draw.mixing_scale();
   const double limit = with_link(link_, [](auto link) { return link.kLargestPredictor; });
   std::array<double, kTileRows> normal;
   for (Span tile; tile.end() < unsampled_.rows(); out += tile.count) {
     tile = {tile.end(), std::min(kTileRows, unsampled_.rows() - tile.end())};
-    unsampled_.multiply(tile, shared, out);
+    unsampled_.multiply(tile, draw.current.shared, out);
     random.fill_normal(normal.data(), tile.count);
     for (Index i = 0; i < tile.count; ++i) {
-      const double sd = area_sd * unsampled_scales_.of(tile.first + i);
+      const double sd =
+          draw.area_sd() * (mixing ? mixing->draw(random) : unsampled_scales_.of(tile.first + i));
       double predictor = out[i] + sd * normal[i];
       if (predictor >= limit && sd > 0) {
         predictor = out[i] + sd * random.normal_below((limit - out[i]) / sd);
@@ -58,7 +60,7 @@ Output::Writer AreaOutput::writer(const ChainContext& chain) {
     const auto& draw = required_as<AreaPosition>(position);
     const Vector& sampled = draw.predictor();
     double* out = parts.front();
-    predict(draw.current.shared, draw.area_sd(), position.random, predicted.data());
+    predict(draw, position.random, predicted.data());
     for (Index first = 0; first < size(); first += kTileRows) {
       const Index count = std::min(kTileRows, size() - first);
       for (Index j = first; j < first + count; ++j) {

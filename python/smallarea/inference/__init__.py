@@ -7,6 +7,7 @@ from ._loo import (
     UnitLoo,
     Weighting,
     area_loo,
+    estimate_log_density,
     no_loo,
     outcomes_loo,
 )

@@ -28,6 +28,7 @@ from ..spec import (
     JointPredictor,
     LinearPredictor,
     Means,
+    Mixture,
     Rows,
     UnitObservations,
 )
@@ -117,10 +118,44 @@ def _given_the_others(
     return values, dispersion
 
 
+def estimate_log_density(
+    data: AreaData,
+    rows: Integers,
+    observed: tuple[Floats, Floats],
+    predictors: tuple[Floats, Floats],
+    threads: int,
+) -> Floats:
+    """Integrates those rows' densities over normal `predictors`, given as means and variances.
+
+    `observed` holds the rows' values and dispersions. All four have a row for each of the `rows`.
+    """
+    (value, dispersion), (mean, variance) = observed, predictors
+    if not data.is_normal:
+        given = value, 1 / dispersion, np.ones(1)
+        densities = _family_log_density(data.family, given, mean, variance, threads)
+        if data.family.is_discrete:  # a probability is the same for a total as for its rate
+            return densities
+    elif data.link.is_identity:
+        densities = _normal_log_density(value - mean, variance + dispersion)
+    else:
+        likelihood = _core.AreaLikelihood(
+            data.link.for_sampler,
+            np.broadcast_to(value, mean.shape).ravel(),
+            np.broadcast_to(dispersion, mean.shape).ravel(),
+            data.power,
+        )
+        terms = likelihood.integrated_terms(mean.ravel(), np.sqrt(variance).ravel(), threads)
+        left_off = 2 * np.pi * dispersion ** (2 if data.power else 1)
+        densities = terms.reshape(mean.shape) - np.log(left_off) / 2
+    logs: Floats = densities - np.log(data.divisor[rows, None])
+    return logs
+
+
 class EstimateDensities:
     """The log densities of direct estimates. Areas are numbered among the sampled ones.
 
     `predictors_at` gives the mean and variance of some areas' predictors, each as (area, draw).
+    Student effects are left out of that variance, and come as a `mixture` with a column per draw.
     """
 
     def __init__(
@@ -130,35 +165,23 @@ class EstimateDensities:
         draws: Floats,
         column_of_row: Integers,
         threads: int,
+        mixture: Mixture | None = None,
     ) -> None:
         self._data, self._predictors_at, self._threads = data, predictors_at, threads
+        self._mixture = mixture
         self._sampled, self._draws = np.flatnonzero(data.sampled), len(as_rows(draws))
         self._order = np.argsort(column_of_row[self._sampled])
         self._values, self._dispersions = _given_the_others(data, draws, column_of_row)
 
     def logs(self, areas: Integers) -> Floats:
-        data, rows, (mean, variance) = self._data, self._sampled[areas], self._predictors_at(areas)
-        value, dispersion = self._values[rows], self._dispersions[rows, None]
-        if not data.is_normal:
-            given = value, 1 / dispersion, np.ones(1)
-            densities = _family_log_density(data.family, given, mean, variance, self._threads)
-            if data.family.is_discrete:  # a probability is the same for a total as for its rate
-                return densities
-        elif data.link.is_identity:
-            densities = _normal_log_density(value - mean, variance + dispersion)
-        else:
-            likelihood = _core.AreaLikelihood(
-                data.link.for_sampler,
-                np.broadcast_to(value, mean.shape).ravel(),
-                np.broadcast_to(dispersion, mean.shape).ravel(),
-                data.power,
-            )
-            terms = likelihood.integrated_terms(
-                mean.ravel(), np.sqrt(variance).ravel(), self._threads
-            )
-            left_off = 2 * np.pi * dispersion ** (2 if data.power else 1)
-            densities = terms.reshape(mean.shape) - np.log(left_off) / 2
-        logs: Floats = densities - np.log(data.divisor[rows, None])
+        rows, (mean, variance) = self._sampled[areas], self._predictors_at(areas)
+        observed = self._values[rows], self._dispersions[rows, None]
+        density = partial(estimate_log_density, self._data, rows, observed, threads=self._threads)
+        if self._mixture is None:
+            return density((mean, variance))
+        logs = np.full(mean.shape, -np.inf)
+        for of_effect, chance in zip(*self._mixture, strict=True):
+            logs = np.logaddexp(logs, np.log(chance) + density((mean, variance + of_effect)))
         return logs
 
     def figures(self) -> Floats:
@@ -198,13 +221,18 @@ def area_loo(
             np.broadcast_to(part.T, (len(data.direct), len(part)))
             for part in predictor.area_part(predictors.latent)
         )
+        mixture = predictor.area_mixture(predictors.latent)
 
         def predictors_at(areas: Integers) -> tuple[Floats, Floats]:
             mean, variance = predictors.at(areas)
-            mean, variance = mean - held[sampled[areas]], variance + area_variance[sampled[areas]]
+            if mixture is None:
+                mean, variance = (
+                    mean - held[sampled[areas]],
+                    variance + area_variance[sampled[areas]],
+                )
             return scale.shift + scale.unit * mean, scale.unit**2 * variance
 
-        return EstimateDensities(data, predictors_at, values, column_of_row, threads)
+        return EstimateDensities(data, predictors_at, values, column_of_row, threads, mixture)
 
     densities = densities_in(*drawn)
     figures = densities.figures()

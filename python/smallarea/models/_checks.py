@@ -12,8 +12,9 @@ import pandas as pd
 
 from ..common import Floats, InputError, Integers, Mask, option, warn
 from ..data import DesignMatrix, as_rows, chunks, counted, listing, thinned
+from ..inference import estimate_log_density
 from ..results import ModelChecks
-from ..spec import AreaData, Draws, LinearPredictor
+from ..spec import AreaData, Draws, LinearPredictor, Mixture
 
 _MOST_DRAWS_CHECKED = 400
 _MOST_DRAWS_REPLICATED = 1000
@@ -80,6 +81,31 @@ def residual_table(data: AreaData, predictor: Floats, area_sd: Floats) -> pd.Dat
         },
         index=data.table.index,
     )
+
+
+def student_residual_table(data: AreaData, predictor: Floats, mixture: Mixture) -> pd.DataFrame:
+    """Judges each area by the variance that its own estimate gives its Student effect.
+
+    So an unusual area has little shrinkage, an ordinary residual, and a large `effect_scale`.
+    """
+    from scipy.special import softmax
+
+    (variances, chances), rows = mixture, np.flatnonzero(data.sampled)
+    observed = data.value[rows, None], data.dispersion[rows, None]
+    mean, variance = np.broadcast_arrays(predictor[rows, None], variances.T)
+    logs = np.zeros((len(predictor), len(chances)))
+    logs[rows] = estimate_log_density(data, rows, observed, (mean, variance), threads=1)
+    posterior = softmax(logs.T + np.log(chances), axis=0)
+    tables = [residual_table(data, predictor, sd) for sd in np.sqrt(variances)]
+    weights = {"synthetic": chances, "residual": posterior, "shrinkage": posterior}
+    columns = {
+        name: np.sum(weight * np.array([table[name] for table in tables]), axis=0)
+        for name, weight in weights.items()
+    }
+    columns["shrinkage"][~data.sampled] = 1
+    log_sds = np.log(variances) / 2
+    columns["effect_scale"] = np.exp(np.sum((posterior - chances) * log_sds, axis=0))
+    return pd.DataFrame(columns, index=data.table.index)
 
 
 def check_area_fit(

@@ -35,6 +35,7 @@ from ._specification import (
     Observations,
     Specification,
 )
+from ._student import Mixture
 from .effects._spatial import BYM2, SAR
 from .effects._temporal import AR1, RandomWalk
 from .families import FAMILIES, NORMAL

@@ -27,6 +27,7 @@ from ._priors import (
 )
 from ._rows import Means, Rows
 from ._specification import COEFFICIENTS, Layout
+from ._student import Mixture, StudentTails
 
 
 def _require_more_than(needed: int, count: int, what: str, sds: str) -> None:
@@ -72,9 +73,10 @@ def _require_proper(
 class LinearPredictor:
     """Coefficients and shared `effects`, and perhaps an `area_effect` of that name in every row.
 
-    With `dispersion`, the likelihood has the parameter ``sd(unit)``. Where rows are observed only
-    as totals, `totals` counts those. The columns are then left unmixed, since one that is constant
-    within totals costs the sampler far less.
+    With `student`, that effect is a t, whose scale is its ``sd``. With `dispersion`, the likelihood
+    has the parameter ``sd(unit)``. Where rows are observed only as totals, `totals` counts those.
+    The columns are then left unmixed, since one that is constant within totals costs the sampler
+    far less.
     """
 
     def __init__(
@@ -88,10 +90,12 @@ class LinearPredictor:
         scale: PredictorScale,
         priors: Priors,
         area_effect: str | None = None,
+        student: bool = False,
         dispersion: bool = False,
         totals: int | None = None,
     ) -> None:
         self.link, self.scale, self.area_effect = link, scale, area_effect
+        self._tails = StudentTails.of(str(area_effect), link) if student else None
         self._names, self._effects = design.names, effects
         for effect in effects:
             effect.require_periods(sampled)
@@ -117,6 +121,8 @@ class LinearPredictor:
         if self.area_effect is not None:
             found.append(Parameter(f"sd({self.area_effect})", default, unit))
             owners.append(self.area_effect)
+        if self._tails is not None:
+            found.append(self._tails.degrees)
         for effect in self._effects:
             scale = default.divided_by(effect.spread), unit / effect.spread
             for name, uniform in effect.parameters.items():
@@ -226,7 +232,8 @@ class LinearPredictor:
         area_effect = None
         if self.area_effect is not None:
             sd = self.hyperparameters[f"sd({self.area_effect})"]
-            area_effect = _core.AreaEffect(sd.for_sampler())
+            tails = None if self._tails is None else self._tails.for_sampler()
+            area_effect = _core.AreaEffect(sd.for_sampler(), tails=tails)
         return _core.LatentModel(self.prior(), likelihood, self.design[rows], area_effect)
 
     def sd_of(self, latent: Floats, owner: str) -> Floats:
@@ -240,7 +247,7 @@ class LinearPredictor:
         coefficients = self._coefficients.for_user(latent[..., self.layout[COEFFICIENTS]])
         found = dict(zip(self._names, np.moveaxis(coefficients, -1, 0), strict=True))
         for name, parameter in self.hyperparameters.items():
-            found[name] = parameter.unit * latent[..., self.layout.position(name)]
+            found[name] = parameter.for_user(latent[..., self.layout.position(name)])
         return found
 
     def effects(self, latent: Floats) -> dict[str, tuple[Floats, pd.Index]]:
@@ -278,6 +285,14 @@ class LinearPredictor:
         held = effect.of_levels(self.unknowns_of(latent, effect)) - mean
         return held[:, codes], variance[:, codes]
 
+    def area_mixture(self, latent: Floats) -> Mixture | None:
+        """Describes Student effects in the user's units, with a column per row of `latent`."""
+        if self._tails is None:
+            return None
+        sd, degrees = self.sd_of(latent, str(self.area_effect)), self._tails.degrees
+        drawn = degrees.for_user(latent[:, self.layout.position(degrees.name)])
+        return self._tails.mixture(self.scale.unit * sd, drawn)
+
     def leave_out(self, draw: Floats, effect: BoundEffect) -> Floats:
         """Sets each of the effect's levels to what the others predict, and returns its variance."""
         mean, variance = self._conditionals(draw[None], effect)
@@ -285,12 +300,16 @@ class LinearPredictor:
         variances: Floats = self.scale.unit**2 * variance[0]
         return variances
 
-    def typical(self, latent: Floats) -> tuple[Floats, Floats]:
-        """Each row's posterior mean predictor less its area effect, and that effect's median sd."""
-        draw = np.append(
+    def typical_draw(self, latent: Floats) -> Floats:
+        """The posterior means of the coefficients and effects, and the parameters' medians."""
+        return np.append(
             latent[..., : self.width].mean(axis=(0, 1)),
             np.median(latent[..., self.width :], (0, 1)),
         )
+
+    def typical(self, latent: Floats) -> tuple[Floats, Floats]:
+        """Each row's posterior mean predictor less its area effect, and that effect's median sd."""
+        draw = self.typical_draw(latent)
         held, variance = self.area_part(draw[None])
         mean = self.design @ draw[: self.width] - held[0]
         return self.scale.shift + self.scale.unit * mean, self.scale.unit * np.sqrt(variance[0])

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from .. import _core
-from ..common import InputError, finite_number, in_python, option, positive_number
+from ..common import Floats, InputError, finite_number, in_python, option, positive_number
 from ..data import unknown_name
 
 
@@ -145,17 +145,38 @@ class Uniform:
 
 
 @dataclass(frozen=True)
+class DegreesPrior:
+    """The prior of a t's degrees of freedom, of which the sampler holds the excess over two.
+
+    One over that excess is exponential with this `rate`. The density then vanishes at two, so an
+    unsampled area has a posterior variance. At the `most`, a t cannot be told from a normal.
+    """
+
+    rate: float = 3
+    most: float = 100
+
+    def for_sampler(self) -> _core.ScalePrior:
+        family = _core.ScaleFamily.inverse_gamma
+        return _core.ScalePrior(family, 1, self.rate, upper=self.most - 2, on_variance=False)
+
+
+@dataclass(frozen=True)
 class Parameter:
     """A parameter of the likelihood or of an effect, such as ``sd(state)`` or ``rho(year)``."""
 
     name: str
-    prior: ScalePrior | Uniform
+    prior: ScalePrior | Uniform | DegreesPrior
     unit: float = 1  # the user's value is this multiple of the sampler's
 
     def for_sampler(self) -> _core.Parameter:
         if isinstance(self.prior, Uniform):
             return _core.Parameter(self.name, _core.UniformPrior(self.prior.lower))
+        if isinstance(self.prior, DegreesPrior):
+            return _core.Parameter(self.name, self.prior.for_sampler())
         return _core.Parameter(self.name, self.prior.for_sampler(self.unit))
+
+    def for_user(self, draws: Floats) -> Floats:
+        return 2 + draws if isinstance(self.prior, DegreesPrior) else self.unit * draws
 
 
 # Under a nonlinear link, a heavy tail would leave unsampled areas with no posterior mean.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "smallarea/approx/approximation.hpp"
+#include "smallarea/approx/scales.hpp"
 #include "smallarea/math/sparse_factor.hpp"
 #include "smallarea/model/area_model.hpp"
 
@@ -28,7 +29,8 @@ struct Normals {
 // Area i gets a pseudo-observation t_i with precision H_i. Its area effect integrates out, leaving
 // the weight w_i = k_i H_i with k_i = 1 / (1 + s^2 H_i), so only Q(h) + A' W A is ever factored.
 // Correlated errors are first rotated to independence, which leaves the area effects as they were:
-// everything here is then in that rotated basis.
+// everything here is then in that rotated basis. Student effects would not stay as they were, so
+// with them the correlation is left to the remainder.
 class GaussianModel {
  public:
   // The columns of `basis`, if there is one, are the rotated areas.
@@ -37,14 +39,17 @@ class GaussianModel {
   // Sums are taken about `origin`, a rough value of x, to keep their digits.
   void set_pseudo_data(PseudoData pseudo, const Vector& origin);
   // A likelihood with parameters is refitted at every h, under each a_i' x given the other areas.
+  // The scales of Student effects are tabulated under the same.
   void set_shared_cavity(Normals cavity) { shared_cavity_ = std::move(cavity); }
 
   [[nodiscard]] const LatentModel& model() const { return model_; }
   [[nodiscard]] const DesignMatrix& design() const { return design_; }
   [[nodiscard]] const PseudoData& pseudo() const { return pseudo_; }
   [[nodiscard]] const BlockDiagonal* basis() const { return basis_ ? &*basis_ : nullptr; }
+  [[nodiscard]] bool is_correlated() const {
+    return model_.likelihood->error_correlation() != nullptr;
+  }
   [[nodiscard]] const std::vector<Span>& tiles() const { return tiles_; }
-  [[nodiscard]] const RowScales& scales() const { return scales_; }
   [[nodiscard]] Index longest_tile() const;
   [[nodiscard]] Index areas() const { return design_.rows(); }
   [[nodiscard]] Index shared_count() const { return design_.columns(); }
@@ -56,7 +61,6 @@ class GaussianModel {
   std::optional<BlockDiagonal> basis_;
   DesignMatrix design_;
   std::vector<Span> tiles_;
-  RowScales scales_;
   PseudoData pseudo_;
   Normals shared_cavity_;
   Vector origin_;
@@ -72,18 +76,22 @@ class GaussianModel {
 // The Gaussian model's posterior of x for one h: x = mean + L^-T z, with z standard normal.
 class AreaFactor {
  public:
-  // A chain passes its own `scales`, which must outlive the factor.
-  AreaFactor(const GaussianModel& gaussian, const RowScales& scales);
-  explicit AreaFactor(const GaussianModel& gaussian) : AreaFactor(gaussian, gaussian.scales()) {}
+  // Under Student effects, a chain passes its own `quantiles` of the scales, which must outlive the
+  // factor. Without them the scales are medians, and the marginal has them about integrated out.
+  explicit AreaFactor(const GaussianModel& gaussian, const Vector* quantiles = nullptr);
 
   // Returns log p~(h), the Gaussian model's marginal. After -inf, the factor must not be used. It
   // costs one pass over the design, and a sparse Cholesky factorisation.
   double update(const Vector& h);
+  // Does the same at the present h, after the quantiles have changed.
+  double rescale();
 
   [[nodiscard]] const Vector& hyperparameters() const { return h_; }
   [[nodiscard]] double log_marginal() const { return log_marginal_; }
   [[nodiscard]] double area_sd() const { return area_sd_; }
   [[nodiscard]] const RowScales& scales() const { return scales_; }
+  [[nodiscard]] const ScaleTable& scale_table() const { return scale_table_; }
+  [[nodiscard]] const Vector& scale_log_weights() const { return scale_log_weights_; }
 
   // The likelihood and its pseudo-observations follow the likelihood's parameters.
   [[nodiscard]] const std::shared_ptr<const Likelihood>& likelihood() const { return likelihood_; }
@@ -111,6 +119,8 @@ class AreaFactor {
 
  private:
   [[nodiscard]] bool follows() const { return residual_.size() > 0; }
+  // Sets the scales of Student effects, and returns what they add to the log marginal.
+  double place_scales();
   // Moves the likelihood to those values, and returns what that adds to the log marginal.
   double follow_likelihood(ParameterValues values);
   // Returns the prior's misfit r' Q r, a weighted sum of squares, and leaves Q r in `linear_`.
@@ -122,7 +132,10 @@ class AreaFactor {
   double misfit_at(const Vector& x);
 
   const GaussianModel& gaussian_;
-  const RowScales& scales_;
+  RowScales scales_;
+  const Vector* quantiles_;
+  ScaleTable scale_table_;  // this and the next are empty unless the effects are Student's t
+  Vector scale_log_weights_;
   std::shared_ptr<const Likelihood> likelihood_;
   PseudoFits fits_;  // this and the next are empty unless the likelihood has parameters
   Vector residual_;
@@ -271,7 +284,7 @@ struct Propagation {
   Vector shared;           // the mean there
   Normals cavity;          // this and `posterior` are empty for a Gaussian likelihood
   Normals posterior;
-  Normals shared_cavity;  // a likelihood with parameters has this in place of `posterior`
+  Normals shared_cavity;  // this is empty unless the likelihood has parameters or the effects tails
 };
 
 // Fits the pseudo-likelihood of independent sites by expectation propagation.
@@ -333,6 +346,9 @@ class AreaPosition : public Position {
   [[nodiscard]] Index hard_observations() const override { return hard_areas_; }
 
   [[nodiscard]] double area_sd() const { return factor_->area_sd(); }
+  [[nodiscard]] std::optional<MixingScale> mixing_scale() const {
+    return gaussian_.model().mixing_scale(hyperparameters());
+  }
   // The predictors are those of the last finished draw, in the approximation's order.
   [[nodiscard]] const Vector& predictor() const { return predictor_; }
 
@@ -352,13 +368,13 @@ class AreaPosition : public Position {
 
   // Independent areas are redrawn one by one, so Hamiltonian steps move only the shared unknowns.
   // Correlated areas move with them.
-  [[nodiscard]] bool is_correlated() const { return gaussian_.basis() != nullptr; }
+  [[nodiscard]] bool is_correlated() const { return gaussian_.is_correlated(); }
   [[nodiscard]] double* area_z(Span tile) {
     return (is_correlated() ? z.data() + gaussian_.shared_count() : fixed_z_.data()) + tile.first;
   }
 
   const GaussianModel& gaussian_;
-  RowScales scales_;  // this chain's own
+  Vector quantiles_;  // of the scales of Student effects, and otherwise empty
   std::unique_ptr<AreaFactor> factor_;
   Vector fixed_z_;  // the part that Hamiltonian steps do not move
   AreaTile tile_;
@@ -388,12 +404,20 @@ class AreaPosition : public Position {
   void start_areas();
   void propose_from_mixture(Span areas);
   double propose_from_gaussian(Span tile, double widening);
+  // Offers every Student effect a new scale from the table. Unless the approximation is exact, the
+  // areas are then in `predictor_`, and their z must be found again.
+  void move_scales();
+  // Both take a scale if the area's fit gains more than `threshold_`. The first integrates out the
+  // effect, which needs a normal likelihood.
+  void offer_scales(Span tile, const double* quantile, const double* scale);
+  void offer_scales_with_effects(Span tile, const double* quantile, const double* scale);
 
   std::unique_ptr<AreaFactor> spare_;
   bool has_area_effects_;
   Index hard_areas_;
   PseudoFits fits_;
   SiteMixture mixture_;
+  SiteMixture scale_mixture_;
   double correlation_ = 0;  // between an area's proposed z and its present one
   Vector predictor_;
   Vector shared_gradient_;

@@ -26,6 +26,8 @@ class Random {
   double normal() { return next(normals_, &Random::fill_normal_batches); }
   // A standard normal, given that it lies below `limit`.
   double normal_below(double limit);
+  // A gamma variable with unit scale, whose shape is at least one.
+  double gamma(double shape);
   // Metropolis acceptance; a NaN ratio is refused.
   bool accepts(double log_ratio) { return log_uniform() < log_ratio; }
 

@@ -7,6 +7,7 @@
 #include "smallarea/model/effect.hpp"
 #include "smallarea/model/family.hpp"
 #include "smallarea/model/links.hpp"
+#include "smallarea/model/student.hpp"
 
 namespace smallarea {
 
@@ -49,10 +50,12 @@ class Likelihood {
   Parameters parameters;
 };
 
-// Each area's independent normal effect. Row i has the sd `parameter * scale[i]`.
+// Each area's independent effect. Row i is normal with the sd `parameter * scale[i]`.
 struct AreaEffect {
   Parameter parameter;
   std::optional<Vector> scale = std::nullopt;  // one in every row, if it is not given
+  // With these, the scales are unknown, and the effects are Student's t.
+  std::optional<StudentTails> tails = std::nullopt;
 };
 
 // The rows' scales as the loops read them. Where all are one, every tile reads the same few values.
@@ -87,7 +90,9 @@ struct LatentModel : Prior {
   [[nodiscard]] Index area_coordinate() const {
     return likelihood ? std::ssize(likelihood->parameters) : 0;
   }
-  [[nodiscard]] Index first_of_effects() const { return area_coordinate() + (area_effect ? 1 : 0); }
+  [[nodiscard]] Index first_of_effects() const {
+    return area_coordinate() + (area_effect ? 1 : 0) + (tails() != nullptr ? 1 : 0);
+  }
   [[nodiscard]] Parameters parameters() const;
   [[nodiscard]] Index hyperparameter_count() const { return std::ssize(parameters()); }
   // Returns the sd of the area effects, before any row's scale.
@@ -95,7 +100,15 @@ struct LatentModel : Prior {
   [[nodiscard]] bool has_area_effects() const {
     return area_sd(Vector::Zero(hyperparameter_count())) > 0;
   }
-  [[nodiscard]] bool has_scale() const { return area_effect && area_effect->scale; }
+  [[nodiscard]] bool has_scale() const {
+    return area_effect && (area_effect->scale || area_effect->tails);
+  }
+  // This is null unless the area effects are Student's t.
+  [[nodiscard]] const StudentTails* tails() const {
+    return area_effect && area_effect->tails ? &*area_effect->tails : nullptr;
+  }
+  // Returns the prior of their scales, if they are.
+  [[nodiscard]] std::optional<MixingScale> mixing_scale(const Vector& h) const;
 
   // Returns the model of the `chosen` areas in that order, with independent errors.
   [[nodiscard]] LatentModel select(const Indices& chosen) const;

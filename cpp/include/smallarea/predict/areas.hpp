@@ -6,12 +6,14 @@
 
 namespace smallarea {
 
+class AreaPosition;
+
 // The values of all areas, with predictions for those that have no direct estimate.
 class AreaOutput final : public Output {
  public:
   // Area j is `shift[j] + scale[j] * value` of row `source[j]`, where the rows are the model's
   // areas followed by those of `unsampled`, the design of the other areas. The effects of those
-  // have the scales `unsampled_scale`, or else one.
+  // have the scales `unsampled_scale`, or else one; Student effects draw theirs from the prior.
   AreaOutput(Link link, Indices source, Vector shift, Vector scale, const SparseMatrix& unsampled,
              const std::optional<Vector>& unsampled_scale);
 
@@ -22,7 +24,7 @@ class AreaOutput final : public Output {
 
  private:
   [[nodiscard]] Index size() const { return source_.size(); }
-  void predict(const Vector& shared, double area_sd, Random& random, double* out) const;
+  void predict(const AreaPosition& draw, Random& random, double* out) const;
 
   Link link_;
   Indices source_;

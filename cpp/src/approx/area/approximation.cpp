@@ -77,6 +77,15 @@ Propagation AreaApproximation::fit_correlated(const LatentModel& model, const Co
   require(likelihood.parameters.empty(),
           "a likelihood with parameters must have independent errors");
   Propagation alone = propagate(model.select(order), control);
+  hard_areas = order.size();
+  fits = alone.fits;
+  if (model.tails() != nullptr) {  // effects with unequal scales cannot be rotated
+    auto unrotated = std::make_unique<GaussianModel>(model);
+    unrotated->set_pseudo_data(fits.fitted, alone.shared);
+    unrotated->set_shared_cavity(alone.shared_cavity);
+    gaussian = std::move(unrotated);
+    return alone;
+  }
   const Vector sd = average_information(likelihood, alone).cwiseSqrt().cwiseInverse();
   is_exact = likelihood.is_gaussian();
   BlockDiagonal basis;
@@ -97,8 +106,6 @@ Propagation AreaApproximation::fit_correlated(const LatentModel& model, const Co
   rotated->set_pseudo_data({std::move(value), precision}, alone.shared);
   if (!likelihood.is_gaussian()) level_remainder(*rotated, alone, control);
   gaussian = std::move(rotated);
-  hard_areas = order.size();
-  fits = alone.fits;
   return alone;
 }
 
@@ -106,7 +113,9 @@ AreaApproximation::AreaApproximation(const LatentModel& model, const Control& co
   model.validate();
   parameters = model.parameters();
   // A dispersion and the area effect can explain the same variance, which also gives a far arm.
-  has_correlation = model.has_correlation() || !model.likelihood->parameters.empty();
+  // So can the effects' sd and their tails.
+  has_correlation =
+      model.has_correlation() || !model.likelihood->parameters.empty() || model.tails() != nullptr;
   is_level = model.given.has_value();
   order = first_indices(model.design.rows());
   const bool is_independent = model.likelihood->error_correlation() == nullptr;

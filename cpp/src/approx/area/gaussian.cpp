@@ -7,14 +7,19 @@ namespace {
 // Above this, subtracting the explained part would lose too many digits, and a slower pass is made.
 constexpr double kLargestSafeMisfit = 1e8;
 
+std::optional<Vector> starting_scales(const LatentModel& model) {
+  if (model.tails() != nullptr) return Vector::Ones(model.design.rows());
+  return model.area_effect ? model.area_effect->scale : std::nullopt;
+}
+
 }  // namespace
 
 GaussianModel::GaussianModel(LatentModel model, std::optional<BlockDiagonal> basis)
     : model_(std::move(model)),
       basis_(std::move(basis)),
       design_(basis_ ? basis_->transposed_times(model_.design) : model_.design, /*with_gram=*/true),
-      tiles_(basis_ ? basis_->tiles() : tiles_of(design_.rows())),
-      scales_(model_.area_effect ? model_.area_effect->scale : std::nullopt, longest_tile()),
+      tiles_(is_correlated() ? model_.likelihood->error_correlation()->tiles()
+                             : tiles_of(design_.rows())),
       prior_entries_(model_.precision_entries()),
       // What is eliminated last depends on nothing else, and so can be held.
       elimination_(shared_count(), {&prior_entries_, &design_.gram_entries()},
@@ -33,9 +38,10 @@ Index GaussianModel::longest_tile() const {
   return std::ranges::max(tiles_, {}, &Span::count).count;
 }
 
-AreaFactor::AreaFactor(const GaussianModel& gaussian, const RowScales& scales)
+AreaFactor::AreaFactor(const GaussianModel& gaussian, const Vector* quantiles)
     : gaussian_(gaussian),
-      scales_(scales),
+      scales_(starting_scales(gaussian.model()), gaussian.longest_tile()),
+      quantiles_(quantiles),
       likelihood_(gaussian.model().likelihood),
       precision_(gaussian.elimination_.pattern()),
       whitened_mean_(gaussian.shared_count()),
@@ -48,14 +54,39 @@ AreaFactor::AreaFactor(const GaussianModel& gaussian, const RowScales& scales)
 
 double AreaFactor::update(const Vector& h) {
   h_ = h;
-  held_.resize(0);
   area_sd_ = gaussian_.model().area_sd(h);
+  if (const auto prior = gaussian_.model().mixing_scale(h)) {
+    const auto& [value, precision] = gaussian_.pseudo();
+    const auto& [mean, variance] = gaussian_.shared_cavity_;
+    scale_table_.tabulate(*prior, area_sd_, value - mean, precision.cwiseInverse() + variance);
+  }
+  return rescale();
+}
+
+double AreaFactor::place_scales() {
+  const Span all{0, gaussian_.areas()};
+  scale_log_weights_.resize(all.count);
+  if (quantiles_ != nullptr) {
+    scale_table_.place(all, quantiles_->data(), scales_.values.data(), scale_log_weights_.data());
+    return scale_log_weights_.sum();
+  }
+  const Vector halves = Vector::Constant(all.count, 0.5);
+  scale_table_.place(all, halves.data(), scales_.values.data(), scale_log_weights_.data());
+  return scale_table_.smooth_log_weight(scales_.values);
+}
+
+double AreaFactor::rescale() {
+  const Vector& h = h_;
+  held_.resize(0);
   log_marginal_ = -kInfinity;
   const LatentModel& model = gaussian_.model();
   const Parameters& of_likelihood = model.likelihood->parameters;
   double log_marginal = log_prior_at(of_likelihood, h.data());
   if (model.area_effect)
     log_marginal += model.area_effect->parameter.log_density(h[model.area_coordinate()]);
+  if (const StudentTails* tails = model.tails())
+    log_marginal +=
+        tails->excess_degrees.log_density(h[model.area_coordinate() + 1]) + place_scales();
   log_marginal =
       model.fill_precision(h.data() + model.first_of_effects(), log_marginal, prior_values_);
   if (!std::isfinite(log_marginal)) return log_marginal_;

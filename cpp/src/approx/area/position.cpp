@@ -8,31 +8,35 @@ AreaPosition::AreaPosition(const AreaApproximation& approximation, const Random&
                            const Control& control)
     : Position(approximation,
                approximation.gaussian->shared_count() +
-                   (approximation.gaussian->basis() != nullptr ? approximation.order.size() : 0),
+                   (approximation.gaussian->is_correlated() ? approximation.order.size() : 0),
                random, control),
       gaussian_(*approximation.gaussian),
-      scales_(gaussian_.scales()),
-      factor_(std::make_unique<AreaFactor>(gaussian_, scales_)),
+      quantiles_(gaussian_.model().tails() != nullptr ? gaussian_.areas() : 0),
+      factor_(std::make_unique<AreaFactor>(gaussian_, &quantiles_)),
       fixed_z_(Vector::Zero(is_correlated() ? 0 : gaussian_.areas())),
       tile_(gaussian_),
       values_(gaussian_.longest_tile()),
-      spare_(approximation.is_level ? nullptr : std::make_unique<AreaFactor>(gaussian_, scales_)),
+      spare_(approximation.is_level ? nullptr
+                                    : std::make_unique<AreaFactor>(gaussian_, &quantiles_)),
       has_area_effects_(gaussian_.model().has_area_effects()),
       hard_areas_(approximation.is_exact ? 0 : approximation.hard_areas),
       fits_(approximation.fits),
       mixture_(fits_, gaussian_.longest_tile(), kTuning.areas.fitted_share),
+      scale_mixture_(fits_, gaussian_.longest_tile(), kTuning.areas.fitted_share_with_scale),
       predictor_(gaussian_.areas()),
       shared_gradient_(gaussian_.shared_count()),
       proposal_(gaussian_.longest_tile()),
       normal_(gaussian_.longest_tile()),
       threshold_(normal_.size()),
       scratch_(normal_.size()) {
+  this->random.fill_uniform(quantiles_.data(), quantiles_.size());
   settings.adaptation = std::clamp(kTuning.areas.adaptation_work / gaussian_.areas(),
                                    settings.adaptation, settings.refit_length);
   settings.refit_length = settings.adaptation;
   settings.least_antithetic_acceptance = kTuning.jumps.poor_acceptance;
   settings.may_join_moves = has_area_effects_;
-  if (!has_area_effects_) settings.hamiltonian = kLongRuns;
+  const bool ignores_correlation = is_correlated() && gaussian_.basis() == nullptr;
+  if (!has_area_effects_ || ignores_correlation) settings.hamiltonian = kLongRuns;
 }
 
 void AreaPosition::set_hyperparameters(const Vector& h) {
@@ -119,13 +123,20 @@ void AreaPosition::start_areas() {
 
 // Every area is proposed from the Gaussian model, and the hard ones from their mixtures too.
 void AreaPosition::make_own_moves(Sweep sweep) {
+  const bool has_tails = quantiles_.size() > 0;
+  if (has_tails) move_scales();
   if (approximation.is_exact || !has_area_effects_) return;
   const Index hard_areas = sweep.is_safeguard ? gaussian_.areas() : hard_areas_;
   const bool is_wide = sweep.number % kTuning.areas.widening_period == 0;
   const double widening = is_wide ? kTuning.areas.rare_widening : kTuning.areas.usual_widening;
   factor_->refresh(fits_);
   update_areas([&](Span tile) {
-    tile_.place(area_z(tile), values_);
+    if (has_tails) {
+      values_.predictor.head(tile.count) = predictor_.segment(tile.first, tile.count);
+      tile_.whiten(values_, area_z(tile));
+    } else {
+      tile_.place(area_z(tile), values_);
+    }
     if (tile.first < hard_areas) {
       propose_from_mixture({tile.first, std::min(tile.count, hard_areas - tile.first)});
       tile_.whiten(values_, area_z(tile));
@@ -136,7 +147,8 @@ void AreaPosition::make_own_moves(Sweep sweep) {
 }
 
 void AreaPosition::propose_from_mixture(Span areas) {
-  scratch_.head(areas.count) = area_sd() * Eigen::Map<const Vector>(scales_.of(areas), areas.count);
+  scratch_.head(areas.count) =
+      area_sd() * Eigen::Map<const Vector>(factor_->scales().of(areas), areas.count);
   mixture_.load(areas, tile_.prior_mean(), scratch_.data());
   double* held = values_.predictor.data();
   double* offered = proposal_.predictor.data();

@@ -320,7 +320,8 @@ Propagation propagate(const LatentModel& model, const Control& control) {
   fit.fits.fitted = fit.fits.own_data;
   fit.shared = model.prior_mean();
 
-  if (!likelihood.parameters.empty())
+  const bool has_tails = model.tails() != nullptr;
+  if (!likelihood.parameters.empty() || has_tails)
     fit.shared_cavity = {fit.fits.own_data.value, Vector::Ones(likelihood.observations())};
   GaussianModel gaussian(model);
   AreaFactor factor(gaussian);
@@ -355,8 +356,13 @@ Propagation propagate(const LatentModel& model, const Control& control) {
   };
 
   locate(true);
+  // The scales of Student effects follow the cavities, which each round frees further of outliers.
+  for (int round = 0; has_tails; ++round) {
+    fit.shared_cavity = cavities(gaussian, factor, fit.shared, /*with_area_effect=*/false);
+    if (is_last_round(round, locate(round < 2))) break;
+  }
   if (likelihood.is_gaussian()) {
-    locate(true);  // again, now that the origin is near
+    if (!has_tails) locate(true);  // again, now that the origin is near
     return fit;
   }
   // Under a likelihood's parameters the factor refits the sites itself, and needs only cavities.
@@ -368,13 +374,15 @@ Propagation propagate(const LatentModel& model, const Control& control) {
   for (int round = 0; round < kTuning.propagation.most_rounds; ++round) {
     control.stop_if_cancelled();
     fit.cavity = cavities(gaussian, factor, fit.shared);
+    if (has_tails)
+      fit.shared_cavity = cavities(gaussian, factor, fit.shared, /*with_area_effect=*/false);
 
     fit.posterior = site_moments(*fit.likelihood, fit.fits, fit.cavity);
-    if (round >= kTuning.propagation.plain_rounds) settle_far_sites(gaussian.scales(), fit);
+    if (round >= kTuning.propagation.plain_rounds) settle_far_sites(factor.scales(), fit);
     // Damping stops the oscillation of sites that lean on each other.
     const double damping = round < kTuning.propagation.plain_rounds ? 1.0 : 0.5;
     const auto [change, missing_evidence] =
-        match_moments(fit.cavity, fit.posterior, gaussian.scales(), damping, fit.fits.fitted);
+        match_moments(fit.cavity, fit.posterior, factor.scales(), damping, fit.fits.fitted);
     const Vector& h = factor.hyperparameters();
     constexpr double step = 1e-4;
     const double variance_slope =

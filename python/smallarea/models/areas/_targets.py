@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ...common import Floats, Integers, Sparse
+from ...common import Floats, InputError, Integers, Sparse, option
 from ...data import as_rows, chunks
 from ...inference import Settings, area_loo, no_loo, outcomes_loo, sample
 from ...results import (
@@ -38,7 +38,7 @@ from ...spec import (
     bind_to_rows,
     modelled_scales,
 )
-from .._checks import check_area_fit, residual_table
+from .._checks import check_area_fit, residual_table, student_residual_table
 from .._outcomes import JointData, about, largest_outcome, warn_of_unused
 from ._data import AreaOutcome
 
@@ -54,7 +54,16 @@ class Areas(Targets):
     def of(cls, outcome: AreaOutcome, effects: Sequence[Effect]) -> Areas:
         rows = outcome.rows
         bound = bind_to_rows(effects, rows.table, rows.area_effects, replaceable=True)
-        return cls(outcome, outcome.predictor(*bound, outcome.scale))
+        student = outcome.area_effect == "student"
+        if student and bound[0] is None:
+            raise InputError(
+                f"The effect on {bound[1][0].name!r} takes the place of the areas' own effects, so "
+                f"{option('area_effect', 'student')} has none to act on.",
+                remedy="An IID effect on the same levels keeps them beside a SAR or an AR1, though "
+                "not beside a BYM2. List one, or use "
+                f"{option('area_effect', 'normal')}.",
+            )
+        return cls(outcome, outcome.predictor(*bound, outcome.scale, student=student))
 
     @property
     def specification(self) -> Specification[Targets]:
@@ -90,7 +99,12 @@ class Areas(Targets):
 
     def checks(self, fit: FitData) -> ModelChecks:
         data, order = self.outcome.data, self.outcome.rows.order
-        residuals = residual_table(data, *self.predictor.typical(fit.posterior[1].latent))
+        predictor, latent = self.predictor, fit.posterior[1].latent
+        mean, area_sd = predictor.typical(latent)
+        if (mixture := predictor.area_mixture(predictor.typical_draw(latent)[None])) is None:
+            residuals = residual_table(data, mean, area_sd)
+        else:
+            residuals = student_residual_table(data, mean, mixture)
         designs = [(self.outcome.design, data.sampled)]
         return check_area_fit(data, fit.estimates.draws, order, residuals, designs)
 
@@ -122,6 +136,12 @@ class SeveralOutcomes(Observations, Targets):
         between_rows: Sparse | None,
         add_up: bool,
     ) -> SeveralOutcomes:
+        if outcomes[0].area_effect == "student":
+            raise InputError(
+                f"{option('area_effect', 'student')} takes one outcome, since the effects of "
+                "several are jointly normal.",
+                remedy=f"Fit each outcome alone, or use {option('area_effect', 'normal')}.",
+            )
         rows, parts = outcomes[0].rows, [outcome.data for outcome in outcomes]
         names, reference = [part.outcome for part in parts], None
         if add_up:
