@@ -307,9 +307,9 @@ def test_a_probability_is_not_compared_with_a_density():
             ("poisson", {"n": size}, {}, ["'n'", "positive effective size", "Give its"])
             for size in (0, -1, np.nan)
         ),
-        ("gamma", {}, {"se": "n"}, ["Leave se= out", "family='normal'"]),
+        ("gamma", {}, {"se": "n"}, ["Leave se= out", "without effective_n="]),
         ("gamma", {}, {"variance_model": sa.SmoothedVariance("~ 1")}, ["Leave variance_model="]),
-        ("gamma", {}, {"effective_n": None, "se": "n"}, ["needs effective_n=", "family='normal'"]),
+        ("gamma", {}, {"effective_n": None}, ["needs the standard errors", "effective_n="]),
         ("gamma", {}, {"link": "identity"}, ["Say link='log'"]),
         ("normal", {}, {}, ["effective_n= needs", "'binomial'", "se="]),
         ("bernoulli", {}, {}, ["UnitModel", "'binomial'", "effective_n="]),
@@ -348,7 +348,7 @@ def test_sizes_that_the_design_contradicts_are_warned_of_with_the_divisor():
     sa.AreaModel.from_direct("~ 1", direct, sizes, **options)
     with pytest.warns(sa.DataWarning, match="shrink too far"):
         sa.AreaModel.from_direct("~ 1", direct, sizes.assign(n=10), **options)
-    with refused("as noisy as its variances", "effective_n='n'"):
+    with refused("as noisy as its variances", "Leave effective_n= out"):
         sa.AreaModel.from_direct("~ 1", direct, family="gamma", effective_n="effective_n")
 
 

@@ -17,7 +17,7 @@ def direct_of(psus=None, units=30, statistic="mean", **stages):
 def test_independent_domains_are_taken_as_they_are():
     direct, cells = direct_of(strata="area")
     areas = area_means(cells)[::-1]
-    model = sa.AreaModel.from_direct("~ x", direct, areas, size="size")
+    model = sa.AreaModel.from_direct("~ x", direct, areas, size="size", family="normal")
     assert "independent" in model.covariance_treatment
     by_hand = sa.AreaModel(
         "estimate ~ x", areas.join(direct.table, on="area"), area="area", se="se"
@@ -56,7 +56,8 @@ def test_a_flagged_domain_gets_the_variance_of_its_size():
     sample, _ = survey(areas=8, units=30)
     direct = sa.Design(sample.drop(index=range(1, 30))).mean("y", by="area")
     with pytest.warns(sa.DataWarning, match="variance of area 0 cannot be trusted"):
-        se = sa.AreaModel.from_direct("y ~ 1", direct).fit(seed=1).estimates.summary()["direct_se"]
+        model = sa.AreaModel.from_direct("y ~ 1", direct, family="normal")
+    se = model.fit(seed=1).estimates.summary()["direct_se"]
     assert se[0] ** 2 == pytest.approx(30 * np.mean(se[1:] ** 2))
 
 
@@ -84,7 +85,7 @@ def test_bad_input_is_refused():
     with refused("must come from a Design"):
         sa.AreaModel.from_direct("~ 1", pd.DataFrame())
     with refused("by one column"):
-        sa.AreaModel.from_direct("~ 1", sa.Design(cells).mean("x", by=["area", "sex"]))
+        sa.AreaModel.from_direct("~ 1", sa.Design(cells).mean("x", by=["area", "sex", "region"]))
 
 
 def test_small_domains_totals_are_a_warning_until_their_variances_are_smoothed():
@@ -92,7 +93,7 @@ def test_small_domains_totals_are_a_warning_until_their_variances_are_smoothed()
     sample = pd.DataFrame({"county": rng.integers(0, 15, 150), "y": rng.gamma(2, size=150)})
     direct = sa.Design(sample).total("y", by="county")
     with pytest.warns(sa.DataWarning, match="move with their estimates"):
-        sa.AreaModel.from_direct("~ 1", direct, covariance="diagonal")
+        sa.AreaModel.from_direct("~ 1", direct, covariance="diagonal", family="normal")
     sa.AreaModel.from_direct(
         "~ 1", direct, covariance="diagonal", variance_model=sa.SmoothedVariance("~ 1")
     )

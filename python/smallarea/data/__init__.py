@@ -59,6 +59,7 @@ from ._table import (
     complete_numbers_in,
     counted,
     indexed_by,
+    indexed_by_period,
     is_blank,
     is_number,
     label_text,

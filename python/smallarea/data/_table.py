@@ -379,3 +379,22 @@ def positions_of(periods: pd.Index) -> Floats:
             "ordered categorical."
         )
     return np.asarray(periods, dtype=float)
+
+
+def indexed_by_period(data: Any, area: str, time: str) -> pd.DataFrame:
+    """A copy of the table with its rows in the same order, indexed by area and period."""
+    frame = as_frame(data, "data")
+    ids = pd.MultiIndex.from_arrays([column(frame, area, "area"), column(frame, time, "time")])
+    if area == time:
+        raise InputError(f"Column {area!r} cannot be both {option('area')} and {option('time')}.")
+    if (repeated := ids.duplicated() & ids.to_frame().notna().all(axis=1).to_numpy()).any():
+        raise InputError(
+            f"Columns {area!r} and {time!r} repeat an area and period: "
+            f"{listing(ids[repeated].unique())}. Keep one row for each."
+        )
+    require_ids(ids, f"Column {area!r} or {time!r}")
+    positions_of(ids.unique(time))  # to refuse text now
+    others = [name for name in frame.index.names if name not in (None, area, time, *frame.columns)]
+    if others:
+        frame = frame.reset_index(others)
+    return frame.drop(columns=[area, time], errors="ignore").set_axis(ids)

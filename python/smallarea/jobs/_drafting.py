@@ -18,7 +18,7 @@ import pandas as pd
 
 from ..common import InputError, as_list
 from ..data import column, listing
-from ..models import checked_family
+from ..models import Request
 from ._guessing import of_direct_estimates, of_microdata, possible_margins
 from ._mistakes import require_plain_meaning, total_to_drop, warn_of_contrary_names
 from ._schema import HOMES, READING, SECTIONS, VERSION, lacks_direct_target
@@ -263,7 +263,7 @@ def draft(stated: Settings, folder: Path) -> Draft:
     if len(errors) > 1:
         raise InputError(f"Give one of {' and '.join(errors)}, and not more.")
     if "family" in facts and _takes_effective_sizes(facts):
-        checked_family(facts["family"], {"effective_n": UNDECIDED, "size": UNDECIDED} | facts)
+        Request.of({"effective_n": UNDECIDED, "size": UNDECIDED} | facts)
     tables = {"data": captured(lambda: _data(facts, files))[0]}
     if "population" in facts:
         tables["population"] = load({"file": facts["population"]}, "--population", files)

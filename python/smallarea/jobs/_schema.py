@@ -12,7 +12,7 @@ from typing import Any
 
 from ..benchmarking import LOSSES, METHODS
 from ..common import InputError, bare, option
-from ..models import ESTIMATORS, WEIGHT_TERMS
+from ..models import AREA_EFFECTS, ESTIMATORS, WEIGHT_TERMS
 from ..reporting import CvLimits
 from ..spec import EFFECTS, FAMILIES, LINKS, Effect
 from ._values import (
@@ -160,9 +160,10 @@ _MODELS = {
         {
             **_DIRECT_KEYS,
             "area": text,
-            "family": choice(*FAMILIES),
-            "effective_n": _by_outcome,
-            "link": choice(*LINKS),
+            "family": choice("auto", *FAMILIES),
+            **dict.fromkeys(["n", "effective_n"], _by_outcome),
+            "link": choice("auto", *LINKS),
+            "area_effect": choice(*AREA_EFFECTS),
             "kind": choice("mean", "total"),
             "time": text,
         },

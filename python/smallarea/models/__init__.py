@@ -3,7 +3,9 @@
 from ._dry_run import DryRun, SurveyEstimator, dry_run
 from ._loading import load
 from ._model import Model
-from .areas._model import AreaModel, checked_family
+from .areas._choice import Request
+from .areas._data import AREA_EFFECTS
+from .areas._model import AreaModel
 from .blocks._model import BlockModel
 from .cells._model import CellModel
 from .cells._respondents import WEIGHT_TERMS

@@ -224,11 +224,13 @@ def _given_correlation(covariance: Any, ids: pd.Index, sampled: Mask) -> Sparse:
     order = match(
         ids[sampled], labels, ours="the data", theirs="the covariance", remedy="", tolerated=ids
     )
+    variance, is_gap = matrix.diagonal()[order], np.zeros(len(ids))
+    is_gap[sampled] = variance == 0
     placing = sparse.csr_array(
-        (matrix.diagonal()[order] ** -0.5, (np.flatnonzero(sampled), order)),
+        ((variance + is_gap[sampled]) ** -0.5, (np.flatnonzero(sampled), order)),
         (len(ids), len(labels)),
     )
-    return sparse.csr_array(placing @ matrix @ placing.T)
+    return sparse.csr_array(placing @ matrix @ placing.T + sparse.diags_array(is_gap))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,13 @@ from ._effects import (
 )
 from ._family import LINKS, UNIT, UNIT_SD, Family, Link
 from ._joint_predictor import JointPredictor, modelled_scales
-from ._observations import AreaData, DirectObservations, UnitObservations, resolve_kind
+from ._observations import (
+    AreaData,
+    DirectObservations,
+    UnitObservations,
+    require_possible,
+    resolve_kind,
+)
 from ._predictor import LinearPredictor
 from ._priors import (
     Flat,

@@ -11,7 +11,7 @@ import pandas as pd
 from .. import _core
 from ..common import Floats, InputError, Integers, Mask, one_of, option, warn
 from ..data import name_rows, refuse_rows, weights_in
-from ..survey import SamplingErrors, SmoothedVariance, ValueDependentVariance
+from ..survey import Dispersions, SamplingErrors, SmoothedVariance, ValueDependentVariance
 from ._coefficients import PredictorScale
 from ._family import UNIT_SD, Family, Link
 from ._predictor import LinearPredictor
@@ -41,8 +41,13 @@ def resolve_kind(kind: Any, size: str | None, link: Link) -> str:
     return str(kind or "mean")
 
 
-def _require_possible(
-    table: pd.DataFrame, outcome: str, value: Floats, size: Floats, family: Family, kind: str
+def require_possible(
+    table: pd.DataFrame,
+    outcome: str,
+    value: Floats,
+    size: Floats | float,
+    family: Family,
+    kind: str,
 ) -> None:
     needed, remedy = (
         "be positive",
@@ -104,12 +109,17 @@ class AreaData:
         size: str | None,
         variance_model: Any,
         family: Family = NORMAL,
+        pooled: Dispersions | None = None,
+        unit: float = 1,
     ) -> AreaData:
-        """`errors` are the effective sizes, unless the family is normal."""
+        """`errors` are stated errors or effective sizes. `pooled` variances replace stated ones.
+
+        A mean of `unit` is a value of one, so that it is 100 for percentages.
+        """
         sizes = ones = np.ones(len(table))
         if size is not None:
             sizes = weights_in(table, size, "size")
-        weight, divisor = (ones, sizes) if kind == "total" else (sizes, ones)
+        weight, divisor = (ones, sizes) if kind == "total" else (sizes, unit * ones)
         refuse_rows(
             table,
             divisor == 0,
@@ -118,18 +128,32 @@ class AreaData:
         )
         value, sampled = direct / divisor, ~np.isnan(direct)
         if not isinstance(errors, SamplingErrors):
-            _require_possible(table, outcome, value, errors, family, kind)
+            require_possible(table, outcome, value, errors, family, kind)
             variance = family.variance(value, errors, 1) * divisor**2
             stated = SamplingErrors("effective_n", variance, [])
             return cls(table, outcome, link, direct, stated, weight, divisor, 1 / errors, 0, family)
         dispersion, power = errors.variance / divisor**2, 0
-        if isinstance(variance_model, SmoothedVariance):
+        if pooled is not None:
+            dispersion = pooled.variance / unit**2
+            if family is not NORMAL:
+                # The effective size is the one that gives the family the pooled variance.
+                typical = pooled.typical / unit
+                inside = link.held_inside(typical, np.sqrt(dispersion))
+                typical = np.where((typical > link.lower) & (typical < link.upper), typical, inside)
+                dispersion = dispersion / family.variance(typical, ones, 1)
+                return cls(
+                    table, outcome, link, direct, errors, weight, divisor, dispersion, 0, family
+                )
+        elif isinstance(variance_model, SmoothedVariance):
             dispersion = variance_model._dispersion(dispersion, table, sampled)
         elif isinstance(variance_model, ValueDependentVariance):
             if link.is_identity or errors.blocks:
                 raise InputError(
                     "ValueDependentVariance needs independent errors and the log, logit or "
-                    "undercount link. Use SmoothedVariance otherwise."
+                    "undercount link.",
+                    remedy=f"Use {option('family', 'auto')} or SmoothedVariance in its place. To "
+                    "ignore a design's correlations, say "
+                    f"{option('design.covariance', 'diagonal')}.",
                 )
             power = variance_model.power
             refuse_rows(

@@ -30,7 +30,7 @@ from ..spec import (
     Normal,
     Priors,
 )
-from ..survey import Design, SmoothedVariance, ValueDependentVariance
+from ..survey import Design, DesignSamples, SampleFacts, SmoothedVariance, ValueDependentVariance
 from ._values import (
     ArraySink,
     ArraySource,
@@ -51,7 +51,7 @@ _CLASSES: dict[str, Any] = EFFECTS | {
     for each in (
         *(Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors),
         *(BuiltIn, SmoothedVariance, ValueDependentVariance),
-        *(Design, Constraints, Margins, TopDown, TwoStage),
+        *(Design, DesignSamples, SampleFacts, Constraints, Margins, TopDown, TwoStage),
     )
 }
 
@@ -151,6 +151,8 @@ def _tables(value: Any) -> Iterator[Any]:
         value = [value.arguments[name] for name in sorted(value.arguments)]
     if isinstance(value, Design):
         yield value._table
+    elif isinstance(value, DesignSamples):
+        yield from _tables(value.table)
     elif isinstance(value, Effect) and "graph" in value._arguments:
         yield value._arguments["graph"]
     elif isinstance(value, dict | list | tuple):

@@ -4,6 +4,7 @@
 """
 
 from ._design import Covariance, Design, DomainEstimates
+from ._dispersion import Dispersions
 from ._facts import (
     BEYOND_CHANCE,
     FOLLOWING_ERRORS,
@@ -16,10 +17,9 @@ from ._linearisation import Factored
 from ._model_input import (
     GroupedDirect,
     ModelInput,
-    SmoothedVariance,
-    ValueDependentVariance,
     group_direct,
 )
+from ._samples import DesignSamples, Samples
 from ._sampling_errors import (
     SamplingErrors,
     across_periods,
@@ -30,3 +30,4 @@ from ._sampling_errors import (
     read_covariance,
     read_sampling_errors,
 )
+from ._variance_models import SmoothedVariance, ValueDependentVariance

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,8 +27,10 @@ from ..data import (
     show,
     weights_in,
 )
+from ._facts import NONRESPONSE, SampleFacts
 from ._linearisation import FirstStage, Linearised, StageDeviations
 from ._replication import Replicated, ReplicateDeviations, Replicates
+from ._samples import DesignSamples, measure_of_respondents, sample_sizes
 
 _MOST_IN_COVARIANCE = 15_000
 _FEWEST_TO_JUDGE = 10  # with fewer rows or replicates, one replicate may stand out by chance
@@ -55,11 +58,13 @@ class DomainEstimates:
         kind: str,
         freedom: int,
         spread: Floats | None = None,
+        samples: DesignSamples | None = None,
     ) -> None:
         self.table, self.kind = table.copy(), kind
         self._table, self._covariance, self._freedom = table, covariance, freedom
         # Up to a common factor, these are the variances that the weights alone would imply.
         self._spread = spread
+        self._samples = samples or DesignSamples(None, table[[]].assign(freedom=freedom))
 
     @classmethod
     def from_replicates(
@@ -115,6 +120,15 @@ class DomainEstimates:
         columns = {"estimate": values, "se": se, "flag": np.where(se == 0, "zero variance", "")}
         kind = one_of("kind", kind, ("mean", "total"))
         return cls(pd.DataFrame(columns, index=table.index), covariance, kind, given.freedom)
+
+    def _with_last(self, name: str) -> DomainEstimates:
+        """The same estimates by two columns, of which this one comes last in their ids."""
+        if self._table.index.names[-1] == name:
+            return self
+        assert self._samples.table is not None
+        samples = replace(self._samples, table=self._samples.table.swaplevel())
+        known = self._covariance, self.kind, self._freedom, self._spread
+        return DomainEstimates(self._table.swaplevel(), *known, samples)
 
     @cached_property
     def covariance(self) -> pd.DataFrame:
@@ -314,7 +328,8 @@ class Design:
         if counts:
             warn(
                 f"Of {len(placed):,} units, {counts}. They stay in the design and leave the "
-                "estimates, which then describe the others only."
+                "estimates, which then describe the others only.",
+                code=NONRESPONSE,
             )
         domains = Grouping.of(self._table.loc[placed, [n for n in self._table if n in names]], by)
         kept = ~missing[placed]
@@ -387,4 +402,32 @@ class Design:
         }
         table, kind = pd.DataFrame(columns, index=domains.labels), "total" if x is None else "mean"
         spread = quotient(owners.sums(cell_weights**2), divisor**2)
-        return DomainEstimates(table, covariance, kind, self._errors.freedom, spread)
+        samples = self._samples(y, x, estimates, units, domains)
+        return DomainEstimates(table, covariance, kind, self._errors.freedom, spread, samples)
+
+    def _samples(
+        self, y: Floats, x: Floats | None, estimates: Floats, units: Integers, domains: Grouping
+    ) -> DesignSamples:
+        weights, (psu, left_out) = self._weights[units], self._clusters(units)
+        # A PSU that was sure to be drawn has sampling error within it, unless it was taken whole.
+        is_whole = np.zeros(len(units), dtype=bool)
+        if isinstance(self._errors, FirstStage) and self._options["fpc"] is not None:
+            stratum = self._errors.stratum[self._errors.psu]
+            is_partial = np.ones(len(stratum), dtype=bool)
+            is_partial[units] = weights > 1
+            is_whole = (left_out == 1) & (np.bincount(stratum, is_partial) == 0)[stratum[units]]
+        unseen = np.where(left_out < 1, 1 - left_out, ~is_whole)
+        counted = weights > 0
+        measure = measure_of_respondents(y[counted], None if x is None else x[counted], estimates)
+        mass = weights if x is None else weights * np.abs(x)
+        table = sample_sizes(self._errors, mass, domains, psu, unseen, measure, x is None)
+        facts = SampleFacts.of_respondents(
+            y,
+            weights,
+            domains.codes,
+            psu=psu,
+            strata=self._errors.stratum[psu] if isinstance(self._errors, FirstStage) else None,
+            amount=x,
+            left_out=len(self._table) - len(units),
+        )
+        return DesignSamples(measure, table, facts)

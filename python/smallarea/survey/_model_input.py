@@ -1,8 +1,8 @@
-"""Preparing direct estimates for a model: their variances, their covariance and their groups."""
+"""Preparing direct estimates for a model: their covariance, their table and their groups."""
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,29 +12,31 @@ from ..common import (
     Floats,
     InputError,
     Mask,
+    Message,
     Sparse,
+    as_list,
     bare,
-    in_python,
     one_of,
     option,
     warn,
-    whole_number,
 )
 from ..data import (
     Grouping,
-    design_matrix,
+    as_frame,
     indexed_by,
+    indexed_by_period,
     listing,
     match,
     numbers_in,
-    one_sided,
+    quotient,
     refuse_rows,
-    require_identified,
     rows_by_id,
     split_formula,
 )
 from ._design import DomainEstimates
-from ._sampling_errors import SMOOTHED_VARIANCE, labelled_matrix, read_sampling_errors
+from ._replication import Replicated
+from ._sampling_errors import labelled_matrix, read_sampling_errors
+from ._variance_models import ValueDependentVariance
 
 # With covariance="auto", only the diagonal is used beyond either of these numbers of domains.
 _MOST_LINKED = 500  # a larger dense block makes a fit take minutes
@@ -43,90 +45,14 @@ _MOST_EXAMINED = 5000
 # correlations' eigenvalues exceed this. Otherwise the correlations are shrunk towards zero.
 _AMPLE_FREEDOM, _LEAST_EIGENVALUE = 10, 1e-3
 _LARGEST_SHARE = 0.95  # shrinking keeps at most this share of each correlation
+
+
+# Correlations matter if they change the overall variance by this share, and by this many of that
+# change's standard errors. More are asked of replicates, whose domains may share no PSU at all.
+_MATERIAL, _LEAST_Z, _LEAST_Z_OF_REPLICATES = 0.1, 1, 2.5
 _SMALL_DOMAIN = 20  # a domain with fewer sampled units is small
-_FEWEST_TO_JUDGE = 10  # fewer domains cannot show that variances follow their estimates
+_FEWEST_TO_JUDGE = 10  # with fewer domains the model shrinks too little for their bias to matter
 _VARIANCE = "direct_variance"
-
-
-def _smooth(formula: str, values: Floats, table: pd.DataFrame, sampled: Mask) -> Floats:
-    """Regress the logs of the positive values, and predict the mean for every sampled row."""
-    rows, observed = table[sampled], values[sampled]
-    matrix = design_matrix(one_sided(formula), rows)
-    usable = np.isfinite(observed) & (observed > 0)
-    require_identified(matrix, rows, usable, "areas with a usable sampling variance")
-    columns = matrix.values / np.abs(matrix.values).max(axis=0)
-    fitted = np.exp(columns @ np.linalg.lstsq(columns[usable], np.log(observed[usable]))[0])
-    smoothed = np.full(len(table), np.nan)
-    # Duan's smearing: exponentiating a mean of logs would understate every variance.
-    smoothed[sampled] = fitted * np.mean(observed[usable] / fitted[usable])
-    return smoothed
-
-
-@dataclass(frozen=True)
-class SmoothedVariance:
-    """Replace the sampling variances by a generalised variance function.
-
-    The log of each positive variance is regressed on `formula`, and every sampled area gets its
-    fitted mean, so zero and missing variances are filled in. For totals with a `size`, the variance
-    is that of ``total / size``.
-
-    Parameters
-    ----------
-    formula : str
-        Terms that explain the variance, such as ``"~ log(n)"``. Leave the direct estimate out:
-        its noise is what smoothing removes.
-    """
-
-    formula: str
-
-    def __post_init__(self) -> None:
-        one_sided(self.formula)
-
-    def _dispersion(self, variance: Floats, table: pd.DataFrame, sampled: Mask) -> Floats:
-        return _smooth(self.formula, variance, table, sampled)
-
-
-@dataclass(frozen=True)
-class ValueDependentVariance:
-    """Make each sampling variance a function of the area's unknown value.
-
-    The variance is ``c * f(value) ** power``, where `f` is ``p (1 - p)`` under the logit link, and
-    the value itself under the log and undercount links.
-
-    Parameters
-    ----------
-    formula : str, optional
-        Without it, each area's `c` is its stated variance over ``f(direct) ** power``, with the
-        estimate held one standard error inside its range. With it, those ratios are smoothed as in
-        `SmoothedVariance`, which fills in zero and missing variances.
-    power : {1, 2}
-        1 for counts and proportions; 2 for a constant coefficient of variation.
-    """
-
-    formula: str | None = None
-    _: KW_ONLY
-    power: int = 1
-
-    def __post_init__(self) -> None:
-        whole_number("power", self.power, 1, 2)
-        if self.formula is not None:
-            one_sided(self.formula)
-
-    def _dispersion(
-        self, variance: Floats, spread: Floats, table: pd.DataFrame, sampled: Mask
-    ) -> Floats:
-        """Each area's factor `c`. `spread` holds `f` at the direct estimates."""
-        ratio: Floats = variance / np.where(spread > 0, spread, np.nan) ** self.power
-        if self.formula is not None:
-            return _smooth(self.formula, ratio, table, sampled)
-        refuse_rows(
-            table,
-            sampled & ~(ratio > 0),
-            "The sampling variance is zero or missing",
-            "Borrow from the other areas with ValueDependentVariance('~ log(n)'), where n is a "
-            "column of sample sizes.",
-        )
-        return ratio
 
 
 def _variances(direct: DomainEstimates, known: Mask) -> tuple[Floats, Mask]:
@@ -141,20 +67,6 @@ def _variances(direct: DomainEstimates, known: Mask) -> tuple[Floats, Mask]:
     spread = direct._spread[known]
     pooled = np.average((variance / spread)[~flagged], weights=np.sqrt(table["n"][~flagged]))
     return np.where(flagged, np.maximum(pooled * spread, variance), variance), flagged
-
-
-def _follow_their_estimates(direct: DomainEstimates) -> bool:
-    """Whether small domains' variances move with their estimates, as those of totals always do."""
-    trusted = np.array(direct._table["flag"] == "")
-    table = direct._table[trusted]
-    if direct._spread is None or len(table) < _FEWEST_TO_JUDGE:
-        return False
-    if table["n"].median() >= _SMALL_DOMAIN:
-        return False
-    ranks = table["estimate"].rank(), (table["se"] ** 2 / direct._spread[trusted]).rank()
-    products = np.prod([rank - rank.mean() for rank in ranks], axis=0)
-    spearman = np.mean(products) * 12 / len(table) ** 2
-    return direct.kind == "total" or bool(abs(spearman) * np.sqrt(len(table)) > 3)
 
 
 def _correlations(
@@ -190,32 +102,138 @@ def _correlations(
     treatment = (
         f"The covariance of {count:,} domains has {freedom:,} degrees of freedom"
         f"{' and is singular' if least < 1e-9 else ''}, so its correlations are multiplied by "
-        f"{share:.2f}. The variances are kept."
+        f"{share:.2f}. The variances are not shrunk."
     )
     return share * matrix + (1 - share) * np.eye(count), treatment, choice == "auto"
 
 
-def _treatment_with_sizes(options: dict[str, Any], choice: str) -> str:
-    """With a family, effective sample sizes take the place of the design's covariance."""
-    if options.get("effective_n") is None:
-        areas = in_python("data", "the file under [population]")
-        raise InputError(
-            f"{option('family', options['family'])} needs {option('effective_n')}, which the "
-            "design does not supply.",
-            remedy=f"Name a column of {areas} with each area's effective sample size. Or start "
-            f"from the respondents, with {option('effective_n', 'n')}: if the design disagrees, a "
-            "warning says what to divide them by. For the design's own "
-            f"variances, use {option('family', 'normal')}.",
-        )
+def _shares_psus(direct: DomainEstimates) -> bool:
+    """Whether the design is known to have a PSU with a part in several domains' errors."""
+    errors = direct._covariance
+    if isinstance(errors, Replicated):
+        return False
+    return bool(np.any((errors.totals != 0).sum(axis=1) > 1))
+
+
+def _correlations_matter(direct: DomainEstimates, trusted: Mask) -> bool:
+    """Tests the sum of the `trusted` domains' correlations, which sets their overall variance."""
+    from scipy import sparse
+
+    errors, count = direct._covariance, trusted.sum()
+    if isinstance(errors, Replicated):
+        parts, least_z = sparse.csr_array(errors.deviations.T), _LEAST_Z_OF_REPLICATES
+    elif _shares_psus(direct):
+        parts, least_z = errors.totals, _LEAST_Z
+    else:
+        return False
+    scale = np.divide(1, direct._table["se"].to_numpy(), where=trusted, out=np.zeros(len(trusted)))
+    summed = errors.mapped(sparse.csr_array(scale[None])).diagonal().item() - count
+    squares = parts.power(2) @ sparse.diags_array(
+        np.nan_to_num(quotient(1.0 * trusted, parts.power(2).sum(axis=0)))
+    )
+    chance = np.sqrt(2 * max(np.sum(squares.sum(axis=1) ** 2) - squares.power(2).sum(), 0))
+    # Totals compete for a fixed sample. To ignore that only widens an aggregate's interval.
+    change = summed if direct.kind == "total" else abs(summed)
+    return bool(change > max(_MATERIAL * count, least_z * chance))
+
+
+def _require_independence_allowed(choice: str, cause: str) -> None:
     if choice in ("full", "shrunk"):
         raise InputError(
-            f"With {option('effective_n')} the errors are independent, so "
+            f"With {cause} the errors are independent, so "
             f"{option('design.covariance', choice)} has no use.",
             remedy="Leave it out.",
         )
-    return (
-        "The design's estimates are taken as independent, with the effective sizes in column "
-        f"{options['effective_n']!r}. Its variances and covariances are not used."
+
+
+def _needless_correlations(
+    direct: DomainEstimates, trusted: Mask, options: dict[str, Any], pools: bool
+) -> bool:
+    """Whether "auto" drops the correlations, which lets the errors have a family of their own."""
+    is_linear = options.get("link", "identity") == "identity" and options.get("family") == "auto"
+    if pools and is_linear and _shares_psus(direct):
+        return False  # The errors are normal anyway, so to keep the correlations costs nothing.
+    if pools or isinstance(options.get("variance_model"), ValueDependentVariance):
+        return not _correlations_matter(direct, trusted)
+    return False
+
+
+def _errors(
+    direct: DomainEstimates, choice: str, options: dict[str, Any], pools: bool
+) -> tuple[pd.Series, dict[str, Any], str]:
+    """The domains' variances, the option that states their errors, and the treatment in words."""
+    table, ids = direct._table, direct._table.index
+    known, family = np.array(table["estimate"].notna()), options.get("family", "normal")
+    variance, filled = np.array(table["se"][known] ** 2), np.zeros(known.sum(), dtype=bool)
+    trusted = np.array((table["flag"] == "") & (table["se"] > 0))
+    if not pools:
+        variance, filled = _variances(direct, known)
+    correlation, is_doubtful = None, False
+    if family not in ("normal", "auto"):
+        _require_independence_allowed(choice, option("family", family))
+    if choice == "auto" and _needless_correlations(direct, trusted, options, pools):
+        treatment = "The domains' errors are independent, or too weakly correlated to matter."
+    elif choice == "auto" and family not in ("normal", "auto"):
+        treatment, is_doubtful = (
+            (
+                f"The domains' errors are correlated, which {option('family', family)} ignores, so "
+                f"aggregates' intervals are wrong. {option('family', 'auto')} keeps the correlations."
+            ),
+            True,
+        )
+    else:
+        usable = trusted[known] if pools else ~filled & (variance > 0)
+        correlation, treatment, is_doubtful = _correlations(direct, known, usable, choice)
+    if filled.any():
+        treatment += (
+            f" The variance of {ids.names[0]} {listing(ids[known][filled])} cannot be trusted, and "
+            "comes from the weights and the other domains."
+        )
+    if is_doubtful or filled.any():
+        warn(treatment)
+    is_small = (
+        "n" in table and len(table) >= _FEWEST_TO_JUDGE and table["n"].median() < _SMALL_DOMAIN
+    )
+    if direct.kind == "total" and is_small and not pools and "variance_model" not in options:
+        warn(
+            "The domains are small, and their totals' variances move with their estimates. A model "
+            "then trusts the low estimates too much, and is biased. Pool the variances, with "
+            f"{option('family', 'auto')}."
+        )
+    errors: dict[str, Any] = {"variance": _VARIANCE}
+    if correlation is not None:
+        errors = {"covariance": (correlation * np.sqrt(np.outer(variance, variance)), ids[known])}
+    return pd.Series(variance, index=ids[known]), errors, str(Message(treatment))
+
+
+def _looks_like_periods(labels: pd.Index) -> bool:
+    if pd.api.types.is_numeric_dtype(labels):
+        return bool(labels.min() >= 1900 and labels.max() <= 2100)
+    return isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def _time_of(ids: pd.Index, options: dict[str, Any]) -> str | None:
+    """Which of a panel's two columns holds the periods."""
+    names, time = list(ids.names), options.get("time")
+    if None not in names and len(names) == 1 + (time is not None) and time in (None, *names):
+        return time
+    if len(names) == 2 and time is None:
+        levels = [ids.unique(name) for name in names]
+        in_effects = [
+            each._columns[-1]
+            for each in as_list(options.get("effects"))
+            if getattr(each, "_is_temporal", False)
+        ]
+        for found in (
+            [name for name in names if name in in_effects],
+            [each.name for each in levels if _looks_like_periods(each)],
+            [each.name for each in levels[1:] if pd.api.types.is_numeric_dtype(each)],
+        ):
+            if len(found) == 1:
+                return str(found[0])
+    raise InputError(
+        f"direct must be by one column, or by the area and the period in {option('time')}; it is "
+        f"by {listing(filter(None, names)) or 'none'}. To cross others, first join them in one."
     )
 
 
@@ -230,21 +248,25 @@ class ModelInput:
     unused_variance: pd.Series | None = None  # the trusted ones, where effective sizes replace them
 
     @classmethod
-    def of(cls, direct: Any, formula: Any, choice: Any, options: dict[str, Any]) -> ModelInput:
+    def of(
+        cls, direct: Any, formula: Any, choice: Any, options: dict[str, Any], can_pool: bool = False
+    ) -> ModelInput:
+        """The variances are pooled, unless the options ask for them as the design gives them."""
         if not isinstance(direct, DomainEstimates):
             raise InputError("direct must come from a Design, as in design.mean('y', by='county').")
         one_of("covariance", choice, ("auto", "full", "shrunk", "diagonal"))
-        ids = direct._table.index
-        if ids.nlevels > 1 or ids.name is None:
-            raise InputError(
-                "direct must be by one column. To cross several, first join them in one."
-            )
+        options = {k: each for k, each in options.items() if each is not None}
+        if (time := _time_of(direct._table.index, options)) is not None:
+            options["time"] = time
+            direct = direct._with_last(time)
         if options.setdefault("kind", direct.kind) != direct.kind:
             raise InputError(
                 f"direct holds {direct.kind}s, and the model is for {options['kind']}s. Use "
                 f"design.{options['kind']}(...)."
             )
-        for name in ("area", "se", "variance", "moe", "moe_level"):
+        has_sizes = "effective_n" in options
+        counts = ["n"] if "n" in direct._table and not has_sizes else []
+        for name in ("area", "se", "variance", "moe", "moe_level", *counts):
             if name in options:
                 raise InputError(f"{option(name)} comes from direct.", remedy="Leave it out.")
 
@@ -252,48 +274,50 @@ class ModelInput:
         left = outcome if outcome.isidentifier() else f"`{outcome}`"
         formula = f"{left} ~ {formula.split('~', 1)[-1].strip()}"
         table = direct._table.filter(["n"]).assign(**{outcome: direct._table["estimate"]})
-        if options.get("family", "normal") != "normal" or options.get("effective_n") is not None:
-            # A weighted mean of ones can round to just above one, which no share may be.
-            table[outcome] = table[outcome].mask(abs(table[outcome] - 1) < 1e-12, 1.0)
+        # A weighted mean can round to just beyond the largest share.
+        for most in (1.0, 100.0):
+            table[outcome] = table[outcome].mask(abs(table[outcome] / most - 1) < 1e-12, most)
+        pools = can_pool and not has_sizes and "variance_model" not in options
+        if pools and choice in ("auto", "diagonal"):
+            options.setdefault("family", "auto")
+        pools = pools and options.get("family", "normal") != "normal"
+        if can_pool:
+            samples = direct._samples
+            options.setdefault("n", samples if pools else replace(samples, table=None))
+        if has_sizes:
+            _require_independence_allowed(choice, option("effective_n"))
+            treatment = (
+                "The design's estimates are taken as independent, with the effective sizes in "
+                f"column {options['effective_n']!r}. Its variances and covariances are not used."
+            )
             trusted = direct._table["se"][direct._table["flag"] == ""] ** 2
-            return cls(formula, table, options, _treatment_with_sizes(options, choice), trusted)
-        known = np.array(direct._table["estimate"].notna())
-        variance, filled = _variances(direct, known)
-        correlation, treatment, is_doubtful = _correlations(
-            direct, known, ~filled & (variance > 0), choice
-        )
-        if filled.any():
-            treatment += (
-                f" The variance of {ids.name} {listing(ids[known][filled])} cannot be trusted, and "
-                "comes from the weights and the other domains."
-            )
-        if is_doubtful or filled.any():
-            warn(treatment)
-        if options.get("variance_model") is None and _follow_their_estimates(direct):
-            warn(
-                "The domains are small, and their variances move with their estimates. A model "
-                "then trusts the low estimates or the high ones too much, and is biased. Smooth "
-                f"them, with {SMOOTHED_VARIANCE} in the log of the population or of n."
-            )
-        table[_VARIANCE] = pd.Series(variance, index=ids[known])
-        errors: dict[str, Any] = {"variance": _VARIANCE}
-        if correlation is not None:
-            covariance = correlation * np.sqrt(np.outer(variance, variance))
-            errors = {"covariance": (covariance, ids[known])}
+            return cls(formula, table, options, treatment, trusted)
+        table[_VARIANCE], errors, treatment = _errors(direct, choice, options, pools)
         return cls(formula, table, options | errors, treatment)
 
     @property
     def area(self) -> str:
-        return str(self.table.index.name)
+        return str(self.table.index.names[0])
+
+    def _rows_of(self, data: Any) -> pd.DataFrame:
+        """The user's table, indexed like the estimates. A table of areas serves every period."""
+        time, frame = self.options.get("time"), as_frame(data, "data")
+        if time is None or time not in [*frame.columns, *frame.index.names]:
+            areas = indexed_by(frame, self.area, "direct")
+            if time is None:
+                return areas
+            periods = self.table.index.unique(time).sort_values().to_frame(index=False)
+            frame = areas.reset_index().merge(periods, how="cross")
+        return indexed_by_period(frame, self.area, time)
 
     def joined_to(self, data: Any) -> pd.DataFrame:
         """The user's table of areas with the direct estimates, missing where there is none."""
-        table = self.table if data is None else indexed_by(data, self.area, "direct")
+        table = self.table if data is None else self._rows_of(data)
         if self.options.get("effective_n") == "effective_n" and "effective_n" not in table:
             raise InputError(
                 "The design's own column 'effective_n' is as noisy as its variances, and undefined "
                 "at a zero, so a model cannot use it.",
-                remedy=f"Say {option('effective_n', 'n')}, or give the areas such a column.",
+                remedy=f"Leave {option('effective_n')} out, and the design's sizes are pooled.",
             )
         if data is None:
             return table.reset_index()

@@ -99,6 +99,11 @@ class Replicates:
         codes, distinct = pd.factorize(key)
         return pd.factorize(np.where(key == 0, len(distinct) + np.arange(len(key)), codes))[0]
 
+    def expected_variance(self, share: Floats, psu: Integers, domains: Grouping) -> Floats:
+        """As in `FirstStage`. Replicates hide the strata, so all PSUs are taken to be in one."""
+        squares = domains.sums(share**2)
+        return squares - 2 * domains.sums(share**3) + squares**2
+
     def totals(self, values: Floats, rows: Integers, domains: Grouping) -> Floats:
         """Each domain's sum, over those `rows`, of `values` times each replicate's weight."""
         from scipy import sparse

@@ -154,9 +154,12 @@ def _refuse_plainly_too_dense(covariance: Any, ids: pd.Index) -> None:
 
 
 def read_covariance(
-    covariance: Any, table: pd.DataFrame, sampled: Mask
+    covariance: Any, table: pd.DataFrame, sampled: Mask, allow_gaps: bool = False
 ) -> tuple[Floats, list[CorrelatedBlock]]:
-    """Each row's variance, and the blocks of sampled rows. A diagonal covariance has no blocks."""
+    """Each row's variance, and the blocks of sampled rows. A diagonal covariance has no blocks.
+
+    With `allow_gaps`, a row of zeros is an independent error whose variance is yet to be filled in.
+    """
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -184,13 +187,14 @@ def read_covariance(
 
     entries, diagonal = matrix.tocoo(), matrix.diagonal()
     refuse(entries.row[~np.isfinite(entries.data)], "covariance is not finite", "Fill it in.")
+    is_gap = allow_gaps & (abs(matrix).sum(axis=1) == 0)
     refuse(
-        np.flatnonzero(diagonal <= 0),
+        np.flatnonzero((diagonal <= 0) & ~is_gap),
         "covariance is not positive definite: the variance is zero or negative",
-        f"Pass the diagonal as {option('variance')}, with {SMOOTHED_VARIANCE} to smooth it.",
+        f"Correct it. Zeros can be filled in, by {option('family', 'auto')} or {SMOOTHED_VARIANCE}.",
     )
-    scaling = sparse.diags_array(diagonal**-0.5)
-    correlation = (scaling @ matrix @ scaling).tocsr()
+    scaling = sparse.diags_array((diagonal + is_gap) ** -0.5)
+    correlation = (scaling @ matrix @ scaling + sparse.diags_array(1.0 * is_gap)).tocsr()
     skew = (correlation - correlation.T).tocoo()
     refuse(skew.row[abs(skew.data) > 1e-6], "covariance is not symmetric", "Give both triangles.")
 
@@ -268,7 +272,9 @@ def read_sampling_errors(
             "others at 0.95."
         )
     if covariance is not None:
-        return SamplingErrors("covariance", *read_covariance(covariance, table, sampled))
+        return SamplingErrors(
+            "covariance", *read_covariance(covariance, table, sampled, allow_gaps)
+        )
 
     source = f"Column {options[given[0]]!r}"
     values = np.where(sampled, numbers_in(table, options[given[0]], given[0]), np.nan)
@@ -277,6 +283,7 @@ def read_sampling_errors(
         'smooth the variances with model.variance_model = { type = "SmoothedVariance", formula = '
         '"~ log(n)" }, where n is a column of sample sizes',
     )
+    smoothing = f"pool the errors with {option('family', 'auto')} and {option('n')}, or {smoothing}"
     refuse_rows(
         table,
         values < 0,

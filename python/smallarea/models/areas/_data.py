@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,19 @@ from ...common import Floats, InputError, Integers, Mask, Sparse, in_python, opt
 from ...data import (
     DesignMatrix,
     Grouping,
-    as_frame,
-    column,
     design_matrix,
     indexed_by,
-    listing,
+    indexed_by_period,
     numbers_in,
-    positions_of,
     refuse_rows,
     require_identified,
-    require_ids,
     sorted_order,
+    weights_in,
 )
 from ...results import DirectEstimates, EstimatesData
 from ...spec import (
     IID,
+    NORMAL,
     AreaData,
     BoundEffect,
     Family,
@@ -37,8 +36,14 @@ from ...spec import (
     checked_priors,
     constant_combination,
     listed_effects,
+    require_possible,
 )
 from ...survey import (
+    DesignSamples,
+    Dispersions,
+    Handling,
+    SampleFacts,
+    Samples,
     SamplingErrors,
     across_periods,
     correlated,
@@ -46,29 +51,12 @@ from ...survey import (
     read_sampling_errors,
 )
 from .._checks import separation, warn_of_drift
+from ._choice import Request, require_one_size
 
 AREA_EFFECTS = ("normal", "student")
 _LEAST_SIZE, _LARGEST_SIZE = 1e-12, 1e15  # beyond these a log-likelihood has no digits left
 # Pooled variances may differ from the family's by these factors, which move an sd by under a third.
 _LEAST_RATIO, _LARGEST_RATIO = 0.5, 1.5
-
-
-def _indexed_by_period(data: Any, area: str, time: str) -> pd.DataFrame:
-    frame = as_frame(data, "data")
-    ids = pd.MultiIndex.from_arrays([column(frame, area, "area"), column(frame, time, "time")])
-    if area == time:
-        raise InputError(f"Column {area!r} cannot be both {option('area')} and {option('time')}.")
-    if (repeated := ids.duplicated() & ids.to_frame().notna().all(axis=1).to_numpy()).any():
-        raise InputError(
-            f"Columns {area!r} and {time!r} repeat an area and period: "
-            f"{listing(ids[repeated].unique())}. Keep one row for each."
-        )
-    require_ids(ids, f"Column {area!r} or {time!r}")
-    positions_of(ids.unique(time))  # to refuse text now
-    others = [name for name in frame.index.names if name not in (None, area, time, *frame.columns)]
-    if others:
-        frame = frame.reset_index(others)
-    return frame.drop(columns=[area, time], errors="ignore").set_axis(ids)
 
 
 @dataclass(frozen=True)
@@ -93,7 +81,7 @@ class AreaRows:
                 raise error.within(after=advice) from None
             order = sorted_order(given.index)
         else:
-            given = _indexed_by_period(data, area, time)
+            given = indexed_by_period(data, area, time)
             order = np.argsort(Grouping.of(given, [area, time]).codes)
         return cls(given, order, given.iloc[order], area, time)
 
@@ -162,15 +150,21 @@ def _effective_sizes(table: pd.DataFrame, name: str, sampled: Mask) -> Floats:
 
 
 @dataclass(frozen=True)
-class AreaOutcome:
+class Stated:
+    """One outcome as the user stated it, before a family and a link are chosen for it."""
+
     rows: AreaRows
-    data: AreaData
+    outcome: str
+    direct: Floats
+    errors: SamplingErrors | Floats  # the latter are effective sizes
+    samples: Samples | None  # read only if the variances are to be pooled, or the link chosen
     design: DesignMatrix
     priors: Priors
     kind: str
     size: str | None
-    smoothed: bool  # whether the model, and not the user, gives the sampling variances
-    area_effect: str  # the name of its distribution
+    variance_model: Any
+    effective_n: str | None
+    n: Any
 
     @classmethod
     def read(
@@ -178,56 +172,133 @@ class AreaOutcome:
         rows: AreaRows,
         outcome: str,
         terms: Any,
-        family: Family,
-        link: Link,
+        request: Request,
         kind: str,
         correlation: Sparse | None,
         *,
-        area_effect: str,
         size: str | None,
         priors: Any,
         variance_model: Any,
+        n: Any,
         effective_n: str | None,
         **stated_errors: Any,
-    ) -> AreaOutcome:
-        table, smoothed = rows.table, variance_model is not None
+    ) -> Stated:
+        table, samples = rows.table, None
         direct = numbers_in(table, outcome, "The formula")
         sampled = ~np.isnan(direct)
         if not sampled.any():
             raise InputError(f"Column {outcome!r} is missing throughout: there is nothing to fit.")
-        errors: SamplingErrors | Floats
-        if effective_n is not None:
-            errors, smoothed = _effective_sizes(table, effective_n, sampled), True
-        else:
-            errors = read_sampling_errors(table, sampled, allow_gaps=smoothed, **stated_errors)
-            if correlation is not None:
-                errors = correlated(errors, correlation, table, sampled, "error_correlation")
         design = design_matrix(terms, rows.with_ids)
         if outcome in design.sources:
             raise InputError(
                 f"Column {outcome!r} is on both sides of the formula. Its own sampling error would "
                 "pass for a perfect covariate: remove it from the right."
             )
+        errors: SamplingErrors | Floats
+        pools = request.pools(n, effective_n, variance_model)
+        if effective_n is not None:
+            require_one_size(table, sampled, n, effective_n)
+            errors = _effective_sizes(table, effective_n, sampled)
+        else:
+            allow_gaps = pools or variance_model is not None
+            errors = read_sampling_errors(table, sampled, allow_gaps=allow_gaps, **stated_errors)
+            if correlation is not None:
+                errors = correlated(errors, correlation, table, sampled, "error_correlation")
         require_identified(design, table, sampled, "areas with a direct estimate")
-        data = AreaData.checked(
-            table,
-            outcome,
-            direct,
-            errors,
-            link=link,
-            kind=kind,
-            size=size,
-            variance_model=variance_model,
-            family=family,
-        )
-        is_count = family.amount == "exposure" and kind == "total" and size is None
-        if is_count and np.nanmedian(data.dispersion) < 1:
-            warn(
-                f"With no {option('size')}, column {outcome!r} is taken as a count, and effective "
-                f"sizes above 1 in column {effective_n!r} make it more precise than a census's. "
-                f"Name the areas' populations in {option('size')}."
+        if pools or request.needs_measure:
+            samples = Samples.read(
+                table,
+                outcome,
+                direct,
+                errors.variance if isinstance(errors, SamplingErrors) else direct * np.nan,
+                n=n,
+                size=size,
+                is_total=kind == "total",
+                pools=pools,
+                sets_link=request.link == "auto",
+                measure=request.measure,
             )
-        return cls(rows, data, design, checked_priors(priors), kind, size, smoothed, area_effect)
+        given = checked_priors(priors), kind, size, variance_model, effective_n, n
+        return cls(rows, outcome, direct, errors, samples, design, *given)
+
+    @property
+    def is_correlated(self) -> bool:
+        return isinstance(self.errors, SamplingErrors) and bool(self.errors.blocks)
+
+
+@dataclass(frozen=True)
+class AreaOutcome:
+    stated: Stated
+    data: AreaData
+    pooled: Dispersions | None
+    area_effect: str  # the name of its distribution
+
+    @classmethod
+    def of(
+        cls, stated: Stated, family: Family, link: Link, unit: float, area_effect: str
+    ) -> AreaOutcome:
+        """A mean of `unit` is modelled as a value of one."""
+        samples, sampled, pooled = stated.samples, ~np.isnan(stated.direct), None
+        if samples is not None and samples.evidence is not None:
+            if family is not NORMAL:
+                table, value = stated.rows.table, samples.value / unit
+                require_possible(table, stated.outcome, value, 1, family, stated.kind)
+            covariates = stated.design.values[sampled]
+            pooled = samples.pooled(sampled, covariates, is_linear=link.is_identity)
+        data = AreaData.checked(
+            stated.rows.table,
+            stated.outcome,
+            stated.direct,
+            stated.errors,
+            link=link,
+            kind=stated.kind,
+            size=stated.size,
+            variance_model=stated.variance_model,
+            family=family,
+            pooled=pooled,
+            unit=unit,
+        )
+        is_count = family.amount == "exposure" and stated.kind == "total" and stated.size is None
+        if is_count and stated.effective_n is not None and np.nanmedian(data.dispersion) < 1:
+            warn(
+                f"With no {option('size')}, column {stated.outcome!r} is taken as a count, and "
+                f"effective sizes above 1 in column {stated.effective_n!r} make it more precise "
+                f"than a census's. Name the areas' populations in {option('size')}."
+            )
+        return cls(stated, data, pooled, area_effect)
+
+    @property
+    def rows(self) -> AreaRows:
+        return self.stated.rows
+
+    @property
+    def design(self) -> DesignMatrix:
+        return self.stated.design
+
+    @property
+    def priors(self) -> Priors:
+        return self.stated.priors
+
+    @property
+    def kind(self) -> str:
+        return self.stated.kind
+
+    @property
+    def size(self) -> str | None:
+        return self.stated.size
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether the model, and not the user, gives the sampling variances."""
+        given = self.pooled, self.stated.variance_model, self.stated.effective_n
+        return any(each is not None for each in given)
+
+    @property
+    def enumerated(self) -> Mask:
+        """Marks the areas whose whole population was observed."""
+        if self.pooled is None or self.stated.samples is None:
+            return np.zeros(len(self.rows), dtype=bool)
+        return self.stated.samples.enumerated & self.data.sampled
 
     @property
     def scale(self) -> PredictorScale:
@@ -260,21 +331,55 @@ class AreaOutcome:
     def variance_at(self, mean: Floats) -> Floats:
         """The modelled sampling variances, for posterior means in the user's order."""
         divisor = self.data.divisor
-        return self.data.variance_at(mean[self.rows.order] / divisor) * divisor**2
+        variance = self.data.variance_at(mean[self.rows.order] / divisor) * divisor**2
+        return np.where(self.enumerated, 0, variance)
 
     def estimates(self, draws: Floats, mean: Floats, upper: float | None = None) -> EstimatesData:
         data, place = self.data, np.argsort(self.rows.order)
+        limits = np.outer([data.link.lower, upper or data.link.upper], data.divisor[place])
+        if upper is None:  # Outcomes that add up could not do so with one of them fixed.
+            known = np.flatnonzero(self.enumerated[place])
+            draws[..., known] = limits[:, known] = data.direct[place][known]
         return EstimatesData._trusted(
             draws,
             self.rows.given.copy(),
             kind=self.kind,
             size=self.size,
-            limits=np.outer([data.link.lower, upper or data.link.upper], data.divisor[place]),
+            limits=limits,
             direct=DirectEstimates.of_areas(
                 data, self.variance_at(mean) if self.smoothed else None, place
             ),
             time=self.rows.time,
         )
+
+    @cached_property
+    def facts(self) -> SampleFacts:
+        """What the sample shows, and which of its faults this model is open to."""
+        stated, data = self.stated, self.data
+        design = stated.n if isinstance(stated.n, DesignSamples) else None
+        auto = option("family", "auto")
+        pooling = f"Use {auto}, which pools the variances."
+        if design is None:
+            pooling = f"Give each area's respondents in {option('n')}, with {auto}."
+        skewed = f"For a positive amount, use {auto} with {option('link', 'auto')}."
+        is_raw = design is not None and stated.effective_n == "n"
+        handling = Handling(
+            given_variances=None if self.smoothed else pooling,
+            ignored_clusters=f"Leave {option('effective_n')} out." if is_raw else None,
+            ignored_skewness=skewed if data.is_normal else None,
+            has_effective_sizes=not data.is_normal,
+        )
+        se = np.sqrt(data.errors.variance) / data.divisor
+        facts = SampleFacts.of_table(
+            data.value,
+            se if stated.effective_n is None else None,
+            n=None if stated.samples is None else stated.samples.respondents,
+            size=None if self.size is None else weights_in(data.table, self.size, "size"),
+            covariates=self.design.values,
+            log_scale=not data.link.is_identity,
+            respondents=None if design is None else design.facts,
+        )
+        return facts.handled(handling)
 
     def warn_of_wrong_sizes(self, design_variance: pd.Series, column: str) -> None:
         """Pools the design's variances over the family's. Right effective sizes make that one."""

@@ -6,26 +6,24 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ...common import InputError, one_of, option, recording
+from ...common import one_of, recording
 from ...data import OUTCOME, split_formulas
 from ...fits import Fit
 from ...results import Targets
 from ...spec import (
-    FAMILIES,
     LINKS,
     NORMAL,
     Effect,
-    Family,
     Priors,
     Specification,
     listed_effects,
     resolve_kind,
 )
-from ...survey import DomainEstimates, ModelInput, by_level
-from .._microdata import any_family
+from ...survey import DomainEstimates, ModelInput, SampleFacts, by_level
 from .._model import Model, remembered
 from .._outcomes import Columns, VarianceModels, about, checked_add_up, for_each_outcome
-from ._data import AREA_EFFECTS, AreaOutcome, AreaRows
+from ._choice import Request, explained_choice, explanation, unit_under
+from ._data import AREA_EFFECTS, AreaOutcome, AreaRows, Stated
 from ._targets import Areas, SeveralOutcomes
 
 
@@ -102,6 +100,7 @@ class AreaModel(Model[Fit]):
         covariance: Any = None,
         moe_level: float | None = None,
         family: str = "normal",
+        n: Columns = None,
         effective_n: Columns = None,
         link: str = "identity",
         size: Columns = None,
@@ -114,16 +113,8 @@ class AreaModel(Model[Fit]):
         priors: Priors | Mapping[str, Priors | None] | None = None,
         variance_model: VarianceModels = None,
     ) -> None:
-        one_of("link", link, LINKS)
         one_of("area_effect", area_effect, AREA_EFFECTS)
-        distribution = checked_family(family, self._recipe.arguments)
-        link = link if distribution is NORMAL else distribution.link.name
-        self._formula, self._family, self._link = formula, family, link
-        if distribution is not NORMAL:
-            self.covariance_treatment = (
-                "The sampling errors are independent, and their variances follow from the "
-                f"{family} family and the effective sizes."
-            )
+        request = Request.of(self._recipe.arguments)
         formulas = split_formulas(formula)
         names = list(formulas)
         options = for_each_outcome(
@@ -133,6 +124,7 @@ class AreaModel(Model[Fit]):
             moe=moe,
             covariance=covariance,
             moe_level=moe_level,
+            n=n,
             effective_n=effective_n,
             size=size,
             priors=priors,
@@ -140,10 +132,11 @@ class AreaModel(Model[Fit]):
         )
         for name, own in zip(names, options, strict=True):  # a list may hold None for one outcome
             with about(name, names):
-                checked_family(family, {**self._recipe.arguments, **own})
+                Request.of({**self._recipe.arguments, **own})
         add_up = checked_add_up(add_up, names, [each["size"] for each in options])
-        _require_link_for(link, len(names), add_up)
-        kinds = [resolve_kind(kind, each["size"], LINKS[link]) for each in options]
+        request.require_link_for(len(names))
+        named_link = LINKS.get(request.link, NORMAL.link)
+        kinds = [resolve_kind(kind, each["size"], named_link) for each in options]
         rows, effects = AreaRows.read(data, area, time), listed_effects(effects)
         rows.require_series_in_time(effects)
         levels = [] if time is None else [time]
@@ -156,24 +149,18 @@ class AreaModel(Model[Fit]):
             self._recipe = replace(self._recipe, arguments=arguments)
         between_rows = None if time is None else rows.correlation(correlations.get(time))
 
-        # Shares that add up are observed on the scale of their logs.
-        observed = LINKS["log" if add_up else link]
-        self._outcomes = []
+        stated = []
         for name, own_kind, own in zip(names, kinds, options, strict=True):
             with about(name, names):
-                self._outcomes.append(
-                    AreaOutcome.read(
-                        rows,
-                        name,
-                        formulas[name],
-                        distribution,
-                        observed,
-                        own_kind,
-                        between_rows,
-                        area_effect=area_effect,
-                        **own,
-                    )
+                terms = formulas[name]
+                stated.append(
+                    Stated.read(rows, name, terms, request, own_kind, between_rows, **own)
                 )
+        is_correlated = any(each.is_correlated for each in stated)
+        if len(names) > 1:
+            is_correlated |= covariance is not None or OUTCOME in correlations
+        self._formula = formula
+        self._choose(request, stated, area_effect, is_correlated)
         self._targets: Areas | SeveralOutcomes
         if len(names) == 1:
             self._targets = Areas.of(self._outcomes[0], effects)
@@ -181,6 +168,37 @@ class AreaModel(Model[Fit]):
             self._targets = SeveralOutcomes.of(
                 self._outcomes, effects, covariance, correlations.get(OUTCOME), between_rows, add_up
             )
+
+    def _choose(
+        self, request: Request, stated: Sequence[Stated], area_effect: str, is_correlated: bool
+    ) -> None:
+        """Settles the family and the link, reads each outcome under them, and says why."""
+        samples = [each.samples for each in stated if each.samples is not None]
+        has_sizes = any(each.effective_n is not None for each in stated)
+        needs_normal = is_correlated or any(each.variance_model is not None for each in stated)
+        self.link = request.chosen_link(samples)
+        family = request.chosen_family(
+            samples, self.link, needs_normal=needs_normal, has_sizes=has_sizes
+        )
+        self.family, self._outcomes = family.name, []
+        # Shares that add up are observed on the scale of their logs.
+        observed = LINKS["log" if request.add_up else self.link]
+        for each in stated:
+            with about(each.outcome, [other.outcome for other in stated]):
+                unit = unit_under(self.link, each.samples)
+                self._outcomes.append(AreaOutcome.of(each, family, observed, unit, area_effect))
+                if not self._outcomes[-1].smoothed:
+                    self._outcomes[-1].facts.warn_of_following_errors()
+        reasons = [explanation(each.stated.samples, each.pooled) for each in self._outcomes]
+        reasons.append(explained_choice(request, family, self.link, is_correlated))
+        self.explanation = " ".join(filter(None, reasons))
+        if has_sizes:
+            self.covariance_treatment = (
+                "The sampling errors are independent, and their variances follow from the "
+                f"{family.name} family and the effective sizes."
+            )
+        elif any(each.pooled is not None for each in self._outcomes):
+            self.covariance_treatment = "The variances are pooled, and any correlations are kept."
 
     @classmethod
     def from_direct(
@@ -208,101 +226,32 @@ class AreaModel(Model[Fit]):
             is "n" for the design's respondents, and the design's variances only check it.
         """
         with recording() as raised:
-            given = ModelInput.of(direct, formula, covariance, options)
+            given = ModelInput.of(direct, formula, covariance, options, can_pool=True)
             model = cls(given.formula, given.joined_to(data), area=given.area, **given.options)
             if given.unused_variance is not None:
                 model._outcomes[0].warn_of_wrong_sizes(
                     given.unused_variance, options["effective_n"]
                 )
         model.covariance_treatment, model._warnings = given.treatment, raised
+        if model.explanation:
+            model.explanation += f" {given.treatment}"
         return model
 
     def __repr__(self) -> str:
         count = sum(len(outcome.rows) for outcome in self._outcomes)
         unsampled = count - sum(int(outcome.data.sampled.sum()) for outcome in self._outcomes)
-        family = "" if self._family == "normal" else f"{self._family}, "
+        family = "" if self.family == "normal" else f"{self.family}, "
         return (
-            f"AreaModel({self._formula!r}, {family}{self._link} link, "
+            f"AreaModel({self._formula!r}, {family}{self.link} link, "
             f"{count:,} {self._outcomes[0].kind}s"
             + (f", {unsampled:,} unsampled)" if unsampled else ")")
+            + (f"\n{self.explanation}" if self.explanation else "")
         )
+
+    def _sample_facts(self) -> list[SampleFacts]:
+        if len(self._outcomes) == 1:
+            return [self._outcomes[0].facts]
+        return [replace(each.facts, outcome=each.data.outcome) for each in self._outcomes]
 
     def _specification(self) -> Specification[Targets]:
         return self._targets.specification
-
-
-def checked_family(name: Any, given: Mapping[str, Any]) -> Family:
-    """Refuses the options that were `given` and make no sense for that family."""
-    takers = [
-        key for key, each in FAMILIES.items() if key == each.name and each.takes_effective_size
-    ]
-    choices = any_family(takers)
-    if isinstance(name, str) and name in FAMILIES and name not in (*takers, "normal"):
-        raise InputError(
-            f"{option('family', name)} describes single respondents, as in UnitModel and "
-            f"CellModel. For a direct estimate use {choices}, with {option('effective_n')}."
-        )
-    family = FAMILIES[one_of("family", name, ["normal", *takers])]
-    stated = [key for key, value in given.items() if value is not None]
-    if family is NORMAL:
-        if "effective_n" in stated:
-            raise InputError(
-                f"{option('effective_n')} needs {choices}, which says how the variance follows "
-                f"from it. Normal errors take {option('se')} or {option('variance')}."
-            )
-        return family
-    if "effective_n" not in stated:
-        raise InputError(
-            f"{option('family', name)} needs {option('effective_n')}, the column of each area's "
-            "respondents over the design effect, and for rates and amounts also over the "
-            "respondents' own dispersion. With standard errors alone, use "
-            f"{option('family', 'normal')}."
-        )
-    for key in (
-        "se",
-        "variance",
-        "moe",
-        "moe_level",
-        "covariance",
-        "error_correlation",
-        "variance_model",
-    ):
-        if key in stated:
-            raise InputError(
-                f"With {option('family', name)} the errors are independent, and their variances "
-                f"follow from {option('effective_n')}.",
-                remedy=f"Leave {option(key)} out, or use {option('family', 'normal')} with "
-                "standard errors.",
-            )
-    if given.get("link", family.link.name) != family.link.name:
-        raise InputError(
-            f"{option('family', name)} has the {family.link.name} link.",
-            remedy=f"Say {option('link', family.link.name)}, or use {option('family', 'normal')} "
-            f"with standard errors for {option('link', given['link'])}.",
-        )
-    if given.get("add_up"):
-        raise InputError(
-            f"Outcomes that add up have correlated errors, which need {option('family', 'normal')} "
-            "with standard errors.",
-            remedy=f"Use that, or leave {option('add_up')} out.",
-        )
-    if family.amount == "trials" and given.get("kind") == "total" and "size" not in stated:
-        raise InputError(
-            f"{option('family', name)} describes shares, so totals need the population of each "
-            f"area: name its column in {option('size')}. For counts with no upper limit, use "
-            f"{option('family', 'poisson')}."
-        )
-    return family
-
-
-def _require_link_for(link: str, outcomes: int, add_up: bool) -> None:
-    if add_up and link != "logit":
-        raise InputError(
-            "Outcomes that add up have the multinomial logit link.",
-            remedy=f"Say {option('link', 'logit')}.",
-        )
-    if outcomes > 1 and link == "undercount":
-        raise InputError(
-            "The undercount link takes one outcome.",
-            remedy=f"Fit them apart, or use {option('link', 'log')}.",
-        )
