@@ -22,7 +22,7 @@ MEANS = {"area": "county", "kind": "mean", "size": "people"}
 
 def first():
     model = sa.AreaModel(
-        "poor ~ log(income)", table("counties"), se="poor_se", link="logit", **MEANS
+        "poor ~ log(income)", table("counties"), se="poor_se", family="auto", link="auto", **MEANS
     )
     published = model.fit(**QUICK).estimates.benchmark(0.16)
     return {

@@ -80,26 +80,26 @@ def test_fit_takes_a_family():
 @pytest.mark.parametrize(
     ("flags", "asked"),
     [
-        ("--kind mean --family binomial", {"effective_n"}),
+        ("--kind mean --family binomial", set()),
         ("--kind mean --effective-n n_eff", {"family"}),
-        ("--kind total --family binomial", {"effective_n", "size"}),
+        ("--kind total --family binomial", {"size"}),
     ],
 )
-def test_init_asks_for_what_a_family_needs_and_for_no_standard_error(flags, asked):
+def test_init_asks_for_what_a_family_needs(flags, asked):
     assert smallarea(f"init counties.csv --estimate poor {flags}").code == 0
     model = tomllib.loads(Path("counties.toml").read_text())["model"]
     assert {name for name, value in model.items() if value == "?"} == asked
-    assert not model.keys() & {"se", "link"}
+    assert ("se" in model) != ("effective_n" in model)
 
 
 @pytest.mark.parametrize(
     ("command", "flags", "fragment"),
     [
-        ("init", "--family binomial --se poor_se", "Leave --se out, or use --family normal"),
+        ("init", "--family binomial --n n_eff --link log", "Say --link logit"),
         ("init", "--effective-n n_eff --se poor_se", "Give one of --se and --effective-n"),
         ("init", "--family gamma --effective-n n_eff --link logit", "Say --link log"),
         ("init", "--family gamma --effective-n neff", "--effective-n names the column 'neff'"),
-        ("fit", "--family binomial", "--family binomial needs --effective-n"),
+        ("fit", "--family binomial", "--family binomial needs the standard errors in --se"),
         ("fit", "--effective-n n_eff", "--effective-n needs --family binomial or"),
     ],
 )
@@ -141,8 +141,8 @@ def test_a_design_gives_the_estimates_and_a_column_their_effective_sizes(sizes):
     assert_published("estimates", plain.fit(**QUICK).estimates)
 
 
-def test_a_design_with_a_family_needs_effective_sizes_and_takes_no_covariance():
-    assert_error(job("check", FROM_DESIGN), "[population]", 'model.effective_n = "n"')
+def test_a_design_with_a_family_is_pooled_and_takes_no_covariance():
+    assert "pooled over the areas" in job("check", FROM_DESIGN).out
     text = FROM_DESIGN.replace('value = "no"', 'value = "no", covariance = "full"')
     assert_error(job("check", f'{text}effective_n = "n"'), 'design.covariance = "full" has no use')
 

@@ -307,7 +307,7 @@ def test_a_probability_is_not_compared_with_a_density():
             ("poisson", {"n": size}, {}, ["'n'", "positive effective size", "Give its"])
             for size in (0, -1, np.nan)
         ),
-        ("gamma", {}, {"se": "n"}, ["Leave se= out", "without effective_n="]),
+        ("gamma", {}, {"se": "n"}, ["Leave se= out", "family='normal'"]),
         ("gamma", {}, {"variance_model": sa.SmoothedVariance("~ 1")}, ["Leave variance_model="]),
         ("gamma", {}, {"effective_n": None}, ["needs the standard errors", "effective_n="]),
         ("gamma", {}, {"link": "identity"}, ["Say link='log'"]),

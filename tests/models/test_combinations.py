@@ -39,6 +39,7 @@ OPTIONS = {
 }
 # What a refusal must offer, by the first of these that its row's name contains.
 REMEDIES = {
+    'family="auto"': r"'gamma'",
     "family=": r"family='\w+'.*(effective_n=|se=|standard errors)|effective_n=.*family='\w+'",
     "link=": r"Say link='log(it)?'",
     "slope=": r"formula|slope=",
@@ -86,10 +87,11 @@ def area_model(options):
 
 def respondents(options):
     """The arguments that unit and cell models share, and the two tables."""
-    sample, cells = cell_support.poll(options["family"], areas=12, count=240)
+    family = options["family"].replace("auto", "normal")
+    sample, cells = cell_support.poll(family, areas=12, count=240)
     for table in (sample, cells):
         table["place"] = table["area"].str[1:].astype(int) // 2
-    given = {"area": "area", "size": "size", **cell_support.FAMILIES[options["family"]]}
+    given = {"area": "area", "size": "size", **cell_support.FAMILIES[family]}
     return given | options, sample.assign(z=sample["y"]), cells
 
 
@@ -163,8 +165,8 @@ def test_the_cell_is_true(row, column):
 
 def test_the_table_has_every_family_link_and_effect():
     options = [options_of(row) for row in TABLE.index]
-    assert {each["family"] for each in options if "family" in each} == set(FAMILIES)
-    assert {each["link"] for each in options if "link" in each} == set(LINKS)
+    assert {each["family"] for each in options if "family" in each} == {"auto", *FAMILIES}
+    assert {each["link"] for each in options if "link" in each} == {"auto", *LINKS}
     effects = [effect for each in options for effect in each.get("effects", [])]
     assert {type(effect).__name__ for effect in effects} == set(EFFECTS)
     assert set(OPTIONS) <= set(TABLE.index)

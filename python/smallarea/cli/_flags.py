@@ -52,7 +52,8 @@ _MODEL_FLAGS: _Flags = {
     "variance": (str, "COLUMN", "Or the sampling variances."),
     "moe": (str, "COLUMN", "Or the margins of error."),
     "moe_level": (float, "LEVEL", "Their confidence level, such as 0.90."),
-    "family": (str, "NAME", "Such as binomial, poisson or gamma."),
+    "family": (str, "NAME", "auto, normal, binomial, poisson or gamma."),
+    "n": (str, "COLUMN", "The areas' respondents, by which the errors are pooled."),
     "effective_n": (
         str,
         "COLUMN",
@@ -60,7 +61,8 @@ _MODEL_FLAGS: _Flags = {
     ),
     "kind": (str, "mean|total", "Means (rates, shares, averages), or totals."),
     "size": (str, "COLUMN", "The population sizes."),
-    "link": (str, "NAME", "identity (the default), log, logit or undercount."),
+    "link": (str, "NAME", "auto, identity, log, logit or undercount."),
+    "area_effect": (str, "normal|student", "student lets a few areas be truly unusual."),
     "time": (str, "COLUMN", "The periods, if there are several."),
     "label": (str, "COLUMN", "The areas' names."),
     "target": (

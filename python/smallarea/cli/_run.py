@@ -71,6 +71,8 @@ def _tell(record: Record, job: Job, translate: _Translate) -> None:
     say(f"{record.name}: {record.facts['headline']}{unchanged}")
     for reason in reasons:
         say(f"  - {translate(reason)}")
+    if not reasons and (caveat := record.facts.get("unchecked")):
+        say(f"  {translate(caveat)}")
     for warning in record.warnings:
         if not any(warning in reason for reason in reasons):
             _complain("Warning", warning, record.name, job, translate)

@@ -164,9 +164,14 @@ class _Microdata:
     keys: Settings  # These are the keys of [design].
     outcome: str
     area: str
+    time: str | None
     kind: str
 
-    def by(self, name: str, **added: Any) -> DomainEstimates:
+    @property
+    def ids(self) -> list[str]:
+        return [self.area] if self.time is None else [self.area, self.time]
+
+    def by(self, name: str | list[str], **added: Any) -> DomainEstimates:
         sample = self.sample.assign(**added)
         if "value" in self.keys:
             values = column(sample, self.outcome, "model.formula")
@@ -185,7 +190,8 @@ class _Microdata:
 
     def estimate_groups(self, areas: pd.Index, groups: Grouping) -> Floats:
         code = dict(zip(areas.tolist(), groups.codes.tolist(), strict=True))
-        codes = self.sample[self.area].astype(object).map(code).astype(float)
+        ids = self.sample.set_index(self.ids).index
+        codes = np.array([code.get(each, np.nan) for each in ids], dtype=float)
         # The model's own direct estimates gave the same warnings.
         table = captured(lambda: self.by(_GROUP, **{_GROUP: codes}))[0].table
         return np.array(table["estimate"].reindex(np.arange(len(groups), dtype=float)), float)
@@ -205,15 +211,19 @@ def _from_microdata(
         sample, area, f"{bare('model.levels' if is_block else 'model.area')}, for the microdata,"
     )
     column(sample, outcome, f"{bare('model.formula')}, for the microdata,")
+    if "time" in options:
+        column(sample, options["time"], f"{bare('model.time')}, for the microdata,")
     kind = options.get("kind", "total")  # Only a model of totals may leave it unstated.
-    microdata = _Microdata(sample, settings["design"], outcome, area, kind)
+    microdata = _Microdata(sample, settings["design"], outcome, area, options.get("time"), kind)
     options["covariance"] = settings["design"].get("covariance", "auto")
     build = (
         partial(BlockModel.from_direct, blocks=population)
         if is_block
         else partial(AreaModel.from_direct, data=population)
     )
-    return Built(build(formula, direct=microdata.by(area), **options), microdata.estimate_groups)
+    return Built(
+        build(formula, direct=microdata.by(microdata.ids), **options), microdata.estimate_groups
+    )
 
 
 def _with_ids_like(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:

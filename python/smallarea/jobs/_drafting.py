@@ -17,8 +17,10 @@ from typing import Any
 import pandas as pd
 
 from ..common import InputError, as_list
-from ..data import column, listing
+from ..data import column, listing, numbers_in
 from ..models import Request
+from ..spec import FAMILIES
+from ..survey import UNKNOWN_MEASURE, Samples
 from ._guessing import of_direct_estimates, of_microdata, possible_margins
 from ._mistakes import require_plain_meaning, total_to_drop, warn_of_contrary_names
 from ._schema import HOMES, READING, SECTIONS, VERSION, lacks_direct_target
@@ -37,8 +39,9 @@ _REQUIRED = {
     "cell": ["population", "area", "cells", "size", "family"],
 }
 _COLUMNS = ("area", "estimate", "covariate", *_ERRORS, "size", "time", "label", "by", *_DESIGN)
-_AMOUNTS = ("effective_n", "trials", "exposure")
+_AMOUNTS = ("n", "effective_n", "trials", "exposure")
 _MOST_COLUMNS = 1000
+_TYPICAL_Z = 1.8  # A margin of error is about this many standard errors, at the usual levels.
 MEANINGS = {
     "drop": "Rows to leave out, since they are totals and no areas",
     "type": '"area", "unit", "block" or "cell"',
@@ -50,14 +53,17 @@ MEANINGS = {
     "variance": "The column of sampling variances",
     "moe": "The column of margins of error",
     "moe_level": "The margins' confidence level: mostly 0.95, but 0.90 at the US Census Bureau",
+    "n": "The column of respondents. With it, an area that is low by chance does not look precise",
+    "area_effect": '"normal"; or "student", which lets a few areas be truly unusual',
     "effective_n": "The column of effective sample sizes: respondents over their dispersion",
     "kind": '"total" for counts and sums; "mean" for rates, shares and averages',
     "size": "The column of population sizes",
-    "link": '"identity"; "log" for positive values; "logit" for shares from 0 to 1; "undercount"',
+    "link": '"auto" chooses among "logit" for shares, "log" for positive values and "identity". '
+    'There is also "undercount"',
     "time": "The column of periods",
     "population_kind": 'What a row of the population is: "means" (an area), "cells" or "units"',
     "family": '"normal"; "bernoulli" (yes and no); "binomial", "poisson" or "negative_binomial" '
-    '(counts); "gamma" (positive amounts). An area model takes "binomial", "gamma" or "poisson"',
+    '(counts); "gamma" (positive amounts)',
     "trials": "The column of each count's trials",
     "exposure": "The column of each count's exposure, such as years at risk",
     "cells": "The columns that divide an area into cells",
@@ -86,7 +92,10 @@ _SUGGESTED: dict[str, Settings] = {
         "aggregates": ["all"],
     },
 }
-_FOR_AREAS: Settings = {"link": "identity", "size": "population"}
+_FAMILY_OF_AREAS = (
+    '"auto" chooses among "binomial", "gamma", "poisson" and "normal", and pools the sampling '
+    'errors. "normal" alone takes them as known'
+)
 _ORDER = ("data", "population", "design", "model", "benchmark", "fit", "output")
 
 
@@ -185,8 +194,38 @@ def _data(facts: Settings, files: Files) -> pd.DataFrame:
 
 def _takes_effective_sizes(facts: Settings) -> bool:
     """Whether the model is of areas, with a family in the place of stated sampling errors."""
-    has_family = facts.get("family", "normal") != "normal" or "effective_n" in facts
-    return has_family and facts.get("model", "area") == "area"
+    return "effective_n" in facts and facts.get("model", "area") == "area"
+
+
+def _can_choose_link(facts: Settings, table: pd.DataFrame) -> bool:
+    """Whether a table's estimates show what they measure. Those from 0 to 100 may not."""
+    try:
+        estimate, error = facts["estimate"], next(key for key in _ERRORS if key in facts)
+        values, errors = numbers_in(table, estimate, ""), numbers_in(table, facts[error], "")
+        variance = {"se": errors**2, "variance": errors, "moe": (errors / _TYPICAL_Z) ** 2}[error]
+        given: Settings = {
+            "n": facts.get("n"),
+            "size": None,
+            "is_total": facts.get("kind") == "total",
+        }
+        Samples.read(table, estimate, values, variance, **given, pools=False, sets_link=True)
+    except InputError as refusal:
+        return refusal.code != UNKNOWN_MEASURE
+    except (KeyError, StopIteration):  # The columns are not named yet.
+        pass
+    return True
+
+
+def _automatic(facts: Settings, data: pd.DataFrame, is_microdata: bool) -> Settings:
+    """The family and the link that a new job for areas has, unless the flags name them."""
+    if facts["model"] != "area" or _takes_effective_sizes(facts):
+        return {}
+    if facts.get("link") == "undercount":
+        return {}
+    is_clear = is_microdata or facts.get("family") in FAMILIES.keys() - {"normal"}
+    is_clear = is_clear or _can_choose_link(facts, data)
+    automatic = {"family": "auto", "link": "auto" if is_clear else "identity"}
+    return {name: value for name, value in automatic.items() if name not in facts}
 
 
 def _require_columns(facts: Settings, tables: dict[str, pd.DataFrame]) -> None:
@@ -211,7 +250,7 @@ def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: boo
         used = ("estimate", "moe_level", "title", *_ERRORS)
         return {name: value for name, value in found.items() if name in used}
     if _takes_effective_sizes(facts):
-        found = {k: each for k, each in found.items() if k not in (*_ERRORS, "moe_level")}
+        found = {k: each for k, each in found.items() if k not in (*_ERRORS, "moe_level", "n")}
     if drop := total_to_drop(data, *((facts | found).get(name) for name in ("area", "label"))):
         found["drop"] = drop
     return found
@@ -223,11 +262,11 @@ def _needed(facts: Settings, is_microdata: bool) -> list[str]:
     if facts.get("link") == "undercount":
         needed = [*(name for name in needed if name != "kind"), "size"]
     if _takes_effective_sizes(facts):
-        needed += ["family", "effective_n"]
-        if (facts.get("family"), facts.get("kind")) == ("binomial", "total"):
-            needed.append("size")
+        needed.append("family")
     elif not is_microdata and not facts.keys() & set(_ERRORS):
         needed.append("se")
+    if kind == "area" and (facts.get("family"), facts.get("kind")) == ("binomial", "total"):
+        needed.append("size")
     if "moe" in facts:
         needed.append("moe_level")
     if "by" in facts:
@@ -262,8 +301,8 @@ def draft(stated: Settings, folder: Path) -> Draft:
     errors = [flag_of(name) for name in (*_ERRORS, "effective_n") if name in facts]
     if len(errors) > 1:
         raise InputError(f"Give one of {' and '.join(errors)}, and not more.")
-    if "family" in facts and _takes_effective_sizes(facts):
-        Request.of({"effective_n": UNDECIDED, "size": UNDECIDED} | facts)
+    if kind == "area" and "family" in facts:
+        Request.of({"size": UNDECIDED} | ({} if errors else {"se": UNDECIDED}) | facts)
     tables = {"data": captured(lambda: _data(facts, files))[0]}
     if "population" in facts:
         tables["population"] = load({"file": facts["population"]}, "--population", files)
@@ -272,7 +311,8 @@ def draft(stated: Settings, folder: Path) -> Draft:
         facts.setdefault("estimate", left)
     is_microdata = kind in ("unit", "cell") or bool(facts.keys() & set(_DESIGN))
     guessed = _guesses(facts, tables, is_microdata)
-    _data(facts | guessed, files)  # This gives the warnings that the guesses do not answer.
+    data = _data(facts | guessed, files)  # This gives the warnings that the guesses do not answer.
+    facts |= _automatic(facts | guessed, data, is_microdata)
     asked = _needed(facts | guessed, is_microdata)
     document = document_of(facts | guessed | dict.fromkeys(asked, UNDECIDED))
     if not isinstance(document.get("benchmark", {}).get("target", ""), str):
@@ -305,10 +345,12 @@ def _column_lines(title: str, table: pd.DataFrame) -> Iterator[str]:
 
 def _section_lines(title: str, draft: Draft) -> Iterator[str]:
     keys, suggested = draft.document.get(title, {}), _SUGGESTED.get(title, {})
-    if title == "model" and keys["type"] == "area":
-        # A family has its own link.
-        suggested = {"size": _FOR_AREAS["size"]} if "effective_n" in keys else _FOR_AREAS
     meanings = MEANINGS
+    if title == "model" and keys["type"] == "area":
+        suggested = {"size": "population", "area_effect": "student"}
+        if keys.keys() & set(_ERRORS):
+            suggested["n"] = "respondents"
+        meanings = MEANINGS | {"family": _FAMILY_OF_AREAS}
     if title == "benchmark" and lacks_direct_target(draft.document["model"]):
         suggested = suggested | {"target": UNDECIDED}
         meanings = MEANINGS | {"target": "The figure to meet, or a column of the file in data"}

@@ -26,6 +26,7 @@ _ERRORS = {
 _NO_PLAIN_ERROR = r"\b(relative|rel|log|ln)\b"
 _ESTIMATES = r"direct|(?:direct |survey )?est(?:imate)?"
 _SIZES = r"(?:total )?(?:population|pop|census|residents|inhabitants)(?: size| total| \d{4})?"
+_RESPONDENTS = r"n|(?:sample|unweighted) (?:size|n|count)|respondents"
 _WEIGHTS = r"(?:final |sampling |survey |person )?(?:weight|wgt|wt)|pweight|pwgtp"
 # Other percentages are as likely to describe the subject, as in "below 80% of the median".
 _PERCENTAGE = re.compile(r"(?<![\d.,])(9[059])(?:[.,]0)? ?(?:%|percent|pct)", re.IGNORECASE)
@@ -158,6 +159,15 @@ def _estimate_and_error(table: pd.DataFrame, known: Settings, taken: set[str]) -
     return found
 
 
+def _respondents(table: pd.DataFrame, known: Settings, taken: set[str]) -> str | None:
+    """The sample sizes beside the estimates. A capital N is usually the population."""
+    if known.get("estimate") not in table:
+        return None
+    beside = table[table[known["estimate"]].notna()]
+    names = _named(set(_amounts(table)) - taken - {"N"}, _RESPONDENTS)
+    return _only(name for name in names if (beside[name] >= 1).all())
+
+
 def _census_guesses(table: pd.DataFrame, known: Settings) -> Settings:
     found: Settings = {"area": "GEO_ID"} | ({"label": "NAME"} if "NAME" in table else {})
     margin = _census_margin(known.get("estimate", ""), table)
@@ -176,7 +186,7 @@ def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
     """Guesses the flags that are not `known`, for a table of direct estimates."""
     if _is_census_export(table):
         return {k: each for k, each in _census_guesses(table, known).items() if k not in known}
-    columns = {"area", "estimate", "size", "time", "effective_n", *_ERRORS}
+    columns = {"area", "estimate", "size", "time", "n", "effective_n", *_ERRORS}
     taken = {known[name] for name in known.keys() & columns}
     found = _estimate_and_error(table, known, taken)
     taken |= set(found.values())
@@ -189,6 +199,7 @@ def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
         "area": area,
         "time": time if area else None,
         "size": _only(_named(set(_amounts(table)) - taken, _SIZES)),
+        "n": _respondents(table, found | known, taken),
         "label": _label(table, area, time),
     }
     return {name: value for name, value in found.items() if value and name not in known}

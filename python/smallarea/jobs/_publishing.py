@@ -257,6 +257,7 @@ class Publisher:
             "verdict": verdict.status,
             "headline": verdict.headline,
             "reasons": list(verdict.reasons),
+            "unchecked": verdict.caveat,
             "model": fit._data.provenance.model,
             "benchmark": " ".join(published._provenance.benchmarks),
             "estimates": len(published),

@@ -106,6 +106,10 @@ class Model(ABC, Generic[_Fit_co]):
     @abstractmethod
     def _specification(self) -> Specification[Targets]: ...
 
+    def _choices(self) -> dict[str, str]:
+        """What the model chose for itself, in words. A report lists it among the options."""
+        return {}
+
     def fit(
         self,
         *,
@@ -139,8 +143,7 @@ class Model(ABC, Generic[_Fit_co]):
     def _fitted(self, settings: Settings) -> _Fit_co:
         with recording() as raised:
             data = fit(self._specification(), settings, self._kind, InMemory(self))
-        provenance = Provenance(
-            repr(self), _options(self._recipe), settings.seed, origin=data.digest
-        )
+        options = _options(self._recipe) | self._choices()
+        provenance = Provenance(repr(self), options, settings.seed, origin=data.digest)
         signed = replace(data, provenance=provenance.after([*self._warnings, *raised]))
         return cast(_Fit_co, FITS[self._kind](signed))

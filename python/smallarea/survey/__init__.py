@@ -19,7 +19,7 @@ from ._model_input import (
     ModelInput,
     group_direct,
 )
-from ._samples import DesignSamples, Samples
+from ._samples import UNKNOWN_MEASURE, DesignSamples, Samples
 from ._sampling_errors import (
     SamplingErrors,
     across_periods,

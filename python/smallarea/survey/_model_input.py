@@ -129,7 +129,7 @@ def _correlations_matter(direct: DomainEstimates, trusted: Mask) -> bool:
     scale = np.divide(1, direct._table["se"].to_numpy(), where=trusted, out=np.zeros(len(trusted)))
     summed = errors.mapped(sparse.csr_array(scale[None])).diagonal().item() - count
     squares = parts.power(2) @ sparse.diags_array(
-        np.nan_to_num(quotient(1.0 * trusted, parts.power(2).sum(axis=0)))
+        np.nan_to_num(quotient(trusted.astype(float), parts.power(2).sum(axis=0)))
     )
     chance = np.sqrt(2 * max(np.sum(squares.sum(axis=1) ** 2) - squares.power(2).sum(), 0))
     # Totals compete for a fixed sample. To ignore that only widens an aggregate's interval.
@@ -174,12 +174,10 @@ def _errors(
     if choice == "auto" and _needless_correlations(direct, trusted, options, pools):
         treatment = "The domains' errors are independent, or too weakly correlated to matter."
     elif choice == "auto" and family not in ("normal", "auto"):
-        treatment, is_doubtful = (
-            (
-                f"The domains' errors are correlated, which {option('family', family)} ignores, so "
-                f"aggregates' intervals are wrong. {option('family', 'auto')} keeps the correlations."
-            ),
-            True,
+        is_doubtful = True
+        treatment = (
+            f"The domains' errors are correlated, which {option('family', family)} ignores, so "
+            f"aggregates' intervals are wrong. {option('family', 'auto')} allows for that."
         )
     else:
         usable = trusted[known] if pools else ~filled & (variance > 0)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, Integers, Mask, option
-from ..data import Grouping, numbers_in, quotient, refuse_rows, weights_in
+from ..data import Grouping, name_rows, numbers_in, quotient, refuse_rows, weights_in
 from ._dispersion import (
     BINOMIAL,
     CONSTANT,
@@ -38,6 +38,7 @@ _RESPONDENTS_PER_FREEDOM, _MANY = 3, 1000
 _LEAST_DESIGN_EFFECT, _LARGEST_DESIGN_EFFECT = 0.7, 30
 _MOST_STRAYS = 0.1  # if no more estimates than this are outside 0 to 1, the rest look like shares
 _PERCENT = r"(?i:percent|(?<![a-z])pct|pct$|%)|\dPE$"  # the last is the US Census Bureau's
+UNKNOWN_MEASURE = "unknown measure"  # the code of a refusal to guess what the estimates are
 _LARGEST_LOSS = 0.05  # an amount's negative values, such as losses, may be this share of its sum
 
 
@@ -156,14 +157,16 @@ def _measure_of_table(
     is_small_percentage = is_percentage and effect > _LARGEST_DESIGN_EFFECT
     is_mostly_share = strays.sum() <= max(_MOST_STRAYS * len(seen), len(seen) >= 5)
     varies_as_share = effect >= _LEAST_DESIGN_EFFECT or (np.isnan(effect) and sets_link)
-    refuse_rows(
-        table,
-        strays & (is_mostly_share and varies_as_share and not (is_total or is_small_percentage)),
-        f"Column {outcome!r} looks like a share, but is outside 0 to 1",
-        f"Correct those values. If it is no share, say {option('family', 'poisson')} for a rate, "
-        f"{option('family', 'gamma')} for an amount, or {option('family', 'normal')} with "
-        f"{option('link', 'identity')}.",
-    )
+    is_other = is_total or is_small_percentage
+    if strays.any() and is_mostly_share and varies_as_share and not is_other:
+        raise InputError(
+            f"Column {outcome!r} looks like a share, but is outside 0 to 1 for "
+            f"{name_rows(table, strays)}.",
+            remedy=f"Correct those values. If it is no share, say {option('family', 'poisson')} "
+            f"for a rate, {option('family', 'gamma')} for an amount, or "
+            f"{option('family', 'normal')} with {option('link', 'identity')}.",
+            code=UNKNOWN_MEASURE,
+        )
     # A mean of values that cannot be negative is at least as large as its standard error.
     if seen.min() < 0 or np.sum((variance > 4 * value**2) & (value > 0)) > _MOST_STRAYS * len(seen):
         return "signed", "since some are negative or far below their standard errors"
@@ -185,6 +188,7 @@ def _measure_of_table(
             remedy=f"Name the column of respondents in {option('n')}, which tells them apart. Or "
             f"divide percentages and their errors by 100, or say {option('family', 'gamma')} for "
             f"amounts, or name the {option('link')}.",
+            code=UNKNOWN_MEASURE,
         )
     if is_percentage:
         return "percentage", f"since as such they have a design effect of {in_percent:.2g}"
@@ -284,7 +288,7 @@ class Samples:
         """Pools over the `sampled` areas, whose `covariates` are given. Other rows are NaN."""
         assert self.evidence is not None
         *arrays, trends = self.evidence
-        evidence = Evidence(*(each[sampled] for each in arrays), [t[sampled] for t in trends])
+        evidence = Evidence._make([*(a[sampled] for a in arrays), [t[sampled] for t in trends]])
         self._require_evidence(evidence)
         found = pool(evidence, self.measure.function, covariates, is_linear=is_linear)
 

@@ -191,7 +191,7 @@ def read_covariance(
     refuse(
         np.flatnonzero((diagonal <= 0) & ~is_gap),
         "covariance is not positive definite: the variance is zero or negative",
-        f"Correct it. Zeros can be filled in, by {option('family', 'auto')} or {SMOOTHED_VARIANCE}.",
+        f"Correct it. To fill in zeros, use {option('family', 'auto')} or {SMOOTHED_VARIANCE}.",
     )
     scaling = sparse.diags_array((diagonal + is_gap) ** -0.5)
     correlation = (scaling @ matrix @ scaling + sparse.diags_array(1.0 * is_gap)).tocsr()

@@ -89,7 +89,8 @@ class Request:
                 raise InputError(
                     f"With {option('effective_n')} the errors are independent, and their variances "
                     "follow from the family.",
-                    remedy=f"Leave {option(key)} out, or give it without {option('effective_n')}.",
+                    remedy=f"Leave {option(key)} out, or use {option('family', 'normal')} with "
+                    f"standard errors in place of {option('effective_n')}.",
                 )
 
     def _require_suitable(self, family: Family, stated: set[str], kind: Any) -> None:
@@ -171,8 +172,9 @@ class Request:
         name = "gamma" if all(each.square > 0 for each in functions) else "poisson"
         family = FAMILIES["binomial" if link == "logit" else name]
         values = np.concatenate([each.value / unit_under(link, each) for each in samples])
-        suits = family.link.name == link and family.is_possible(values[~np.isnan(values)]).all()
-        suits = suits and not any(each.is_constant for each in functions)
+        is_signed = any(each.is_constant for each in functions)
+        is_possible = bool(family.is_possible(values[~np.isnan(values)]).all())
+        suits = family.link.name == link and is_possible and not is_signed
         if has_sizes and (not suits or self.add_up or family.name == "poisson"):
             raise InputError(
                 f"The meaning of {option('effective_n')} depends on the family, which these "

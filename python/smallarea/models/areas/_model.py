@@ -248,6 +248,11 @@ class AreaModel(Model[Fit]):
             + (f"\n{self.explanation}" if self.explanation else "")
         )
 
+    def _choices(self) -> dict[str, str]:
+        if not self.explanation:
+            return {}
+        return {"family": self.family, "link": self.link, "choice": self.explanation}
+
     def _sample_facts(self) -> list[SampleFacts]:
         if len(self._outcomes) == 1:
             return [self._outcomes[0].facts]
