@@ -1,12 +1,14 @@
 """The block model's figures in docs/validation.md.
 
-python -m bench.block_validation [coverage] [omitted] [built_in] [arizona]
+python -m bench.block_validation [surveys] [coverage] [omitted] [built_in] [arizona]
 """
 
 from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,86 @@ ARIZONA_VARIANCES = sa.SmoothedVariance("~ age + log(size)")
 
 def _covered(summary: pd.DataFrame, truth: pd.Series) -> float:
     return float(truth.between(summary["lower"], summary["upper"]).mean())
+
+
+SURVEYS = ("prevalence", "rare", "unplanned", "clustered", "income", "large")
+LEVELS = ["state", "county", "group"]
+
+
+def survey(kind: str, seed: int, counties: int = 60) -> tuple[pd.DataFrame, sa.Design]:
+    """Blocks with their true totals, and a design of respondents who were drawn from them.
+
+    Each group is a stratum, except in "unplanned", where its number of respondents is random.
+    """
+    rng = np.random.default_rng(seed)
+    cells = pd.MultiIndex.from_product([range(counties), range(2), range(4)])
+    blocks = cells.to_frame(index=False, name=["county", "age", "kind"])
+    count, county = len(blocks), blocks["county"].to_numpy()
+    blocks = blocks.assign(state=county // 6, group=2 * county + blocks["age"])
+    blocks["x"] = 0.6 * rng.normal(size=count) + 0.8 * rng.normal(size=counties)[county]
+    blocks["size"] = rng.lognormal(9 + rng.normal(0, 0.5, counties)[county], 0.4).astype(int)
+    rate = np.exp(0.25 * blocks["x"] - 0.3 * blocks["age"] + rng.normal(0, 0.35, count))
+    rate = np.minimum(rate * (0.03 if kind == "rare" else 0.12), 0.9).to_numpy()
+    blocks["truth"] = blocks["size"] * rate * (1e5 if kind == "income" else 1)
+
+    sizes = blocks["size"].to_numpy().reshape(-1, 4)
+    totals, take = sizes.sum(axis=1), 10 if kind == "clustered" else 1
+    expected = {"large": 1500, "clustered": 5}.get(kind, 30) * np.sqrt(totals / totals.mean())
+    psus = rng.poisson(expected) if kind == "unplanned" else np.maximum(expected.round(), 2)
+    psu = np.repeat(np.arange(int(psus.sum())), take)
+    group = np.repeat(np.arange(len(totals)), psus.astype(int))[psu]
+    cumulative = sizes.cumsum(axis=1)[group] / totals[group, None]
+    mean = rate[4 * group + (rng.random((len(group), 1)) > cumulative).sum(axis=1)]
+    if kind == "clustered":
+        mean = np.minimum(mean * rng.gamma(4, 1 / 4, psu.max() + 1)[psu], 1)
+    y = (
+        1e5 * mean * rng.lognormal(-0.405, 0.9, len(mean))
+        if kind == "income"
+        else rng.binomial(1, mean)
+    )
+    weight = totals / (take * (expected if kind == "unplanned" else psus))
+    weight = weight[group] * rng.lognormal(-0.08, 0.4, len(group))
+    sample = pd.DataFrame({"group": group, "psu": psu, "y": y, "weight": weight})
+    strata = None if kind == "unplanned" else "group"
+    return blocks, sa.Design(sample, weight="weight", strata=strata, psu="psu")
+
+
+def survey_model(way: str, blocks: pd.DataFrame, design: sa.Design) -> sa.BlockModel:
+    """The model of the design's totals, taken in one of four ways."""
+    direct, options = design.total("y", by="group"), {"size": "size", "levels": LEVELS}
+    if way in ("from_direct", "as given"):
+        family = {"family": "normal"} if way == "as given" else {}
+        return sa.BlockModel.from_direct("~ x + age", blocks, direct, **options, **family)
+    options |= {"n": "n"} if way == "table with n" else {"family": "auto"}
+    return sa.BlockModel("estimate ~ x + age", blocks, direct.table, se="se", **options)
+
+
+def surveys(
+    kinds: Sequence[str] = SURVEYS,
+    ways: Sequence[str] = ("as given", "from_direct", "table with n", "table without n"),
+    seeds: int = 20,
+) -> None:
+    rows = []
+    for kind, seed in product(kinds, range(seeds)):
+        blocks, design = survey(kind, seed)
+        for way in ways:
+            fit = survey_model(way, blocks, design).fit(
+                seed=seed, threads=1, **SETTINGS | {"chains": 1}
+            )
+            truth, whole = blocks.groupby("group")["truth"].sum(), fit.estimates.aggregate()
+            errors = fit.estimates.summary()["estimate"] - truth
+            row = {"survey": kind, "way": way, "bias": errors.sum() / truth.sum()}
+            row["RMSE"] = np.sqrt(np.mean(errors**2)) / truth.mean()
+            row["blocks"] = _covered(fit.blocks.summary(), blocks["truth"])
+            for level in LEVELS[::-1]:
+                row[level] = _covered(
+                    fit.level(level).summary(), blocks.groupby(level)["truth"].sum()
+                )
+            rows.append(
+                row | {"overall": _covered(whole.summary(), pd.Series({"all": truth.sum()}))}
+            )
+    table = pd.DataFrame(rows).groupby(["survey", "way"], sort=False).mean()
+    print("The later columns are 95% coverages", table.round(3).to_string(), sep="\n", flush=True)
 
 
 def coverage() -> None:
@@ -108,6 +190,6 @@ def arizona() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sa.DataWarning)
     warnings.simplefilter("ignore", sa.ConvergenceWarning)  # the studies' runs are short
-    studies = {study.__name__: study for study in (coverage, omitted, built_in, arizona)}
+    studies = {study.__name__: study for study in (surveys, coverage, omitted, built_in, arizona)}
     for study in sys.argv[1:] or studies:
         studies[study]()

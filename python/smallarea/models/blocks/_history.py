@@ -13,10 +13,16 @@ import pandas as pd
 from ...benchmarking import group_values
 from ...common import Floats, InputError, Integers, Mask, Sparse, bare, in_python, option
 from ...data import Grouping, column, is_number, listing, match, refuse_rows
-from ...spec import Effect
+from ...spec import AreaData, Effect
 from .._outcomes import JointData
 from ._geography import Geography
 from ._outcome import BlockOutcome
+
+
+def _alike(outcomes: Sequence[BlockOutcome], *, are_linked: bool) -> list[AreaData]:
+    """The data under one family, which must be the normal if errors are linked between periods."""
+    is_normal = are_linked or any(each.data.is_normal for each in outcomes)
+    return [each.groups.normal if is_normal else each.data for each in outcomes]
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Period:
 
     @cached_property
     def data(self) -> JointData:
-        parts = [outcome.data for outcome in self.outcomes.values()]
+        parts = _alike(list(self.outcomes.values()), are_linked=False)
         return JointData.of_outcomes(
             parts, self.covariance, self.error_correlation, None, self.reference
         )
@@ -227,8 +233,10 @@ class History:
             for s, link in enumerate(links):
                 blocks[t][s] = roots[t] @ link @ roots[s]
                 blocks[s][t] = blocks[t][s].T
+        outcomes = [each for period in self.periods for each in period.outcomes.values()]
+        are_linked = any(link.count_nonzero() for links in self.links for link in links)
         return JointData.of(
-            [part for period in self.periods for part in period.data.parts],
+            _alike(outcomes, are_linked=are_linked),
             [
                 f"{name} of period {t}"
                 for t, period in enumerate(self.periods, 1)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ...common import InputError, as_list, option, recording
+from ...common import InputError, as_list, one_of, option, recording
 from ...data import OUTCOME, listing, split_formulas
 from ...fits import BlockFit
 from ...results import Recipe, Targets
 from ...spec import BuiltIn, Effect, Priors, Specification, listed_effects
-from ...survey import DomainEstimates, ModelInput, by_level
+from ...survey import DesignSamples, DomainEstimates, ModelInput, SampleFacts, by_level
 from .._model import Model, remembered, snapshot
 from .._outcomes import (
     Columns,
@@ -23,6 +23,7 @@ from .._outcomes import (
     for_each_outcome,
     largest_outcome,
 )
+from ..areas._choice import Request, explanation
 from ._geography import Geography
 from ._history import History, Period
 from ._joint import JointHierarchy, require_alike
@@ -31,7 +32,7 @@ from ._outcome import BlockOutcome, Hierarchy
 _FIXED = ("levels", "block", "effects", "add_up")  # these cannot change between periods
 _ERRORS = ("se", "variance", "moe", "covariance")
 # These options may differ between the outcomes, and the shared ones may not.
-_BY_OUTCOME = (*_ERRORS, "moe_level", "size", "total", "priors", "variance_model")
+_BY_OUTCOME = (*_ERRORS, "moe_level", "n", "size", "total", "priors", "variance_model")
 _SHARED = ("formula", "levels", "block", "error_correlation", "built_in", "domains", "add_up")
 
 
@@ -60,6 +61,11 @@ class BlockModel(Model[BlockFit]):
         The column of the blocks' ids. By default they are known by the table's index.
     se, variance, moe, covariance, moe_level, error_correlation
         The groups' sampling errors, as for `AreaModel`.
+    n : str, optional
+        The column of `direct` that counts each group's respondents. The variances are then pooled.
+    family : {"auto", "normal"}, optional
+        Whether the stated variances are pooled, or taken as known. By default they are pooled if
+        `n` is given.
     total : number or Series, optional
         The known grand total, or those of the first level's areas. Every draw meets it.
     built_in : list of str or BuiltIn, optional
@@ -94,6 +100,8 @@ class BlockModel(Model[BlockFit]):
         moe: Columns = None,
         covariance: Any = None,
         moe_level: float | None = None,
+        n: Columns = None,
+        family: str | None = None,
         error_correlation: Any = None,
         total: Any = None,
         built_in: Sequence[str | Sequence[str] | BuiltIn] | BuiltIn | None = None,
@@ -106,7 +114,9 @@ class BlockModel(Model[BlockFit]):
         stated = dict(locals())  # Only the arguments exist so far.
         formulas = split_formulas(formula, default_outcome="direct")
         names, effects = list(formulas), listed_effects(effects)
-        self._options = {k: stated[k] for k in (*_BY_OUTCOME, *_SHARED)} | {"effects": effects}
+        self._options = {k: stated[k] for k in (*_BY_OUTCOME, *_SHARED, "family")} | {
+            "effects": effects
+        }
         options = for_each_outcome(names, **{k: stated[k] for k in _BY_OUTCOME})
         add_up = checked_add_up(add_up, names, [each["size"] for each in options])
         correlation = by_level(error_correlation, [OUTCOME] if len(names) > 1 else [], covariance)
@@ -115,6 +125,7 @@ class BlockModel(Model[BlockFit]):
                 "With several outcomes, built_in takes neither known totals nor add_up.",
                 remedy=f"Use {option('total')} for known totals.",
             )
+        is_correlated = len(names) > 1 and (covariance is not None or OUTCOME in correlation)
         outcomes, geographies = {}, dict[str, Geography]()
         for name, given in zip(names, options, strict=True):
             with about(name, names):
@@ -128,9 +139,13 @@ class BlockModel(Model[BlockFit]):
                     block_effect=block or "block",
                     effects=effects,
                     built_in=built_in,
+                    pools=_pools(family, given),
+                    is_correlated=is_correlated or add_up,
                     **given,
                 )
         require_alike(outcomes, add_up)
+        if any(each.groups.pooled is not None for each in outcomes.values()):
+            self.covariance_treatment = "The variances are pooled, and any correlations are kept."
         reference = largest_outcome([each.data for each in outcomes.values()]) if add_up else None
         self._continue(
             History.starting(
@@ -165,11 +180,11 @@ class BlockModel(Model[BlockFit]):
             Totals by the last of `levels`.
         covariance : {"auto", "full", "shrunk", "diagonal"}
         **options
-            The others of `BlockModel`.
+            The others of `BlockModel`. The variances are pooled, unless these name
+            ``family="normal"`` or a variance model, or the covariance is "full" or "shrunk".
         """
         with recording() as raised:
-            given = ModelInput.of(direct, formula, covariance, {"kind": "total", **options})
-            del given.options["kind"]
+            given = _model_input(direct, formula, covariance, options)
             model = cls(given.formula, blocks, given.joined_to(None), **given.options)
         model.covariance_treatment, model._warnings = given.treatment, raised
         return model
@@ -182,12 +197,17 @@ class BlockModel(Model[BlockFit]):
             - len(each.observations.direct)
             for each in periods[-1].outcomes.values()
         )
+        groups = [each.groups for each in periods[-1].outcomes.values()]
+        reasons = " ".join(
+            filter(None, (explanation(each.samples, each.pooled) for each in groups))
+        )
         return (
             f"BlockModel({self._options['formula']!r}, {len(geography.table):,} blocks in "
             f"{len(geography.groups):,} groups"
             + (f" ({unsampled:,} unsampled)" if unsampled else "")
             + f", levels {' > '.join(geography.levels)}"
             + (f", period {len(periods)})" if len(periods) > 1 else ")")
+            + (f"\n{reasons}" if reasons else "")
         )
 
     def _options_after(self, changes: dict[str, Any]) -> dict[str, Any]:
@@ -211,6 +231,8 @@ class BlockModel(Model[BlockFit]):
             options["moe_level"] = options["moe_level"] if changes.get("moe") else None
             if changes.get("covariance") is not None:
                 options["error_correlation"] = None
+        if isinstance(options["n"], DesignSamples):  # it describes the previous period's sample
+            options["n"] = None
         stale = [name for name in ("covariance", "total") if options[name] is not None]
         if _has_known_totals(options["built_in"]):
             stale.append("built_in")
@@ -224,6 +246,16 @@ class BlockModel(Model[BlockFit]):
         is_of_changes = "priors" in changes or len(self._history.periods) > 1
         return options | {"priors": _for_update(options["priors"], is_of_changes)}
 
+    def _from_design(
+        self, direct: DomainEstimates, changes: dict[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
+        """A new period's table and changes of options, from its design's totals."""
+        options: dict[str, Any] = {k: self._options[k] for k in ("family", "variance_model")}
+        options |= changes
+        formula = options.pop("formula", self._options["formula"])
+        given = _model_input(direct, formula, options.pop("covariance", "auto"), options)
+        return given.joined_to(None), changes | {"covariance": None} | given.options
+
     def _updated(
         self,
         blocks: Any,
@@ -234,6 +266,8 @@ class BlockModel(Model[BlockFit]):
     ) -> BlockModel:
         """The model of this period and the next."""
         with recording() as raised:
+            if isinstance(direct, DomainEstimates):
+                direct, changes = self._from_design(direct, changes)
             model = BlockModel(blocks=blocks, direct=direct, **self._options_after(changes))
             new = replace(model._history.periods[0], reference=self._history.periods[-1].reference)
             model._continue(
@@ -247,8 +281,31 @@ class BlockModel(Model[BlockFit]):
         model._recipe, model._warnings = Recipe("update", snapshot(given)), raised
         return model
 
+    def _sample_facts(self) -> list[SampleFacts]:
+        outcomes = self._history.periods[-1].outcomes
+        return [
+            replace(each.facts, outcome=name if len(outcomes) > 1 else "")
+            for name, each in outcomes.items()
+        ]
+
     def _specification(self) -> Specification[Targets]:
         return self._targets.specification
+
+
+def _model_input(
+    direct: DomainEstimates, formula: str, covariance: str, options: dict[str, Any]
+) -> ModelInput:
+    given = ModelInput.of(direct, formula, covariance, {"kind": "total", **options}, can_pool=True)
+    del given.options["kind"]
+    return given
+
+
+def _pools(family: str | None, options: Mapping[str, Any]) -> bool:
+    """Whether an outcome's stated variances are to be pooled."""
+    given = {name: options[name] for name in ("n", "variance_model")}
+    if family is not None:
+        given["family"] = one_of("family", family, ("auto", "normal"))
+    return Request.of(given).pools(given["n"], None, given["variance_model"])
 
 
 def _for_update(priors: Any, is_of_changes: bool) -> Any:

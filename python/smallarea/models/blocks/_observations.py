@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,8 @@ from ...data import (
     refuse_rows,
     refuse_unseen_categories,
 )
-from ...spec import LINKS, AreaData
-from ...survey import GroupedDirect, read_covariance, read_sampling_errors
+from ...spec import FAMILIES, LINKS, AreaData
+from ...survey import Dispersions, GroupedDirect, Samples, read_covariance, read_sampling_errors
 from ._geography import Geography
 
 # This share of a term's partial variation between blocks must show between groups.
@@ -59,10 +60,31 @@ def _group_table(direct: Any, outcome: str, geography: Geography) -> pd.DataFram
     return table
 
 
+@dataclass(frozen=True)
+class Groups:
+    """The groups' table, and their data as areas."""
+
+    table: pd.DataFrame
+    data: AreaData  # with pooled variances, a total that cannot be negative is a scaled count
+    normal: AreaData  # the same with normal errors, which can be correlated with others'
+    covariates: Floats  # the means of their blocks' columns of the design matrix
+    samples: Samples | None  # this and the next are None unless the variances are pooled
+    pooled: Dispersions | None
+
+
 def read_groups(
-    direct: Any, outcome: str, geography: Geography, variance_model: Any, **errors: Any
-) -> tuple[pd.DataFrame, AreaData]:
-    """The groups' table, and their data as areas. An empty group counts as unsampled."""
+    direct: Any,
+    outcome: str,
+    geography: Geography,
+    design: DesignMatrix,
+    *,
+    pools: bool,
+    is_correlated: bool,
+    n: Any,
+    variance_model: Any,
+    **stated_errors: Any,
+) -> Groups:
+    """Reads the direct totals. An empty group counts as unsampled."""
     size = geography.size_column
     if outcome in (size, *geography.levels):
         raise InputError(f"Column {outcome!r} cannot be the outcome too. Rename it in direct.")
@@ -79,16 +101,31 @@ def read_groups(
     if not sampled.any():
         raise InputError(f"Column {outcome!r} is missing throughout: there is nothing to fit.")
     padded = table.assign(**{size: np.where(empty, 1.0, table[size])})
-    data = AreaData.checked(
+    allow_gaps = pools or variance_model is not None
+    errors = read_sampling_errors(padded, sampled, allow_gaps=allow_gaps, **stated_errors)
+    adding = geography.groups.take(geography.rows).matrix(geography.sizes)
+    covariates = adding @ design.values / padded[size].to_numpy(float)[:, None]
+    samples, pooled, is_count = None, None, False
+    if pools:
+        given: dict[str, Any] = {"n": n, "size": size, "is_total": True, "sets_link": False}
+        samples = Samples.read(padded, outcome, values, errors.variance, pools=True, **given)
+        pooled = samples.pooled(sampled, covariates[sampled], is_linear=False)
+        is_count = not samples.measure.function.is_constant
+    checked = partial(
+        AreaData.checked,
         padded,
         outcome,
         values,
-        read_sampling_errors(padded, sampled, allow_gaps=variance_model is not None, **errors),
+        errors,
         link=LINKS["log"],
         kind="total",
         size=size,
         variance_model=variance_model,
+        pooled=pooled,
     )
+    data = normal = checked()
+    if is_count and not (is_correlated or errors.blocks):
+        data = checked(family=FAMILIES["poisson"])
     # Totals need not be of people, but they probably are if nearly all are below their sizes.
     above = data.value - 5 * np.sqrt(data.variance_at(np.ones(len(table)))) > 1
     if above.any() and np.nanquantile(data.value, 0.9) < 1:
@@ -96,7 +133,7 @@ def read_groups(
             f"Column {outcome!r} is far above the group's {size!r} for {name_rows(table, above)}, "
             "and below it for most others. Check those estimates and sizes."
         )
-    return table, data
+    return Groups(table, data, normal, covariates, samples, pooled)
 
 
 @dataclass(frozen=True)

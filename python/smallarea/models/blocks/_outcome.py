@@ -26,6 +26,7 @@ from ...spec import (
     checked_priors,
     constant_combination,
 )
+from ...survey import DesignSamples, Handling, SampleFacts
 from ._built_in import BuiltInCovariates, read_constraints
 from ._geography import Geography, KnownTotals, limits_of
 from ._marginal import Marginal, MarginalChecks, QuasiLikelihood
@@ -66,22 +67,34 @@ class BlockOutcome:
         built_in: Any,
         total: Any,
         priors: Any,
+        n: Any,
         variance_model: Any,
         **stated_errors: Any,
     ) -> None:
         self.geography, self.block_effect = geography, block_effect
         self.priors = checked_priors(priors)
-        self._smoothed, self.known = variance_model is not None, KnownTotals.read(total, geography)
-        self.group_table, self.data = read_groups(
-            direct, outcome, geography, variance_model, **stated_errors
-        )
-        constraints = read_constraints(built_in, geography, self.data)
+        self.known, self._n = KnownTotals.read(total, geography), n
         occupied = geography.table.iloc[geography.rows]
+        design = design_matrix(terms, occupied)
+        self.groups = read_groups(
+            direct,
+            outcome,
+            geography,
+            design,
+            n=n,
+            variance_model=variance_model,
+            **stated_errors,
+        )
+        self.group_table, self.data = self.groups.table, self.groups.data
+        self._smoothed = variance_model is not None or self.groups.pooled is not None
+        constraints = read_constraints(built_in, geography, self.data)
         self._effects = bind_to_blocks(effects, occupied, block_effect)
         self.observations = LevelData.of(
             geography.groups, geography, self.data, self.data.dispersion
         )
-        self._use(design_matrix(terms, occupied), occupied)
+        self._use(design, occupied)
+        if not self._smoothed:
+            self.facts.warn_of_following_errors()
 
         self._built_in: BuiltInCovariates | None = None
         if constraints:
@@ -97,6 +110,30 @@ class BlockOutcome:
         self.design = design
         self.predictor = self._predictor_of(
             design, self.observations.observation >= 0, self._effects, self.scale
+        )
+
+    @cached_property
+    def facts(self) -> SampleFacts:
+        """What the sample shows, and which of its faults this model is open to."""
+        data, samples = self.data, self.groups.samples
+        design = self._n if isinstance(self._n, DesignSamples) else None
+        cure = f"Use {option('family', 'auto')}, which pools the variances."
+        if design is None:
+            cure = f"Give each group's respondents in {option('n')}, which pools the variances."
+        facts = SampleFacts.of_table(
+            data.value,
+            np.sqrt(data.errors.variance) / data.divisor,
+            n=None if samples is None else samples.respondents,
+            size=data.divisor,
+            covariates=self.groups.covariates,
+            log_scale=True,
+            respondents=None if design is None else design.facts,
+        )
+        return facts.handled(
+            Handling(
+                given_variances=None if self._smoothed else cure,
+                has_effective_sizes=not data.is_normal,
+            )
         )
 
     @property
@@ -147,7 +184,7 @@ class BlockOutcome:
     @cached_property
     def variance(self) -> Floats:
         """The groups' variances. One that depends on the value is taken at a pilot's estimate."""
-        if self.data.power:
+        if self.data.power or not self.data.is_normal:
             return self._variance_at(interruptibly(self.pilot))
         return self.data.dispersion * self.data.divisor**2
 
