@@ -246,9 +246,7 @@ class ModelInput:
     unused_variance: pd.Series | None = None  # the trusted ones, where effective sizes replace them
 
     @classmethod
-    def of(
-        cls, direct: Any, formula: Any, choice: Any, options: dict[str, Any], can_pool: bool = False
-    ) -> ModelInput:
+    def of(cls, direct: Any, formula: Any, choice: Any, options: dict[str, Any]) -> ModelInput:
         """The variances are pooled, unless the options ask for them as the design gives them."""
         if not isinstance(direct, DomainEstimates):
             raise InputError("direct must come from a Design, as in design.mean('y', by='county').")
@@ -275,13 +273,12 @@ class ModelInput:
         # A weighted mean can round to just beyond the largest share.
         for most in (1.0, 100.0):
             table[outcome] = table[outcome].mask(abs(table[outcome] / most - 1) < 1e-12, most)
-        pools = can_pool and not has_sizes and "variance_model" not in options
+        pools = not has_sizes and "variance_model" not in options
         if pools and choice in ("auto", "diagonal"):
             options.setdefault("family", "auto")
         pools = pools and options.get("family", "normal") != "normal"
-        if can_pool:
-            samples = direct._samples
-            options.setdefault("n", samples if pools else replace(samples, table=None))
+        samples = direct._samples
+        options.setdefault("n", samples if pools else replace(samples, table=None))
         if has_sizes:
             _require_independence_allowed(choice, option("effective_n"))
             treatment = (

@@ -91,5 +91,8 @@ def test_bad_input_is_refused():
         model(table, variance_model=sa.SmoothedVariance("~ 1"))
     with refused("'auto'", "'normal'"):
         model(table, family="binomial")
+    with refused("by one column"):
+        by_two = design.total("y", by=["group", "psu"])
+        sa.BlockModel.from_direct("~ x", blocks, by_two, **OPTIONS)
     with refused("Every direct estimate"):
         model(table.assign(estimate=0, se=0))

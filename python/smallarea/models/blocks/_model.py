@@ -197,10 +197,7 @@ class BlockModel(Model[BlockFit]):
             - len(each.observations.direct)
             for each in periods[-1].outcomes.values()
         )
-        groups = [each.groups for each in periods[-1].outcomes.values()]
-        reasons = " ".join(
-            filter(None, (explanation(each.samples, each.pooled) for each in groups))
-        )
+        reasons = self._choices().get("choice")
         return (
             f"BlockModel({self._options['formula']!r}, {len(geography.table):,} blocks in "
             f"{len(geography.groups):,} groups"
@@ -281,6 +278,11 @@ class BlockModel(Model[BlockFit]):
         model._recipe, model._warnings = Recipe("update", snapshot(given)), raised
         return model
 
+    def _choices(self) -> dict[str, str]:
+        groups = [each.groups for each in self._history.periods[-1].outcomes.values()]
+        reasons = [explanation(each.samples, each.pooled) for each in groups if each.pooled]
+        return {"choice": " ".join(reasons)} if reasons else {}
+
     def _sample_facts(self) -> list[SampleFacts]:
         outcomes = self._history.periods[-1].outcomes
         return [
@@ -295,7 +297,9 @@ class BlockModel(Model[BlockFit]):
 def _model_input(
     direct: DomainEstimates, formula: str, covariance: str, options: dict[str, Any]
 ) -> ModelInput:
-    given = ModelInput.of(direct, formula, covariance, {"kind": "total", **options}, can_pool=True)
+    if isinstance(direct, DomainEstimates) and direct.table.index.nlevels > 1:
+        raise InputError("direct must be by one column. To cross several, first join them in one.")
+    given = ModelInput.of(direct, formula, covariance, {"kind": "total", **options})
     del given.options["kind"]
     return given
 

@@ -203,6 +203,11 @@ class CellModel(Model[CellFit]):
         check_separation(self._regression.observations)
         return Poststratification(self._estimator, self._regression, self._plain).specification
 
+    def _choices(self) -> dict[str, str]:
+        if self._reason is None:
+            return {}
+        return {"estimator": self._estimator.name, "choice": f"The estimator is {self._reason}"}
+
     def _sample_facts(self) -> list[SampleFacts]:
         sample, is_weighted = self._regression.respondents, self._estimator.name == "weighted"
         facts = SampleFacts.of_respondents(
