@@ -165,7 +165,8 @@ class AreaData:
             )
             # An estimate far below its own error would imply a dispersion without limit.
             spread = link.spread(link.held_inside(value, np.sqrt(dispersion)))
-            dispersion = variance_model._dispersion(dispersion, spread, table, sampled)
+            plain = link.spread(np.clip(value, link.lower, link.upper))
+            dispersion = variance_model._dispersion(dispersion, spread, plain, table, sampled)
         elif variance_model is not None:
             raise InputError(
                 "variance_model takes SmoothedVariance(...) or ValueDependentVariance(...), "
@@ -173,6 +174,8 @@ class AreaData:
             )
         data = cls(table, outcome, link, direct, errors, weight, divisor, dispersion, power)
         data._check_ranges()
+        if family is not NORMAL:  # It has the variance function that the variance model describes.
+            return replace(data, power=0, family=family)
         return data
 
     @property

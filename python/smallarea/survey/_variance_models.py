@@ -76,12 +76,21 @@ class ValueDependentVariance:
             one_sided(self.formula)
 
     def _dispersion(
-        self, variance: Floats, spread: Floats, table: pd.DataFrame, sampled: Mask
+        self, variance: Floats, spread: Floats, plain: Floats, table: pd.DataFrame, sampled: Mask
     ) -> Floats:
-        """Each area's factor `c`. `spread` holds `f` at the direct estimates."""
+        """Each area's factor `c`.
+
+        `plain` holds `f` at the direct estimates, and `spread` at those held inside the range.
+        """
         ratio: Floats = variance / np.where(spread > 0, spread, np.nan) ** self.power
         if self.formula is not None:
-            return _smooth(self.formula, ratio, table, sampled)
+            smooth = _smooth(self.formula, ratio, table, sampled)
+            # A low estimate of a count has a low ratio too, so only a ratio of sums is unbiased.
+            told = sampled & ((variance > 0) | ((variance == 0) & (plain == 0)))
+            expected = np.sum((plain / smooth)[told])
+            if self.power == 1 and expected > 0:
+                smooth *= np.sum((variance / smooth**2)[told]) / expected
+            return smooth
         refuse_rows(
             table,
             sampled & ~(ratio > 0),

@@ -16,6 +16,7 @@ from ...survey import DesignSamples, Dispersions, Samples
 from .._microdata import any_family
 
 AUTO = "auto"
+FAMILY_OF_COUNTS = {"logit": FAMILIES["binomial"], "log": FAMILIES["poisson"]}  # by link
 _MEASURE_OF_FAMILY = {"binomial": "share", "gamma": "amount", "poisson": "rate"}
 _STATED_ERRORS = ("se", "variance", "moe", "moe_level")
 _CORRELATIONS = ("covariance", "error_correlation")

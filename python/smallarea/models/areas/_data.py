@@ -45,6 +45,7 @@ from ...survey import (
     SampleFacts,
     Samples,
     SamplingErrors,
+    ValueDependentVariance,
     across_periods,
     correlated,
     correlation_matrix,
@@ -54,6 +55,7 @@ from .._checks import separation, warn_of_drift
 from ._choice import Request, require_one_size
 
 AREA_EFFECTS = ("normal", "student")
+_FEW_EVENTS = 10  # with fewer, a count is too skewed for a normal likelihood
 _LEAST_SIZE, _LARGEST_SIZE = 1e-12, 1e15  # beyond these a log-likelihood has no digits left
 # Pooled variances may differ from the family's by these factors, which move an sd by under a third.
 _LEAST_RATIO, _LARGEST_RATIO = 0.5, 1.5
@@ -224,6 +226,19 @@ class Stated:
     @property
     def is_correlated(self) -> bool:
         return isinstance(self.errors, SamplingErrors) and bool(self.errors.blocks)
+
+    def has_few_events(self, link: Link) -> bool:
+        """Whether its variance model describes counts that are too small for normal errors."""
+        model = self.variance_model
+        if not isinstance(model, ValueDependentVariance) or model.power != 1 or not model.formula:
+            return False
+        assert isinstance(self.errors, SamplingErrors)
+        divisor: Floats | float = 1
+        if self.kind == "total" and self.size is not None:
+            divisor = weights_in(self.rows.table, self.size, "size")
+        room = np.minimum(self.direct, link.upper * np.maximum(divisor, 1e-300) - self.direct)
+        is_few = (room == 0) | (room**2 < _FEW_EVENTS * self.errors.variance)
+        return not (room < 0).any() and bool(is_few.sum() > np.sum(room >= 0) / 2)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from ...spec import (
 from ...survey import DomainEstimates, ModelInput, SampleFacts, by_level
 from .._model import Model, remembered
 from .._outcomes import Columns, VarianceModels, about, checked_add_up, for_each_outcome
-from ._choice import Request, explained_choice, explanation, unit_under
+from ._choice import FAMILY_OF_COUNTS, Request, explained_choice, explanation, unit_under
 from ._data import AREA_EFFECTS, AreaOutcome, AreaRows, Stated
 from ._targets import Areas, SeveralOutcomes
 
@@ -180,6 +180,19 @@ class AreaModel(Model[Fit]):
         family = request.chosen_family(
             samples, self.link, needs_normal=needs_normal, has_sizes=has_sizes
         )
+        choice = explained_choice(request, family, self.link, is_correlated)
+        is_free = request.family == "auto" or "family" not in self._recipe.arguments
+        may_count = is_free and self.link in FAMILY_OF_COUNTS and not is_correlated
+        if (
+            may_count
+            and not request.add_up
+            and all(each.has_few_events(LINKS[self.link]) for each in stated)
+        ):
+            family = FAMILY_OF_COUNTS[self.link]
+            choice = (
+                "Most areas have too few events for normal errors, which would pass chance off as "
+                f"real differences. So the family is {family.name}, with the modelled variances."
+            )
         self.family, self._outcomes = family.name, []
         # Shares that add up are observed on the scale of their logs.
         observed = LINKS["log" if request.add_up else self.link]
@@ -190,8 +203,7 @@ class AreaModel(Model[Fit]):
                 if not self._outcomes[-1].smoothed:
                     self._outcomes[-1].facts.warn_of_following_errors()
         reasons = [explanation(each.stated.samples, each.pooled) for each in self._outcomes]
-        reasons.append(explained_choice(request, family, self.link, is_correlated))
-        self.explanation = " ".join(filter(None, reasons))
+        self.explanation = " ".join(filter(None, [*reasons, choice]))
         if has_sizes:
             self.covariance_treatment = (
                 "The sampling errors are independent, and their variances follow from the "
