@@ -1,9 +1,14 @@
-"""How often each verdict is given to right models, and to some wrong ones.
+"""How often the verdict is green on harmful fits, and on sound ones.
 
-python -m bench.verdict_validation [surveys]
+    python -m bench.verdict_validation [--seeds 30] [--first 1000] [--only WORDS] [--tables]
+
+A kind of survey is harmful if, over the seeds, its estimates are biased by over 5% or its 95%
+intervals cover under 0.85. With --tables, direct estimates are drawn from the model instead, and
+some are then spoiled. The checks were developed on seeds under 1,000.
 """
 
-import sys
+import argparse
+import re
 import warnings
 from collections import Counter
 from functools import partial
@@ -15,6 +20,9 @@ from tests.block_support import block_model, block_tables
 from tests.cell_support import cell_model, poll
 from tests.support import area_model
 from tests.unit_support import survey, unit_model
+
+from . import DATA
+from .verdict_surveys import KINDS, REAL_KINDS, UNSEEN_KINDS
 
 LAX = (1, 2)  # so that a thin sample is not held against the model
 INVERSES = {"identity": np.positive, "log": np.exp, "logit": lambda x: 1 / (1 + np.exp(-x))}
@@ -103,7 +111,7 @@ def verdicts(model_of, surveys):
         yield fit.verdict(published, cv_limits=LAX)
 
 
-def main(surveys=50):
+def of_tables(surveys):
     for name, model_of in (RIGHT | WRONG).items():
         found = list(verdicts(model_of, surveys))
         statuses = Counter(verdict.status for verdict in found)
@@ -116,5 +124,72 @@ def main(surveys=50):
         )
 
 
+def trial(draw, model_of, seed):
+    """One survey's errors against its truth, and what the verdict said of its fit."""
+    drawn = draw(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = model_of(drawn).fit(chains=2, seed=seed, threads=1, progress=False)
+    areas = drawn.areas.set_index("area")
+    truth = areas["truth"] * (areas["size"] if fit.estimates.kind == "total" else 1)
+    summary, lax = fit.estimates.summary().loc[truth.index], fit.verdict(cv_limits=LAX)
+    return {
+        "bias": (summary["estimate"] - truth).mean() / truth.abs().mean(),
+        "coverage": truth.between(summary["lower"], summary["upper"]).mean(),
+        "green": fit.verdict().status == "fit",
+        "green_lax": lax.status == "fit",
+        "causes": [reason.split(":")[0] for reason in lax.reasons],
+    }
+
+
+def measured(kinds, seeds):
+    """Prints a row of a Markdown table for each kind, and returns the rows."""
+    rows = []
+    for survey_name, fit_name, draw, model_of in kinds:
+        trials = pd.DataFrame(trial(draw, model_of, seed) for seed in seeds)
+        causes = Counter(trials.pop("causes").sum()).most_common(3)
+        row = trials.mean().to_dict()
+        row["harmful"] = abs(row["bias"]) > 0.05 or row["coverage"] < 0.85
+        rows.append(row)
+        print(
+            f"| {survey_name} | {fit_name} | {row['bias']:+z.1%} | {row['coverage']:.2f} | "
+            f"{'harmful' if row['harmful'] else 'sound'} | {trials['green'].sum()} | "
+            f"{trials['green_lax'].sum()} | {', '.join(f'{c} {k}' for c, k in causes)} |",
+            flush=True,
+        )
+    return rows
+
+
+def print_shares(rows, title):
+    print(title)
+    for is_harmful, part in pd.DataFrame(rows).groupby("harmful"):
+        print(
+            f"  {len(part)} {'harmful' if is_harmful else 'sound'} kinds: green on "
+            f"{part['green'].mean():.1%}, and with lax CV limits on {part['green_lax'].mean():.1%}"
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--only", default="", help="a pattern for the survey and the fit")
+    parser.add_argument("--tables", action="store_true")
+    options = parser.parse_args()
+    if options.tables:
+        of_tables(options.seeds)
+        return
+    seeds = range(options.first, options.first + options.seeds)
+    print("| Survey | Fit | Bias | Coverage | So | Green | Green, lax | Commonest reasons, lax |")
+    print("| --- | --- | ---: | ---: | --- | ---: | ---: | --- |")
+    seen, unseen = (
+        measured([each for each in kinds if re.search(options.only, " ".join(each[:2]))], seeds)
+        for kinds in ([*KINDS, *REAL_KINDS] if DATA.is_dir() else KINDS, UNSEEN_KINDS)
+    )
+    if seen:
+        print_shares(seen, "Faults that the input can show:")
+    print_shares(seen + unseen, f"With the last {len(unseen)} kinds, whose faults it cannot:")
+
+
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

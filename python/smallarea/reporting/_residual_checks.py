@@ -1,19 +1,27 @@
-"""The checks of the areas' residuals: their overall size, their outliers and their spread."""
+"""The checks of the areas' residuals: their overall size, their outliers and their patterns."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..common import Floats, bare, effect_option, in_python, option
+from ..common import Floats, Mask, bare, effect_option, option
+from ..data import counted, quotient
+from ..results import FitData, format_number
+from ..survey import BEYOND_CHANCE, is_material
 from ._context import ReportContext
 from ._sample_checks import LEAST_COVERAGE
 from ._verdict import Finding, Result
 
 OUTLYING, _GROSS = 4, 8  # These are limits on a standardised residual.
-_FEWEST_TO_JUDGE_SPREAD = 15
-_SPREAD_Z = 1.96  # the one-sided level of the predictive check, since small areas say little
-_POWERS, _LOG_SCALES = np.linspace(0, 1.5, 13), np.linspace(-6, 4, 101)
-_STUDENT = in_python(option("area_effect", "student"))
+_SKEWED = 1  # respondents more skewed than this have a long upper tail
+_UNUSUAL_SCALE = 3
+_FEWEST_TO_COMPARE = 15
+_ONE_SIDED = 1.96  # the level of the predictive check; residuals say too little for a stricter one
+_SCALES = np.exp(np.linspace(-6, 4, 101))
+_STUDENT = option("area_effect", "student")
 
 
 def _predictive(context: ReportContext) -> Finding | None:
@@ -48,23 +56,46 @@ def _predictive(context: ReportContext) -> Finding | None:
         if context.fit.kind in ("unit", "cell"):
             text += f" Try another {option('family')}."
         elif context.has_effective_sizes:
-            text += f" Check the sample sizes, in {option('effective_n')}."
+            text += f" Check the sample sizes, in {option('n')} or {option('effective_n')}."
         else:
             text += f" Those belong in {option('moe')}, with their {option('moe_level')}."
     return Finding("Fit to the data", result, text, rule)
 
 
-def _has_student_effects(context: ReportContext) -> bool:
-    return context.modelled.estimates._provenance.options.get("area_effect") == "student"
-
-
-def _allowing_for_them(context: ReportContext) -> str:
-    if context.fit is not None and context.fit.kind == "area":
+def _allowing_for_outliers(fit: FitData) -> str:
+    covariate = f"add a covariate that marks them to the {bare('formula')}"
+    if "effect_scale" in fit.diagnostics.areas:
+        return f"If they are truly unusual, {covariate}."
+    if fit.kind == "area":
         return f"If they are truly unusual, use {_STUDENT}."
-    return (
-        f"If they are truly unusual, add a covariate that marks them to the {bare('formula')}, or "
-        f"fit an area-level model with {_STUDENT}."
+    return f"If they are truly unusual, {covariate}, or fit an area-level model with {_STUDENT}."
+
+
+def _unusual_areas(context: ReportContext) -> Finding | None:
+    """Student effects give an unusual area an ordinary residual, so a mistyped one could hide."""
+    if context.fit is None or "effect_scale" not in context.fit.diagnostics.areas:
+        return None
+    scale = context.fit.diagnostics.areas["effect_scale"].to_numpy()
+    if not (unusual := scale > _UNUSUAL_SCALE).any():
+        return None
+    text = (
+        f"The model takes {counted(unusual.sum(), 'area')} to be truly unusual, and trusts the "
+        f"survey there: {context.modelled.naming(unusual, scale)}. Check that the data are right."
     )
+    rule = f"A note if an area's effect has over {_UNUSUAL_SCALE} times the usual scale."
+    return Finding("Unusual areas", "note", text, rule)
+
+
+def _symmetric_residuals(context: ReportContext, fit: FitData) -> Floats:
+    """A share or an amount has a long upper tail, which Wilson and Hilferty's cube root removes."""
+    residual = fit.diagnostics.residuals.to_numpy()
+    is_skewed = [(each.skewness or 0) > _SKEWED for each in context.samples]
+    if not (context.has_effective_sizes or (is_skewed and all(is_skewed))):
+        return residual
+    expected = fit.diagnostics.areas["synthetic"].to_numpy()
+    root = np.cbrt(np.fmax(quotient(context.modelled.values("direct"), expected), 1))
+    symmetric: Floats = 3 * residual / (1 + root + root**2)
+    return symmetric
 
 
 def _residuals(context: ReportContext) -> Finding | None:
@@ -75,7 +106,7 @@ def _residuals(context: ReportContext) -> Finding | None:
         f"Caution if over 1% of the standardised residuals are beyond {OUTLYING}, or any is beyond "
         f"{_GROSS}; fails if over 5%, and at least three, are beyond {OUTLYING}."
     )
-    size = np.abs(context.fit.diagnostics.residuals.to_numpy())
+    size = np.abs(_symmetric_residuals(context, context.fit))
     tested, outlying = int(np.sum(~np.isnan(size))), size > OUTLYING
     if tested == 0:
         return Finding("Outlying areas", "not checked", "No area has a residual.", rule)
@@ -89,56 +120,80 @@ def _residuals(context: ReportContext) -> Finding | None:
     text = (
         f"The survey is far from what the model expects for {count:,} of {tested:,} areas, by up "
         f"to {largest:.1f} standard deviations: {context.modelled.naming(outlying, size)}. Check "
-        "their data"
+        "their data, since the model may pull their estimates too far. "
+        f"{_allowing_for_outliers(context.fit)}"
     )
-    if _has_student_effects(context):
-        text += ". The model's heavy-tailed effects leave them near their direct estimates."
-        return Finding("Outlying areas", "note", text, "Heavy-tailed effects allow for them.")
-    text += f", since the model may pull their estimates too far. {_allowing_for_them(context)}"
     return Finding("Outlying areas", result, text, rule)
 
 
-def _effect_variances(squares: Floats, sampling: Floats) -> tuple[Floats, float]:
-    """Fits area effects whose variance is a power of the sampling variance, by maximum likelihood.
+@dataclass(frozen=True)
+class _Scatter:
+    """The sampled areas about the model's regression, in units of their effects' fitted sd."""
 
-    It gives those variances, and the root of the likelihood ratio against one common variance.
-    """
-    relative = sampling / np.exp(np.log(sampling).mean())
-    fits = []
-    for power in _POWERS:
-        effects = np.exp(_LOG_SCALES)[:, None] * relative**power
-        deviance = np.sum(np.log(sampling + effects) + squares / (sampling + effects), axis=1)
-        fits.append((deviance.min(), effects[deviance.argmin()]))
-    least, effects = min(fits, key=lambda each: each[0])
-    # Squares that vary more than those of normal residuals would overstate the evidence.
-    excess = max(np.var(squares / (sampling + effects)) / 2, 1)
-    return effects, float(np.sqrt((fits[0][0] - least) / excess))
+    rows: Mask
+    residual: Floats
+    sampling: Floats  # the variances of their sampling errors
+
+    @classmethod
+    def of(cls, context: ReportContext) -> _Scatter | None:
+        if context.fit is None:
+            return None
+        residual = context.fit.diagnostics.residuals.to_numpy()
+        shrinkage = context.fit.diagnostics.shrinkage.to_numpy()
+        rows = np.isfinite(residual) & (shrinkage > 1e-9) & (shrinkage < 1 - 1e-9)
+        sampling = shrinkage[rows] / (1 - shrinkage[rows])
+        if len(sampling) < _FEWEST_TO_COMPARE or np.ptp(np.log(sampling)) < 1e-6:
+            return None
+        # A wild area has a check of its own, and must not decide these.
+        held = np.clip(residual[rows], -OUTLYING, OUTLYING)
+        return cls(rows, held * np.sqrt(1 + sampling), sampling)
+
+    @property
+    def shrinkage(self) -> Floats:
+        return self.sampling / (1 + self.sampling)
+
+    def likeliest(self, shapes: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, float]:
+        """Chooses among pairs of the effects' relative variances and the sampling variances.
+
+        It gives the coverage of the model's intervals if the likeliest pair is right, and the root
+        of the likelihood ratio against the first, which is the model's own.
+        """
+        squares, fits = self.residual**2, []
+        for relative, sampling in shapes:
+            total = sampling + _SCALES[:, None] * relative
+            deviance = np.sum(np.log(total) + squares / total, axis=1)
+            fits.append((deviance.min(), _SCALES[deviance.argmin()] * relative, sampling))
+        least, effects, sampling = min(fits, key=lambda each: each[0])
+        # Squares that vary more than those of normal residuals would overstate the evidence.
+        excess = max(np.var(squares / (sampling + effects)) / 2, 1)
+        return self.coverage(effects, sampling), float(np.sqrt((fits[0][0] - least) / excess))
+
+    def coverage(
+        self, effects: Floats | float, sampling: Floats, shift: Floats | float = 0
+    ) -> Floats:
+        """That of each 95% interval, if the true effects have this variance and this mean."""
+        from scipy.special import ndtr
+
+        shrinkage = self.shrinkage
+        sd = np.sqrt(shrinkage**2 * effects + (1 - shrinkage) ** 2 * sampling)
+        margin, bias = 1.96 * np.sqrt(shrinkage), shrinkage * shift
+        covered: Floats = ndtr((margin - bias) / sd) - ndtr((-margin - bias) / sd)
+        return covered
 
 
 def _spread(context: ReportContext) -> Finding | None:
     """Large areas decide the one variance of the effects, and small ones are shrunk by it."""
-    from scipy.special import ndtr
-
-    if context.fit is None:
+    if (scatter := _Scatter.of(context)) is None:
         return None
-    residual = context.fit.diagnostics.residuals.to_numpy()
-    shrinkage = context.fit.diagnostics.shrinkage.to_numpy()
-    tested = np.isfinite(residual) & (shrinkage > 1e-9) & (shrinkage < 1 - 1e-9)
-    if tested.sum() < _FEWEST_TO_JUDGE_SPREAD:
-        return None
-    check, shrinkage = "Spread of the residuals", shrinkage[tested]
+    check, sampling = "Spread of the residuals", scatter.sampling
     rule = (
         "Caution if the areas with less data differ more from the model (p < 0.025), so that the "
         f"95% intervals of the third with the least cover under {LEAST_COVERAGE:.0%}."
     )
-    # Variances are in units of the fitted effects'. A wild area has a check of its own.
-    sampling = shrinkage / (1 - shrinkage)
-    squares = np.minimum(residual[tested] ** 2, OUTLYING**2) * (1 + sampling)
-    effects, z = _effect_variances(squares, sampling)
-    error = shrinkage**2 * effects + (1 - shrinkage) ** 2 * sampling
-    least_data = shrinkage >= np.quantile(shrinkage, 2 / 3)
-    coverage = np.mean(2 * ndtr(1.96 * np.sqrt(shrinkage / error)[least_data]) - 1)
-    if z <= _SPREAD_Z or coverage >= LEAST_COVERAGE:
+    relative = sampling / np.exp(np.log(sampling).mean())
+    covered, z = scatter.likeliest((relative**power, sampling) for power in np.linspace(0, 1.5, 13))
+    coverage = covered[sampling >= np.quantile(sampling, 2 / 3)].mean()
+    if z <= _ONE_SIDED or coverage >= LEAST_COVERAGE:
         text = "The areas with little data are no further from the model than it allows."
         return Finding(check, "passed", text, rule)
     text = (
@@ -151,4 +206,60 @@ def _spread(context: ReportContext) -> Finding | None:
     return Finding(check, "caution", text, rule)
 
 
-RESIDUAL_CHECKS = (_predictive, _residuals, _spread)
+def _noisy_errors(context: ReportContext) -> Finding | None:
+    """A table hides its degrees of freedom, but noisy variances fail to predict the residuals."""
+    is_table = any(each.missing is None for each in context.samples)
+    if not (is_table and context.variance_cure) or (scatter := _Scatter.of(context)) is None:
+        return None
+    check, sampling = "Noisy standard errors", scatter.sampling
+    rule = (
+        "Caution if standard errors that are taken as known differ more than the residuals bear "
+        f"out (p < 0.025), so that the 95% intervals cover under {LEAST_COVERAGE:.0%}."
+    )
+    flattened = (sampling**power for power in np.linspace(1, 0, 11))
+    covered, z = scatter.likeliest(
+        (np.ones(len(each)), each * sampling.mean() / each.mean()) for each in flattened
+    )
+    if z <= _ONE_SIDED or covered.mean() >= LEAST_COVERAGE:
+        return Finding(check, "passed", "The residuals bear out the standard errors.", rule)
+    text = (
+        "The areas with small standard errors lie further from the model than those errors "
+        "suggest, as when each is estimated from a few respondents or clusters. The 95% intervals "
+        f"may then cover only {covered.mean():.0%}. {context.variance_cure}"
+    )
+    return Finding(check, "caution", text, rule)
+
+
+def _trend(context: ReportContext) -> Finding | None:
+    """If small areas differ from large ones, shrinking them towards the large ones biases them."""
+    # Variances that follow their estimates give such a trend too, and have their own check.
+    is_other_cause = context.variance_cure or not context.samples
+    if is_other_cause or (scatter := _Scatter.of(context)) is None:
+        return None
+    check, weight = "Trend of the residuals", 1 / (1 + scatter.sampling)
+    rule = (
+        f"Caution if the residuals rise or fall with the sample size, by over {BEYOND_CHANCE} "
+        "standard errors of that trend, and it biases the estimates by over 3% or half a standard "
+        "error."
+    )
+    scarcity = np.log(scatter.sampling)
+    scarcity -= np.average(scarcity, weights=weight)
+    score, information = (weight * scarcity) @ scatter.residual, weight @ scarcity**2
+    sd, level = (context.modelled.values(name)[scatter.rows] for name in ("sd", "estimate"))
+    # An estimate errs by its shrinkage times the missed effect, and its sd is that weight's root.
+    bias = np.sqrt(scatter.shrinkage) * sd * scarcity * score / information
+    small = scarcity >= np.quantile(scarcity, 2 / 3)
+    is_large = is_material(bias[small].mean(), np.abs(level[small]).mean(), sd[small].mean())
+    if abs(score) <= BEYOND_CHANCE * np.sqrt(information) or not is_large:
+        text = "Areas with little data are neither above nor below the model as a group."
+        return Finding(check, "passed", text, rule)
+    text = (
+        f"Areas with little data lie {'above' if score > 0 else 'below'} the model as a group, so "
+        f"the estimates of the smallest third are about {format_number(abs(bias[small].mean()))} "
+        f"too {'low' if score > 0 else 'high'}. Add the log of each area's population or sample "
+        f"size to the {bare('formula')}."
+    )
+    return Finding(check, "caution", text, rule)
+
+
+RESIDUAL_CHECKS = (_predictive, _residuals, _unusual_areas, _spread, _noisy_errors, _trend)

@@ -22,9 +22,9 @@ _LARGEST_CLUSTER_EFFECT = 1.4  # ignoring it lowers a 95% interval's coverage to
 _FEWEST_FREEDOM = 10  # a pooled variance with fewer has a relative standard error of over 45%
 _FEWEST_EVENTS = 10  # a rate that rests on fewer has a CV of over 30%
 _FEWEST_FOR_NORMAL = 5  # the usual condition for taking a count as normal
-# These limit the skewness of an area's mean. It is about the bias, in standard errors, that comes
-# from trusting the area's own variance. At 2 the mean is as skewed as an exponential variable.
-_MOST_SKEW_IF_GIVEN, _MOST_SKEW = 0.5, 2
+# The skewness of an area's mean is about the bias, in standard errors, that comes from trusting
+# the area's own variance.
+_MOST_SKEW = 0.5
 _SUSPECT = 2  # this many standard errors suffice for a bias that real surveys are known to have
 
 
@@ -56,6 +56,14 @@ def _nonresponse(facts: SampleFacts, handling: Handling, sd: float) -> _Judged |
 
 
 def _freedom(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
+    # Samples of unequal sizes can pass for two or more degrees of freedom, but hardly for one.
+    if handling.given_variances is not None and facts.apparent_freedom == 1:
+        return _Judged(
+            "caution",
+            "The standard errors scatter as if each had about 1 degree of freedom, as with two "
+            "clusters in an area. The model takes them as known, so its intervals are too narrow.",
+            handling.given_variances,
+        )
     if facts.freedom is None or facts.nominal_coverage is None:
         return None
     if facts.freedom < _FEWEST_FREEDOM:
@@ -113,11 +121,12 @@ def _skewness(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | No
         f"The answers have a skewness of {facts.skewness:z.1f}, which leaves {of_mean:z.1f} in the "
         f"mean of a typical area's {facts.typical_n:,.0f}."
     )
-    if abs(of_mean) <= _MOST_SKEW_IF_GIVEN:
+    if abs(of_mean) <= _MOST_SKEW:
         return _Judged("passed", text)
-    is_harmful = handling.given_variances is not None or abs(of_mean) > _MOST_SKEW
-    text += " The model takes that mean as normal."
-    return _Judged("caution" if is_harmful else "note", text, cure)
+    text += " The model takes that mean as normal"
+    if handling.given_variances is None:
+        return _Judged("note", f"{text}, so its intervals miss more often on one side.", cure)
+    return _Judged("caution", f"{text}, with a known variance, and is then biased.", cure)
 
 
 def _weights(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
@@ -170,8 +179,8 @@ _CHECKS: dict[str, tuple[Callable[[SampleFacts, Handling, float], _Judged | None
     ),
     "Skewness": (
         _skewness,
-        f"Caution if a normal model is given means with a skewness over {_MOST_SKEW}; or over "
-        f"{_MOST_SKEW_IF_GIVEN}, and their variances are taken as known.",
+        f"Caution if a normal model is given means with a skewness over {_MOST_SKEW}, and "
+        "their variances are taken as known.",
     ),
     "Informative weights": (
         _weights,

@@ -101,6 +101,8 @@ def model_in_words(provenance: Provenance) -> str | None:
             f"{options['family']} distribution."
         )
     text += _LINKS.get(link, "")
+    if "choice" in options:
+        text += f" {options['choice']}"
     if "time" in options:
         text += f" An area's periods, in {_quoted_term(options['time'])}, inform each other."
     if "effects" in options:

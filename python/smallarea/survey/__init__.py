@@ -11,6 +11,7 @@ from ._facts import (
     NONRESPONSE,
     Handling,
     SampleFacts,
+    apparent_freedom,
     is_material,
 )
 from ._linearisation import Factored

@@ -60,6 +60,7 @@ class SampleFacts:
     freedom: float | None = None  # within areas, summed over them
     typical_freedom: float | None = None
     nominal_coverage: float | None = None  # of 95% intervals that take the variances as known
+    apparent_freedom: float | None = None  # what the scatter of a table's variances suggests
     is_binary: bool = False
     events: float | None = None  # for a binary outcome, those of the rarer answer
     typical_events: float | None = None
@@ -157,6 +158,8 @@ class SampleFacts:
             sizes = [np.log(np.fmax(each, 1e-3)) for each in (n, size) if each is not None]
             explained = np.column_stack([*columns, *sizes])[rows]
             figures |= _following(estimate[rows], se[rows], explained, log_scale, level)
+            if respondents is None and sizes:
+                figures["apparent_freedom"] = apparent_freedom(se[rows] ** 2, explained)
         return replace(respondents or cls(level), level=level, **figures)
 
     def handled(self, handling: Handling, outcome: str = "") -> SampleFacts:
@@ -252,6 +255,32 @@ def _freedom(freedom: Floats | Integers) -> dict[str, Any]:
         "typical_freedom": float(np.median(freedom)),
         "nominal_coverage": float(coverage),
     }
+
+
+def apparent_freedom(variance: Floats, explained: Floats) -> float | None:
+    """The degrees of freedom that a table's variances seem to have, or None if they may be many.
+
+    The log of a chi-squared variable with few of them has a long lower tail, which real differences
+    between areas do not give it once the columns in `explained` allow for their samples' sizes.
+    L-moments measure that tail and the scatter, and a few odd values hardly move them.
+    """
+    from scipy.special import polygamma
+
+    logs, columns = np.log(variance[variance > 0]), explained[variance > 0]
+    count = len(logs)
+    if count < columns.shape[1] + _FEWEST_TO_CORRELATE:
+        return None
+    columns = columns / np.fmax(np.linalg.norm(columns, axis=0), 1e-300)
+    ordered, place = np.sort(logs - columns @ np.linalg.lstsq(columns, logs)[0]), np.arange(count)
+    first = place / (count - 1)
+    scale = np.mean(ordered * (2 * first - 1))
+    third = np.mean(ordered * (6 * first * (place - 1) / (count - 2) - 6 * first + 1))
+    # In a normal sample the L-skewness has a variance of 0.187 / count; this is its 1% point.
+    if scale < 1e-6 or third / scale > -2.33 * np.sqrt(0.187 / count):
+        return None
+    candidates = np.arange(1, 100)
+    gaps = np.log(polygamma(1, candidates / 2) / (np.pi * scale**2))
+    return float(candidates[np.abs(gaps).argmin()])
 
 
 def _rarer(events: Floats, trials: Floats | None) -> dict[str, Any]:
