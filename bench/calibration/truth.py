@@ -104,9 +104,9 @@ class Truth:
 
     def student(self, name: str, count: int, link: str) -> np.ndarray:
         """Draws Student effects, whose variances are bounded under a nonlinear link."""
-        sd, degrees = self.sd(f"sd({name})"), 2 + 1 / (1 / 98 + self.rng.exponential(1 / 3))
+        sd, degrees = self.sd(f"sd({name})"), 2 + 1 / (1 / 98 + self.rng.exponential(1 / 2))
         self.parameters[f"df({name})"] = degrees
-        floor = 0 if link == "identity" else (sd / 1.5) ** 2
+        floor = (sd / {"identity": np.inf, "logit": 1.5}.get(link, 1)) ** 2
         precision = self.rng.chisquare(degrees, count) / degrees
         return self.rng.normal(0, sd * np.sqrt((1 + floor) / (precision + floor)))
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse, special, stats
 
-from smallarea import _core
+from smallarea import HalfNormal, _core
+from smallarea.spec import ScalePrior
 
 HALF_NORMAL = _core.ScalePrior(_core.ScaleFamily.half_normal, 1, 1, np.inf, False)
 SD = _core.Parameter("sd", HALF_NORMAL)
@@ -89,6 +90,22 @@ def test_a_joint_likelihoods_parameter_comes_before_those_of_the_effects():
     parts, draws, *_ = sample(approximation)
     assert parts == []
     assert_means_match(draws[..., 6:], evidence - (noise**2 + sd**2) / 2, [noise, sd])
+
+
+def test_a_half_normal_with_a_shape_is_a_chi_distribution():
+    y = np.array([0.3, -0.2, 0.1, 0.6, -0.4])
+    prior = ScalePrior(HalfNormal(2), shape=1.5).divided_by(2).for_sampler(2)
+    model = _core.LatentModel(
+        _core.Prior([0.0], np.eye(1), []),
+        _core.AreaLikelihood(_core.Link.identity, y, np.full(5, 0.25), 0),
+        np.ones((5, 1)),
+        _core.AreaEffect(_core.Parameter("sd", prior)),
+    )
+    draws = sample(_core.approximate_by_area(model, _core.Control()))[1]
+    mean, sd = np.meshgrid(midpoints(-2, 2, 80), midpoints(0, 2.5, 500))
+    evidence = stats.norm.logpdf(y, mean[..., None], np.hypot(0.5, sd)[..., None]).sum(-1)
+    log_prior = stats.chi.logpdf(sd, 1.5, scale=0.5) - mean**2 / 2
+    assert_means_match(draws, evidence + log_prior, [mean, sd])
 
 
 def area_output(link, sampled, unsampled_scale):

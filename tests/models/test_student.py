@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.special import expit, gammaln
+from scipy.special import expit, gammaln, logit
 
 import smallarea as sa
 from tests.reference import student
-from tests.reference.exact import Moments, midpoints
+from tests.reference.exact import midpoints
 from tests.reference.links import INVERSE_LINKS
 from tests.support import (
     TOLERANCE,
@@ -26,6 +26,7 @@ PRIORS = sa.Priors(coefficients=sa.Normal(-1.5, 0.3), sd=sa.HalfNormal(0.3, uppe
 GRID = np.linspace(-11.5, 8.5, 1001)
 MEANS = np.flatnonzero(np.abs(GRID + 1.5) < 1.2)[::2]
 LINKS = {"binomial": "logit", "gamma": "log", "poisson": "log"}
+PREDICTORS = {"identity": np.asarray, "log": np.log, "logit": logit}
 
 
 def log_prior(mean, sd):
@@ -57,10 +58,8 @@ def with_an_outlier(kind):
 def fitted(kind, **settings):
     table, options, logs = with_an_outlier(kind)
     model = sa.AreaModel("y ~ 1", table, area="id", area_effect="student", priors=PRIORS, **options)
-    link, sds = options["link"], midpoints(0, 1, 25)
-    expected = student.common_mean_quadrature(
-        logs, INVERSE_LINKS[link], GRID, MEANS, sds, log_prior, link != "identity"
-    )
+    sds = midpoints(0, 1, 25)
+    expected = student.common_mean_quadrature(logs, options["link"], GRID, MEANS, sds, log_prior)
     return model.fit(seed=1, **settings), *expected
 
 
@@ -68,9 +67,9 @@ def fitted(kind, **settings):
 def test_the_posterior_matches_quadrature(kind):
     fit, expected, _ = fitted(kind, draws=4000)
     assert list(fit.parameters.areas.index) == ["Intercept", "sd(id)", "df(id)"]
-    # The grid cuts off the tails of an unbounded t, which only the unsampled area reaches.
-    kept = (np.arange(16) != 12) | (kind != "identity")
-    assert_moments(all_draws(fit)[..., kept], Moments(expected.mean[kept], expected.sd[kept]))
+    draws = all_draws(fit)
+    draws[..., 12] = expit(PREDICTORS[LINKS.get(kind, kind)](draws[..., 12]))
+    assert_moments(draws, expected)
 
 
 @pytest.mark.parametrize("kind", ["identity", "binomial"])
@@ -144,6 +143,17 @@ def test_an_outlier_that_the_t_explains_is_no_caution(robust):
 
     assert not is_flagged(robust)
     assert is_flagged(area_model(counties(30)).fit(seed=1))
+
+
+@pytest.mark.parametrize(("factor", "is_explained"), [(20, True), (1000, False)])
+def test_the_log_link_explains_only_so_large_an_outlier(factor, is_explained):
+    table = counties(0)
+    table["y"] = np.exp((table["y"] - 50) / 10) * np.append(factor, np.ones(149))
+    table["n"] = 200
+    options = {"family": "gamma", "effective_n": "n", "area_effect": "student"}
+    fit = sa.AreaModel("y ~ x", table, area="id", **options).fit(seed=1)
+    assert fit.estimates.draws[..., 0].mean() == pytest.approx(table["y"][0], rel=0.05)
+    assert (fit.diagnostics().residuals[0] < 4) == is_explained
 
 
 def test_a_saved_fit_is_whole(robust, tmp_path):

@@ -5,41 +5,44 @@ from functools import cache
 
 import numpy as np
 from scipy import stats
-from scipy.special import logsumexp, ndtr
+from scipy.special import expit, logsumexp, ndtr
 
 from .exact import Moments, midpoints, mixture
+from .links import INVERSE_LINKS
 
-BOUND = 1.5
-LOG_EXCESS = midpoints(np.log(0.15), np.log(98), 24)
+BOUNDS = {"identity": np.inf, "logit": 1.5, "log": 1}
+LOG_EXCESS = midpoints(np.log(0.12), np.log(98), 24)
 DEGREES = 2 + np.exp(LOG_EXCESS)
-LOG_PRIOR_OF_DEGREES = stats.invgamma.logpdf(DEGREES - 2, 1, scale=3) + LOG_EXCESS
+LOG_PRIOR_OF_DEGREES = stats.invgamma.logpdf(DEGREES - 2, 1, scale=2) + LOG_EXCESS
 
 
 @cache
-def effect_chances(step, count, sd, degrees, is_bounded):
+def effect_chances(step, count, sd, degrees, link):
     """The chance that an effect is nearest to each multiple of `step`, from `-count` on."""
     edges = step * (np.arange(-count, count + 1) - 0.5)
-    if not is_bounded:
+    if link == "identity":
         return np.diff(stats.t.cdf(edges, degrees, scale=sd))
-    precision, floor = np.exp(np.linspace(-14, 3, 86)), (sd / BOUND) ** 2
+    precision, floor = np.exp(np.linspace(-14, 3, 86)), (sd / BOUNDS[link]) ** 2
     weight = stats.gamma.pdf(precision, degrees / 2, scale=2 / degrees) * precision
     sds = sd * np.sqrt((1 + floor) / (precision + floor))
     return np.diff(ndtr(edges[:, None] / sds) @ weight) / weight.sum()
 
 
-def common_mean_quadrature(log_likelihood, inverse_link, grid, means, sds, log_prior, is_bounded):
+def common_mean_quadrature(log_likelihood, link, grid, means, sds, log_prior):
     """Moments of (areas, mean, sd, df), and each area's log density given the others.
 
     `grid` holds evenly spaced predictors, of which those at the places `means` are tried as the
-    intercept. `log_likelihood` has a row per area and a column per predictor.
+    intercept. `log_likelihood` has a row per area and a column per predictor. An area with no
+    data has too long a tail for Monte Carlo errors to hold, so it gives the expit of its predictor.
     """
-    count, step, values = len(grid), grid[1] - grid[0], inverse_link(grid)
+    count, step = len(grid), grid[1] - grid[0]
+    values = np.where(log_likelihood.any(axis=1)[:, None], INVERSE_LINKS[link](grid), expit(grid))
     likelihood = np.exp(log_likelihood.clip(-200))
     log_weights, firsts, seconds, log_evidences = [], [], [], []
     for sd, (degrees, log_chance) in itertools.product(
         sds, zip(DEGREES, LOG_PRIOR_OF_DEGREES, strict=True)
     ):
-        chances = effect_chances(step, count, sd, degrees, is_bounded).clip(1e-100)
+        chances = effect_chances(step, count, sd, degrees, link).clip(1e-100)
         prior = chances[count + np.arange(count) - means[:, None]]
         evidence, first, second = (prior @ (likelihood * values**k).T for k in range(3))
         parameters = np.column_stack(np.broadcast_arrays(grid[means], sd, degrees))

@@ -228,6 +228,11 @@ struct PropagationTuning {
   int levelling_rounds = 12;
   // Opposite draws cancel the linear noise in that slope, so few pairs serve.
   int levelling_pairs = 8;
+  // A Student effect is also hard if the fit is poor under this many times its typical variance.
+  double wider_cavity = 9;
+  // Errors that are not rotated are levelled this often, and the mode of h is found again each
+  // time.
+  int unrotated_rounds = 2;
 };
 
 struct AreaTuning {
@@ -249,8 +254,13 @@ struct AreaTuning {
   // which a line follows the density closely, and each costs an exponential for every area and new
   // h.
   Index scale_knots = 17;
+  // Unless the likelihood is normal, the table adds a wide normal with this weight, mean and sd. An
+  // outlier may be a sampling error after all, and a large effect may cost a weak area nothing.
+  double wide_score_weight = 0.2;
+  double wide_score_mean = -1;
+  double wide_score_sd = 2.5;
   // A new scale comes with a predictor that is mostly from the fit, since both stand or fall.
-  double fitted_share_with_scale = 0.8;
+  double fitted_share_with_scale = 0.65;
 };
 
 struct BlockTuning {

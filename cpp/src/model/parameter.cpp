@@ -32,7 +32,7 @@ double ScalePrior::log_density(double h) const {
   const double log_jacobian = std::log(described) - std::log1p(std::exp(h) / largest_sd_);
   switch (family_) {
     case Family::half_normal:
-      return log_jacobian - ratio * ratio / 2;
+      return log_jacobian + (shape_ - 1) * std::log(ratio) - ratio * ratio / 2;
     case Family::half_cauchy:
       return log_jacobian - std::log1p(ratio * ratio);
     case Family::inverse_gamma:

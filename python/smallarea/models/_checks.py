@@ -97,6 +97,12 @@ def student_residual_table(data: AreaData, predictor: Floats, mixture: Mixture) 
     logs[rows] = estimate_log_density(data, rows, observed, (mean, variance), threads=1)
     posterior = softmax(logs.T + np.log(chances), axis=0)
     tables = [residual_table(data, predictor, sd) for sd in np.sqrt(variances)]
+    # A wide effect skews the estimate's distribution, and so its residual. That is cut to the
+    # standardised effect which would explain the whole estimate.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        limits = np.abs(data.link.predictor(data.value) - predictor) / np.sqrt(variances)
+    for table, limit in zip(tables, limits, strict=True):
+        table["residual"] = table["residual"].clip(-limit, limit)
     weights = {"synthetic": chances, "residual": posterior, "shrinkage": posterior}
     columns = {
         name: np.sum(weight * np.array([table[name] for table in tables]), axis=0)

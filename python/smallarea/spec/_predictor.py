@@ -73,10 +73,11 @@ def _require_proper(
 class LinearPredictor:
     """Coefficients and shared `effects`, and perhaps an `area_effect` of that name in every row.
 
-    With `student`, that effect is a t, whose scale is its ``sd``. With `dispersion`, the likelihood
-    has the parameter ``sd(unit)``. Where rows are observed only as totals, `totals` counts those.
-    The columns are then left unmixed, since one that is constant within totals costs the sampler
-    far less.
+    With `student`, that effect is a t, whose scale is its ``sd``. An `area_sd_shape` above one
+    makes that sd's default prior vanish at zero. With `dispersion`, the likelihood has the
+    parameter ``sd(unit)``. Where rows are observed only as totals, `totals` counts those. The
+    columns are then left unmixed, since one that is constant within totals costs the sampler far
+    less.
     """
 
     def __init__(
@@ -91,6 +92,7 @@ class LinearPredictor:
         priors: Priors,
         area_effect: str | None = None,
         student: bool = False,
+        area_sd_shape: float = 1,
         dispersion: bool = False,
         totals: int | None = None,
     ) -> None:
@@ -99,7 +101,7 @@ class LinearPredictor:
         self._names, self._effects = design.names, effects
         for effect in effects:
             effect.require_periods(sampled)
-        self.hyperparameters = self._hyperparameters(priors, dispersion)
+        self.hyperparameters = self._hyperparameters(priors, dispersion, area_sd_shape)
         unknowns = {COEFFICIENTS: len(design.names)}
         unknowns |= {f"effect({effect.name})": effect.size for effect in effects}
         self.width = sum(unknowns.values())
@@ -110,7 +112,9 @@ class LinearPredictor:
         )
         self._require_proper(sampled, totals or int(sampled.sum()))
 
-    def _hyperparameters(self, priors: Priors, dispersion: bool) -> dict[str, Parameter]:
+    def _hyperparameters(
+        self, priors: Priors, dispersion: bool, area_sd_shape: float
+    ) -> dict[str, Parameter]:
         """Those of the likelihood, of the area effect and of each shared effect, in that order."""
         unit, is_linear = self.scale.unit, self.link.is_identity
         default = ScalePrior(HalfNormal(unit)) if is_linear else BOUNDED_SD
@@ -119,7 +123,8 @@ class LinearPredictor:
             found.append(Parameter(UNIT_SD, default if is_linear else MULTIPLYING_ERROR, unit))
             owners.append(UNIT)
         if self.area_effect is not None:
-            found.append(Parameter(f"sd({self.area_effect})", default, unit))
+            shaped = replace(default, shape=area_sd_shape)
+            found.append(Parameter(f"sd({self.area_effect})", shaped, unit))
             owners.append(self.area_effect)
         if self._tails is not None:
             found.append(self._tails.degrees)

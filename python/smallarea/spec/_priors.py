@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from .. import _core
@@ -100,6 +100,7 @@ class ScalePrior:
 
     distribution: ScaleDistribution
     on_variance: bool = False
+    shape: float = 1  # a half-normal's density is multiplied by sd ** (shape - 1)
 
     @property
     def power(self) -> int:
@@ -118,7 +119,9 @@ class ScalePrior:
         """The prior of the sd divided by a number, for the half-normal defaults."""
         assert isinstance(self.distribution, HalfNormal)
         scale, upper = self.distribution.scale, self.distribution.upper
-        return ScalePrior(HalfNormal(scale / divisor, upper=upper and upper / divisor))
+        return replace(
+            self, distribution=HalfNormal(scale / divisor, upper=upper and upper / divisor)
+        )
 
     def for_sampler(self, unit: float) -> _core.ScalePrior:
         """The same prior, for an sd measured in multiples of `unit`."""
@@ -130,7 +133,7 @@ class ScalePrior:
         }
         return _core.ScalePrior(
             families[type(self.distribution)],
-            shape=getattr(self.distribution, "shape", 1),
+            shape=getattr(self.distribution, "shape", self.shape),
             scale=getattr(self.distribution, "scale", 1) / unit**self.power,
             upper=(self.largest_sd / unit) ** self.power,
             on_variance=self.on_variance,
@@ -152,7 +155,7 @@ class DegreesPrior:
     unsampled area has a posterior variance. At the `most`, a t cannot be told from a normal.
     """
 
-    rate: float = 3
+    rate: float = 2
     most: float = 100
 
     def for_sampler(self) -> _core.ScalePrior:

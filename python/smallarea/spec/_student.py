@@ -13,9 +13,10 @@ from ._family import Link
 from ._priors import DegreesPrior, Parameter
 
 # The exponential of a t has no mean. So under a nonlinear link, no area's variance exceeds the
-# square of the t's scale by more than the square of this. An area can still be 20 times as high as
-# its covariates predict, at two sds.
-_BOUND = 1.5
+# square of the t's scale by more than the square of a bound. With more than one under a log, rare
+# draws would decide an unsampled area's sd. An area can still be 20 times as high as its covariates
+# predict, at three sds.
+_BOUNDS = {"identity": np.inf, "logit": 1.5, "log": 1.0, "undercount": 1.0}
 _NODES, _BOUNDED_NODES = 26, 14  # these leave about one between the logs of the precisions
 _LOWER_TAIL, _UPPER_TAIL = 1e-11, 1e-6  # the nodes leave out these shares of the precisions
 
@@ -40,7 +41,7 @@ class StudentTails:
     @classmethod
     def of(cls, area_effect: str, link: Link) -> StudentTails:
         degrees = Parameter(f"df({area_effect})", DegreesPrior())
-        return cls(degrees, np.inf if link.is_identity else _BOUND)
+        return cls(degrees, _BOUNDS[link.name])
 
     def for_sampler(self) -> _core.StudentTails:
         return _core.StudentTails(self.degrees.for_sampler(), self.bound)

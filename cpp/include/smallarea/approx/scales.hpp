@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "smallarea/model/student.hpp"
+#include "smallarea/tuning.hpp"
 
 namespace smallarea {
 
@@ -14,6 +15,9 @@ namespace smallarea {
 // follow h, and the sd and the degrees of freedom move almost as if they were integrated out.
 class ScaleTable {
  public:
+  // A wide density has this weight beside the fit, to cover scales that a normal error misjudges.
+  explicit ScaleTable(double wide_weight);
+
   // Each area's effect is measured as `measured`, with the error variance `noise`.
   void tabulate(const MixingScale& prior, double area_sd, Vector measured, Vector noise);
 
@@ -26,6 +30,8 @@ class ScaleTable {
   [[nodiscard]] double smooth_log_weight(const Vector& scales) const;
 
  private:
+  std::array<double, kTuning.areas.scale_knots> wide_{};  // its heights, over a row's total
+  double wide_weight_;
   std::optional<MixingScale> prior_;
   double area_sd_ = 0;
   Vector measured_;

@@ -17,6 +17,7 @@ class ScalePrior {
   enum class Family : std::uint8_t { flat, half_normal, half_cauchy, inverse_gamma };
 
   // The family describes the sd, or with `on_variance` its square; `upper` cuts off the same.
+  // A half-normal's density is multiplied by the power `shape - 1` of what it describes.
   ScalePrior(Family family, double shape, double scale, double upper, bool on_variance);
 
   // The sd is exp(h), or under an upper limit a logistic curve that starts like it.

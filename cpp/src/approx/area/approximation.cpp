@@ -1,4 +1,6 @@
 // Fits the approximation by area, for independent errors or correlated ones.
+#include <Eigen/Cholesky>
+
 #include "smallarea/approx/area.hpp"
 #include "smallarea/math/spectrum.hpp"
 
@@ -69,6 +71,28 @@ void level_remainder(GaussianModel& gaussian, const Propagation& alone, const Co
   gaussian.set_pseudo_data(best, alone.shared);
 }
 
+// Effects with unequal scales cannot be rotated, so independent errors must stand for correlated
+// ones. Each has the geometric mean of its precision alone and its precision given the others.
+std::unique_ptr<GaussianModel> unrotated_model(const LatentModel& model, Propagation& alone,
+                                               const Control& control) {
+  PseudoData pseudo = alone.fits.fitted;
+  for (const auto& [first, correlation] : model.likelihood->error_correlation()->blocks()) {
+    const Index count = correlation.rows();
+    const Matrix inverse = correlation.llt().solve(Matrix::Identity(count, count));
+    pseudo.precision.segment(first, count).array() *= inverse.diagonal().array().sqrt();
+  }
+  auto gaussian = std::make_unique<GaussianModel>(model);
+  gaussian->set_pseudo_data(std::move(pseudo), alone.shared);
+  gaussian->set_shared_cavity(alone.shared_cavity);
+  AreaFactor factor(*gaussian);
+  const LogDensity marginal = [&](const Vector& h) { return factor.update(h); };
+  for (int round = 0; round < kTuning.propagation.unrotated_rounds; ++round) {
+    level_remainder(*gaussian, alone, control);
+    alone.hyperparameters = climb_to_mode(marginal, alone.hyperparameters).centre;
+  }
+  return gaussian;
+}
+
 }  // namespace
 
 // The errors are rotated to independence, at the cost of one eigendecomposition per block.
@@ -79,11 +103,9 @@ Propagation AreaApproximation::fit_correlated(const LatentModel& model, const Co
   Propagation alone = propagate(model.select(order), control);
   hard_areas = order.size();
   fits = alone.fits;
-  if (model.tails() != nullptr) {  // effects with unequal scales cannot be rotated
-    auto unrotated = std::make_unique<GaussianModel>(model);
-    unrotated->set_pseudo_data(fits.fitted, alone.shared);
-    unrotated->set_shared_cavity(alone.shared_cavity);
-    gaussian = std::move(unrotated);
+  if (model.tails() != nullptr) {
+    gaussian = unrotated_model(model, alone, control);
+    fits.fitted = gaussian->pseudo();
     return alone;
   }
   const Vector sd = average_information(likelihood, alone).cwiseSqrt().cwiseInverse();
@@ -135,7 +157,11 @@ Propagation AreaApproximation::fit_independent(const LatentModel& model, const C
   tilt_ = fit.tilt;
   if (!is_exact && dynamic_cast<const GroupedLikelihood*>(model.likelihood.get()) == nullptr) {
     // Hard areas go first, so that their extra moves run on contiguous memory.
-    const Vector misfit = site_misfits(*fit.likelihood, fit.fits, fit.cavity);
+    Vector misfit = site_misfits(*fit.likelihood, fit.fits, fit.cavity);
+    if (model.tails() != nullptr) {
+      const Normals wider{fit.cavity.mean, kTuning.propagation.wider_cavity * fit.cavity.variance};
+      misfit = misfit.cwiseMax(site_misfits(*fit.likelihood, fit.fits, wider));
+    }
     const auto is_hard = [&](Index area) {
       return !(misfit[area] < kTuning.propagation.largest_easy_misfit);
     };

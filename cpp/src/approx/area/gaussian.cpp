@@ -7,6 +7,10 @@ namespace {
 // Above this, subtracting the explained part would lose too many digits, and a slower pass is made.
 constexpr double kLargestSafeMisfit = 1e8;
 
+bool likelihood_is_exact(const GaussianModel& gaussian) {
+  return gaussian.model().likelihood->is_gaussian() && !gaussian.is_correlated();
+}
+
 std::optional<Vector> starting_scales(const LatentModel& model) {
   if (model.tails() != nullptr) return Vector::Ones(model.design.rows());
   return model.area_effect ? model.area_effect->scale : std::nullopt;
@@ -42,6 +46,7 @@ AreaFactor::AreaFactor(const GaussianModel& gaussian, const Vector* quantiles)
     : gaussian_(gaussian),
       scales_(starting_scales(gaussian.model()), gaussian.longest_tile()),
       quantiles_(quantiles),
+      scale_table_(likelihood_is_exact(gaussian) ? 0 : kTuning.areas.wide_score_weight),
       likelihood_(gaussian.model().likelihood),
       precision_(gaussian.elimination_.pattern()),
       whitened_mean_(gaussian.shared_count()),

@@ -19,6 +19,15 @@ double normal_term(double error, double variance) {
 
 }  // namespace
 
+ScaleTable::ScaleTable(double wide_weight) : wide_weight_(wide_weight) {
+  Eigen::Map<Vector> heights(wide_.data(), kKnots);
+  for (Index k = 0; k < kKnots; ++k) {
+    const double offset = score_at(static_cast<double>(k)) - kTuning.areas.wide_score_mean;
+    heights[k] = std::exp(-lane::square(offset / kTuning.areas.wide_score_sd) / 2);
+  }
+  heights *= wide_weight / (heights.sum() - (heights[0] + heights[kKnots - 1]) / 2);
+}
+
 void ScaleTable::tabulate(const MixingScale& prior, double area_sd, Vector measured, Vector noise) {
   prior_ = prior;
   area_sd_ = area_sd;
@@ -55,28 +64,29 @@ void ScaleTable::tabulate(const MixingScale& prior, double area_sd, Vector measu
 
 void ScaleTable::place(Span rows, const double* quantile, double* scale, double* log_weight) const {
   if (!prior_) throw std::logic_error("the scales must be tabulated first");
-  vector_for(rows.count, [=, prior = *prior_, heights = &heights_(rows.first, 0),
-                          stride = heights_.rows(), total = &total_[rows.first]](Index i) {
+  vector_for(rows.count, [=, prior = *prior_, wide = wide_, growth = 1 + wide_weight_,
+                          heights = &heights_(rows.first, 0), stride = heights_.rows(),
+                          total = &total_[rows.first]](Index i) {
+    const auto height_at = [=](Index k) { return heights[k * stride + i] + wide[k] * total[i]; };
     // The quantile lies in the last interval that starts with some of its mass still `left`.
-    double left = quantile[i] * total[i];
+    double left = quantile[i] * growth * total[i];
     double knot = 0;
-    double low = heights[i];
-    double high = heights[stride + i];
+    double low = height_at(0);
+    double high = height_at(1);
     double inside = left;
 #pragma GCC unroll 32
     for (Index k = 1; k < kKnots - 1; ++k) {
-      const double height = heights[k * stride + i];
-      left -= (heights[(k - 1) * stride + i] + height) / 2;
+      left -= (height_at(k - 1) + height_at(k)) / 2;
       knot = lane::choose(left > 0, static_cast<double>(k), knot);
-      low = lane::choose(left > 0, height, low);
-      high = lane::choose(left > 0, heights[(k + 1) * stride + i], high);
+      low = lane::choose(left > 0, height_at(k), low);
+      high = lane::choose(left > 0, height_at(k + 1), high);
       inside = lane::choose(left > 0, left, inside);
     }
     const double height = std::sqrt(lane::at_least(low * low + 2 * (high - low) * inside,
                                                    lane::square(lane::at_most(low, high))));
     const auto value = prior.at(score_at(knot + lane::at_most(2 * inside / (low + height), 1)));
     scale[i] = value.scale;
-    log_weight[i] = value.log_density + lane::log(kKnotSpacing * total[i] / height);
+    log_weight[i] = value.log_density + lane::log(kKnotSpacing * growth * total[i] / height);
   });
 }
 

@@ -42,6 +42,9 @@ from .._checks import check_area_fit, residual_table, student_residual_table
 from .._outcomes import JointData, about, largest_outcome, warn_of_unused
 from ._data import AreaOutcome
 
+# A t's sweeps cost more, so a run is kept if the default draws are enough to pass as converged.
+_STUDENT_EFFICIENCY = 0.125
+
 
 @dataclass(frozen=True)
 class Areas(Targets):
@@ -68,7 +71,12 @@ class Areas(Targets):
     @property
     def specification(self) -> Specification[Targets]:
         observations = DirectObservations(self.predictor, self.outcome.data)
-        return Specification(self.predictor, observations, self, len(self.outcome.data.observed))
+        whole = Specification[Targets](
+            self.predictor, observations, self, len(self.outcome.data.observed)
+        )
+        if self.outcome.area_effect == "student":
+            return replace(whole, efficiency=_STUDENT_EFFICIENCY)
+        return whole
 
     @property
     def parts(self) -> list[Part]:
