@@ -1,7 +1,7 @@
 """The unit-level model's figures in docs/validation.md.
 
 python -m bench.unit_validation [tables] [binary] [rare] [clusters] [schools] [collapsing]
-                                [families] [amounts]
+                                [families] [defaults] [overall] [small]
 """
 
 from __future__ import annotations
@@ -83,6 +83,7 @@ def binary() -> None:
     for seed in range(20):
         sample, units = workloads.informative_sample(seed, binary=True, units=True)
         options = {"area": "area", "population": units, "population_kind": "units"}
+        options["finite_population"] = False  # the truth is a mean of probabilities
         truth = units.groupby("area")["truth"].mean()
         scores |= _by_method(
             "y ~ x", stratified(sample), truth, seed, family="bernoulli", **options
@@ -256,26 +257,83 @@ def families(samples: int = 20) -> None:
             report(f"{family}{', clustered' * clustered}", _relative(scores, truth))
 
 
-def amounts(samples: int = 20) -> None:
-    """The gamma family, on skewed outcomes that do not follow it."""
-    for draw in surveys.AMOUNTS:
+def defaults(samples: int = 100) -> None:
+    """The surveys of respondents, under the default family and under the one that fits.
+
+    Under the normal family, a population of cells gives the same draws as one of means.
+    """
+    forms = {"normal, means": ("normal", "means")}
+    fitting = dict.fromkeys(surveys.SHARES, "bernoulli") | dict.fromkeys(surveys.AMOUNTS, "gamma")
+    for draw in surveys.ALL:
+        own = {f"{fitting[draw]}, cells": (fitting[draw], "cells")} if draw in fitting else {}
         scores = {}
         for seed in range(samples):
             survey = draw(seed)
-            truth = survey.areas.set_index("area")["truth"]
             sample = survey.sample.merge(survey.areas[["area", "x"]])
-            design = sa.Design(sample, weight="weight")
-            options = {"population": survey.areas, "population_kind": "cells", "size": "size"}
-            found = _by_method("y ~ x", design, truth, seed, area="area", family="gamma", **options)
-            found["direct", seed] = _scored_direct(design.mean("y", by="area").table, truth)
-            scores |= _relative(found, truth)
-        report(draw.__name__, scores)
+            design = sa.Design(sample, weight="weight", psu="psu" if "psu" in sample else None)
+            options = {"area": "area", "population": survey.areas, "size": "size"}
+            for name, (family, kind) in (forms | own).items():
+                model = sa.UnitModel(
+                    "y ~ x", design, family=family, population_kind=kind, **options
+                )
+                found = surveys.score(model.fit(seed=seed, **SETTINGS).estimates.summary(), survey)
+                found["mse"] /= survey.areas["truth"].mean() ** 2
+                scores[name, seed] = found
+        table = pd.DataFrame(scores).T.groupby(level=0, sort=False).mean()
+        table["rmse"] = table.pop("mse") ** 0.5
+        print(draw.__name__, table.round(3).to_string(), sep="\n", flush=True)
+
+
+def overall(samples: int = 200) -> None:
+    """40 areas, each with its own PSUs of 15 units, whose correlation is 0.2 before any cut-off."""
+    from scipy.special import expit, ndtr
+
+    for family in ("normal", "bernoulli"):
+        for psus in (2, 5):
+            scores = {}
+            for seed in range(samples):
+                rng, psu = np.random.default_rng(seed), np.repeat(np.arange(40 * psus), 15)
+                areas = pd.DataFrame({"area": range(40), "x": rng.normal(size=40), "size": 1e5})
+                truth = 0.3 * areas["x"] + rng.normal(-0.8, 0.3, 40)
+                truth = truth if family == "normal" else expit(truth)
+                error = rng.normal(0, 0.2**0.5, 40 * psus)[psu] + rng.normal(0, 0.8**0.5, len(psu))
+                mean = truth.to_numpy()[psu // psus]
+                y = mean + error if family == "normal" else 1 * (ndtr(error) < mean)
+                design = sa.Design(areas.loc[psu // psus].assign(psu=psu, y=y), psu="psu")
+                options = {"population": areas, "population_kind": "cells", "size": "size"}
+                model = sa.UnitModel("y ~ x", design, area="area", family=family, **options)
+                found = model.fit(seed=seed, **SETTINGS).estimates
+                scores["areas", seed] = scored(found.summary(), truth)
+                whole = pd.Series({"all": truth.mean()})
+                scores["their mean", seed] = scored(found.aggregate().summary(), whole)
+            report(f"{family}, {psus} PSUs in each area", scores)
+
+
+def small(samples: int = 50) -> None:
+    """All 57 counties of the schools, some of which have three. The truth is their own mean."""
+    table = pd.read_csv(DATA / "api/apipop.csv").dropna(subset="enroll")
+    table = table.assign(missed=1 * (table["sch.wide"] == "No"))
+    table = table[["cnum", "meals", "missed", "enroll"]]
+    is_small = table.groupby("cnum").size() < 15
+    options = {"area": "cnum", "population": table, "population_kind": "units"}
+    for family, y in {"bernoulli": "missed", "gamma": "enroll"}.items():
+        scores, truth = {}, table.groupby("cnum")[y].mean()
+        for seed in range(samples):
+            design = sa.Design(table.sample(700, random_state=seed).assign(N=len(table)), fpc="N")
+            for name, wanted in {"own mean": None, "model mean": False}.items():
+                model = sa.UnitModel(
+                    f"{y} ~ meals", design, family=family, finite_population=wanted, **options
+                )
+                found = scored(model.fit(seed=seed, **SETTINGS).estimates.summary(), truth)
+                scores[name, seed], scores[f"{name}, under 15", seed] = found, found[is_small]
+        report(family, _relative(scores, truth))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sa.ConvergenceWarning)  # the studies' runs are short
     warnings.filterwarnings("ignore", "The model's overall mean|The counts vary")
-    studies = (tables, binary, rare, clusters, schools, collapsing, families, amounts)
+    studies = (tables, binary, rare, clusters, schools, collapsing, families)
+    studies += (defaults, overall, small)
     by_name = {study.__name__: study for study in studies}
     for name in sys.argv[1:] or by_name:
         by_name[name]()

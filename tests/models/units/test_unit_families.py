@@ -382,14 +382,18 @@ def test_joined_areas_under_the_log_link_are_fitted_although_averaging_diverges(
     assert direct / 2 < np.median(fit.estimates.draws) < 2 * direct
 
 
-def test_areas_too_small_for_their_model_means_are_named():
+def test_an_area_of_one_unit_varies_as_a_unit_does():
     sample, cells = family_survey("gamma")
     # The unsampled area has a single unit.
     units = cells.loc[cells.index.repeat(np.where(cells["area"] < 6, 100, cells.index == 72))]
-    options = {"population_kind": "units", "size": None, "method": "pseudo"}
-    with pytest.warns(sa.DataWarning, match=r"population is small in area 6\. "):
-        fitted("gamma", sample, units.reset_index(), **options)
-    fitted("gamma", sample, units.reset_index(), finite_population=False, **options)
+    options = {"population_kind": "units", "size": None, "method": "pseudo", "formula": "y ~ 1"}
+    own, modelled = (
+        fitted("gamma", sample, units.reset_index(), finite_population=wanted, **options)
+        for wanted in (None, False)
+    )
+    errors = own.estimates.draws[..., 6:] / modelled.estimates.draws[..., 6:] - 1
+    assert abs(errors.mean()) < TOLERANCE * mcse(errors)
+    assert errors.std() == pytest.approx(own.parameters.draws[..., 1].mean(), rel=0.15)
 
 
 def test_cells_that_count_units_in_place_of_exposure_are_warned_of():
@@ -436,7 +440,7 @@ def test_options_and_populations_that_do_not_suit_the_family_are_refused():
         (with_gap, counts | as_units, ["In the population", "'n'", "row 5", "at least zero"]),
         (cells.assign(n=cells["area"]), counts | as_units, ["'n' is zero throughout area 0"]),
         (cells[::12], counts | {"population_kind": "means"}, ["log link", "as cells or units"]),
-        (cells, counts | {"finite_population": True}, ["family='normal'"]),
+        (cells.assign(size=1), counts | {"finite_population": True}, ["smaller than the sample"]),
         (cells, counts | {"unit_effect": True}, ["method='unweighted'"]),
         (
             cells,

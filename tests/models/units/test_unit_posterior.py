@@ -85,10 +85,11 @@ def test_the_normal_posterior_is_that_of_its_estimating_functions(case):
     rows, unit = model._sample.predictor.rows, model._sample.predictor.scale.unit
     own = np.column_stack([rows.columns, rows.of_effects().toarray()])
     instruments = combinations @ own.T * sample["w"].to_numpy() / unit
+    common = unit * model._observations(model._joined()).functions.common_sd * instruments.sum(1)
     expected = gaussian_quadrature(
         instruments @ sample["y"],
         instruments @ columns,
-        lambda *_: covariance,
+        lambda *_: covariance + np.outer(common, common),
         lambda *sds: np.repeat([1, *sds], [2, *counts]),
         outputs_of(cells, effect),
         [midpoints(0, 4, 40)] * len(counts),
@@ -201,7 +202,7 @@ def test_a_finite_population_adds_the_mean_error_of_its_unsampled_units():
     residuals = (sample["y"].to_numpy() - infinite.units.draws) @ indicators(
         sample["area"], range(7)
     )
-    explained = np.array([8] * 6 + [0]) / 25  # of 24, since the sample never explains quite all
+    explained = np.array([8] * 6 + [0]) / 24
     gap = finite.estimates.draws - infinite.estimates.draws - residuals * explained / 8
     z = gap / finite.parameters.draws[..., 2:3] / np.sqrt((1 - explained) / 24)
     assert_moments(z, Moments(np.zeros(7), np.ones(7)))

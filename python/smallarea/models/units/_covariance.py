@@ -7,6 +7,8 @@ blended with the working model's, times a pooled design effect.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -72,8 +74,10 @@ class GroupOutcomes:
 
     family: Family
     dispersion: float
+    size: Floats  # the sum of the weights
     observed: Floats
     fitted: Floats  # the same mean at the pilot fit
+    effect: Floats  # the mean of the units' effects there
     amount: Floats
     most_freedom: Floats  # the degrees of freedom that the outcomes can give a variance
 
@@ -93,7 +97,11 @@ class GroupOutcomes:
         else:
             varies = groups.sums(outcome != outcome[groups.members()][groups.codes]) > 0
             freedom = np.where(varies, np.inf, 0)
-        return cls(family, dispersion, observed, fitted, size / groups.sums(units.weight), freedom)
+        effect, amount = (
+            groups.sums(scores.weight * scores.effect) / size,
+            size / groups.sums(units.weight),
+        )
+        return cls(family, dispersion, size, observed, fitted, effect, amount, freedom)
 
     def _variance(self, mean: Floats) -> Floats:
         return self.family.variance(mean, self.amount, self.dispersion)
@@ -102,28 +110,39 @@ class GroupOutcomes:
         """The family's variance at those means, over its variance at the pilot's."""
         return self._variance(mean) / self._variance(self.fitted)
 
-    def relative_spread(self, freedom: Floats) -> Floats:
+    def relative_spread(self, variance: Floats, freedom: Floats) -> Floats:
         """The family's variance at the observed mean, over its variance at the pilot's.
 
         Dividing the design's estimate by this keeps an area that is low by chance from also
-        seeming precise.
+        seeming precise. `variance` is the observed mean's.
         """
         if self.family.link.is_identity:
             return np.ones(len(freedom))
         # The variance function's curvature biases its value at an observed mean.
         low, middle, high = (self._variance(self.fitted * k) for k in (0.5, 1, 1.5))
         curvature = 2 * (low - 2 * middle + high) / self.fitted**2
-        bias = np.where(freedom > 0, 1 + curvature / (freedom + 1), 0)
-        return ratio(self._variance(self.observed), middle * bias)
+        bias = np.maximum(1 + curvature * variance / middle, freedom / (freedom + 1))
+        return ratio(self._variance(self.observed), middle * bias * (freedom > 0))
 
-    def for_sampler(self, se: Floats) -> _core.GroupMeans | None:
+    def shared_slope(self, share: Floats) -> Floats:
+        """The core moves a mean by its link's slope times tanh(shared error / this slope).
+
+        The error is sized at the covariates' mean, and at the group's own only by its design
+        `share`. Otherwise a group that is low by chance would count for less.
+        """
+        link = self.family.link
+        synthetic = link.values_at_nodes(link.predictor(self.fitted) - self.effect)
+        mean = share * self.fitted + (1 - share) * synthetic
+        return link.slope(mean) / np.sqrt(self.growth_to(mean))
+
+    def for_sampler(self, se: Floats, share: Floats) -> _core.GroupMeans | None:
         """A normal curve suits a skewed mean poorly, so the family's own likelihood is used.
 
         `se` is each mean's standard error at the pilot fit, which that likelihood keeps.
         """
         if self.family.link.is_identity:
             return None
-        power, slope = self._variance(self.fitted) / se**2, self.family.link.slope(self.fitted)
+        power, slope = self._variance(self.fitted) / se**2, self.shared_slope(share)
         return _core.GroupMeans(
             self.family.name, self.observed, se, self.amount, self.dispersion, power, slope
         )
@@ -166,7 +185,9 @@ class GroupCovariance:
 
         effects = ratio(self._by_design(column, column), self._by_model(column, column))
         votes = freedom / (freedom + HALF_WEIGHT_FREEDOM)
-        relative = outcomes.relative_spread(freedom)
+        ones, rough = np.ones(len(column)), (votes @ effects + 1e-9) / (votes.sum() + 1e-9)
+        of_means = rough * self._by_model(ones, ones) / outcomes.size**2
+        relative = outcomes.relative_spread(of_means, freedom)
         shape = self._shape(pilot, column)
         expected = shape.expected_spread(
             ratio(effects, relative), pilot.departures(groups), votes * relative
@@ -205,19 +226,61 @@ class GroupCovariance:
         )
         return share
 
+    @cached_property
+    def _overall_deviations(self) -> Any:
+        assert self.scores.design is not None
+        return self.scores.design._deviations(self.scores.units, self.scores.whole)
+
+    @property
+    def overall_freedom(self) -> float:
+        return float(self._overall_deviations.freedom[0])
+
     def _correlation(self) -> float:
         """The correlation within PSUs shows in the overall total's excess of variance."""
         scores, codes = self.scores, self._groups.codes
-        assert scores.design is not None
         counted = (self._correction[codes] > 0) * np.sqrt(1 - self._left_out)
-        loading = counted * scores.loading
-        pairs = np.sum(np.bincount(self._psu, loading) ** 2) - loading @ loading
+        loading, restored = counted * scores.loading, np.sqrt(self._correction[codes])
+        within = np.sum(self._cells.sums(loading) ** 2) - loading @ loading
+        pairs = within + self._pairs_across_groups(loading * restored)
         if pairs <= 1e-9 * (loading @ loading):
             return 0
-        terms = scores.weight * scores.residual * np.sqrt(self._correction[codes])
-        total = scores.design._deviations(scores.units, scores.whole).of(terms)
-        excess = total @ total - np.sum((counted * terms) ** 2)
-        return float(np.clip(excess / pairs, 0, _LARGEST_CORRELATION))
+        terms = scores.weight * scores.residual * restored
+        total = np.sum(self._overall_deviations.of(terms) ** 2)
+        # Single units' squares give the scale. The groups' fits took a part of those too: that of
+        # one unit if the correlation is zero, and that of one PSU if it is one.
+        squares = np.sum((counted * scores.weight * scores.residual) ** 2)
+        variances = self._groups.sums(loading**2)
+        apart = variances.sum() - ratio(self._groups.sums(loading**4), variances).sum()
+        alike = ratio(variances, self._correction).sum()
+        excess = total * apart - squares * variances.sum()
+        if excess <= 0:
+            return 0
+        return float(
+            excess / max(squares * pairs + total * (apart - alike), excess / _LARGEST_CORRELATION)
+        )
+
+    def _pairs_across_groups(self, loading: Floats) -> float:
+        """What a correlation of one adds to the overall variance, through PSUs that groups share.
+
+        Each group's fit takes out part of its PSUs' effects, and the more so the fewer they are.
+        """
+        from scipy import sparse
+
+        psu, owner = self._cells.parents(self._psu), self._owners.codes
+        assert psu is not None
+        if np.bincount(psu).max() == 1:
+            return 0
+        pull = self._cells.sums(self.scores.weight * self.scores.slope)
+        share, own = ratio(pull, self._owners.sums(pull)[owner]), self._cells.sums(loading)
+        shares, owns = (sparse.csr_array((each, (owner, psu))) for each in (share, own))
+        if shares.shape[0] < shares.shape[1]:
+            taken = (shares @ shares.T).multiply(owns @ owns.T).sum()
+        else:
+            taken = (shares.T @ owns).power(2).sum()
+        whole = np.bincount(psu, own)
+        together = whole @ whole - 2 * whole @ np.bincount(psu, share * own) + taken
+        apart = own**2 @ (1 - 2 * share) + self._owners.sums(share**2) @ self._owners.sums(own**2)
+        return float(together - apart)
 
     def _by_model(self, first: Floats, second: Floats) -> Floats:
         correlation, loading = self.scores.correlation, self.scores.loading
@@ -244,7 +307,7 @@ class GroupCovariance:
             covariance += self.share * self._by_design(first, second)
         return covariance
 
-    def shared_errors(self) -> Sparse | None:
+    def psu_loadings(self) -> Sparse | None:
         """How each group's standardised total loads on the PSUs that several groups share."""
         from scipy import sparse
 

@@ -19,11 +19,11 @@ from ...data import Grouping, times_in_place, weighted_gram
 from ...spec import Rows
 from ._covariance import GroupCovariance, GroupOutcomes, Scores, overall_covariance
 from ._sample import Units
+from ._shared_errors import shared_errors
 
 _VANISHED = 1e-10  # a column that keeps less of its sum of squares is dropped
 _MOST_CROSSED_LEVELS = 200
 _MOST_OVERALL_VALUES = 100_000_000
-_MOST_LINKED = 300  # groups or PSUs; sharing errors among more needs too dense a factor
 
 
 @dataclass
@@ -37,6 +37,7 @@ class _Local:
 class Functions:
     local: Sparse  # (function, unknown)
     shared_errors: Sparse  # (local function, PSU)
+    common_sd: float  # of the error that all sampled units have in their predictor
     overall: Floats  # (unknown, function)
     # The rest describes the groups that have the first local functions.
     outcomes: GroupOutcomes
@@ -47,11 +48,14 @@ class Functions:
     treatment: str
 
     @property
-    def variance_of_sum(self) -> float:
-        """The variance of all the groups' weighted totals together."""
+    def error_count(self) -> int:
+        return int(self.shared_errors.shape[1]) + (self.common_sd > 0)
+
+    def variance_of_sum(self, slope: float) -> float:
+        """The variance of the sum of all groups' totals, which has that `slope` in a predictor."""
         loadings = self.shared_errors[: len(self.variance)]
         own = np.sqrt(self.variance / (1 + loadings.multiply(loadings).sum(axis=1)))
-        return float(own @ own + np.sum((own @ loadings) ** 2))
+        return float(own @ own + np.sum((own @ loadings) ** 2) + (slope * self.common_sd) ** 2)
 
 
 def _observed(codes: Integers) -> Grouping:
@@ -137,36 +141,6 @@ def independent_basis(columns: Floats, weight: Floats, lengths: Floats) -> Float
     return basis
 
 
-def _is_tractable(loadings: Sparse) -> bool:
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
-
-    count, part = connected_components(sparse.block_array([[None, loadings], [loadings.T, None]]))
-    groups, psus = (
-        np.bincount(side, minlength=count) for side in np.split(part, [loadings.shape[0]])
-    )
-    work = np.sum(np.minimum(groups, psus) ** 2.0 * np.maximum(groups, psus))
-    return bool(work <= _MOST_LINKED**3 * 4)
-
-
-def _share_errors(covariance: GroupCovariance, count: int) -> tuple[Sparse, str]:
-    from scipy import sparse
-
-    loadings, none = covariance.shared_errors(), sparse.csr_array((count, 0))
-    correlation = f"a correlation of {covariance.scores.correlation:.2f} within PSUs"
-    if loadings is None:
-        return none, "Different areas' functions are independent."
-    if _is_tractable(loadings):
-        return loadings, f"Areas that share a PSU are correlated, by {correlation}."
-    treatment = (
-        f"Too many areas share PSUs for {correlation} to be carried across them, so their "
-        "functions are taken as independent. Each area's own variance allows for it; the "
-        "intervals of sums over areas may be too narrow."
-    )
-    warn(treatment)
-    return none, treatment
-
-
 def standardised_functions(
     rows: Rows, scores: Scores, joined: Integers, units: Units, dispersion: float
 ) -> Functions:
@@ -207,9 +181,8 @@ def standardised_functions(
             "intervals ignore the clustering: they may be far too narrow. Join areas with "
             f"{option('collapse')}, or use larger ones."
         )
-    loadings, treatment = _share_errors(covariances[0], len(stages[0].groups))
-    own = 1 - loadings.multiply(loadings).sum(axis=1)
-    standard_errors = np.sqrt(own * variances[0]) / stages[0].groups.sums(scores.weight)
+    own, loadings, common_sd, treatment = shared_errors(covariances[0], outcomes[0], variances[0])
+    standard_errors = np.sqrt(own * variances[0]) / outcomes[0].size
     own_share = sparse.diags_array(own**-0.5)
     local[0], loadings = own_share @ local[0], (own_share @ loadings).tocsr()
     stacked = sparse.vstack(local, format="csr")
@@ -225,6 +198,7 @@ def standardised_functions(
     return Functions(
         stacked,
         loadings,
+        common_sd,
         overall,
         outcomes[0],
         standard_errors,

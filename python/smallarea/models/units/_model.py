@@ -40,10 +40,11 @@ from ...spec import (
     constant_combination,
     listed_effects,
 )
-from ...survey import Design
+from ...survey import Design, Handling, SampleFacts
 from .._checks import separation
 from .._microdata import require_other_names, respondents_design
 from .._model import Model, remembered
+from ._finite import FinitePopulation
 from ._observations import EstimatingFunctions, Sample, informativeness
 from ._population import Population
 from ._sample import Units, only_joined, partners, read_collapse
@@ -71,7 +72,7 @@ class UnitModel(Model[UnitFit]):
     population_kind : {"means", "cells", "units"}
         Its rows: areas with their covariates' means, cells with their `size`, or single units.
     size : str, optional
-        The population's column of sizes. For means it only weights aggregates.
+        The population's column of sizes. For means it is optional.
     family : {"normal", "bernoulli", "binomial", "poisson", "gamma", "negative_binomial"}
     trials, exposure : str, optional
         The sample's column of a binomial's trials, or of a count's exposure. Estimates are then per
@@ -88,8 +89,9 @@ class UnitModel(Model[UnitFit]):
     unit_effect : bool
         An effect of each unit's own, for an unweighted model whose family has no dispersion.
     finite_population : bool, optional
-        Whether an area's estimate includes the mean of its units' own errors, which matters in a
-        small population. It is for normal outcomes, and the default for a population of units.
+        Whether to estimate the mean of an area's own units, and not the model's mean. It matters
+        in a small population, and makes a fully enumerated area exact. It is the default where
+        the population is seen to count the units that the sample was drawn from.
     priors : Priors, optional
         The units' own errors or effects are named "unit".
     """
@@ -152,16 +154,14 @@ class UnitModel(Model[UnitFit]):
             self._collapse = read_collapse(collapse, table, sample_areas, described)
         counts = sample_areas.sums(None)
         self._population.require_to_hold(counts, areas)
-        self._is_finite = self._population.is_finite(finite_population, link, counts, areas)
+        if np.count_nonzero(counts) == 1 < len(counts):
+            warn(
+                f"Only {areas.describe(counts > 0)} is sampled, so the data cannot show how areas "
+                "differ. The other areas' estimates rest on the prior of their sd: state what is "
+                f"known of it in {option('priors')}, or sample more areas."
+            )
         self._population.warn_of_other_scales(matrix, table, sample_areas, areas, units.mass)
         self._population.warn_of_counted_units(units.amount_column, units.weight, units.mass)
-        # A binary outcome's estimates are read as probabilities, and not as a population's shares.
-        is_binary = link.name == "logit" and trials is None
-        self._may_miss_own_errors = (
-            finite_population is None
-            and population_kind == "units"
-            and not (link.is_identity or is_binary)
-        )
         self._options: dict[str, Any] = {  # those that `compare_methods` passes on unchanged
             "area": area,
             "population_kind": population_kind,
@@ -170,7 +170,7 @@ class UnitModel(Model[UnitFit]):
             **amounts,
             "effects": effects,
             "priors": priors,
-            "finite_population": self._is_finite,
+            "finite_population": finite_population,
         }
         if unit_effect:
             in_sample.append(
@@ -201,6 +201,10 @@ class UnitModel(Model[UnitFit]):
         )
         averaged_sd = predictor.layout.position(UNIT_SD) if unit_effect else -1
         self._means = Means(Rows(columns, in_population), link, scale.unit, shift, averaged_sd)
+        self._weight = units.amount if method == "unweighted" else units.mass
+        self._finite = FinitePopulation.of(
+            finite_population, self._sample, self._population, self._means, self._weight
+        )
 
     def __repr__(self) -> str:
         units, counts = self._sample.units, self._sample.areas.sums(None)
@@ -209,8 +213,34 @@ class UnitModel(Model[UnitFit]):
         return (
             f"UnitModel({self._formula!r}, {self._family}{counted}, {self._method}, "
             f"{len(units.rows):,} units, {len(counts):,} "
-            f"areas{unsampled}{', finite' if self._is_finite else ''})"
+            f"areas{unsampled}{', finite' if self._finite else ''})"
         )
+
+    def _sample_facts(self) -> list[SampleFacts]:
+        units, rows = self._sample.units, self._sample.predictor.rows
+        facts = SampleFacts.of_respondents(
+            units.outcome * units.amount,
+            units.weight,
+            self._sample.areas.codes,
+            psu=units.design._clusters(units.rows)[0],
+            amount=units.amount,
+            covariates=rows.columns,
+            effects=[
+                effect.levels.codes
+                for effect in rows.effects[1:]
+                if effect.name != UNIT and effect.slope is None
+            ],
+            left_out=units.missing,
+        )
+        by_design = f"Use {option('model.method', 'efgl')}."
+        handling = Handling(
+            ignored_weights=by_design if self._method == "unweighted" else None,
+            ignored_clusters=None if self._method == "efgl" else by_design,
+            ignored_skewness=f"Use {option('family', 'gamma')} for a positive amount."
+            if units.family.link.is_identity
+            else None,
+        )
+        return [facts.handled(handling)]
 
     def _joined(self) -> Integers:
         sample, groups = self._sample, self._collapse
@@ -243,7 +273,7 @@ class UnitModel(Model[UnitFit]):
         observations, units = self._observations(joined), sample.units
         totals = AreaTotals(
             sample,
-            units.amount if self._method == "unweighted" else units.mass,
+            self._weight,
             joined,
             observations.functions if isinstance(observations, EstimatingFunctions) else None,
         )
@@ -251,10 +281,9 @@ class UnitModel(Model[UnitFit]):
             totals,
             self._population,
             self._means,
-            self._is_finite,
+            self._finite,
             self._method,
             self._tests_weights,
-            self._may_miss_own_errors,
         )
         # Under the identity link a sweep never visits the units.
         rows = predictor.width if predictor.link.is_identity else len(units.rows)

@@ -14,10 +14,12 @@ from ...spec import (
     UNIT,
     UNIT_SD,
     Approximated,
+    BoundEffect,
     Draws,
     Layout,
     LinearPredictor,
     Observations,
+    Rows,
     ScalePrior,
     UnitObservations,
 )
@@ -101,27 +103,33 @@ class EstimatingFunctions(Observations):
         from scipy import sparse
 
         sample, functions, predictor = self.sample, self.functions, self.sample.predictor
-        # Errors that PSUs share are further unknowns, after the model's own.
-        count, psus = functions.shared_errors.shape
+        # Shared errors are further unknowns, after the model's own: the common one, then the PSUs'.
+        (count, psus), errors = functions.shared_errors.shape, functions.error_count
+        rows = predictor.rows
+        if functions.common_sd:
+            sds = np.full(len(rows), functions.common_sd)
+            common = BoundEffect("common error", Grouping.whole(len(rows)), slope=sds)
+            rows = Rows(rows.columns, [*rows.effects, common])
+        before_psus = sparse.csr_array((count, rows.starts[-1]))
         likelihood = _core.EstimatingFunctions(
             predictor.link.for_sampler,
-            predictor.rows.observed(
+            rows.observed(
                 sample.outcome,
                 sample.units.mass,
                 merge=not predictor.link.is_identity,
                 padding=psus,
             ),
-            sparse.hstack([functions.local, sparse.csr_array((count, psus))]),
-            sparse.hstack([sparse.csr_array((count, predictor.width)), functions.shared_errors]),
-            np.pad(functions.overall, [(0, psus), (0, 0)]),
-            functions.outcomes.for_sampler(functions.standard_errors),
+            sparse.hstack([functions.local, sparse.csr_array((count, errors))]),
+            sparse.hstack([before_psus, functions.shared_errors]),
+            np.pad(functions.overall, [(0, errors), (0, 0)]),
+            functions.outcomes.for_sampler(functions.standard_errors, functions.design_share),
         )
-        prior = predictor.prior(*([_core.effect("independent", psus, [])] if psus else []))
-        model, start = _core.JointModel(prior, likelihood), np.pad(self.start, (0, psus))
+        prior = predictor.prior(*([_core.effect("independent", errors, [])] if errors else []))
+        model, start = _core.JointModel(prior, likelihood), np.pad(self.start, (0, errors))
         return Approximated(_core.approximate_jointly(model, start, control))
 
     def completed(self, latent: Floats, seed: int) -> Floats:
-        """Drops the PSUs' errors, and draws the dispersion, which the functions do not involve."""
+        """Drops the shared errors, and draws the dispersion, which the functions do not involve."""
         layout = self.sample.predictor.layout
         sizes = {
             name: size
@@ -130,9 +138,7 @@ class EstimatingFunctions(Observations):
         }
         parameters = self.sample.predictor.hyperparameters
         unknowns = {name: size for name, size in sizes.items() if name not in parameters}
-        sampled = Layout(
-            unknowns | {"errors of PSUs": self.functions.shared_errors.shape[1]} | sizes
-        )
+        sampled = Layout(unknowns | {"shared errors": self.functions.error_count} | sizes)
         blocks = Draws(sampled, latent, seed).named()
         if self.dispersion is not None:
             blocks[UNIT_SD] = self.dispersion.draw(latent[..., : len(self.start)], seed)[..., None]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Sparse, bare, one_of, option, warn
+from ...common import Floats, InputError, Sparse, one_of, option, warn
 from ...data import (
     By,
     DesignMatrix,
@@ -184,27 +184,6 @@ class Population:
                 f"units. It should be each cell's sum of {amount!r}, which the design puts at "
                 f"{mass.sum():.3g} in all. Otherwise the cells are wrongly weighted."
             )
-
-    def is_finite(self, wanted: Any, link: Link, counts: Floats, areas: Grouping) -> bool:
-        """Whether to estimate the population's own mean outcomes. `counts` are the sample's."""
-        if wanted not in (None, True, False):
-            raise InputError(
-                f"{bare('finite_population')} must be True, False or None, not {wanted!r}."
-            )
-        if wanted is False or (wanted is None and (not link.is_identity or self.kind != "units")):
-            return False
-        if not link.is_identity or self.sizes is None:
-            raise InputError(
-                f"{option('finite_population', True)} needs {option('family', 'normal')}, and "
-                f"{option('size')} or a population of units."
-            )
-        sizes = areas.sums(self.sizes)
-        if (short := sizes < np.maximum(counts, 1)).any() and wanted:
-            raise InputError(
-                f"The population is smaller than the sample in {areas.describe(short)}. "
-                f"{option('finite_population', True)} needs sizes that count single units."
-            )
-        return bool(wanted or (not short.any() and counts.sum() < sizes.sum()))
 
     @cached_property
     def areas(self) -> Grouping:

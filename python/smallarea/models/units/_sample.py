@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, whole_number
+from ...common import Floats, InputError, Integers, Mask, whole_number
 from ...data import Grouping, reading
 from ...results import DirectEstimates
 from ...spec import FAMILIES, Family, PredictorScale
@@ -27,6 +27,7 @@ class Units:
     family: Family
     counted: str | None  # for a binary outcome, the value that is one
     amount_column: str | None
+    missing: int  # the design's units that lack the outcome or the area
 
     @classmethod
     def read(
@@ -42,7 +43,7 @@ class Units:
         """Sorts the units by area. A `weighted` fit has no use for units of no weight."""
         values, amount, counted = read_outcomes(design._table, outcome, family, **amounts)
         rows, areas = design._domains([outcome], np.isnan(values), area, "area")
-        rows = rows[np.argsort(areas.codes, kind="stable")]
+        rows, missing = rows[np.argsort(areas.codes, kind="stable")], len(values) - len(rows)
         column = amounts["trials"] or amounts["exposure"]
         if column is not None and not amount[rows].any():
             raise InputError(
@@ -60,7 +61,7 @@ class Units:
                 f"Column {outcome!r} is {values[rows][0]:g} in every unit: there is nothing to fit."
             )
         means = values[rows] / amount[rows]
-        return cls(design, rows, means, amount[rows], FAMILIES[family], counted, column)
+        return cls(design, rows, means, amount[rows], FAMILIES[family], counted, column, missing)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -80,6 +81,27 @@ class Units:
         """Whether the whole sample has no event, or no failure."""
         link = self.family.link
         return bool(self.outcome.max() == link.lower or self.outcome.min() == link.upper)
+
+    def taken_whole(self, areas: Grouping) -> Mask:
+        """Marks the areas of which the design says that every unit is here.
+
+        Their strata were sampled in full and gave every answer. Those strata hold no other area,
+        or else an area could have more units in a stratum where none of them was drawn.
+        """
+        design, options = self.design, self.design._options
+        stage: Any = design._errors
+        if options["fpc"] is None:
+            return np.zeros(len(areas), dtype=bool)
+        psu, strata = stage.psu, Grouping.numbered(stage.stratum[stage.psu])
+        is_certain = (stage.fraction[psu] == 1) & (design._weights == 1)
+        if options["weight"] is None:  # nothing then says that a PSU was not subsampled
+            is_certain &= np.bincount(psu)[psu] == 1
+        is_certain &= np.bincount(self.rows, minlength=len(psu)) > 0
+        if not is_certain.all():
+            is_own = ~strata.take(self.rows).straddles(areas)
+            is_certain = (is_own & (strata.sums(~is_certain) == 0))[strata.codes]
+        whole: Mask = (areas.sums(~is_certain[self.rows]) == 0) & (areas.sums(None) > 0)
+        return whole
 
     def sized_table(self) -> tuple[pd.DataFrame, str | None]:
         """The units' table, and the name of a column that holds their `mass`."""

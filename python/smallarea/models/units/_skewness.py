@@ -30,7 +30,7 @@ class Shape:
     """The distribution of each group's total, if all the groups' terms have one shape."""
 
     skewness: Floats  # in absolute value
-    freedom: Floats  # those of a chi-squared variable that is as noisy as the sum of squares
+    freedom: Floats  # what its sum of squares is worth as an estimate of its variance
 
     @classmethod
     def of(cls, terms: Floats, variances: Floats, groups: Grouping) -> Shape:
@@ -50,9 +50,11 @@ class Shape:
             scale = expected / (fourth @ has_pairs)
             skewness = abs(cubes.sum()) / (third @ has_pairs) / scale**0.75
             kurtosis = max(fourths.sum() / expected, 3)
-        return cls(
-            skewness * ratio(third, second**1.5), 2 / (kurtosis - 1) * ratio(second**2, fourth)
-        )
+        freedom = 2 / (kurtosis - 1) * ratio(second**2, fourth)
+        # Where a few terms make both the total and its sum of squares, a large error would excuse
+        # itself, and the groups would seem more alike than they are.
+        excess = (kurtosis - 3) * ratio(fourth, second**2)
+        return cls(skewness * ratio(third, second**1.5), freedom / (1 + excess))
 
     def or_worse(self, other: Shape) -> Shape:
         return Shape(

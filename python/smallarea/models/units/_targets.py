@@ -11,7 +11,7 @@ import pandas as pd
 
 from ... import _core
 from ...common import Floats, Integers, Sparse, option, warn
-from ...data import By, Grouping, map_draws, thinned
+from ...data import By, Grouping
 from ...fits import INFORMATIVE
 from ...inference import Settings, UnitLoo, Weighting, interruptibly
 from ...results import (
@@ -25,10 +25,11 @@ from ...results import (
     Targets,
     warn_of_dominant_draws,
 )
-from ...spec import UNIT, Draws, Means
+from ...spec import Draws, Means
 from .._checks import check_totals
 from .._microdata import warn_of_overdispersion
 from ._covariance import Scores
+from ._finite import FinitePopulation
 from ._functions import Functions
 from ._observations import Sample, informativeness
 from ._population import Population
@@ -78,31 +79,6 @@ class AreaTotals:
             * self.sample.predictor.scale.unit**2
         )
 
-    def mean_errors(
-        self, sizes: Floats, draws: Draws, threads: int, control: _core.Control
-    ) -> Floats:
-        """Draws of the mean of each area's `sizes` normal unit errors, given its total.
-
-        The sample explains at most its own fraction of them, and never quite all.
-        """
-        areas, total, predictor = self.sample.areas, self._totals.codes, self.sample.predictor
-        sd = predictor.sd_of(draws.latent, UNIT)[..., None]
-        typical, counts, weights = np.mean(sd**2), areas.sums(None), areas.sums(self.weight)
-        variances = np.where(
-            counts > 0, self._variances(np.full(len(self.weight), typical))[total], 1
-        )
-        explained = np.minimum(
-            (weights * predictor.scale.unit) ** 2 * typical / (sizes * variances),
-            counts / (np.maximum(sizes, counts) + 1),
-        )
-        errors = np.random.default_rng([draws.seed, 1]).standard_normal((*sd.shape[:2], len(sizes)))
-        errors *= sd * predictor.scale.unit
-        errors *= np.sqrt((1 - explained) / sizes)
-        errors += self._residuals(draws, threads, control)[..., total] * (
-            explained / np.where(counts > 0, weights, 1)
-        )
-        return errors
-
     def warn_of_bias(self, draws: Draws, threads: int) -> None:
         """The weights correct a group's total only if it has enough units; overall, they always do.
 
@@ -113,10 +89,11 @@ class AreaTotals:
         some = draws.thinned(_DRAWS_FOR_BIAS)
         fitted = sample.predictor.means.sums(whole.matrix(weight), some, threads, _core.Control())
         gap = fitted.mean() - weight @ sample.units.outcome
+        scores = self._scores(draws)
         if self.functions is None:
-            variance = float(self.weight**2 @ self._scores(draws).variance)
+            variance = float(self.weight**2 @ scores.variance)
         else:
-            variance = self.functions.variance_of_sum
+            variance = self.functions.variance_of_sum(float(self.weight @ scores.slope))
         variance *= (sample.predictor.scale.unit / self.weight.sum()) ** 2
         if fitted.size >= _DRAWS_FOR_BIAS / 2 and gap**2 > max(
             9 * (variance - fitted.var()), fitted.var()
@@ -187,49 +164,56 @@ class PopulationMeans(Targets):
     totals: AreaTotals
     population: Population
     means: Means  # the mean outcomes in the population's rows
-    is_finite: bool
+    finite: FinitePopulation | None
     method: str
     tests_weights: bool  # whether to warn if an unweighted fit ignores weights that matter
-    may_miss_own_errors: bool  # whether to warn of areas too small for their model means
 
     @property
     def parts(self) -> list[Part]:
-        return [Part(self.population.areas.labels)]
+        lower, upper = self._limits(self.population.areas)
+        return [Part(self.population.areas.labels, free=lower < upper)]
 
     @property
     def memory(self) -> tuple[int, int]:
         """The draws of the unknowns are copied once, when they are completed."""
         return len(self.population.areas) + len(self.totals.sample.predictor.layout), 0
 
-    def _sums(
-        self, averaging: Sparse, draws: Draws, threads: int, control: _core.Control
+    def _means_of(
+        self, groups: Grouping, draws: Draws, threads: int, control: _core.Control
     ) -> Floats:
-        sums = self.means.sums(averaging, draws, threads, control)
-        if self.is_finite:
-            # Every row carries its area's mean error, so that all groupings add up.
-            areas = self.means.rows.effects[0].levels
-            sizes = areas.sums(self.population.sizes)
-            errors = self.totals.mean_errors(sizes, draws, threads, control)
-            sums += map_draws(averaging @ areas.matrix(np.ones(len(areas.codes))).T, errors)
-        return sums
+        if self.finite is not None:
+            return self.finite.sums(groups, draws, threads, control)
+        return self.means.sums(self.population.averaging(groups), draws, threads, control)
 
     def predict(
         self, draws: Draws, parts: list[Floats], threads: int, control: _core.Control
     ) -> list[Floats]:
-        return [
-            self._sums(self.population.averaging(self.population.areas), draws, threads, control)
-        ]
+        return [self._means_of(self.population.areas, draws, threads, control)]
 
-    def _estimates(self, values: Floats, table: pd.DataFrame, **known: Any) -> EstimatesData:
-        limits = np.outer([self.means.link.lower, self.means.link.upper], np.ones(len(table)))
-        return EstimatesData._trusted(values, table, limits=limits, **known)
+    def _range(self, count: int) -> Floats:
+        return np.outer([self.means.link.lower, self.means.link.upper], np.ones(count))
+
+    def _limits(self, groups: Grouping) -> Floats:
+        """The link's range, which closes to a point where a group's mean is known."""
+        if self.finite is None or not self.finite.is_enumerated.any():
+            return self._range(len(groups))
+        known = self.population.averaging(groups) @ self.finite.known(groups)
+        return np.where(np.isnan(known), self._range(len(groups)), known)
+
+    def _estimates(self, groups: Grouping, values: Floats, **known: Any) -> EstimatesData:
+        table, limits = self.population.described(groups), self._limits(groups)
+        return EstimatesData._trusted(
+            values, table, size=self.population.size, limits=limits, **known
+        )
 
     def results(self, run: Run, threads: int) -> Results:
         areas, sample, functions = self.population.areas, self.totals.sample, self.totals.functions
         places = areas.labels.get_indexer(sample.areas.labels)
         direct = sample.units.direct(Grouping(areas.labels, places[sample.areas.codes]))
-        table, (screening,) = self.population.described(areas), run.screenings
-        estimates = self._estimates(run.parts[0], table, size=self.population.size, direct=direct)
+        estimates, (screening,) = (
+            self._estimates(areas, run.parts[0], direct=direct),
+            run.screenings,
+        )
         if self.means.link.name == "log":
             warn_of_dominant_draws(estimates, screening.mean, screening.largest)
         if self.method != "unweighted":
@@ -241,45 +225,17 @@ class PopulationMeans(Targets):
             )
         if self.method != "efgl":  # the design's variances allow for it
             warn_of_overdispersion(sample.independent(weighted=False), run.draws)
-        if self.may_miss_own_errors:
-            self._warn_of_small_populations(run.draws, thinned(run.parts[0], _DRAWS_FOR_BIAS)[0])
         details = {
             "functions": self.totals.described().loc[areas.labels],
             "treatment": functions.treatment if functions and self.method == "efgl" else "",
         }
         return Results(estimates, details)
 
-    def _warn_of_small_populations(self, draws: Draws, means: Floats) -> None:
-        """An area's own mean outcome strays from its model mean, by the mean of its units' errors.
-
-        Their variance has the family's shape, and the size that the sample's residuals show.
-        """
-        units, areas, sizes = self.totals.sample.units, self.population.areas, self.population.sizes
-        assert sizes is not None
-        residual, variance = self.totals._scores(draws).residual, units.family.variance
-        expected = np.maximum(variance(units.outcome - residual, units.amount, 1), 1e-300)
-        ratio = np.average(residual**2 / expected, weights=units.weight)
-        # These lie one sd either side, and unlike an sd they are steady under a log-normal's tail.
-        points = np.quantile(means, [0.16, 0.84], axis=0)
-        of_units = ratio * variance(points[:, areas.codes], sizes, 1).mean(axis=0)
-        own = areas.sums(sizes**2 * of_units) / areas.sums(sizes) ** 2
-        # With half as much variance again, a 95% interval covers less than 90%. Sampled units
-        # offset that, since their errors move the estimate too.
-        seen = self.totals.sample.areas
-        fraction = seen.sums(None)[seen.labels.get_indexer(areas.labels)] / areas.sums(None)
-        if (small := own > np.var(points, axis=0) * (0.5 + 2 * fraction)).any():
-            warn(
-                f"The population is small in {areas.describe(small)}. The intervals there are for "
-                "the model's mean, and are too narrow for the mean of the area's own units. If "
-                f"the model's is wanted, say {option('finite_population', False)}."
-            )
-
     def domain(self, fit: FitData, by: By) -> EstimatesData:
         groups = self.population.groups(by)
         Settings.of(fit).require_memory_for(len(groups))
-        averaging = self.population.averaging(groups)
-        values = interruptibly(partial(self._sums, averaging, fit.posterior[1], fit.threads))
-        return self._estimates(values, self.population.described(groups), size=self.population.size)
+        values = interruptibly(partial(self._means_of, groups, fit.posterior[1], fit.threads))
+        return self._estimates(groups, values)
 
     def units(self, fit: FitData) -> EstimatesData:
         from scipy import sparse
@@ -293,7 +249,7 @@ class PopulationMeans(Targets):
         table = table.iloc[order]
         if not table.index.is_unique:
             table = table.set_axis(pd.Index(units.rows[order], name="row"))
-        return self._estimates(values, table, size=size)
+        return EstimatesData._trusted(values, table, size=size, limits=self._range(len(table)))
 
     def loo(self, fit: FitData) -> Loo:
         sample, draws, weighting = self.totals.sample, fit.posterior[1], None
