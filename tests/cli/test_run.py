@@ -89,6 +89,18 @@ def test_the_direct_target_of_microdata_is_the_weighted_estimate(example):
     assert Path("job-results/by-sex-unbenchmarked.csv").exists()
 
 
+def test_a_cell_model_with_a_design_is_weighted():
+    people = table("people")
+    people.assign(town=np.arange(len(people)) % 60).to_csv("people.csv", index=False)
+    text = examples("jobs.md", "toml")[5].split('weight = "weight"')[0]
+    text = (
+        text.replace("version = 1\n", HURRY.replace("report = false", "report = true"))
+        + '[design]\nweight = "weight"\npsu = "town"\n'
+    )
+    ran(text + '[benchmark]\ntarget = "direct"')
+    assert "weighted, because the sample came with" in Path("job-results/report.html").read_text()
+
+
 def test_a_ratio_from_replicate_weights():
     rng, people = (
         np.random.default_rng(0),

@@ -276,7 +276,8 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
         design = _design(data, settings["design"])
         return Built(UnitModel(design=design, population=population, **options))
     if model["type"] == "cell":
-        return Built(CellModel(sample=data, population=population, **options))
+        sample = _design(data, settings["design"]) if "design" in settings else data
+        return Built(CellModel(sample=sample, population=population, **options))
     if "design" in settings:
         return _from_microdata(settings, data, population, options)
     if model["type"] == "block":

@@ -157,9 +157,10 @@ def document_of(facts: Settings) -> Settings:
         document["design"] = {}
     if "population" in facts:
         document["population"] = {"file": facts["population"]}
+    has_plain_weights = kind == "cell" and not facts.keys() & {"strata", "psu"}
     for name, value in facts.items():
         if name not in (*_NOT_KEYS, "formula", *document["data"]):
-            section = "model" if (name, kind) == ("weight", "cell") else HOMES[name]
+            section = "model" if name == "weight" and has_plain_weights else HOMES[name]
             document.setdefault(section, {})[name] = value
     if "target_data" in facts:
         document.setdefault("benchmark", {})["data"] = facts["target_data"]
@@ -218,6 +219,8 @@ def _can_choose_link(facts: Settings, table: pd.DataFrame) -> bool:
 
 def _automatic(facts: Settings, data: pd.DataFrame, is_microdata: bool) -> Settings:
     """The family and the link that a new job for areas has, unless the flags name them."""
+    if facts["model"] == "block" and "family" not in facts:
+        return {"family": "auto"}
     if facts["model"] != "area" or _takes_effective_sizes(facts):
         return {}
     if facts.get("link") == "undercount":
@@ -243,11 +246,11 @@ def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: boo
     kind, data = facts.get("model", "area"), tables["data"]
     if is_microdata:
         found = of_microdata(data, tables.get("population"), facts)
-        unused = {"cell": ("strata", "psu"), "block": ("area",)}.get(kind, ())
+        unused = ("area",) if kind == "block" else ()
         return {name: value for name, value in found.items() if name not in unused}
     found = of_direct_estimates(data, facts)
     if kind == "block":
-        used = ("estimate", "moe_level", "title", *_ERRORS)
+        used = ("estimate", "moe_level", "n", "title", *_ERRORS)
         return {name: value for name, value in found.items() if name in used}
     if _takes_effective_sizes(facts):
         found = {k: each for k, each in found.items() if k not in (*_ERRORS, "moe_level", "n")}
@@ -351,7 +354,7 @@ def _section_lines(title: str, draft: Draft) -> Iterator[str]:
         if keys.keys() & set(_ERRORS):
             suggested["n"] = "respondents"
         meanings = MEANINGS | {"family": _FAMILY_OF_AREAS}
-    if title == "benchmark" and lacks_direct_target(draft.document["model"]):
+    if title == "benchmark" and lacks_direct_target(draft.document):
         suggested = suggested | {"target": UNDECIDED}
         meanings = MEANINGS | {"target": "The figure to meet, or a column of the file in data"}
     is_off = title not in draft.document and title != "output"

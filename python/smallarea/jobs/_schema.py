@@ -311,10 +311,6 @@ def _check_tables(settings: Settings) -> None:
             "An area model takes [population] only with the [design] of microdata. To add "
             "covariates or unsampled areas from another file, use [[data.join]]."
         )
-    if kind == "cell" and has_design:
-        raise InputError(
-            "A cell model takes no [design].", remedy=f"Name the weights in {bare('model.weight')}."
-        )
     if kind == "unit" and not has_design:
         raise InputError(
             "A unit model needs a [design] section, with the sample's weight, strata and psu. For "
@@ -324,7 +320,8 @@ def _check_tables(settings: Settings) -> None:
 
 def _check_design(settings: Settings) -> None:
     model, design = settings["model"], settings["design"]
-    if model["type"] == "unit":
+    if model["type"] in ("unit", "cell"):
+        _refuse(settings, "model", ["weight"], "cannot go with [design]. Name it there.")
         reason = "is for the direct estimates of an area or block model. Leave it out."
         _refuse(settings, "design", ESTIMATOR_KEYS, reason)
         return
@@ -337,8 +334,9 @@ def _check_design(settings: Settings) -> None:
         _refuse(settings, "design", ["denominator"], "cannot go with design.value. Keep one.")
 
 
-def lacks_direct_target(model: Settings) -> bool:
-    return model["type"] == "cell" and "weight" not in model
+def lacks_direct_target(settings: Settings) -> bool:
+    model = settings["model"]
+    return model["type"] == "cell" and "weight" not in model | settings.get("design", {})
 
 
 def _check_benchmark(settings: Settings) -> None:
@@ -359,7 +357,7 @@ def _check_benchmark(settings: Settings) -> None:
     if benchmark["target"] == "direct":
         reason = "is for a target that is new information, and the direct estimates' own is not."
         _refuse(settings, "benchmark", ["target_se", "per_draw"], f"{reason} Leave it out.")
-        if lacks_direct_target(settings["model"]):
+        if lacks_direct_target(settings):
             raise InputError(
                 "The target 'direct' of a cell model without weights is the plain mean of the "
                 "sample, and meeting it would undo the poststratification.",
