@@ -3,8 +3,9 @@
 `Design` computes them from microdata. The rest reads published errors and readies them for a fit.
 """
 
-from ._design import Covariance, Design, DomainEstimates
+from ._design import Design
 from ._dispersion import Dispersions
+from ._estimates import Covariance, DomainEstimates
 from ._facts import (
     BEYOND_CHANCE,
     FOLLOWING_ERRORS,

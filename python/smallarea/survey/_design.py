@@ -4,20 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, as_list, one_of, option, warn
+from ..common import Floats, InputError, Integers, Mask, as_list, option, warn
 from ..data import (
     By,
     Grouping,
     column,
-    complete_numbers_in,
-    indexed_by,
     is_blank,
     listing,
     numbers_in,
@@ -27,126 +23,16 @@ from ..data import (
     show,
     weights_in,
 )
+from ._estimates import Covariance, DomainEstimates
 from ._facts import NONRESPONSE, SampleFacts
-from ._linearisation import FirstStage, Linearised, StageDeviations
-from ._replication import Replicated, ReplicateDeviations, Replicates
+from ._linearisation import FirstStage, StageDeviations
+from ._replication import ReplicateDeviations, Replicates
 from ._samples import DesignSamples, measure_of_respondents, sample_sizes
 
-_MOST_IN_COVARIANCE = 15_000
-_FEWEST_TO_JUDGE = 10  # with fewer rows or replicates, one replicate may stand out by chance
 _ROUND_OFF = 1e-12  # a standard error below this share of the summed magnitudes counts as zero
 
-Covariance = Linearised | Replicated
+
 Deviations = StageDeviations | ReplicateDeviations
-
-
-class DomainEstimates:
-    """Direct estimates, from a `Design` or from published replicates.
-
-    Attributes
-    ----------
-    table : DataFrame
-        Indexed by domain: the `estimate`, its `se`, and a `flag` that is empty unless that error
-        cannot be trusted. A design adds the sample size `n`, `design_effect` and `effective_n`.
-    kind : {"mean", "total"}
-    """
-
-    def __init__(
-        self,
-        table: pd.DataFrame,
-        covariance: Covariance,
-        kind: str,
-        freedom: int,
-        spread: Floats | None = None,
-        samples: DesignSamples | None = None,
-    ) -> None:
-        self.table, self.kind = table.copy(), kind
-        self._table, self._covariance, self._freedom = table, covariance, freedom
-        # Up to a common factor, these are the variances that the weights alone would imply.
-        self._spread = spread
-        self._samples = samples or DesignSamples(None, table[[]].assign(freedom=freedom))
-
-    @classmethod
-    def from_replicates(
-        cls,
-        data: Any,
-        estimate: str,
-        *,
-        area: str,
-        replicates: Sequence[str],
-        kind: str = "total",
-        replicate_method: str | None = None,
-        fay: float | None = None,
-        replicate_scale: float | Sequence[float] | None = None,
-        replicate_centre: str = "estimate",
-    ) -> DomainEstimates:
-        """Take published estimates, with their errors from published replicates.
-
-        Parameters
-        ----------
-        data : pandas, Polars or Arrow table
-            A row per area.
-        estimate : str
-            The column of estimates.
-        area : str
-            The column of ids.
-        replicates : list of str
-            A column for each replicate of the estimate.
-        kind : {"total", "mean"}
-        replicate_method, fay, replicate_scale, replicate_centre
-            As for `Design`.
-        """
-        table = indexed_by(data, area, "area")
-        values = complete_numbers_in(table, estimate, "estimate", "Leave those rows out.")
-        given = Replicates.read(
-            table, replicates, replicate_method, fay, replicate_scale, replicate_centre
-        )
-        if estimate in list(replicates):
-            raise InputError(
-                f"Column {estimate!r} is the estimate, and no replicate.",
-                remedy=f"Remove it from {option('replicates')}.",
-            )
-        covariance = given.covariance_of(values, given.values)
-        squares = covariance.deviations**2
-        is_largest = squares == squares.max(axis=1, keepdims=True)
-        wins = np.sum(is_largest & (is_largest.sum(axis=1, keepdims=True) == 1), axis=0)
-        if min(len(values), len(wins)) >= _FEWEST_TO_JUDGE and wins.max() > 0.6 * len(values):
-            warn(
-                f"Column {list(replicates)[wins.argmax()]!r} is the farthest from {estimate!r} in "
-                "most rows. If it is a margin of error or the like, remove it from "
-                f"{option('replicates')}."
-            )
-        se = np.sqrt(covariance.diagonal())
-        columns = {"estimate": values, "se": se, "flag": np.where(se == 0, "zero variance", "")}
-        kind = one_of("kind", kind, ("mean", "total"))
-        return cls(pd.DataFrame(columns, index=table.index), covariance, kind, given.freedom)
-
-    def _with_last(self, name: str) -> DomainEstimates:
-        """The same estimates by two columns, of which this one comes last in their ids."""
-        if self._table.index.names[-1] == name:
-            return self
-        assert self._samples.table is not None
-        samples = replace(self._samples, table=self._samples.table.swaplevel())
-        known = self._covariance, self.kind, self._freedom, self._spread
-        return DomainEstimates(self._table.swaplevel(), *known, samples)
-
-    @cached_property
-    def covariance(self) -> pd.DataFrame:
-        """The domains' labelled covariance. It is singular if they outnumber PSUs or replicates."""
-        ids, se = self._table.index, self._table["se"].to_numpy()
-        if len(ids) > _MOST_IN_COVARIANCE:
-            raise InputError(
-                f"A covariance of {len(ids):,} domains is too large; the limit is "
-                f"{_MOST_IN_COVARIANCE:,}. Use the standard errors in .table."
-            )
-        # What is zero but for round-off becomes zero, and a domain without an estimate has none.
-        kept = np.sign(se)
-        matrix = self._covariance.toarray() * np.outer(kept, kept)
-        np.fill_diagonal(matrix, se**2)
-        return pd.DataFrame(matrix, index=ids, columns=ids)
-
-    def __repr__(self) -> str:
-        return f"Direct estimates\n{self.table.to_string(max_rows=20)}"
 
 
 class _Weighted(NamedTuple):
@@ -369,10 +255,24 @@ class Design:
 
     def _estimate(self, names: list[str], y: Floats, x: Floats | None, by: By) -> DomainEstimates:
         units, domains = self._domains(names, np.isnan(y), by)
-        weights, y, x = self._weights[units], y[units], None if x is None else x[units]
+        found = self._of_units(y[units], None if x is None else x[units], units, domains)
+        if x is None:
+            ones = np.ones(len(units))
+            found._factors = (
+                self._of_units(y[units], ones, units, domains),
+                self._of_units(ones, None, units, domains),
+            )
+        return found
+
+    def _of_units(
+        self, y: Floats, x: Floats | None, units: Integers, domains: Grouping
+    ) -> DomainEstimates:
+        from scipy import sparse
+
+        weights, psu = self._weights[units], self._clusters(units)[0]
         estimates, covariance, divisor, linear, undefined = self._weighted(y, x, units, domains)
         count, size = domains.sums(weights > 0), domains.sums(weights)
-        cells, owners = domains.split_by(self._clusters(units)[0])
+        cells, owners = domains.split_by(psu)
         cell_weights = cells.sums(weights)
         psus = owners.sums(cell_weights > 0)
 
@@ -403,7 +303,10 @@ class Design:
         table, kind = pd.DataFrame(columns, index=domains.labels), "total" if x is None else "mean"
         spread = quotient(owners.sums(cell_weights**2), divisor**2)
         samples = self._samples(y, x, estimates, units, domains)
-        return DomainEstimates(table, covariance, kind, self._errors.freedom, spread, samples)
+        parts = np.nan_to_num(quotient(weights, size[domains.codes])), (psu, domains.codes)
+        shares = sparse.csr_array(parts, (psu.max() + 1, len(domains)))
+        freedom = self._errors.freedom
+        return DomainEstimates(table, covariance, kind, freedom, spread, samples, shares)
 
     def _samples(
         self, y: Floats, x: Floats | None, estimates: Floats, units: Integers, domains: Grouping

@@ -1,4 +1,4 @@
-"""Preparing direct estimates for a model: their covariance, their table and their groups."""
+"""Preparing direct estimates for a model: their table and options, and their groups."""
 
 from __future__ import annotations
 
@@ -9,16 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..common import (
-    Floats,
     InputError,
     Mask,
-    Message,
     Sparse,
     as_list,
     bare,
     one_of,
     option,
-    warn,
 )
 from ..data import (
     Grouping,
@@ -28,180 +25,14 @@ from ..data import (
     listing,
     match,
     numbers_in,
-    quotient,
     refuse_rows,
     rows_by_id,
     split_formula,
+    weights_in,
 )
-from ._design import DomainEstimates
-from ._replication import Replicated
+from ._correlations import VARIANCE, require_independence_allowed, stated_errors
+from ._estimates import DomainEstimates
 from ._sampling_errors import labelled_matrix, read_sampling_errors
-from ._variance_models import ValueDependentVariance
-
-# With covariance="auto", only the diagonal is used beyond either of these numbers of domains.
-_MOST_LINKED = 500  # a larger dense block makes a fit take minutes
-_MOST_EXAMINED = 5000
-# A covariance is used in full if it has this many degrees of freedom per domain, and its
-# correlations' eigenvalues exceed this. Otherwise the correlations are shrunk towards zero.
-_AMPLE_FREEDOM, _LEAST_EIGENVALUE = 10, 1e-3
-_LARGEST_SHARE = 0.95  # shrinking keeps at most this share of each correlation
-
-
-# Correlations matter if they change the overall variance by this share, and by this many of that
-# change's standard errors. More are asked of replicates, whose domains may share no PSU at all.
-_MATERIAL, _LEAST_Z, _LEAST_Z_OF_REPLICATES = 0.1, 1, 2.5
-_SMALL_DOMAIN = 20  # a domain with fewer sampled units is small
-_FEWEST_TO_JUDGE = 10  # with fewer domains the model shrinks too little for their bias to matter
-_VARIANCE = "direct_variance"
-
-
-def _variances(direct: DomainEstimates, known: Mask) -> tuple[Floats, Mask]:
-    """The `known` domains' variances, and which were flagged and so filled in.
-
-    A flagged domain's variance comes from its weights and the pooled variance of the others.
-    """
-    table = direct._table[known]
-    variance, flagged = np.array(table["se"] ** 2), np.array(table["flag"] != "")
-    if direct._spread is None or flagged.all():
-        return variance, np.zeros_like(flagged)
-    spread = direct._spread[known]
-    pooled = np.average((variance / spread)[~flagged], weights=np.sqrt(table["n"][~flagged]))
-    return np.where(flagged, np.maximum(pooled * spread, variance), variance), flagged
-
-
-def _correlations(
-    direct: DomainEstimates, known: Mask, trusted: Mask, choice: str
-) -> tuple[Floats | None, str, bool]:
-    """The `known` domains' correlations or None, their treatment, and whether to warn of it.
-
-    A domain whose variance is not `trusted` is taken as independent of the others.
-    """
-    from scipy.sparse.csgraph import connected_components
-
-    count, freedom = int(known.sum()), direct._freedom
-    ignored = "Only the diagonal of the covariance is used"
-    if choice == "diagonal":
-        return None, f"{ignored}.", False
-    if choice == "auto" and count > _MOST_EXAMINED:
-        return None, f"{ignored}, since there are {count:,} domains.", True
-    matrix = direct.covariance.to_numpy()[np.ix_(known, known)]
-    scale = np.divide(1, np.sqrt(matrix.diagonal()), where=trusted, out=np.zeros(count))
-    matrix = matrix * np.outer(scale, scale)
-    matrix[np.abs(matrix) < 1e-9] = 0
-    np.fill_diagonal(matrix, 1)
-    largest = np.bincount(connected_components(matrix != 0)[1]).max()
-    if largest == 1:
-        return None, "The domains' errors are independent.", False
-    if choice == "auto" and largest > _MOST_LINKED:
-        return None, f"{ignored}, since it links {largest:,} domains.", True
-    least = np.linalg.eigvalsh(matrix)[0]
-    is_sound = least > _LEAST_EIGENVALUE and freedom >= _AMPLE_FREEDOM * count
-    if choice == "full" or (choice == "auto" and is_sound):
-        return matrix, "The covariance is used in full.", False
-    share = min(freedom / (freedom + count), _LARGEST_SHARE)
-    treatment = (
-        f"The covariance of {count:,} domains has {freedom:,} degrees of freedom"
-        f"{' and is singular' if least < 1e-9 else ''}, so its correlations are multiplied by "
-        f"{share:.2f}. The variances are not shrunk."
-    )
-    return share * matrix + (1 - share) * np.eye(count), treatment, choice == "auto"
-
-
-def _shares_psus(direct: DomainEstimates) -> bool:
-    """Whether the design is known to have a PSU with a part in several domains' errors."""
-    errors = direct._covariance
-    if isinstance(errors, Replicated):
-        return False
-    return bool(np.any((errors.totals != 0).sum(axis=1) > 1))
-
-
-def _correlations_matter(direct: DomainEstimates, trusted: Mask) -> bool:
-    """Tests the sum of the `trusted` domains' correlations, which sets their overall variance."""
-    from scipy import sparse
-
-    errors, count = direct._covariance, trusted.sum()
-    if isinstance(errors, Replicated):
-        parts, least_z = sparse.csr_array(errors.deviations.T), _LEAST_Z_OF_REPLICATES
-    elif _shares_psus(direct):
-        parts, least_z = errors.totals, _LEAST_Z
-    else:
-        return False
-    scale = np.divide(1, direct._table["se"].to_numpy(), where=trusted, out=np.zeros(len(trusted)))
-    summed = errors.mapped(sparse.csr_array(scale[None])).diagonal().item() - count
-    squares = parts.power(2) @ sparse.diags_array(
-        np.nan_to_num(quotient(trusted.astype(float), parts.power(2).sum(axis=0)))
-    )
-    chance = np.sqrt(2 * max(np.sum(squares.sum(axis=1) ** 2) - squares.power(2).sum(), 0))
-    # Totals compete for a fixed sample. To ignore that only widens an aggregate's interval.
-    change = summed if direct.kind == "total" else abs(summed)
-    return bool(change > max(_MATERIAL * count, least_z * chance))
-
-
-def _require_independence_allowed(choice: str, cause: str) -> None:
-    if choice in ("full", "shrunk"):
-        raise InputError(
-            f"With {cause} the errors are independent, so "
-            f"{option('design.covariance', choice)} has no use.",
-            remedy="Leave it out.",
-        )
-
-
-def _needless_correlations(
-    direct: DomainEstimates, trusted: Mask, options: dict[str, Any], pools: bool
-) -> bool:
-    """Whether "auto" drops the correlations, which lets the errors have a family of their own."""
-    is_linear = options.get("link", "identity") == "identity" and options.get("family") == "auto"
-    if pools and is_linear and _shares_psus(direct):
-        return False  # The errors are normal anyway, so to keep the correlations costs nothing.
-    if pools or isinstance(options.get("variance_model"), ValueDependentVariance):
-        return not _correlations_matter(direct, trusted)
-    return False
-
-
-def _errors(
-    direct: DomainEstimates, choice: str, options: dict[str, Any], pools: bool
-) -> tuple[pd.Series, dict[str, Any], str]:
-    """The domains' variances, the option that states their errors, and the treatment in words."""
-    table, ids = direct._table, direct._table.index
-    known, family = np.array(table["estimate"].notna()), options.get("family", "normal")
-    variance, filled = np.array(table["se"][known] ** 2), np.zeros(known.sum(), dtype=bool)
-    trusted = np.array((table["flag"] == "") & (table["se"] > 0))
-    if not pools:
-        variance, filled = _variances(direct, known)
-    correlation, is_doubtful = None, False
-    if family not in ("normal", "auto"):
-        _require_independence_allowed(choice, option("family", family))
-    if choice == "auto" and _needless_correlations(direct, trusted, options, pools):
-        treatment = "The domains' errors are independent, or too weakly correlated to matter."
-    elif choice == "auto" and family not in ("normal", "auto"):
-        is_doubtful = True
-        treatment = (
-            f"The domains' errors are correlated, which {option('family', family)} ignores, so "
-            f"aggregates' intervals are wrong. {option('family', 'auto')} allows for that."
-        )
-    else:
-        usable = trusted[known] if pools else ~filled & (variance > 0)
-        correlation, treatment, is_doubtful = _correlations(direct, known, usable, choice)
-    if filled.any():
-        treatment += (
-            f" The variance of {ids.names[0]} {listing(ids[known][filled])} cannot be trusted, and "
-            "comes from the weights and the other domains."
-        )
-    if is_doubtful or filled.any():
-        warn(treatment)
-    is_small = (
-        "n" in table and len(table) >= _FEWEST_TO_JUDGE and table["n"].median() < _SMALL_DOMAIN
-    )
-    if direct.kind == "total" and is_small and not pools and "variance_model" not in options:
-        warn(
-            "The domains are small, and their totals' variances move with their estimates. A model "
-            "then trusts the low estimates too much, and is biased. Pool the variances, with "
-            f"{option('family', 'auto')}."
-        )
-    errors: dict[str, Any] = {"variance": _VARIANCE}
-    if correlation is not None:
-        errors = {"covariance": (correlation * np.sqrt(np.outer(variance, variance)), ids[known])}
-    return pd.Series(variance, index=ids[known]), errors, str(Message(treatment))
 
 
 def _looks_like_periods(labels: pd.Index) -> bool:
@@ -235,6 +66,18 @@ def _time_of(ids: pd.Index, options: dict[str, Any]) -> str | None:
     )
 
 
+def _rows_of(data: Any, ids: pd.Index, time: str | None) -> pd.DataFrame:
+    """The user's table, indexed like the estimates. A table of areas serves every period."""
+    area, frame = str(ids.names[0]), as_frame(data, "data")
+    if time is None or time not in [*frame.columns, *frame.index.names]:
+        areas = indexed_by(frame, area, "direct")
+        if time is None:
+            return areas
+        periods = ids.unique(time).sort_values().to_frame(index=False)
+        frame = areas.reset_index().merge(periods, how="cross")
+    return indexed_by_period(frame, area, time)
+
+
 @dataclass(frozen=True)
 class ModelInput:
     """A design's direct estimates, as the formula, table and options of an `AreaModel`."""
@@ -246,7 +89,9 @@ class ModelInput:
     unused_variance: pd.Series | None = None  # the trusted ones, where effective sizes replace them
 
     @classmethod
-    def of(cls, direct: Any, formula: Any, choice: Any, options: dict[str, Any]) -> ModelInput:
+    def of(
+        cls, direct: Any, formula: Any, choice: Any, options: dict[str, Any], data: Any = None
+    ) -> ModelInput:
         """The variances are pooled, unless the options ask for them as the design gives them."""
         if not isinstance(direct, DomainEstimates):
             raise InputError("direct must come from a Design, as in design.mean('y', by='county').")
@@ -269,45 +114,48 @@ class ModelInput:
         outcome, _ = split_formula(formula, default_outcome="direct")
         left = outcome if outcome.isidentifier() else f"`{outcome}`"
         formula = f"{left} ~ {formula.split('~', 1)[-1].strip()}"
-        table = direct._table.filter(["n"]).assign(**{outcome: direct._table["estimate"]})
-        # A weighted mean can round to just beyond the largest share.
-        for most in (1.0, 100.0):
-            table[outcome] = table[outcome].mask(abs(table[outcome] / most - 1) < 1e-12, most)
         pools = not has_sizes and "variance_model" not in options
         if pools and choice in ("auto", "diagonal"):
             options.setdefault("family", "auto")
         pools = pools and options.get("family", "normal") != "normal"
+        rows = None if data is None else _rows_of(data, direct._table.index, time)
+        scaled = None
+        if pools and rows is not None and isinstance(options.get("size"), str):
+            scaled = direct._poststratified(weights_in(rows, options["size"], "size"), rows.index)
+        direct = scaled or direct
+        table = direct._table.filter(["n"]).assign(**{outcome: direct._table["estimate"]})
+        if direct.kind == "mean":
+            for most in (1.0, 100.0):  # A weighted mean can round to just beyond the largest share.
+                table[outcome] = table[outcome].mask(abs(table[outcome] / most - 1) < 1e-12, most)
         samples = direct._samples
         options.setdefault("n", samples if pools else replace(samples, table=None))
         if has_sizes:
-            _require_independence_allowed(choice, option("effective_n"))
+            require_independence_allowed(choice, option("effective_n"))
             treatment = (
                 "The design's estimates are taken as independent, with the effective sizes in "
                 f"column {options['effective_n']!r}. Its variances and covariances are not used."
             )
             trusted = direct._table["se"][direct._table["flag"] == ""] ** 2
             return cls(formula, table, options, treatment, trusted)
-        table[_VARIANCE], errors, treatment = _errors(direct, choice, options, pools)
+        table[VARIANCE], errors, treatment = stated_errors(direct, choice, options, pools)
+        if scaled is not None:
+            treatment += (
+                " The weights agree with the sizes, so each total is modelled as its area's size "
+                "times its mean, which is more precise."
+            )
         return cls(formula, table, options | errors, treatment)
 
     @property
     def area(self) -> str:
         return str(self.table.index.names[0])
 
-    def _rows_of(self, data: Any) -> pd.DataFrame:
-        """The user's table, indexed like the estimates. A table of areas serves every period."""
-        time, frame = self.options.get("time"), as_frame(data, "data")
-        if time is None or time not in [*frame.columns, *frame.index.names]:
-            areas = indexed_by(frame, self.area, "direct")
-            if time is None:
-                return areas
-            periods = self.table.index.unique(time).sort_values().to_frame(index=False)
-            frame = areas.reset_index().merge(periods, how="cross")
-        return indexed_by_period(frame, self.area, time)
-
     def joined_to(self, data: Any) -> pd.DataFrame:
         """The user's table of areas with the direct estimates, missing where there is none."""
-        table = self.table if data is None else self._rows_of(data)
+        table = (
+            self.table
+            if data is None
+            else _rows_of(data, self.table.index, self.options.get("time"))
+        )
         if self.options.get("effective_n") == "effective_n" and "effective_n" not in table:
             raise InputError(
                 "The design's own column 'effective_n' is as noisy as its variances, and undefined "

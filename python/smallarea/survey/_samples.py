@@ -119,7 +119,8 @@ class DesignSamples:
     """What `from_direct` tells a model through its option `n`.
 
     `table` is indexed like the estimates, or is None if their variances are to be taken as given.
-    It has the fields of `Evidence`, the respondents per PSU as `take`, and `enumerated`.
+    It has the fields of `Evidence`, the respondents per PSU as `take`, and `enumerated`. If totals
+    were made from means, it has the design's own as `total`, with their `total_variance`.
     """
 
     measure: str | None  # None if the estimates were published, with replicates
@@ -252,6 +253,8 @@ class Samples:
         value, variance = value / kind.unit, variance / kind.unit**2
         # A total's size is its population over its weights, and for a signed one its square.
         scaling = divisor ** (2 if measure == "signed" else 1)
+        if known is not None and "total" in known:
+            scaling = ones
 
         if known is not None and "size" in known:
             sizes, kept, freedom, take, whole = (

@@ -194,12 +194,13 @@ def explanation(samples: Samples | None, pooled: Dispersions | None) -> str:
     """Says in words how one outcome was read, and where its sampling variances come from."""
     if samples is None:
         return ""
-    text = f"Column {samples.outcome!r} holds {samples.measure.description}, {samples.reason}."
+    measure = samples.measure.description
+    text = f"The estimates of {samples.outcome!r} are read as {measure}, {samples.reason}."
     if pooled is None:
         return text
     low, high = np.nanmin(pooled.own_share), np.nanmax(pooled.own_share)
     return (
-        f"{text} Its sampling variances come from a dispersion that is pooled over the areas, "
+        f"{text} Their sampling variances come from a dispersion that is pooled over the areas, "
         "so that an area which is low by chance does not look precise. An area's own dispersion "
         f"counts for {low:.0%} to {high:.0%}, as its degrees of freedom grow."
     )

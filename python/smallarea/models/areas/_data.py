@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -349,6 +349,18 @@ class AreaOutcome:
         variance = self.data.variance_at(mean[self.rows.order] / divisor) * divisor**2
         return np.where(self.enumerated, 0, variance)
 
+    def _direct(self, mean: Floats, place: Integers) -> DirectEstimates:
+        """The direct estimates as the user knows them, even where the model used better ones."""
+        data, given = self.data, self.stated.n
+        if isinstance(given, DesignSamples) and given.table is not None and "total" in given.table:
+            own = given.table.reindex(data.table.index)
+            errors = replace(data.errors, variance=own["total_variance"].to_numpy())
+            data = replace(data, direct=own["total"].to_numpy(), errors=errors)
+            return DirectEstimates.of_areas(data, None, place)
+        return DirectEstimates.of_areas(
+            data, self.variance_at(mean) if self.smoothed else None, place
+        )
+
     def estimates(self, draws: Floats, mean: Floats, upper: float | None = None) -> EstimatesData:
         data, place = self.data, np.argsort(self.rows.order)
         limits = np.outer([data.link.lower, upper or data.link.upper], data.divisor[place])
@@ -361,9 +373,7 @@ class AreaOutcome:
             kind=self.kind,
             size=self.size,
             limits=limits,
-            direct=DirectEstimates.of_areas(
-                data, self.variance_at(mean) if self.smoothed else None, place
-            ),
+            direct=self._direct(mean, place),
             time=self.rows.time,
         )
 

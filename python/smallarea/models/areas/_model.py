@@ -238,7 +238,7 @@ class AreaModel(Model[Fit]):
             is "n" for the design's respondents, and the design's variances only check it.
         """
         with recording() as raised:
-            given = ModelInput.of(direct, formula, covariance, options)
+            given = ModelInput.of(direct, formula, covariance, options, data)
             model = cls(given.formula, given.joined_to(data), area=given.area, **given.options)
             if given.unused_variance is not None:
                 model._outcomes[0].warn_of_wrong_sizes(
