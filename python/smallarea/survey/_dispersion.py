@@ -16,6 +16,7 @@ import numpy as np
 
 from ..common import Floats, Mask
 from ..data import quotient
+from ._facts import apparent_freedom
 
 # The pooled dispersion never counts for more degrees of freedom than this against an area's own,
 # so a large area keeps its standard error even where the others seem all alike.
@@ -69,6 +70,15 @@ class Evidence(NamedTuple):
     kept: Floats  # the share of the true variance that its estimate is expected to show
     freedom: Floats  # the estimate's degrees of freedom, had it normal respondents
     trends: list[Floats]  # what the dispersion may depend on, besides the value
+    hides_clusters: bool = False  # if so, `freedom` is a guess from the respondents
+    has_sizes: bool = True  # if not, the areas' own variances are the only sign of their sizes
+
+    def of(self, rows: Mask) -> Evidence:
+        arrays = self.value, self.variance, self.size, self.kept, self.freedom
+        trends = [each[rows] for each in self.trends]
+        return Evidence._make(
+            [*(each[rows] for each in arrays), trends, self.hides_clusters, self.has_sizes]
+        )
 
 
 @dataclass(frozen=True)
@@ -163,6 +173,13 @@ def _own_shares(ratio: Floats, freedom: Floats) -> Floats:
     return shares
 
 
+def _most_freedom(ratio: Floats, size: Floats) -> Floats:
+    """Variances from a few PSUs betray themselves by their scatter. Larger areas have more PSUs."""
+    seen = apparent_freedom(ratio, np.column_stack([np.ones(len(size)), np.log(size)]))
+    limit: Floats = (seen or np.inf) * np.maximum(size / np.median(size), 1)
+    return limit
+
+
 def _untilted(
     pooled: Floats, own: Floats, share: Floats, error: Floats, residual: Floats, pilot: _Pilot
 ) -> Floats:
@@ -185,55 +202,106 @@ def informative(evidence: Evidence) -> Mask:
     return (evidence.kept > 0) & (evidence.freedom > 0) & np.isfinite(evidence.variance)
 
 
+class _Pooling:
+    """The areas' common dispersion, with any trends, and the pilot fit that goes with it."""
+
+    def __init__(
+        self, evidence: Evidence, function: VarianceFunction, covariates: Floats, is_linear: bool
+    ) -> None:
+        self._evidence, self._function = evidence, function
+        tells, size = informative(evidence), evidence.size
+        self._kept = np.where(tells, evidence.kept, 0)
+        self._raw = np.where(tells, evidence.variance, 0)
+        self.has_own = tells & (function.at(evidence.value) > 0)
+        self.dispersion = np.full(len(size), self._level(size, np.ones(len(size))))
+        # The first round finds the trends, and the second weighs the areas in their light.
+        for _ in range(2):
+            self.pilot = _pilot(
+                evidence.value, self.dispersion / size, function, covariates, is_linear
+            )
+            self.freedom = np.where(tells, self._freedom(), 0)
+            self.dispersion = self._with_trends()
+
+    @property
+    def expected(self) -> Floats:
+        """The variance function at the pilot's means."""
+        return self._function.at(self.pilot.mean)
+
+    @property
+    def own(self) -> Floats:
+        """Each area's own dispersion, or zero where it has none."""
+        size, spread = self._evidence.size, self._function.at(self._evidence.value)
+        unbiasing = np.clip(1 + self._function.square * self.dispersion / size, 0.5, 2)
+        return np.nan_to_num(quotient(self._raw * size * unbiasing, self._kept * spread))
+
+    def _level(self, weight: Floats, profile: Floats) -> float:
+        """A ratio of sums, in which zeros count. A mean of the areas' ratios would be biased."""
+        plain = self._kept * self._function.at(self._evidence.value)
+        # Unlike `plain`, this is unbiased for `kept` times the function at the true value.
+        exposure = np.maximum(plain - self._function.square * self._raw, 0.05 * plain)
+        spread = self._raw * self._evidence.size / profile
+        return float(np.sum(weight * spread) / np.sum(weight * exposure))
+
+    def _freedom(self) -> Floats:
+        """Few events or a long tail make a variance noisier than its degrees of freedom say."""
+        variance = self.dispersion * self.expected / self._evidence.size
+        squared_cv = variance / self._function.room(self.pilot.mean) ** 2
+        return self._evidence.freedom / (1 + 2 * squared_cv * self._evidence.freedom)
+
+    def _with_trends(self) -> Floats:
+        # Large areas keep their own dispersions, so they do not dominate the pooled one.
+        weight = self.freedom / (self.freedom + _MOST_POOLED_FREEDOM)
+        covariates, profile = self._evidence.trends, np.ones(len(weight))
+        if not self._function.is_constant:
+            covariates = [*covariates, np.log(self.expected)]
+        for covariate in covariates:
+            profile *= _trend(self.own / profile, weight * self.has_own, covariate)
+        weight = np.nan_to_num(quotient(weight, self._kept * self.expected))
+        return profile * self._level(weight, profile)
+
+
+def _typical(value: Floats, scale: Floats, function: VarianceFunction, mean: Floats) -> Floats:
+    """Where to evaluate the variance function: the pilot's `mean`, or a precise estimate itself."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        squared_cv = np.fmin(
+            *(scale * function.at(at) / function.room(at) ** 2 for at in (mean, value))
+        )
+        typical: Floats = mean + (value - mean) / (1 + (squared_cv / _PRECISE) ** 2)
+    if not function.linear:
+        return typical
+    least = np.minimum(scale / 2, function.room(mean))  # At zero, half an event is assumed.
+    return np.clip(typical, least, 1 - least if function.is_bounded else np.inf)
+
+
 def pool(
     evidence: Evidence, function: VarianceFunction, covariates: Floats, *, is_linear: bool
 ) -> Dispersions:
     """Some `informative` area must have a positive variance, and a value inside the range."""
-    value, size, tells = evidence.value, evidence.size, informative(evidence)
-    kept, raw = np.where(tells, evidence.kept, 0), np.where(tells, evidence.variance, 0)
-    # This is unbiased for kept * V(true value), whereas V(estimate) is not.
-    exposure = kept * function.at(value) - function.square * raw
-    exposure = np.maximum(exposure, 0.05 * kept * function.at(value))
-
-    def level(weight: Floats, profile: Floats | float = 1) -> float:
-        return float(np.sum(weight * raw * size / profile) / np.sum(weight * exposure))
-
-    dispersion = np.full(len(value), level(size))
-    pilot = _pilot(value, dispersion / size, function, _standardised(covariates), is_linear)
-    expected, room = function.at(pilot.mean), function.room(pilot.mean)
-    # Few events or a long tail make a variance noisier than its degrees of freedom say.
-    squared_cv = dispersion * expected / size / room**2
-    freedom = np.where(tells, evidence.freedom / (1 + 2 * squared_cv * evidence.freedom), 0)
-    # Large areas keep their own dispersions, so they do not dominate the pooled one.
-    weight = np.nan_to_num(quotient(freedom / (freedom + _MOST_POOLED_FREEDOM), kept * expected))
-
-    has_own = tells & (function.at(value) > 0)
-    trends = evidence.trends if function.is_constant else [*evidence.trends, np.log(expected)]
-    profile = np.ones(len(value))
-    for covariate in trends:
-        ratio = np.nan_to_num(quotient(raw * size, profile * kept * function.at(value)))
-        profile *= _trend(ratio, weight * kept * expected * has_own, covariate)
-    dispersion = profile * level(weight, profile)
-    unbiasing = np.clip(1 + function.square * dispersion / size, 0.5, 2)
-    own = np.nan_to_num(quotient(raw * size * unbiasing, kept * function.at(value)))
-    share = _own_shares(own / dispersion, freedom * has_own)
+    found = _Pooling(evidence, function, _standardised(covariates), is_linear)
+    pilot, own, per_dispersion = found.pilot, found.own, found.expected / evidence.size
+    ratio, own_freedom = own / found.dispersion, found.freedom * found.has_own
+    if evidence.hides_clusters:
+        own_freedom = np.minimum(own_freedom, _most_freedom(ratio, evidence.size))
+    share = _own_shares(ratio, own_freedom)
 
     # A dispersion that is itself uncertain widens the intervals, as Student's t does.
-    total_freedom = np.sum(evidence.freedom[tells])
-    widened = dispersion * max(total_freedom, 3) / (max(total_freedom, 3) - 2)
-    noise, residual = widened * expected / size, value - pilot.mean
-    error = residual * noise / (pilot.effect_variance + noise)
-    error /= np.sqrt(noise * (1 + freedom)) if function.is_constant else room
-    error = np.clip(error, -1, 1)
-    blend = _untilted(noise, own * expected / size, share, error, residual, pilot) / expected
-
-    with np.errstate(divide="ignore", invalid="ignore"):
-        own_cv = np.nan_to_num(blend * function.at(value) / function.room(value) ** 2, nan=np.inf)
-    trust = 1 / (
-        1 + (np.minimum(blend * expected / room**2, np.minimum(own_cv, 1e6)) / _PRECISE) ** 2
+    freedom = max(np.sum(evidence.freedom[informative(evidence)]), 3)
+    pooled = found.dispersion * freedom / (freedom - 2) * per_dispersion
+    if not evidence.has_sizes:
+        # A precise estimate is from a large sample, which the pooled variance does not describe.
+        squared_cv = np.nan_to_num(
+            quotient(own * function.at(evidence.value), function.room(evidence.value) ** 2)
+        )
+        pooled *= np.where(ratio > 0, ratio, 1) ** (1 / (1 + (4 * squared_cv / _PRECISE) ** 2))
+    residual = evidence.value - pilot.mean
+    # This is the part of each residual that is expected to be sampling error, in relative terms.
+    error = residual * pooled / (pilot.effect_variance + pooled)
+    error /= (
+        np.sqrt(pooled * (1 + found.freedom)) if function.is_constant else function.room(pilot.mean)
     )
-    typical = pilot.mean + trust * residual
-    if function.linear:  # At a value of zero, the variance is that of half an event.
-        least = np.minimum(blend / 2, room)
-        typical = np.clip(typical, least, 1 - least if function.is_bounded else np.inf)
-    return Dispersions(float(np.median(dispersion)), share, blend * function.at(typical), typical)
+    blend = _untilted(pooled, own * per_dispersion, share, error.clip(-1, 1), residual, pilot)
+    scale = blend / found.expected
+    typical = _typical(evidence.value, scale, function, pilot.mean)
+    return Dispersions(
+        float(np.median(found.dispersion)), share, scale * function.at(typical), typical
+    )

@@ -276,7 +276,9 @@ class Samples:
             sizes = scaling
             trends = [] if population is None else [np.log(np.maximum(population, 1e-300))]
         whole = (variance == 0) & (counts >= (np.inf if population is None else population))
-        evidence = Evidence(value, variance, sizes, kept, freedom, trends)
+        hides_clusters = has_sizes and (population is not None or not is_total)
+        is_sized = has_sizes or is_total
+        evidence = Evidence(value, variance, sizes, kept, freedom, trends, hides_clusters, is_sized)
         return cls(
             outcome,
             direct / divisor,
@@ -290,8 +292,7 @@ class Samples:
     def pooled(self, sampled: Mask, covariates: Floats, *, is_linear: bool) -> Dispersions:
         """Pools over the `sampled` areas, whose `covariates` are given. Other rows are NaN."""
         assert self.evidence is not None
-        *arrays, trends = self.evidence
-        evidence = Evidence._make([*(a[sampled] for a in arrays), [t[sampled] for t in trends]])
+        evidence = self.evidence.of(sampled)
         self._require_evidence(evidence)
         found = pool(evidence, self.measure.function, covariates, is_linear=is_linear)
 
