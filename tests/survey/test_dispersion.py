@@ -49,8 +49,8 @@ def test_the_defaults_find_the_truth_of_a_survey(draw, build, options):
 
 @pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
 def test_the_same_check_fails_known_variances():
+    draw = surveys.rare
     with pytest.raises(AssertionError):
-        draw = surveys.rare
         assert_right(
             lambda seed: (from_design(draw(seed), family="normal"), truth_of(draw(seed))), 4
         )
@@ -130,11 +130,16 @@ def test_the_pooled_variance_is_unbiased_however_strata_meet_areas(psus, design)
     assert np.std(np.log(pooled_se(model))) < 0.15  # The design's own have a scatter near one.
 
 
-def test_replicates_give_the_variance_that_their_psus_do():
-    sample, design = clusters(0, areas=40, psus=3)
+@pytest.mark.parametrize("fraction", [None, "fraction"])
+def test_replicates_give_the_variance_that_their_psus_do(fraction):
+    sample, design = clusters(0, areas=40, psus=3, fpc=fraction)
     dropped = (sample["psu"].to_numpy()[:, None] != np.arange(120)) * 120 / 119
     weights = pd.DataFrame(dropped).add_prefix("r")
-    options = {"weight": "w", "replicates": list(weights), "replicate_method": "jackknife"}
+    options = {
+        "weight": "w",
+        "replicates": list(weights),
+        "replicate_scale": 119 / 120 * (0.6 if fraction else 1),
+    }
     jackknife = sa.Design(pd.concat([sample, weights], axis=1), **options)
     first, second = (
         pooled_se(sa.AreaModel.from_direct("~ 1", each.mean("y", "area"), covariance="diagonal"))
@@ -192,7 +197,7 @@ def shared_psus(seed, psus=40):
     return sa.Design(sample, psu="psu")
 
 
-@pytest.mark.parametrize("psus", [30, 400])
+@pytest.mark.parametrize("psus", [40, 400])
 def test_shared_psus_keep_the_overall_variance(psus):
     direct = shared_psus(0, psus).mean("y", "area")
     overall = sa.AreaModel.from_direct("~ 1", direct).fit(seed=1).estimates.draws.mean(axis=-1)

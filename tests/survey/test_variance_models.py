@@ -45,8 +45,10 @@ def proportions():
 
 @pytest.mark.long
 def test_raw_variances_drag_the_total_down_and_the_user_is_told(proportions):
+    with pytest.warns(sa.DataWarning, match="rise with the estimates.*n="):
+        model = area_model(proportions.query("se > 0"), "y ~ 1", link="logit")
     with pytest.warns(sa.DataWarning, match="standard errors less.*variance_model="):
-        area_model(proportions.query("se > 0"), "y ~ 1", link="logit").fit(seed=1)
+        model.fit(seed=1)
 
 
 @pytest.mark.parametrize(

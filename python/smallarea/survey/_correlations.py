@@ -23,6 +23,7 @@ _LARGEST_SHARE = 0.95  # shrinking keeps at most this share of each correlation
 # Correlations matter if they change the overall variance by this share, and by this many of that
 # change's standard errors. More are asked of replicates, whose domains may share no PSU at all.
 _MATERIAL, _LEAST_Z, _LEAST_Z_OF_REPLICATES = 0.1, 1, 2.5
+_FEWEST_FOR_OVERLAP = 30  # with fewer degrees of freedom, the overall variance is itself doubtful
 _SMALL_DOMAIN = 20  # a domain with fewer sampled units is small
 _FEWEST_TO_JUDGE = 10  # with fewer domains the model shrinks too little for their bias to matter
 VARIANCE = "direct_variance"
@@ -115,17 +116,15 @@ def _correlations(
     if choice == "full" or (choice == "auto" and is_sound):
         return matrix, "The covariance is used in full.", False
     share = min(freedom / (freedom + count), _LARGEST_SHARE)
-    if by_overlap and matrix.sum() > count:
-        treatment = (
-            f"The domains share PSUs, and their covariance has {freedom:,} degrees of freedom, so "
-            "its correlations are drawn towards those that the overlap of their samples implies."
-        )
-        return _towards_overlap(direct, known, trusted, matrix, share), treatment, False
-    treatment = (
+    cause = (
         f"The covariance of {count:,} domains has {freedom:,} degrees of freedom"
-        f"{' and is singular' if least < 1e-9 else ''}, so its correlations are multiplied by "
-        f"{share:.2f}. The variances are not shrunk."
+        f"{' and is singular' if least < 1e-9 else ''}, so its correlations are"
     )
+    if by_overlap and matrix.sum() > count:
+        treatment = f"{cause} drawn towards those that the overlap of their PSUs implies."
+        is_doubtful = freedom < _FEWEST_FOR_OVERLAP
+        return _towards_overlap(direct, known, trusted, matrix, share), treatment, is_doubtful
+    treatment = f"{cause} multiplied by {share:.2f}. The variances are not shrunk."
     return share * matrix + (1 - share) * np.eye(count), treatment, choice == "auto"
 
 

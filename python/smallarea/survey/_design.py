@@ -320,10 +320,11 @@ class Design:
             is_partial[units] = weights > 1
             is_whole = (left_out == 1) & (np.bincount(stratum, is_partial) == 0)[stratum[units]]
         unseen = np.where(left_out < 1, 1 - left_out, ~is_whole)
+        if isinstance(self._errors, Replicates):
+            unseen *= self._errors.unseen(self._weights)
         counted = weights > 0
         measure = measure_of_respondents(y[counted], None if x is None else x[counted], estimates)
-        mass = weights if x is None else weights * np.abs(x)
-        table = sample_sizes(self._errors, mass, domains, psu, unseen, measure, x is None)
+        table = sample_sizes(self._errors, units, weights, x, domains, psu, unseen, measure)
         facts = SampleFacts.of_respondents(
             y,
             weights,

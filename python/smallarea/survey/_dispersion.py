@@ -24,7 +24,8 @@ _MOST_POOLED_FREEDOM = 30
 _PILOT_STEPS = 12
 _LEAST_T = 3  # a trend in the dispersions is used if it is this many standard errors from none
 _FEWEST_FOR_TREND = 15
-_STEEPEST_TILT = 3  # per unit of relative error; the dispersions of real surveys need 1 to 2
+# The log of an area's own dispersion moves with its relative error, by a slope of about this size.
+_USUAL_TILT = 2
 # An estimate with this squared CV stands halfway for its own value. That keeps the bias from
 # evaluating a variance at its own estimate under 1% for any CV.
 _PRECISE = 0.01
@@ -185,16 +186,25 @@ def _untilted(
 ) -> Floats:
     """Blends the variances, less the part of the areas' own that follows their sampling `error`.
 
-    That part is whatever would move the model's overall level from where pooled variances put it.
+    That part is whatever would move the model's overall level from where pooled variances put it,
+    by more than chance does.
     """
-    level = np.average(residual, weights=pilot.weights(pooled))
-    low, high = -float(_STEEPEST_TILT), float(_STEEPEST_TILT)
+
+    def blend(tilt: float) -> Floats:
+        return (1 - share) * pooled + share * own * np.exp(-tilt * error)
+
+    def change(tilt: float) -> Floats:
+        weights, plain = pilot.weights(blend(tilt)), pilot.weights(pooled)
+        moved: Floats = weights / weights.sum() - plain / plain.sum()
+        return moved
+
+    low, high = -2.0 * _USUAL_TILT, 2.0 * _USUAL_TILT
     for _ in range(30):
         tilt = (low + high) / 2
-        blend = (1 - share) * pooled + share * own * np.exp(-tilt * error)
-        is_low = np.average(residual, weights=pilot.weights(blend)) < level
-        low, high = (tilt, high) if is_low else (low, tilt)
-    return blend
+        low, high = (tilt, high) if change(tilt) @ residual < 0 else (low, tilt)
+    chance = float(change(0) ** 2 @ (pilot.effect_variance + blend(0)))
+    usual = float((change(_USUAL_TILT) - change(0)) @ residual) ** 2
+    return blend(tilt * usual / max(usual + chance, 1e-300))
 
 
 def informative(evidence: Evidence) -> Mask:
@@ -292,7 +302,7 @@ def pool(
         squared_cv = np.nan_to_num(
             quotient(own * function.at(evidence.value), function.room(evidence.value) ** 2)
         )
-        pooled *= np.where(ratio > 0, ratio, 1) ** (1 / (1 + (4 * squared_cv / _PRECISE) ** 2))
+        pooled *= np.where(ratio > 0, ratio, 1) ** (1 / (1 + (2 * squared_cv / _PRECISE) ** 2))
     residual = evidence.value - pilot.mean
     # This is the part of each residual that is expected to be sampling error, in relative terms.
     error = residual * pooled / (pilot.effect_variance + pooled)

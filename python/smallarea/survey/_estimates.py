@@ -134,7 +134,9 @@ class DomainEstimates:
         variance = se**2 * sizes / count + (_AGREEING_SHARE * sizes) ** 2
         misfit = np.sum((count - sizes) ** 2 / variance) - len(sizes)
         summed = self._covariance.mapped(sparse.csr_array(np.ones((1, len(sizes))))).diagonal()
-        margin = _AGREEING_Z * np.sqrt(summed.item()) + _AGREEING_SHARE * sizes.sum()
+        margin = (
+            _AGREEING_Z * np.sqrt(max(summed.item(), np.sum(se**2))) + _AGREEING_SHARE * sizes.sum()
+        )
         is_level = sizes.sum() - margin < count.sum() < whole + margin
         return bool(is_level and misfit < _AGREEING_Z * np.sqrt(3 * len(sizes)))
 

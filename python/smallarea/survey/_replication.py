@@ -19,13 +19,14 @@ from ..common import (
     option,
     positive_number,
 )
-from ..data import Grouping, complete_numbers_in
+from ..data import Grouping, complete_numbers_in, quotient
 from ._linearisation import Factored
 
 _METHODS = ("brr", "fay", "jackknife", "bootstrap", "successive_difference")
 # Published weights are rounded, so their ratios to the full weight are compared in steps of this
 # size. No usual ratio lies near halfway between two steps.
 _FACTOR_STEP = 1 / 180
+_CLEAR_CORRECTION = 0.9  # a milder one cannot be told from the noise of the replicates
 
 
 def _scales(count: int, method: Any, fay: Any, scale: Any) -> Floats:
@@ -99,10 +100,26 @@ class Replicates:
         codes, distinct = pd.factorize(key)
         return pd.factorize(np.where(key == 0, len(distinct) + np.arange(len(key)), codes))[0]
 
-    def expected_variance(self, share: Floats, psu: Integers, domains: Grouping) -> Floats:
-        """As in `FirstStage`. Replicates hide the strata, so all PSUs are taken to be in one."""
-        squares = domains.sums(share**2)
-        return squares - 2 * domains.sums(share**3) + squares**2
+    def expected_variance(
+        self, factor: Floats, rows: Integers, share: Floats, cells: Grouping, domains: Grouping
+    ) -> Floats:
+        """What a domain mean's variance estimate is on average, if PSUs' means have variance 1.
+
+        The `rows` count `factor` times, and lie in `cells`, each of which is a PSU within one of
+        the `domains`. A cell has that `share` of its domain's full weight.
+        """
+        weights = self.totals(factor, rows, cells)
+        shares = quotient(weights, (domains.matrix() @ weights)[domains.codes])
+        return domains.sums(self.covariance_of(share, shares).diagonal())
+
+    def unseen(self, weights: Floats) -> float:
+        """The finite population correction, if the replicates have a clear one built in."""
+        squares = sum(
+            scale * np.sum((column - weights) ** 2)
+            for scale, column in zip(self.scales, self.values.T, strict=True)
+        )
+        share = float(squares / np.sum(weights**2))
+        return share if 0 < share < _CLEAR_CORRECTION else 1
 
     def totals(self, values: Floats, rows: Integers, domains: Grouping) -> Floats:
         """Each domain's sum, over those `rows`, of `values` times each replicate's weight."""

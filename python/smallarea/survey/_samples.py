@@ -78,17 +78,20 @@ def measure_of_respondents(y: Floats, x: Floats | None, estimates: Floats) -> st
 
 def sample_sizes(
     errors: FirstStage | Replicates,
+    units: Integers,
     weights: Floats,
+    x: Floats | None,
     domains: Grouping,
     psu: Integers,
     unseen: Floats,
     measure: str,
-    is_total: bool,
 ) -> pd.DataFrame:
     """How large each domain's sample is, and how well it can estimate its own variance.
 
-    Arrays have an entry per respondent. `unseen` is the finite population correction.
+    Arrays have an entry for each of the design's `units`. `x` is the denominator, which a total
+    lacks, and `unseen` is the finite population correction.
     """
+    weights = weights if x is None else weights * np.abs(x)
     cells, owners = domains.split_by(psu)
     member, whole, squares = cells.members(), domains.sums(weights), domains.sums(weights**2)
     share = np.nan_to_num(quotient(cells.sums(weights), whole[owners.codes]))
@@ -97,12 +100,16 @@ def sample_sizes(
     remaining = np.where(is_enumerated, concentration, remaining)
     # Unequal PSUs leave fewer degrees of freedom than their number, as Satterthwaite showed.
     freedom = quotient(concentration**2, owners.sums(share**4))
-    if is_total:
+    if x is None:
         size = quotient(np.ones(len(whole)) if measure == "signed" else whole, squares)
         kept = 1.0 - is_enumerated
     else:
         size = quotient(whole**2, squares)
-        kept = quotient(errors.expected_variance(share, psu[member], owners), remaining)
+        if isinstance(errors, FirstStage):
+            expected = errors.expected_variance(share, psu[member], owners)
+        else:
+            expected = errors.expected_variance(np.abs(x), units, share, cells, owners)
+        kept = quotient(expected, remaining)
         freedom *= 1 - 1 / np.maximum(owners.sums(share > 0), 1)
     columns = {
         "size": size * quotient(concentration, remaining),

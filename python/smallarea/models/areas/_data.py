@@ -55,6 +55,9 @@ from .._checks import separation, warn_of_drift
 from ._choice import Request, require_one_size
 
 AREA_EFFECTS = ("normal", "student")
+# A prior that is flat at an sd of zero shrinks small but real effects too far, and intervals then
+# cover 92%. With pooled variances its density is multiplied by sd ** (this - 1).
+_POOLED_SD_SHAPE = 1.5
 _FEW_EVENTS = 10  # with fewer, a count is too skewed for a normal likelihood
 _LEAST_SIZE, _LARGEST_SIZE = 1e-12, 1e15  # beyond these a log-likelihood has no digits left
 # Pooled variances may differ from the family's by these factors, which move an sd by under a third.
@@ -335,6 +338,7 @@ class AreaOutcome:
             effects=effects,
             scale=scale,
             priors=self.priors,
+            area_sd_shape=1 if self.pooled is None else _POOLED_SD_SHAPE,
             **more,
         )
         data, rows = self.data, self.data.observed
