@@ -280,7 +280,8 @@ def _typical(value: Floats, scale: Floats, function: VarianceFunction, mean: Flo
     if not function.linear:
         return typical
     least = np.minimum(scale / 2, function.room(mean))  # At zero, half an event is assumed.
-    return np.clip(typical, least, 1 - least if function.is_bounded else np.inf)
+    typical = np.clip(typical, least, 1 - least if function.is_bounded else np.inf)
+    return typical
 
 
 def pool(

@@ -55,9 +55,6 @@ from .._checks import separation, warn_of_drift
 from ._choice import Request, require_one_size
 
 AREA_EFFECTS = ("normal", "student")
-# A prior that is flat at an sd of zero shrinks small but real effects too far, and intervals then
-# cover 92%. With pooled variances its density is multiplied by sd ** (this - 1).
-_POOLED_SD_SHAPE = 1.5
 _FEW_EVENTS = 10  # with fewer, a count is too skewed for a normal likelihood
 _LEAST_SIZE, _LARGEST_SIZE = 1e-12, 1e15  # beyond these a log-likelihood has no digits left
 # Pooled variances may differ from the family's by these factors, which move an sd by under a third.
@@ -152,6 +149,16 @@ def _effective_sizes(table: pd.DataFrame, name: str, sampled: Mask) -> Floats:
         "Give its effective sample size, or make the estimate missing.",
     )
     return sizes
+
+
+def _sd_shape(areas: int) -> float:
+    """With pooled variances, the prior of the areas' sd is multiplied by ``sd ** (shape - 1)``.
+
+    A prior that is flat in the sd shrinks small but real effects too far, and intervals then cover
+    92%. One that is flat in the variance covers 95%, but costs accuracy if the areas are few and do
+    not differ. This goes as far towards it as keeps that cost within about a tenth of the RMSE.
+    """
+    return 1 + float(np.clip(np.sqrt(areas / 200), 0.5, 1))
 
 
 @dataclass(frozen=True)
@@ -338,7 +345,7 @@ class AreaOutcome:
             effects=effects,
             scale=scale,
             priors=self.priors,
-            area_sd_shape=1 if self.pooled is None else _POOLED_SD_SHAPE,
+            area_sd_shape=1 if self.pooled is None else _sd_shape(self.data.sampled.sum()),
             **more,
         )
         data, rows = self.data, self.data.observed
