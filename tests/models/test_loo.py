@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import smallarea as sa
+from bench import surveys
 from smallarea import _core
 from tests.block_support import block_model, block_tables, group_covariance, quick_fit
 from tests.cell_support import FAMILIES, cell_model, poll
@@ -282,3 +283,44 @@ def test_an_observation_that_a_fit_leans_on_is_named_unless_it_can_be_refitted()
     fit = area_model(table, "y ~ own", priors=sa.Priors(coefficients=sa.Flat())).fit(seed=1)
     with pytest.warns(sa.ConvergenceWarning, match="unreliable for id '005'"):
         fit.loo()
+
+
+@lenient
+def test_fits_with_pooled_sizes_can_be_compared():
+    survey = surveys.prevalence(1)
+    direct = sa.Design(survey.sample, weight="weight").mean("y", by="area")
+    fits = {
+        f"{link} {formula}": sa.AreaModel.from_direct(formula, direct, survey.areas, link=link).fit(
+            seed=1, chains=2, draws=400
+        )
+        for link in ("auto", "identity")
+        for formula in ("~ x", "~ 1")
+    }
+    elpd = sa.compare(fits)["elpd_loo"]
+    assert elpd["auto ~ x"] > elpd["auto ~ 1"]
+    assert elpd["identity ~ x"] > elpd["identity ~ 1"]
+
+
+@lenient
+@pytest.mark.parametrize("outcomes", [["y"], ["y", "z"]])
+def test_with_many_events_a_binomial_density_is_a_normal_one(outcomes):
+    rng = np.random.default_rng(0)
+    table = small_table(30).assign(n=5000)
+    for name in outcomes:
+        share = rng.binomial(5000, 0.3 * rng.lognormal(0, 0.03, 30)) / 5000
+        table[name] = share * table["pop"]
+        table[f"{name}_se"] = np.sqrt(share * (1 - share) / 5000) * table["pop"]
+    formula = " + ".join(outcomes) + " ~ 1"
+    options = {
+        "se": {name: f"{name}_se" for name in outcomes} if outcomes[1:] else "y_se",
+        "size": "pop",
+        "kind": "total",
+    }
+    fits = {
+        family: area_model(table, formula, family=family, link="logit", **options, **more).fit(
+            seed=1
+        )
+        for family, more in {"binomial": {"n": "n"}, "normal": {}}.items()
+    }
+    # A size or a population that was left out would add eight for each estimate.
+    assert abs(sa.compare(fits)["elpd_diff"]).max() < 1

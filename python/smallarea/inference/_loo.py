@@ -133,8 +133,11 @@ def estimate_log_density(
     if not data.is_normal:
         given = value, 1 / dispersion, np.ones(1)
         densities = _family_log_density(data.family, given, mean, variance, threads)
-        if data.family.is_discrete:  # a probability is the same for a total as for its rate
-            return densities
+        if data.family.is_discrete and data.has_given_sizes:
+            return densities  # a probability is the same for a total as for its rate
+        if data.family.is_discrete:
+            # The model chose the sizes, so fits share no counts, and need the estimate's density.
+            densities -= np.log(dispersion)
     elif data.link.is_identity:
         densities = _normal_log_density(value - mean, variance + dispersion)
     else:
@@ -192,7 +195,7 @@ class EstimateDensities:
     def loo(self, figures: Floats) -> Loo:
         data = self._data
         given, kind = {"direct estimate": data.direct}, "direct estimates"
-        if data.is_normal:
+        if not data.has_given_sizes:
             given["sampling variance"] = data.errors.variance
         else:
             given["effective size"] = 1 / data.dispersion

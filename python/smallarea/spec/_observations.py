@@ -191,6 +191,11 @@ class AreaData:
         return self.family.name == NORMAL.name
 
     @property
+    def has_given_sizes(self) -> bool:
+        """Whether the user gave effective sizes, and not sampling errors that imply them."""
+        return self.errors.source == "effective_n"
+
+    @property
     def observed(self) -> Integers:
         """The sampled rows in the sampler's order, which keeps correlated ones together."""
         if self.errors.blocks:

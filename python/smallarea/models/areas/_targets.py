@@ -270,6 +270,13 @@ class SeveralOutcomes(Observations, Targets):
         if self.predictor.reference is not None:
             raise no_loo("outcomes that add up")
         values, latent = fit.estimates.draws, fit.posterior[1].latent
+        # The stacked errors are named after their correlation, and not after the outcomes' source.
+        errors = replace(self.data.used.errors, source=self.data.parts[0].errors.source)
         return outcomes_loo(
-            self.data.used, self.predictor, values, self._column_of_row, latent, fit.threads
+            replace(self.data.used, errors=errors),
+            self.predictor,
+            values,
+            self._column_of_row,
+            latent,
+            fit.threads,
         )
