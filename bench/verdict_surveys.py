@@ -200,6 +200,7 @@ KINDS = [
     ("7% share, 300 an area", "area, table without n", prevalence, from_table),
     ("7% share, 300 an area", "area, table with n", prevalence, WITH_N),
     ("7% share, 300 an area", "block, known variances", prevalence, by_block),
+    ("7% share, 300 an area", "block, table with n", prevalence, partial(by_block, n="n")),
     ("3% share, 25 an area", "area, default", rare, AUTO),
     ("3% share, 25 an area", "area, known variances", rare, KNOWN),
     ("20% share, 1 to 8 PSUs", "area, default", clustered, AUTO),

@@ -104,7 +104,7 @@ def _doubt_about_units(areas: ReportContext, rows: Integers) -> str | None:
 def _units(context: ReportContext) -> Finding | None:
     if not _is_area_level(context) or context.modelled.estimates.kind != "mean":
         return None
-    if context.has_effective_sizes:  # They have no units to mistake.
+    if not context.has_stated_errors:  # Effective sizes have no units to mistake.
         return None
     rule = (
         "Caution if the sampling errors are under about 3% of the spread between areas: all of "

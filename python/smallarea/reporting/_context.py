@@ -218,10 +218,20 @@ class ReportContext:
         return () if self.fit is None else self.fit.checks.samples
 
     @property
+    def is_from_a_table(self) -> bool:
+        """Whether nothing is known of the respondents behind the direct estimates."""
+        return all(each.missing is None for each in self.samples)
+
+    @property
+    def has_stated_errors(self) -> bool:
+        """Whether the direct standard errors are the survey's own, even if they were pooled."""
+        return "effective_n" not in self.estimates._provenance.options
+
+    @property
     def has_effective_sizes(self) -> bool:
         """Whether a family sets the sampling errors. It gives a zero share a direct SE of 0."""
         if not self.samples:
-            return "effective_n" in self.estimates._provenance.options
+            return not self.has_stated_errors
         return any(each.handling and each.handling.has_effective_sizes for each in self.samples)
 
     @property

@@ -64,7 +64,7 @@ def _survey_gap(
         result, why = "caution", f"Check that the {bare('target')} measures the same thing."
     elif far.any():
         result, why = "failed", "The model is biased; smoothed variances often cure that."
-        if context.has_effective_sizes:
+        if not context.has_stated_errors:
             why = (
                 "The model is biased; check the effective sizes, and look for a missing covariate."
             )

@@ -53,8 +53,8 @@ def _predictive(context: ReportContext) -> Finding | None:
             f"({shown}). Those may be overstated, as when margins of error are given as standard "
             "errors."
         )
-        if context.fit.kind in ("unit", "cell"):
-            text += f" Try another {option('family')}."
+        if context.fit.kind in ("unit", "cell") or not context.is_from_a_table:
+            text += " " + (context.variance_cure or f"Try another {option('family')}.")
         elif context.has_effective_sizes:
             text += f" Check the sample sizes, in {option('n')} or {option('effective_n')}."
         else:
@@ -208,8 +208,8 @@ def _spread(context: ReportContext) -> Finding | None:
 
 def _noisy_errors(context: ReportContext) -> Finding | None:
     """A table hides its degrees of freedom, but noisy variances fail to predict the residuals."""
-    is_table = any(each.missing is None for each in context.samples)
-    if not (is_table and context.variance_cure) or (scatter := _Scatter.of(context)) is None:
+    is_open_to_it = context.is_from_a_table and context.variance_cure
+    if not is_open_to_it or (scatter := _Scatter.of(context)) is None:
         return None
     check, sampling = "Noisy standard errors", scatter.sampling
     rule = (

@@ -113,7 +113,7 @@ def _estimate_columns(context: ReportContext) -> list[Column]:
     add("Before benchmark", "unbenchmarked", "The model's estimate, before it was adjusted.")
     if context.has_direct:
         add("Direct", "direct", "The survey's own estimate, without the model.")
-        source = "from its value and effective size" if context.has_effective_sizes else "as given"
+        source = "as given" if context.has_stated_errors else "from its value and effective size"
         add("Direct SE", "direct_se", f"Its standard error, {source}.")
         add_cv("Direct CV", context.direct_cv, "Its coefficient of variation.")
     if any(remarks := _remarks(context)):
@@ -200,7 +200,8 @@ def _record(context: ReportContext) -> list[tuple[str, str]]:
     provenance, fit = context.estimates._provenance, context.fit
     chains, draws, _ = context.estimates._posterior.shape
     unknown = "Not known: the draws were supplied without it"
-    record = [("Specification", provenance.model or unknown)]
+    # Any further lines explain the model's choices, which the report gives in its own words.
+    record = [("Specification", (provenance.model or unknown).partition("\n")[0])]
     details = {} if fit is None else fit.results.details
     if "estimator" in details:
         record.append(("Estimator", details["estimator"]))
@@ -288,7 +289,7 @@ def write_report(
         record=_record(context),
         in_words=model_in_words(provenance),
         targets=_target_sections(context),
-        options=provenance.options,
+        options={name: text for name, text in provenance.options.items() if name != "choice"},
         warnings=[str(each) for each in provenance.warnings],
         quoted=QUOTED_WARNINGS,
         derived_from=_derived_from(context),
