@@ -69,6 +69,11 @@ def test_noisy_errors_show_in_the_residuals_of_a_bare_table(freedom, result):
     assert found("Noisy standard errors", fit=fit).result == result
 
 
+@pytest.mark.parametrize("model_of", [by_unit, by_cell])
+def test_a_share_alone_gives_the_residuals_no_trend(model_of):
+    assert not reasons(quick(model_of(kinds.votes(0), family="bernoulli")))
+
+
 def test_small_areas_that_lie_above_the_rest():
     survey, check = kinds.high_small_areas(0), "Trend of the residuals"
     assert "lie above the model" in reasons(quick(AUTO(survey)))[check]

@@ -230,6 +230,15 @@ def _noisy_errors(context: ReportContext) -> Finding | None:
     return Finding(check, "caution", text, rule)
 
 
+def _scarcity(context: ReportContext, scatter: _Scatter) -> Floats | None:
+    """How little data each area has, on the log scale, whatever its own outcomes were."""
+    assert context.fit is not None
+    if context.fit.kind in ("area", "block"):
+        return np.log(scatter.sampling)
+    sizes = context.fit.checks.sample_sizes
+    return None if sizes is None else -np.log(sizes[scatter.rows].clip(min=sizes[sizes > 0].min()))
+
+
 def _trend(context: ReportContext) -> Finding | None:
     """If small areas differ from large ones, shrinking them towards the large ones biases them."""
     # Variances that follow their estimates give such a trend too, and have their own check.
@@ -242,7 +251,8 @@ def _trend(context: ReportContext) -> Finding | None:
         "standard errors of that trend, and it biases the estimates by over 3% or half a standard "
         "error."
     )
-    scarcity = np.log(scatter.sampling)
+    if (scarcity := _scarcity(context, scatter)) is None or np.ptp(scarcity) < 1e-6:
+        return None
     scarcity -= np.average(scarcity, weights=weight)
     score, information = (weight * scarcity) @ scatter.residual, weight @ scarcity**2
     sd, level = (context.modelled.values(name)[scatter.rows] for name in ("sd", "estimate"))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..common import Floats
 from ..data import listing
 from ..survey import SampleFacts
 from ._convergence import convergence_table, failures, free_part
@@ -27,6 +28,9 @@ class ModelChecks:
     areas: pd.DataFrame  # synthetic, residual, shrinkage
     # An area-level model lists the covariates that are far outside the sampled areas' range.
     extrapolated: pd.DataFrame | None = field(default=None, kw_only=True)
+    # A model of respondents gives each area's trials, exposure or number of them. Its shrinkage is
+    # no measure of that, since it also depends on the area's own outcomes.
+    sample_sizes: Floats | None = field(default=None, kw_only=True)
     # There is one for each outcome, and none in a file of format 1.
     samples: tuple[SampleFacts, ...] = field(default=(), kw_only=True)
 

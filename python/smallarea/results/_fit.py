@@ -170,7 +170,7 @@ class FitData:
     def checks(self) -> ModelChecks:
         if self.stored_checks is not None:
             return self.stored_checks
-        samples: Any = getattr(self.source.model(), "_sample_facts", tuple)()
+        samples = self.source.model()._sample_facts()
         return replace(self.posterior[0].checks(self), samples=tuple(samples))
 
     @cached_property
