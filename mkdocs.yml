@@ -52,6 +52,7 @@ nav:
   - Home: index.md
   - Start:
       - installing.md
+      - upgrading.md
       - choosing.md
       - from-r.md
       - command-line.md

@@ -261,6 +261,10 @@ def test_an_enumerated_area_is_known_exactly(link):
     assert summary.loc[0, "estimate"] == pytest.approx(sample["y"][:15].mean())
     assert list(summary["sd"] < 1e-12) == [True] + [False] * 11
     assert "Convergence" not in str(fit.verdict())
+    fit.estimates.areas["one"], target = 1, 1.02 * summary["estimate"].mean()
+    for method in ("ratio", "difference"):
+        moved = fit.estimates.benchmark(target, weights="one", method=method).summary()["estimate"]
+        assert (moved[0], moved.mean()) == pytest.approx((summary.loc[0, "estimate"], target))
 
 
 def test_surveys_that_cannot_show_their_errors_are_refused():

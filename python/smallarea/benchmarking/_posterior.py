@@ -75,10 +75,14 @@ class Posterior:
         return group_values(given, labels, "target")
 
     def read_bounds(self, bounds: Any) -> Floats:
-        """A row of lower bounds and a row of upper ones, infinite where there is none."""
+        """A row of lower bounds and a row of upper ones, infinite where there is none.
+
+        An area that is known exactly, as when it was enumerated, is bound to its value.
+        """
         limits = np.outer([-np.inf, np.inf], np.ones(len(self.areas)))
+        is_known = self.limits[0] == self.limits[1]
         if bounds is None:
-            return limits
+            return np.where(is_known, self.limits, limits)
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise InputError(
                 f"{bare('bounds')} must be (lower, upper), each a number, a column or None, not "
@@ -98,7 +102,7 @@ class Posterior:
         refuse_rows(
             self.areas, limits[0] > limits[1], "The lower bound exceeds the upper", "Swap them."
         )
-        return limits
+        return np.where(is_known, self.limits, limits)
 
     def warn_of_stray_draws(self, draws: Floats) -> None:
         if not np.isfinite(self.limits).any():

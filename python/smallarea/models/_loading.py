@@ -88,12 +88,22 @@ class _InFile:
         tree = self.stored.content["recipe"]
         with self._rebuilding(), blaming(self.stored.path):
             recipe = None if tree is None else cast(Recipe, decode(tree, self.stored))
-        if recipe is not None and recipe.call == "CellModel" and self.stored.format == 1:
-            # The defaults have changed since, and the fit must keep the meaning that it had.
-            former = {"within_cells": "mean", "enumerated": False}
-            former["estimator"] = self.stored.content["estimator"]
-            return replace(recipe, arguments={**recipe.arguments, **former})
-        return recipe
+        if recipe is None or self.stored.format > 1:
+            return recipe
+        return replace(recipe, arguments={**recipe.arguments, **self._former_defaults(recipe)})
+
+    def _former_defaults(self, recipe: Recipe) -> dict[str, Any]:
+        """Defaults have changed since format 1, and a fit must keep the meaning that it had."""
+        given = recipe.arguments
+        if recipe.call == "CellModel":
+            estimator = self.stored.content["estimator"]
+            return {"within_cells": "mean", "enumerated": False, "estimator": estimator}
+        if recipe.call == "UnitModel" and given.get("finite_population") is None:
+            is_normal = given.get("family", "normal") == "normal"
+            return {"finite_population": is_normal and given["population_kind"] == "units"}
+        if recipe.call == "AreaModel" and given.get("variance_model") is not None:
+            return {"family": "normal"}
+        return {}
 
     @cached_property
     def _model(self) -> Any:

@@ -280,8 +280,8 @@ def _typical(value: Floats, scale: Floats, function: VarianceFunction, mean: Flo
     if not function.linear:
         return typical
     least = np.minimum(scale / 2, function.room(mean))  # At zero, half an event is assumed.
-    typical = np.clip(typical, least, 1 - least if function.is_bounded else np.inf)
-    return typical
+    inside: Floats = np.clip(typical, least, 1 - least if function.is_bounded else np.inf)
+    return inside
 
 
 def pool(

@@ -38,8 +38,8 @@ class AreaModel(Model[Fit]):
     formula : str or list of str
         ``"direct ~ x1 + log(x2) + region"``. An area whose direct estimate is missing is predicted.
         ``"a + b ~ x"``, or a list, gives several outcomes with correlated effects. `se`, `variance`
-        and `moe` then take a list or a mapping by outcome, as `effective_n`, `size`, `priors` and
-        `variance_model` may.
+        and `moe` then take a list or a mapping by outcome, as `n`, `effective_n`, `size`, `priors`
+        and `variance_model` may.
     data : pandas, Polars or Arrow table
         A row per area, or per area and period. It is copied, and its order changes no result.
     area : str
@@ -50,15 +50,20 @@ class AreaModel(Model[Fit]):
         The sampling covariance, labelled by id: whole, as independent blocks, or sparse.
     moe_level : float
         The confidence level of `moe`, such as 0.90.
-    family : {"normal", "binomial", "gamma", "poisson"}
-        How a direct estimate varies about `theta`. Normal errors have the variance that you state.
-        The others suit shares, positive amounts and rates, whose variance depends on `theta`.
-    effective_n : str
-        For those three, in place of the sampling errors: the column of effective sample sizes,
-        which need not be whole. They are the respondents over the design effect, and also over the
-        respondents' squared coefficient of variation (gamma) or variance-to-mean ratio (Poisson).
-    link : {"identity", "log", "logit", "undercount"}
-        If it is left out, a binomial model has the logit, and a gamma or Poisson model the log.
+    family : {"auto", "normal", "binomial", "gamma", "poisson"}
+        How a direct estimate varies about `theta`. "auto" pools the sampling errors over the areas,
+        and chooses the family that suits the estimates and the link. It is the default with `n`.
+        Without `n`, the default is normal errors whose variances are known.
+    n : str, optional
+        The column of respondents, beside the sampling errors. It says how far each area's own error
+        can be trusted, so that an area which is low by chance does not look precise.
+    effective_n : str, optional
+        In place of the sampling errors: the column of effective sample sizes, which need not be
+        whole. They are the respondents over the design effect, and also over the respondents'
+        squared coefficient of variation (gamma) or variance-to-mean ratio (Poisson).
+    link : {"auto", "identity", "log", "logit", "undercount"}
+        "auto" is the logit for shares, the log for positive amounts, and otherwise the identity.
+        If it is left out, a binomial, gamma or Poisson model has its family's own.
     size : str, optional
         The column of population sizes. For totals the link applies to ``theta / size``; for means
         the size only weights aggregates.
@@ -81,7 +86,15 @@ class AreaModel(Model[Fit]):
     priors : Priors, optional
         The defaults are weak and proper, and do not depend on the units of any column.
     variance_model : SmoothedVariance or ValueDependentVariance, optional
-        By default the sampling variances are taken as given.
+        A function of your own that smooths the sampling variances, in place of pooling them.
+
+    Attributes
+    ----------
+    family, link : str
+        Those that the model has, whether they were named or chosen.
+    explanation : str
+        Why they were chosen, and where the sampling variances come from. It is empty if the model
+        chose nothing.
     """
 
     _kind = "area"
@@ -222,20 +235,23 @@ class AreaModel(Model[Fit]):
         covariance: str = "auto",
         **options: Any,
     ) -> AreaModel:
-        """The model of a design's estimates. Its `covariance_treatment` says how it took them.
+        """The model of a design's estimates. Printing it says how it took them.
+
+        The sampling errors are pooled, as by ``family="auto"``, unless the options name another
+        family or a variance model, or `covariance` is "full" or "shrunk".
 
         Parameters
         ----------
         formula : str
             ``"~ x1 + x2"``, in the columns of `data`.
         direct : DomainEstimates
-            By one column, which is then the `area`.
+            By one column, which is then the `area`; or by the area and the period.
         data : table, optional
-            A row per area, sampled or not, with that column and the covariates.
+            A row per area, sampled or not, with its id and the covariates. With periods, it may
+            have a row for each area and period.
         covariance : {"auto", "full", "shrunk", "diagonal"}
         **options
-            The others of `AreaModel`. With a `family`, `effective_n` names a column of `data`, or
-            is "n" for the design's respondents, and the design's variances only check it.
+            The others of `AreaModel`, of which ``link="auto"`` is the one to give.
         """
         with recording() as raised:
             given = ModelInput.of(direct, formula, covariance, options, data)
