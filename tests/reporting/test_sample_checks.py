@@ -74,6 +74,16 @@ def test_a_share_alone_gives_the_residuals_no_trend(model_of):
     assert not reasons(quick(model_of(kinds.votes(0), family="bernoulli")))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_areas_shared_effect_gives_its_periods_no_trend(seed):
+    rng = np.random.default_rng(seed)
+    people = pd.DataFrame({"area": np.arange(12_000) % 40, "year": rng.integers(0, 4, 12_000)})
+    people["y"] = rng.binomial(1, 0.12 * rng.lognormal(0, 0.3, 40)[people["area"]])
+    direct = sa.Design(people).mean("y", by=["area", "year"])
+    fit = quick(sa.AreaModel.from_direct("~ 1", direct, link="auto", time="year"))
+    assert found("Trend of the residuals", fit=fit).result == "passed"
+
+
 def test_small_areas_that_lie_above_the_rest():
     survey, check = kinds.high_small_areas(0), "Trend of the residuals"
     assert "lie above the model" in reasons(quick(AUTO(survey)))[check]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common import Floats, Mask, bare, effect_option, option
-from ..data import counted, quotient
+from ..data import counted, quotient, weights_in
 from ..results import FitData, format_number
 from ..survey import BEYOND_CHANCE, is_material
 from ._context import ReportContext
@@ -233,10 +233,19 @@ def _noisy_errors(context: ReportContext) -> Finding | None:
 def _scarcity(context: ReportContext, scatter: _Scatter) -> Floats | None:
     """How little data each area has, on the log scale, whatever its own outcomes were."""
     assert context.fit is not None
-    if context.fit.kind in ("area", "block"):
-        return np.log(scatter.sampling)
-    sizes = context.fit.checks.sample_sizes
-    return None if sizes is None else -np.log(sizes[scatter.rows].clip(min=sizes[sizes > 0].min()))
+    if context.fit.kind in ("unit", "cell"):
+        if (sizes := context.fit.checks.sample_sizes) is None:
+            return None
+        return -np.log(sizes[scatter.rows].clip(min=sizes[sizes > 0].min()))
+    scarcity, estimates = np.log(scatter.sampling), context.modelled.estimates
+    expected = context.fit.diagnostics.areas["synthetic"].to_numpy()
+    if estimates.kind == "total" and estimates._size is not None:
+        expected = quotient(expected, weights_in(estimates.areas, estimates._size, "size"))
+    if np.all(expected[scatter.rows] > 0):
+        # A family's variance follows the expected value, which shared effects take from the data.
+        columns = np.vander(np.log(expected[scatter.rows]), 3)
+        scarcity -= columns @ np.linalg.lstsq(columns, scarcity)[0]
+    return scarcity
 
 
 def _trend(context: ReportContext) -> Finding | None:

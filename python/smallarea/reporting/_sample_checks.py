@@ -25,7 +25,7 @@ _FEWEST_FOR_NORMAL = 5  # the usual condition for taking a count as normal
 # The skewness of an area's mean is about the bias, in standard errors, that comes from trusting
 # the area's own variance.
 _MOST_SKEW = 0.5
-_SUSPECT = 2  # this many standard errors suffice for a bias that real surveys are known to have
+_SUSPECT = 2  # this many standard errors suffice for a bias that shares and amounts often have
 
 
 class _Judged(NamedTuple):
@@ -89,7 +89,7 @@ def _freedom(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | Non
 def _following(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
     if handling.given_variances is None or facts.following_z is None:
         return None
-    if facts.errors_follow_estimates(_SUSPECT):
+    if facts.errors_follow_estimates(BEYOND_CHANCE if facts.has_both_signs else _SUSPECT):
         return _Judged("caution", facts.following_in_words, handling.given_variances)
     return _Judged("passed", "The standard errors do not follow the estimates enough to bias them.")
 
@@ -170,7 +170,7 @@ _CHECKS: dict[str, tuple[Callable[[SampleFacts, Handling, float], _Judged | None
     "Errors that follow the estimates": (
         _following,
         "Caution if the bias from that is over 3% or half a standard error, and over "
-        f"{_SUSPECT} of its own standard errors.",
+        f"{_SUSPECT} of its own standard errors; {BEYOND_CHANCE} for a quantity of both signs.",
     ),
     "Few events": (
         _events,

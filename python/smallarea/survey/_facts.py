@@ -61,6 +61,7 @@ class SampleFacts:
     typical_freedom: float | None = None
     nominal_coverage: float | None = None  # of 95% intervals that take the variances as known
     apparent_freedom: float | None = None  # what the scatter of a table's variances suggests
+    has_both_signs: bool = False  # among the direct estimates of a table
     is_binary: bool = False
     events: float | None = None  # for a binary outcome, those of the rarer answer
     typical_events: float | None = None
@@ -148,7 +149,7 @@ class SampleFacts:
         rows = np.isfinite(estimate)
         y = estimate[rows]
         level = float(np.abs(y).mean()) if len(y) else 0.0
-        figures: dict[str, Any] = {}
+        figures: dict[str, Any] = {"has_both_signs": bool((y < 0).any() and (y > 0).any())}
         if respondents is None and n is not None and (counted := rows & (n > 0)).any():
             errors = None if se is None else se[counted]
             figures |= _from_sample_sizes(estimate[counted], errors, n[counted])
