@@ -1,6 +1,6 @@
 """The cell model's figures in docs/validation.md.
 
-python -m bench.cell_validation [populations] [poll] [parameters] [subsamples] [defaults]
+python -m bench.cell_validation [populations] [poll] [parameters] [subsamples] [selected] [defaults]
 """
 
 from __future__ import annotations
@@ -130,7 +130,9 @@ def populations(
         print(table.groupby(by, sort=False).mean().sort_index().round(3).to_string(), flush=True)
 
 
-def poll() -> None:
+def poll(
+    names: Sequence[str | None] = (None, "weighted", "mrp", "bias_corrected", "synthetic"),
+) -> None:
     for informative in (False, True):
         scores, shares = {}, []
         for seed in range(25):
@@ -141,7 +143,7 @@ def poll() -> None:
                 "state"
             )
             truth = weighted["total"].sum() / weighted["size"].sum()
-            for name in (None, "weighted", "mrp", "bias_corrected", "synthetic"):
+            for name in names:
                 model = sa.CellModel(
                     POLL_FORMULA, sample, population, weight="weight", estimator=name, **POLL_CELLS
                 )
@@ -187,6 +189,26 @@ def subsamples() -> None:
     )
 
 
+def selected() -> None:
+    """The same population, in which those who say yes are twice as likely to respond."""
+    people = cces_tables()[0]
+    keys = ["state", *CCES_CELLS["cells"], "repvote"]
+    population = people.groupby(keys, as_index=False).size().rename(columns={"size": "n"})
+    truth, scores = people.groupby("state")["abortion"].mean(), {}
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        chance = rng.lognormal(0, 0.4, len(people)) * (1 + people["abortion"])
+        chance *= 2000 / chance.sum()
+        sample = people.assign(weight=1 / chance)[rng.random(len(people)) < chance]
+        for name in (None, "bias_corrected"):
+            options = {"weight": "weight", "estimator": name, **CCES_CELLS}
+            fit = sa.CellModel(CCES_FORMULA, sample, population, **options).fit(
+                seed=seed, chains=1, draws=400, progress=False
+            )
+            scores[name or "default", seed] = scored(fit.estimates.summary(), truth)
+    report("Informative samples of the CCES", scores)
+
+
 def defaults() -> None:
     sample, population = cces_tables()
     effects = [sa.IID(name) for name in ("eth", "age", "educ", ["educ", "eth"])]
@@ -212,7 +234,8 @@ def defaults() -> None:
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Up to .* is left out")  # `poll` reports the largest share
     studies = {
-        study.__name__: study for study in (populations, poll, parameters, subsamples, defaults)
+        study.__name__: study
+        for study in (populations, poll, parameters, subsamples, selected, defaults)
     }
     for study in sys.argv[1:] or studies:
         studies[study]()

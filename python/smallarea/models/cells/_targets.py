@@ -198,34 +198,24 @@ class Estimator:
         known: Floats = averaging @ np.nan_to_num(self.known)
         if not np.isnan(self.known).all():
             averaging = averaging.multiply(np.isnan(self.known)).tocsc()
-        return known + self._modelled(model, plain, averaging, draws, threads, control)
 
-    def _modelled(
-        self,
-        model: Regression,
-        plain: Regression | None,
-        averaging: Sparse,
-        draws: Draws,
-        threads: int,
-        control: _core.Control,
-    ) -> Floats:
         def predicted_by(regression: Regression, posterior: Draws) -> Floats:
             if regression.of_cells is None or regression.mixture is None:
                 return np.zeros((*posterior.latent.shape[:2], averaging.shape[0]))
             weights = averaging[:, self.predicted] @ regression.mixture.averaging
             return regression.of_cells.sums(weights, posterior, threads, control)
 
-        predictions = predicted_by(model, draws)
+        predictions = known + predicted_by(model, draws)
         if self.predicts_all:
             return predictions
         here, elsewhere = self._fitted(model, averaging, draws, threads, control)
         if self.name == "synthetic":
-            return here + elsewhere
+            return known + here + elsewhere
         if plain is not None and draws.companion is not None:
             # Only the second fit's means are used. Its draws would give each area a second,
             # independent effect, and the two would partly cancel.
             plain_elsewhere = self._fitted(plain, averaging, draws.companion, threads, control)[1]
-            corrected = predicted_by(plain, draws.companion) + elsewhere - plain_elsewhere
+            corrected = known + predicted_by(plain, draws.companion) + elsewhere - plain_elsewhere
             predictions += (corrected - predictions).mean(axis=(0, 1))
         return here + predictions
 

@@ -21,6 +21,8 @@ _LEVEL = 0.003  # of each of the three tests, so that about one harmless sample 
 _FEWEST_PER_LEVEL = 20  # respondents, on average, for an effect's levels to count as known
 _MOST_LEVELS = 600
 _MATERIAL_BIAS = 0.5  # in standard errors of a typical area's direct estimate
+_POOLED_RESPONDENTS = 30  # with so many, an area's own spread of weights counts for half
+_MOST_MOVED = 1.5  # an area that one heavy weight dominates must stay imprecise
 LEAST_POWER = 1e-8  # the core takes no row of zero weight
 _ROUND_OFF = 1e-6
 
@@ -224,13 +226,26 @@ class Weighting:
             shared_sd = float(
                 shared * self._sd_at(mean) / self._respondents.family.link.slope(mean)
             )
-        weight /= effects[areas.codes]
+        weight *= (self._steadying(weight) / effects)[areas.codes]
         if self._respondents.family.has_dispersion:
             # With larger powers, the cells' effects could drive the units' sd to zero.
             weight /= max(weight.mean(), 1)
         values = np.full(len(self._respondents), LEAST_POWER)
         values[self._rows] = np.maximum(weight, LEAST_POWER)
         return Powers(values, shared_sd)
+
+    def _steadying(self, weight: Floats) -> Floats:
+        """Factors that move each area's Kish size towards what its number of respondents implies.
+
+        A small area that happens to lack heavy weights looks precise, and is also off its mark.
+        """
+        areas, counts = self._areas, self._areas.sums(None)
+        if counts.max() == 1:
+            return counts
+        loss = areas.sums(self._amount) / areas.sums(weight * self._amount)
+        pooled = counts @ (loss - 1) / np.sum(counts - 1)
+        expected, trust = 1 + pooled * (1 - 1 / counts), counts / (counts + _POOLED_RESPONDENTS)
+        return np.clip(loss / (expected + trust * (loss - expected)), 1 / _MOST_MOVED, _MOST_MOVED)
 
     def _design_effects(
         self, weight: Floats, errors: Floats, psus: Integers
@@ -270,6 +285,8 @@ class Weighting:
         # The weighted squares about an area's mean fall short by the variance of that mean.
         squares = np.sum(weight * errors**2 / amount) / max(self._plain.kept, 0.5)
         dispersion = (squares + size @ variances) / weight.sum()
+        if not self._respondents.family.has_dispersion:  # the powers must allow for any excess
+            dispersion = min(dispersion, 1)
 
         crossing = _renumbered(psus[parts.members()])
         if len(crossing) < len(parts):
