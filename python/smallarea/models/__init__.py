@@ -1,9 +1,9 @@
 """Models, their effects and priors, and the hand-over to the sampler."""
 
+from ._choice import Request
 from ._dry_run import DryRun, SurveyEstimator, dry_run
 from ._loading import load
 from ._model import Model
-from .areas._choice import Request
 from .areas._data import AREA_EFFECTS
 from .areas._model import AreaModel
 from .blocks._model import BlockModel

@@ -52,7 +52,7 @@ from ...survey import (
     read_sampling_errors,
 )
 from .._checks import separation, warn_of_drift
-from ._choice import Request, require_one_size
+from .._choice import Request, require_one_size
 
 AREA_EFFECTS = ("normal", "student")
 _FEW_EVENTS = 10  # with fewer, a count is too skewed for a normal likelihood

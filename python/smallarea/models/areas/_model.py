@@ -20,9 +20,9 @@ from ...spec import (
     resolve_kind,
 )
 from ...survey import DomainEstimates, ModelInput, SampleFacts, by_level
+from .._choice import FAMILY_OF_COUNTS, Request, explained_choice, explanation, unit_under
 from .._model import Model, remembered
 from .._outcomes import Columns, VarianceModels, about, checked_add_up, for_each_outcome
-from ._choice import FAMILY_OF_COUNTS, Request, explained_choice, explanation, unit_under
 from ._data import AREA_EFFECTS, AreaOutcome, AreaRows, Stated
 from ._targets import Areas, SeveralOutcomes
 

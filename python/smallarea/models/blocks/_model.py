@@ -14,6 +14,7 @@ from ...fits import BlockFit
 from ...results import Recipe, Targets
 from ...spec import FAMILIES, BuiltIn, Effect, Priors, Specification, listed_effects
 from ...survey import DesignSamples, DomainEstimates, ModelInput, SampleFacts, by_level
+from .._choice import Request, explanation
 from .._model import Model, remembered, snapshot
 from .._outcomes import (
     Columns,
@@ -23,7 +24,6 @@ from .._outcomes import (
     for_each_outcome,
     largest_outcome,
 )
-from ..areas._choice import Request, explanation
 from ._geography import Geography
 from ._history import History, Period
 from ._joint import JointHierarchy, require_alike

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import InputError, Mask, one_of, option
-from ...data import refuse_rows
-from ...spec import FAMILIES, LINKS, NORMAL, Family
-from ...survey import DesignSamples, Dispersions, Samples
-from .._microdata import any_family
+from ..common import InputError, Mask, one_of, option
+from ..data import refuse_rows
+from ..spec import FAMILIES, LINKS, NORMAL, Family
+from ..survey import DesignSamples, Dispersions, Samples
+from ._microdata import any_family
 
 AUTO = "auto"
 FAMILY_OF_COUNTS = {"logit": FAMILIES["binomial"], "log": FAMILIES["poisson"]}  # by link
