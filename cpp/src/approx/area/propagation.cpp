@@ -208,6 +208,40 @@ bool shorten_step(const Vector& from, Vector& to) {
   return stride > 1;
 }
 
+// Gives the Gaussian model the present fit, and finds the mode of h. Returns how many sds it moved.
+double locate_mode(GaussianModel& gaussian, AreaFactor& factor, Propagation& fit,
+                   const Control& control, bool scan, bool creep) {
+  const LatentModel& model = gaussian.model();
+  const Index coordinate = model.area_coordinate();
+  const Vector last = factor.hyperparameters();
+  gaussian.set_pseudo_data(fit.fits.fitted, fit.shared);
+  gaussian.set_shared_cavity(fit.shared_cavity);
+  if (model.given) {
+    fit.hyperparameters = *model.given;
+    if (!std::isfinite(factor.update(fit.hyperparameters))) throw NumericalFailure();
+    fit.shared = factor.mean();
+    return 0.0;
+  }
+  const LogDensity marginal = [&](const Vector& h) {
+    control.stop_if_cancelled();
+    return factor.update(h) + fit.tilt(h);
+  };
+  if (scan) fit.hyperparameters = scan_for_mode(marginal, model.hyperparameter_count());
+  HyperMode mode = climb_to_mode(marginal, fit.hyperparameters);
+  // A fit made for a large area sd serves a small one too, but not the reverse.
+  Vector above = mode.centre;
+  above[coordinate] += std::min(mode.axes.row(coordinate).norm(), 0.5);
+  const bool fell_short = creep && shorten_step(last, above);
+  if (!std::isfinite(factor.update(above))) throw NumericalFailure();
+  fit.likelihood = factor.likelihood();
+  factor.refresh(fit.fits);
+  const double distance =
+      mode.axes.triangularView<Eigen::Lower>().solve(mode.centre - fit.hyperparameters).norm();
+  fit.hyperparameters = std::move(mode.centre);
+  fit.shared = factor.mean();
+  return fell_short ? kInfinity : distance;
+}
+
 }  // namespace
 
 SiteMixture::SiteMixture(const PseudoFits& fits, Index longest_tile, double fitted_share)
@@ -326,33 +360,7 @@ Propagation propagate(const LatentModel& model, const Control& control) {
   GaussianModel gaussian(model);
   AreaFactor factor(gaussian);
   const auto locate = [&](bool scan, bool creep = false) {
-    const Vector last = factor.hyperparameters();
-    gaussian.set_pseudo_data(fit.fits.fitted, fit.shared);
-    gaussian.set_shared_cavity(fit.shared_cavity);
-    if (model.given) {
-      fit.hyperparameters = *model.given;
-      if (!std::isfinite(factor.update(fit.hyperparameters))) throw NumericalFailure();
-      fit.shared = factor.mean();
-      return 0.0;
-    }
-    const LogDensity marginal = [&](const Vector& h) {
-      control.stop_if_cancelled();
-      return factor.update(h) + fit.tilt(h);
-    };
-    if (scan) fit.hyperparameters = scan_for_mode(marginal, model.hyperparameter_count());
-    HyperMode mode = climb_to_mode(marginal, fit.hyperparameters);
-    // A fit made for a large area sd serves a small one too, but not the reverse.
-    Vector above = mode.centre;
-    above[coordinate] += std::min(mode.axes.row(coordinate).norm(), 0.5);
-    const bool fell_short = creep && shorten_step(last, above);
-    if (!std::isfinite(factor.update(above))) throw NumericalFailure();
-    fit.likelihood = factor.likelihood();
-    factor.refresh(fit.fits);
-    const double distance =
-        mode.axes.triangularView<Eigen::Lower>().solve(mode.centre - fit.hyperparameters).norm();
-    fit.hyperparameters = std::move(mode.centre);
-    fit.shared = factor.mean();
-    return fell_short ? kInfinity : distance;
+    return locate_mode(gaussian, factor, fit, control, scan, creep);
   };
 
   locate(true);
