@@ -129,7 +129,12 @@ class LinearPredictor:
         if self._tails is not None:
             found.append(self._tails.degrees)
         for effect in self._effects:
-            scale = default.divided_by(effect.spread), unit / effect.spread
+            # Where rows share their area's effect, it is the first of the shared ones.
+            is_areas = self.area_effect is None and effect is self._effects[0]
+            prior = replace(
+                default.divided_by(effect.spread), shape=area_sd_shape if is_areas else 1
+            )
+            scale = prior, unit / effect.spread
             for name, uniform in effect.parameters.items():
                 found.append(Parameter(name, uniform) if uniform else Parameter(name, *scale))
             owners.append(effect.name)
