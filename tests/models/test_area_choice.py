@@ -190,3 +190,21 @@ def test_the_choice_is_printed_saved_and_reported(tmp_path):
     loaded.report(tmp_path / "report.html")
     for text in (str(loaded), (tmp_path / "report.html").read_text()):
         assert "So the family is binomial, with the logit link." in text
+
+
+@pytest.mark.parametrize(("spread", "family"), [(1.0, "gamma"), (None, "binomial")])
+def test_how_errors_grow_tells_skewed_amounts_from_a_dense_samples_percentages(spread, family):
+    """As percentages, the first have a design effect near one, and the second of a half."""
+    y = np.linspace(25, 75, 40)
+    se = y * spread if spread else np.sqrt(y * (100 - y) / 2)
+    noise = np.random.default_rng(0).lognormal(0, 0.1, 40)
+    table = pd.DataFrame({"id": range(40), "y": y, "se": noise * se / np.sqrt(200), "n": 200})
+    assert model_of(table).family == family
+
+
+@pytest.mark.parametrize("value", [104, -9])
+def test_a_percentage_outside_its_range_is_refused(value):
+    table = published("percentage")
+    table.loc[3, "y"] = value
+    with refused("'y'", "outside 0 to 100 for id 3"):
+        model_of(table)

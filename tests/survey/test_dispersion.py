@@ -303,3 +303,77 @@ def test_any_small_design_gives_positive_variances_in_any_units_and_order(seed):
     )
     assert (first > 0).all()
     np.testing.assert_allclose(second, unit * first, rtol=1e-5)
+
+
+def firms():
+    """Large firms are all taken, and small ones sampled. Areas 0 to 4 have no small one drawn."""
+    rng = np.random.default_rng(0)
+    large = pd.DataFrame({"area": np.arange(90) % 30, "y": rng.gamma(4, 25, 90), "N": 90, "w": 1})
+    small = pd.DataFrame({"area": 5 + np.arange(200) % 25, "y": rng.gamma(2, 3, 200), "N": 5000})
+    sample = pd.concat([large, small.assign(w=25)], ignore_index=True)
+    return sa.Design(sample, weight="w", strata="N", fpc="N")
+
+
+@pytest.mark.filterwarnings("ignore:Over the sampled areas")
+@pytest.mark.parametrize("statistic", ["mean", "total"])
+def test_respondents_of_a_take_all_stratum_do_not_make_their_area_known(statistic):
+    model = sa.AreaModel.from_direct("~ 1", getattr(firms(), statistic)("y", "area"), link="auto")
+    summary = model.fit(seed=1, **QUICK).estimates.summary()
+    assert (summary["cv"] > 0.01).all()
+    if statistic == "mean":  # Their three large firms are five times the mean of all firms.
+        assert (summary["estimate"][:5] < summary["direct"][:5] / 3).all()
+
+
+def test_neither_small_weights_nor_small_sizes_make_a_census():
+    sample = clusters(0, areas=20, psus=3)[0]
+    sample = sample.assign(w=0.4, fraction=np.where(sample["area"] < 5, 1, 0.1))
+    direct = sa.Design(sample, weight="w", strata="area", psu="psu", fpc="fraction").mean(
+        "y", "area"
+    )
+    table = counties().assign(thousands=20)
+    table.loc[0, ["y", "se"]] = 0
+    options = {"area": "id", "se": "se", "n": "n", "size": "thousands", "kind": "mean"}
+    for model in (sa.AreaModel.from_direct("~ 1", direct), sa.AreaModel("y ~ 1", table, **options)):
+        assert (model.fit(seed=1, **QUICK).estimates.summary()["sd"] > 1e-5).all()
+
+
+@pytest.mark.parametrize("remedy", ["certainty", "average"])
+def test_a_lonely_psus_total_has_the_error_of_its_size(remedy):
+    sample = clusters(0, areas=200, psus=4)[0].query("area >= 100 or psu % 4 == 0")
+    design = sa.Design(sample, strata="area", psu="psu", lonely_psu=remedy)
+    variance = pooled_se(sa.AreaModel.from_direct("~ 1", design.total("y", "area"))) ** 2
+    per_psu = variance / np.repeat([1, 4], 100)
+    for half in np.split(per_psu, 2):
+        assert half.mean() == pytest.approx(25 * (4 + 9 / 5), rel=3 * np.sqrt(2 / 300))
+
+
+@pytest.mark.long
+def test_weights_that_depend_on_the_outcome_add_no_bias_to_the_direct_estimates():
+    gaps = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        area, share = np.repeat(range(80), 60), expit(rng.normal(-1.5, 0.3, 80))
+        y = rng.binomial(1, (share / (5 - 4 * share))[area])  # Cases respond a fifth as often.
+        design = sa.Design(pd.DataFrame({"area": area, "y": y, "w": 1 + 4 * y}), weight="w")
+        model = sa.AreaModel.from_direct("~ 1", design.mean("y", "area"), link="auto")
+        means = model.fit(seed=seed, **QUICK).estimates.summary()[["estimate", "direct"]].mean()
+        gaps.append(means["estimate"] / means["direct"] - 1)
+    assert abs(np.mean(gaps)) < 0.01
+
+
+def test_a_table_of_totals_keeps_its_areas_sampling_rates():
+    table = counties()[:60].eval("y = y * 1e6 \n se = se * 1e6 \n people = 1e6")
+    options = {"area": "id", "se": "se", "n": "n", "size": "people", "kind": "total"}
+    ratio = pooled_se(sa.AreaModel("y ~ 1", table, link="auto", **options)) / table["se"]
+    assert all(0.8 < np.median(third) < 1.25 for third in np.split(ratio.to_numpy(), 3))
+
+
+def test_normal_errors_warn_where_areas_are_far_from_their_predictions():
+    rng = np.random.default_rng(0)
+    area, mean = np.repeat(range(60), 25), rng.lognormal(3, 1.1, 60)
+    direct = sa.Design(pd.DataFrame({"area": area, "y": rng.exponential(mean[area])})).mean(
+        "y", "area"
+    )
+    with pytest.warns(sa.DataWarning, match="too narrow. Use link='auto'"):
+        sa.AreaModel.from_direct("~ 1", direct)
+    sa.AreaModel.from_direct("~ 1", direct, link="auto")

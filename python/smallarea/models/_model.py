@@ -19,6 +19,7 @@ from ..inference import Settings, fit
 from ..results import FitData, Provenance, Recipe, Targets
 from ..spec import Specification
 from ..storage import data_fingerprint
+from ..survey import SampleFacts
 
 _Arguments = ParamSpec("_Arguments")
 _Model = TypeVar("_Model", bound="Model[Fit]")
@@ -105,6 +106,10 @@ class Model(ABC, Generic[_Fit_co]):
 
     @abstractmethod
     def _specification(self) -> Specification[Targets]: ...
+
+    @abstractmethod
+    def _sample_facts(self) -> list[SampleFacts]:
+        """What each outcome's sample shows, for the verdict to judge."""
 
     def _choices(self) -> dict[str, str]:
         """What the model chose for itself, in words. A report lists it among the options."""

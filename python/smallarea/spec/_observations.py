@@ -19,6 +19,7 @@ from ._specification import Approximated, Observations
 from .families import NORMAL
 
 _LARGEST = 1e50  # squares and their sums stay far from overflow
+_FEW = 0.05  # the intervals of this share of the areas are expected to miss anyway
 _MOST_EVENTS = 1e15  # a float counts no further
 
 
@@ -135,6 +136,14 @@ class AreaData:
         dispersion, power = errors.variance / divisor**2, 0
         if pooled is not None:
             dispersion = pooled.variance / unit**2
+            if family is NORMAL and pooled.understated.sum() > max(_FEW * sampled.sum(), 2):
+                cure = f"Use {option('link', 'auto')}, or add" if link.is_identity else "Add"
+                warn(
+                    f"The areas differ so much that {outcome!r} lies far above what the formula "
+                    f"predicts for {name_rows(table, pooled.understated)}. Normal errors take "
+                    f"their variances at that prediction, so those intervals are too narrow. "
+                    f"{cure} covariates that explain it, or for totals a {option('size')}."
+                )
             if family is not NORMAL:
                 # The effective size is the one that gives the family the pooled variance.
                 typical = pooled.typical / unit

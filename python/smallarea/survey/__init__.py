@@ -16,12 +16,13 @@ from ._facts import (
     is_material,
 )
 from ._linearisation import Factored
+from ._measures import UNKNOWN_MEASURE
 from ._model_input import (
     GroupedDirect,
     ModelInput,
     group_direct,
 )
-from ._samples import UNKNOWN_MEASURE, DesignSamples, Samples
+from ._samples import DesignSamples, Samples
 from ._sampling_errors import (
     SamplingErrors,
     across_periods,

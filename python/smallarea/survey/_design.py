@@ -26,8 +26,9 @@ from ..data import (
 from ._estimates import Covariance, DomainEstimates
 from ._facts import NONRESPONSE, SampleFacts
 from ._linearisation import FirstStage, StageDeviations
+from ._measures import measure_of_respondents
 from ._replication import ReplicateDeviations, Replicates
-from ._samples import DesignSamples, measure_of_respondents, sample_sizes
+from ._samples import DesignSamples, sample_sizes
 
 _ROUND_OFF = 1e-12  # a standard error below this share of the summed magnitudes counts as zero
 
@@ -308,20 +309,34 @@ class Design:
         freedom = self._errors.freedom
         return DomainEstimates(table, covariance, kind, freedom, spread, samples, shares)
 
+    def _is_in_census(self, units: Integers, domains: Grouping) -> Mask:
+        """Marks the `units` of strata that were taken whole, unless their domain may have others.
+
+        A domain whose respondents all come from such strata may still have unsampled people, if
+        the other strata cut across the domains.
+        """
+        assert isinstance(self._errors, FirstStage)
+        strata = Grouping.numbered(self._errors.stratum[self._errors.psu])
+        is_partial, own = np.ones(len(self._table), dtype=bool), strata.take(units)
+        if self._options["fpc"] is not None:
+            is_partial[units] = ~np.isclose(self._weights[units], 1) | (
+                self._clusters(units)[1] < 1
+            )
+        is_whole, crosses = strata.sums(is_partial) == 0, own.straddles(domains)
+        is_open = (crosses & ~is_whole).any() and (crosses & is_whole).any()
+        has_others = domains.sums(~is_whole[own.codes]) > 0
+        marked: Mask = is_whole[own.codes] & (has_others[domains.codes] | (not is_open))
+        return marked
+
     def _samples(
         self, y: Floats, x: Floats | None, estimates: Floats, units: Integers, domains: Grouping
     ) -> DesignSamples:
         weights, (psu, left_out) = self._weights[units], self._clusters(units)
-        # A PSU that was sure to be drawn has sampling error within it, unless it was taken whole.
-        is_whole = np.zeros(len(units), dtype=bool)
-        if isinstance(self._errors, FirstStage) and self._options["fpc"] is not None:
-            stratum = self._errors.stratum[self._errors.psu]
-            is_partial = np.ones(len(stratum), dtype=bool)
-            is_partial[units] = weights > 1
-            is_whole = (left_out == 1) & (np.bincount(stratum, is_partial) == 0)[stratum[units]]
-        unseen = np.where(left_out < 1, 1 - left_out, ~is_whole)
         if isinstance(self._errors, Replicates):
-            unseen *= self._errors.unseen(self._weights)
+            unseen = self._errors.unseen(self._weights)[units]
+        else:
+            # A PSU that was sure to be drawn has sampling error within it, unless taken whole.
+            unseen = np.where(left_out < 1, 1 - left_out, ~self._is_in_census(units, domains))
         counted = weights > 0
         measure = measure_of_respondents(y[counted], None if x is None else x[counted], estimates)
         table = sample_sizes(self._errors, units, weights, x, domains, psu, unseen, measure)

@@ -29,6 +29,7 @@ _USUAL_TILT = 2
 # An estimate with this squared CV stands halfway for its own value. That keeps the bias from
 # evaluating a variance at its own estimate under 1% for any CV.
 _PRECISE = 0.01
+_UNDERSTATED = 2.5  # a variance that is too small by this factor gives a coverage under 80%
 
 
 @dataclass(frozen=True)
@@ -70,12 +71,13 @@ class Evidence(NamedTuple):
     size: Floats
     kept: Floats  # the share of the true variance that its estimate is expected to show
     freedom: Floats  # the estimate's degrees of freedom, had it normal respondents
+    factor: Floats  # the part of `size` that comes from who was drawn, and so may follow the error
     trends: list[Floats]  # what the dispersion may depend on, besides the value
     hides_clusters: bool = False  # if so, `freedom` is a guess from the respondents
     has_sizes: bool = True  # if not, the areas' own variances are the only sign of their sizes
 
     def of(self, rows: Mask) -> Evidence:
-        arrays = self.value, self.variance, self.size, self.kept, self.freedom
+        arrays = self.value, self.variance, self.size, self.kept, self.freedom, self.factor
         trends = [each[rows] for each in self.trends]
         return Evidence._make(
             [*(each[rows] for each in arrays), trends, self.hides_clusters, self.has_sizes]
@@ -84,10 +86,10 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class Dispersions:
-    pooled: float
     own_share: Floats  # how far each area has moved from the pooled dispersion to its own
     variance: Floats  # of each estimate, at a value that does not follow its sampling error
     typical: Floats  # that value
+    understated: Mask  # the areas whose likely value has a far larger variance than that one
 
 
 class _Pilot(NamedTuple):
@@ -270,25 +272,46 @@ class _Pooling:
         return profile * self._level(weight, profile)
 
 
+def _steady_sizes(evidence: Evidence, found: _Pooling) -> Floats | None:
+    """The sizes without their `factor`, as far as that clearly follows the residuals.
+
+    Where the weights depend on the outcome, an area that draws one heavy respondent is both off
+    and small by Kish's measure. It returns None if the sizes can stay.
+    """
+    variance = found.dispersion * found.expected / evidence.size
+    weights, logs = found.pilot.weights(variance), np.log(evidence.factor)
+    logs -= np.average(logs, weights=weights)
+    residual = evidence.value - found.pilot.mean
+    chance = np.sqrt((weights * logs) ** 2 @ (found.pilot.effect_variance + variance))
+    z = abs((weights * logs) @ residual) / max(float(chance), 1e-300)
+    if z < _LEAST_T / 2 or np.ptp(logs) < 1e-9:
+        return None
+    sizes: Floats = evidence.size * np.exp(-logs * min(2 * z / _LEAST_T - 1, 1))
+    return sizes
+
+
 def _typical(value: Floats, scale: Floats, function: VarianceFunction, mean: Floats) -> Floats:
     """Where to evaluate the variance function: the pilot's `mean`, or a precise estimate itself."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         squared_cv = np.fmin(
             *(scale * function.at(at) / function.room(at) ** 2 for at in (mean, value))
         )
-        typical: Floats = mean + (value - mean) / (1 + (squared_cv / _PRECISE) ** 2)
+        typical = mean + (value - mean) / (1 + (squared_cv / _PRECISE) ** 2)
     if not function.linear:
-        return typical
+        return np.asarray(typical)
     least = np.minimum(scale / 2, function.room(mean))  # At zero, half an event is assumed.
-    inside: Floats = np.clip(typical, least, 1 - least if function.is_bounded else np.inf)
-    return inside
+    return np.asarray(np.clip(typical, least, 1 - least if function.is_bounded else np.inf))
 
 
 def pool(
     evidence: Evidence, function: VarianceFunction, covariates: Floats, *, is_linear: bool
 ) -> Dispersions:
     """Some `informative` area must have a positive variance, and a value inside the range."""
-    found = _Pooling(evidence, function, _standardised(covariates), is_linear)
+    columns = _standardised(covariates)
+    found = _Pooling(evidence, function, columns, is_linear)
+    if (sizes := _steady_sizes(evidence, found)) is not None:
+        evidence = evidence._replace(size=sizes)
+        found = _Pooling(evidence, function, columns, is_linear)
     pilot, own, per_dispersion = found.pilot, found.own, found.expected / evidence.size
     ratio, own_freedom = own / found.dispersion, found.freedom * found.has_own
     if evidence.hides_clusters:
@@ -313,6 +336,6 @@ def pool(
     blend = _untilted(pooled, own * per_dispersion, share, error.clip(-1, 1), residual, pilot)
     scale = blend / found.expected
     typical = _typical(evidence.value, scale, function, pilot.mean)
-    return Dispersions(
-        float(np.median(found.dispersion)), share, scale * function.at(typical), typical
-    )
+    likely = pilot.mean + residual * pilot.effect_variance / (pilot.effect_variance + blend)
+    understated = function.at(likely) > _UNDERSTATED * function.at(typical)
+    return Dispersions(share, scale * function.at(typical), typical, understated)

@@ -126,14 +126,18 @@ class FirstStage:
     def freedom(self) -> int:
         return len(self.stratum) - len(self.uses_grand_mean)
 
-    def expected_variance(self, share: Floats, psu: Integers, domains: Grouping) -> Floats:
-        """What a domain mean's variance estimate is on average, if PSUs' means have variance 1.
+    def expected_variance(
+        self, share: Floats, psu: Integers, domains: Grouping, *, is_total: bool
+    ) -> Floats:
+        """What a domain's variance estimate is on average, if its PSUs' means have variance 1.
 
         The arguments have an entry for each PSU within each domain, with its `share` of the weight.
         """
         factor, count = self.factor[psu], np.bincount(self.stratum)
         pairs, _ = domains.split_by(self.stratum[psu])
         per_stratum = ~self.uses_grand_mean[self.stratum[psu]] / count[self.stratum[psu]]
+        if is_total:  # A total's scores are not centred on its domain's mean.
+            return domains.sums(factor * share**2 * (1 - per_stratum))
         centred = share - pairs.sums(share)[pairs.codes] * per_stratum
         own = domains.sums(factor * share**2 * (1 - per_stratum - 2 * centred))
         return own + domains.sums(share**2) * domains.sums(factor * share * centred)

@@ -26,7 +26,8 @@ _METHODS = ("brr", "fay", "jackknife", "bootstrap", "successive_difference")
 # Published weights are rounded, so their ratios to the full weight are compared in steps of this
 # size. No usual ratio lies near halfway between two steps.
 _FACTOR_STEP = 1 / 180
-_CLEAR_CORRECTION = 0.9  # a milder one cannot be told from the noise of the replicates
+# A milder finite population correction than these cannot be told from the replicates' noise.
+_CLEAR_FOR_ONE, _CLEAR_FOR_ALL = 0.5, 0.9
 
 
 def _scales(count: int, method: Any, fay: Any, scale: Any) -> Floats:
@@ -112,14 +113,15 @@ class Replicates:
         shares = quotient(weights, (domains.matrix() @ weights)[domains.codes])
         return domains.sums(self.covariance_of(share, shares).diagonal())
 
-    def unseen(self, weights: Floats) -> float:
-        """The finite population correction, if the replicates have a clear one built in."""
-        squares = sum(
-            scale * np.sum((column - weights) ** 2)
-            for scale, column in zip(self.scales, self.values.T, strict=True)
-        )
-        share = float(squares / np.sum(weights**2))
-        return share if 0 < share < _CLEAR_CORRECTION else 1
+    def unseen(self, weights: Floats) -> Floats:
+        """Each unit's finite population correction, where the replicates have a clear one."""
+        squares = np.zeros(len(weights))
+        for scale, column in zip(self.scales, self.values.T, strict=True):
+            squares += scale * (column - weights) ** 2
+        own = np.nan_to_num(quotient(squares, weights**2))
+        is_clear = (own > 0) & (own < _CLEAR_FOR_ONE)
+        others = float(squares[~is_clear].sum() / max(np.sum(weights[~is_clear] ** 2), 1e-300))
+        return np.where(is_clear, own, others if 0 < others < _CLEAR_FOR_ALL else 1)
 
     def totals(self, values: Floats, rows: Integers, domains: Grouping) -> Floats:
         """Each domain's sum, over those `rows`, of `values` times each replicate's weight."""

@@ -6,7 +6,6 @@ worked out from its estimates and standard errors.
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,66 +13,21 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, Integers, Mask, option
-from ..data import Grouping, name_rows, numbers_in, quotient, refuse_rows, weights_in
+from ..data import Grouping, numbers_in, quotient, refuse_rows, weights_in
 from ._dispersion import (
-    BINOMIAL,
-    CONSTANT,
-    GAMMA,
-    POISSON,
     Dispersions,
     Evidence,
-    VarianceFunction,
     informative,
     pool,
 )
 from ._facts import SampleFacts
 from ._linearisation import FirstStage
+from ._measures import MEASURES, Measure, measure_of_table
 from ._replication import Replicates
 
 # Weights, clusters and replicates leave a published error far fewer degrees of freedom than it has
 # respondents. Unknown respondents are taken to be many, so that precision alone decides.
 _RESPONDENTS_PER_FREEDOM, _MANY = 3, 1000
-# No outcome from 0 to 1 varies more than a yes or no does, so the design effect of a share is near
-# one or above it. That of a mean age or score, were it read as a percentage, is far below.
-_LEAST_DESIGN_EFFECT, _LARGEST_DESIGN_EFFECT = 0.7, 30
-_MOST_STRAYS = 0.1  # if no more estimates than this are outside 0 to 1, the rest look like shares
-_PERCENT = r"(?i:percent|(?<![a-z])pct|pct$|%)|\dPE$"  # the last is the US Census Bureau's
-UNKNOWN_MEASURE = "unknown measure"  # the code of a refusal to guess what the estimates are
-_LARGEST_LOSS = 0.05  # an amount's negative values, such as losses, may be this share of its sum
-
-
-@dataclass(frozen=True)
-class Measure:
-    """The kind of quantity that was estimated, which decides how its variance follows it."""
-
-    description: str
-    function: VarianceFunction
-    link: str
-    unit: float = 1  # the value that stands for a share of one
-
-
-MEASURES = {
-    "share": Measure("shares", BINOMIAL, "logit"),
-    "percentage": Measure("percentages", BINOMIAL, "logit", 100),
-    "amount": Measure("positive amounts", GAMMA, "log"),
-    "rate": Measure("rates or amounts, of which some are zero", POISSON, "log"),
-    "total": Measure("totals that cannot be negative", POISSON, "log"),
-    "signed": Measure("values that can be negative", CONSTANT, "identity"),
-}
-
-
-def measure_of_respondents(y: Floats, x: Floats | None, estimates: Floats) -> str:
-    """The measure of the total of `y`, or of its ratio to that of `x`."""
-    estimates = estimates[~np.isnan(estimates)]
-    if (estimates < 0).any() or -y[y < 0].sum() > _LARGEST_LOSS * y[y > 0].sum():
-        return "signed"
-    if x is None:
-        return "total"
-    if np.all((y >= 0) & (y <= x)):
-        return "share"
-    if np.all((y == 0) | (y == 100 * x)):
-        return "percentage"
-    return "amount" if (estimates > 0).all() else "rate"
 
 
 def sample_sizes(
@@ -91,6 +45,8 @@ def sample_sizes(
     Arrays have an entry for each of the design's `units`. `x` is the denominator, which a total
     lacks, and `unseen` is the finite population correction.
     """
+    is_self = domains.sums(~np.isclose(weights, 1) & (weights > 0)) == 0
+    usual = min(weights.sum() / np.sum(weights**2), 1)  # the sampling fraction of a typical person
     weights = weights if x is None else weights * np.abs(x)
     cells, owners = domains.split_by(psu)
     member, whole, squares = cells.members(), domains.sums(weights), domains.sums(weights**2)
@@ -102,20 +58,24 @@ def sample_sizes(
     freedom = quotient(concentration**2, owners.sums(share**4))
     if x is None:
         size = quotient(np.ones(len(whole)) if measure == "signed" else whole, squares)
-        kept = 1.0 - is_enumerated
     else:
         size = quotient(whole**2, squares)
-        if isinstance(errors, FirstStage):
-            expected = errors.expected_variance(share, psu[member], owners)
-        else:
-            expected = errors.expected_variance(np.abs(x), units, share, cells, owners)
-        kept = quotient(expected, remaining)
         freedom *= 1 - 1 / np.maximum(owners.sums(share > 0), 1)
+    expected = remaining
+    if isinstance(errors, FirstStage):
+        expected = errors.expected_variance(share, psu[member], owners, is_total=x is None)
+    elif x is not None:
+        expected = errors.expected_variance(np.abs(x), units, share, cells, owners)
+    kept = quotient(expected, remaining)
+    # Respondents who stand only for themselves say little of an area's other people.
+    if x is not None:
+        size = np.where(is_self & (expected == 0) & ~is_enumerated, size * usual, size)
     columns = {
         "size": size * quotient(concentration, remaining),
         "kept": np.where(kept > 1e-6, kept, 0),
         "freedom": np.minimum(freedom, errors.freedom),
         "take": quotient(concentration * whole**2, squares),
+        "evenness": 1 if x is None else quotient(whole**2, squares * domains.sums(weights > 0)),
         "enumerated": is_enumerated.astype(float),
     }
     return pd.DataFrame(columns, index=domains.labels)
@@ -126,8 +86,9 @@ class DesignSamples:
     """What `from_direct` tells a model through its option `n`.
 
     `table` is indexed like the estimates, or is None if their variances are to be taken as given.
-    It has the fields of `Evidence`, the respondents per PSU as `take`, and `enumerated`. If totals
-    were made from means, it has the design's own as `total`, with their `total_variance`.
+    It has the fields of `Evidence`, the respondents per PSU as `take`, Kish's size over the
+    respondents as `evenness`, and `enumerated`. If totals were made from means, it has the design's
+    own as `total`, with their `total_variance`.
     """
 
     measure: str | None  # None if the estimates were published, with replicates
@@ -138,69 +99,13 @@ class DesignSamples:
         return "" if self.table is None else "from the design"
 
 
-def _as_a_share(value: Floats, variance: Floats, n: Floats) -> float:
-    """The design effect that the errors imply if the values are shares, or NaN if none does."""
-    usable = (value > 0) & (value < 1) & (variance > 0) & (n > 1)
-    spread = np.sum((n * value * (1 - value))[usable])
-    return float(np.sum((n**2 * variance)[usable]) / spread) if spread else np.nan
-
-
-def _measure_of_table(
-    table: pd.DataFrame,
-    outcome: str,
-    value: Floats,
-    variance: Floats,
-    n: Floats,
-    is_total: bool,
-    sets_link: bool,
-) -> tuple[str, str]:
-    """The measure that published estimates seem to have, and the reason.
-
-    Doubt is refused where the measure `sets_link`. Otherwise it only shapes the variances.
-    """
-    seen = value[~np.isnan(value)]
-    strays, effect = (value < 0) | (value > 1), _as_a_share(value, variance, n)
-    in_percent = _as_a_share(value / 100, variance / 100**2, n)
-    is_percentage = _LEAST_DESIGN_EFFECT <= in_percent <= _LARGEST_DESIGN_EFFECT
-    is_small_percentage = is_percentage and effect > _LARGEST_DESIGN_EFFECT
-    is_mostly_share = strays.sum() <= max(_MOST_STRAYS * len(seen), len(seen) >= 5)
-    varies_as_share = effect >= _LEAST_DESIGN_EFFECT or (np.isnan(effect) and sets_link)
-    is_other = is_total or is_small_percentage
-    if strays.any() and is_mostly_share and varies_as_share and not is_other:
-        raise InputError(
-            f"Column {outcome!r} looks like a share, but is outside 0 to 1 for "
-            f"{name_rows(table, strays)}.",
-            remedy=f"Correct those values. If it is no share, say {option('family', 'poisson')} "
-            f"for a rate, {option('family', 'gamma')} for an amount, or "
-            f"{option('family', 'normal')} with {option('link', 'identity')}.",
-            code=UNKNOWN_MEASURE,
-        )
-    # A mean of values that cannot be negative is at least as large as its standard error.
-    if seen.min() < 0 or np.sum((variance > 4 * value**2) & (value > 0)) > _MOST_STRAYS * len(seen):
-        return "signed", "since some are negative or far below their standard errors"
-    if is_total:
-        return "total", "since none is negative"
-    amount = "amount" if seen.min() > 0 else "rate"
-    if seen.max() > 100:
-        return amount, "since some are over 100"
-    is_named_so = re.search(_PERCENT, outcome) is not None
-    if seen.max() <= 1 and not is_small_percentage:
-        return "share", "since they lie between 0 and 1"
-    if is_named_so:
-        return "percentage", "as its name says"
-    if np.isnan(in_percent) and not sets_link:
-        return amount, "or perhaps percentages, whose variances are nearly the same"
-    if np.isnan(in_percent):
-        raise InputError(
-            f"Column {outcome!r} lies between 0 and 100, so it may hold percentages or amounts.",
-            remedy=f"Name the column of respondents in {option('n')}, which tells them apart. Or "
-            f"divide percentages and their errors by 100, or say {option('family', 'gamma')} for "
-            f"amounts, or name the {option('link')}.",
-            code=UNKNOWN_MEASURE,
-        )
-    if is_percentage:
-        return "percentage", f"since as such they have a design effect of {in_percent:.2g}"
-    return amount, f"since as percentages they would have a design effect of {in_percent:.2g}"
+def _sampling_rates(respondents: Floats, population: Floats) -> Floats:
+    """The areas' rates, less the chance in their counts, which a total's error shares."""
+    logs, noise = np.log(respondents / population), 1 / respondents
+    centre = np.nanmean(logs)
+    real = max(float(np.nanmean((logs - centre) ** 2 - noise)), 0)
+    rates: Floats = np.exp(centre + (logs - centre) * real / (real + noise))
+    return rates
 
 
 @dataclass(frozen=True)
@@ -251,8 +156,8 @@ class Samples:
         if design is not None and design.measure is not None:
             measure, reason = design.measure, "as the respondents' values show"
         elif measure is None:
-            measure, reason = _measure_of_table(
-                table, outcome, value, variance, counts, is_total, sets_link
+            measure, reason = measure_of_table(
+                table, outcome, value, variance, counts, is_total=is_total, sets_link=sets_link
             )
         else:
             measure, reason = "total" if is_total else measure, "as the family implies"
@@ -264,11 +169,13 @@ class Samples:
             scaling = ones
 
         if known is not None and "size" in known:
-            sizes, kept, freedom, take, whole = (
+            sizes, kept, freedom, take, even, whole = (
                 known[name].to_numpy(float)
-                for name in ("size", "kept", "freedom", "take", "enumerated")
+                for name in ("size", "kept", "freedom", "take", "evenness", "enumerated")
             )
-            evidence = Evidence(value, variance, sizes * scaling, kept, freedom, [np.log(take)])
+            evidence = Evidence(
+                value, variance, sizes * scaling, kept, freedom, even, [np.log(take)]
+            )
             return cls(outcome, direct / divisor, kind, reason, evidence, whole == 1, None)
 
         has_sizes = design is None and n is not None
@@ -277,15 +184,22 @@ class Samples:
             freedom = known["freedom"].to_numpy(float)
         # An error of zero beside a value that could vary comes from one PSU, or was controlled.
         kept = np.where((variance == 0) & (kind.function.at(value) > 0), 0.0, 1.0)
-        # The respondents of an unplanned domain rise and fall with the error of its total.
-        sizes, trends = counts, []
+        sizes, trends, rates = counts, [], ones
         if is_total or not has_sizes:
             sizes = scaling
             trends = [] if population is None else [np.log(np.maximum(population, 1e-300))]
-        whole = (variance == 0) & (counts >= (np.inf if population is None else population))
+        whole = np.zeros(len(table), dtype=bool)
+        if has_sizes and population is not None:
+            if is_total:
+                rates = _sampling_rates(counts, divisor)
+                sizes, trends = divisor * rates, []
+            # A size that any sample exceeds is only a weight, as in thousands.
+            whole = (variance == 0) & (counts == population) & ~np.any(counts > population)
         hides_clusters = has_sizes and (population is not None or not is_total)
         is_sized = has_sizes or is_total
-        evidence = Evidence(value, variance, sizes, kept, freedom, trends, hides_clusters, is_sized)
+        evidence = Evidence(
+            value, variance, sizes, kept, freedom, rates, trends, hides_clusters, is_sized
+        )
         return cls(
             outcome,
             direct / divisor,
@@ -303,17 +217,17 @@ class Samples:
         self._require_evidence(evidence)
         found = pool(evidence, self.measure.function, covariates, is_linear=is_linear)
 
-        def placed(values: Floats) -> Floats:
+        def placed(values: Floats | Mask) -> Floats:
             whole = np.full(len(sampled), np.nan)
             whole[sampled] = values
             return whole
 
         unit = self.measure.unit
         return Dispersions(
-            found.pooled,
             placed(found.own_share),
             placed(found.variance * unit**2),
             placed(found.typical * unit),
+            placed(found.understated) == 1,
         )
 
     def _require_evidence(self, evidence: Evidence) -> None:
