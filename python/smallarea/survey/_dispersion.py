@@ -184,16 +184,16 @@ def _most_freedom(ratio: Floats, size: Floats) -> Floats:
 
 
 def _untilted(
-    pooled: Floats, own: Floats, share: Floats, error: Floats, residual: Floats, pilot: _Pilot
+    pooled: Floats, common: Floats, own: Floats, error: Floats, residual: Floats, pilot: _Pilot
 ) -> Floats:
-    """Blends the variances, less the part of the areas' own that follows their sampling `error`.
+    """Adds the `common` and `own` parts of the variances, less what follows the sampling `error`.
 
-    That part is whatever would move the model's overall level from where pooled variances put it,
-    by more than chance does.
+    That is whatever would move the model's overall level from where `pooled` variances put it, by
+    more than chance does.
     """
 
     def blend(tilt: float) -> Floats:
-        return (1 - share) * pooled + share * own * np.exp(-tilt * error)
+        return common + own * np.exp(-tilt * error)
 
     def change(tilt: float) -> Floats:
         weights, plain = pilot.weights(blend(tilt)), pilot.weights(pooled)
@@ -258,7 +258,8 @@ class _Pooling:
         """Few events or a long tail make a variance noisier than its degrees of freedom say."""
         variance = self.dispersion * self.expected / self._evidence.size
         squared_cv = variance / self._function.room(self.pilot.mean) ** 2
-        return self._evidence.freedom / (1 + 2 * squared_cv * self._evidence.freedom)
+        freedom: Floats = self._evidence.freedom / (1 + 2 * squared_cv * self._evidence.freedom)
+        return freedom
 
     def _with_trends(self) -> Floats:
         # Large areas keep their own dispersions, so they do not dominate the pooled one.
@@ -304,7 +305,12 @@ def _typical(value: Floats, scale: Floats, function: VarianceFunction, mean: Flo
 
 
 def pool(
-    evidence: Evidence, function: VarianceFunction, covariates: Floats, *, is_linear: bool
+    evidence: Evidence,
+    function: VarianceFunction,
+    covariates: Floats,
+    *,
+    is_linear: bool,
+    is_normal: bool,
 ) -> Dispersions:
     """Some `informative` area must have a positive variance, and a value inside the range."""
     columns = _standardised(covariates)
@@ -326,16 +332,23 @@ def pool(
         squared_cv = np.nan_to_num(
             quotient(own * function.at(evidence.value), function.room(evidence.value) ** 2)
         )
-        pooled *= np.where(ratio > 0, ratio, 1) ** (1 / (1 + (2 * squared_cv / _PRECISE) ** 2))
+        trust = (ratio > 0) / (1 + (2 * squared_cv / _PRECISE) ** 2)
+        pooled, share = pooled * ratio**trust, np.maximum(share, trust)
     residual = evidence.value - pilot.mean
     # This is the part of each residual that is expected to be sampling error, in relative terms.
     error = residual * pooled / (pilot.effect_variance + pooled)
     error /= (
         np.sqrt(pooled * (1 + found.freedom)) if function.is_constant else function.room(pilot.mean)
     )
-    blend = _untilted(pooled, own * per_dispersion, share, error.clip(-1, 1), residual, pilot)
-    scale = blend / found.expected
+    own = own * per_dispersion
+    scale = ((1 - share) * pooled + share * own) / found.expected
     typical = _typical(evidence.value, scale, function, pilot.mean)
+    growth = function.at(typical) / found.expected
+    # A family's variance follows the unknown value by itself. A normal one follows the estimate
+    # only as far as the area stands on its own, and the tilt takes that into account.
+    moved = growth**is_normal
+    parts = (1 - share) * pooled * moved ** (share**2), share * own * moved
+    blend = _untilted(pooled, *parts, error.clip(-1, 1), residual, pilot)
     likely = pilot.mean + residual * pilot.effect_variance / (pilot.effect_variance + blend)
-    understated = function.at(likely) > _UNDERSTATED * function.at(typical)
-    return Dispersions(share, scale * function.at(typical), typical, understated)
+    understated = scale * function.at(likely) > _UNDERSTATED * blend
+    return Dispersions(share, blend if is_normal else blend * growth, typical, understated)

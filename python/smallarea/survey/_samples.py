@@ -210,12 +210,16 @@ class Samples:
             counts if has_sizes else None,
         )
 
-    def pooled(self, sampled: Mask, covariates: Floats, *, is_linear: bool) -> Dispersions:
+    def pooled(
+        self, sampled: Mask, covariates: Floats, *, is_linear: bool, is_normal: bool = True
+    ) -> Dispersions:
         """Pools over the `sampled` areas, whose `covariates` are given. Other rows are NaN."""
         assert self.evidence is not None
         evidence = self.evidence.of(sampled)
         self._require_evidence(evidence)
-        found = pool(evidence, self.measure.function, covariates, is_linear=is_linear)
+        found = pool(
+            evidence, self.measure.function, covariates, is_linear=is_linear, is_normal=is_normal
+        )
 
         def placed(values: Floats | Mask) -> Floats:
             whole = np.full(len(sampled), np.nan)

@@ -269,7 +269,9 @@ class AreaOutcome:
                 table, value = stated.rows.table, samples.value / unit
                 require_possible(table, stated.outcome, value, 1, family, stated.kind)
             covariates = stated.design.values[sampled]
-            pooled = samples.pooled(sampled, covariates, is_linear=link.is_identity)
+            pooled = samples.pooled(
+                sampled, covariates, is_linear=link.is_identity, is_normal=family is NORMAL
+            )
         data = AreaData.checked(
             stated.rows.table,
             stated.outcome,
