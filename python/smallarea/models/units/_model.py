@@ -51,6 +51,10 @@ from ._sample import Units, only_joined, partners, read_collapse
 from ._targets import AreaTotals, PopulationMeans
 
 _METHODS = ("efgl", "pseudo", "unweighted")
+# Estimated variances can make small but real differences between areas seem to be none. A prior
+# that vanishes at zero keeps the intervals from collapsing then. The other families have less
+# need of it, and under the log link its longer tail would unsettle an unsampled area's mean.
+_AREA_SD_SHAPE = 1.5
 _DEAR_ROWS = 50_000  # above this a longer run is dear, so fewer effective draws are asked for
 
 
@@ -189,6 +193,7 @@ class UnitModel(Model[UnitFit]):
             scale=scale,
             priors=priors,
             dispersion=distribution.has_dispersion,
+            area_sd_shape=_AREA_SD_SHAPE if method == "efgl" and link.is_identity else 1,
         )
         if distribution.is_discrete and predictor.has_flat_prior:
             separation(

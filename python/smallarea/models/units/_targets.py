@@ -265,4 +265,6 @@ class PopulationMeans(Targets):
         typical, table = self.totals.without_area_effects(draws)[0], table.loc[areas.labels]
         synthetic = self.means.sums(self.population.averaging(areas), typical, 1, _core.Control())
         table.insert(0, "synthetic", synthetic[0, 0])
-        return ModelChecks(p_value, table)
+        sample = self.totals.sample
+        sizes = pd.Series(sample.areas.sums(sample.units.amount), sample.areas.labels)
+        return ModelChecks(p_value, table, sample_sizes=sizes.loc[areas.labels].to_numpy(float))
