@@ -162,6 +162,13 @@ def test_the_scatter_of_variances_shows_few_degrees_of_freedom(freedom, expected
     assert facts.apparent_freedom == expected
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_wild_estimates_are_not_errors_that_follow(count):
+    y, se = np.random.default_rng(0).normal(0.1, 0.04, 60), np.full(60, 0.01)
+    y[:count], se[:count] = 3, 0.5
+    assert not SampleFacts.of_table(y, se).errors_follow_estimates(2)
+
+
 def test_a_table_shows_only_what_it_can():
     y, se = shares(0)
     assert SampleFacts.of_table(y, se).events is None

@@ -236,7 +236,8 @@ def _scarcity(context: ReportContext, scatter: _Scatter) -> Floats | None:
     if context.fit.kind in ("unit", "cell"):
         if (sizes := context.fit.checks.sample_sizes) is None:
             return None
-        return -np.log(sizes[scatter.rows].clip(min=sizes[sizes > 0].min()))
+        logs: Floats = np.log(sizes[scatter.rows].clip(min=sizes[sizes > 0].min()))
+        return -logs
     scarcity, estimates = np.log(scatter.sampling), context.modelled.estimates
     expected = context.fit.diagnostics.areas["synthetic"].to_numpy()
     if estimates.kind == "total" and estimates._size is not None:

@@ -22,6 +22,7 @@ BEYOND_CHANCE = 3  # a sound sample passes this many standard errors once in 370
 # interval covers 92%.
 _MATERIAL_SHARE, _MATERIAL_SDS = 0.03, 0.5
 _FEWEST_TO_CORRELATE = 10
+_WILD = 4  # standard deviations from the regression
 _SWEEPS = 8
 
 
@@ -403,13 +404,18 @@ def _following(
         variance = np.where(positive, variance, variance[positive].min())
     between = _between_variance(y, variance, basis)
 
-    def shares_of_mean(variances: Floats) -> Floats:
-        weighted = basis / (variances + between)[:, None]
-        shares: Floats = weighted @ np.linalg.solve(basis.T @ weighted, basis.mean(axis=0))
-        return shares
+    def estimator(variances: Floats) -> Floats:
+        """The matrix that takes the estimates to the coefficients."""
+        weighted = basis.T / (variances + between)
+        return np.asarray(np.linalg.solve(weighted @ basis, weighted), dtype=float)
 
-    contrast = shares_of_mean(variance) - shares_of_mean(smooth)
-    bias, unit = contrast @ y, level / np.abs(y).mean()
+    own = estimator(variance)
+    contrast, residual = basis.mean(axis=0) @ (own - estimator(smooth)), y - basis @ (own @ y)
+    # A wild estimate with a large error is no pattern, however far it moves the mean.
+    terms = contrast * residual
+    is_wild = residual**2 > _WILD**2 * (variance + between)
+    contrast[is_wild | (np.abs(terms) > np.abs(terms).sum() / 2)] = 0
+    bias, unit = contrast @ residual, level / np.abs(y).mean()
     return {
         "following_bias": float(bias * unit),
         "following_z": _ratio(bias, np.sqrt(contrast**2 @ (variance + between)) + 1e-12),
