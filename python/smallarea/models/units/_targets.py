@@ -267,4 +267,4 @@ class PopulationMeans(Targets):
         table.insert(0, "synthetic", synthetic[0, 0])
         sample = self.totals.sample
         sizes = pd.Series(sample.areas.sums(sample.units.amount), sample.areas.labels)
-        return ModelChecks(p_value, table, sample_sizes=sizes.loc[areas.labels].to_numpy(float))
+        return ModelChecks(p_value, table, sample_sizes=np.asarray(sizes.loc[areas.labels], float))
