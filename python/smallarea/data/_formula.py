@@ -49,6 +49,7 @@ def _logit(share: Any) -> Any:
 
 # The functions that a formula may call, beside formulaic's own.
 _FURTHER_TRANSFORMS = {"sqrt": np.sqrt, "log1p": np.log1p, "logit": _logit}
+_LINEAR_TRANSFORMS = ("I", "center", "scale", "standardize")
 
 
 def syntax_tree(expression: str) -> ast.expr:
@@ -238,14 +239,33 @@ def nonlinear_terms(terms: Any) -> list[str]:
     ]
 
 
+def _degree(node: ast.AST, table: pd.DataFrame, names: Collection[str]) -> int:
+    """Zero if an expression reads none of the named columns, one if it is linear in them."""
+    if not any(name in names for name, _ in _columns_used(ast.unparse(node), table)):
+        return 0
+    match node:
+        case ast.Name() | ast.Call(func=ast.Name(id="Q")):
+            return 1
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=inner):
+            return _degree(inner, table, names)
+        case ast.Call(func=ast.Name(id=called), args=[inner, *_]) if called in _LINEAR_TRANSFORMS:
+            return _degree(inner, table, names) or 2
+        case ast.BinOp(left=left, op=operator, right=right):
+            first, second = (_degree(side, table, names) for side in (left, right))
+            if isinstance(operator, ast.Add | ast.Sub):
+                return max(first, second)
+            if isinstance(operator, ast.Mult) or (isinstance(operator, ast.Div) and not second):
+                return first + second
+    return 2
+
+
 def nonlinear_in(terms: Any, table: pd.DataFrame, names: Collection[str]) -> list[str]:
     """The terms that are not linear in the named columns."""
 
     def degree(factor: Any) -> int:
         if _is_plain(factor):
             return int(factor.expr in names)
-        is_involved = any(name in names for name, _ in _columns_used(factor.expr, table))
-        return 2 if is_involved else 0  # any transform counts as nonlinear
+        return _degree(syntax_tree(factor.expr), table, names)
 
     return [str(term) for term in terms if sum(map(degree, term.factors)) > 1]
 

@@ -74,6 +74,24 @@ def test_the_spread_of_a_skewed_amount_follows_its_mean():
     np.testing.assert_allclose(fit.estimates.draws[0], expected, atol=0.006)
 
 
+@pytest.mark.parametrize("term", ["center(x)", "scale(x)", "I(x/10)", "{-2 * (`x` - 5)}"])
+def test_a_linear_transform_is_averaged_over_too(term):
+    rng = np.random.default_rng(0)
+    x = rng.normal(5, 1, len(AREA))
+    y = rng.binomial(1, expit(1.5 * (x - 5) - 2.5))
+    estimates = fitted(f"y ~ {term}", {"x": x, "y": y}, {"x": 5.0}).estimates
+    # Predicting at the mean would give 0.076, and the sample's share has an error of 0.004.
+    assert estimates.draws.mean() == pytest.approx(y.mean(), abs=0.012)
+
+
+@pytest.mark.parametrize("term", ["I(x*x)", "I(1/x)", "center(log(x))", "x:center(x)", "I(x > 5)"])
+def test_a_curved_transform_is_a_warning(term):
+    rng = np.random.default_rng(0)
+    columns = {"x": rng.uniform(3, 7, len(AREA)), "y": rng.binomial(1, 0.3, len(AREA))}
+    with pytest.warns(sa.DataWarning, match="varies within cells"):
+        fitted(f"y ~ {term}", columns, {"x": 5.0})
+
+
 def test_a_spread_that_differs_between_areas_is_a_warning():
     rng = np.random.default_rng(0)
     x = rng.normal(0, np.where(AREA % 2, 2, 0.2))
