@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import smallarea as sa
 from bench.cell_validation import CELLS, FAMILIES, drawn_model, people, respondents
@@ -150,7 +151,9 @@ def enumerated(family):
 def test_an_enumerated_area_is_known_exactly(family, options):
     sample, population, own = enumerated(family)
     population["size"] = np.where(population["area"] == "a01", own, population["size"])
-    model = cell_model(sample, population, family=family, **options)
+    sample.loc[sample["area"] == "a01", "w"] = 1
+    asked = True if family == "poisson" else None
+    model = cell_model(sample, population, family=family, enumerated=asked, **options)
     fit, everyone = model.fit(seed=1, chains=2), sample[sample["area"] == "a01"]
     summary = fit.estimates.summary()
     mean = everyone["y"].sum() / everyone["amount"].sum()
@@ -169,6 +172,83 @@ def test_events_counted_over_everyones_exposure_are_still_smoothed():
     population = population.assign(size=own)[population["area"] != "a04"]
     summary = quick_fit(cell_model(sample, population, family="poisson")).estimates.summary()
     assert summary["sd"].min() > 0.01
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_trials_or_exposure_make_an_area_known_only_on_request(family):
+    sample, population, own = enumerated(family)
+    population["size"] = np.where(population["area"] == "a01", own, population["size"])
+    assert "enumerated" not in repr(cell_model(sample, population, family=family))
+    assert "1 enumerated" in repr(cell_model(sample, population, family=family, enumerated=True))
+
+
+def test_a_samples_own_tally_is_smoothed():
+    sample, population, own = enumerated("bernoulli")
+    tally = population.assign(size=own)[population["area"] != "a04"]
+    fits = [quick_fit(cell_model(sample, tally, enumerated=each)) for each in (None, False)]
+    np.testing.assert_array_equal(*(fit.estimates.draws for fit in fits))
+    assert "4 enumerated" in repr(cell_model(sample, tally, enumerated=True))
+    lacking = sample.drop(sample[sample["area"] != "a01"].groupby("area").head(1).index)
+    assert "enumerated" not in repr(cell_model(lacking, tally))
+
+
+def test_weights_or_an_overfull_cell_show_that_an_area_is_not_whole():
+    sample, population, own = enumerated("bernoulli")
+    population["size"] = np.where(population["area"] == "a01", own, population["size"])
+    weighted = sample.assign(w=1000 * sample["w"])
+    assert "enumerated" not in repr(cell_model(weighted, population, weight="w"))
+    assert "enumerated" not in repr(cell_model(sa.Design(weighted, weight="w"), population))
+    population.loc[np.argmax(own * (population["area"] == "a02")), "size"] = 1
+    assert "enumerated" not in repr(cell_model(sample, population))
+    with pytest.warns(sa.DataWarning, match="finds no area that is wholly in the sample"):
+        cell_model(sample, population, enumerated=True)
+
+
+def rows_of_cells(rng, repeats, cell_sd=0.4):
+    """Equally weighted rows in 40 areas of six cells, with each one's linear predictor."""
+    cell = np.arange(240).repeat(repeats)
+    linear = rng.normal(0, 0.3, 40)[cell // 6] + rng.normal(0, cell_sd, 240)[cell] - 0.5
+    return pd.DataFrame({"area": cell // 6, "cell": cell % 6, "w": 1.0}), linear
+
+
+def mean_power(rows, family, psu=None, **options):
+    cells = rows[["area", "cell"]].drop_duplicates().assign(size=1e7)
+    keys = {"area": "area", "cells": "cell", "size": "size", "family": family}
+    model = sa.CellModel("y ~ 1", sa.Design(rows, weight="w", psu=psu), cells, **keys, **options)
+    return model._regression.powers.values.mean()
+
+
+@pytest.mark.parametrize("repeats", [1, 5])
+def test_the_cells_effects_are_not_taken_for_overdispersion(repeats):
+    rng = np.random.default_rng(0)
+    rows, linear = rows_of_cells(rng, repeats)
+    rows["n"] = rng.integers(50, 550, len(rows))
+    rows["y"] = rng.binomial(rows["n"], expit(linear))
+    # The variance within cells has 960 degrees of freedom, or a relative error of 5%.
+    assert mean_power(rows, "binomial", trials="n") == pytest.approx(1, abs=0.15)
+    assert mean_power(rows, "binomial", trials="n", cell_effect=False) < 0.2
+
+
+@pytest.mark.parametrize("psu", [None, "within cells", "across cells"])
+def test_an_excess_within_cells_still_lowers_the_powers(psu):
+    """A relative sd of 0.2 in a row, or of 0.1 in a PSU of four, adds four times the rate."""
+    rng = np.random.default_rng(0)
+    rows, linear = rows_of_cells(rng, 24)
+    place = np.arange(len(rows))
+    codes = place // 4 if psu == "within cells" else place // 144 * 36 + place % 36
+    shared = rng.normal(0, 0.1, len(rows))[codes] if psu else rng.normal(0, 0.2, len(rows))
+    rows = rows.assign(psu=codes, time=100, y=rng.poisson(100 * np.exp(linear + 0.5 + shared)))
+    power = mean_power(rows, "poisson", psu and "psu", exposure="time")
+    rates = np.exp(linear + 0.5)
+    assert 1 / power == pytest.approx(1 + 4 * np.mean(rates**2) / rates.mean(), rel=0.2)
+
+
+def test_a_negative_binomials_unequal_exposures_are_no_design_effect():
+    rng = np.random.default_rng(0)
+    rows, linear = rows_of_cells(rng, 8, cell_sd=0)
+    rows["time"] = rng.lognormal(3, 1, len(rows))
+    rows["y"] = rng.poisson(rows["time"] * np.exp(linear) * rng.gamma(2, 1 / 2, len(rows)))
+    assert mean_power(rows, "negative_binomial", exposure="time") == pytest.approx(1, abs=0.1)
 
 
 def test_a_single_sampled_area_is_a_warning():

@@ -41,11 +41,15 @@ from ...data import (
 from ...spec import IID, BoundEffect, Effect, named_apart
 from .._microdata import require_other_names
 from ._mixtures import Covariate, Mixture
+from ._respondents import Respondents
 
 HERE, ELSEWHERE, NOWHERE = range(3)  # where a cell of an area was sampled
 SHARES = ("share_sampled", "share_elsewhere", "share_nowhere")
 CELL = "cell"  # the name of the area-by-cell effect
 _AMPLE_REPEATS = 20  # this many repeats within cells show that a covariate describes the cell
+_ABOUT_ONE = 0.05  # how far from one the weights of an enumerated area may be
+_NEARLY_WHOLE = 0.75  # of an area's people
+_ROUND_OFF = 1e-9
 
 
 def cell_columns(cells: Any, area: str) -> list[str]:
@@ -191,18 +195,27 @@ class Cells:
             for kind, name in enumerate(SHARES)
         }
 
-    def enumerated_means(self, outcome: Floats, amount: Floats) -> Floats:
+    def enumerated_means(self, sample: Respondents, is_asked: bool) -> Floats:
         """The cells' own means in the areas whose people are all in the sample, and else NaN."""
-        cells, areas = self.cells, self.areas
-        counts, totals = (
-            cells.respondents.sums(each)[cells.cells.codes] for each in (amount, amount * outcome)
-        )
-        is_whole = areas.cells.sums(~np.isclose(counts, self.sizes, rtol=1e-9, atol=0)) == 0
-        sampled = areas.respondents.sums(amount)
-        is_whole &= np.isclose(sampled, areas.cells.sums(self.sizes), rtol=1e-9, atol=0)
-        # Events that were counted over everyone's trials or exposure are there to be smoothed.
-        if np.any(amount != 1) and is_whole[sampled > 0].all():
+        cells, areas, amount = self.cells, self.areas, sample.amount
+        counts, sampled = cells.respondents.sums(amount), areas.respondents.sums(amount)
+        shares = sampled / areas.cells.sums(self.sizes)
+        is_whole = shares > 1 - _ROUND_OFF
+        is_whole &= areas.respondents.sums(np.abs(sample.weight - 1) > _ABOUT_ONE) == 0
+        # Sizes that the sample exceeds anywhere are no head counts.
+        is_whole &= np.all(counts <= cells.cells.sums(self.sizes) * (1 + _ROUND_OFF))
+        if is_asked and not is_whole.any():
+            warn(
+                f"{option('enumerated', True)} finds no area that is wholly in the sample, so all "
+                "are modelled. Such an area has weights of one and fills its cells' "
+                f"{self.size!r}, which no cell's sample may exceed."
+            )
+        # Events over trials or exposure have a rate behind them, which is there to be smoothed.
+        # So has a sample whose own tally, give or take nonresponse, serves as the population.
+        is_tally = np.mean(shares[sampled > 0] > _NEARLY_WHOLE) > 0.5
+        if not is_asked and (is_tally or np.any(amount != 1)):
             is_whole[:] = False
+        totals = cells.respondents.sums(amount * sample.outcome)[cells.cells.codes]
         return np.where(is_whole[areas.cells.codes], totals / self.sizes, np.nan)
 
     def described(self, groups: Grouping) -> pd.DataFrame:

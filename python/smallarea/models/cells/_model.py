@@ -71,8 +71,9 @@ class CellModel(Model[CellFit]):
     within_cells : {"spread", "mean"}
         Where the population gives a cell's mean of a respondents' covariate: whether to average
         the prediction over its spread in the cell, or to predict at that mean.
-    enumerated : bool
-        Whether an area is known exactly if each of its cells has as many respondents as its `size`.
+    enumerated : bool, optional
+        Whether an area is known exactly if its weights are one and its sample fills each cell's
+        `size`. By default it is, except with trials or exposure, or if most areas are nearly whole.
     effects : list of IID, SAR, BYM2, RandomWalk or AR1
         On any column or crossing, such as ``IID("educ")`` or ``IID(["race", "educ"])``.
     cell_effect : bool
@@ -101,7 +102,7 @@ class CellModel(Model[CellFit]):
         estimator: str | None = None,
         rescale: bool = True,
         within_cells: str = "spread",
-        enumerated: bool = True,
+        enumerated: bool | None = None,
         effects: Iterable[Effect] = (),
         cell_effect: bool = True,
         priors: Priors | None = None,
@@ -145,8 +146,8 @@ class CellModel(Model[CellFit]):
         if cell_effect and len(respondents) >= _WELL_SAMPLED * len(matched.sizes):
             self._levels.append(matched.cells.respondents.codes)
         known = np.full(len(matched.sizes), np.nan)
-        if true_or_false("enumerated", enumerated):
-            known = matched.enumerated_means(respondents.outcome, respondents.amount)
+        if enumerated is None or true_or_false("enumerated", enumerated):
+            known = matched.enumerated_means(respondents, is_asked=enumerated is not None)
         spreads = within_cells == "spread" and not respondents.family.link.is_identity
 
         def terms_for(name: str) -> Terms:
@@ -181,7 +182,8 @@ class CellModel(Model[CellFit]):
             priors = _without(priors, weight)
         self._regression = Regression.of(respondents, design, bound, priors, predicted)
         if name == "weighted":
-            self._regression = replace(self._regression, powers=weighting.powers(respondents.psus))
+            powers = weighting.powers(respondents.psus, cell_effect)
+            self._regression = replace(self._regression, powers=powers)
 
     def __repr__(self) -> str:
         respondents, cells = self._regression.respondents, self._estimator.cells

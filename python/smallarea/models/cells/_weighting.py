@@ -7,7 +7,7 @@ so a model can choose its estimator as soon as it is made.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,9 @@ _MOST_LEVELS = 600
 _MATERIAL_BIAS = 0.5  # in standard errors of a typical area's direct estimate
 _POOLED_RESPONDENTS = 30  # with so many, an area's own spread of weights counts for half
 _MOST_MOVED = 1.5  # an area that one heavy weight dominates must stay imprecise
+_FEWEST_REPEATS = 20  # rows beyond the first of each cell, to tell the variance within cells
+_MATERIAL_EXCESS = 0.1  # of the variance within areas over that within cells
+_ENOUGH_CONTRAST = 0.05  # the share of the comparisons between PSUs that must lie within cells
 LEAST_POWER = 1e-8  # the core takes no row of zero weight
 _ROUND_OFF = 1e-6
 
@@ -73,6 +76,90 @@ class Powers:
     shared_sd: float
 
 
+@dataclass(frozen=True)
+class _Scatter:
+    """How the rows' errors vary about the weighted means of some `groups`: areas or cells.
+
+    An error is a sum over the row's `amount`, and its variance is in proportion to that.
+    """
+
+    groups: Grouping
+    psus: Grouping  # each lies within one area
+    weight: Floats
+    amount: Floats
+    errors: Floats
+    kept: float  # the share of the degrees of freedom that the regression left
+
+    @property
+    def freedom(self) -> int:
+        return len(self.weight) - len(self.groups)
+
+    @cached_property
+    def _mass(self) -> Floats:
+        return self.weight * self.amount
+
+    @cached_property
+    def _own(self) -> Floats:
+        return self.weight * self._mass
+
+    @cached_property
+    def _sizes(self) -> Floats:
+        return self.groups.sums(self._mass)
+
+    @cached_property
+    def scores(self) -> Floats:
+        scores = self.weight * self.errors
+        means = self.groups.sums(scores) / self._sizes
+        centred: Floats = scores - self._mass * means[self.groups.codes]
+        return centred
+
+    def _expected(self, codes: Integers) -> float:
+        """The sum of the squared totals of the scores by `codes`, for independent unit errors."""
+        parts, owners = self.groups.split_by(codes)
+        share, own = parts.sums(self._mass) / self._sizes[owners.codes], parts.sums(self._own)
+        return float(own @ (1 - 2 * share) + owners.sums(share**2) @ owners.sums(own))
+
+    @cached_property
+    def alone(self) -> float:
+        """An error's variance, which allows for how its size goes with the weights."""
+        expected = self._expected(np.arange(len(self.weight)))
+        return float(self.scores @ self.scores) / max(expected, _ROUND_OFF) / self.kept
+
+    @cached_property
+    def contrast(self) -> float:
+        """What a unit of covariance within PSUs adds to their squared totals (Henderson's III)."""
+        table = (
+            self.psus.matrix(self._mass)
+            @ self.groups.matrix(self._sizes[self.groups.codes] ** -0.5).T
+        )
+        sizes, lost = self.psus.sums(self._mass), table.power(2).sum(axis=1)
+        whole = sizes @ (sizes - 2 * lost) + (table.T @ table).power(2).sum()
+        return float(whole) - self._expected(self.psus.codes)
+
+    @property
+    def together(self) -> float:
+        """The covariance of two errors in one PSU."""
+        if len(self.psus) == len(self.weight):
+            return 0
+        totals = self.psus.sums(self.scores)
+        excess = float(totals @ totals) - self.alone * self._expected(self.psus.codes)
+        return max(excess, 0) / max(self.contrast, _ROUND_OFF)
+
+    def variances(self, alone: float, together: float) -> Floats:
+        """The variance of each group's mean."""
+        parts, owners = self.groups.split_by(self.psus.codes)
+        own = self.groups.sums(self._own)
+        pairs = owners.sums(parts.sums(self._mass) ** 2) - own
+        variances: Floats = (alone * own + together * pairs) / self._sizes**2
+        return variances
+
+    def dispersion(self, together: float) -> float:
+        """The weighted squares about a group's mean fall short by the variance of that mean."""
+        squares = np.sum(self.scores**2 / self._mass) / self.kept
+        shortfall = self._sizes @ self.variances(self.alone, together)
+        return float((squares + shortfall) / self.weight.sum())
+
+
 def _renumbered(codes: Integers) -> Grouping:
     return Grouping.numbered(np.unique(codes, return_inverse=True)[1])
 
@@ -114,11 +201,31 @@ class Weighting:
         return np.sqrt(np.where(variance > 0, variance, 1))
 
     @cached_property
-    def _sd(self) -> Floats:
-        """The family's sd in each respondent's area, which puts all areas on one scale."""
+    def _area_means(self) -> Floats:
+        """The mean in each respondent's area, taken halfway to the overall one."""
         areas, mass = self._areas, self._weight * self._amount
         own = areas.sums(mass * self._outcome) / areas.sums(mass)
-        return self._sd_at((own + self._mean) / 2)[areas.codes]
+        means: Floats = (own + self._mean)[areas.codes] / 2
+        return means
+
+    @cached_property
+    def _sd(self) -> Floats:
+        """The family's sd in each respondent's area, which puts all areas on one scale."""
+        return self._sd_at(self._area_means)
+
+    @cached_property
+    def _information(self) -> Floats:
+        """Each row's precision. It is the amount, but a negative binomial's grows more slowly."""
+        family, amount, means = self._respondents.family, self._amount, self._area_means
+        if not family.has_dispersion or np.ptp(amount) == 0 or np.ptp(self._outcome) == 0:
+            return amount
+        squares = self._plain.residuals(self._outcome) ** 2
+        freedom = (len(amount) - len(self._areas)) * self._plain.kept
+        for sd in np.geomspace(0.01, 10, 50):  # until Pearson's statistic is as expected
+            variances = family.variance(means, amount, sd)
+            if np.sum(squares / variances) <= freedom:
+                break
+        return self._sd**2 / variances
 
     def _errors(self, regression: _WithinAreas) -> Floats:
         """Each row's residual, summed over its trials or exposure."""
@@ -210,18 +317,18 @@ class Weighting:
         )
         return float(explained / whole) if whole > 0 else 0
 
-    def powers(self, psus: Integers | None) -> Powers:
+    def powers(self, psus: Integers | None, cell_effect: bool) -> Powers:
         """Scales the weights so that each area's likelihood is as wide as its sampling error."""
-        areas, amount = self._areas, self._amount
+        areas, amount = self._areas, self._information
         # A weighted mean of few respondents keeps some of the bias. This is Tin's correction.
         share = self._relative / areas.sums(None)[areas.codes]
         weight = share * (1 + share - areas.sums(share**2)[areas.codes])
         weight *= (areas.sums(weight * amount) / areas.sums(weight**2 * amount))[areas.codes]
-        errors = self._errors(self._regression(weight * amount))
+        errors = amount * self._regression(weight * amount).residuals(self._outcome) / self._sd
         effects, shared_sd = np.ones(len(areas)), 0.0
         if np.ptp(self._outcome) > 0 and np.abs(errors).max() > 0:
             clusters = np.arange(len(weight)) if psus is None else psus[self._rows]
-            effects, shared = self._design_effects(weight, errors, clusters)
+            effects, shared = self._design_effects(weight, errors, clusters, cell_effect)
             mean = np.array(self._mean)
             shared_sd = float(
                 shared * self._sd_at(mean) / self._respondents.family.link.slope(mean)
@@ -242,22 +349,21 @@ class Weighting:
         areas, counts = self._areas, self._areas.sums(None)
         if counts.max() == 1:
             return counts
-        loss = areas.sums(self._amount) / areas.sums(weight * self._amount)
+        loss = areas.sums(self._information) / areas.sums(weight * self._information)
         pooled = counts @ (loss - 1) / np.sum(counts - 1)
         expected, trust = 1 + pooled * (1 - 1 / counts), counts / (counts + _POOLED_RESPONDENTS)
         return np.clip(loss / (expected + trust * (loss - expected)), 1 / _MOST_MOVED, _MOST_MOVED)
 
     def _design_effects(
-        self, weight: Floats, errors: Floats, psus: Integers
+        self, weight: Floats, errors: Floats, psus: Integers, cell_effect: bool
     ) -> tuple[Floats, float]:
         """Each area's variance over that which Kish's size implies, and the sd of a shared error.
 
         Two figures are pooled over the areas: how the errors' size goes with the weights, and
         their correlation within PSUs. No area's variance then follows its own sampling error.
         """
-        areas, amount, scores = self._areas, self._amount, weight * errors
-        size = areas.sums(weight * amount)  # Kish's, which is also the sum of `own`
-        own = weight**2 * amount
+        areas, amount = self._areas, self._information
+        size = areas.sums(weight * amount)  # Kish's
         parts, owners = areas.split_by(psus)
         if len(parts) == len(areas) < len(weight):
             raise InputError(
@@ -265,33 +371,30 @@ class Weighting:
                 remedy=f"If the PSUs are the areas themselves, leave {option('psu')} out. "
                 "Otherwise model larger areas, so that some have several.",
             )
-
-        def expected(groups: Grouping, within: Grouping, variances: Floats) -> Floats:
-            """An area's sum of its groups' squared residual totals, given their variances."""
-            share = groups.sums(weight * amount) / size[within.codes]
-            lost = within.sums(share**2) * within.sums(variances)
-            return within.sums(variances * (1 - 2 * share)) + lost
-
-        units = Grouping.numbered(np.arange(len(weight)))
-        alone = scores @ scores / max(expected(units, areas, own).sum(), _ROUND_OFF)
-        alone /= max(self._plain.kept, 0.5)
-        totals, pairs = parts.sums(scores), parts.sums(weight * amount) ** 2 - parts.sums(own)
-        together = shared = 0.0
-        if len(parts) < len(weight):
-            independent = alone * expected(parts, owners, parts.sums(own)).sum()
-            together = max(totals @ totals - independent, 0)
-            together /= max(expected(parts, owners, pairs).sum(), _ROUND_OFF)
-        variances = (alone * size + together * owners.sums(pairs)) / size**2  # of the areas' means
-        # The weighted squares about an area's mean fall short by the variance of that mean.
-        squares = np.sum(weight * errors**2 / amount) / max(self._plain.kept, 0.5)
-        dispersion = (squares + size @ variances) / weight.sum()
-        if not self._respondents.family.has_dispersion:  # the powers must allow for any excess
+        by_area = _Scatter(areas, parts, weight, amount, errors, max(self._plain.kept, 0.5))
+        by_cell = replace(by_area, groups=self._cells, kept=1)
+        of_psus, together = by_area, by_area.together
+        alone, dispersion = by_area.alone, by_area.dispersion(together)
+        has_dispersion = self._respondents.family.has_dispersion
+        # What the cells' effects take up is no sampling error. Where that is little, the estimates
+        # within areas serve, since they rest on more comparisons.
+        if cell_effect and by_cell.freedom >= _FEWEST_REPEATS:
+            margin = max(_MATERIAL_EXCESS, 2 * np.sqrt(2 / by_cell.freedom))
+            if alone > (1 + margin) * by_cell.alone > _ROUND_OFF * alone:
+                if by_cell.contrast > _ENOUGH_CONTRAST * by_area.contrast:
+                    of_psus, together = by_cell, by_cell.together
+                alone = by_cell.alone
+                dispersion = by_cell.dispersion(together if of_psus is by_cell else 0)
+        elif cell_effect and not has_dispersion and dispersion > 1 + _MATERIAL_EXCESS:
+            alone = dispersion = 1  # with a row to a cell, its effect takes up all of the excess
+        if not has_dispersion:  # the powers must allow for any excess
             dispersion = min(dispersion, 1)
+        variances, shared = by_area.variances(alone, together), 0.0
 
         crossing = _renumbered(psus[parts.members()])
         if len(crossing) < len(parts):
             share = self._sizes / self._sizes.sum()
-            totals *= (share / size)[owners.codes]
+            totals = parts.sums(of_psus.scores) * (share / size)[owners.codes]
             excess = np.sum(crossing.sums(totals) ** 2) / max(float(totals @ totals), 1e-300) - 1
             shared = max(excess, 0) * (share**2 @ variances) / (1 - share @ share)
             variances = np.maximum(variances - shared, alone / size)
