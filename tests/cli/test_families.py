@@ -186,3 +186,17 @@ def test_a_job_takes_a_walk_of_the_second_order():
     fit = sa.AreaModel("poor ~ 1", table("years"), effects=[walk], **options).fit(**QUICK)
     assert_published("estimates", fit.estimates)
     assert "order=2" in Path("job-results/report.html").read_text()
+
+
+def test_a_design_by_area_and_period_meets_each_periods_direct_figure():
+    people = table("people")
+    people = people.assign(year=2020 + people.index % 2)
+    people.to_csv("people.csv", index=False)
+    text = FROM_DESIGN.replace('family = "binomial"', 'link = "auto"')
+    ran(f'{text}time = "year"\nsize = "people"\n[benchmark]\ntarget = "direct"\nby = "year"')
+    found = pd.read_csv("job-results/estimates.csv", dtype={"county": str})
+    found = found.merge(table("counties")[["county", "people"]])
+    for year, rows in found.groupby("year"):
+        own = people[people["year"] == year]
+        expected = np.average(own["insured"] == "no", weights=own["weight"])
+        assert np.average(rows["estimate"], weights=rows["people"]) == pytest.approx(expected)

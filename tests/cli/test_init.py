@@ -145,3 +145,23 @@ def test_a_census_export_goes_through_to_a_report():
     assert found["estimate"].sum() == pytest.approx(raw["S1701_C02_001E"].sum())
     np.testing.assert_allclose(found["direct_se"], raw["S1701_C02_001M"] / 1.645, rtol=1e-3)
     assert "Wyoming" in Path("acs-results/report.html").read_text()
+
+
+def test_init_chooses_the_family_and_the_link_and_finds_the_respondents():
+    rates = table("counties").assign(n=200).eval("rent = 100 * poor \n rent_se = 100 * poor_se")
+    rates.to_csv("rates.csv", index=False)
+    rates.drop(columns="n").to_csv("plain.csv", index=False)
+    for file, estimate, link in (("rates", "poor", "auto"), ("plain", "rent", "identity")):
+        assert smallarea(f"init {file}.csv --estimate {estimate} --kind mean").code == 0
+        model = written(f"{file}.toml")["model"]
+        assert (model["family"], model["link"], "n" in model) == ("auto", link, file == "rates")
+        assert "pooled over the areas" in smallarea(f"check {file}.toml").out
+
+
+def test_init_points_out_replicate_weights():
+    people = table("people")
+    people.assign(**{f"weight{k}": people["weight"] for k in range(12)}).to_csv(
+        "pums.csv", index=False
+    )
+    result = smallarea("init pums.csv --estimate age --area county --weight weight --kind mean")
+    assert "weight* look like replicate weights" in result.err

@@ -102,6 +102,7 @@ def test_without_respondents_only_a_name_tells_percentages_from_amounts():
     table, options = published("percentage"), {"area": "id", "se": "se", "family": "auto"}
     with refused("percentages or amounts", "n="):
         sa.AreaModel("y ~ 1", table, link="auto", **options)
+    assert "as the link implies" in repr(sa.AreaModel("y ~ 1", table, link="logit", **options))
     assert "perhaps percentages" in repr(sa.AreaModel("y ~ 1", table, **options))
     named = sa.AreaModel(
         "poor_pct ~ 1", table.rename(columns={"y": "poor_pct"}), link="auto", **options

@@ -57,6 +57,7 @@ def test_the_same_check_fails_known_variances():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The weights do not agree")
 @pytest.mark.parametrize("people_per_size", [1, 2.5])
 def test_totals_of_unplanned_domains(people_per_size):
     """Sizes that count something else than the design's units must not set the totals' level."""
@@ -377,3 +378,30 @@ def test_normal_errors_warn_where_areas_are_far_from_their_predictions():
     with pytest.warns(sa.DataWarning, match="too narrow. Use link='auto'"):
         sa.AreaModel.from_direct("~ 1", direct)
     sa.AreaModel.from_direct("~ 1", direct, link="auto")
+
+
+@pytest.mark.parametrize("column", ["shuffled", "response_rate"])
+def test_a_column_that_is_no_sample_size_is_left_out_with_a_warning(column):
+    table, rng = counties(), np.random.default_rng(0)
+    table = table.assign(
+        shuffled=rng.permutation(table["n"]), response_rate=rng.uniform(70, 95, 120)
+    )
+    with pytest.warns(sa.DataWarning, match="do not fall as the column in n= grows"):
+        model = sa.AreaModel("y ~ 1", table, area="id", se="se", n=column, link="auto")
+    np.testing.assert_allclose(pooled_se(model)[-25:], table["se"][-25:], rtol=0.03)
+
+
+@pytest.mark.parametrize("options", [{}, {"n": "n"}, {"size": "n", "kind": "mean"}])
+def test_the_wide_margins_of_published_zeros_do_not_inflate_the_other_errors(options):
+    table = counties()
+    table.loc[:5, ["y", "se"]] = 0, 0.3
+    model = sa.AreaModel("y ~ 1", table, area="id", se="se", family="auto", link="auto", **options)
+    assert np.median((pooled_se(model) / table["se"])[40:80]) < 1.2
+
+
+def test_a_count_that_exceeds_a_size_which_the_weights_deny_is_a_warning():
+    sample = panel().assign(w=100.0)
+    areas = pd.DataFrame({"area": range(30), "size": 1500})
+    direct = sa.Design(sample, weight="w").total("y", "area")
+    with pytest.warns(sa.DataWarning, match="do not agree with column 'size'.*kind='mean'"):
+        sa.AreaModel.from_direct("~ 1", direct, areas, size="size", link="auto")

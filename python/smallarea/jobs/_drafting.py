@@ -16,12 +16,12 @@ from typing import Any
 
 import pandas as pd
 
-from ..common import InputError, as_list
+from ..common import InputError, as_list, warn
 from ..data import column, listing, numbers_in
 from ..models import Request
 from ..spec import FAMILIES
 from ..survey import UNKNOWN_MEASURE, Samples
-from ._guessing import of_direct_estimates, of_microdata, possible_margins
+from ._guessing import of_direct_estimates, of_microdata, possible_margins, replicate_pattern
 from ._mistakes import require_plain_meaning, total_to_drop, warn_of_contrary_names
 from ._schema import HOMES, READING, SECTIONS, VERSION, lacks_direct_target
 from ._tables import Files, captured, load
@@ -209,7 +209,7 @@ def _can_choose_link(facts: Settings, table: pd.DataFrame) -> bool:
             "size": None,
             "is_total": facts.get("kind") == "total",
         }
-        Samples.read(table, estimate, values, variance, **given, pools=False, sets_link=True)
+        Samples.read(table, estimate, values, variance, **given, pools=False, link="auto")
     except InputError as refusal:
         return refusal.code != UNKNOWN_MEASURE
     except (KeyError, StopIteration):  # The columns are not named yet.
@@ -314,6 +314,14 @@ def draft(stated: Settings, folder: Path) -> Draft:
         facts.setdefault("estimate", left)
     is_microdata = kind in ("unit", "cell") or bool(facts.keys() & set(_DESIGN))
     guessed = _guesses(facts, tables, is_microdata)
+    if is_microdata and (
+        pattern := replicate_pattern(tables["data"], (facts | guessed).get("weight"))
+    ):
+        warn(
+            f"The columns {pattern} look like replicate weights, without which the errors ignore "
+            "the survey's clusters. Name them in the job's design.replicates, with their "
+            "design.replicate_method."
+        )
     data = _data(facts | guessed, files)  # This gives the warnings that the guesses do not answer.
     facts |= _automatic(facts | guessed, data, is_microdata)
     asked = _needed(facts | guessed, is_microdata)

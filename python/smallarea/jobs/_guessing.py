@@ -27,6 +27,7 @@ _NO_PLAIN_ERROR = r"\b(relative|rel|log|ln)\b"
 _ESTIMATES = r"direct|(?:direct |survey )?est(?:imate)?"
 _SIZES = r"(?:total )?(?:population|pop|census|residents|inhabitants)(?: size| total| \d{4})?"
 _RESPONDENTS = r"n|(?:sample|unweighted) (?:size|n|count)|respondents"
+_FEWEST_REPLICATES = 10
 _WEIGHTS = r"(?:final |sampling |survey |person )?(?:weight|wgt|wt)|pweight|pwgtp"
 # Other percentages are as likely to describe the subject, as in "below 80% of the median".
 _PERCENTAGE = re.compile(r"(?<![\d.,])(9[059])(?:[.,]0)? ?(?:%|percent|pct)", re.IGNORECASE)
@@ -218,3 +219,13 @@ def of_microdata(
     }
     taken = [known.get("estimate"), *known.get("covariate", [])]
     return {k: each for k, each in found.items() if each and k not in known and each not in taken}
+
+
+def replicate_pattern(sample: pd.DataFrame, weight: str | None) -> str | None:
+    """The pattern of many numbered columns that are named like the weight, or like replicates."""
+    stems = [found[1] for name in sample.columns if (found := re.fullmatch(r"(.*\D)\d+", name))]
+    for stem in dict.fromkeys(stems):
+        is_weight = stem.rstrip("_.") == weight or re.match(r"(?i)rep|brr|jk", stem)
+        if is_weight and stems.count(stem) >= _FEWEST_REPLICATES:
+            return f"{stem}*"
+    return None

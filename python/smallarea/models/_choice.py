@@ -215,7 +215,7 @@ def explained_choice(request: Request, family: Family, link: str, is_correlated:
         return f"The link is the {link}, and the errors are normal, which keeps their correlations."
     if request.link == "identity":
         return (
-            "The link is the identity, as by default, so the errors are normal. With link='auto', "
-            "shares and amounts stay in their range."
+            "The link is the identity, so the errors are normal. The logit would keep shares in "
+            "their range, and the log amounts."
         )
     return f"So the errors are normal, with the {link} link."

@@ -29,6 +29,8 @@ _USUAL_TILT = 2
 # An estimate with this squared CV stands halfway for its own value. That keeps the bias from
 # evaluating a variance at its own estimate under 1% for any CV.
 _PRECISE = 0.01
+_FARTHEST = 3  # without sizes, pooling changes an area's own variance by at most this factor
+MANY = 1000  # the degrees of freedom of a variance whose sample is unknown
 _UNDERSTATED = 2.5  # a variance that is too small by this factor gives a coverage under 80%
 
 
@@ -90,6 +92,7 @@ class Dispersions:
     variance: Floats  # of each estimate, at a value that does not follow its sampling error
     typical: Floats  # that value
     understated: Mask  # the areas whose likely value has a far larger variance than that one
+    has_false_sizes: bool = False  # whether the errors contradict the sizes, which were left out
 
 
 class _Pilot(NamedTuple):
@@ -144,6 +147,16 @@ def _pilot(
         mean = centre * np.exp(offset)
         mean = np.clip(mean / (1 - centre + mean) if function.is_bounded else mean, low, high)
     return _Pilot(mean, effect * slope**2, slope)
+
+
+def _log_slope(ratio: Floats, covariate: Floats) -> tuple[float, float]:
+    """The slope of the positive ratios' logs, which a few huge ones cannot sway, and its error."""
+    logs, x = np.log(ratio[ratio > 0]), covariate[ratio > 0]
+    if len(x) < _FEWEST_FOR_TREND or np.ptp(x) < 1e-6:
+        return 0, np.inf
+    x = x - x.mean()
+    slope = x @ logs / (x @ x)
+    return float(slope), float(np.std(logs - slope * x, ddof=2) / np.linalg.norm(x))
 
 
 def _trend(ratio: Floats, weight: Floats, covariate: Floats) -> Floats:
@@ -246,6 +259,21 @@ class _Pooling:
         unbiasing = np.clip(1 + self._function.square * self.dispersion / size, 0.5, 2)
         return np.nan_to_num(quotient(self._raw * size * unbiasing, self._kept * spread))
 
+    def ignores_sizes(self) -> bool:
+        """Whether the variances fail to fall with the sizes, as a sample's would.
+
+        The dispersions then rise with the sizes, by a slope of one on the log scale. Few PSUs do
+        that too, but they leave the larger areas' dispersions alike.
+        """
+        own, size = self.own, self._evidence.size
+        slope, error = _log_slope(own, np.log(size))
+        larger = own[(own > 0) & (size >= np.median(size))]
+        if np.isinf(error) or len(larger) < 2 or np.std(np.log(larger)) < 1:
+            return False
+        if np.any(size % 1 > 0) and np.ptp(self._evidence.factor) == 0:
+            return abs(slope) + _LEAST_T * error > 1  # Sizes that are no counts must prove right.
+        return 0.5 < slope - _LEAST_T * error < 1
+
     def _level(self, weight: Floats, profile: Floats) -> float:
         """A ratio of sums, in which zeros count. A mean of the areas' ratios would be biased."""
         plain = self._kept * self._function.at(self._evidence.value)
@@ -267,6 +295,15 @@ class _Pooling:
         covariates, profile = self._evidence.trends, np.ones(len(weight))
         if not self._function.is_constant:
             covariates = [*covariates, np.log(self.expected)]
+        if not self._evidence.has_sizes and self._evidence.trends:
+            # The population stands in for the sample's size, and can span many orders of magnitude.
+            (population, *covariates), own = covariates, self.own
+            slope, error = _log_slope(own, population)
+            if abs(slope) > _LEAST_T * error:
+                known = population[own > 0]
+                profile = np.exp(
+                    slope * (np.clip(population, known.min() - 3, None) - known.mean())
+                )
         for covariate in covariates:
             profile *= _trend(self.own / profile, weight * self.has_own, covariate)
         weight = np.nan_to_num(quotient(weight, self._kept * self.expected))
@@ -304,6 +341,24 @@ def _typical(value: Floats, scale: Floats, function: VarianceFunction, mean: Flo
     return np.asarray(np.clip(typical, least, 1 - least if function.is_bounded else np.inf))
 
 
+def _without_sizes(
+    evidence: Evidence, function: VarianceFunction, pooled: Floats, own: Floats, share: Floats
+) -> tuple[Floats, Floats]:
+    """Each area's variance per unit of `V`, and its own weight, where no sample size is known.
+
+    An area's own error is then the best sign of its size. The pooled one moves it by a limited
+    factor, and hardly at all if it is precise.
+    """
+    value, stated = evidence.value, np.nan_to_num(evidence.variance)
+    # A published error at zero is taken to be that of one event.
+    own = np.where(function.at(value) > 0, own, np.sqrt(stated))
+    squared_cv = quotient(own * function.at(value), function.room(value) ** 2)
+    trust = (own > 0) / (1 + (2 * np.nan_to_num(squared_cv, nan=1) / _PRECISE) ** 2)
+    blend = (1 - share) * pooled + share * own
+    moved = np.clip(np.nan_to_num(quotient(blend, own), nan=1), 1 / _FARTHEST, _FARTHEST)
+    return np.where(own > 0, own * moved ** (1 - trust), pooled), np.maximum(share, trust)
+
+
 def pool(
     evidence: Evidence,
     function: VarianceFunction,
@@ -315,40 +370,42 @@ def pool(
     """Some `informative` area must have a positive variance, and a value inside the range."""
     columns = _standardised(covariates)
     found = _Pooling(evidence, function, columns, is_linear)
-    if (sizes := _steady_sizes(evidence, found)) is not None:
+    has_false_sizes = evidence.hides_clusters and found.ignores_sizes()
+    sizes = _steady_sizes(evidence, found)
+    if has_false_sizes:
+        flat = np.ones(len(columns))
+        evidence = evidence._replace(freedom=MANY * flat, hides_clusters=False, has_sizes=False)
+        sizes = flat
+    if sizes is not None:
         evidence = evidence._replace(size=sizes)
         found = _Pooling(evidence, function, columns, is_linear)
-    pilot, own, per_dispersion = found.pilot, found.own, found.expected / evidence.size
-    ratio, own_freedom = own / found.dispersion, found.freedom * found.has_own
+    pilot, expected = found.pilot, found.expected
+    ratio, own_freedom = found.own / found.dispersion, found.freedom * found.has_own
     if evidence.hides_clusters:
         own_freedom = np.minimum(own_freedom, _most_freedom(ratio, evidence.size))
     share = _own_shares(ratio, own_freedom)
 
     # A dispersion that is itself uncertain widens the intervals, as Student's t does.
     freedom = max(np.sum(evidence.freedom[informative(evidence)]), 3)
-    pooled = found.dispersion * freedom / (freedom - 2) * per_dispersion
+    pooled = found.dispersion * freedom / (freedom - 2) / evidence.size
+    common, own = (1 - share) * pooled, share * found.own / evidence.size
     if not evidence.has_sizes:
-        # A precise estimate is from a large sample, which the pooled variance does not describe.
-        squared_cv = np.nan_to_num(
-            quotient(own * function.at(evidence.value), function.room(evidence.value) ** 2)
-        )
-        trust = (ratio > 0) / (1 + (2 * squared_cv / _PRECISE) ** 2)
-        pooled, share = pooled * ratio**trust, np.maximum(share, trust)
-    residual = evidence.value - pilot.mean
-    # This is the part of each residual that is expected to be sampling error, in relative terms.
-    error = residual * pooled / (pilot.effect_variance + pooled)
-    error /= (
-        np.sqrt(pooled * (1 + found.freedom)) if function.is_constant else function.room(pilot.mean)
-    )
-    own = own * per_dispersion
-    scale = ((1 - share) * pooled + share * own) / found.expected
-    typical = _typical(evidence.value, scale, function, pilot.mean)
-    growth = function.at(typical) / found.expected
+        whole, share = _without_sizes(evidence, function, pooled, found.own, share)
+        common, own = whole * ~found.has_own, whole * found.has_own
+    typical = _typical(evidence.value, common + own, function, pilot.mean)
     # A family's variance follows the unknown value by itself. A normal one follows the estimate
     # only as far as the area stands on its own, and the tilt takes that into account.
+    growth = function.at(typical) / expected
     moved = growth**is_normal
-    parts = (1 - share) * pooled * moved ** (share**2), share * own * moved
-    blend = _untilted(pooled, *parts, error.clip(-1, 1), residual, pilot)
-    likely = pilot.mean + residual * pilot.effect_variance / (pilot.effect_variance + blend)
-    understated = scale * function.at(likely) > _UNDERSTATED * blend
-    return Dispersions(share, blend if is_normal else blend * growth, typical, understated)
+    parts = common * expected * moved ** (share**2), own * expected * moved
+
+    residual, noise = evidence.value - pilot.mean, (common + own) * expected
+    # This is the part of each residual that is expected to be sampling error.
+    error = residual * noise / (pilot.effect_variance + noise)
+    unit = (
+        np.sqrt(noise * (1 + found.freedom)) if function.is_constant else function.room(pilot.mean)
+    )
+    blend = _untilted(pooled * expected, *parts, np.clip(error / unit, -1, 1), residual, pilot)
+    understated = (common + own) * function.at(evidence.value - error) > _UNDERSTATED * blend
+    variance = blend if is_normal else blend * growth
+    return Dispersions(share, variance, typical, understated, has_false_sizes)

@@ -132,7 +132,10 @@ class DomainEstimates:
         count, se = self._table["estimate"].to_numpy(), self._table["se"].to_numpy()
         # A count's variance is proportional to its size, and not to the count itself.
         variance = se**2 * sizes / count + (_AGREEING_SHARE * sizes) ** 2
-        misfit = np.sum((count - sizes) ** 2 / variance) - len(sizes)
+        # A small area has an estimate only if it drew a respondent, and is then overstated.
+        drawn = sizes**2 / variance
+        expected = (1 - drawn * np.exp(-drawn)) / -np.expm1(-drawn)
+        misfit = np.sum((count - sizes) ** 2 / variance / expected) - len(sizes)
         summed = self._covariance.mapped(sparse.csr_array(np.ones((1, len(sizes))))).diagonal()
         margin = (
             _AGREEING_Z * np.sqrt(max(summed.item(), np.sum(se**2))) + _AGREEING_SHARE * sizes.sum()

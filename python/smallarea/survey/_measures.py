@@ -118,13 +118,14 @@ def measure_of_table(
     n: Floats,
     *,
     is_total: bool,
-    sets_link: bool,
+    link: str,
 ) -> tuple[str, str]:
     """The measure that published estimates seem to have, and the reason.
 
-    Doubt is refused where the measure `sets_link`. Otherwise it only shapes the variances.
+    Doubt is refused if the `link` is "auto". Otherwise the measure only shapes the variances.
     """
     seen, has_counts = value[~np.isnan(value)], bool(np.any(n > 1))
+    sets_link = link == "auto"
     as_share, is_named_so = _as_a_share(value, variance, n), bool(re.search(_PERCENT, outcome))
     is_percentage, reason, is_sure = _percentages_or_amounts(value, variance, n)
     is_small = np.sum(seen > 1) <= max(_MOST_STRAYS * len(seen), 1)
@@ -147,10 +148,11 @@ def measure_of_table(
         return "share", "since they lie between 0 and 1"
     if is_named_so:
         return "percentage", "as its name says"
+    if link == "logit" and (is_percentage or not (has_counts and is_sure)):
+        return "percentage", "as the link implies"
     doubt = f"Column {outcome!r} lies between 0 and 100, so it may hold percentages or amounts."
     remedy = (
-        f"To settle it, divide percentages and their errors by 100, or say "
-        f"{option('family', 'gamma')} for amounts, or name the {option('link')}."
+        f"Say {option('link', 'logit')} for percentages, or {option('link', 'log')} for amounts."
     )
     if not has_counts and sets_link:
         advice = f"The column of respondents, in {option('n')}, would tell them apart."

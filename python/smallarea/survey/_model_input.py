@@ -16,6 +16,7 @@ from ..common import (
     bare,
     one_of,
     option,
+    warn,
 )
 from ..data import (
     Grouping,
@@ -24,6 +25,7 @@ from ..data import (
     indexed_by_period,
     listing,
     match,
+    name_rows,
     numbers_in,
     refuse_rows,
     rows_by_id,
@@ -78,6 +80,21 @@ def _rows_of(data: Any, ids: pd.Index, time: str | None) -> pd.DataFrame:
     return indexed_by_period(frame, area, time)
 
 
+def _warn_of_totals_above_sizes(direct: DomainEstimates, rows: pd.DataFrame, size: str) -> None:
+    """Nothing keeps a count under its size, if it is not modelled through its share."""
+    if direct._factors is None or direct._factors[0]._samples.measure != "share":
+        return
+    above = direct._table["estimate"].reindex(rows.index).to_numpy() > weights_in(
+        rows, size, "size"
+    )
+    if above.any():
+        warn(
+            f"The weights do not agree with column {size!r}, and the estimated count exceeds it "
+            f"for {name_rows(rows, above)}, as the model's may. If it is the population, model "
+            f"the shares, with {option('kind', 'mean')}, and multiply them by it."
+        )
+
+
 @dataclass(frozen=True)
 class ModelInput:
     """A design's direct estimates, as the formula, table and options of an `AreaModel`."""
@@ -122,6 +139,8 @@ class ModelInput:
         scaled = None
         if pools and rows is not None and isinstance(options.get("size"), str):
             scaled = direct._poststratified(weights_in(rows, options["size"], "size"), rows.index)
+            if scaled is None:
+                _warn_of_totals_above_sizes(direct, rows, options["size"])
         direct = scaled or direct
         table = direct._table.filter(["n"]).assign(**{outcome: direct._table["estimate"]})
         if direct.kind == "mean":

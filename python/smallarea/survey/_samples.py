@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, option
+from ..common import Floats, InputError, Integers, Mask, option, warn
 from ..data import Grouping, numbers_in, quotient, refuse_rows, weights_in
 from ._dispersion import (
+    MANY,
     Dispersions,
     Evidence,
     informative,
@@ -26,8 +27,8 @@ from ._measures import MEASURES, Measure, measure_of_table
 from ._replication import Replicates
 
 # Weights, clusters and replicates leave a published error far fewer degrees of freedom than it has
-# respondents. Unknown respondents are taken to be many, so that precision alone decides.
-_RESPONDENTS_PER_FREEDOM, _MANY = 3, 1000
+# respondents.
+_RESPONDENTS_PER_FREEDOM = 3
 
 
 def sample_sizes(
@@ -132,7 +133,7 @@ class Samples:
         size: str | None,
         is_total: bool,
         pools: bool,
-        sets_link: bool,
+        link: str,
         measure: str | None = None,
     ) -> Samples:
         """`n` is a column, a `DesignSamples` or None. A family may imply `measure`."""
@@ -157,7 +158,7 @@ class Samples:
             measure, reason = design.measure, "as the respondents' values show"
         elif measure is None:
             measure, reason = measure_of_table(
-                table, outcome, value, variance, counts, is_total=is_total, sets_link=sets_link
+                table, outcome, value, variance, counts, is_total=is_total, link=link
             )
         else:
             measure, reason = "total" if is_total else measure, "as the family implies"
@@ -179,11 +180,12 @@ class Samples:
             return cls(outcome, direct / divisor, kind, reason, evidence, whole == 1, None)
 
         has_sizes = design is None and n is not None
-        freedom = (counts - 1) / _RESPONDENTS_PER_FREEDOM if has_sizes else _MANY * ones
+        freedom = (counts - 1) / _RESPONDENTS_PER_FREEDOM if has_sizes else MANY * ones
         if known is not None:
             freedom = known["freedom"].to_numpy(float)
         # An error of zero beside a value that could vary comes from one PSU, or was controlled.
-        kept = np.where((variance == 0) & (kind.function.at(value) > 0), 0.0, 1.0)
+        # A positive one beside a value that could not comes from a rule of thumb.
+        kept = np.where((variance == 0) == (kind.function.at(value) > 0), 0.0, 1.0)
         sizes, trends, rates = counts, [], ones
         if is_total or not has_sizes:
             sizes = scaling
@@ -220,6 +222,11 @@ class Samples:
         found = pool(
             evidence, self.measure.function, covariates, is_linear=is_linear, is_normal=is_normal
         )
+        if found.has_false_sizes:
+            warn(
+                f"The standard errors of {self.outcome!r} do not fall as the column in "
+                f"{option('n')} grows, so it was not used. It must count each area's respondents."
+            )
 
         def placed(values: Floats | Mask) -> Floats:
             whole = np.full(len(sampled), np.nan)

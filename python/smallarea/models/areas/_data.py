@@ -227,7 +227,7 @@ class Stated:
                 size=size,
                 is_total=kind == "total",
                 pools=pools,
-                sets_link=request.link == "auto",
+                link=request.link,
                 measure=request.measure,
             )
         given = checked_priors(priors), kind, size, variance_model, effective_n, n

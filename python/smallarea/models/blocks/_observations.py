@@ -107,7 +107,7 @@ def read_groups(
     covariates = adding @ design.values / padded[size].to_numpy(float)[:, None]
     samples, pooled, is_count = None, None, False
     if pools:
-        given: dict[str, Any] = {"n": n, "size": size, "is_total": True, "sets_link": False}
+        given: dict[str, Any] = {"n": n, "size": size, "is_total": True, "link": "log"}
         samples = Samples.read(padded, outcome, values, errors.variance, pools=True, **given)
         pooled = samples.pooled(sampled, covariates[sampled], is_linear=False)
         is_count = not samples.measure.function.is_constant
