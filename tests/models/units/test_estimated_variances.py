@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit, ndtr
+from scipy.special import expit, logit, ndtr
 
 import smallarea as sa
 from smallarea.data import Grouping
+from smallarea.models.units._shared_errors import common_mean
 from smallarea.models.units._skewness import Shape
 from tests.support import TOLERANCE
 
@@ -134,3 +135,23 @@ def test_nonresponse_is_judged_by_its_size(missing, status):
     with pytest.warns(sa.DataWarning, match="lack 'y'"):
         model = model_of(pd.DataFrame({"area": area, "y": y}))
     assert model.fit(**QUICK).verdict().status == status
+
+
+@pytest.mark.parametrize("family", ["gamma", "bernoulli"])
+def test_the_error_of_a_design_with_two_psus_does_not_move_the_level(family):
+    rng, psu = np.random.default_rng(0), np.arange(1800) % 2
+    mean = np.array([0.05, 0.15])[psu]
+    y = rng.gamma(2, mean / 2) if family == "gamma" else rng.binomial(1, mean)
+    sample = pd.DataFrame({"area": np.arange(1800) // 60, "psu": psu, "y": y})
+    model = model_of(sample, psu="psu", family=family)
+    whole = model.fit(**QUICK).estimates.aggregate().summary().iloc[0]
+    assert abs(whole["estimate"] - whole["direct"]) < whole["direct_se"] / 2
+    assert 1 < whole["sd"] / whole["direct_se"] < 3
+
+    functions = functions_of(model)
+    sd, fitted = functions.common_sd, functions.outcomes.fitted[:, None]
+    errors = rng.normal(common_mean(functions.outcomes, sd), sd, 100_000)
+    moved = fitted * np.exp(-errors) if family == "gamma" else expit(logit(fitted) - errors)
+    error = moved.mean(axis=0).std() / np.sqrt(len(errors))
+    assert sd > 0.3
+    assert moved.mean() == pytest.approx(fitted.mean(), abs=TOLERANCE * error)

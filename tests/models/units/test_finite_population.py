@@ -7,7 +7,7 @@ import pytest
 import smallarea as sa
 from tests.reference.exact import Moments
 from tests.reference.units import draw_outcomes, inverse_link
-from tests.support import assert_moments, refused
+from tests.support import TOLERANCE, assert_moments, refused
 
 QUICK = {"seed": 1, "chains": 2}
 AMOUNTS = {
@@ -38,6 +38,7 @@ def census(family, sizes=(10, 8, *[60] * 10), taken=10):
 
 def fitted(family, design, population, kind="units", formula="y ~ x", **options):
     options = {"area": "area", "population": population, "population_kind": kind} | options
+    options.setdefault("finite_population", True if AMOUNTS[family] else None)
     return sa.UnitModel(formula, design, family=family, **AMOUNTS[family], **options).fit(**QUICK)
 
 
@@ -67,14 +68,14 @@ def test_an_enumerated_area_is_known_in_every_grouping(family, method):
 
 
 @pytest.mark.parametrize(
-    ("family", "kind"), [("normal", "means"), ("bernoulli", "cells"), ("poisson", "cells")]
+    ("family", "kind"), [("normal", "means"), ("bernoulli", "cells"), ("gamma", "cells")]
 )
 def test_sizes_or_the_design_can_say_that_an_area_was_enumerated(family, kind):
     people, sample = census(family)
     areas = people.groupby("area", as_index=False)["n"].sum()
     options = {"kind": kind, "formula": "y ~ 1", "size": "n"}
     by_fpc = sa.Design(sample, strata="area", fpc="size")
-    for design, sizes in [(sa.Design(sample), areas["n"]), (by_fpc, areas["n"] / 1000)]:
+    for design, sizes in [(sa.Design(sample, weight="w"), areas["n"]), (by_fpc, areas["n"] / 1000)]:
         fit = fitted(family, design, areas.assign(n=sizes), **options)
         assert_known(fit.estimates, people, "area", 2)
     modelled = fitted(family, by_fpc, areas, finite_population=False, **options)
@@ -118,7 +119,7 @@ def test_the_unsampled_units_add_a_count_from_the_family(family):
     people, sample = census(family, sizes=[25] * 30)
     own, modelled = (
         fitted(family, sa.Design(sample), people, formula="y ~ 1", finite_population=wanted)
-        for wanted in (None, False)
+        for wanted in (True, False)
     )
     whole, seen = (table.groupby("area")["n"].sum().to_numpy() for table in (people, sample))
     rest = own.estimates.draws * whole - sample.groupby("area")["y"].sum().to_numpy()
@@ -142,3 +143,63 @@ def test_sizes_that_do_not_count_the_sampled_units_give_model_means():
     means = people.groupby("area", as_index=False)["x"].mean()
     with refused("finite_population=True needs size="):
         fitted("normal", sa.Design(sample), means, "means", finite_population=True)
+
+
+@pytest.mark.parametrize(("psus", "units"), [(6, 20), (9, 20), (9, 10)])
+def test_unsampled_units_are_alike_within_their_psus(psus, units):
+    """Areas have 12 PSUs of 20. With little shrinkage, the error is that of a two-stage mean."""
+    rng, count = np.random.default_rng(0), 300
+    psu = np.repeat(np.arange(12 * count), 20)
+    y = rng.normal(0, 5, count)[psu // 12] + rng.normal(0, 0.6, 12 * count)[psu]
+    people = pd.DataFrame({"area": psu // 12, "psu": psu, "y": rng.normal(y), "psus": 12})
+    sample = people[psu % 12 < psus].groupby("psu").head(units).assign(w=240 / psus / units)
+    design = sa.Design(sample, weight="w", strata="area", psu="psu", fpc="psus")
+    areas = pd.DataFrame({"area": range(count), "n": 240})
+    summary = fitted("normal", design, areas, "means", "y ~ 1", size="n").estimates.summary()
+    variance = 0.36 * (1 / psus - 1 / 12) + 1 / (psus * units) - 1 / 240
+    error = np.sqrt(2 / (count * (psus - 1)))  # of the variance between PSUs, relative to it
+    assert np.mean(summary["sd"] ** 2) == pytest.approx(variance, rel=TOLERANCE * error)
+    z = (summary["estimate"] - people.groupby("area")["y"].mean()) / summary["sd"]
+    assert np.mean(z**2) == pytest.approx(1, abs=TOLERANCE * np.sqrt(2 / count))
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.parametrize("kept", ["area > 0", "index > 0", "age > 0"])
+def test_events_over_whole_populations_are_smoothed_unless_the_user_says_otherwise(family, kept):
+    rng = np.random.default_rng(0)
+    cells = pd.DataFrame({"area": np.arange(80) // 4, "age": np.arange(80) % 4, "n": 400, "f": 1})
+    cells["y"] = rng.poisson(4 * rng.lognormal(0, 0.2, 20)[cells["area"]])
+    design = sa.Design(cells.query(kept), strata="area", fpc="f")
+    default, modelled, own = (
+        fitted(family, design, cells, "cells", "y ~ 1", size="n", finite_population=wanted)
+        for wanted in (None, False, True)
+    )
+    np.testing.assert_array_equal(default.estimates.draws, modelled.estimates.draws)
+    assert (own.estimates.summary()["sd"].iloc[1:].max() < 1e-12) == (kept != "age > 0")
+
+
+@pytest.mark.parametrize("case", ["larger sample", "thousands", "subsampled PSUs"])
+def test_an_area_is_not_known_by_a_coincidence(case):
+    people, sample = census("normal")
+    sample = sample.assign(w=1000 * sample["w"], one=1, psu=sample.index // 5 * 20 + sample["area"])
+    areas = people.groupby("area", as_index=False)["n"].sum()
+    if case == "larger sample":
+        given = sa.Design(sample, weight="w"), people, "units"
+    elif case == "thousands":
+        given = sa.Design(sample.assign(w=sample["w"] / sample["w"].mean()), weight="w"), areas
+        given += ("means",)
+    else:
+        given = sa.Design(sample, weight="one", strata="area", psu="psu", fpc="one"), areas, "means"
+    size = "n" if case == "thousands" else None
+    default, modelled = (
+        fitted("normal", *given, "y ~ 1", size=size, finite_population=wanted).estimates.draws
+        for wanted in (None, False)
+    )
+    np.testing.assert_array_equal(default, modelled)
+
+
+@pytest.mark.parametrize(("size", "is_known"), [(2, True), (10, False)])
+def test_only_a_tiny_area_is_drawn_whole_by_chance(size, is_known):
+    people, sample = census("normal", sizes=(size, *[100] * 10))
+    fit = fitted("normal", sa.Design(sample.assign(w=10), weight="w"), people)
+    assert (fit.estimates.summary()["sd"][0] < 1e-12) == is_known

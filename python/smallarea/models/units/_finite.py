@@ -17,12 +17,14 @@ from ... import _core
 from ...common import Floats, InputError, Integers, Mask, Sparse, bare, option
 from ...data import Grouping, as_rows, map_draws
 from ...spec import UNIT, Draws, Means, Rows
+from ...survey import SampleFacts
 from ._observations import Sample
 from ._population import Population
 from ._skewness import ratio
 
 _ROUNDING = 1e-9  # sums of exposure that differ by less are equal
 _AGREEMENT = 2  # weights and sizes that count the same units add up to within this factor
+_LEAST_CHANCE = 1e-4  # a design is not believed to have drawn a whole area against longer odds
 _MOST_EVENTS = 1e15  # a float counts no further
 _MOST_VALUES = 2**22  # the draws of the areas' parts that are held at once
 
@@ -60,7 +62,7 @@ class FinitePopulation:
                 f"{option('finite_population', True)} needs {option('size')} or a population of "
                 "units."
             )
-        by_design, sampled = units.taken_whole(sample.areas), sample.areas.sums(units.amount)
+        sampled, is_counted = sample.areas.sums(units.amount), None
         if sizes is not None:
             least = 1 if units.amount_column is None else 0
             short = sizes < np.maximum(sampled * (1 - _ROUNDING), least)
@@ -72,7 +74,8 @@ class FinitePopulation:
             if wanted or (not short.any() and _counts_units(sample, population.kind, sizes)):
                 return cls(sample, population, means, weight, sizes, _are_equal(sampled, sizes))
             if not short.any():  # the sizes may still count units that the design does not know of
-                by_design &= _are_equal(sampled, sizes)
+                is_counted = _are_equal(sampled, sizes)
+        by_design = units.taken_whole(sample.areas, is_counted) & (not units.are_rates)
         return cls(sample, population, means, weight, None, by_design) if by_design.any() else None
 
     @property
@@ -87,16 +90,45 @@ class FinitePopulation:
         shared = [effect for effect in rows.effects if effect.name != UNIT]
         return replace(means, rows=Rows(rows.columns, shared), averaged_sd=self.means.averaged_sd)
 
+    def _fitted(self, draws: Draws) -> Floats:
+        from scipy import sparse
+
+        each = sparse.eye_array(len(self.weight), format="csr")
+        fitted: Floats = self._in_sample.sums(each, draws.mean(), 1, _core.Control())[0, 0]
+        return fitted
+
+    def _clustering(self, sizes: Floats, draws: Draws) -> tuple[float, Floats, Floats]:
+        """The correlation within PSUs, and its design effects in each area's sample and population.
+
+        A PSU is larger than its sample by what its weights have beyond the first stage's. Without
+        that stage's sampling fraction, it is taken to be no larger.
+        """
+        units, areas, ones = self.sample.units, self.sample.areas, np.ones(len(sizes))
+        psu, fraction = units.design._clusters(units.rows)
+        cells, owners = areas.split_by(psu)
+        counts = cells.sums(None)
+        if counts.max() == 1:
+            return 0, ones, ones
+        residual = (units.outcome - self._fitted(draws)) * np.sqrt(units.amount)
+        facts = SampleFacts.of_respondents(residual, np.ones(len(psu)), areas.codes, psu=psu)
+        correlation = ((facts.cluster_effect or 1) - 1) / (counts @ counts / counts.sum() - 1)
+        loading, shares = self.weight / np.sqrt(units.amount), cells.sums(units.weight)
+        in_sample = ratio(owners.sums(cells.sums(loading) ** 2), areas.sums(loading**2))
+        scale = ratio(sizes, areas.sums(units.mass))[owners.codes]
+        whole = np.maximum(scale * cells.sums(units.weight * fraction), counts)
+        typical = np.minimum(np.average(whole, weights=shares), sizes / units.amount.mean())
+        in_population = ratio(owners.sums(shares * whole), owners.sums(shares))
+        in_population = np.where(in_population > 0, in_population, typical)
+        effects = 1 + correlation * np.maximum(np.array([in_sample, in_population]) - 1, 0)
+        return correlation, effects[0], effects[1]
+
     def _inflation(self, draws: Draws, sd: float) -> float:
         """The units' variance, over what the family gives them at their area's mean.
 
         Units differ in their means, and the outcome may vary more than its family says.
         """
-        from scipy import sparse
-
         units, areas, weight = self.sample.units, self.sample.areas, self.weight
-        each = sparse.eye_array(len(weight), format="csr")
-        fitted = self._in_sample.sums(each, draws.mean(), 1, _core.Control())[0, 0]
+        fitted = self._fitted(draws)
         pooled = ratio(areas.sums(weight * fitted), areas.sums(weight))[areas.codes]
         own, plain = (units.family.variance(mean, units.amount, sd) for mean in (fitted, pooled))
         mass = weight * units.amount
@@ -134,16 +166,19 @@ class FinitePopulation:
         if sizes is None or not np.isfinite(modelled).all():
             return np.where(self.is_enumerated, ratio(observed, sampled), modelled)
         # The sampled units may be unlike the others, so it is their weighted mean residual that
-        # speaks of the area's. It does so for as many units as its effective size.
+        # speaks of the area's. It does so for as many units as its effective size, and for
+        # more if they have unsampled neighbours in their PSUs.
+        correlation, in_sample, in_population = self._clustering(sizes, draws)
         mass = areas.sums(self.weight)
         effective = ratio(mass**2, areas.sums(self.weight**2 / units.amount))
+        effective = np.minimum(effective * in_population / in_sample, sizes)
         adding = areas.matrix(self.weight * ratio(effective, mass)[areas.codes])
         residuals = adding @ units.outcome - self._in_sample.sums(adding, draws, threads, control)
         rest = np.where(self.is_enumerated, 1, sizes - sampled)
         link = units.family.link
         means = np.clip((sizes * modelled + residuals - observed) / rest, link.lower, link.upper)
-        independent = rest**2 / np.maximum(sizes - effective, rest)
-        totals = self._simulated_totals(means, rest, independent, draws)
+        unexplained = np.maximum(in_population * (sizes - effective), (1 - correlation) * rest)
+        totals = self._simulated_totals(means, rest, rest**2 / unexplained, draws)
         own: Floats = (observed + totals * ~self.is_enumerated) / sizes
         return np.minimum(own, link.upper)
 
@@ -234,12 +269,16 @@ def _counts_units(sample: Sample, kind: str, sizes: Floats) -> bool:
     population. The weights tell, if they add up to the population.
     """
     units, sampled = sample.units, sample.areas.sums(sample.units.amount)
-    is_enumerated = _are_equal(sampled, sizes)
-    if is_enumerated.all() or (units.family.amount != "exposure" and (sizes % 1 > 0).any()):
+    is_whole = _are_equal(sampled, sizes)
+    if is_whole.all() or (units.family.amount != "exposure" and (sizes % 1 > 0).any()):
         return False
-    if kind == "units" and units.family.link.is_identity:
-        return True
+    # Events that were counted over everyone's trials or exposure are there to be smoothed.
+    if units.are_rates and (is_whole.any() or np.all(units.weight == 1)):
+        return False
+    # An area is sampled in full if its weights are about one, or by chance if it is tiny.
+    log_chance = -sample.areas.sums(np.log(np.maximum(units.weight / _AGREEMENT, 1)))
+    if (log_chance[is_whole] < np.log(_LEAST_CHANCE)).any():
+        return False
     if units.mass.sum() > _AGREEMENT * sizes.sum():
-        return False
-    agrees = _AGREEMENT * units.mass.sum() > sizes[sampled > 0].sum()
-    return bool(agrees or kind == "units" or is_enumerated.any())
+        return kind == "units" and units.family.link.is_identity and not is_whole.any()
+    return bool(kind == "units" or _AGREEMENT * units.mass.sum() > sizes[sampled > 0].sum())

@@ -11,6 +11,7 @@ from ...common import Floats, Integers, Mask
 from ...data import Grouping, as_rows, chunks, times_in_place
 from ...inference import interruptibly
 from ...spec import (
+    COEFFICIENTS,
     UNIT,
     UNIT_SD,
     Approximated,
@@ -26,6 +27,7 @@ from ...spec import (
 from ._covariance import Scores, overall_covariance
 from ._functions import Functions, independent_basis, standardised_functions
 from ._sample import Units
+from ._shared_errors import common_mean
 
 _LEAST_MEAN = 1e-100  # keeps a variance positive where a fitted mean reaches its link's end
 _GRID = 200  # cells, from which the dispersion is drawn
@@ -87,6 +89,8 @@ class EstimatingFunctions(Observations):
     functions: Functions
     start: Floats  # the pilot's unknowns
     dispersion: Dispersion | None
+    # The sampler's errors are centred at zero, so its coefficients carry the common error's mean.
+    carried: Floats
 
     @classmethod
     def of(cls, sample: Sample, joined: Integers, *, by_design: bool) -> EstimatingFunctions:
@@ -97,7 +101,11 @@ class EstimatingFunctions(Observations):
         dispersion = None
         if sample.units.family.has_dispersion:
             dispersion = Dispersion(sample, scores, pilot, joined >= 0)
-        return cls(sample, functions, pilot[: sample.predictor.width], dispersion)
+        columns = sample.predictor.columns
+        carried = np.zeros(columns.shape[1])
+        if mean := common_mean(functions.outcomes, functions.common_sd):
+            carried = np.linalg.solve(columns.T @ columns, mean * columns.sum(axis=0))
+        return cls(sample, functions, pilot[: sample.predictor.width], dispersion, carried)
 
     def approximate(self, control: _core.Control) -> Approximated:
         from scipy import sparse
@@ -124,7 +132,11 @@ class EstimatingFunctions(Observations):
             np.pad(functions.overall, [(0, errors), (0, 0)]),
             functions.outcomes.for_sampler(functions.standard_errors, functions.design_share),
         )
-        prior = predictor.prior(*([_core.effect("independent", errors, [])] if errors else []))
+        mean, precision = predictor.coefficient_prior
+        further = [_core.effect("independent", errors, [])] if errors else []
+        prior = _core.Prior(
+            mean + self.carried, sparse.csc_matrix(precision), predictor.effect_priors() + further
+        )
         model, start = _core.JointModel(prior, likelihood), np.pad(self.start, (0, errors))
         return Approximated(_core.approximate_jointly(model, start, control))
 
@@ -140,6 +152,7 @@ class EstimatingFunctions(Observations):
         unknowns = {name: size for name, size in sizes.items() if name not in parameters}
         sampled = Layout(unknowns | {"shared errors": self.functions.error_count} | sizes)
         blocks = Draws(sampled, latent, seed).named()
+        blocks[COEFFICIENTS] = blocks[COEFFICIENTS] - self.carried
         if self.dispersion is not None:
             blocks[UNIT_SD] = self.dispersion.draw(latent[..., : len(self.start)], seed)[..., None]
         return layout.joined(blocks)

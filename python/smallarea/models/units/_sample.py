@@ -82,11 +82,17 @@ class Units:
         link = self.family.link
         return bool(self.outcome.max() == link.lower or self.outcome.min() == link.upper)
 
-    def taken_whole(self, areas: Grouping) -> Mask:
+    @property
+    def are_rates(self) -> bool:
+        """Whether any outcome is over other trials or exposure than one."""
+        return bool(np.any(self.amount != 1))
+
+    def taken_whole(self, areas: Grouping, is_counted: Mask | None) -> Mask:
         """Marks the areas of which the design says that every unit is here.
 
         Their strata were sampled in full and gave every answer. Those strata hold no other area,
         or else an area could have more units in a stratum where none of them was drawn.
+        `is_counted` marks the areas whose samples are as large as their sizes, if those are known.
         """
         design, options = self.design, self.design._options
         stage: Any = design._errors
@@ -94,14 +100,14 @@ class Units:
             return np.zeros(len(areas), dtype=bool)
         psu, strata = stage.psu, Grouping.numbered(stage.stratum[stage.psu])
         is_certain = (stage.fraction[psu] == 1) & (design._weights == 1)
-        if options["weight"] is None:  # nothing then says that a PSU was not subsampled
+        if is_counted is None:  # nothing then says that a PSU was not subsampled
             is_certain &= np.bincount(psu)[psu] == 1
         is_certain &= np.bincount(self.rows, minlength=len(psu)) > 0
         if not is_certain.all():
             is_own = ~strata.take(self.rows).straddles(areas)
             is_certain = (is_own & (strata.sums(~is_certain) == 0))[strata.codes]
         whole: Mask = (areas.sums(~is_certain[self.rows]) == 0) & (areas.sums(None) > 0)
-        return whole
+        return whole if is_counted is None else whole & is_counted
 
     def sized_table(self) -> tuple[pd.DataFrame, str | None]:
         """The units' table, and the name of a column that holds their `mass`."""

@@ -10,6 +10,7 @@ from ...common import Floats, Sparse, warn
 from ._covariance import GroupCovariance, GroupOutcomes
 
 _MOST_LINKED = 300  # groups or PSUs; sharing errors among more needs too dense a factor
+_LEAST_FREEDOM = 3  # with fewer, Student's distribution has no variance for a normal error to mimic
 
 
 class SharedErrors(NamedTuple):
@@ -33,10 +34,34 @@ def _is_tractable(loadings: Sparse) -> bool:
     return bool(work <= _MOST_LINKED**3 * 4)
 
 
-def _mean_slope_of_tanh(sd: Floats) -> Floats:
+def _normal_nodes() -> tuple[Floats, Floats]:
     nodes, weights = np.polynomial.hermite_e.hermegauss(41)
-    slopes: Floats = (1 - np.tanh(sd[:, None] * nodes) ** 2) @ weights / weights.sum()
+    return nodes, weights / weights.sum()
+
+
+def _mean_slope_of_tanh(sd: Floats) -> Floats:
+    nodes, weights = _normal_nodes()
+    slopes: Floats = (1 - np.tanh(sd[:, None] * nodes) ** 2) @ weights
     return slopes
+
+
+def common_mean(outcomes: GroupOutcomes, sd: float) -> float:
+    """The mean of a common error with that `sd` that leaves the estimates' level as it was.
+
+    Under a curved link, an error centred at zero would move it: by exp(sd^2 / 2) under the log.
+    """
+    from scipy.optimize import brentq
+
+    link, (nodes, weights) = outcomes.family.link, _normal_nodes()
+    if link.is_identity or not sd:
+        return 0
+    predictors = link.predictor(outcomes.fitted)[:, None] + sd * nodes
+
+    def excess(mean: float) -> float:
+        spread = link.values_at_nodes(predictors - mean) @ weights
+        return float(outcomes.size @ (spread - outcomes.fitted))
+
+    return float(brentq(excess, -1 - sd**2, 1 + sd**2))
 
 
 def shared_errors(
@@ -55,7 +80,7 @@ def shared_errors(
         treatment = "Different areas' functions are independent."
         return SharedErrors(np.ones(len(variance)), none, 0, treatment)
     own, sd = 1 - loadings.multiply(loadings).sum(axis=1), np.sqrt(variance)
-    widening = stdtrit(max(covariance.overall_freedom, 1), 0.975) / ndtri(0.975)
+    widening = stdtrit(max(covariance.overall_freedom, _LEAST_FREEDOM), 0.975) / ndtri(0.975)
     wanted = widening**2 * (own @ variance + np.sum((sd @ loadings) ** 2))
     correlation = f"a correlation of {covariance.scores.correlation:.2f} within PSUs"
     treatment = f"Areas that share a PSU are correlated, by {correlation}."
