@@ -130,6 +130,29 @@ def test_few_events_in_the_whole_sample(model_of):
     assert "is 6 in the whole sample" in reasons(fit)["Few events"]
 
 
+@EVERY_MODEL
+def test_a_code_for_refusal_among_yes_and_no(model_of, tmp_path):
+    survey = kinds.votes(0, n=30)
+    y = survey.sample["y"]
+    quick(model_of(with_outcome(survey, y.mask(y.index % 100 == 0, 9)))).save(tmp_path / "fit.nc")
+    assert "some are 9." in reasons(sa.load(tmp_path / "fit.nc"))["Stray codes"]
+
+
+def test_pooled_errors_in_the_wrong_units():
+    survey = kinds.votes(0)
+    table = sa.Design(survey.sample, weight="weight").mean("y", by="area").table.reset_index()
+    options = {"area": "area", "se": "se", "n": "n", "link": "auto"}
+    fit = quick(sa.AreaModel("y ~ 1", table.assign(y=100 * table["estimate"]), **options))
+    assert "Units of the errors" in reasons(fit)
+
+
+def test_inflated_smoothed_errors_do_not_excuse_a_gap():
+    fit = quick(AUTO(kinds.scores(0)))
+    moved, direct = fit.estimates.benchmark(55), fit.estimates._direct
+    moved._direct = replace(direct, modelled_covariance=100 * direct.modelled_covariance)
+    assert found("Agreement with the survey", moved).result == "caution"
+
+
 def test_skewness():
     assert "family='auto'" in reasons(quick(KNOWN(surveys.income(0))))["Skewness"]
     assert "Skewness" not in reasons(quick(AUTO(surveys.income(0))))

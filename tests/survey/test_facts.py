@@ -101,6 +101,26 @@ def test_the_design_effect_of_clusters_is_kishs():
     assert within_error(effects, 1 + 9 * 0.2)
 
 
+def test_opposed_weights_show_in_a_few_large_areas():
+    area, y = areas_of(8, 400), np.random.default_rng(0).normal(size=3200)
+    assert facts_of(y, area, np.exp(0.5 * y * (-1) ** area)).weight_z > 10
+
+
+@pytest.mark.parametrize(("sd", "is_clear"), [(0.6, True), (0, False)])
+def test_clusters_that_cross_areas(sd, is_clear):
+    rng, psu = np.random.default_rng(0), np.tile(np.arange(10), 100)
+    facts = facts_of(rng.normal(sd * rng.normal(size=10)[psu]), areas_of(100, 10), psu=psu)
+    assert (facts.cluster_z > 3, facts.cluster_effect > 1.4) == (is_clear, is_clear)
+
+
+@pytest.mark.parametrize(
+    ("others", "codes"), [([9, -9], (-9, 9)), ([], ()), ([2, 9], ()), ([9] * 20, ()), ([7.5], ())]
+)
+def test_stray_codes(others, codes):
+    y = np.r_[np.arange(100) % 2, others]
+    assert facts_of(y, np.arange(len(y)) % 5).stray_codes == codes
+
+
 def test_an_outcome_that_is_constant_within_areas():
     area = areas_of(12, 4)
     facts = facts_of(0.1 * area, area, 1.0 + np.arange(48), psu=areas_of(24, 2))

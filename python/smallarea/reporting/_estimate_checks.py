@@ -37,7 +37,9 @@ def _survey_gap(
     matrix = sparse.csr_array((weight[rows], (part, rows)), shape=(len(parts), len(weight)))
     matrix.eliminate_zeros()
     summed = direct.aggregate(matrix).columns(np.ones(len(parts)))
-    se = summed.get("smoothed_se", summed["direct_se"])
+    # Variances that were smoothed badly must not excuse the gap that they caused.
+    own = summed["direct_se"]
+    se = np.fmin(summed.get("smoothed_se", own), np.where(own > 0, own, np.nan))
     gap, scale = matrix @ context.values("estimate") - summed["direct"], matrix @ abs(direct.values)
     usable = (se > 0) & (scale > 0) & np.isfinite(gap)
     if not usable.any():
@@ -127,7 +129,7 @@ def _range_cure(context: ReportContext) -> str:
     if context.is_benchmarked:
         return f"Give it {option('bounds')}."
     if context.fit is not None and context.fit.kind == "area":
-        return f"Say {option('link', 'auto')}."
+        return f"Say {option('link', 'log')}, or for shares {option('link', 'logit')}."
     return f"Choose a {option('family')} with that range."
 
 
@@ -248,7 +250,7 @@ def _precision(context: ReportContext) -> Finding:
             text += ", or publish larger areas"
         text += "."
         estimate = context.values("estimate")
-        if estimate.min() < 0 < estimate.max():
+        if estimate.min() < 0 < estimate.max() and not _beyond_the_data(context).any():
             text += " The estimates have both signs, and a CV says little near zero."
         if result != "note":
             text += f" {_larger_areas()} Your own standard goes in {option('cv_limits')}."

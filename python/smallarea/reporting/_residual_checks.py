@@ -9,11 +9,12 @@ import numpy as np
 
 from ..common import Floats, Mask, bare, effect_option, option
 from ..data import counted, quotient, weights_in
-from ..results import FitData, format_number
+from ..results import FitData
 from ..survey import BEYOND_CHANCE, is_material
 from ._context import ReportContext
 from ._sample_checks import LEAST_COVERAGE
 from ._verdict import Finding, Result
+from ._wording import roughly
 
 OUTLYING, _GROSS = 4, 8  # These are limits on a standardised residual.
 _SKEWED = 1  # respondents more skewed than this have a long upper tail
@@ -22,6 +23,17 @@ _FEWEST_TO_COMPARE = 15
 _ONE_SIDED = 1.96  # the level of the predictive check; residuals say too little for a stricter one
 _SCALES = np.exp(np.linspace(-6, 4, 101))
 _STUDENT = option("area_effect", "student")
+
+
+def _for_overstated_errors(context: ReportContext) -> str:
+    given = context.modelled.estimates._provenance.options
+    if not context.is_from_a_table:
+        return context.variance_cure or f"Try another {option('family')}."
+    if "effective_n" in given:
+        return f"Check the sizes in {option('effective_n')}."
+    if "moe" in given:
+        return f"Check that {option('moe_level')} is the publisher's."
+    return f"Those belong in {option('moe')}, with their {option('moe_level')}."
 
 
 def _predictive(context: ReportContext) -> Finding | None:
@@ -53,12 +65,7 @@ def _predictive(context: ReportContext) -> Finding | None:
             f"({shown}). Those may be overstated, as when margins of error are given as standard "
             "errors."
         )
-        if context.fit.kind in ("unit", "cell") or not context.is_from_a_table:
-            text += " " + (context.variance_cure or f"Try another {option('family')}.")
-        elif context.has_effective_sizes:
-            text += f" Check the sample sizes, in {option('n')} or {option('effective_n')}."
-        else:
-            text += f" Those belong in {option('moe')}, with their {option('moe_level')}."
+        text += f" {_for_overstated_errors(context)}"
     return Finding("Fit to the data", result, text, rule)
 
 
@@ -275,7 +282,7 @@ def _trend(context: ReportContext) -> Finding | None:
         return Finding(check, "passed", text, rule)
     text = (
         f"Areas with little data lie {'above' if score > 0 else 'below'} the model as a group, so "
-        f"the estimates of the smallest third are about {format_number(abs(bias[small].mean()))} "
+        f"the estimates of the smallest third are about {roughly(abs(bias[small].mean()))} "
         f"too {'low' if score > 0 else 'high'}. Add the log of each area's population or sample "
         f"size to the {bare('formula')}."
     )

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common import marked, option
-from ..data import counted
-from ..results import format_number
+from ..data import counted, listing
 from ..survey import BEYOND_CHANCE, Handling, SampleFacts, is_material
 from ._context import ReportContext
 from ._verdict import SEVERITY, Finding, Result
+from ._wording import roughly
 
 # If those who did not answer differ from the rest by half an sd, this share of them moves the
 # mean of 100 respondents by half of its standard error.
@@ -52,6 +52,17 @@ def _nonresponse(facts: SampleFacts, handling: Handling, sd: float) -> _Judged |
         "show.",
         f"Impute their answers, or leave them out and give a {option('weight')} that is adjusted "
         "for them.",
+    )
+
+
+def _stray_codes(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | None:
+    if not facts.stray_codes:
+        return None
+    return _Judged(
+        "caution",
+        "Nearly all the answers are one of two values, as for yes or no, but some are "
+        f"{listing(facts.stray_codes, '{:g}'.format)}. The model takes those as amounts.",
+        "If they are codes for 'refused' or 'not known', make them missing.",
     )
 
 
@@ -136,8 +147,8 @@ def _weights(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | Non
         return _Judged("passed", "The weights say nothing of the answers that the model does not.")
     text = (
         "The weights are related to the answers, and the estimator does not correct for that. "
-        f"Leaving them out moves an area's mean by about {format_number(abs(facts.weight_bias))}, "
-        f"where the median standard error is {format_number(sd)}."
+        f"Leaving them out moves an area's mean by about {roughly(abs(facts.weight_bias))}, "
+        f"where the median standard error is {roughly(sd)}."
     )
     is_harmful = is_material(facts.weight_bias, facts.level, sd)
     return _Judged("caution" if is_harmful else "note", text, handling.ignored_weights)
@@ -149,7 +160,7 @@ def _clusters(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | No
     if facts.cluster_z <= BEYOND_CHANCE:
         return _Judged("passed", "There is no sign of clusters whose respondents are alike.")
     text = (
-        "Respondents of one cluster are alike, which makes the variance of an area's mean "
+        "Respondents of one cluster are alike, which makes the variance of a mean "
         f"{facts.cluster_effect:.1f} times as large. The model takes them as independent, so its "
         "intervals are too narrow."
     )
@@ -161,6 +172,11 @@ _CHECKS: dict[str, tuple[Callable[[SampleFacts, Handling, float], _Judged | None
     "Nonresponse": (
         _nonresponse,
         f"Caution if over {_MOST_MISSING:.0%} of the sampled units are left out.",
+    ),
+    "Stray codes": (
+        _stray_codes,
+        "Caution if over 85% of the answers are two adjacent whole numbers, and the rest are up to "
+        "four others, each at least 3 away.",
     ),
     "Degrees of freedom": (
         _freedom,

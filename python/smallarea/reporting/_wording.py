@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..common import Floats
-from ..results import Provenance
+from ..results import Provenance, format_number
 from ..spec import FAMILIES
 
 MISSING = "\N{EN DASH}"
@@ -64,6 +64,11 @@ def fixed(values: Floats, decimals: int, suffix: str = "") -> list[str]:
         format(value, style) + suffix if is_finite else MISSING
         for value, is_finite in zip(values.tolist(), finite, strict=True)
     ]
+
+
+def roughly(value: float) -> str:
+    """Two significant digits, for a figure that is itself only a rough estimate."""
+    return format_number(float(f"{value:.2g}"))
 
 
 def quoted(text: str) -> str:

@@ -23,6 +23,7 @@ BEYOND_CHANCE = 3  # a sound sample passes this many standard errors once in 370
 _MATERIAL_SHARE, _MATERIAL_SDS = 0.03, 0.5
 _FEWEST_TO_CORRELATE = 10
 _WILD = 4  # standard deviations from the regression
+_MOST_STRAY_CODES, _LEAST_BINARY, _LEAST_GAP = 4, 0.85, 3
 _SWEEPS = 8
 
 
@@ -66,6 +67,7 @@ class SampleFacts:
     is_binary: bool = False
     events: float | None = None  # for a binary outcome, those of the rarer answer
     typical_events: float | None = None
+    stray_codes: tuple[float, ...] = ()  # values far from those of a yes-or-no answer
     skewness: float | None = None  # of the respondents about their areas' means
     weight_bias: float | None = None  # the error in an area's mean from leaving the weights out
     weight_z: float | None = None
@@ -121,7 +123,9 @@ class SampleFacts:
         figures |= _freedom(freedom) | _events(y, amount, area)
         figures |= _weighting(residual, weight, amount, area, clusters)
         if psu is not None:
-            figures |= _clustering(residual, amount, area, clusters)
+            figures |= _worst_clustering(residual, amount, area, clusters, _codes(psu[rows]))
+        if np.all(amount == 1):
+            figures["stray_codes"] = _stray_codes(y)
         means = _sums(area, weight * y) / _sums(area, weight * amount)
         return cls(
             float(np.abs(means).mean()),
@@ -310,19 +314,24 @@ def _weighting(
 ) -> dict[str, Any]:
     """Compares each area's plain mean residual with its weighted one.
 
-    The weights may pull every area one way, or each its own way. The clearer finding is kept.
+    The weights may pull every area one way, or each its own way.
     """
     totals = _sums(area, amount)
     relative = weight / _group_means(weight, amount, area)
     pulls = np.where(np.abs(relative - 1) > 1e-9, 1 - relative, 0) * amount * residual
-    pulls, owners = _sums(clusters, pulls), _owners(clusters, area)
+    unit = float(np.abs(pulls).max()) or 1.0  # fourth powers must not overflow
+    pulls, owners = _sums(clusters, pulls / unit), _owners(clusters, area)
     bias, z = pulls.sum() / totals.sum(), _ratio(pulls.sum(), np.linalg.norm(pulls))
     # The products of different clusters' pulls estimate the square of their area's bias.
     squares = _sums(owners, pulls) ** 2 - _sums(owners, pulls**2)
-    squares_z = _ratio(np.sum(squares / totals), np.linalg.norm(squares / totals))
-    if squares_z > abs(z):
-        bias, z = np.sqrt(np.sum(squares / totals) / totals.sum()), squares_z
-    return {"weight_bias": float(bias), "weight_z": z}
+    # This is their variance if each pull is as likely to have either sign.
+    variance = 2 * np.maximum(_sums(owners, pulls**2) ** 2 - _sums(owners, pulls**4), 0)
+    squares_z = _ratio(np.sum(squares / totals), np.sqrt(np.sum(variance / totals**2)))
+    typical = np.sqrt(max(np.sum(squares / totals), 0) / totals.sum())
+    # Only areas whose biases differ make their root mean square clearly exceed their mean.
+    if squares_z > min(abs(z), BEYOND_CHANCE) and typical > 1.25 * abs(bias):
+        bias, z = typical, squares_z
+    return {"weight_bias": float(bias * unit), "weight_z": z}
 
 
 def _clustering(
@@ -348,6 +357,30 @@ def _clustering(
         "cluster_effect": float(1 + correlation * max(sizes @ sizes / sizes.sum() - 1, 0)),
         "cluster_z": float(-ndtri(np.clip(p, 1e-300, 0.5))),
     }
+
+
+def _worst_clustering(
+    residual: Floats, amount: Floats, area: Integers, clusters: Integers, psu: Integers
+) -> dict[str, Any]:
+    """PSUs that cross areas give them a shared error, which shows in the overall mean."""
+    within = _clustering(residual, amount, area, clusters)
+    if psu.max() == clusters.max():
+        return within
+    overall = _clustering(residual, amount, np.zeros_like(area), psu)
+    clear = [each for each in (within, overall) if each.get("cluster_z", 0) > BEYOND_CHANCE]
+    return max(clear, key=lambda each: each["cluster_effect"], default=within)
+
+
+def _stray_codes(y: Floats) -> tuple[float, ...]:
+    """The few values far from the two of a yes-or-no answer, such as 9 for "refused"."""
+    values, counts = np.unique(y, return_counts=True)
+    if not 3 <= len(values) <= 2 + _MOST_STRAY_CODES or np.any(values % 1):
+        return ()
+    order = np.argsort(-counts, kind="stable")
+    usual, others = values[order[:2]], values[np.sort(order[2:])]
+    is_binary = np.ptp(usual) == 1 and counts[order[:2]].sum() > _LEAST_BINARY * len(y)
+    is_apart = np.abs(others[:, None] - usual).min() >= _LEAST_GAP
+    return tuple(others.tolist()) if is_binary and is_apart else ()
 
 
 def _from_sample_sizes(y: Floats, se: Floats | None, n: Floats) -> dict[str, Any]:
