@@ -140,7 +140,8 @@ def warn_of_drift(data: AreaData, estimates: Floats, variance: Floats) -> None:
         if data.is_normal:
             advice = (
                 "Sampling variances that move with the estimates often cause that: see "
-                f"{option('variance_model')}. Otherwise look for outliers or a missing covariate."
+                f"{option('family', 'auto')} or {option('variance_model')}. Otherwise look for "
+                "outliers or a missing covariate."
             )
         warn(
             f"Over the sampled areas, the model's estimates add up to {abs(gap) / se:.0f} standard "

@@ -27,7 +27,7 @@ _FEWEST_FOR_TREND = 15
 # The log of an area's own dispersion moves with its relative error, by a slope of about this size.
 _USUAL_TILT = 2
 # An estimate with this squared CV stands halfway for its own value. That keeps the bias from
-# evaluating a variance at its own estimate under 1% for any CV.
+# evaluating a variance at its own estimate to about 1% for any CV.
 _PRECISE = 0.01
 _FARTHEST = 3  # without sizes, pooling changes an area's own variance by at most this factor
 MANY = 1000  # the degrees of freedom of a variance whose sample is unknown

@@ -47,7 +47,8 @@ def sample_sizes(
     lacks, and `unseen` is the finite population correction.
     """
     is_self = domains.sums(~np.isclose(weights, 1) & (weights > 0)) == 0
-    usual = min(weights.sum() / np.sum(weights**2), 1)  # the sampling fraction of a typical person
+    # This is the sampling fraction of a typical person.
+    usual = np.fmin(quotient(weights.sum(), np.sum(weights**2)), 1)
     weights = weights if x is None else weights * np.abs(x)
     cells, owners = domains.split_by(psu)
     member, whole, squares = cells.members(), domains.sums(weights), domains.sums(weights**2)
