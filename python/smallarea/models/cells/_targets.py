@@ -384,7 +384,8 @@ class Poststratification(Targets):
             draw[self.model.of_cells.fresh_sd] = 0  # no effect is then drawn afresh
         synthetic = replace(self, plain=None).predict(typical, [], 1, control)[0]
         table.insert(0, "synthetic", synthetic[0, 0])
-        return ModelChecks(p_value, table.set_axis(areas.cells.labels))
+        sizes = areas.respondents.sums(sample.amount)
+        return ModelChecks(p_value, table.set_axis(areas.cells.labels), sample_sizes=sizes)
 
 
 @dataclass(frozen=True)
