@@ -99,8 +99,8 @@ class _InFile:
             estimator = self.stored.content["estimator"]
             return {"within_cells": "mean", "enumerated": False, "estimator": estimator}
         if recipe.call == "UnitModel" and given.get("finite_population") is None:
-            is_normal = given.get("family", "normal") == "normal"
-            return {"finite_population": is_normal and given["population_kind"] == "units"}
+            described = self.stored.content["provenance"]["model"]
+            return {"finite_population": described.endswith(", finite)")}
         if recipe.call == "AreaModel" and given.get("variance_model") is not None:
             return {"family": "normal"}
         return {}

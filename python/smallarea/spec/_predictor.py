@@ -225,11 +225,11 @@ class LinearPredictor:
     def effect_priors(self) -> list[_core.Effect]:
         return [self._for_sampler(effect) for effect in self._effects]
 
-    def prior(self, *further: _core.Effect) -> _core.Prior:
+    def prior(self) -> _core.Prior:
         from scipy import sparse
 
         mean, precision = self.coefficient_prior
-        return _core.Prior(mean, sparse.csc_matrix(precision), [*self.effect_priors(), *further])
+        return _core.Prior(mean, sparse.csc_matrix(precision), self.effect_priors())
 
     def start(self) -> Floats:
         """The prior's mean of the coefficients and effects."""
