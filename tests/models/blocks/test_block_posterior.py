@@ -302,7 +302,10 @@ def test_large_units_follow_their_conditional_even_when_one_block_takes_the_exce
 def test_arizona_matches_nutpie_and_warns_of_its_low_total():
     real_data("acs_arizona_blockgroups/uninsured_by_age.csv.gz", nrows=1)
     priors = sa.Priors(coefficients=sa.Normal(0, 10), sd=sa.Flat())
-    model = block_model(*arizona_tables(), "~ 0 + age", levels=["group"], block=None, priors=priors)
+    with pytest.warns(sa.DataWarning, match="rise with the estimates"):
+        model = block_model(
+            *arizona_tables(), "~ 0 + age", levels=["group"], block=None, priors=priors
+        )
     with pytest.warns(sa.DataWarning, match="against 748306, or -20%"):
         draws = model.fit(draws=600, chains=2, seed=1).parameters.draws
     mean, sd, error = (np.array(ARIZONA[name]) for name in ("mean", "sd", "mcse"))
