@@ -13,7 +13,7 @@ from ._convergence import (
 from ._diagnostics import BlockChecks, BlockDiagnostics, Diagnostics, ModelChecks
 from ._direct import DirectEstimates, IndependentSum
 from ._display import Displayed, format_number
-from ._estimates import EstimatesData, summary_columns
+from ._estimates import EstimatesData, IndicatorFacts, summary_columns
 from ._fit import BlockSketches, BlockSource, FitData, Results, Run, Source, Targets
 from ._loo import LeftOut, Loo, left_out, log_means
 from ._moran import Moran

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -39,6 +39,20 @@ def summary_columns(estimate: Floats, sd: Floats, lower: Floats, upper: Floats) 
     with np.errstate(divide="ignore", invalid="ignore"):
         cv = sd / np.abs(estimate)
     return {"estimate": estimate, "sd": sd, "cv": cv, "lower": lower, "upper": upper}
+
+
+@dataclass(frozen=True)
+class IndicatorFacts:
+    """What some estimates are an indicator of, and how the model reproduces it in the survey."""
+
+    name: str
+    description: str
+    kind: str
+    is_additive: bool
+    survey: float = np.nan  # the direct estimate from the whole survey
+    survey_se: float = np.nan
+    replicated: float = np.nan  # its mean when the model simulates the survey's own households
+    replicated_sd: float = np.nan
 
 
 class EstimatesData(Displayed):
@@ -112,6 +126,7 @@ class EstimatesData(Displayed):
         outcome: str | None = None,
         panel: Panel | None = None,
         provenance: Provenance | None = None,
+        indicator: IndicatorFacts | None = None,
     ) -> None:
         """Derived estimates pass on a whole `panel`, in place of `time` and `outcome`."""
         self._panel = Panel(time, outcome) if panel is None else panel.within(areas.index)
@@ -121,7 +136,7 @@ class EstimatesData(Displayed):
         self._limits = (
             np.outer([-np.inf, np.inf], np.ones(len(areas))) if limits is None else limits
         )
-        self._direct, self._shares = direct, shares or {}
+        self._direct, self._shares, self._indicator = direct, shares or {}, indicator
         # A benchmark keeps the earlier draws, and may move the estimates from the draws' mean.
         # The draws are shifted to match only when they are asked for.
         self._original, self._moved_to = original, moved_to
@@ -246,6 +261,7 @@ class EstimatesData(Displayed):
             shares={name: matrix @ share for name, share in self._shares.items() if keep_shares},
             panel=panel,
             provenance=self._provenance,
+            indicator=self._indicator,
         )
 
     def _mapped(self, matrix: Sparse, groups: Grouping, size: str | None) -> Self:
