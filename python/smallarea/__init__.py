@@ -12,13 +12,14 @@ from .fits import (
     CellFit,
     Estimates,
     Fit,
+    Indicators,
     MethodComparison,
     UnitFit,
     compare,
 )
 from .models import AreaModel, BlockModel, CellModel, UnitModel, load
 from .reporting import Verdict
-from .results import BenchmarkCost, BlockDiagnostics, Diagnostics, Loo, Moran
+from .results import BenchmarkCost, BlockDiagnostics, Diagnostics, IncomeDiagnostics, Loo, Moran
 from .spec import (
     AR1,
     BYM2,
@@ -90,6 +91,8 @@ __all__ = [
     "GroupedDirect",
     "HalfCauchy",
     "HalfNormal",
+    "IncomeDiagnostics",
+    "Indicators",
     "InputError",
     "InverseGamma",
     "Loo",

@@ -3,3 +3,4 @@
 from ._comparison import INFORMATIVE, MethodComparison, compare
 from ._estimates import BlockEstimates, Estimates
 from ._fit import FITS, BlockFit, CellFit, Fit, UnitFit
+from ._indicators import Indicators

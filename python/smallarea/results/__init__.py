@@ -10,7 +10,14 @@ from ._convergence import (
     failures,
     warn_of_dominant_draws,
 )
-from ._diagnostics import BlockChecks, BlockDiagnostics, Diagnostics, ModelChecks
+from ._diagnostics import (
+    BlockChecks,
+    BlockDiagnostics,
+    Diagnostics,
+    IncomeChecks,
+    IncomeDiagnostics,
+    ModelChecks,
+)
 from ._direct import DirectEstimates, IndependentSum
 from ._display import Displayed, format_number
 from ._estimates import EstimatesData, IndicatorFacts, summary_columns

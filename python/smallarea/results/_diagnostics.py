@@ -20,6 +20,7 @@ from ._moran import Moran, moran
 _OUTLYING = 4
 _RESIDUALS = ("residual", "cholesky", "one_step", "two_step", "effect")
 _FEWEST_TO_TEST = 8
+_PLOTTED_QUANTILES = 200
 
 
 @dataclass(frozen=True)
@@ -232,4 +233,85 @@ class BlockDiagnostics(Diagnostics):
             lines.append(f"An effect is MISSING at the level {listing(self.missing_effects)}")
         elif len(tested := self.levels["p_value"].dropna()):
             lines.append(f"No sign of a missing effect at the level {listing(tested.index)}")
+        return lines, table
+
+
+def _normal_plot(values: Floats) -> pd.DataFrame:
+    """Many residuals are thinned to ranks that are evenly spaced on the normal scale."""
+    from scipy.special import ndtr, ndtri
+
+    count = len(values)
+    ranks = np.arange(count)
+    if count > _PLOTTED_QUANTILES:
+        edge = ndtri(0.5 / count)
+        places = count * ndtr(np.linspace(edge, -edge, _PLOTTED_QUANTILES))
+        ranks = np.unique(places.astype(int))
+    expected = ndtri((ranks + 0.5) / max(count, 1))
+    return pd.DataFrame({"expected": expected, "residual": np.sort(values)[ranks]})
+
+
+@dataclass(frozen=True)
+class IncomeChecks(ModelChecks):
+    """The checks of a model of transformed incomes. They hold summaries, and no microdata."""
+
+    covariates: pd.DataFrame  # the survey against the census
+    levels: pd.DataFrame  # the residuals' moments, by level
+    quantiles: pd.DataFrame  # level, expected, residual
+
+    @classmethod
+    def of(
+        cls, base: ModelChecks, covariates: pd.DataFrame, residuals: Mapping[str, Floats]
+    ) -> IncomeChecks:
+        """`residuals` are standardised, on the transformed scale, and NaN where there is none."""
+        known = {name: values[np.isfinite(values)] for name, values in residuals.items()}
+        levels = pd.DataFrame(
+            [{"n": len(values), **_normality(pd.Series(values))} for values in known.values()],
+            index=pd.Index(list(known), name="level"),
+        )
+        plots = [_normal_plot(values).assign(level=name) for name, values in known.items()]
+        quantiles = pd.concat(plots, ignore_index=True)
+        return cls(**vars(base), covariates=covariates, levels=levels, quantiles=quantiles)
+
+
+class IncomeDiagnostics(Diagnostics):
+    """The result of `UnitFit.diagnostics` for a model with a `transform`.
+
+    The areas' `residual` and `shrinkage` are on the transformed scale.
+
+    Attributes
+    ----------
+    covariates : DataFrame
+        A row per covariate: its `survey_mean` with its `survey_se`, its `survey_sd`, its
+        `census_mean` and `census_sd`, the census's share `outside` the survey's range, and whether
+        it `varies_within_areas`.
+    levels : DataFrame
+        For the units, the areas and any level between: the number `n` of standardised residuals on
+        the transformed scale, their moments, and Shapiro and Wilk's p-value.
+    """
+
+    def __init__(
+        self,
+        estimates: EstimatesData,
+        parameters: EstimatesData,
+        checks: IncomeChecks,
+        sampler: pd.DataFrame,
+        threads: int,
+    ) -> None:
+        super().__init__(estimates, parameters, checks, sampler, threads)
+        self.covariates, self.levels = checks.covariates.copy(), checks.levels.copy()
+
+    def _display(self) -> tuple[list[str], pd.DataFrame]:
+        lines, table = super()._display()
+        lines += [
+            f"Residuals of level {name!r}: skewness {row['skewness']:z.2f}, excess kurtosis "
+            f"{row['excess_kurtosis']:z.2f} (see .levels)"
+            for name, row in self.levels.iterrows()
+        ]
+        sources = self.covariates
+        gaps = ((sources["census_mean"] - sources["survey_mean"]) / sources["survey_sd"]).abs()
+        if gaps.notna().any():
+            lines.append(
+                f"Survey against census: the means of {gaps.idxmax()!r} differ most, by "
+                f"{gaps.max():.2f} sd (see .covariates)"
+            )
         return lines, table

@@ -16,7 +16,14 @@ from ..common import Floats, Integers
 from ..data import By
 from ..spec import Approximated, Draws, Specification
 from ._convergence import Part, QuickCheck
-from ._diagnostics import BlockChecks, BlockDiagnostics, Diagnostics, ModelChecks
+from ._diagnostics import (
+    BlockChecks,
+    BlockDiagnostics,
+    Diagnostics,
+    IncomeChecks,
+    IncomeDiagnostics,
+    ModelChecks,
+)
 from ._estimates import EstimatesData
 from ._loo import Loo
 from ._provenance import Provenance, Recipe
@@ -176,6 +183,8 @@ class FitData:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         figures, blocks = (self.sampler, self.threads), self.results.blocks
+        if isinstance(self.checks, IncomeChecks):
+            return IncomeDiagnostics(self.estimates, self.parameters, self.checks, *figures)
         if blocks is None:
             return Diagnostics(self.estimates, self.parameters, self.checks, *figures)
         assert isinstance(self.checks, BlockChecks)

@@ -29,6 +29,7 @@ from ..results import (
     DirectEstimates,
     EstimatesData,
     FitData,
+    IncomeChecks,
     IndependentSum,
     ModelChecks,
     Provenance,
@@ -329,6 +330,7 @@ def decode_fit(stored: Stored, source: Source) -> FitData:
         results = Results([*blocks.levels.values()][-1], details, blocks)
     else:
         results = Results(decode_estimates(tree["estimates"], stored), details)
+    checks = IncomeChecks if "covariates" in figures else ModelChecks
     return FitData(
         tree["kind"],
         None,
@@ -340,7 +342,7 @@ def decode_fit(stored: Stored, source: Source) -> FitData:
         available_cores(),
         _decode_provenance(tree["provenance"]),
         source,
-        ModelChecks(**figures) if results.blocks is None else results.blocks.checks(),
+        checks(**figures) if results.blocks is None else results.blocks.checks(),
     )
 
 
