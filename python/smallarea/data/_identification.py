@@ -12,7 +12,7 @@ from ..common import Floats, InputError, Integers, Mask, effect_option, explaini
 from ._draws import chunks, triangle_of
 from ._formula import DesignMatrix, design_matrix, read_covariates
 from ._grouping import Grouping
-from ._table import column, is_blank, listing, match, refuse_rows
+from ._table import column, is_blank, listing, match, name_rows, near_miss, places_in, refuse_rows
 
 # A column counts as collinear when the earlier ones explain all but this share of its length.
 _TOLERANCE = 1e-7
@@ -120,14 +120,39 @@ def warn_of_other_scale(name: str, seen: Floats, stated: Floats, weight: Floats)
         )
 
 
+def _refuse_new_categories(name: str, sampled: pd.Index, table: pd.DataFrame) -> None:
+    found = Grouping.of(table, name)
+    if (is_new := places_in(sampled, found.labels) < 0).any():
+        unseen = list(found.labels[is_new])
+        others = sampled[places_in(found.labels, sampled) < 0]
+        hint = near_miss(unseen, list(others), "the population", "the sample")
+        raise InputError(
+            f"Column {name!r} has the category {listing(unseen)} in the population, but not in "
+            "the sample.",
+            remedy=f"Merge it with another, or model it with {effect_option(name)}. It is in "
+            f"{name_rows(table, is_new[found.codes])}.{hint}",
+        )
+
+
 def population_design(
-    terms: Any, sample: DesignMatrix, table: pd.DataFrame, whole: pd.DataFrame | None = None
+    terms: Any,
+    sample: DesignMatrix,
+    table: pd.DataFrame,
+    whole: pd.DataFrame | None = None,
+    *,
+    is_chunk: bool = False,
 ) -> DesignMatrix:
     """The population's design matrix, with the same columns and categories as the sample's.
 
-    `table` may be part of a `whole` population, whose other rows need no prediction.
+    `table` may be part of a `whole` population, whose other rows need no prediction. A chunk of a
+    census need not have all of the sample's categories.
     """
     whole = table if whole is None else whole
+    if is_chunk:
+        # A few rows may hold only those labels that look like numbers, such as "1" without "2+".
+        plain = {factor.expr for term in terms for factor in term.factors}
+        labels = [name for name in sample.categories if name in plain and name in table.columns]
+        table = table.astype({name: "category" for name in labels if table[name].dtype.kind == "O"})
     with reading("population"):
         as_categories = read_covariates(terms, table)[1]
     for name in as_categories:
@@ -138,15 +163,9 @@ def population_design(
             )
     for name, values in sample.categories.items():
         seen = Grouping.of(values.drop_duplicates().to_frame(name), name)
-        known = column(whole, name, "The formula").drop_duplicates()
-        codes_in_population(seen, Grouping.of(known[~is_blank(known)].to_frame(name), name))
-        sampled = set(seen.labels)
-        unseen = [label for label in Grouping.of(table, name).labels if label not in sampled]
-        if unseen:
-            raise InputError(
-                f"Column {name!r} has the category {listing(unseen)} in the population, but not in "
-                "the sample.",
-                remedy=f"Merge it with another, or model it with {effect_option(name)}.",
-            )
+        if not is_chunk:
+            known = column(whole, name, "The formula").drop_duplicates()
+            codes_in_population(seen, Grouping.of(known[~is_blank(known)].to_frame(name), name))
+        _refuse_new_categories(name, seen.labels, table)
     with reading("population"):
         return design_matrix(terms, table, sample.recipe)

@@ -4,5 +4,6 @@ Where a file is ambiguous, an error or a warning names the option that settles i
 """
 
 from ._census import companions, role
+from ._census_file import CensusFile
 from ._source import BYTE_ORDER_MARKS
 from ._table import read_table

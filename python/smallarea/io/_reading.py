@@ -176,6 +176,10 @@ class Findings:
     def doubt_column(self, kind: str, name: str, predicate: str) -> None:
         self._column_doubts[kind][name] = f"Column {name!r} {predicate}"
 
+    def forget_doubts(self) -> None:
+        self._doubts.clear()
+        self._column_doubts.clear()
+
     def warn(self, place: str) -> None:
         """Warn of every doubt. One that many columns share is spelt out for only the first few."""
         messages = list(self._doubts)

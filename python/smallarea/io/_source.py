@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import importlib
 import io
 import os
@@ -17,7 +18,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..common import InputError, option, require_memory
+from ..common import FileError, InputError, option, require_memory
 from ..data import listing
 from ._reading import Findings
 
@@ -75,6 +76,26 @@ _NOT_WESTERN = re.compile(
 )
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c\x1d]")
 _SAMPLE = 2**16
+_REMEDIES = {
+    errno.ENOENT: "It does not exist: check its name and its folder.",
+    errno.EISDIR: "It is a folder: give the name of a file.",
+    errno.EACCES: "Permission is denied: close any program that has it open, or ask for access.",
+}
+
+
+@contextmanager
+def naming(file: Path | Callable[[], str]) -> Iterator[None]:
+    """Names the file in any error. A function can also name a sheet that is chosen meanwhile."""
+    place = file if callable(file) else lambda: repr(str(file))
+    try:
+        yield
+    except InputError as error:
+        raise error.within(f"{place()}: ") from None
+    except OSError as error:
+        remedy = _REMEDIES.get(error.errno or 0, f"{error.strerror or error}.")
+        refusal = FileError(f"{place()} cannot be read. {remedy}")
+        refusal.errno = error.errno
+        raise refusal from None
 
 
 def damaged(kind: str, error: object) -> InputError:

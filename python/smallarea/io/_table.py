@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-import errno
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from ..common import FileError, InputError, as_path
+from ..common import InputError, as_path
 from ._delimited import Delimited
 from ._excel import read_sheet
 from ._grids import table_of
 from ._reading import Findings, Request, checked_request
-from ._source import format_of, open_source
+from ._source import format_of, naming, open_source
 from ._stored import read_package_file, read_parquet
-
-_REMEDIES = {
-    errno.ENOENT: "It does not exist: check its name and its folder.",
-    errno.EISDIR: "It is a folder: give the name of a file.",
-    errno.EACCES: "Permission is denied: close any program that has it open, or ask for access.",
-}
 
 
 def _read(path: Path, request: Request, findings: Findings) -> pd.DataFrame:
@@ -99,14 +92,8 @@ def read_table(
         return repr(str(file)) + (f", sheet {findings.attrs['sheet']!r}" if has_sheets else "")
 
     try:
-        table = _read(file, request, findings)
-    except InputError as error:
-        raise error.within(f"{place()}: ") from None
-    except OSError as error:
-        remedy = _REMEDIES.get(error.errno or 0, f"{error.strerror or error}.")
-        refusal = FileError(f"{place()} cannot be read. {remedy}")
-        refusal.errno = error.errno
-        raise refusal from None
+        with naming(place):
+            table = _read(file, request, findings)
     except MemoryError:
         raise InputError(
             f"{place()} does not fit in the memory available. List only the columns that you need "

@@ -18,6 +18,7 @@ import pandas as pd
 from ..benchmarking import Constraints, Margins, TopDown, TwoStage
 from ..common import InputError, Sparse
 from ..data import as_frame
+from ..io import CensusFile
 from ..results import Recipe
 from ..spec import (
     EFFECTS,
@@ -51,7 +52,7 @@ _CLASSES: dict[str, Any] = EFFECTS | {
     for each in (
         *(Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors),
         *(BuiltIn, SmoothedVariance, ValueDependentVariance),
-        *(Design, DesignSamples, SampleFacts, Constraints, Margins, TopDown, TwoStage),
+        *(CensusFile, Design, DesignSamples, SampleFacts, Constraints, Margins, TopDown, TwoStage),
     )
 }
 
@@ -151,6 +152,8 @@ def _tables(value: Any) -> Iterator[Any]:
         value = [value.arguments[name] for name in sorted(value.arguments)]
     if isinstance(value, Design):
         yield value._table
+    elif isinstance(value, CensusFile):  # the same data in another folder are the same data
+        yield [value.digest, value.options]
     elif isinstance(value, DesignSamples):
         yield from _tables(value.table)
     elif isinstance(value, Effect) and "graph" in value._arguments:

@@ -32,6 +32,18 @@ _NEEDS_MORE = (
 )
 
 
+def require_size(kind: str, size: str | None) -> None:
+    if kind == "cells" and size is None:
+        raise InputError(
+            f"A population of cells needs {option('size')}, the column that counts their units."
+        )
+    if kind == "units" and size is not None:
+        raise InputError(
+            f"A population of units takes no {option('size')}. If a row stands for several, "
+            f"use {option('population_kind', 'cells')}."
+        )
+
+
 @dataclass(frozen=True)
 class Population:
     table: pd.DataFrame  # without its empty cells
@@ -46,15 +58,7 @@ class Population:
     ) -> Population:
         """`amount` names the sample's column of trials or exposure, if it has one."""
         one_of("population_kind", kind, ("means", "cells", "units"))
-        if kind == "cells" and size is None:
-            raise InputError(
-                f"A population of cells needs {option('size')}, the column that counts their units."
-            )
-        if kind == "units" and size is not None:
-            raise InputError(
-                f"A population of units takes no {option('size')}. If a row stands for several, "
-                f"use {option('population_kind', 'cells')}."
-            )
+        require_size(kind, size)
         with reading("population"):
             table = (
                 indexed_by(data, area, "area", "population")
