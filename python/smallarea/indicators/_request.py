@@ -118,7 +118,7 @@ class Request:
         """Reads the arguments of ``fit.indicators``."""
         if weights is not None and not isinstance(weights, str):
             raise InputError(
-                f"{option('indicators.weights')} must name the column of household sizes, and is "
+                f"{option('poverty.weights')} must name the column of household sizes, and is "
                 f"a {type(weights).__name__}."
             )
         asked, lines = _indicators(names), _lines(line)
@@ -126,7 +126,7 @@ class Request:
         if of_poverty and not lines:
             raise InputError(
                 f"A poverty line is needed for {listing(of_poverty)}.",
-                remedy=f"Give {option('indicators.line')} as a number in the units of the "
+                remedy=f"Give {option('poverty.line')} as a number in the units of the "
                 f"incomes, the name of a column, or {_EXAMPLE_SHARE!r}.",
             )
         is_keyed = isinstance(line, Mapping) or _is_list(line)
@@ -183,7 +183,7 @@ def _warn_of_line(line: Line, values: Floats, incomes: Floats, weights: Floats) 
     remedy = "Check that both are in the same units: by month or by year, in ones or in thousands."
     if is_low and line.value is not None and 0.25 <= typical < 1:
         share = f"{100 * typical:g}% of median"
-        remedy = f"For a share of the median, write {option('indicators.line', share)}."
+        remedy = f"For a share of the median, write {option('poverty.line', share)}."
     what = line.description if line.column is None else f"in {line.column!r}, about {typical:,.6g},"
     warn(
         f"The poverty line {what} is far {'below' if is_low else 'above'} the survey's incomes: "
@@ -206,13 +206,13 @@ def _named(given: Any, argument: str) -> list[tuple[str | None, Any]]:
         unnamed = [key for key in given if not (isinstance(key, str) and key.strip())]
         if unnamed:
             raise InputError(
-                f"The keys of {bare(argument, 'indicators')} name the results, and must be text, "
+                f"The keys of {bare(argument, 'poverty')} name the results, and must be text, "
                 f"unlike {listing(unnamed)}."
             )
     else:
         entries = [(None, each) for each in (given if _is_list(given) else [given])]
     if not entries:
-        raise InputError(f"{bare(argument, 'indicators')} is empty. Give at least one.")
+        raise InputError(f"{bare(argument, 'poverty')} is empty. Give at least one.")
     return entries
 
 
@@ -221,7 +221,7 @@ def _refuse_repeats(keys: list[str], argument: str, noun: str) -> None:
     if repeated:
         mapping = in_python("a dict", "a table")
         raise InputError(
-            f"{bare(argument, 'indicators')} has more than one {noun} called {listing(repeated)}.",
+            f"{bare(argument, 'poverty')} has more than one {noun} called {listing(repeated)}.",
             remedy=f"Give each once, or give {mapping} with a name of your own for each.",
         )
 
@@ -238,7 +238,7 @@ def _indicators(names: Any) -> list[Indicator]:
         else:
             function = in_python(", or a function of the incomes and their weights", "")
             raise InputError(
-                f"Each of {bare('names', 'indicators')} must be an indicator's name, such as "
+                f"Each of {bare('names', 'poverty')} must be an indicator's name, such as "
                 f"'headcount'{function}. One is {given!r}."
             )
     return found
@@ -270,7 +270,7 @@ def _indicator(name: str, text: str) -> Indicator:
     known = [*_DESCRIPTIONS, "median", "quantile(0.1)"]
     advice = unknown_name(text, [*known, *(s for s in _SPELLINGS if len(s) > 4)])
     if "(" in folded and _SPELLINGS.get(folded.split("(")[0].strip()) in FGT_POWERS:
-        advice = f"Its line goes in {option('indicators.line')}."
+        advice = f"Its line goes in {option('poverty.line')}."
     elif not advice.startswith("Did"):
         advice = f"The choices are {', '.join(map(repr, known))}."
     raise InputError(f"There is no indicator called {text!r}.", remedy=advice)
@@ -290,13 +290,13 @@ def _line(name: str | None, given: Any) -> Line:
         if not 0 < value < math.inf:
             raise InputError(
                 f"A poverty line must be a finite number above zero, but "
-                f"{bare('line', 'indicators')} has {value:g}."
+                f"{bare('line', 'poverty')} has {value:g}."
             )
         return Line(name or f"{value:.12g}", value=value)
     if not isinstance(given, str) or not given.strip():
         shown = repr(given) if np.isscalar(given) else f"a {type(given).__name__}"
         raise InputError(
-            f"Each {bare('line', 'indicators')} must be a number, the name of a column, or a share "
+            f"Each {bare('line', 'poverty')} must be a number, the name of a column, or a share "
             f"such as {_EXAMPLE_SHARE!r}, and not {shown}.",
             remedy="A line that differs between households goes in a column of the census.",
         )
@@ -308,6 +308,6 @@ def _line(name: str | None, given: Any) -> Line:
         raise InputError(
             f"The poverty line {text!r} cannot be read.",
             remedy="A relative line is a percentage of the median, as in "
-            f"{option('indicators.line', _EXAMPLE_SHARE)}.",
+            f"{option('poverty.line', _EXAMPLE_SHARE)}.",
         )
     return Line(name or text, column=text)

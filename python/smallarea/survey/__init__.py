@@ -33,4 +33,5 @@ from ._sampling_errors import (
     read_covariance,
     read_sampling_errors,
 )
+from ._statistics import DomainErrors
 from ._variance_models import SmoothedVariance, ValueDependentVariance

@@ -126,6 +126,14 @@ class FirstStage:
     def freedom(self) -> int:
         return len(self.stratum) - len(self.uses_grand_mean)
 
+    def uncentred(self, multipliers: Floats) -> Floats:
+        """Turns multipliers of the PSUs' deviations into multipliers of their totals."""
+        sums = np.bincount(self.stratum, multipliers)
+        own = np.where(self.uses_grand_mean, 0, sums / np.bincount(self.stratum))
+        grand = sums[self.uses_grand_mean].sum() / len(self.stratum)
+        result: Floats = multipliers - own[self.stratum] - grand
+        return result
+
     def expected_variance(
         self, share: Floats, psu: Integers, domains: Grouping, *, is_total: bool
     ) -> Floats:
@@ -244,4 +252,23 @@ class Linearised:
             sparse.diags_array(scaled[~crosses].power(2).sum(axis=0), format="csr"),
             sparse.vstack([scaled[crosses], centres, sums], format="csr"),
             sparse.vstack([scaled[crosses], factors @ centres - sums, -centres], format="csr"),
+        )
+
+    def plus(self, slopes: Floats, other: Linearised) -> Factored:
+        """The covariance when each total gains its slope times the one total of the `other`.
+
+        That total may involve every PSU, so it is kept as two more rows of the compact form.
+        """
+        from scipy import sparse
+
+        stage, totals = self.stage, other.totals.toarray()[:, 0]
+        deviations = totals - other._centring()[0].toarray()[stage.stratum, 0]
+        multipliers = stage.uncentred(stage.factor * deviations)
+        cross, variance = multipliers @ self.totals, multipliers @ totals
+        own, further = self.factored(), cross + variance * slopes
+        return Factored(
+            np.maximum(own.variances + slopes * (cross + further), 0),
+            own.base,
+            sparse.vstack([own.left, sparse.csr_array(np.array([slopes, further]))], format="csr"),
+            sparse.vstack([own.right, sparse.csr_array(np.array([cross, slopes]))], format="csr"),
         )
