@@ -7,11 +7,13 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import smallarea as sa
 from bench.verdict_validation import LAX
 from smallarea.reporting import ReportContext
 from smallarea.reporting._checks import findings_of
+from smallarea.results import DirectEstimates, IndicatorFacts
 
 HOSTILE = [
     "</script><script>document.title = 'ran'</script>",
@@ -70,3 +72,17 @@ def table_in(page):
 
 def headings_of_plots(page):
     return re.findall(r"<figcaption><h3>(.*?)</h3>", page)
+
+
+def indicator(kind, means, sds, direct=None, se=None, facts=(0.2, 0.01, 0.2, 0.01), **known):
+    """The `facts` are the whole survey's figure and its replication, each with its error."""
+
+    plain = exact(means, sds, known.pop("ids", None), size=100.0, name="Somewhere")
+    if direct is not None:
+        variances = sparse.diags_array(np.broadcast_to(se, len(plain)) ** 2.0, format="csr")
+        known["direct"] = DirectEstimates(np.asarray(direct, dtype=float), variances, None)
+    is_additive = kind in ("mean", "headcount", "gap", "severity")
+    described = IndicatorFacts(kind, f"{kind} index", kind, is_additive, *facts)
+    return sa.Estimates._trusted(
+        plain.draws, plain.areas, size="size", indicator=described, **known
+    )

@@ -2,9 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pandas as pd
 
+from ..common import Destination
 from ..data import counted
+from ..reporting import (
+    CV_LIMITS,
+    IndicatorSet,
+    Verdict,
+    export_indicators,
+    grouping_of,
+    one_below_another,
+    require_estimates,
+)
 from ..results import Displayed
 from ._estimates import Estimates
 
@@ -12,11 +24,12 @@ from ._estimates import Estimates
 class Indicators(Displayed, dict[str, Estimates]):
     """What `UnitFit.indicators` returns: a dict from each indicator's name to its `Estimates`.
 
-    An entry may be replaced, for instance by its benchmarked version.
+    An entry may be replaced, for instance by its benchmarked version. Entries may be added too,
+    such as the same fit's estimates for regions.
     """
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The indicators' summaries, one below the other.
+        """The indicators' summaries, one below another.
 
         Parameters
         ----------
@@ -26,11 +39,82 @@ class Indicators(Displayed, dict[str, Estimates]):
         Returns
         -------
         DataFrame
-            The columns of `Estimates.summary`, indexed by `indicator` and then by id.
+            The columns of `Estimates.summary`, indexed by `indicator` and then by id. If the
+            entries are of several groupings, `by` names each row's, and `group` is its id as text.
         """
-        summaries = {name: each.summary(level) for name, each in self.items()}
-        return pd.concat(summaries, names=["indicator"])
+        require_estimates(self)
+        return one_below_another({name: each.summary(level) for name, each in self.items()})
+
+    def verdict(self, *, cv_limits: tuple[float, float] = CV_LIMITS) -> Verdict:
+        """The worst of the indicators' verdicts. A reason names its indicators, or is about all.
+
+        Parameters
+        ----------
+        cv_limits : (float, float)
+            As for `Estimates.export`.
+        """
+        return IndicatorSet.of(self, 0.95, cv_limits, None).verdict
+
+    def export(
+        self,
+        path: Destination,
+        *,
+        format: str | None = None,
+        level: float = 0.95,
+        cv_limits: tuple[float, float] = CV_LIMITS,
+        label: str | None = None,
+    ) -> None:
+        """Write the summary, with a `reliability` flag for each row, as CSV, Parquet or Excel.
+
+        Parameters
+        ----------
+        path : path or open binary file
+        format, level, cv_limits, label
+            As for `Estimates.export`.
+        """
+        export_indicators(IndicatorSet.of(self, level, cv_limits, label), path, format)
+
+    def report(
+        self,
+        path: Destination,
+        *,
+        title: str | None = None,
+        level: float = 0.95,
+        cv_limits: tuple[float, float] = CV_LIMITS,
+        label: str | None = None,
+        geometry: Any = None,
+    ) -> Verdict:
+        """Write one self-contained HTML file: the model and its checks, and then each indicator.
+
+        Parameters
+        ----------
+        path : path or open binary file
+        title, level, cv_limits, label
+            As for `Fit.report`.
+        geometry : GeoDataFrame or GeoSeries, optional
+            The areas' shapes, which are matched by id. A coarser grouping is mapped too if it is
+            one of their columns.
+        """
+        from ..reporting.figures import write_report
+
+        return write_report(IndicatorSet.of(self, level, cv_limits, label), path, title, geometry)
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:
-        table = pd.DataFrame({name: each.summary()["estimate"] for name, each in self.items()})
-        return [f"Estimates of {counted(len(self), 'indicator')}. See .summary()."], table
+        if not self or not all(isinstance(each, Estimates) for each in self.values()):
+            kinds = pd.DataFrame({"type": {k: type(each).__name__ for k, each in self.items()}})
+            return [counted(len(self), "indicator")], kinds
+        rows = {}
+        for name, each in self.items():
+            summary = each.summary()
+            rows[name] = {
+                "by": grouping_of(summary.index),
+                "rows": len(summary),
+                "lowest": summary["estimate"].min(),
+                "highest": summary["estimate"].max(),
+                "median sd": summary["sd"].median(),
+            }
+        line = (
+            f"Estimates of {counted(len(self), 'indicator')}. See [{next(iter(self))!r}], "
+            ".summary(), .verdict() and .report(path)."
+        )
+        return [line], pd.DataFrame.from_dict(rows, orient="index")

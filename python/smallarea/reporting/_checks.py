@@ -23,6 +23,7 @@ from ..results import LARGEST_R_HAT, BlockDiagnostics, convergence_table, failur
 from ..survey import FOLLOWING_ERRORS, NONRESPONSE
 from ._context import ReportContext
 from ._estimate_checks import ESTIMATE_CHECKS
+from ._income_checks import INCOME_CHECKS
 from ._residual_checks import RESIDUAL_CHECKS
 from ._sample_checks import sample_findings, unchecked
 from ._verdict import Finding, Verdict
@@ -166,7 +167,9 @@ def _convergence(context: ReportContext) -> Finding:
     tables, failed = [], []
     if fit is not None:
         tables, failed = [fit.diagnostics._all], [*map(label_text, fit.diagnostics._failed)]
-    if fit is None or draws is not fit.estimates._posterior:
+    # If the fit has not settled, one finding about it serves all its indicators.
+    is_decided = failed and context.indicator is not None
+    if fit is None or (draws is not fit.estimates._posterior and not is_decided):
         tables.append(_published_convergence(context))
         failed += list(failures(tables[-1], chains).index)
     figures = pd.concat([table.reset_index(drop=True) for table in tables])
@@ -246,7 +249,7 @@ def _warnings(context: ReportContext) -> Finding | None:
 
 def findings_of(context: ReportContext) -> list[Finding]:
     """Makes every check, and leaves out those that do not apply."""
-    model_checks = (_convergence, *RESIDUAL_CHECKS, _missing_effects, _absent_fit)
+    model_checks = (_convergence, *RESIDUAL_CHECKS, _missing_effects, _absent_fit, *INCOME_CHECKS)
     other_checks = (_extrapolation, _units, _empty_areas, *ESTIMATE_CHECKS, _warnings)
     found = [
         *(check(context) for check in model_checks),

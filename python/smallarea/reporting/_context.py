@@ -13,13 +13,14 @@ import pandas as pd
 from ..benchmarking import variance_of
 from ..common import Floats, InputError, Integers, Mask, bare, marked, positive_number, probability
 from ..data import column, is_blank, sorted_order
-from ..results import EstimatesData, FitData, Provenance
+from ..results import EstimatesData, FitData, IncomeChecks, IndicatorFacts, Provenance
 from ..survey import SampleFacts
 from ._wording import percent, some_of
 
 FLAGS = ("reliable", "caution", "unreliable", "not rated")
 RELIABLE, CAUTION, UNRELIABLE, NOT_RATED = FLAGS
 CV_LIMITS = (0.15, 0.30)
+_OF_POVERTY = ("headcount", "gap", "severity")
 _LARGEST_LIMIT = 2  # A CV limit above this was surely meant as a percentage.
 
 
@@ -204,8 +205,26 @@ class ReportContext:
         return bool(np.isfinite(self.values("direct")).any())
 
     @property
+    def indicator(self) -> IndicatorFacts | None:
+        return self.estimates._indicator
+
+    @property
+    def income_checks(self) -> IncomeChecks | None:
+        """The fit's checks, if it is at hand and is one of transformed incomes."""
+        checks = None if self.fit is None else self.fit.checks
+        return checks if isinstance(checks, IncomeChecks) else None
+
+    @property
+    def is_of_poverty(self) -> bool:
+        """Whether these are headcounts, gaps or severities, which are means of shares."""
+        return (
+            self.indicator is not None and self.indicator.kind in _OF_POVERTY and not self.is_change
+        )
+
+    @property
     def noun(self) -> str:
-        return self.estimates._panel.change or self.estimates.kind
+        what = self.estimates.kind if self.indicator is None else self.indicator.description
+        return self.estimates._panel.change or what
 
     @cached_property
     def unbenchmarked_sd(self) -> Floats:
@@ -244,8 +263,10 @@ class ReportContext:
     def direct_cv(self) -> Floats:
         """The direct estimates' CVs. At zero it is infinite, as the standard error is no guide."""
         direct, se = np.abs(self.values("direct")), self.values("direct_se")
+        # Households that are all poor, or all in one cluster, give no measure of their error.
+        is_unknown = (direct == 0) | ((se == 0) & (self.indicator is not None))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(direct == 0, np.inf, se / direct)
+            return np.where(is_unknown, np.inf, se / direct)
 
     @property
     def modelled(self) -> ReportContext:

@@ -8,6 +8,7 @@ from ..common import Floats, Mask, bare, in_python, option
 from ..data import counted, weights_in
 from ..results import format_number
 from ._context import CAUTION, NOT_RATED, RELIABLE, UNRELIABLE, ReportContext, impossible
+from ._income_checks import distribution_cure
 from ._verdict import SEVERITY, Finding, Result
 from ._wording import percent, some_of
 
@@ -40,6 +41,8 @@ def _survey_gap(
     # Variances that were smoothed badly must not excuse the gap that they caused.
     own = summed["direct_se"]
     se = np.fmin(summed.get("smoothed_se", own), np.where(own > 0, own, np.nan))
+    if context.indicator is not None:  # An area with one cluster adds nothing to the summed error.
+        se = np.fmax(se, context.indicator.survey_se)
     gap, scale = matrix @ context.values("estimate") - summed["direct"], matrix @ abs(direct.values)
     usable = (se > 0) & (scale > 0) & np.isfinite(gap)
     if not usable.any():
@@ -64,6 +67,14 @@ def _survey_gap(
         result, why = "caution", "The published rows cannot show whether the benchmark cured that."
     elif far.any() and (context.is_benchmarked or "total" in estimates._provenance.options):
         result, why = "caution", f"Check that the {bare('target')} measures the same thing."
+    elif far.any() and context.indicator is not None:
+        result, why = "failed", "The model is biased, or the census is unlike the survey."
+        if context.modelled_rows is None and not np.all(context.modelled.values("sampled")):
+            result, why = (
+                "caution",
+                "The model is biased, or the unsampled areas are unlike the rest.",
+            )
+        why += f" {distribution_cure(context)}"
     elif far.any():
         result, why = "failed", "The model is biased; smoothed variances often cure that."
         if not context.has_stated_errors:
@@ -84,6 +95,9 @@ def _survey_gap(
 
 def _agreement(context: ReportContext) -> Finding | None:
     """Over many areas the survey is precise, and the model should not contradict it."""
+    if (indicator := context.indicator) is not None:
+        # The others cannot be averaged, and the model's replication of the survey checks them.
+        return _survey_gap(context, "the estimates") if indicator.is_additive else None
     areas = context.modelled
     # A cell model's direct estimates are of a sample whose bias it is meant to remove.
     if areas.estimates._direct is None or areas.estimates._shares:
@@ -120,6 +134,7 @@ def _beyond_the_data(context: ReportContext) -> Mask:
         seen = known[rows][~np.isnan(known[rows])]
         if len(seen) >= _FEWEST_TO_INFER_RANGE and seen.min() >= 0:
             is_share = context.estimates.kind == "mean" and seen.max() <= 1
+            is_share &= context.indicator is None  # A headcount has limits, and an index has none.
             strays[rows] = estimate[rows] < -1e-9 * seen.max()
             strays[rows] |= is_share & (estimate[rows] > 1 + 1e-9)
     return strays
@@ -140,13 +155,28 @@ def _range(context: ReportContext) -> Finding:
     )
     estimate = context.values("estimate")
     wrong = impossible(estimate, context.estimates._limits) | ~np.isfinite(context.values("sd"))
+    if wrong.any() and context.indicator is not None and not context.is_benchmarked:
+        text = (
+            f"The indicator has no possible value in {counted(wrong.sum(), 'area')}: "
+            f"{context.naming(wrong)}. It may not be defined for so few households, or for "
+            f"incomes of zero or less. {_larger_areas(context)}"
+        )
+        return Finding("Possible values", "failed", text, rule)
     if wrong.any():
         text = (
             f"The value is impossible for {counted(wrong.sum(), 'estimate')}: "
             f"{context.naming(wrong)}. If a benchmark did that, give it {bare('bounds')}."
         )
         return Finding("Possible values", "failed", text, rule)
-    if (strays := _beyond_the_data(context)).any():
+    strays = _beyond_the_data(context)
+    if strays.any() and context.indicator is not None and not context.is_benchmarked:
+        text = (
+            f"No direct estimate is negative, but the model's is for "
+            f"{counted(strays.sum(), 'area')}: {context.naming(strays)}. A shift lets it simulate "
+            f"negative incomes, which {option('transform', 'box_cox')} without one does not."
+        )
+        return Finding("Possible values", "caution", text, rule)
+    if strays.any():
         text = (
             f"The data look like counts or proportions, but {counted(strays.sum(), 'estimate')} "
             f"fell outside their range: {context.naming(strays)}. A log or logit link, or bounds "
@@ -203,14 +233,16 @@ def _adjustments(context: ReportContext) -> Finding | None:
     return Finding("Benchmark adjustments", "failed" if gross.any() else "caution", text, rule)
 
 
-def _larger_areas() -> str:
+def _larger_areas(context: ReportContext) -> str:
     how = in_python("estimates.aggregate(by)", bare("output.aggregates"))
+    if context.indicator is not None:
+        how = in_python("fit.indicators(names, by=)", bare("by", "poverty"))
     return f"Larger areas come from {how}."
 
 
 def _is_signed(context: ReportContext) -> bool:
     """Whether the quantity itself takes both signs, and not only a few noisy estimates of it."""
-    areas = context.modelled
+    areas = context.modelled if context.indicator is None else context
     if context.fit is None or np.isfinite(areas.estimates._limits[0]).any():
         return False
     shown = areas.values("direct" if areas.has_direct else "estimate")
@@ -219,6 +251,18 @@ def _is_signed(context: ReportContext) -> bool:
         > _LEAST_OF_EACH_SIGN * np.isfinite(shown[rows]).sum()
         for rows in areas.outcomes.values()
     )
+
+
+def _imprecise(context: ReportContext) -> int:
+    """Counts the unreliable estimates, but for those whose CV is large only as poverty is low.
+
+    A share's sd over the root of p (1 - p) is the CV that the same information gives one of a half.
+    """
+    unreliable = context.table["reliability"].to_numpy() == UNRELIABLE
+    if context.is_of_poverty:
+        share = context.values("estimate").clip(0, 1)
+        unreliable &= context.values("sd") > context.limits.usable * np.sqrt(share * (1 - share))
+    return int(unreliable.sum())
 
 
 def _precision(context: ReportContext) -> Finding:
@@ -231,6 +275,8 @@ def _precision(context: ReportContext) -> Finding:
         return Finding("Precision", "passed", text, "A CV says nothing of a change: none is rated.")
     flags, limit = context.table["reliability"], percent(context.limits.usable)
     rule = f"Caution if over 10% of the estimates have a CV over {limit}; fails if over half do."
+    if context.is_of_poverty:
+        rule += " A poverty measure p counts only if its sd is over that times sqrt(p (1 - p))."
     rated, unreliable = int((flags != NOT_RATED).sum()), int((flags == UNRELIABLE).sum())
     text = (
         f"Of {counted(rated, 'rated estimate')}: {(flags == RELIABLE).sum():,} reliable, "
@@ -245,15 +291,20 @@ def _precision(context: ReportContext) -> Finding:
         )
     elif unreliable:
         result, text = "note", f"{text} Withhold or mark the unreliable ones"
-        if unreliable > 0.1 * rated:
-            result = "failed" if unreliable > 0.5 * rated else "caution"
+        if (imprecise := _imprecise(context)) > 0.1 * rated:
+            result = "failed" if imprecise > 0.5 * rated else "caution"
             text += ", or publish larger areas"
         text += "."
+        if imprecise < unreliable:
+            text += (
+                f" For {unreliable - imprecise:,} of them the CV is large only because poverty is "
+                "low, and the interval is the better guide."
+            )
         estimate = context.values("estimate")
         if estimate.min() < 0 < estimate.max() and not _beyond_the_data(context).any():
             text += " The estimates have both signs, and a CV says little near zero."
         if result != "note":
-            text += f" {_larger_areas()} Your own standard goes in {option('cv_limits')}."
+            text += f" {_larger_areas(context)} Your own standard goes in {option('cv_limits')}."
     return Finding("Precision", result, text, rule)
 
 
@@ -261,8 +312,11 @@ def _gain(context: ReportContext) -> Finding | None:
     """Compares standard errors with the survey's. A margin of 10% allows for Monte Carlo error."""
     se = context.values("smoothed_se" if "smoothed_se" in context.table else "direct_se")
     rows = se > 0
-    if rows.sum() < _FEWEST_TO_COMPARE or context.is_change or context.estimates._shares:
+    is_of_cells = context.estimates._shares and context.indicator is None
+    if rows.sum() < _FEWEST_TO_COMPARE or context.is_change or is_of_cells:
         return None
+    if context.indicator is not None and not context.indicator.is_additive:
+        return None  # A small sample's error leaves out its bias, and is too small besides.
     rule = (
         "Caution if a benchmark leaves over half of the model's areas with a standard error over "
         "10% larger than the direct estimate's."
@@ -289,6 +343,10 @@ def _gain(context: ReportContext) -> Finding | None:
 def _unsampled(context: ReportContext) -> Finding | None:
     # One unsampled area leaves an aggregate without a direct estimate, but hardly without data.
     is_derived = context.fit is not None and context.modelled_rows is None
+    # An indicator lacks its direct estimates if the survey lacks its weights or its line.
+    is_derived |= (
+        context.fit is not None and context.indicator is not None and not context.has_direct
+    )
     areas = context.modelled if is_derived else context
     if "sampled" not in areas.table:
         return None
@@ -310,7 +368,7 @@ def _unsampled(context: ReportContext) -> Finding | None:
         f"survey cannot confirm the model there: {areas.naming(unsampled)}."
     )
     if unsampled.mean() > 0.25:
-        return Finding("Unsampled areas", "caution", f"{text} {_larger_areas()}", rule)
+        return Finding("Unsampled areas", "caution", f"{text} {_larger_areas(context)}", rule)
     return Finding("Unsampled areas", "note", text, rule)
 
 

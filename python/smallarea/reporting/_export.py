@@ -8,9 +8,12 @@ import json
 import math
 import os
 import re
+from collections.abc import Callable, Mapping
 from datetime import datetime
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..common import Destination, InputError, __version__, as_path, one_of, warn, write_whole
@@ -26,6 +29,8 @@ from ._context import (
     flagged,
     id_columns,
 )
+from ._sets import IndicatorSet, one_below_another
+from ._verdict import Verdict
 from ._wording import MOST_DECIMALS, PARTLY_SAMPLED, decimals_for, percent
 
 # A signed number, or a sign alone, is not run by a spreadsheet.
@@ -41,6 +46,7 @@ _IN_UNITS = {
     "direct_se",
     "smoothed_se",
 }
+Notes = list[tuple[str, str]]
 _FORMATS = ("csv", "parquet", "xlsx")
 
 
@@ -86,22 +92,26 @@ def _number_format(name: str, decimals: int) -> str:
     return "0.00" if name == "precision_gain" else "0.0%"
 
 
-def _write_column(book: Any, sheet: Any, place: int, values: pd.Series, shown_as: str) -> int:
-    """Writes a column's cells, and returns the width that they need."""
+def _write_column(book: Any, sheet: Any, place: int, values: pd.Series, shown_as: list[str]) -> int:
+    """Writes a column's cells, each in its number format, and returns the width that they need."""
     cells, kind = values.tolist(), values.dtype.kind
     if kind in "iu" and max(map(abs, cells)) >= 10**_MOST_DIGITS:
         cells, kind = [*map(str, cells)], "O"
     if kind == "b":
         for row, cell in enumerate(cells, 1):
-            sheet.write_boolean(row, place, cell)
+            if cell is not pd.NA:
+                sheet.write_boolean(row, place, cell)
         return 6
     if kind in "iuf":
-        style = book.add_format({"num_format": "0" if kind != "f" else shown_as})
+        styles = {
+            each: book.add_format({"num_format": "0" if kind != "f" else each})
+            for each in dict.fromkeys(shown_as)
+        }
         for row, cell in enumerate(cells, 1):
             if math.isfinite(cell):
-                sheet.write_number(row, place, cell, style)
+                sheet.write_number(row, place, cell, styles[shown_as[row - 1]])
         largest = max((abs(cell) for cell in cells if math.isfinite(cell)), default=0)
-        return len(f"{largest:,.0f}") + len(shown_as.partition(".")[2]) + 2
+        return len(f"{largest:,.0f}") + max(len(each.partition(".")[2]) for each in styles) + 2
     longest, style = max(map(len, cells)), book.add_format({"num_format": "@"})
     if longest > _LONGEST_TEXT:
         raise InputError(
@@ -113,7 +123,8 @@ def _write_column(book: Any, sheet: Any, place: int, values: pd.Series, shown_as
     return longest
 
 
-def _workbook(table: pd.DataFrame, notes: list[tuple[str, str]]) -> bytes:
+def _workbook(table: pd.DataFrame, notes: Notes, lengths: list[int]) -> bytes:
+    """Each indicator has its own decimals, and `lengths` counts the rows of each."""
     import xlsxwriter
 
     if len(table) > _MOST_ROWS:
@@ -126,12 +137,13 @@ def _workbook(table: pd.DataFrame, notes: list[tuple[str, str]]) -> bytes:
     book.set_properties({"created": datetime(2000, 1, 1)})  # Equal tables then give equal files.
     bold = book.add_format({"bold": True, "num_format": "@", "valign": "top"})
     sheet = book.add_worksheet("Estimates")
-    decimals = decimals_for(table["estimate"].to_numpy(), table["sd"].to_numpy())
+    parts = np.split(table[["estimate", "sd"]].to_numpy(), np.cumsum(lengths)[:-1])
+    decimals = [decimals_for(part[:, 0], part[:, 1]) for part in parts]
     leading = list(table).index("estimate")
     for place, name in enumerate(table.columns):
         _write_text(sheet, 0, place, name, bold)
-        shown_as = "General" if place < leading else _number_format(name, decimals)
-        width = _write_column(book, sheet, place, table[name], shown_as)
+        formats = ["General" if place < leading else _number_format(name, k) for k in decimals]
+        width = _write_column(book, sheet, place, table[name], np.repeat(formats, lengths).tolist())
         sheet.set_column(place, place, min(max(width, len(name) + 3) + 1, 50))
     sheet.freeze_panes(1, leading)
     sheet.autofilter(0, 0, len(table), table.shape[1] - 1)
@@ -186,11 +198,26 @@ def _flat(table: pd.DataFrame, label: str | None, labels: list[str] | None) -> p
     return flat
 
 
-def _notes(estimates: Any, level: float, limits: CvLimits) -> list[tuple[str, str]]:
-    provenance: Provenance = getattr(estimates, "_provenance", Provenance())
+def _subject(estimates: Any) -> str:
     change = getattr(getattr(estimates, "_panel", None), "change", None)
+    if (indicator := getattr(estimates, "_indicator", None)) is not None:
+        return (
+            f"{change}s of the {indicator.description}"
+            if change
+            else f"the {indicator.description}"
+        )
+    return f"{change or getattr(estimates, 'kind', 'total')}s"
+
+
+def _notes(entries: Mapping[str, Any], level: float, limits: CvLimits) -> Notes:
+    """Describes estimates of one fit. Those that are not part of a set have the name ""."""
+    histories = {name: getattr(each, "_provenance", Provenance()) for name, each in entries.items()}
+    provenance = next(iter(histories.values()))
     notes = [
-        ("Estimates of", f"{change or getattr(estimates, 'kind', 'total')}s"),
+        (f"Indicator: {name}" if name else "Estimates of", _subject(each))
+        for name, each in entries.items()
+    ]
+    notes += [
         ("Intervals", f"{percent(level)}, from lower to upper"),
         *((f"Flag: {flag}", meaning) for flag, meaning in limits.meanings().items()),
     ]
@@ -198,30 +225,37 @@ def _notes(estimates: Any, level: float, limits: CvLimits) -> list[tuple[str, st
         notes += [("Model", provenance.model), ("Seed", str(provenance.seed))]
         notes += [(f"Option: {name}", text) for name, text in provenance.options.items()]
         notes.append(("Fitted by", f"smallarea {provenance.version}"))
-    notes += [("Benchmark", text) for text in provenance.benchmarks]
-    notes += [("Warning", str(warning)) for warning in provenance.warnings]
+    for name, history in histories.items():
+        notes += [
+            (f"Benchmark: {name}" if name else "Benchmark", text) for text in history.benchmarks
+        ]
+    warnings = (str(each) for history in histories.values() for each in history.warnings)
+    notes += [("Warning", text) for text in dict.fromkeys(warnings)]
     return [*notes, ("Written by", f"smallarea {__version__}")]
 
 
-def _verdict_notes(
-    estimates: Exportable, level: float, cv_limits: Any, label: str | None
-) -> list[tuple[str, str]]:
+def _notes_on(verdict: Verdict) -> Notes:
     """A workbook is passed on without its report, so it must carry the verdict."""
+    return [
+        ("Verdict", verdict.headline),
+        *((f"Reason {k}", reason) for k, reason in enumerate(verdict.reasons, 1)),
+        ("Not checked", "; ".join(verdict.unchecked)),
+        ("Column: sd", "The estimate's standard error, which the report calls SE"),
+    ]
+
+
+def _verdict_notes(estimates: Exportable, level: float, cv_limits: Any, label: str | None) -> Notes:
     if not isinstance(estimates, EstimatesData):
         return [("Verdict", "Blocks get none of their own. See the report of their model.")]
     context = ReportContext.of(estimates, None, level, cv_limits, label)
-    verdict = judge(context)
-    notes = [("Verdict", verdict.headline)]
-    notes += [(f"Reason {k}", reason) for k, reason in enumerate(verdict.reasons, 1)]
-    notes.append(("Not checked", "; ".join(verdict.unchecked)))
-    notes.append(("Column: sd", "The estimate's standard error, which the report calls SE"))
+    notes = _notes_on(judge(context))
     if (partly := context.partly_sampled).any():
         text = f"{context.naming(partly)}. For each, sampled is FALSE: {PARTLY_SAMPLED}"
         notes.append(("Partly sampled", text))
     return notes
 
 
-def _parquet(table: pd.DataFrame, notes: list[tuple[str, str]]) -> bytes:
+def _parquet(table: pd.DataFrame, notes: Notes) -> bytes:
     try:
         import pyarrow
         import pyarrow.parquet
@@ -237,6 +271,15 @@ def _parquet(table: pd.DataFrame, notes: list[tuple[str, str]]) -> bytes:
     return file.getvalue()
 
 
+def _content(
+    format: str, table: pd.DataFrame, notes: Notes, verdict: Callable[[], Notes], lengths: list[int]
+) -> bytes:
+    """Only a workbook takes the time of the checks."""
+    if format == "xlsx":
+        return _workbook(table, verdict() + notes, lengths)
+    return csv_bytes(table) if format == "csv" else _parquet(table, notes)
+
+
 def export(
     estimates: Exportable,
     path: Destination,
@@ -249,11 +292,19 @@ def export(
     chosen, limits = _format_of(path, format), CvLimits.of(cv_limits)
     summary = flagged(estimates, level, limits)
     table = _flat(summary, label, display_names(estimates.areas, summary.index, label))
-    if chosen == "csv":
-        content = csv_bytes(table)
-    elif chosen == "parquet":
-        content = _parquet(table, _notes(estimates, level, limits))
-    else:
-        verdict = _verdict_notes(estimates, level, cv_limits, label)
-        content = _workbook(table, verdict + _notes(estimates, level, limits))
-    write_whole(path, content)
+    verdict = partial(_verdict_notes, estimates, level, cv_limits, label)
+    notes = _notes({"": estimates}, level, limits)
+    write_whole(path, _content(chosen, table, notes, verdict, [len(table)]))
+
+
+def export_indicators(indicators: IndicatorSet, path: Destination, format: str | None) -> None:
+    require_binary(path)
+    chosen, contexts, first = _format_of(path, format), indicators.contexts, indicators.first
+    summary = one_below_another({name: each.table for name, each in contexts.items()})
+    label = next(filter(None, (each.label for each in contexts.values())), None)
+    labels = [text for each in contexts.values() for text in each.labels or [""] * len(each)]
+    notes = _notes({k: each.estimates for k, each in contexts.items()}, first.level, first.limits)
+    table, lengths = _flat(summary, label, labels), [*map(len, contexts.values())]
+    write_whole(
+        path, _content(chosen, table, notes, lambda: _notes_on(indicators.verdict), lengths)
+    )

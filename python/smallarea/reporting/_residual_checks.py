@@ -12,6 +12,7 @@ from ..data import counted, quotient, weights_in
 from ..results import FitData
 from ..survey import BEYOND_CHANCE, is_material
 from ._context import ReportContext
+from ._income_checks import distribution_cure
 from ._sample_checks import LEAST_COVERAGE
 from ._verdict import Finding, Result
 from ._wording import roughly
@@ -27,6 +28,8 @@ _STUDENT = option("area_effect", "student")
 
 def _for_overstated_errors(context: ReportContext) -> str:
     given = context.modelled.estimates._provenance.options
+    if context.income_checks is not None:
+        return distribution_cure(context)
     if not context.is_from_a_table:
         return context.variance_cure or f"Try another {option('family')}."
     if "effective_n" in given:
@@ -34,6 +37,13 @@ def _for_overstated_errors(context: ReportContext) -> str:
     if "moe" in given:
         return f"Check that {option('moe_level')} is the publisher's."
     return f"Those belong in {option('moe')}, with their {option('moe_level')}."
+
+
+def _for_a_poor_fit(context: ReportContext) -> str:
+    if context.income_checks is not None:
+        return f"Add what is missing to {option('effects')}. {distribution_cure(context)}"
+    cure = f"Try another {option('family')}, or add what is missing to {option('effects')}."
+    return context.variance_cure or cure
 
 
 def _predictive(context: ReportContext) -> Finding | None:
@@ -54,10 +64,7 @@ def _predictive(context: ReportContext) -> Finding | None:
         text = (
             f"The survey's figures lie further from the model than it allows ({shown}). The model "
             "may be wrong, or the sampling errors understated. "
-        ) + (
-            context.variance_cure
-            or f"Try another {option('family')}, or add what is missing to {option('effects')}."
-        )
+        ) + _for_a_poor_fit(context)
     elif p > 0.975:
         result = "caution"
         text = (
@@ -96,6 +103,8 @@ def _unusual_areas(context: ReportContext) -> Finding | None:
 def _symmetric_residuals(context: ReportContext, fit: FitData) -> Floats:
     """A share or an amount has a long upper tail, which Wilson and Hilferty's cube root removes."""
     residual = fit.diagnostics.residuals.to_numpy()
+    if context.income_checks is not None:  # The transformation has done that.
+        return residual
     is_skewed = [(each.skewness or 0) > _SKEWED for each in context.samples]
     if not (context.has_effective_sizes or (is_skewed and all(is_skewed))):
         return residual
@@ -280,9 +289,10 @@ def _trend(context: ReportContext) -> Finding | None:
     if abs(score) <= BEYOND_CHANCE * np.sqrt(information) or not is_large:
         text = "Areas with little data are neither above nor below the model as a group."
         return Finding(check, "passed", text, rule)
+    what = "estimates" if context.income_checks is None else "mean incomes"
     text = (
         f"Areas with little data lie {'above' if score > 0 else 'below'} the model as a group, so "
-        f"the estimates of the smallest third are about {roughly(abs(bias[small].mean()))} "
+        f"the {what} of the smallest third are about {roughly(abs(bias[small].mean()))} "
         f"too {'low' if score > 0 else 'high'}. Add the log of each area's population or sample "
         f"size to the {bare('formula')}."
     )

@@ -106,6 +106,11 @@ def model_in_words(provenance: Provenance) -> str | None:
             f"{options['family']} distribution."
         )
     text += _LINKS.get(link, "")
+    if "transform" in options:
+        text += (
+            " It works on transformed incomes, and simulates every household of the census once "
+            "for each draw. Each indicator is computed from those simulated incomes."
+        )
     if "choice" in options:
         text += f" {options['choice']}"
     if "time" in options:

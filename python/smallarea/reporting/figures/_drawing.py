@@ -238,10 +238,12 @@ def guide(
         axes.axhline(y, **style)
 
 
-def against(axes: Axes, x: Floats, y: Floats, names: tuple[str, str]) -> None:
+def against(
+    axes: Axes, x: Floats, y: Floats, names: tuple[str, str], may_be_log: bool = True
+) -> None:
     """Plots one estimate against another, with the line on which they would agree."""
     both = np.concatenate([x, y])
-    if is_log := is_wide(y):
+    if is_log := may_be_log and is_wide(y):
         for which in "xy":
             logarithmic(axes, which, y, both)
     dots(axes, x, y)

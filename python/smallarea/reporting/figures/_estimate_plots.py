@@ -26,7 +26,13 @@ _HOLLOW: dict[str, Any] = {
 
 
 def _quantity(context: ReportContext) -> str:
-    return f"Estimated {context.noun}"
+    # A description may hold a column's name, and its dollar signs must not be read as math.
+    return f"Estimated {context.noun}".replace("$", r"\$")
+
+
+def _is_wide(context: ReportContext, estimate: Floats) -> bool:
+    """Poverty near zero is not worth the room that a log scale would give it."""
+    return draw.is_wide(estimate) and not (context.is_change or context.is_of_poverty)
 
 
 def _direct_interval(context: ReportContext, rows: Integers) -> Floats:
@@ -105,7 +111,7 @@ def intervals(context: ReportContext) -> Figure:
     grid = figure.add_gridspec(len(parts), 2, height_ratios=[*map(draw.height_for, parts.values())])
     for k, (name, rows) in enumerate(parts.items()):
         is_named = len(rows) <= MOST_NAMED
-        is_wide = draw.is_wide(estimate[rows]) and not context.is_change
+        is_wide = _is_wide(context, estimate[rows])
         spans = [grid[k, 0], grid[k, 1]] if is_wide else [grid[k, :]]
         axes = [draw.styled(figure.add_subplot(span)) for span in spans]
         if not is_named:
@@ -135,12 +141,14 @@ def shrinkage(context: ReportContext) -> Figure:
     error = f"{used.removesuffix('_se').capitalize()} standard error"
     for (left, right), (name, rows) in zip(grid, parts.items(), strict=True):
         estimate, direct, se = (context.values(k)[rows] for k in ("estimate", "direct", used))
-        draw.against(left, direct, estimate, ("Direct estimate", "Estimate"))
+        draw.against(
+            left, direct, estimate, ("Direct estimate", "Estimate"), not context.is_of_poverty
+        )
         draw.titled(left, name)
         draw.guide(right, y=0)
         moved = estimate - direct
         right.set(xlabel=error, ylabel="Estimate minus direct")
-        if draw.is_wide(estimate) and not context.is_change:
+        if _is_wide(context, estimate):
             se, moved = quotient(se, estimate), quotient(moved, estimate)
             draw.in_percent(right.xaxis)
             draw.in_percent(right.yaxis)

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...common import Floats, InputError
-from ...data import listing, unknown_name
-from ...results import BlockDiagnostics
+from ...data import listing, quotient, unknown_name
+from ...results import BlockDiagnostics, IncomeChecks
 from .._context import ReportContext
 from .._residual_checks import OUTLYING
 from . import _drawing as draw
@@ -30,7 +30,8 @@ def residuals(context: ReportContext) -> Figure:
     for (left, right), (name, rows) in zip(grid, parts.items(), strict=True):
         rows = rows[np.isfinite(table["residual"].to_numpy()[rows])]
         residual, synthetic = (table[key].to_numpy()[rows] for key in ("residual", "synthetic"))
-        names = "Estimate from the model alone", "Standardised residual"
+        what = "Estimate" if context.income_checks is None else "Mean income"
+        names = f"{what} from the model alone", "Standardised residual"
         draw.about_zero(left, synthetic, residual, names)
         for limit in (-OUTLYING, OUTLYING):
             draw.guide(left, y=limit, dashed=True)
@@ -65,6 +66,62 @@ def quasi_likelihood(context: ReportContext) -> Figure:
         names = ("Quasi-likelihood over synthetic", "Hierarchical Bayes over synthetic")
         draw.against(right, classical / synthetic, bayes / synthetic, names)
         draw.titled(left, name)
+    return figure
+
+
+def _income_checks(context: ReportContext) -> IncomeChecks:
+    if context.income_checks is None:
+        raise InputError("Only a unit model with a transform has this plot. See plot.residuals().")
+    return context.income_checks
+
+
+def levels(context: ReportContext) -> Figure:
+    checks = _income_checks(context)
+    columns = min(len(checks.levels), 3)
+    figure, grid = draw.panels([3.0] * math.ceil(len(checks.levels) / columns), columns)
+    every = [axes for row in grid for axes in row]
+    for axes, (name, count) in zip(every, checks.levels["n"].items(), strict=False):
+        points = checks.quantiles[checks.quantiles["level"] == name]
+        draw.dots(axes, points["expected"].to_numpy(), points["residual"].to_numpy(), alpha=1)
+        axes.axline((0, 0), slope=1, color=draw.GUIDE, linewidth=0.9)
+        axes.set_xlabel("Expected if normal")
+        draw.titled(axes, f"{name} ({count:,})")
+    for row in grid:
+        row[0].set_ylabel("Standardised residual")
+    for axes in every[len(checks.levels) :]:
+        axes.remove()
+    return figure
+
+
+def covariates(context: ReportContext) -> Figure:
+    """If there are too many to name, it shows those whose means differ most surely."""
+    table = _income_checks(context).covariates
+    if table.empty:
+        raise InputError("The model has no covariates to compare.")
+    gap = table["census_mean"] - table["survey_mean"]
+    furthest = np.argsort(-(gap / table["survey_se"]).abs().to_numpy(), kind="stable")
+    table = table.assign(gap=gap).iloc[np.sort(furthest[: draw.MOST_NAMED])]
+    gaps, margin, spread = (
+        quotient(table[name].to_numpy(float), table["survey_sd"].to_numpy(float))
+        for name in ("gap", "survey_se", "census_sd")
+    )
+    places = np.arange(len(table), dtype=float)
+    figure, ((left, right),) = draw.panels([draw.height_for(np.arange(len(table))) + 0.2], 2)
+    label = "The survey, with its mean's 95% interval"
+    left.hlines(places, -1.96 * margin, 1.96 * margin, color=draw.BAND, linewidth=6, label=label)
+    draw.dots(left, gaps, places, label="The census")
+    draw.dots(right, spread, places)
+    draw.guide(left, x=0)
+    draw.guide(right, x=1)
+    names, properties = draw.with_fonts(map(str, table.index))
+    for axes in (left, right):
+        axes.set_yticks(places, names, **properties)
+        axes.set_ylim(len(table) - 0.4, -0.6)
+        axes.tick_params(axis="y", length=0, labelleft=axes is left)
+    left.set_xlabel("Mean, less the survey's, in the survey's sds")
+    right.set_xlabel("Sd, over the survey's")
+    right.set_xlim(min(right.get_xlim()[0], 0.8), max(right.get_xlim()[1], 1.2))
+    draw.legend(figure)
     return figure
 
 
@@ -136,6 +193,14 @@ class FitPlots(EstimatesPlots):
     def quasi_likelihood(self) -> Figure:
         """A block model's plain posterior means against the groups' quasi-likelihood estimates."""
         return quasi_likelihood(self._context())
+
+    def covariates(self) -> Figure:
+        """A poverty map's covariates: their means and spreads in the census against the survey."""
+        return covariates(self._context())
+
+    def levels(self) -> Figure:
+        """A poverty map's residuals on the transformed scale: a normal plot for each level."""
+        return levels(self._context())
 
     def traces(self, *, parameters: str | Sequence[str] | None = None) -> Figure:
         """Each chain's draws.

@@ -19,10 +19,11 @@ from ...data import counted
 from ...results import BlockDiagnostics, format_number
 from .._context import RELIABLE, ReportContext
 from .._residual_checks import OUTLYING
+from .._sets import IndicatorSet
 from .._wording import percent
 from . import _estimate_plots, _fit_plots
 from ._drawing import MOST_PANELS
-from ._maps import Shapes, choropleth
+from ._maps import Shapes, choropleth, shapes_by_name
 
 _DOTS_PER_INCH, _CSS_PIXELS_PER_INCH = 160, 100
 # Matplotlib does not promise that two figures can be drawn at once.
@@ -69,7 +70,29 @@ def _span(values: Any) -> str:
     return f"run from {format_number(known.min())} to {format_number(known.max())}"
 
 
-def _estimate_pictures(context: ReportContext) -> Iterator[_Planned]:
+def _against_direct(context: ReportContext) -> _Planned:
+    moved = context.values("estimate") - context.values("direct")
+    guide = (
+        "Left: points on the line kept their direct estimate. Right: precise direct estimates "
+        "should move little, and noisy ones more, in both directions."
+    )
+    if context.is_of_poverty:
+        guide += " A sample with no poor household gives 0, with a standard error of 0."
+    elif context.indicator is not None and not context.indicator.is_additive:
+        guide = (
+            "A direct estimate of this kind is biased in a small sample, which usually shows too "
+            "little inequality. The points then lie to one side of the line even if the model is "
+            "right."
+        )
+    return (
+        "Shrinkage" if context.indicator is None else "Against the direct estimates",
+        guide,
+        f"Plots of the estimates against the direct ones. The differences {_span(moved)}.",
+        partial(_estimate_plots.shrinkage, context),
+    )
+
+
+def _intervals(context: ReportContext) -> _Planned:
     what, beside = counted(len(context), "estimate"), ""
     guide = (
         f"Under the model, each interval has a {percent(context.level)} chance of holding the "
@@ -78,13 +101,17 @@ def _estimate_pictures(context: ReportContext) -> Iterator[_Planned]:
     if context.has_direct:
         beside = ", beside the direct ones"
         guide += " A direct estimate is the survey's own, for that area alone."
-    yield (
+    return (
         "Estimates and their intervals",
         guide,
         f"Plot of {what} with intervals{beside}. They {_span(context.values('estimate'))}.",
         partial(_estimate_plots.intervals, context),
     )
-    if not context.is_change:
+
+
+def _estimate_pictures(context: ReportContext, with_cvs: bool = True) -> Iterator[_Planned]:
+    what = counted(len(context), "estimate")
+    if with_cvs and not context.is_change:
         limit = context.limits.reliable
         description = (
             f"Plot of CVs. They are at most {percent(limit)} for "
@@ -97,14 +124,7 @@ def _estimate_pictures(context: ReportContext) -> Iterator[_Planned]:
             description += f", and for {np.sum(context.direct_cv <= limit):,} direct ones"
         yield heading, guide, f"{description}.", partial(_estimate_plots.cvs, context)
     if context.has_direct:
-        moved = context.values("estimate") - context.values("direct")
-        yield (
-            "Shrinkage",
-            "Left: points on the line kept their direct estimate. Right: precise direct estimates "
-            "should move little, and noisy ones more, in both directions.",
-            f"Plots of the estimates against the direct ones. The differences {_span(moved)}.",
-            partial(_estimate_plots.shrinkage, context),
-        )
+        yield _against_direct(context)
     if context.is_benchmarked:
         moved = context.values("estimate") - context.values("unbenchmarked")
         yield (
@@ -127,7 +147,14 @@ def _map_pictures(context: ReportContext, shapes: Shapes) -> Iterator[_Planned]:
         f"Map of the estimates, which {_span(context.values('estimate'))}.",
         partial(choropleth, context, shapes, "estimate", bool(latest)),
     )
-    if not context.is_change:
+    if context.indicator is not None:  # A map of CVs would only show where poverty is low.
+        yield (
+            "Map of the standard errors",
+            f"Darker areas are less certain.{latest}",
+            f"Map of the standard errors, which {_span(context.values('sd'))}.",
+            partial(choropleth, context, shapes, "sd", bool(latest)),
+        )
+    elif not context.is_change:
         reliable = int((context.table["reliability"] == RELIABLE).sum())
         yield (
             "Map of reliability",
@@ -140,6 +167,24 @@ def _map_pictures(context: ReportContext, shapes: Shapes) -> Iterator[_Planned]:
 def _fit_pictures(areas: ReportContext) -> Iterator[_Planned]:
     assert areas.fit is not None
     diagnostics = areas.fit.diagnostics
+    if (checks := areas.income_checks) is not None:
+        if not checks.covariates.empty:
+            yield (
+                "Covariates in the survey and the census",
+                "The model carries the survey's pattern over to the census, so each covariate must "
+                "mean the same in both. Left: the census's mean should lie within about the "
+                "survey's interval. Right: the spreads should be alike.",
+                f"Plots of the means and sds of {counted(len(checks.covariates), 'covariate')}.",
+                partial(_fit_plots.covariates, areas),
+            )
+        yield (
+            "Residuals at each level",
+            "The census is simulated with normal errors on the transformed scale, so the points "
+            "should lie near the line. A curve means skewness, and ends that bend away mean heavy "
+            "tails.",
+            f"Plots of the residuals, which {_span(checks.quantiles['residual'].to_numpy())}.",
+            partial(_fit_plots.levels, areas),
+        )
     if diagnostics.residuals.notna().any():
         yield (
             "Residuals",
@@ -174,12 +219,27 @@ def gallery(context: ReportContext, geometry: Any) -> list[Picture]:
     planned: list[_Planned] = []
     pictures = []
     if len(context.outcomes) <= MOST_PANELS:
-        intervals, *others = _estimate_pictures(context)
         maps = [] if shapes is None else _map_pictures(context, shapes)
-        planned = [intervals, *maps, *others]
+        planned = [_intervals(context), *maps, *_estimate_pictures(context)]
     if context.fit is not None and len(context.modelled.outcomes) <= MOST_PANELS:
         planned += _fit_pictures(context.modelled)
     if len(context.modelled.outcomes) > MOST_PANELS:
         reason = f"There is room for {MOST_PANELS} outcomes, and the model has more."
         pictures.append(Picture("Some plots are left out", reason))
     return pictures + [_picture(*each) for each in planned]
+
+
+def model_gallery(context: ReportContext) -> list[Picture]:
+    planned = [] if context.fit is None else _fit_pictures(context.modelled)
+    return [_picture(*each) for each in planned]
+
+
+def indicator_galleries(indicators: IndicatorSet, geometry: Any) -> dict[str, list[Picture]]:
+    """Each indicator has its maps, or else its intervals, and its plot against the survey."""
+    shapes = {} if geometry is None else shapes_by_name(geometry, indicators.contexts)
+    galleries = {}
+    for name, context in indicators.contexts.items():
+        first = _map_pictures(context, shapes[name]) if name in shapes else [_intervals(context)]
+        planned = [*first, *_estimate_pictures(context, with_cvs=False)]
+        galleries[name] = [_picture(*each) for each in planned]
+    return galleries

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -28,10 +29,14 @@ _NO_VALUE = "#d9d9d9"
 _FLAG_COLORS = ("#cfe3f5", "#f0a23b", "#7f1414", _NO_VALUE)  # Darker is worse, even in grey.
 
 
+def _has_columns(geometry: Any, names: list[Any]) -> bool:
+    offered = [*getattr(geometry, "columns", ()), *geometry.index.names]
+    return all(name is not None and name in offered for name in names)
+
+
 def _ids_of(geometry: Any, names: list[Any]) -> pd.Index:
     """The shapes' ids: the columns or levels that have these names, or else the index."""
-    offered = [*getattr(geometry, "columns", ()), *geometry.index.names]
-    if not all(name is not None and name in offered for name in names):
+    if not _has_columns(geometry, names):
         ids: pd.Index = geometry.index
         # A table that was never given an index numbers its rows, and those are no ids.
         if ids.name is None and ids.dtype.kind == "i" and any(names):
@@ -62,6 +67,26 @@ def _path(shape: Any, is_wrapped: bool) -> Path:
     return Path.make_compound_path(*rings)
 
 
+def _merged(shapes: Any, ids: pd.Index) -> tuple[Any, pd.Index]:
+    """Joins the polygons that share an id. A buffer of zero mends those that cross themselves."""
+    import shapely
+
+    codes, distinct = ids.factorize()
+    mended = shapely.buffer(shapes, 0)
+    joined = [shapely.union_all(mended[codes == code]) for code in range(len(distinct))]
+    return np.array(joined, dtype=object), cast(pd.Index, distinct)
+
+
+def _series_of(geometry: Any) -> Any:
+    series = getattr(geometry, "geometry", None)
+    if not isinstance(series, pd.Series) or not hasattr(series, "crs"):
+        raise InputError(
+            f"geometry must be a GeoDataFrame or a GeoSeries, not a {type(geometry).__name__}. "
+            "Read the shapes with geopandas.read_file; `pip install smallarea[maps]` has it."
+        )
+    return series
+
+
 @dataclass(frozen=True)
 class Shapes:
     """The areas' polygons, matched to the estimates by id and ready to draw."""
@@ -73,12 +98,7 @@ class Shapes:
 
     @classmethod
     def of(cls, geometry: Any, context: ReportContext) -> Shapes:
-        series = getattr(geometry, "geometry", None)
-        if not isinstance(series, pd.Series) or not hasattr(series, "crs"):
-            raise InputError(
-                f"geometry must be a GeoDataFrame or a GeoSeries, not a {type(geometry).__name__}. "
-                "Read the shapes with geopandas.read_file; `pip install smallarea[maps]` has it."
-            )
+        series = _series_of(geometry)
         import shapely
 
         ids, panel = context.estimates._ids, context.estimates._panel.levels
@@ -89,6 +109,9 @@ class Shapes:
         shapes = series.to_numpy()
         is_drawn = np.isin(shapely.get_type_id(shapes), _POLYGONS) & ~shapely.is_empty(shapes)
         shapes, offered = shapes[is_drawn], offered[is_drawn]
+        is_regrouped = context.indicator is not None and context.modelled_rows is None
+        if is_regrouped and offered.has_duplicates:
+            shapes, offered = _merged(shapes, offered)
         remedy = "Give each area a polygon, or leave it out of the map with select()."
         places = match(
             areas.labels,
@@ -107,6 +130,28 @@ class Shapes:
         paths = [_path(shape, is_wrapped) for shape in shapes[places]]
         points = np.concatenate([np.asarray(path.vertices) for path in paths])
         return cls(paths, areas.codes, aspect, np.array([points.min(axis=0), points.max(axis=0)]))
+
+
+def shapes_by_name(geometry: Any, contexts: Mapping[str, ReportContext]) -> dict[str, Shapes]:
+    """Matches the shapes once for each grouping that they name, and leaves the others out.
+
+    Shapes that name none are taken as those of the model's areas, or else of the first grouping.
+    """
+    _series_of(geometry)
+    names = {name: list(each.estimates._ids.names) for name, each in contexts.items()}
+    mapped = [name for name in contexts if _has_columns(geometry, names[name])]
+    if not mapped:
+        own = (name for name, each in contexts.items() if each.modelled_rows is not None)
+        chosen = names[next(own, next(iter(contexts)))]
+        mapped = [name for name in contexts if names[name] == chosen]
+    shapes: dict[str, Shapes] = {}
+    for name in mapped:
+        ids = contexts[name].estimates._ids
+        alike = (
+            k for k in shapes if names[k] == names[name] and contexts[k].estimates._ids.equals(ids)
+        )
+        shapes[name] = next((shapes[k] for k in alike), None) or Shapes.of(geometry, contexts[name])
+    return shapes
 
 
 def _rounded(edges: Floats, style: tuple[float, str]) -> tuple[Floats, list[str]]:

@@ -31,7 +31,8 @@ from .._context import (
 from .._export import require_binary
 from .._residual_checks import OUTLYING
 from .._sample_checks import unchecked
-from .._verdict import SEVERITY, Verdict
+from .._sets import IndicatorSet
+from .._verdict import SEVERITY, Finding, Verdict
 from .._wording import (
     MISSING,
     PARTLY_SAMPLED,
@@ -40,7 +41,7 @@ from .._wording import (
     model_in_words,
     percent,
 )
-from ._gallery import gallery
+from ._gallery import gallery, indicator_galleries, model_gallery
 
 _ROWS_PER_PAGE, _MOST_UNPAGED = 50, 60
 
@@ -116,6 +117,9 @@ def _estimate_columns(context: ReportContext) -> list[Column]:
         source = "as given" if context.has_stated_errors else "from its value and effective size"
         add("Direct SE", "direct_se", f"Its standard error, {source}.")
         add_cv("Direct CV", context.direct_cv, "Its coefficient of variation.")
+    if "left_out" in context.table:
+        meaning = "The share with a simulated income of zero or less, which this index leaves out."
+        add_cv("Left out", context.values("left_out"), meaning)
     if any(remarks := _remarks(context)):
         meaning = f"Partly sampled: {PARTLY_SAMPLED}" if context.partly_sampled.any() else ""
         columns.append(Column("Remarks", "text", remarks, meaning))
@@ -178,24 +182,28 @@ def _policy_hash(name: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(_source(name).encode()).digest()).decode()}'"
 
 
-def _scope(context: ReportContext) -> str:
-    ids = context.estimates._ids
-    noun = f"benchmarked {context.noun}" if context.is_benchmarked else context.noun
-    what = counted(len(ids), noun)
+def _subject(context: ReportContext) -> str:
+    ids, indicator = context.estimates._ids, context.indicator
+    noun = context.noun if indicator is None or context.is_change else "estimate"
+    what = counted(len(ids), f"benchmarked {noun}" if context.is_benchmarked else noun)
+    if indicator is not None:
+        what += f" of the {indicator.description}"
     if all(ids.names):
         what += ", by " + " and ".join(name for name, _ in id_columns(ids))
-    return f"{what}, with {percent(context.level)} intervals"
+    return what
 
 
 def _derived_from(context: ReportContext) -> str:
-    if context.fit is None or (
-        context.modelled_rows is not None and len(context) == len(context.modelled)
+    if (
+        context.fit is None
+        or context.indicator is not None
+        or (context.modelled_rows is not None and len(context) == len(context.modelled))
     ):
         return ""
     return counted(len(context.modelled), "estimate")
 
 
-def _record(context: ReportContext) -> list[tuple[str, str]]:
+def _record(context: ReportContext, benchmarks: list[str]) -> list[tuple[str, str]]:
     """What the report records of the model, its benchmarks and its draws."""
     provenance, fit = context.estimates._provenance, context.fit
     chains, draws, _ = context.estimates._posterior.shape
@@ -207,7 +215,7 @@ def _record(context: ReportContext) -> list[tuple[str, str]]:
         record.append(("Estimator", details["estimator"]))
     if details.get("counted") is not None:
         record.append(("Estimated", f"The share whose outcome is {details['counted']}"))
-    record += [("Benchmark", text) for text in provenance.benchmarks or ["None"]]
+    record += [("Benchmark", text) for text in benchmarks or ["None"]]
     record.append(("Draws", f"{counted(chains, 'chain')} of {draws:,}"))
     if provenance.model is not None:
         record += [("Seed", str(provenance.seed)), ("Fitted by", f"smallarea {provenance.version}")]
@@ -256,6 +264,45 @@ def _levels(context: ReportContext) -> list[Column]:
     ]
 
 
+def _residuals(context: ReportContext) -> list[Column]:
+    if context.income_checks is None:
+        return []
+    levels = context.income_checks.levels
+    headings = {"sd": "SD", "skewness": "Skewness", "excess_kurtosis": "Excess kurtosis"}
+    return [
+        *_headed_ids(levels.index),
+        Column("Number", "number", fixed(levels["n"].to_numpy(), 0)),
+        *(Column(text, "number", fixed(levels[k].to_numpy(), 2)) for k, text in headings.items()),
+        Column("Beyond 1.96", "number", fixed(100 * levels["beyond_1.96"].to_numpy(), 1, "%")),
+    ]
+
+
+def _covariates(context: ReportContext) -> list[Column]:
+    if context.income_checks is None or context.income_checks.covariates.empty:
+        return []
+    table = context.income_checks.covariates
+    headings = {
+        "survey_mean": "Survey mean",
+        "survey_se": "SE",
+        "census_mean": "Census mean",
+        "survey_sd": "Survey SD",
+        "census_sd": "Census SD",
+    }
+    # Covariates differ in units, so each row gets its own decimals.
+    rows = [
+        fixed(row, decimals_for(row[3:], row[1:2].repeat(2)))
+        for row in table[[*headings]].to_numpy(float)
+    ]
+    return [
+        *_headed_ids(table.index),
+        *(
+            Column(text, "number", [row[k] for row in rows])
+            for k, text in enumerate(headings.values())
+        ),
+        Column("Outside", "number", fixed(100 * table["outside"].to_numpy(float), 1, "%")),
+    ]
+
+
 def _flags(context: ReportContext) -> list[dict[str, Any]]:
     counts, meanings = context.table["reliability"].value_counts(), context.limits.meanings()
     always_shown = () if context.is_change else (RELIABLE, CAUTION, UNRELIABLE)
@@ -272,39 +319,102 @@ def _as_data(columns: list[Column]) -> str:
     return cells.replace("<", "\\u003c")
 
 
+def _gravest_first(findings: list[Finding]) -> list[Finding]:
+    return sorted(findings, key=lambda each: SEVERITY.index(each.result))
+
+
+def _part(context: ReportContext, name: str = "", suffix: str = "") -> dict[str, Any]:
+    """What the page shows of one set of estimates. The `suffix` ends the ids of its elements."""
+    columns = _estimate_columns(context)
+    return {
+        "name": name,
+        "suffix": suffix,
+        "subject": _subject(context),
+        "scope": f"{_subject(context)}, with {percent(context.level)} intervals",
+        "flags": _flags(context),
+        "benchmarks": context.estimates._provenance.benchmarks,
+        "targets": _target_sections(context),
+        "columns": columns,
+        "count": len(context),
+        "rows_per_page": _ROWS_PER_PAGE if len(context) > _MOST_UNPAGED else _MOST_UNPAGED,
+        "data": _as_data(columns),
+    }
+
+
+def _of_estimates(context: ReportContext, geometry: Any) -> dict[str, Any]:
+    findings, whole = findings_of(context), _part(context)
+    return {
+        "scope": whole["scope"],
+        "verdict": Verdict._from(findings, unchecked(context)),
+        "findings": _gravest_first(findings),
+        "shared": _gravest_first(findings),
+        "record": _record(context, list(whole["benchmarks"])),
+        "pictures": gallery(context, geometry),
+        "whole": whole,
+        "parts": [],
+    }
+
+
+def _of_indicators(indicators: IndicatorSet, geometry: Any) -> dict[str, Any]:
+    galleries, first = indicator_galleries(indicators, geometry), indicators.first
+    parts: list[dict[str, Any]] = [
+        _part(context, name, f"-{number}")
+        | {
+            "verdict": indicators.verdict_of(name),
+            "findings": _gravest_first(indicators.findings[name]),
+            "pictures": galleries[name],
+        }
+        for number, (name, context) in enumerate(indicators.contexts.items(), 1)
+    ]
+    benchmarks = [f"{part['name']}: {text}" for part in parts for text in part["benchmarks"]]
+    # An indicator's own notes wait for its section.
+    notable = [
+        each
+        for each in indicators.named_findings
+        if each.result != "note" or each in indicators.shared
+    ]
+    return {
+        "scope": f"{counted(len(parts), 'indicator')}, with {percent(first.level)} intervals",
+        "verdict": indicators.verdict,
+        "findings": _gravest_first(notable),
+        "shared": _gravest_first(indicators.shared),
+        "record": _record(first, benchmarks),
+        "pictures": model_gallery(first),
+        "parts": parts,
+    }
+
+
 def write_report(
-    context: ReportContext, path: Destination, title: str | None, geometry: Any
+    subject: ReportContext | IndicatorSet, path: Destination, title: str | None, geometry: Any
 ) -> Verdict:
     require_binary(path)
     if title is not None and not isinstance(title, str):
         raise InputError(f"{bare('title')} must be text, not {title!r}.")
-    findings, provenance = findings_of(context), context.estimates._provenance
-    verdict, columns = Verdict._from(findings, unchecked(context)), _estimate_columns(context)
+    if isinstance(subject, IndicatorSet):
+        contexts, content = [*subject.contexts.values()], _of_indicators(subject, geometry)
+    else:
+        contexts, content = [subject], _of_estimates(subject, geometry)
+    context, provenance = contexts[0], contexts[0].estimates._provenance
+    warnings = (str(raised) for each in contexts for raised in each.estimates._provenance.warnings)
     page = _template().render(
+        **content,
         title=title or "Small area estimates",
-        scope=_scope(context),
-        verdict=verdict,
-        findings=sorted(findings, key=lambda each: SEVERITY.index(each.result)),
-        flags=_flags(context),
-        record=_record(context),
+        rated=(RELIABLE, CAUTION, UNRELIABLE),
         in_words=model_in_words(provenance),
-        targets=_target_sections(context),
         options={name: text for name, text in provenance.options.items() if name != "choice"},
-        warnings=[str(each) for each in provenance.warnings],
+        warnings=list(dict.fromkeys(warnings)),
         quoted=QUOTED_WARNINGS,
         derived_from=_derived_from(context),
         level=percent(context.level),
         parameters=_parameters(context),
         levels=_levels(context),
-        pictures=gallery(context, geometry),
-        columns=columns,
-        count=len(context),
-        rows_per_page=_ROWS_PER_PAGE if len(context) > _MOST_UNPAGED else _MOST_UNPAGED,
-        data=_as_data(columns),
+        residuals=_residuals(context),
+        covariates=_covariates(context),
         style=_source("report.css"),
         script=_source("report.js"),
         permits={"style": _policy_hash("report.css"), "script": _policy_hash("report.js")},
         version=__version__,
     )
     write_whole(path, page.encode(errors="replace"))
+    verdict: Verdict = content["verdict"]
     return verdict

@@ -1,8 +1,9 @@
-// Sorts, filters and pages the table. Only one page is ever in the document, so that it stays quick.
+// Sorts, filters and pages each table. Only one page is ever in the document, so that it stays quick.
 "use strict";
-(() => {
-  const byId = (id) => document.getElementById(id);
-  const columns = JSON.parse(byId("cells").textContent);
+document.querySelectorAll("script[id^=cells]").forEach((source) => {
+  // The ids that belong to one table all end alike.
+  const byId = (id) => document.getElementById(source.id.replace("cells", id));
+  const columns = JSON.parse(source.textContent);
   const table = byId("table");
   const headers = [...table.tHead.rows[0].cells];
   const kinds = headers.map((header) => header.classList[0]);
@@ -91,4 +92,4 @@
   byId("next").addEventListener("click", () => { page += 1; show(); });
   byId("controls").hidden = false;
   show();
-})();
+});
