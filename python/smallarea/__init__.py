@@ -45,10 +45,16 @@ from .survey import (
 )
 
 # These load on first use, to keep `import smallarea` quick.
-_LATE = {"FitResult": ".runs", "Fits": ".runs", "fit_many": ".runs", "read_table": ".io"}
+_LATE = {
+    "CensusFile": ".io",
+    "FitResult": ".runs",
+    "Fits": ".runs",
+    "fit_many": ".runs",
+    "read_table": ".io",
+}
 
 if TYPE_CHECKING:
-    from .io import read_table
+    from .io import CensusFile, read_table
     from .runs import FitResult, Fits, fit_many
 else:
 
@@ -76,6 +82,7 @@ __all__ = [
     "BuiltIn",
     "CellFit",
     "CellModel",
+    "CensusFile",
     "Constraints",
     "ConvergenceWarning",
     "DataWarning",

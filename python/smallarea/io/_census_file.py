@@ -15,10 +15,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..common import InputError, as_path
+from ..common import InputError, as_path, in_python
 from ._reading import Findings, Request, checked_request
 from ._source import naming
-from ._streams import Stream, open_stream
+from ._streams import Stream, open_stream, streamed_format
 
 _OPTIONS = dict.fromkeys(each.name for each in Request.__dataclass_fields__.values())
 _CLOCK_STEP = 2  # seconds; some file systems record the time of a change no more finely
@@ -123,6 +123,15 @@ class CensusFile:
         made._trust(stamps)
         return made
 
+    @staticmethod
+    def can_stream(path: str | os.PathLike[str]) -> bool:
+        """Whether it is a folder, Parquet or delimited text, and so can be read in chunks."""
+        file = as_path(path)
+        try:
+            return (file.is_file() or file.is_dir()) and bool(streamed_format(file))
+        except (InputError, OSError):
+            return False
+
     def __str__(self) -> str:
         return Path(self.path).name
 
@@ -139,15 +148,16 @@ class CensusFile:
         path = Path(self.path)
         if not path.exists():
             raise InputError(
-                "The census is no longer there.",
-                remedy="Put it back, or open a saved fit with load(path, census=its_new_path).",
+                "The census is not there.",
+                remedy="If it has moved, put it back"
+                + in_python(", or open the saved fit with load(path, census=its_new_path).", "."),
                 code="census moved",
             )
         if (stamps := _stamps(path)) != self._known.stamps:
             if _digest(path, stamps) != self.digest:
                 raise InputError(
-                    "Its contents have changed since the model read the census.",
-                    remedy="Restore the file as it was, or make and fit the model again.",
+                    "Its contents are not those of the census that the model read.",
+                    remedy="If it has changed, restore it, or make and fit the model again.",
                     code="census changed",
                 )
             self._trust(stamps)

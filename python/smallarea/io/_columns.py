@@ -190,6 +190,16 @@ class _Quantities:
         return np.array(values, dtype=np.int64 if is_whole else float)[self.cells.codes]
 
 
+def decimal_marks_in(name: str, cells: Cells, rows: Integers, request: Request) -> set[str]:
+    """The decimal marks that a column shows to be in use. One that is not numbers shows none."""
+    found, findings = None, Findings()
+    cells = _without_declared(cells, request.missing_in(name), name, findings)
+    if name not in request.text:
+        with suppress(InputError):
+            found = _Quantities.among(name, cells, rows, request, findings)
+    return set() if found is None else marks_shown(found.spellings.values())
+
+
 def _decimal_marks(
     columns: dict[str, _Quantities],
     shown: set[str],

@@ -85,7 +85,7 @@ def _without_alignment(data: bytes) -> bytes:
     return re.sub(rb"(?m)^ | $", b"", data)
 
 
-def _with_regular_quotes(data: bytes, delimiter: str) -> bytes:
+def _with_regular_quotes(data: bytes, delimiter: str, lines_before: int) -> bytes:
     """The same fields, with quotation marks only around them or doubled inside them."""
     ends = re.escape(delimiter.encode()) + rb"\n"
     spaces = b"" if delimiter == " " else b" *+"
@@ -95,7 +95,7 @@ def _with_regular_quotes(data: bytes, delimiter: str) -> bytes:
         if found[1] is not None:
             return found[1]
         if found[2].startswith(b'"') and found[2].count(b'"') % 2:
-            line = 1 + data.count(b"\n", 0, found.start())
+            line = lines_before + 1 + data.count(b"\n", 0, found.start())
             raise InputError(
                 f"Line {line} opens a quotation mark that is not closed at the end of a field: "
                 f"{found[2][:40].decode(errors='ignore')!r}. If the file is cut short, copy it "
@@ -104,6 +104,20 @@ def _with_regular_quotes(data: bytes, delimiter: str) -> bytes:
         return b'"' + found[2].replace(b'"', b'""') + b'"'
 
     return re.sub(pattern % (ends, spaces, _QUOTED, spaces, ends, ends, ends), repaired, data)
+
+
+def start_of_open_quote(data: bytes, delimiter: str | None) -> int | None:
+    """Where the last record begins, if the data end inside one of its quoted fields."""
+    if data.count(b'"') % 2 == 0:
+        return None
+    # A quotation mark opens a field only at its start. Elsewhere it may stand for inches.
+    marks, start = re.escape((delimiter or ",;\t|").encode()), 0
+    for found in re.finditer(rb'\n|(?<![^%s\n]) *+"(?:[^"]++|"")*+(")?' % marks, data):
+        if found[0] == b"\n":
+            start = found.end()
+        elif found[1] is None:
+            return start
+    return None
 
 
 def _split_record(record: bytes, delimiter: str) -> list[str]:
@@ -213,32 +227,40 @@ def _filled_rows(data: bytes, bounds: Integers, delimiter: str) -> Integers:
 
 
 class Delimited:
-    """Delimited text as a `Grid`."""
+    """Delimited text as a `Grid`. For a block of a file, messages add `rows_before` to its rows."""
 
-    def __init__(self, contents: bytes, request: Request, findings: Findings) -> None:
+    def __init__(
+        self, contents: bytes, request: Request, findings: Findings, rows_before: int = 0
+    ) -> None:
+        self.rows_before = rows_before
         data = as_utf8(contents, request.encoding, findings)
         delimiter = request.delimiter
         if hint := re.match(rb'(?i)"?sep=([^\w\n"\x80-\xff])"?[,;\t]*(?=\n)', data):
             data, delimiter = data[hint.end() :], delimiter or hint[1].decode()
-        self._is_unfinished = not data.endswith(b"\n")
-        if self._is_unfinished:
+        self.is_unfinished = not data.endswith(b"\n")
+        if self.is_unfinished:
             data += b"\n"
         delimiter = delimiter or _find_delimiter(data)
         if delimiter == " ":
             data = _without_alignment(data)
         if (records := _scan(data, delimiter)) is None:
-            data = _with_regular_quotes(data, delimiter)
+            data = _with_regular_quotes(data, delimiter, rows_before)
             records = _scan(data, delimiter)
         assert records is not None
         self._data, self._delimiter, self._records = data, delimiter, records
         self._request, self._findings = request, findings
         findings.attrs["delimiter"] = delimiter
         self.rows = _filled_rows(data, records.bounds, delimiter)
+        self.records = len(records.widths)  # the empty ones too
         self.usual_decimal = "." if delimiter == "," else None
         self._has_row_names = self._is_from_r()
 
     def _bytes(self, first: int, last: int) -> bytes:
         return self._data[self._records.bounds[first - 1] : self._records.bounds[last]]
+
+    def through(self, number: int) -> bytes:
+        """The text up to the end of a row."""
+        return self._bytes(1, number)
 
     def _fields(self, number: int) -> Row:
         return list(map(clean, _split_record(self._bytes(number, number)[:-1], self._delimiter)))
@@ -267,26 +289,29 @@ class Delimited:
             if self._bytes(number, number).rstrip(b' "\n').endswith(padding):
                 continue
             if filled((row := self.row(number))[named:]):
+                shown = number + self.rows_before
                 raise InputError(
-                    f"Row {number} has {len(row)} fields where the table has {named}: "
+                    f"Row {shown} has {len(row)} fields where the table has {named}: "
                     f"{quoted(row)}.",
                     remedy=f"Put quotes around values that contain {self._delimiter!r}, or give "
-                    f"the right delimiter or header, or {option('skip', [number])}.",
+                    f"the right delimiter or header, or {option('skip', [shown])}.",
                 )
         in_use = max((_extent(self.row(number)) for number in header), default=usual)
         odd = body[(widths < in_use) | ((widths != usual) & (widths != named))]
-        is_cut = self._is_unfinished and body[-1] == len(self._records.widths)
+        is_cut = self.is_unfinished and body[-1] == len(self._records.widths)
         if is_cut and widths[-1] < min(in_use, widths[:-1].min(initial=in_use)):
+            shown = body[-1] + self.rows_before
             raise InputError(
-                f"It ends in the middle of row {body[-1]}: {quoted(self.row(body[-1]))}. If it is "
+                f"It ends in the middle of row {shown}: {quoted(self.row(body[-1]))}. If it is "
                 "cut short, copy it again; to read the rest, give "
-                f"{option('last_row', body[-1] - 1)}."
+                f"{option('last_row', shown - 1)}."
             )
         if len(odd):
             self._findings.doubt(
-                f"The table has {named} fields, but there are more or fewer in {in_rows(odd)}, as "
-                f"in {quoted(self.row(odd[0]))}. Fields were taken from the left, and absent ones "
-                "are missing: check that they line up, or list those rows in skip."
+                f"The table has {named} fields, but there are more or fewer in "
+                f"{in_rows(odd + self.rows_before)}, as in {quoted(self.row(odd[0]))}. Fields were "
+                "taken from the left, and absent ones are missing: check that they line up, or "
+                "list those rows in skip."
             )
         self._doubt_swallowed_rows(body, named)
         return named
@@ -297,8 +322,9 @@ class Delimited:
             fields = {line.count(self._delimiter.encode()) + 1 for line in lines}
             if width > 1 and fields == {width}:
                 self._findings.doubt(
-                    f"Row {number} has quotation marks around {len(lines)} lines that each look "
-                    "like a row, and that were read as one. If they are rows, remove the marks."
+                    f"Row {number + self.rows_before} has quotation marks around {len(lines)} "
+                    "lines that each look like a row, and that were read as one. If they are rows, "
+                    "remove the marks."
                 )
                 return
 

@@ -32,7 +32,7 @@ _TOTAL = re.compile(
 _SUBTOTAL = re.compile(r"(?i)(sub-?)?total\b|.* (sub-?)?total$")
 
 
-def _is_note(row: Row, width: int, numeric: set[int]) -> bool:
+def is_note(row: Row, width: int, numeric: set[int]) -> bool:
     cells = filled(row)
     if len(cells) == 1 and width > 1 and len(str(cells[0]).split()) >= 7:
         return True
@@ -48,7 +48,7 @@ def _may_be_note(row: Row, width: int, numeric: set[int]) -> bool:
     is_sparse = len(cells) <= min(2, width / 2) and not all(map(is_numeric, cells))
     has_values = any(is_numeric(cell) for place, cell in enumerate(row) if place in numeric - {0})
     is_text = bool(numeric) and not any(map(is_numeric, cells)) and len(row) < width
-    return (is_sparse and not has_values) or is_text or _is_note(row, width, numeric)
+    return (is_sparse and not has_values) or is_text or is_note(row, width, numeric)
 
 
 def _without_notes(grid: Grid, body: Integers, header: Header, findings: Findings) -> Integers:
@@ -59,10 +59,10 @@ def _without_notes(grid: Grid, body: Integers, header: Header, findings: Finding
             break
         tail[index] = row
     for index, row in sorted(tail.items()):
-        is_note = _is_note(row, width, header.numeric)
-        is_sure = is_note and (len(filled(row)) == 1 or ":" in str(filled(row)[0]))
+        is_worded = is_note(row, width, header.numeric)
+        is_sure = is_worded and (len(filled(row)) == 1 or ":" in str(filled(row)[0]))
         is_misplaced = len(filled(row)) == 1 and row.index(filled(row)[0]) in header.numeric
-        if is_note or is_misplaced or body[index] - body[index - 1] > 1:
+        if is_worded or is_misplaced or body[index] - body[index - 1] > 1:
             for later in range(index, len(body)):
                 findings.set_aside(body[later], tail[later], "footnote")
             if not is_sure:
@@ -95,6 +95,11 @@ def _without_total(grid: Grid, body: Integers, findings: Findings) -> Integers:
     return body[:-1]
 
 
+def without_ending(grid: Grid, body: Integers, header: Header, findings: Findings) -> Integers:
+    """The rows without the notes and the total that may end a table."""
+    return _without_total(grid, _without_notes(grid, body, header, findings), findings)
+
+
 def _doubt_last_row(grid: Grid, last: int, skip: Collection[int], findings: Findings) -> None:
     """Warn if data go on below `last_row`, as when a job is rerun on next year's longer file."""
     if last + 1 in skip or last + 1 not in grid.rows:
@@ -109,7 +114,7 @@ def _doubt_last_row(grid: Grid, last: int, skip: Collection[int], findings: Find
         )
 
 
-def _refuse_repeated_header(
+def refuse_repeated_header(
     grid: Grid, header: Header, columns: dict[int, Column], body: Integers
 ) -> None:
     names = grid.row(header.rows[-1]) if header.rows else []
@@ -201,8 +206,8 @@ def _require_rows(grid: Grid, request: Request) -> None:
         )
 
 
-def _locate(grid: Grid, request: Request, findings: Findings) -> tuple[Header, Integers]:
-    """The header, and the numbers of the rows of data."""
+def header_of(grid: Grid, request: Request, findings: Findings) -> tuple[Header, Integers]:
+    """The header, and the numbers of the rows below it."""
     _require_rows(grid, request)
     is_skipped = np.isin(grid.rows, request.skip or ())
     is_skipped |= grid.rows > (request.last_row or grid.rows[-1])
@@ -217,10 +222,6 @@ def _locate(grid: Grid, request: Request, findings: Findings) -> tuple[Header, I
             f"It has a header ({quoted(grid.row(header.rows[-1]))}) but no rows of data. Export it "
             "again, or check header and last_row."
         )
-    if request.last_row is None:
-        body = _without_total(grid, _without_notes(grid, body, header, findings), findings)
-    else:
-        _doubt_last_row(grid, request.last_row, request.skip or (), findings)
     for number in rows[rows < min(header.rows, default=0)][:_FIRST_ROWS]:
         findings.set_aside(number, row := grid.row(number), "title")
         if not header.is_given and sum(map(is_numeric, filled(row))) > 1:
@@ -231,6 +232,16 @@ def _locate(grid: Grid, request: Request, findings: Findings) -> tuple[Header, I
             )
     for number in grid.rows[is_skipped][:_FIRST_ROWS]:
         findings.set_aside(number, grid.row(number), "skipped")
+    return header, body
+
+
+def _locate(grid: Grid, request: Request, findings: Findings) -> tuple[Header, Integers]:
+    """The header, and the numbers of the rows of data."""
+    header, body = header_of(grid, request, findings)
+    if request.last_row is None:
+        body = without_ending(grid, body, header, findings)
+    else:
+        _doubt_last_row(grid, request.last_row, request.skip or (), findings)
     findings.attrs["set_aside"].sort(key=lambda entry: entry["row"])
     findings.attrs |= {"header": header.rows, "first_row": int(body[0]), "last_row": int(body[-1])}
     inner = np.count_nonzero((grid.rows >= body[0]) & (grid.rows <= body[-1]))
@@ -251,7 +262,7 @@ def table_of(grid: Grid, request: Request, findings: Findings) -> pd.DataFrame:
     positions = sorted(places[name] for name in needed)
     read = grid.columns(body, positions, {places[name] for name in verbatim})
     by_place = dict(zip(positions, read, strict=True))
-    _refuse_repeated_header(grid, header, by_place, body)
+    refuse_repeated_header(grid, header, by_place, body)
     columns = {names[place]: column for place, column in by_place.items()}
 
     if request.columns is None:

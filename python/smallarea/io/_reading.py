@@ -176,6 +176,17 @@ class Findings:
     def doubt_column(self, kind: str, name: str, predicate: str) -> None:
         self._column_doubts[kind][name] = f"Column {name!r} {predicate}"
 
+    @property
+    def doubts(self) -> int:
+        """The number of doubts that are not about one column."""
+        return len(self._doubts)
+
+    def take_doubts(self, other: Findings) -> None:
+        """Moves the other's doubts about columns here, so that each is warned of once."""
+        for kind, by_name in other._column_doubts.items():
+            self._column_doubts[kind] |= by_name
+        other.forget_doubts()
+
     def forget_doubts(self) -> None:
         self._doubts.clear()
         self._column_doubts.clear()

@@ -76,6 +76,7 @@ _NOT_WESTERN = re.compile(
 )
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c\x1d]")
 _SAMPLE = 2**16
+_LONGEST_LINE = 2**26
 _REMEDIES = {
     errno.ENOENT: "It does not exist: check its name and its folder.",
     errno.EISDIR: "It is a folder: give the name of a file.",
@@ -199,14 +200,18 @@ def _only_table(archive: zipfile.ZipFile) -> str | None:
     return tables[0]
 
 
+def _packer(head: bytes) -> Any:
+    found = (name for signature, name in _PACKERS.items() if re.match(signature, head))
+    return next(map(importlib.import_module, found), None)
+
+
 def _unpacked(source: Source) -> bytes | None:
-    for signature, packer in _PACKERS.items():
-        if re.match(signature, source.head):
-            with source.open() as file, parsing("a compressed file"):
-                return _drain(
-                    importlib.import_module(packer).open(file),
-                    lambda size: _require_room_for_stream(size, file.tell(), source.size),
-                )
+    if (packer := _packer(source.head)) is not None:
+        with source.open() as file, parsing("a compressed file"):
+            return _drain(
+                packer.open(file),
+                lambda size: _require_room_for_stream(size, file.tell(), source.size),
+            )
     if source.head.startswith(_ZIP):
         with source.open() as file, parsing("a workbook or zip archive"):
             archive = zipfile.ZipFile(file)
@@ -214,6 +219,34 @@ def _unpacked(source: Source) -> bytes | None:
                 require_room(archive.getinfo(member).file_size, source.size)
                 return _drain(archive.open(member), lambda size: require_room(size, source.size))
     return None
+
+
+@contextmanager
+def _unpacking(path: Path) -> Iterator[tuple[IO[bytes], bool]]:
+    """A stream of the file's contents, and whether they are being unpacked."""
+    with path.open("rb") as file:
+        head = file.read(_HEAD)
+        file.seek(0)
+        if (packer := _packer(head)) is not None:
+            with parsing("a compressed file"):
+                yield packer.open(file), True
+            return
+        if head.startswith(_ZIP):
+            with parsing("a workbook or zip archive"):
+                archive = zipfile.ZipFile(file)
+                if (member := _only_table(archive)) is not None:
+                    yield archive.open(member), True
+                    return
+            file.seek(0)
+        yield file, False
+
+
+def head_of(path: Path) -> tuple[bytes, bool]:
+    """The first bytes of a file's contents, and whether the file is compressed."""
+    with _unpacking(path) as (stream, is_packed):
+        if not (head := stream.read(_HEAD)):
+            raise InputError("It is empty. Copy or export it again.")
+        return head, is_packed
 
 
 def open_source(path: Path) -> Source:
@@ -250,8 +283,8 @@ def format_of(source: Source) -> str:
     return "csv"
 
 
-def _line_at(data: bytes, offset: int) -> int:
-    return 1 + (data.count(b"\n", 0, offset) or data.count(b"\r", 0, offset))
+def _line_at(data: bytes, offset: int, before: int) -> int:
+    return before + 1 + (data.count(b"\n", 0, offset) or data.count(b"\r", 0, offset))
 
 
 def _evident_encoding(data: bytes) -> str | None:
@@ -275,12 +308,12 @@ def _require_text(data: bytes) -> None:
         )
 
 
-def _code_page(data: bytes, offset: int, findings: Findings) -> str:
+def _code_page(data: bytes, offset: int, before: int, findings: Findings) -> str:
     """Assume Western European for text that is not UTF-8, or refuse it if that reads badly."""
     start = max(offset - 20, 0)
     words = _WORD.findall(data, start, start + 16 * _SAMPLE)
     western = [word.decode("cp1252", "replace") for word in words]
-    line = _line_at(data, offset)
+    line = _line_at(data, offset, before)
     if not data[:offset].isascii():
         raise InputError(
             f"It is in UTF-8 up to line {line}, and there is cut short or in another encoding. "
@@ -296,7 +329,7 @@ def _code_page(data: bytes, offset: int, findings: Findings) -> str:
                 )
         raise InputError(
             "It is not in UTF-8, and does not say which encoding it is in. Line "
-            f"{_line_at(data, data.find(odd[0], start))} has {', '.join(readings)}. "
+            f"{_line_at(data, data.find(odd[0], start), before)} has {', '.join(readings)}. "
             "Give the encoding that spells it right."
         )
     if accented := [text for text in western if re.search(r"[^\W\x00-\x7f]", text)]:
@@ -308,15 +341,18 @@ def _code_page(data: bytes, offset: int, findings: Findings) -> str:
     return "cp1252"
 
 
-def _recoded(data: bytes, encoding: str) -> bytes:
+def _not_valid(line: int, encoding: str) -> InputError:
+    return InputError(
+        f"Line {line} is not valid {encoding}. The file is cut short, or in another encoding: give "
+        f"that, as in {option('encoding', 'cp1252', double=True)}."
+    )
+
+
+def _recoded(data: bytes, encoding: str, before: int) -> bytes:
     try:
         return data.decode(encoding).encode()
     except UnicodeError as error:
-        raise InputError(
-            f"Line {_line_at(data, getattr(error, 'start', 0))} is not valid {encoding}. The file "
-            "is cut short, or in another encoding: give that, as in "
-            f"{option('encoding', 'cp1252', double=True)}."
-        ) from None
+        raise _not_valid(_line_at(data, getattr(error, "start", 0), before), encoding) from None
 
 
 def _with_line_feeds(data: bytes) -> bytes:
@@ -327,25 +363,25 @@ def _with_line_feeds(data: bytes) -> bytes:
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
-def as_utf8(data: bytes, given: str | None, findings: Findings) -> bytes:
-    """The text in UTF-8, with line feeds as its only line ends."""
+def _known_encoding(data: bytes, given: str | None) -> str | None:
     # A byte-order mark is surer than an option that was written for last year's file.
-    encoding = (
-        _evident_encoding(data)
-        if given is None or data.startswith(tuple(BYTE_ORDER_MARKS))
-        else given
-    )
-    if encoding is None:
+    is_marked = data.startswith(tuple(BYTE_ORDER_MARKS))
+    return _evident_encoding(data) if given is None or is_marked else given
+
+
+def as_utf8(data: bytes, given: str | None, findings: Findings, before: int = 0) -> bytes:
+    """The text in UTF-8, with line feeds as its only line ends. It follows `before` other lines."""
+    if (encoding := _known_encoding(data, given)) is None:
         _require_text(data)
         encoding = "utf-8"
         try:
             if not data.isascii():
                 data.decode()
         except UnicodeDecodeError as error:
-            encoding = _code_page(data, error.start, findings)
-            data = _recoded(data, encoding)
+            encoding = _code_page(data, error.start, before, findings)
+            data = _recoded(data, encoding, before)
     else:
-        data = _recoded(data, encoding)
+        data = _recoded(data, encoding, before)
         _require_text(data)
     findings.attrs["encoding"] = encoding
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS's end of file
@@ -353,8 +389,36 @@ def as_utf8(data: bytes, given: str | None, findings: Findings) -> bytes:
         data = _with_line_feeds(data)
     if (offset := data.find(b"\0")) >= 0:
         findings.doubt(
-            f"Line {_line_at(data, offset)} has NUL bytes, and all such were left out. They are "
-            "padding, or a sign of damage: check that line."
+            f"Line {_line_at(data, offset, before)} has NUL bytes, and all such were left out. "
+            "They are padding, or a sign of damage: check that line."
         )
         data = data.replace(b"\0", b"")
     return data
+
+
+def text_blocks(path: Path, size: int, given: str | None, findings: Findings) -> Iterator[bytes]:
+    """What `as_utf8` would make of a whole file, in blocks of whole lines."""
+    with _unpacking(path) as (stream, _):
+        data, rest, before = stream.read(size), b"", 0
+        known = _known_encoding(data, given)
+        # Wide encodings have no line feed of one byte, so they are decoded before they are cut.
+        decoder = None if known is None else codecs.getincrementaldecoder(known)()
+        encoding = None if known is None else "utf-8"
+        while data:
+            following = stream.read(size)
+            try:
+                rest += data if decoder is None else decoder.decode(data, not following).encode()
+            except UnicodeError as error:
+                line = _line_at(data, getattr(error, "start", 0), before)
+                raise _not_valid(line, str(known)) from None
+            last_line_end = rest.rfind(b"\n") + 1 or rest.rfind(b"\r", 0, -1) + 1
+            end = last_line_end if following else len(rest)
+            if end == 0 and len(rest) > _LONGEST_LINE:
+                raise InputError(f"Line {before + 1} has no end. Copy or export it again.")
+            if end:
+                lines, rest = as_utf8(rest[:end], encoding, findings, before), rest[end:]
+                if encoding is None and not lines.isascii():  # the first accent settles it
+                    encoding = findings.attrs["encoding"]
+                before += lines.count(b"\n")
+                yield lines
+            data = following

@@ -33,12 +33,14 @@ def _cells_of(values: pd.Series) -> Cells:
     return Cells.of(values.astype(object))
 
 
-def _finished(name: str, values: pd.Series, request: Request, findings: Findings) -> Any:
+def finished(
+    name: str, values: pd.Series, request: Request, findings: Findings, rows_before: int = 0
+) -> Any:
     """A column keeps the type that the file gives it, unless the options say otherwise."""
     is_number = values.dtype.kind in "iuf"
     is_text = pd.api.types.infer_dtype(values) == "string"
     if is_text or name in request.text or (name in request.numbers and not is_number):
-        rows = np.arange(1, len(values) + 1)
+        rows = rows_before + np.arange(1, len(values) + 1)
         return typed_columns({name: _cells_of(values)}, rows, request, findings, codes=[name])[name]
     if is_number and isinstance(values.dtype, np.dtype):
         return without_missing_codes(name, values.to_numpy(), request, findings)
@@ -57,11 +59,11 @@ def _assembled(
 ) -> pd.DataFrame:
     if not any(map(len, columns.values())):
         raise InputError("It has no rows of data. Export it again.")
-    finished = {name: _finished(name, each, request, findings) for name, each in columns.items()}
-    return pd.DataFrame(finished, copy=False)
+    typed = {name: finished(name, each, request, findings) for name, each in columns.items()}
+    return pd.DataFrame(typed, copy=False)
 
 
-def _from_arrow(column: Any) -> pd.Series:
+def from_arrow(column: Any) -> pd.Series:
     arrow = optional_library("pyarrow", "Parquet")
     if arrow.types.is_decimal(column.type):
         # Databases keep long codes as decimals. By way of text, a fraction is rounded only once.
@@ -78,13 +80,20 @@ def _from_arrow(column: Any) -> pd.Series:
     return values
 
 
-def _ranges(schema: Any) -> dict[str, range]:
+def require_distinct_names(schema: Any) -> None:
+    if repeated := [name for name, count in Counter(schema.names).items() if count > 1]:
+        raise InputError(f"It has more than one column named {listing(repeated)}. Rename them.")
+
+
+def stated_ranges(schema: Any, rows: int) -> dict[str, range]:
     """The indexes of consecutive ids, which pandas stores as ranges and not as columns."""
-    return {
+    ranges = {
         str(index["name"]): range(index["start"], index["stop"], index["step"])
         for index in (schema.pandas_metadata or {}).get("index_columns", [])
         if isinstance(index, dict) and index["name"] not in (None, *schema.names)
     }
+    # A file that holds part of a table still states the whole table's range.
+    return {name: ids for name, ids in ranges.items() if len(ids) == rows}
 
 
 def read_parquet(source: Source, request: Request, findings: Findings) -> pd.DataFrame:
@@ -92,11 +101,8 @@ def read_parquet(source: Source, request: Request, findings: Findings) -> pd.Dat
     with source.open() as file, parsing("a Parquet file"):
         stored = parquet.ParquetFile(file, page_checksum_verification=True)
         names, about = stored.schema_arrow.names, stored.metadata
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            raise InputError(f"It has more than one column named {listing(repeated)}. Rename them.")
-        ranges = _ranges(stored.schema_arrow)
-        # A file that holds part of a table still states the whole table's range.
-        ranges = {name: ids for name, ids in ranges.items() if len(ids) == about.num_rows}
+        require_distinct_names(stored.schema_arrow)
+        ranges = stated_ranges(stored.schema_arrow, about.num_rows)
         chosen = request.chosen([*ranges, *names])
         groups = map(about.row_group, range(about.num_row_groups))
         parts = (group.column(place) for group in groups for place in range(group.num_columns))
@@ -106,7 +112,7 @@ def read_parquet(source: Source, request: Request, findings: Findings) -> pd.Dat
         _require_room_for(about.num_rows, len(chosen), _BYTES_PER_ARROW_VALUE, unpacked)
         table = stored.read(columns=[name for name in chosen if name not in ranges])
         columns = {
-            name: pd.Series(ranges[name]) if name in ranges else _from_arrow(table[name])
+            name: pd.Series(ranges[name]) if name in ranges else from_arrow(table[name])
             for name in chosen
         }
     return _assembled(columns, request, findings)

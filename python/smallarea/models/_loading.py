@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
-from ..common import Floats, InputError, as_path, recording, true_or_false, warn
+from ..common import Floats, InputError, as_path, option, recording, true_or_false, warn
 from ..data import only_safe_formulas
 from ..fits import FITS, Estimates
+from ..io import CensusFile
 from ..results import FitData, Recipe, Targets
 from ..spec import Specification
 from ..storage import Stored, blaming, decode, decode_estimates, decode_fit, read_file
@@ -59,12 +61,38 @@ def _explains(specification: Specification[Targets], fit: FitData) -> bool:
     )
 
 
+def _saved_census(stored: Stored) -> CensusFile | None:
+    """The census of a saved fit, if that is a file. The model's other arguments stay unread."""
+    tree = stored.content.get("recipe")
+    population = {} if tree is None else tree["recipe"][1].get("population", {})
+    found = decode(population, stored) if "object" in population else None
+    return found if isinstance(found, CensusFile) else None
+
+
+def _moved_census(stored: Stored, place: str | os.PathLike[str]) -> CensusFile:
+    if (census := _saved_census(stored)) is None:
+        raise InputError(
+            f"{option('census')} says where a fit's census file has moved, and "
+            f"{str(stored.path)!r} refers to none. Leave it out."
+        )
+    return census.moved_to(as_path(place, "census"))
+
+
+def _found(census: CensusFile, folder: Path) -> CensusFile:
+    """The census where it was, or else in the fit's folder. If in neither, reading it says so."""
+    for place in (census.path, folder / str(census)):
+        with suppress(InputError):
+            return census.moved_to(place)
+    return census
+
+
 @dataclass(frozen=True, eq=False)
 class _InFile:
     """The `Source` of a loaded fit. The model is read only when it is needed."""
 
     stored: Stored
     trusted: bool
+    census: CensusFile | None = None  # where the user says that it is now
 
     @property
     def fingerprint(self) -> str:
@@ -88,6 +116,11 @@ class _InFile:
         tree = self.stored.content["recipe"]
         with self._rebuilding(), blaming(self.stored.path):
             recipe = None if tree is None else cast(Recipe, decode(tree, self.stored))
+        if recipe is not None and isinstance(
+            census := recipe.arguments.get("population"), CensusFile
+        ):
+            census = self.census or _found(census, self.stored.path.parent)
+            recipe = replace(recipe, arguments={**recipe.arguments, "population": census})
         if recipe is None or self.stored.format > 1:
             return recipe
         return replace(recipe, arguments={**recipe.arguments, **self._former_defaults(recipe)})
@@ -134,7 +167,12 @@ class _InFile:
         return again
 
 
-def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    trusted: bool = False,
+    census: str | os.PathLike[str] | None = None,
+) -> Any:
     """The `Fit`, of whichever kind, or the `Estimates` that `save` wrote to a file.
 
     Parameters
@@ -143,10 +181,14 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
     trusted : bool
         Whether the file's formulas may run any Python when its model is made again, as for
         `update` and `loo`. By default they may use columns and the transforms of job files.
+    census : path, optional
+        Where the fit's census file is now. Its contents must be the same. By default it is looked
+        for where it was, and then beside `path`.
     """
     true_or_false("trusted", trusted)
     stored = read_file(as_path(path))
     with blaming(stored.path):
+        moved = None if census is None else _moved_census(stored, census)
         if stored.content["kind"] == "tables":
             raise InputError(
                 f"{str(stored.path)!r} holds one fit's summaries from a run, and no draws. Open "
@@ -154,4 +196,4 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
             )
         if stored.content["kind"] == "estimates":
             return Estimates._copy_of(decode_estimates(stored.content["estimates"], stored))
-        return FITS[stored.content["kind"]](decode_fit(stored, _InFile(stored, trusted)))
+        return FITS[stored.content["kind"]](decode_fit(stored, _InFile(stored, trusted, moved)))
