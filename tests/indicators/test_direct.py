@@ -69,7 +69,8 @@ def test_values_are_those_of_the_definitions(line):
     table = survey(3, 4)
     table["y"] = table["y"].round(-3) - 5000  # This makes ties, zeros and negative incomes.
     table.loc[::7, "people"] = 0
-    assert (table["y"] == 0).any() and (table["y"] < 0).any()
+    assert (table["y"] == 0).any()
+    assert (table["y"] < 0).any()
     for name, found in direct(table, EVERY, line, "people").items():
         wanted = by_area(table, name, table["w"] * table["people"], line)
         np.testing.assert_allclose(found[0], wanted, rtol=1e-11, err_msg=name)
@@ -80,7 +81,8 @@ def test_one_group_in_any_order_and_the_rule_at_a_tie():
     y, w, z = rng.lognormal(size=40) - 0.2, np.full(40, 0.1), rng.uniform(0.5, 1, 40)
     for each in Request.of(EVERY, "z").indicators:
         assert value_of(each, y, w, z) == pytest.approx(plain.indicator(each.name, y, w, z))
-        assert np.isnan(value_of(each, y, 0 * w, z)) and np.isnan(value_of(each, y[:0], w[:0], 1))
+        assert np.isnan(value_of(each, y, 0 * w, z))
+        assert np.isnan(value_of(each, y[:0], w[:0], 1))
 
 
 EMDI = {
@@ -213,7 +215,8 @@ def test_a_function_gets_the_error_of_the_indicator_that_it_computes():
     found = direct(survey(), {**names, "unweighted": lambda y, w: y.std()}, weights="people")
     np.testing.assert_allclose(found["own"][0], found["ge1"][0])
     np.testing.assert_allclose(se(found["own"]), se(found["ge1"]), rtol=0.05)
-    assert (se(found["palma"]) > 0).all() and np.isnan(se(found["unweighted"])).all()
+    assert (se(found["palma"]) > 0).all()
+    assert np.isnan(se(found["unweighted"])).all()
     with pytest.raises(sa.InputError, match="'wide' must return one number"):
         direct(survey(), {"wide": lambda y, w: y})
 
@@ -233,12 +236,24 @@ def test_groups_too_small_to_show_an_error_have_none(line, replicated):
     for name, found in direct_estimates(request, sa.Design(table, **options), *arguments).items():
         shown = DirectEstimates(*found, None)
         columns = shown.columns(np.ones(6))
-        assert columns["direct_se"][0] > 0 and np.isnan(columns["direct_se"][1:]).all(), name
+        assert columns["direct_se"][0] > 0, name
+        assert np.isnan(columns["direct_se"][1:]).all(), name
         assert not columns["sampled"][4:].any()
         assert columns["sampled"][:4].all() or name == "quintile_share"
         for weights, is_known in (([1, 0, 0, 0, 0, 0], True), ([1, 0, 1, 0, 0, 0], False)):
             summed = shown.aggregate(Grouping.whole(6).matrix(np.array(weights, float)))
             assert np.isfinite(summed.columns(np.ones(1))["direct_se"][0]) == is_known
+
+
+def test_a_function_has_no_value_where_the_sample_is_too_small_for_it():
+    table = survey()
+    table.loc[table["area"] == 0, "y"] += 10_000
+    names = {
+        "raises": lambda y, w: plain_mean(y[y < 10_000], w[y < 10_000]),
+        "divides": lambda y, w: w @ (y * (y < 10_000)) / (w @ (y < 10_000)),
+    }
+    for values, _ in direct(table, names).values():
+        assert np.isnan(values).tolist() == [True, False, False]
 
 
 def plain_mean(y, w):
@@ -256,7 +271,8 @@ def test_a_group_with_nobody_poor_has_an_error_of_exactly_zero():
     table = survey()
     table.loc[table["area"] == 0, "y"] += 13_000
     for found in direct(table, ["headcount", "gap"], RELATIVE).values():
-        assert found[0][0] == se(found)[0] == 0 and (se(found)[1:] > 0).all()
+        assert found[0][0] == se(found)[0] == 0
+        assert (se(found)[1:] > 0).all()
 
 
 def test_a_median_of_zero_gives_no_relative_line():
@@ -272,4 +288,5 @@ def test_a_column_that_the_survey_lacks_or_spoils_costs_only_its_direct_estimate
     table.loc[5, "z"] = np.nan
     with pytest.warns(sa.DataWarning, match=r"'z' is missing for row 5.*'gap\(z\)'"):
         found = direct(table, "gap", ["z", 9000])
-    assert found["gap(z)"] is None and found["gap(9000)"] is not None
+    assert found["gap(z)"] is None
+    assert found["gap(9000)"] is not None

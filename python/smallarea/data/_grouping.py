@@ -244,6 +244,7 @@ class Panel:
     outcome: str | None = None
     change: str | None = None  # "change" or "relative change", if that is what the rows are
     sizes_differ: bool = False  # whether some area's size differs between the periods of a change
+    not_additive: str | None = None  # what the rows measure, if a region's is not its areas' mean
 
     def check(self, ids: pd.Index) -> None:
         for argument, name in (("time", self.time), ("outcome", self.outcome)):
@@ -273,6 +274,13 @@ class Panel:
         return table.drop(columns=shadows) if shadows else table
 
     def require_linear(self) -> None:
+        if self.not_additive is not None:
+            how = in_python("fit.indicators(..., by=)", option("poverty.by"))
+            raise InputError(
+                f"The {self.not_additive} of a region is not the average of its areas' values, so "
+                "these estimates cannot be aggregated or benchmarked.",
+                remedy=f"Compute it from each region's own households, with {how}.",
+            )
         if self.change == "relative change":
             raise InputError(
                 "Relative changes neither add up nor average. Aggregate or benchmark the estimates "

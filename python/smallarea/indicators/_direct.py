@@ -109,8 +109,10 @@ class _Sample:
 
     def _line(self, indicator: Indicator, groups: Incomes) -> float | Floats | None:
         line = indicator.line
-        if line is None or line.median_share is None:
-            return line and (line.value if line.column is None else self._lines[line.column])
+        if line is None:
+            return None
+        if line.median_share is None:
+            return line.value if line.column is None else self._lines[line.column]
         median = float(self._pooled(groups).quantiles(0.5)[0])
         return line.median_share * median if median > 0 else np.nan
 
@@ -147,7 +149,7 @@ class _Sample:
         line = self._line(indicator, groups)
         influence = groups.measure(indicator, line).influence()
         unknown |= self._placed(groups.sums(np.isnan(influence)), 0) > 0
-        share = indicator.line and indicator.line.median_share
+        share = None if indicator.line is None else indicator.line.median_share
         uses_quantile = share is not None or indicator.kind in ("quantile", "quintile_share")
         if errors.has_replicates and not (uses_quantile and errors.is_jackknife):
             return errors.replicated(recomputed, values, unknown)

@@ -69,7 +69,8 @@ class Incomes:
     def first(self, chosen: Mask) -> Integers:
         """The place of each group's first chosen household, or else of its last household."""
         places = np.where(chosen, np.arange(len(chosen)), len(chosen))
-        return np.minimum(np.minimum.reduceat(places, self.starts), self.starts + self.counts - 1)
+        places[self.starts + self.counts - 1] = self.starts + self.counts - 1
+        return np.minimum.reduceat(places, self.starts)
 
     def varies(self) -> Mask:
         """Marks the groups in which the incomes that have any weight are not all equal."""
@@ -109,14 +110,25 @@ class Incomes:
         return quotient(self.incomes, self.each(self.means(self.incomes)))
 
     def applied(self, indicator: Indicator) -> Floats:
-        """A user's function of each group's households that have any weight."""
+        """A user's function of each group's households that have any weight.
+
+        A function written for a census may fail on a handful of respondents, as the mean income of
+        the poor does where none is poor. Such a group has no value.
+        """
         kept = self.weights != 0
         ends = np.cumsum(self.sums(kept)).astype(int).tolist()
         incomes, weights = self.incomes[kept], self.weights[kept]
-        values = [
-            _called(indicator, incomes[start:end], weights[start:end]) if end > start else np.nan
-            for start, end in zip([0, *ends], ends, strict=False)
-        ]
+        values = np.full(len(ends), np.nan)
+        with np.errstate(all="ignore"):
+            for k, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
+                if end == start:
+                    continue
+                try:
+                    values[k] = _called(indicator, incomes[start:end], weights[start:end])
+                except InputError:
+                    raise
+                except (ArithmeticError, IndexError, ValueError):
+                    pass
         return np.where(np.isfinite(values), values, np.nan)
 
 
@@ -194,7 +206,8 @@ def rank_influence(groups: Incomes, probability: float) -> Floats:
     part = quotient(probability - groups.means(is_below), groups.means(is_at))
     centred = probability - is_below - is_at * groups.each(part)
     scale = quotient(np.sqrt(probability * (1 - probability)), np.sqrt(groups.means(centred**2)))
-    return centred * groups.each(scale)
+    influence: Floats = centred * groups.each(scale)
+    return influence
 
 
 def _quantile(groups: Incomes, probability: float) -> Measured:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import re
 from collections import Counter
@@ -234,6 +235,7 @@ def _indicators(names: Any) -> list[Indicator]:
         elif callable(given):
             inner = getattr(given, "func", given)  # a partial has no name of its own
             name = key or getattr(inner, "__name__", type(inner).__name__)
+            _require_two_arguments(given, name)
             found.append(Indicator(name, "function", function=given))
         else:
             function = in_python(", or a function of the incomes and their weights", "")
@@ -244,9 +246,26 @@ def _indicators(names: Any) -> list[Indicator]:
     return found
 
 
+def _require_two_arguments(function: Any, name: str) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # Some compiled functions do not state their arguments.
+        return
+    try:
+        # NumPy's own summaries would take the weights for an axis.
+        is_usable = "axis" not in signature.bind(None, None).arguments
+    except TypeError:
+        is_usable = False
+    if not is_usable:
+        raise InputError(
+            f"The function {name!r} must take a group's incomes and their weights.",
+            remedy="An example is lambda incomes, weights: np.average(incomes, weights=weights).",
+        )
+
+
 def _indicator(name: str, text: str) -> Indicator:
     folded = text.strip().casefold()
-    plain = re.sub(r"[\s_()/-]", "", folded)
+    plain = re.sub(r"[\s_()/]|-(?=[a-z])", "", folded)
     if plain in _SPELLINGS:
         return Indicator(name, _SPELLINGS[plain])
     if plain == "median":

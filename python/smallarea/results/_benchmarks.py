@@ -274,6 +274,7 @@ def _adjusted(
         moved_to=adjusted.estimate,
         shares=before._shares,
         panel=before._panel,
+        indicator=before._indicator,
         provenance=before._provenance.after([*raised, *further], in_words),
     )
 

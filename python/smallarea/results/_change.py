@@ -191,4 +191,5 @@ def change(
         moved_to=moved_to,
         panel=replace(panel, change="relative change"),
         provenance=estimates._provenance,
+        indicator=estimates._indicator,
     )

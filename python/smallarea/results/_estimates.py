@@ -61,6 +61,8 @@ class EstimatesData(Displayed):
     Users hold its subclass `Estimates`, which can also be benchmarked, saved and plotted.
     """
 
+    _indicator: IndicatorFacts | None = None  # Estimates pickled by an earlier release lack it.
+
     def __init__(
         self,
         draws: Any,
@@ -130,6 +132,8 @@ class EstimatesData(Displayed):
     ) -> None:
         """Derived estimates pass on a whole `panel`, in place of `time` and `outcome`."""
         self._panel = Panel(time, outcome) if panel is None else panel.within(areas.index)
+        if indicator is not None and not indicator.is_additive:
+            self._panel = replace(self._panel, not_additive=indicator.description)
         draws.flags.writeable = False
         self._posterior, self._provenance = draws, provenance or Provenance()
         self._areas, self._ids, self._kind, self._size = areas, areas.index, kind, size
@@ -220,7 +224,7 @@ class EstimatesData(Displayed):
             `precision_gain` (its variance over the model's) and whether the area was `sampled`.
             Benchmarked estimates add the `unbenchmarked` one, and their `sd` is the root posterior
             mean squared error. A cell model's add the population's shares in the three kinds of
-            cell.
+            cell. GE(0) and GE(1) add the share that is `left_out` for having no positive income.
         """
         tail = (1 - probability("level", level)) / 2
         statistics = _core.summarise(self._posterior, np.array([tail, 1 - tail]), available_cores())
@@ -287,6 +291,12 @@ class EstimatesData(Displayed):
             The column that weights means; by default `size`. The result's `size` is its sum.
         pool : str or list of str, optional
             Those of the two levels to add across after all. Only totals add across outcomes.
+
+        Raises
+        ------
+        InputError
+            For an indicator such as a Gini or a quantile, whose value in a region is not an average
+            of its areas'. Use ``fit.indicators(..., by=)`` for those.
         """
         panel = self._panel.pooling(pool, by, self.areas, self._kind)
         aggregation = panel.aggregation(self.areas, self._kind, self._size, by, weights)
@@ -351,6 +361,14 @@ class EstimatesData(Displayed):
         chains, draws, count = self._posterior.shape
         what = "Estimates" if self._original is None else "Benchmarked estimates"
         noun = "parameter" if self._ids.name == "parameter" else self._kind
-        noun = self._panel.change or noun
-        line = f"{what} of {counted(count, noun)}, from {chains} x {draws:,} draws (95% intervals)"
+        subject = counted(count, self._panel.change or noun)
+        if self._indicator is not None:
+            measure = f"the {self._indicator.description}"
+            is_change = self._panel.change is not None
+            subject = (
+                f"{subject} in {measure}"
+                if is_change
+                else f"{measure} in {counted(count, 'group')}"
+            )
+        line = f"{what} of {subject}, from {chains} x {draws:,} draws (95% intervals)"
         return [line], self.summary()

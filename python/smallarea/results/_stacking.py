@@ -118,6 +118,8 @@ def stacked(
         raise ValueError("Benchmarked estimates cannot be stacked.")
     table, size = _table(parts)
     unknown = np.full(len(first), np.nan)
+    not_additive = next(filter(None, (part._panel.not_additive for part in each)), None)
+    is_one_indicator = all(part._indicator == first._indicator for part in each)
     return first._trusted(
         draws,
         table,
@@ -129,5 +131,6 @@ def stacked(
             name: interleaved([part._shares.get(name, unknown) for part in each])
             for name in dict.fromkeys(name for part in each for name in part._shares)
         },
-        panel=replace(first._panel, outcome=OUTCOME),
+        panel=replace(first._panel, outcome=OUTCOME, not_additive=not_additive),
+        indicator=first._indicator if is_one_indicator else None,
     )

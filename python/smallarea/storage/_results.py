@@ -31,6 +31,7 @@ from ..results import (
     FitData,
     IncomeChecks,
     IndependentSum,
+    IndicatorFacts,
     ModelChecks,
     Provenance,
     Results,
@@ -156,12 +157,13 @@ def _encode_estimates(estimates: EstimatesData, sink: ArraySink) -> Tree:
         "panel": encode(asdict(estimates._panel), sink),
         "direct": estimates._direct and _encode_direct(estimates._direct, sink),
         "provenance": _encode_provenance(estimates._provenance),
+        "indicator": estimates._indicator and encode(asdict(estimates._indicator), sink),
     }
 
 
 def decode_estimates(tree: Tree, source: ArraySource) -> EstimatesData:
     parts = decode(tree["parts"], source)
-    draws = parts["draws"]
+    draws, facts = parts["draws"], tree.get("indicator")
     if draws.dtype != np.float64 or draws.shape[2:] != (len(parts["areas"]),) or not draws.size:
         raise ValueError("the draws do not match their areas")
     return EstimatesData._trusted(
@@ -169,6 +171,7 @@ def decode_estimates(tree: Tree, source: ArraySource) -> EstimatesData:
         panel=Panel(**decode(tree["panel"], source)),
         direct=tree["direct"] and _decode_direct(tree["direct"], source),
         provenance=_decode_provenance(tree["provenance"]),
+        indicator=IndicatorFacts(**decode(facts, source)) if facts else None,
     )
 
 
