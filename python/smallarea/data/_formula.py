@@ -337,9 +337,15 @@ def _evaluated(terms: Any, frame: pd.DataFrame, recipe: Any) -> tuple[Floats, An
 
 def design_matrix(terms: Any, table: pd.DataFrame, recipe: Any = None) -> DesignMatrix:
     """Evaluate the terms. With another table's `recipe`, its centres, knots and categories stay."""
+    return matrix_of_covariates(terms, table, *read_covariates(terms, table), recipe)
+
+
+def matrix_of_covariates(
+    terms: Any, table: pd.DataFrame, frame: pd.DataFrame, categories: list[str], recipe: Any
+) -> DesignMatrix:
+    """The design matrix, from what `read_covariates` gave for the table."""
     import formulaic
 
-    frame, categories = read_covariates(terms, table)
     widths = _least_widths(terms, frame, categories) if recipe is None else _widths_of(recipe)
     _require_room(widths, len(frame), copies=2 if recipe is None else 1)
     try:

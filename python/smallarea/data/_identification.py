@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..common import Floats, InputError, Integers, Mask, effect_option, explaining, in_python, warn
 from ._draws import chunks, triangle_of
-from ._formula import DesignMatrix, design_matrix, read_covariates
+from ._formula import DesignMatrix, matrix_of_covariates, read_covariates
 from ._grouping import Grouping
 from ._table import column, is_blank, listing, match, name_rows, near_miss, places_in, refuse_rows
 
@@ -154,7 +154,7 @@ def population_design(
         labels = [name for name in sample.categories if name in plain and name in table.columns]
         table = table.astype({name: "category" for name in labels if table[name].dtype.kind == "O"})
     with reading("population"):
-        as_categories = read_covariates(terms, table)[1]
+        frame, as_categories = read_covariates(terms, table)
     for name in as_categories:
         if name not in sample.categories:
             raise InputError(
@@ -168,4 +168,4 @@ def population_design(
             codes_in_population(seen, Grouping.of(known[~is_blank(known)].to_frame(name), name))
         _refuse_new_categories(name, seen.labels, table)
     with reading("population"):
-        return design_matrix(terms, table, sample.recipe)
+        return matrix_of_covariates(terms, table, frame, as_categories, sample.recipe)

@@ -241,11 +241,12 @@ class Delimited:
         if self.is_unfinished:
             data += b"\n"
         delimiter = delimiter or _find_delimiter(data)
+        self._is_repaired = delimiter == " "
         if delimiter == " ":
             data = _without_alignment(data)
         if (records := _scan(data, delimiter)) is None:
             data = _with_regular_quotes(data, delimiter, rows_before)
-            records = _scan(data, delimiter)
+            records, self._is_repaired = _scan(data, delimiter), True
         assert records is not None
         self._data, self._delimiter, self._records = data, delimiter, records
         self._request, self._findings = request, findings
@@ -257,6 +258,11 @@ class Delimited:
 
     def _bytes(self, first: int, last: int) -> bytes:
         return self._data[self._records.bounds[first - 1] : self._records.bounds[last]]
+
+    def regular_width(self, body: Integers) -> int | None:
+        """The rows' number of fields, if they all have as many and no quotes needed mending."""
+        widths = self._records.widths[body - 1]
+        return None if self._is_repaired or np.ptp(widths) else int(widths[0])
 
     def through(self, number: int) -> bytes:
         """The text up to the end of a row."""

@@ -2,11 +2,13 @@
 
 Each block, under the file's header, is parsed as a small file would be. One block cannot show a
 column's type: the only id with a leading zero may be in the last. So a first pass keeps the few
-rows that show each way in which a column's values are written, and those settle the types.
+rows that show each way in which a column's values are written, and those settle the types. It
+also notes the blocks that have nothing irregular, which later passes leave to PyArrow.
 """
 
 from __future__ import annotations
 
+import importlib
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +20,7 @@ import pandas as pd
 
 from ..common import InputError, Integers, option
 from . import _census
-from ._cells import Cell, Cells, Column, Parsed, Row, cell_at, quoted
+from ._cells import Cell, Cells, Column, Parsed, Row, cell_at, clean, quoted
 from ._columns import decimal_marks_in, typed_columns, without_missing_codes
 from ._delimited import Delimited, start_of_open_quote
 from ._grids import header_of, is_note, refuse_repeated_header, without_ending
@@ -44,9 +46,19 @@ class _Block:
         self.rows = np.where(grid.rows > head, grid.rows + self._offset, grid.rows)
         self.usual_decimal = grid.usual_decimal
         self.is_unfinished = grid.is_unfinished
+        self.count = grid.records - head  # of the records under the header
 
     def row(self, number: int) -> Row:
         return self._grid.row(number - self._offset if number > self._head else number)
+
+    def regular(self, body: Integers, columns: dict[int, Column]) -> _Regular | None:
+        width = self._grid.regular_width(body - self._offset)
+        if width is None or len(body) < self.count:
+            return None
+        parsed = {place: each for place, each in columns.items() if isinstance(each, Parsed)}
+        numbers = {place: each.numbers.dtype for place, each in parsed.items()}
+        markers = {marker for each in parsed.values() for marker in each.markers}
+        return _Regular(int(body[0]), len(body), width, numbers, markers)
 
     def width(self, header: Sequence[int], body: Integers) -> int:
         return self._grid.width(header, body - self._offset)
@@ -55,6 +67,55 @@ class _Block:
         self, body: Integers, positions: Sequence[int], verbatim: Collection[int]
     ) -> list[Column]:
         return self._grid.columns(body - self._offset, positions, verbatim)
+
+
+@dataclass(frozen=True)
+class _Regular:
+    """A block whose every record is a row of data, with as many fields as the others."""
+
+    first: int  # the number of its first row
+    count: int
+    width: int
+    numbers: dict[int, Any]  # the type of each column that has only plain numbers, by its place
+    markers: set[str]  # what stands for a missing one
+
+    def columns(
+        self, text: bytes, places: list[int], verbatim: Collection[int], request: Request
+    ) -> list[Column] | None:
+        """Parses the block several times faster, or returns None if PyArrow cannot."""
+        try:
+            arrow, csv = map(importlib.import_module, ("pyarrow", "pyarrow.csv"))
+        except ImportError:
+            return None
+        types = {
+            str(place): arrow.from_numpy_dtype(self.numbers[place])
+            if place in self.numbers and place not in verbatim
+            else arrow.dictionary(arrow.int32(), arrow.string())
+            for place in places
+        }
+        names = list(map(str, range(self.width)))
+        try:
+            table = csv.read_csv(
+                arrow.BufferReader(text),
+                csv.ReadOptions(column_names=names, block_size=len(text) + 1, use_threads=False),
+                csv.ParseOptions(delimiter=request.delimiter, newlines_in_values=True),
+                csv.ConvertOptions(
+                    column_types=types,
+                    include_columns=list(types),
+                    null_values=["", *self.markers],
+                    decimal_point=request.decimal or ".",
+                ),
+            )
+        except arrow.ArrowException:
+            return None
+        if table.num_rows != self.count:
+            return None
+        return [
+            Cells(list(map(clean, each.dictionary.to_pylist())), each.indices.to_numpy())
+            if arrow.types.is_dictionary(each.type)
+            else Parsed(each.to_numpy(zero_copy_only=False), set(), None)
+            for each in (column.combine_chunks() for column in table.columns)
+        ]
 
 
 class _Witnesses:
@@ -125,6 +186,7 @@ class TextStream:
         self._usual_decimal = grid.usual_decimal
         self._last_row = request.last_row
         self._marks = ""  # the decimal marks that the file is seen to use
+        self._regular: dict[int, _Regular] = {}  # by the block's place in the file
         self._settled = self._settle(self._witnesses(findings))
         self.readable = [name for name in self.names if isinstance(self._settled[name], _Settled)]
 
@@ -146,25 +208,17 @@ class TextStream:
                 yield earliest, False
         yield b"".join([*held, rest]), True
 
-    def _blocks(self, findings: Findings) -> Iterator[tuple[_Block, Integers, bool]]:
-        """Each block, the numbers of its rows of data, and whether it is the last."""
-        head, preamble, before = self._header.end, b"", 0
-        for text, is_last in self._texts(findings):
-            own = findings if findings.doubts < _MOST_DOUBTS else Findings()
-            grid = Delimited(preamble + text, self._of_blocks, own, before)
-            block = _Block(grid, head)
-            preamble, before = self._preamble, before + grid.records - head
-            body = block.rows[block.rows > head]
-            body = body[~np.isin(body, self._request.skip or ())]
-            if self._last_row is not None:
-                if is_last and block.rows[-1] < self._last_row:
-                    raise InputError(
-                        f"last_row is {self._last_row}, but the values end before it. Check that "
-                        "the file is whole, and correct last_row."
-                    )
-                body = body[body <= self._last_row]
-            if len(body):
-                yield block, body, is_last
+    def _block(
+        self, text: bytes, before: int | None, findings: Findings
+    ) -> tuple[_Block, Integers]:
+        """A block, and the numbers of its rows of data.
+
+        Earlier blocks had `before` records under the header. None stands for the first block.
+        """
+        preamble, head = b"" if before is None else self._preamble, self._header.end
+        block = _Block(Delimited(preamble + text, self._of_blocks, findings, before or 0), head)
+        is_data = (block.rows > head) & ~np.isin(block.rows, self._request.skip or ())
+        return block, block.rows[is_data & (block.rows <= (self._last_row or np.inf))]
 
     def _ended(self, block: _Block, body: Integers, findings: Findings) -> Integers:
         """The last block's rows without any notes or total. A row that is cut short is refused."""
@@ -208,31 +262,50 @@ class TextStream:
         is_widened = witnesses.has_floats and dtype.kind == "i"
         return _Settled(np.dtype(float) if is_widened else dtype, cells.values, findings)
 
+    def _is_surely_text(
+        self, name: str, witnesses: _Witnesses, column: Column, block: _Block, body: Integers
+    ) -> bool:
+        """Adds a block's witnesses, and says whether later blocks can be spared."""
+        if isinstance(column, Parsed):
+            numbers = without_missing_codes(name, column.numbers, self._request, Findings())
+            witnesses.add_parsed(numbers, block, body, self._places[name])
+            self._marks += column.decimal or ""
+            return False
+        witnesses.add(column, body)
+        so_far = self._type_of(name, witnesses) if witnesses.is_varied else None
+        return isinstance(so_far, _Settled) and so_far.is_text
+
     def _witnesses(self, findings: Findings) -> dict[str, _Witnesses]:
         """Goes through the whole file, and checks that its rows line up."""
         found = {name: _Witnesses() for name in self.names}
         unsettled = sorted(self.names, key=self._places.__getitem__)
         verbatim = [self._places[name] for name in {*self._request.text, *self._codes}]
-        for block, rows, is_last in self._blocks(findings):
-            is_ending = is_last and self._request.last_row is None
-            body = self._ended(block, rows, findings) if is_ending else rows
+        before, final = None, 0
+        for place, (text, is_last) in enumerate(self._texts(findings)):
+            own = findings if findings.doubts < _MOST_DOUBTS else Findings()
+            block, body = self._block(text, before, own)
+            before, final = (before or 0) + block.count, block.rows.max(initial=final)
+            if len(body) == 0:
+                continue
+            if is_last and self._request.last_row is None:
+                body = self._ended(block, body, findings)
             block.width(self._header.rows, body)
             places = [self._places[name] for name in unsettled]
-            columns = block.columns(body, places, verbatim) if places else []
-            refuse_repeated_header(
-                block, self._header, dict(zip(places, columns, strict=True)), body
+            read = block.columns(body, places, verbatim) if places else []
+            columns = dict(zip(places, read, strict=True))
+            refuse_repeated_header(block, self._header, columns, body)
+            if place > 0 and (regular := block.regular(body, columns)):
+                self._regular[place] = regular
+            unsettled = [
+                name
+                for name, column in zip(unsettled, read, strict=True)
+                if not self._is_surely_text(name, found[name], column, block, body)
+            ]
+        if final < (self._request.last_row or 0):
+            raise InputError(
+                f"last_row is {self._request.last_row}, but the values end before it. Check that "
+                "the file is whole, and correct last_row."
             )
-            for name, column in zip(list(unsettled), columns, strict=True):
-                if isinstance(column, Parsed):
-                    numbers = without_missing_codes(name, column.numbers, self._request, Findings())
-                    found[name].add_parsed(numbers, block, body, self._places[name])
-                    self._marks += column.decimal or ""
-                    continue
-                found[name].add(column, body)
-                if found[name].is_varied:
-                    so_far = self._type_of(name, found[name])
-                    if isinstance(so_far, _Settled) and so_far.is_text:  # nothing would undo that
-                        unsettled.remove(name)
         if not any(each.cells for each in found.values()):
             raise InputError("It has no rows of data. Export it again, or check skip and last_row.")
         return found
@@ -251,6 +324,22 @@ class TextStream:
             raise settled
         return settled
 
+    def _columns(
+        self, places: list[int], verbatim: Collection[int]
+    ) -> Iterator[tuple[list[Column], Integers]]:
+        """Each block's columns, and the numbers of its rows."""
+        before = None
+        for place, (text, _) in enumerate(self._texts(Findings())):
+            regular = self._regular.get(place)
+            if regular and (read := regular.columns(text, places, verbatim, self._of_blocks)):
+                before = (before or 0) + regular.count
+                yield read, regular.first + np.arange(regular.count)
+                continue
+            block, body = self._block(text, before, Findings())
+            before = (before or 0) + block.count
+            if len(body):
+                yield block.columns(body, places, verbatim), body
+
     def chunks(self, names: Sequence[str], rows: int, findings: Findings) -> Iterator[pd.DataFrame]:
         ordered = sorted(names, key=self._places.__getitem__)
         types = {name: self._require(name) for name in ordered}
@@ -259,8 +348,7 @@ class TextStream:
         texts = [name for name in names if types[name].is_text]
         # The fast parser knows one decimal mark, and some files have another in each column.
         verbatim = [self._places[name] for name in (names if len(self._marks) > 1 else texts)]
-        for block, body, _ in self._blocks(Findings()):
-            read = block.columns(body, [self._places[name] for name in ordered], verbatim)
+        for read, body in self._columns([self._places[name] for name in ordered], verbatim):
             columns = dict(zip(ordered, read, strict=True))
             for name, column in columns.items():
                 if isinstance(column, Cells) and name not in texts:

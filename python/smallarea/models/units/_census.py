@@ -267,7 +267,7 @@ class Census:
             if k not in absent
         }
         tallies = {key: _Tally(key) for key in keys.values()}
-        listed = _Tally((area,))  # this one also sees the empty cells
+        listed = tallies[area,]  # it also counts the households, and sees the empty cells
         comparison = Comparison([matrix for _, matrix in formulas], sample, seen[0].levels)
         names = [*(name for key in tallies for name in key), *sources, *slopes]
         has_fractions = False
@@ -280,8 +280,8 @@ class Census:
             counts = np.ceil(sizes)
             has_fractions |= bool((counts != sizes).any())
             areas = listed.add(chunk, [counts])
-            for tally in tallies.values():
-                tally.add(chunk, [])
+            for key in tallies.keys() - {(area,)}:
+                tallies[key].add(chunk, [])
             for name in slopes:
                 _slope_in(chunk, name)
             comparison.add(chunk, sizes, areas, _matrices(formulas, chunk))

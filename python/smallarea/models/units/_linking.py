@@ -358,9 +358,9 @@ class Comparison:
         shift, square, outside = sums / (everyone if stands_for_all else sampled)
         figures = np.empty((len(self._seen), 3))
         for k, seen in enumerate(self._seen[:, shared]):
-            found = design._of_units(seen, np.ones(len(seen)), units, whole).table.iloc[0]
-            variance = mass @ (seen - found["estimate"]) ** 2 / mass.sum()
-            figures[k] = found["estimate"], found["se"], np.sqrt(variance)
+            (mean,), covariance, *_ = design._weighted(seen, np.ones(len(seen)), units, whole)
+            variances = covariance.diagonal()[0], mass @ (seen - mean) ** 2 / mass.sum()
+            figures[k] = mean, *np.sqrt(variances)
         index = pd.Index(list(self._positions), name="covariate", dtype=str)
         return pd.DataFrame(figures, index, ["survey_mean", "survey_se", "survey_sd"]).assign(
             census_mean=self._centres[:, 0] + shift,
