@@ -228,11 +228,6 @@ def _quantile(groups: Incomes, probability: float) -> Measured:
     return Measured(groups.quantiles(probability), influence)
 
 
-def weighted_quantile(incomes: Floats, weights: Floats, probability: float) -> float:
-    """A quantile of one group's households, which may be in any order."""
-    return value_of(Indicator("", "quantile", probability=probability), incomes, weights)
-
-
 def value_of(
     indicator: Indicator, incomes: Floats, weights: Floats, line: float | Floats | None = None
 ) -> float:
