@@ -126,6 +126,11 @@ def test_options(tmp_path, options):
     assert_as_whole(path, **options)
 
 
+def test_a_delimiter_at_the_end_of_each_row(tmp_path):
+    (path := tmp_path / "c.csv").write_text(text(end=",\n"))
+    assert list(assert_as_whole(path)) == ["row", "x", "kind"]
+
+
 def zipped(path, data):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("census.csv", data)

@@ -187,7 +187,14 @@ class TextStream:
         self._last_row = request.last_row
         self._marks = ""  # the decimal marks that the file is seen to use
         self._regular: dict[int, _Regular] = {}  # by the block's place in the file
-        self._settled = self._settle(self._witnesses(findings))
+        found = self._witnesses(findings)
+        if request.columns is None:  # a delimiter at the end of each row makes no column
+            self.names = [
+                name
+                for name in self.names
+                if written[self._places[name]] or any(found[name].cells.values())
+            ]
+        self._settled = self._settle(found)
         self.readable = [name for name in self.names if isinstance(self._settled[name], _Settled)]
 
     def _texts(self, findings: Findings) -> Iterator[tuple[bytes, bool]]:
