@@ -240,6 +240,14 @@ def test_errors_give_the_files_own_rows(tmp_path, name, rows):
         census_of(sample, sa.CensusFile.of(tmp_path / name.split("/")[0]))
 
 
+def test_a_stray_word_among_numbers_is_blamed(tmp_path):
+    sample, census = tables()
+    census["x"] = census["x"].astype(object).mask(census.index == 700, "refused")
+    census.to_csv(path := tmp_path / "c.csv", index=False)
+    with pytest.raises(sa.InputError, match=r"'x' has text .*: 'refused' in row 702\."):
+        census_of(sample, sa.CensusFile.of(path))
+
+
 def test_broken_parquet_is_refused(tmp_path):
     census, path = tables()[1], tmp_path / "a.parquet"
     census.to_parquet(path, row_group_size=200, write_page_checksum=True)

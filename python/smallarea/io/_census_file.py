@@ -199,6 +199,12 @@ class CensusFile:
         with self._reading() as (stream, _):
             return stream.names
 
+    def require_numbers(self, names: Sequence[str]) -> None:
+        """Names any rows whose words make one of these columns text. A chunk could not tell."""
+        with self._reading() as (stream, _):
+            for name in names:
+                stream.require_numbers(name)
+
     def preview(self, rows: int, needed: Sequence[str] = ()) -> pd.DataFrame:
         """The first rows, with the `needed` columns and all the others that can be read."""
         with self._reading() as (stream, _):

@@ -27,6 +27,9 @@ class Stream(Protocol):
     names: list[str]
     readable: list[str]  # the columns that hold plain values, of a type that the file settles
 
+    def require_numbers(self, name: str) -> None:
+        """Refuses a column that some stray words have made text, and names their rows."""
+
     def chunks(self, names: Sequence[str], rows: int, findings: Findings) -> Iterator[pd.DataFrame]:
         """The columns, at most so many rows at a time, indexed by the file's own row numbers."""
 
@@ -139,6 +142,9 @@ class ParquetStream:
         if not type.ordered and not self._schemas[0].pandas_metadata:
             categories = categories.sort_values()
         return type, pd.CategoricalDtype(categories, type.ordered)
+
+    def require_numbers(self, name: str) -> None:
+        """The file states each column's type, so no single row is to blame for it."""
 
     def _index(self, place: int, numbers: pd.RangeIndex) -> pd.Index:
         if self._parts is None:

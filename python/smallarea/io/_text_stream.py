@@ -159,7 +159,8 @@ class _Settled:
     """A column's type, with the values that settled it and the doubts that they raised."""
 
     dtype: Any
-    witnesses: list[Cell]
+    witnesses: Cells
+    rows: Integers  # the witnesses'
     findings: Findings
 
     @property
@@ -267,7 +268,7 @@ class TextStream:
         except InputError as error:
             return error
         is_widened = witnesses.has_floats and dtype.kind == "i"
-        return _Settled(np.dtype(float) if is_widened else dtype, cells.values, findings)
+        return _Settled(np.dtype(float) if is_widened else dtype, cells, rows, findings)
 
     def _is_surely_text(
         self, name: str, witnesses: _Witnesses, column: Column, block: _Block, body: Integers
@@ -331,6 +332,12 @@ class TextStream:
             raise settled
         return settled
 
+    def require_numbers(self, name: str) -> None:
+        if (settled := self._require(name)).is_text:
+            request = replace(self._request, numbers=(name,))
+            columns: dict[str, Column] = {name: settled.witnesses}
+            typed_columns(columns, settled.rows, request, Findings(), known_decimal=self._marks)
+
     def _columns(
         self, places: list[int], verbatim: Collection[int]
     ) -> Iterator[tuple[list[Column], Integers]]:
@@ -359,7 +366,7 @@ class TextStream:
             columns = dict(zip(ordered, read, strict=True))
             for name, column in columns.items():
                 if isinstance(column, Cells) and name not in texts:
-                    column.values.extend(types[name].witnesses)
+                    column.values.extend(types[name].witnesses.values)
             table = pd.DataFrame(self._typed(columns, body, Findings(), texts), copy=False)
             table = table[list(names)].set_axis(pd.Index(body, name="row"))
             for name in names:

@@ -93,6 +93,12 @@ def test_labels_that_look_like_numbers_in_one_chunk_stay_labels():
     assert_array_equal(gathered(read(sample, census))["columns"][:, 3], census["roof"] == "many")
 
 
+def test_the_samples_categories_may_be_plain_numbers_in_the_census():
+    sample, census = tables()
+    found = gathered(read(sample.astype({"members": "category"}), census, "~ members"))
+    assert_array_equal(found["columns"][:, 1:], census[["members"]].to_numpy() == range(2, 7))
+
+
 def test_a_category_that_only_the_sample_has_is_fine():
     sample, census = tables()
     assert not gathered(read(sample, census[census["roof"] != "tile"]))["columns"][:, 3].any()
@@ -161,10 +167,10 @@ def test_sampled_areas_that_the_census_lacks_keep_their_levels():
 
 def test_a_temporal_effect_has_the_periods_of_both_tables():
     sample, census = tables()
-    sample["year"], census["year"] = 2000 + sample.index % 3, 2002 + census.index % 2 * 2
+    sample["year"], census["year"] = 2000 + sample.index % 3, 2003 + census.index % 2 * 2
     made = read(sample, census, effects=[sa.RandomWalk("year")])
     years = made.in_sample[1].levels.labels
-    assert list(years) == [2000, 2001, 2002, 2004]
+    assert list(years) == [2000, 2001, 2002, 2003, 2005]
     assert_array_equal(years[gathered(made)["levels"][:, 1]], census["year"])
 
 

@@ -81,6 +81,12 @@ class _Rows:
             for name in names:
                 column(outline, name, argument)
 
+    def require_numbers(self, names: Sequence[str | None], argument: str) -> None:
+        given = [name for name in names if name is not None]
+        self.require(given, argument)
+        if given and isinstance(self.source, CensusFile):
+            self.source.require_numbers(given)
+
     def chunks(self, names: Sequence[str]) -> Iterator[pd.DataFrame]:
         wanted = list(dict.fromkeys([*names, *filter(None, [self.size])]))
         if isinstance(self.source, CensusFile):
@@ -255,9 +261,11 @@ class Census:
         sources = [name for _, matrix in formulas for name in matrix.sources]
         slopes = [effect._slope for effect in effects if effect._slope is not None]
         census.require([area], "area")
-        census.require([] if size is None else [size], "size")
+        census.require_numbers([size], "size")
         census.require(sources, "The formula")
-        census.require(slopes, "The slope")
+        labels = {name for _, matrix in formulas for name in matrix.categories}
+        census.require_numbers([name for name in sources if name not in labels], "The formula")
+        census.require_numbers(slopes, "The slope")
         absent = absent_effects(effects, seen, census.outline, cluster_size)
 
         # Levels are tallied with their areas, which shows whether both tables nest them alike.
@@ -331,6 +339,7 @@ class Census:
         return self._groups[key]
 
     def _tallied(self, by: Key, weights: str | None) -> CensusGroups:
+        self._rows.require_numbers([weights], _WEIGHTS)
         shared = self._rows.maybe_common(by)
         tally = _Tally(by, shared)
         # A file is read by its columns, so it needs one even if only its rows are counted.
@@ -362,8 +371,8 @@ class Census:
         `columns_of` turns the formulas' design matrices into the columns of the mean and of the
         variance. Slopes are divided by their effects' `spread`, as the sampler saw them.
         """
-        self._rows.require([] if weights is None else [weights], _WEIGHTS)
-        self._rows.require(line_columns, _LINE)
+        self._rows.require_numbers([weights], _WEIGHTS)
+        self._rows.require_numbers(line_columns, _LINE)
         labels = {each.by: each.table.index for each in groupings} | {(self._area,): self.areas}
         labels |= {each.by: each.labels for each in self._levels if isinstance(each, Linked)}
         slopes = [effect._slope for effect in self._effects]

@@ -177,7 +177,7 @@ def link_effect(
     by = tuple(effect._columns)
     listed = Grouping.of(pairs, by)
     places, is_on_areas = _places(seen.levels, listed), by == (area,)
-    if not is_on_areas:
+    if not is_on_areas and not effect._is_temporal:  # a census is often of another year
         _check_clusters(
             _Nesting(seen.levels, Grouping.of(sample, area)),
             _Nesting(listed, Grouping.of(pairs, area)),
