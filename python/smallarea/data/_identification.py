@@ -148,12 +148,11 @@ def population_design(
     census need not have all of the sample's categories.
     """
     whole = table if whole is None else whole
-    if is_chunk:
-        # A few rows may hold only those labels that look like numbers, such as "1" without "2+".
-        plain = {factor.expr for term in terms for factor in term.factors}
-        labels = [name for name in sample.categories if name in plain and name in table.columns]
-        table = table.astype({name: "category" for name in labels if table[name].dtype.kind == "O"})
+    # The sample's labels may be plain numbers here, or look like them, as "1" does without "2+".
+    plain = {factor.expr for term in terms for factor in term.factors} & sample.categories.keys()
     with reading("population"):
+        labels = {name: column(table, name, "The formula").astype("category") for name in plain}
+        table = table.assign(**{name: values.array for name, values in labels.items()})
         frame, as_categories = read_covariates(terms, table)
     for name in as_categories:
         if name not in sample.categories:
