@@ -81,7 +81,7 @@ def test_only_a_family_with_a_dispersion_takes_a_parameter():
 
 
 DENSITIES = {
-    "normal": lambda y, amount, mean, s: amount * stats.norm.logpdf(y, np.log(mean), s),
+    "normal": lambda y, amount, mean, s: stats.norm.logpdf(y, np.log(mean), s / np.sqrt(amount)),
     "gamma": lambda y, amount, mean, s: amount * stats.gamma.logpdf(y, s**-2, scale=mean * s**2),
     "negative_binomial": lambda y, amount, mean, s: stats.nbinom.logpmf(
         np.round(y * amount), s**-2, 1 / (1 + amount * mean * s**2)

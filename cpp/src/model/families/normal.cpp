@@ -20,8 +20,8 @@ struct NormalDensity {
     return amount * precision;
   }
 
-  static Normaliser normaliser(const Vector& /*y*/, const Vector& amount, const Vector& power) {
-    return [count = amount.dot(power)](double sd) { return -count * std::log(sd); };
+  static Normaliser normaliser(const Vector& /*y*/, const Vector& /*amount*/, const Vector& power) {
+    return [count = power.sum()](double sd) { return -count * std::log(sd); };
   }
 
   double precision;
