@@ -25,6 +25,7 @@ void bind_math(py::module_& module);
 void bind_model(py::module_& module);
 void bind_sampling(py::module_& module);
 void bind_predict(py::module_& module);
+void bind_incomes(py::module_& module);
 void bind_lognormal(py::module_& module);
 
 void bind_benchmark(py::module_& module);

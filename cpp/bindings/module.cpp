@@ -8,6 +8,7 @@ PYBIND11_MODULE(_core, module) {
   bind_model(module);
   bind_sampling(module);
   bind_predict(module);
+  bind_incomes(module);
   bind_lognormal(module);
   bind_benchmark(module);
 }

@@ -68,6 +68,7 @@ void bind_sampling(py::module_& module) {
   py::class_<Control>(module, "Control")
       .def(py::init())
       .def("cancel", &Control::cancel)
+      .def("stop_if_cancelled", &Control::stop_if_cancelled)
       .def_property_readonly("completed", &Control::completed);
   py::class_<Screening>(module, "Screening")
       .def_readonly("mean", &Screening::mean)

@@ -125,6 +125,7 @@ class NumericalFailure(Exception): ...
 
 class Control:
     def cancel(self) -> None: ...
+    def stop_if_cancelled(self) -> None: ...
     @property
     def completed(self) -> int: ...
 
@@ -222,6 +223,44 @@ class Population:
         self, latent: Floats, unseen: UnseenEffects, threads: int, control: Control
     ) -> Floats: ...
 
+DRAW_LANES: int
+
+class IncomeTerm(enum.Enum):
+    income = 0
+    square = 1
+    poor = 2
+    gap = 3
+    squared_gap = 4
+    positive_income = 5
+    log = 6
+    income_log = 7
+
+class IncomeSum:
+    def __init__(self, term: IncomeTerm, line: Floats, line_column: int) -> None: ...
+
+def simulate_incomes(
+    coefficients: np.ndarray,
+    variance_coefficients: np.ndarray,
+    scalars: np.ndarray,
+    effects: Sequence[tuple[np.ndarray, Integers, np.ndarray]],
+    seed: int,
+    records: np.ndarray,
+    sizes: Integers,
+    sums: Sequence[IncomeSum],
+    first_draw: int,
+    draws: int,
+    threads: int,
+    incomes: np.ndarray,
+) -> Floats: ...
+def order_statistics(
+    incomes: np.ndarray,
+    weights: Floats,
+    sizes: Integers,
+    gini: bool,
+    quintile_share: bool,
+    probabilities: Floats,
+    threads: int,
+) -> Floats: ...
 def screen(draws: Floats) -> Screening: ...
 def summarise(draws: Floats, probabilities: Floats, threads: int) -> Floats: ...
 def convergence(draws: Floats, threads: int) -> Floats: ...

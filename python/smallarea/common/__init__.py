@@ -12,6 +12,7 @@ from ._errors import (
     warn,
     warning_prefix,
 )
+from ._executors import as_executor, capacity_of, require_version
 from ._limits import (
     MOST_CORRELATED,
     MOST_ENTRIES,

@@ -34,9 +34,9 @@ inline constexpr std::array kAtanh{1.0,      1.0 / 3,  1.0 / 5,  1.0 / 7,  1.0 /
                                    1.0 / 11, 1.0 / 13, 1.0 / 15, 1.0 / 17, 1.0 / 19};
 
 // Horner's rule on every `Stride`-th coefficient, unrolled at compile time.
-template <const auto& Coefficients, std::size_t From, std::size_t Stride>
-double horner(double x) {
-  constexpr double coefficient = Coefficients[From];
+template <const auto& Coefficients, std::size_t From, std::size_t Stride, class Real>
+Real horner(Real x) {
+  constexpr auto coefficient = static_cast<Real>(Coefficients[From]);
   if constexpr (From + Stride >= Coefficients.size()) {
     return coefficient;
   } else {
@@ -45,8 +45,8 @@ double horner(double x) {
 }
 
 // Even and odd powers form two chains, which halves the latency.
-template <const auto& Coefficients>
-double polynomial(double x) {
+template <const auto& Coefficients, class Real>
+Real polynomial(Real x) {
   return horner<Coefficients, 0, 2>(x * x) + x * horner<Coefficients, 1, 2>(x * x);
 }
 

@@ -5,6 +5,7 @@
 // arithmetic on raw pointers: no Eigen, and math/elementary.hpp in place of <cmath>.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <vector>
 
@@ -77,6 +78,26 @@ double vector_sum(Index count, Term term) {
     for (Index i = 0; i < count; ++i) sum += term(i);
     return sum;
   });
+}
+
+// Loops that run across draws, and not across rows, take a block of this many at once.
+inline constexpr Index kDrawLanes = 16;
+
+template <class Value>
+struct alignas(64) DrawLanes : std::array<Value, kDrawLanes> {};
+
+// A few tiles of this many rows of lanes stay in the first-level cache.
+inline constexpr Index kDrawTileRows = 64;
+
+template <class Value>
+using DrawTile = std::array<DrawLanes<Value>, kDrawTileRows>;
+
+// Calls `body(lane)` for each draw of a block, within a `dispatch`. The loop has no remainder, so
+// a row's result is rounded alike wherever the row lies.
+template <class Body>
+void for_draw_lanes(Body body) {
+#pragma omp simd
+  for (Index lane = 0; lane < kDrawLanes; ++lane) body(lane);
 }
 
 }  // namespace smallarea

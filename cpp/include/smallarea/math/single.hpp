@@ -1,0 +1,77 @@
+// Branch-free elementary functions in single precision, which fills twice as many vector lanes.
+// Each is good to a few parts in ten million.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <bit>
+#include <cstdint>
+#include <numbers>
+
+#include "smallarea/math/elementary.hpp"
+
+namespace smallarea::single {
+
+namespace detail {
+
+inline constexpr auto kExpm1 = lane::detail::taylor<7>(1, 1, 1);
+inline constexpr auto kSine = lane::detail::taylor<6>(1, 2, -1);
+inline constexpr auto kCosine = lane::detail::taylor<7>(0, 2, -1);
+inline constexpr std::array kAtanh{1.0, 1.0 / 3, 1.0 / 5, 1.0 / 7, 1.0 / 9};
+inline constexpr float kLog2High = 0x1.62e4p-1F;  // NOLINT(modernize-use-std-numbers)
+inline constexpr auto kLog2Low = static_cast<float>(std::numbers::ln2 - kLog2High);
+
+using lane::detail::polynomial;
+
+inline std::uint32_t bits(float x) { return std::bit_cast<std::uint32_t>(x); }
+inline float from_bits(std::uint32_t x) { return std::bit_cast<float>(x); }
+
+}  // namespace detail
+
+inline float choose(bool condition, float yes, float no) { return condition ? yes : no; }
+
+inline float at_most(float x, float ceiling) { return ceiling < x ? ceiling : x; }
+
+// This stands for power_of_two * (1 + excess), so that exp(x) - 1 keeps its digits near x = 0.
+struct Exponential {
+  float power_of_two;
+  float excess;
+
+  [[nodiscard]] float value() const { return power_of_two + power_of_two * excess; }
+};
+
+// The power of two is zero below about -87, and infinite above about 88.
+inline Exponential exp(float x) {
+  using namespace detail;
+  constexpr float rounder = 0x1.8p23F;  // adding this leaves an integer in the low bits
+  // Of the bits, the signed minimum bounds a positive number, and the unsigned a negative one.
+  const auto capped = std::min(std::bit_cast<std::int32_t>(x), std::bit_cast<std::int32_t>(89.0F));
+  const float bounded = from_bits(std::min(static_cast<std::uint32_t>(capped), bits(-88.0F)));
+  const float shifted = bounded * std::numbers::log2e_v<float> + rounder;
+  const float k = shifted - rounder;
+  const float r = (bounded - k * kLog2High) - k * kLog2Low;
+  return {from_bits((bits(shifted) + 127) << 23), r * polynomial<kExpm1>(r)};
+}
+
+// The method is that of `lane::log`, for a positive normal number.
+inline float log(float x) {
+  using namespace detail;
+  const std::uint32_t exponent =
+      (bits(x) + (bits(1.0F) - bits(std::numbers::sqrt2_v<float> / 2))) >> 23;
+  const float m = from_bits(bits(x) - (exponent << 23) + bits(1.0F));
+  const auto k = static_cast<float>(static_cast<std::int32_t>(exponent) - 127);
+  const float s = (m - 1) / (m + 1);
+  return k * std::numbers::ln2_v<float> + 2 * s * polynomial<kAtanh>(s * s);
+}
+
+// log(1 + x) for x > -1. The last term puts back what rounding the sum lost.
+inline float log1p(float x) {
+  const float sum = 1 + x;
+  return log(sum) + (x - (sum - 1)) / sum;
+}
+
+// These take an angle of at most a right angle either way.
+inline float sine(float angle) { return angle * detail::polynomial<detail::kSine>(angle * angle); }
+inline float cosine(float angle) { return detail::polynomial<detail::kCosine>(angle * angle); }
+
+}  // namespace smallarea::single

@@ -1,0 +1,277 @@
+// Sorts each group's incomes in each draw, and reads the Gini and the quantiles off them.
+#include <algorithm>
+#include <bit>
+#include <memory>
+#include <numeric>
+
+#include "smallarea/math/parallel.hpp"
+#include "smallarea/math/simd.hpp"
+#include "smallarea/predict/incomes.hpp"
+
+namespace smallarea {
+namespace {
+
+// Beyond this size a sorting network leaves the second-level cache, and a radix sort is quicker.
+constexpr Index kLargestNetwork = 4096;
+// A cumulative share counts as equal to a probability within this, which allows for rounding.
+constexpr double kShareTolerance = 1e-12;
+
+// These turn a float into an integer that sorts alike, and back.
+std::uint32_t sorting_key(float value) {
+  const auto bits = std::bit_cast<std::uint32_t>(value);
+  return bits ^ (-(bits >> 31) | 0x80000000U);
+}
+
+double income_of_key(std::uint32_t key) {
+  return std::bit_cast<float>(key ^ (((key >> 31) - 1) | 0x80000000U));
+}
+
+// The households of a group that have some weight.
+struct GroupMembers {
+  std::vector<std::uint32_t> places;  // They are counted from the group's first row.
+  const double* weights;
+  double total = 0;
+  bool weighted = false;
+
+  GroupMembers(const double* all_weights, Span rows) : weights(all_weights + rows.first) {
+    places.reserve(rows.count);
+    for (Index i = 0; i < rows.count; ++i) {
+      if (!(weights[i] > 0)) continue;
+      places.push_back(static_cast<std::uint32_t>(i));
+      total += weights[i];
+      weighted = weighted || weights[i] != weights[places.front()];
+    }
+    if (!weighted) total = static_cast<double>(size());
+  }
+
+  [[nodiscard]] Index size() const { return std::ssize(places); }
+};
+
+// A group's incomes in rising order, with their weights. Both are functions of the rank.
+template <class Income, class Weight>
+struct SortedIncomes {
+  Index size;
+  double total;
+  Income income;
+  Weight weight;
+
+  [[nodiscard]] double gini() const {
+    double below = 0;
+    double sum = 0;
+    double spread = 0;
+    for (Index i = 0; i < size; ++i) {
+      const double w = weight(i);
+      sum += w * income(i);
+      spread += w * income(i) * (2 * below + w - total);
+      below += w;
+    }
+    return sum > 0 ? spread / (total * sum) : kNaN;
+  }
+
+  // A search for a higher quantile goes on from where the last one ended.
+  struct Search {
+    Index rank = 0;
+    double below = 0;
+  };
+
+  // The first income whose cumulative share reaches the probability, or the mean of it and the next
+  // if the share equals the probability.
+  [[nodiscard]] double quantile(double probability, Search& search) const {
+    const double least = (probability - kShareTolerance) * total;
+    const double most = (probability + kShareTolerance) * total;
+    auto [i, below] = search;
+    if (below >= least) i = 0, below = 0;
+    while (i + 1 < size && below + weight(i) < least) below += weight(i++);
+    search = {i, below};
+    const bool is_tied = i + 1 < size && below + weight(i) <= most;
+    return is_tied ? (income(i) + income(i + 1)) / 2 : income(i);
+  }
+
+  // The mean of the incomes from one end, for as long as they `belong`.
+  template <class Belongs>
+  [[nodiscard]] double tail_mean(Index first, Index step, Belongs belongs) const {
+    double weights = 0;
+    double sum = 0;
+    for (Index i = first; i >= 0 && i < size && belongs(income(i)); i += step) {
+      weights += weight(i);
+      sum += weight(i) * income(i);
+    }
+    return weights > 0 ? sum / weights : kNaN;
+  }
+
+  [[nodiscard]] double quintile_share() const {
+    Search search;
+    const double lower = quantile(0.2, search);
+    const double upper = quantile(0.8, search);
+    const double bottom = tail_mean(0, 1, [=](double y) { return y <= lower; });
+    const double top = tail_mean(size - 1, -1, [=](double y) { return y > upper; });
+    return bottom > 0 ? top / bottom : kNaN;
+  }
+};
+
+// Writes the statistics of one group in one draw.
+struct StatisticsWriter {
+  const OrderStatistics* wanted;
+  ByRows<double>* result;
+  Index draws;
+  Index group;
+
+  template <class Income, class Weight>
+  void operator()(Index draw, const GroupMembers& members, Income income, Weight weight) const {
+    using Sorted = SortedIncomes<Income, Weight>;
+    const Sorted sorted{members.size(), members.total, income, weight};
+    Index statistic = 0;
+    const auto write = [&](double value) { (*result)(statistic++* draws + draw, group) = value; };
+    if (wanted->gini) write(sorted.gini());
+    if (wanted->quintile_share) write(sorted.quintile_share());
+    typename Sorted::Search search;
+    for (const double probability : wanted->probabilities) {
+      write(sorted.quantile(probability, search));
+    }
+  }
+};
+
+// Batcher's merge exchange (Knuth, algorithm 5.2.2 M). Its comparisons do not depend on the data,
+// so it sorts a block of draws at once, one in each lane.
+template <class Exchange>
+void merge_exchange(Index size, Exchange exchange) {
+  dispatch([=] {
+    const auto top = static_cast<Index>(std::bit_ceil(static_cast<std::size_t>(size)) / 2);
+    for (Index p = top; p > 0; p /= 2) {
+      for (Index q = top, r = 0, distance = p;; distance = q - p, q /= 2, r = p) {
+        // This visits each i whose bit p equals r.
+        for (Index i = r; i + distance < size; i = (((i | p) + 1) & ~p) | r) {
+          exchange(i, i + distance);
+        }
+        if (q == p) break;
+      }
+    }
+  });
+}
+
+void describe_by_network(const RowsView<float>& incomes, Span rows, Span draws,
+                         const GroupMembers& members, const StatisticsWriter& write) {
+  const Index size = members.size();
+  std::vector<DrawLanes<std::uint32_t>> keys(size);
+  for (Index lane = 0; lane < draws.count; ++lane) {
+    const float* drawn = incomes.row(draws.first + lane).data() + rows.first;
+    for (Index i = 0; i < size; ++i) keys[i][lane] = sorting_key(drawn[members.places[i]]);
+  }
+  std::vector<DrawLanes<std::uint32_t>> places(members.weighted ? size : 0);
+  for (Index i = 0; i < std::ssize(places); ++i) places[i].fill(members.places[i]);
+  // This returns a mask of ones if the two keys changed places. It has no condition, which a
+  // compiler would turn into slow conditional stores.
+  const auto order_keys = [key = keys.data()](Index low, Index high, Index lane) {
+    const std::uint32_t a = key[low][lane];
+    const std::uint32_t b = key[high][lane];
+    const std::uint32_t least = std::min(a, b);
+    key[low][lane] = least;
+    key[high][lane] = a ^ b ^ least;
+    const std::uint32_t change = a ^ least;
+    return -((change | -change) >> 31);
+  };
+  if (members.weighted) {
+    merge_exchange(size, [=, place = places.data()](Index low, Index high) {
+      for_draw_lanes([=](Index lane) {
+        const std::uint32_t a = place[low][lane];
+        const std::uint32_t b = place[high][lane];
+        const std::uint32_t change = order_keys(low, high, lane) & (a ^ b);
+        place[low][lane] = a ^ change;
+        place[high][lane] = b ^ change;
+      });
+    });
+  } else {
+    merge_exchange(size, [=](Index low, Index high) {
+      for_draw_lanes([=](Index lane) { order_keys(low, high, lane); });
+    });
+  }
+  for (Index lane = 0; lane < draws.count; ++lane) {
+    const auto income = [&](Index i) { return income_of_key(keys[i][lane]); };
+    if (members.weighted) {
+      write(draws.first + lane, members, income,
+            [&](Index i) { return members.weights[places[i][lane]]; });
+    } else {
+      write(draws.first + lane, members, income, [](Index) { return 1.0; });
+    }
+  }
+}
+
+// Returns `record(0)` to `record(size - 1)`, sorted by their low 32 bits.
+template <class Make>
+auto radix_sorted(Index size, Make record) {
+  using Record = decltype(record(0));
+  using Records = Eigen::Matrix<Record, Eigen::Dynamic, 1>;
+  constexpr int digit_bits = 11;
+  const auto digit = [](Record value, int pass) {
+    return (static_cast<std::uint32_t>(value) >> (digit_bits * pass)) % (1U << digit_bits);
+  };
+  std::array<std::array<std::uint32_t, 1U << digit_bits>, 3> next{};
+  Records from(size);
+  Records to(size);
+  for (Index i = 0; i < size; ++i) {
+    const Record value = from[i] = record(i);
+    for (int pass = 0; pass < 3; ++pass) ++next[pass][digit(value, pass)];
+  }
+  for (int pass = 0; pass < 3; ++pass) {
+    std::exclusive_scan(next[pass].begin(), next[pass].end(), next[pass].begin(), 0U);
+    for (const Record value : from) to[next[pass][digit(value, pass)]++] = value;
+    from.swap(to);
+  }
+  return from;
+}
+
+void describe_by_radix(const RowsView<float>& incomes, Span rows, Index draw,
+                       const GroupMembers& members, const StatisticsWriter& write) {
+  const float* drawn = incomes.row(draw).data() + rows.first;
+  const auto key = [&](Index i) { return sorting_key(drawn[members.places[i]]); };
+  const auto describe = [&](const auto& sorted, auto weight) {
+    const auto income = [&](Index i) {
+      return income_of_key(static_cast<std::uint32_t>(sorted[i]));
+    };
+    write(draw, members, income, weight);
+  };
+  if (members.weighted) {
+    const auto sorted = radix_sorted(
+        members.size(), [&](Index i) { return std::uint64_t{members.places[i]} << 32 | key(i); });
+    describe(sorted, [&](Index i) { return members.weights[sorted[i] >> 32]; });
+  } else {
+    describe(radix_sorted(members.size(), key), [](Index) { return 1.0; });
+  }
+}
+
+}  // namespace
+
+ByRows<double> order_statistics(const RowsView<float>& incomes,
+                                const Eigen::Ref<const Vector>& weights, const Indices& sizes,
+                                const OrderStatistics& wanted, Index threads) {
+  require(weights.size() == incomes.cols(), "weights must have one value for each household");
+  require(all_below(sizes, Index{1} << 32), "a group must have under 2^32 households");
+  const std::vector<Span> groups = rows_of_groups(sizes, incomes.cols());
+  const Index draws = incomes.rows();
+  struct Task {
+    Index group;
+    Span draws;
+  };
+  std::vector<GroupMembers> members;
+  std::vector<Task> tasks;
+  for (Index group = 0; group < std::ssize(groups); ++group) {
+    const Index size = members.emplace_back(weights.data(), groups[group]).size();
+    const Index step = size > kLargestNetwork ? 1 : kDrawLanes;
+    for (Index first = 0; size > 0 && first < draws; first += step) {
+      tasks.push_back({group, {first, std::min(step, draws - first)}});
+    }
+  }
+  ByRows<double> result = ByRows<double>::Constant(wanted.count() * draws, sizes.size(), kNaN);
+  parallel_for(std::ssize(tasks), threads, [&](Index task) {
+    const auto [group, some_draws] = tasks[task];
+    const StatisticsWriter write{&wanted, &result, draws, group};
+    if (members[group].size() > kLargestNetwork) {
+      describe_by_radix(incomes, groups[group], some_draws.first, members[group], write);
+    } else {
+      describe_by_network(incomes, groups[group], some_draws, members[group], write);
+    }
+  });
+  return result;
+}
+
+}  // namespace smallarea
