@@ -64,6 +64,7 @@ nav:
   - Models:
       - area-models.md
       - unit-models.md
+      - poverty-maps.md
       - cell-models.md
       - block-models.md
       - updating.md

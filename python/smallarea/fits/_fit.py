@@ -9,7 +9,16 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from ..common import Destination, InputError, as_list, in_python, one_of, option, true_or_false
+from ..common import (
+    Destination,
+    InputError,
+    as_list,
+    in_python,
+    one_of,
+    option,
+    recording,
+    true_or_false,
+)
 from ..data import By, listing
 from ..inference import Settings
 from ..reporting import CV_LIMITS, ReportContext, Verdict, judge
@@ -25,6 +34,7 @@ from ..results import (
 )
 from ..storage import save_fit
 from ._estimates import BlockEstimates, Estimates
+from ._indicators import Indicators
 
 if TYPE_CHECKING:
     from ..reporting.figures import FitPlots
@@ -260,6 +270,57 @@ class UnitFit(_PopulationFit):
         Its `size` is its weight, times its trials or exposure if it has any.
         """
         return self._own(self._targets.units(self._specified))
+
+    def indicators(
+        self,
+        names: Any,
+        *,
+        line: Any = None,
+        by: Any = None,
+        weights: str | None = None,
+        executor: Any = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Indicators of poverty and inequality, for a model with a `transform`.
+
+        Each draw simulates the income of every household of the census. All indicators and all
+        calls share those incomes, so their draws can be compared and combined.
+
+        Parameters
+        ----------
+        names : str, function, list or dict
+            Any of "mean", "headcount", "gap", "severity", "gini", "ge0", "ge1", "ge2",
+            "quintile_share", "median" and "quantile(0.1)"; or a function of a group's incomes and
+            weights. A dict gives them names of your own.
+        line : number, str, list or dict, optional
+            The poverty line, in the incomes' units: a number, a column of the census, or such as
+            "60% of median". With several, the results are named like "headcount(8000)".
+        by : str, list or dict, optional
+            A column of the census, several to cross, or "all". By default, the areas. A dict of
+            those gives several groupings at once, and so does a list that holds a list.
+        weights : str, optional
+            The column of households' sizes. With it the indicators are of people.
+        executor : concurrent.futures.Executor or Dask client, optional
+            It shares out the groups. The draws are the same with or without it.
+        threads, progress
+            As for `fit`.
+
+        Returns
+        -------
+        Indicators
+            A dict of `Estimates` by name. For several groupings, a dict of those by grouping.
+        """
+        chains, draws, _ = self._data.parameters.draws.shape
+        settings = Settings.checked(draws, chains, self.seed, threads, progress, executor)
+        with recording() as raised:
+            found = self._targets.indicators(self._specified, (names, line, by, weights), settings)
+        provenance = self._data.lineage.after(raised)
+        grouped = {
+            label: Indicators({n: Estimates._copy_of(e, provenance) for n, e in each.items()})
+            for label, each in found.items()
+        }
+        return grouped.get(None, grouped)
 
     @property
     def joined(self) -> list[tuple[Any, ...]]:

@@ -50,9 +50,14 @@ class Settings:
     seed: int
     threads: int
     progress: bool | None
+    executor: Any = None  # it shares out the simulation of a census
 
     @classmethod
-    def checked(cls, draws: Any, chains: Any, seed: Any, threads: Any, progress: Any) -> Settings:
+    def checked(
+        cls, draws: Any, chains: Any, seed: Any, threads: Any, progress: Any, executor: Any = None
+    ) -> Settings:
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise InputError(f"executor must be an Executor or a Dask client, not {executor!r}.")
         if progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {progress!r}.")
         return cls(
@@ -61,6 +66,7 @@ class Settings:
             secrets.randbits(63) if seed is None else whole_number("seed", seed, 0, 2**64 - 1),
             available_cores() if threads is None else whole_number("threads", threads, 1),
             progress,
+            executor,
         )
 
     @classmethod
@@ -160,7 +166,8 @@ def _run_until_mixed(
         shortfall = specification.efficiency * settings.chains * settings.draws / check.least_ess
         if shortfall <= 1 or sweeps == most_sweeps or settings.draws < _FEWEST_DRAWS_TO_JUDGE:
             table = pd.DataFrame(statistics).rename_axis("chain")
-            return Run(draws, parts, screenings, output, table, check)
+            later = settings.progress, settings.executor
+            return Run(draws, parts, screenings, output, table, check, *later)
         sweeps = min(sweeps * round(min(2 * shortfall, 8)), most_sweeps)
         del parts, predicted, latent, draws  # two runs' draws are never held at once
 

@@ -394,6 +394,8 @@ class UnitLoo:
     units: UnitObservations
     ids: pd.Index
     rows: Integers
+    # If the outcomes were transformed: what they were, and the log slopes of the transformation.
+    untransformed: tuple[Floats, Floats] | None = None
 
     def _log_densities(self, predictors: _Predictors, chosen: Integers, threads: int) -> Floats:
         mean, variance = predictors.at(chosen)
@@ -402,18 +404,18 @@ class UnitLoo:
         y, amount = self.units.outcome[chosen, None], self.units.amount[chosen, None]
         sd = predictor.sd_of(predictors.latent, UNIT) if family.has_dispersion else np.ones(1)
         if family.name == "normal":
-            return _normal_log_density(
-                y - scale.shift - scale.unit * mean, scale.unit**2 * (variance + sd**2)
+            logs = _normal_log_density(
+                y - scale.shift - scale.unit * mean, scale.unit**2 * (variance + sd**2 / amount)
             )
+            return logs + self.untransformed[1][chosen, None] if self.untransformed else logs
         return _family_log_density(family, (y, amount, sd), mean, variance, threads)
 
     def _observations(self, order: Integers, weighting: Weighting | None) -> LeftOut:
-        rows = self.rows[order]
+        rows, outcome, amount = self.rows[order], self.units.outcome, self.units.amount
+        if self.untransformed:
+            outcome, amount = self.untransformed[0], np.ones(len(rows))
         data = pd.DataFrame(
-            {
-                "outcome": self.units.outcome[order],
-                "number of trials or exposure": self.units.amount[order],
-            },
+            {"outcome": outcome[order], "number of trials or exposure": amount[order]},
             index=self.ids[rows],
         )
         kind = f"units' {'discrete' if self.units.family.is_discrete else 'continuous'} outcomes"

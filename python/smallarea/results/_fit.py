@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import pandas as pd
 
 from .. import _core
-from ..common import Floats, Integers
+from ..common import Floats, InputError, Integers, option
 from ..data import By
 from ..spec import Approximated, Draws, Specification
 from ._convergence import Part, QuickCheck
@@ -62,6 +62,8 @@ class Run:
     output: _core.Output | None  # what wrote the parts, if the core did
     statistics: pd.DataFrame  # a row per chain
     check: QuickCheck
+    progress: bool | None  # this and the executor are the fit's options, for results that are slow
+    executor: Any
 
 
 class Results(NamedTuple):
@@ -114,6 +116,16 @@ class Targets(ABC):
 
     def units(self, fit: FitData) -> EstimatesData:
         raise NotImplementedError
+
+    def indicators(
+        self, fit: FitData, wanted: tuple[Any, Any, Any, Any], settings: Any
+    ) -> dict[Any, dict[str, EstimatesData]]:
+        """The names, line, groupings and weights that are `wanted`, by each grouping's label."""
+        raise InputError(
+            "Indicators come from simulated incomes, which needs a model of their distribution.",
+            remedy=f"Give the model {option('transform', 'shifted_log')}, or 'identity' for normal "
+            "incomes, and a census of households.",
+        )
 
 
 class Source(Protocol):

@@ -77,7 +77,7 @@ class LinearPredictor:
     makes that sd's default prior vanish at zero. With `dispersion`, the likelihood has the
     parameter ``sd(unit)``. Where rows are observed only as totals, `totals` counts those. The
     columns are then left unmixed, since one that is constant within totals costs the sampler far
-    less.
+    less. An sd whose prior has no upper bound gets `largest_sd`, in the sampler's units.
     """
 
     def __init__(
@@ -95,6 +95,7 @@ class LinearPredictor:
         area_sd_shape: float = 1,
         dispersion: bool = False,
         totals: int | None = None,
+        largest_sd: float = np.inf,
     ) -> None:
         self.link, self.scale, self.area_effect = link, scale, area_effect
         self._tails = StudentTails.of(str(area_effect), link) if student else None
@@ -102,6 +103,10 @@ class LinearPredictor:
         for effect in effects:
             effect.require_periods(sampled)
         self.hyperparameters = self._hyperparameters(priors, dispersion, area_sd_shape)
+        for name, prior in self.scale_priors.items():
+            parameter = self.hyperparameters[name]
+            bounded = replace(prior, bound=largest_sd * parameter.unit)
+            self.hyperparameters[name] = replace(parameter, prior=bounded)
         unknowns = {COEFFICIENTS: len(design.names)}
         unknowns |= {f"effect({effect.name})": effect.size for effect in effects}
         self.width = sum(unknowns.values())

@@ -101,6 +101,7 @@ class ScalePrior:
     distribution: ScaleDistribution
     on_variance: bool = False
     shape: float = 1  # a half-normal's density is multiplied by sd ** (shape - 1)
+    bound: float = math.inf  # the largest sd, if the distribution has no `upper` of its own
 
     @property
     def power(self) -> int:
@@ -108,7 +109,8 @@ class ScalePrior:
 
     @property
     def largest_sd(self) -> float:
-        return math.pow(getattr(self.distribution, "upper", None) or math.inf, 1 / self.power)
+        upper = getattr(self.distribution, "upper", None)
+        return math.pow(upper, 1 / self.power) if upper else self.bound
 
     @property
     def excess_needed(self) -> int:

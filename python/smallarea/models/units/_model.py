@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...common import InputError, Integers, one_of, option, true_or_false, warn
+from ...common import Floats, InputError, Integers, one_of, option, true_or_false, warn
 from ...data import (
+    DesignMatrix,
     Grouping,
     population_design,
     reading,
@@ -20,6 +24,7 @@ from ...data import (
 )
 from ...fits import MethodComparison, UnitFit
 from ...inference import Settings
+from ...io import CensusFile
 from ...results import Targets
 from ...spec import (
     FAMILIES,
@@ -43,12 +48,15 @@ from ...spec import (
 from ...survey import Design, Handling, SampleFacts
 from .._checks import separation
 from .._microdata import require_other_names, respondents_design
-from .._model import Model, remembered
+from .._model import Model, remembered, snapshot
 from ._finite import FinitePopulation
 from ._observations import EstimatingFunctions, Sample, informativeness
 from ._population import Population
+from ._poverty import LARGEST_SD, Incomes, IncomeTargets
 from ._sample import Units, only_joined, partners, read_collapse
+from ._shape import ShapedObservations
 from ._targets import AreaTotals, PopulationMeans
+from ._transformation import check_income_options
 
 _METHODS = ("efgl", "pseudo", "unweighted")
 # Estimated variances can make small but real differences between areas seem to be none. A prior
@@ -73,6 +81,7 @@ class UnitModel(Model[UnitFit]):
     area : str
         The column of area ids, in both tables. An area with no sample is predicted.
     population : pandas, Polars or Arrow table
+        With a `transform`, it may also be the path of a Parquet or CSV file, which is streamed.
     population_kind : {"means", "cells", "units"}
         Its rows: areas with their covariates' means, cells with their `size`, or single units.
     size : str, optional
@@ -98,6 +107,18 @@ class UnitModel(Model[UnitFit]):
         the population is seen to count the units that the sample was drawn from.
     priors : Priors, optional
         The units' own errors or effects are named "unit".
+    transform : {"shifted_log", "box_cox", "log", "identity"}, optional
+        Makes it a model of transformed incomes, whose fit simulates the census and has
+        `UnitFit.indicators`. The estimates are the areas' mean incomes.
+    transform_parameter : float, optional
+        The shifted log's shift, or Box-Cox's power. By default it is estimated.
+    transform_shift : float, optional
+        What is added to the incomes before Box-Cox's power, to make them positive.
+    unit_variance : str, optional
+        With a `transform`: a formula such as ``"~ urban + size"`` for the log of the units' sd.
+    cluster_size : int, optional
+        With a `transform`: the households in each level of a nested effect, if the census lacks
+        that effect's column.
     """
 
     _kind = "unit"
@@ -122,50 +143,25 @@ class UnitModel(Model[UnitFit]):
         unit_effect: bool = False,
         finite_population: bool | None = None,
         priors: Priors | None = None,
+        transform: str | None = None,
+        transform_parameter: float | None = None,
+        transform_shift: float | None = None,
+        unit_variance: str | None = None,
+        cluster_size: int | None = None,
     ) -> None:
         distribution = FAMILIES[one_of("family", family, dict.fromkeys(["normal", *FAMILIES]))]
-        link, amounts = distribution.link, {"trials": trials, "exposure": exposure}
+        amounts = {"trials": trials, "exposure": exposure}
         self._method = one_of("method", method, _METHODS)
         _check_options(design, distribution, method, collapse, unit_effect)
-        outcome, terms = split_formula(
-            formula, "Transform it in the table; the estimates are then means of that."
+        self._outcome, terms = split_formula(
+            formula,
+            f"For incomes, use {option('transform', 'shifted_log')}. Or transform it in the table; "
+            "the estimates are then means of that.",
         )
         effects = listed_effects(effects)
         shared = arranged(effects, [IID(area)])
         self._formula, self._family = formula, family
-        priors = checked_priors(priors)
         self._given_collapse, self._joins_levels = collapse, collapse == area
-
-        with reading("sample"):
-            units = Units.read(
-                design, outcome, area, family, weighted=method != "unweighted", **amounts
-            )
-            table = units.table
-            matrix = respondents_design(terms, table, outcome)
-        self._population = Population.read(
-            population, population_kind, area, size, trials or exposure
-        )
-        require_rowwise(terms, matrix, table)
-        self._population.require_enough(terms, matrix, table, link)
-        in_sample, in_population = self._population.bind(shared, table)
-        require_other_names(in_sample)
-        everyone = np.ones(len(table), dtype=bool)
-        require_identified(matrix, table, everyone, "sampled units")
-        areas, sample_areas = in_population[0].levels, in_sample[0].levels
-        self._collapse = None
-        if collapse is not None:
-            described = areas.common_columns(self._population.table)
-            self._collapse = read_collapse(collapse, table, sample_areas, described)
-        counts = sample_areas.sums(None)
-        self._population.require_to_hold(counts, areas)
-        if np.count_nonzero(counts) == 1 < len(counts):
-            warn(
-                f"Only {areas.describe(counts > 0)} is sampled, so the data cannot show how areas "
-                "differ. The other areas' estimates rest on the prior of their sd: state what is "
-                f"known of it in {option('priors')}, or sample more areas."
-            )
-        self._population.warn_of_other_scales(matrix, table, sample_areas, areas, units.mass)
-        self._population.warn_of_counted_units(units.amount_column, units.weight, units.mass)
         self._options: dict[str, Any] = {  # those that `compare_methods` passes on unchanged
             "area": area,
             "population_kind": population_kind,
@@ -173,62 +169,141 @@ class UnitModel(Model[UnitFit]):
             "family": family,
             **amounts,
             "effects": effects,
-            "priors": priors,
+            "priors": checked_priors(priors),
             "finite_population": finite_population,
+            "transform": transform,
+            "transform_parameter": transform_parameter,
+            "transform_shift": transform_shift,
+            "unit_variance": unit_variance,
+            "cluster_size": cluster_size,
         }
+        check_income_options(self._options)
+        with reading("sample"):
+            units = Units.read(
+                design, self._outcome, area, family, weighted=method != "unweighted", **amounts
+            )
+        self._incomes: Incomes | None = None
+        if transform is None:
+            self._read_population(units, terms, shared, population, unit_effect)
+            return
+        if isinstance(population, str | os.PathLike):
+            population = CensusFile.of(population)
+            arguments = {**self._recipe.arguments, "population": population}
+            self._recipe = replace(self._recipe, arguments=arguments)
+        self._options["population"] = snapshot(population)
+        formula_parts = self._outcome, terms, shared
+        self._incomes = Incomes.read(units, formula_parts, self._options, method, self._sample_of)
+        self._sample, census = self._incomes.sample, self._incomes.census
+        sampled = self._sample.areas
+        self._read_areas(
+            sampled, units.table, lambda: census.groups(area, None).table.reindex(sampled.labels)
+        )
+
+    def _read_areas(self, sampled: Grouping, table: pd.DataFrame, described: Any) -> None:
+        """`described` makes a table of the areas, in the order of those that group the sample."""
+        self._collapse = None
+        if self._given_collapse is not None:
+            self._collapse = read_collapse(self._given_collapse, table, sampled, described())
+        counts = sampled.sums(None)
+        if np.count_nonzero(counts) == 1 < len(counts):
+            warn(
+                f"Only {sampled.describe(counts > 0)} is sampled, so the data cannot show how "
+                "areas differ. The other areas' estimates rest on the prior of their sd: state "
+                f"what is known of it in {option('priors')}, or sample more areas."
+            )
+
+    def _sample_of(
+        self, units: Units, matrix: DesignMatrix, effects: list[BoundEffect], priors: Priors
+    ) -> Sample:
+        link, everyone = units.family.link, np.ones(len(units.rows), dtype=bool)
+        constant = constant_combination(matrix.values)
+        predictor = LinearPredictor(
+            matrix,
+            everyone,
+            constant=constant,
+            link=link,
+            effects=effects,
+            scale=units.predictor_scale(has_constant=constant is not None),
+            priors=priors,
+            dispersion=units.family.has_dispersion,
+            area_sd_shape=_AREA_SD_SHAPE if self._method == "efgl" and link.is_identity else 1,
+            largest_sd=np.inf if self._options["transform"] is None else LARGEST_SD,
+        )
+        if units.family.is_discrete and predictor.has_flat_prior:
+            separation(
+                predictor, predictor.columns, units.outcome, units.amount, everyone * 1.0, "unit"
+            )
+        return Sample(units, predictor)
+
+    def _read_population(
+        self, units: Units, terms: Any, shared: list[Effect], given: Any, unit_effect: bool
+    ) -> None:
+        options, table, link = self._options, units.table, units.family.link
+        with reading("sample"):
+            matrix = respondents_design(terms, table, self._outcome)
+        self._population = population = Population.read(
+            given, options["population_kind"], options["area"], options["size"], units.amount_column
+        )
+        options["population"] = population.table
+        require_rowwise(terms, matrix, table)
+        population.require_enough(terms, matrix, table, link)
+        in_sample, in_population = population.bind(shared, table)
+        require_other_names(in_sample)
+        require_identified(matrix, table, np.ones(len(table), dtype=bool), "sampled units")
+        areas, sampled = in_population[0].levels, in_sample[0].levels
+        population.require_to_hold(sampled.sums(None), areas)
+        self._read_areas(sampled, table, partial(areas.common_columns, population.table))
+        population.warn_of_other_scales(matrix, table, sampled, areas, units.mass)
+        population.warn_of_counted_units(units.amount_column, units.weight, units.mass)
         if unit_effect:
             in_sample.append(
                 BoundEffect(UNIT, Grouping(pd.Index(units.rows, name="row"), np.arange(len(table))))
             )
         del table
 
-        constant = constant_combination(matrix.values)
-        scale = units.predictor_scale(has_constant=constant is not None)
-        predictor = LinearPredictor(
-            matrix,
-            everyone,
-            constant=constant,
-            link=link,
-            effects=in_sample,
-            scale=scale,
-            priors=priors,
-            dispersion=distribution.has_dispersion,
-            area_sd_shape=_AREA_SD_SHAPE if method == "efgl" and link.is_identity else 1,
-        )
-        if distribution.is_discrete and predictor.has_flat_prior:
-            separation(
-                predictor, predictor.columns, units.outcome, units.amount, everyone * 1.0, "unit"
-            )
-        self._sample = Sample(units, predictor)
-        matrix = matrix.emptied()
+        self._sample = self._sample_of(units, matrix, in_sample, options["priors"])
+        predictor, matrix = self._sample.predictor, matrix.emptied()
         columns, shift = predictor.columns_of(
-            population_design(terms, matrix, self._population.table).values
+            population_design(terms, matrix, population.table).values
         )
         averaged_sd = predictor.layout.position(UNIT_SD) if unit_effect else -1
-        self._means = Means(Rows(columns, in_population), link, scale.unit, shift, averaged_sd)
-        self._weight = units.amount if method == "unweighted" else units.mass
+        rows = Rows(columns, in_population)
+        self._means = Means(rows, link, predictor.scale.unit, shift, averaged_sd)
         self._finite = FinitePopulation.of(
-            finite_population, self._sample, self._population, self._means, self._weight
+            options["finite_population"], self._sample, population, self._means, self._weight
         )
+
+    @property
+    def _weight(self) -> Floats:
+        """What the method gives each unit in its area's total."""
+        units = self._sample.units
+        return units.amount if self._method == "unweighted" else units.mass
+
+    def _choices(self) -> dict[str, str]:
+        return {} if self._incomes is None else self._incomes.choices
 
     def __repr__(self) -> str:
         units, counts = self._sample.units, self._sample.areas.sums(None)
         counted = "" if units.counted is None else f" counting {units.counted}"
         unsampled = f" ({np.sum(counts == 0):,} unsampled)" if not counts.all() else ""
+        chosen = "".join(f"\n{name.capitalize()}: {text}" for name, text in self._choices().items())
+        family = self._options["transform"] or self._family
+        is_finite = self._incomes is None and self._finite
         return (
-            f"UnitModel({self._formula!r}, {self._family}{counted}, {self._method}, "
+            f"UnitModel({self._formula!r}, {family}{counted}, {self._method}, "
             f"{len(units.rows):,} units, {len(counts):,} "
-            f"areas{unsampled}{', finite' if self._finite else ''})"
+            f"areas{unsampled}{', finite' if is_finite else ''}){chosen}"
         )
 
     def _sample_facts(self) -> list[SampleFacts]:
         units, rows = self._sample.units, self._sample.predictor.rows
+        amount = units.amount if self._incomes is None else np.ones(len(rows))
         facts = SampleFacts.of_respondents(
-            units.outcome * units.amount,
+            units.outcome * amount,
             units.weight,
             self._sample.areas.codes,
             psu=units.design._clusters(units.rows)[0],
-            amount=units.amount,
+            amount=amount,
             covariates=rows.columns,
             effects=[
                 effect.levels.codes
@@ -242,7 +317,7 @@ class UnitModel(Model[UnitFit]):
             ignored_weights=by_design if self._method == "unweighted" else None,
             ignored_clusters=None if self._method == "efgl" else by_design,
             ignored_skewness=f"Use {option('family', 'gamma')} for a positive amount."
-            if units.family.link.is_identity
+            if units.family.link.is_identity and self._incomes is None
             else None,
         )
         return [facts.handled(handling)]
@@ -281,20 +356,38 @@ class UnitModel(Model[UnitFit]):
             self._weight,
             joined,
             observations.functions if isinstance(observations, EstimatingFunctions) else None,
-        )
-        targets = PopulationMeans(
-            totals,
-            self._population,
-            self._means,
-            self._finite,
             self._method,
             self._tests_weights,
         )
         # Under the identity link a sweep never visits the units.
         rows = predictor.width if predictor.link.is_identity else len(units.rows)
-        return Specification(
-            predictor, observations, targets, rows, 0.11 if rows > _DEAR_ROWS else 0.2
-        )
+        cost = rows, 0.11 if rows > _DEAR_ROWS else 0.2
+        if (incomes := self._incomes) is not None:
+            shaped = ShapedObservations(observations, incomes.predictor)
+            return Specification(incomes.predictor, shaped, IncomeTargets(incomes, totals), *cost)
+        targets = PopulationMeans(totals, self._population, self._means, self._finite)
+        return Specification(predictor, observations, targets, *cost)
+
+    def fit(
+        self,
+        *,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+    ) -> UnitFit:
+        """Sample the posterior. Warm-up and thinning are chosen automatically.
+
+        Parameters
+        ----------
+        draws, chains, seed, threads, progress
+            As for `AreaModel.fit`.
+        executor : concurrent.futures.Executor or Dask client, optional
+            With a `transform`, it shares out the census by area. The draws stay the same.
+        """
+        return self._fitted(Settings.checked(draws, chains, seed, threads, progress, executor))
 
     def _with_method(self, method: str) -> UnitModel:
         if method == self._method:
@@ -302,7 +395,6 @@ class UnitModel(Model[UnitFit]):
         return UnitModel(
             self._formula,
             self._sample.units.design,
-            population=self._population.table,
             method=method,
             collapse=self._given_collapse if method == "efgl" else None,
             **self._options,
@@ -329,8 +421,10 @@ class UnitModel(Model[UnitFit]):
             model = self._with_method(method)
             model._tests_weights = False  # the comparison reports that test itself
             fits[method] = model._fitted(settings)
-        latent = fits["unweighted"]._data.posterior[1].latent
-        return MethodComparison(fits, informativeness(model._sample, latent))
+        unweighted = fits["unweighted"]._data.posterior[1]
+        if model._incomes is not None:
+            unweighted = model._incomes.predictor.at_centre(unweighted)
+        return MethodComparison(fits, informativeness(model._sample, unweighted.latent))
 
 
 def _check_options(

@@ -174,11 +174,12 @@ class Dispersion:
         self._parameter, self._pilot = predictor.hyperparameters[UNIT_SD], pilot[: predictor.width]
         self._at_pilot, self._gram = sample.dispersion(pilot) ** 2, None
         if predictor.link.is_identity:
-            free, effects = weight * ~joined, rows.of_effects()
+            precision = sample.units.amount  # it is one, unless the units' variances differ
+            free, effects = weight * precision * ~joined, rows.of_effects()
             self._gram = _core.DesignMatrix(rows.columns, effects, with_gram=True).gram(free)
             self._slope = np.append((free * residual) @ rows.columns, (free * residual) @ effects)
-            self._at_pilot = weight @ np.where(joined, scores.variance, residual**2)
-            influence, variance = residual**2, 2 * scores.variance**2
+            self._at_pilot = (weight * precision) @ np.where(joined, scores.variance, residual**2)
+            influence, variance = precision * residual**2, 2 * (precision * scores.variance) ** 2
         else:
             influence = self._influence(sample.units, rows.times(pilot), weight)
             variance = np.full(len(weight), weight @ influence**2)

@@ -45,6 +45,8 @@ class AreaTotals:
     weight: Floats  # what the method gives each unit in a total
     joined: Integers  # each area's group, or -1
     functions: Functions | None
+    method: str
+    tests_weights: bool  # whether to warn if an unweighted fit ignores weights that matter
 
     @property
     def _totals(self) -> Grouping:
@@ -156,6 +158,33 @@ class AreaTotals:
         }
         return pd.DataFrame(columns, index=areas.labels)
 
+    def judged(self, draws: Draws, areas: pd.Index, threads: int) -> dict[str, Any]:
+        """Warns of what the method fails to allow for, and returns the details of a unit fit."""
+        sample, functions = self.sample, self.functions
+        if self.method != "unweighted":
+            self.warn_of_bias(draws, threads)
+        elif self.tests_weights and (p := informativeness(sample, draws.latent)) < INFORMATIVE:
+            warn(
+                "The design is informative: the weights predict the unweighted model's residuals "
+                f"(p = {p:.1g}), so its estimates are biased. Use {option('model.method', 'efgl')}."
+            )
+        if self.method != "efgl":  # the design's variances allow for it
+            warn_of_overdispersion(sample.independent(weighted=False), draws)
+        return {
+            "functions": self.described().loc[areas],
+            "treatment": functions.treatment if functions and self.method == "efgl" else "",
+        }
+
+    def loo(
+        self, draws: Draws, threads: int, untransformed: tuple[Floats, Floats] | None = None
+    ) -> Loo:
+        sample, design, weighting = self.sample, self.sample.units.design, None
+        if self.method != "unweighted":
+            weighting = Weighting(self.method, design, self.effective_weights(draws))
+        observations = sample.independent(weighted=False)
+        loo = UnitLoo(observations, design._table.index, sample.units.rows, untransformed)
+        return loo(draws.latent, threads, weighting)
+
 
 @dataclass(frozen=True)
 class PopulationMeans(Targets):
@@ -165,8 +194,6 @@ class PopulationMeans(Targets):
     population: Population
     means: Means  # the mean outcomes in the population's rows
     finite: FinitePopulation | None
-    method: str
-    tests_weights: bool  # whether to warn if an unweighted fit ignores weights that matter
 
     @property
     def parts(self) -> list[Part]:
@@ -207,7 +234,7 @@ class PopulationMeans(Targets):
         )
 
     def results(self, run: Run, threads: int) -> Results:
-        areas, sample, functions = self.population.areas, self.totals.sample, self.totals.functions
+        areas, sample = self.population.areas, self.totals.sample
         places = areas.labels.get_indexer(sample.areas.labels)
         direct = sample.units.direct(Grouping(areas.labels, places[sample.areas.codes]))
         estimates, (screening,) = (
@@ -216,20 +243,7 @@ class PopulationMeans(Targets):
         )
         if self.means.link.name == "log":
             warn_of_dominant_draws(estimates, screening.mean, screening.largest)
-        if self.method != "unweighted":
-            self.totals.warn_of_bias(run.draws, threads)
-        elif self.tests_weights and (p := informativeness(sample, run.draws.latent)) < INFORMATIVE:
-            warn(
-                "The design is informative: the weights predict the unweighted model's residuals "
-                f"(p = {p:.1g}), so its estimates are biased. Use {option('model.method', 'efgl')}."
-            )
-        if self.method != "efgl":  # the design's variances allow for it
-            warn_of_overdispersion(sample.independent(weighted=False), run.draws)
-        details = {
-            "functions": self.totals.described().loc[areas.labels],
-            "treatment": functions.treatment if functions and self.method == "efgl" else "",
-        }
-        return Results(estimates, details)
+        return Results(estimates, self.totals.judged(run.draws, areas.labels, threads))
 
     def domain(self, fit: FitData, by: By) -> EstimatesData:
         groups = self.population.groups(by)
@@ -252,12 +266,7 @@ class PopulationMeans(Targets):
         return EstimatesData._trusted(values, table, size=size, limits=self._range(len(table)))
 
     def loo(self, fit: FitData) -> Loo:
-        sample, draws, weighting = self.totals.sample, fit.posterior[1], None
-        design = sample.units.design
-        if self.method != "unweighted":
-            weighting = Weighting(self.method, design, self.totals.effective_weights(draws))
-        loo = UnitLoo(sample.independent(weighted=False), design._table.index, sample.units.rows)
-        return loo(draws.latent, fit.threads, weighting)
+        return self.totals.loo(fit.posterior[1], fit.threads)
 
     def checks(self, fit: FitData) -> ModelChecks:
         areas, draws = self.population.areas, fit.posterior[1]
