@@ -59,6 +59,7 @@ nav:
       - jobs.md
   - Data:
       - reading-files.md
+      - censuses.md
       - survey-designs.md
       - graphs.md
   - Models:
