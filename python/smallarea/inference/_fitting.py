@@ -19,6 +19,7 @@ from ..common import (
     MOST_STORED,
     Floats,
     InputError,
+    as_executor,
     available_cores,
     option,
     require_at_most,
@@ -56,8 +57,6 @@ class Settings:
     def checked(
         cls, draws: Any, chains: Any, seed: Any, threads: Any, progress: Any, executor: Any = None
     ) -> Settings:
-        if executor is not None and not callable(getattr(executor, "submit", None)):
-            raise InputError(f"executor must be an Executor or a Dask client, not {executor!r}.")
         if progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {progress!r}.")
         return cls(
@@ -66,7 +65,7 @@ class Settings:
             secrets.randbits(63) if seed is None else whole_number("seed", seed, 0, 2**64 - 1),
             available_cores() if threads is None else whole_number("threads", threads, 1),
             progress,
-            executor,
+            None if executor is None else as_executor(executor, "threads"),
         )
 
     @classmethod

@@ -327,8 +327,13 @@ class GroupCovariance:
         return sparse.csr_array(entries, shape=(len(self._groups), columns.max() + 1))
 
 
-def overall_covariance(scores: Scores, columns: Floats) -> tuple[Floats, float]:
-    """The covariance of those columns' functions over all units, and its degrees of freedom."""
+def overall_covariance(
+    scores: Scores, columns: Floats, *, blended: bool = True
+) -> tuple[Floats, float]:
+    """The covariance of those columns' functions over all units, and its degrees of freedom.
+
+    Unless it is `blended` with the design's, it is the working model's, with its PSUs.
+    """
 
     def by_model(scale: Floats, psu: Integers | None) -> Floats:
         covariance = (1 - scores.correlation) * weighted_gram(columns, scale**2)
@@ -341,6 +346,8 @@ def overall_covariance(scores: Scores, columns: Floats) -> tuple[Floats, float]:
         return by_model(scores.loading, None), np.inf
     psu, left_out = scores.design._clusters(scores.units)
     working, count = by_model(scores.loading, psu), columns.shape[1]
+    if not blended:
+        return working, np.inf
     by_design = by_model(scores.loading * np.sqrt(left_out), psu)
     deviations = scores.design._deviations(scores.units, scores.whole)
     terms, spread = scores.weight * scores.residual, np.empty((count, len(deviations.domain)))

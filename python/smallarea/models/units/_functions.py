@@ -142,8 +142,9 @@ def independent_basis(columns: Floats, weight: Floats, lengths: Floats) -> Float
 
 
 def standardised_functions(
-    rows: Rows, scores: Scores, joined: Integers, units: Units, dispersion: float
+    rows: Rows, scores: Scores, joined: Integers, units: Units, dispersion: float, *, blended: bool
 ) -> Functions:
+    """`blended` says whether the design has a part in the covariance of the overall functions."""
     from scipy import sparse
 
     stages, crossed = _plan(rows, joined)
@@ -193,7 +194,7 @@ def standardised_functions(
     if basis.size:
         columns = times_in_place(columns, basis)
         pilot = replace(scores, correlation=remaining.correlation)
-        root = np.linalg.cholesky(overall_covariance(pilot, columns)[0])
+        root = np.linalg.cholesky(overall_covariance(pilot, columns, blended=blended)[0])
         overall = np.linalg.solve(root, overall.T).T
     return Functions(
         stacked,

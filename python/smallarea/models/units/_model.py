@@ -297,13 +297,13 @@ class UnitModel(Model[UnitFit]):
 
     def _sample_facts(self) -> list[SampleFacts]:
         units, rows = self._sample.units, self._sample.predictor.rows
-        amount = units.amount if self._incomes is None else np.ones(len(rows))
+        observed = units if self._incomes is None else self._incomes.observed
         facts = SampleFacts.of_respondents(
-            units.outcome * amount,
-            units.weight,
+            units.outcome * observed.amount,
+            observed.weight,
             self._sample.areas.codes,
             psu=units.design._clusters(units.rows)[0],
-            amount=amount,
+            amount=observed.amount,
             covariates=rows.columns,
             effects=[
                 effect.levels.codes
@@ -346,7 +346,10 @@ class UnitModel(Model[UnitFit]):
             return sample.independent(weighted=True)
         if self._joins_levels:
             joined = np.arange(len(joined))
-        return EstimatingFunctions.of(sample, joined, by_design=method == "efgl")
+        # Inequality within areas rests on the slopes within them. If the design widened those, the
+        # slopes between areas would take over, and they are often steeper.
+        blended = self._incomes is None
+        return EstimatingFunctions.of(sample, joined, by_design=method == "efgl", blended=blended)
 
     def _specification(self) -> Specification[Targets]:
         sample, predictor, joined = self._sample, self._sample.predictor, self._joined()

@@ -93,11 +93,15 @@ class EstimatingFunctions(Observations):
     carried: Floats
 
     @classmethod
-    def of(cls, sample: Sample, joined: Integers, *, by_design: bool) -> EstimatingFunctions:
+    def of(
+        cls, sample: Sample, joined: Integers, *, by_design: bool, blended: bool = True
+    ) -> EstimatingFunctions:
         """Without `by_design` they are You and Rao's, with the unweighted fit's unit variance."""
         pilot, joined = sample.pilot(weighted=by_design), joined[sample.areas.codes]
         scores, sd = sample.scores(pilot, by_design=by_design), sample.dispersion(pilot)
-        functions = standardised_functions(sample.predictor.rows, scores, joined, sample.units, sd)
+        functions = standardised_functions(
+            sample.predictor.rows, scores, joined, sample.units, sd, blended=blended
+        )
         dispersion = None
         if sample.units.family.has_dispersion:
             dispersion = Dispersion(sample, scores, pilot, joined >= 0)

@@ -112,7 +112,9 @@ class Incomes:
         transformed = transformation.conventional(units.outcome, shape.centre)
         central = with_outcome(transformed, options["priors"])
         precision = np.exp(-2 * shape.variance_columns.sampled @ shape.variance_at(shape.centre))
-        sample = replace(central, units=replace(central.units, amount=precision))
+        # Every area of a map matters, so the largest must not set the slopes of all the others.
+        rescaled = None if method == "unweighted" else units.scaled_weight(central.areas)
+        sample = replace(central, units=replace(central.units, amount=precision, rescaled=rescaled))
         return cls(units, sample, ShapedPredictor(sample.predictor, shape), census, area, outcome)
 
     @property

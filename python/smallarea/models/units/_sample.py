@@ -28,6 +28,7 @@ class Units:
     counted: str | None  # for a binary outcome, the value that is one
     amount_column: str | None
     missing: int  # the design's units that lack the outcome or the area
+    rescaled: Floats | None = None  # the weights that replace the design's, if any do
 
     @classmethod
     def read(
@@ -69,7 +70,7 @@ class Units:
 
     @property
     def weight(self) -> Floats:
-        return self.design._weights[self.rows]
+        return self.design._weights[self.rows] if self.rescaled is None else self.rescaled
 
     @property
     def mass(self) -> Floats:
