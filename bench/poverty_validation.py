@@ -142,7 +142,8 @@ def coverage(way, seeds, draws):
             for name, truth in _truths(census, by).items():
                 summary = found[by][name].summary()
                 kind = np.where(summary["sampled"], "sampled", "unsampled")
-                scores = scored(summary, truth).groupby(kind if by == "area" else [by] * len(kind))
+                kind[:] = kind if by == "area" else "regions"
+                scores = scored(summary, truth).groupby(kind)
                 rows.append(
                     scores.mean().assign(indicator=name).set_index("indicator", append=True)
                 )

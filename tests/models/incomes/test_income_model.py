@@ -164,3 +164,17 @@ def test_a_model_without_a_transformation_says_how_to_get_indicators():
     fit = income_model(CENSUS, SAMPLE, transform=None).fit(seed=1, draws=200)
     with refused("transform='shifted_log'"):
         fit.indicators("gini")
+
+
+def test_an_undefined_indicator_is_missing_for_that_group_alone(tmp_path):
+    census = CENSUS.drop(CENSUS.index[CENSUS["area"] == 12][3:])
+    fit = income_model(census, SAMPLE, transform="log").fit(seed=1, draws=300)
+    with pytest.warns(sa.DataWarning, match="'quintile_share' has no estimate for area 12"):
+        found = fit.indicators(["quintile_share", "gini"])
+    found["quintile_share"].save(tmp_path / "shares.nc")
+    table = sa.load(tmp_path / "shares.nc").summary()
+    assert table["estimate"].isna().tolist() == [False] * 12 + [True]
+    assert found["gini"].summary()["estimate"].notna().all()
+    found.export(tmp_path / "table.xlsx")
+    found.report(tmp_path / "report.html")
+    assert "has no estimate for area 12" in (tmp_path / "report.html").read_text()

@@ -116,7 +116,7 @@ def test_the_units_change_nothing(transform):
     found = [
         income_model(census, sample.assign(income=unit * sample["income"]), transform=transform)
         .fit(seed=1, draws=200)
-        .indicators(["mean", "gini"])
+        .indicators(["mean", "gini"], by="region")
         for unit in (1, 1e-6, 1e7)
     ]
     for unit, each in zip((1e-6, 1e7), found[1:], strict=True):

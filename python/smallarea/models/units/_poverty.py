@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, as_list, in_python, option, recording
-from ...data import By, DesignMatrix, Grouping, as_rows, reading
+from ...common import Floats, InputError, Integers, as_list, in_python, option, recording, warn
+from ...data import By, DesignMatrix, Grouping, as_rows, name_rows, reading
 from ...indicators import Request, direct_estimates
 from ...inference import Settings
 from ...results import (
@@ -42,6 +42,12 @@ from ._transformation import Transformation, income_formulas
 LARGEST_SD = 3
 _WHOLE = "all"
 _REPLICATIONS = 200
+_EMPTY = "which have too few households"
+_UNDEFINED = {
+    **dict.fromkeys(["gini", "ge2"], "whose mean income is not positive"),
+    **dict.fromkeys(["ge0", "ge1"], "which have no positive income"),
+    "quintile_share": "which have under five households, or a poorest fifth with no income",
+}
 
 
 def _groupings(by: Any, area: str) -> dict[Any, By]:
@@ -227,11 +233,10 @@ class Incomes:
         return found.values
 
     def _facts(self, request: Request, draws: Draws, threads: int) -> dict[str, IndicatorFacts]:
-        with recording(silently=True):  # the groups' own estimates give any warnings
-            overall = self._direct(request, np.zeros(len(self.observed.rows), dtype=np.intp), 1)
-            known = tuple(each for each in request.indicators if overall[each.name] is not None)
-            checked = replace(request, indicators=known)
-            replicated = self._replicated(checked, draws, threads) if known else {}
+        overall = self._direct(request, np.zeros(len(self.observed.rows), dtype=np.intp), 1)
+        known = tuple(each for each in request.indicators if overall[each.name] is not None)
+        checked = replace(request, indicators=known)
+        replicated = self._replicated(checked, draws, threads) if known else {}
         facts = {}
         for each in request.indicators:
             figures = [np.nan] * 4
@@ -250,9 +255,17 @@ class Incomes:
         facts: Mapping[str, IndicatorFacts],
         chains: int,
     ) -> dict[str, EstimatesData]:
-        found, direct = {}, self.direct(request, groups)
+        with recording(silently=True):  # the whole survey's estimates have given any warnings
+            found, direct = {}, self.direct(request, groups)
         for each in request.indicators:
             values, left_out = simulated.values[each.name], simulated.left_out
+            if (undefined := np.isnan(values).any(axis=0)).any():
+                values[:, undefined] = np.nan
+                warn(
+                    f"{each.name!r} has no estimate for {name_rows(groups.table, undefined)}. It "
+                    "is undefined in some of the simulated populations there, "
+                    f"{_UNDEFINED.get(each.kind, _EMPTY)}. Use larger groups, or another indicator."
+                )
             found[each.name] = EstimatesData._trusted(
                 values.reshape(chains, -1, len(groups.table)),
                 groups.table.copy(),
