@@ -69,7 +69,26 @@ def write_survey(folder):
     counties.to_excel(folder / "counties.xlsx", index=False)
     register = pd.DataFrame({"county": ["99", *ids[::-1]], "median age": rng.integers(30, 50, 25)})
     register.to_excel(folder / "register.xlsx", index=False)
+    write_incomes(folder)
     return folder
+
+
+def write_incomes(folder):
+    """A census of 4,800 households in 12 districts, and a survey of 3 clusters in 10 of those."""
+    rng, cluster = np.random.default_rng(1), np.repeat(np.arange(120), 40)
+    district, count = cluster // 10, len(cluster)
+    census = pd.DataFrame({"hhid": np.arange(count), "region": np.array(["N", "S"])[district % 2]})
+    census["district"], census["cluster"] = [f"{each + 1:02d}" for each in district], cluster
+    census["members"] = 1 + rng.poisson(2, count)
+    census["schooling"] = rng.normal(8 + rng.normal(size=12)[district], 3).round(1)
+    census["rooms"] = rng.integers(1, 7, count)
+    census["roof"] = rng.choice(["tile", "tin", "straw"], count)
+    scale = 8.6 + 0.08 * census["schooling"] + 0.06 * census["rooms"] + rng.normal(0, 0.3, count)
+    scale += rng.normal(0, 0.1, 12)[district] + rng.normal(0, 0.07, 120)[cluster]
+    census["income"] = (np.exp(scale) - 1000).round()
+    is_sampled = (district < 10) & (cluster % 10 < 3) & (np.arange(count) % 40 < 20)
+    census[is_sampled].assign(weight=20 / 3).to_csv(folder / "survey.csv", index=False)
+    census.to_csv(folder / "census.csv", index=False)
 
 
 @dataclass

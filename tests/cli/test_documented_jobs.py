@@ -122,6 +122,31 @@ def blocks():
     }
 
 
+def poverty_map():
+    design = sa.Design(table("survey"), weight="weight", psu="cluster")
+    fit = sa.UnitModel(
+        "income ~ schooling + rooms",
+        design,
+        area="district",
+        population=table("census"),
+        population_kind="units",
+        transform="shifted_log",
+        effects=[sa.IID("cluster")],
+    ).fit(**QUICK)
+    by = {"estimates": None, "by-region": "region", "overall": "all"}
+    found = fit.indicators(
+        ["mean", "headcount", "gap", "gini"], line=8000, by=by, weights="members"
+    )
+    survey = table("survey").assign(people=lambda rows: rows["weight"] * rows["members"])
+    poor = survey["people"].where(survey["income"] < 8000, 0)
+    target = poor.groupby(survey["region"]).sum() / survey.groupby("region")["people"].sum()
+    rates = found["estimates"]["headcount"].benchmark(target, by="region")
+    found["estimates"]["headcount"] = rates
+    found["by-region"]["headcount"] = rates.aggregate("region")
+    found["overall"]["headcount"] = rates.aggregate()
+    return found
+
+
 def indicators():
     def estimates(name, **options):
         formula, se = f"{name} ~ log(income)", f"{name}_se"
@@ -136,7 +161,7 @@ def indicators():
 
 
 IN_PYTHON = [first, joined_and_spatial, periods_and_outcomes, areas_from_microdata]
-IN_PYTHON += [units, cells, blocks, indicators]
+IN_PYTHON += [units, cells, blocks, poverty_map, indicators]
 
 
 def hurried(text):

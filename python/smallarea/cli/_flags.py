@@ -73,6 +73,18 @@ _MODEL_FLAGS: _Flags = {
     "by": (str, "COLUMN", "The groups that each have a target."),
     "target_data": (str, "FILE", "The targets, with a row for each group."),
 }
+_POVERTY_FLAGS: _Flags = {
+    "line": (list[str], "LINE", "A poverty line: a number, a column or '60% of median'."),
+    "indicators": (list[str], "NAMES", "Of a poverty map, such as mean,headcount,gap,gini."),
+    "household_size": (str, "COLUMN", "With it, the indicators are of people."),
+    "grouping": (list[str], "COLUMN", "The indicators by this column too. Repeat it for each."),
+    "transform": (str, "NAME", "Of the incomes: shifted_log (the default), box_cox or log."),
+    "transform_parameter": (float, "NUMBER", "The shift or the power; by default estimated."),
+    "transform_shift": (float, "NUMBER", "A fixed shift before Box-Cox."),
+    "unit_variance": (str, "TEXT", "What the households' variance depends on: '~ x'."),
+    "cluster_size": (int, "N", "The households of a cluster, if the census lacks their ids."),
+    "target_indicator": (str, "NAME", "The indicator that must meet --target."),
+}
 _READING_FLAGS: _Flags = {
     "sheet": (str, "NAME", "The workbook's sheet."),
     "header": (list[int], "ROW", "The row of the columns' names, from 1."),
@@ -87,12 +99,12 @@ _READING_FLAGS: _Flags = {
     "missing": (list[str], "VALUE", "A code for missing. Repeat it for each."),
 }
 
-_PATHS = ("file", "population", "target_data")
+_PATHS = ("file", "population", "target_data", "geometry")
 _SHOWN = ("estimate", "sd", "cv", "lower", "upper", "reliability", "direct", "direct_se")
 
 
-def _with_shared_flags(after: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Shows Typer the model's flags `after` that parameter, and the reading flags at the end."""
+def _with_flags(after: str, last: _Flags) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Shows Typer the model's flags `after` that parameter, and the `last` ones at the end."""
 
     def parameters_of(flags: _Flags) -> Iterator[Parameter]:
         for name, (kind, *words) in flags.items():
@@ -104,7 +116,7 @@ def _with_shared_flags(after: str) -> Callable[[Callable[..., None]], Callable[.
         own = [each.replace(kind=each.KEYWORD_ONLY) for each in given.values()][:-1]  # not **flags
         place = list(given).index(after) + 1
         own[place:place] = [each for each in parameters_of(_MODEL_FLAGS) if each.name not in given]
-        command.__signature__ = Signature([*own, *parameters_of(_READING_FLAGS)])
+        command.__signature__ = Signature([*own, *parameters_of(last)])
         return command
 
     return extended
@@ -126,10 +138,10 @@ def _translator(context: typer.Context) -> Callable[[str], str]:
     return partial(in_flags, flags=context.params.keys() - {"data"})
 
 
-def _from_folder(given: str, folder: Path) -> str:
+def _from_folder(given: str, folder: Path, may_be_folder: bool) -> str:
     """Rewrites a path to start from the job's folder. An absolute one outside it stays as it is."""
     path = as_path(given)
-    if not os.path.isfile(path):
+    if not os.path.isfile(path) and not (may_be_folder and os.path.isdir(path)):
         raise InputError(f"There is no file {given!r}.")
     relative = os.path.relpath(path.parent.resolve() / path.name, folder.resolve())
     return str(path) if path.is_absolute() and relative.startswith("..") else relative
@@ -148,7 +160,13 @@ def write_new(path: Path, content: str, remedy: str) -> None:
 def write_job(facts: Settings, path: Path, remedy: str) -> Draft:
     if not path.parent.is_dir():
         raise InputError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
-    paths = {name: _from_folder(facts[name], path.parent) for name in _PATHS if name in facts}
+    # A census in Parquet may be a folder of parts.
+    is_census = bool(facts.keys() & _POVERTY_FLAGS.keys())
+    paths = {
+        name: _from_folder(facts[name], path.parent, is_census and name == "population")
+        for name in _PATHS
+        if name in facts
+    }
     drafted = draft(facts | paths, path.parent)
     if not drafted.asked:  # A mistaken flag is refused before there is a file to correct.
         job_of(drafted.document, path.stem, path.parent)
@@ -173,6 +191,10 @@ def _tell_draft(drafted: Draft, path: Path) -> None:
         say("The model has no covariates. Good ones (--covariate) make the estimates more precise.")
     if drafted.document["model"].get("kind") == "total" and "size" not in drafted.document["model"]:
         say("Without populations (--size), large and small areas are drawn towards one total.")
+    if "weights" not in drafted.document.get("poverty", ["weights"]):
+        say("The indicators count households. To count people, give --household-size.")
+    if drafted.hint:
+        say(drafted.hint)
     if "benchmark" not in drafted.document:
         say("There is no benchmark (--target).")
     if drafted.asked:
@@ -184,7 +206,7 @@ def _tell_draft(drafted: Draft, path: Path) -> None:
     say(f"{'Then' if drafted.asked else 'Next'}: smallarea check {shlex.quote(str(path))}")
 
 
-@_with_shared_flags(after="model")
+@_with_flags(after="model", last=_POVERTY_FLAGS | _READING_FLAGS)
 def init(
     context: typer.Context,
     data: Data,
@@ -203,6 +225,7 @@ def init(
     levels: Annotated[
         list[str] | None, flag("COLUMN", "Of blocks, coarse first. Repeat it.")
     ] = None,
+    geometry: Annotated[str | None, flag("FILE", "The areas' shapes, for the maps.")] = None,
     **flags: Any,
 ) -> None:
     """Write a commented job for a data file."""
@@ -229,7 +252,7 @@ def _as_text(file: Path) -> str:
     return table.to_string(index=False)
 
 
-@_with_shared_flags(after="area")
+@_with_flags(after="area", last=_READING_FLAGS)
 def fit(
     context: typer.Context,
     data: Data,

@@ -13,7 +13,16 @@ import typer
 
 from ..common import InputError, as_path
 from ..data import counted
-from ..jobs import OVERVIEW, Job, connected, in_keys, read_job, require_usable_directory, run_job
+from ..jobs import (
+    OVERVIEW,
+    SAVED_FIT,
+    Job,
+    connected,
+    in_keys,
+    read_job,
+    require_usable_directory,
+    run_job,
+)
 from ..jobs import check as check_indicator
 from ..runs import Record
 from ._console import FAILED, UNFIT, flag, say, worded
@@ -111,6 +120,11 @@ def tell_files(job: Job, records: Sequence[Record]) -> None:
         say("Results:")
         for name in records[0].files:
             say(f"  {Path(job.directory, name)}")
+    is_written = any(SAVED_FIT in record.files for record in records)
+    if is_written and any(
+        "poverty" in each and each["output"]["save_data"] for each in job.indicators.values()
+    ):
+        say(f"{SAVED_FIT} holds the survey's microdata. Do not publish it with the tables.")
 
 
 def exit_for(records: Sequence[Record]) -> typer.Exit:
@@ -124,7 +138,10 @@ def run(
     job: _JobFile,
     out: Annotated[str | None, flag("DIR", "The results' folder, in place of the job's.")] = None,
     workers: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="The most indicators to fit at once.")
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="The most indicators to fit at once, or one census's threads."
+        ),
     ] = None,
     scheduler: Annotated[str | None, flag("ADDRESS", "Fit on this Dask scheduler.")] = None,
 ) -> None:

@@ -4,10 +4,11 @@ A job leads from data files, through a model and a benchmark, to published table
 """
 
 from ._checking import check, require_usable_directory
-from ._drafting import MEANINGS, Draft, document_of, draft, job_text
+from ._comments import MEANINGS, job_text
+from ._drafting import Draft, document_of, draft
 from ._guessing import level_in
 from ._job import Job, job_of, read_job
-from ._publishing import ESTIMATES
+from ._publishing import ESTIMATES, SAVED_FIT
 from ._running import OVERVIEW, connected, run_job
 from ._text import as_toml
 from ._values import Settings

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import fnmatch
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,9 +14,11 @@ import pandas as pd
 from ..common import Floats, InputError, as_list, bare, recording, texts_in
 from ..data import Grouping, column, is_blank, listing, only_safe_formulas, split_formulas
 from ..fits import Fit
+from ..io import CensusFile
 from ..models import AreaModel, BlockModel, CellModel, Model, SurveyEstimator, UnitModel
 from ..spec import EFFECTS, BuiltIn, Effect, Priors
 from ..survey import Design, DomainEstimates, SmoothedVariance, ValueDependentVariance
+from ._censuses import FIRST_ROWS, excerpt
 from ._labels import as_periods, as_series, column_like, keyed_like, like
 from ._mistakes import (
     formulas_of,
@@ -226,44 +228,78 @@ def _from_microdata(
     )
 
 
+def _numbers_beside_text(sample: pd.DataFrame, population: pd.DataFrame) -> list[str]:
+    shared = sample.columns.intersection(population.columns)
+    return [n for n in shared if sample[n].dtype.kind in "iuf" and population[n].dtype.kind == "O"]
+
+
 def _with_ids_like(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:
     """Gives the sample the population's text ids. Without an id like "01", it read as numbers."""
-    for name in sample.columns.intersection(population.columns):
-        if sample[name].dtype.kind in "iuf" and population[name].dtype.kind == "O":
-            matched = column_like(sample[name], population[name])
-            if matched.dropna().isin(population[name]).all():
-                sample = sample.assign(**{name: matched})
+    for name in _numbers_beside_text(sample, population):
+        matched = column_like(sample[name], population[name])
+        if matched.dropna().isin(population[name]).all():
+            sample = sample.assign(**{name: matched})
     return sample
 
 
-def _mentioned(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+def _mentioned(table: pd.DataFrame, settings: Settings, also: Collection[str]) -> pd.DataFrame:
     """Keeps the columns whose names occur anywhere in the indicator's settings.
 
     Hundreds of other indicators' columns would slow its fit, and a change in any of them would
     make its results stale.
     """
-    sections = [settings.get(title) for title in ("model", "design", "benchmark", "output")]
-    text = "\n".join([*texts_in(sections), *_LABEL_COLUMNS])
+    titles = "model", "design", "poverty", "benchmark", "output"
+    text = "\n".join([*texts_in([settings.get(title) for title in titles]), *_LABEL_COLUMNS])
     pattern = str(settings.get("design", {}).get("replicates"))
-    return table[[n for n in table.columns if n in text or fnmatch.fnmatchcase(n, pattern)]]
+    kept = [n for n in table.columns if n in text or n in also or fnmatch.fnmatchcase(n, pattern)]
+    return table[kept]
 
 
-def _table(settings: Settings, section: str, files: Files, *, whole: bool) -> pd.DataFrame:
-    table, model = load(settings[section], section, files), settings["model"]
-    table.attrs = {}  # Otherwise pandas would copy the reader's notes in every operation.
-    table = table if whole else _mentioned(table, settings)
+def _periods(model: Settings) -> set[str | None]:
     series = [each for each in model.get("effects", []) if EFFECTS[each["type"]]._is_temporal]
-    names = {model.get("time"), *(each["column"] for each in series)} - {model.get("area")}
+    return {model.get("time"), *(each["column"] for each in series)} - {model.get("area"), None}
+
+
+def _table(
+    settings: Settings, section: str, files: Files, *, whole: bool, also: Collection[str] = ()
+) -> pd.DataFrame:
+    table, names = load(settings[section], section, files), _periods(settings["model"])
+    table.attrs = {}  # Otherwise pandas would copy the reader's notes in every operation.
+    table = table if whole else _mentioned(table, settings, also)
     return table.assign(
         **{name: as_periods(table[name]) for name in table.columns if name in names}
     )
 
 
+def _survey_and_census(
+    settings: Settings, files: Files, whole: bool
+) -> tuple[pd.DataFrame, pd.DataFrame, CensusFile | None]:
+    """Reads a poverty map's tables. If the census is streamed, an excerpt stands for its table.
+
+    A saved fit can be asked for any column of the census, so all of those are kept in both tables.
+    """
+    model = settings["model"]
+    census = None if _periods(model) else files.census(settings["population"], "population")
+    if census is None:
+        table = _table(settings, "population", files, whole=True)
+        return _table(settings, "data", files, whole=whole, also=set(table.columns)), table, None
+    first = census.preview(FIRST_ROWS)
+    data = _table(settings, "data", files, whole=whole, also=set(first.columns))
+    on_graphs = [each["column"] for each in model.get("effects", []) if "graph" in each]
+    unlike = _numbers_beside_text(_mentioned(data, settings, ()), first)
+    names = [name for name in first.columns if name in (*on_graphs, *unlike)]
+    return data, excerpt(census, first, names), census
+
+
 def _built(settings: Settings, files: Files, whole: bool) -> Built:
-    model, population = settings["model"], None
-    data = _table(settings, "data", files, whole=whole)
-    if "population" in settings:
-        population = _table(settings, "population", files, whole=whole)
+    model, population, census = settings["model"], None, None
+    if "poverty" in settings:
+        data, population, census = _survey_and_census(settings, files, whole)
+    else:
+        data = _table(settings, "data", files, whole=whole)
+        if "population" in settings:
+            population = _table(settings, "population", files, whole=whole)
+    if population is not None:
         data = _with_ids_like(data, population)
     for formula in formulas_of(model):
         require_plain_meaning(formula, [data] if population is None else [data, population])
@@ -274,7 +310,7 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
         options["domains"] = settings["output"].get("domains", [])
     if model["type"] == "unit":
         design = _design(data, settings["design"])
-        return Built(UnitModel(design=design, population=population, **options))
+        return Built(UnitModel(design=design, population=census or population, **options))
     if model["type"] == "cell":
         sample = _design(data, settings["design"]) if "design" in settings else data
         return Built(CellModel(sample=sample, population=population, **options))

@@ -11,16 +11,18 @@ from ..common import InputError, explaining, message_of, recording
 from ..data import column
 from ..fits import Estimates, Fit
 from ..inference import Settings as Sampling
-from ..models import Model, dry_run
+from ..models import Model, dry_indicators, dry_run
 from ..reporting import CV_LIMITS, ReportContext
 from ..runs import controlled, error_message
-from ._building import build, shapes_of
+from ._building import Built, build, shapes_of
 from ._job import Job
-from ._publishing import Publisher, benchmark_of, sources_of
+from ._poverty import MapPublisher, arguments_of, benchmarks_of, groupings_of
+from ._publishing import Publisher, benchmark_of, benchmarks_in_words, sources_of
 from ._tables import Files
 from ._values import Settings
 
-_CROSSING = "For a grouping that cuts across the areas, use output.domains."
+_CROSSING = "For a grouping that cuts across the areas, use {}."
+_MadeUp = dict[str, Estimates]  # A poverty map has several sets of estimates, and names them.
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,11 @@ def require_usable_directory(job: Job) -> None:
 def _require_inputs_apart(job: Job) -> None:
     """A run moves aside any file that has the name of a result, and would then lack its data."""
     for path in job.files.read:
+        if job.directory.resolve().is_relative_to(path):
+            raise InputError(
+                f"The results would lie in {str(path)!r}, and be read as parts of that census. "
+                "Choose another folder for them."
+            )
         is_like_result = path.stem in ("estimates", "overall", "overview", "blocks")
         if path.parent == job.directory.resolve() and (is_like_result or path.stem[:3] == "by-"):
             raise InputError(
@@ -64,36 +71,69 @@ def _geometry(file: str, estimates: Estimates, files: Files) -> Any:
     return shapes
 
 
-def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, Model[Fit], str]:
-    settings, files = job.indicators[name], job.files
-    built, output = build(settings, files, whole=whole), dict(settings["output"])
-    output["title"] = output.get("title") or name
-    _require_inputs_apart(job)
-    dry = dry_run(built.model)
-    dry = replace(dry, survey=built.survey or dry.survey)
-    estimates, description, benchmark = dry.estimates, repr(built.model), None
+def _require_memory(settings: Settings, count: int) -> None:
     sampling: Settings = {"draws": 1000, "chains": 4, "seed": 0} | settings["fit"]
-    Sampling.checked(**sampling, threads=1, progress=False).require_memory_for(len(estimates))
+    Sampling.checked(**sampling, threads=1, progress=False).require_memory_for(count)
+
+
+def _of_estimates(built: Built, settings: Settings, files: Files) -> tuple[Publisher, _MadeUp]:
+    dry, output = dry_run(built.model), settings["output"]
+    dry = replace(dry, survey=built.survey or dry.survey)
+    estimates, benchmark = dry.estimates, None
+    _require_memory(settings, len(estimates))
     if "benchmark" in settings:
         benchmark = benchmark_of(settings["benchmark"], dry, files)
         estimates = benchmark.dry_run(estimates)
-        description += "\n" + " ".join(estimates._provenance.benchmarks)
-        _require_inputs_apart(job)
-    geometry = _geometry(output["geometry"], estimates, files) if "geometry" in output else None
-    levels = tuple(settings["model"].get("levels", [])[:-1])
-    publisher = Publisher(output, benchmark, levels, geometry, sources_of(settings))
-    if "label" in output:
-        column(estimates.areas, output["label"], "output.label")
-    if "parquet" in publisher.formats and find_spec("pyarrow") is None:
-        raise InputError("Writing Parquet needs PyArrow: pip install pyarrow")
-    hint = "" if settings["model"]["type"] == "area" else _CROSSING
+    publisher = Publisher(output, benchmark, tuple(settings["model"].get("levels", [])[:-1]))
+    hint = "" if settings["model"]["type"] == "area" else _CROSSING.format("output.domains")
     with explaining("In output.aggregates: ", hint):
         for _ in publisher.derived(estimates):
             pass
     with explaining("In output.domains: "):
         for by in output.get("domains", []):
             dry.check_domain(by)
-    return publisher, built.model, description
+    return publisher, {"": estimates}
+
+
+def _of_poverty_map(built: Built, settings: Settings, files: Files) -> tuple[Publisher, _MadeUp]:
+    poverty, output, groupings = settings["poverty"], settings["output"], groupings_of(settings)
+    dry, count = dry_indicators(built.model, **arguments_of(poverty, groupings))
+    _require_memory(settings, count)
+    made_up = {name: each.estimates for name, each in dry.items()}
+    with explaining("In output.aggregates: ", _CROSSING.format("poverty.by")):
+        areas = next(iter(made_up.values()))
+        for by in output.get("aggregates", []):
+            if by != "all":
+                areas._for_benchmark().aggregation(by, None)
+    benchmarks = benchmarks_of(settings, dry, files)
+    for name, benchmark in benchmarks.items():
+        with explaining(f"For {name!r}: " if len(benchmarks) > 1 else ""):
+            made_up[name] = benchmark.dry_run(made_up[name])
+    publisher = MapPublisher(
+        output, None, (), poverty=poverty, groupings=groupings, benchmarks=benchmarks
+    )
+    return publisher, made_up
+
+
+def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, Model[Fit], str]:
+    settings, files = job.indicators[name], job.files
+    built, output = build(settings, files, whole=whole), dict(settings["output"])
+    output["title"] = output.get("title") or name
+    _require_inputs_apart(job)
+    tried = _of_poverty_map if "poverty" in settings else _of_estimates
+    publisher, made_up = tried(built, settings, files)
+    _require_inputs_apart(job)  # The file of targets is read by now.
+    estimates = next(iter(made_up.values()))
+    geometry = _geometry(output["geometry"], estimates, files) if "geometry" in output else None
+    if "label" in output:
+        column(estimates.areas, output["label"], "output.label")
+    if "parquet" in publisher.formats and find_spec("pyarrow") is None:
+        raise InputError("Writing Parquet needs PyArrow: pip install pyarrow")
+    lines = [repr(built.model), *benchmarks_in_words(made_up)]
+    if "poverty" in settings:
+        lines.insert(1, f"Indicators: {', '.join(made_up)}.")
+    publisher = replace(publisher, output=output, geometry=geometry, sources=sources_of(settings))
+    return publisher, built.model, "\n".join(lines)
 
 
 def check(name: str, job: Job) -> Checked:

@@ -1,4 +1,4 @@
-"""Drafts a first job from a command's flags and a data file, and writes it as commented TOML.
+"""Drafts a first job from a command's flags and a data file.
 
 Throughout, `facts` holds what is known so far, under the names of the flags.
 """
@@ -8,8 +8,6 @@ from __future__ import annotations
 import keyword
 import math
 import re
-import textwrap
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,16 +19,24 @@ from ..data import column, listing, numbers_in
 from ..models import Request
 from ..spec import FAMILIES
 from ..survey import UNKNOWN_MEASURE, Samples
+from ._censuses import FIRST_ROWS, Outline, chunks_of
 from ._guessing import of_direct_estimates, of_microdata, possible_margins, replicate_pattern
 from ._mistakes import require_plain_meaning, total_to_drop, warn_of_contrary_names
-from ._schema import HOMES, READING, SECTIONS, VERSION, lacks_direct_target
+from ._poverty_drafting import (
+    POVERTY_FLAGS,
+    as_poverty_map,
+    line_columns,
+    looks_like_income,
+    needed_for_poverty,
+    of_poverty_map,
+)
+from ._schema import HOMES, READING, SECTIONS, VERSION
 from ._tables import Files, captured, load
-from ._text import as_toml
 from ._values import UNDECIDED, Settings, choice
-from ._vocabulary import flag_of
+from ._vocabulary import FLAGS, flag_of
 
 _NOT_KEYS = ("model", "estimate", "covariate", "target_data", "population", "file")
-_ERRORS = ("se", "variance", "moe")
+ERRORS = ("se", "variance", "moe")
 _DESIGN = ("weight", "strata", "psu")
 _REQUIRED = {
     "area": ["area", "kind"],
@@ -38,65 +44,10 @@ _REQUIRED = {
     "block": ["population", "levels", "size"],
     "cell": ["population", "area", "cells", "size", "family"],
 }
-_COLUMNS = ("area", "estimate", "covariate", *_ERRORS, "size", "time", "label", "by", *_DESIGN)
+_COLUMNS = ("area", "estimate", "covariate", *ERRORS, "size", "time", "label", "by", *_DESIGN)
 _AMOUNTS = ("n", "effective_n", "trials", "exposure")
-_MOST_COLUMNS = 1000
+_KEYS = {flag: key.split(".") for key, flag in FLAGS.items()}
 _TYPICAL_Z = 1.8  # A margin of error is about this many standard errors, at the usual levels.
-MEANINGS = {
-    "drop": "Rows to leave out, since they are totals and no areas",
-    "type": '"area", "unit", "block" or "cell"',
-    "formula": 'The estimated column, then its covariates, as in "y ~ log(x) + `median age`"',
-    "estimate": "The column to estimate",
-    "population": "The file of the areas, cells, units or blocks to estimate",
-    "area": "The column that tells the areas apart",
-    "se": "The column of standard errors. For other errors, use variance or moe in its place",
-    "variance": "The column of sampling variances",
-    "moe": "The column of margins of error",
-    "moe_level": "The margins' confidence level: mostly 0.95, but 0.90 at the US Census Bureau",
-    "n": "The column of respondents. With it, an area that is low by chance does not look precise",
-    "area_effect": '"normal"; or "student", which lets a few areas be truly unusual',
-    "effective_n": "The column of effective sample sizes: respondents over their dispersion",
-    "kind": '"total" for counts and sums; "mean" for rates, shares and averages',
-    "size": "The column of population sizes",
-    "link": '"auto" chooses among "logit" for shares, "log" for positive values and "identity". '
-    'There is also "undercount"',
-    "time": "The column of periods",
-    "population_kind": 'What a row of the population is: "means" (an area), "cells" or "units"',
-    "family": '"normal"; "bernoulli" (yes and no); "binomial", "poisson" or "negative_binomial" '
-    '(counts); "gamma" (positive amounts)',
-    "trials": "The column of each count's trials",
-    "exposure": "The column of each count's exposure, such as years at risk",
-    "cells": "The columns that divide an area into cells",
-    "levels": "The blocks' columns of geography, coarse to fine. The last keys the data",
-    "weight": "The column of sampling weights",
-    "strata": "The column of strata",
-    "psu": "The column of primary sampling units",
-    "target": 'The figure to meet; "direct" for the survey\'s own; or a column of the file in data',
-    "by": "The column of groups that each have a target",
-    "data": "The file of targets, with a row for each group",
-    "seed": "The same seed gives the same numbers",
-    "label": "The column of the areas' names",
-    "title": "Of the report",
-    "format": 'Of the tables: any of "csv", "xlsx" and "parquet"',
-    "cv_limits": "The largest coefficients of variation of reliable and of usable estimates",
-    "aggregates": 'Further tables, that add up the areas: by a column, or "all" together',
-}
-# These keys are shown as comments if the job does not have them.
-_SUGGESTED: dict[str, Settings] = {
-    "design": {"strata": "stratum", "psu": "cluster"},
-    "benchmark": {"target": "direct", "by": "region"},
-    "output": {
-        "title": "Small area estimates",
-        "format": ["csv", "xlsx"],
-        "cv_limits": [0.15, 0.3],
-        "aggregates": ["all"],
-    },
-}
-_FAMILY_OF_AREAS = (
-    '"auto" chooses among "binomial", "gamma", "poisson" and "normal", and pools the sampling '
-    'errors. "normal" alone takes them as known'
-)
-_ORDER = ("data", "population", "design", "model", "benchmark", "fit", "output")
 
 
 def _in_formula(name: str) -> str:
@@ -160,8 +111,11 @@ def document_of(facts: Settings) -> Settings:
     has_plain_weights = kind == "cell" and not facts.keys() & {"strata", "psu"}
     for name, value in facts.items():
         if name not in (*_NOT_KEYS, "formula", *document["data"]):
-            section = "model" if name == "weight" and has_plain_weights else HOMES[name]
-            document.setdefault(section, {})[name] = value
+            section, key = _KEYS.get(name) or (HOMES[name], name)
+            section = "model" if name == "weight" and has_plain_weights else section
+            document.setdefault(section, {})[key] = value
+    if "poverty" in document:
+        document.setdefault("output", {})["save_data"] = True
     if "target_data" in facts:
         document.setdefault("benchmark", {})["data"] = facts["target_data"]
     if "benchmark" in document:
@@ -178,15 +132,18 @@ def document_of(facts: Settings) -> Settings:
 class Draft:
     """A job that may still hold question marks.
 
-    `tables` is by section, and `guessed` by flag. `asked` lists the flags that are still needed.
-    If the sampling errors are among them, `margins` lists the columns that may hold them.
+    `tables` is by section, and has only the first rows of a streamed census. `guessed` is by flag.
+    `asked` lists the flags that are still needed. If the sampling errors are among them, `margins`
+    lists the columns that may hold them.
     """
 
     document: Settings
     tables: dict[str, pd.DataFrame]
+    outlines: dict[str, Outline]
     guessed: Settings
     asked: list[str]
     margins: list[str]
+    hint: str  # It says how to ask for a poverty map, if the data suggest one.
 
 
 def _data(facts: Settings, files: Files) -> pd.DataFrame:
@@ -201,7 +158,7 @@ def _takes_effective_sizes(facts: Settings) -> bool:
 def _can_choose_link(facts: Settings, table: pd.DataFrame) -> bool:
     """Whether a table's estimates show what they measure. Those from 0 to 100 may not."""
     try:
-        estimate, error = facts["estimate"], next(key for key in _ERRORS if key in facts)
+        estimate, error = facts["estimate"], next(key for key in ERRORS if key in facts)
         values, errors = numbers_in(table, estimate, ""), numbers_in(table, facts[error], "")
         variance = {"se": errors**2, "variance": errors, "moe": (errors / _TYPICAL_Z) ** 2}[error]
         given: Settings = {
@@ -240,6 +197,39 @@ def _require_columns(facts: Settings, tables: dict[str, pd.DataFrame]) -> None:
             # A design counts each area's respondents itself, as n.
             if (flag, name) != ("effective_n", "n") or not facts.keys() & set(_DESIGN):
                 column(names, name, flag_of(flag))
+    groupings = [name for name in facts.get("grouping", []) if name != "all"]
+    of_census = {
+        "--household-size": as_list(facts.get("household_size", [])),
+        "--line": line_columns(facts),
+        "--grouping": groupings,
+        "--covariate": facts.get("covariate", []) if "transform" in facts else [],
+    }
+    for flag, listed in of_census.items():
+        for name in listed:
+            column(tables["population"], name, f"{flag}, for the census,")
+
+
+def _population(facts: Settings, files: Files) -> tuple[pd.DataFrame, Outline]:
+    source = {"file": facts["population"]}
+    if "transform" in facts and (census := files.census(source, "--population")):
+        first = captured(lambda: census.preview(FIRST_ROWS))[0]
+        return first, Outline.of(chunks_of(census, list(first.columns)))
+    table = load(source, "--population", files)
+    return table, Outline.of([table])
+
+
+def _hint(facts: Settings, sample: pd.DataFrame) -> str:
+    is_possible = "population" in facts and facts["model"] in ("area", "unit")
+    if not is_possible or facts.keys() & {"transform", *ERRORS, "effective_n"}:
+        return ""
+    names = [facts["estimate"]] if "estimate" in facts else sample.columns
+    if not (incomes := [name for name in names if looks_like_income(name, sample)]):
+        return ""
+    return (
+        f"The column {incomes[0]!r} looks like an income. For a poverty map, with poverty rates "
+        "and inequality from a census of households, give init a poverty line: --line 8000, say, "
+        'or --line "60% of median".'
+    )
 
 
 def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: bool) -> Settings:
@@ -250,10 +240,10 @@ def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: boo
         return {name: value for name, value in found.items() if name not in unused}
     found = of_direct_estimates(data, facts)
     if kind == "block":
-        used = ("estimate", "moe_level", "n", "title", *_ERRORS)
+        used = ("estimate", "moe_level", "n", "title", *ERRORS)
         return {name: value for name, value in found.items() if name in used}
     if _takes_effective_sizes(facts):
-        found = {k: each for k, each in found.items() if k not in (*_ERRORS, "moe_level", "n")}
+        found = {k: each for k, each in found.items() if k not in (*ERRORS, "moe_level", "n")}
     if drop := total_to_drop(data, *((facts | found).get(name) for name in ("area", "label"))):
         found["drop"] = drop
     return found
@@ -262,11 +252,13 @@ def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: boo
 def _needed(facts: Settings, is_microdata: bool) -> list[str]:
     kind = facts.get("model", "area")
     needed = ["estimate", *_REQUIRED[kind]]
+    if "transform" in facts:
+        needed = [*(name for name in needed if name != "family"), *needed_for_poverty(facts)]
     if facts.get("link") == "undercount":
         needed = [*(name for name in needed if name != "kind"), "size"]
     if _takes_effective_sizes(facts):
         needed.append("family")
-    elif not is_microdata and not facts.keys() & set(_ERRORS):
+    elif not is_microdata and not facts.keys() & set(ERRORS):
         needed.append("se")
     if kind == "area" and (facts.get("family"), facts.get("kind")) == ("binomial", "total"):
         needed.append("size")
@@ -299,21 +291,26 @@ def _require_target_for_each(facts: Settings, tables: dict[str, pd.DataFrame]) -
 
 def draft(stated: Settings, folder: Path) -> Draft:
     """Completes the `stated` flags with guesses and question marks. Paths start from `folder`."""
-    facts, files = dict(stated), Files(folder)
+    is_poverty_map = bool(stated.keys() & set(POVERTY_FLAGS))
+    facts, files = as_poverty_map(stated) if is_poverty_map else dict(stated), Files(folder)
     kind = facts["model"] = choice(*_REQUIRED)(facts.get("model", "area"), "--model")
-    errors = [flag_of(name) for name in (*_ERRORS, "effective_n") if name in facts]
+    errors = [flag_of(name) for name in (*ERRORS, "effective_n") if name in facts]
     if len(errors) > 1:
         raise InputError(f"Give one of {' and '.join(errors)}, and not more.")
     if kind == "area" and "family" in facts:
         Request.of({"size": UNDECIDED} | ({} if errors else {"se": UNDECIDED}) | facts)
     tables = {"data": captured(lambda: _data(facts, files))[0]}
+    outlines = {"data": Outline.of([tables["data"]])}
     if "population" in facts:
-        tables["population"] = load({"file": facts["population"]}, "--population", files)
+        tables["population"], outlines["population"] = _population(facts, files)
     _require_columns(facts, tables)
     if left := facts.get("formula", "").partition("~")[0].strip(" `"):
         facts.setdefault("estimate", left)
     is_microdata = kind in ("unit", "cell") or bool(facts.keys() & set(_DESIGN))
-    guessed = _guesses(facts, tables, is_microdata)
+    if is_poverty_map:
+        guessed = of_poverty_map(tables["data"], outlines.get("population"), facts)
+    else:
+        guessed = _guesses(facts, tables, is_microdata)
     if is_microdata and (
         pattern := replicate_pattern(tables["data"], (facts | guessed).get("weight"))
     ):
@@ -332,64 +329,5 @@ def draft(stated: Settings, folder: Path) -> Draft:
         require_plain_meaning(facts["formula"], list(tables.values()))
     warn_of_contrary_names(facts | guessed)
     margins = possible_margins(tables["data"]) if "se" in asked else []
-    return Draft(document | {"fit": {"seed": 1}}, tables, guessed, asked, margins)
-
-
-def _column_lines(title: str, table: pd.DataFrame) -> Iterator[str]:
-    yield f"# The file under [{title}] has {len(table):,} rows, and these columns:"
-    described = table.attrs.get("labels", {})
-    for name in table.columns[:_MOST_COLUMNS]:
-        values = table[name].dropna()
-        if not len(values):
-            content = "empty"
-        elif values.dtype.kind in "iuf":
-            content = f"numbers from {values.min():.10g} to {values.max():.10g}"
-        else:
-            content = f"{values.nunique():,} values, such as {as_toml(str(values.iloc[0])[:40])}"
-        if 0 < len(values) < len(table):
-            content += f"; {len(table) - len(values):,} missing"
-        label = f" {as_toml(described[name])}" if name in described else ""
-        yield f"#   {as_toml(str(name))}{label}: {content}"
-    if table.shape[1] > _MOST_COLUMNS:
-        yield f"#   and {table.shape[1] - _MOST_COLUMNS:,} more"
-
-
-def _section_lines(title: str, draft: Draft) -> Iterator[str]:
-    keys, suggested = draft.document.get(title, {}), _SUGGESTED.get(title, {})
-    meanings = MEANINGS
-    if title == "model" and keys["type"] == "area":
-        suggested = {"size": "population", "area_effect": "student"}
-        if keys.keys() & set(_ERRORS):
-            suggested["n"] = "respondents"
-        meanings = MEANINGS | {"family": _FAMILY_OF_AREAS}
-    if title == "benchmark" and lacks_direct_target(draft.document):
-        suggested = suggested | {"target": UNDECIDED}
-        meanings = MEANINGS | {"target": "The figure to meet, or a column of the file in data"}
-    is_off = title not in draft.document and title != "output"
-    if is_off:
-        yield "# To make the estimates meet an official figure, remove the # before [benchmark]"
-        yield "# and before target."
-    yield f"# [{title}]" if is_off else f"[{title}]"
-    unused = {name: value for name, value in suggested.items() if name not in keys}
-    for name, value in (keys | unused).items():
-        meaning = meanings.get("population" if title == "population" else name)
-        is_guess = ("estimate" if name == "formula" else name) in draft.guessed and name in keys
-        if meaning is not None:
-            comment = f"{meaning}. GUESSED: check it." if is_guess else f"{meaning}."
-            yield from textwrap.wrap(comment, 100, initial_indent="# ", subsequent_indent="# ")
-        line = f"{name} = {as_toml(value)}"
-        yield line if name in keys else f"# {line}"
-
-
-def job_text(draft: Draft) -> str:
-    lines = [
-        "# A job for smallarea: check it with `smallarea check`, and run it with `smallarea run`.",
-        "# A line that starts with # is a comment. Paths start from this file's folder.",
-        f"version = {draft.document['version']}",
-    ]
-    for title in _ORDER:
-        if title in draft.document or title in ("benchmark", "output"):
-            lines += ["", *_section_lines(title, draft)]
-    for title, table in draft.tables.items():
-        lines += ["", *_column_lines(title, table)]
-    return "\n".join(lines) + "\n"
+    hint = _hint(facts | guessed, data)
+    return Draft(document | {"fit": {"seed": 1}}, tables, outlines, guessed, asked, margins, hint)

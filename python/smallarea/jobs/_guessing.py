@@ -11,12 +11,12 @@ from ..data import is_blank
 from ..io import companions, role
 from ._values import Settings
 
-_PLACES = (
+PLACES = (
     "area|county|district|province|state|region|municipality|commune|canton|department|tract|"
     "parish|ward|division|prefecture|domain|geography|geo"
 )
 _WIDE_PLACES = "(?:state|province|region)(?: name)?"
-_CODES = "id|code|fips|geoid|ags|lau|nuts[0-3]?"
+CODES = "id|code|fips|geoid|ags|lau|nuts[0-3]?"
 # "sd", "cv" and "error" are left out: none of them need be a standard error.
 _ERRORS = {
     "se": r"se|s e|stderr|sterr|(?:std|standard) err(?:or)?",
@@ -34,22 +34,22 @@ _PERCENTAGE = re.compile(r"(?<![\d.,])(9[059])(?:[.,]0)? ?(?:%|percent|pct)", re
 _BESIDE_MARGIN = re.compile(r"\b(?:moe|of error|ci) ?(68|80|9[059])$|\b(?:moe|ci)(9[059])\b")
 
 
-def _words_of(name: str) -> str:
+def words_of(name: str) -> str:
     """Splits a name into lower-case words: povertyRate_SE becomes "poverty rate se"."""
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d{4})", " ", name.replace("MoE", "MOE"))
     return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
 
 
-def _only(names: Iterable[str]) -> str | None:
+def only(names: Iterable[str]) -> str | None:
     found = list(names)
     return found[0] if len(found) == 1 else None
 
 
-def _named(names: Iterable[str], pattern: str) -> list[str]:
-    return [name for name in names if re.fullmatch(pattern, _words_of(name))]
+def named_like(names: Iterable[str], pattern: str) -> list[str]:
+    return [name for name in names if re.fullmatch(pattern, words_of(name))]
 
 
-def _quantities(table: pd.DataFrame) -> list[str]:
+def quantities(table: pd.DataFrame) -> list[str]:
     return [
         name for name in table.columns if table[name].dtype.kind in "iuf" and table[name].count()
     ]
@@ -59,13 +59,13 @@ def _amounts(table: pd.DataFrame) -> list[str]:
     """The numeric columns that are neither negative nor 0/1, like an "SE" for the south-east."""
     return [
         name
-        for name in _quantities(table)
+        for name in quantities(table)
         if table[name].min() >= 0 and not table[name].dropna().isin([0, 1]).all()
     ]
 
 
 def is_named_like_margin(name: str) -> bool:
-    words = _words_of(name)
+    words = words_of(name)
     is_margin = re.search(r"\b(moe\d*|margins? of error)\b", words) or re.search(r"±|\+/-", name)
     # A name such as se_from_moe says that the margin was converted.
     is_converted = re.search(rf"\b({_ERRORS['se']}|{_ERRORS['variance']})\b", words)
@@ -76,7 +76,7 @@ def level_in(name: str) -> float | None:
     """The confidence level that a margin's name gives, if it gives just one."""
     if role(name) == "M":
         return 0.9
-    beside = [first or second for first, second in _BESIDE_MARGIN.findall(_words_of(name))]
+    beside = [first or second for first, second in _BESIDE_MARGIN.findall(words_of(name))]
     levels = set(beside or _PERCENTAGE.findall(name))
     return int(levels.pop()) / 100 if len(levels) == 1 else None
 
@@ -87,7 +87,7 @@ def possible_margins(table: pd.DataFrame) -> list[str]:
 
 
 def _census_margin(estimate: str, table: pd.DataFrame) -> str | None:
-    return _only(name for name in companions(estimate, table.columns) if role(name) == "M")
+    return only(name for name in companions(estimate, table.columns) if role(name) == "M")
 
 
 def _is_census_export(table: pd.DataFrame) -> bool:
@@ -105,8 +105,8 @@ def _area(table: pd.DataFrame, time: str | None, taken: set[str]) -> str | None:
     unique = [name for name in names if _can_be_ids(table, name, filter(None, [time]))]
     texts = [name for name in unique if table[name].dtype.kind == "O"]
     for candidates in (
-        _named(unique, rf"(?:(?:{_PLACES}) ?)?(?:{_CODES})"),
-        _named(unique, rf"(?:{_PLACES})(?: name)?"),
+        named_like(unique, rf"(?:(?:{PLACES}) ?)?(?:{CODES})"),
+        named_like(unique, rf"(?:{PLACES})(?: name)?"),
         [name for name in texts if name == table.columns[0]],
     ):
         if candidates:
@@ -116,11 +116,11 @@ def _area(table: pd.DataFrame, time: str | None, taken: set[str]) -> str | None:
 
 def _label(table: pd.DataFrame, area: str | None, time: str | None) -> str | None:
     texts = [name for name in table.columns if table[name].dtype.kind == "O" and name != area]
-    names, beside = _named(texts, rf"(?:(?:{_PLACES}) )?name|{_PLACES}"), [time] if time else []
+    names, beside = named_like(texts, rf"(?:(?:{PLACES}) )?name|{PLACES}"), [time] if time else []
     if unique := [name for name in names if _can_be_ids(table, name, beside)]:
-        return _only(unique)
-    wide = _named(table.columns, _WIDE_PLACES)  # Many states have a Washington County.
-    return _only(
+        return only(unique)
+    wide = named_like(table.columns, _WIDE_PLACES)  # Many states have a Washington County.
+    return only(
         name
         for name in names
         if name not in wide
@@ -132,7 +132,7 @@ def _error_columns(table: pd.DataFrame, taken: set[str]) -> dict[str, tuple[str,
     """Maps each column of errors to its kind and the rest of its name, often its estimate's."""
     found = {}
     for name in _amounts(table):
-        words = _words_of(name)
+        words = words_of(name)
         for kind, pattern in _ERRORS.items():
             parts = re.fullmatch(rf"(?:{pattern})(?: (?:of )?(.+))?|(.+) (?:{pattern})", words)
             if parts and name not in taken and not re.search(_NO_PLAIN_ERROR, words):
@@ -147,15 +147,15 @@ def _estimate_and_error(table: pd.DataFrame, known: Settings, taken: set[str]) -
     if estimate is None:
         rests = {rest for name, (_, rest) in _error_columns(table, set()).items() if name in stated}
         rests = rests if stated else {rest for _, rest in errors.values()}
-        free = [name for name in _quantities(table) if name not in taken and name not in errors]
-        paired = [name for name in free if _words_of(name) in rests]
-        if estimate := _only(paired or _named(free, _ESTIMATES)):
+        free = [name for name in quantities(table) if name not in taken and name not in errors]
+        paired = [name for name in free if words_of(name) in rests]
+        if estimate := only(paired or named_like(free, _ESTIMATES)):
             found["estimate"] = estimate
     if estimate is not None and not stated:
-        own = [name for name, (_, rest) in errors.items() if rest == _words_of(estimate)]
+        own = [name for name, (_, rest) in errors.items() if rest == words_of(estimate)]
         # A bare "se" could be that of any column, if others have errors too.
         bare = [name for name, (_, rest) in errors.items() if not rest and len(errors) == 1]
-        if error := _only(own or bare):
+        if error := only(own or bare):
             found[errors[error][0]] = error
     return found
 
@@ -165,8 +165,8 @@ def _respondents(table: pd.DataFrame, known: Settings, taken: set[str]) -> str |
     if known.get("estimate") not in table:
         return None
     beside = table[table[known["estimate"]].notna()]
-    names = _named(set(_amounts(table)) - taken - {"N"}, _RESPONDENTS)
-    return _only(name for name in names if (beside[name] >= 1).all())
+    names = named_like(set(_amounts(table)) - taken - {"N"}, _RESPONDENTS)
+    return only(name for name in names if (beside[name] >= 1).all())
 
 
 def _census_guesses(table: pd.DataFrame, known: Settings) -> Settings:
@@ -194,12 +194,12 @@ def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
     time = known.get("time")
     area = known.get("area") or _area(table, time, taken)
     if time is None and (area is None or not _can_be_ids(table, area, [])):
-        time = _only(_named(set(table.columns) - taken, "year|period|quarter|month|date"))
+        time = only(named_like(set(table.columns) - taken, "year|period|quarter|month|date"))
         area = known.get("area") or (time and _area(table, time, taken | {time}))
     found |= {
         "area": area,
         "time": time if area else None,
-        "size": _only(_named(set(_amounts(table)) - taken, _SIZES)),
+        "size": only(named_like(set(_amounts(table)) - taken, _SIZES)),
         "n": _respondents(table, found | known, taken),
         "label": _label(table, area, time),
     }
@@ -212,10 +212,10 @@ def of_microdata(
     """Guesses the flags that are not `known` for microdata, from standard survey terms alone."""
     shared = [name for name in sample.columns if population is not None and name in population]
     found = {
-        "area": _only(_named(shared, rf"(?:{_PLACES})(?: ?(?:{_CODES}))?")),
-        "weight": _only(_named(_amounts(sample), _WEIGHTS)),
-        "strata": _only(_named(sample.columns, "strat(?:a|um)")),
-        "psu": _only(_named(sample.columns, "psu")),
+        "area": only(named_like(shared, rf"(?:{PLACES})(?: ?(?:{CODES}))?")),
+        "weight": only(named_like(_amounts(sample), _WEIGHTS)),
+        "strata": only(named_like(sample.columns, "strat(?:a|um)")),
+        "psu": only(named_like(sample.columns, "psu")),
     }
     taken = [known.get("estimate"), *known.get("covariate", [])]
     return {k: each for k, each in found.items() if each and k not in known and each not in taken}

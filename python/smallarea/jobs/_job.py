@@ -9,13 +9,14 @@ from typing import Any
 
 from ..common import InputError, as_list, bare, explaining, with_texts
 from ..data import listing
+from ._consistency import require_consistent
+from ._poverty import benchmarked_names, request_of
 from ._schema import (
     SAMPLING_ERRORS,
     SECTIONS,
     VERSION,
     checked,
     is_switch,
-    require_consistent,
     require_known_keys,
 )
 from ._tables import Files, captured, load
@@ -98,7 +99,11 @@ def _matching(pattern: str, key: str, data: Any, files: Files) -> list[str]:
 
 def _listed(entries: Any, shared: Settings, files: Files) -> dict[str, Settings]:
     if not (isinstance(entries, list) and entries and all(isinstance(e, dict) for e in entries)):
-        raise InputError("Start each entry of indicators with [[indicators]], in double brackets.")
+        is_of_poverty = "transform" in str(shared.get("model"))
+        raise InputError(
+            "Start each entry of indicators with [[indicators]], in double brackets.",
+            remedy="A poverty map's indicators and line belong under [poverty]." * is_of_poverty,
+        )
     indicators: dict[str, Settings] = {}
     refinable: set[str] = set()
     for place, entry in enumerate(entries, 1):
@@ -134,6 +139,10 @@ def _checked(settings: Settings, name: str | None) -> Settings:
     with explaining(f"In the indicator {name!r}: " if name else ""):
         settings = checked(settings)
         require_consistent(settings)
+        if "poverty" in settings:  # These mistakes need not wait for a census to be read.
+            request = request_of(settings["poverty"])
+            if "benchmark" in settings:
+                benchmarked_names(settings["benchmark"], request)
     return settings
 
 

@@ -215,3 +215,4 @@ def require_plain_meaning(formula: str, tables: Sequence[pd.DataFrame]) -> None:
 def formulas_of(model: Settings) -> Iterator[str]:
     for table in [model, *as_list(model.get("variance_model", []))]:
         yield from as_list(table.get("formula", []))
+    yield from as_list(model.get("unit_variance", []))

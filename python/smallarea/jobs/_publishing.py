@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import PureWindowsPath
@@ -17,6 +17,7 @@ from ..common import DataWarning, InputError, as_list, marked, message_of, optio
 from ..data import Aggregation, weights_in
 from ..fits import Estimates, Fit
 from ..models import DryRun
+from ..reporting import Verdict
 from ..runs import Products
 from ._labels import as_series, from_table
 from ._tables import Files, captured, load
@@ -28,8 +29,8 @@ _SOURCE_TITLES = {
     "model": "model's file",
     "benchmark": "file of targets",
 }
-REPORT, ESTIMATES = "report.html", "estimates"
-_Columns = tuple[str, ...]
+REPORT, ESTIMATES, SAVED_FIT = "report.html", "estimates", "fit.nc"
+Columns = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ class Benchmark:
     is_two_stage: bool
     options: Settings  # These are the arguments of the method of `Estimates`, with the target.
     warnings: tuple[str, ...] = ()  # These came from reading the file of targets.
+
+    def identity(self) -> Any:
+        return self.is_two_stage, sorted(self.options.items()), self.warnings
 
     def applied(self, estimates: Estimates) -> Estimates:
         if self.is_two_stage:
@@ -68,6 +72,8 @@ class Benchmark:
                 raise
             result, raised = captured(lambda: shifting.applied(made_up))
             warn(error.within("Judging by the direct estimates, the benchmark may fail. ").message)
+        if made_up._direct is None:
+            return result
         for warning in raised:  # Any other warning is only about the made-up draws.
             if isinstance(warning, DataWarning) and warning.code == "large adjustment":
                 message = marked(warning.message)
@@ -84,7 +90,11 @@ def _direct_target(dry: DryRun, aggregation: Aggregation) -> pd.Series:
     if dry.survey is not None and not is_reweighted:
         values, lacking = dry.survey(estimates.areas.index, groups), "no sample"
     else:
-        assert estimates._direct is not None
+        if estimates._direct is None:
+            raise InputError(
+                "The target 'direct' does not exist, since the survey lacks the column of the "
+                f"households' sizes or of the line. {remedy}"
+            )
         direct, lacking = estimates._direct.values, "areas without a direct estimate"
         if estimates.kind == "total" and estimates._size is not None:
             direct = np.where(weights_in(estimates.areas, estimates._size, "size") > 0, direct, 0)
@@ -150,13 +160,37 @@ def sources_of(settings: Settings) -> dict[str, str]:
     return {title: names for title, names in listed.items() if names}
 
 
-def _stem(by: _Columns) -> str:
+def stem_of(by: Columns) -> str:
     return "by-" + re.sub(r"[^\w-]+", "_", "-".join(by))[:60] if by else "overall"
 
 
-def _written(write: Callable[[io.BytesIO], object]) -> bytes:
+def written(write: Callable[[io.BytesIO], object]) -> bytes:
     write(file := io.BytesIO())
     return file.getvalue()
+
+
+def benchmarks_in_words(published: Mapping[str, Estimates]) -> list[str]:
+    """Describes each benchmark, after the name of its estimates if they have one."""
+    return [
+        f"{name}: {words}" if name else words
+        for name, each in published.items()
+        if (words := " ".join(each._provenance.benchmarks))
+    ]
+
+
+def facts_of(fit: Fit, published: Mapping[str, Estimates], verdict: Verdict) -> Settings:
+    """What the command prints of a result, and what the overview lists."""
+    cv = np.concatenate([each.summary()["cv"].to_numpy() for each in published.values()])
+    return {
+        "verdict": verdict.status,
+        "headline": verdict.headline,
+        "reasons": list(verdict.reasons),
+        "unchecked": verdict.caveat,
+        "model": fit._data.provenance.model,
+        "benchmark": " ".join(benchmarks_in_words(published)),
+        "estimates": len(cv),
+        "median_cv": float(np.median(cv[np.isfinite(cv)])) if np.isfinite(cv).any() else None,
+    }
 
 
 @dataclass(frozen=True)
@@ -171,11 +205,7 @@ class Publisher:
 
     def identity(self) -> Any:
         output = {name: self.output[name] for name in sorted(self.output.keys() - {"directory"})}
-        benchmark = self.benchmark and (
-            self.benchmark.is_two_stage,
-            sorted(self.benchmark.options.items()),
-            self.benchmark.warnings,
-        )
+        benchmark = self.benchmark and self.benchmark.identity()
         shapes = None if self.geometry is None else self.geometry.to_wkb(hex=True)
         return [output, benchmark, self.levels, shapes, self.sources]
 
@@ -186,7 +216,7 @@ class Publisher:
     def _options(self, *names: str) -> Settings:
         return {name: self.output[name] for name in names if name in self.output}
 
-    def _groupings(self, estimates: Estimates) -> list[_Columns]:
+    def _groupings(self, estimates: Estimates) -> list[Columns]:
         columns = [*estimates.areas.columns, *estimates.areas.index.names]
         asked = [
             () if by == "all" and by not in columns else tuple(as_list(by))
@@ -206,9 +236,9 @@ class Publisher:
             if by is None:
                 stem, table = ESTIMATES, estimates
             elif fit is not None and self.benchmark is None and by in levels:
-                stem, table = _stem(by), fit.level(*by)
+                stem, table = stem_of(by), fit.level(*by)
             else:
-                stem, table = _stem(by), estimates.aggregate(list(by) or None, weights)
+                stem, table = stem_of(by), estimates.aggregate(list(by) or None, weights)
             yield stem, table
             if self.output.get("changes"):
                 yield f"{stem}-changes", table.change()
@@ -218,29 +248,30 @@ class Publisher:
         # These cut across the areas, so a benchmark of the areas does not reach them.
         suffix = "" if self.benchmark is None else "-unbenchmarked"
         for by in dict.fromkeys(tuple(as_list(each)) for each in self.output.get("domains", [])):
-            yield _stem(by) + suffix, fit.domain(by[0] if len(by) == 1 else list(by))
+            yield stem_of(by) + suffix, fit.domain(by[0] if len(by) == 1 else list(by))
         if self.output.get("blocks"):
             yield "blocks" + suffix, fit.blocks
 
-    def _exports(self, published: Estimates, fit: Fit) -> dict[str, bytes]:
+    def _exports(self, tables: Iterable[tuple[str, Any]]) -> dict[str, bytes]:
         files, taken, label = {}, set[str](), self.output.get("label")
-        for stem, table in self._tables(published, fit):
+        for stem, table in tables:
             while stem.casefold() in taken:
                 stem += "_"
             taken.add(stem.casefold())
             options = self._options("level", "cv_limits")
-            options["label"] = label if label in table.areas.columns else None
+            first = next(iter(table.values())) if isinstance(table, Mapping) else table
+            options["label"] = label if label in first.areas.columns else None
             for kind in self.formats:
-                files[f"{stem}.{kind}"] = _written(partial(table.export, format=kind, **options))
+                files[f"{stem}.{kind}"] = written(partial(table.export, format=kind, **options))
         return files
 
-    def __call__(self, fit: Fit) -> Products:
+    def __call__(self, fit: Fit, simulating: Mapping[str, Any]) -> Products:
         fit._name_sources(self.sources)
         published = fit.estimates
         if self.benchmark is not None:
             published = self.benchmark.applied(published)
         with recording() as raised:
-            files = self._exports(published, fit)
+            files = self._exports(self._tables(published, fit))
         published._add_warnings(raised)  # A domain's warning bears on what is published.
         if self.output.get("report", True):
             options = self._options("title", "level", "cv_limits", "label")
@@ -250,17 +281,6 @@ class Publisher:
         else:
             verdict = fit.verdict(estimates=published, **self._options("cv_limits"))
         if self.output.get("save"):
-            files["fit.nc"] = _written(partial(fit.save, data=self.output.get("save_data", False)))
-            files[f"{ESTIMATES}.nc"] = _written(published.save)
-        cv = published.summary()["cv"].to_numpy()
-        facts = {
-            "verdict": verdict.status,
-            "headline": verdict.headline,
-            "reasons": list(verdict.reasons),
-            "unchecked": verdict.caveat,
-            "model": fit._data.provenance.model,
-            "benchmark": " ".join(published._provenance.benchmarks),
-            "estimates": len(published),
-            "median_cv": float(np.median(cv[np.isfinite(cv)])) if np.isfinite(cv).any() else None,
-        }
-        return Products(files, facts)
+            files[SAVED_FIT] = written(partial(fit.save, data=self.output.get("save_data", False)))
+            files[f"{ESTIMATES}.nc"] = written(published.save)
+        return Products(files, facts_of(fit, {"": published}, verdict))

@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..common import FileError, Floats, InputError, Mask, as_path, bare, message_of, recording, warn
 from ..data import column, is_blank, listing, near_miss, numbers_in, refuse_rows, require_unique
-from ..io import read_table
+from ..io import CensusFile, read_table
 from ._labels import column_like, spelt
 from ._mistakes import is_of_dropped_total, totals_set_aside
 from ._schema import READING
@@ -72,10 +72,11 @@ class Files:
         self._folder = folder
         self._kept: dict[str, _Read] = {}
         self._stamps: dict[Path, tuple[int, int]] = {}
+        self._censuses: dict[str, CensusFile] = {}
 
     @property
     def read(self) -> list[Path]:
-        return list(self._stamps)
+        return [*self._stamps, *(Path(each.path).resolve() for each in self._censuses.values())]
 
     def path(self, given: str, key: str) -> Path:
         as_it_stands = self._folder / as_path(given, key)
@@ -120,6 +121,18 @@ class Files:
             if not is_of_dropped_total(warning, source.get("drop", {})):
                 warn(message_of(warning), type(warning))
         return table
+
+    def census(self, source: Settings, key: str) -> CensusFile | None:
+        """The file to stream, or None if its format or the job's changes to it need it whole."""
+        path = self.path(source["file"], key)
+        path = path if path.is_dir() else self._existing(source["file"], key)
+        options = {name: value for name, value in source.items() if name in READING}
+        if source.keys() - {"file", *options} or not CensusFile.can_stream(path):
+            return None
+        # One digest serves every indicator, so a census that changes during the run is refused.
+        if (name := f"{path} {options}") not in self._censuses:
+            self._censuses[name] = CensusFile.of(path, **options)
+        return self._censuses[name]
 
     def map(self, given: str, key: str) -> Any:
         path = self._existing(given, key)

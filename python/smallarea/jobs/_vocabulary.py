@@ -11,9 +11,20 @@ from ..common import Message, Part
 from ._schema import HOMES, READING, SECTIONS
 from ._text import as_toml
 
+_RENAMED = {"poverty.names": "poverty.indicators"}
+# Most flags are named like their keys. These keys' names would not tell them from others.
+FLAGS = {
+    "benchmark.data": "target_data",
+    "benchmark.indicator": "target_indicator",
+    "poverty.by": "grouping",
+    "poverty.weights": "household_size",
+}
+
 
 def key_of(part: Part) -> str | None:
     """The job's key for the option that a part of a message names, if there is one."""
+    if part.option in _RENAMED:
+        return _RENAMED[part.option]
     table, _, name = part.option.rpartition(".")
     if table:
         # A key of an effect, say, has no one path, so it goes by its own name.
@@ -54,7 +65,7 @@ def _worded(part: Part, flags: Collection[str]) -> str:
         return in_flags(Message.of(part.in_job), flags)
     if (key := key_of(part)) is None:
         return part.text
-    name = "target_data" if key == "benchmark.data" else key.split(".")[-1]
+    name = FLAGS.get(key, key.split(".")[-1])
     has_flag = name in flags and part.option.rpartition(".")[0] in ("", *SECTIONS)
     return _as_flag(flag_of(name), part.value) if has_flag else _as_key(key, part.value)
 

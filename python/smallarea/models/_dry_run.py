@@ -5,8 +5,9 @@ A job's benchmark and outputs are tried on them, so that no mistake waits for th
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,16 +39,16 @@ class DryRun:
 def _near(
     direct: DirectEstimates,
     table: pd.DataFrame,
-    link: Link,
+    limits: tuple[float, float],
     divisor: Floats | float,
     seed: int = 0,
     **known: Any,
 ) -> Estimates:
-    """Draws about the direct estimates, or their average, and inside the link's range."""
+    """Draws about the direct estimates, or their average, and inside the `limits`."""
     divisor = divisor * np.ones(len(table))
     with np.errstate(divide="ignore", invalid="ignore"):
         values, se = np.array([direct.values, np.sqrt(abs(direct.covariance.diagonal()))]) / divisor
-    sampled, lower, upper = np.isfinite(values), link.lower, link.upper
+    sampled, (lower, upper) = np.isfinite(values), limits
     typical = float(np.median(se[sampled])) or float(np.abs(values[sampled]).mean()) or 1.0
     se = np.where(sampled & (se > 0), se, typical)
     margin = np.minimum(se, (upper - lower) / 4)
@@ -55,8 +56,12 @@ def _near(
     sd = np.minimum(se, np.minimum(centre - lower, upper - centre) / 2)
     noise = np.random.default_rng(seed).uniform(-1.7, 1.7, (*_DRAWS, len(table)))
     draws = (centre + sd * (noise - noise.mean(axis=(0, 1))).clip(-1.9, 1.9)) * divisor
-    limits = np.outer([lower, upper], np.where(divisor > 0, divisor, 1))
-    return Estimates._trusted(draws, table, limits=limits, direct=direct, **known)
+    ranges = np.outer(limits, np.where(divisor > 0, divisor, 1))
+    return Estimates._trusted(draws, table, limits=ranges, direct=direct, **known)
+
+
+def _range(link: Link) -> tuple[float, float]:
+    return link.lower, link.upper
 
 
 def _stacked(parts: dict[str, Estimates]) -> Estimates:
@@ -73,7 +78,7 @@ def _of_areas(model: AreaModel) -> DryRun:
         direct = DirectEstimates.of_areas(data, None, np.argsort(rows.order))
         known = {"kind": outcome.kind, "size": outcome.size, "time": rows.time}
         parts[data.outcome] = _near(
-            direct, rows.given.copy(), data.link, rows.as_given(data.divisor), seed, **known
+            direct, rows.given.copy(), _range(data.link), rows.as_given(data.divisor), seed, **known
         )
     return DryRun(_stacked(parts))
 
@@ -84,7 +89,9 @@ def _of_blocks(model: BlockModel) -> DryRun:
         table, size = outcome.group_table.copy(), outcome.geography.size_column
         direct = DirectEstimates.of_areas(outcome.data, None, np.arange(len(table)))
         sizes = np.array(table[size], dtype=float)
-        parts[name] = _near(direct, table, outcome.data.link, sizes, seed, kind="total", size=size)
+        parts[name] = _near(
+            direct, table, _range(outcome.data.link), sizes, seed, kind="total", size=size
+        )
     return DryRun(_stacked(parts))
 
 
@@ -99,7 +106,7 @@ def _of_units(model: UnitModel) -> DryRun:
     estimates = _near(
         direct(Grouping(areas.labels, np.arange(len(areas)))),
         population.described(areas),
-        units.family.link,
+        _range(units.family.link),
         1,
         size=population.size,
     )
@@ -119,10 +126,45 @@ def _of_cells(model: CellModel) -> DryRun:
 
     direct, table = respondents.direct(areas.respondents), cells.described(areas.cells)
     return DryRun(
-        _near(direct, table, link, 1, size=cells.size),
+        _near(direct, table, _range(link), 1, size=cells.size),
         lambda _, groups: respondents.direct(groups.take(areas.respondents.codes)).values,
         check_domain,
     )
+
+
+def dry_indicators(
+    model: Model[Fit], names: Any, line: Any, by: Mapping[str, Any], weights: str | None
+) -> tuple[dict[str, DryRun], int]:
+    """Each indicator of the first grouping, and the number of estimates in all the groupings.
+
+    The census is read, to find what a simulation would refuse, but no income is drawn.
+    """
+    assert isinstance(model, UnitModel)
+    incomes = model._incomes
+    assert incomes is not None
+    request, groupings = incomes.planned(names, line, by, weights)
+    if request.line_columns:
+        for _ in incomes.census.households(incomes._columns_of, [], None, request.line_columns):
+            pass
+
+    def survey(name: str, _: pd.Index, groups: Grouping) -> Floats:
+        columns = [str(each) for each in groups.labels.names if each is not None]
+        own = incomes.census.groups(columns or None, weights)
+        if (found := incomes.direct(request, own)[name]) is None:
+            return np.full(len(groups), np.nan)
+        return found.values[own.table.index.get_indexer(groups.labels)]
+
+    areas, dry = next(iter(groupings.values())), {}
+    direct = incomes.direct(request, areas)
+    for each in request.indicators:
+        table, found = areas.table.copy(), direct[each.name]
+        if found is not None and np.isfinite(found.values).any():
+            estimates = _near(found, table, each.limits, 1, size=areas.size)
+            dry[each.name] = DryRun(estimates, partial(survey, each.name))
+        else:  # Nothing says how large it is, and these draws suit every indicator's range.
+            draws = np.random.default_rng(0).uniform(0.2, 0.3, (*_DRAWS, len(table)))
+            dry[each.name] = DryRun(Estimates._trusted(draws, table, size=areas.size))
+    return dry, len(dry) * sum(len(each.table) for each in groupings.values())
 
 
 def dry_run(model: Model[Fit]) -> DryRun:

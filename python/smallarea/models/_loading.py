@@ -12,7 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..common import Floats, InputError, as_path, option, recording, true_or_false, warn
+from ..common import Floats, InputError, as_path, in_python, option, recording, true_or_false, warn
 from ..data import only_safe_formulas
 from ..fits import FITS, Estimates
 from ..io import CensusFile
@@ -72,7 +72,7 @@ def _saved_census(stored: Stored) -> CensusFile | None:
 def _moved_census(stored: Stored, place: str | os.PathLike[str]) -> CensusFile:
     if (census := _saved_census(stored)) is None:
         raise InputError(
-            f"{option('census')} says where a fit's census file has moved, and "
+            f"{in_python(option('census'))} says where a fit's census file has moved, and "
             f"{str(stored.path)!r} refers to none. Leave it out."
         )
     return census.moved_to(as_path(place, "census"))

@@ -18,7 +18,8 @@ import pandas as pd
 
 from ..common import ConvergenceWarning, InputError, as_path, one_of, probability, warn
 from ..data import label_text, listing
-from ..fits import Estimates, Fit
+from ..fits import Estimates, Fit, UnitFit
+from ..indicators import Request
 from ..inference import Settings
 from ..models import load
 from ..results import Displayed
@@ -74,6 +75,16 @@ class FitResult:
     def summary(self) -> pd.DataFrame:
         """The `Estimates.summary` of the areas, after any benchmark."""
         return load_tables(self._file(_SUMMARY_FILE))["estimates"]
+
+    def indicators(self) -> pd.DataFrame:
+        """The `Indicators.summary` of the `indicators` that the run asked for."""
+        tables = load_tables(self._file(_SUMMARY_FILE))
+        if "indicators" not in tables:
+            raise InputError(
+                f"The run made no indicators for {self.name!r}. Give fit_many the argument "
+                "indicators, or run with keep='fit' and use .load().indicators(...)."
+            )
+        return tables["indicators"]
 
     def parameter_summary(self) -> pd.DataFrame:
         """The `Estimates.summary` of the coefficients and the other parameters."""
@@ -173,13 +184,20 @@ class _Summarise:
     keep: str
     level: float
     benchmark: Mapping[str, Any] | None
+    indicators: Mapping[str, Any] | None
 
     def identity(self) -> Any:
+        if self.indicators is None:
+            return {name: each for name, each in vars(self).items() if name != "indicators"}
         return vars(self)
 
-    def __call__(self, fit: Fit) -> Products:
+    def __call__(self, fit: Fit, simulating: Mapping[str, Any]) -> Products:
         estimates = fit.estimates.benchmark(**self.benchmark) if self.benchmark else fit.estimates
-        tables = {"estimates": estimates, "parameters": fit.parameters}
+        tables: dict[str, Any] = {"estimates": estimates, "parameters": fit.parameters}
+        if self.indicators is not None:
+            if not isinstance(fit, UnitFit):
+                raise InputError("Only a UnitModel with a transform has indicators.")
+            tables["indicators"] = fit.indicators(**self.indicators, **simulating)
         summaries, whole = io.BytesIO(), io.BytesIO()
         save_tables({name: each.summary(self.level) for name, each in tables.items()}, summaries)
         files = {_SUMMARY_FILE: summaries.getvalue()}
@@ -234,6 +252,30 @@ def _checked_benchmarks(given: Any, models: Any) -> Mapping[Hashable, Mapping[st
     return given
 
 
+def _checked_indicators(given: Any) -> Mapping[str, Any] | None:
+    if given is None:
+        return None
+    arguments = {"names", "line", "by", "weights"}
+    if not isinstance(given, Mapping) or not {"names"} <= given.keys() <= arguments:
+        raise InputError(
+            "indicators holds the arguments names, line, by and weights of fit.indicators, as in "
+            "{'names': ['mean', 'headcount'], 'line': 8000}."
+        )
+    request, by = (
+        Request.of(given["names"], given.get("line"), given.get("weights")),
+        given.get("by"),
+    )
+    is_nested = isinstance(by, list | tuple) and not all(isinstance(each, str) for each in by)
+    # A function cannot be compared with an earlier run's, whose result would then be reused.
+    has_function = any(each.function is not None for each in request.indicators)
+    if has_function or is_nested or isinstance(by, Mapping):
+        raise InputError(
+            "indicators takes one grouping, and no function of your own. For those, run with "
+            "keep='fit' and use .load().indicators(...)."
+        )
+    return dict(given)
+
+
 def _require_known(benchmarks: Iterable[Hashable], names: Any) -> None:
     if unknown := [name for name in benchmarks if name not in names]:
         raise InputError(f"benchmark names {listing(unknown)}, and no model has that name.")
@@ -266,6 +308,7 @@ def fit_many(
     seed: int | None = None,
     keep: str = "summary",
     benchmark: Mapping[Any, Mapping[str, Any]] | None = None,
+    indicators: Mapping[str, Any] | None = None,
     level: float = 0.95,
     draws: int = 1000,
     chains: int = 4,
@@ -289,6 +332,9 @@ def fit_many(
         With "fit", the draws are saved too.
     benchmark : mapping, optional
         For some or all names, the arguments of `Estimates.benchmark`. It applies to the summary.
+    indicators : mapping, optional
+        For models with a transform, the `names`, `line`, `by` and `weights` of
+        `UnitFit.indicators`. Each result's ``indicators()`` then has their summary.
     level : float
         The probability of the summaries' intervals.
     draws, chains : int
@@ -310,10 +356,11 @@ def fit_many(
     Settings.checked(draws, chains, seed, None, progress)
     keep, level = one_of("keep", keep, ("summary", "fit")), probability("level", level)
     benchmarks = _checked_benchmarks({} if benchmark is None else benchmark, models)
+    asked = _checked_indicators(indicators)
 
     def task_of(name: Any, model: Any) -> Task:
         label = _label(name)
-        finish = _Summarise(keep, level, benchmarks.get(name))
+        finish = _Summarise(keep, level, benchmarks.get(name), asked)
         return Task(label_text(name), partial(_built, model), finish, draws, chains, label=label)
 
     tasks = (task_of(*each) for each in _with_names(models))

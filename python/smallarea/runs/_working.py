@@ -6,7 +6,7 @@ import pickle
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -16,16 +16,18 @@ from ..common import (
     ConvergenceWarning,
     InputError,
     __version__,
+    as_executor,
     available_cores,
-    in_python,
+    capacity_of,
     message_of,
-    option,
     recording,
+    require_version,
     whole_number,
 )
 from ..data import only_safe_formulas
 from ..fits import Fit
 from ..inference import Settings, interruption
+from ..io import CensusFile
 from ..models import Model
 
 
@@ -42,9 +44,12 @@ class Products:
 
 
 class Finisher(Protocol):
-    """Turns a fit into its products, on the worker. It must be picklable."""
+    """Turns a fit into its products, on the worker. It must be picklable.
 
-    def __call__(self, fit: Fit) -> Products: ...
+    `simulating` holds the arguments of `UnitFit.indicators` that say where a census is simulated.
+    """
+
+    def __call__(self, fit: Fit, simulating: Mapping[str, Any]) -> Products: ...
 
     def identity(self) -> Any:
         """Everything but the fit that the products depend on, in a form to fingerprint."""
@@ -153,10 +158,13 @@ def controlled(from_file: bool) -> Iterator[list[Warning]]:
 
 def work(order: Order, stop: threading.Event | None = None) -> Outcome:
     start, token = time.perf_counter(), interruption.set(stop)
+    # Only a model that simulates a census takes an executor.
+    options = {name: each for name, each in vars(order.settings).items() if each is not None}
+    simulating = {name: options[name] for name in options.keys() - {"draws", "chains", "seed"}}
     try:
         with controlled(order.from_file) as raised:
-            fit = order.model.fit(**vars(order.settings))
-            products = order.finish(fit)
+            fit = order.model.fit(**options)
+            products = order.finish(fit, simulating)
     except Exception as error:
         return replace(order.record, error=error_message(error)), {}
     finally:
@@ -174,11 +182,14 @@ def work(order: Order, stop: threading.Event | None = None) -> Outcome:
 
 def _work_elsewhere(version: str, packed: bytes) -> Outcome:
     """Takes the order as bytes, so that an executor neither inspects nor copies its tables."""
-    if version != __version__:
-        raise InputError(
-            f"A worker has smallarea {__version__}, and the run {version}. Install the same on all."
-        )
+    require_version(version)
     return work(pickle.loads(packed))
+
+
+def _census_of(model: Model[Fit]) -> Any:
+    """The table or the file whose households the model simulates, if it does."""
+    arguments = model._recipe.arguments
+    return None if arguments.get("transform") is None else arguments["population"]
 
 
 class Workers:
@@ -187,32 +198,37 @@ class Workers:
     def __init__(self, executor: Any, workers: Any, tasks: int | None) -> None:
         self._stated = None if workers is None else whole_number("workers", workers, 1)
         self._stop, self._is_own = threading.Event(), executor is None
+        self._has_one_task = tasks == 1
+        self._director = ThreadPoolExecutor(1, thread_name_prefix="smallarea-census")
         self.threads = 1  # Each fit gets this many.
         if executor is None:
             count = min(self._stated or available_cores(), tasks or 2**31)
             self.threads = max(available_cores() // count, 1)
             executor = ThreadPoolExecutor(count, thread_name_prefix="smallarea-run")
-        elif hasattr(executor, "get_executor"):  # It is a Dask client.
-            executor = executor.get_executor(pure=False)
-        if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
-            raise InputError(
-                "executor must be a concurrent.futures.Executor or a Dask Client, not "
-                f"{executor!r}. For a number of threads, use {in_python(option('workers'))}."
-            )
-        self._executor = executor
+        self._executor: Any = as_executor(executor, "workers")
 
     def capacity(self) -> int:
         """How many fits to hand out at once, so that memory is bounded and no worker is idle."""
         if self._stated is not None and not self._is_own:
             return self._stated
-        if (count := getattr(self._executor, "_max_workers", None)) is not None:
-            return int(count) + 1
-        try:  # A Dask cluster may grow, so it is asked each time.
-            return 2 * max(sum(self._executor._client.nthreads().values()), 1)
-        except Exception:
-            return 2 * available_cores()
+        return capacity_of(self._executor)
+
+    def _spreads(self, census: Any) -> bool:
+        """Whether the executor gets the parts of this census, and the fit itself stays here.
+
+        A lone fit would leave the other workers idle, and other machines cannot open a file here.
+        """
+        shares_disk = isinstance(self._executor, ThreadPoolExecutor | ProcessPoolExecutor)
+        is_out_of_reach = isinstance(census, CensusFile) and not shares_disk
+        return not self._is_own and (self._has_one_task or is_out_of_reach)
 
     def submit(self, order: Order) -> Future[Outcome]:
+        if (census := _census_of(order.model)) is not None:
+            if self._spreads(census):
+                spread = replace(order.settings, executor=self._executor)
+                return self._director.submit(work, replace(order, settings=spread), self._stop)
+            if self._has_one_task and self._stated is not None:
+                order = replace(order, settings=replace(order.settings, threads=self._stated))
         arguments: tuple[Any, ...] = work, order, self._stop
         if not isinstance(self._executor, ThreadPoolExecutor):
             arguments = _work_elsewhere, __version__, pickle.dumps(order, pickle.HIGHEST_PROTOCOL)
@@ -222,5 +238,6 @@ class Workers:
     def close(self) -> None:
         """Stops the fits on this process's threads. The user's executor stays open."""
         self._stop.set()
+        self._director.shutdown(wait=False, cancel_futures=True)
         if self._is_own:
             self._executor.shutdown(wait=False, cancel_futures=True)

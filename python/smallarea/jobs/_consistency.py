@@ -1,0 +1,158 @@
+"""Which keys of a job need, or rule out, one another."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from ..common import InputError, bare, option
+from ..reporting import CvLimits
+from ._schema import ESTIMATOR_KEYS, SAMPLING_ERRORS
+from ._values import Settings
+
+_ONE_STAGE, _TWO_STAGE = ("method", "loss_weights", "target_se", "per_draw"), ("loss", "spread")
+_POPULATIONS = {
+    "unit": "the population's means, cells or units",
+    "block": "a row for each block",
+    "cell": "a row for each area and cell",
+}
+
+
+def _refuse(settings: Settings, section: str, names: Iterable[str], reason: str) -> None:
+    for name in names:
+        if settings.get(section, {}).get(name, False) is not False:
+            raise InputError(f"{bare(f'{section}.{name}')} {reason}")
+
+
+def _check_tables(settings: Settings) -> None:
+    kind, has_design = settings["model"]["type"], "design" in settings
+    if kind in _POPULATIONS and "population" not in settings:
+        raise InputError(
+            f"A {kind} model needs a [population] section, whose file has {_POPULATIONS[kind]}."
+        )
+    if kind == "area" and "population" in settings and not has_design:
+        raise InputError(
+            "An area model takes [population] only with the [design] of microdata. To add "
+            "covariates or unsampled areas from another file, use [[data.join]]."
+        )
+    if kind == "unit" and not has_design:
+        raise InputError(
+            "A unit model needs a [design] section, with the sample's weight, strata and psu. For "
+            "a simple random sample, leave the section empty."
+        )
+
+
+def _check_design(settings: Settings) -> None:
+    model, design = settings["model"], settings["design"]
+    if model["type"] in ("unit", "cell"):
+        _refuse(settings, "model", ["weight"], "cannot go with [design]. Name it there.")
+        reason = "is for the direct estimates of an area or block model. Leave it out."
+        _refuse(settings, "design", ESTIMATOR_KEYS, reason)
+        return
+    reason = "is for a table of direct estimates, and with [design] they come from microdata. "
+    names = [*SAMPLING_ERRORS, "moe_level", "n", "error_correlation", "add_up"]
+    _refuse(settings, "model", names, reason + "Leave one of them out.")
+    if model["type"] == "block" or model.get("kind") == "total":
+        _refuse(settings, "design", ["denominator"], "gives ratios, and this model is of totals.")
+    if "value" in design:
+        _refuse(settings, "design", ["denominator"], "cannot go with design.value. Keep one.")
+
+
+def lacks_direct_target(settings: Settings) -> bool:
+    model = settings["model"]
+    return model["type"] == "cell" and "weight" not in model | settings.get("design", {})
+
+
+def _check_benchmark(settings: Settings) -> None:
+    benchmark = settings["benchmark"]
+    if benchmark.get("two_stage"):
+        _refuse(settings, "benchmark", _ONE_STAGE, "is for one stage. Leave it or two_stage out.")
+    else:
+        _refuse(settings, "benchmark", _TWO_STAGE, "needs two_stage = true.")
+    columns = [name for name in ("target", "target_se") if isinstance(benchmark.get(name), str)]
+    if "data" in benchmark:
+        if not columns:
+            raise InputError(
+                f"{bare('benchmark.data')} is not used.",
+                remedy=f"Name its column of targets in {bare('benchmark.target')}, or leave it "
+                "out.",
+            )
+        return
+    if benchmark["target"] == "direct":
+        reason = "is for a target that is new information, and the direct estimates' own is not."
+        _refuse(settings, "benchmark", ["target_se", "per_draw"], f"{reason} Leave it out.")
+        if lacks_direct_target(settings):
+            raise InputError(
+                "The target 'direct' of a cell model without weights is the plain mean of the "
+                "sample, and meeting it would undo the poststratification.",
+                remedy=f"Name the survey's weights in {bare('model.weight')}, give a figure as the "
+                "target, or do without a benchmark.",
+            )
+        columns.remove("target")
+    if columns:
+        name = columns[0]
+        raise InputError(
+            f"{bare(f'benchmark.{name}')} is the text {benchmark[name]!r}.",
+            remedy="Give a number without separators, "
+            f"{'or ' if name != 'target' else 'the word direct, or '}a column of the file in "
+            f"{bare('benchmark.data')}.",
+        )
+
+
+def _check_poverty(settings: Settings) -> None:
+    model = settings["model"]
+    if "poverty" not in settings:
+        _refuse(settings, "benchmark", ["indicator"], "is for a poverty map. Leave it out.")
+    elif "transform" not in model:
+        needed = [] if model["type"] == "unit" else ['model.type = "unit"']
+        needed.append(option("model.transform", "shifted_log"))
+        raise InputError(
+            "The indicators under [poverty] need a model of each household's income.",
+            remedy=f"Say {' and '.join(needed)}.",
+        )
+
+
+def _check_output(settings: Settings) -> None:
+    model, output = settings["model"], settings["output"]
+    if model["type"] != "block":
+        _refuse(settings, "output", ["blocks"], "is for block models. Leave it out.")
+    if model["type"] == "area":
+        _refuse(settings, "output", ["domains"], "is not for area models. Use output.aggregates.")
+    if "time" not in model:
+        _refuse(
+            settings,
+            "output",
+            ["changes"],
+            f"needs periods: name their column in {bare('model.time')}.",
+        )
+    if not output.get("save"):
+        _refuse(settings, "output", ["save_data"], "needs save = true.")
+    if not output.get("report", True):
+        _refuse(settings, "output", ["geometry"], "is for the report's maps. Leave it out.")
+    if "cv_limits" in output:
+        CvLimits.of(output["cv_limits"])
+
+
+def require_consistent(settings: Settings) -> None:
+    model = settings["model"]
+    _check_poverty(settings)
+    _check_tables(settings)
+    if "design" in settings:
+        _check_design(settings)
+    if "benchmark" in settings:
+        _check_benchmark(settings)
+    _check_output(settings)
+    is_unstated = "kind" not in model and model.get("link") != "undercount"
+    matters = {"design", "benchmark"} & settings.keys() or "aggregates" in settings["output"]
+    if model["type"] == "area" and is_unstated and (matters or "size" in model):
+        raise InputError(
+            f"{bare('model.kind')} is missing.",
+            remedy=f"Say {option('kind', 'total')} for counts and sums, which add up over areas, "
+            f"or {option('kind', 'mean')} for rates, shares and averages.",
+        )
+    is_unweighted = "size" not in model and "weights" not in settings.get("benchmark", {})
+    averages = "benchmark" in settings or "aggregates" in settings["output"]
+    if model.get("kind") == "mean" and averages and is_unweighted:
+        raise InputError(
+            "A benchmark or an aggregate of means needs each area's population.",
+            remedy=f"Name that column in {bare('model.size')}.",
+        )
