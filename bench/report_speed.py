@@ -73,9 +73,30 @@ def measure(count: int, folder: Path) -> dict[str, float]:
     return figures | pd.DataFrame([in_browser(path) for _ in range(3)]).min().to_dict()
 
 
+def of_indicators(folder: Path) -> dict[str, float]:
+    """Ten indicators of 3,000 areas, with square tiles for their maps."""
+    import geopandas
+    import shapely
+
+    rng, areas = np.random.default_rng(1), np.arange(3000)
+    census = pd.DataFrame({"area": areas.repeat(40), "x": rng.normal(size=120_000)})
+    logs = 0.3 * census["x"] + rng.normal(0, 0.2, 3000).repeat(40) + rng.normal(0, 0.4, 120_000)
+    survey = census.assign(income=np.exp(9.5 + logs), weight=4).iloc[::4]
+    options = {"population": census, "population_kind": "units", "transform": "log"}
+    model = sa.UnitModel("income ~ x", sa.Design(survey, weight="weight"), area="area", **options)
+    names = ["mean", "headcount", "gap", "severity", "gini", "ge0", "ge1", "ge2", "qsr", "median"]
+    found = model.fit(seed=1, progress=False).indicators(names, line=9000, progress=False)
+    x, y = areas % 60, areas // 60
+    tiles = geopandas.GeoSeries(shapely.box(x, y, x + 1, y + 1), pd.Index(areas, name="area"))
+    path = folder / "indicators.html"
+    figures = {"report s": seconds(partial(found.report, path, geometry=tiles))}
+    return figures | {"report MB": path.stat().st_size / 1e6}
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         table = pd.DataFrame({count: measure(count, Path(folder)) for count in (10, 3143, 30_000)})
+        print("Ten indicators:", of_indicators(Path(folder)))
     print(table.round(2))
 
 

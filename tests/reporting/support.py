@@ -77,12 +77,11 @@ def headings_of_plots(page):
 def indicator(kind, means, sds, direct=None, se=None, facts=(0.2, 0.01, 0.2, 0.01), **known):
     """The `facts` are the whole survey's figure and its replication, each with its error."""
 
-    plain = exact(means, sds, known.pop("ids", None), size=100.0, name="Somewhere")
+    plain = exact(np.nan_to_num(means), sds, known.pop("ids", None), size=100.0, name="Somewhere")
     if direct is not None:
         variances = sparse.diags_array(np.broadcast_to(se, len(plain)) ** 2.0, format="csr")
         known["direct"] = DirectEstimates(np.asarray(direct, dtype=float), variances, None)
     is_additive = kind in ("mean", "headcount", "gap", "severity")
     described = IndicatorFacts(kind, f"{kind} index", kind, is_additive, *facts)
-    return sa.Estimates._trusted(
-        plain.draws, plain.areas, size="size", indicator=described, **known
-    )
+    draws = np.where(np.isnan(means), np.nan, plain.draws)
+    return sa.Estimates._trusted(draws, plain.areas, size="size", indicator=described, **known)

@@ -5,7 +5,8 @@ import shutil
 import numpy as np
 import pytest
 
-from tests.reporting.support import HOSTILE, exact
+import smallarea as sa
+from tests.reporting.support import HOSTILE, exact, indicator
 
 pytestmark = pytest.mark.long
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -110,3 +111,17 @@ def test_without_scripts_the_first_rows_are_there(browser, address):
     page.goto(address)
     assert cells(page, 2) == NAMES[:50]
     assert "first 50 of 120" in page.text_content("#status")
+
+
+def test_each_indicators_table_has_its_own_controls(browser, tmp_path):
+    means = {"mean": np.arange(100.0, 170), HOSTILE[0]: np.arange(270.0, 200, -1)}
+    both = sa.Indicators({name: indicator("mean", each, 10) for name, each in means.items()})
+    both.report(tmp_path / "both.html")
+    page = browser.new_context(offline=True, viewport={"width": 340, "height": 600}).new_page()
+    page.goto((tmp_path / "both.html").as_uri())
+    assert page.locator(".indicator h2").all_text_contents() == list(means)
+    page.fill("#search-1", "00070")
+    page.locator("#table-2").get_by_role("button", name="Estimate", exact=True).click()
+    shown = [page.locator(f"#table-{k} tbody td:nth-child(2)").all_text_contents() for k in (1, 2)]
+    assert [[*map(float, cells)] for cells in shown] == [[169], [*range(201, 221)]]
+    assert page.evaluate("document.documentElement.scrollWidth") <= 340

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+import smallarea as sa
 from smallarea.reporting import ReportContext
 from smallarea.reporting._checks import findings_of
-from tests.reporting.support import found, indicator
+from tests.reporting.support import found, indicator, page_of, squares
 
 REPLICATION, SCATTER = "Replication of the survey", "Areas against their direct estimates"
 DEFAULT = (0.15, 0.30)
@@ -33,6 +34,26 @@ def test_a_gap_from_the_survey_must_be_both_sure_and_large(replicated, error, sd
     assert found(REPLICATION, estimates).result == result
 
 
+def test_a_few_huge_replicates_do_not_excuse_the_gap():
+    estimates = indicator("ge2", [0.5] * 3, 0.1, facts=(0.13, 0.01, 3.4, 3.0))
+    assert found(REPLICATION, estimates).result == "caution"
+
+
+@pytest.mark.parametrize(("count", "result"), [(30, "caution"), (5, "failed")])
+def test_an_area_without_a_value_is_named_and_can_be_reported(count, result):
+    estimates = indicator("quintile_share", [np.nan, *[4] * (count - 1)], 0.2, [4] * count, 0.5)
+    assert found("Possible values", estimates).result == result
+    shapes = squares(estimates.areas.index, "area")
+    assert "in 1 area: 00001" in page_of(sa.Indicators(qsr=estimates), geometry=shapes)
+    assert "impossible value" in page_of(estimates)
+
+
+def test_a_benchmark_does_not_hide_a_wrong_distribution():
+    estimates = indicator("headcount", [0.3] * 3, 0.02, facts=(0.2, 0.01, 0.3, 0.01))
+    assert "too high" in found(REPLICATION, estimates).text
+    assert found(REPLICATION, estimates.benchmark(0.2)).result == "caution"
+
+
 def test_the_bias_of_small_samples_ginis_raises_no_alarm():
     rng = np.random.default_rng(0)
     truth = rng.normal(0.4, 0.01, 200)
@@ -53,7 +74,7 @@ def test_samples_without_poor_households_raise_no_alarm():
     checks = results(estimates)
     assert checks.pop("Precision") == "note"
     assert set(checks.values()) == {"passed"}
-    assert "only because poverty is low" in found("Precision", estimates, cv_limits=DEFAULT).text
+    assert "leaves 0 imprecise" in found("Precision", estimates, cv_limits=DEFAULT).text
 
 
 def test_a_vague_poverty_rate_and_a_vague_gini_still_fail():
@@ -76,11 +97,11 @@ def test_areas_that_the_model_cannot_tell_apart_are_found(kind):
 def test_one_wild_direct_estimate_does_not_decide():
     direct = np.random.default_rng(0).normal(4, 0.5, 100)
     direct[0] = 300
-    assert results(indicator("quintile_share", [4] * 100, 0.2, direct, 0.5))[SCATTER] == "passed"
+    assert results(indicator("quintile_share", [4] * 100, 0.2, direct, 0.5))[SCATTER] == "note"
 
 
 def test_an_additive_indicator_must_agree_with_the_direct_estimates_overall():
-    estimates = indicator("headcount", [0.3] * 50, 0.03, [0.2] * 50, 0.08)
+    estimates = indicator("headcount", [0.3] * 50, 0.03, [0.2] * 50, [np.nan, *[0.08] * 49])
     assert results(estimates)["Agreement with the survey"] == "failed"
 
 

@@ -263,7 +263,7 @@ class ReportContext:
     def direct_cv(self) -> Floats:
         """The direct estimates' CVs. At zero it is infinite, as the standard error is no guide."""
         direct, se = np.abs(self.values("direct")), self.values("direct_se")
-        # Households that are all poor, or all in one cluster, give no measure of their error.
+        # A sample whose households are all poor gives no measure of its error either.
         is_unknown = (direct == 0) | ((se == 0) & (self.indicator is not None))
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(is_unknown, np.inf, se / direct)

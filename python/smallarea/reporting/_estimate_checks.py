@@ -30,6 +30,8 @@ def _survey_gap(
     if direct is None or context.is_change:
         return None
     weight = np.isfinite(direct.values).astype(float)
+    if context.indicator is not None:  # A sample of one cluster has no error to add to the sum.
+        weight *= np.isfinite(context.values("direct_se"))
     if estimates.kind == "mean" and estimates._size is not None:
         weight *= weights_in(estimates.areas, estimates._size, "size")
     parts = context.split(estimates._panel.levels)
@@ -41,7 +43,7 @@ def _survey_gap(
     # Variances that were smoothed badly must not excuse the gap that they caused.
     own = summed["direct_se"]
     se = np.fmin(summed.get("smoothed_se", own), np.where(own > 0, own, np.nan))
-    if context.indicator is not None:  # An area with one cluster adds nothing to the summed error.
+    if context.indicator is not None:  # A few clusters understate their area's error.
         se = np.fmax(se, context.indicator.survey_se)
     gap, scale = matrix @ context.values("estimate") - summed["direct"], matrix @ abs(direct.values)
     usable = (se > 0) & (scale > 0) & np.isfinite(gap)
@@ -159,9 +161,10 @@ def _range(context: ReportContext) -> Finding:
         text = (
             f"The indicator has no possible value in {counted(wrong.sum(), 'area')}: "
             f"{context.naming(wrong)}. It may not be defined for so few households, or for "
-            f"incomes of zero or less. {_larger_areas(context)}"
+            f"incomes of zero or less. Withhold those. {_larger_areas(context)}"
         )
-        return Finding("Possible values", "failed", text, rule)
+        rule = "Caution if the indicator has no value in an area; fails if in over a tenth."
+        return Finding("Possible values", "failed" if wrong.mean() > 0.1 else "caution", text, rule)
     if wrong.any():
         text = (
             f"The value is impossible for {counted(wrong.sum(), 'estimate')}: "
@@ -297,8 +300,8 @@ def _precision(context: ReportContext) -> Finding:
         text += "."
         if imprecise < unreliable:
             text += (
-                f" For {unreliable - imprecise:,} of them the CV is large only because poverty is "
-                "low, and the interval is the better guide."
+                " The lower the poverty, the larger its CV, so the intervals are the better guide. "
+                f"Allowing for that leaves {counted(imprecise, 'imprecise estimate')}."
             )
         estimate = context.values("estimate")
         if estimate.min() < 0 < estimate.max() and not _beyond_the_data(context).any():

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..common import Floats, Mask, bare, option
 from ..data import counted, quotient
-from ..results import FitData, format_number
+from ..results import FitData, IndicatorFacts, format_number
 from ..survey import BEYOND_CHANCE
 from ._context import ReportContext
 from ._verdict import Finding, Result
@@ -20,6 +20,7 @@ from ._wording import quoted, roughly, some_of
 # A covariate's difference moves every area alike, so it matters before it nears one area's error.
 _SHIFT_MATTERS, _SHIFT_FAILS = 0.25, 4
 _SPREAD_MATTERS = 0.03  # measures of inequality change at least as much as the incomes' spread does
+_ROUNDING = 0.001  # in sds; weights that were calibrated to the census leave no sampling error
 _MOST_SKEWNESS, _MOST_KURTOSIS = 1, 3
 _NOT_NORMAL = 0.001
 _GAP_MATTERS = 0.5  # at this many sds, a 95% interval covers 92%
@@ -35,7 +36,7 @@ def distribution_cure(context: ReportContext) -> str:
     if "transform_parameter" in options:
         return f"Estimate the transformation: leave out {option('transform_parameter')}."
     shifted, box_cox = option("transform", "shifted_log"), option("transform", "box_cox")
-    if options.get("transform") == "log":
+    if options.get("transform") in ("log", "identity"):
         return f"Estimate the transformation, with {shifted} or {box_cox}."
     other = shifted if options.get("transform") == "box_cox" else box_cox
     return (
@@ -68,15 +69,14 @@ def _differences(fit: FitData, covariates: pd.DataFrame) -> pd.DataFrame:
         means.reindex([f"{prefix}{name}" for name in covariates.index]).fillna(0).to_numpy()
         for prefix in ("", "log sd(unit): ")
     )
-    mean, se, sd, census_mean, census_sd = (
-        covariates[name].to_numpy(dtype=float)
-        for name in ("survey_mean", "survey_se", "survey_sd", "census_mean", "census_sd")
-    )
+    names = ["survey_mean", "survey_se", "survey_sd", "survey_sd_se", "census_mean", "census_sd"]
+    mean, se, sd, sd_se, census_mean, census_sd = covariates[names].to_numpy(dtype=float).T
     # All the covariates together get the chance of a false alarm that one test has.
     limit = -ndtri(ndtr(-BEYOND_CHANCE) / len(covariates))
-    has_other_mean = np.abs(census_mean - mean) > limit * se + 1e-6 * sd
-    # An sd has twice its mean's standard error if the kurtosis is 17, as an amount's may be.
-    has_other_sd = np.abs(census_sd - sd) > limit * 2 * se + 1e-6 * sd
+    # A survey that missed some rare values understates its errors as well.
+    limit *= np.fmin(np.fmax(quotient(census_sd, sd), 1), 2)
+    has_other_mean = np.abs(census_mean - mean) > limit * se + _ROUNDING * sd
+    has_other_sd = np.abs(census_sd - sd) > limit * np.fmax(sd_se, se) + _ROUNDING * sd
     gap = np.where(has_other_mean, census_mean - mean, 0)
     sds = means[[str(name).startswith("sd(") for name in means.index]]
     variance = np.sum(sds**2) + np.sum((coefficient * sd) ** 2)
@@ -158,6 +158,23 @@ def _before_benchmark(context: ReportContext) -> tuple[Floats, Floats]:
     return context.values("estimate"), context.values("sd")
 
 
+def _surprise(facts: IndicatorFacts) -> float:
+    """How many standard errors the survey's figure is from the model's replicates.
+
+    Positive replicates are taken as lognormal, or a few huge ones would excuse any gap.
+    """
+    if np.isclose(facts.survey, facts.replicated, atol=0):
+        return 0.0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if facts.survey > 0 and facts.replicated > 0:
+            variance = np.log1p((facts.replicated_sd / facts.replicated) ** 2)
+            gap = np.log(facts.replicated / facts.survey) - variance / 2
+            se = np.fmax(np.sqrt(variance), facts.survey_se / facts.survey)
+        else:
+            gap, se = facts.replicated - facts.survey, np.fmax(facts.survey_se, facts.replicated_sd)
+        return float(np.abs(gap) / se)
+
+
 def _replication(context: ReportContext) -> Finding | None:
     """Both figures are of the same households, so a small sample's bias is the same in each."""
     if (facts := context.indicator) is None:
@@ -167,18 +184,18 @@ def _replication(context: ReportContext) -> Finding | None:
         f"Caution if the gap is over {BEYOND_CHANCE} of its own standard errors, and half of the "
         "median estimate's; fails if it is over 4 of its own, the whole of that, and 5%."
     )
-    gap, se = facts.replicated - facts.survey, np.fmax(facts.survey_se, facts.replicated_sd)
-    if not (np.isfinite(gap) and se > 0):
+    gap, z = facts.replicated - facts.survey, _surprise(facts)
+    if np.isnan(z):
         text = (
-            "The survey and the model do not both give a figure with an error for the whole "
-            "sample, so the two were not compared."
+            f"The {facts.description} has no value for the survey as a whole, so the model could "
+            "not be compared with it. The survey needs any column of weights or of poverty lines."
         )
-        return Finding(check, "passed" if gap == 0 else "not checked", text, rule)
+        return Finding(check, "not checked", text, rule)
     text = (
         f"The {facts.description} is {format_number(facts.survey)} in the whole survey, and "
         f"{format_number(facts.replicated)} when the model simulates the same households."
     )
-    if (z := abs(gap) / se) <= BEYOND_CHANCE:
+    if z <= BEYOND_CHANCE:
         return Finding(check, "passed", f"{text} Chance explains that.", rule)
     sds = _before_benchmark(context)[1]
     sd = float(np.median(sds[sds > 0])) if (sds > 0).any() else 0.0
@@ -200,8 +217,8 @@ def _scatter(context: ReportContext) -> Finding | None:
         return None
     check, most = "Areas against their direct estimates", _MOST_SCATTER[facts.is_additive]
     rule = (
-        f"Caution if the differences are over {most} times what both standard errors allow, and "
-        "many areas show it. Direct estimates with no error are left out."
+        f"Caution if the differences are over {most} times what both standard errors allow, both "
+        "overall and in over a quarter of the areas. Direct estimates with no error are left out."
     )
     (estimate, sd), se = _before_benchmark(context), context.values("direct_se")
     difference = context.values("direct") - estimate
@@ -212,19 +229,22 @@ def _scatter(context: ReportContext) -> Finding | None:
     difference, variance = difference[rows], se[rows] ** 2 + sd[rows] ** 2
     if not facts.is_additive:  # The small samples share a bias, which is no fault of the model.
         difference = difference - np.median(difference)
-    ratio, excess = np.sqrt(np.sum(difference**2) / variance.sum()), difference**2 - variance
+    ratio = np.sqrt(np.sum(difference**2) / variance.sum())
     text = (
         f"In {counted(rows.sum(), 'area')}, the estimates differ from the direct ones by "
         f"{ratio:,.1f} times what their standard errors allow"
         f"{'' if facts.is_additive else ', apart from the bias of small samples'}."
     )
-    if ratio <= most or excess.sum() <= 2 * np.sqrt(np.sum(excess**2)):
+    if ratio <= most:
         return Finding(check, "passed", text, rule)
     distance = np.zeros(len(context))
     distance[rows] = np.abs(quotient(difference, np.sqrt(variance)))
+    text += f" The furthest are {context.naming(distance > most, distance)}."
+    if np.mean(distance[rows] > most) <= 0.25:
+        return Finding(check, "note", f"{text} Most areas agree, so check the data of those.", rule)
     text += (
-        f" The furthest are {context.naming(distance > most, distance)}. The model misses real "
-        f"differences, or its intervals are too narrow. {distribution_cure(context)}"
+        " The model misses real differences, or its intervals are too narrow. "
+        f"{distribution_cure(context)}"
     )
     return Finding(check, "caution", text, rule)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..common import marked, option
 from ..data import counted, listing
 from ..survey import BEYOND_CHANCE, Handling, SampleFacts, is_material
 from ._context import ReportContext
+from ._income_checks import transformed_sd
 from ._verdict import SEVERITY, Finding, Result
 from ._wording import roughly
 
@@ -150,6 +152,8 @@ def _weights(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | Non
         f"Leaving them out moves an area's mean by about {roughly(abs(facts.weight_bias))}, "
         f"where the median standard error is {roughly(sd)}."
     )
+    if np.isinf(facts.level):
+        text += " Both are on the transformed scale."
     is_harmful = is_material(facts.weight_bias, facts.level, sd)
     return _Judged("caution" if is_harmful else "note", text, handling.ignored_weights)
 
@@ -217,11 +221,15 @@ def sample_findings(context: ReportContext) -> list[Finding]:
         return []
     sds = context.modelled.values("sd")
     sd = float(np.median(sds[sds > 0])) if (sds > 0).any() else 0.0
-    findings = []
+    samples, findings = context.samples, []
+    if context.fit is not None and context.income_checks is not None:
+        # The facts are of the transformed incomes, whose level is no yardstick for a bias.
+        samples = tuple(replace(each, level=np.inf) for each in samples)
+        sd = transformed_sd(context.fit)
     for name, (check, rule) in _CHECKS.items():
         judged = [
             (found, facts.outcome)
-            for facts in context.samples
+            for facts in samples
             if (found := check(facts, facts.handling or Handling(), sd)) is not None
         ]
         if judged:

@@ -281,9 +281,9 @@ class IncomeDiagnostics(Diagnostics):
     Attributes
     ----------
     covariates : DataFrame
-        A row per covariate: its `survey_mean` with its `survey_se`, its `survey_sd`, its
-        `census_mean` and `census_sd`, the census's share `outside` the survey's range, and whether
-        it `varies_within_areas`.
+        A row per covariate: its `survey_mean` with its `survey_se`, its `survey_sd` with its
+        `survey_sd_se`, its `census_mean` and `census_sd`, the census's share `outside` the survey's
+        range, and whether it `varies_within_areas`.
     levels : DataFrame
         For the units, the areas and any level between: the number `n` of standardised residuals on
         the transformed scale, their moments, and Shapiro and Wilk's p-value.

@@ -356,13 +356,18 @@ class Comparison:
         stands_for_all = np.sqrt(sampled * everyone) < mass.sum() < 1.5 * everyone
         sums = self._moments.sum(axis=2) if stands_for_all else self._moments[:, :, 0]
         shift, square, outside = sums / (everyone if stands_for_all else sampled)
-        figures = np.empty((len(self._seen), 3))
+        figures = np.empty((len(self._seen), 4))
         for k, seen in enumerate(self._seen[:, shared]):
             (mean,), covariance, *_ = design._weighted(seen, np.ones(len(seen)), units, whole)
-            variances = covariance.diagonal()[0], mass @ (seen - mean) ** 2 / mass.sum()
-            figures[k] = mean, *np.sqrt(variances)
+            squares = (seen - mean) ** 2
+            (variance,), of_variance, *_ = design._weighted(
+                squares, np.ones(len(seen)), units, whole
+            )
+            of_sd = of_variance.diagonal()[0] / (4 * variance) if variance > 0 else 0
+            figures[k] = mean, *np.sqrt([covariance.diagonal()[0], variance, of_sd])
         index = pd.Index(list(self._positions), name="covariate", dtype=str)
-        return pd.DataFrame(figures, index, ["survey_mean", "survey_se", "survey_sd"]).assign(
+        names = ["survey_mean", "survey_se", "survey_sd", "survey_sd_se"]
+        return pd.DataFrame(figures, index, names).assign(
             census_mean=self._centres[:, 0] + shift,
             census_sd=np.sqrt(np.maximum(square - shift**2, 0)),
             outside=outside,

@@ -76,9 +76,13 @@ def _against_direct(context: ReportContext) -> _Planned:
         "Left: points on the line kept their direct estimate. Right: precise direct estimates "
         "should move little, and noisy ones more, in both directions."
     )
-    if context.is_of_poverty:
-        guide += " A sample with no poor household gives 0, with a standard error of 0."
-    elif context.indicator is not None and not context.indicator.is_additive:
+    if context.indicator is not None and context.indicator.is_additive:
+        guide = (
+            "Left: the points should scatter about the line, with the extreme direct estimates "
+            "pulled in. Right: they should lie on both sides of zero. A small sample's "
+            "standard error is itself rough"
+        ) + (", and is 0 if no household in it is poor." if context.is_of_poverty else ".")
+    elif context.indicator is not None:
         guide = (
             "A direct estimate of this kind is biased in a small sample, which usually shows too "
             "little inequality. The points then lie to one side of the line even if the model is "
@@ -190,8 +194,8 @@ def _fit_pictures(areas: ReportContext) -> Iterator[_Planned]:
             "Residuals",
             "How far the survey is from what the model expects in each of its areas. Left: there "
             f"should be no trend, and few points beyond the dashed lines at {OUTLYING}. Right: "
-            "the points should lie near the line. A flatter slope is harmless, and a log link "
-            "bends them upwards.",
+            "the points should lie near the line. A flatter slope is harmless"
+            + (", and a log link bends them upwards." if checks is None else "."),
             f"Plots of the residuals, which {_span(diagnostics.residuals.to_numpy())}.",
             partial(_fit_plots.residuals, areas),
         )

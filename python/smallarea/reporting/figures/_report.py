@@ -44,6 +44,7 @@ from .._wording import (
 from ._gallery import gallery, indicator_galleries, model_gallery
 
 _ROWS_PER_PAGE, _MOST_UNPAGED = 50, 60
+_ROWS_PER_SECTION = 20  # A report of several indicators would otherwise be mostly tables.
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,8 @@ def _estimate_columns(context: ReportContext) -> list[Column]:
     if context.has_direct:
         add("Direct", "direct", "The survey's own estimate, without the model.")
         source = "as given" if context.has_stated_errors else "from its value and effective size"
+        if context.indicator is not None:
+            source = "from the survey's design; with few clusters it is rough, and may be missing"
         add("Direct SE", "direct_se", f"Its standard error, {source}.")
         add_cv("Direct CV", context.direct_cv, "Its coefficient of variation.")
     if "left_out" in context.table:
@@ -325,7 +328,7 @@ def _gravest_first(findings: list[Finding]) -> list[Finding]:
 
 def _part(context: ReportContext, name: str = "", suffix: str = "") -> dict[str, Any]:
     """What the page shows of one set of estimates. The `suffix` ends the ids of its elements."""
-    columns = _estimate_columns(context)
+    columns, paged = _estimate_columns(context), _ROWS_PER_SECTION if name else _ROWS_PER_PAGE
     return {
         "name": name,
         "suffix": suffix,
@@ -336,7 +339,7 @@ def _part(context: ReportContext, name: str = "", suffix: str = "") -> dict[str,
         "targets": _target_sections(context),
         "columns": columns,
         "count": len(context),
-        "rows_per_page": _ROWS_PER_PAGE if len(context) > _MOST_UNPAGED else _MOST_UNPAGED,
+        "rows_per_page": paged if len(context) > _MOST_UNPAGED else _MOST_UNPAGED,
         "data": _as_data(columns),
     }
 

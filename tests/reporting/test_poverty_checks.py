@@ -1,0 +1,156 @@
+"""The diagnostics, plots and verdicts of real poverty maps, sound and spoiled."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import smallarea as sa
+from smallarea.results import IncomeChecks, ModelChecks
+from tests.reporting.support import found, headings_of_plots, page_of, squares
+from tests.support import refused
+
+COVARIATES, SHAPE = "Survey against census", "Shape of the residuals"
+REPLICATION = "Replication of the survey"
+
+
+def tables(errors=None, back=np.exp):
+    """Sixty areas of ten clusters. The survey has eight households from five clusters of each."""
+    rng, count = np.random.default_rng(0), 24_000
+    census = pd.DataFrame({"area": np.arange(count) // 400, "cluster": np.arange(count) // 40})
+    census["region"] = census["area"] // 10
+    census["x"], census["idle"] = rng.normal(size=(2, count))
+    effects = rng.normal(0, 0.15, 60)[census["area"]] + rng.normal(0, 0.1, 600)[census["cluster"]]
+    unit = rng.normal(size=count) if errors is None else errors(rng, count)
+    income = back(9.5 + 0.2 * census["x"] + effects + 0.4 * unit)
+    is_taken = (census.index % 5 == 0) & (census["cluster"] % 2 == 0)
+    return census.assign(income=income, weight=10)[is_taken], census
+
+
+def fitted(survey, census, transform="shifted_log", **options):
+    model = sa.UnitModel(
+        "income ~ x + idle",
+        sa.Design(survey, weight="weight", psu="cluster"),
+        area="area",
+        population=census,
+        population_kind="units",
+        transform=transform,
+        effects=[sa.IID("cluster")],
+        **options,
+    )
+    return model.fit(chains=2, draws=500, seed=1)
+
+
+@pytest.fixture(scope="module")
+def sound():
+    return fitted(*tables())
+
+
+def test_the_residuals_moments_and_normal_plot():
+    values = np.random.default_rng(0).gamma(4, size=3000)
+    residuals = {"unit": values, "area": np.array([0.5, np.nan, -1])}
+    checks = IncomeChecks.of(ModelChecks(0.5, pd.DataFrame()), pd.DataFrame(), residuals)
+    assert checks.levels["n"].to_dict() == {"unit": 3000, "area": 2}
+    expected = stats.skew(values, bias=False), stats.kurtosis(values, bias=False)
+    np.testing.assert_allclose(checks.levels.loc["unit", ["skewness", "excess_kurtosis"]], expected)
+    points = checks.quantiles.query("level == 'unit'")
+    assert 100 < len(points) <= 200
+    assert points["residual"].iloc[[0, -1]].tolist() == [values.min(), values.max()]
+    below = (values < points[["residual"]].to_numpy()).sum(axis=1)
+    np.testing.assert_allclose(points["expected"], stats.norm.ppf((below + 0.5) / 3000))
+
+
+def test_a_sound_fit_is_green_for_every_indicator(sound):
+    names = ["mean", "headcount", "gap", "severity", "gini", "ge0", "ge2", "qsr", "q10"]
+    for each in sound.indicators(names, line=8000, by={"a": None, "r": "region"}).values():
+        assert each.verdict().reasons == ()
+    assert sound.verdict().status == "fit"
+
+
+def test_the_diagnostics_and_their_plots(sound):
+    survey, census = tables()
+    diagnostics = sound.diagnostics()
+    assert diagnostics.levels["n"].to_dict() == {"unit": 2400, "cluster": 300, "area": 60}
+    assert "Residuals of level 'cluster'" in repr(diagnostics)
+    of_normal = diagnostics.covariates["survey_sd"] / np.sqrt(2 * 2400)
+    np.testing.assert_allclose(diagnostics.covariates["survey_sd_se"], of_normal, rtol=0.15)
+    titles = [axes.get_title("left") for axes in sound.plot.levels().axes]
+    assert titles == ["unit (2,400)", "cluster (300)", "area (60)"]
+    left, right = (axes.lines[0].get_xdata() for axes in sound.plot.covariates().axes)
+    ours, theirs = survey[["x", "idle"]], census[["x", "idle"]]
+    np.testing.assert_allclose(left, (theirs.mean() - ours.mean()) / ours.std(), rtol=1e-3)
+    np.testing.assert_allclose(right, theirs.std() / ours.std(), rtol=1e-3)
+
+
+def test_other_fits_have_no_such_plots(fit):
+    for plot in (fit.plot.levels, fit.plot.covariates):
+        with refused("with a transform"):
+            plot()
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "result"),
+    [
+        ("x", lambda x: x + 0.5, "caution"),
+        ("x", lambda x: x + 3, "failed"),
+        ("x", lambda x: 1.5 * x, "caution"),
+        ("idle", lambda x: x + 0.3, "note"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Column 'x' averages")
+def test_a_covariate_that_differs_is_judged_by_its_effect(name, change, result):
+    survey, census = tables()
+    fit = fitted(survey, census.assign(**{name: change(census[name])}))
+    finding = found(COVARIATES, fit=fit)
+    assert finding.result == result
+    assert f"1 covariate: \u201c{name}\u201d" in finding.text
+
+
+def test_the_chance_spread_of_a_rare_amount_raises_no_alarm():
+    survey, census = tables()
+    rng = np.random.default_rng(1)
+    census["idle"] = rng.exponential(size=len(census)) * (rng.random(len(census)) < 0.02)
+    fit = fitted(survey.assign(idle=census["idle"]), census)
+    assert found(COVARIATES, fit=fit).result == "passed"
+
+
+def test_a_wrong_transformation_fails_and_its_cure_works():
+    survey, census = tables(back=lambda t: np.maximum(10_000 * (t - 8.2), 300))
+    wrong = fitted(survey, census, "log")
+    gini = wrong.indicators("gini")["gini"]
+    for check, result in [(REPLICATION, "failed"), (SHAPE, "caution")]:
+        finding = found(check, gini, wrong)
+        assert finding.result == result
+        assert "Estimate the transformation" in finding.text
+    assert fitted(survey, census).indicators("gini").verdict().status == "fit"
+
+
+def test_heavy_tails_get_a_caution():
+    fit = fitted(*tables(lambda rng, count: 0.5 * rng.standard_t(3, count).clip(-12, 12)), "log")
+    assert found(SHAPE, fit=fit).result == "caution"
+    assert "level \u201cunit\u201d" in found(SHAPE, fit=fit).text
+
+
+def test_the_checks_survive_a_file_without_the_data(sound, tmp_path):
+    sound.save(tmp_path / "fit.nc", data=False)
+    loaded = sa.load(tmp_path / "fit.nc")
+    for name in ("covariates", "levels"):
+        pd.testing.assert_frame_equal(*(getattr(f.diagnostics(), name) for f in (loaded, sound)))
+    assert found(REPLICATION, fit=loaded) == found(REPLICATION, fit=sound)
+    assert len(loaded.plot.levels().axes) == 3
+
+
+def test_the_report_of_a_poverty_map(sound):
+    indicators = sound.indicators(["headcount", "gini"], line=8000)
+    page = page_of(indicators, geometry=squares(range(60), "area"))
+    of_each = ["Map of the estimates", "Map of the standard errors", "Against the direct estimates"]
+    assert headings_of_plots(page) == [
+        "Covariates in the survey and the census",
+        "Residuals at each level",
+        "Residuals",
+        "Traces of the simulation",
+        *of_each * 2,
+    ]
+    assert page.count(f"<strong>{COVARIATES}</strong>") == 1
+    assert page.count(f"<strong>{REPLICATION}</strong>") == 2
+    assert "60 estimates of the poverty rate below 8,000, by area" in page
