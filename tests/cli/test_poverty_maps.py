@@ -132,6 +132,8 @@ def test_every_form_of_census_gives_the_same_numbers(read_whole):
         assert (set(read_whole) == {"survey.csv"}) == is_streamed
     inside = job("run", changed('"census.csv"', '"parts"'), "--out parts/results")
     assert_error(inside, "parts of that census")
+    cut = changed('"census.csv"', '{ file = "parts", keep = { region = "N" } }')
+    assert_error(job("check", cut), "population.keep", "is a folder")
 
 
 def test_a_run_is_reused_only_while_the_census_and_the_indicators_stay():
@@ -198,6 +200,14 @@ def test_benchmarks_reach_their_own_indicators_and_whole_areas_only():
         ours, plain = results(name), results(name, "plain")
         assert ours.loc["gini", "estimate"].equals(plain.loc["gini", "estimate"])
     assert results("by-roof-unbenchmarked").equals(results("by-roof", "plain"))
+
+
+def test_one_unfit_indicator_makes_the_run_unfit():
+    text = changed("draws = 100", "draws = 600")
+    assert ran(text).code == 0
+    result = ran(f'{text}[benchmark]\nindicator = "headcount"\ntarget = 0.6')
+    assert result.code == 3
+    assert "(headcount)" in result.out
 
 
 def test_a_regions_gini_is_that_of_its_households():

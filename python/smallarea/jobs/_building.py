@@ -279,11 +279,12 @@ def _survey_and_census(
     A saved fit can be asked for any column of the census, so all of those are kept in both tables.
     """
     model = settings["model"]
-    census = None if _periods(model) else files.census(settings["population"], "population")
-    if census is None:
+    census = files.census(settings["population"], "population")
+    first = pd.DataFrame() if census is None else census.preview(FIRST_ROWS)
+    has_periods_as_text = any(first[n].dtype.kind == "O" for n in first if n in _periods(model))
+    if census is None or has_periods_as_text:
         table = _table(settings, "population", files, whole=True)
         return _table(settings, "data", files, whole=whole, also=set(table.columns)), table, None
-    first = census.preview(FIRST_ROWS)
     data = _table(settings, "data", files, whole=whole, also=set(first.columns))
     on_graphs = [each["column"] for each in model.get("effects", []) if "graph" in each]
     unlike = _numbers_beside_text(_mentioned(data, settings, ()), first)

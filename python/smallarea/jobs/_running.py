@@ -19,6 +19,7 @@ from ..runs import Record, Task, file_digest, run_tasks, set_aside
 from ._building import build
 from ._checking import Checked
 from ._job import Job
+from ._poverty import MapPublisher
 from ._publishing import Publisher
 from ._tables import captured
 from ._vocabulary import in_keys
@@ -110,12 +111,15 @@ def run_job(
     workers: int | None = None,
     on_record: Callable[[Record], None] | None = None,
 ) -> list[Record]:
+    # A bar that counts fits would stand still while a lone census is simulated.
+    is_one_map = job.is_single and isinstance(indicators[0].publisher, MapPublisher)
     tasks = [
         Task(
             each.name,
             partial(_model, each, job),
             each.publisher or Publisher({}, None, ()),
             from_file=True,
+            progress=None if is_one_map else False,
             **job.indicators[each.name]["fit"],
         )
         for each in indicators
@@ -127,6 +131,7 @@ def run_job(
         job.directory,
         executor=executor,
         workers=workers,
+        progress=False if is_one_map else None,
         flat=job.is_single,
         on_record=on_record,
     )

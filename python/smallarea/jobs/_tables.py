@@ -127,7 +127,13 @@ class Files:
         path = self.path(source["file"], key)
         path = path if path.is_dir() else self._existing(source["file"], key)
         options = {name: value for name, value in source.items() if name in READING}
-        if source.keys() - {"file", *options} or not CensusFile.can_stream(path):
+        changes = sorted(source.keys() - {"file", *options})
+        if changes and path.is_dir():
+            raise InputError(
+                f"{key}.{changes[0]} needs the census in one file, and {str(path)!r} is a folder. "
+                "Name one of its parts, or make the change in the files."
+            )
+        if changes or not CensusFile.can_stream(path):
             return None
         # One digest serves every indicator, so a census that changes during the run is refused.
         if (name := f"{path} {options}") not in self._censuses:

@@ -40,7 +40,7 @@ class _Run:
     def _order_for(self, task: Task, record: Record) -> tuple[Order, str]:
         """The task's order, and a key that digests everything its products depend on."""
         threads = self._workers.threads
-        settings = Settings.checked(task.draws, task.chains, record.seed, threads, False)
+        settings = Settings.checked(task.draws, task.chains, record.seed, threads, task.progress)
         with controlled(task.from_file):
             model = task.build()
         if not isinstance(model, Model):

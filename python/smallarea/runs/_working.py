@@ -61,7 +61,8 @@ class Task:
 
     `build` makes the model in the directing process, just before its fit is due. The default `seed`
     comes from the run's seed and the name. A model that is `from_file` may use only safe formulas.
-    `label` is any JSON value, which the record carries back whatever happens.
+    `label` is any JSON value, which the record carries back whatever happens. `progress` is for the
+    fit's own bars, which cannot share a terminal with the run's.
     """
 
     name: str
@@ -72,6 +73,7 @@ class Task:
     seed: int | None = None
     from_file: bool = False
     label: Any = None
+    progress: bool | None = False
 
 
 @dataclass(frozen=True)

@@ -261,7 +261,7 @@ def _checked_medians(medians: Floats) -> Floats:
         raise InputError(
             f"The median income is zero or less in {np.sum(~(medians > 0)):,} of {len(medians):,} "
             "simulated censuses, so a share of it is no poverty line.",
-            remedy=f"Give {option('indicators.line')} as a number.",
+            remedy=f"Give {option('poverty.line')} as a number.",
         )
     return medians
 
