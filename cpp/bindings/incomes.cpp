@@ -59,7 +59,6 @@ void bind_incomes(py::module_& module) {
   using Term = IncomeSum::Term;
   module.attr("DRAW_LANES") = kDrawLanes;
   py::enum_<Term>(module, "IncomeTerm")
-      .value("income", Term::income)
       .value("square", Term::square)
       .value("poor", Term::poor)
       .value("gap", Term::gap)
@@ -75,14 +74,15 @@ void bind_incomes(py::module_& module) {
   module.def(
       "order_statistics",
       [](const Singles& incomes, const Eigen::Ref<const Vector>& weights, const Indices& sizes,
-         bool gini, bool quintile_share, const Vector& probabilities, Index threads) {
+         bool gini, bool quintile_share, const Vector& probabilities, bool interpolates,
+         Index threads) {
         const RowsView<float> view = rows_view(incomes);
         const py::gil_scoped_release unlocked;
-        return order_statistics(view, weights, sizes, {gini, quintile_share, probabilities},
-                                threads);
+        return order_statistics(view, weights, sizes,
+                                {gini, quintile_share, probabilities, interpolates}, threads);
       },
       "incomes"_a, "weights"_a, "sizes"_a, "gini"_a, "quintile_share"_a, "probabilities"_a,
-      "threads"_a);
+      "interpolates"_a, "threads"_a);
 }
 
 }  // namespace smallarea::bindings

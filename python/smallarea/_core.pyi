@@ -226,14 +226,13 @@ class Population:
 DRAW_LANES: int
 
 class IncomeTerm(enum.Enum):
-    income = 0
-    square = 1
-    poor = 2
-    gap = 3
-    squared_gap = 4
-    positive_income = 5
-    log = 6
-    income_log = 7
+    square = 0
+    poor = 1
+    gap = 2
+    squared_gap = 3
+    positive_income = 4
+    log = 5
+    income_log = 6
 
 class IncomeSum:
     def __init__(self, term: IncomeTerm, line: Floats, line_column: int) -> None: ...
@@ -259,6 +258,7 @@ def order_statistics(
     gini: bool,
     quintile_share: bool,
     probabilities: Floats,
+    interpolates: bool,
     threads: int,
 ) -> Floats: ...
 def screen(draws: Floats) -> Screening: ...

@@ -19,16 +19,27 @@ const Value* row_at(const RowsView<Value>& matrix, Index row) {
   return matrix.data() + row * matrix.outerStride();
 }
 
+// Neighbours often have the same levels and slopes, whose effects are then found only once.
+bool has_other_effects_than_last(const Households& households, Index row) {
+  const auto differs = [row](const auto& matrix) {
+    const auto* own = row_at(matrix, row);
+    return std::mismatch(own, own + matrix.cols(), own - matrix.outerStride()).first !=
+           own + matrix.cols();
+  };
+  return differs(households.levels) || differs(households.slopes);
+}
+
 // Simulates one block of draws, a tile of households at a time.
 class IncomeBlock {
  public:
-  IncomeBlock(const IncomeModel& model, const Households& households, Index block)
-      : model_(model), households_(households), block_(block) {}
+  IncomeBlock(const IncomeModel& model, const Households& households,
+              const std::uint8_t* starts_run, Index block)
+      : model_(model), households_(households), starts_run_(starts_run), block_(block) {}
 
   const DrawTile<float>& incomes_of(Span tile) {
-    start_with_errors(tile);
+    find_effects(tile);
+    start_with_errors_and_effects(tile);
     add_products(households_.columns, model_.coefficients, tile, values_);
-    for (Index k = 0; k < std::ssize(model_.effects); ++k) add_effect(k, tile);
     transform_back(tile.count);
     return values_;
   }
@@ -49,94 +60,100 @@ class IncomeBlock {
   }
 
   // Adds the products of the columns from `first` on. Several in one loop load the tile only once.
-  template <Index Width = 6>
+  template <Index Width = 7>
   void add_products(const RowsView<float>& columns, const RowsView<float>& coefficients, Span tile,
                     DrawTile<float>& out, Index first = 0) const {
     for (; first + Width <= columns.cols(); first += Width) {
       dispatch([&, tile, first] {
         std::array<DrawLanes<float>, Width> by;
         for (Index k = 0; k < Width; ++k) by[k] = copy_of(coefficients, first + k);
+        const float* x = row_at(columns, tile.first) + first;
+        const Index stride = columns.outerStride();
         for (Index i = 0; i < tile.count; ++i) {
-          std::array<float, Width> x;
-          for (Index k = 0; k < Width; ++k) x[k] = row_at(columns, tile.first + i)[first + k];
+          std::array<float, Width> row;
+          for (Index k = 0; k < Width; ++k) row[k] = x[i * stride + k];
           for_draw_lanes([&](Index lane) {
             float sum = out[i][lane];
-#pragma GCC unroll 6
-            for (Index k = 0; k < Width; ++k) sum += x[k] * by[k][lane];
+#pragma GCC unroll 7
+            for (Index k = 0; k < Width; ++k) sum += row[k] * by[k][lane];
             out[i][lane] = sum;
           });
         }
       });
     }
-    if constexpr (Width > 1) add_products<Width / 2>(columns, coefficients, tile, out, first);
+    if constexpr (Width > 1) add_products<Width - 1>(columns, coefficients, tile, out, first);
   }
 
-  void start_with_errors(Span tile) {
+  // Cuts the tile into runs of households with the same effects, and sums those for each run.
+  void find_effects(Span tile) {
+    runs_ = 0;
+    for (Index i = 0; i < tile.count; ++i) {
+      if (i == 0 || starts_run_[tile.first + i] != 0) run_starts_[runs_++] = i;
+    }
+    run_starts_[runs_] = tile.count;
+    std::fill_n(effects_.begin(), runs_, DrawLanes<float>{});
+    for (Index k = 0; k < std::ssize(model_.effects); ++k) add_effect(k, tile);
+  }
+
+  void add_effect(Index k, Span tile) {
+    const IncomeEffect& effect = model_.effects[k];
+    std::array<const float*, kDrawTileRows> values;
+    Index fresh = 0;
+    for (Index run = 0; run < runs_; ++run) {
+      const std::int64_t level = households_.levels(tile.first + run_starts_[run], k);
+      if (level >= effect.row_of_level.size()) {
+        if (fresh == 0 || items_[fresh - 1] != level) items_[fresh++] = level;
+        values[run] = work_[fresh - 1].data();
+      } else {
+        require(level >= 0 && effect.row_of_level[level] >= 0, "a household's level is unknown");
+        values[run] = lanes_at(effect.values, effect.row_of_level[level]);
+      }
+    }
+    const CounterNormals normals{model_.seed, static_cast<std::uint32_t>(k + 1)};
+    if (fresh > 0) normals.fill(items_, fresh, block_, work_);
+    dispatch([&, tile, fresh] {
+      const auto sd = copy_of(effect.sd, 0);
+      for (Index i = 0; i < fresh; ++i) {
+        for_draw_lanes([&](Index lane) { work_[i][lane] *= sd[lane]; });
+      }
+      const RowsView<float>& slopes = households_.slopes;
+      for (Index run = 0; run < runs_; ++run) {
+        const float slope =
+            slopes.cols() > 0 ? row_at(slopes, tile.first + run_starts_[run])[k] : 1;
+        const float* value = values[run];
+        for_draw_lanes([&](Index lane) { effects_[run][lane] += slope * value[lane]; });
+      }
+    });
+  }
+
+  void start_with_errors_and_effects(Span tile) {
     const auto numbers = households_.numbers.col(0).segment(tile.first, tile.count);
     Eigen::Map<Eigen::VectorX<std::int64_t>>(items_.data(), tile.count) = numbers;
     CounterNormals{model_.seed, 0}.fill(items_, tile.count, block_, values_);
+    const auto start = [this](auto sd_of) {
+      for (Index run = 0; run < runs_; ++run) {
+        for (Index i = run_starts_[run]; i < run_starts_[run + 1]; ++i) {
+          for_draw_lanes([&](Index lane) {
+            values_[i][lane] = effects_[run][lane] + sd_of(i, lane) * values_[i][lane];
+          });
+        }
+      }
+    };
     const bool varies = households_.variance_columns.cols() > 0;
     if (varies) {
       work_ = {};
       add_products(households_.variance_columns, model_.variance_coefficients, tile, work_);
     }
-    dispatch([this, tile, varies] {
+    dispatch([this, start, varies] {
       const auto sd = scalar(IncomeModel::unit_sd);
       const auto largest = scalar(IncomeModel::largest_sd);
-      for (Index i = 0; i < tile.count; ++i) {
-        if (varies) {
-          for_draw_lanes([&](Index lane) {
-            const float ratio = single::exp(single::at_most(work_[i][lane], 80)).value();
-            values_[i][lane] *= single::at_most(sd[lane] * ratio, largest[lane]);
-          });
-        } else {
-          for_draw_lanes(
-              [&](Index lane) { values_[i][lane] *= single::at_most(sd[lane], largest[lane]); });
-        }
-      }
-    });
-  }
-
-  // Neighbours are often of one level, whose effect is then found once.
-  void add_effect(Index k, Span tile) {
-    const IncomeEffect& effect = model_.effects[k];
-    struct Run {
-      const float* value;
-      Index end;
-    };
-    std::array<Run, kDrawTileRows> runs;
-    Index count = 0;
-    Index fresh = 0;
-    const auto levels = households_.levels.col(k).segment(tile.first, tile.count);
-    for (Index i = 0; i < tile.count;) {
-      const std::int64_t level = levels[i];
-      while (i < tile.count && levels[i] == level) ++i;
-      if (level >= effect.row_of_level.size()) {
-        runs[count++] = {work_[fresh].data(), i};
-        items_[fresh++] = level;
+      if (varies) {
+        start([&](Index i, Index lane) {
+          return single::at_most(sd[lane] * single::exp(single::at_most(work_[i][lane], 80)),
+                                 largest[lane]);
+        });
       } else {
-        require(level >= 0 && effect.row_of_level[level] >= 0, "a household's level is unknown");
-        runs[count++] = {lanes_at(effect.values, effect.row_of_level[level]), i};
-      }
-    }
-    if (fresh > 0) {
-      CounterNormals{model_.seed, static_cast<std::uint32_t>(k + 1)}.fill(items_, fresh, block_,
-                                                                          work_);
-    }
-    dispatch([&, tile, count, fresh] {
-      const auto sd = copy_of(effect.sd, 0);
-      for (Index i = 0; i < fresh; ++i) {
-        for_draw_lanes([&](Index lane) { work_[i][lane] *= sd[lane]; });
-      }
-      const float one = 1;
-      const bool has_slopes = households_.slopes.cols() > 0;
-      const float* slopes = has_slopes ? row_at(households_.slopes, tile.first) + k : &one;
-      const Index stride = has_slopes ? households_.slopes.outerStride() : 0;
-      for (Index run = 0, i = 0; run < count; ++run) {
-        for (const float* value = runs[run].value; i < runs[run].end; ++i) {
-          const float slope = slopes[i * stride];
-          for_draw_lanes([&](Index lane) { values_[i][lane] += slope * value[lane]; });
-        }
+        start([&](Index, Index lane) { return single::at_most(sd[lane], largest[lane]); });
       }
     });
   }
@@ -157,13 +174,21 @@ class IncomeBlock {
       const auto scale = scalar(IncomeModel::scale);
       const auto shift = scalar(IncomeModel::shift);
       const auto typical = scalar(IncomeModel::typical);
+      // Two short loops overlap their rows better than one long one.
+      for (Index i = 0; i < count; ++i) {
+        for_draw_lanes([&](Index lane) {
+          const auto [power_of_two, rest] = single::split_exp(values_[i][lane]);
+          work_[i][lane] = scale[lane] * power_of_two;
+          values_[i][lane] = rest;
+        });
+      }
       for (Index i = 0; i < count; ++i) {
         for_draw_lanes([&](Index lane) {
           // A shift that is far larger than the incomes would otherwise cancel their digits.
-          const auto [power_of_two, excess] = single::exp(values_[i][lane]);
-          const float level = scale[lane] * power_of_two;
-          const float base = single::choose(power_of_two == 1, typical[lane], level - shift[lane]);
-          values_[i][lane] = base + level * excess;
+          const float level = work_[i][lane];
+          const float base =
+              single::choose(level == scale[lane], typical[lane], level - shift[lane]);
+          values_[i][lane] = base + level * single::expm1_of_rest(values_[i][lane]);
         });
       }
     });
@@ -171,10 +196,14 @@ class IncomeBlock {
 
   const IncomeModel& model_;
   const Households& households_;
+  const std::uint8_t* starts_run_;
   Index block_;
+  Index runs_ = 0;
+  std::array<Index, kDrawTileRows + 1> run_starts_;
+  std::array<std::int64_t, kDrawTileRows> items_{};
+  DrawTile<float> effects_;
   DrawTile<float> values_;
   DrawTile<float> work_;
-  std::array<std::int64_t, kDrawTileRows> items_{};
 };
 
 // Unlike a comparison, this never becomes a branch around the arithmetic that follows it.
@@ -184,14 +213,19 @@ double twice_positive_part(double x) { return x + std::abs(x); }
 class BlockSums {
  public:
   BlockSums(const std::vector<IncomeSum>& sums, const Households& households, Index block)
-      : sums_(sums), households_(households), block_(block), totals_(sums.size()) {}
+      : sums_(sums), households_(households), block_(block), totals_(sums.size() + 1) {}
 
   void add(Span tile, const DrawTile<float>& incomes) {
     dispatch([&, tile] {
+      DrawLanes<double> running = totals_[0];
       for (Index i = 0; i < tile.count; ++i) {
-        weights_[i] = *row_at(households_.weights, tile.first + i);
-        for_draw_lanes([&](Index lane) { incomes_[i][lane] = incomes[i][lane]; });
+        const double weight = weights_[i] = *row_at(households_.weights, tile.first + i);
+        for_draw_lanes([&](Index lane) {
+          incomes_[i][lane] = incomes[i][lane];
+          running[lane] += weight * incomes_[i][lane];
+        });
       }
+      totals_[0] = running;
     });
     for (Index k = 0; k < std::ssize(sums_); ++k) add_sum(k, tile);
   }
@@ -222,7 +256,7 @@ class BlockSums {
         for_draw_lanes(
             [&](Index lane) { running[lane] += weight * term(incomes[i][lane], lines[lane]); });
       }
-      double* totals = totals_[k].data();
+      double* totals = totals_[k + 1].data();
       for_draw_lanes([&](Index lane) { totals[lane] += running[lane] * factor(lines[lane]); });
     });
   }
@@ -235,8 +269,6 @@ class BlockSums {
     const auto shortfall = [](double y, double z) { return twice_positive_part(z - y); };
     using enum IncomeSum::Term;
     switch (sums_[k].term) {
-      case income:
-        return add([](double y, double) { return y; });
       case square:
         return add([](double y, double) { return y * y; });
       case poor:
@@ -259,7 +291,7 @@ class BlockSums {
   const std::vector<IncomeSum>& sums_;
   const Households& households_;
   Index block_;
-  std::vector<DrawLanes<double>> totals_;
+  std::vector<DrawLanes<double>> totals_;  // The incomes' own comes first.
   std::array<double, kDrawTileRows> weights_;
   DrawTile<double> incomes_;
   DrawTile<double> ratios_;
@@ -336,8 +368,14 @@ ByRows<double> simulate_incomes(const IncomeModel& model, const Households& hous
   const std::vector<IncomeSegment> segments = segments_of(rows_of_groups(sizes, rows));
   const Index first_block = draws.first / kDrawLanes;
   const Index blocks = (draws.end() + kDrawLanes - 1) / kDrawLanes - first_block;
-  const Index sum_count = std::ssize(sums);
+  const Index sum_count = std::ssize(sums) + 1;
   Matrix partial(sum_count * draws.count, std::ssize(segments));
+  std::vector<std::uint8_t> starts_run(rows);
+  parallel_for(std::ssize(segments), threads, [&](Index k) {
+    for (Index row = segments[k].rows.first + 1; row < segments[k].rows.end(); ++row) {
+      starts_run[row] = has_other_effects_than_last(households, row) ? 1 : 0;
+    }
+  });
 
   parallel_for(std::ssize(segments) * blocks, threads, [&](Index task) {
     const Span segment = segments[task / blocks].rows;
@@ -345,7 +383,7 @@ ByRows<double> simulate_incomes(const IncomeModel& model, const Households& hous
     const Index origin = block * kDrawLanes - draws.first;  // The first lane has this row.
     const Index first_lane = std::max<Index>(-origin, 0);
     const Index end_lane = std::min(kDrawLanes, draws.count - origin);
-    IncomeBlock simulated(model, households, block);
+    IncomeBlock simulated(model, households, starts_run.data(), block);
     BlockSums totals(sums, households, block);
     for (Index first = segment.first; first < segment.end(); first += kDrawTileRows) {
       const Span tile{first, std::min(kDrawTileRows, segment.end() - first)};

@@ -1,7 +1,7 @@
 // Sorts each group's incomes in each draw, and reads the Gini and the quantiles off them.
 #include <algorithm>
 #include <bit>
-#include <memory>
+#include <cmath>
 #include <numeric>
 
 #include "smallarea/math/parallel.hpp"
@@ -74,17 +74,30 @@ struct SortedIncomes {
     double below = 0;
   };
 
+  // Finds the first income at which the cumulative weight reaches `least`.
+  void find(double least, Search& search) const {
+    auto [i, below] = search.below < least ? search : Search{};
+    while (i + 1 < size && below + weight(i) < least) below += weight(i++);
+    search = {i, below};
+  }
+
   // The first income whose cumulative share reaches the probability, or the mean of it and the next
   // if the share equals the probability.
   [[nodiscard]] double quantile(double probability, Search& search) const {
-    const double least = (probability - kShareTolerance) * total;
-    const double most = (probability + kShareTolerance) * total;
-    auto [i, below] = search;
-    if (below >= least) i = 0, below = 0;
-    while (i + 1 < size && below + weight(i) < least) below += weight(i++);
-    search = {i, below};
-    const bool is_tied = i + 1 < size && below + weight(i) <= most;
+    find((probability - kShareTolerance) * total, search);
+    const auto [i, below] = search;
+    const bool is_tied =
+        i + 1 < size && below + weight(i) <= (probability + kShareTolerance) * total;
     return is_tied ? (income(i) + income(i + 1)) / 2 : income(i);
+  }
+
+  [[nodiscard]] double interpolated_quantile(double probability, Search& search) const {
+    const double place = probability * (total - 1);
+    const double before = std::floor(place);
+    find(before + 0.5, search);
+    Search next = search;
+    find(before + 1.5, next);
+    return income(search.rank) + (place - before) * (income(next.rank) - income(search.rank));
   }
 
   // The mean of the incomes from one end, for as long as they `belong`.
@@ -117,16 +130,17 @@ struct StatisticsWriter {
   Index group;
 
   template <class Income, class Weight>
-  void operator()(Index draw, const GroupMembers& members, Income income, Weight weight) const {
+  void operator()(Index draw, Index size, double total, Income income, Weight weight) const {
     using Sorted = SortedIncomes<Income, Weight>;
-    const Sorted sorted{members.size(), members.total, income, weight};
+    const Sorted sorted{size, total, income, weight};
     Index statistic = 0;
     const auto write = [&](double value) { (*result)(statistic++* draws + draw, group) = value; };
     if (wanted->gini) write(sorted.gini());
     if (wanted->quintile_share) write(sorted.quintile_share());
     typename Sorted::Search search;
     for (const double probability : wanted->probabilities) {
-      write(sorted.quantile(probability, search));
+      write(wanted->interpolates ? sorted.interpolated_quantile(probability, search)
+                                 : sorted.quantile(probability, search));
     }
   }
 };
@@ -188,10 +202,10 @@ void describe_by_network(const RowsView<float>& incomes, Span rows, Span draws,
   for (Index lane = 0; lane < draws.count; ++lane) {
     const auto income = [&](Index i) { return income_of_key(keys[i][lane]); };
     if (members.weighted) {
-      write(draws.first + lane, members, income,
+      write(draws.first + lane, size, members.total, income,
             [&](Index i) { return members.weights[places[i][lane]]; });
     } else {
-      write(draws.first + lane, members, income, [](Index) { return 1.0; });
+      write(draws.first + lane, size, members.total, income, [](Index) { return 1.0; });
     }
   }
 }
@@ -214,28 +228,89 @@ auto radix_sorted(Index size, Make record) {
   }
   for (int pass = 0; pass < 3; ++pass) {
     std::exclusive_scan(next[pass].begin(), next[pass].end(), next[pass].begin(), 0U);
-    for (const Record value : from) to[next[pass][digit(value, pass)]++] = value;
+    // Finding several places before any is written keeps the loads from waiting on the stores.
+    constexpr Index at_once = 8;
+    Index i = 0;
+    for (; i + at_once <= size; i += at_once) {
+      std::array<Record, at_once> values;
+      std::array<std::uint32_t, at_once> places;
+      for (Index k = 0; k < at_once; ++k) values[k] = from[i + k];
+      for (Index k = 0; k < at_once; ++k) places[k] = next[pass][digit(values[k], pass)]++;
+      for (Index k = 0; k < at_once; ++k) to[places[k]] = values[k];
+    }
+    for (; i < size; ++i) to[next[pass][digit(from[i], pass)]++] = from[i];
     from.swap(to);
   }
   return from;
 }
 
+// Sorts `size` incomes that have the given keys and weights, and writes their statistics.
+template <class Key>
+void describe_weighted(Index size, Key key, const std::uint32_t* places, const double* weights,
+                       double total, Index draw, const StatisticsWriter& write) {
+  const auto sorted =
+      radix_sorted(size, [&](Index i) { return std::uint64_t{places[i]} << 32 | key(i); });
+  write(
+      draw, size, total,
+      [&](Index i) { return income_of_key(static_cast<std::uint32_t>(sorted[i])); },
+      [&](Index i) { return weights[sorted[i] >> 32]; });
+}
+
+// Quantiles need the order only of the incomes near them. The incomes are counted into bins by
+// their leading bits, and each bin that holds no quantile is replaced by one income of its weight.
+template <class Key>
+void describe_quantiles(Key key, const GroupMembers& members, Index draw,
+                        const StatisticsWriter& write) {
+  const int dropped_bits =
+      members.size() < 50'000 ? 20 : 18;  // Many bins would cost a small group.
+  const double margin = 2 * kShareTolerance + (write.wanted->interpolates ? 2 / members.total : 0);
+  const auto weight = [&](Index i) {
+    return members.weighted ? members.weights[members.places[i]] : 1;
+  };
+  std::vector<double> bins(1U << (32 - dropped_bits));
+  for (Index i = 0; i < members.size(); ++i) bins[key(i) >> dropped_bits] += weight(i);
+  std::vector<std::uint8_t> is_near(bins.size());
+  std::vector<std::uint32_t> keys;
+  std::vector<double> weights;
+  double below = 0;
+  for (std::uint32_t bin = 0; bin < bins.size(); below += bins[bin++]) {
+    if (bins[bin] == 0) continue;
+    const auto probabilities = write.wanted->probabilities.array();
+    if ((probabilities >= below / members.total - margin &&
+         probabilities <= (below + bins[bin]) / members.total + margin)
+            .any()) {
+      is_near[bin] = 1;
+    } else {
+      keys.push_back(bin << dropped_bits);
+      weights.push_back(bins[bin]);
+    }
+  }
+  for (Index i = 0; i < members.size(); ++i) {
+    if (is_near[key(i) >> dropped_bits] == 0) continue;
+    keys.push_back(key(i));
+    weights.push_back(weight(i));
+  }
+  std::vector<std::uint32_t> places(keys.size());
+  std::iota(places.begin(), places.end(), 0U);
+  describe_weighted(
+      std::ssize(keys), [&](Index i) { return keys[i]; }, places.data(), weights.data(),
+      members.total, draw, write);
+}
+
 void describe_by_radix(const RowsView<float>& incomes, Span rows, Index draw,
                        const GroupMembers& members, const StatisticsWriter& write) {
   const float* drawn = incomes.row(draw).data() + rows.first;
-  const auto key = [&](Index i) { return sorting_key(drawn[members.places[i]]); };
-  const auto describe = [&](const auto& sorted, auto weight) {
-    const auto income = [&](Index i) {
-      return income_of_key(static_cast<std::uint32_t>(sorted[i]));
-    };
-    write(draw, members, income, weight);
-  };
-  if (members.weighted) {
-    const auto sorted = radix_sorted(
-        members.size(), [&](Index i) { return std::uint64_t{members.places[i]} << 32 | key(i); });
-    describe(sorted, [&](Index i) { return members.weights[sorted[i] >> 32]; });
+  const std::uint32_t* places = members.places.data();
+  const auto key = [=](Index i) { return sorting_key(drawn[places[i]]); };
+  if (!write.wanted->gini && !write.wanted->quintile_share) {
+    describe_quantiles(key, members, draw, write);
+  } else if (members.weighted) {
+    describe_weighted(members.size(), key, places, members.weights, members.total, draw, write);
   } else {
-    describe(radix_sorted(members.size(), key), [](Index) { return 1.0; });
+    const auto sorted = radix_sorted(members.size(), key);
+    write(
+        draw, members.size(), members.total, [&](Index i) { return income_of_key(sorted[i]); },
+        [](Index) { return 1.0; });
   }
 }
 

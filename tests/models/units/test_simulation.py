@@ -1,5 +1,7 @@
 """The simulated census, against closed forms and plain NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -180,7 +182,7 @@ def quantile(y, w, p):
     return y[order[at : at + 2]].mean() if abs(share[at] - p) < 1e-13 else y[order[at]]
 
 
-def plain(y, w, z):
+def plain(y, w, z, weighted):
     mean, order = np.average(y, weights=w), np.argsort(y)
     held = (w * y)[order]
     top, bottom = y > quantile(y, w, 0.8), y <= quantile(y, w, 0.2)
@@ -195,7 +197,7 @@ def plain(y, w, z):
         np.average(ratio * np.log(ratio), weights=w[y > 0]),
         (np.average((y / mean) ** 2, weights=w) - 1) / 2,
         np.average(y[top], weights=w[top]) / lowest if lowest > 0 and w[top].any() else np.nan,
-        *(quantile(y, w, p) for p in (0.5, 0.1, 0.75)),
+        *(quantile(y, w, p) if weighted else np.quantile(y, p) for p in (0.5, 0.1, 0.75)),
         np.average(y <= 0, weights=w),
     ]
 
@@ -237,9 +239,13 @@ def test_each_indicator_matches_plain_numpy(weights, line, tied):
             z = lines[rows, 0]
         elif isinstance(line, str):
             z = float(line.split("%")[0]) / 100 * quantile(y[draw], w, 0.5)
-        expected[draw, group] = plain(y[draw, rows], w[rows], z)
+        expected[draw, group] = plain(y[draw, rows], w[rows], z, weights)
     for k, name in enumerate(ALL):
         np.testing.assert_allclose(found.values[name], expected[..., k], 1e-9, 1e-12, err_msg=name)
+    # Quantiles alone are selected from a large group, without sorting it all.
+    (alone,) = simulated(model, replace(households, lines=lines[:, :0]), ALL[-3:])
+    for name, values in alone.values.items():
+        np.testing.assert_array_equal(values, found.values[name])
     np.testing.assert_allclose(found.left_out, expected[..., -1].mean(axis=0), 1e-12)
 
 
@@ -252,6 +258,17 @@ def test_groups_of_every_small_size_are_sorted(weighted):
 
     (found,) = simulated(model, households, {"ours": "gini", "pairs": gini})
     np.testing.assert_allclose(found.values["ours"], found.values["pairs"], atol=1e-13)
+
+
+@pytest.mark.parametrize("weights", [None, np.full(60_000, 0.1)])
+def test_a_quantile_can_lie_between_distant_incomes(weights):
+    """A quarter of the households are far poorer than the rest."""
+    columns = np.outer(np.arange(60_000) < 15_000, [-40, 0, 0])
+    households, model = census([60_000], columns=columns, weights=weights), posterior(3, shift=0)
+    y = np.sort(incomes_of(model, households))
+    (found,) = simulated(model, households, "q25")
+    expected = np.quantile(y, 0.25, axis=1) if weights is None else y[:, 14_999:15_001].mean(axis=1)
+    np.testing.assert_allclose(found.values["q25"][:, 0], expected, 1e-12)
 
 
 def test_what_is_not_defined_is_nan():
@@ -289,7 +306,7 @@ def test_what_cannot_be_computed_is_refused():
     ("function", "message"),
     [
         (lambda y, w: 1 / 0, "failed on a group of 10 households, with ZeroDivisionError"),
-        (lambda y: y.mean(), "must take two arrays"),
+        (lambda y, w: y[len(y)], "IndexError.*must take two arrays"),
         (lambda y, w: y, "returned a ndarray"),
         (lambda y, w: "1", "returned a str"),
         (lambda y, w: None, "returned None"),

@@ -229,7 +229,7 @@ def test_one_bar_covers_the_whole_call(capsys):
 
 def test_the_core_refuses_arrays_that_do_not_fit():
     model, records = _incomes.CoreDraws.of(MODEL), census([5, 5]).records()
-    effect, income = model.effects[0], _core.IncomeTerm.income
+    effect, poor = model.effects[0], _core.IncomeTerm.poor
     valid = model._asdict() | {"records": records, "sizes": np.array([5, 5]), "sums": []}
     valid |= {"first_draw": 0, "draws": 37, "threads": 1, "incomes": np.empty((37, 10), np.float32)}
     _core.simulate_incomes(**valid)
@@ -247,11 +247,13 @@ def test_the_core_refuses_arrays_that_do_not_fit():
         {"effects": [effect._replace(row_of_level=np.array([0, 2]))]},
         {"effects": [effect._replace(row_of_level=np.array([0, -1]))]},
         {"records": census([10], levels=np.full((10, 1), -1)).records()},
-        {"sums": [_core.IncomeSum(income, np.ones(37), -1)]},
-        {"sums": [_core.IncomeSum(income, np.ones(48), 0)]},
+        {"sums": [_core.IncomeSum(poor, np.ones(37), -1)]},
+        {"sums": [_core.IncomeSum(poor, np.ones(48), 0)]},
     ]:
         with pytest.raises(ValueError, match=r"must|unknown"):
             _core.simulate_incomes(**(valid | change))
     for weights, sizes in [(np.ones(9), [5, 5]), (np.ones(10), [5, 4])]:
         with pytest.raises(ValueError, match="must"):
-            _core.order_statistics(valid["incomes"], weights, sizes, True, True, np.ones(1), 1)
+            _core.order_statistics(
+                valid["incomes"], weights, sizes, True, True, np.ones(1), False, 1
+            )

@@ -14,12 +14,10 @@ namespace smallarea::single {
 
 namespace detail {
 
-inline constexpr auto kExpm1 = lane::detail::taylor<7>(1, 1, 1);
+inline constexpr auto kExpm1 = lane::detail::taylor<6>(1, 1, 1);
 inline constexpr auto kSine = lane::detail::taylor<6>(1, 2, -1);
 inline constexpr auto kCosine = lane::detail::taylor<7>(0, 2, -1);
-inline constexpr std::array kAtanh{1.0, 1.0 / 3, 1.0 / 5, 1.0 / 7, 1.0 / 9};
-inline constexpr float kLog2High = 0x1.62e4p-1F;  // NOLINT(modernize-use-std-numbers)
-inline constexpr auto kLog2Low = static_cast<float>(std::numbers::ln2 - kLog2High);
+inline constexpr std::array kAtanh{1.0, 1.0 / 3, 1.0 / 5, 1.0 / 7};
 
 using lane::detail::polynomial;
 
@@ -32,25 +30,29 @@ inline float choose(bool condition, float yes, float no) { return condition ? ye
 
 inline float at_most(float x, float ceiling) { return ceiling < x ? ceiling : x; }
 
-// This stands for power_of_two * (1 + excess), so that exp(x) - 1 keeps its digits near x = 0.
+// This stands for exp(x) = power_of_two * exp(rest), where |rest| <= log(2) / 2.
 struct Exponential {
-  float power_of_two;
-  float excess;
-
-  [[nodiscard]] float value() const { return power_of_two + power_of_two * excess; }
+  float power_of_two;  // It is zero for x below about -87, and infinite above about 88.
+  float rest;
 };
 
-// The power of two is zero below about -87, and infinite above about 88.
-inline Exponential exp(float x) {
+inline Exponential split_exp(float x) {
   using namespace detail;
-  constexpr float rounder = 0x1.8p23F;  // adding this leaves an integer in the low bits
+  constexpr float rounder = 0x1.8p23F + 127;  // adding this leaves an exponent in the low bits
   // Of the bits, the signed minimum bounds a positive number, and the unsigned a negative one.
   const auto capped = std::min(std::bit_cast<std::int32_t>(x), std::bit_cast<std::int32_t>(89.0F));
   const float bounded = from_bits(std::min(static_cast<std::uint32_t>(capped), bits(-88.0F)));
   const float shifted = bounded * std::numbers::log2e_v<float> + rounder;
-  const float k = shifted - rounder;
-  const float r = (bounded - k * kLog2High) - k * kLog2Low;
-  return {from_bits((bits(shifted) + 127) << 23), r * polynomial<kExpm1>(r)};
+  return {from_bits(bits(shifted) << 23),
+          bounded - (shifted - rounder) * std::numbers::ln2_v<float>};
+}
+
+// exp(rest) - 1, which keeps its digits near zero.
+inline float expm1_of_rest(float rest) { return rest * detail::polynomial<detail::kExpm1>(rest); }
+
+inline float exp(float x) {
+  const auto [power_of_two, rest] = split_exp(x);
+  return power_of_two * (1 + expm1_of_rest(rest));
 }
 
 // The method is that of `lane::log`, for a positive normal number.

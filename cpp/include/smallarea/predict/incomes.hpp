@@ -47,7 +47,6 @@ struct Households {
 // A sum over households of the weight times a function of the income y and the line z.
 struct IncomeSum {
   enum class Term : std::uint8_t {
-    income,
     square,
     poor,             // 1 where y < z
     gap,              // 1 - y / z there
@@ -64,8 +63,9 @@ struct IncomeSum {
 };
 
 // Simulates some draws for households that are sorted into groups of the given sizes. The result
-// has a row for each sum and draw, and a column for each group. `incomes` is filled too unless it
-// has no rows: it has one for each draw. No result depends on what else the call simulates.
+// has a row for each sum and draw, and a column for each group. The weighted incomes' own sum comes
+// before the others. `incomes` is filled too unless it has no rows: it has one for each draw. No
+// result depends on what else the call simulates.
 ByRows<double> simulate_incomes(const IncomeModel& model, const Households& households,
                                 const Indices& sizes, const std::vector<IncomeSum>& sums,
                                 Span draws, Index threads, Eigen::Ref<ByRows<float>> incomes);
@@ -75,6 +75,8 @@ struct OrderStatistics {
   bool gini;
   bool quintile_share;
   Vector probabilities;
+  // For households of equal weight, these quantiles can be those of R's default, its type 7.
+  bool interpolates;
 
   [[nodiscard]] Index count() const {
     return (gini ? 1 : 0) + (quintile_share ? 1 : 0) + probabilities.size();

@@ -86,7 +86,7 @@ def _using_disk() -> Iterator[None]:
         ) from None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Batch:
     """Consecutive whole groups. Only a batch of one group can have more than one piece."""
 

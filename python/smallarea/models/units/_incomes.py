@@ -114,7 +114,6 @@ class _Sum(NamedTuple):
     line: Line | None = None
 
 
-_INCOME = _Sum("income")
 _NOT_POSITIVE = _Sum("poor", Line("zero", value=1e-300))  # No simulated income lies in between.
 _POSITIVE_INCOME = _Sum("positive_income")
 
@@ -132,19 +131,28 @@ def _sums_for(indicator: Indicator) -> list[_Sum]:
 class Measures:
     """What must be found in each group and draw for a request, and how its indicators follow.
 
-    The measures are the group's weight, the sums, the order statistics and the user's functions,
-    in that order. The first two kinds add up over the pieces of a group.
+    The measures are the group's weight and income, further sums, the order statistics and the
+    user's functions, in that order.
     """
 
-    def __init__(self, request: Request, draws: int, medians: Floats | None = None) -> None:
-        self._indicators = asked = request.indicators
-        sums = list(dict.fromkeys([_INCOME, *(s for each in asked for s in _sums_for(each))]))
+    def __init__(
+        self,
+        request: Request,
+        draws: int,
+        medians: Floats | None = None,
+        interpolates: bool = False,
+    ) -> None:
+        """With `interpolates`, quantiles are R's type 7, which needs equal weights."""
+        self.asked = asked = request.indicators
+        self._interpolates = interpolates
+        sums = list(dict.fromkeys(s for each in asked for s in _sums_for(each)))
         self._sums = [(each.term, *self._line(each.line, request, draws, medians)) for each in sums]
+        self.additive = 2 + len(sums)  # This many measures add up over the pieces of a group.
         self._kinds = [k for k in ("gini", "quintile_share") if any(k == i.kind for i in asked)]
         self._probabilities = sorted({i.probability for i in asked if i.probability is not None})
         self.functions = [each for each in asked if each.function is not None]
-        self._keys = [None, *sums, *self._kinds, *self._probabilities]
-        self._keys += [("function", each.name) for each in self.functions]  # type: ignore[misc]
+        self._keys: list[Any] = ["weight", "income", *sums, *self._kinds, *self._probabilities]
+        self._keys += [("function", each.name) for each in self.functions]
 
     @staticmethod
     def _line(
@@ -167,7 +175,7 @@ class Measures:
     @property
     def need_incomes(self) -> bool:
         """Whether a group's incomes must be held all at once."""
-        return len(self) > 1 + len(self._sums)
+        return len(self) > self.additive
 
     @property
     def leave_out(self) -> bool:
@@ -193,7 +201,7 @@ class Measures:
             wanted = "gini" in self._kinds, "quintile_share" in self._kinds
             probabilities = np.array(self._probabilities, float)
             ordered = _core.order_statistics(
-                incomes, weights, sizes, *wanted, probabilities, threads
+                incomes, weights, sizes, *wanted, probabilities, self._interpolates, threads
             )
             found += list(ordered.reshape(-1, len(incomes), len(sizes)))
         for indicator in self.functions:
@@ -210,21 +218,21 @@ class Measures:
         """Each indicator by draw and group, and the mean share that GE(0) and GE(1) leave out."""
         found = dict(zip(self._keys, measured, strict=True))
         with np.errstate(all="ignore"):
-            values = {each.name: _value(each, found) for each in self._indicators}
+            values = {each.name: _value(each, found) for each in self.asked}
             if not self.leave_out:
                 return values, None
-            shares = np.minimum(found[_NOT_POSITIVE] / found[None], 1)
+            shares = np.minimum(found[_NOT_POSITIVE] / found["weight"], 1)
             return values, np.ascontiguousarray(shares.T).mean(axis=1)
 
 
 def _value(indicator: Indicator, found: Mapping[Any, Floats]) -> Floats:
     """The indicator from the measures, or NaN where it is not defined."""
-    kind, weight = indicator.kind, found[None]
+    kind, weight = indicator.kind, found["weight"]
     if kind == "function":
         return found[kind, indicator.name]
     if kind in ("gini", "quintile_share", "quantile"):
         return found[kind if indicator.probability is None else indicator.probability]
-    mean, sums = found[_INCOME] / weight, [found[each] for each in _sums_for(indicator)]
+    mean, sums = found["income"] / weight, [found[each] for each in _sums_for(indicator)]
     if kind == "mean":
         return mean
     if kind in _POVERTY_TERMS:
@@ -291,7 +299,7 @@ class Task:
         """The measures, as (measure, draw, group). `advance` is told of each count of incomes."""
         households, holds = int(self.sizes.sum()), self.measures.need_incomes
         step = self._draws_at_once(threads)
-        sums = self.measures.core_sums()
+        sums, additive = self.measures.core_sums(), self.measures.additive
         found = np.zeros((len(self.measures), len(self.draws), len(self.sizes)))
         weights = np.empty(households)
         buffer = np.empty((min(step, len(self.draws)) if holds else 0, households), np.float32)
@@ -317,10 +325,10 @@ class Task:
                 )
                 if not np.isfinite(totals[: len(draws)]).all():  # The incomes' sum comes first.
                     raise _overflow()
-                measured[1 : 1 + len(sums)] += totals.reshape(len(sums), len(draws), len(sizes))
+                measured[1:additive] += totals.reshape(-1, len(draws), len(sizes))
                 advance(0 if holds else len(records) * len(draws))
             if holds:
-                self._measure_held(incomes, weights, measured[1 + len(sums) :], threads, advance)
+                self._measure_held(incomes, weights, measured[additive:], threads, advance)
         return found
 
     def _draws_at_once(self, threads: int) -> int:

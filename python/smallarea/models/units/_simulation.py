@@ -176,18 +176,14 @@ class _Simulation:
         while self._pending:
             yield self._oldest()
 
-    def indicators(self, store: GroupStore, request: Request, medians: Floats | None) -> Simulated:
-        draws, groups = len(self._draws), sum(len(batch.sizes) for batch in store.batches)
-        measures = Measures(request, draws, medians)
-        values = {each.name: np.empty((draws, groups)) for each in request.indicators}
+    def indicators(self, store: GroupStore, measures: Measures) -> Simulated:
+        draws, groups = len(self._draws), store.batches[-1].groups.stop
+        values = {each.name: np.empty((draws, groups)) for each in measures.asked}
         left_out = np.empty(groups) if measures.leave_out else None
-        for _, results in groupby(self._results(store, measures), lambda result: id(result[0])):
-            totals = None
-            for batch, task, measured in results:
-                if totals is None:
-                    totals = np.zeros((len(measures), draws, len(batch.sizes)))
+        for batch, results in groupby(self._results(store, measures), lambda result: result[0]):
+            totals = np.zeros((len(measures), draws, len(batch.sizes)))
+            for _, task, measured in results:
                 totals[:, task.draws.start : task.draws.stop] += measured
-            assert totals is not None
             found, shares = measures.indicators(totals)
             for name, value in found.items():
                 values[name][:, batch.groups] = value
@@ -234,8 +230,11 @@ def _stored(
     request: Request,
     watch: _Watch,
     stack: ExitStack,
-) -> list[GroupStore]:
-    """Reads the census into a store for each grouping. One that it lacks is the whole census."""
+) -> tuple[list[GroupStore], bool]:
+    """A store for each grouping, and whether the households have weights.
+
+    A grouping beyond those of the chunks is the whole census.
+    """
     stores: list[GroupStore] = []
     for chunk in chunks:
         records = chunk.records()
@@ -243,9 +242,8 @@ def _stored(
             if not (lines > 0).all():
                 raise InputError(f"The poverty lines in the census's {name!r} must be above zero.")
         stores = stores or open_stores(counts, records.dtype, stack)
-        for store, groups in zip(
-            stores, [*chunk.groups.T, np.zeros(len(records), int)], strict=False
-        ):
+        groupings = [*chunk.groups.T, np.zeros(len(records), int)]
+        for store, groups in zip(stores, groupings, strict=False):
             store.add(records, groups)
         watch.advance()
     if not stores or not all(store.is_complete for store in stores):
@@ -253,7 +251,7 @@ def _stored(
             "The census does not have the households that were counted in it a moment ago.",
             remedy="If its file is being written, wait until that has ended.",
         )
-    return stores
+    return stores, chunk.weights is not None
 
 
 def _checked_medians(medians: Floats) -> Floats:
@@ -296,9 +294,10 @@ def simulate(
         total = count * households * (len(counts) + is_relative)
         watch = stack.enter_context(closing(_Watch(total, progress, control)))
         simulation = stack.enter_context(closing(_Simulation(draws, threads, executor, watch)))
-        stores = _stored(chunks, counts + extra, request, watch, stack)
+        stores, is_weighted = _stored(chunks, counts + extra, request, watch, stack)
         watch.stage, medians = "Simulating the census", None
         if is_relative:
-            found = simulation.indicators(stores[whole], _MEDIAN, None)
+            found = simulation.indicators(stores[whole], Measures(_MEDIAN, count))
             medians = _checked_medians(found.values["median"][:, 0])
-        return [simulation.indicators(store, request, medians) for store in stores[: len(counts)]]
+        measures = Measures(request, count, medians, interpolates=not is_weighted)
+        return [simulation.indicators(store, measures) for store in stores[: len(counts)]]
