@@ -320,7 +320,7 @@ def test_init_takes_as_covariates_only_what_can_be():
 
 def test_init_writes_what_the_flags_say_and_asks_for_the_rest():
     document, _ = drafted(
-        "--line 6000 --line '60% of median' --indicators headcount,gini --indicators q10 "
+        "--line 6e3 --line '60% of median' --indicators headcount,gini --indicators q10 "
         "--transform box_cox --transform-parameter 0.2 --covariate rooms --grouping roof "
         "--unit-variance '~ rooms' --target 0.05 --target-indicator 'headcount(6000)'"
     )

@@ -18,7 +18,7 @@ from ..indicators import Request
 from ._censuses import Contents, Outline
 from ._guessing import CODES, PLACES, named_like, of_microdata, only, quantities, words_of
 from ._schema import default_indicators
-from ._values import UNDECIDED, Settings, unquoted
+from ._values import UNDECIDED, Settings
 from ._vocabulary import flag_of
 
 # Any of these flags asks for a poverty map.
@@ -60,12 +60,14 @@ def as_poverty_map(stated: Settings) -> Settings:
 
 
 def _line(given: str) -> Any:
-    if re.fullmatch(r"[$€£]?[\d.,' ]+", given) and not re.fullmatch(r"\d*\.?\d+", given):
+    if re.fullmatch(r"-?\d*\.?\d+(e\d\d?)?", given):
+        return int(given) if re.fullmatch(r"\d{1,15}", given) else float(given)
+    if re.fullmatch(r"[$€£]?[\d.,' ]+", given):
         raise InputError(
             f"--line is {given!r}. Give a number without separators or units, such as 8000.5, and "
             "repeat the flag for each further line."
         )
-    return unquoted(given)
+    return given
 
 
 def line_columns(facts: Settings) -> list[str]:
