@@ -259,7 +259,7 @@ class Incomes:
             found, direct = {}, self.direct(request, groups)
         for each in request.indicators:
             values, left_out = simulated.values[each.name], simulated.left_out
-            if (undefined := np.isnan(values).any(axis=0)).any():
+            if (undefined := np.isnan(values.sum(axis=0))).any():
                 values[:, undefined] = np.nan
                 warn(
                     f"{each.name!r} has no estimate for {name_rows(groups.table, undefined)}. It "

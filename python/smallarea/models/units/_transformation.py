@@ -129,7 +129,7 @@ class Transformation:
         power, shift, _ = map(float, self.at(coordinate))
         shifted = np.maximum(incomes + shift, 0)
         if not power:
-            return shifted * np.exp(step) - shift
+            return np.asarray(shifted * np.exp(step) - shift)
         result: Floats = np.maximum(shifted**power + power * step, 0) ** (1 / power) - shift
         return result
 
