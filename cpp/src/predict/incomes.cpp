@@ -270,21 +270,28 @@ class BlockSums {
     using enum IncomeSum::Term;
     switch (sums_[k].term) {
       case square:
-        return add([](double y, double) { return y * y; });
+        add([](double y, double) { return y * y; });
+        break;
       case poor:
-        return add([](double y, double z) { return lane::choose(y < z, 1, 0); });
+        add([](double y, double z) { return lane::choose(y < z, 1, 0); });
+        break;
       case gap:
-        return add_terms(k, tile, shortfall, [](double z) { return 0.5 / z; });
+        add_terms(k, tile, shortfall, [](double z) { return 0.5 / z; });
+        break;
       case squared_gap:
-        return add_terms(
+        add_terms(
             k, tile, [=](double y, double z) { return lane::square(shortfall(y, z)); },
             [](double z) { return lane::square(0.5 / z); });
+        break;
       case positive_income:
-        return add([](double y, double) { return twice_positive_part(y) / 2; });
+        add([](double y, double) { return twice_positive_part(y) / 2; });
+        break;
       case log:
-        return add(log_if_positive);
+        add(log_if_positive);
+        break;
       case income_log:
-        return add([=](double y, double z) { return y * log_if_positive(y, z); });
+        add([=](double y, double z) { return y * log_if_positive(y, z); });
+        break;
     }
   }
 

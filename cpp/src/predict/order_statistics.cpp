@@ -2,6 +2,7 @@
 #include <algorithm>
 #include <bit>
 #include <cmath>
+#include <functional>
 #include <numeric>
 
 #include "smallarea/math/parallel.hpp"
@@ -11,8 +12,8 @@
 namespace smallarea {
 namespace {
 
-// Beyond this size a sorting network leaves the second-level cache, and a radix sort is quicker.
-constexpr Index kLargestNetwork = 4096;
+// Beyond this size a sorting network is slower than a radix sort, since it makes more comparisons.
+constexpr Index kLargestNetwork = 2048;
 // A cumulative share counts as equal to a probability within this, which allows for rounding.
 constexpr double kShareTolerance = 1e-12;
 
@@ -32,6 +33,7 @@ struct GroupMembers {
   const double* weights;
   double total = 0;
   bool weighted = false;
+  bool has_single_weights = true;  // Single precision holds them exactly, as it does counts.
 
   GroupMembers(const double* all_weights, Span rows) : weights(all_weights + rows.first) {
     places.reserve(rows.count);
@@ -39,12 +41,32 @@ struct GroupMembers {
       if (!(weights[i] > 0)) continue;
       places.push_back(static_cast<std::uint32_t>(i));
       total += weights[i];
+      has_single_weights = has_single_weights && static_cast<float>(weights[i]) == weights[i];
       weighted = weighted || weights[i] != weights[places.front()];
     }
     if (!weighted) total = static_cast<double>(size());
   }
 
   [[nodiscard]] Index size() const { return std::ssize(places); }
+};
+
+// The Gini's sums for one draw, or for each of a block. They take the incomes in rising order.
+template <std::size_t Draws>
+struct GiniSums {
+  std::array<double, Draws> below{};
+  std::array<double, Draws> held{};
+  std::array<double, Draws> ranked{};
+
+  void add(Index draw, double income, double weight) {
+    held[draw] += weight * income;
+    ranked[draw] += weight * income * (2 * below[draw] + weight);
+    below[draw] += weight;
+  }
+
+  [[nodiscard]] double gini(Index draw) const {
+    // Rounding can take the Gini of equal incomes below zero.
+    return held[draw] > 0 ? std::max(ranked[draw] / (below[draw] * held[draw]) - 1, 0.0) : kNaN;
+  }
 };
 
 // A group's incomes in rising order, with their weights. Both are functions of the rank.
@@ -54,19 +76,6 @@ struct SortedIncomes {
   double total;
   Income income;
   Weight weight;
-
-  [[nodiscard]] double gini() const {
-    double below = 0;
-    double sum = 0;
-    double spread = 0;
-    for (Index i = 0; i < size; ++i) {
-      const double w = weight(i);
-      sum += w * income(i);
-      spread += w * income(i) * (2 * below + w - total);
-      below += w;
-    }
-    return sum > 0 ? spread / (total * sum) : kNaN;
-  }
 
   // A search for a higher quantile goes on from where the last one ended.
   struct Search {
@@ -131,11 +140,19 @@ struct StatisticsWriter {
 
   template <class Income, class Weight>
   void operator()(Index draw, Index size, double total, Income income, Weight weight) const {
+    GiniSums<1> sums;
+    for (Index i = 0; wanted->gini && i < size; ++i) sums.add(0, income(i), weight(i));
+    with_gini(sums.gini(0), draw, size, total, income, weight);
+  }
+
+  template <class Income, class Weight>
+  void with_gini(double gini, Index draw, Index size, double total, Income income,
+                 Weight weight) const {
     using Sorted = SortedIncomes<Income, Weight>;
     const Sorted sorted{size, total, income, weight};
     Index statistic = 0;
     const auto write = [&](double value) { (*result)(statistic++* draws + draw, group) = value; };
-    if (wanted->gini) write(sorted.gini());
+    if (wanted->gini) write(gini);
     if (wanted->quintile_share) write(sorted.quintile_share());
     typename Sorted::Search search;
     for (const double probability : wanted->probabilities) {
@@ -163,16 +180,11 @@ void merge_exchange(Index size, Exchange exchange) {
   });
 }
 
-void describe_by_network(const RowsView<float>& incomes, Span rows, Span draws,
-                         const GroupMembers& members, const StatisticsWriter& write) {
-  const Index size = members.size();
-  std::vector<DrawLanes<std::uint32_t>> keys(size);
-  for (Index lane = 0; lane < draws.count; ++lane) {
-    const float* drawn = incomes.row(draws.first + lane).data() + rows.first;
-    for (Index i = 0; i < size; ++i) keys[i][lane] = sorting_key(drawn[members.places[i]]);
-  }
-  std::vector<DrawLanes<std::uint32_t>> places(members.weighted ? size : 0);
-  for (Index i = 0; i < std::ssize(places); ++i) places[i].fill(members.places[i]);
+using KeyRows = std::vector<DrawLanes<std::uint32_t>>;
+
+// Sorts each lane of the keys. If there are places, they move with the keys.
+void sort_lanes(KeyRows& keys, KeyRows& places) {
+  const Index size = std::ssize(keys);
   // This returns a mask of ones if the two keys changed places. It has no condition, which a
   // compiler would turn into slow conditional stores.
   const auto order_keys = [key = keys.data()](Index low, Index high, Index lane) {
@@ -184,7 +196,7 @@ void describe_by_network(const RowsView<float>& incomes, Span rows, Span draws,
     const std::uint32_t change = a ^ least;
     return -((change | -change) >> 31);
   };
-  if (members.weighted) {
+  if (!places.empty()) {
     merge_exchange(size, [=, place = places.data()](Index low, Index high) {
       for_draw_lanes([=](Index lane) {
         const std::uint32_t a = place[low][lane];
@@ -199,14 +211,49 @@ void describe_by_network(const RowsView<float>& incomes, Span rows, Span draws,
       for_draw_lanes([=](Index lane) { order_keys(low, high, lane); });
     });
   }
-  for (Index lane = 0; lane < draws.count; ++lane) {
-    const auto income = [&](Index i) { return income_of_key(keys[i][lane]); };
-    if (members.weighted) {
-      write(draws.first + lane, size, members.total, income,
-            [&](Index i) { return members.weights[places[i][lane]]; });
-    } else {
-      write(draws.first + lane, size, members.total, income, [](Index) { return 1.0; });
+}
+
+void describe_by_network(const RowsView<float>& incomes, Span rows, Span draws,
+                         const GroupMembers& members, const StatisticsWriter& write) {
+  const Index size = members.size();
+  KeyRows keys(size);
+  KeyRows places(members.weighted ? size : 0);
+  dispatch([&] {
+    const float* first = incomes.row(draws.first).data() + rows.first;
+    DrawLanes<Index> offsets;  // Spare lanes repeat the last draw.
+    for_draw_lanes([&](Index lane) {
+      offsets[lane] = std::min(lane, draws.count - 1) * incomes.outerStride();
+    });
+    for (Index i = 0; i < size; ++i) {
+      const float* own = first + members.places[i];
+      std::uint32_t* key = keys[i].data();
+      for_draw_lanes([&](Index lane) { key[lane] = sorting_key(own[offsets[lane]]); });
+      if (members.weighted) places[i].fill(members.places[i]);
     }
+  });
+  sort_lanes(keys, places);
+  const auto describe = [&](auto weight) {
+    const GiniSums<kDrawLanes> sums = dispatch([&, key = keys.data()] {
+      GiniSums<kDrawLanes> running;
+      for (Index i = 0; write.wanted->gini && i < size; ++i) {
+        for_draw_lanes(
+            [&](Index lane) { running.add(lane, income_of_key(key[i][lane]), weight(i, lane)); });
+      }
+      return running;
+    });
+    for (Index lane = 0; lane < draws.count; ++lane) {
+      write.with_gini(
+          sums.gini(lane), draws.first + lane, size, members.total,
+          [&](Index i) { return income_of_key(keys[i][lane]); },
+          [&](Index i) { return weight(i, lane); });
+    }
+  };
+  if (members.weighted) {
+    describe([weights = members.weights, place = places.data()](Index i, Index lane) {
+      return weights[place[i][lane]];
+    });
+  } else {
+    describe([](Index, Index) { return 1.0; });
   }
 }
 
@@ -244,16 +291,16 @@ auto radix_sorted(Index size, Make record) {
   return from;
 }
 
-// Sorts `size` incomes that have the given keys and weights, and writes their statistics.
-template <class Key>
-void describe_weighted(Index size, Key key, const std::uint32_t* places, const double* weights,
-                       double total, Index draw, const StatisticsWriter& write) {
-  const auto sorted =
-      radix_sorted(size, [&](Index i) { return std::uint64_t{places[i]} << 32 | key(i); });
+// Sorts `size` incomes by their keys. Each carries a tag, from which its weight is then found.
+template <class Key, class Tag, class WeightOfTag>
+void describe_weighted(Index size, Key key, Tag tag, WeightOfTag weight_of, double total,
+                       Index draw, const StatisticsWriter& write) {
+  const auto sorted = radix_sorted(
+      size, [&](Index i) { return static_cast<std::uint64_t>(tag(i)) << 32 | key(i); });
   write(
       draw, size, total,
       [&](Index i) { return income_of_key(static_cast<std::uint32_t>(sorted[i])); },
-      [&](Index i) { return weights[sorted[i] >> 32]; });
+      [&](Index i) -> double { return weight_of(static_cast<std::uint32_t>(sorted[i] >> 32)); });
 }
 
 // Quantiles need the order only of the incomes near them. The incomes are counted into bins by
@@ -290,11 +337,9 @@ void describe_quantiles(Key key, const GroupMembers& members, Index draw,
     keys.push_back(key(i));
     weights.push_back(weight(i));
   }
-  std::vector<std::uint32_t> places(keys.size());
-  std::iota(places.begin(), places.end(), 0U);
   describe_weighted(
-      std::ssize(keys), [&](Index i) { return keys[i]; }, places.data(), weights.data(),
-      members.total, draw, write);
+      std::ssize(keys), [&](Index i) { return keys[i]; }, std::identity(),
+      [&](std::uint32_t i) { return weights[i]; }, members.total, draw, write);
 }
 
 void describe_by_radix(const RowsView<float>& incomes, Span rows, Index draw,
@@ -304,8 +349,18 @@ void describe_by_radix(const RowsView<float>& incomes, Span rows, Index draw,
   const auto key = [=](Index i) { return sorting_key(drawn[places[i]]); };
   if (!write.wanted->gini && !write.wanted->quintile_share) {
     describe_quantiles(key, members, draw, write);
+  } else if (members.weighted && members.has_single_weights) {
+    // A weight that travels with its income need not be fetched from all over a large group.
+    describe_weighted(
+        members.size(), key,
+        [&](Index i) {
+          return std::bit_cast<std::uint32_t>(static_cast<float>(members.weights[places[i]]));
+        },
+        [](std::uint32_t tag) { return std::bit_cast<float>(tag); }, members.total, draw, write);
   } else if (members.weighted) {
-    describe_weighted(members.size(), key, places, members.weights, members.total, draw, write);
+    describe_weighted(
+        members.size(), key, [=](Index i) { return places[i]; },
+        [&](std::uint32_t place) { return members.weights[place]; }, members.total, draw, write);
   } else {
     const auto sorted = radix_sorted(members.size(), key);
     write(

@@ -45,8 +45,8 @@ Real horner(Real x) {
 }
 
 // Even and odd powers form two chains, which halves the latency.
-template <const auto& Coefficients, class Real>
-Real polynomial(Real x) {
+template <const auto& Coefficients>
+double polynomial(double x) {
   return horner<Coefficients, 0, 2>(x * x) + x * horner<Coefficients, 1, 2>(x * x);
 }
 

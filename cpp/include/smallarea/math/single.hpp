@@ -15,11 +15,16 @@ namespace smallarea::single {
 namespace detail {
 
 inline constexpr auto kExpm1 = lane::detail::taylor<6>(1, 1, 1);
-inline constexpr auto kSine = lane::detail::taylor<6>(1, 2, -1);
-inline constexpr auto kCosine = lane::detail::taylor<7>(0, 2, -1);
-inline constexpr std::array kAtanh{1.0, 1.0 / 3, 1.0 / 5, 1.0 / 7};
+// These were fitted by least squares at Chebyshev points, and need fewer terms than Taylor's.
+inline constexpr std::array kSine{0.999996601, -0.166648236, 0.00830628614, -0.000183627486};
+inline constexpr std::array kCosine{0.999999953, -0.499999051, 0.0416635789, -0.00138536669,
+                                    2.31531742e-05};
+inline constexpr std::array kAtanh{1.00000012, 0.333261146, 0.206480941};
 
-using lane::detail::polynomial;
+template <const auto& Coefficients>
+float polynomial(float x) {
+  return lane::detail::horner<Coefficients, 0, 1>(x);
+}
 
 inline std::uint32_t bits(float x) { return std::bit_cast<std::uint32_t>(x); }
 inline float from_bits(std::uint32_t x) { return std::bit_cast<float>(x); }
