@@ -47,8 +47,8 @@ def eusilca(transform):
 
 
 CASES = {
-    "sound": {},
-    "sound, without PSUs in the design": {"psu": None},
+    "sound, with PSUs": {},
+    "sound, without PSUs": {"psu": None},
     "a covariate shifted by half an sd": {"shift": 0.5},
     "a shift fixed at ten times its value": {"transform_parameter": 20_000},
 }
