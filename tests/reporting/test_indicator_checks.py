@@ -77,6 +77,13 @@ def test_samples_without_poor_households_raise_no_alarm():
     assert "leaves 0 imprecise" in found("Precision", estimates, cv_limits=DEFAULT).text
 
 
+def test_a_survey_with_hardly_any_poor_raises_no_alarm():
+    """It has 1 in 1,000, where the model expects 6 with a Poisson sd of 2.5."""
+    direct, facts = np.r_[0.05, np.zeros(49)], (0.001, 0.001, 0.006, 0.0025)
+    checks = results(indicator("headcount", [0.006] * 50, 0.003, direct, direct, facts))
+    assert checks["Agreement with the survey"] == checks[REPLICATION] == "passed"
+
+
 def test_a_vague_poverty_rate_and_a_vague_gini_still_fail():
     assert results(indicator("headcount", [0.3] * 5, 0.2))["Precision"] == "failed"
     finding = found("Precision", indicator("gini", [0.1] * 5, 0.04), cv_limits=DEFAULT)

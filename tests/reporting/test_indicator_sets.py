@@ -50,6 +50,12 @@ def test_groupings_share_a_table(three):
     assert summary["estimate"]["gini", "area", "00002"] == pytest.approx(0.31)
 
 
+def test_ids_without_a_name_are_headed_as_in_any_export():
+    whole = sa.Indicators(gini=indicator("gini", [0.4], 0.01, ids=pd.Index(["all"])))
+    whole.export(file := io.BytesIO(), format="csv")
+    assert file.getvalue().startswith(b'"indicator","id","estimate"')
+
+
 def test_it_displays_a_line_for_each_and_pickles(three):
     assert re.search(r"mean +area +3 +20,000 +30,000 +900", repr(three))
     assert "<th>gini</th>" in three._repr_html_()
@@ -59,12 +65,12 @@ def test_it_displays_a_line_for_each_and_pickles(three):
 
 def test_the_verdict_is_the_worst_and_names_its_indicator(three):
     verdict = three.verdict()
-    assert verdict.headline == "Not fit to publish: 1 check failed, for gini."
+    assert verdict.headline == "Not fit to publish (gini): 1 check failed."
     assert verdict.reasons[0].startswith("Replication of the survey (gini): ")
     assert sum(reason.startswith("The model: ") for reason in verdict.reasons) == 1
     del three["gini"]
     assert three.verdict().status == "caution"
-    assert three.verdict().headline.endswith("for every indicator.")
+    assert three.verdict().headline.startswith("Publish with caution (every indicator): ")
 
 
 @pytest.mark.parametrize("format", ["csv", "parquet", "xlsx"])

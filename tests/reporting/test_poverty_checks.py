@@ -154,3 +154,11 @@ def test_the_report_of_a_poverty_map(sound):
     assert page.count(f"<strong>{COVARIATES}</strong>") == 1
     assert page.count(f"<strong>{REPLICATION}</strong>") == 2
     assert "60 estimates of the poverty rate below 8,000, by area" in page
+
+
+def test_one_indicator_and_a_selection_can_be_reported_alone(sound, no_pictures):
+    gini = sound.indicators("gini")["gini"].select(area=[3, 4])
+    page = page_of(sound, estimates=gini)
+    assert "2 estimates of the Gini coefficient" in page
+    assert "Covariates in the survey and the census" in page
+    assert "Fit to publish" in page

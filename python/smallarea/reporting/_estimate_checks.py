@@ -43,8 +43,10 @@ def _survey_gap(
     # Variances that were smoothed badly must not excuse the gap that they caused.
     own = summed["direct_se"]
     se = np.fmin(summed.get("smoothed_se", own), np.where(own > 0, own, np.nan))
-    if context.indicator is not None:  # A few clusters understate their area's error.
-        se = np.fmax(se, context.indicator.survey_se)
+    if (facts := context.indicator) is not None:
+        # A few clusters understate their area's error, as does a sample that has very few poor.
+        least = np.fmax(facts.survey_se, facts.replicated_sd if context.is_of_poverty else 0)
+        se = np.fmax(se, least * matrix.sum(axis=1))
     gap, scale = matrix @ context.values("estimate") - summed["direct"], matrix @ abs(direct.values)
     usable = (se > 0) & (scale > 0) & np.isfinite(gap)
     if not usable.any():

@@ -45,8 +45,9 @@ def one_below_another(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Stacks the indicators' tables. Ids of different groupings share two levels, as text."""
     if len({tuple(table.index.names) for table in tables.values()}) > 1:
         tables = {name: each.set_axis(_as_one_level(each.index)) for name, each in tables.items()}
-    names = next(iter(tables.values())).index.names
-    stacked = pd.concat(tables, names=["indicator_name" if "indicator" in names else "indicator"])
+    names = [name for name, _ in id_columns(next(iter(tables.values())).index)]
+    first = "indicator_name" if "indicator" in names else "indicator"
+    stacked = pd.concat(tables, names=[first, *names])
     if "sampled" in stacked and stacked["sampled"].isna().any():
         stacked["sampled"] = stacked["sampled"].astype("boolean")
     return stacked
@@ -122,4 +123,4 @@ class IndicatorSet:
         worst = [name for name in self.contexts if self.verdict_of(name).status == verdict.status]
         is_all = len(worst) == len(self.contexts) > 1
         subject = "every indicator" if is_all else ", ".join(worst)
-        return replace(verdict, headline=f"{verdict.headline.removesuffix('.')}, for {subject}.")
+        return replace(verdict, headline=verdict.headline.replace(":", f" ({subject}):", 1))
