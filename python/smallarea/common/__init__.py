@@ -2,6 +2,7 @@
 
 from ._atomic import PARTIAL, Destination, as_path, replacing, write_whole, writing
 from ._errors import (
+    DECISIVE_VALUES,
     ConvergenceWarning,
     DataWarning,
     FileError,

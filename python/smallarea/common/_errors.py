@@ -11,6 +11,9 @@ from typing import Any
 
 from ._messages import Message, marked
 
+# This is the code of a warning that a few stray values decide the estimates. The verdict fails it.
+DECISIVE_VALUES = "decisive values"
+
 # It begins each warning, to say which part of a larger task is meant.
 warning_prefix = ContextVar("warning_prefix", default="")
 _records = ContextVar[tuple[list[Warning], ...]]("records", default=())

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import (
+    DECISIVE_VALUES,
     ConvergenceWarning,
     Floats,
     Integers,
@@ -228,7 +229,7 @@ def _absent_fit(context: ReportContext) -> Finding | None:
 def _warnings(context: ReportContext) -> Finding | None:
     provenance = context.estimates._provenance
     raised = provenance.warnings
-    rule = "Caution after a warning about the data; fails after one about the draws."
+    rule = "Caution after a warning about the data; fails after one about draws or stray values."
     if context.samples:
         weighed = (NONRESPONSE, FOLLOWING_ERRORS)
         raised = tuple(each for each in raised if getattr(each, "code", "") not in weighed)
@@ -237,7 +238,11 @@ def _warnings(context: ReportContext) -> Finding | None:
     if not raised:
         text = "Building, fitting and any benchmarking gave no warning."
         return None if provenance.model is None else Finding("Warnings", "passed", text, rule)
-    grave = [each for each in raised if isinstance(each, ConvergenceWarning)]
+    grave = [
+        each
+        for each in raised
+        if isinstance(each, ConvergenceWarning) or getattr(each, "code", "") == DECISIVE_VALUES
+    ]
     ordered = [*grave, *(each for each in raised if each not in grave)]
     lead = f"The run gave {counted(len(raised), 'warning')}"
     if len(raised) > QUOTED_WARNINGS:

@@ -112,14 +112,19 @@ class QuickCheck:
             )
 
 
-def warn_of_dominant_draws(estimates: EstimatesData, mean: Floats, largest: Floats) -> None:
+def warn_of_dominant_draws(
+    estimates: EstimatesData, mean: Floats, largest: Floats, remedy: str | None = None
+) -> None:
     """The posterior mean of a positive quantity may be infinite, or as good as infinite."""
     count = estimates.draws.shape[0] * estimates.draws.shape[1]
     dominated = largest > mean * max(0.1 * count, 50)
     if dominated.any():
+        usual = (
+            ", though the interval is sound. Add covariates, or use a tighter prior such as "
+            "Priors(sd=HalfNormal(0.5, upper=1.5))."
+        )
         warn(
             f"A few draws dominate the posterior mean for {name_rows(estimates.areas, dominated)}, "
-            "so the estimate and its sd are unstable, though the interval is sound. Add "
-            "covariates, or use a tighter prior such as Priors(sd=HalfNormal(0.5, upper=1.5)).",
+            f"so the estimate and its sd are unstable{usual if remedy is None else f'. {remedy}'}",
             ConvergenceWarning,
         )

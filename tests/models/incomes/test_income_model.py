@@ -178,3 +178,37 @@ def test_an_undefined_indicator_is_missing_for_that_group_alone(tmp_path):
     found.export(tmp_path / "table.xlsx")
     found.report(tmp_path / "report.html")
     assert "has no estimate for area 12" in (tmp_path / "report.html").read_text()
+
+
+def test_a_code_among_the_census_covariates_is_named_and_fails_the_verdict():
+    census = CENSUS.copy()
+    census.loc[[5, 2500], "x"] = [5, 99]  # the first is far out too, but changes little
+    with pytest.warns(sa.DataWarning, match=r"'x' lie .* for row 2500 that .* of area 12, and"):
+        model = income_model(census, SAMPLE)
+    assert (
+        model.fit(seed=1, draws=300).indicators("headcount", line=6000).verdict().status == "unfit"
+    )
+
+
+def test_a_code_among_the_incomes_is_named():
+    sample = SAMPLE.copy()
+    sample.loc[[4, 7], "income"] = 9_999_999
+    with pytest.warns(sa.DataWarning, match=r"'income' is 9999999 for row [47], [47]"):
+        income_model(CENSUS, sample)
+
+
+def test_many_incomes_of_zero_warn_and_do_not_draw_the_shift_to_zero():
+    census, sample = census_and_sample(areas=21, sampled=40)
+    sample.loc[::5, "income"] = 0
+    with pytest.warns(sa.DataWarning, match="exactly 0 for 20%"):
+        fit = income_model(census, sample).fit(seed=1, draws=300)
+    whole = fit.domain(None).summary().iloc[0]
+    assert abs(whole["estimate"] - sample["income"].mean()) < TOLERANCE * whole["sd"] < 2000
+
+
+def test_the_sizes_of_cells_cannot_weigh_them_again():
+    cells = CENSUS.assign(x=CENSUS["x"].round()).value_counts(["area", "x"]).reset_index()
+    options = {"population_kind": "cells", "size": "count"}
+    fit = income_model(cells, SAMPLE, **options).fit(seed=1, draws=200)
+    with refused("count them twice"):
+        fit.indicators("gini", weights="count")

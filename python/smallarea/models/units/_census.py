@@ -38,6 +38,7 @@ from ...data import (
 from ...io import CensusFile
 from ...spec import BoundEffect, Effect, named_apart
 from ...survey import Design
+from ._extremes import FarRows
 from ._linking import Comparison, Linked, MadeUp, absent_effects, link_areas, link_effect
 from ._population import require_size
 from ._simulation import Households
@@ -225,6 +226,7 @@ class Census:
     areas: pd.Index
     covariates: pd.DataFrame  # the survey's against the census's
     choices: dict[str, str]  # what was assumed, in words
+    far_rows: FarRows
     _area: str
     _rows: _Rows
     _formulas: list[Formula]
@@ -278,7 +280,7 @@ class Census:
         listed = tallies[area,]  # it also counts the households, and sees the empty cells
         comparison = Comparison([matrix for _, matrix in formulas], sample, seen[0].levels)
         names = [*(name for key in tallies for name in key), *sources, *slopes]
-        has_fractions = False
+        far_rows, has_fractions = FarRows(formulas[0][1]), False
         for whole in census.chunks(names):
             chunk, sizes = census.occupied(whole)
             if len(chunk) < len(whole):
@@ -292,7 +294,9 @@ class Census:
                 tallies[key].add(chunk, [])
             for name in slopes:
                 _slope_in(chunk, name)
-            comparison.add(chunk, sizes, areas, _matrices(formulas, chunk))
+            matrices = _matrices(formulas, chunk)
+            comparison.add(chunk, sizes, areas, matrices)
+            far_rows.add(chunk.index, sizes, areas, matrices[0])
 
         table, (counts,) = listed.result()
         areas = Grouping(table.index, np.arange(len(table)))
@@ -320,6 +324,7 @@ class Census:
             areas.labels,
             comparison.result(design, rows, sample_weights),
             choices,
+            far_rows,
             area,
             census,
             [(terms, _without_rows(matrix)) for terms, matrix in formulas],
@@ -333,6 +338,12 @@ class Census:
         names = [] if by is None else list(by) if isinstance(by, list | tuple) and by else [by]
         self._rows.require(names, _BY)
         self._rows.require([] if weights is None else [weights], _WEIGHTS)
+        if weights is not None and weights == self._rows.size:
+            raise InputError(
+                f"Column {weights!r} counts each cell's households already, so as "
+                f"{option('poverty.weights')} it would count them twice.",
+                remedy="Leave it out, or name the column of each household's members.",
+            )
         key: Any = tuple(names), weights
         if key not in self._groups:
             self._groups[key] = self._tallied(*key)

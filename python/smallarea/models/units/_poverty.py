@@ -30,6 +30,7 @@ from ...results import (
 from ...spec import COEFFICIENTS, UNIT, BoundEffect, Draws, Effect, Priors
 from .._microdata import require_other_names
 from ._census import Census, CensusGroups
+from ._extremes import warn_of_stray_incomes
 from ._observations import Sample
 from ._sample import Units
 from ._shape import IncomeShape, ShapedPredictor, leverages
@@ -42,6 +43,10 @@ from ._transformation import Transformation, income_formulas
 LARGEST_SD = 3
 _WHOLE = "all"
 _REPLICATIONS = 200
+_STEADIER = (
+    "Look for extreme incomes and covariates, and let the model estimate its transformation. The "
+    "median and the headcount are steadier than the mean."
+)
 _EMPTY = "which have too few households"
 _UNDEFINED = {
     **dict.fromkeys(["gini", "ge2"], "whose mean income is not positive"),
@@ -121,7 +126,21 @@ class Incomes:
         # Every area of a map matters, so the largest must not set the slopes of all the others.
         rescaled = None if method == "unweighted" else units.scaled_weight(central.areas)
         sample = replace(central, units=replace(central.units, amount=precision, rescaled=rescaled))
-        return cls(units, sample, ShapedPredictor(sample.predictor, shape), census, area, outcome)
+        read = cls(units, sample, ShapedPredictor(sample.predictor, shape), census, area, outcome)
+        read._warn_of_extremes(sample.pilot(weighted=method != "unweighted"))
+        return read
+
+    def _warn_of_extremes(self, typical: Floats) -> None:
+        sample, shape, observed = self.sample, self.predictor.shape, self.observed
+        linear, far_rows = sample.predictor, self.census.far_rows
+        residuals = (sample.outcome - linear.rows.times(typical)) * np.sqrt(sample.units.amount)
+        incomes = pd.Series(observed.outcome, observed.table.index, name=self.outcome)
+        warn_of_stray_incomes(incomes, residuals)
+        columns, shift = linear.columns_of(far_rows.values)
+        predictors = shift + linear.scale.unit * columns @ typical[linear.layout[COEFFICIENTS]]
+        predicted = shape.transformation.inverse(predictors, shape.centre)
+        areas = self.census.groups(self.area, None)
+        far_rows.warn_if_decisive(predicted, observed.outcome, areas.table[areas.size])
 
     @property
     def choices(self) -> dict[str, str]:
@@ -277,7 +296,7 @@ class Incomes:
             )
             if each.kind in ("mean", "ge2"):
                 warn_of_dominant_draws(
-                    found[each.name], abs(values).mean(axis=0), values.max(axis=0)
+                    found[each.name], abs(values).mean(axis=0), values.max(axis=0), _STEADIER
                 )
         return found
 
@@ -387,8 +406,8 @@ class IncomeTargets(Targets):
         change = linear.unknowns_of((without.latent - central.mean().latent)[0, 0], effect)
         places = effect.levels.labels.get_indexer(areas)
         step, table = linear.scale.unit * effect.of_levels(change, places), table.loc[areas]
-        table.insert(
-            0, "synthetic", shape.transformation.moved(fit.estimates._mean, step, shape.centre)
-        )
+        transformation, least = shape.transformation, incomes.observed.outcome.min()
+        means = transformation.conventional(np.maximum(fit.estimates._mean, least), shape.centre)
+        table.insert(0, "synthetic", transformation.inverse(means + step, shape.centre))
         base = ModelChecks(p_value, table, sample_sizes=effect.levels.sums(None)[places])
         return IncomeChecks.of(base, incomes.census.covariates, incomes.residuals(central))

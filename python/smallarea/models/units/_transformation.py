@@ -24,6 +24,7 @@ _POWERS = 0.0, 2.0
 # At the first of these coordinates a shifted log is all but straight. At the second, the least
 # shifted income is a millionth of the median's.
 _CURVATURES = -6.0, 14.0
+_LARGEST_LOG = 300
 _FAR_BELOW = 20  # sds under the least income, where the identity's power of one cuts incomes off
 
 
@@ -75,8 +76,19 @@ class Transformation:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The range of the coordinate."""
-        return _POWERS if self.power is None else _CURVATURES
+        """The range of the coordinate.
+
+        If households tie at the least income, the likelihood grows without limit as the shift
+        takes that to zero. So it stays above zero by half the range of as many further households.
+        """
+        if self.power is None:
+            return _POWERS
+        above = np.sort(self.incomes) - self.incomes.min()
+        if (ties := np.count_nonzero(above == 0)) == 1:
+            return _CURVATURES
+        middle = self._middle - self.incomes.min()
+        room = min(above[min(2 * ties, len(above)) - 1], middle) / 2
+        return _CURVATURES[0], min(round(float(np.log(middle / room)), 2), _CURVATURES[1])
 
     def log_prior(self, coordinate: Floats) -> Floats:
         if self.power is None:
@@ -124,14 +136,15 @@ class Transformation:
         power, shift, _ = map(float, self.at(coordinate))
         return incomes if self.kind == "identity" else box_cox(incomes + shift, power)
 
-    def moved(self, incomes: Floats, step: Floats, coordinate: float) -> Floats:
-        """Those incomes after a `step` on the conventional scale."""
+    def inverse(self, values: Floats, coordinate: float) -> Floats:
+        """The incomes that have those `conventional` values."""
         power, shift, _ = map(float, self.at(coordinate))
-        shifted = np.maximum(incomes + shift, 0)
-        if not power:
-            return np.asarray(shifted * np.exp(step) - shift)
-        result: Floats = np.maximum(shifted**power + power * step, 0) ** (1 / power) - shift
-        return result
+        if self.kind == "identity":
+            return values
+        with np.errstate(divide="ignore"):
+            logs = np.log1p(np.maximum(power * values, -1)) / power if power else values
+        incomes: Floats = np.exp(np.minimum(logs, _LARGEST_LOG)) - shift
+        return incomes
 
     def describe(self, outcome: str, coordinate: float) -> str:
         power, shift, _ = map(float, self.at(coordinate))
