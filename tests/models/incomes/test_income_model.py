@@ -180,6 +180,7 @@ def test_an_undefined_indicator_is_missing_for_that_group_alone(tmp_path):
     assert "has no estimate for area 12" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.filterwarnings("ignore:A few draws dominate")
 def test_a_code_among_the_census_covariates_is_named_and_fails_the_verdict():
     census = CENSUS.copy()
     census.loc[[5, 2500], "x"] = [5, 99]  # the first is far out too, but changes little
@@ -212,3 +213,28 @@ def test_the_sizes_of_cells_cannot_weigh_them_again():
     fit = income_model(cells, SAMPLE, **options).fit(seed=1, draws=200)
     with refused("count them twice"):
         fit.indicators("gini", weights="count")
+
+
+def test_one_negative_income_that_sets_the_shift_is_named_and_the_remedy_works():
+    census, sample = census_and_sample(areas=31, sampled=30)
+    sample["income"] = (sample["income"] + 1000) ** 2 / 8000
+    sample.loc[4, "income"] = -2000
+    with pytest.warns(
+        sa.DataWarning, match="as low as -2000 for row 4. That alone takes the shift"
+    ):
+        income_model(census, sample)
+    sample.loc[4, "income"] = sample["income"].drop(4).min()
+    table = income_model(census, sample).fit(seed=1, draws=200).parameters.summary()
+    assert abs(table.loc["shift", "estimate"]) < TOLERANCE * table.loc["shift", "sd"] < 2000
+
+
+def test_clusters_that_were_chosen_for_their_incomes_warn():
+    census, sample = census_and_sample(areas=41, sampled=40)
+    effects = np.random.default_rng(1).normal(0, 0.25, 164)[sample["cluster"]]
+    sample["income"] = (sample["income"] + 1000) * np.exp(effects) - 1000
+    sample["weight"] = np.exp(2 * effects) * 50 / sample.groupby("cluster")["x"].transform("size")
+    options = {"effects": [sa.IID("cluster")], "transform_parameter": 1000}
+    with pytest.warns(sa.DataWarning) as raised:
+        income_model(census, sample, **options).fit(seed=1, draws=200)
+    assert any("'cluster' with larger weights are richer" in str(w.message) for w in raised)
+    income_model(census, sample, collapse="area", **options).fit(seed=1)

@@ -24,8 +24,9 @@ def test_an_estimated_transformation_matches_quadrature(transform, name, grid):
     wanted, rng = [], np.random.default_rng(2)
     incomes = sample["income"].to_numpy()
     for parameter, simulate in reference.posterior_draws(sample, grid(incomes, 121), 4000, rng):
-        y = np.sort(simulate(columns).reshape(9, 100), axis=1)
-        wanted.append([parameter, *y.mean(axis=1), *(y < 5000).mean(axis=1), *y[:, 89:91].mean(1)])
+        y = simulate(columns).reshape(9, 100)
+        high = np.quantile(y, 0.9, axis=1)
+        wanted.append([parameter, *y.mean(axis=1), *(y < 5000).mean(axis=1), *high])
     parameter = fit.parameters.select(parameter=[name]).draws
     ours = np.concatenate([parameter, *(each.draws for each in found.values())], axis=-1)
     wanted = np.array(wanted)
@@ -44,7 +45,7 @@ def test_the_sds_and_coefficients_move_with_the_transformation():
     grid, rng = reference.box_coxes(sample["income"].to_numpy(), 121), np.random.default_rng(4)
     columns = {name: census[name].to_numpy() for name in census}
     pairs = [
-        (power, np.sort(simulate(columns))[854:856].mean())
+        (power, np.quantile(simulate(columns), 0.95))
         for power, simulate in reference.posterior_draws(sample, grid, 4000, rng)
     ]
     wanted = np.corrcoef(np.transpose(pairs))[0, 1]

@@ -5,17 +5,21 @@ They are usually codes for no answer. The inverse transformation magnifies them,
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from ...common import DECISIVE_VALUES, Floats, option, warn
 from ...data import DesignMatrix, Grouping, listing, name_rows
+from ._transformation import Transformation
 
 _KEPT_ROWS = 1000
 _FAR_INCOME = 3  # times the survey's highest income, from its median
 _MATERIAL_SHARE = 0.2  # of an area's income, or of the residuals' sum of squares
 _FAR_RESIDUAL = 8  # robust sds
 _MANY_TIES, _FEWEST_TIES = 0.05, 10  # as a share and as a count
+_MATERIAL_BEND = 0.1  # of the log ratio of the shifted 90% and 10% quantiles
 _SD_PER_MAD = 1.4826
 
 
@@ -61,17 +65,43 @@ class FarRows:
         if is_far.any():
             terms = dict.fromkeys(self._names[self._excess(self._values[is_far]).argmax(axis=1)])
             warn(
-                f"In the population, the values of {listing(map(str, terms))} lie so far beyond the "
-                f"survey's for {name_rows(rows, is_far)} that the model predicts incomes of up "
+                f"In the population, the values of {listing(map(str, terms))} lie so far beyond "
+                f"the survey's for {name_rows(rows, is_far)} that the model predicts incomes of up "
                 f"to {predicted.max():.3g}, where the survey's highest is {observed.max():.3g}. "
-                f"Those decide the mean and the inequality of {households.index.name} "
-                f"{listing(rows['area'][is_far].unique())}, and of any larger group. Correct the "
-                "values if they are codes. Otherwise cap the column in both tables, or log it.",
+                f"They decide the mean and the inequality of {households.index.name} "
+                f"{listing(rows['area'][is_far].unique())}, and of any larger group. Correct them "
+                "if they are codes. Otherwise cap the column in both tables, or take its log.",
                 code=DECISIVE_VALUES,
             )
 
 
-def warn_of_stray_incomes(incomes: pd.Series, residuals: Floats) -> None:
+def _warn_of_leading_incomes(incomes: pd.Series, given: Transformation, columns: Floats) -> None:
+    """The shift must make the least income positive, so a few low ones can set it for all."""
+    values = given.incomes
+    lowest = np.sort(values)[: max(len(values) // 100, 3) + 1]
+    floor = lowest[np.argmax(np.diff(lowest)) + 1]
+    kept = values >= floor
+    if kept.all() or len(np.unique(values[kept])) < columns.shape[1] + _FEWEST_TIES:
+        return
+    others = replace(given, incomes=values[kept], weights=given.weights[kept])
+    with_them = float(given.parameter(np.array(given.rough(columns, np.ones(len(values)))[0])))
+    mode, sd = others.rough(columns[kept], np.ones(kept.sum()))
+    without, largest = others.parameter(np.array([mode, max(mode - 4 * sd, others.limits[0])]))
+    low, high = np.quantile(values[kept], [0.1, 0.9])
+    ours, theirs = (np.log((high + shift) / (low + shift)) for shift in (with_them, without))
+    if with_them > largest and ours < (1 - _MATERIAL_BEND) * theirs:
+        warn(
+            f"In the sample, {incomes.name!r} is as low as {values.min():.10g} for "
+            f"{name_rows(incomes.to_frame(), ~kept)}. That alone takes the shift from about "
+            f"{without:.3g} to {with_them:.3g}, which biases every area's poverty and inequality. "
+            f"Make those incomes missing if they are codes, or else raise them to {floor:.10g}, "
+            "the next lowest."
+        )
+
+
+def warn_of_stray_incomes(
+    incomes: pd.Series, residuals: Floats, transformation: Transformation, columns: Floats
+) -> None:
     """The `residuals` are on the transformed scale, and each is divided by its own sd."""
     values, squares = incomes.to_numpy(float), (residuals - np.median(residuals)) ** 2
     is_least = values == values.min()
@@ -94,3 +124,5 @@ def warn_of_stray_incomes(incomes: pd.Series, residuals: Floats) -> None:
             "area's poverty and inequality. Make them missing if they are codes, or else cap them.",
             code=DECISIVE_VALUES,
         )
+    elif transformation.estimated == "shift":
+        _warn_of_leading_incomes(incomes, transformation, columns)

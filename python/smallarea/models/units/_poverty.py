@@ -135,7 +135,7 @@ class Incomes:
         linear, far_rows = sample.predictor, self.census.far_rows
         residuals = (sample.outcome - linear.rows.times(typical)) * np.sqrt(sample.units.amount)
         incomes = pd.Series(observed.outcome, observed.table.index, name=self.outcome)
-        warn_of_stray_incomes(incomes, residuals)
+        warn_of_stray_incomes(incomes, residuals, shape.transformation, linear.columns)
         columns, shift = linear.columns_of(far_rows.values)
         predictors = shift + linear.scale.unit * columns @ typical[linear.layout[COEFFICIENTS]]
         predicted = shape.transformation.inverse(predictors, shape.centre)
@@ -367,6 +367,7 @@ class IncomeTargets(Targets):
         request, groupings = incomes.planned("mean", None, None, None)
         (found,) = incomes.estimates(request, [*groupings.values()], run.draws, settings)
         central = incomes.predictor.at_centre(run.draws)
+        self.totals.warn_of_chosen_levels(central)
         return Results(found["mean"], self.totals.judged(central, incomes.census.areas, threads))
 
     def indicators(

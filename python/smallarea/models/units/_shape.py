@@ -151,26 +151,6 @@ class _Fitter:
         terms = self._power * (log_slopes + (np.log(weight) - weight * residual**2) / 2)
         return _Node(coordinate, typical, variance, covariance, float(score), terms)
 
-    def rough(self) -> tuple[float, float]:
-        """The mode and the sd of the coordinate under least squares, as a place to start."""
-        from scipy.optimize import minimize_scalar
-
-        root, (lowest, highest) = np.sqrt(self._power), self.transformation.limits
-        basis = np.linalg.qr(self.sample.predictor.columns * root[:, None])[0]
-
-        def depth(coordinate: float) -> float:
-            outcome, log_slopes = self.transformation.standardised(coordinate)
-            squares = np.sum((root * outcome - basis @ ((root * outcome) @ basis)) ** 2)
-            height = self._power @ (log_slopes - np.log(squares + 1e-12) / 2)
-            return float(-height - self.transformation.log_prior(np.array(coordinate)))
-
-        grid, step = np.linspace(lowest, highest, 11, retstep=True)
-        best = min(grid, key=depth)
-        bounds = max(best - step, lowest), min(best + step, highest)
-        mode = minimize_scalar(depth, bounds=bounds, options={"xatol": 1e-3}).x
-        curvature = (depth(mode - 0.01) - 2 * depth(mode) + depth(mode + 0.01)) / 0.01**2
-        return round(float(mode), 2), float(max(curvature, 1e-6) ** -0.5)
-
     def design_effect(self, nodes: Sequence[_Node]) -> float:
         """The variance of the score over its information, between the first and last nodes."""
         first, last = nodes[0], nodes[-1]
@@ -183,7 +163,8 @@ class _Fitter:
 
     def explore(self) -> tuple[list[_Node], float]:
         """Fits outwards until the posterior is negligible, and finds the design effect."""
-        (start, sd), (lowest, highest) = self.rough(), self.transformation.limits
+        start, sd = self.transformation.rough(self.sample.predictor.columns, self._power)
+        lowest, highest = self.transformation.limits
         longest = _LONGEST_STEP * (highest - lowest)
         first_step = float(f"{min(_FIRST_STEP * sd, longest):.2g}")
         start = float(np.clip(start, lowest + first_step, highest - first_step))

@@ -35,6 +35,7 @@ from ._observations import Sample, informativeness
 from ._population import Population
 
 _DRAWS_FOR_BIAS = 200
+_CHOSEN_Z, _CHOSEN_BIAS = 3.5, 0.01  # in standard errors, and in sds of the outcome
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,35 @@ class AreaTotals:
                 f"{option('collapse', area)} joins each area's nested levels, and a coarser column "
                 "joins areas."
             )
+
+    def warn_of_chosen_levels(self, draws: Draws) -> None:
+        """No method corrects for nested levels that were sampled according to their effects.
+
+        That shows when a level's weight, beside the others' in its area, predicts its effect.
+        """
+        sample, predictor = self.sample, self.sample.predictor
+        if (self.joined >= 0).any():
+            return
+        for effect in predictor.rows.effects[1:]:
+            levels = Grouping.numbered(pd.factorize(effect.levels.codes)[0])
+            if effect.slope is not None or levels.parents(sample.areas.codes) is None:
+                continue
+            areas, weights = levels.within(sample.areas), levels.sums(sample.units.weight)
+            unknowns = predictor.unknowns_of(draws.latent, effect).mean(axis=(0, 1))
+            values = effect.of_levels(unknowns, effect.levels.codes[levels.members()])
+            counts = areas.sums(None)[areas.codes]
+            excess = weights * counts / np.maximum(areas.sums(weights), 1e-300)[areas.codes] - 1
+            terms = excess * (values - areas.sums(values)[areas.codes] / counts)
+            chance = _CHOSEN_Z * np.sqrt(terms @ terms)
+            if abs(terms.sum()) > max(chance, _CHOSEN_BIAS * len(terms)):
+                area = predictor.rows.effects[0].name
+                warn(
+                    f"The levels of {effect.name!r} with larger weights are "
+                    f"{'richer' if terms.sum() > 0 else 'poorer'} than the others in their areas. "
+                    "A level's own effect cannot be weighted, so the estimates lean towards the "
+                    f"levels that were oversampled. With {option('model.method', 'efgl')}, "
+                    f"{option('collapse', area)} removes most of that bias."
+                )
 
     def effective_weights(self, draws: Draws) -> Floats:
         """How many independent units each unit counts for, to first order, in its area's total."""

@@ -79,7 +79,7 @@ class Transformation:
         """The range of the coordinate.
 
         If households tie at the least income, the likelihood grows without limit as the shift
-        takes that to zero. So it stays above zero by half the range of as many further households.
+        takes that to zero. So it is kept above zero, by a margin that grows with the ties.
         """
         if self.power is None:
             return _POWERS
@@ -87,7 +87,7 @@ class Transformation:
         if (ties := np.count_nonzero(above == 0)) == 1:
             return _CURVATURES
         middle = self._middle - self.incomes.min()
-        room = min(above[min(2 * ties, len(above)) - 1], middle) / 2
+        room = 0.6 * min(above[min(ties + ties // 4, len(above) - 1)], middle)
         return _CURVATURES[0], min(round(float(np.log(middle / room)), 2), _CURVATURES[1])
 
     def log_prior(self, coordinate: Floats) -> Floats:
@@ -130,6 +130,26 @@ class Transformation:
         values, log_slopes = self._relative(coordinate)
         centre, spread = self._centre_and_spread(values)
         return (values - centre) / spread, log_slopes - np.log(spread)
+
+    def rough(self, columns: Floats, weights: Floats) -> tuple[float, float]:
+        """The mode and the sd of the coordinate, under weighted least squares on those columns."""
+        from scipy.optimize import minimize_scalar
+
+        root, (lowest, highest) = np.sqrt(weights), self.limits
+        basis = np.linalg.qr(columns * root[:, None])[0]
+
+        def depth(coordinate: float) -> float:
+            outcome, log_slopes = self.standardised(coordinate)
+            squares = np.sum((root * outcome - basis @ ((root * outcome) @ basis)) ** 2)
+            height = weights @ (log_slopes - np.log(squares + 1e-12) / 2)
+            return float(-height - self.log_prior(np.array(coordinate)))
+
+        grid, step = np.linspace(lowest, highest, 11, retstep=True)
+        best = min(grid, key=depth)
+        bounds = max(best - step, lowest), min(best + step, highest)
+        mode = minimize_scalar(depth, bounds=bounds, options={"xatol": 1e-3}).x
+        curvature = (depth(mode - 0.01) - 2 * depth(mode) + depth(mode + 0.01)) / 0.01**2
+        return round(float(mode), 2), float(max(curvature, 1e-6) ** -0.5)
 
     def conventional(self, incomes: Floats, coordinate: float) -> Floats:
         """The transformation as textbooks write it, on whose scale parameters are reported."""
