@@ -11,3 +11,4 @@ from ._loo import (
     no_loo,
     outcomes_loo,
 )
+from ._nested import NestedErrorFit, NestedErrorSums
