@@ -380,3 +380,42 @@ def test_init_only_hints_at_a_poverty_map_that_was_not_asked_for():
     assert "looks like an income" in said
     assert "# The column 'income' looks like an income" in Path("survey.toml").read_text()
     assert "looks like" not in drafted("--model unit --estimate schooling")[1]
+
+
+def test_the_report_covers_every_grouping_in_the_jobs_terms():
+    ran(
+        changed(
+            "report = false",
+            "cv_limits = [0.0001, 0.0002]",
+            '"mean", "headcount", ',
+            "",
+            "line = 8000",
+            "",
+        )
+    )
+    report = Path("job-results/report.html").read_text()
+    assert all(words in report for words in ("Poverty map: ", "gini by region", "gini overall"))
+    assert "poverty.by" in report
+    assert "fit.indicators" not in report
+    assert results("overall").index.names == ["indicator", "id"]
+
+
+def test_the_verdict_covers_a_further_grouping():
+    text = changed("draws = 100", "draws = 600", '"mean", "headcount", ', "", "line = 8000", "")
+    rewrite("census", lambda rows: rows.assign(rooms=rows["rooms"].mask(rows.index == 7, 99)))
+    result = ran(text)
+    assert result.code == 3
+    assert "Groups with a large sample (gini overall)" in " ".join(result.out.split())
+
+
+def test_init_says_which_columns_it_left_out_and_why():
+    rewrite("census", lambda rows: rows.assign(rooms=rows["rooms"].mask(rows.index == 7)))
+    document, said = drafted("--line 8000")
+    assert "rooms" not in document["model"]["formula"]
+    for text in (said, Path("survey.toml").read_text()):
+        assert "'rooms': 1 value missing in the census" in text
+
+
+def test_a_benchmark_of_a_rate_with_two_lines_names_both():
+    text = changed("8000", "[6000, 8000]") + '[benchmark]\nindicator = "headcount"\ntarget = 0.2'
+    assert_error(job("check", text), "'headcount(6000)'", "'headcount(8000)'")

@@ -1,13 +1,17 @@
 """The diagnostics, plots and verdicts of real poverty maps, sound and spoiled."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import smallarea as sa
+from bench import DATA
 from smallarea.results import IncomeChecks, ModelChecks
-from tests.reporting.support import found, headings_of_plots, page_of, squares
+from tests.income_support import census_and_sample, income_model
+from tests.reporting.support import found, headings_of_plots, indicator, page_of, squares
 from tests.support import refused
 
 COVARIATES, SHAPE = "Survey against census", "Shape of the residuals"
@@ -162,3 +166,103 @@ def test_one_indicator_and_a_selection_can_be_reported_alone(sound, no_pictures)
     assert "2 estimates of the Gini coefficient" in page
     assert "Covariates in the survey and the census" in page
     assert "Fit to publish" in page
+
+
+LARGE, TREND = "Groups with a large sample", "Areas against their covariates"
+SPREAD = "Spread within areas"
+
+
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
+def test_one_wild_covariate_in_the_census_fails_the_national_gini(sound):
+    survey, census = tables()
+    assert found(LARGE, sound.indicators("gini", by="all")["gini"], sound).result == "passed"
+    census.loc[1, "x"] = 50
+    fit = fitted(survey, census, "log")
+    assert found(LARGE, fit.indicators("gini", by="all")["gini"], fit).result == "failed"
+
+
+def test_effects_that_follow_the_covariates_are_found_and_cured(sound):
+    assert found(TREND, fit=sound).result == "passed"
+    survey, census = tables()
+    means = np.random.default_rng(1).normal(size=60)
+    for table in (survey, census):
+        table["x"] += means[table["area"]]
+    survey["income"] *= np.exp(0.4 * means[survey["area"]])
+    finding = found(TREND, fit=fitted(survey, census, "log"))
+    assert finding.result == "caution"
+    assert "understates" in finding.text
+    for table in (survey, census):
+        table["idle"] = means[table["area"]]
+    assert found(TREND, fit=fitted(survey, census, "log")).result == "passed"
+
+
+def test_unequal_spread_is_a_caution_for_inequality_alone(tmp_path):
+    def errors(rng, count):
+        return rng.normal(size=count) * np.exp(rng.normal(0, 0.25, 60)).repeat(400)
+
+    fit = fitted(*tables(errors), "log")
+    indicators = fit.indicators(["mean", "gini"])
+    (reason,) = (each for each in indicators.verdict().reasons if each.startswith(SPREAD))
+    assert reason.startswith(f"{SPREAD} (gini):")
+    assert "too narrow" in reason
+    # The log sds of 60 areas have an sd of 0.25, which they show with an error of about 0.03.
+    assert fit._data.checks.patterns["spread_variance"] ** 0.5 == pytest.approx(0.25, abs=0.09)
+    fit.save(tmp_path / "fit.nc", data=False)
+    assert sa.load(tmp_path / "fit.nc")._data.checks.patterns == fit._data.checks.patterns
+
+
+def test_heavy_tails_are_not_unequal_spread_and_get_no_other_transformation():
+    fit = fitted(*tables(lambda rng, count: 0.5 * rng.standard_t(3, count).clip(-12, 12)))
+    assert found(SPREAD, fit.indicators("gini")["gini"], fit).result == "passed"
+    assert "stray codes" in found(SHAPE, fit=fit).text
+    assert "box_cox" not in found(SHAPE, fit=fit).text
+
+
+def test_a_spread_that_cannot_be_tested_is_listed():
+    survey, census = (table[table["area"] < 6] for table in tables())
+    indicators = fitted(survey, census, "log").indicators(["mean", "gini"])
+    assert "differ in their spread" in indicators.verdict().caveat
+    assert "spread" not in sa.Indicators(mean=indicators["mean"]).verdict().caveat
+
+
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
+def test_a_few_clusters_with_hardly_any_poor_do_not_fail_a_headcount():
+    sample, census = (pd.read_csv(DATA / "api" / f"{name}.csv") for name in ("apiclus1", "apipop"))
+    fit = sa.UnitModel(
+        "api00 ~ stype + meals + ell",
+        sa.Design(sample, weight="pw", psu="dnum"),
+        area="cname",
+        population=census[["cname", "stype", "meals", "ell"]],
+        population_kind="units",
+        transform="shifted_log",
+    ).fit(chains=2, draws=500, seed=1)
+    headcount = fit.indicators("headcount", line=550)["headcount"]
+    assert headcount._indicator.freedom == 4
+    assert found("Agreement with the survey", headcount, fit).result in ("passed", "note")
+
+
+def test_several_groupings_are_published_together(sound, no_pictures):
+    levels = sound.indicators("gini", by={"regions": "region", "nation": "all"})
+    assert levels.summary().groupby("indicator").size().to_dict() == {
+        "gini [nation]": 1,
+        "gini [regions]": 6,
+    }
+    assert levels.verdict().status == "fit"
+    assert "gini [nation]" in page_of(levels, title="Inequality")
+    levels.export(file := io.BytesIO(), format="csv")
+    assert file.getvalue().count(b"\n") == 8
+    with refused("by={'region': 'region', 'all': 'all'}"):
+        sound.indicators("gini", by=["region", "all"])
+
+
+def test_the_headline_says_how_many_points_are_not_shared():
+    estimates = {name: indicator(name, [0.3] * 3, 0.01) for name in ("mean", "gini")}
+    estimates["ge2"] = indicator("ge2", [0.3] * 3, 0.015, facts=(0.3, 0.001, 0.31, 0.001))
+    assert "1 of them for only some indicators" in sa.Indicators(estimates).verdict().headline
+
+
+def test_a_printed_map_leaves_out_the_estimating_functions():
+    census, sample = census_and_sample()
+    fit = income_model(census, sample).fit(chains=2, draws=500, seed=1)
+    assert fit.covariance_treatment
+    assert fit.covariance_treatment not in repr(fit)

@@ -187,6 +187,10 @@ def _tell_draft(drafted: Draft, path: Path) -> None:
         say("Guessed from the columns; check these:")
     for name, value in drafted.guessed.items():
         say(f"  {name} = {as_toml(value)}")
+    if drafted.left_out:
+        say("Left out of the covariates:")
+    for line in drafted.left_out:
+        say(f"  {line}")
     if drafted.document["model"]["formula"].endswith("~ 1"):
         say("The model has no covariates. Good ones (--covariate) make the estimates more precise.")
     if drafted.document["model"].get("kind") == "total" and "size" not in drafted.document["model"]:

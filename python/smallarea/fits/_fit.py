@@ -34,7 +34,7 @@ from ..results import (
 )
 from ..storage import save_fit
 from ._estimates import BlockEstimates, Estimates
-from ._indicators import Indicators
+from ._indicators import Indicators, IndicatorsByGrouping
 
 if TYPE_CHECKING:
     from ..reporting.figures import FitPlots
@@ -309,7 +309,8 @@ class UnitFit(_PopulationFit):
         Returns
         -------
         Indicators
-            A dict of `Estimates` by name. For several groupings, a dict of those by grouping.
+            A dict of `Estimates` by name. For several groupings, a dict of those by grouping, with
+            the same methods.
         """
         chains, draws, _ = self._data.parameters.draws.shape
         settings = Settings.checked(draws, chains, self.seed, threads, progress, executor)
@@ -320,7 +321,7 @@ class UnitFit(_PopulationFit):
             label: Indicators({n: Estimates._copy_of(e, provenance) for n, e in each.items()})
             for label, each in found.items()
         }
-        return grouped.get(None, grouped)
+        return grouped.get(None, IndicatorsByGrouping(grouped))
 
     @property
     def joined(self) -> list[tuple[Any, ...]]:
@@ -330,7 +331,9 @@ class UnitFit(_PopulationFit):
     def _display(self) -> tuple[list[str], pd.DataFrame]:
         lines, table = super()._display()
         joined = [f"Areas joined: {listing(self.joined)}"] if self.joined else []
-        return [*lines, *filter(None, [self.covariance_treatment]), *joined], table
+        is_map = "transform" in self._data.provenance.options
+        treatment = "" if is_map else self.covariance_treatment
+        return [*lines, *filter(None, [treatment]), *joined], table
 
 
 class BlockFit(Fit):

@@ -118,3 +118,31 @@ class Indicators(Displayed, dict[str, Estimates]):
             ".summary(), .verdict() and .report(path)."
         )
         return [line], pd.DataFrame.from_dict(rows, orient="index")
+
+
+class IndicatorsByGrouping(dict[str, Indicators]):
+    """What `UnitFit.indicators` returns for several groupings: a dict of `Indicators`.
+
+    Its methods are those of `Indicators`, and call each entry by a name like "gini [regions]".
+    """
+
+    def _together(self) -> Indicators:
+        return Indicators(
+            {f"{name} [{by}]": each for by, found in self.items() for name, each in found.items()}
+        )
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The summaries of all the groupings, one below another."""
+        return self._together().summary(level)
+
+    def verdict(self, *, cv_limits: tuple[float, float] = CV_LIMITS) -> Verdict:
+        """The worst verdict of any indicator in any grouping."""
+        return self._together().verdict(cv_limits=cv_limits)
+
+    def export(self, path: Destination, **options: Any) -> None:
+        """Write one table of all the groupings, with the options of `Indicators.export`."""
+        self._together().export(path, **options)
+
+    def report(self, path: Destination, **options: Any) -> Verdict:
+        """Write one report of all the groupings, with the options of `Indicators.report`."""
+        return self._together().report(path, **options)

@@ -118,7 +118,9 @@ def _of_poverty_map(built: Built, settings: Settings, files: Files) -> tuple[Pub
 def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, Model[Fit], str]:
     settings, files = job.indicators[name], job.files
     built, output = build(settings, files, whole=whole), dict(settings["output"])
-    output["title"] = output.get("title") or name
+    output["title"] = output.get("title") or (
+        f"Poverty map: {name}" if "poverty" in settings else name
+    )
     _require_inputs_apart(job)
     tried = _of_poverty_map if "poverty" in settings else _of_estimates
     publisher, made_up = tried(built, settings, files)

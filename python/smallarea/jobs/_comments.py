@@ -153,6 +153,9 @@ def _section_lines(title: str, draft: Draft) -> Iterator[str]:
         is_guess = bool(flags & draft.guessed.keys()) and name in keys
         if meaning is not None:
             yield from _comment(f"{meaning}. GUESSED: check it." if is_guess else f"{meaning}.")
+        if name == "formula" and draft.left_out:
+            yield "# Left out of the covariates:"
+            yield from (part for each in draft.left_out for part in _comment(f"  {each}"))
         line = f"{name} = {as_toml(value)}"
         yield line if name in keys else f"# {line}"
 

@@ -144,6 +144,7 @@ class Draft:
     asked: list[str]
     margins: list[str]
     hint: str  # It says how to ask for a poverty map, if the data suggest one.
+    left_out: list[str]  # Each names a column that was not guessed as a covariate, and says why.
 
 
 def _data(facts: Settings, files: Files) -> pd.DataFrame:
@@ -308,9 +309,9 @@ def draft(stated: Settings, folder: Path) -> Draft:
         facts.setdefault("estimate", left)
     is_microdata = kind in ("unit", "cell") or bool(facts.keys() & set(_DESIGN))
     if is_poverty_map:
-        guessed = of_poverty_map(tables["data"], outlines.get("population"), facts)
+        guessed, left_out = of_poverty_map(tables["data"], outlines.get("population"), facts)
     else:
-        guessed = _guesses(facts, tables, is_microdata)
+        guessed, left_out = _guesses(facts, tables, is_microdata), []
     if is_microdata and (
         pattern := replicate_pattern(tables["data"], (facts | guessed).get("weight"))
     ):
@@ -330,4 +331,6 @@ def draft(stated: Settings, folder: Path) -> Draft:
     warn_of_contrary_names(facts | guessed)
     margins = possible_margins(tables["data"]) if "se" in asked else []
     hint = _hint(facts | guessed, data)
-    return Draft(document | {"fit": {"seed": 1}}, tables, outlines, guessed, asked, margins, hint)
+    return Draft(
+        document | {"fit": {"seed": 1}}, tables, outlines, guessed, asked, margins, hint, left_out
+    )

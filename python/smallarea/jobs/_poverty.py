@@ -13,6 +13,7 @@ from ..data import listing, unknown_name
 from ..fits import Estimates, Fit, Indicators, UnitFit
 from ..indicators import Request
 from ..models import DryRun
+from ..reporting import CV_LIMITS, IndicatorSet
 from ..runs import Products
 from ._publishing import (
     ESTIMATES,
@@ -28,6 +29,7 @@ from ._publishing import (
 )
 from ._tables import Files
 from ._values import Settings
+from ._vocabulary import in_keys
 
 Benchmarks = dict[str, Benchmark]  # by indicator
 
@@ -84,6 +86,12 @@ def benchmarked_names(benchmark: Settings, request: Request) -> list[str]:
         raise InputError("The benchmark must say which indicator it is for.", remedy=choices)
     names = list(dict.fromkeys(benchmark.get("indicator", known)))
     for name in names:
+        lines = [each for each in additive if each.startswith(f"{name}(")]
+        if lines and name not in known:
+            raise InputError(
+                f"{key} is {name!r}, which the job estimates at several lines.",
+                remedy=f"Name one of {listing(lines)}.",
+            )
         if name not in known:
             raise InputError(
                 f"{key} is {name!r}, which the job does not estimate.",
@@ -169,15 +177,24 @@ class MapPublisher(Publisher):
         for name, benchmark in self.benchmarks.items():
             published[name] = benchmark.applied(published[name])
         with recording() as raised:
-            files = self._exports(self._by_grouping(published, found))
-        for each in published.values():
+            tables = list(self._by_grouping(published, found))
+            files = self._exports(tables)
+        together = dict(published)
+        for by, (stem, table) in zip(self.groupings, tables[1:], strict=True):
+            where = f"by {' and '.join(by)}" if by else "overall"
+            where += "" if stem == stem_of(by) else " before benchmarks"
+            together |= {f"{name} {where}": each for name, each in table.items()}
+        for each in together.values():
             each._add_warnings(raised)
+        level, limits = self.output.get("level", 0.95), self.output.get("cv_limits", CV_LIMITS)
+        judged = IndicatorSet.of(together, level, limits, self.output.get("label"))
         if self.output.get("report", True):
-            options = self._options("title", "level", "cv_limits", "label")
-            verdict = published.report(report := io.BytesIO(), geometry=self.geometry, **options)
+            from ..reporting.figures import write_report
+
+            write_report(
+                judged, report := io.BytesIO(), self.output["title"], self.geometry, in_keys
+            )
             files = {REPORT: report.getvalue(), **files}
-        else:
-            verdict = published.verdict(**self._options("cv_limits"))
         if self.output["save"]:
             files[SAVED_FIT] = written(partial(fit.save, data=self.output["save_data"]))
-        return Products(files, facts_of(fit, published, verdict))
+        return Products(files, facts_of(fit, published, judged.verdict))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, as_list
-from ..data import Grouping, is_blank
+from ..data import Grouping, counted, is_blank, listing
 from ..indicators import Request
 from ._censuses import Contents, Outline
 from ._guessing import CODES, PLACES, named_like, of_microdata, only, quantities, words_of
@@ -102,18 +102,29 @@ def _finest(sample: pd.DataFrame, places: list[str]) -> str | None:
     )
 
 
-def _terms(values: pd.Series, census: Contents) -> Floats | None:
-    """A covariate's columns in the survey, or None if the two files do not both allow it."""
-    if census.missing or is_blank(values).any():
-        return None
+def _fault(values: pd.Series, census: Contents) -> str | None:
+    """Says why the two files do not both allow a column as a covariate, if they do not."""
+    for source, missing in {"census": census.missing, "survey": is_blank(values).sum()}.items():
+        if missing:
+            return f"{counted(missing, 'value')} missing in the {source}; fill in, and add it"
     if values.dtype.kind in "iuf":
-        is_usable = census.limits is not None and np.isfinite([*census.limits, values.sum()]).all()
-        return np.array(values, dtype=float)[:, None] if is_usable else None
+        if census.limits is None:
+            return "numbers in the survey, but not in the census"
+        return None if np.isfinite([*census.limits, values.sum()]).all() else "an infinite value"
     categories = set(values.drop_duplicates())
-    if len(categories) > _MOST_CATEGORIES or not census.values or census.values.keys() - categories:
-        return None
     if values.dtype.kind not in "bO":
-        return None
+        return "neither numbers nor text"
+    if len(categories) > _MOST_CATEGORIES:
+        return f"over {_MOST_CATEGORIES} categories"
+    if not census.values:
+        return "text in the survey, but not in the census"
+    unseen = [each for each in census.values if each not in categories]
+    return f"the survey lacks the census's {listing(unseen)}" if unseen else None
+
+
+def _terms(values: pd.Series) -> Floats:
+    if values.dtype.kind in "iuf":
+        return np.array(values, dtype=float)[:, None]
     return np.array(pd.get_dummies(values.astype(str), drop_first=True), dtype=float)
 
 
@@ -127,29 +138,33 @@ def _repeats_income(values: pd.Series, incomes: pd.Series) -> bool:
     return bool(abs(values.rank().corr(incomes.rank())) > _SAME_ORDER)
 
 
-def _covariates(sample: pd.DataFrame, census: Outline, facts: Settings) -> list[str]:
-    """The columns that both files have whole, and that are neither ids nor the income itself."""
+def _candidates(sample: pd.DataFrame, census: Outline, facts: Settings) -> dict[str, str | None]:
+    """The columns of both files that have no other role, with any reason against each."""
     roles = ("estimate", "area", "weight", "strata", "psu", "size", "label")
     taken = {*(facts.get(role) for role in roles), *line_columns(facts)}
     income: str = facts["estimate"]
-    sample, chosen = sample[sample[income].notna()], []
+    sample, reasons = sample[sample[income].notna()], dict[str, str | None]()
     basis = np.full((len(sample), 1), len(sample) ** -0.5)
-    for name in sample.columns:
-        is_of_income = f" {words_of(income)} " in f" {words_of(name)} "
-        if name in taken or name not in census.columns or "`" in name or is_of_income:
-            continue
-        if named_like([name], _NO_COVARIATE):
-            continue
-        terms = _terms(sample[name], census.columns[name])
-        if terms is None or _repeats_income(sample[name], sample[income]):
-            continue
-        if (basis.shape[1] + terms.shape[1]) * _ROWS_PER_TERM > len(sample):
-            continue
-        further, sizes = np.linalg.qr(terms - basis @ (basis.T @ terms))
-        if np.all(np.abs(sizes.diagonal()) > _LEAST_NEW_PART * np.linalg.norm(terms, axis=0)):
-            basis = np.hstack([basis, further])
-            chosen.append(name)
-    return chosen
+    for name in (each for each in sample.columns if each in census.columns and each not in taken):
+        if "`" in name:
+            reasons[name] = "a backtick in its name"
+        elif f" {words_of(income)} " in f" {words_of(name)} " or named_like([name], _NO_COVARIATE):
+            reasons[name] = "named like an id, a place, a weight or a measure of income"
+        elif fault := _fault(sample[name], census.columns[name]):
+            reasons[name] = fault
+        elif _repeats_income(sample[name], sample[income]):
+            reasons[name] = "constant, or a function of the income"
+        elif (basis.shape[1] + (terms := _terms(sample[name])).shape[1]) * _ROWS_PER_TERM > len(
+            sample
+        ):
+            reasons[name] = "the survey is too small for more terms"
+        else:
+            further, sizes = np.linalg.qr(terms - basis @ (basis.T @ terms))
+            if np.all(np.abs(sizes.diagonal()) > _LEAST_NEW_PART * np.linalg.norm(terms, axis=0)):
+                basis, reasons[name] = np.hstack([basis, further]), None
+            else:
+                reasons[name] = "the earlier covariates determine it"
+    return reasons
 
 
 def _has_clusters_in_areas(sample: pd.DataFrame, psu: str, area: str) -> bool:
@@ -166,8 +181,13 @@ def _kind(sample: pd.DataFrame, census: Outline, known: Settings) -> str | None:
     return None if counts or census.rows < len(sample) else "units"
 
 
-def of_poverty_map(sample: pd.DataFrame, census: Outline | None, known: Settings) -> Settings:
-    """Guesses the flags that are not `known`, and the effect of the survey's clusters."""
+def of_poverty_map(
+    sample: pd.DataFrame, census: Outline | None, known: Settings
+) -> tuple[Settings, list[str]]:
+    """Guesses the flags that are not `known`, and the effect of the survey's clusters.
+
+    It also returns a line for each column that it left out of the covariates, with the reason.
+    """
     shared = [name for name in sample.columns if census is not None and name in census.columns]
     places = [name for name in named_like(shared, _PLACE) if name != known.get("psu")]
     incomes = [name for name in sample.columns if looks_like_income(name, sample)]
@@ -186,7 +206,10 @@ def of_poverty_map(sample: pd.DataFrame, census: Outline | None, known: Settings
     if area in sample and "grouping" not in known:
         wider = [name for name in places if sample[name].nunique() < sample[area].nunique()]
         found["grouping"] = [*(name for name in wider if _lies_within(sample, area, name)), "all"]
+    reasons: dict[str, str | None] = {}
     is_open = not known.keys() & {"formula", "covariate"}
     if is_open and census is not None and facts.get("estimate") in quantities(sample):
-        found["covariate"] = _covariates(sample, census, facts)
-    return {name: each for name, each in found.items() if as_list(each)}
+        reasons = _candidates(sample, census, facts)
+        found["covariate"] = [name for name, reason in reasons.items() if reason is None]
+    left_out = [f"{name!r}: {reason}." for name, reason in reasons.items() if reason]
+    return {name: each for name, each in found.items() if as_list(each)}, left_out

@@ -8,6 +8,7 @@ from ..common import Floats, Mask, bare, in_python, option
 from ..data import counted, weights_in
 from ..results import format_number
 from ._context import CAUTION, NOT_RATED, RELIABLE, UNRELIABLE, ReportContext, impossible
+from ._direct_checks import as_normal, large_samples, least_errors
 from ._income_checks import distribution_cure
 from ._verdict import SEVERITY, Finding, Result
 from ._wording import percent, some_of
@@ -47,6 +48,7 @@ def _survey_gap(
         # A few clusters understate their area's error, as does a sample that has very few poor.
         least = np.fmax(facts.survey_se, facts.replicated_sd if context.is_of_poverty else 0)
         se = np.fmax(se, least * matrix.sum(axis=1))
+        se = np.fmax(se, np.sqrt(matrix.power(2) @ least_errors(context) ** 2))
     gap, scale = matrix @ context.values("estimate") - summed["direct"], matrix @ abs(direct.values)
     usable = (se > 0) & (scale > 0) & np.isfinite(gap)
     if not usable.any():
@@ -58,7 +60,8 @@ def _survey_gap(
         return Finding(
             _AGREEMENT, "passed", f"Taken together, {what} match the direct ones.", _AGREEMENT_RULE
         )
-    far = (relative > 0.05) & (z > 4)
+    surprise = z if facts is None else as_normal(z, facts.freedom)
+    far = (relative > 0.05) & (surprise > 4)
     worst = int(np.argmax(z * (far if far.any() else usable)))
     where = f" ({[*parts][worst]}, the furthest)" if len(parts) > 1 else ""
     text = (
@@ -89,6 +92,9 @@ def _survey_gap(
             context.variance_cure
             or f"Try another {option('family')}, or add to the {bare('formula')}."
         )
+    elif z[worst] > 4 >= surprise[worst]:
+        result = "note"
+        why = "Those rest on so few degrees of freedom that chance may explain it."
     elif z[worst] > 4:
         result = "note"
         why = "That is more than chance explains, and passes only because it is within 5%."
@@ -377,4 +383,4 @@ def _unsampled(context: ReportContext) -> Finding | None:
     return Finding("Unsampled areas", "note", text, rule)
 
 
-ESTIMATE_CHECKS = (_agreement, _adjustments, _range, _precision, _gain, _unsampled)
+ESTIMATE_CHECKS = (_agreement, large_samples, _adjustments, _range, _precision, _gain, _unsampled)

@@ -12,6 +12,7 @@ import pandas as pd
 from ..common import Floats, Mask, bare, option
 from ..data import counted, quotient
 from ..results import FitData, IndicatorFacts, format_number
+from ..spec import UNIT
 from ..survey import BEYOND_CHANCE
 from ._context import ReportContext
 from ._verdict import Finding, Result
@@ -28,21 +29,29 @@ _GAP_MATTERS = 0.5  # at this many sds, a 95% interval covers 92%
 _MOST_SCATTER = {True: 1.5, False: 2.5}
 _FEWEST_TO_SCATTER = 8
 _MOST_LEFT_OUT = 0.01
+_UNLIKELY, _TREND_MATTERS = 0.001, 0.2  # A term that explains this much cuts errors by a tenth.
+_UNEQUAL, _LEAST_COVERAGE = 0.005, 0.9
+_OF_INEQUALITY = ("gini", "ge0", "ge1", "ge2", "quintile_share")
 
 
-def distribution_cure(context: ReportContext) -> str:
-    """What to try when the model's incomes are not distributed as the survey's are."""
+_OTHER_CAUSES = (
+    "Look for wrong incomes and covariates, and for terms that the "
+    f"{bare('formula')} or {option('unit_variance')} lacks."
+)
+
+
+def distribution_cure(context: ReportContext, otherwise: str = _OTHER_CAUSES) -> str:
+    """What to try when the model's incomes are not distributed as the survey's are.
+
+    `otherwise` is the advice if the transformation is not to blame.
+    """
     options = context.estimates._provenance.options
     if "transform_parameter" in options:
         return f"Estimate the transformation: leave out {option('transform_parameter')}."
     shifted, box_cox = option("transform", "shifted_log"), option("transform", "box_cox")
     if options.get("transform") in ("log", "identity"):
         return f"Estimate the transformation, with {shifted} or {box_cox}."
-    other = shifted if options.get("transform") == "box_cox" else box_cox
-    return (
-        f"Check the extreme incomes, and try {other}, further terms in the {bare('formula')}, or "
-        f"a variance that depends on covariates, with {option('unit_variance')}."
-    )
+    return f"The transformation is already estimated, so another is unlikely to help. {otherwise}"
 
 
 def _means_of(fit: FitData) -> pd.Series:
@@ -147,7 +156,15 @@ def _normality(context: ReportContext) -> Finding | None:
     text = f"The census is simulated with normal errors, but the residuals are not normal: {cases}."
     if harm.max() <= 1:
         return Finding(check, "note", f"{text} That is mild.", rule)
-    text += f" That distorts poverty and inequality. {distribution_cure(context)}"
+    cause = (
+        "Look for stray codes among the extreme incomes. If they are real, "
+        f"{option('unit_variance')} helps only as far as covariates explain the tails; the rest "
+        "is a limit of this model, so trust the mean and the headcount more than inequality."
+        if harm.idxmax() == UNIT
+        else f"A few of level {quoted(str(harm.idxmax()))} are unlike the rest: check their data, "
+        "and look for a covariate that sets them apart."
+    )
+    text += f" That distorts poverty and inequality. {distribution_cure(context, cause)}"
     return Finding(check, "caution", text, rule)
 
 
@@ -249,6 +266,92 @@ def _scatter(context: ReportContext) -> Finding | None:
     return Finding(check, "caution", text, rule)
 
 
+def _trend(context: ReportContext) -> Finding | None:
+    if (checks := context.income_checks) is None or "trend" not in checks.patterns:
+        return None
+    check, correlation = "Areas against their covariates", checks.patterns["trend"]
+    rule = (
+        "Caution if the areas' effects follow what their covariates predict (p < "
+        f"{_UNLIKELY}), and that explains over {_TREND_MATTERS:.0%} of their variance."
+    )
+    text = (
+        f"The areas' effects have a correlation of {correlation:z.2f} with the incomes that their "
+        "covariates predict."
+    )
+    if checks.patterns["trend_p"] >= _UNLIKELY:
+        return Finding(check, "passed", f"{text} Chance explains that.", rule)
+    text += (
+        f" So the model {'understates' if correlation > 0 else 'overstates'} the differences "
+        "between rich and poor areas, most of all where the sample is small or absent. Add the "
+        "areas' census means of the main covariates to both tables, and to the "
+        f"{bare('formula')}."
+    )
+    return Finding(check, "caution" if correlation**2 > _TREND_MATTERS else "note", text, rule)
+
+
+def _coverage(context: ReportContext, variance: float) -> float:
+    """What a typical 95% interval covers, if the areas' log sds have this variance."""
+    from scipy.special import ndtr
+
+    assert context.indicator is not None
+    estimate, sd = context.values("estimate"), context.values("sd")
+    if not (rows := (estimate > 0) & (sd > 0)).any():
+        return np.nan
+    # A Gini grows as the incomes' sd does, a GE index as its square, and a ratio as its exponent.
+    elasticity = {"gini": 1, "quintile_share": np.log(estimate[rows])}.get(
+        context.indicator.kind, 2
+    )
+    areas_in_group = max(len(context.modelled) / len(context), 1)
+    if context.modelled_rows is not None:
+        areas_in_group = 1
+    # Areas whose errors spread more tend to have steeper slopes too, so all the spread is scaled.
+    missed = np.sqrt(variance / areas_in_group)
+    ratio = np.median(elasticity * missed * estimate[rows] / sd[rows])
+    return float(2 * ndtr(1.96 / np.hypot(1, ratio)) - 1)
+
+
+def _is_of_inequality(context: ReportContext) -> bool:
+    return context.indicator is not None and context.indicator.kind in _OF_INEQUALITY
+
+
+def _unequal_spread(context: ReportContext) -> Finding | None:
+    checks = context.income_checks
+    if checks is None or "spread_p" not in checks.patterns or not _is_of_inequality(context):
+        return None
+    check, variance = "Spread within areas", checks.patterns["spread_variance"]
+    rule = (
+        f"Caution if the residuals' spread differs between areas (p < {_UNEQUAL}), so that a 95% "
+        f"interval of inequality covers under {_LEAST_COVERAGE:.0%}."
+    )
+    if checks.patterns["spread_p"] >= _UNEQUAL:
+        text = "The residuals' spread differs between areas by no more than chance."
+        return Finding(check, "passed", text, rule)
+    text = (
+        f"The sd of the households' errors differs between areas by about {np.sqrt(variance):.0%}, "
+        "which the model does not allow for."
+    )
+    if not _coverage(context, variance) < _LEAST_COVERAGE:
+        return Finding(check, "note", f"{text} That is little beside this standard error.", rule)
+    text += (
+        " So the intervals of inequality are too narrow, and areas differ more in it than the "
+        f"estimates do. Try {option('unit_variance')}, which helps as far as its terms explain "
+        "the differences."
+    )
+    return Finding(check, "caution", text, rule)
+
+
+def unseen_in_incomes(context: ReportContext) -> list[str]:
+    """Names the test of unequal spread, if it was not made or could miss a harmful difference."""
+    if not _is_of_inequality(context):
+        return []
+    patterns = {} if context.income_checks is None else context.income_checks.patterns
+    if "spread_p" in patterns:
+        largest = patterns["spread_variance"] + 2 * patterns["spread_variance_se"]
+        if patterns["spread_p"] < _UNEQUAL or _coverage(context, largest) >= _LEAST_COVERAGE:
+            return []
+    return ["whether areas differ in their spread, which makes intervals of inequality too narrow"]
+
+
 def _left_out(context: ReportContext) -> Finding | None:
     if context.indicator is None or "left_out" not in context.table:
         return None
@@ -269,4 +372,12 @@ def _left_out(context: ReportContext) -> Finding | None:
     return Finding(check, "caution" if notable.mean() > 0.1 else "note", text, rule)
 
 
-INCOME_CHECKS = (_covariates, _normality, _replication, _scatter, _left_out)
+INCOME_CHECKS = (
+    _covariates,
+    _normality,
+    _trend,
+    _unequal_spread,
+    _replication,
+    _scatter,
+    _left_out,
+)

@@ -12,7 +12,7 @@ from ..common import marked, option
 from ..data import counted, listing
 from ..survey import BEYOND_CHANCE, Handling, SampleFacts, is_material
 from ._context import ReportContext
-from ._income_checks import transformed_sd
+from ._income_checks import transformed_sd, unseen_in_incomes
 from ._verdict import SEVERITY, Finding, Result
 from ._wording import roughly
 
@@ -266,4 +266,4 @@ def unchecked(context: ReportContext) -> tuple[str, ...]:
         gaps.append("the sample itself, of which these results keep no description")
     if not context.modelled.table.get("sampled", np.True_).all():
         gaps.append("whether the unsampled areas are like the sampled ones")
-    return tuple(dict.fromkeys(gaps))
+    return tuple(dict.fromkeys([*gaps, *unseen_in_incomes(context)]))

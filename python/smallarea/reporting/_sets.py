@@ -123,4 +123,9 @@ class IndicatorSet:
         worst = [name for name in self.contexts if self.verdict_of(name).status == verdict.status]
         is_all = len(worst) == len(self.contexts) > 1
         subject = "every indicator" if is_all else ", ".join(worst)
-        return replace(verdict, headline=verdict.headline.replace(":", f" ({subject}):", 1))
+        headline = verdict.headline.replace(":", f" ({subject}):", 1)
+        counted = ("failed",) if verdict.status == "unfit" else ("caution", "not checked")
+        own = sum(f.result in counted and f not in self.shared for f in self.named_findings)
+        if is_all and own:
+            headline = f"{headline[:-1]}, {own} of them for only some indicators."
+        return replace(verdict, headline=headline)

@@ -257,6 +257,7 @@ class IncomeChecks(ModelChecks):
     covariates: pd.DataFrame  # the survey against the census
     levels: pd.DataFrame  # the residuals' moments, by level
     quantiles: pd.DataFrame  # level, expected, residual
+    patterns: Mapping[str, float] = field(default_factory=dict)  # how the areas' residuals differ
 
     @classmethod
     def of(

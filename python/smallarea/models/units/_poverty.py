@@ -28,10 +28,12 @@ from ...results import (
     warn_of_dominant_draws,
 )
 from ...spec import COEFFICIENTS, UNIT, BoundEffect, Draws, Effect, Priors
+from ...survey import DomainErrors
 from .._microdata import require_other_names
 from ._census import Census, CensusGroups
 from ._extremes import warn_of_stray_incomes
 from ._observations import Sample
+from ._patterns import area_patterns
 from ._sample import Units
 from ._shape import IncomeShape, ShapedPredictor, leverages
 from ._simulation import Households, IncomeDraws, Simulated, simulate
@@ -65,6 +67,17 @@ def _groupings(by: Any, area: str) -> dict[Any, By]:
         raise InputError(f"{option('poverty.by')} must name each of its groupings, and have one.")
     named = by if isinstance(by, Mapping) else {None: by}
     return {label: area if each is None else each for label, each in named.items()}
+
+
+def _not_a_column(crossed: Any) -> InputError:
+    apart = {each: each for each in crossed}
+    return InputError(
+        f"A list in {option('poverty.by')} crosses its columns, and {_WHOLE!r} is not a column.",
+        remedy=in_python(
+            f"For several groupings, give a dict: by={apart!r}.",
+            f"Give {_WHOLE!r} an entry of its own.",
+        ),
+    )
 
 
 @dataclass(frozen=True)
@@ -159,7 +172,14 @@ class Incomes:
         groupings = {}
         for label, columns in _groupings(by, self.area).items():
             is_whole = isinstance(columns, str) and columns == _WHOLE
-            groupings[label] = self.census.groups(None if is_whole else columns, request.weights)
+            try:
+                groupings[label] = self.census.groups(
+                    None if is_whole else columns, request.weights
+                )
+            except InputError:
+                if isinstance(columns, list | tuple) and _WHOLE in columns:
+                    raise _not_a_column(columns) from None
+                raise
         request.warn_of_lines(observed.outcome, observed.weight, observed.table)
         return request, groupings
 
@@ -266,6 +286,19 @@ class Incomes:
             facts[each.name] = IndicatorFacts(*described, *map(float, figures))
         return facts
 
+    def _freedom(self, groups: CensusGroups) -> float:
+        """At most how many degrees of freedom the groups' direct errors have between them."""
+        codes, units = self._respondents_groups(groups.table.index), self.observed
+        if codes is None or codes.max() < 0:
+            return np.nan
+        kept = codes >= 0
+        within, overall = (
+            DomainErrors(units.design, units.rows[kept], Grouping.numbered(each, each.max() + 1))
+            for each in (pd.factorize(codes[kept])[0], np.zeros(kept.sum(), dtype=np.intp))
+        )
+        every = np.ones(kept.sum(), dtype=bool)
+        return float(min(np.sum(within.psus(every) - 1), overall.psus(every)[0] - 1))
+
     def _labelled(
         self,
         request: Request,
@@ -276,6 +309,7 @@ class Incomes:
     ) -> dict[str, EstimatesData]:
         with recording(silently=True):  # the whole survey's estimates have given any warnings
             found, direct = {}, self.direct(request, groups)
+        freedom = self._freedom(groups)
         for each in request.indicators:
             values, left_out = simulated.values[each.name], simulated.left_out
             if (undefined := np.isnan(values.sum(axis=0))).any():
@@ -292,7 +326,7 @@ class Incomes:
                 limits=np.outer(each.limits, np.ones(len(groups.table))),
                 direct=direct[each.name],
                 shares={"left_out": left_out} if each.kind in ("ge0", "ge1") else {},
-                indicator=facts[each.name],
+                indicator=replace(facts[each.name], freedom=freedom),
             )
             if each.kind in ("mean", "ge2"):
                 warn_of_dominant_draws(
@@ -340,6 +374,15 @@ class Incomes:
             explained = np.maximum(whole - values.var(axis=0), whole / 20)
             found[effect.name] = values.mean(axis=0) / np.sqrt(explained)
         return found
+
+    def patterns(self, central: Draws, residuals: Mapping[str, Floats]) -> dict[str, float]:
+        """How the `residuals` differ between the areas, in ways that the model has no term for."""
+        predictor = self.sample.predictor
+        typical, effect = predictor.typical_draw(central.latent), predictor.rows.effects[0]
+        predicted = predictor.columns @ typical[predictor.layout[COEFFICIENTS]]
+        return area_patterns(
+            effect.levels.codes, predicted, residuals[effect.name], residuals[UNIT]
+        )
 
 
 @dataclass(frozen=True)
@@ -411,4 +454,6 @@ class IncomeTargets(Targets):
         means = transformation.conventional(np.maximum(fit.estimates._mean, least), shape.centre)
         table.insert(0, "synthetic", transformation.inverse(means + step, shape.centre))
         base = ModelChecks(p_value, table, sample_sizes=effect.levels.sums(None)[places])
-        return IncomeChecks.of(base, incomes.census.covariates, incomes.residuals(central))
+        residuals = incomes.residuals(central)
+        checks = IncomeChecks.of(base, incomes.census.covariates, residuals)
+        return replace(checks, patterns=incomes.patterns(central, residuals))

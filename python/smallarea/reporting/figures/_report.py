@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
@@ -14,7 +15,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from ...common import Destination, InputError, __version__, bare, write_whole
+from ...common import Destination, InputError, Message, __version__, bare, message_of, write_whole
 from ...data import Grouping, counted
 from ...results import BlockDiagnostics, TargetTable, format_number
 from .._checks import QUOTED_WARNINGS, findings_of
@@ -172,10 +173,19 @@ def _source(name: str) -> str:
     return (resources.files(__package__) / "templates" / name).read_text(encoding="utf-8")
 
 
+@jinja2.pass_context
+def _worded(page: Any, value: Any) -> Any:
+    return page["wording"](value) if isinstance(value, Message) else value
+
+
 @cache
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        finalize=_worded,
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     return environment.from_string(_source("report.html"))
 
@@ -388,8 +398,13 @@ def _of_indicators(indicators: IndicatorSet, geometry: Any) -> dict[str, Any]:
 
 
 def write_report(
-    subject: ReportContext | IndicatorSet, path: Destination, title: str | None, geometry: Any
+    subject: ReportContext | IndicatorSet,
+    path: Destination,
+    title: str | None,
+    geometry: Any,
+    wording: Callable[[str], str] = str,
 ) -> Verdict:
+    """`wording` puts the advice in the reader's terms, such as a job's keys."""
     require_binary(path)
     if title is not None and not isinstance(title, str):
         raise InputError(f"{bare('title')} must be text, not {title!r}.")
@@ -398,9 +413,12 @@ def write_report(
     else:
         contexts, content = [subject], _of_estimates(subject, geometry)
     context, provenance = contexts[0], contexts[0].estimates._provenance
-    warnings = (str(raised) for each in contexts for raised in each.estimates._provenance.warnings)
+    warnings = (
+        message_of(raised) for each in contexts for raised in each.estimates._provenance.warnings
+    )
     page = _template().render(
         **content,
+        wording=wording,
         title=title or "Small area estimates",
         rated=(RELIABLE, CAUTION, UNRELIABLE),
         in_words=model_in_words(provenance),
