@@ -402,10 +402,10 @@ def test_the_report_covers_every_grouping_in_the_jobs_terms():
 
 def test_the_verdict_covers_a_further_grouping():
     text = changed("draws = 100", "draws = 600", '"mean", "headcount", ', "", "line = 8000", "")
-    rewrite("census", lambda rows: rows.assign(rooms=rows["rooms"].mask(rows.index == 7, 99)))
-    result = ran(text)
+    rewrite("census", lambda rows: rows.assign(pair=np.minimum(rows.index // 2, 20)))
+    result = ran(text.replace('"region"', '"pair"'))
     assert result.code == 3
-    assert "Groups with a large sample (gini overall)" in " ".join(result.out.split())
+    assert "Not fit to publish (gini by pair)" in result.out
 
 
 def test_init_says_which_columns_it_left_out_and_why():

@@ -8,11 +8,10 @@ import pytest
 from scipy import stats
 
 import smallarea as sa
-from bench import DATA
 from smallarea.results import IncomeChecks, ModelChecks
 from tests.income_support import census_and_sample, income_model
 from tests.reporting.support import found, headings_of_plots, indicator, page_of, squares
-from tests.support import refused
+from tests.support import real_data, refused
 
 COVARIATES, SHAPE = "Survey against census", "Shape of the residuals"
 REPLICATION = "Replication of the survey"
@@ -118,6 +117,7 @@ def test_the_chance_spread_of_a_rare_amount_raises_no_alarm():
     assert found(COVARIATES, fit=fit).result == "passed"
 
 
+@pytest.mark.filterwarnings("ignore:In the sample, 'income' is")
 def test_a_wrong_transformation_fails_and_its_cure_works():
     survey, census = tables(back=lambda t: np.maximum(10_000 * (t - 8.2), 300))
     wrong = fitted(survey, census, "log")
@@ -227,7 +227,7 @@ def test_a_spread_that_cannot_be_tested_is_listed():
 
 @pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
 def test_a_few_clusters_with_hardly_any_poor_do_not_fail_a_headcount():
-    sample, census = (pd.read_csv(DATA / "api" / f"{name}.csv") for name in ("apiclus1", "apipop"))
+    sample, census = (real_data(f"api/{name}.csv") for name in ("apiclus1", "apipop"))
     fit = sa.UnitModel(
         "api00 ~ stype + meals + ell",
         sa.Design(sample, weight="pw", psu="dnum"),
@@ -266,3 +266,14 @@ def test_a_printed_map_leaves_out_the_estimating_functions():
     fit = income_model(census, sample).fit(chains=2, draws=500, seed=1)
     assert fit.covariance_treatment
     assert fit.covariance_treatment not in repr(fit)
+
+
+@pytest.mark.filterwarnings("ignore::smallarea.ConvergenceWarning")
+def test_the_correlated_residuals_of_tiny_samples_are_not_unequal_spread():
+    census, sample = census_and_sample(areas=1500, households=40, sampled=3)
+    effects = np.random.default_rng(1).normal(0, 0.6, 1500)
+    sample["income"] = (sample["income"] + 1000) * np.exp(effects[sample["area"]])
+    fit = income_model(census, sample, transform="log", method="unweighted").fit(
+        chains=2, draws=300, seed=1
+    )
+    assert fit._data.checks.patterns["spread_p"] > 0.005

@@ -47,7 +47,7 @@ def as_normal(t: Floats, freedom: Floats | float) -> Floats:
     """The normal deviates that are as unlikely as these, or the same if `freedom` is unknown."""
     from scipy.special import ndtri, stdtr
 
-    return np.fmin(t, -ndtri(stdtr(np.maximum(freedom, 1), -t)))
+    return np.asarray(np.fmin(t, -ndtri(stdtr(np.maximum(freedom, 1), -t))))
 
 
 def large_samples(context: ReportContext) -> Finding | None:

@@ -156,12 +156,13 @@ def _normality(context: ReportContext) -> Finding | None:
     text = f"The census is simulated with normal errors, but the residuals are not normal: {cases}."
     if harm.max() <= 1:
         return Finding(check, "note", f"{text} That is mild.", rule)
+    worst = levels.index[np.argmax(harm)]
     cause = (
         "Look for stray codes among the extreme incomes. If they are real, "
         f"{option('unit_variance')} helps only as far as covariates explain the tails; the rest "
         "is a limit of this model, so trust the mean and the headcount more than inequality."
-        if harm.idxmax() == UNIT
-        else f"A few of level {quoted(str(harm.idxmax()))} are unlike the rest: check their data, "
+        if worst == UNIT
+        else f"A few of level {quoted(str(worst))} are unlike the rest: check their data, "
         "and look for a covariate that sets them apart."
     )
     text += f" That distorts poverty and inequality. {distribution_cure(context, cause)}"

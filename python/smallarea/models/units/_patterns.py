@@ -21,7 +21,7 @@ def _trend(predicted: Floats, effects: Floats) -> dict[str, float]:
     return {"trend": correlation, "trend_p": 2 * stdtr(freedom, -abs(t))}
 
 
-def _unequal_spread(areas: Integers, residuals: Floats) -> dict[str, float]:
+def _unequal_spread(areas: Integers, residuals: Floats, leverage: Floats) -> dict[str, float]:
     """Levene's test, which takes the noise from the residuals and so allows for heavy tails.
 
     `spread_variance` is the squared coefficient of variation of the areas' true unit sds.
@@ -37,6 +37,10 @@ def _unequal_spread(areas: Integers, residuals: Floats) -> dict[str, float]:
     means = np.bincount(codes, sizes) / counts
     between = counts @ (means - sizes.mean()) ** 2 / freedoms[0]
     within = np.sum((sizes - means[codes]) ** 2) / freedoms[1]
+    # Residuals that share a fitted effect are correlated, which makes their sizes alike too.
+    # The squared correlations of a residual with all the others add up to at most this.
+    shared = np.mean(leverage[kept]) / (1 - np.mean(leverage[kept]))
+    within *= (1 + shared) / max(1 - shared * len(counts) / freedoms[1], 0.1)
     scale = (len(sizes) - counts @ counts / len(sizes)) / freedoms[0] * sizes.mean() ** 2
     return {
         "spread_variance": max(between - within, 0) / scale,
@@ -46,7 +50,7 @@ def _unequal_spread(areas: Integers, residuals: Floats) -> dict[str, float]:
 
 
 def area_patterns(
-    areas: Integers, predicted: Floats, effects: Floats, residuals: Floats
+    areas: Integers, predicted: Floats, effects: Floats, residuals: Floats, leverage: Floats
 ) -> dict[str, float]:
     """The figures of both tests. A test that the sample is too small for has none.
 
@@ -54,5 +58,5 @@ def area_patterns(
     """
     codes = np.unique(areas, return_inverse=True)[1]
     means = np.bincount(codes, predicted) / np.bincount(codes)
-    found = _trend(means, effects) | _unequal_spread(codes, residuals)
+    found = _trend(means, effects) | _unequal_spread(codes, residuals, leverage)
     return {name: float(value) for name, value in found.items()}

@@ -380,8 +380,9 @@ class Incomes:
         predictor = self.sample.predictor
         typical, effect = predictor.typical_draw(central.latent), predictor.rows.effects[0]
         predicted = predictor.columns @ typical[predictor.layout[COEFFICIENTS]]
+        leverage = leverages(predictor, typical, self.sample.units.amount)
         return area_patterns(
-            effect.levels.codes, predicted, residuals[effect.name], residuals[UNIT]
+            effect.levels.codes, predicted, residuals[effect.name], residuals[UNIT], leverage
         )
 
 
