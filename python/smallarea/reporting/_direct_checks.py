@@ -44,7 +44,7 @@ def least_errors(context: ReportContext) -> Floats:
 
 
 def as_normal(t: Floats, freedom: Floats | float) -> Floats:
-    """The normal deviates that are as unlikely as these, or the same if `freedom` is unknown."""
+    """The normal deviates that are as unlikely as these, under Student's t."""
     from scipy.special import ndtri, stdtr
 
     return np.asarray(np.fmin(t, -ndtri(stdtr(np.maximum(freedom, 1), -t))))

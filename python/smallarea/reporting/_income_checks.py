@@ -156,7 +156,7 @@ def _normality(context: ReportContext) -> Finding | None:
     text = f"The census is simulated with normal errors, but the residuals are not normal: {cases}."
     if harm.max() <= 1:
         return Finding(check, "note", f"{text} That is mild.", rule)
-    worst = levels.index[np.argmax(harm)]
+    worst = levels.index[int(np.argmax(harm))]
     cause = (
         "Look for stray codes among the extreme incomes. If they are real, "
         f"{option('unit_variance')} helps only as far as covariates explain the tails; the rest "

@@ -53,7 +53,7 @@ class IndicatorFacts:
     survey_se: float = np.nan
     replicated: float = np.nan  # its mean when the model simulates the survey's own households
     replicated_sd: float = np.nan
-    freedom: float = np.nan  # the degrees of freedom of all the groups' direct errors
+    freedom: float = np.inf  # the degrees of freedom of all the groups' direct errors
 
 
 class EstimatesData(Displayed):
