@@ -27,7 +27,7 @@ import pandas as pd
 
 import smallarea as sa
 from smallarea import _core
-from smallarea.models.units import _simulation
+from smallarea.models.units.poverty import _simulation
 
 from .workloads import CENSUS_TERMS, census
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 import smallarea as sa
 from smallarea.data import design_matrix, one_sided
-from smallarea.models.units._census import Census
+from smallarea.models.units.poverty._census import Census
 from smallarea.spec import arranged
 
 

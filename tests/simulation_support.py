@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from smallarea.indicators import Request
-from smallarea.models.units._simulation import Households, IncomeDraws, simulate
+from smallarea.models.units.poverty._simulation import Households, IncomeDraws, simulate
 
 
 def census(sizes, weighted=False, **changes):

@@ -10,7 +10,7 @@ import pytest
 
 import smallarea as sa
 from smallarea.jobs import _tables
-from smallarea.models.units import _poverty
+from smallarea.models.units.poverty import _incomes
 from tests.cli.support import assert_error, job, ran, smallarea, table
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -282,12 +282,12 @@ BENCHMARK = '"all"]\n[benchmark]\n'
     ],
 )
 def test_check_finds_a_mistake_without_simulating(old, new, fragments, monkeypatch):
-    monkeypatch.delattr(_poverty, "simulate")
+    monkeypatch.delattr(_incomes, "simulate")
     assert_error(job("check", changed(old, new)), *fragments)
 
 
 def test_check_finds_faults_in_the_data_without_simulating(monkeypatch):
-    monkeypatch.delattr(_poverty, "simulate")
+    monkeypatch.delattr(_incomes, "simulate")
     assert "Indicators: mean, headcount, gini." in job("check", MAP).out
     assert "far below" in job("check", changed("8000", "8")).err
     rewrite("survey", lambda rows: rows.assign(income=rows["income"].mask(rows.index == 5, -3)))

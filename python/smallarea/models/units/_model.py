@@ -52,11 +52,11 @@ from .._model import Model, remembered, snapshot
 from ._finite import FinitePopulation
 from ._observations import EstimatingFunctions, Sample, informativeness
 from ._population import Population
-from ._poverty import LARGEST_SD, Incomes, IncomeTargets
 from ._sample import Units, only_joined, partners, read_collapse
-from ._shape import ShapedObservations
 from ._targets import AreaTotals, PopulationMeans
-from ._transformation import check_income_options
+from .poverty._incomes import LARGEST_SD, Incomes, IncomeTargets
+from .poverty._shape import ShapedObservations
+from .poverty._transformation import check_income_options
 
 _METHODS = ("efgl", "pseudo", "unweighted")
 # Estimated variances can make small but real differences between areas seem to be none. A prior

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, as_list, option, positive_number, warn
-from ...data import (
+from ....common import Floats, InputError, Integers, as_list, option, positive_number, warn
+from ....data import (
     DesignMatrix,
     Grouping,
     column,
@@ -22,8 +22,8 @@ from ...data import (
     sorted_order,
     warn_of_other_scale,
 )
-from ...spec import IID, BoundEffect, Effect
-from ...survey import Design
+from ....spec import IID, BoundEffect, Effect
+from ....survey import Design
 
 _USUAL_CLUSTER = 100  # households, about as many as a census's enumeration area has
 # Two lists of ids are taken for different codings if they share less than this of the shorter.

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import smallarea as sa
-from smallarea.models.units import _census
+from smallarea.models.units.poverty import _census
 from tests.census_support import gathered, read, tables
 
 CLUSTER = [sa.IID("cluster")]

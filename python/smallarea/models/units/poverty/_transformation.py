@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, finite_number, one_of, option
-from ...data import DesignMatrix, one_sided, refuse_rows, require_identified, require_rowwise
-from ...spec import constant_combination
-from .._microdata import respondents_design
+from ....common import Floats, InputError, finite_number, one_of, option
+from ....data import DesignMatrix, one_sided, refuse_rows, require_identified, require_rowwise
+from ....spec import constant_combination
+from ..._microdata import respondents_design
 
 _KINDS = ("shifted_log", "box_cox", "log", "identity")
 # A negative power leaves incomes with no mean, and one above two is not met with.

@@ -15,7 +15,7 @@ import pytest
 from smallarea import InputError, _core
 from smallarea.common import FileError, _limits
 from smallarea.inference import interruption
-from smallarea.models.units import _batches, _incomes, _simulation
+from smallarea.models.units.poverty import _batches, _measuring, _simulation
 from tests.simulation_support import census, chunks_of, incomes_of, posterior, simulated
 
 SIZES = [3, 700, 40, 1, 5000, 90, 90, 300]
@@ -49,8 +49,8 @@ def small_parts(monkeypatch):
     monkeypatch.setattr(_batches, "_BYTES_IN_MEMORY", 0)
     monkeypatch.setattr(_batches, "_BATCH_HOUSEHOLDS", 200)
     monkeypatch.setattr(_batches, "_PIECE_BYTES", 44 * 1500)
-    monkeypatch.setattr(_incomes, "_STEP_INCOMES", 1000)
-    monkeypatch.setattr(_incomes, "_HELD_BYTES", 4 * 5000 * 5)
+    monkeypatch.setattr(_measuring, "_STEP_INCOMES", 1000)
+    monkeypatch.setattr(_measuring, "_HELD_BYTES", 4 * 5000 * 5)
     monkeypatch.setattr(_simulation, "_TASK_INCOMES", 1000)
     monkeypatch.setattr(_simulation, "_FEWEST_TASK_DRAWS", 16)
 
@@ -74,7 +74,7 @@ def test_threads_chunks_and_the_disk_change_nothing(monkeypatch):
     assert_same(run(threads=3, chunks=chunks_of(two_groupings(), 333)), expected)
     monkeypatch.setattr(_batches, "_BYTES_IN_MEMORY", 0)
     monkeypatch.setattr(_batches, "_BATCH_GROUPS", 2)
-    monkeypatch.setattr(_incomes, "_HELD_BYTES", 4 * 5000 * 3)
+    monkeypatch.setattr(_measuring, "_HELD_BYTES", 4 * 5000 * 3)
     assert_same(run(threads=2, chunks=chunks_of(two_groupings(), 1001)), expected)
 
 
@@ -228,7 +228,7 @@ def test_one_bar_covers_the_whole_call(capsys):
 
 
 def test_the_core_refuses_arrays_that_do_not_fit():
-    model, records = _incomes.CoreDraws.of(MODEL), census([5, 5]).records()
+    model, records = _measuring.CoreDraws.of(MODEL), census([5, 5]).records()
     effect, poor = model.effects[0], _core.IncomeTerm.poor
     valid = model._asdict() | {"records": records, "sizes": np.array([5, 5]), "sums": []}
     valid |= {"first_draw": 0, "draws": 37, "threads": 1, "incomes": np.empty((37, 10), np.float32)}

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import (
+from ....common import (
     MOST_ROWS,
     Floats,
     InputError,
@@ -23,7 +23,7 @@ from ...common import (
     require_at_most,
     warn,
 )
-from ...data import (
+from ....data import (
     By,
     DesignMatrix,
     Grouping,
@@ -35,12 +35,12 @@ from ...data import (
     rows_by_id,
     weights_in,
 )
-from ...io import CensusFile
-from ...spec import BoundEffect, Effect, named_apart
-from ...survey import Design
+from ....io import CensusFile
+from ....spec import BoundEffect, Effect, named_apart
+from ....survey import Design
+from .._population import require_size
 from ._extremes import FarRows
 from ._linking import Comparison, Linked, MadeUp, absent_effects, link_areas, link_effect
-from ._population import require_size
 from ._simulation import Households
 
 _CHUNK_ROWS = 2**16

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import _core
-from ...common import Floats, InputError, Integers
-from ...indicators import Indicator, Line, Request
+from .... import _core
+from ....common import Floats, InputError, Integers
+from ....indicators import Indicator, Line, Request
 from ._batches import Records
 
 Singles = NDArray[np.float32]

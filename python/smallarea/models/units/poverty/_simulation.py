@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ... import _core
-from ...common import (
+from .... import _core
+from ....common import (
     Floats,
     InputError,
     Integers,
@@ -26,10 +26,10 @@ from ...common import (
     require_memory,
     require_version,
 )
-from ...indicators import Indicator, Request
-from ...inference import interruption, progress_bar
+from ....indicators import Indicator, Request
+from ....inference import interruption, progress_bar
 from ._batches import Batch, GroupStore, Households, Records, open_stores
-from ._incomes import CoreDraws, IncomeDraws, Measures, Task, working_bytes
+from ._measuring import CoreDraws, IncomeDraws, Measures, Task, working_bytes
 
 if TYPE_CHECKING:
     from rich.progress import Progress

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ... import _core
-from ...common import Floats, Integers
-from ...data import DesignMatrix, Grouping
-from ...spec import UNIT, UNIT_SD, Approximated, Draws, Layout, LinearPredictor, Observations
-from ._observations import Sample
+from .... import _core
+from ....common import Floats, Integers
+from ....data import DesignMatrix, Grouping
+from ....spec import UNIT, UNIT_SD, Approximated, Draws, Layout, LinearPredictor, Observations
+from .._observations import Sample
 from ._transformation import Transformation
 
 _COORDINATE, _VARIANCE = "transformation", "unit variance"  # their blocks in a draw

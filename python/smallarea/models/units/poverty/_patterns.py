@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...common import Floats, Integers
+from ....common import Floats, Integers
 
 _FEWEST_AREAS = 8
 _LEAST_FREEDOM = 30

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, as_list, in_python, option, recording, warn
-from ...data import By, DesignMatrix, Grouping, as_rows, name_rows, reading
-from ...indicators import Request, direct_estimates
-from ...inference import Settings
-from ...results import (
+from ....common import Floats, InputError, Integers, as_list, in_python, option, recording, warn
+from ....data import By, DesignMatrix, Grouping, as_rows, name_rows, reading
+from ....indicators import Request, direct_estimates
+from ....inference import Settings
+from ....results import (
     DirectEstimates,
     EstimatesData,
     FitData,
@@ -27,17 +27,17 @@ from ...results import (
     Targets,
     warn_of_dominant_draws,
 )
-from ...spec import COEFFICIENTS, UNIT, BoundEffect, Draws, Effect, Priors
-from ...survey import DomainErrors
-from .._microdata import require_other_names
+from ....spec import COEFFICIENTS, UNIT, BoundEffect, Draws, Effect, Priors
+from ....survey import DomainErrors
+from ..._microdata import require_other_names
+from .._observations import Sample
+from .._sample import Units
+from .._targets import AreaTotals
 from ._census import Census, CensusGroups
 from ._extremes import warn_of_stray_incomes
-from ._observations import Sample
 from ._patterns import area_patterns
-from ._sample import Units
 from ._shape import IncomeShape, ShapedPredictor, leverages
 from ._simulation import Households, IncomeDraws, Simulated, simulate
-from ._targets import AreaTotals
 from ._transformation import Transformation, income_formulas
 
 # No sd may exceed this many times that of the transformed incomes. An income is an exponential of

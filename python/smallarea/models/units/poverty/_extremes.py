@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...common import DECISIVE_VALUES, Floats, option, warn
-from ...data import DesignMatrix, Grouping, listing, name_rows
+from ....common import DECISIVE_VALUES, Floats, option, warn
+from ....data import DesignMatrix, Grouping, listing, name_rows
 from ._transformation import Transformation
 
 _KEPT_ROWS = 1000

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...common import FileError, Floats, InputError, Integers
+from ....common import FileError, Floats, InputError, Integers
 
 Records = NDArray[Any]  # Each household has one record, as `Households.records` makes it.
 
