@@ -80,16 +80,27 @@ def test_raked_is_the_ratio_benchmark_with_or_without_bounds(case):
         pd.testing.assert_frame_equal(raked.summary(), ratio.summary(), rtol=1e-10)
 
 
+def theorem_2_loss(case, name):
+    """The argument for a loss that the theorem allows, and its Hessian."""
+    if name == "weights":
+        return paper_loss(case, name)
+    phi = case.rng.uniform(0, 5, len(case.eta)) * (np.arange(len(case.eta)) != 1)
+    xi = case.w if name == "own phi" else case.estimates.areas["pop"].to_numpy()
+    loss = sa.TwoStage(None if name == "own phi" else "pop", case.by_area(phi))
+    return loss, np.diag(xi) + case.to_areas.T * phi @ case.to_areas
+
+
+@pytest.mark.parametrize("name", ["weights", "own phi", "xi proportional to w"])
 @given(seeds)
-def test_theorem_2_matches_a_general_solver(seed):
+def test_theorem_2_matches_a_general_solver(name, seed):
     case = problem(seed)
-    hessian, several = paper_loss(case, "weights")[1], np.bincount(case.codes) > 1
+    (loss, hessian), several = theorem_2_loss(case, name), np.bincount(case.codes) > 1
 
     def spread_of(rows):
         return (rows - (rows @ case.to_areas.T)[..., case.codes]) ** 2 @ case.to_areas.T
 
     wanted, target = spread_of(case.rows).mean(axis=0), 0.55
-    options = {"by": "area", "loss": "weights"}
+    options = {"by": "area", "loss": loss}
     result = case.estimates.benchmark_two_stage(target, spread="posterior", **options)
     given = case.estimates.benchmark_two_stage(target, spread=case.by_area(wanted), **options)
     np.testing.assert_allclose(values(given.units), values(result.units), rtol=1e-10)
@@ -111,6 +122,14 @@ def test_theorem_2_matches_a_general_solver(seed):
         options={"ftol": 1e-15, "maxiter": 500},
     )
     np.testing.assert_allclose(values(result.units), general.x, atol=1e-5)
+
+
+def test_a_unit_of_no_weight_is_not_stretched_under_its_own_loss_weight():
+    table = pd.DataFrame({"area": list("aaabb"), "pop": [2, 3, 0, 1, 1], "xi": [2, 3, 9, 4, 4]})
+    estimates = sa.Estimates(np.random.default_rng(0).beta(5, 5, (2, 50, 5)), table, size="pop")
+    loss = sa.TwoStage("xi", 1)
+    result = estimates.benchmark_two_stage(0.55, by="area", loss=loss, spread="posterior")
+    assert np.isclose(values(result.units), values(estimates)).tolist() == [0, 0, 1, 0, 0]
 
 
 class Vectors:
@@ -216,6 +235,8 @@ def test_bad_vector_problems():
         case.benchmark(loss="inverse_variance", bounds=(0, 1))
     with refused("unit loss weight", "positive definite", "unit 100"):
         case.benchmark(loss=sa.TwoStage(pd.DataFrame(1, case.outcomes, case.outcomes), 1))
+    with refused("matrix weights", "cannot be None"):
+        case.benchmark(loss=sa.TwoStage(None, pd.DataFrame(1, case.outcomes, case.outcomes)))
     ragged = sa.Estimates(case.estimates.draws[..., 1:], case.estimates.areas[1:], size="pop")
     with refused("outcome is missing", f"unit {case.estimates.areas.index[0][0]}"):
         ragged.benchmark_two_stage(
@@ -232,6 +253,7 @@ def test_bad_vector_problems():
         (0.5, {"spread": "posterior"}, ["loss='weights'"]),
         (0.5, {"spread": "posterior", "loss": "weights", "bounds": (0, 1)}, ["bounds"]),
         (0.5, {"spread": "h", "loss": "weights"}, ["only one", "area 'a00'"]),
+        (0.5, {"spread": "posterior", "loss": sa.TwoStage("xi", 1)}, ["proportional", "None"]),
         (0.5, {"loss": "squared"}, ["'raked'"]),
         (0.5, {"loss": sa.TwoStage(0, 1)}, ["unit loss weight is zero or negative"]),
         (0.5, {"loss": sa.TwoStage(1, {"a00": 1})}, ["not in the area loss weight", "'a01'"]),

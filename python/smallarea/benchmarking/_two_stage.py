@@ -262,6 +262,11 @@ def _solve_coupled(stages: Stages, loss: Any) -> tuple[Floats, Sparse, Sparse]:
             area_loss *= np.bincount(area)[:, None, None]
     else:
         given = loss if isinstance(loss, TwoStage) else TwoStage(1, 1)
+        if given.units is None:
+            raise InputError(
+                "With matrix weights, the unit loss weight cannot be None.",
+                remedy="Give it as a number, a column or a matrix.",
+            )
         unit_loss = units.read_loss(given.units, "unit loss weight", may_be_singular=False)
         direction = np.linalg.solve(unit_loss, unit_weight.mT).astype(float)
         area_loss = areas.read_loss(given.areas, "area loss weight", may_be_singular=True)
@@ -283,6 +288,8 @@ def _losses(stages: Stages, loss: Any, unit: Floats, area: Floats) -> tuple[Floa
         refuse_rows(
             stages.area_table, area_loss < 0, "The area loss weight is negative", "Use 0 or more."
         )
+        if loss.units is None:
+            return np.ones(len(unit)), area_loss
         return unit / positive_values(loss.units, posterior.areas, "unit loss weight"), area_loss
     if loss == "constant":
         return unit, np.ones(len(areas))
@@ -297,6 +304,23 @@ def _losses(stages: Stages, loss: Any, unit: Floats, area: Floats) -> tuple[Floa
     # An area of known value may still have uncertain units; a stiff finite loss holds it still.
     floor = 1e-14 * areas.sums(unit**2 * posterior.variance) + 1e-150
     return unit * posterior.variance, count / np.maximum(variance, floor)
+
+
+def _require_even_shift(stages: Stages, unit: Floats, direction: Floats) -> None:
+    """Theorem 2 needs xi proportional to w in each area, so that its units all shift alike.
+
+    Only then does the loss split into a part for the areas' means and a part for their spreads.
+    """
+    areas = stages.areas
+    typical = areas.sums(unit * direction)[areas.codes]
+    is_uneven = (unit > 0) & (np.abs(direction - typical) > 1e-9 * typical)
+    refuse_rows(
+        stages.area_table,
+        areas.sums(is_uneven) > 0,
+        f"{bare('spread')} needs unit loss weights that are proportional to the unit weights "
+        "within each area, and they are not",
+        "To make them the unit weights, say loss=TwoStage(units=None, areas=...).",
+    )
 
 
 def _read_spread(stages: Stages, spread: Any, unit: Floats) -> Floats:
@@ -352,6 +376,8 @@ def _solve_separate(
             direction = start * (sign / area)[areas.codes]
     require_reachable(system, reach(start, bounds, direction != 0, is_raked))
     wanted = None if spread is None else _read_spread(stages, spread, unit)
+    if wanted is not None:
+        _require_even_shift(stages, unit, direction)
     estimate = _core.benchmark_two_stage(
         _core.Units(areas.codes, unit, direction, bounds[0], bounds[1]),
         _core.Groups(stages.outcomes.codes, area, area_loss),
@@ -359,7 +385,9 @@ def _solve_separate(
         start,
     )
     if wanted is not None:
-        estimate = _core.match_spread(areas.codes, unit, wanted, estimate)
+        # A unit of no weight is in no constraint, so a loss weight of its own holds it still.
+        stretched = _core.match_spread(areas.codes, unit, wanted, estimate)
+        estimate = np.where(direction == 0, start, stretched)
     return estimate, to_areas, system
 
 
@@ -372,12 +400,14 @@ def benchmark_two_stage(
         one_of("loss", loss, LOSSES)
     is_coupled = _has_matrices(loss) or _has_matrices(stages.weights)
     is_coupled |= len(stages.outcomes) > 1 and loss in ("inverse_variance", "domain_weighted")
+    may_spread = isinstance(loss, TwoStage) or loss == "weights"
     if spread is not None and (
-        posterior.kind != "mean" or loss != "weights" or bounds is not None or is_coupled
+        posterior.kind != "mean" or not may_spread or bounds is not None or is_coupled
     ):
         raise InputError(
             f"{bare('spread')} needs estimates of means and {option('loss', 'weights')}, and "
             "cannot be combined with bounds or matrix weights."
+            + in_python(" For other area loss weights, say loss=TwoStage(None, areas).", "")
         )
     limits = posterior.read_bounds(bounds)
     if not is_coupled:

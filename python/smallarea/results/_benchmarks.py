@@ -178,10 +178,10 @@ class BenchmarkableEstimates(EstimatesData):
         weights : str or TwoStage, optional
             As in `aggregate`; or the paper's w and eta (W and Gamma), used as they are.
         loss : {"raked", "constant", "inverse_variance", "domain_weighted", "weights"} or TwoStage
-            Or the paper's xi and phi (Lambda and Psi).
+            Or the paper's xi and phi (Lambda and Psi). With ``units=None``, xi is w.
         spread : "posterior", column or Series, optional
-            The weighted variance that each area's units must have. It needs means and
-            ``loss="weights"``, and no bounds.
+            The weighted variance that each area's units must have. It needs means, no bounds,
+            and ``loss="weights"`` or a `TwoStage` whose xi is proportional to w in each area.
         bounds : (lower, upper), optional
             On the units, as in `benchmark`.
         outcome : str, optional
