@@ -32,6 +32,12 @@ def test_canadian_undercoverage(year):
     assert benchmarked["estimate"].sum() == pytest.approx(data["direct"].sum(), rel=1e-10)
     assert fit.diagnostics().posterior_predictive_p == pytest.approx(known["p"], abs=0.02)
 
+    # The paper prints no rates, so they are worked out from its counts.
+    rates = fit.estimates.benchmark(data["direct"].sum()).rate().summary()
+    for column, counts in (("unbenchmarked", known["hb"]), ("estimate", known["benchmarked"])):
+        implied = counts / (counts + data["census"].to_numpy())
+        assert (abs(rates[column] - implied) < 0.15 * rates["sd"]).all()
+
 
 def test_milk():
     priors = sa.Priors(coefficients=sa.Flat(), variance=sa.Flat())

@@ -26,6 +26,7 @@ from ._table import column, is_blank, listing, name_rows, refuse_rows, unknown_n
 
 By = str | Sequence[str] | None
 
+UNDERCOVERAGE_RATE = "undercoverage rate"
 _MOST_KEYS = 2**62  # the codes of crossed groupings must fit in 64 bits
 
 OUTCOME = "outcome"  # the index level that models give their outcomes
@@ -245,6 +246,7 @@ class Panel:
     change: str | None = None  # "change" or "relative change", if that is what the rows are
     sizes_differ: bool = False  # whether some area's size differs between the periods of a change
     not_additive: str | None = None  # what the rows measure, if a region's is not its areas' mean
+    rate: str | None = None  # "rate" or UNDERCOVERAGE_RATE, if the rows were made from totals
 
     def check(self, ids: pd.Index) -> None:
         for argument, name in (("time", self.time), ("outcome", self.outcome)):
@@ -280,6 +282,11 @@ class Panel:
                 f"The {self.not_additive} of a region is not the average of its areas' values, so "
                 "these estimates cannot be aggregated or benchmarked.",
                 remedy=f"Compute it from each region's own households, with {how}.",
+            )
+        if self.rate == UNDERCOVERAGE_RATE:
+            raise InputError(
+                "Undercoverage rates do not average, since their denominators are estimated too. "
+                "Aggregate or benchmark the totals first, and call rate() on the result."
             )
         if self.change == "relative change":
             raise InputError(

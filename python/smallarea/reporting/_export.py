@@ -206,7 +206,8 @@ def _subject(estimates: Any) -> str:
             if change
             else f"the {indicator.description}"
         )
-    return f"{change or getattr(estimates, 'kind', 'total')}s"
+    rate = getattr(getattr(estimates, "_panel", None), "rate", None)
+    return f"{change or rate or getattr(estimates, 'kind', 'total')}s"
 
 
 def _notes(entries: Mapping[str, Any], level: float, limits: CvLimits) -> Notes:

@@ -32,6 +32,7 @@ from ._change import change, selected_rows
 from ._direct import DirectEstimates
 from ._display import Displayed
 from ._provenance import Provenance
+from ._rates import rate
 from ._stacking import stacked
 
 
@@ -349,6 +350,25 @@ class EstimatesData(Displayed):
         """
         return change(self, start, end, relative, time)
 
+    def rate(self, size: str | None = None, *, form: str = "auto") -> Self:
+        """These totals as rates, draw by draw, with their direct estimates and any benchmark.
+
+        Parameters
+        ----------
+        size : str, optional
+            The column of `areas` to divide by. By default it is the estimates' own `size`.
+        form : {"auto", "per_size", "undercount"}
+            "per_size" is ``total / size``, and "undercount" is ``total / (total + size)``. "auto"
+            takes the second under the undercount link, and otherwise the first.
+
+        Returns
+        -------
+        Estimates
+            They are means. Rates per size aggregate to the rate of the sums. Undercoverage rates
+            cannot be aggregated or benchmarked: do that to the totals first.
+        """
+        return rate(self, size, form)
+
     def _for_benchmark(self, by: By = None, pool: By = None) -> Posterior:
         self._panel.require_linear()
         panel = self._panel.pooling(pool, by, self.areas, self._kind)
@@ -361,7 +381,7 @@ class EstimatesData(Displayed):
     def _display(self) -> tuple[list[str], pd.DataFrame]:
         chains, draws, count = self._posterior.shape
         what = "Estimates" if self._original is None else "Benchmarked estimates"
-        noun = "parameter" if self._ids.name == "parameter" else self._kind
+        noun = "parameter" if self._ids.name == "parameter" else self._panel.rate or self._kind
         subject = counted(count, self._panel.change or noun)
         if self._indicator is not None:
             measure = f"the {self._indicator.description}"
