@@ -224,7 +224,7 @@ class ReportContext:
     @property
     def noun(self) -> str:
         what = self.estimates.kind if self.indicator is None else self.indicator.description
-        return self.estimates._panel.change or what
+        return self.estimates._panel.change or self.estimates._panel.rate or what
 
     @cached_property
     def unbenchmarked_sd(self) -> Floats:
@@ -304,6 +304,25 @@ class ReportContext:
             return None
         rows = own.get_indexer(ids)
         return places[rows] if (rows >= 0).all() else None
+
+    @cached_property
+    def sample_sizes(self) -> Floats | None:
+        """Each row's sample size, if the rows are the model's own areas and it was told theirs."""
+        if self.fit is None or self.modelled_rows is None:
+            return None
+        if (sizes := self.fit.checks.sample_sizes) is None:
+            options, areas = self.fit.provenance.options, self.fit.estimates.areas
+            name = options.get("n", options.get("effective_n"))
+            is_of_design = name == "from the design"
+            name = "n" if is_of_design else name
+            if name not in areas.columns or areas[name].dtype.kind not in "iuf":
+                return None
+            sizes = areas[name].to_numpy(dtype=float, na_value=0)
+            # A column "n" of the user's own replaces the design's, whatever it counts.
+            counted = [each.respondents for each in self.samples]
+            if is_of_design and sizes.sum() != sum(filter(None, counted)):
+                return None
+        return sizes[self.modelled_rows]
 
     @property
     def partly_sampled(self) -> Mask:

@@ -262,6 +262,14 @@ def about_zero(axes: Axes, x: Floats, y: Floats, names: tuple[str, str]) -> None
     axes.set(xlabel=scaled_label(names[0], is_log), ylabel=names[1])
 
 
+def along_sizes(axes: Axes, sizes: Floats, label: str) -> None:
+    """Labels a bottom axis of sample sizes, and gives it a log scale if they vary widely."""
+    if is_log := is_wide(sizes):
+        logarithmic(axes, "x", sizes, sizes)
+        axes.autoscale_view()
+    axes.set_xlabel(scaled_label(label, is_log))
+
+
 def height_for(rows: Integers) -> float:
     return 1.1 + 0.25 * max(len(rows), 2) if len(rows) <= MOST_NAMED else 3.8
 

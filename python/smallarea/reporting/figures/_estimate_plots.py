@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...common import Floats, InputError, Integers
-from ...data import apart_from, quotient
-from ...results import EstimatesData
+from ...benchmarking import LOSSES
+from ...common import Floats, InputError, Integers, option
+from ...data import By, apart_from, numbers_in, quotient, refuse_rows
+from ...results import BenchmarkableEstimates, EstimatesData
 from .._context import CV_LIMITS, NOT_RATED, ReportContext
 from .._wording import percent
 from . import _drawing as draw
 from ._drawing import BAND, DIRECT, GUIDE, MODEL, MOST_NAMED
+from ._loss_plot import loss_plot
 from ._maps import Shapes, choropleth
 
+_RATIO = "Direct standard error over the model's"
 _HOLLOW: dict[str, Any] = {
     "marker": "D",
     "color": DIRECT,
@@ -35,12 +39,20 @@ def _is_wide(context: ReportContext, estimate: Floats) -> bool:
     return draw.is_wide(estimate) and not (context.is_change or context.is_of_poverty)
 
 
+def _direct_se(context: ReportContext) -> Floats:
+    return context.values("smoothed_se" if context.has_effective_sizes else "direct_se")
+
+
+def error_ratios(context: ReportContext) -> Floats:
+    """The direct estimates' standard errors over the model's."""
+    return quotient(_direct_se(context), context.values("sd"))
+
+
 def _direct_interval(context: ReportContext, rows: Integers) -> Floats:
     """The ends of the direct estimates' normal intervals, which may reach below zero."""
     from scipy.special import ndtri
 
-    se = context.values("smoothed_se" if context.has_effective_sizes else "direct_se")
-    margin = ndtri(0.5 + context.level / 2) * se[rows]
+    margin = ndtri(0.5 + context.level / 2) * _direct_se(context)[rows]
     ends: Floats = context.values("direct")[rows] + np.outer([-1, 1], margin)
     return ends
 
@@ -48,6 +60,19 @@ def _direct_interval(context: ReportContext, rows: Integers) -> Floats:
 def _on_panel(panel: int, values: Floats, estimate: Floats) -> Floats:
     """The first panel shows values, and the second their relative difference from the estimate."""
     return values if panel == 0 else quotient(values, estimate) - 1
+
+
+def _logarithmic_intervals(axes: Axes, context: ReportContext, rows: Integers) -> None:
+    estimate, lower, upper, direct = (
+        context.values(name)[rows] for name in ("estimate", "lower", "upper", "direct")
+    )
+    shown, ends = np.concatenate([lower, direct]), _direct_interval(context, rows)
+    draw.logarithmic(axes, "x", estimate, shown)
+    axes.autoscale_view()
+    axes.set_xlabel(f"{_quantity(context)} (log scale)")
+    if np.nanmin(shown) > 0:  # A direct interval that passes zero runs off the edge.
+        least = max(np.nanmin([lower, ends[0]]), np.nanmin(shown) / 3)
+        axes.set_xlim(least / 1.3, np.nanmax([upper, ends[1]]) * 1.3)
 
 
 def _named_intervals(axes: list[Axes], context: ReportContext, rows: Integers) -> None:
@@ -69,13 +94,7 @@ def _named_intervals(axes: list[Axes], context: ReportContext, rows: Integers) -
             draw.dots(each, survey[0], places + offset, **_HOLLOW, markersize=4, label=label)
     axes[0].set_xlabel(_quantity(context))
     if len(axes) > 1:
-        shown = np.concatenate([lower, direct])
-        draw.logarithmic(axes[0], "x", estimate, shown)
-        axes[0].autoscale_view()
-        axes[0].set_xlabel(f"{_quantity(context)} (log scale)")
-        if np.nanmin(shown) > 0:  # A direct interval that passes zero runs off the edge.
-            least = max(np.nanmin([lower, ends[0]]), np.nanmin(shown) / 3)
-            axes[0].set_xlim(least / 1.3, np.nanmax([upper, ends[1]]) * 1.3)
+        _logarithmic_intervals(axes[0], context, rows)
         axes[1].set(yticks=places, ylim=axes[0].get_ylim(), xlabel="Difference from the estimate")
         axes[1].tick_params(axis="y", length=0, labelleft=False)
         draw.in_percent(axes[1].xaxis)
@@ -159,6 +178,71 @@ def shrinkage(context: ReportContext) -> Figure:
             highest = known[moved[known].argmax()]
             for k in sorted({known[moved[known].argmin()], highest}):
                 draw.name_point(right, context, rows[k], (se[k], moved[k]), is_highest=k == highest)
+    return figure
+
+
+def _named_by_size(pair: list[Axes], context: ReportContext, rows: Integers, sizes: Floats) -> None:
+    """The rows run from the smallest sample to the largest, whose sizes stand at the right."""
+    left, right = pair
+    rows = rows[np.argsort(sizes[rows], kind="stable")]
+    estimate, places = context.values("estimate")[rows], np.arange(len(rows), dtype=float)
+    _named_intervals([left], context, rows)
+    if _is_wide(context, estimate):
+        _logarithmic_intervals(left, context, rows)
+    ratios = error_ratios(context)[rows]
+    right.hlines(places, 1, ratios, color=BAND)
+    draw.dots(right, ratios, places, zorder=3)
+    draw.guide(right, x=1)
+    right.set_yticks(places, [f"{size:,.0f}" for size in sizes[rows]])
+    right.set(ylim=left.get_ylim(), xlabel=_RATIO, ylabel="Sample size")
+    right.yaxis.set_label_position("right")
+    right.tick_params(axis="y", length=0, labelleft=False, labelright=True)
+
+
+def _scattered_by_size(
+    pair: list[Axes], context: ReportContext, rows: Integers, sizes: Floats
+) -> None:
+    left, right = pair
+    size = sizes[rows]
+    estimate, lower, upper, direct = (
+        context.values(name)[rows] for name in ("estimate", "lower", "upper", "direct")
+    )
+    if is_log := _is_wide(context, estimate):
+        draw.logarithmic(left, "y", estimate, np.concatenate([lower, direct]))
+    left.vlines(size, lower, upper, color=BAND, linewidth=0.6, zorder=1)
+    left.plot([], [], color=BAND, linewidth=6, label=f"{percent(context.level)} interval")
+    draw.dots(left, size, direct, color=DIRECT, marker="D", label="Direct estimate")
+    draw.dots(left, size, estimate, label="Estimate")
+    left.set_ylabel(draw.scaled_label(_quantity(context), is_log))
+    draw.dots(right, size, error_ratios(context)[rows])
+    draw.guide(right, y=1)
+    right.set_ylabel(_RATIO)
+    for axes in pair:
+        draw.along_sizes(axes, size, "Sample size")
+
+
+def by_sample_size(context: ReportContext, n: str | None = None) -> Figure:
+    """Das and Lahiri's figures: the model should gain most where the sample is smallest."""
+    if not context.has_direct:
+        raise InputError("These estimates have no direct ones to compare. See plot.intervals().")
+    sizes = context.sample_sizes
+    if n is not None:
+        areas = context.estimates.areas
+        sizes = numbers_in(areas, n, "n")
+        sizes = np.where(np.isnan(sizes) & np.isnan(context.values("direct")), 0, sizes)
+        remedy = "Give each sampled area its sample size."
+        refuse_rows(areas, ~(sizes >= 0), f"Column {n!r} is missing or negative", remedy)
+    if sizes is None:
+        raise InputError(
+            f"These rows' sample sizes are not known. Name a column of areas in {option('n')}."
+        )
+    parts = draw.outcomes_of(context)
+    figure, grid = draw.panels([draw.height_for(rows) for rows in parts.values()], 2)
+    for pair, (name, rows) in zip(grid, parts.items(), strict=True):
+        plot_pair = _named_by_size if len(rows) <= MOST_NAMED else _scattered_by_size
+        plot_pair(pair, context, rows, sizes)
+        draw.headed(pair, rows, name)
+    draw.legend(figure)
     return figure
 
 
@@ -283,6 +367,20 @@ class EstimatesPlots:
         """
         return shrinkage(self._context(label=label))
 
+    def by_sample_size(
+        self, *, n: str | None = None, level: float = 0.95, label: str | None = None
+    ) -> Figure:
+        """The estimates, and the direct standard errors over theirs, against the sample size.
+
+        Parameters
+        ----------
+        n : str, optional
+            The column of `areas` that holds the sample sizes. By default they are the model's.
+        level, label
+            As for `intervals`.
+        """
+        return by_sample_size(self._context(level, label=label), n)
+
     def cv(self, *, cv_limits: tuple[float, float] = CV_LIMITS, label: str | None = None) -> Figure:
         """The CVs of the direct estimates and of these, with the limits of reliability.
 
@@ -304,6 +402,29 @@ class EstimatesPlots:
             The column of `areas` that holds display names.
         """
         return adjustments(self._context(label=label))
+
+    def losses(
+        self,
+        target: Any,
+        *,
+        by: By,
+        losses: Sequence[str] | Mapping[str, Any] = LOSSES[:4],
+        n: str | None = None,
+        **options: Any,
+    ) -> Figure:
+        """What a two-stage benchmark would do to the areas under each loss, against their size.
+
+        Parameters
+        ----------
+        target, by, losses, **options
+            As for `Estimates.compare_two_stage`. The default losses are the paper's four.
+        n : str, optional
+            The column of `areas` with the units' sample sizes, which are added up over each area.
+            By default the units are counted.
+        """
+        return loss_plot(
+            cast(BenchmarkableEstimates, self._estimates), target, by, losses, n, options
+        )
 
     def map(
         self,

@@ -129,6 +129,16 @@ def _estimate_pictures(context: ReportContext, with_cvs: bool = True) -> Iterato
         yield heading, guide, f"{description}.", partial(_estimate_plots.cvs, context)
     if context.has_direct:
         yield _against_direct(context)
+    if with_cvs and context.has_direct and context.sample_sizes is not None:
+        yield (
+            "Against the sample size",
+            "Left: the direct estimates should stray from the model's only where the sample is "
+            "small. Right: above 1 the model is the more precise, and it should gain most in the "
+            "smallest samples, whose own standard errors are rough.",
+            "Plots of the estimates, and of the direct standard errors over theirs, by sample "
+            f"size. Those ratios {_span(_estimate_plots.error_ratios(context))}.",
+            partial(_estimate_plots.by_sample_size, context),
+        )
     if context.is_benchmarked:
         moved = context.values("estimate") - context.values("unbenchmarked")
         yield (
