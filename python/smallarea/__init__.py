@@ -10,6 +10,8 @@ from .fits import (
     BlockEstimates,
     BlockFit,
     CellFit,
+    Eblup,
+    EblupComparison,
     Estimates,
     Fit,
     Indicators,
@@ -19,7 +21,15 @@ from .fits import (
 )
 from .models import AreaModel, BlockModel, CellModel, UnitModel, load
 from .reporting import Verdict
-from .results import BenchmarkCost, BlockDiagnostics, Diagnostics, IncomeDiagnostics, Loo, Moran
+from .results import (
+    BenchmarkCost,
+    BlockDiagnostics,
+    Diagnostics,
+    EblupDiagnostics,
+    IncomeDiagnostics,
+    Loo,
+    Moran,
+)
 from .spec import (
     AR1,
     BYM2,
@@ -89,6 +99,9 @@ __all__ = [
     "Design",
     "Diagnostics",
     "DomainEstimates",
+    "Eblup",
+    "EblupComparison",
+    "EblupDiagnostics",
     "Estimates",
     "FileError",
     "Fit",

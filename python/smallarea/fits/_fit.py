@@ -40,29 +40,14 @@ if TYPE_CHECKING:
     from ..reporting.figures import FitPlots
 
 
-class Fit(Displayed):
-    """What a model's `fit` returns.
-
-    Attributes
-    ----------
-    estimates : Estimates
-        Of the areas, in the order of the user's table.
-    parameters : Estimates
-        Of the coefficients, under their formula names, and of each ``"sd(<column>)"``.
-    effects : dict of Estimates
-        Of each further effect, by column, on the scale of the link.
-    seed : int
-        Fitting again with it gives the same draws.
-    """
+class Fitted(Displayed):
+    """What a Bayesian fit and an EBLUP share: estimates that can be checked, reported and saved."""
 
     def __init__(self, data: FitData) -> None:
-        assert data.provenance.seed is not None
         self._data = data
-        self.seed = data.provenance.seed
         self.estimates = self._own(data.estimates)
         self.parameters = Estimates._copy_of(data.parameters)
         self.effects = {name: Estimates._copy_of(each) for name, each in data.effects.items()}
-        self._loo: Loo | None = None
 
     def _name_sources(self, files: Mapping[str, str]) -> None:
         """Lists the files that its tables came from, ahead of the model's options."""
@@ -87,15 +72,6 @@ class Fit(Displayed):
             effects=self.effects,
         )
 
-    @cached_property
-    def _specified(self) -> FitData:
-        """The data with their specification, which a loaded fit makes again when it is needed."""
-        return self._data.source.specified(self._data)
-
-    @property
-    def _targets(self) -> Targets:
-        return self._specified.posterior[0]
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._adopt()
@@ -116,7 +92,9 @@ class Fit(Displayed):
         return self._data.source.fingerprint
 
     def save(self, path: Destination, *, data: bool = True) -> None:
-        """Write a netCDF file that `load` and ArviZ can open. It is whole or not there at all.
+        """Write a netCDF file that `load` can open. It is whole or not there at all.
+
+        ArviZ can open a Bayesian fit's too.
 
         Parameters
         ----------
@@ -185,8 +163,39 @@ class Fit(Displayed):
         return write_report(context, path, title, geometry)
 
     def diagnostics(self) -> Diagnostics:
-        """Full convergence figures and checks of the model, computed on the first call."""
+        """The checks of the model and of any chains' convergence, computed on the first call."""
         return self._data.diagnostics
+
+
+class Fit(Fitted):
+    """What a model's `fit` returns.
+
+    Attributes
+    ----------
+    estimates : Estimates
+        Of the areas, in the order of the user's table.
+    parameters : Estimates
+        Of the coefficients, under their formula names, and of each ``"sd(<column>)"``.
+    effects : dict of Estimates
+        Of each further effect, by column, on the scale of the link.
+    seed : int
+        Fitting again with it gives the same draws.
+    """
+
+    def __init__(self, data: FitData) -> None:
+        super().__init__(data)
+        assert data.provenance.seed is not None
+        self.seed = data.provenance.seed
+        self._loo: Loo | None = None
+
+    @cached_property
+    def _specified(self) -> FitData:
+        """The data with their specification, which a loaded fit makes again when it is needed."""
+        return self._data.source.specified(self._data)
+
+    @property
+    def _targets(self) -> Targets:
+        return self._specified.posterior[0]
 
     def loo(self) -> Loo:
         """Leave-one-out cross-validation, computed on the first call. See also `compare`.

@@ -1,6 +1,17 @@
-"""From a specification to its posterior, and cross-validation."""
+"""From a specification to its posterior, fits by likelihood, and cross-validation."""
 
 from ._fitting import Settings, fit, interruptibly, interruption, progress_bar, sample
+from ._likelihood import (
+    AREA_METHODS,
+    FayHerriotFit,
+    IndependentAreas,
+    Prediction,
+    PredictionErrors,
+    fit_fay_herriot,
+    warn_of_zero_variance,
+)
+from ._likelihood_sar import LARGEST_RHO, SpatialAreas
+from ._likelihood_transforms import BACKTRANSFORMS, TRANSFORMS, Transform, bootstrap_mse, log_mse
 from ._loo import (
     EstimateDensities,
     GroupPredictors,

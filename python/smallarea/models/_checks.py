@@ -123,7 +123,7 @@ def check_area_fit(
 ) -> ModelChecks:
     p_value = predictive_p_value(data, draws, column_of_row)
     areas = table.iloc[np.argsort(column_of_row)]
-    return ModelChecks(p_value, areas, extrapolated=_extrapolated(designs, column_of_row))
+    return ModelChecks(p_value, areas, extrapolated=extrapolated_areas(designs, column_of_row))
 
 
 def warn_of_drift(data: AreaData, estimates: Floats, variance: Floats) -> None:
@@ -150,7 +150,9 @@ def warn_of_drift(data: AreaData, estimates: Floats, variance: Floats) -> None:
         )
 
 
-def _extrapolated(outcomes: Sequence[tuple[DesignMatrix, Mask]], places: Integers) -> pd.DataFrame:
+def extrapolated_areas(
+    outcomes: Sequence[tuple[DesignMatrix, Mask]], places: Integers
+) -> pd.DataFrame:
     """The unsampled areas whose covariates are unlike those of any sampled area.
 
     It has a row per area and term: the `place`, the `value`, and the sampled `low` and `high`.

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..common import Floats, InputError, as_path, in_python, option, recording, true_or_false, warn
 from ..data import only_safe_formulas
-from ..fits import FITS, Estimates
+from ..fits import FITS, Eblup, Estimates
 from ..io import CensusFile
 from ..results import FitData, Recipe, Targets
 from ..spec import Specification
@@ -173,7 +173,7 @@ def load(
     trusted: bool = False,
     census: str | os.PathLike[str] | None = None,
 ) -> Any:
-    """The `Fit`, of whichever kind, or the `Estimates` that `save` wrote to a file.
+    """The `Fit`, of whichever kind, the `Eblup` or the `Estimates` that `save` wrote to a file.
 
     Parameters
     ----------
@@ -196,4 +196,5 @@ def load(
             )
         if stored.content["kind"] == "estimates":
             return Estimates._copy_of(decode_estimates(stored.content["estimates"], stored))
-        return FITS[stored.content["kind"]](decode_fit(stored, _InFile(stored, trusted, moved)))
+        fit = decode_fit(stored, _InFile(stored, trusted, moved))
+        return FITS[fit.kind](fit) if fit.provenance.eblup is None else Eblup(fit)

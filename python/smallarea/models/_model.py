@@ -12,11 +12,11 @@ from typing import Any, ClassVar, Concatenate, Generic, ParamSpec, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from ..common import recording
+from ..common import InputError, recording
 from ..data import COPIES_ON_WRITE
-from ..fits import FITS, Fit
+from ..fits import FITS, Eblup, Fit
 from ..inference import Settings, fit
-from ..results import FitData, Provenance, Recipe, Targets
+from ..results import EblupResults, FitData, Provenance, Recipe, Targets
 from ..spec import Specification
 from ..storage import data_fingerprint
 from ..survey import SampleFacts
@@ -144,6 +144,23 @@ class Model(ABC, Generic[_Fit_co]):
             When the result should not be published as it is.
         """
         return self._fitted(Settings.checked(draws, chains, seed, threads, progress))
+
+    def eblup(self, *args: Any, **options: Any) -> Eblup:
+        """Only area and unit models have an EBLUP. For this one it raises an `InputError`."""
+        raise InputError(
+            f"A {type(self).__name__} has no EBLUP, since its areas' values are sums of nonlinear "
+            f"predictions for {self._kind}s, and an EBLUP is linear in a normal area effect.",
+            remedy="Use its Bayesian fit, or the EBLUP of an AreaModel of the direct estimates.",
+        )
+
+    def _as_eblup(self, results: EblupResults, raised: list[Warning]) -> Eblup:
+        """Adds the model's history and its sample's facts to a fit by likelihood."""
+        if not results.checks.samples:
+            checks = replace(results.checks, samples=tuple(self._sample_facts()))
+            results = replace(results, checks=checks)
+        provenance = Provenance(repr(self), _options(self._recipe))
+        signed = provenance.after([*self._warnings, *raised])
+        return Eblup(results.as_fit(self._kind, signed, InMemory(self)))
 
     def _fitted(self, settings: Settings) -> _Fit_co:
         with recording() as raised:

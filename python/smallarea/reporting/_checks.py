@@ -154,7 +154,9 @@ def _published_convergence(context: ReportContext) -> pd.DataFrame:
     return convergence_table(draws, pd.Index(context.names()), available_cores())[moves]
 
 
-def _convergence(context: ReportContext) -> Finding:
+def _convergence(context: ReportContext) -> Finding | None:
+    if context.is_eblup:
+        return None
     rule = (
         f"Fails if any R-hat is over {LARGEST_R_HAT}, or any effective sample size is under 100 "
         "per chain (400 suffice)."
@@ -218,8 +220,9 @@ def _absent_fit(context: ReportContext) -> Finding | None:
     remedy = "Write the report from the fit to have them."
     if context.estimates._provenance.model is None:
         cause, remedy = "These draws came without their model", "Check it where it was fitted."
+    convergence = "" if context.is_eblup else "the convergence of its parameters, "
     text = (
-        f"{cause}, so these checks could not be made: the convergence of its parameters, its fit "
+        f"{cause}, so these checks could not be made: {convergence}its fit "
         "to the data, outlying areas, missing effects, its covariates and the units of its "
         f"errors. {remedy}"
     )
@@ -230,6 +233,8 @@ def _warnings(context: ReportContext) -> Finding | None:
     provenance = context.estimates._provenance
     raised = provenance.warnings
     rule = "Caution after a warning about the data; fails after one about draws or stray values."
+    if context.is_eblup:
+        rule = "Caution after a warning about the data or the fit; fails after one of stray values."
     if context.samples:
         weighed = (NONRESPONSE, FOLLOWING_ERRORS)
         raised = tuple(each for each in raised if getattr(each, "code", "") not in weighed)

@@ -133,6 +133,11 @@ def _require_descent(estimates: Any, fit: FitData) -> None:
     theirs, ours = estimates._provenance, fit.provenance
     if theirs.fit is fit or (theirs.origin is not None and theirs.origin == ours.origin):
         return
+    if ours.eblup is not None:
+        raise InputError(
+            "These estimates do not come from this EBLUP, so its checks say nothing about them. "
+            "Derive them from its estimates, or call their own report()."
+        )
     own = fit.estimates._posterior
     source = estimates._posterior if estimates._original is None else estimates._original
     if source is own or (estimates._ids.equals(fit.estimates._ids) and np.array_equal(source, own)):
@@ -195,6 +200,10 @@ class ReportContext:
     @property
     def is_change(self) -> bool:
         return self.estimates._panel.change is not None
+
+    @property
+    def is_eblup(self) -> bool:
+        return self.estimates._provenance.eblup is not None
 
     @property
     def is_benchmarked(self) -> bool:
@@ -272,7 +281,8 @@ class ReportContext:
     def modelled(self) -> ReportContext:
         """The context of the fit's own areas, which its diagnostics describe, if there is a fit."""
         if self.fit is None or (
-            self.fit.estimates._posterior is self.estimates._posterior and not self.is_benchmarked
+            self.fit.estimates._distribution is self.estimates._distribution
+            and not self.is_benchmarked
         ):
             return self
         return self._of_the_fit

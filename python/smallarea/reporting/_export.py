@@ -223,7 +223,11 @@ def _notes(entries: Mapping[str, Any], level: float, limits: CvLimits) -> Notes:
         *((f"Flag: {flag}", meaning) for flag, meaning in limits.meanings().items()),
     ]
     if provenance.model is not None:
-        notes += [("Model", provenance.model), ("Seed", str(provenance.seed))]
+        notes.append(("Model", provenance.model))
+        if provenance.eblup is not None:
+            notes.append(("Method", f"An EBLUP, whose sd is the root MSE. {provenance.eblup}"))
+        if provenance.seed is not None:
+            notes.append(("Seed", str(provenance.seed)))
         notes += [(f"Option: {name}", text) for name, text in provenance.options.items()]
         notes.append(("Fitted by", f"smallarea {provenance.version}"))
     for name, history in histories.items():

@@ -49,11 +49,11 @@ def _for_a_poor_fit(context: ReportContext) -> str:
 def _predictive(context: ReportContext) -> Finding | None:
     if context.fit is None:
         return None
-    rule = (
-        "Caution if the posterior predictive p-value is under 0.025 or over 0.975; fails under "
-        "0.001."
-    )
-    p = context.fit.diagnostics.posterior_predictive_p
+    test = "residuals' chi-squared" if context.is_eblup else "posterior predictive"
+    rule = f"Caution if the {test} p-value is under 0.025 or over 0.975; fails under 0.001."
+    p = context.fit.checks.posterior_predictive_p
+    if context.is_eblup and np.isnan(p):
+        return None
     shown = "p < 0.001" if p < 0.001 else "p > 0.999" if p > 0.999 else f"p = {p:.3f}"
     result: Result = "passed"
     text = f"The survey's figures look like those that the model would produce ({shown})."
@@ -80,6 +80,8 @@ def _allowing_for_outliers(fit: FitData) -> str:
     covariate = f"add a covariate that marks them to the {bare('formula')}"
     if "effect_scale" in fit.diagnostics.areas:
         return f"If they are truly unusual, {covariate}."
+    if fit.provenance.eblup is not None:
+        return f"If they are truly unusual, {covariate}, or use a Bayesian fit with {_STUDENT}."
     if fit.kind == "area":
         return f"If they are truly unusual, use {_STUDENT}."
     return f"If they are truly unusual, {covariate}, or fit an area-level model with {_STUDENT}."
@@ -103,7 +105,8 @@ def _unusual_areas(context: ReportContext) -> Finding | None:
 def _symmetric_residuals(context: ReportContext, fit: FitData) -> Floats:
     """A share or an amount has a long upper tail, which Wilson and Hilferty's cube root removes."""
     residual = fit.diagnostics.residuals.to_numpy()
-    if context.income_checks is not None:  # The transformation has done that.
+    is_transformed = context.is_eblup and fit.results.details["transform"] != "identity"
+    if is_transformed or context.income_checks is not None:  # The transformation has done that.
         return residual
     is_skewed = [(each.skewness or 0) > _SKEWED for each in context.samples]
     if not (context.has_effective_sizes or (is_skewed and all(is_skewed))):

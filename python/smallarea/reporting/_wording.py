@@ -95,6 +95,12 @@ def model_in_words(provenance: Provenance) -> str | None:
         return None
     options = provenance.options
     formula = options.get("formula", "")
+    if provenance.eblup is not None:
+        return (
+            "The estimates are empirical best linear unbiased predictions (EBLUPs). Each weighs "
+            f"the area's own sample against a regression on {_covariates(formula)}, and trusts "
+            f"the sample more where it is more precise. {provenance.eblup}"
+        )
     text = sentence.format(covariates=_covariates(formula))
     if formula.count("~") == 1 and (outcome := formula.partition("~")[0].strip()):
         text = text.replace(" model.", f" model of {_quoted_term(outcome)}.", 1)

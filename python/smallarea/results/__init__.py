@@ -14,15 +14,18 @@ from ._diagnostics import (
     BlockChecks,
     BlockDiagnostics,
     Diagnostics,
+    EblupDiagnostics,
     IncomeChecks,
     IncomeDiagnostics,
     ModelChecks,
 )
 from ._direct import DirectEstimates, IndependentSum
 from ._display import Displayed, format_number
+from ._eblup import EblupResults, information_criteria
 from ._estimates import EstimatesData, IndicatorFacts, summary_columns
 from ._fit import BlockSketches, BlockSource, FitData, Results, Run, Source, Targets
 from ._loo import LeftOut, Loo, left_out, log_means
 from ._moran import Moran
+from ._normal import NormalErrors
 from ._provenance import Provenance, Recipe, TargetRow, TargetTable
 from ._stacking import interleaved, side_by_side, tables_side_by_side

@@ -264,7 +264,7 @@ def _adjusted(
     with recording() as further:
         _warn_unless_still_adding_up(before, adjusted)
     return before._trusted(
-        before._posterior if adjusted.draws is None else adjusted.draws,
+        before._distribution if adjusted.draws is None else adjusted.draws,
         before._areas.copy(),
         kind=before._kind,
         size=before._size,

@@ -109,20 +109,46 @@ class Diagnostics(Displayed):
         """
         return moran(self._estimates, self.residuals, graph, by, outcome, islands)
 
-    def _display(self) -> tuple[list[str], pd.DataFrame]:
-        verdict = "Converged" if self.converged else f"NOT converged for {listing(self._failed)}"
+    def _residual_lines(self) -> list[str]:
         outlying = self.residuals.abs().sort_values(ascending=False).loc[lambda r: r > _OUTLYING]
-        lines = [
-            f"{verdict}: largest R-hat {self._all['r_hat'].max():.3f}, smallest ESS "
-            f"{self._all['ess_bulk'].min():,.0f} (bulk) and {self._all['ess_tail'].min():,.0f} "
-            "(tail)",
-            f"Posterior predictive p-value: {self.posterior_predictive_p:.3f}",
+        return [
             f"Standardised residuals: mean {self.residuals.mean():.2f}, sd "
             f"{self.residuals.std():.2f}"
             + (f"; areas beyond {_OUTLYING}: {listing(outlying.index)}" if len(outlying) else ""),
             f"Median shrinkage: {self.shrinkage.median():.2f}",
         ]
-        return lines, self.parameters
+
+    def _display(self) -> tuple[list[str], pd.DataFrame]:
+        verdict = "Converged" if self.converged else f"NOT converged for {listing(self._failed)}"
+        lines = [
+            f"{verdict}: largest R-hat {self._all['r_hat'].max():.3f}, smallest ESS "
+            f"{self._all['ess_bulk'].min():,.0f} (bulk) and {self._all['ess_tail'].min():,.0f} "
+            "(tail)",
+            f"Posterior predictive p-value: {self.posterior_predictive_p:.3f}",
+        ]
+        return [*lines, *self._residual_lines()], self.parameters
+
+
+class EblupDiagnostics(Diagnostics):
+    """The result of `Eblup.diagnostics`. There are no chains, and so no figures of convergence.
+
+    Attributes
+    ----------
+    areas : DataFrame
+        Each area's `synthetic` estimate, `residual` and `shrinkage`. The last two are on the scale
+        of any transformation.
+    p_value : float
+        The chance of larger residuals than an area model's, by the chi-squared distribution. Near
+        1, the sampling errors are overstated.
+    """
+
+    def __init__(self, estimates: EstimatesData, checks: ModelChecks) -> None:
+        self.areas, self._estimates = checks.areas.copy(), estimates
+        self.p_value = checks.posterior_predictive_p
+
+    def _display(self) -> tuple[list[str], pd.DataFrame]:
+        tested = [] if np.isnan(self.p_value) else [f"Chi-squared p-value: {self.p_value:.3f}"]
+        return [*tested, *self._residual_lines()], self.areas
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ from ..data import (
 from ._change import change, selected_rows
 from ._direct import DirectEstimates
 from ._display import Displayed
+from ._normal import NormalErrors
 from ._provenance import Provenance
 from ._rates import rate
 from ._stacking import stacked
@@ -64,6 +65,7 @@ class EstimatesData(Displayed):
     """
 
     _indicator: IndicatorFacts | None = None  # Estimates pickled by an earlier release lack it.
+    _normal: NormalErrors | None = None  # An EBLUP has these, and makes draws from them if it must.
 
     def __init__(
         self,
@@ -116,7 +118,7 @@ class EstimatesData(Displayed):
 
     def _assign(
         self,
-        draws: Floats,
+        draws: Floats | NormalErrors,
         areas: pd.DataFrame,
         kind: str = "mean",
         size: str | None = None,
@@ -136,8 +138,12 @@ class EstimatesData(Displayed):
         self._panel = Panel(time, outcome) if panel is None else panel.within(areas.index)
         if indicator is not None and not indicator.is_additive:
             self._panel = replace(self._panel, not_additive=indicator.description)
-        draws.flags.writeable = False
-        self._posterior, self._provenance = draws, provenance or Provenance()
+        if isinstance(draws, NormalErrors):
+            self._normal = draws
+        else:
+            draws.flags.writeable = False
+            self._posterior = draws
+        self._provenance = provenance or Provenance()
         self._areas, self._ids, self._kind, self._size = areas, areas.index, kind, size
         self._limits = (
             np.outer([-np.inf, np.inf], np.ones(len(areas))) if limits is None else limits
@@ -148,7 +154,7 @@ class EstimatesData(Displayed):
         self._original, self._moved_to = original, moved_to
 
     @classmethod
-    def _trusted(cls, draws: Floats, areas: pd.DataFrame, **known: Any) -> Self:
+    def _trusted(cls, draws: Floats | NormalErrors, areas: pd.DataFrame, **known: Any) -> Self:
         """Skips the checks and the copy, for draws that the package made."""
         estimates = cls.__new__(cls)
         estimates._assign(draws, areas, **known)
@@ -168,13 +174,25 @@ class EstimatesData(Displayed):
         self._provenance = self._provenance.after(raised)
 
     @cached_property
+    def _posterior(self) -> Floats:
+        assert self._normal is not None
+        return self._normal.draws
+
+    @property
+    def _distribution(self) -> Floats | NormalErrors:
+        """What these estimates were made from. Asking for it makes no draws."""
+        return self._normal or self._posterior
+
+    @cached_property
     def _mean(self) -> Floats:
+        if self._normal is not None:
+            return self._normal.mean
         mean: Floats = self._posterior.mean(axis=(0, 1))
         return mean
 
     @cached_property
     def draws(self) -> Floats:
-        """The read-only draws, of shape (chain, draw, area)."""
+        """The read-only draws, of shape (chain, draw, area). An EBLUP's are normal."""
         if self._moved_to is None:
             return self._posterior
         draws = self._posterior + (self._moved_to - self._mean)
@@ -209,6 +227,16 @@ class EstimatesData(Displayed):
     def __len__(self) -> int:
         return len(self._ids)
 
+    def _statistics(self, tail: float) -> tuple[Floats, Floats, Floats]:
+        """The estimates, their errors, and the two ends of their intervals."""
+        if self._normal is not None:
+            return self._normal.statistics(tail, self._moved_to)
+        statistics = _core.summarise(self._posterior, np.array([tail, 1 - tail]), available_cores())
+        if self._moved_to is None:
+            return statistics[0], statistics[1], statistics[2:]
+        interval = moved_interval(self._posterior, statistics, self._moved_to, tail)
+        return self._moved_to, np.hypot(statistics[1], self._moved_to - statistics[0]), interval
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates with their errors and intervals, as a table.
 
@@ -221,6 +249,7 @@ class EstimatesData(Displayed):
         -------
         DataFrame
             A row per area: `estimate`, `sd`, `cv`, and the interval from `lower` to `upper`.
+            An EBLUP's `sd` is its root mean squared error, and its interval is normal.
 
             A model's estimates also have the `direct` estimate, its `direct_se`, the
             `precision_gain` (its variance over the model's) and whether the area was `sampled`.
@@ -229,11 +258,7 @@ class EstimatesData(Displayed):
             cell. GE(0) and GE(1) add the share that is `left_out` for having no positive income.
         """
         tail = (1 - probability("level", level)) / 2
-        statistics = _core.summarise(self._posterior, np.array([tail, 1 - tail]), available_cores())
-        estimate, sd, interval = statistics[0], statistics[1], statistics[2:]
-        if self._moved_to is not None:
-            interval = moved_interval(self._posterior, statistics, self._moved_to, tail)
-            estimate, sd = self._moved_to, np.hypot(sd, self._moved_to - estimate)
+        estimate, sd, interval = self._statistics(tail)
         # Where the estimate is itself out of range, the interval must still reach it.
         lower, upper = np.minimum(self._limits[0], estimate), np.maximum(self._limits[1], estimate)
         columns = summary_columns(estimate, sd, *np.clip(interval, lower, upper))
@@ -252,9 +277,12 @@ class EstimatesData(Displayed):
         keep_shares: bool = True,
     ) -> Self:
         """``matrix @ self``, with a row of the `table` for each row of the matrix."""
-        draws, original = map_draws(matrix, self._posterior), self._original
-        if original is not None:
-            original = draws if original is self._posterior else map_draws(matrix, original)
+        normal, original = self._normal and self._normal.mapped(matrix), self._original
+        draws = normal or map_draws(matrix, self._posterior)
+        if original is not None and original is not self._posterior:
+            original = map_draws(matrix, original)
+        elif original is not None:
+            original = draws.draws if isinstance(draws, NormalErrors) else draws
         return self._trusted(
             draws,
             table,
@@ -379,7 +407,7 @@ class EstimatesData(Displayed):
         )
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:
-        chains, draws, count = self._posterior.shape
+        count = len(self)
         what = "Estimates" if self._original is None else "Benchmarked estimates"
         noun = "parameter" if self._ids.name == "parameter" else self._panel.rate or self._kind
         subject = counted(count, self._panel.change or noun)
@@ -391,5 +419,8 @@ class EstimatesData(Displayed):
                 if is_change
                 else f"{measure} in {counted(count, 'group')}"
             )
-        line = f"{what} of {subject}, from {chains} x {draws:,} draws (95% intervals)"
-        return [line], self.summary()
+        if self._provenance.eblup is None:
+            source = "{} x {:,} draws".format(*self._posterior.shape)
+        else:
+            source = "an EBLUP" if noun == "parameter" else "an EBLUP, whose sd is the root MSE"
+        return [f"{what} of {subject}, from {source} (95% intervals)"], self.summary()

@@ -20,6 +20,7 @@ from ._diagnostics import (
     BlockChecks,
     BlockDiagnostics,
     Diagnostics,
+    EblupDiagnostics,
     IncomeChecks,
     IncomeDiagnostics,
     ModelChecks,
@@ -148,7 +149,7 @@ class FitData:
     """A specification, its named draws, and their results. It holds no cycle of references.
 
     A loaded fit has no specification until its `source` makes one. It has no draws either, if its
-    file is of format 1 or was saved without the data.
+    file is of format 1 or was saved without the data. An EBLUP has neither, and stores its checks.
     """
 
     kind: str  # "area", "unit", "cell" or "block"
@@ -194,6 +195,8 @@ class FitData:
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
+        if self.provenance.eblup is not None:
+            return EblupDiagnostics(self.estimates, self.checks)
         figures, blocks = (self.sampler, self.threads), self.results.blocks
         if isinstance(self.checks, IncomeChecks):
             return IncomeDiagnostics(self.estimates, self.parameters, self.checks, *figures)

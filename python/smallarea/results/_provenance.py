@@ -110,6 +110,7 @@ class Provenance:
     targets: tuple[TargetTable, ...] = ()  # the tables of those benchmarks' targets
     origin: str | None = None  # a digest of the fit's draws, which saved estimates keep
     fit: FitData | None = None  # for the checks of a report; saving or pickling leaves it out
+    eblup: str | None = None  # for a fit by likelihood, how it and its MSEs were made, in words
 
     def after(self, raised: Iterable[Warning], benchmark: str | None = None) -> Provenance:
         distinct = {str(warning): warning for warning in [*self.warnings, *raised]}

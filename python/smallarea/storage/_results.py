@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ from ..results import (
     IndependentSum,
     IndicatorFacts,
     ModelChecks,
+    NormalErrors,
     Provenance,
     Results,
     Source,
@@ -61,6 +62,7 @@ def _encode_provenance(provenance: Provenance) -> Tree:
         "benchmarks": provenance.benchmarks,
         "targets": [[each.by, each.count, each.rows] for each in provenance.targets],
         "origin": provenance.origin,
+        "eblup": provenance.eblup,
     }
 
 
@@ -83,6 +85,7 @@ def _decode_provenance(tree: Tree) -> Provenance:
             for by, count, rows in tree.get("targets", [])
         ),
         tree.get("origin"),
+        eblup=tree.get("eblup"),
     )
 
 
@@ -142,13 +145,16 @@ def _decode_direct(tree: Tree, source: ArraySource) -> DirectEstimates:
 
 
 def _encode_estimates(estimates: EstimatesData, sink: ArraySink) -> Tree:
+    """An EBLUP's draws are left out, since its errors make them again."""
+    normal = estimates._normal
+    errors = normal and {each.name: getattr(normal, each.name) for each in fields(normal)}
     parts = {
-        "draws": estimates._posterior,
+        "draws": errors or estimates._posterior,
         "areas": estimates.areas,
         "kind": estimates._kind,
         "size": estimates._size,
         "limits": estimates._limits,
-        "original": estimates._original,
+        "original": None if normal else estimates._original,
         "moved_to": estimates._moved_to,
         "shares": estimates._shares,
     }
@@ -164,7 +170,13 @@ def _encode_estimates(estimates: EstimatesData, sink: ArraySink) -> Tree:
 def decode_estimates(tree: Tree, source: ArraySource) -> EstimatesData:
     parts = decode(tree["parts"], source)
     draws, facts = parts["draws"], tree.get("indicator")
-    if draws.dtype != np.float64 or draws.shape[2:] != (len(parts["areas"]),) or not draws.size:
+    if isinstance(draws, Mapping):
+        normal = parts["draws"] = NormalErrors(**draws)
+        if not len(parts["areas"]) == len(normal.mean) == len(normal.shared) == normal.own.shape[0]:
+            raise ValueError("the estimates do not match their areas")
+        if parts["moved_to"] is not None:
+            parts["original"] = normal.draws
+    elif draws.dtype != np.float64 or draws.shape[2:] != (len(parts["areas"]),) or not draws.size:
         raise ValueError("the draws do not match their areas")
     return EstimatesData._trusted(
         **parts,
@@ -265,7 +277,9 @@ def _write(
         "data_fingerprint": content.get("fingerprint"),
     }
     attributes = {name: str(fact) for name, fact in facts.items() if fact is not None}
-    write_file(path, content, sink, arviz_groups(named, provenance, netcdf_name), attributes)
+    # An EBLUP has no posterior to show to ArviZ.
+    groups = {} if provenance.eblup else arviz_groups(named, provenance, netcdf_name)
+    write_file(path, content, sink, groups, attributes)
 
 
 def _encode_draws(draws: Draws | None, sink: ArraySink) -> Tree:

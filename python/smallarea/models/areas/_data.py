@@ -362,16 +362,21 @@ class AreaOutcome:
         variance = self.data.variance_at(mean[self.rows.order] / divisor) * divisor**2
         return np.where(self.enumerated, 0, variance)
 
-    def _direct(self, mean: Floats, place: Integers) -> DirectEstimates:
-        """The direct estimates as the user knows them, even where the model used better ones."""
+    @property
+    def as_stated(self) -> AreaData:
+        """The direct estimates as the user knows them, even where the model uses better ones."""
         data, given = self.data, self.stated.n
         if isinstance(given, DesignSamples) and given.table is not None and "total" in given.table:
             own = given.table.reindex(data.table.index)
             errors = replace(data.errors, variance=own["total_variance"].to_numpy())
-            data = replace(data, direct=own["total"].to_numpy(), errors=errors)
-            return DirectEstimates.of_areas(data, None, place)
+            return replace(data, direct=own["total"].to_numpy(), errors=errors)
+        return data
+
+    def _direct(self, mean: Floats, place: Integers) -> DirectEstimates:
+        data = self.as_stated
+        is_modelled = self.smoothed and data is self.data
         return DirectEstimates.of_areas(
-            data, self.variance_at(mean) if self.smoothed else None, place
+            data, self.variance_at(mean) if is_modelled else None, place
         )
 
     def estimates(self, draws: Floats, mean: Floats, upper: float | None = None) -> EstimatesData:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...common import one_of, recording
 from ...data import OUTCOME, split_formulas
-from ...fits import Fit
+from ...fits import Eblup, Fit
 from ...results import Targets
 from ...spec import (
     LINKS,
@@ -24,6 +24,8 @@ from .._choice import FAMILY_OF_COUNTS, Request, explained_choice, explanation, 
 from .._model import Model, remembered
 from .._outcomes import Columns, VarianceModels, about, checked_add_up, for_each_outcome
 from ._data import AREA_EFFECTS, AreaOutcome, AreaRows, Stated
+from ._eblup import area_eblup
+from ._eblup_problem import LikelihoodProblem
 from ._targets import Areas, SeveralOutcomes
 
 
@@ -264,6 +266,63 @@ class AreaModel(Model[Fit]):
         if model.explanation:
             model.explanation += f" {given.treatment}"
         return model
+
+    def eblup(
+        self,
+        method: str = "reml",
+        *,
+        transform: str | None = None,
+        backtransform: str | None = None,
+        variances: str | None = None,
+        bootstrap: int | None = None,
+        seed: int | None = None,
+    ) -> Eblup:
+        """The Fay-Herriot EBLUP, with its mean squared error. It needs no sampling.
+
+        Parameters
+        ----------
+        method : {"reml", "ml", "moments", "amrl", "ampl", "amrl_yl", "ampl_yl"}
+            How the variance of the area effects is estimated. "fh" also means "moments". The last
+            four are adjusted likelihoods, which never give zero. A `SAR` takes the first two.
+        transform : {"identity", "log", "logit", "arcsine"}, optional
+            What is done to the direct estimates before fitting. By default, the model's link.
+        backtransform : str, optional
+            By default "bias_corrected": the mean of the area's value, given the data. "naive"
+            inverts the transformation, and "corrected_if_sampled" does so in unsampled areas only.
+            The log also has "crude", and "slud_maiti", which is another name for its default.
+        variances : {"stated", "smoothed"}, optional
+            The sampling variances to take as known. By default they are the stated ones, even if
+            the Bayesian fit pools them; with a `variance_model`, they are that model's.
+        bootstrap : int, optional
+            The number of replicates for a parametric bootstrap of the MSE. By default a formula
+            is used if there is one, and otherwise 500 replicates, or 200 with a `SAR`.
+        seed : int, optional
+            Of the bootstrap. By default it is 0, so that the same call gives the same figures.
+
+        Returns
+        -------
+        Eblup
+
+        Raises
+        ------
+        InputError
+            If the model has no EBLUP. The message says which part stands in the way.
+
+        Warns
+        -----
+        DataWarning
+            When the variance is estimated as zero.
+        """
+        with recording() as raised:
+            problem = self._likelihood_problem(transform, variances)
+            results = area_eblup(problem, method, backtransform, bootstrap, seed)
+        return self._as_eblup(results, raised)
+
+    def _likelihood_problem(
+        self, transform: str | None = None, variances: str | None = None
+    ) -> LikelihoodProblem:
+        effects = listed_effects(self._recipe.arguments.get("effects", ()))
+        return LikelihoodProblem.of(self._outcomes, effects, transform, variances)
 
     def __repr__(self) -> str:
         count = sum(len(outcome.rows) for outcome in self._outcomes)

@@ -1,6 +1,6 @@
 """Plots, maps and the HTML report. Importing this package loads Matplotlib and Jinja2."""
 
 from ._estimate_plots import EstimatesPlots
-from ._fit_plots import FitPlots
+from ._fit_plots import FitPlots, eblup_against_bayes
 from ._maps import Shapes
 from ._report import write_report

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from ...common import Floats, InputError
@@ -66,6 +67,14 @@ def quasi_likelihood(context: ReportContext) -> Figure:
         names = ("Quasi-likelihood over synthetic", "Hierarchical Bayes over synthetic")
         draw.against(right, classical / synthetic, bayes / synthetic, names)
         draw.titled(left, name)
+    return figure
+
+
+def eblup_against_bayes(areas: pd.DataFrame) -> Figure:
+    figure, ((left, right),) = draw.panels([3.6], 2)
+    eblup, bayes, root_mse, sd = areas[["eblup", "bayes", "eblup_sd", "bayes_sd"]].to_numpy().T
+    draw.against(left, eblup, bayes, ("EBLUP", "Hierarchical Bayes"))
+    draw.against(right, root_mse, sd, ("Root MSE of the EBLUP", "Posterior sd"))
     return figure
 
 
@@ -153,6 +162,8 @@ def _named(context: ReportContext, names: Sequence[str]) -> list[tuple[str, Floa
 
 
 def traces(context: ReportContext, parameters: str | Sequence[str] | None) -> Figure:
+    if context.estimates._provenance.eblup is not None:
+        raise InputError("An EBLUP has no chains to trace. See plot.residuals().")
     names = [parameters] if isinstance(parameters, str) else parameters
     if names is not None and not (
         isinstance(names, list | tuple) and 0 < len(names) <= 2 * draw.MOST_PANELS

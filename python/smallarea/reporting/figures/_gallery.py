@@ -219,6 +219,8 @@ def _fit_pictures(areas: ReportContext) -> Iterator[_Planned]:
             f"Plots of the two. The median gap is {gap.median():.1%} of the synthetic estimate.",
             partial(_fit_plots.quasi_likelihood, areas),
         )
+    if areas.is_eblup:
+        return
     yield (
         "Traces of the simulation",
         "The parameters, and the one area, that settled most slowly. Each colour is a chain: they "

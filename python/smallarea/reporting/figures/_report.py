@@ -105,6 +105,9 @@ def _estimate_columns(context: ReportContext) -> list[Column]:
     error = "The estimate's standard error: its posterior standard deviation."
     if context.estimates._moved_to is not None:
         error = "The standard error, with the adjustment: the root posterior mean squared error."
+    if context.is_eblup:
+        adjusted = ", with the adjustment" * (context.estimates._moved_to is not None)
+        error = f"The estimate's standard error{adjusted}: its root mean squared error."
     error += " Exported tables call it sd."
     later = ", under the later of its two periods" if context.is_change else ""
     add("Estimate", "estimate", f"The {context.noun}{later}.")
@@ -219,7 +222,6 @@ def _derived_from(context: ReportContext) -> str:
 def _record(context: ReportContext, benchmarks: list[str]) -> list[tuple[str, str]]:
     """What the report records of the model, its benchmarks and its draws."""
     provenance, fit = context.estimates._provenance, context.fit
-    chains, draws, _ = context.estimates._posterior.shape
     unknown = "Not known: the draws were supplied without it"
     # Any further lines explain the model's choices, which the report gives in its own words.
     record = [("Specification", (provenance.model or unknown).partition("\n")[0])]
@@ -229,9 +231,16 @@ def _record(context: ReportContext, benchmarks: list[str]) -> list[tuple[str, st
     if details.get("counted") is not None:
         record.append(("Estimated", f"The share whose outcome is {details['counted']}"))
     record += [("Benchmark", text) for text in benchmarks or ["None"]]
-    record.append(("Draws", f"{counted(chains, 'chain')} of {draws:,}"))
+    if not context.is_eblup:
+        chains, draws, _ = context.estimates._posterior.shape
+        record.append(("Draws", f"{counted(chains, 'chain')} of {draws:,}"))
+    elif fit is not None:
+        record.append(("Log-likelihood", f"{details['log_likelihood']:.2f}"))
+        record += [(name.upper(), f"{details[name]:.2f}") for name in ("aic", "bic")]
+    if provenance.seed is not None:
+        record.append(("Seed", str(provenance.seed)))
     if provenance.model is not None:
-        record += [("Seed", str(provenance.seed)), ("Fitted by", f"smallarea {provenance.version}")]
+        record.append(("Fitted by", f"smallarea {provenance.version}"))
         known = "Not known without the fit" if fit is None else fit.source.fingerprint
         record.append(("Data fingerprint", known))
     return record
@@ -245,14 +254,19 @@ def _parameters(context: ReportContext) -> list[Column]:
     if context.fit is None:
         return []
     summary = context.fit.parameters.summary(context.level)
-    figures = context.fit.diagnostics.parameters
     headings = {"estimate": "Estimate", "lower": "Lower", "upper": "Upper", "sd": "SE"}
-    return [
+    columns = [
         *_headed_ids(summary.index),
         *(
             Column(text, "number", [*map(format_number, summary[k])])
             for k, text in headings.items()
         ),
+    ]
+    if context.is_eblup:
+        return columns
+    figures = context.fit.diagnostics.parameters
+    return [
+        *columns,
         Column("R-hat", "number", fixed(figures["r_hat"].to_numpy(), 3)),
         Column("Bulk ESS", "number", fixed(figures["ess_bulk"].to_numpy(), 0)),
         Column("Tail ESS", "number", fixed(figures["ess_tail"].to_numpy(), 0)),
@@ -421,6 +435,7 @@ def write_report(
         wording=wording,
         title=title or "Small area estimates",
         rated=(RELIABLE, CAUTION, UNRELIABLE),
+        is_eblup=context.is_eblup,
         in_words=model_in_words(provenance),
         options={name: text for name, text in provenance.options.items() if name != "choice"},
         warnings=list(dict.fromkeys(warnings)),

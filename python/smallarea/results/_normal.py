@@ -1,0 +1,77 @@
+"""Estimates that come with mean squared errors in place of draws."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+
+from ..common import Floats, Sparse, require_memory
+from ..data import chunks
+
+_DRAWS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class NormalErrors:
+    """Estimates whose errors are ``own @ z + shared @ w``, for standard normal `z` and `w`.
+
+    Sums and differences of them are of the same form, so their standard errors are exact too.
+    """
+
+    mean: Floats
+    own: Sparse  # a column for the independent error of each area that was fitted
+    shared: Floats  # a column for each source of error that areas share, such as a coefficient
+    seed: int
+
+    @classmethod
+    def of(cls, estimate: Floats, mse: Floats, shared: Floats | None = None) -> NormalErrors:
+        """What `shared` leaves of each MSE is independent. Where it exceeds that, it is cut."""
+        from scipy import sparse
+
+        shared = np.zeros((len(mse), 0)) if shared is None else shared
+        common = np.einsum("ij,ij->i", shared, shared)
+        if (exceeds := common > mse).any():
+            shared = (
+                shared * np.sqrt(np.where(exceeds, mse, 1) / np.where(exceeds, common, 1))[:, None]
+            )
+        own = sparse.diags_array(np.sqrt(np.maximum(mse - common, 0)), format="csr")
+        # The seed depends on the figures, so that the draws of two fits are independent.
+        digest = hashlib.sha256(estimate.tobytes() + mse.tobytes()).digest()
+        return cls(estimate, own, shared, int.from_bytes(digest[:6]))
+
+    def mapped(self, matrix: Sparse) -> NormalErrors:
+        own, shared = (matrix @ self.own).tocsr(), matrix @ self.shared
+        return replace(self, mean=matrix @ self.mean, own=own, shared=shared)
+
+    @cached_property
+    def sd(self) -> Floats:
+        shared = np.einsum("ij,ij->i", self.shared, self.shared)
+        sd: Floats = np.sqrt(self.own.power(2).sum(axis=1) + shared)
+        return sd
+
+    def statistics(self, tail: float, moved_to: Floats | None) -> tuple[Floats, Floats, Floats]:
+        """The estimates, root MSEs and intervals. A benchmark's move adds to the MSE."""
+        estimate = self.mean if moved_to is None else moved_to
+        sd = np.hypot(self.sd, estimate - self.mean)
+        return estimate, sd, estimate + NormalDist().inv_cdf(tail) * np.outer([1, -1], sd)
+
+    @cached_property
+    def draws(self) -> Floats:
+        """One chain of draws, whose mean and sd are exactly each row's estimate and root MSE."""
+        count, sources = self.own.shape
+        what = f"The {_DRAWS:,} draws of {count:,} estimates"
+        require_memory(8 * _DRAWS * count, what, "Aggregate or select them first.")
+        rng, rows = np.random.default_rng(self.seed), np.empty((_DRAWS, count))
+        np.matmul(rng.standard_normal((_DRAWS, self.shared.shape[1])), self.shared.T, out=rows)
+        for chunk in chunks(np.broadcast_to(0.0, (_DRAWS, sources))):
+            rows[chunk] += (self.own @ rng.standard_normal((len(rows[chunk]), sources)).T).T
+        rows -= rows.mean(axis=0)
+        drawn_sd = np.sqrt(np.einsum("ij,ij->j", rows, rows) / (_DRAWS - 1))
+        rows *= self.sd / np.where(drawn_sd > 0, drawn_sd, 1)
+        rows += self.mean
+        rows.flags.writeable = False
+        return rows[None]
