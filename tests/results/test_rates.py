@@ -71,6 +71,22 @@ def test_a_benchmark_is_carried_over(form, options, by, missed, tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(), summary)
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_an_eblup_has_the_rate_of_its_estimate(form, tmp_path):
+    table, of = totals_table(), FORMS[form]
+    totals = area_model(table, kind="total", size="pop").eblup().estimates
+    (total, sd), size = totals.summary()[["estimate", "sd"]].to_numpy().T, table["pop"].to_numpy()
+    error = sd * (of(total + 0.01, size) - of(total - 0.01, size)) / 0.02
+    plain = totals.rate(form=form).summary()
+    assert_allclose(plain[["estimate", "sd"]].T, [of(total, size), error])
+    rates = reloaded(totals.benchmark(1.1 * total.sum()).rate(form=form), tmp_path / "rates.nc")
+    moved = of(1.1 * total, size)
+    assert_allclose(
+        rates.summary()[["estimate", "sd", "unbenchmarked"]].T,
+        [moved, np.hypot(error, moved - of(total, size)), of(total, size)],
+    )
+
+
 def test_rates_per_size_aggregate_to_the_rate_of_the_sums(missed):
     totals = missed.estimates.benchmark(1.08 * totals_table()["y"].sum())
     pd.testing.assert_frame_equal(

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from ..common import Floats, InputError, Mask, bare, one_of, option, recording, warn
+from ..common import Floats, InputError, Mask, Sparse, bare, one_of, option, recording, warn
 from ..data import UNDERCOVERAGE_RATE, name_rows, refuse_rows, weights_in
 from ._direct import DirectEstimates
+from ._normal import NormalErrors
 
 if TYPE_CHECKING:
     from ._estimates import EstimatesData
@@ -31,29 +32,43 @@ def _missed_range(limits: Floats, counted: Floats) -> Floats:
     return np.select([limits == np.inf, limits <= -counted], [1, -np.inf], shares)
 
 
-def _direct_shares(direct: DirectEstimates, counted: Floats) -> DirectEstimates:
-    """The direct estimates' missed shares, with their covariance by the delta method."""
+def _slopes(missed: Floats, counted: Floats) -> Sparse:
+    """The shares' derivatives, by which the delta method scales errors."""
     from scipy import sparse
 
-    population = direct.values + counted
-    population = np.where(population > 0, population, np.nan)
-    slopes = np.where(np.isnan(population), 1, counted / population**2)
-    scaled = direct.aggregate(sparse.diags_array(slopes, format="csr"))
-    return replace(scaled, values=direct.values / population)
+    return sparse.diags_array(np.nan_to_num(counted / (missed + counted) ** 2, nan=1), format="csr")
+
+
+def _direct_shares(direct: DirectEstimates, counted: Floats) -> DirectEstimates:
+    missed = np.where(direct.values > -counted, direct.values, np.nan)
+    return replace(
+        direct.aggregate(_slopes(missed, counted)), values=_missed_share(missed, counted)
+    )
 
 
 def _undercoverage(totals: _Estimates, size: str, counted: Floats) -> _Estimates:
-    posterior, original, moved_to = totals._posterior, totals._original, totals._moved_to
-    least = [each.min(axis=(0, 1)) for each in (posterior, original) if each is not None]
+    normal, original, moved_to = totals._normal, totals._original, totals._moved_to
+    values = [totals._posterior, original] if normal is None else [normal.mean]
+    least = [
+        each.reshape(-1, len(counted)).min(axis=0)
+        for each in [*values, moved_to]
+        if each is not None
+    ]
     refuse_rows(
         totals.areas,
-        np.min(least if moved_to is None else [*least, moved_to], axis=0) <= -counted,
+        np.min(least, axis=0) <= -counted,
         f"The total plus column {size!r} is a population, but it can be zero or less",
         "Check that the column holds the census counts, in the units of the totals.",
     )
-    draws = _missed_share(posterior, counted)
-    if original is not None:
-        original = draws if original is posterior else _missed_share(original, counted)
+    draws: Floats | NormalErrors
+    if normal is not None:  # An EBLUP's rate is that of its estimate, with a linearised error.
+        errors = normal.mapped(_slopes(normal.mean, counted))
+        draws = replace(errors, mean=_missed_share(normal.mean, counted))
+        original = None if original is None else draws.draws
+    else:
+        draws = _missed_share(totals._posterior, counted)
+        if original is not None:
+            original = draws if original is totals._posterior else _missed_share(original, counted)
     return totals._trusted(
         draws,
         totals.areas.copy(),
