@@ -1,6 +1,6 @@
 """The block model's figures in docs/validation.md.
 
-python -m bench.block_validation [surveys] [coverage] [omitted] [built_in] [arizona]
+python -m bench.block_validation [surveys] [coverage] [crossed] [omitted] [built_in] [arizona]
 """
 
 from __future__ import annotations
@@ -129,6 +129,26 @@ def coverage() -> None:
     print(pd.DataFrame(rows).agg(["mean", "min", "max"]).T.to_string())
 
 
+def crossed(seeds: int = 40, counties: int = 300) -> None:
+    """The Monte Carlo errors come from the spread between seeds."""
+    rows, levels = [], [["state", "age"], ["region", "age"]]
+    for seed in range(seeds):
+        problem = block_case("blocks", seed=seed, n_counties=counties)
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", sa.DataWarning)
+            fit = problem.model(crossed=levels).fit(
+                seed=seed, threads=1, **SETTINGS | {"chains": 1}
+            )
+        row, gap = {"blocks": _covered(fit.blocks.summary(), problem.blocks["truth"])}, 0.0
+        for by in [*problem.levels, *levels]:
+            estimates, truth = fit.level(by), problem.blocks.groupby(by)["truth"].sum()
+            row[str(by)] = _covered(estimates.summary(), truth)
+            gap = max(gap, np.abs(fit.estimates.aggregate(by).draws / estimates.draws - 1).max())
+        row["not raked"] = any("raking" in str(each.message) for each in raised)
+        rows.append(row | {"gap": gap, "false alarms": len(fit.diagnostics().missing_effects)})
+    print(pd.DataFrame(rows).astype(float).agg(["mean", "sem", "max"]).T.to_string())
+
+
 def omitted() -> None:
     rows, named = [], []
     for seed in SEEDS[:10]:
@@ -190,6 +210,8 @@ def arizona() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sa.DataWarning)
     warnings.simplefilter("ignore", sa.ConvergenceWarning)  # the studies' runs are short
-    studies = {study.__name__: study for study in (surveys, coverage, omitted, built_in, arizona)}
+    studies = {
+        study.__name__: study for study in (surveys, coverage, crossed, omitted, built_in, arizona)
+    }
     for study in sys.argv[1:] or studies:
         studies[study]()

@@ -170,8 +170,11 @@ void bind_grouped_models(py::module_& module) {
       .value("predictor", Response::predictor)
       .value("exponential", Response::exponential)
       .value("shares", Response::shares);
+  py::class_<WishartPrior>(module, "WishartPrior")
+      .def(py::init<double, Matrix>(), "degrees"_a, "scale"_a);
   py::class_<OutcomeCovariance>(module, "OutcomeCovariance")
-      .def(py::init<Index, std::vector<ScalePrior>>(), "outcomes"_a, "priors"_a);
+      .def(py::init<Index, std::vector<ScalePrior>, std::vector<std::optional<WishartPrior>>>(),
+           "outcomes"_a, "priors"_a, "wisharts"_a = py::tuple());
   py::class_<OutcomeModel>(module, "OutcomeModel")
       .def(py::init<Prior, std::vector<SparseMatrix>, OutcomeCovariance, Response>(), "prior"_a,
            "designs"_a, "covariance"_a, "response"_a);

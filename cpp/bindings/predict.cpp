@@ -6,18 +6,18 @@
 namespace smallarea::bindings {
 namespace {
 
-std::vector<Vector> ratio_adjusted(const std::vector<Partition>& levels,
-                                   const std::optional<KnownTotals>& known,
-                                   std::vector<Vector> totals) {
+// Returns the adjusted totals, and whether their raking converged.
+std::pair<std::vector<Vector>, bool> raked_levels(const std::vector<Partition>& levels,
+                                                  const std::optional<KnownTotals>& known,
+                                                  std::vector<Vector> totals, Index crossed) {
   require(totals.size() == levels.size(), "totals must have one array per level");
   std::vector<double*> data;
   for (std::size_t k = 0; k < totals.size(); ++k) {
     require(totals[k].size() == levels[k].areas, "totals must have one value per area");
     data.push_back(totals[k].data());
   }
-  Vector ratio;
-  Hierarchy(levels, known).adjust(data, ratio);
-  return totals;
+  const bool has_converged = Hierarchy(levels, known, crossed).adjust(data);
+  return {totals, has_converged};
 }
 
 }  // namespace
@@ -53,31 +53,41 @@ void bind_predict(py::module_& module) {
 
   py::class_<KnownTotals>(module, "KnownTotals")
       .def(py::init<Partition, Vector>(), "partition"_a, "total"_a);
-  module.def("ratio_adjusted", ratio_adjusted, "levels"_a, "known"_a, "totals"_a);
+  module.def("raked_levels", raked_levels, "levels"_a, "known"_a, "totals"_a, "crossed"_a);
+  module.def(
+      "ratio_adjusted",
+      [](const std::vector<Partition>& levels, const std::optional<KnownTotals>& known,
+         const std::vector<Vector>& totals) {
+        return raked_levels(levels, known, totals, 0).first;
+      },
+      "levels"_a, "known"_a, "totals"_a);
 
   py::class_<HierarchyRecord>(module, "HierarchyRecord")
       .def_readonly("blocks", &HierarchyRecord::blocks)
       .def_readonly("plain_mean", &HierarchyRecord::plain_mean)
       .def_readonly("sweeps", &HierarchyRecord::sweeps)
+      .def_readonly("unraked", &HierarchyRecord::unraked)
       .def_readonly("memory", &HierarchyRecord::autocorrelation);
   py::classh<HierarchyOutput, Output>(module, "HierarchyOutput")
       .def(py::init([](const Blocks& blocks, const std::vector<Level>& levels, const Pilot& groups,
                        const std::optional<KnownTotals>& known,
-                       const std::vector<Partition>& domains, Index threads,
-                       const Control& control) {
+                       const std::vector<Partition>& domains, Index threads, const Control& control,
+                       Index crossed) {
              const py::gil_scoped_release unlocked;
              return std::make_unique<HierarchyOutput>(blocks, levels, groups, known, domains,
-                                                      threads, control);
+                                                      threads, control, crossed);
            }),
-           "blocks"_a, "levels"_a, "groups"_a, "known"_a, "domains"_a, "threads"_a, "control"_a)
+           "blocks"_a, "levels"_a, "groups"_a, "known"_a, "domains"_a, "threads"_a, "control"_a,
+           "crossed"_a = 0)
       .def("record", &HierarchyOutput::record, py::return_value_policy::copy);
 
   py::class_<ReportedOutcome>(module, "ReportedOutcome")
       .def(py::init<Index, Vector, Indices, Vector>(), "rate"_a, "size"_a, "blocks"_a, "known"_a);
   py::classh<OutcomeHierarchy, Output>(module, "OutcomeHierarchy")
       .def(py::init<std::vector<OutcomeLevel>, const Partition&, std::vector<ReportedOutcome>,
-                    const std::optional<Partition>&, std::vector<Partition>, Index>(),
-           "coarser"_a, "groups"_a, "outcomes"_a, "known_units"_a, "domains"_a, "threads"_a)
+                    const std::optional<Partition>&, std::vector<Partition>, Index, Index>(),
+           "coarser"_a, "groups"_a, "outcomes"_a, "known_units"_a, "domains"_a, "threads"_a,
+           "crossed"_a = 0)
       .def("records", &OutcomeHierarchy::records, py::return_value_policy::copy);
 }
 

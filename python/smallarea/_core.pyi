@@ -277,9 +277,9 @@ class Partition:
 class KnownTotals:
     def __init__(self, partition: Partition, total: Floats) -> None: ...
 
-def ratio_adjusted(
-    levels: Sequence[Partition], known: KnownTotals | None, totals: Sequence[Floats]
-) -> list[Floats]: ...
+def raked_levels(
+    levels: Sequence[Partition], known: KnownTotals | None, totals: Sequence[Floats], crossed: int
+) -> tuple[list[Floats], bool]: ...
 
 class Blocks:
     def __init__(self, model: LatentModel, size: Floats) -> None: ...
@@ -305,6 +305,7 @@ class HierarchyRecord:
     plain_mean: Floats
     sweeps: Floats
     memory: Floats
+    unraked: Floats
 
 class HierarchyOutput(Output):
     def __init__(
@@ -316,6 +317,7 @@ class HierarchyOutput(Output):
         domains: Sequence[Partition],
         threads: int,
         control: Control,
+        crossed: int = 0,
     ) -> None: ...
     def record(self) -> HierarchyRecord: ...
 
@@ -324,8 +326,16 @@ class Response(enum.Enum):
     exponential = 1
     shares = 2
 
+class WishartPrior:
+    def __init__(self, degrees: float, scale: Floats) -> None: ...
+
 class OutcomeCovariance:
-    def __init__(self, outcomes: int, priors: Sequence[ScalePrior]) -> None: ...
+    def __init__(
+        self,
+        outcomes: int,
+        priors: Sequence[ScalePrior],
+        wisharts: Sequence[WishartPrior | None] = (),
+    ) -> None: ...
 
 class OutcomeModel:
     def __init__(
@@ -360,6 +370,7 @@ class OutcomeHierarchy(OutcomeOutput):
         known_units: Partition | None,
         domains: Sequence[Partition],
         threads: int,
+        crossed: int = 0,
     ) -> None: ...
     def records(self) -> list[HierarchyRecord]: ...
 

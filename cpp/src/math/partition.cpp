@@ -22,15 +22,33 @@ void Partition::sum(const double* values, double* out) const {
   for (Index b = 0; b < area.size(); ++b) out[area[b]] += values[b];
 }
 
-std::vector<Partition> parents_of(const std::vector<Partition>& levels,
-                                  const std::optional<Partition>& top) {
-  require(!levels.empty(), "levels must not be empty");
-  for (const Partition& level : levels) level.validate(levels.front().area.size());
-  std::vector<Partition> parents{top ? parents_of(levels.front(), *top) : Partition{0, {}}};
-  for (std::size_t k = 1; k < levels.size(); ++k) {
-    parents.push_back(parents_of(levels[k], levels[k - 1]));
+bool lies_within(const Partition& fine, const Partition& coarse) {
+  Indices parent(fine.areas);
+  parent(fine.area) = coarse.area;
+  return parent(fine.area) == coarse.area;
+}
+
+Partition common_areas(const Partition& first, const Partition& second) {
+  second.validate(first.area.size());
+  // Each block links its two areas. An area leads, link by link, to the one that stands for its
+  // set.
+  Indices link = first_indices(first.areas + second.areas);
+  const auto end_of = [&](Index area) {
+    while (link[area] != area) area = link[area] = link[link[area]];
+    return area;
+  };
+  for (Index b = 0; b < first.area.size(); ++b) {
+    const Index end = end_of(first.area[b]);
+    link[end] = end_of(first.areas + second.area[b]);
   }
-  return parents;
+  Indices number = Indices::Constant(link.size(), -1);
+  Partition common{0, Indices(first.area.size())};
+  for (Index b = 0; b < first.area.size(); ++b) {
+    Index& found = number[end_of(first.area[b])];
+    if (found < 0) found = common.areas++;
+    common.area[b] = found;
+  }
+  return common;
 }
 
 }  // namespace smallarea

@@ -50,9 +50,15 @@ Indices rows_per_group(const Indices& group_of_area, const Indices& area) {
 
 }  // namespace
 
-OutcomeCovariance::OutcomeCovariance(Index outcomes, std::vector<ScalePrior> priors)
-    : outcomes_(outcomes), priors_(std::move(priors)) {
+OutcomeCovariance::OutcomeCovariance(Index outcomes, std::vector<ScalePrior> priors,
+                                     std::vector<std::optional<WishartPrior>> wisharts)
+    : outcomes_(outcomes), priors_(std::move(priors)), wisharts_(std::move(wisharts)) {
   require(outcomes > 0 && size() > 0 && size() % outcomes == 0, "priors must cover whole periods");
+  wisharts_.resize(periods());
+  for (const auto& each : wisharts_) {
+    require(!each || (each->scale.rows() == outcomes && each->scale.cols() == outcomes),
+            "scale must have a row and a column per outcome");
+  }
 }
 
 std::vector<Index> OutcomeCovariance::sd_coordinates() const {
@@ -71,16 +77,40 @@ double OutcomeCovariance::root_row(Index period, Index row, const double* h, Vec
   const ScalePrior& prior = priors_[period * outcomes_ + row];
   double log_density = prior.log_density(h[row]);
   double left = prior.value(h[row]);
+  double shape = kLkjShape;
+  if (const auto& wishart = wisharts_[period]) {
+    // The determinant is the correlations' times each sd squared, and the Jacobian has each sd to
+    // the power of the number of outcomes.
+    shape = 1 - (wishart->degrees + static_cast<double>(outcomes_) + 1) / 2;
+    log_density -= (wishart->degrees + 1) * std::log(left);
+  }
   out.setZero(outcomes_);
   for (Index column = 0; column < row; ++column) {
     const double coordinate = h[outcomes_ + first_partial(row) + column];
     const double cosh = std::cosh(coordinate);
     out[column] = left * std::tanh(coordinate);
     left /= cosh;
-    log_density -= (2 * kLkjShape + static_cast<double>(outcomes_ - 2 - column)) * std::log(cosh);
+    log_density -= (2 * shape + static_cast<double>(outcomes_ - 2 - column)) * std::log(cosh);
   }
   out[row] = left;
   return log_density;
+}
+
+double OutcomeCovariance::trace_term(Index period, const double* h, Matrix* gradient) const {
+  const auto& wishart = wisharts_[period];
+  if (gradient != nullptr) gradient->setZero(outcomes_, outcomes_);
+  if (!wishart || wishart->scale.isZero(0)) return 0;
+  Matrix inverse = Matrix::Identity(outcomes_, outcomes_);
+  Vector values;
+  for (Index row = 0; row < outcomes_; ++row) {
+    root_row(period, row, h, values);
+    for (Index k = 0; k < row; ++k) inverse.row(row) -= values[k] * inverse.row(k);
+    inverse.row(row) /= values[row];
+  }
+  const Matrix half = inverse.lazyProduct(wishart->scale);
+  const Matrix whitened = half.lazyProduct(inverse.transpose());
+  if (gradient != nullptr) *gradient = inverse.transpose().lazyProduct(whitened);
+  return -whitened.trace() / 2;
 }
 
 double OutcomeCovariance::root(const double* h, Matrix& lower) const {
@@ -88,6 +118,7 @@ double OutcomeCovariance::root(const double* h, Matrix& lower) const {
   Vector values;
   double log_density = 0;
   for (Index period = 0; period < periods(); ++period, h += per_period()) {
+    log_density += trace_term(period, h, nullptr);
     for (Index row = 0; row < outcomes_; ++row) {
       log_density += root_row(period, row, h, values);
       for (Index later = period; later < periods(); ++later) {
@@ -102,10 +133,12 @@ double OutcomeCovariance::root(const double* h, Matrix& lower) const {
 void OutcomeCovariance::pull_back(const double* h, const Matrix& root_gradient, double* out) const {
   Vector values;
   Vector gradient(outcomes_);
+  Matrix of_trace;
   for (Index period = 0; period < periods(); ++period, h += per_period(), out += per_period()) {
     Vector moved = Eigen::Map<const Vector>(h, per_period());
+    trace_term(period, h, &of_trace);
     for (Index row = 0; row < outcomes_; ++row) {
-      gradient.setZero();
+      gradient = of_trace.row(row).transpose();
       for (Index later = period; later < periods(); ++later) {
         gradient +=
             root_gradient.row(later * outcomes_ + row).segment(period * outcomes_, outcomes_);

@@ -102,11 +102,16 @@ class HierarchyOutput::ChainWriter {
       output_.layouts_[level].draw_totals(levels_[level]->advance(), log_unsampled_, parts[level]);
     }
     output_.layouts_.back().draw_totals(position, log_unsampled_, parts[coarser]);
-    output_.hierarchy_.adjust(parts.first(coarser + 1), ratio_);
-    std::ranges::copy(ratio_, parts.back());
+    const Index groups = output_.layouts_.back().areas;
+    plain_ = Eigen::Map<const Vector>(parts[coarser], groups);
+    if (!output_.hierarchy_.adjust(parts.first(coarser + 1))) ++output_.record_.unraked[number_];
+    ratio_ =
+        (plain_.array() == 0)
+            .select(1, Eigen::Map<const Vector>(parts[coarser], groups).array() / plain_.array());
+    write_adjustment(parts.back());
 
     gather_blocks(required_as<BlockPosition>(position).blocks());
-    if (ratio_.size() > 0) adjust_blocks();
+    adjust_blocks();
     (*output_.record_.blocks)[number_].add(total_.data(), log_total_.data());
     for (std::size_t k = 0; k < output_.domains_.size(); ++k) {
       output_.domains_[k].sum(total_.data(), parts[coarser + 1 + k]);
@@ -131,13 +136,26 @@ class HierarchyOutput::ChainWriter {
                });
   }
 
+  void write_adjustment(double* out) const {
+    if (output_.hierarchy_.is_crossed()) {
+      std::ranges::copy(plain_, out);
+      return;
+    }
+    const Partition& parents = output_.hierarchy_.last_parents();
+    std::fill_n(out, parents.areas, 1.0);
+    for (Index group = 0; group < parents.area.size(); ++group) {
+      if (plain_[group] != 0) out[parents.area[group]] = ratio_[group];
+    }
+  }
+
   void adjust_blocks() {
-    log_ratio_ = ratio_.array().log();
-    const Indices& parents = output_.hierarchy_.last_parents();
+    log_ratio_.resize(ratio_.size());
+    vector_for(ratio_.size(), [ratio = ratio_.data(), log = log_ratio_.data()](Index group) {
+      log[group] = lane::log(ratio[group]);
+    });
     for (Index b = 0; b < total_.size(); ++b) {
-      const Index parent = parents[output_.group_[b]];
-      total_[b] *= ratio_[parent];
-      log_total_[b] += log_ratio_[parent];
+      total_[b] *= ratio_[output_.group_[b]];
+      log_total_[b] += log_ratio_[output_.group_[b]];
     }
   }
 
@@ -149,6 +167,7 @@ class HierarchyOutput::ChainWriter {
   Vector log_unsampled_;
   Vector log_total_;
   Vector total_;
+  Vector plain_;  // this and the next two have an entry for each group
   Vector ratio_;
   Vector log_ratio_;
 };
@@ -156,9 +175,9 @@ class HierarchyOutput::ChainWriter {
 HierarchyOutput::HierarchyOutput(const Blocks& blocks, const std::vector<Level>& levels,
                                  const Pilot& groups, std::optional<KnownTotals> known,
                                  std::vector<Partition> domains, Index threads,
-                                 const Control& control)
+                                 const Control& control, Index crossed)
     : likelihood_(groups.model.likelihood),
-      hierarchy_(partitions_of(levels), std::move(known)),
+      hierarchy_(partitions_of(levels), std::move(known), crossed),
       domains_(std::move(domains)),
       approximations_(levels.size() - 1) {
   group_ = levels.back().area;
@@ -180,7 +199,8 @@ std::vector<Index> HierarchyOutput::sizes() const {
   sizes.reserve(layouts_.size() + domains_.size() + 1);
   for (const LevelLayout& layout : layouts_) sizes.push_back(layout.areas);
   for (const Partition& domain : domains_) sizes.push_back(domain.areas);
-  sizes.push_back(hierarchy_.last_parent_count());
+  sizes.push_back(hierarchy_.is_crossed() ? layouts_.back().areas
+                                          : hierarchy_.last_parents().areas);
   return sizes;
 }
 

@@ -17,6 +17,28 @@ Vector observed_log_means(Position& position) {
   return placed.rates().log_mean.reshaped()(placed.groups().observed);
 }
 
+Hierarchy hierarchy_of(const std::vector<OutcomeLevel>& coarser, const Partition& groups,
+                       const std::vector<ReportedOutcome>& outcomes,
+                       const std::optional<Partition>& known_areas, Index crossed) {
+  require(!outcomes.empty(), "outcomes must not be empty");
+  const Index blocks = groups.area.size();
+  Matrix totals(outcomes.size(), known_areas ? known_areas->areas : 0);
+  for (Index k = 0; k < totals.rows(); ++k) {
+    const ReportedOutcome& outcome = outcomes[k];
+    require(outcome.size.size() == blocks && outcome.blocks.size() <= blocks &&
+                all_below(outcome.blocks, blocks) && outcome.known.size() == totals.cols(),
+            "an outcome must match the blocks and the known areas");
+    totals.row(k) = outcome.known;
+  }
+  std::vector<Partition> levels;
+  levels.reserve(coarser.size() + 1);
+  for (const OutcomeLevel& level : coarser) levels.push_back(level.areas);
+  levels.push_back(groups);
+  std::optional<KnownTotals> known;
+  if (known_areas) known = KnownTotals{*known_areas, totals.reshaped()};
+  return {std::move(levels), std::move(known), crossed, totals.rows()};
+}
+
 }  // namespace
 
 class OutcomeHierarchy::ChainWriter {
@@ -25,8 +47,7 @@ class OutcomeHierarchy::ChainWriter {
       : output_(output),
         number_(chain.number),
         draws_(static_cast<double>(chain.settings.draws)),
-        blocks_(output.outcomes_.size(), output.areas_.back().areas),
-        known_(output.known_),
+        blocks_(output.outcomes_.size(), output.groups_.area.size()),
         kept_(blocks_.cols(), 2) {
     for (Index level = 0; level < std::ssize(output.approximations_); ++level) {
       levels_.push_back(level_chain(*output.approximations_[level], level, observed_log_means,
@@ -36,26 +57,23 @@ class OutcomeHierarchy::ChainWriter {
 
   void write(Position& position, std::span<double* const> parts) {
     const std::size_t groups = levels_.size();
-    const auto table = [&](std::size_t level) {
-      return Table(level > groups ? blocks_.data() : parts[level], blocks_.rows(),
-                   output_.areas_[level].areas);
-    };
+    const Table blocks(blocks_.data(), blocks_.rows(), blocks_.cols());
+    const Table of_groups(parts[groups], blocks_.rows(), output_.groups_.areas);
     for (std::size_t level = 0; level <= groups; ++level) {
       if (level < groups) levels_[level]->hold(position.current.shared, position.hyperparameters());
       gather(placed_at(level < groups ? levels_[level]->advance() : position));
-      add_up(output_.areas_[level], table(groups + 1), table(level));
+      const Partition& areas = output_.hierarchy_.level(static_cast<Index>(level));
+      add_up(areas, blocks, {parts[level], blocks_.rows(), areas.areas});
     }
-    std::copy_n(parts[groups], table(groups).size(), parts.back());
+    std::copy_n(parts[groups], of_groups.size(), parts.back());
     for_each_outcome([&](HierarchyRecord& record, Index count) {
       record.plain_mean.col(number_) += kept_.col(0).head(count) / draws_;
     });
 
-    for (std::size_t level = known_.size() > 0 ? 0 : 1; level <= groups + 1; ++level) {
-      const Table targets =
-          level == 0 ? Table(known_.data(), known_.rows(), known_.cols()) : table(level - 1);
-      rake(output_.parents_[level], targets, output_.sizes_[level], table(level));
-    }
+    const bool has_converged = output_.hierarchy_.adjust(parts.first(groups + 1));
+    rake(output_.groups_, of_groups, output_.sizes_, blocks);
     for_each_outcome([&](HierarchyRecord& record, Index count) {
+      if (!has_converged) ++record.unraked[number_];
       vector_for(count, [total = &kept_(0, 0), log = &kept_(0, 1)](Index b) {
         log[b] = lane::log(total[b]);
       });
@@ -63,7 +81,7 @@ class OutcomeHierarchy::ChainWriter {
     });
     for (std::size_t k = 0; k < output_.domains_.size(); ++k) {
       const Partition& domain = output_.domains_[k];
-      add_up(domain, table(groups + 1), {parts[groups + 1 + k], blocks_.rows(), domain.areas});
+      add_up(domain, blocks, {parts[groups + 1 + k], blocks_.rows(), domain.areas});
     }
   }
 
@@ -93,45 +111,31 @@ class OutcomeHierarchy::ChainWriter {
   double draws_;
   std::vector<std::unique_ptr<Chain>> levels_;
   Matrix blocks_;  // (outcome, block)
-  Matrix known_;
   Matrix kept_;
 };
 
 OutcomeHierarchy::OutcomeHierarchy(std::vector<OutcomeLevel> coarser, const Partition& groups,
                                    std::vector<ReportedOutcome> outcomes,
                                    const std::optional<Partition>& known_areas,
-                                   std::vector<Partition> domains, Index threads)
+                                   std::vector<Partition> domains, Index threads, Index crossed)
     : coarser_(std::move(coarser)),
       outcomes_(std::move(outcomes)),
       domains_(std::move(domains)),
       threads_(threads),
-      known_(outcomes_.size(), known_areas ? known_areas->areas : 0) {
-  const Index blocks = groups.area.size();
-  for (const OutcomeLevel& level : coarser_) areas_.push_back(level.areas);
-  areas_.push_back(groups);
-  areas_.push_back({blocks, first_indices(blocks)});
-  parents_ = parents_of(areas_, known_areas);
-  for (const Partition& each : domains_) each.validate(blocks);
-  require(!outcomes_.empty(), "outcomes must not be empty");
-  for (Index k = 0; k < known_.rows(); ++k) {
-    const ReportedOutcome& outcome = outcomes_[k];
-    require(outcome.size.size() == blocks && outcome.blocks.size() <= blocks &&
-                all_below(outcome.blocks, blocks) && outcome.known.size() == known_.cols(),
-            "an outcome must match the blocks and the known areas");
-    known_.row(k) = outcome.known;
-  }
+      hierarchy_(hierarchy_of(coarser_, groups, outcomes_, known_areas, crossed)),
+      groups_(groups) {
+  for (const Partition& each : domains_) each.validate(groups.area.size());
 }
 
 void OutcomeHierarchy::attach(const Approximation& approximation, const Control& control) {
   const OutcomeModel& model = required_as<MultivariateApproximation>(approximation).outcome_model();
-  require(model.designs.front().rows() == areas_.back().areas, "the model must have these blocks");
+  require(model.designs.front().rows() == groups_.area.size(), "the model must have these blocks");
   for (const ReportedOutcome& outcome : outcomes_) {
     require(outcome.rate >= 0 && outcome.rate < model.rate_count(), "rate must be in range");
   }
-  sizes_.resize(areas_.size());
-  for (std::size_t k = 0; k < areas_.size() && model.response == Response::shares; ++k) {
-    sizes_[k].resize(areas_[k].areas);
-    areas_[k].sum(outcomes_.front().size.data(), sizes_[k].data());
+  if (model.response == Response::shares) {
+    sizes_ = outcomes_.front().size;
+    hierarchy_.add_up_to(sizes_);
   }
   approximations_.resize(coarser_.size());
   parallel_for(std::ssize(coarser_), threads_, [&](Index level) {
@@ -142,11 +146,12 @@ void OutcomeHierarchy::attach(const Approximation& approximation, const Control&
 
 std::vector<Index> OutcomeHierarchy::sizes() const {
   std::vector<Index> sizes;
-  for (std::size_t k = 0; k + 1 < areas_.size(); ++k)
-    sizes.push_back(areas_[k].areas * known_.rows());
-  const Index groups = sizes.back();
-  for (const Partition& domain : domains_) sizes.push_back(domain.areas * known_.rows());
-  sizes.push_back(groups);
+  sizes.reserve(coarser_.size() + domains_.size() + 2);
+  const Index outcomes = std::ssize(outcomes_);
+  for (const OutcomeLevel& level : coarser_) sizes.push_back(level.areas.areas * outcomes);
+  sizes.push_back(groups_.areas * outcomes);
+  for (const Partition& domain : domains_) sizes.push_back(domain.areas * outcomes);
+  sizes.push_back(groups_.areas * outcomes);
   return sizes;
 }
 

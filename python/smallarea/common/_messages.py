@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 _MARK = f"\0{os.urandom(16).hex()}"  # It is random, so that no user's text can pass for a mark.
@@ -84,9 +84,10 @@ def in_python(text: str, in_job: str | None = None) -> str:
     return _mark(Part(str(message), next(iter(message.options), ""), in_job=instead.parts))
 
 
-def effect_option(*columns: str) -> str:
-    """Advises an independent effect for each of the columns, or for an unnamed one."""
-    listed = [repr(name) for name in columns]
+def effect_option(*columns: str | Sequence[Any]) -> str:
+    """Advises an independent effect for each column or crossing, or for an unnamed one."""
+    crossings = [[each] if isinstance(each, str) else list(each) for each in columns]
+    listed = [repr(each[0] if len(each) == 1 else each) for each in crossings]
     entry = 'an entry of model.effects of the type "IID"'
     return in_python(
         f"{option('effects')}[{', '.join(f'IID({name})' for name in listed or ['...'])}]",

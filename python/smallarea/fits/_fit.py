@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
@@ -30,6 +30,7 @@ from ..results import (
     FitData,
     Loo,
     Targets,
+    level_columns,
     to_arviz,
 )
 from ..storage import save_fit
@@ -360,7 +361,10 @@ class BlockFit(Fit):
         self.blocks = BlockEstimates(self._source, data.provenance)
         *coarser, groups = self._source.levels
         self._declared: dict[tuple[str, ...], Estimates] = {
-            **{(name,): self._own(self._source.levels[name]) for name in coarser},
+            **{
+                level_columns(self._source, name): self._own(self._source.levels[name])
+                for name in coarser
+            },
             (groups,): self.estimates,
         }
         for by, each in self._source.domains.items():
@@ -372,18 +376,26 @@ class BlockFit(Fit):
         for estimates in self._declared.values():
             estimates._provenance = self._data.lineage
 
-    def level(self, name: str, *, hierarchical: bool = True) -> Estimates:
+    def _level_name(self, given: str | Sequence[str]) -> str:
+        for name in self._source.levels if isinstance(given, list | tuple) else []:
+            if sorted(level_columns(self._source, name)) == sorted(map(str, given)):
+                return name
+        return one_of("level", given, list(self._source.levels))
+
+    def level(self, name: str | Sequence[str], *, hierarchical: bool = True) -> Estimates:
         """The estimates of one level of the geography.
 
         Parameters
         ----------
-        name : str
-            One of the model's `levels`.
+        name : str or list of str
+            One of the model's `levels`, or the columns of one that is `crossed`, in any order.
         hierarchical : bool
             Whether to give the HFHB estimates, or else the sums of the plain group-level posterior.
         """
-        one_of("level", name, self._source.levels)
-        return self._declared[name,] if hierarchical else self._own(self._source.plain(name))
+        name = self._level_name(name)
+        if hierarchical:
+            return self._declared[level_columns(self._source, name)]
+        return self._own(self._source.plain(name))
 
     def domain(self, by: By) -> Estimates:
         """The HFHB estimates of one of the model's `domains`.
@@ -391,7 +403,7 @@ class BlockFit(Fit):
         Parameters
         ----------
         by : str or list of str
-            The domain's columns, in any order, or the name of a level.
+            The domain's columns, in any order, or those of a level.
         """
         names = as_list(by)
         for columns, estimates in self._declared.items():
@@ -404,13 +416,13 @@ class BlockFit(Fit):
             f"{in_python('fit.estimates.aggregate()', 'output.aggregates')} adds up whole groups."
         )
 
-    def quasi_likelihood(self, level: str | None = None) -> pd.DataFrame:
+    def quasi_likelihood(self, level: str | Sequence[str] | None = None) -> pd.DataFrame:
         """The frequentist estimates of a level, from its own direct totals.
 
         Parameters
         ----------
-        level : str, optional
-            One of the model's `levels`; by default the groups.
+        level : str or list of str, optional
+            One of the model's `levels`, or one that is `crossed`; by default the groups.
 
         Returns
         -------
@@ -420,7 +432,7 @@ class BlockFit(Fit):
         """
         names = list(self._source.levels)
         return self._source.quasi_likelihood(
-            names[-1] if level is None else one_of("level", level, names)
+            names[-1] if level is None else self._level_name(level)
         )
 
     def update(

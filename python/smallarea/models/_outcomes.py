@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..common import Floats, InputError, Mask, Sparse, bare, true_or_false, warn, warning_prefix
 from ..data import OUTCOME, DesignMatrix, listing, match
-from ..spec import AreaData, Priors
+from ..spec import AreaData, CovarianceDistribution, Priors
 from ..survey import (
     SamplingErrors,
     SmoothedVariance,
@@ -93,6 +93,21 @@ def for_each_outcome(outcomes: Sequence[str], **options: Any) -> list[dict[str, 
         for name, given in options.items()
     }
     return [{name: each[k] for name, each in dealt.items()} for k in range(len(outcomes))]
+
+
+def take_covariance_prior(options: Sequence[dict[str, Any]]) -> CovarianceDistribution | None:
+    """Moves the prior of the effects' covariance out of several outcomes' own priors."""
+    given = []
+    for own in options if len(options) > 1 else []:
+        if isinstance(own["priors"], Priors) and own["priors"].covariance is not None:
+            given.append(own["priors"].covariance)
+            own["priors"] = replace(own["priors"], covariance=None)
+    if others := [each for each in given if each != given[0]]:
+        raise InputError(
+            f"The outcomes' effects have one covariance, but their priors give it both "
+            f"{given[0]!r} and {others[0]!r}. Keep one."
+        )
+    return given[0] if given else None
 
 
 def checked_add_up(add_up: Any, outcomes: Sequence[str], sizes: Sequence[Any]) -> bool:

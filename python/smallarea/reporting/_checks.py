@@ -20,7 +20,14 @@ from ..common import (
     option,
 )
 from ..data import counted, label_text, weights_in
-from ..results import LARGEST_R_HAT, BlockDiagnostics, convergence_table, failures, format_number
+from ..results import (
+    LARGEST_R_HAT,
+    BlockDiagnostics,
+    convergence_table,
+    failures,
+    format_number,
+    level_columns,
+)
 from ..survey import FOLLOWING_ERRORS, NONRESPONSE
 from ._context import ReportContext
 from ._estimate_checks import ESTIMATE_CHECKS
@@ -199,11 +206,14 @@ def _missing_effects(context: ReportContext) -> Finding | None:
     rule = "Caution if a level's test has p < 0.001; fails if that level is the one published."
     missing = diagnostics.missing_effects
     if missing:
-        is_published = any(name in context.estimates._ids.names for name in missing)
+        assert context.fit is not None
+        assert context.fit.results.blocks is not None
+        columns = [level_columns(context.fit.results.blocks, name) for name in missing]
+        is_published = any(set(each) <= set(context.estimates._ids.names) for each in columns)
         text = (
             f"The groups within one {' or one '.join(map(str, missing))} err alike, which the "
             "model does not allow for, so the intervals at that level are too narrow. Add an "
-            f"effect or a covariate for it. Try {effect_option(*map(str, missing))}."
+            f"effect or a covariate for it. Try {effect_option(*columns)}."
         )
         return Finding("Missing effects", "failed" if is_published else "caution", text, rule)
     tested = diagnostics.levels["p_value"].dropna().index.get_level_values(0).unique()

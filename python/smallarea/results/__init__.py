@@ -23,7 +23,7 @@ from ._direct import DirectEstimates, IndependentSum
 from ._display import Displayed, format_number
 from ._eblup import EblupResults, information_criteria
 from ._estimates import EstimatesData, IndicatorFacts, summary_columns
-from ._fit import BlockSketches, BlockSource, FitData, Results, Run, Source, Targets
+from ._fit import BlockSketches, BlockSource, FitData, Results, Run, Source, Targets, level_columns
 from ._loo import LeftOut, Loo, left_out, log_means
 from ._moran import Moran
 from ._normal import NormalErrors

@@ -53,6 +53,12 @@ class BlockSource(Protocol):
     def checks(self) -> BlockChecks: ...
 
 
+def level_columns(source: BlockSource, name: str) -> tuple[str, ...]:
+    """The columns of a level. A crossed level's name joins them, and any outcome follows them."""
+    names = tuple(map(str, source.levels[name].areas.index.names))
+    return names if " by ".join(names) == name else names[:-1]
+
+
 @dataclass(frozen=True)
 class Run:
     """The chains' draws and statistics, before they are labelled."""

@@ -22,6 +22,7 @@ from ._observations import (
 )
 from ._predictor import LinearPredictor
 from ._priors import (
+    CovarianceDistribution,
     Flat,
     HalfCauchy,
     HalfNormal,
@@ -42,6 +43,7 @@ from ._specification import (
     Specification,
 )
 from ._student import Mixture
+from ._wishart import InverseWishart
 from .effects._spatial import BYM2, SAR
 from .effects._temporal import AR1, RandomWalk
 from .families import FAMILIES, NORMAL

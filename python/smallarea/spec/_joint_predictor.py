@@ -14,6 +14,7 @@ from .. import _core
 from ..common import Floats, Integers, Sparse
 from ._coefficients import PredictorScale
 from ._predictor import LinearPredictor
+from ._priors import CovarianceDistribution, Flat
 from ._specification import COEFFICIENTS, Layout
 
 _SHARE_PAIRS = 32
@@ -42,6 +43,38 @@ class JointPredictor:
     periods: Sequence[Sequence[LinearPredictor]]  # of every outcome but the reference
     outcomes: Sequence[str]
     reference: int | None  # if the outcomes add up, the one that the others are log odds against
+    covariance_priors: Sequence[CovarianceDistribution | None]  # for what each period adds
+
+    @classmethod
+    def of(
+        cls,
+        periods: Sequence[Sequence[LinearPredictor]],
+        outcomes: Sequence[str],
+        reference: int | None,
+        covariance_priors: Sequence[CovarianceDistribution | None],
+    ) -> JointPredictor:
+        """A period's prior for the covariance, if it has one, replaces those of the area sds."""
+        adapted = []
+        for predictors, prior in zip(periods, covariance_priors, strict=True):
+            # With p outcomes, a flat prior leaves an inverse Wishart with p + 1 degrees of freedom
+            # fewer than the residuals have, which is proper if it has more than p - 1.
+            excess = 2 * len(predictors) if isinstance(prior, Flat) else 0
+            adapted.append(
+                [each.under_covariance_prior(excess) if prior else each for each in predictors]
+            )
+        joint = cls(adapted, outcomes, reference, covariance_priors)
+        joint._wisharts()  # to refuse now, and not when sampling
+        return joint
+
+    def _wisharts(self) -> list[_core.WishartPrior | None]:
+        names, found = [self.outcomes[k] for k in self.modelled], list[_core.WishartPrior | None]()
+        for predictors, prior in zip(self.periods, self.covariance_priors, strict=True):
+            if isinstance(prior, Flat):
+                found.append(_core.WishartPrior(-len(names) - 1, np.zeros((len(names),) * 2)))
+            else:
+                units = np.array([each.scale.unit for each in predictors])
+                found.append(None if prior is None else prior._for_sampler(names, units))
+        return found
 
     @property
     def modelled(self) -> list[int]:
@@ -114,7 +147,7 @@ class JointPredictor:
         return _core.OutcomeModel(
             prior,
             [self._design(period, k, width) for period, k, _ in self._each()],
-            _core.OutcomeCovariance(len(self.modelled), sds),
+            _core.OutcomeCovariance(len(self.modelled), sds, self._wisharts()),
             response if self.reference is None else _core.Response.shares,
         )
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
@@ -19,6 +20,7 @@ from ._family import UNIT, UNIT_SD, Link
 from ._priors import (
     BOUNDED_SD,
     MULTIPLYING_ERROR,
+    Flat,
     HalfNormal,
     Parameter,
     Priors,
@@ -30,12 +32,14 @@ from ._specification import COEFFICIENTS, Layout
 from ._student import Mixture, StudentTails
 
 
-def _require_more_than(needed: int, count: int, what: str, sds: str) -> None:
+def _require_more_than(
+    needed: int, count: int, what: str, sds: str, proper: str = "HalfNormal"
+) -> None:
     if count <= needed:
         raise InputError(
             f"There are too few areas for the priors given: a flat prior for {sds} needs at least "
             f"{needed + 1} {what} with data, and there are {count}. Use a proper prior, such as "
-            "the default or HalfNormal."
+            f"the default or {proper}."
         )
 
 
@@ -115,7 +119,35 @@ class LinearPredictor:
         self._coefficients = standardise(
             design.values, sampled, constant, scale, chosen, mixed=totals is None
         )
-        self._require_proper(sampled, totals or int(sampled.sum()))
+        self._priors, self._observed = priors, (sampled, totals or int(sampled.sum()))
+        self._require_proper(*self._observed)
+
+    def under_covariance_prior(self, excess: int) -> LinearPredictor:
+        """The same without a prior for the area effect's sd, which keeps only its default bound.
+
+        The covariance's prior needs more degrees of freedom than `excess`, if that is not zero.
+        """
+        name, other = f"sd({self.area_effect})", copy(self)
+        for given in (self._priors.sd, self._priors.variance):
+            if given and not (
+                isinstance(given, Mapping) and given.keys().isdisjoint({name, self.area_effect})
+            ):
+                raise InputError(
+                    f"{priors_option('covariance')} is the prior of {name} too.",
+                    remedy=f"Let {priors_option('sd')} or {priors_option('variance')} name only "
+                    "the other effects.",
+                )
+        if excess:
+            sampled, observations = self._observed
+            excess += sum(prior.excess_needed for prior in self.scale_priors.values())
+            needed = self._flat_columns(sampled).shape[1] + excess
+            what = "areas or groups"
+            _require_more_than(needed, observations, what, "the covariance", "InverseWishart")
+        flat = ScalePrior(Flat(), bound=self.scale_priors[name].largest_sd)
+        other.hyperparameters = self.hyperparameters | {
+            name: replace(self.hyperparameters[name], prior=flat)
+        }
+        return other
 
     def _hyperparameters(
         self, priors: Priors, dispersion: bool, area_sd_shape: float

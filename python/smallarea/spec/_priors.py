@@ -10,6 +10,7 @@ from typing import Any
 from .. import _core
 from ..common import Floats, InputError, finite_number, in_python, option, positive_number
 from ..data import unknown_name
+from ._wishart import InverseWishart
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ class InverseGamma:
         positive_number("InverseGamma's scale", self.scale)
 
 
+CovarianceDistribution = Flat | InverseWishart
 CoefficientDistribution = Flat | Normal
 ScaleDistribution = Flat | HalfNormal | HalfCauchy | InverseGamma
 
@@ -213,11 +215,14 @@ class Priors:
         Named by coefficient (``"region[T.West]"``) or by term (``"region"``).
     sd, variance : Flat, HalfNormal, HalfCauchy or InverseGamma
         For an effect's standard deviation, or for its square. Named by the effect's column.
+    covariance : Flat or InverseWishart
+        For the covariance of several outcomes' own effects in an area or a block.
     """
 
     coefficients: CoefficientDistribution | Mapping[str, CoefficientDistribution] | None = None
     sd: ScaleDistribution | Mapping[str, ScaleDistribution] | None = None
     variance: ScaleDistribution | Mapping[str, ScaleDistribution] | None = None
+    covariance: CovarianceDistribution | None = None
 
     def __post_init__(self) -> None:
         for_scales = ScaleDistribution, "Flat(), HalfNormal, HalfCauchy or InverseGamma"
@@ -230,6 +235,11 @@ class Priors:
             for prior in given.values() if isinstance(given, Mapping) else [given]:
                 if not isinstance(prior, allowed):
                     raise InputError(f"{priors_option(argument)} takes {in_words}, not {prior!r}.")
+        if not isinstance(self.covariance, CovarianceDistribution | None):
+            raise InputError(
+                f"{priors_option('covariance')} takes Flat() or InverseWishart(df, scale), not "
+                f"{self.covariance!r}."
+            )
         if isinstance(self.sd, ScaleDistribution) and isinstance(self.variance, ScaleDistribution):
             either = in_python(
                 "Priors either sd= or variance=", "either model.priors.sd or model.priors.variance"
@@ -244,7 +254,7 @@ class Priors:
             else given
             for given in (self.sd, self.variance)
         )
-        return Priors(coefficients=self.coefficients, sd=sd, variance=variance)
+        return replace(self, sd=sd, variance=variance)
 
     def _for_coefficients(
         self, names: Sequence[str], terms: Sequence[str]
@@ -287,4 +297,9 @@ class Priors:
 def checked_priors(priors: Any) -> Priors:
     if priors is not None and not isinstance(priors, Priors):
         raise InputError(f"priors takes Priors(coefficients=..., sd=...), not {priors!r}.")
+    if priors is not None and priors.covariance is not None:
+        raise InputError(
+            f"{priors_option('covariance')} is for an area or block model of several outcomes.",
+            remedy=f"For one outcome, give {priors_option('variance')} Flat() or an InverseGamma.",
+        )
     return priors or Priors()

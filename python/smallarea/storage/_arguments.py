@@ -28,6 +28,7 @@ from ..spec import (
     HalfCauchy,
     HalfNormal,
     InverseGamma,
+    InverseWishart,
     Normal,
     Priors,
 )
@@ -50,7 +51,7 @@ from ._values import (
 _CLASSES: dict[str, Any] = EFFECTS | {
     each.__name__: each
     for each in (
-        *(Flat, HalfCauchy, HalfNormal, InverseGamma, Normal, Priors),
+        *(Flat, HalfCauchy, HalfNormal, InverseGamma, InverseWishart, Normal, Priors),
         *(BuiltIn, SmoothedVariance, ValueDependentVariance),
         *(CensusFile, Design, DesignSamples, SampleFacts, Constraints, Margins, TopDown, TwoStage),
     )
@@ -76,7 +77,10 @@ def _call_of(value: Any) -> Mapping[str, Any]:
         return {"data": value._table, **value._options}
     if isinstance(value, Effect):
         return value._arguments
-    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    call = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, Priors) and value.covariance is None:
+        del call["covariance"]  # priors without it keep the fingerprint that they always had
+    return call
 
 
 def _by_name(arguments: Mapping[str, Any], sink: ArraySink) -> Tree:

@@ -41,6 +41,7 @@ def built(monkeypatch):
         ("log areas", "predictor"),
         ("logit areas that add up", "shares"),
         ("blocks", "exponential"),
+        ("blocks with an inverse Wishart", "exponential"),
         ("blocks that add up", "shares"),
         ("updated blocks that add up", "shares"),
     ],
@@ -51,6 +52,8 @@ def test_the_gradient_matches_finite_differences(case, response, built, instruct
     direct.loc[1, list(RATES)] = np.nan
     options = {"se": se_of(RATES), "error_correlation": 0.3, "add_up": "add up" in case}
     options["effects"] = [sa.IID("state")]
+    if "Wishart" in case:
+        options["priors"] = sa.Priors(covariance=sa.InverseWishart(4, np.eye(3) + 0.5))
     if "areas" in case:
         groups = blocks.groupby("group").agg({"x": "mean", "size": "sum", "state": "first"})
         options |= {"area": "group", "size": "size", "kind": "total", "link": case.split()[0]}

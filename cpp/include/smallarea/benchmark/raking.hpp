@@ -1,7 +1,7 @@
 // Makes a table of areas by outcomes add up to its parents' table, and perhaps to known sizes.
 #pragma once
 
-#include "smallarea/benchmark/hierarchy.hpp"
+#include "smallarea/math/partition.hpp"
 
 namespace smallarea {
 

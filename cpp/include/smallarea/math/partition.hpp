@@ -1,9 +1,6 @@
 // A division of blocks into areas, and how such divisions nest.
 #pragma once
 
-#include <optional>
-#include <vector>
-
 #include "smallarea/math/types.hpp"
 
 namespace smallarea {
@@ -19,9 +16,10 @@ struct Partition {
 // The coarse area of each fine one. An area without blocks has a total of zero, so any will do.
 Partition parents_of(const Partition& fine, const Partition& coarse);
 
-// The parents of each of `levels`, which run from coarse to fine. Those of the first are the areas
-// of `top`, or else empty.
-std::vector<Partition> parents_of(const std::vector<Partition>& levels,
-                                  const std::optional<Partition>& top);
+// Whether each area of `fine` lies in one area of `coarse`.
+bool lies_within(const Partition& fine, const Partition& coarse);
+
+// The smallest areas that are made of whole areas of both divisions.
+Partition common_areas(const Partition& first, const Partition& second);
 
 }  // namespace smallarea

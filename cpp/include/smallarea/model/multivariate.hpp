@@ -1,11 +1,20 @@
 // Rows with several linear predictors each, gathered into the groups whose totals are observed.
 #pragma once
 
+#include <optional>
+
 #include "smallarea/math/partition.hpp"
 #include "smallarea/math/segments.hpp"
 #include "smallarea/model/area_model.hpp"
 
 namespace smallarea {
+
+// The inverse-Wishart density of a covariance C of p outcomes, which need not be proper:
+// |C|^(-(degrees + p + 1) / 2) exp(-trace(scale C^-1) / 2).
+struct WishartPrior {
+  double degrees;
+  Matrix scale;
+};
 
 // The covariance of one row's area effects, across outcomes and periods.
 //
@@ -15,7 +24,10 @@ namespace smallarea {
 class OutcomeCovariance {
  public:
   // There is a prior for each outcome's sd, period after period.
-  OutcomeCovariance(Index outcomes, std::vector<ScalePrior> priors);
+  // A period's entry in `wisharts` replaces the LKJ prior, and multiplies those of its sds, which
+  // should then be flat.
+  OutcomeCovariance(Index outcomes, std::vector<ScalePrior> priors,
+                    std::vector<std::optional<WishartPrior>> wisharts = {});
 
   [[nodiscard]] Index size() const { return std::ssize(priors_); }
   [[nodiscard]] Index outcomes() const { return outcomes_; }
@@ -37,9 +49,13 @@ class OutcomeCovariance {
   [[nodiscard]] Index per_period() const { return outcomes_ * (outcomes_ + 1) / 2; }
   // Writes one row of the factor of what a period adds, from that period's coordinates.
   double root_row(Index period, Index row, const double* h, Vector& out) const;
+  // Returns the part of a period's log prior that is no sum over the rows of its factor, and writes
+  // its gradient in that factor if asked.
+  double trace_term(Index period, const double* h, Matrix* gradient) const;
 
   Index outcomes_;
   std::vector<ScalePrior> priors_;
+  std::vector<std::optional<WishartPrior>> wisharts_;
 };
 
 // This says how a row's predictors give its rates.

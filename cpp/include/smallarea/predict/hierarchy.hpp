@@ -1,6 +1,6 @@
 // Turns a draw of the group-level posterior into one of the HFHB posterior.
 //
-// Each coarser level is drawn given its own data, and the levels are ratio-adjusted from the top.
+// Each coarser level is drawn given its own data, and the levels are raked from the top.
 // Blocks are summarised as they go by, and not stored.
 #pragma once
 
@@ -19,12 +19,14 @@ struct HierarchyRecord {
       : blocks(std::make_shared<Sketches>(settings.chains, block_count, settings.draws)),
         plain_mean(Matrix::Zero(block_count, settings.chains)),
         sweeps(Matrix::Zero(coarser_levels, settings.chains)),
-        autocorrelation(sweeps) {}
+        autocorrelation(sweeps),
+        unraked(Vector::Zero(settings.chains)) {}
 
   std::shared_ptr<Sketches> blocks;
   Matrix plain_mean;  // (block, chain), before the ratio adjustment
   Matrix sweeps;      // (coarser level, chain)
   Matrix autocorrelation;
+  Vector unraked;  // each chain's number of draws in which the raking did not converge
 };
 
 // Starts and warms up the chain of one coarser level, and notes its thinning in the `records`.
@@ -49,13 +51,14 @@ struct LevelLayout {
 };
 
 // The hierarchy of one outcome. Its parts are each level, each domain, and then the ratio that
-// multiplied the groups of each area in the level above them.
+// multiplied the groups of each area in the level above them. With crossed levels no such ratio
+// exists, and the last part holds the groups before their adjustment.
 class HierarchyOutput final : public Output {
  public:
-  // `levels` run from coarse to fine, and `groups` is the pilot of the last.
+  // `levels` and `crossed` are as for `Hierarchy`, and `groups` is the pilot of the last level.
   HierarchyOutput(const Blocks& blocks, const std::vector<Level>& levels, const Pilot& groups,
                   std::optional<KnownTotals> known, std::vector<Partition> domains, Index threads,
-                  const Control& control);
+                  const Control& control, Index crossed);
 
   void attach(const Approximation& approximation, const Control& control) override;
   [[nodiscard]] std::vector<Index> sizes() const override;
@@ -88,11 +91,12 @@ struct ReportedOutcome {
 // the groups before their adjustment. In each, an area's outcomes lie side by side.
 class OutcomeHierarchy final : public Output {
  public:
-  // The `coarser` levels run from the top down to the one above the `groups`.
+  // The `coarser` levels run from the top down to the one above the `groups`, and then come those
+  // that are `crossed`.
   OutcomeHierarchy(std::vector<OutcomeLevel> coarser, const Partition& groups,
                    std::vector<ReportedOutcome> outcomes,
                    const std::optional<Partition>& known_areas, std::vector<Partition> domains,
-                   Index threads);
+                   Index threads, Index crossed);
 
   void attach(const Approximation& approximation, const Control& control) override;
   [[nodiscard]] std::vector<Index> sizes() const override;
@@ -109,11 +113,9 @@ class OutcomeHierarchy final : public Output {
   std::vector<ReportedOutcome> outcomes_;
   std::vector<Partition> domains_;
   Index threads_;
-  // These three have an entry for each level, and then one for the blocks.
-  std::vector<Partition> areas_;    // each divides the blocks
-  std::vector<Partition> parents_;  // the first is empty without known totals
-  std::vector<Vector> sizes_;       // empty unless the outcomes add up to them
-  Matrix known_;
+  Hierarchy hierarchy_;
+  Partition groups_;
+  Vector sizes_;  // the blocks', which are empty unless the outcomes add up to them
   std::vector<std::unique_ptr<const Approximation>> approximations_;  // one for each coarser level
   std::vector<HierarchyRecord> records_;
 };

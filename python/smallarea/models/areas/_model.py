@@ -22,7 +22,14 @@ from ...spec import (
 from ...survey import DomainEstimates, ModelInput, SampleFacts, by_level
 from .._choice import FAMILY_OF_COUNTS, Request, explained_choice, explanation, unit_under
 from .._model import Model, remembered
-from .._outcomes import Columns, VarianceModels, about, checked_add_up, for_each_outcome
+from .._outcomes import (
+    Columns,
+    VarianceModels,
+    about,
+    checked_add_up,
+    for_each_outcome,
+    take_covariance_prior,
+)
 from ._data import AREA_EFFECTS, AreaOutcome, AreaRows, Stated
 from ._eblup import area_eblup
 from ._eblup_problem import LikelihoodProblem
@@ -145,6 +152,7 @@ class AreaModel(Model[Fit]):
             priors=priors,
             variance_model=variance_model,
         )
+        between_effects = take_covariance_prior(options)
         for name, own in zip(names, options, strict=True):  # a list may hold None for one outcome
             with about(name, names):
                 Request.of({**self._recipe.arguments, **own})
@@ -181,7 +189,13 @@ class AreaModel(Model[Fit]):
             self._targets = Areas.of(self._outcomes[0], effects)
         else:
             self._targets = SeveralOutcomes.of(
-                self._outcomes, effects, covariance, correlations.get(OUTCOME), between_rows, add_up
+                self._outcomes,
+                effects,
+                covariance,
+                correlations.get(OUTCOME),
+                between_rows,
+                add_up,
+                between_effects,
             )
 
     def _choose(

@@ -28,6 +28,7 @@ from ...results import (
 from ...spec import (
     Approximated,
     AreaData,
+    CovarianceDistribution,
     DirectObservations,
     Draws,
     Effect,
@@ -143,6 +144,7 @@ class SeveralOutcomes(Observations, Targets):
         between_outcomes: Any,
         between_rows: Sparse | None,
         add_up: bool,
+        covariance_prior: CovarianceDistribution | None,
     ) -> SeveralOutcomes:
         if outcomes[0].area_effect == "student":
             raise InputError(
@@ -163,7 +165,8 @@ class SeveralOutcomes(Observations, Targets):
             with about(names[k], names):
                 predictors.append(outcomes[k].predictor(*bound, scale))
         data = JointData.of_outcomes(parts, covariance, between_outcomes, between_rows, reference)
-        return cls(outcomes, data, JointPredictor([predictors], names, reference))
+        joint = JointPredictor.of([predictors], names, reference, [covariance_prior])
+        return cls(outcomes, data, joint)
 
     @property
     def specification(self) -> Specification[Targets]:

@@ -1,4 +1,4 @@
-"""The blocks, their nested levels, and the other groupings that a user declares."""
+"""The blocks, their nested and crossed levels, and the other groupings that a user declares."""
 
 from __future__ import annotations
 
@@ -47,14 +47,39 @@ def _read_levels(table: pd.DataFrame, levels: Any) -> dict[str, Grouping]:
     return found
 
 
-def _read_domains(table: pd.DataFrame, domains: Any) -> dict[tuple[str, ...], Grouping]:
-    listed = [domains] if isinstance(domains, str) else domains
-    if not isinstance(listed, list | tuple) or any(domain is None for domain in listed):
+def _read_groupings(table: pd.DataFrame, given: Any, argument: str, example: str) -> list[Grouping]:
+    listed = [given] if isinstance(given, str) else given
+    if not isinstance(listed, list | tuple) or any(each is None for each in listed):
         raise InputError(
-            f"domains takes a list such as ['sex', ('state', 'sex')], not {domains!r}."
+            f"{argument} takes a list such as [{example!r}, ('state', {example!r})], not {given!r}."
         )
-    groupings = [Grouping.of(table, domain, "domains") for domain in listed]
-    return {tuple(map(str, grouping.labels.names)): grouping for grouping in groupings}
+    return [Grouping.of(table, each, argument) for each in listed]
+
+
+def _read_crossed(
+    table: pd.DataFrame, crossed: Any, levels: dict[str, Grouping]
+) -> dict[str, Grouping]:
+    found, groups = dict[str, Grouping](), [*levels.values()][-1]
+    for level in _read_groupings(table, crossed, "crossed", "age"):
+        if (split := groups.straddles(level)).any():
+            raise InputError(
+                f"The crossed level {level.name!r} has no direct estimates, since it cuts through "
+                f"{groups.describe(split)}, and only whole groups are observed.",
+                remedy=f"Move it to {option('domains')}, which adds up its blocks, or form groups "
+                "that each lie in one of its areas.",
+            )
+        for name, other in (levels | found).items():
+            if name == level.name or (
+                len(other) == len(level) and not level.straddles(other).any()
+            ):
+                raise InputError(
+                    f"The crossed level {level.name!r} repeats the level {name!r}.",
+                    remedy=f"Remove it from {option('crossed')}, which takes a list for each "
+                    f"crossing, as in [['state', 'age']]. To have the same areas under other "
+                    f"labels, list it in {option('domains')}.",
+                )
+        found[level.name] = level
+    return found
 
 
 @dataclass(frozen=True)
@@ -66,11 +91,12 @@ class Geography:
     rows: Integers  # the blocks that are not empty, in that order
     # These group every row of `table`.
     levels: dict[str, Grouping]
+    crossed: dict[str, Grouping]  # each is made of whole groups, and has its columns' joined name
     domains: dict[tuple[str, ...], Grouping]
 
     @classmethod
     def read(
-        cls, blocks: Any, size: str, levels: Any, block: str | None, domains: Any
+        cls, blocks: Any, size: str, levels: Any, block: str | None, crossed: Any, domains: Any
     ) -> Geography:
         table = rows_by_id(blocks, block, "blocks")
         sizes = weights_in(table, size, "size")
@@ -80,8 +106,16 @@ class Geography:
         # With ids, the order of the user's rows changes no digit.
         rows = np.arange(len(table)) if block is None else sorted_order(table.index)
         rows = rows[np.argsort([*found.values()][-1].codes[rows], kind="stable")]
+        declared = _read_groupings(table, domains, "domains", "sex")
         return cls(
-            table, size, sizes, rows, rows[sizes[rows] > 0], found, _read_domains(table, domains)
+            table,
+            size,
+            sizes,
+            rows,
+            rows[sizes[rows] > 0],
+            found,
+            _read_crossed(table, crossed, found),
+            {tuple(map(str, each.labels.names)): each for each in declared},
         )
 
     @property
@@ -89,9 +123,15 @@ class Geography:
         return [*self.levels.values()][-1]
 
     @property
+    def all_levels(self) -> dict[str, Grouping]:
+        """Every level with direct totals. The crossed ones stand just before the groups."""
+        *coarser, groups = self.levels.items()
+        return dict([*coarser, *self.crossed.items(), groups])
+
+    @property
     def stored(self) -> list[Grouping]:
         """The groupings whose draws are kept."""
-        return [*self.levels.values(), *self.domains.values()]
+        return [*self.all_levels.values(), *self.domains.values()]
 
     @property
     def sizes(self) -> Floats:

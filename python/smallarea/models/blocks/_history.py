@@ -13,7 +13,7 @@ import pandas as pd
 from ...benchmarking import group_values
 from ...common import Floats, InputError, Integers, Mask, Sparse, bare, in_python, option
 from ...data import Grouping, column, is_number, listing, match, refuse_rows
-from ...spec import AreaData, Effect
+from ...spec import AreaData, CovarianceDistribution, Effect
 from .._outcomes import JointData
 from ._geography import Geography
 from ._outcome import BlockOutcome
@@ -32,6 +32,7 @@ class Period:
     reference: int | None  # the outcome that the others imply, if they add up
     covariance: Any
     error_correlation: Any
+    covariance_prior: CovarianceDistribution | None  # that of the blocks' own effects
 
     @property
     def geography(self) -> Geography:

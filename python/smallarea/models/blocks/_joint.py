@@ -100,7 +100,9 @@ class JointHierarchy(Observations, Targets):
                         outcomes[k].predictor_among(places, len(blocks), effects, scale)
                     )
             periods.append(predictors)
-        return JointPredictor(periods, names, reference)
+        return JointPredictor.of(
+            periods, names, reference, [each.covariance_prior for each in history.periods]
+        )
 
     def _partition(self, areas: Grouping) -> _core.Partition:
         return _core.Partition(len(areas), areas.codes[self._rows])
@@ -160,7 +162,7 @@ class JointHierarchy(Observations, Targets):
     @property
     def memory(self) -> tuple[int, int]:
         geography, count = self._geography, len(self._last.outcomes)
-        of_effects = _BYTES_PER_EFFECT * self._sizes.size * len(geography.levels)
+        of_effects = _BYTES_PER_EFFECT * self._sizes.size * len(geography.all_levels)
         stored = count * sum(map(len, [*geography.stored, geography.groups]))
         return stored, BYTES_PER_BLOCK * count * len(self._rows) + of_effects
 
@@ -183,12 +185,13 @@ class JointHierarchy(Observations, Targets):
             for k, each in enumerate(self._last.outcomes.values(), -len(self._last.outcomes))
         ]
         return _core.OutcomeHierarchy(
-            [self._level(areas) for areas in list(geography.levels.values())[:-1]],
+            [self._level(areas) for areas in list(geography.all_levels.values())[:-1]],
             self._partition(geography.groups),
             reported,
             None if known is None else self._partition(known.areas),
             [self._partition(areas) for areas in geography.domains.values()],
             threads,
+            len(geography.crossed),
         )
 
     def _marginals(self, latent: Floats) -> list[Marginal]:
@@ -213,7 +216,7 @@ class JointHierarchy(Observations, Targets):
         assert isinstance(run.output, _core.OutcomeHierarchy)
         outcomes, count = self._last.outcomes, len(self._last.outcomes)
         records, marginals = run.output.records(), self._marginals(run.draws.latent)
-        groups, each = run.screenings[len(self._geography.levels) - 1], {}
+        groups, each = run.screenings[len(self._geography.all_levels) - 1], {}
         for k, (name, outcome) in enumerate(outcomes.items()):
             parts = [part[..., k::count] for part in run.parts]
             each[name] = outcome.results(parts, records[k], marginals[k], holds_plain=True)

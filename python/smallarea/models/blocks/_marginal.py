@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -54,21 +53,26 @@ class QuasiLikelihood:
     known: KnownTotals | None
 
     @cached_property
-    def _estimates(self) -> tuple[list[Floats], list[Floats]]:
-        """The plain and the ratio-adjusted estimates of each level, and then of the blocks."""
+    def _estimates(self) -> tuple[list[Floats], list[Floats], bool]:
+        """The plain and the raked estimates of each level and of the blocks, and `is_raked`."""
         plain, partitions = [], []
         for level in self.levels.values():
             blocks = self.marginal.given(level).quasi_likelihood()
             plain.append(level.areas.sums(blocks))
             partitions.append(partition_of(level.areas))
-        plain.append(blocks)
-        partitions.append(_core.Partition(len(blocks), np.arange(len(blocks))))
         known = self.known.for_core(self.geography) if self.known else None
-        return plain, _core.ratio_adjusted(partitions, known, plain)
+        raked, is_raked = _core.raked_levels(partitions, known, plain, len(self.geography.crossed))
+        ratio = np.divide(raked[-1], plain[-1], out=np.ones(len(plain[-1])), where=plain[-1] != 0)
+        return [*plain, blocks], [*raked, blocks * ratio[level.areas.codes]], is_raked
+
+    @property
+    def is_raked(self) -> bool:
+        """Whether the raking of the adjusted estimates converged."""
+        return self._estimates[2]
 
     def of_level(self, name: str) -> pd.DataFrame:
         level, position = self.levels[name], list(self.levels).index(name)
-        plain, adjusted = (estimates[position] for estimates in self._estimates)
+        plain, adjusted = (estimates[position] for estimates in self._estimates[:2])
         moments = self.marginal.moments()
         loadings = level.areas.matrix() @ moments.loadings
         observed = _core.MarginalModel(moments, level.for_marginal()).model_variance()
@@ -82,7 +86,7 @@ class QuasiLikelihood:
         return pd.DataFrame(columns, index=level.areas.labels)
 
     def of_blocks(self) -> pd.DataFrame:
-        plain, adjusted = (estimates[-1] for estimates in self._estimates)
+        plain, adjusted = (estimates[-1] for estimates in self._estimates[:2])
         values = self.geography.as_given(np.array([self.marginal.synthetic, plain, adjusted]))
         names = ["synthetic", "quasi_likelihood", "adjusted"]
         return pd.DataFrame(values.T, index=self.geography.table.index, columns=names)
@@ -170,16 +174,25 @@ class MarginalChecks:
             self._groups.observed_areas,
             self._model.mean,
         )
-        levels = [
-            geography.groups.within(level).take(observed) for level in geography.levels.values()
-        ]
+        levels = {
+            name: geography.groups.within(level).take(observed)
+            for name, level in geography.all_levels.items()
+        }
+        nested = [Grouping.whole(len(observed)), *(levels[name] for name in geography.levels)]
+        with_effects = [set(name.split(" by ")) for name in self.effects]
         weight = mean / np.sqrt(self._groups.variance + self._model.model_variance())
         rows = []
-        for k, (level, children) in enumerate(pairwise(levels)):
-            above = levels[k - 1] if k else Grouping.whole(len(observed))
+        for k, (name, level) in enumerate([*levels.items()][:-1]):
+            if name in geography.crossed:
+                # Its children are its parts in the first nested level that cuts through it.
+                cutting = (j for j, each in enumerate(nested) if level.straddles(each).any())
+                j = next(cutting, len(nested) - 1)
+                above, children = nested[j - 1], level.split_by(nested[j].codes)[0]
+            else:
+                above, children = nested[k], nested[k + 2]
             z, p_value = np.nan, np.nan
             has_siblings = len(np.unique(level.codes)) > len(np.unique(above.codes))
-            if has_siblings and level.name not in self.effects:
+            if has_siblings and set(name.split(" by ")) not in with_effects:
                 residual = self._residuals(self._most_precise_first, above.matrix(mean).T).one_step
                 scores = np.nan_to_num(weight * residual)
                 variances = weight**2 * ~np.isnan(residual)
@@ -188,15 +201,17 @@ class MarginalChecks:
                 scores, variances = children.sums(scores), children.sums(variances)
                 z, p_value = _agreement_test(scores, variances, children.within(level))
             rows.append((z, p_value, p_value < SIGNIFICANCE))
-        names = pd.Index(list(geography.levels)[:-1], name="level")
+        names = pd.Index(list(levels)[:-1], name="level")
         table = pd.DataFrame(rows, index=names, columns=["z", "p_value", "effect_missing"])
         return table.astype({"z": float, "p_value": float, "effect_missing": bool})
 
     def warn_of_missing_effects(self) -> None:
         missing = list(self.effect_tests.query("effect_missing").index)
         if missing:
+            levels = self.estimates.geography.all_levels
+            columns = [levels[name].labels.names for name in missing]
             warn(
                 f"An effect is missing at the level {listing(missing)}: the residuals of one unit "
                 f"err alike (p < {SIGNIFICANCE}), so the intervals there are too narrow. Add "
-                f"{effect_option(*missing)}, or a covariate that explains the differences."
+                f"{effect_option(*columns)}, or a covariate that explains the differences."
             )

@@ -23,6 +23,7 @@ from .._outcomes import (
     checked_add_up,
     for_each_outcome,
     largest_outcome,
+    take_covariance_prior,
 )
 from ._geography import Geography
 from ._history import History, Period
@@ -33,7 +34,16 @@ _FIXED = ("levels", "block", "effects", "add_up")  # these cannot change between
 _ERRORS = ("se", "variance", "moe", "covariance")
 # These options may differ between the outcomes, and the shared ones may not.
 _BY_OUTCOME = (*_ERRORS, "moe_level", "n", "size", "total", "priors", "variance_model")
-_SHARED = ("formula", "levels", "block", "error_correlation", "built_in", "domains", "add_up")
+_SHARED = (
+    "formula",
+    "levels",
+    "crossed",
+    "block",
+    "error_correlation",
+    "built_in",
+    "domains",
+    "add_up",
+)
 
 
 class BlockModel(Model[BlockFit]):
@@ -57,6 +67,10 @@ class BlockModel(Model[BlockFit]):
         The column of the blocks' population sizes. A block of size zero has a total of zero.
     levels : list of str
         Columns of `blocks`, each nested in the one before it, and ending with the groups.
+    crossed : list, optional
+        Levels that cut across those, each a column or a list of columns, as ``[["state", "age"]]``.
+        Each must be made of whole groups. It is estimated from its own direct totals, and all the
+        levels are raked to agree.
     block : str, optional
         The column of the blocks' ids. By default they are known by the table's index.
     se, variance, moe, covariance, moe_level, error_correlation
@@ -94,6 +108,7 @@ class BlockModel(Model[BlockFit]):
         *,
         size: Columns,
         levels: Sequence[str],
+        crossed: Sequence[str | Sequence[str]] = (),
         block: str | None = None,
         se: Columns = None,
         variance: Columns = None,
@@ -118,6 +133,7 @@ class BlockModel(Model[BlockFit]):
             "effects": effects
         }
         options = for_each_outcome(names, **{k: stated[k] for k in _BY_OUTCOME})
+        between_effects = take_covariance_prior(options)
         add_up = checked_add_up(add_up, names, [each["size"] for each in options])
         correlation = by_level(error_correlation, [OUTCOME] if len(names) > 1 else [], covariance)
         if built_in and len(names) > 1 and (add_up or _has_known_totals(built_in)):
@@ -130,7 +146,9 @@ class BlockModel(Model[BlockFit]):
         for name, given in zip(names, options, strict=True):
             with about(name, names):
                 if (key := repr(column := given.pop("size"))) not in geographies:
-                    geographies[key] = Geography.read(blocks, column, levels, block, domains)
+                    geographies[key] = Geography.read(
+                        blocks, column, levels, block, crossed, domains
+                    )
                 outcomes[name] = BlockOutcome(
                     geographies[key],
                     direct,
@@ -149,7 +167,14 @@ class BlockModel(Model[BlockFit]):
         reference = largest_outcome([each.data for each in outcomes.values()]) if add_up else None
         self._continue(
             History.starting(
-                Period(outcomes, effects, reference, covariance, correlation.get(OUTCOME))
+                Period(
+                    outcomes,
+                    effects,
+                    reference,
+                    covariance,
+                    correlation.get(OUTCOME),
+                    between_effects,
+                )
             )
         )
 
@@ -203,6 +228,7 @@ class BlockModel(Model[BlockFit]):
             f"{len(geography.groups):,} groups"
             + (f" ({unsampled:,} unsampled)" if unsampled else "")
             + f", levels {' > '.join(geography.levels)}"
+            + (f", crossed with {' and '.join(geography.crossed)}" if geography.crossed else "")
             + (f", period {len(periods)})" if len(periods) > 1 else ")")
             + (f"\n{reasons}" if reasons else "")
         )

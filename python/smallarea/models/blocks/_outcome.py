@@ -196,7 +196,7 @@ class BlockOutcome:
     def levels(self) -> dict[str, LevelData]:
         return {
             name: LevelData.of(level, self.geography, self.data, self.variance)
-            for name, level in self.geography.levels.items()
+            for name, level in self.geography.all_levels.items()
         }
 
     @cached_property
@@ -226,6 +226,7 @@ class BlockOutcome:
             holds_plain,
             record.blocks,
             record.plain_mean.mean(axis=1),
+            int(record.unraked.sum()),
             {"sweeps": record.sweeps.min(axis=1), "memory": record.memory.max(axis=1)},
             self.limits,
             self.group_table,
@@ -255,7 +256,8 @@ class Hierarchy(Observations, Targets):
     @property
     def memory(self) -> tuple[int, int]:
         geography = self.outcome.geography
-        return sum(map(len, geography.stored)), BYTES_PER_BLOCK * len(geography.rows)
+        plain = len(geography.groups) if geography.crossed else 0
+        return sum(map(len, geography.stored)) + plain, BYTES_PER_BLOCK * len(geography.rows)
 
     def approximate(self, control: _core.Control) -> Approximated:
         pilot = _core.fit_pilot(*self.outcome.for_sampler(), control)
@@ -276,12 +278,14 @@ class Hierarchy(Observations, Targets):
             [geography.partition(areas) for areas in geography.domains.values()],
             threads,
             control,
+            len(geography.crossed),
         )
 
     def results(self, run: Run, threads: int) -> Results:
         assert isinstance(run.output, _core.HierarchyOutput)
         marginal = self.outcome.marginal_at(run.draws.latent)
-        blocks = self.outcome.results(run.parts, run.output.record(), marginal, holds_plain=False)
+        record, is_crossed = run.output.record(), bool(self.outcome.geography.crossed)
+        blocks = self.outcome.results(run.parts, record, marginal, holds_plain=is_crossed)
         groups = run.screenings[len(blocks.levels) - 1]
         blocks.warn(groups.mean, groups.largest)
         return Results([*blocks.levels.values()][-1], blocks=blocks)

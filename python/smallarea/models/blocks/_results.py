@@ -38,6 +38,7 @@ class BlockResults:
     holds_plain: bool  # whether the last part holds the unadjusted groups in place of the ratios
     blocks: _core.Sketches
     plain_mean: Floats  # each block's posterior mean before the ratio adjustment
+    unraked: int  # the number of draws in which the raking did not converge
     inner: dict[str, Floats]  # how the coarser levels' chains mixed
     limits: list[Floats]  # the range of the totals in each level and domain
     group_table: pd.DataFrame
@@ -72,7 +73,7 @@ class BlockResults:
         )
         occupied = np.array(self.group_table[size] > 0, dtype=float)
         found = {}
-        for k, (name, level) in enumerate(geography.levels.items()):
+        for k, (name, level) in enumerate(geography.all_levels.items()):
             table, summed = self.group_table.copy(), direct
             if level is not geography.groups:
                 parents = geography.groups.within(level)
@@ -87,13 +88,13 @@ class BlockResults:
         geography = self._geography
         return {
             names: self._totals(self.parts[k], geography.area_table(areas), self.limits[k], None)
-            for k, (names, areas) in enumerate(geography.domains.items(), len(geography.levels))
+            for k, (names, areas) in enumerate(geography.domains.items(), len(geography.all_levels))
         }
 
     def _plain_draws(self, level: Grouping) -> Floats:
         """Undoes the ratio adjustment, a few draws at a time."""
         geography, known = self._geography, self.marginal.estimates.known
-        adjusted, ratios = self.parts[len(geography.levels) - 1], self.parts[-1]
+        adjusted, ratios = self.parts[len(geography.all_levels) - 1], self.parts[-1]
         above = [*([known.areas] if known else []), *geography.levels.values()][:-1]
         adding = geography.groups.within(level).matrix()
         if self.holds_plain:
@@ -110,7 +111,7 @@ class BlockResults:
         return plain
 
     def plain(self, name: str) -> EstimatesData:
-        level, adjusted = self._geography.levels[name], self.levels[name]
+        level, adjusted = self._geography.all_levels[name], self.levels[name]
         limits = limits_of(level, self._geography, None)
         return self._totals(
             self._plain_draws(level), adjusted.areas.copy(), limits, adjusted._direct
@@ -149,6 +150,24 @@ class BlockResults:
             {name: f"sd({name})" for name in self.independent_effects},
         )
 
+    def _warn_of_raking(self) -> None:
+        crossed, draws = listing(self._geography.crossed), len(as_rows(self.parts[0]))
+        if self.unraked:
+            warn(
+                f"The raking to the crossed level {crossed} did not converge in {self.unraked:,} "
+                f"of {draws:,} draws. Margins can contradict each other where an area has people "
+                "in few of the crossed categories, or where many levels cross. In those draws the "
+                "groups concerned have only the ratios of the nested levels, and the crossed level "
+                "is their sum, so all still adds up. "
+                f"Merge such categories, or move the level to {option('domains')}."
+            )
+        elif self._geography.crossed and not self.marginal.estimates.is_raked:
+            warn(
+                f"The raking of the quasi-likelihood estimates to the crossed level {crossed} did "
+                "not converge, so some of their adjusted values have only the ratios of the nested "
+                "levels. Negative estimates can cause that. The posterior is not affected."
+            )
+
     def warn(self, mean: Floats, largest: Floats) -> None:
         """Warns of doubtful results, given the mean and the largest of each group's draws."""
         geography, known = self._geography, self.marginal.estimates.known
@@ -156,13 +175,16 @@ class BlockResults:
         warn_of_drift(self.data, geography.groups.sums(self._plain_means), self._variance)
         stale = ~(self.inner["memory"] < _LARGEST_AUTOCORRELATION)
         if stale.any():
+            slow = np.array([*geography.all_levels][:-1])[stale]
+            argument = "crossed" if set(slow) <= set(geography.crossed) else "levels"
             warn(
                 "The inner chains of the level "
-                f"{listing(np.array([*geography.levels][:-1])[stale])} mix too slowly, so its "
+                f"{listing(slow)} mix too slowly, so its "
                 "draws may not follow their conditional. Leave that level out of "
-                f"{option('levels')}, or use fewer effects.",
+                f"{option(argument)}, or use fewer effects.",
                 ConvergenceWarning,
             )
+        self._warn_of_raking()
         self.marginal.warn_of_missing_effects()
         if known is not None:
             factor = known.values / np.maximum(known.areas.sums(self._plain_means), 1e-300)
@@ -190,7 +212,9 @@ class StackedResults:
 
     def _covariance(self, level: str) -> Sparse:
         geography = self._first.marginal.estimates.geography
-        return self.data.given_covariance(geography.groups.within(geography.levels[level]).matrix())
+        return self.data.given_covariance(
+            geography.groups.within(geography.all_levels[level]).matrix()
+        )
 
     @cached_property
     def levels(self) -> dict[str, EstimatesData]:

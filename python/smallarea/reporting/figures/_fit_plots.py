@@ -52,10 +52,15 @@ def residuals(context: ReportContext) -> Figure:
     return figure
 
 
-def quasi_likelihood(context: ReportContext) -> Figure:
+def _block_diagnostics(context: ReportContext) -> BlockDiagnostics:
     diagnostics = None if context.fit is None else context.fit.diagnostics
     if not isinstance(diagnostics, BlockDiagnostics):
         raise InputError("Only a block model has quasi-likelihood estimates. See plot.shrinkage().")
+    return diagnostics
+
+
+def quasi_likelihood(context: ReportContext) -> Figure:
+    diagnostics = _block_diagnostics(context)
     parts = draw.outcomes_of(context)
     figure, grid = draw.panels([3.6] * len(parts), 2)
     for (left, right), (name, rows) in zip(grid, parts.items(), strict=True):
@@ -67,6 +72,25 @@ def quasi_likelihood(context: ReportContext) -> Figure:
         names = ("Quasi-likelihood over synthetic", "Hierarchical Bayes over synthetic")
         draw.against(right, classical / synthetic, bayes / synthetic, names)
         draw.titled(left, name)
+    return figure
+
+
+def block_effects(context: ReportContext) -> Figure:
+    effects, names = _block_diagnostics(context).block_effects, list(draw.outcomes_of(context))
+    columns = min(len(names), 2)
+    figure, grid = draw.panels([3.6] * math.ceil(len(names) / columns), columns)
+    every = [axes for row in grid for axes in row]
+    for axes, name in zip(every, names, strict=False):
+        table = effects.xs(name, level=-1) if len(names) > 1 else effects
+        classical, bayes = table.dropna()[["quasi_likelihood", "posterior"]].to_numpy().T
+        labels = "Block's effect by quasi-likelihood", "Block's effect by hierarchical Bayes"
+        draw.against(axes, classical, bayes, labels, may_be_log=False)
+        draw.titled(axes, name)
+        if negative := table["posterior"].count() - len(bayes):
+            note = f"Not shown: {negative:,} with a negative estimate"
+            axes.set_title(note, loc="right", fontsize=9)
+    for axes in every[len(names) :]:
+        axes.remove()
     return figure
 
 
@@ -204,6 +228,10 @@ class FitPlots(EstimatesPlots):
     def quasi_likelihood(self) -> Figure:
         """A block model's plain posterior means against the groups' quasi-likelihood estimates."""
         return quasi_likelihood(self._context())
+
+    def block_effects(self) -> Figure:
+        """A block model's Bayes effects of the blocks against their quasi-likelihood ones."""
+        return block_effects(self._context())
 
     def covariates(self) -> Figure:
         """A poverty map's covariates: their means and spreads in the census against the survey."""

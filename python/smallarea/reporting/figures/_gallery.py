@@ -219,6 +219,14 @@ def _fit_pictures(areas: ReportContext) -> Iterator[_Planned]:
             f"Plots of the two. The median gap is {gap.median():.1%} of the synthetic estimate.",
             partial(_fit_plots.quasi_likelihood, areas),
         )
+        gap = diagnostics.block_effects.diff(axis=1).iloc[:, 1].abs()
+        yield (
+            "The blocks' effects by the two methods",
+            "Each effect is the log of a block's estimate over its synthetic one. The points "
+            "should lie near the line. Large effects bend away, since quasi-likelihood is linear.",
+            f"A plot of the two. The median gap is {gap.median():.3f}.",
+            partial(_fit_plots.block_effects, areas),
+        )
     if areas.is_eblup:
         return
     yield (
