@@ -113,3 +113,36 @@ def efgl_gibbs(sample, means, *, draws, warm_up, rng):
         spread = (1e-3 + effects @ effects / 2) / rng.gamma(1e-3 + len(size) / 2)
         kept.append(np.concatenate([beta[0] + beta[1] * means + effects, beta, [spread**0.5]]))
     return np.array(kept[warm_up:])
+
+
+def folsom_gibbs(family, columns, area, y, w, *, sd, draws, rng):
+    """Section 9 of the paper for single trials or units of exposure, given the areas' sd.
+
+    Returns draws of the coefficients, and of each area's weighted mean over its sampled units.
+    """
+    count, size = area.max() + 1, np.bincount(area, w)
+    scaled = w * (size / np.bincount(area, w**2))[area]
+
+    def log_posterior(fixed, effects):
+        mean = inverse_link(family, fixed + effects[area])
+        terms = scaled * quasi_likelihood(family, y, mean, 1, 1)[0]
+        return np.bincount(area, terms) - (effects / sd) ** 2 / 2
+
+    root, effects, kept = np.zeros(columns.shape[1]), np.zeros(count), []
+    for sweep in range(200 + draws):
+        for _ in range(2 if sweep else 10):  # Newton's steps, from the last root
+            mean = inverse_link(family, columns @ root + effects[area])
+            variance = quasi_likelihood(family, y, mean, 1, 1)[1]
+            bread = np.linalg.inv(columns.T * (w * variance) @ columns)
+            root = root + bread @ (w * (y - mean) @ columns)
+        sandwich = bread @ (columns.T * (w**2 * variance) @ columns) @ bread
+        beta = root + np.linalg.cholesky(sandwich) @ rng.normal(size=len(root))
+        current = log_posterior(columns @ beta, effects)
+        for _ in range(6):
+            proposal = effects + rng.normal(0, 0.5, count)
+            proposed = log_posterior(columns @ beta, proposal)
+            is_taken = np.log(rng.random(count)) < proposed - current
+            effects, current = np.where(is_taken, [proposal, proposed], [effects, current])
+        mean = inverse_link(family, columns @ beta + effects[area])
+        kept.append([*beta, *np.bincount(area, w * mean) / size])
+    return np.array(kept[200:])

@@ -146,7 +146,10 @@ class _InFile:
                 "data=False. Fit the model again."
             )
         with self._rebuilding():
-            return _build(recipe)
+            model = _build(recipe)
+        if self.stored.format == 1 and isinstance(model, UnitModel):
+            model._scales_all_weights = True
+        return model
 
     def model(self) -> Any:
         return self._model

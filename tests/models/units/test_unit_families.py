@@ -73,6 +73,7 @@ def test_the_posterior_matches_weighted_draws_from_the_prior(family, case):
     model = unit_model(
         sample, cells, method=method, collapse=collapse, priors=priors, **FAMILIES[family]
     )
+    model._scales_all_weights = True  # Folsom's second step is tested against his own sampler
     found = all_draws(model.fit(seed=1))
 
     rng, count = (

@@ -103,6 +103,7 @@ def test_bernoulli_models_match_weighted_draws_from_the_prior(method):
     has_own = method == "unit effect"
     options = {"method": "unweighted" if has_own else method, "unit_effect": has_own}
     model = unit_model(sample, cells, family="bernoulli", priors=PRIORS, **options)
+    model._scales_all_weights = True  # Folsom's second step is tested against his own sampler
 
     rng, count = np.random.default_rng(0), 150_000
     sds = np.abs(rng.normal(size=(count, 1 + has_own)))

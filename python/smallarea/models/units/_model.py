@@ -36,10 +36,10 @@ from ...spec import (
     Family,
     LinearPredictor,
     Means,
+    Observations,
     Priors,
     Rows,
     Specification,
-    UnitObservations,
     arranged,
     checked_priors,
     constant_combination,
@@ -50,6 +50,7 @@ from .._checks import separation
 from .._microdata import require_other_names, respondents_design
 from .._model import Model, remembered, snapshot
 from ._finite import FinitePopulation
+from ._folsom import FolsomObservations
 from ._observations import EstimatingFunctions, Sample, informativeness
 from ._population import Population
 from ._sample import Units, only_joined, partners, read_collapse
@@ -123,6 +124,7 @@ class UnitModel(Model[UnitFit]):
 
     _kind = "unit"
     _tests_weights = True
+    _scales_all_weights = False  # as "pseudo" did for the fits that were saved in format 1
 
     @remembered
     def __init__(
@@ -333,10 +335,14 @@ class UnitModel(Model[UnitFit]):
             return np.full(len(counts), -1)
         return only_joined(groups, counts)
 
-    def _observations(self, joined: Integers) -> UnitObservations | EstimatingFunctions:
+    def _observations(self, joined: Integers) -> Observations:
         sample, method = self._sample, self._method
-        if method == "unweighted" or (method == "pseudo" and not sample.predictor.link.is_identity):
-            return sample.independent(weighted=method == "pseudo")
+        if method == "unweighted":
+            return sample.independent(weighted=False)
+        if method == "pseudo" and not sample.predictor.link.is_identity:
+            if sample.units.is_at_limit or self._scales_all_weights:
+                return sample.independent(weighted=True)
+            return FolsomObservations(sample)
         if sample.units.is_at_limit:
             warn(
                 f"The outcome's mean is {sample.units.outcome[0]:g} in every unit, so the design "
