@@ -20,6 +20,7 @@ from ...spec import SAR, AreaData, Effect, Flat
 from ...survey import SampleFacts
 from ._data import AreaOutcome
 
+_ROUNDING = 1e-13  # a CV below this is a zero, as when all of an area's outcomes are equal
 _SMOOTHED = option("variances", "smoothed")
 
 
@@ -144,7 +145,9 @@ class LikelihoodProblem:
         data = source.data if smooths else source.as_stated
         _require_in_range(data, transform)
 
-        variances = _on_scale(transform, data.errors.variance / data.divisor**2, data.value)
+        stated = data.errors.variance / data.divisor**2
+        is_rounding = stated < (_ROUNDING * data.value) ** 2
+        variances = _on_scale(transform, np.where(is_rounding, 0, stated), data.value)
         if data.has_given_sizes and name == "arcsine" and data.link.name == "logit":
             variances = data.dispersion / 4  # It holds at a share of 0 or 1 too.
         lacking, smoothed = data.sampled & np.isnan(variances), None
@@ -161,7 +164,7 @@ class LikelihoodProblem:
                 )
             variances = np.where(borrowed, _on_scale(transform, modelled, at), variances)
             if borrowed.any():
-                smoothed = np.where(borrowed, modelled, data.errors.variance / data.divisor**2)
+                smoothed = np.where(borrowed, modelled, stated)
         refuse_rows(
             data.table,
             data.sampled & np.isnan(variances),
