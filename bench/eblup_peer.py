@@ -31,9 +31,9 @@ def main() -> None:
         "version": importlib.metadata.version("svy-sae"),
         "elapsed": min(elapsed[1:]),
         "processor": min(processor[1:]),
-        "area": [each.area for each in result.predictions],
-        "estimate": [each.pred for each in result.predictions],
-        "mse": [each.mse for each in result.predictions],
+        "area": [each.area for each in result.prediction],
+        "estimate": [each.pred for each in result.prediction],
+        "mse": [each.mse for each in result.prediction],
     }
     print(json.dumps(answer))
 

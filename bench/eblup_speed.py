@@ -71,7 +71,7 @@ def main() -> None:
     }
     times = {name: _best(run, options.repeats) for name, run in runs.items()}
     if options.peer:
-        peer = _peer(options.peer, table, options.repeats)
+        peer = _peer(options.peer, table, min(options.repeats, 2))  # It takes seconds.
         times[f"svy-sae {peer['version']}, from the table"] = peer["elapsed"], peer["processor"]
     shown = 1000 * pd.DataFrame(times, index=["elapsed", "processor"]).T
     print(f"Milliseconds for {len(table):,} areas, with their errors and a summary:")

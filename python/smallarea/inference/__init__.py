@@ -10,7 +10,7 @@ from ._likelihood import (
     fit_fay_herriot,
     warn_of_zero_variance,
 )
-from ._likelihood_sar import LARGEST_RHO, SpatialAreas
+from ._likelihood_sar import SpatialAreas, is_at_limit
 from ._likelihood_transforms import BACKTRANSFORMS, TRANSFORMS, Transform, bootstrap_mse, log_mse
 from ._loo import (
     EstimateDensities,

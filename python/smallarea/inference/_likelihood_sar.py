@@ -25,13 +25,17 @@ from ._likelihood import (
     require_enough_areas,
 )
 
-LARGEST_RHO = 0.999
+_LARGEST_RHO = 0.999
 _STARTING_RHOS = (-0.9, -0.5, 0, 0.5, 0.8, 0.95)
 _NEGLIGIBLE = 1e-8  # as a share of the least sampling variance, this variance counts as zero
 _DIFFERENCE = 3e-4  # the step of numerical derivatives, in the log variance and in artanh(rho)
 _SETTLED = 1e-6  # after a Newton step this short, the next would change no digit that matters
 _MOST_STEPS = 200
 _DENSE_MATRICES = 14
+
+
+def is_at_limit(rho: float) -> bool:
+    return abs(rho) > _LARGEST_RHO - 1e-9
 
 
 def _factor(matrix: Sparse) -> tuple[Any, float]:
@@ -85,7 +89,7 @@ class _Surface:
         self.table = np.zeros((graph.size, data.columns.shape[1] + 1))
         self.table[places] = np.column_stack([data.columns, data.outcome])
         self.constant = np.log(2 * np.pi * data.variances).sum()
-        edge = math.atanh(LARGEST_RHO)
+        edge = math.atanh(_LARGEST_RHO)
         self.lower = np.array([math.log(_NEGLIGIBLE * data.variances.min()), -edge])
         self.upper = np.array([np.inf, edge])
         self._log_determinants: dict[float, float] = {}
@@ -227,7 +231,10 @@ class SpatialAreas:
         design = self._padded(self.design @ fit.covariance_root / unit) * precision
         projected = [precision * (each - spread @ (design.T @ each)) for each in slopes]
         information = [[np.einsum("ij,ji", a, b) / 2 for a in projected] for b in projected]
-        uncertainty = np.linalg.pinv(np.array(information), rcond=1e-14, hermitian=True)
+        # An expansion in rho means nothing at its limit, or without any variance. It is then held.
+        free = 2 if variance > 0 and not is_at_limit(rho) else 1
+        uncertainty = np.zeros((2, 2))
+        uncertainty[:free, :free] = np.linalg.pinv(np.array(information)[:free, :free])
         del projected, upper
 
         g1, g2, g3 = variance * inverse.diagonal(), _row_sums(spread, spread), np.zeros(graph.size)

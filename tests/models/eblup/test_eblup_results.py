@@ -139,6 +139,14 @@ def test_a_variance_of_zero_warns_and_the_offered_method_cures_it(areas, effects
     assert area_model(flat).eblup("amrl_yl").variance > 0
 
 
+def test_a_rho_at_its_limit_warns_and_leaves_sane_mses():
+    table = small_table(30)
+    table["y"] = 0.05 * (-1) ** np.arange(30)
+    with pytest.warns(sa.DataWarning, match="limit of -0.999"):
+        summary = area_model(table, effects=[sa.SAR("id", CHAIN)]).eblup().estimates.summary()
+    assert (summary["sd"] < summary["direct_se"]).all()
+
+
 def test_a_correction_never_makes_an_mse_negative(areas):
     flat = areas.assign(y=areas["y"] * 0.01 + 0.2)
     with pytest.warns(sa.DataWarning, match="second-order correction"):

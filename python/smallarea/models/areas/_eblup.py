@@ -12,12 +12,12 @@ from ...data import name_rows, refuse_rows
 from ...inference import (
     AREA_METHODS,
     BACKTRANSFORMS,
-    LARGEST_RHO,
     IndependentAreas,
     Prediction,
     PredictionErrors,
     SpatialAreas,
     bootstrap_mse,
+    is_at_limit,
     log_mse,
     warn_of_zero_variance,
 )
@@ -111,10 +111,11 @@ class _Fitted:
                 f"{first} the adjusted likelihood {option('method', 'amrl_yl')}, whose estimate "
                 "is always positive; or the Bayesian fit, which allows for its uncertainty."
             )
-        elif abs(self.fit.rho or 0) > LARGEST_RHO - 1e-9:
+        elif is_at_limit(self.fit.rho or 0):
             warn(
-                f"The SAR effect's rho is at its limit of {self.fit.rho:.3f}, where the MSEs are "
-                "unreliable. Add a covariate for the trend over the map, or use the Bayesian fit."
+                f"The SAR effect's rho is at its limit of {self.fit.rho:.3f}. The MSEs take it as "
+                "known, and so may be too small. If it is positive, add a covariate for the trend "
+                "over the map; otherwise leave the effect out. Or use the Bayesian fit."
             )
 
     def published(self, estimate: Floats, mse: Floats) -> EstimatesData:
@@ -201,6 +202,7 @@ def area_eblup(
             f"It works on the {transform.name} scale, and the estimates are transformed back "
             f"{BACKTRANSFORMS[backtransform]}."
         )
+    # A rho that was held has no standard error, and is given one that spans its range.
     se = np.sqrt(fitted.errors.parameter_variances)
     return EblupResults(
         estimates=fitted.published(estimate, found[0]),
