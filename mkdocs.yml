@@ -65,6 +65,7 @@ nav:
   - Models:
       - area-models.md
       - unit-models.md
+      - eblup.md
       - poverty-maps.md
       - cell-models.md
       - block-models.md
