@@ -147,6 +147,15 @@ def poverty_map():
     return found
 
 
+def eblup_beside_bayes():
+    model = sa.AreaModel("poor ~ log(income)", table("counties"), se="poor_se", **MEANS)
+    found = {}
+    for prefix, fit in {"": model.eblup(transform="log"), "bayes-": model.fit(**QUICK)}.items():
+        published = fit.estimates.benchmark(0.16)
+        found |= {f"{prefix}estimates": published, f"{prefix}overall": published.aggregate()}
+    return found | dict.fromkeys(["coefficients", "likelihood", "comparison"])
+
+
 def indicators():
     def estimates(name, **options):
         formula, se = f"{name} ~ log(income)", f"{name}_se"
@@ -161,7 +170,7 @@ def indicators():
 
 
 IN_PYTHON = [first, joined_and_spatial, periods_and_outcomes, areas_from_microdata]
-IN_PYTHON += [units, cells, blocks, poverty_map, indicators]
+IN_PYTHON += [units, cells, blocks, poverty_map, eblup_beside_bayes, indicators]
 
 
 def hurried(text):
@@ -182,7 +191,8 @@ def test_a_documented_job_equals_the_python_calls(text, in_python):
     written = {str(path.relative_to(results))[:-4] for path in results.rglob("*.csv")}
     assert written - {"overview"} == set(wanted)
     for name, estimates in wanted.items():
-        assert_published(name, estimates)
+        if estimates is not None:  # Tables of other kinds have tests of their own.
+            assert_published(name, estimates)
 
 
 def test_the_documented_commands_run():

@@ -407,7 +407,10 @@ def benchmark_two_stage(
         raise InputError(
             f"{bare('spread')} needs estimates of means and {option('loss', 'weights')}, and "
             "cannot be combined with bounds or matrix weights."
-            + in_python(" For other area loss weights, say loss=TwoStage(None, areas).", "")
+            + in_python(
+                " For other area loss weights, say loss=TwoStage(None, areas).",
+                " For other area loss weights, name their column in benchmark.area_loss.",
+            )
         )
     limits = posterior.read_bounds(bounds)
     if not is_coupled:

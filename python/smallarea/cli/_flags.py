@@ -63,6 +63,12 @@ _MODEL_FLAGS: _Flags = {
     "size": (str, "COLUMN", "The population sizes."),
     "link": (str, "NAME", "auto, identity, log, logit or undercount."),
     "area_effect": (str, "normal|student", "student lets a few areas be truly unusual."),
+    "eblup": (
+        str,
+        "METHOD",
+        "The EBLUP in place of the Bayesian fit: reml, ml, moments, amrl_yl and others.",
+    ),
+    "eblup_transform": (str, "NAME", "Of its direct estimates: log, logit or arcsine."),
     "time": (str, "COLUMN", "The periods, if there are several."),
     "label": (str, "COLUMN", "The areas' names."),
     "target": (

@@ -82,6 +82,8 @@ def _tell(record: Record, job: Job, translate: _Translate) -> None:
         say(f"  - {translate(reason)}")
     if not reasons and (caveat := record.facts.get("unchecked")):
         say(f"  {translate(caveat)}")
+    for note in record.facts.get("notes", []):
+        say(f"  {note}")
     for warning in record.warnings:
         if not any(warning in reason for reason in reasons):
             _complain("Warning", warning, record.name, job, translate)

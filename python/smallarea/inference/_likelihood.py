@@ -201,8 +201,8 @@ def require_enough_areas(count: int, width: int, method: str, parameters: int = 
     needed = max(width + parameters, {"amrl": width + 3, "ampl": 3}.get(method, 0))
     if count < needed:
         raise InputError(
-            f"With {width} coefficient(s), {option('method', method)} needs direct estimates in at "
-            f"least {needed} areas, and there are {count}.",
+            f"With {width} coefficient(s), {option('eblup.method', method)} needs direct "
+            f"estimates in at least {needed} areas, and there are {count}.",
             remedy="Remove covariates, or use the Bayesian fit.",
         )
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any
 
-from ..common import InputError, explaining, message_of, recording
+from ..common import InputError, as_list, explaining, message_of, recording
 from ..data import column
 from ..fits import Estimates, Fit
 from ..inference import Settings as Sampling
@@ -15,6 +15,7 @@ from ..models import Model, dry_indicators, dry_run
 from ..reporting import CV_LIMITS, ReportContext
 from ..runs import controlled, error_message
 from ._building import Built, build, shapes_of
+from ._eblup import BAYES, ComparingPublisher, EblupPublisher, eblup_arguments, trial_eblup
 from ._job import Job
 from ._poverty import MapPublisher, arguments_of, benchmarks_of, groupings_of
 from ._publishing import Publisher, benchmark_of, benchmarks_in_words, sources_of
@@ -46,7 +47,19 @@ def require_usable_directory(job: Job) -> None:
         raise InputError(f"The folder {str(nearest)!r} cannot be written to. Choose another.")
 
 
-def _require_inputs_apart(job: Job) -> None:
+def _is_like_result(stem: str, settings: Settings) -> bool:
+    taken = ["estimates", "overall", "overview", "blocks"]
+    if settings["output"].get("rates"):
+        stem = stem.partition("-rates")[0]
+    if "eblup" in settings:
+        taken += ["coefficients", "likelihood"]
+        if settings["eblup"].get("compare"):
+            taken.append("comparison")
+            stem = stem.removeprefix(BAYES)
+    return stem in taken or stem.startswith("by-")
+
+
+def _require_inputs_apart(job: Job, settings: Settings) -> None:
     """A run moves aside any file that has the name of a result, and would then lack its data."""
     for path in job.files.read:
         if job.directory.resolve().is_relative_to(path):
@@ -54,8 +67,7 @@ def _require_inputs_apart(job: Job) -> None:
                 f"The results would lie in {str(path)!r}, and be read as parts of that census. "
                 "Choose another folder for them."
             )
-        is_like_result = path.stem in ("estimates", "overall", "overview", "blocks")
-        if path.parent == job.directory.resolve() and (is_like_result or path.stem[:3] == "by-"):
+        if path.parent == job.directory.resolve() and _is_like_result(path.stem, settings):
             raise InputError(
                 f"The results would take the place of the job's own file {str(path)!r}. Choose "
                 "another folder for them."
@@ -79,16 +91,30 @@ def _require_memory(settings: Settings, count: int) -> None:
 def _of_estimates(built: Built, settings: Settings, files: Files) -> tuple[Publisher, _MadeUp]:
     dry, output = dry_run(built.model), settings["output"]
     dry = replace(dry, survey=built.survey or dry.survey)
-    estimates, benchmark = dry.estimates, None
-    _require_memory(settings, len(estimates))
+    estimates, benchmark, eblup = dry.estimates, None, settings.get("eblup")
+    if eblup is None or eblup.get("compare"):
+        _require_memory(settings, len(estimates))
+    if eblup is not None:
+        estimates = trial_eblup(built.model, eblup).estimates
     if "benchmark" in settings:
         benchmark = benchmark_of(settings["benchmark"], dry, files)
-        estimates = benchmark.dry_run(estimates)
-    publisher = Publisher(output, benchmark, tuple(settings["model"].get("levels", [])[:-1]))
+        estimates = (benchmark.dry_run if eblup is None else benchmark.applied)(estimates)
+    levels = [*settings["model"].get("levels", [])[:-1], *settings["model"].get("crossed", [])]
+    publisher = Publisher(output, benchmark, tuple(tuple(as_list(by)) for by in levels))
+    if eblup is not None and eblup.get("compare"):
+        if benchmark is not None:
+            benchmark.dry_run(dry.estimates)
+        publisher = ComparingPublisher(**vars(publisher), eblup=eblup_arguments(eblup))
+    elif eblup is not None:
+        publisher = EblupPublisher(**vars(publisher))
     hint = "" if settings["model"]["type"] == "area" else _CROSSING.format("output.domains")
     with explaining("In output.aggregates: ", hint):
-        for _ in publisher.derived(estimates):
+        for _ in replace(publisher, output=output | {"rates": False}).derived(estimates):
             pass
+    if output.get("rates"):
+        with explaining("In output.rates: "):
+            for _ in publisher.derived(estimates):
+                pass
     with explaining("In output.domains: "):
         for by in output.get("domains", []):
             dry.check_domain(by)
@@ -121,10 +147,10 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
     output["title"] = output.get("title") or (
         f"Poverty map: {name}" if "poverty" in settings else name
     )
-    _require_inputs_apart(job)
+    _require_inputs_apart(job, settings)
     tried = _of_poverty_map if "poverty" in settings else _of_estimates
     publisher, made_up = tried(built, settings, files)
-    _require_inputs_apart(job)  # The file of targets is read by now.
+    _require_inputs_apart(job, settings)  # The file of targets is read by now.
     estimates = next(iter(made_up.values()))
     geometry = _geometry(output["geometry"], estimates, files) if "geometry" in output else None
     if "label" in output:
@@ -134,6 +160,9 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
     lines = [repr(built.model), *benchmarks_in_words(made_up)]
     if "poverty" in settings:
         lines.insert(1, f"Indicators: {', '.join(made_up)}.")
+    if "eblup" in settings:
+        beside = ", with the Bayesian fit beside it" * settings["eblup"].get("compare", False)
+        lines.insert(1, f"Its EBLUP by {settings['eblup'].get('method', 'reml')}{beside}.")
     publisher = replace(publisher, output=output, geometry=geometry, sources=sources_of(settings))
     return publisher, built.model, "\n".join(lines)
 

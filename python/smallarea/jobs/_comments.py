@@ -61,6 +61,10 @@ MEANINGS = {
     "target_indicator": "The indicator that must meet the target: a mean, headcount, gap or "
     "severity",
     "target_data": "The file of targets, with a row for each group",
+    "eblup": 'How the variance is estimated: "reml" or "ml". Area models also have "moments", and '
+    'the adjusted likelihoods "amrl", "ampl", "amrl_yl" and "ampl_yl"',
+    "eblup_transform": 'Of the direct estimates: "identity", "log", "logit" or "arcsine"',
+    "compare": "The Bayesian fit too, and a table that sets it beside the EBLUP",
     "seed": "The same seed gives the same numbers",
     "label": "The column of the areas' names",
     "title": "Of the report",
@@ -71,6 +75,7 @@ MEANINGS = {
 # These keys are shown as comments if the job does not have them.
 _SUGGESTED: dict[str, Settings] = {
     "design": {"strata": "stratum", "psu": "cluster"},
+    "eblup": {"compare": True},
     "benchmark": {"target": "direct", "by": "region"},
     "output": {
         "title": "Small area estimates",
@@ -95,7 +100,7 @@ _FAMILY_OF_AREAS = (
     '"auto" chooses among "binomial", "gamma", "poisson" and "normal", and pools the sampling '
     'errors. "normal" alone takes them as known'
 )
-_ORDER = ("data", "population", "design", "model", "poverty", "benchmark", "fit", "output")
+_ORDER = ("data", "population", "design", "model", "eblup", "poverty", "benchmark", "fit", "output")
 
 
 def _comment(text: str) -> list[str]:
@@ -131,6 +136,8 @@ def _section_lines(title: str, draft: Draft) -> Iterator[str]:
     meanings = MEANINGS
     if title == "model" and keys["type"] == "area":
         suggested = {"size": "population", "area_effect": "student"}
+        if "eblup" in draft.document:
+            del suggested["area_effect"]
         if keys.keys() & set(ERRORS):
             suggested["n"] = "respondents"
         meanings = MEANINGS | {"family": _FAMILY_OF_AREAS}

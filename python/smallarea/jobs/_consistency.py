@@ -9,7 +9,8 @@ from ..reporting import CvLimits
 from ._schema import ESTIMATOR_KEYS, SAMPLING_ERRORS
 from ._values import Settings
 
-_ONE_STAGE, _TWO_STAGE = ("method", "loss_weights", "target_se", "per_draw"), ("loss", "spread")
+_ONE_STAGE = "method", "loss_weights", "target_se", "per_draw"
+_TWO_STAGE = "loss", "area_loss", "spread"
 _POPULATIONS = {
     "unit": "the population's means, cells or units",
     "block": "a row for each block",
@@ -68,6 +69,8 @@ def _check_benchmark(settings: Settings) -> None:
         _refuse(settings, "benchmark", _ONE_STAGE, "is for one stage. Leave it or two_stage out.")
     else:
         _refuse(settings, "benchmark", _TWO_STAGE, "needs two_stage = true.")
+    if "area_loss" in benchmark:
+        _refuse(settings, "benchmark", ["loss"], "cannot go with benchmark.area_loss. Keep one.")
     columns = [name for name in ("target", "target_se") if isinstance(benchmark.get(name), str)]
     if "data" in benchmark:
         if not columns:
@@ -111,6 +114,45 @@ def _check_poverty(settings: Settings) -> None:
         )
 
 
+def _check_eblup(settings: Settings) -> None:
+    model, eblup = settings["model"], settings["eblup"]
+    if model["type"] not in ("area", "unit"):
+        raise InputError(
+            f"A {model['type']} model has no EBLUP. Only area and unit models have one.",
+            remedy="Leave [eblup] out, or model the areas' direct estimates.",
+        )
+    if "poverty" in settings:
+        raise InputError(
+            "A poverty map has no EBLUP, since its indicators are not linear in the incomes.",
+            remedy=f"Leave [eblup] out; or, for the areas' means, {bare('model.transform')}.",
+        )
+    if model["type"] == "unit":
+        reason = "is for an area model's EBLUP. Leave it out."
+        _refuse(settings, "eblup", ["transform", "backtransform", "variances"], reason)
+        if eblup.get("method", "reml") not in ("reml", "ml"):
+            raise InputError(
+                f"{option('eblup.method', eblup['method'])} is for area models.",
+                remedy=f"Use {option('eblup.method', 'reml')} or {option('eblup.method', 'ml')}.",
+            )
+        reason = "cuts across the areas, which an EBLUP cannot do. Use output.aggregates."
+        _refuse(settings, "output", ["domains"], reason)
+    if not eblup.get("compare"):
+        reason = "is for the Bayesian fit, and an EBLUP makes no draws. Leave it out"
+        beside = "or, for both, say compare = true under a job's [eblup]"
+        _refuse(settings, "fit", ["draws", "chains"], f"{reason}; {beside}.")
+
+
+def _check_rates(settings: Settings) -> None:
+    model = settings["model"]
+    is_of_totals = model.get("kind") == "total" or model.get("link") == "undercount"
+    if not is_of_totals and model["type"] != "block":
+        reason = f"is for totals: a block model, or an area model with {option('kind', 'total')}."
+        _refuse(settings, "output", ["rates"], reason)
+    if "size" not in model:
+        reason = f"needs each area's population: name that column in {bare('model.size')}."
+        _refuse(settings, "output", ["rates"], reason)
+
+
 def _check_output(settings: Settings) -> None:
     model, output = settings["model"], settings["output"]
     if model["type"] != "block":
@@ -140,7 +182,10 @@ def require_consistent(settings: Settings) -> None:
         _check_design(settings)
     if "benchmark" in settings:
         _check_benchmark(settings)
+    if "eblup" in settings:
+        _check_eblup(settings)
     _check_output(settings)
+    _check_rates(settings)
     is_unstated = "kind" not in model and model.get("link") != "undercount"
     matters = {"design", "benchmark"} & settings.keys() or "aggregates" in settings["output"]
     if model["type"] == "area" and is_unstated and (matters or "size" in model):

@@ -181,7 +181,8 @@ def _automatic(facts: Settings, data: pd.DataFrame, is_microdata: bool) -> Setti
         return {"family": "auto"}
     if facts["model"] != "area" or _takes_effective_sizes(facts):
         return {}
-    if facts.get("link") == "undercount":
+    # An EBLUP would take an automatic link as a transformation that nobody asked for.
+    if facts.get("link") == "undercount" or facts.keys() & {"eblup", "eblup_transform"}:
         return {}
     is_clear = is_microdata or facts.get("family") in FAMILIES.keys() - {"normal"}
     is_clear = is_clear or _can_choose_link(facts, data)

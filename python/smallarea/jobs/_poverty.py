@@ -10,7 +10,7 @@ from typing import Any, cast
 
 from ..common import InputError, as_list, bare, recording
 from ..data import listing, unknown_name
-from ..fits import Estimates, Fit, Indicators, UnitFit
+from ..fits import Estimates, Fitted, Indicators, UnitFit
 from ..indicators import Request
 from ..models import DryRun
 from ..reporting import CV_LIMITS, IndicatorSet
@@ -169,7 +169,7 @@ class MapPublisher(Publisher):
                 table[name] = self._added_up(name, published[name], by, table[name])
             yield stem_of(by), table
 
-    def __call__(self, fit: Fit, simulating: Mapping[str, Any]) -> Products:
+    def __call__(self, fit: Fitted, simulating: Mapping[str, Any]) -> Products:
         fit._name_sources(self.sources)
         arguments = arguments_of(self.poverty, self.groupings)
         found: Any = cast(UnitFit, fit).indicators(**arguments, **simulating)

@@ -13,9 +13,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import DataWarning, InputError, as_list, marked, message_of, option, recording, warn
-from ..data import Aggregation, weights_in
-from ..fits import Estimates, Fit
+from ..benchmarking import TwoStage
+from ..common import (
+    DataWarning,
+    InputError,
+    as_list,
+    bare,
+    marked,
+    message_of,
+    option,
+    recording,
+    warn,
+)
+from ..data import Aggregation, column, weights_in
+from ..fits import Estimates, Fitted
 from ..models import DryRun
 from ..reporting import Verdict
 from ..runs import Products
@@ -44,7 +55,10 @@ class Benchmark:
 
     def applied(self, estimates: Estimates) -> Estimates:
         if self.is_two_stage:
-            result = estimates.benchmark_two_stage(**self.options).units
+            options = dict(self.options)
+            if "area_loss" in options:
+                options["loss"] = TwoStage(None, options.pop("area_loss"))
+            result = estimates.benchmark_two_stage(**options).units
         else:
             result = estimates.benchmark(**self.options)
         with recording() as raised:
@@ -58,7 +72,8 @@ class Benchmark:
         key, scaling, shifting = "method", "ratio", "difference"
         if self.is_two_stage:
             key, scaling, shifting = "loss", "raked", "constant"
-        if "target_se" in self.options or self.options.get(key, scaling) != scaling:
+        is_other = self.options.keys() & {"target_se", "area_loss"}
+        if is_other or self.options.get(key, scaling) != scaling:
             return None
         return replace(self, options=self.options | {key: shifting})
 
@@ -113,6 +128,18 @@ def _direct_target(dry: DryRun, aggregation: Aggregation) -> pd.Series:
     return pd.Series(values, groups.labels)
 
 
+def _require_area_loss(keys: Settings, units: Estimates) -> None:
+    name, key = keys["area_loss"], "benchmark.area_loss"
+    column(units.areas, name, key)
+    areas = units.aggregate(keys.get("by"), keys.get("weights")).areas
+    if name not in (*areas.columns, *areas.index.names):
+        raise InputError(
+            f"{bare(key)} names the column {name!r}, which varies within the groups of "
+            f"{bare('benchmark.by')}.",
+            remedy="Give each group one loss weight, in all its rows.",
+        )
+
+
 def benchmark_of(keys: Settings, dry: DryRun, files: Files) -> Benchmark:
     """Reads the keys of [benchmark], with every target resolved to numbers."""
     options = {name: each for name, each in keys.items() if name not in ("two_stage", "data")}
@@ -120,6 +147,8 @@ def benchmark_of(keys: Settings, dry: DryRun, files: Files) -> Benchmark:
         options = {"by": None} | {k: each for k, each in options.items() if k != "per_draw"}
     by = None if is_two_stage else keys.get("by")  # Two stages have one overall target.
     aggregation = dry.estimates._for_benchmark().aggregation(by, keys.get("weights"))
+    if "area_loss" in keys:
+        _require_area_loss(keys, dry.estimates)
     labels = aggregation.groups.labels
     known = {str(name): labels.unique(name) for name in labels.names if name is not None}
     with recording() as raised:
@@ -178,7 +207,7 @@ def benchmarks_in_words(published: Mapping[str, Estimates]) -> list[str]:
     ]
 
 
-def facts_of(fit: Fit, published: Mapping[str, Estimates], verdict: Verdict) -> Settings:
+def facts_of(fit: Fitted, published: Mapping[str, Estimates], verdict: Verdict) -> Settings:
     """What the command prints of a result, and what the overview lists."""
     cv = np.concatenate([each.summary()["cv"].to_numpy() for each in published.values()])
     return {
@@ -199,7 +228,7 @@ class Publisher:
 
     output: Settings
     benchmark: Benchmark | None
-    levels: tuple[str, ...]  # These are a block model's levels above its groups.
+    levels: tuple[Columns, ...]  # These are a block model's levels above its groups.
     geometry: Any = None
     sources: dict[str, str] = field(default_factory=dict)
 
@@ -207,7 +236,8 @@ class Publisher:
         output = {name: self.output[name] for name in sorted(self.output.keys() - {"directory"})}
         benchmark = self.benchmark and self.benchmark.identity()
         shapes = None if self.geometry is None else self.geometry.to_wkb(hex=True)
-        return [output, benchmark, self.levels, shapes, self.sources]
+        levels = tuple(by[0] if len(by) == 1 else by for by in self.levels)
+        return [output, benchmark, levels, shapes, self.sources]
 
     @property
     def formats(self) -> list[str]:
@@ -226,29 +256,44 @@ class Publisher:
             asked.append(tuple(as_list(self.benchmark.options.get("by"))))
             if self.benchmark.is_two_stage:
                 asked.append(())
-        return list(dict.fromkeys([*((level,) for level in self.levels), *asked]))
+        return list(dict.fromkeys([*self.levels, *asked]))
 
-    def derived(self, estimates: Estimates, fit: Any = None) -> Iterator[tuple[str, Estimates]]:
-        """Yields each table that follows from the published estimates, with its file's stem."""
+    def _by_level(self, estimates: Estimates, fit: Any) -> Iterator[tuple[str, Estimates]]:
         weights = None if self.benchmark is None else self.benchmark.options.get("weights")
-        levels = [(level,) for level in self.levels]
         for by in [None, *self._groupings(estimates)]:
             if by is None:
                 stem, table = ESTIMATES, estimates
-            elif fit is not None and self.benchmark is None and by in levels:
-                stem, table = stem_of(by), fit.level(*by)
+            elif fit is not None and self.benchmark is None and by in self.levels:
+                stem, table = stem_of(by), fit.level(by[0] if len(by) == 1 else list(by))
             else:
                 stem, table = stem_of(by), estimates.aggregate(list(by) or None, weights)
             yield stem, table
-            if self.output.get("changes"):
-                yield f"{stem}-changes", table.change()
+
+    def _with_changes(self, stem: str, table: Estimates) -> Iterator[tuple[str, Estimates]]:
+        yield stem, table
+        if self.output.get("changes"):
+            yield f"{stem}-changes", table.change()
+
+    def derived(self, estimates: Estimates, fit: Any = None) -> Iterator[tuple[str, Estimates]]:
+        """Yields each table that follows from the published estimates, with its file's stem."""
+        for stem, table in self._by_level(estimates, fit):
+            yield from self._with_changes(stem, table)
+            if form := self.output.get("rates"):
+                yield from self._with_changes(f"{stem}-rates", table.rate(form=form))
 
     def _tables(self, published: Estimates, fit: Any) -> Iterator[tuple[str, Any]]:
         yield from self.derived(published, fit)
+        form = self.output.get("rates")
+        if form and self.benchmark is not None:
+            for stem, table in self._by_level(fit.estimates, fit):
+                yield f"{stem}-rates-unbenchmarked", table.rate(form=form)
         # These cut across the areas, so a benchmark of the areas does not reach them.
         suffix = "" if self.benchmark is None else "-unbenchmarked"
         for by in dict.fromkeys(tuple(as_list(each)) for each in self.output.get("domains", [])):
-            yield stem_of(by) + suffix, fit.domain(by[0] if len(by) == 1 else list(by))
+            domain = fit.domain(by[0] if len(by) == 1 else list(by))
+            yield stem_of(by) + suffix, domain
+            if form:
+                yield f"{stem_of(by)}-rates{suffix}", domain.rate(form=form)
         if self.output.get("blocks"):
             yield "blocks" + suffix, fit.blocks
 
@@ -265,7 +310,7 @@ class Publisher:
                 files[f"{stem}.{kind}"] = written(partial(table.export, format=kind, **options))
         return files
 
-    def __call__(self, fit: Fit, simulating: Mapping[str, Any]) -> Products:
+    def __call__(self, fit: Fitted, simulating: Mapping[str, Any]) -> Products:
         fit._name_sources(self.sources)
         published = fit.estimates
         if self.benchmark is not None:

@@ -18,10 +18,12 @@ from ..reporting import csv_bytes
 from ..runs import Record, Task, file_digest, run_tasks, set_aside
 from ._building import build
 from ._checking import Checked
+from ._eblup import eblup_arguments
 from ._job import Job
 from ._poverty import MapPublisher
 from ._publishing import Publisher
 from ._tables import captured
+from ._values import Settings
 from ._vocabulary import in_keys
 
 OVERVIEW = "overview.csv"
@@ -103,6 +105,12 @@ def _model(checked: Checked, job: Job) -> Model[Fit]:
     return checked.model or build(job.indicators[checked.name], job.files).model
 
 
+def _eblup_alone(settings: Settings) -> Settings | None:
+    """The arguments of an EBLUP that takes the place of the Bayesian fit."""
+    keys = settings.get("eblup")
+    return None if keys is None or keys.get("compare") else eblup_arguments(keys)
+
+
 def run_job(
     job: Job,
     indicators: Sequence[Checked],
@@ -120,6 +128,7 @@ def run_job(
             each.publisher or Publisher({}, None, ()),
             from_file=True,
             progress=None if is_one_map else False,
+            eblup=_eblup_alone(job.indicators[each.name]),
             **job.indicators[each.name]["fit"],
         )
         for each in indicators

@@ -11,6 +11,8 @@ from typing import Any
 
 from ..benchmarking import LOSSES, METHODS
 from ..common import InputError
+from ..inference import AREA_METHODS, BACKTRANSFORMS
+from ..inference import TRANSFORMS as EBLUP_TRANSFORMS
 from ..models import AREA_EFFECTS, ESTIMATORS, WEIGHT_TERMS
 from ..spec import EFFECTS, FAMILIES, LINKS, Effect
 from ._values import (
@@ -56,6 +58,11 @@ def _figures(value: Any, key: str) -> Any:
 def _line(value: Any, key: str) -> Any:
     wanted = 'a number, a column, or a share of the median such as "60% of median"'
     return Plain(wanted, (int, float, str))(unquoted(value), key)
+
+
+def _rates(value: Any, key: str) -> Any:
+    is_truth = isinstance(unquoted(value), bool)
+    return (truth if is_truth else choice("per_size", "undercount"))(value, key)
 
 
 _columns = one_or_list(text)
@@ -128,6 +135,7 @@ def _keys_of(effect: type[Effect]) -> Table:
 _EFFECTS = {name: _keys_of(effect) for name, effect in EFFECTS.items()}
 _PRIORS = Table(
     dict.fromkeys(["coefficients", "sd", "variance"], either(prior, table=named(prior)))
+    | {"covariance": prior}
 )
 _VARIANCE_MODELS = {
     "SmoothedVariance": Table({"formula": text}, ["formula"]),
@@ -189,6 +197,7 @@ _MODELS = {
         {
             **_DIRECT_KEYS,
             "levels": either(several(text)),
+            "crossed": several(_columns),
             "block": text,
             "family": choice("auto", "normal"),
             "n": _by_outcome,
@@ -216,6 +225,16 @@ _MODELS = {
 }
 
 _FIT = Table({"draws": whole(4), "chains": whole(1), "seed": whole(0, 2**63 - 1)})
+_EBLUP = Table(
+    {
+        "method": choice(*AREA_METHODS, "fh"),
+        "transform": choice(*EBLUP_TRANSFORMS),
+        "backtransform": choice(*BACKTRANSFORMS),
+        "variances": choice("stated", "smoothed"),
+        "bootstrap": whole(2, 2**31 - 1),
+        "compare": truth,
+    }
+)
 _POVERTY = Table(
     {
         "indicators": either(several(text), table=named(text)),
@@ -238,6 +257,7 @@ _BENCHMARK = Table(
         "per_draw": truth,
         "two_stage": truth,
         "loss": choice(*LOSSES),
+        "area_loss": text,
         "spread": text,
     },
     ["target"],
@@ -253,6 +273,7 @@ _OUTPUT = Table(
         "aggregates": several(_columns),
         "domains": several(_columns),
         "geometry": text,
+        "rates": _rates,
         **dict.fromkeys(["blocks", "changes", "report", "save", "save_data"], truth),
     }
 )
@@ -264,6 +285,7 @@ _SECTIONS = {
     "fit": _FIT,
     "output": _OUTPUT,
     "poverty": _POVERTY,
+    "eblup": _EBLUP,
 }
 MODEL_KEYS = {name: each for table in _MODELS.values() for name, each in table.keys.items()}
 # This gives each key's section. A key of two sections gets the one that messages usually mean.
@@ -313,6 +335,9 @@ def checked(settings: Settings) -> Settings:
     settings = {"fit": {}, "output": {}} | Table(SECTIONS)(settings, "")
     if "transform" in settings["model"]:
         settings = _as_poverty_map(settings)
+    if settings["output"].get("rates") is True:
+        is_undercount = settings["model"].get("link") == "undercount"
+        settings["output"]["rates"] = "undercount" if is_undercount else "per_size"
     benchmark = settings.get("benchmark", {})
     if "data" not in benchmark:  # With a file of targets, "2022" names a column.
         for name in benchmark.keys() & {"target", "target_se"}:

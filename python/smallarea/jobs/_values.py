@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..common import InputError, bare
-from ..spec import Flat, HalfCauchy, HalfNormal, InverseGamma, Normal
+from ..spec import Flat, HalfCauchy, HalfNormal, InverseGamma, InverseWishart, Normal
 from ._text import as_key, as_toml
 
 Settings = dict[str, Any]
@@ -22,12 +22,14 @@ Check = Callable[[Any, str], Any]  # It takes a value, and its full key for mess
 UNDECIDED = "?"  # `init` writes this for what it cannot know.
 _PLAIN = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
 _DISTRIBUTIONS: dict[str, Any] = {
-    each.__name__.casefold(): each for each in (Flat, Normal, HalfNormal, HalfCauchy, InverseGamma)
+    each.__name__.casefold(): each
+    for each in (Flat, Normal, HalfNormal, HalfCauchy, InverseGamma, InverseWishart)
 }
 _PRIOR_FORMS = (
     'one of "Flat()", "Normal(mean, sd)", "HalfNormal(scale)", "HalfCauchy(scale)" and '
     '"InverseGamma(shape, scale)", with numbers in the brackets'
 )
+_OTHER_PRIORS = ' A covariance also takes "InverseWishart(df, scale)".'
 
 
 def wrong(key: str, wanted: str, value: Any, hint: str = "") -> InputError:
@@ -223,4 +225,4 @@ def prior(value: Any, key: str) -> Any:
     except InputError as error:
         raise error.within(f"In {key}, ") from None
     except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, OverflowError):
-        raise wrong(key, _PRIOR_FORMS, value) from None
+        raise wrong(key, _PRIOR_FORMS, value, _OTHER_PRIORS) from None

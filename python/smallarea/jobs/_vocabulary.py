@@ -16,6 +16,8 @@ _RENAMED = {"poverty.names": "poverty.indicators"}
 FLAGS = {
     "benchmark.data": "target_data",
     "benchmark.indicator": "target_indicator",
+    "eblup.method": "eblup",
+    "eblup.transform": "eblup_transform",
     "poverty.by": "grouping",
     "poverty.weights": "household_size",
 }

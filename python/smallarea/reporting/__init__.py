@@ -4,6 +4,6 @@ Plots and the HTML report need heavy libraries, so they are kept apart in `repor
 
 from ._checks import judge
 from ._context import CV_LIMITS, CvLimits, Exportable, ReportContext
-from ._export import csv_bytes, export, export_indicators
+from ._export import csv_bytes, export, export_indicators, indexed_csv
 from ._sets import IndicatorSet, grouping_of, one_below_another, require_estimates
 from ._verdict import Verdict

@@ -198,6 +198,11 @@ def _flat(table: pd.DataFrame, label: str | None, labels: list[str] | None) -> p
     return flat
 
 
+def indexed_csv(table: pd.DataFrame) -> bytes:
+    """Writes a plain table, with its index as the first columns."""
+    return csv_bytes(_flat(table, None, None))
+
+
 def _subject(estimates: Any) -> str:
     change = getattr(getattr(estimates, "_panel", None), "change", None)
     if (indicator := getattr(estimates, "_indicator", None)) is not None:

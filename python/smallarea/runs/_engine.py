@@ -47,13 +47,15 @@ class _Run:
             raise InputError(
                 f"A model, such as an AreaModel, is needed, and this is a {type(model).__name__}."
             )
-        sampling = settings.draws, settings.chains, settings.seed
+        sampling: tuple[Any, ...] = settings.draws, settings.chains, settings.seed
+        if task.eblup is not None:
+            sampling = sorted(task.eblup.items()), settings.seed
         # Reading the same table in another way can give other warnings, which the report shows.
         warnings = sorted(set(map(str, model._warnings)))
         key = fingerprint(
             [task.name, __version__, model._recipe, warnings, sampling, task.finish.identity()]
         )
-        return Order(model, settings, task.finish, task.from_file, record), key
+        return Order(model, settings, task.finish, task.from_file, record, task.eblup), key
 
     def start(self, task: Task) -> None:
         if task.name in self.records:

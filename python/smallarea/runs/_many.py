@@ -18,10 +18,10 @@ import pandas as pd
 
 from ..common import ConvergenceWarning, InputError, as_path, one_of, probability, warn
 from ..data import label_text, listing
-from ..fits import Estimates, Fit, UnitFit
+from ..fits import Eblup, Estimates, Fitted, UnitFit
 from ..indicators import Request
 from ..inference import Settings
-from ..models import load
+from ..models import AreaModel, UnitModel, load
 from ..results import Displayed
 from ..storage import UnknownTypeError, decode_scalar, encode_scalar, load_tables, save_tables
 from ._directory import file_digest, finished_records
@@ -41,7 +41,7 @@ class FitResult:
     status : {"fitted", "reused", "failed"}
     error : str or None
     seed : int
-        ``model.fit(seed=seed)`` makes the same fit.
+        ``model.fit(seed=seed)`` makes the same fit, and ``model.eblup(seed=seed)`` the same EBLUP.
     converged : bool or None
         Whether the fit gave no `ConvergenceWarning`.
     warnings : tuple of str
@@ -61,9 +61,10 @@ class FitResult:
         if self.error is not None:
             raise InputError(f"The fit {self.name!r} failed: {self.error}")
         if name not in self._record.files:
+            call = "eblup(..., " if self._record.facts.get("eblup") else "fit("
             raise InputError(
                 f"The draws of {self.name!r} were not kept. Run with keep='fit', or make this fit "
-                f"again with model.fit(seed={self.seed})."
+                f"again with model.{call}seed={self.seed})."
             )
         if self._record.digests[name] != file_digest(self.folder / name):
             raise InputError(
@@ -90,16 +91,15 @@ class FitResult:
         """The `Estimates.summary` of the coefficients and the other parameters."""
         return load_tables(self._file(_SUMMARY_FILE))["parameters"]
 
-    def load(self, *, trusted: bool = False) -> Fit:
-        """The whole fit, before any benchmark, if the run had ``keep="fit"``.
+    def load(self, *, trusted: bool = False) -> Any:
+        """The whole `Fit` or `Eblup`, before any benchmark, if the run had ``keep="fit"``.
 
         Parameters
         ----------
         trusted : bool
             As for `smallarea.load`.
         """
-        fit: Fit = load(self._file(_FIT_FILE), trusted=trusted)
-        return fit
+        return load(self._file(_FIT_FILE), trusted=trusted)
 
 
 class Fits(Displayed, Mapping[Hashable, FitResult]):
@@ -191,7 +191,7 @@ class _Summarise:
             return {name: each for name, each in vars(self).items() if name != "indicators"}
         return vars(self)
 
-    def __call__(self, fit: Fit, simulating: Mapping[str, Any]) -> Products:
+    def __call__(self, fit: Fitted, simulating: Mapping[str, Any]) -> Products:
         estimates = fit.estimates.benchmark(**self.benchmark) if self.benchmark else fit.estimates
         tables: dict[str, Any] = {"estimates": estimates, "parameters": fit.parameters}
         if self.indicators is not None:
@@ -204,7 +204,7 @@ class _Summarise:
         if self.keep == "fit":
             fit.save(whole)
             files[_FIT_FILE] = whole.getvalue()
-        return Products(files)
+        return Products(files, {"eblup": True} if isinstance(fit, Eblup) else {})
 
 
 class _Temporary:
@@ -276,6 +276,26 @@ def _checked_indicators(given: Any) -> Mapping[str, Any] | None:
     return dict(given)
 
 
+def _checked_eblup(given: Any, indicators: Any) -> Mapping[str, Any] | None:
+    if given is None or given is False:
+        return None
+    arguments = {"method": given} if isinstance(given, str) else {} if given is True else given
+    known = [
+        name
+        for model in (AreaModel, UnitModel)
+        for name, each in inspect.signature(model.eblup).parameters.items()
+        if name not in ("self", "seed") and each.default is not each.empty
+    ]
+    if not isinstance(arguments, Mapping) or not arguments.keys() <= set(known):
+        raise InputError(
+            "eblup is True, a method such as 'reml', or a mapping of the arguments "
+            f"{', '.join(dict.fromkeys(known))} of model.eblup. The seed is fit_many's own."
+        )
+    if indicators is not None:
+        raise InputError("An EBLUP has no indicators. Leave out either eblup or indicators.")
+    return dict(arguments)
+
+
 def _require_known(benchmarks: Iterable[Hashable], names: Any) -> None:
     if unknown := [name for name in benchmarks if name not in names]:
         raise InputError(f"benchmark names {listing(unknown)}, and no model has that name.")
@@ -309,6 +329,7 @@ def fit_many(
     keep: str = "summary",
     benchmark: Mapping[Any, Mapping[str, Any]] | None = None,
     indicators: Mapping[str, Any] | None = None,
+    eblup: bool | str | Mapping[str, Any] | None = None,
     level: float = 0.95,
     draws: int = 1000,
     chains: int = 4,
@@ -335,6 +356,9 @@ def fit_many(
     indicators : mapping, optional
         For models with a transform, the `names`, `line`, `by` and `weights` of
         `UnitFit.indicators`. Each result's ``indicators()`` then has their summary.
+    eblup : True, str or mapping, optional
+        Each model's EBLUP takes the place of its Bayesian fit, so `draws` and `chains` are not
+        used. It is the method, or the arguments of `AreaModel.eblup` or `UnitModel.eblup`.
     level : float
         The probability of the summaries' intervals.
     draws, chains : int
@@ -356,12 +380,13 @@ def fit_many(
     Settings.checked(draws, chains, seed, None, progress)
     keep, level = one_of("keep", keep, ("summary", "fit")), probability("level", level)
     benchmarks = _checked_benchmarks({} if benchmark is None else benchmark, models)
-    asked = _checked_indicators(indicators)
+    asked, eblup = _checked_indicators(indicators), _checked_eblup(eblup, indicators)
 
     def task_of(name: Any, model: Any) -> Task:
         label = _label(name)
         finish = _Summarise(keep, level, benchmarks.get(name), asked)
-        return Task(label_text(name), partial(_built, model), finish, draws, chains, label=label)
+        build = partial(_built, model)
+        return Task(label_text(name), build, finish, draws, chains, label=label, eblup=eblup)
 
     tasks = (task_of(*each) for each in _with_names(models))
     keeper = _Temporary() if directory is None else None

@@ -25,7 +25,7 @@ from ..common import (
     whole_number,
 )
 from ..data import only_safe_formulas
-from ..fits import Fit
+from ..fits import Fit, Fitted
 from ..inference import Settings, interruption
 from ..io import CensusFile
 from ..models import Model
@@ -49,7 +49,7 @@ class Finisher(Protocol):
     `simulating` holds the arguments of `UnitFit.indicators` that say where a census is simulated.
     """
 
-    def __call__(self, fit: Fit, simulating: Mapping[str, Any]) -> Products: ...
+    def __call__(self, fit: Fitted, simulating: Mapping[str, Any]) -> Products: ...
 
     def identity(self) -> Any:
         """Everything but the fit that the products depend on, in a form to fingerprint."""
@@ -62,7 +62,8 @@ class Task:
     `build` makes the model in the directing process, just before its fit is due. The default `seed`
     comes from the run's seed and the name. A model that is `from_file` may use only safe formulas.
     `label` is any JSON value, which the record carries back whatever happens. `progress` is for the
-    fit's own bars, which cannot share a terminal with the run's.
+    fit's own bars, which cannot share a terminal with the run's. With `eblup`, which holds that
+    method's arguments, the model's EBLUP takes the place of its Bayesian fit.
     """
 
     name: str
@@ -74,6 +75,7 @@ class Task:
     from_file: bool = False
     label: Any = None
     progress: bool | None = False
+    eblup: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,7 @@ class Order:
     finish: Finisher
     from_file: bool
     record: Record  # The worker completes it.
+    eblup: Mapping[str, Any] | None = None
 
 
 Outcome = tuple[Record, Mapping[str, bytes]]  # A worker sends back the record, and any files.
@@ -165,7 +168,10 @@ def work(order: Order, stop: threading.Event | None = None) -> Outcome:
     simulating = {name: options[name] for name in options.keys() - {"draws", "chains", "seed"}}
     try:
         with controlled(order.from_file) as raised:
-            fit = order.model.fit(**options)
+            if order.eblup is None:
+                fit = order.model.fit(**options)
+            else:
+                fit = order.model.eblup(**order.eblup, seed=order.settings.seed)
             products = order.finish(fit, simulating)
     except Exception as error:
         return replace(order.record, error=error_message(error)), {}

@@ -41,7 +41,7 @@ def _chosen_backtransform(transform: str, given: str | None) -> str:
         raise InputError(
             f"{option('backtransform', given)} has nothing to undo, since the model is fitted to "
             "the direct estimates as they are.",
-            remedy=f"Name a {option('transform')}, or leave it out.",
+            remedy=f"Name a {option('eblup.transform')}, or leave it out.",
         )
     if given in ("crude", "slud_maiti") and transform != "log":
         raise InputError(
@@ -108,8 +108,9 @@ class _Fitted:
         if self.fit.variance == 0:
             first = "Leave out the SAR effect, and use" if self.problem.effect else "Use"
             warn_of_zero_variance(
-                f"{first} the adjusted likelihood {option('method', 'amrl_yl')}, whose estimate "
-                "is always positive; or the Bayesian fit, which allows for its uncertainty."
+                f"{first} the adjusted likelihood {option('eblup.method', 'amrl_yl')}, whose "
+                "estimate is always positive; or the Bayesian fit, which allows for its "
+                "uncertainty."
             )
         elif is_at_limit(self.fit.rho or 0):
             warn(

@@ -67,12 +67,14 @@ def _require_eblup(outcomes: Sequence[AreaOutcome], effects: Sequence[Effect]) -
 
 def _require_in_range(data: AreaData, transform: Transform) -> None:
     value, is_closed = data.value, transform.name == "arcsine"
-    named = f"{option('transform', transform.name)} is not defined for column {data.outcome!r}"
+    named = (
+        f"{option('eblup.transform', transform.name)} is not defined for column {data.outcome!r}"
+    )
     refuse_rows(
         data.table,
         (value < transform.lower) | (value > transform.upper),
         f"{named}, which is {'negative' if transform.name == 'log' else 'not a share from 0 to 1'}",
-        f"Correct those values, or use {option('transform', 'identity')}."
+        f"Correct those values, or use {option('eblup.transform', 'identity')}."
         + " Divide percentages by 100." * (transform.upper == 1),
     )
     refuse_rows(
@@ -80,8 +82,9 @@ def _require_in_range(data: AreaData, transform: Transform) -> None:
         ((value == transform.lower) | (value == transform.upper)) & (not is_closed),
         f"{named}, which is {'zero' if transform.name == 'log' else '0 or 1'}",
         f"Leaving those areas out would bias the rest. For shares use "
-        f"{option('transform', 'arcsine')}; otherwise {option('transform', 'identity')}, or the "
-        "Bayesian fit, which takes such values as they are.",
+        f"{option('eblup.transform', 'arcsine')}; otherwise "
+        f"{option('eblup.transform', 'identity')}, or the Bayesian fit, which takes such values as "
+        "they are.",
     )
 
 
@@ -172,7 +175,7 @@ class LikelihoodProblem:
             f"Use {_SMOOTHED}."
             if can_smooth and not smooths
             else f"For shares, give the model {option('effective_n')} and use "
-            f"{option('transform', 'arcsine')}; or use the Bayesian fit.",
+            f"{option('eblup.transform', 'arcsine')}; or use the Bayesian fit.",
         )
         variances = np.where(data.sampled, variances, np.nan)
         outcome, effect = transform.forward(data.value), next(iter(effects), None)
@@ -192,8 +195,8 @@ class LikelihoodProblem:
             return IndependentAreas(*arrays)
         if method not in ("reml", "ml"):
             raise InputError(
-                f"A SAR effect has no estimator by {option('method', method)}.",
-                remedy=f"Use {option('method', 'reml')} or {option('method', 'ml')}.",
+                f"A SAR effect has no estimator by {option('eblup.method', method)}.",
+                remedy=f"Use {option('eblup.method', 'reml')} or {option('eblup.method', 'ml')}.",
             )
         bound = self.effect._bind(self.data.table, "replaces")
         assert bound.structure is not None
@@ -205,7 +208,9 @@ class LikelihoodProblem:
         """An EBLUP may take as known the variances that the model's Bayesian fit pools."""
         facts, is_plain = self.source.facts, self.transform.name == "identity"
         assert facts.handling is not None
-        skewed = f"For a positive amount, use {option('transform', 'log')}, or the Bayesian fit."
+        skewed = (
+            f"For a positive amount, use {option('eblup.transform', 'log')}, or the Bayesian fit."
+        )
         handling = replace(facts.handling, ignored_skewness=skewed if is_plain else None)
         if self.source.smoothed and not (self.is_smoothed or self.data.has_given_sizes):
             cure = f"Use {_SMOOTHED}, or the Bayesian fit."
