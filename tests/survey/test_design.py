@@ -164,10 +164,17 @@ def test_each_remedy_for_a_lonely_psu():
     others = by_hand(table, "total")[1]
     totals = (table["w"] * table["y"]).groupby([table["h"], table["c"], table["d"]]).sum()
     totals = totals.unstack(fill_value=0)
-    deviations = (totals - totals.mean()).loc[2:].to_numpy()
+    # Only the strata that a domain reaches count for it.
+    reached = (totals != 0).groupby("h").transform("any")
+    deviations = ((totals - totals.sum() / reached.sum()) * reached).loc[2:].to_numpy()
+    strata = reached.groupby("h").any()
+    inflation = np.sqrt(strata.sum() / strata.loc[:1].sum())
+    assert inflation.nunique() > 1
     joined = table.assign(c=table["c"] + 10 * table["h"], h=table["h"].clip(upper=2))
     np.testing.assert_allclose(covariance("certainty"), others, rtol=1e-7)
-    np.testing.assert_allclose(covariance("average"), others * 5 / 2, rtol=1e-7)
+    np.testing.assert_allclose(
+        covariance("average"), others * np.outer(inflation, inflation), rtol=1e-7
+    )
     np.testing.assert_allclose(covariance("centre"), others + deviations.T @ deviations, rtol=1e-7)
     np.testing.assert_allclose(covariance("collapse"), by_hand(joined, "total")[1], rtol=1e-7)
     census = table.assign(N=table["N"].where(table["h"] < 2, 1))

@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..common import Floats, InputError, Integers, Mask, marked, warn
 from ..data import Grouping, listing, quotient, refuse_rows, weights_in
-from ..survey import Covariance, Design, DomainErrors, Factored
+from ..survey import Covariance, Design, DomainErrors
 from ._formulas import Incomes, rank_influence
 from ._request import FGT_POWERS, Indicator, Request
 
-Direct = tuple[Floats, Covariance | Factored]
+Direct = tuple[Floats, Covariance]
 
 
 def direct_estimates(
@@ -133,7 +133,7 @@ class _Sample:
             covariance = covariance.mapped(sparse.eye_array(self._count, len(values), format="csr"))
         return values[: self._count], covariance
 
-    def _covariance(self, indicator: Indicator, values: Floats) -> Covariance | Factored:
+    def _covariance(self, indicator: Indicator, values: Floats) -> Covariance:
         errors, groups = self._errors, self._groups.counted_by(indicator)
         is_too_small = (errors.psus(groups.weights > 0) < 2) | (self._placed(groups.varies()) == 0)
         unknown = self._is_sampled & (is_too_small | np.isnan(values))

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..common import Floats, InputError, Integers, Mask
+from ..common import Floats, InputError, Mask
 from ..data import is_number, quotient
+from ..survey import TIE, Ranked
 from ._request import FGT_POWERS, Indicator
 
-_TIE = 1e-10  # A share of the weight that is this close to a probability counts as equal to it.
 _WOODRUFF_Z = 1.96  # A quantile's error comes from the width of its 95% interval.
 
 
@@ -27,63 +26,20 @@ class Measured(NamedTuple):
     influence: Callable[[], Floats]
 
 
-class Incomes:
-    """The weighted incomes of some groups, none of them empty, sorted by group and by income."""
+class Incomes(Ranked):
+    """The incomes of some groups' households, with the indicators that they give."""
 
-    def __init__(self, incomes: Floats, weights: Floats, counts: Integers) -> None:
-        self.incomes, self.weights, self.counts = incomes, weights, counts
-        self.starts = np.cumsum(counts) - counts
-        self.total = self.sums(weights)
-
-    def sums(self, values: Floats | Mask) -> Floats:
-        return np.add.reduceat(values, self.starts, dtype=float)
-
-    def each(self, values: Floats) -> Floats:
-        """Gives every household its group's value."""
-        return np.repeat(values, self.counts)
-
-    def means(self, values: Floats | Mask) -> Floats:
-        return quotient(self.sums(self.weights * values), self.total)
+    @property
+    def incomes(self) -> Floats:
+        return self.values
 
     def only(self, kept: Mask) -> Incomes:
         return Incomes(self.incomes, self.weights * kept, self.counts)
-
-    def running(self, values: Floats) -> Floats:
-        """The cumulative sums within each group."""
-        # Each group first cancels the one before it, so that no sum grows large and loses digits.
-        steps = np.nan_to_num(values)
-        first = steps[self.starts]
-        steps[self.starts[1:]] -= self.sums(steps)[:-1]
-        sums = np.cumsum(steps)
-        return sums - self.each(sums[self.starts] - first)
-
-    @cached_property
-    def shares(self) -> Floats:
-        return self.weights * self.each(quotient(np.ones(len(self.total)), self.total))
-
-    @cached_property
-    def ranks(self) -> Floats:
-        """The share of its group's weight up to each household, and including it."""
-        return self.running(self.shares)
-
-    def first(self, chosen: Mask) -> Integers:
-        """The place of each group's first chosen household, or else of its last household."""
-        places = np.where(chosen, np.arange(len(chosen)), len(chosen))
-        places[self.starts + self.counts - 1] = self.starts + self.counts - 1
-        return np.minimum.reduceat(places, self.starts)
 
     def varies(self) -> Mask:
         """Marks the groups in which the incomes that have any weight are not all equal."""
         lowest = self.incomes[self.first(self.weights > 0)]
         return self.sums((self.incomes != self.each(lowest)) & (self.weights > 0)) > 0
-
-    def quantiles(self, probability: float) -> Floats:
-        """The first income at which the share of weight reaches the probability.
-
-        If the share equals it exactly, the quantile is the mean of that income and the next.
-        """
-        low, high = (self.first(self.ranks > probability + tie) for tie in (-_TIE, _TIE))
-        return np.where(self.total > 0, (self.incomes[low] + self.incomes[high]) / 2, np.nan)
 
     def measure(self, indicator: Indicator, line: float | Floats | None) -> Measured:
         """Computes any indicator but a user's function."""
@@ -201,7 +157,7 @@ def rank_influence(groups: Incomes, probability: float) -> Floats:
     The households at the quantile count as partly below it. The result is scaled to the variance
     that it has for continuous incomes, which ties and small samples would otherwise lessen.
     """
-    at = groups.each(groups.incomes[groups.first(groups.ranks > probability - _TIE)])
+    at = groups.each(groups.incomes[groups.first(groups.ranks > probability - TIE)])
     is_below, is_at = groups.incomes < at, groups.incomes == at
     part = quotient(probability - groups.means(is_below), groups.means(is_at))
     centred = probability - is_below - is_at * groups.each(part)
@@ -212,16 +168,10 @@ def rank_influence(groups: Incomes, probability: float) -> Floats:
 
 def _quantile(groups: Incomes, probability: float) -> Measured:
     def influence() -> Floats:
-        # The slope of the quantile function is measured across Woodruff's interval, between the
-        # households whose middle ranks are nearest to its ends.
-        half = _WOODRUFF_Z * np.sqrt(probability * (1 - probability) * groups.means(groups.shares))
-        middle, counted = groups.ranks - groups.shares / 2, groups.weights > 0
-        ends = np.maximum(probability - half, 0), np.minimum(probability + half, 1 - _TIE)
-        low, high = (groups.first(counted & (groups.ranks > groups.each(end))) for end in ends)
-        slope = quotient(groups.incomes[high] - groups.incomes[low], middle[high] - middle[low])
+        slope, counted = groups.slopes(probability, _WOODRUFF_Z)[0], groups.weights > 0
         # A quantile that is the sample's lowest or highest income may lie anywhere beyond it.
-        below = groups.sums(counted & (groups.ranks < probability + _TIE))
-        above = groups.sums(counted & (groups.ranks - groups.shares > probability - _TIE))
+        below = groups.sums(counted & (groups.ranks < probability + TIE))
+        above = groups.sums(counted & (groups.ranks - groups.shares > probability - TIE))
         slope[(below == 0) | (above == 0)] = np.nan
         return rank_influence(groups, probability) * groups.each(slope)
 

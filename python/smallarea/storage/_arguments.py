@@ -56,6 +56,10 @@ _CLASSES: dict[str, Any] = EFFECTS | {
         *(CensusFile, Design, DesignSamples, SampleFacts, Constraints, Margins, TopDown, TwoStage),
     )
 }
+_DESIGN_METHODS: dict[str, Any] = {
+    "calibrate": Design.calibrate,
+    "with_replicates": Design.with_replicates,
+}
 
 
 def encode_sparse(matrix: Sparse, sink: ArraySink) -> Tree:
@@ -91,7 +95,10 @@ def encode(value: Any, sink: ArraySink) -> Tree:
     if isinstance(value, Recipe):
         return {"recipe": [value.call, _by_name(value.arguments, sink)]}
     if type(value) in _CLASSES.values():
-        return {"object": [type(value).__name__, _by_name(_call_of(value), sink)]}
+        made = {"object": [type(value).__name__, _by_name(_call_of(value), sink)]}
+        for name, arguments in value._steps.items() if isinstance(value, Design) else ():
+            made = {"changed": [made, name, _by_name(arguments, sink)]}
+        return made
     if isinstance(value, pd.DataFrame):
         return {"table": encode_table(value, sink)}
     if isinstance(value, pd.Series):
@@ -122,6 +129,10 @@ def encode(value: Any, sink: ArraySink) -> Tree:
 
 def decode(tree: Tree, source: ArraySource) -> Any:
     ((kind, content),) = tree.items()
+    if kind == "changed":
+        design, name, given = content
+        arguments = {key: decode(each, source) for key, each in given.items()}
+        return _DESIGN_METHODS[name](decode(design, source), **arguments)
     if kind in ("recipe", "object"):
         name, given = content
         arguments = {key: decode(each, source) for key, each in given.items()}
@@ -156,6 +167,8 @@ def _tables(value: Any) -> Iterator[Any]:
         value = [value.arguments[name] for name in sorted(value.arguments)]
     if isinstance(value, Design):
         yield value._table
+        if "calibrate" in value._steps:
+            yield value._steps["calibrate"]["totals"]
     elif isinstance(value, CensusFile):  # the same data in another folder are the same data
         yield [value.digest, value.options]
     elif isinstance(value, DesignSamples):

@@ -53,7 +53,9 @@ def _squared_parts(direct: DomainEstimates, trusted: Mask) -> Sparse:
 
     errors = direct._covariance
     parts = (
-        sparse.csr_array(errors.deviations.T) if isinstance(errors, Replicated) else errors.totals
+        sparse.csr_array(errors.deviations.T)
+        if isinstance(errors, Replicated)
+        else errors.psu_totals
     )
     scale = np.nan_to_num(quotient(trusted.astype(float), parts.power(2).sum(axis=0)))
     return sparse.csr_array(parts.power(2) @ sparse.diags_array(scale))
@@ -133,7 +135,12 @@ def _shares_psus(direct: DomainEstimates) -> bool:
     errors = direct._covariance
     if isinstance(errors, Replicated):
         return False
-    return bool(np.any((errors.totals != 0).sum(axis=1) > 1))
+    return bool(np.any((errors.psu_totals != 0).sum(axis=1) > 1))
+
+
+def _is_calibrated(direct: DomainEstimates) -> bool:
+    errors = direct._covariance
+    return not isinstance(errors, Replicated) and errors.common is not None
 
 
 def _correlations_matter(direct: DomainEstimates, trusted: Mask) -> bool:
@@ -141,15 +148,17 @@ def _correlations_matter(direct: DomainEstimates, trusted: Mask) -> bool:
     from scipy import sparse
 
     errors, count = direct._covariance, trusted.sum()
-    if not (isinstance(errors, Replicated) or _shares_psus(direct)):
+    is_linked = isinstance(errors, Replicated) or _shares_psus(direct)
+    if not (is_linked or _is_calibrated(direct)):
         return False
-    least_z = _LEAST_Z_OF_REPLICATES if isinstance(errors, Replicated) else _LEAST_Z
+    least_z = _LEAST_Z if _shares_psus(direct) else _LEAST_Z_OF_REPLICATES
     scale = np.divide(1, direct._table["se"].to_numpy(), where=trusted, out=np.zeros(len(trusted)))
     summed = errors.mapped(sparse.csr_array(scale[None])).diagonal().item() - count
     squares = _squared_parts(direct, trusted)
     chance = np.sqrt(2 * max(np.sum(squares.sum(axis=1) ** 2) - squares.power(2).sum(), 0))
-    # Totals compete for a fixed sample. To ignore that only widens an aggregate's interval.
-    change = summed if direct.kind == "total" else abs(summed)
+    # Totals compete for a fixed sample, and calibrated domains for fixed totals. To ignore that
+    # only widens an aggregate's interval.
+    change = summed if direct.kind == "total" or not is_linked else abs(summed)
     return bool(change > max(_MATERIAL * count, least_z * chance))
 
 
@@ -189,6 +198,11 @@ def stated_errors(
         require_independence_allowed(choice, option("family", family))
     if choice == "auto" and _needless_correlations(direct, trusted, options, pools):
         treatment = "The domains' errors are independent, or too weakly correlated to matter."
+        if _is_calibrated(direct):
+            treatment += (
+                " Any negative correlations from calibration are left out, which widens the "
+                "intervals of aggregates."
+            )
     elif choice == "auto" and family not in ("normal", "auto"):
         is_doubtful = True
         treatment = (

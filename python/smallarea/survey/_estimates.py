@@ -33,7 +33,9 @@ class DomainEstimates:
     table : DataFrame
         Indexed by domain: the `estimate`, its `se`, and a `flag` that is empty unless that error
         cannot be trusted. A design adds the sample size `n`, `design_effect` and `effective_n`.
+        Quantiles also have `lower`, `upper` and `df`.
     kind : {"mean", "total"}
+        Ratios and quantiles count as means.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class DomainEstimates:
         self._shares = shares  # each PSU's share of each domain's weight
         # A design's totals keep the same domains' means, and their estimated populations.
         self._factors: tuple[DomainEstimates, DomainEstimates] | None = None
+        self._has_several_quantiles = False
 
     @classmethod
     def from_replicates(
@@ -101,7 +104,7 @@ class DomainEstimates:
         wins = np.sum(is_largest & (is_largest.sum(axis=1, keepdims=True) == 1), axis=0)
         if min(len(values), len(wins)) >= _FEWEST_TO_JUDGE and wins.max() > 0.6 * len(values):
             warn(
-                f"Column {list(replicates)[wins.argmax()]!r} is the farthest from {estimate!r} in "
+                f"Column {given.names[wins.argmax()]!r} is the farthest from {estimate!r} in "
                 "most rows. If it is a margin of error or the like, remove it from "
                 f"{option('replicates')}."
             )

@@ -1,17 +1,21 @@
-"""Variances from strata and primary sampling units (PSUs), by Taylor linearisation."""
+"""Variances by Taylor linearisation, from a design's stages and any calibration."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, Sparse, one_of, option
-from ..data import Grouping, refuse_rows, weights_in
+from ..common import Floats, Integers, Sparse
+from ..data import Grouping
+from ._calibration import Regression
+from ._stages import Clusters, LonelyRemedy, Stage, StageDeviations
 
-_LONELY_PSU_REMEDIES = ("error", "certainty", "centre", "average", "collapse")
+# A variance under this share of the terms that cancel in it is computed again from its residuals,
+# for this many domains at a time.
+_CANCELLED, _DOMAINS_AT_ONCE = 1e-6, 16
 
 
 @dataclass(frozen=True)
@@ -39,236 +43,205 @@ class Factored:
         return self
 
 
-def _sampling_fractions(table: pd.DataFrame, fpc: str, strata: Grouping, counts: Floats) -> Floats:
-    values = weights_in(table, fpc, "fpc")
-    remedy = "It is the stratum's number of PSUs in the population, or its sampling fraction."
-    refuse_rows(table, values == 0, f"Column {fpc!r} is zero", remedy)
-    common = np.zeros(len(strata))
-    common[strata.codes] = values
-    differs = strata.sums(np.abs(values / common[strata.codes] - 1) > 1e-9) > 0
-    if differs.any():
-        raise InputError(f"Column {fpc!r} varies within {strata.describe(differs)}. {remedy}")
-    if (common <= 1).all():
-        return common
-    if (common < counts).any():
-        raise InputError(
-            f"Column {fpc!r} is below the number of sampled PSUs for "
-            f"{strata.describe(common < counts)}. {remedy} Use one of the two throughout."
-        )
-    return counts / common
-
-
-def _paired(lonely: Mask) -> Integers:
-    """The stratum that each one joins. Those with one PSU pair off, and an odd one makes a trio."""
-    joined, singles = np.arange(len(lonely)), np.flatnonzero(lonely)
-    if len(singles) == 1:
-        joined[singles] = singles - 1 if singles[0] else 1
-    else:
-        pair = np.minimum(np.arange(len(singles)) // 2, len(singles) // 2 - 1)
-        joined[singles] = singles[2 * pair]
-    return joined
-
-
 @dataclass(frozen=True)
-class FirstStage:
-    """The strata and PSUs of a design. Later stages of sampling do not enter its variances.
+class Stages:
+    """The one or two stages of a design, which give the covariance of its weighted totals."""
 
-    PSUs are taken as drawn with replacement, apart from the finite population correction.
-    """
+    first: Stage
+    second: Stage | None
+    weights: Floats
+    regression: Regression | None = None  # on what the weights were calibrated to
 
-    psu: Integers  # each unit's PSU
-    stratum: Integers  # each PSU's stratum
-    fraction: Floats  # for each PSU, the sampling fraction of its stratum
-    factor: Floats  # multiplies each PSU's squared deviation
-    uses_grand_mean: Mask  # for each stratum, whether it is centred on the mean of all PSUs
+    @cached_property
+    def clusters(self) -> Clusters:
+        """The clusters of both stages in one list, the PSUs first."""
+        first, second = self.first, self.second
+        # Calibration gives every domain residuals in every stratum.
+        factor = first.factor * (1 if self.regression is None else first.inflation)
+        if second is None:
+            return Clusters(first.stratum, factor, first.is_uncentred)
+        return Clusters(
+            np.append(first.stratum, len(first.is_uncentred) + second.stratum),
+            np.append(factor, second.factor),
+            np.append(first.is_uncentred, second.is_uncentred),
+        )
 
-    @classmethod
-    def read(
-        cls, table: pd.DataFrame, strata: Any, psu: Any, fpc: Any, lonely_psu: Any
-    ) -> FirstStage:
-        one_of("lonely_psu", lonely_psu, _LONELY_PSU_REMEDIES)
-        layers = Grouping.of(table, strata, "strata")
-        within = np.arange(len(table)) if psu is None else Grouping.of(table, psu, "psu").codes
-        # Surveys number their PSUs afresh in each stratum.
-        keys, psus = np.unique(layers.codes * len(table) + within, return_inverse=True)
-        stratum = keys // len(table)
-        counts = np.bincount(stratum).astype(float)
-        fractions = np.zeros(len(counts))
-        if fpc is not None:
-            fractions = _sampling_fractions(table, fpc, layers, counts)
-        fraction, lonely = fractions[stratum], (counts == 1) & (fractions < 1)
-        if lonely.any():
-            if len(stratum) == 1 or (lonely.all() and lonely_psu == "average"):
-                raise InputError(
-                    "No stratum has two PSUs, so no variance can be estimated.",
-                    remedy=f"Check {option('psu')} and {option('strata')}, or join strata with "
-                    f"{option('lonely_psu', 'collapse')}.",
-                )
-            if lonely_psu == "error":
-                raise InputError(
-                    f"There is only one PSU in {layers.describe(lonely)}, so its variance cannot "
-                    "be estimated.",
-                    remedy=f"Choose a remedy with {option('lonely_psu')}: 'certainty' if the PSU "
-                    "was sure to be drawn, 'centre' to measure it from the mean of all PSUs, "
-                    "'average' to give it the other strata's average variance, or 'collapse' to "
-                    "join strata.",
-                )
-            if lonely_psu == "collapse":
-                stratum = np.unique(_paired(lonely), return_inverse=True)[1][stratum]
-                counts = np.bincount(stratum).astype(float)
-                lonely = np.zeros(len(counts), dtype=bool)
-        factor = (1 - fraction) * (counts / np.maximum(counts - 1, 1))[stratum]
-        if lonely_psu == "average":
-            factor *= len(counts) / np.count_nonzero(~lonely)
-        return cls(psus, stratum, fraction, factor, lonely & (lonely_psu == "centre"))
-
-    @property
-    def freedom(self) -> int:
-        return len(self.stratum) - len(self.uses_grand_mean)
-
-    def uncentred(self, multipliers: Floats) -> Floats:
-        """Turns multipliers of the PSUs' deviations into multipliers of their totals."""
-        sums = np.bincount(self.stratum, multipliers)
-        own = np.where(self.uses_grand_mean, 0, sums / np.bincount(self.stratum))
-        grand = sums[self.uses_grand_mean].sum() / len(self.stratum)
-        result: Floats = multipliers - own[self.stratum] - grand
-        return result
-
-    def expected_variance(
-        self, share: Floats, psu: Integers, domains: Grouping, *, is_total: bool
-    ) -> Floats:
-        """What a domain's variance estimate is on average, if its PSUs' means have variance 1.
-
-        The arguments have an entry for each PSU within each domain, with its `share` of the weight.
-        """
-        factor, count = self.factor[psu], np.bincount(self.stratum)
-        pairs, _ = domains.split_by(self.stratum[psu])
-        per_stratum = ~self.uses_grand_mean[self.stratum[psu]] / count[self.stratum[psu]]
-        if is_total:  # A total's scores are not centred on its domain's mean.
-            return domains.sums(factor * share**2 * (1 - per_stratum))
-        centred = share - pairs.sums(share)[pairs.codes] * per_stratum
-        own = domains.sums(factor * share**2 * (1 - per_stratum - 2 * centred))
-        return own + domains.sums(share**2) * domains.sums(factor * share * centred)
-
-    def covariance_of(self, scores: Floats, units: Integers, domains: Grouping) -> Linearised:
-        """The covariance of the domains' totals of `scores`. Units not in `units` count as zero."""
+    @cached_property
+    def _adding(self) -> Sparse:
+        """The (cluster, unit) matrix that takes the totals of both stages."""
         from scipy import sparse
 
-        shape = len(self.stratum), len(domains)
-        return Linearised(self, sparse.csr_array((scores, (self.psu[units], domains.codes)), shape))
+        stages = [each for each in (self.first, self.second) if each is not None]
+        return sparse.vstack([Grouping.numbered(each.psu).matrix() for each in stages], "csr")
+
+    def covariance_of(self, values: Floats, units: Integers, domains: Grouping) -> Linearised:
+        """The covariance of the domains' weighted totals. Units not in `units` count as zero."""
+        from scipy import sparse
+
+        first, count = self.first, len(self.first.stratum)
+        scores, psu = self.weights[units] * values, first.psu[units]
+        own = scores if self.regression else LonelyRemedy(first, psu, domains).applied(scores)
+        totals = sparse.csr_array((own, (psu, domains.codes)), (count, len(domains)))
+        if self.second is not None:
+            places, shape = (
+                (self.second.psu[units], domains.codes),
+                (len(self.second.stratum), len(domains)),
+            )
+            totals = sparse.vstack([totals, sparse.csr_array((scores, places), shape)], "csr")
+        if self.regression is None:
+            return Linearised(self.clusters, totals, count)
+        common = self._adding @ (sparse.diags_array(self.weights) @ self.regression.columns)
+        slopes = -self.regression.coefficients(values, units, domains)
+        found = Linearised(self.clusters, totals, count, sparse.csr_array(common), slopes)
+        if not first.is_uncentred.any():
+            return found
+        means = (domains.sums(scores) + common[:count].sum(axis=0) @ slopes) / count
+        is_lonely = self.clusters.is_uncentred[self.clusters.stratum]
+        return found.with_common(is_lonely.astype(float), -means)
+
+    def mover(self, units: Integers, domains: Grouping) -> Callable[[Floats], Floats]:
+        """A function from multipliers of the `clusters`' deviations to changes in units' weights.
+
+        It is the transpose of `covariance_of`: any total changes by the sum of its deviations
+        times the multipliers. Replicate weights are made in this way.
+        """
+        places, count = units, len(self.first.stratum)
+        if self.regression is not None:
+            units, domains = np.arange(len(self.weights)), Grouping.whole(len(self.weights))
+        psu = self.first.psu[units]
+        remedy = LonelyRemedy(self.first, psu, domains)
+        if self.regression is not None:
+            remedy.scale[:] = 1  # the clusters' factors have it already
+
+        def changes(multipliers: Floats) -> Floats:
+            moves = self.clusters.centred(multipliers)
+            relative = remedy.transposed(moves[psu])
+            if self.second is not None:
+                relative += moves[count + self.second.psu[units]]
+            change: Floats = self.weights[units] * relative
+            return change if self.regression is None else self.regression.neutral(change)[places]
+
+        return changes
 
 
-class StageDeviations:
-    """Turns scores into deviations, whose products add up to the covariance of a domain's totals.
+def _product(first: Sparse, second: Sparse) -> Sparse:
+    """The product of sparse matrices, which is far quicker as a dense one if both are full."""
+    from scipy import sparse
 
-    A variance is then a sum of squares, and keeps its digits near zero.
-    """
-
-    def __init__(self, stage: FirstStage, psu: Integers, domains: Grouping) -> None:
-        count, strata = len(stage.stratum), len(stage.uses_grand_mean)
-        # A cell is a domain within a PSU, and a pair is a domain within a stratum.
-        cells, self._cell = np.unique(domains.codes * count + psu, return_inverse=True)
-        self._cell_domain, cell_psu = np.divmod(cells, count)
-        # The strata that are centred on the mean of all PSUs act as one more stratum.
-        stratum = np.where(stage.uses_grand_mean[stage.stratum], strata, stage.stratum)
-        centred_domains = np.arange(len(domains) if stage.uses_grand_mean.any() else 0)
-        always = centred_domains * (strata + 1) + strata
-        keys = np.append(self._cell_domain * (strata + 1) + stratum[cell_psu], always)
-        pairs, pair = np.unique(keys, return_inverse=True)
-        self._pair, self._domains = pair[: len(cells)], len(domains)
-        self._pair_domain, pair_stratum = np.divmod(pairs, strata + 1)
-        self._is_grand = pair_stratum == strata
-        self._divisor = np.where(self._is_grand, count, np.bincount(stratum)[pair_stratum])
-        # A PSU without the domain has a total of zero, and so deviates by the centre itself.
-        whole = np.bincount(stratum, stage.factor)[pair_stratum]
-        absent = whole - np.bincount(self._pair, stage.factor[cell_psu], len(pairs))
-        is_filled = np.bincount(self._pair, minlength=len(pairs)) == self._divisor
-        self._roots = np.sqrt(np.append(stage.factor[cell_psu], absent * (absent > 1e-10 * whole)))
-        self.domain = np.append(self._cell_domain, self._pair_domain)
-        # Each domain loses a degree of freedom to its mean, or to each stratum that it fills.
-        filled = np.bincount(self._pair_domain, is_filled, len(domains))
-        psus = np.bincount(self._cell_domain, minlength=len(domains))
-        self.freedom = psus - np.maximum(filled, 1)
-
-    def of(self, scores: Floats) -> Floats:
-        totals = np.bincount(self._cell, scores, len(self._pair))
-        sums = np.bincount(self._pair, totals, len(self._divisor))
-        if self._is_grand.any():
-            sums[self._is_grand] = np.bincount(self._cell_domain, totals, self._domains)
-        centres = sums / self._divisor
-        deviations: Floats = self._roots * np.append(totals - centres[self._pair], centres)
-        return deviations
+    if all(each.nnz > 0.2 * np.prod(each.shape) for each in (first, second)):
+        return sparse.csr_array(first.toarray() @ second.toarray())
+    return sparse.csr_array(first @ second)
 
 
 @dataclass(frozen=True)
 class Linearised:
-    """The covariance of some totals, from each PSU's share of them."""
+    """The covariance of some totals, from each cluster's share of them.
 
-    stage: FirstStage
-    totals: Sparse  # (PSU, domain)
+    The shares are ``totals + common @ slopes``. The second term is for estimates that depend on a
+    few totals of the whole sample, as calibrated ones do. It is dense, and is never written out.
+    """
 
-    def diagonal(self) -> Floats:
-        entries, count = self.totals.tocoo(), self.totals.shape[1]
+    clusters: Clusters
+    totals: Sparse  # (cluster, domain)
+    psus: int  # the number of clusters that are of the first stage
+    common: Sparse | None = None  # (cluster, common total)
+    slopes: Sparse | None = None  # (common total, domain)
+
+    @property
+    def psu_totals(self) -> Sparse:
+        """Each PSU's own share of each total."""
+        return self.totals[: self.psus]
+
+    def _variances_of(self, totals: Sparse) -> Floats:
+        entries, count = totals.tocoo(), totals.shape[1]
         domains = Grouping.numbered(entries.col.astype(np.intp), count)
-        deviations = StageDeviations(self.stage, entries.row, domains)
+        deviations = StageDeviations(self.clusters, entries.row, domains)
         return np.bincount(deviations.domain, deviations.of(entries.data) ** 2, count).astype(float)
 
-    def mapped(self, matrix: Sparse) -> Linearised:
-        return Linearised(self.stage, self.totals @ matrix.T)
-
-    def _centring(self) -> tuple[Sparse, Sparse, Sparse]:
-        """Returns each stratum's centre, and the sums of its PSUs' scaled totals and factors."""
+    def _centring(self, totals: Sparse) -> tuple[Sparse, Sparse, Sparse]:
+        """Returns each stratum's centre, and the sums of its scaled totals and factors."""
         from scipy import sparse
 
-        stage, totals = self.stage, self.totals
-        strata = Grouping.numbered(stage.stratum, len(stage.uses_grand_mean))
-        shares = ~stage.uses_grand_mean / np.bincount(stage.stratum)
-        centres = strata.matrix(shares[stage.stratum]) @ totals
-        if stage.uses_grand_mean.any():
-            chosen = sparse.csr_array(stage.uses_grand_mean[:, None].astype(float))
-            centres = centres + chosen @ sparse.csr_array(totals.mean(axis=0)[None])
-        factors = sparse.diags_array(strata.sums(stage.factor))
-        return centres, strata.matrix(stage.factor) @ totals, factors
+        clusters = self.clusters
+        strata = Grouping.numbered(clusters.stratum, len(clusters.is_uncentred))
+        shares = ~clusters.is_uncentred / np.bincount(clusters.stratum)
+        centres = strata.matrix(shares[clusters.stratum]) @ totals
+        factors = sparse.diags_array(strata.sums(clusters.factor))
+        return centres, strata.matrix(clusters.factor) @ totals, factors
+
+    def _between(self, first: Sparse, second: Sparse) -> Sparse:
+        """The covariance of the totals in two (cluster, total) matrices."""
+        from scipy import sparse
+
+        centres, sums, factors = self._centring(first)
+        other_centres, other_sums, _ = self._centring(second)
+        squares = first.T @ (sparse.diags_array(self.clusters.factor) @ second)
+        return squares + centres.T @ (factors @ other_centres - other_sums) - sums.T @ other_centres
+
+    @cached_property
+    def _cross(self) -> Sparse:
+        """The common totals add ``slopes.T @ _cross``, and its transpose, to the covariance."""
+        among = _product(self._between(self.common, self.common), self.slopes)
+        return (self._between(self.common, self.totals) + among / 2).tocsr()
+
+    @cached_property
+    def _variances(self) -> Floats:
+        own = self._variances_of(self.totals)
+        if self.common is None or self.slopes is None:
+            return own
+        variances: Floats = own + 2 * self.slopes.multiply(self._cross).sum(axis=0)
+        squares = self.clusters.factor @ self.totals.power(2)
+        doubtful = np.flatnonzero(variances < _CANCELLED * squares)
+        totals, slopes = self.totals.tocsc(), self.slopes.tocsc()
+        common = self.common.tocsc()
+        for start in range(0, len(doubtful), _DOMAINS_AT_ONCE):
+            some = doubtful[start : start + _DOMAINS_AT_ONCE]
+            variances[some] = self._variances_of(totals[:, some] + common @ slopes[:, some])
+        return np.maximum(variances, 0)
+
+    def diagonal(self) -> Floats:
+        return self._variances.copy()
+
+    def mapped(self, matrix: Sparse) -> Linearised:
+        slopes = None if self.slopes is None else self.slopes @ matrix.T
+        return replace(self, totals=self.totals @ matrix.T, slopes=slopes)
 
     def toarray(self) -> Floats:
-        from scipy import sparse
-
-        centres, sums, factors = self._centring()
-        cross = sums.T @ centres
-        squares = self.totals.T @ sparse.diags_array(self.stage.factor) @ self.totals
-        squares += centres.T @ factors @ centres
-        dense: Floats = (squares - cross - cross.T).toarray()
-        return dense
+        dense: Floats = self._between(self.totals, self.totals).toarray()
+        if self.slopes is not None:
+            added = _product(self.slopes.T, self._cross).toarray()
+            dense += added + added.T
+        return (dense + dense.T) / 2
 
     def factored(self) -> Factored:
-        """The compact form, in which PSUs that lie within one domain join the diagonal."""
+        """The compact form, in which clusters that lie within one domain join the diagonal."""
         from scipy import sparse
 
-        centres, sums, factors = self._centring()
-        scaled = sparse.csr_array(sparse.diags_array(np.sqrt(self.stage.factor)) @ self.totals)
+        centres, sums, factors = self._centring(self.totals)
+        scaled = sparse.csr_array(sparse.diags_array(np.sqrt(self.clusters.factor)) @ self.totals)
         crosses = np.diff(scaled.indptr) > 1
+        common = [] if self.slopes is None else [self.slopes, self._cross]
+        right = [scaled[crosses], factors @ centres - sums, -centres, *common[::-1]]
         return Factored(
             self.diagonal(),
             sparse.diags_array(scaled[~crosses].power(2).sum(axis=0), format="csr"),
-            sparse.vstack([scaled[crosses], centres, sums], format="csr"),
-            sparse.vstack([scaled[crosses], factors @ centres - sums, -centres], format="csr"),
+            sparse.vstack([scaled[crosses], centres, sums, *common], format="csr"),
+            sparse.vstack(right, format="csr"),
         )
 
-    def plus(self, slopes: Floats, other: Linearised) -> Factored:
-        """The covariance when each total gains its slope times the one total of the `other`.
-
-        That total may involve every PSU, so it is kept as two more rows of the compact form.
-        """
+    def with_common(self, shares: Floats, slopes: Floats) -> Linearised:
+        """The covariance when each total gains its slope times a total with these `shares`."""
         from scipy import sparse
 
-        stage, totals = self.stage, other.totals.toarray()[:, 0]
-        deviations = totals - other._centring()[0].toarray()[stage.stratum, 0]
-        multipliers = stage.uncentred(stage.factor * deviations)
-        cross, variance = multipliers @ self.totals, multipliers @ totals
-        own, further = self.factored(), cross + variance * slopes
-        return Factored(
-            np.maximum(own.variances + slopes * (cross + further), 0),
-            own.base,
-            sparse.vstack([own.left, sparse.csr_array(np.array([slopes, further]))], format="csr"),
-            sparse.vstack([own.right, sparse.csr_array(np.array([cross, slopes]))], format="csr"),
+        column, row = sparse.csr_array(shares[:, None]), sparse.csr_array(slopes[None])
+        if self.common is not None:
+            column = sparse.hstack([self.common, column], format="csr")
+            row = sparse.vstack([self.slopes, row], format="csr")
+        return replace(self, common=column, slopes=row)
+
+    def plus(self, slopes: Floats, other: Linearised) -> Linearised:
+        """The covariance when each total gains its slope times the one total of the `other`."""
+        shares = (
+            other.totals if other.common is None else other.totals + other.common @ other.slopes
         )
+        return self.with_common(shares.toarray()[:, 0], slopes)

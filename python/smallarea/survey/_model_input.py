@@ -112,6 +112,8 @@ class ModelInput:
         """The variances are pooled, unless the options ask for them as the design gives them."""
         if not isinstance(direct, DomainEstimates):
             raise InputError("direct must come from a Design, as in design.mean('y', by='county').")
+        if direct._has_several_quantiles:
+            raise InputError("A model takes one quantile of each area: give p as one number.")
         one_of("covariance", choice, ("auto", "full", "shrunk", "diagonal"))
         options = {k: each for k, each in options.items() if each is not None}
         if (time := _time_of(direct._table.index, options)) is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,12 @@ _FACTOR_STEP = 1 / 180
 _CLEAR_FOR_ONE, _CLEAR_FOR_ALL = 0.5, 0.9
 
 
+def read_fay(fay: Any) -> float:
+    if not 0 <= finite_number("fay", fay) < 1:
+        raise InputError(f"{bare('fay')} must be at least 0 and below 1, not {fay!r}.")
+    return float(fay)
+
+
 def _scales(count: int, method: Any, fay: Any, scale: Any) -> Floats:
     if (method == "fay") != (fay is not None) or (fay is not None and scale is not None):
         raise InputError(
@@ -48,17 +55,23 @@ def _scales(count: int, method: Any, fay: Any, scale: Any) -> Floats:
     if pd.api.types.is_list_like(scale):
         if isinstance(scale, dict) or len(scale) != count:
             raise InputError(f"{bare('replicate_scale')} must be one number, or a list of {count}.")
-        return np.array([positive_number("replicate_scale", value) for value in scale])
+        scales = np.array([finite_number("replicate_scale", value) for value in scale])
+        for value in scales[scales != 0].tolist():
+            positive_number("replicate_scale", value)
+        if np.count_nonzero(scales) < 2:
+            raise InputError(
+                f"{bare('replicate_scale')} must be positive for two or more replicates."
+            )
+        return scales
     if scale is not None:
         return np.full(count, positive_number("replicate_scale", scale))
-    if fay is not None and not 0 <= finite_number("fay", fay) < 1:
-        raise InputError(f"{bare('fay')} must be at least 0 and below 1, not {fay!r}.")
+    fay = 0 if fay is None else read_fay(fay)
     usual = {
         "jackknife": (count - 1) / count,
         "bootstrap": 1 / (count - 1),
         "successive_difference": 4 / count,
     }
-    return np.full(count, usual.get(method, 1 / (count * (1 - (fay or 0)) ** 2)))
+    return np.full(count, usual.get(method, 1 / (count * (1 - fay) ** 2)))
 
 
 @dataclass(frozen=True)
@@ -66,6 +79,7 @@ class Replicates:
     values: Floats  # (row, replicate): weights, or published estimates
     scales: Floats  # multiplies each replicate's squared deviation
     centres_on_mean: bool
+    names: Sequence[str] = ()
 
     @classmethod
     def read(
@@ -79,11 +93,13 @@ class Replicates:
             )
         scales = _scales(len(names), method, fay, scale)
         one_of("replicate_centre", centre, ("estimate", "mean"))
+        # A replicate whose scale is zero has no part in any variance, or in the replicates' mean.
+        names, scales = [names[k] for k in np.flatnonzero(scales)], scales[scales > 0]
         values = np.empty((len(table), len(names)))
         for name, column in zip(names, values.T, strict=True):
             # Some agencies' replicate weights are negative, and rightly so.
             column[:] = complete_numbers_in(table, name, "replicates", "Fill it in.")
-        return cls(values, scales, centre == "mean")
+        return cls(values, scales, centre == "mean", names)
 
     @property
     def freedom(self) -> int:

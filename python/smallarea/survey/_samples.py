@@ -7,7 +7,7 @@ worked out from its estimates and standard errors.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,17 +22,20 @@ from ._dispersion import (
     pool,
 )
 from ._facts import SampleFacts
-from ._linearisation import FirstStage
-from ._measures import MEASURES, Measure, measure_of_table
+from ._measures import MEASURES, Measure, measure_of_respondents, measure_of_table
 from ._replication import Replicates
+from ._stages import Stage
+
+if TYPE_CHECKING:
+    from ._design import Design
 
 # Weights, clusters and replicates leave a published error far fewer degrees of freedom than it has
 # respondents.
 _RESPONDENTS_PER_FREEDOM = 3
 
 
-def sample_sizes(
-    errors: FirstStage | Replicates,
+def _sample_sizes(
+    errors: Stage | Replicates,
     units: Integers,
     weights: Floats,
     x: Floats | None,
@@ -64,7 +67,7 @@ def sample_sizes(
         size = quotient(whole**2, squares)
         freedom *= 1 - 1 / np.maximum(owners.sums(share > 0), 1)
     expected = remaining
-    if isinstance(errors, FirstStage):
+    if isinstance(errors, Stage):
         expected = errors.expected_variance(share, psu[member], owners, is_total=x is None)
     elif x is not None:
         expected = errors.expected_variance(np.abs(x), units, share, cells, owners)
@@ -90,7 +93,8 @@ class DesignSamples:
     `table` is indexed like the estimates, or is None if their variances are to be taken as given.
     It has the fields of `Evidence`, the respondents per PSU as `take`, Kish's size over the
     respondents as `evenness`, and `enumerated`. If totals were made from means, it has the design's
-    own as `total`, with their `total_variance`.
+    own as `total`, with their `total_variance`. Quantiles have a `correction`, which multiplies
+    their variances before those are pooled.
     """
 
     measure: str | None  # None if the estimates were published, with replicates
@@ -99,6 +103,59 @@ class DesignSamples:
 
     def __str__(self) -> str:
         return "" if self.table is None else "from the design"
+
+
+def _is_in_census(design: Design, units: Integers, domains: Grouping) -> Mask:
+    """Marks the `units` of strata that were taken whole, unless their domain may have others.
+
+    A domain whose respondents all come from such strata may still have unsampled people, if
+    the other strata cut across the domains.
+    """
+    stage = design._sampling
+    assert isinstance(stage, Stage)
+    strata = Grouping.numbered(stage.stratum[stage.psu])
+    is_partial, own = np.ones(len(design._table), dtype=bool), strata.take(units)
+    if design._options["fpc"] is not None:
+        is_partial[units] = ~np.isclose(design._weights[units], 1) | (
+            design._clusters(units)[1] < 1
+        )
+    is_whole, crosses = strata.sums(is_partial) == 0, own.straddles(domains)
+    is_open = (crosses & ~is_whole).any() and (crosses & is_whole).any()
+    has_others = domains.sums(~is_whole[own.codes]) > 0
+    marked: Mask = is_whole[own.codes] & (has_others[domains.codes] | (not is_open))
+    return marked
+
+
+def design_samples(
+    design: Design,
+    y: Floats,
+    x: Floats | None,
+    estimates: Floats,
+    units: Integers,
+    domains: Grouping,
+) -> DesignSamples:
+    """Describes the samples behind the totals of `y`, or behind its ratios to `x`."""
+    weights, (psu, left_out) = np.abs(design._weights[units]), design._clusters(units)
+    stage = design._sampling
+    if isinstance(stage, Replicates):
+        unseen = stage.unseen(design._drawn_weights)[units]
+        stage = design._replicates()  # these go with the final weights
+    else:
+        # A PSU that was sure to be drawn has sampling error within it, unless taken whole.
+        unseen = np.where(left_out < 1, stage.unseen[psu], ~_is_in_census(design, units, domains))
+    counted = weights > 0
+    measure = measure_of_respondents(y[counted], None if x is None else x[counted], estimates)
+    table = _sample_sizes(stage, units, weights, x, domains, psu, unseen, measure)
+    facts = SampleFacts.of_respondents(
+        y,
+        weights,
+        domains.codes,
+        psu=psu,
+        strata=stage.stratum[psu] if isinstance(stage, Stage) else None,
+        amount=x,
+        left_out=len(design._table) - len(units),
+    )
+    return DesignSamples(measure, table, facts)
 
 
 def _sampling_rates(respondents: Floats, population: Floats) -> Floats:
@@ -175,6 +232,7 @@ class Samples:
                 known[name].to_numpy(float)
                 for name in ("size", "kept", "freedom", "take", "evenness", "enumerated")
             )
+            variance = variance * np.asarray(known.get("correction", 1))
             evidence = Evidence(
                 value, variance, sizes * scaling, kept, freedom, even, [np.log(take)]
             )

@@ -10,8 +10,10 @@ from ..common import Floats, Integers, Mask
 from ..data import Grouping
 from ._design import Design
 from ._estimates import Covariance
-from ._linearisation import Factored, FirstStage
+from ._linearisation import Stages
 from ._replication import Replicated, Replicates
+from ._resampling import balanced_signs
+from ._stages import LonelyRemedy
 
 _ROUND_OFF = 1e-10  # A standard error below this share of its summed scores counts as zero.
 _FEWEST_REPLICATES, _MOST_REPLICATES = 64, 256
@@ -29,6 +31,7 @@ class DomainErrors:
     """
 
     def __init__(self, design: Design, units: Integers, domains: Grouping) -> None:
+        design._require_no_negative_weight("An indicator")
         self._errors, self._units, self._domains = design._errors, units, domains
         self.weights: Floats = design._weights[units]
         self._psu = design._clusters(units)[0]
@@ -49,14 +52,14 @@ class DomainErrors:
         return self._owners.sums(self._cells.sums(counted) > 0)
 
     def _of_totals(self, values: Floats, domains: Grouping) -> Covariance:
-        if isinstance(self._errors, FirstStage):
-            return self._errors.covariance_of(self.weights * values, self._units, domains)
+        if isinstance(self._errors, Stages):
+            return self._errors.covariance_of(values, self._units, domains)
         replicated = self._errors.totals(values, self._units, domains)
         return self._errors.covariance_of(domains.sums(self.weights * values), replicated)
 
     def linearised(
         self, values: Floats, unknown: Mask, shared: tuple[Floats, Floats] | None = None
-    ) -> Covariance | Factored:
+    ) -> Covariance:
         """The covariance of statistics whose errors are the weighted totals of these `values`.
 
         They may also depend on one `shared` statistic of the whole sample. That is given as each
@@ -103,26 +106,30 @@ class DomainErrors:
         deviations[unknown] = np.nan
         return Replicated(deviations)
 
-    def _made_replicates(self, stage: FirstStage) -> tuple[Replicates, Iterator[Floats]]:
+    def _made_replicates(self, stages: Stages) -> tuple[Replicates, Iterator[Floats]]:
         """Balanced replicates, which give a total its linearised variance.
 
         Each PSU takes its signs from a column of a Hadamard matrix. A domain's PSUs take successive
         columns, so the result is approximate only if it has more PSUs than there are columns.
         """
-        from scipy.linalg import hadamard
-
-        count, most = _FEWEST_REPLICATES, min(self._owners.sums(None).max(), _MOST_REPLICATES)
+        clusters, first, domains = stages.clusters, stages.first, self._domains
+        rows = [first.psu[self._units]]
+        if stages.second is not None:
+            rows.append(len(first.stratum) + stages.second.psu[self._units])
+        largest = sum(domains.split_by(each)[1].sums(None) for each in rows)
+        count, most = _FEWEST_REPLICATES, min(np.max(largest), _MOST_REPLICATES)
         while count < most:
             count *= 2
-        domain = np.zeros(len(stage.stratum), dtype=np.intp)
-        domain[self._psu] = self._domains.codes
+        domain = np.zeros(len(clusters.stratum), dtype=np.intp)
+        for each in rows:
+            domain[each] = domains.codes
         column = np.argsort(np.argsort(domain, kind="stable")) % count
         # Random signs keep the PSUs that share a column from moving together systematically.
-        roots = np.sqrt(stage.factor) * np.random.default_rng(0).choice([-1, 1], len(column))
-        step = _PERTURBATION / max(1, np.abs(roots).max() * 1.01)
+        roots = np.sqrt(clusters.factor) * np.random.default_rng(0).choice([-1, 1], len(column))
+        reach = np.abs(roots).max() * LonelyRemedy(first, rows[0], domains).scale.max()
+        step, changes = _PERTURBATION / max(1, reach * 1.01), stages.mover(self._units, domains)
         columns = (
-            self.weights
-            * np.maximum(1 + step * stage.uncentred(roots * signs[column]), 0)[self._psu]
-            for signs in hadamard(count)
+            np.maximum(self.weights + step * changes(roots * signs[column]), 0)
+            for signs in balanced_signs(count)
         )
         return Replicates(np.empty((0, count)), np.full(count, step**-2 / count), False), columns

@@ -78,6 +78,7 @@ class Respondents:
         key = bare("weight", "model")
         weights = np.ones(len(rows)) if weight is None else weights_in(kept, weight, key)
         if design is not None:
+            design._require_no_negative_weight("A cell model")
             weights = design._weights[rows]
         if not weights.any():
             raise InputError(

@@ -42,6 +42,7 @@ class Units:
         **amounts: str | None,
     ) -> Units:
         """Sorts the units by area. A `weighted` fit has no use for units of no weight."""
+        design._require_no_negative_weight("A unit model")
         values, amount, counted = read_outcomes(design._table, outcome, family, **amounts)
         rows, areas = design._domains([outcome], np.isnan(values), area, "area")
         rows, missing = rows[np.argsort(areas.codes, kind="stable")], len(values) - len(rows)
@@ -96,7 +97,7 @@ class Units:
         `is_counted` marks the areas whose samples are as large as their sizes, if those are known.
         """
         design, options = self.design, self.design._options
-        stage: Any = design._errors
+        stage: Any = design._sampling
         if options["fpc"] is None:
             return np.zeros(len(areas), dtype=bool)
         psu, strata = stage.psu, Grouping.numbered(stage.stratum[stage.psu])
@@ -113,9 +114,12 @@ class Units:
     def sized_table(self) -> tuple[pd.DataFrame, str | None]:
         """The units' table, and the name of a column that holds their `mass`."""
         weight, amount = self.design._weight_column, self.amount_column
-        if weight is None or amount is None:
+        is_derived = weight is None and bool(np.any(self.design._weights != 1))
+        if is_derived or self.design._calibration is not None:
+            weight = "final weight"  # no column of the table has it
+        elif weight is None or amount is None:
             return self.table, weight or amount
-        name = f"{weight} * {amount}"
+        name = weight if amount is None else f"{weight} * {amount}"
         return self.table.assign(**{name: self.mass}), name
 
     def scaled_weight(self, areas: Grouping) -> Floats:
