@@ -122,6 +122,15 @@ def blocks():
     }
 
 
+def calibrated_medians():
+    totals = {"sex": {"f": 138000, "m": 132000}, "age": {"young": 140000, "old": 130000}}
+    design = sa.Design(table("people"), weight="weight", strata="county")
+    design = design.calibrate(totals, "raking").with_replicates("bootstrap", count=100, seed=0)
+    direct = design.quantile("earnings", 0.5, "county")
+    model = sa.AreaModel.from_direct("~ log(income)", direct, table("counties"))
+    return {"estimates": model.fit(**QUICK).estimates}
+
+
 def poverty_map():
     design = sa.Design(table("survey"), weight="weight", psu="cluster")
     fit = sa.UnitModel(
@@ -170,7 +179,7 @@ def indicators():
 
 
 IN_PYTHON = [first, joined_and_spatial, periods_and_outcomes, areas_from_microdata]
-IN_PYTHON += [units, cells, blocks, poverty_map, eblup_beside_bayes, indicators]
+IN_PYTHON += [units, cells, blocks, calibrated_medians, poverty_map, eblup_beside_bayes, indicators]
 
 
 def hurried(text):

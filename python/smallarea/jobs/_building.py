@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, as_list, bare, recording, texts_in
-from ..data import Grouping, column, is_blank, listing, only_safe_formulas, split_formulas
+from ..common import InputError, as_list, bare, recording, texts_in
+from ..data import column, only_safe_formulas, split_formulas
 from ..fits import Fit
 from ..io import CensusFile
 from ..models import AreaModel, BlockModel, CellModel, Model, SurveyEstimator, UnitModel
 from ..spec import EFFECTS, BuiltIn, Effect, Priors
-from ..survey import Design, DomainEstimates, SmoothedVariance, ValueDependentVariance
+from ..survey import SmoothedVariance, ValueDependentVariance
 from ._censuses import FIRST_ROWS, excerpt
+from ._designs import Microdata, design_of, with_totals_read
 from ._labels import as_periods, as_series, column_like, keyed_like, like
 from ._mistakes import (
     formulas_of,
@@ -27,14 +27,12 @@ from ._mistakes import (
     require_plain_meaning,
     warn_of_contrary_names,
 )
-from ._schema import ESTIMATOR_KEYS
-from ._tables import MAP_SUFFIXES, Files, captured, load
+from ._tables import MAP_SUFFIXES, Files, load
 from ._values import Settings
 
 _CLASSES: dict[str, Any] = EFFECTS | {
     each.__name__: each for each in (SmoothedVariance, ValueDependentVariance)
 }
-_GROUP = "the benchmark's group"
 _LABEL_COLUMNS = ("name", "NAME", "Name")  # Messages describe ids with these columns.
 
 
@@ -147,58 +145,6 @@ class Built:
     survey: SurveyEstimator | None = None
 
 
-def _design(sample: pd.DataFrame, keys: Settings) -> Design:
-    options = {name: each for name, each in keys.items() if name not in ESTIMATOR_KEYS}
-    if isinstance(pattern := options.get("replicates"), str):
-        names = [name for name in sample.columns if name != options.get("weight")]
-        options["replicates"] = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
-        if not options["replicates"]:
-            raise InputError(
-                f"design.replicates is {pattern!r}, which fits no column.",
-                remedy='Give a list, or a pattern such as "repwt*".',
-            )
-    return Design(sample, **options)
-
-
-@dataclass(frozen=True)
-class _Microdata:
-    sample: pd.DataFrame
-    keys: Settings  # These are the keys of [design].
-    outcome: str
-    area: str
-    time: str | None
-    kind: str
-
-    @property
-    def ids(self) -> list[str]:
-        return [self.area] if self.time is None else [self.area, self.time]
-
-    def by(self, name: str | list[str], **added: Any) -> DomainEstimates:
-        sample = self.sample.assign(**added)
-        if "value" in self.keys:
-            values = column(sample, self.outcome, "model.formula")
-            (value,) = like([self.keys["value"]], values)
-            is_counted = np.array(values.astype(object).isin([value]))
-            if not is_counted.any():
-                raise InputError(
-                    f"design.value is {value!r}, which column {self.outcome!r} never is. "
-                    f"It has {listing(values.dropna().unique())}."
-                )
-            sample[self.outcome] = np.where(is_blank(values), np.nan, is_counted)
-        design = _design(sample, self.keys)
-        if "denominator" in self.keys:
-            return design.ratio(self.outcome, self.keys["denominator"], name)
-        return (design.total if self.kind == "total" else design.mean)(self.outcome, name)
-
-    def estimate_groups(self, areas: pd.Index, groups: Grouping) -> Floats:
-        code = dict(zip(areas.tolist(), groups.codes.tolist(), strict=True))
-        ids = self.sample.set_index(self.ids).index
-        codes = np.array([code.get(each, np.nan) for each in ids], dtype=float)
-        # The model's own direct estimates gave the same warnings.
-        table = captured(lambda: self.by(_GROUP, **{_GROUP: codes}))[0].table
-        return np.array(table["estimate"].reindex(np.arange(len(groups), dtype=float)), float)
-
-
 def _from_microdata(
     settings: Settings, sample: pd.DataFrame, population: Any, options: Settings
 ) -> Built:
@@ -216,7 +162,7 @@ def _from_microdata(
     if "time" in options:
         column(sample, options["time"], f"{bare('model.time')}, for the microdata,")
     kind = options.get("kind", "total")  # Only a model of totals may leave it unstated.
-    microdata = _Microdata(sample, settings["design"], outcome, area, options.get("time"), kind)
+    microdata = Microdata(sample, settings["design"], outcome, area, options.get("time"), kind)
     options["covariance"] = settings["design"].get("covariance", "auto")
     build = (
         partial(BlockModel.from_direct, blocks=population)
@@ -249,7 +195,9 @@ def _mentioned(table: pd.DataFrame, settings: Settings, also: Collection[str]) -
     make its results stale.
     """
     titles = "model", "design", "poverty", "benchmark", "output"
-    text = "\n".join([*texts_in([settings.get(title) for title in titles]), *_LABEL_COLUMNS])
+    calibrated = settings.get("design", {}).get("calibrate", {}).get("totals", {})
+    texts = texts_in([settings.get(title) for title in titles])
+    text = "\n".join([*texts, *calibrated, *_LABEL_COLUMNS])
     pattern = str(settings.get("design", {}).get("replicates"))
     kept = [n for n in table.columns if n in text or n in also or fnmatch.fnmatchcase(n, pattern)]
     return table[kept]
@@ -310,10 +258,10 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
     if model["type"] == "block":
         options["domains"] = settings["output"].get("domains", [])
     if model["type"] == "unit":
-        design = _design(data, settings["design"])
+        design = design_of(data, settings["design"])
         return Built(UnitModel(design=design, population=census or population, **options))
     if model["type"] == "cell":
-        sample = _design(data, settings["design"]) if "design" in settings else data
+        sample = design_of(data, settings["design"]) if "design" in settings else data
         return Built(CellModel(sample=sample, population=population, **options))
     if "design" in settings:
         return _from_microdata(settings, data, population, options)
@@ -326,7 +274,7 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
 def build(settings: Settings, files: Files, *, whole: bool = False) -> Built:
     """Builds the model. With `whole`, its tables keep the columns that it does not name."""
     with only_safe_formulas(), recording(silently=True) as raised:
-        built = _built(settings, files, whole)
+        built = _built(with_totals_read(settings, files), files, whole)
     # The warnings from reading the files must reach the verdict and the report too.
     built.model._warnings = list({str(each): each for each in raised}.values())
     return built

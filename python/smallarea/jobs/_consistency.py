@@ -42,13 +42,42 @@ def _check_tables(settings: Settings) -> None:
         )
 
 
+def _check_quantile(settings: Settings) -> None:
+    model = settings["model"]
+    if model["type"] != "area" or model.get("kind") != "mean":
+        raise InputError(
+            f"{bare('design.quantile')} is for an area model with {option('kind', 'mean')}, since "
+            "a quantile is no total.",
+            remedy="Say that, or leave it out.",
+        )
+    _refuse(settings, "design", ["denominator"], "cannot go with design.quantile. Keep one.")
+    if "value" in settings["design"]:
+        raise InputError(f"{bare('design.value')} cannot go with design.quantile. Keep one.")
+    reason = "cannot go with design.quantile, since a region's quantile is no average of its areas'"
+    _refuse(settings, "output", ["aggregates"], f"{reason}. Leave it out.")
+    if "benchmark" in settings:
+        raise InputError(f"A benchmark {reason}.", remedy="Leave [benchmark] out.")
+
+
 def _check_design(settings: Settings) -> None:
     model, design = settings["model"], settings["design"]
+    if "calibrate" in design and len(design["calibrate"].keys() & {"totals", "data"}) != 1:
+        raise InputError(
+            f"{bare('design.calibrate')} needs either totals, or a file of them in data.",
+            remedy="Give one of the two.",
+        )
+    if "replicates" in design:
+        reason = "cannot go with the replicates in design.replicates. Keep one."
+        _refuse(settings, "design", ["make_replicates"], reason)
     if model["type"] in ("unit", "cell"):
         _refuse(settings, "model", ["weight"], "cannot go with [design]. Name it there.")
         reason = "is for the direct estimates of an area or block model. Leave it out."
         _refuse(settings, "design", ESTIMATOR_KEYS, reason)
         return
+    if "quantile" in design:
+        _check_quantile(settings)
+    else:
+        _refuse(settings, "design", ["quantile_rule"], "needs design.quantile.")
     reason = "is for a table of direct estimates, and with [design] they come from microdata. "
     names = [*SAMPLING_ERRORS, "moe_level", "n", "error_correlation", "add_up"]
     _refuse(settings, "model", names, reason + "Leave one of them out.")

@@ -61,12 +61,12 @@ def as_periods(values: pd.Series) -> pd.Series:
     )
 
 
-def _flattened(nested: Any) -> Iterator[tuple[Any, ...]]:
+def flattened(nested: Any) -> Iterator[tuple[Any, ...]]:
     if not isinstance(nested, dict):
         yield (nested,)
         return
     for label, inner in nested.items():
-        yield from ((label, *rest) for rest in _flattened(inner))
+        yield from ((label, *rest) for rest in flattened(inner))
 
 
 def _series(values: Any, labels: list[Any], known: Known) -> pd.Series:
@@ -77,7 +77,7 @@ def _series(values: Any, labels: list[Any], known: Known) -> pd.Series:
 
 def as_series(nested: Any, known: Known, key: str) -> pd.Series:
     """Reads a job's nested tables of figures by group, and indexes them by the groups' ids."""
-    rows = list(_flattened(nested))
+    rows = list(flattened(nested))
     if not known:
         raise InputError(
             f"{key} has a figure per group, so name the groups' column in {option('by')}."

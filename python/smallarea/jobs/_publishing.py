@@ -37,6 +37,7 @@ from ._values import Settings
 _SOURCE_TITLES = {
     "data": "data file",
     "population": "population file",
+    "design": "file of totals",
     "model": "model's file",
     "benchmark": "file of targets",
 }
@@ -178,7 +179,7 @@ def _file_names(value: Any, key: str | None = None) -> Iterator[str]:
             # Folders can name people, and reports are passed on. A job's paths may have / or \.
             name = PureWindowsPath(value["file"]).name
             yield f"{name} (sheet {value['sheet']})" if "sheet" in value else name
-        for inner in ("join", "data", "effects", "graph", "covariance"):
+        for inner in ("join", "data", "calibrate", "effects", "graph", "covariance"):
             yield from _file_names(value.get(inner), inner)
 
 

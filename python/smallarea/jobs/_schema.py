@@ -42,7 +42,7 @@ from ._values import (
 VERSION = 1
 SAMPLING_ERRORS = ("se", "variance", "moe", "covariance")
 # These keys of [design] describe the direct estimator, and not the sample.
-ESTIMATOR_KEYS = ("value", "denominator", "covariance")
+ESTIMATOR_KEYS = ("value", "denominator", "quantile", "quantile_rule", "covariance")
 TRANSFORMS = ("log", "shifted_log", "box_cox", "identity")
 
 
@@ -89,20 +89,44 @@ _JOIN = Table(
 )
 SOURCE = replace(_FILE, keys={**_FILE.keys, "join": several(_JOIN), "compute": named(text)})
 
+_CALIBRATE = Table(
+    {
+        "totals": named(_by_group),
+        "data": _FILE,
+        "method": choice("linear", "raking", "poststratify"),
+        "bounds": pair(Plain("a number", (int, float), lambda value: value == value), "[0.5, 2]"),
+        "size": number,
+    }
+)
+_MAKE_REPLICATES = Table(
+    {
+        "method": choice("jackknife", "brr", "fay", "bootstrap"),
+        "count": whole(2),
+        "fay": number,
+        "seed": whole(0, 2**63 - 1),
+    },
+    shorthand="method",
+)
 _DESIGN = Table(
     {
         "weight": text,
         "strata": _columns,
         "psu": _columns,
         "fpc": text,
+        "ssu": _columns,
+        "ssu_fpc": text,
         "lonely_psu": choice("error", "certainty", "centre", "average", "collapse"),
         "replicates": _columns,
         "replicate_method": choice("brr", "fay", "jackknife", "bootstrap", "successive_difference"),
         "fay": number,
         "replicate_scale": one_or_list(number),
         "replicate_centre": choice("estimate", "mean"),
+        "calibrate": _CALIBRATE,
+        "make_replicates": _MAKE_REPLICATES,
         "value": label,
         "denominator": text,
+        "quantile": replace(share, wanted="a number between 0 and 1, such as 0.5 for the median"),
+        "quantile_rule": choice("math", "school", "hf4"),
         "covariance": choice("auto", "full", "shrunk", "diagonal"),
     }
 )

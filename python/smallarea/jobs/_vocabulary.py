@@ -12,6 +12,8 @@ from ._schema import HOMES, READING, SECTIONS
 from ._text import as_toml
 
 _RENAMED = {"poverty.names": "poverty.indicators"}
+# These methods' arguments are the keys of a table within a section.
+_METHODS = {"calibrate": "design.calibrate", "with_replicates": "design.make_replicates"}
 # Most flags are named like their keys. These keys' names would not tell them from others.
 FLAGS = {
     "benchmark.data": "target_data",
@@ -28,6 +30,8 @@ def key_of(part: Part) -> str | None:
     if part.option in _RENAMED:
         return _RENAMED[part.option]
     table, _, name = part.option.rpartition(".")
+    if table in _METHODS:
+        return f"{_METHODS[table]}.{name}"
     if table:
         # A key of an effect, say, has no one path, so it goes by its own name.
         return part.option if table in SECTIONS or part.text == part.option else name

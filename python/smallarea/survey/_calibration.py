@@ -81,8 +81,8 @@ def _read_bounds(bounds: Any) -> tuple[float, float]:
         if is_number(low) and is_number(high) and low < high and high > 0:
             return float(low), float(high)
     raise InputError(
-        f"{bare('bounds')} must be the least and the most that a weight may be multiplied by, such "
-        f"as (0.5, 2), not {bounds!r}."
+        f"{bare('bounds', 'calibrate')} must be the least and the most that a weight may be "
+        f"multiplied by, such as (0.5, 2), not {bounds!r}."
     )
 
 
@@ -95,7 +95,7 @@ class Calibration:
             raise InputError(
                 "Post-stratification takes the counts of one column's categories, or of one tuple "
                 "of columns.",
-                remedy=f"For other totals, use {option('method', 'raking')} or 'linear'.",
+                remedy=f"For other totals, use {option('calibrate.method', 'raking')} or 'linear'.",
             )
         if len(totals.names) > _MOST_VARIABLES and not totals.is_one_margin:
             raise InputError(
@@ -209,10 +209,13 @@ class Calibration:
 
     def _remedy(self, where: str) -> str:
         if self._is_bounded:
-            return f"Widen {option('bounds')}, join small categories, or check the totals."
+            return (
+                f"Widen {option('calibrate.bounds')}, join small categories, or check the totals."
+            )
         if where:
             return "Join small categories, so that each has units in every replicate."
-        return f"Check the totals and their units. {option('method', 'linear')} allows any weights."
+        linear = option("calibrate.method", "linear")
+        return f"Check the totals and their units. {linear} allows any weights."
 
     def _unreached(self, weights: Floats, where: str) -> InputError:
         totals = self.totals

@@ -82,7 +82,7 @@ def _balanced(
         above = next(each for each in range(count, 2 * count + 1) if _has_signs(each))
         raise InputError(
             f"Balanced replicates cannot be made in a set of {count}.",
-            remedy=f"The next number that can is {option('count', above)}.",
+            remedy=f"The next number that can is {option('with_replicates.count', above)}.",
         )
     if needed >= count:  # Random signs keep pairs that share a column from moving together.
         parts *= rng.choice([-1, 1], needed)[pairs]
@@ -125,9 +125,15 @@ def made_replicates(stages: Stages, method: Any, count: Any, fay: Any, seed: int
     """Replicates of uncalibrated weights, which give a total its variance or estimate that."""
     one_of("method", method, _METHODS)
     if fay is not None and method != "fay":
-        raise InputError(f"{option('fay')} goes only with {option('method', 'fay')}.")
+        raise InputError(
+            f"{option('with_replicates.fay')} goes only with "
+            f"{option('with_replicates.method', 'fay')}."
+        )
     if count is not None and method == "jackknife":
-        raise InputError(f"A jackknife has a replicate for each PSU. Leave {bare('count')} out.")
+        raise InputError(
+            "A jackknife has a replicate for each PSU. "
+            f"Leave {bare('count', 'with_replicates')} out."
+        )
     count = None if count is None else whole_number("count", count, 2, _MOST_REPLICATES)
     clusters, weights, rng = stages.clusters, stages.weights, np.random.default_rng(seed)
     can_deviate = (np.bincount(clusters.stratum) > 1) | clusters.is_uncentred
@@ -145,7 +151,8 @@ def made_replicates(stages: Stages, method: Any, count: Any, fay: Any, seed: int
     if len(scales) * len(weights) > _MOST_WEIGHTS:
         raise InputError(
             f"{len(scales):,} replicates of {len(weights):,} weights are too many to hold.",
-            remedy=f"Use {option('method', 'bootstrap')}, with a smaller {option('count')}.",
+            remedy=f"Use {option('with_replicates.method', 'bootstrap')}, with a smaller "
+            f"{option('with_replicates.count')}.",
         )
     changes = stages.mover(np.arange(len(weights)), Grouping.whole(len(weights)))
     values = np.empty((len(weights), len(scales)))

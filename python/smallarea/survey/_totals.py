@@ -9,12 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Sparse, bare, finite_number, option, positive_number
+from ..common import (
+    Floats,
+    InputError,
+    Sparse,
+    bare,
+    finite_number,
+    in_python,
+    option,
+    positive_number,
+)
 from ..data import Grouping, complete_numbers_in, label_text, listing, places_in, show
 
 AGREEING = 1e-9  # Two figures for one total agree if they differ by less than this share.
 _INTERCEPTS = ("(Intercept)", "Intercept")
-_FORM = "as in {'income': 3.9e6, 'sex': {'f': 3100, 'm': 3094}}"
+_FORM = in_python(
+    "as in {'income': 3.9e6, 'sex': {'f': 3100, 'm': 3094}}",
+    "as in { income = 3.9e6, sex = { f = 3100, m = 3094 } }",
+)
 
 
 @dataclass(frozen=True)
@@ -34,7 +46,7 @@ class Totals:
 
         margins, amounts, partial, sizes = _sorted(table, plain_totals(table, totals))
         if size is not None:
-            sizes[bare("size")] = positive_number("size", size)
+            sizes[bare("size", "calibrate")] = positive_number("size", size)
         for by, counts in margins.items():
             if by not in partial:
                 sizes[f"the counts of {show(by)}"] = sum(counts.values())
@@ -49,7 +61,7 @@ class Totals:
             values = complete_numbers_in(table, name, "totals", "Fill it in, or leave it out.")
             parts.append((values[:, None], [total], [show(name)]))
         if not parts:
-            raise InputError(f"{bare('totals')} is empty. Give some, {_FORM}.")
+            raise InputError(f"{bare('totals', 'calibrate')} is empty. Give some, {_FORM}.")
         return cls(
             sparse.hstack([sparse.csr_array(each[0]) for each in parts], format="csr"),
             np.concatenate([each[1] for each in parts], dtype=float),
@@ -70,11 +82,13 @@ def _pairs(given: Any, what: str) -> dict[Any, Any]:
 def plain_totals(table: pd.DataFrame, totals: Any) -> dict[Any, Any]:
     """A copy of the totals as nested dictionaries, which is how a design remembers them."""
     if not isinstance(totals, Mapping | pd.Series):
-        raise InputError(f"{bare('totals')} must map columns to their totals, {_FORM}.")
+        raise InputError(
+            f"{bare('totals', 'calibrate')} must map columns to their totals, {_FORM}."
+        )
     if isinstance(totals, pd.Series) and all(name in table for name in totals.index.names):
         names = tuple(totals.index.names)  # these are one margin's counts, as from value_counts
         totals = {names if len(names) > 1 else names[0]: totals}
-    plain = _pairs(totals, bare("totals"))
+    plain = _pairs(totals, bare("totals", "calibrate"))
     for key, value in plain.items():
         is_crossed = isinstance(value, pd.Series) and isinstance(key, tuple) and len(key) > 1
         if is_crossed and set(value.index.names) == set(key):
@@ -175,7 +189,8 @@ def _margin(
         raise InputError(
             " ".join(problems),
             remedy="Both need the same categories: correct their names, or join small ones. A "
-            f"model matrix's first category needs the population's size, in {option('size')}.",
+            "model matrix's first category needs the population's size, in "
+            f"{option('calibrate.size')}.",
         )
     if (empty := is_sampled & (totals <= 0)).any():
         raise InputError(
