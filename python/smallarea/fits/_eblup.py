@@ -38,8 +38,10 @@ class EblupComparison(Displayed):
 
     def __init__(self, eblup: Eblup, fit: Fit) -> None:
         ours, theirs = eblup.estimates.summary(), fit.estimates.summary()
-        names = {"ours": "the EBLUP", "theirs": "the Bayesian fit", "remedy": _SAME_DATA}
-        theirs = theirs.iloc[match(ours.index, theirs.index, **names)]
+        rows = match(
+            ours.index, theirs.index, ours="the EBLUP", theirs="the Bayesian fit", remedy=_SAME_DATA
+        )
+        theirs = theirs.iloc[rows]
         if len(theirs) != len(fit.estimates) or eblup.estimates.kind != fit.estimates.kind:
             raise InputError(
                 "The EBLUP and the Bayesian fit differ in their areas, or one is of means and the "
@@ -166,7 +168,7 @@ class Eblup(Fitted):
         provenance, coefficients = self._data.provenance, self.coefficients
         figures = {f"variance({name})": value for name, value in self.variances.items()}
         others = self._data.parameters.summary()["estimate"].iloc[len(coefficients) :]
-        figures |= others.iloc[len(self.variances) :].to_dict()
+        figures |= {str(name): value for name, value in others.iloc[len(self.variances) :].items()}
         lines = [
             "EBLUP of " + str(provenance.model).partition("\n")[0],
             str(provenance.eblup),

@@ -110,7 +110,7 @@ class _Profile:
         weight = 1 / (variance + data.variances)
         weighted = data.columns.T * weight
         information = weighted @ data.columns
-        coefficients = np.linalg.solve(information, weighted @ data.outcome)
+        coefficients = np.asarray(np.linalg.solve(information, weighted @ data.outcome))
         return weight, information, coefficients, data.outcome - data.columns @ coefficients
 
     def value(self, variance: float) -> float:

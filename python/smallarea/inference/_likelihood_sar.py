@@ -227,8 +227,8 @@ class SpatialAreas:
         through = _factor(prior)[0].solve(turned.T).T
         # These are `kept` times the derivatives of the effects' covariance, in each parameter.
         slopes = inverse, -variance * through
-        spread = kept @ self._padded(self.design @ fit.covariance_root / unit)
-        design = self._padded(self.design @ fit.covariance_root / unit) * precision
+        design = self._padded(self.design @ fit.covariance_root / unit)
+        spread, design = kept @ design, precision * design
         projected = [precision * (each - spread @ (design.T @ each)) for each in slopes]
         information = [[np.einsum("ij,ji", a, b) / 2 for a in projected] for b in projected]
         # An expansion in rho means nothing at its limit, or without any variance. It is then held.

@@ -47,7 +47,9 @@ def _squared_sine(angle: Floats) -> Floats:
 def _squared_sine_mean(mean: Floats, variance: Floats) -> Floats:
     """The mean over the whole line. An angle far out of range is held, or it would fold back."""
     sd = np.sqrt(variance)
-    return (1 - np.exp(-2 * variance) * np.cos(2 * np.clip(mean, -sd, np.pi / 2 + sd))) / 2
+    angle = np.clip(mean, -sd, np.pi / 2 + sd)
+    share: Floats = (1 - np.exp(-2 * variance) * np.cos(2 * angle)) / 2
+    return share
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,16 @@ def test_the_highest_of_two_maxima_is_found(far, is_high):
     assert fit_fay_herriot(y, psi, x).variance == pytest.approx(wanted, 1e-6)
 
 
+@pytest.mark.parametrize("count", [3, 4, 5, 40, 3001])
+def test_residuals_and_their_chi_squared_test(count):
+    table = small_table(count)
+    y, x, psi, _ = arrays(table)
+    eblup = area_model(table).eblup("ml")
+    residuals = (y - x @ eblup.coefficients["estimate"]) / np.sqrt(eblup.variance + psi)
+    assert_allclose(eblup.diagnostics().residuals, residuals, atol=1e-10)
+    assert eblup.diagnostics().p_value == pytest.approx(stats.chi2.sf(sum(residuals**2), count - 2))
+
+
 def test_a_start_changes_nothing(areas):
     y, x, psi, seen = arrays(areas)
     plain = fit_fay_herriot(y[seen], psi[seen], x[seen])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,6 +59,14 @@ def _corrected(plain: Floats, correction: Floats, least: Floats) -> tuple[Floats
     """
     fails = plain + correction < least * (1 - 1e-9)
     return np.where(fails, plain, plain + correction), fails
+
+
+def _chi_squared_tail(value: float, degrees: int) -> float:
+    """The tail is a finite sum. Importing SciPy's would take several times as long as the fit."""
+    half = max(value / 2, 1e-300)
+    powers = np.arange(degrees % 2 / 2, degrees / 2 - 0.5)
+    logs = powers * math.log(half) - half - [math.lgamma(each + 1) for each in powers]
+    return min(float(np.exp(logs).sum()) + degrees % 2 * math.erfc(math.sqrt(half)), 1.0)
 
 
 @dataclass(frozen=True)
@@ -146,8 +155,6 @@ class _Fitted:
         )
 
     def checks(self) -> ModelChecks:
-        from scipy.special import chdtrc
-
         problem, fit, order = self.problem, self.fit, self.problem.source.rows.order
         synthetic = problem.transform.inverse(fit.synthetic) * problem.data.divisor
         columns = {
@@ -156,7 +163,9 @@ class _Fitted:
             "shrinkage": self.errors.shrinkage,
         }
         return ModelChecks(
-            float(chdtrc(problem.sampled.sum() - len(fit.coefficients), self.errors.misfit)),
+            _chi_squared_tail(
+                self.errors.misfit, int(problem.sampled.sum()) - len(fit.coefficients)
+            ),
             pd.DataFrame(columns, index=problem.data.table.index).iloc[np.argsort(order)],
             extrapolated=extrapolated_areas([(problem.design, problem.sampled)], order),
             samples=(problem.facts,),
