@@ -122,6 +122,8 @@ class Eblup(Fitted):
     log_likelihood : float
         The full likelihood at the estimates, whichever method made them. Under a transformation
         it is that of the transformed outcome.
+    restricted_log_likelihood : float or None
+        What a unit model's REML maximised. It cannot compare models whose covariates differ.
     aic, bic, kic : float
         Minus twice that, plus 2, log(observations) or 3 for each parameter. Lower is better.
     seed : int or None
@@ -136,6 +138,7 @@ class Eblup(Fitted):
         self.variances: dict[str, float] = dict(details["variances"])
         self.variance = next(iter(self.variances.values()))
         self.log_likelihood: float = details["log_likelihood"]
+        self.restricted_log_likelihood: float | None = details["restricted_log_likelihood"]
         self.aic: float = details["aic"]
         self.bic: float = details["bic"]
         self.kic: float = details["kic"]

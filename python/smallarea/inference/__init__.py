@@ -23,3 +23,4 @@ from ._loo import (
     outcomes_loo,
 )
 from ._nested import NestedErrorFit, NestedErrorSums
+from ._nested_prediction import NestedErrorPredictor

@@ -144,6 +144,14 @@ class NestedErrorSums:
             restricted,
         )
 
+    def log_likelihood(self, fit: NestedErrorFit) -> float:
+        """The full likelihood at the fit's estimates, whichever method made them."""
+        ratio = fit.area_variance / fit.unit_variance
+        squares = self._profile(ratio, restricted=False).factor[-1, -1] ** 2
+        determinant = np.log1p(self.counts * ratio).sum()
+        determinant += self.counts.sum() * np.log(2 * np.pi * fit.unit_variance)
+        return float(-(determinant + squares / fit.unit_variance) / 2)
+
     def variance_errors(self, fit: NestedErrorFit) -> tuple[Floats, Floats]:
         """The asymptotic covariance and bias of the estimates of (area variance, unit variance).
 

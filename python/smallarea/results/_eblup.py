@@ -43,6 +43,7 @@ class EblupResults:
     variances: Mapping[str, tuple[float, float]]
     correlations: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     log_likelihood: float
+    restricted_log_likelihood: float | None = None
     observations: int  # the number that BIC counts
     seed: int | None = None  # of any bootstrap
     transform: str = "identity"  # the scale of the parameters and the residuals
@@ -77,6 +78,7 @@ class EblupResults:
             "variances": {name: float(value) for name, (value, _) in self.variances.items()},
             "coefficients": len(self.coefficients),
             "log_likelihood": float(self.log_likelihood),
+            "restricted_log_likelihood": self.restricted_log_likelihood,
             **information_criteria(float(self.log_likelihood), len(parameters), self.observations),
         }
         results, sampler = Results(self.estimates, details), pd.DataFrame()

@@ -215,6 +215,11 @@ class LinearPredictor:
         shift = values @ offset
         return times_in_place(values, transform / self.scale.unit), shift
 
+    @property
+    def coefficient_map(self) -> tuple[pd.Series, Floats]:
+        """The named offsets and the matrix that take the sampler's coefficients to the user's."""
+        return pd.Series(self._coefficients.offset, self._names), self._coefficients.transform
+
     def moved_by(self, direction: Floats) -> list[str]:
         """The user's coefficients that a direction among the sampler's changes."""
         transform = self._coefficients.transform

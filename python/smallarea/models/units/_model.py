@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, one_of, option, true_or_false, warn
+from ...common import Floats, InputError, Integers, one_of, option, recording, true_or_false, warn
 from ...data import (
     DesignMatrix,
     Grouping,
@@ -22,7 +22,7 @@ from ...data import (
     require_rowwise,
     split_formula,
 )
-from ...fits import MethodComparison, UnitFit
+from ...fits import Eblup, MethodComparison, UnitFit
 from ...inference import Settings
 from ...io import CensusFile
 from ...results import Targets
@@ -49,6 +49,7 @@ from ...survey import Design, Handling, SampleFacts
 from .._checks import separation
 from .._microdata import require_other_names, respondents_design
 from .._model import Model, remembered, snapshot
+from ._eblup import EblupSettings, eblup_results, require_eblup
 from ._finite import FinitePopulation
 from ._folsom import FolsomObservations
 from ._observations import EstimatingFunctions, Sample, informativeness
@@ -297,7 +298,7 @@ class UnitModel(Model[UnitFit]):
             f"areas{unsampled}{', finite' if is_finite else ''}){chosen}"
         )
 
-    def _sample_facts(self) -> list[SampleFacts]:
+    def _sample_facts(self, *, by_eblup: bool = False) -> list[SampleFacts]:
         units, rows = self._sample.units, self._sample.predictor.rows
         observed = units if self._incomes is None else self._incomes.observed
         facts = SampleFacts.of_respondents(
@@ -314,10 +315,10 @@ class UnitModel(Model[UnitFit]):
             ],
             left_out=units.missing,
         )
-        by_design = f"Use {option('model.method', 'efgl')}."
+        by_design = f"Use {'the Bayesian fit with ' * by_eblup}{option('model.method', 'efgl')}."
         handling = Handling(
             ignored_weights=by_design if self._method == "unweighted" else None,
-            ignored_clusters=None if self._method == "efgl" else by_design,
+            ignored_clusters=None if self._method == "efgl" and not by_eblup else by_design,
             ignored_skewness=f"Use {option('family', 'gamma')} for a positive amount."
             if units.family.link.is_identity and self._incomes is None
             else None,
@@ -397,6 +398,32 @@ class UnitModel(Model[UnitFit]):
             With a `transform`, it shares out the census by area. The draws stay the same.
         """
         return self._fitted(Settings.checked(draws, chains, seed, threads, progress, executor))
+
+    def eblup(
+        self,
+        method: str = "reml",
+        *,
+        mse: str | None = None,
+        bootstrap: int | None = None,
+        seed: int | None = None,
+    ) -> Eblup:
+        """The nested-error EBLUP, or with weights You and Rao's pseudo-EBLUP. It uses no priors.
+
+        Parameters
+        ----------
+        method : {"reml", "ml"}
+        mse : {"analytic", "bootstrap"}, optional
+            By default it is analytic, unless `bootstrap` is given.
+        bootstrap, seed : int, optional
+            The bootstrap's number of replicates, by default 200, and its seed, by default 0.
+        """
+        settings = EblupSettings.checked(method, mse, bootstrap, seed)
+        require_eblup(self._options, self._given_collapse)
+        totals = AreaTotals(self._sample, self._weight, self._joined(), None, self._method, False)
+        targets = PopulationMeans(totals, self._population, self._means, self._finite)
+        with recording() as raised:
+            results = eblup_results(targets, settings, self._sample_facts(by_eblup=True))
+        return self._as_eblup(results, raised)
 
     def _with_method(self, method: str) -> UnitModel:
         if method == self._method:

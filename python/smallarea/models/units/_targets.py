@@ -19,6 +19,7 @@ from ...results import (
     FitData,
     Loo,
     ModelChecks,
+    NormalErrors,
     Part,
     Results,
     Run,
@@ -257,20 +258,23 @@ class PopulationMeans(Targets):
         known = self.population.averaging(groups) @ self.finite.known(groups)
         return np.where(np.isnan(known), self._range(len(groups)), known)
 
-    def _estimates(self, groups: Grouping, values: Floats, **known: Any) -> EstimatesData:
+    def _estimates(
+        self, groups: Grouping, values: Floats | NormalErrors, **known: Any
+    ) -> EstimatesData:
         table, limits = self.population.described(groups), self._limits(groups)
         return EstimatesData._trusted(
             values, table, size=self.population.size, limits=limits, **known
         )
 
-    def results(self, run: Run, threads: int) -> Results:
+    def area_estimates(self, values: Floats | NormalErrors) -> EstimatesData:
         areas, sample = self.population.areas, self.totals.sample
         places = areas.labels.get_indexer(sample.areas.labels)
         direct = sample.units.direct(Grouping(areas.labels, places[sample.areas.codes]))
-        estimates, (screening,) = (
-            self._estimates(areas, run.parts[0], direct=direct),
-            run.screenings,
-        )
+        return self._estimates(areas, values, direct=direct)
+
+    def results(self, run: Run, threads: int) -> Results:
+        areas = self.population.areas
+        estimates, (screening,) = self.area_estimates(run.parts[0]), run.screenings
         if self.means.link.name == "log":
             warn_of_dominant_draws(estimates, screening.mean, screening.largest)
         return Results(estimates, self.totals.judged(run.draws, areas.labels, threads))
