@@ -19,6 +19,10 @@ _RATIO_STEP = 8  # the factor between the ratios of the variances that are tried
 _LARGEST_RATIO = 1e14
 
 
+def _triangle(rows: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(rows, mode="r"), dtype=float)
+
+
 class NestedErrorFit(NamedTuple):
     coefficients: Floats
     covariance: Floats  # of the coefficients, at the estimated variances
@@ -51,10 +55,10 @@ class NestedErrorSums:
     def of(cls, outcome: Floats, columns: Floats, areas: Integers) -> NestedErrorSums:
         """`areas` numbers each unit's area. The `columns` must be linearly independent."""
         codes = np.unique(areas, return_inverse=True)[1]
-        counts, values = np.bincount(codes) * 1.0, np.column_stack([columns, outcome])
+        counts, values = np.bincount(codes).astype(float), np.column_stack([columns, outcome])
         means = np.column_stack([np.bincount(codes, column) / counts for column in values.T])
         values -= means[codes]
-        return cls(counts, means, np.linalg.qr(values, mode="r"))
+        return cls(counts, means, _triangle(values))
 
     def keeping(self, columns: Any) -> NestedErrorSums:
         """The statistics of the model that has only the columns at those positions."""
@@ -72,7 +76,7 @@ class NestedErrorSums:
         is_many = areas > 2 * (self.width + 1)
         rows, counts = [self.means[~is_many[codes]]], [self.counts[~is_many[codes]]]
         for code in np.flatnonzero(is_many):
-            rows.append(np.linalg.qr(self.means[codes == code], mode="r"))
+            rows.append(_triangle(self.means[codes == code]))
             counts.append(np.full(self.width + 1, distinct[code]))
         return np.vstack(rows), np.concatenate(counts)
 
@@ -102,7 +106,7 @@ class NestedErrorSums:
         (rows, counts), width = self._by_count, self.width
         precision = counts / (1 + counts * ratio)
         stacked = np.vstack([self.within, np.sqrt(precision)[:, None] * rows])
-        factor = np.linalg.qr(stacked, mode="r")
+        factor = _triangle(stacked)
         inverse = np.linalg.inv(factor[:width, :width])
         coefficients = inverse @ factor[:width, width]
         freedom = self.counts.sum() - restricted * width
@@ -162,7 +166,7 @@ class NestedErrorSums:
         slopes = np.array([counts, np.ones(len(counts))]) / totals
         information = slopes @ slopes.T / 2
         information[1, 1] += np.sum(counts - 1) / unit**2 / 2
-        covariance = np.linalg.inv(information)
+        covariance = np.linalg.inv(information).astype(float)
         if fit.restricted:
             return covariance, np.zeros(2)
         means, within = self.means[:, :-1], self.within[:, :-1]

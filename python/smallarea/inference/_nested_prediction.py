@@ -78,7 +78,7 @@ class NestedErrorPredictor:
     def predict(self, outcome: Floats, fit: NestedErrorFit) -> NestedErrorPrediction:
         (slopes, between), observed = self._equations(fit), self._means(outcome)
         totals = (self.weight * outcome) @ self._centred + (between * observed) @ self._sample_means
-        coefficients, gamma = np.linalg.solve(slopes, totals), 1 - self.shrinkage(fit)
+        coefficients, gamma = np.linalg.solve(slopes, totals).astype(float), 1 - self.shrinkage(fit)
         synthetic = self.population_means @ coefficients
         residuals = observed - self._sample_means @ coefficients
         estimates = synthetic + (gamma + self._fraction * (1 - gamma)) * residuals

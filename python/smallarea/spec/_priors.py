@@ -246,6 +246,16 @@ class Priors:
             )
             raise InputError(f"Give {either}: they describe the same thing.")
 
+    @property
+    def _informative(self) -> list[str]:
+        """The arguments that state any prior but a flat one."""
+
+        def is_informative(given: object) -> bool:
+            priors = given.values() if isinstance(given, Mapping) else [given]
+            return any(not (prior is None or isinstance(prior, Flat)) for prior in priors)
+
+        return [name for name, given in vars(self).items() if is_informative(given)]
+
     def _of_changes(self) -> Priors:
         """An update's effects are changes, which may be named as its parameters name them."""
         sd, variance = (

@@ -51,7 +51,8 @@ def test_the_corn_data_give_the_figures_of_rs_sae(case):
     found = [*table["estimate"], *finite.variances.values(), finite.restricted_log_likelihood]
     np.testing.assert_allclose(found, stated["value"], rtol=1e-6)
     np.testing.assert_allclose(table["se"], stated["se"][:3], rtol=1e-6)
-    effects = figures(plain)[0] - plain.diagnostics().synthetic
+    means = model._population.table[["CornPix", "SoyBeansPix"]].to_numpy()
+    effects = figures(plain)[0] - means @ found[1:3] - found[0]
     np.testing.assert_allclose(effects, areas["effect"], rtol=1e-6)
     if case.startswith("Corn"):
         ratios = figures(model.eblup(bootstrap=1000, seed=1))[1] / areas["bootstrap_mse"]
@@ -246,6 +247,7 @@ def test_clusters_are_warned_of_unless_they_are_the_areas():
         ({"effects": [sa.IID("district")]}, "'district'"),
         ({"effects": [sa.IID("area", slope="x")]}, "slope='x'"),
         ({"effects": [sa.AR1("area")]}, "AR1"),
+        ({"priors": sa.Priors(sd=sa.HalfNormal(1))}, "priors"),
     ],
 )
 def test_a_model_without_an_eblup_names_the_part_in_the_way(options, part):

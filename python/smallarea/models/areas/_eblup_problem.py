@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ...inference import (
     SpatialAreas,
     Transform,
 )
-from ...spec import SAR, AreaData, Effect, Flat
+from ...spec import SAR, AreaData, Effect
 from ...survey import SampleFacts
 from ._data import AreaOutcome
 
@@ -28,11 +27,6 @@ def _no_eblup(part: str, remedy: str) -> InputError:
     return InputError(
         f"This model has no EBLUP, because of {part}.", remedy=f"{remedy}, or use the Bayesian fit."
     )
-
-
-def _is_informative(given: Any) -> bool:
-    priors = given.values() if isinstance(given, Mapping) else [given]
-    return any(not (prior is None or isinstance(prior, Flat)) for prior in priors)
 
 
 def _require_eblup(outcomes: Sequence[AreaOutcome], effects: Sequence[Effect]) -> None:
@@ -60,7 +54,7 @@ def _require_eblup(outcomes: Sequence[AreaOutcome], effects: Sequence[Effect]) -
             "its correlated sampling errors",
             f"Give only their variances (from a design, {option('covariance', 'diagonal')})",
         )
-    if given := [name for name, each in vars(outcome.priors).items() if _is_informative(each)]:
+    if given := outcome.priors._informative:
         part = f"its {bare('priors')} for the {' and '.join(given)}, which an EBLUP would ignore"
         raise _no_eblup(part, "Leave them out")
 

@@ -35,10 +35,13 @@ def require_eblup(options: Mapping[str, Any], collapse: Any) -> None:
     parts += [f"the effect {each!r}" for each in options["effects"]]
     if collapse is not None:
         parts.append(option("collapse", collapse))
+    if given := options["priors"]._informative:
+        parts.append(f"its {bare('priors')} for the {' and '.join(given)}")
     if parts:
         raise InputError(
             f"This model has no EBLUP, because of {' and '.join(parts)}. A unit model's EBLUP "
-            "needs an untransformed normal outcome, and one independent effect for each area.",
+            "needs an untransformed normal outcome and one independent effect for each area, and "
+            "it takes no priors.",
             remedy=f"Leave {'those' if parts[1:] else 'that'} out, or use the Bayesian fit.",
         )
 

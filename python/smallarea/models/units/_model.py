@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, one_of, option, recording, true_or_false, warn
+from ...common import Floats, Integers, one_of, option, recording, warn
 from ...data import (
     DesignMatrix,
     Grouping,
@@ -33,7 +33,6 @@ from ...spec import (
     UNIT_SD,
     BoundEffect,
     Effect,
-    Family,
     LinearPredictor,
     Means,
     Observations,
@@ -54,7 +53,7 @@ from ._finite import FinitePopulation
 from ._folsom import FolsomObservations
 from ._observations import EstimatingFunctions, Sample, informativeness
 from ._population import Population
-from ._sample import Units, only_joined, partners, read_collapse
+from ._sample import Units, check_options, only_joined, partners, read_collapse
 from ._targets import AreaTotals, PopulationMeans
 from .poverty._incomes import LARGEST_SD, Incomes, IncomeTargets
 from .poverty._shape import ShapedObservations
@@ -155,7 +154,7 @@ class UnitModel(Model[UnitFit]):
         distribution = FAMILIES[one_of("family", family, dict.fromkeys(["normal", *FAMILIES]))]
         amounts = {"trials": trials, "exposure": exposure}
         self._method = one_of("method", method, _METHODS)
-        _check_options(design, distribution, method, collapse, unit_effect)
+        check_options(design, distribution, method, collapse, unit_effect)
         self._outcome, terms = split_formula(
             formula,
             f"For incomes, use {option('transform', 'shifted_log')}. Or transform it in the table; "
@@ -407,7 +406,7 @@ class UnitModel(Model[UnitFit]):
         bootstrap: int | None = None,
         seed: int | None = None,
     ) -> Eblup:
-        """The nested-error EBLUP, or with weights You and Rao's pseudo-EBLUP. It uses no priors.
+        """The nested-error EBLUP, or with weights You and Rao's pseudo-EBLUP.
 
         Parameters
         ----------
@@ -461,25 +460,3 @@ class UnitModel(Model[UnitFit]):
         if model._incomes is not None:
             unweighted = model._incomes.predictor.at_centre(unweighted)
         return MethodComparison(fits, informativeness(model._sample, unweighted.latent))
-
-
-def _check_options(
-    design: Any, family: Family, method: str, collapse: Any, unit_effect: Any
-) -> None:
-    if not isinstance(design, Design):
-        raise InputError(
-            "design must be a Design: wrap the sample, as in Design(sample, weight='w')."
-        )
-    if collapse is not None and method != "efgl":
-        raise InputError(
-            f"{option('collapse')} joins the estimating functions of "
-            f"{option('model.method', 'efgl')}.",
-            remedy="Leave it out.",
-        )
-    true_or_false("unit_effect", unit_effect)
-    if unit_effect and (family.has_dispersion or method != "unweighted"):
-        raise InputError(
-            f"{option('unit_effect')} is for {option('family', 'bernoulli')} with "
-            f"{option('model.method', 'unweighted')}, or for another family that has no dispersion "
-            "of its own."
-        )

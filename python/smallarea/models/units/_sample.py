@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, Mask, whole_number
+from ...common import Floats, InputError, Integers, Mask, option, true_or_false, whole_number
 from ...data import Grouping, reading
 from ...results import DirectEstimates
 from ...spec import FAMILIES, Family, PredictorScale
@@ -186,3 +186,25 @@ def only_joined(groups: Integers, counts: Floats) -> Integers:
     numbers = np.full(len(groups), -1)
     numbers[is_joined] = pd.factorize(groups[is_joined])[0]
     return numbers
+
+
+def check_options(
+    design: Any, family: Family, method: str, collapse: Any, unit_effect: Any
+) -> None:
+    if not isinstance(design, Design):
+        raise InputError(
+            "design must be a Design: wrap the sample, as in Design(sample, weight='w')."
+        )
+    if collapse is not None and method != "efgl":
+        raise InputError(
+            f"{option('collapse')} joins the estimating functions of "
+            f"{option('model.method', 'efgl')}.",
+            remedy="Leave it out.",
+        )
+    true_or_false("unit_effect", unit_effect)
+    if unit_effect and (family.has_dispersion or method != "unweighted"):
+        raise InputError(
+            f"{option('unit_effect')} is for {option('family', 'bernoulli')} with "
+            f"{option('model.method', 'unweighted')}, or for another family that has no dispersion "
+            "of its own."
+        )
