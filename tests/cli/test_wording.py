@@ -185,6 +185,8 @@ def test_every_option_that_a_message_names_exists():
     keys = {title: set(section.keys) for title, section in _schema._SECTIONS.items()}
     keys["model"], keys["built_in"] = set(_schema.MODEL_KEYS), set(_schema._BUILT_IN.keys)
     keys["poverty"].add("names")  # A job calls them its indicators.
+    keys["calibrate"] = set(_schema._CALIBRATE.keys)
+    keys["with_replicates"] = set(_schema._MAKE_REPLICATES.keys)
     for title, types in {
         "effects": _schema._EFFECTS,
         "variance_model": _schema._VARIANCE_MODELS,

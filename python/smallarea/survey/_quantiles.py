@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, bare, one_of, probability
+from ..common import Floats, InputError, Integers, Mask, one_of, probability
 from ..data import Grouping, is_number, numbers_in, quotient
 from ._estimates import DomainEstimates
 from ._samples import DesignSamples
@@ -99,7 +99,7 @@ def _probabilities(p: Any) -> Floats:
     is_sound = all(is_number(each) and 0 < each < 1 for each in listed)
     if not (listed and is_sound and len(set(listed)) == len(listed)):
         raise InputError(
-            f"{bare('p')} must be a number between 0 and 1 (0.5 for the median), or a list of "
+            f"p must be a number between 0 and 1 (0.5 for the median), or a list of "
             f"different ones, not {p!r}."
         )
     return np.array(listed, dtype=float)
@@ -141,7 +141,7 @@ def quantile_estimates(
     shares, tail = _probabilities(p), (1 + probability("level", level)) / 2
     one_of("rule", rule, _RULES)
     if df is not None and not (is_number(df) and df > 0):
-        raise InputError(f"{bare('df')} must be a positive number, or infinity, not {df!r}.")
+        raise InputError(f"df must be a positive number, or infinity, not {df!r}.")
     design._require_no_negative_weight("A quantile")
     values = numbers_in(design._table, y, "y")
     units, domains = design._domains([y], np.isnan(values), by)
