@@ -129,7 +129,7 @@ def coverage() -> None:
     print(pd.DataFrame(rows).agg(["mean", "min", "max"]).T.to_string())
 
 
-def crossed(seeds: int = 40, counties: int = 300) -> None:
+def crossed(seeds: int = 20, counties: int = 200) -> None:
     """The Monte Carlo errors come from the spread between seeds."""
     rows, levels = [], [["state", "age"], ["region", "age"]]
     for seed in range(seeds):

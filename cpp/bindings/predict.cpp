@@ -54,13 +54,6 @@ void bind_predict(py::module_& module) {
   py::class_<KnownTotals>(module, "KnownTotals")
       .def(py::init<Partition, Vector>(), "partition"_a, "total"_a);
   module.def("raked_levels", raked_levels, "levels"_a, "known"_a, "totals"_a, "crossed"_a);
-  module.def(
-      "ratio_adjusted",
-      [](const std::vector<Partition>& levels, const std::optional<KnownTotals>& known,
-         const std::vector<Vector>& totals) {
-        return raked_levels(levels, known, totals, 0).first;
-      },
-      "levels"_a, "known"_a, "totals"_a);
 
   py::class_<HierarchyRecord>(module, "HierarchyRecord")
       .def_readonly("blocks", &HierarchyRecord::blocks)

@@ -32,7 +32,7 @@ def _checked_matrix(scale: Any) -> Floats:
     )
 
 
-def _in_order(scale: Mapping[str, Any], names: Sequence[str]) -> list[Any]:
+def _in_order(scale: Mapping[Any, Any], names: Sequence[Any]) -> list[Any]:
     rows = [scale[name] for name in names]
     return [[row.get(name) for name in names] if isinstance(row, Mapping) else row for row in rows]
 
