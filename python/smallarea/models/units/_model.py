@@ -155,8 +155,8 @@ class UnitModel(Model[UnitFit]):
         _check_options(design, distribution, method, collapse, unit_effect)
         self._outcome, terms = split_formula(
             formula,
-            f"For incomes, use {option('transform', 'shifted_log')}. Or transform it in the table; "
-            "the estimates are then means of that.",
+            "Transform it in the table; the estimates are then means of that. For incomes, use "
+            f"{option('transform', 'shifted_log')} instead.",
         )
         effects = listed_effects(effects)
         shared = arranged(effects, [IID(area)])
