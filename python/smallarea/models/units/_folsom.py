@@ -70,7 +70,8 @@ class _Moving:
         """The slopes of the coefficients' equations under that weight, as the effects follow."""
         pull = weight * self._information
         totals: Floats = self._areas.matrix(pull) @ self._columns
-        return weighted_gram(self._columns, pull) - totals.T @ self._response
+        slopes: Floats = weighted_gram(self._columns, pull) - totals.T @ self._response
+        return slopes
 
     def _sandwich(self) -> tuple[Floats, Floats]:
         """The coefficients' covariance, and the matrix that makes the census equations a score."""
@@ -84,12 +85,12 @@ class _Moving:
 
     def _with_prior(self, precision: Floats) -> Floats:
         prior = self._sample.predictor.coefficient_prior[1]
-        covariance: Floats = np.linalg.inv(precision + prior)
-        return covariance
+        return np.linalg.inv(precision + prior).astype(float)
 
     def _predictors(self, step: Floats) -> Floats:
         """How far a step of the coefficients moves each unit's predictor."""
-        return self._columns @ step - (self._response @ step)[self._areas.codes]
+        moves: Floats = self._columns @ step - (self._response @ step)[self._areas.codes]
+        return moves
 
     def solve(self) -> bool:
         """Takes Newton's steps towards the census equations, and says whether it arrived."""
