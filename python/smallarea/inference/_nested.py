@@ -119,7 +119,7 @@ class NestedErrorSums:
         if restricted:
             deviance += 2 * np.log(np.abs(np.diag(factor)[:width])).sum()
             slope += np.sum((precision[:, None] * rows[:, :width] @ inverse) ** 2)
-        return _Profile(ratio, factor, coefficients, variance, -deviance / 2, slope / 2)
+        return _Profile(ratio, factor, coefficients, variance, -deviance / 2, float(slope) / 2)
 
     def fit(self, *, restricted: bool) -> NestedErrorFit:
         """Maximises the likelihood, or with `restricted` REML's, over all its local maxima."""
