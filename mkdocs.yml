@@ -64,6 +64,7 @@ nav:
       - graphs.md
   - Models:
       - area-models.md
+      - covariates.md
       - unit-models.md
       - eblup.md
       - poverty-maps.md

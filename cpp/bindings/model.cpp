@@ -73,9 +73,13 @@ void bind_effects(py::module_& module) {
       },
       "kind"_a, "size"_a, "parameters"_a, "matrices"_a = py::tuple(), "vectors"_a = py::tuple());
   module.def("inverse_diagonal", inverse_diagonal, "matrix"_a, Unlocked());
+  py::class_<Horseshoe>(module, "Horseshoe")
+      .def(py::init<Indices, double, double>(), "columns"_a, "global_scale"_a, "slab"_a);
   py::class_<Prior>(module, "Prior")
-      .def(py::init<Vector, SparseMatrix, std::vector<std::shared_ptr<const Effect>>>(),
-           "coefficient_mean"_a, "coefficient_precision"_a, "effects"_a);
+      .def(py::init<Vector, SparseMatrix, std::vector<std::shared_ptr<const Effect>>,
+                    std::optional<Horseshoe>>(),
+           "coefficient_mean"_a, "coefficient_precision"_a, "effects"_a,
+           "horseshoe"_a = py::none());
 }
 
 void bind_area_models(py::module_& module) {

@@ -3,6 +3,7 @@
 #include "smallarea/approx/area.hpp"
 #include "smallarea/approx/blocks.hpp"
 #include "smallarea/approx/multivariate.hpp"
+#include "smallarea/approx/shrinkage.hpp"
 #include "smallarea/mcmc/sampler.hpp"
 
 namespace smallarea::bindings {
@@ -39,6 +40,20 @@ py::tuple run_chains(Sampler& sampler, Index chains, Index draws, Index sweeps_p
 template <class Type, class... Arguments>
 std::shared_ptr<Approximation> approximate(const Arguments&... arguments) {
   return std::make_shared<Type>(arguments...);
+}
+
+std::shared_ptr<Approximation> approximate_area_model(const LatentModel& model,
+                                                      const Control& control) {
+  return approximate_shrunk(model, control, [&](const LatentModel& each) {
+    return approximate<AreaApproximation>(each, control);
+  });
+}
+
+std::shared_ptr<Approximation> approximate_joint_model(const JointModel& model, const Vector& start,
+                                                       const Control& control) {
+  return approximate_shrunk(model, control, [&](const JointModel& each) {
+    return approximate<JointApproximation>(each, start, control);
+  });
 }
 
 Vector typical_draw(const Approximation& approximation) {
@@ -79,10 +94,9 @@ void bind_sampling(py::module_& module) {
       .def_property_readonly("typical", typical_draw)
       .def_property_readonly("parameter_names", parameter_names)
       .def("joint_likelihood", joint_likelihood);
-  module.def("approximate_by_area", approximate<AreaApproximation, LatentModel, Control>, "model"_a,
-             "control"_a, Unlocked());
-  module.def("approximate_jointly", approximate<JointApproximation, JointModel, Vector, Control>,
-             "model"_a, "start"_a, "control"_a, Unlocked());
+  module.def("approximate_by_area", approximate_area_model, "model"_a, "control"_a, Unlocked());
+  module.def("approximate_jointly", approximate_joint_model, "model"_a, "start"_a, "control"_a,
+             Unlocked());
   module.def("approximate_multivariate",
              approximate<MultivariateApproximation, OutcomeModel, OutcomeLevel, Control>, "model"_a,
              "level"_a, "control"_a, Unlocked());

@@ -19,7 +19,7 @@ from .fits import (
     UnitFit,
     compare,
 )
-from .models import AreaModel, BlockModel, CellModel, UnitModel, load
+from .models import AreaModel, BlockModel, CellModel, Selection, UnitModel, load
 from .reporting import Verdict
 from .results import (
     BenchmarkCost,
@@ -39,6 +39,7 @@ from .spec import (
     Flat,
     HalfCauchy,
     HalfNormal,
+    Horseshoe,
     InverseGamma,
     InverseWishart,
     Normal,
@@ -112,6 +113,7 @@ __all__ = [
     "GroupedDirect",
     "HalfCauchy",
     "HalfNormal",
+    "Horseshoe",
     "IncomeDiagnostics",
     "Indicators",
     "InputError",
@@ -124,6 +126,7 @@ __all__ = [
     "Normal",
     "Priors",
     "RandomWalk",
+    "Selection",
     "SmoothedVariance",
     "TopDown",
     "TwoStage",

@@ -99,9 +99,16 @@ class AreaOutput(Output):
         unsampled_scale: Floats | None = None,
     ) -> None: ...
 
+class Horseshoe:
+    def __init__(self, columns: Integers, global_scale: float, slab: float) -> None: ...
+
 class Prior:
     def __init__(
-        self, coefficient_mean: Floats, coefficient_precision: Sparse, effects: Sequence[Effect]
+        self,
+        coefficient_mean: Floats,
+        coefficient_precision: Sparse,
+        effects: Sequence[Effect],
+        horseshoe: Horseshoe | None = None,
     ) -> None: ...
 
 class StudentTails:

@@ -357,6 +357,32 @@ struct MultivariateTuning {
   double sd_step = 2.5;
 };
 
+struct ShrinkageTuning {
+  // A move of a horseshoe's scales makes this many passes over them, which together cost about as
+  // much as the factorisation that follows.
+  int passes = 6;
+  // This share of a local scale's proposals come from its prior, which suits the small ones...
+  double prior_share = 0.75;
+  // ...and the rest are steps of this sd in its log, which suit the large.
+  double local_step = 1.5;
+  // Given p local scales, the log of the global one has an sd of sqrt(2 / p). Its steps are 2.4
+  // times that, which is near the best in one dimension.
+  double global_step = 3.4;
+  // When the small scales move with it, only the few large ones hold it back.
+  double stretch_step = 0.7;
+  // Columns that are correlated more than this are offered each other's scales.
+  double rival_correlation = 0.5;
+  // The move is shortened until it is accepted this often...
+  double acceptance = 0.35;
+  // ...and in a safeguard sweep it is repeated at this share of its length, which cannot stick.
+  double cautious_length = 0.03;
+  // An approximation is refitted this many times, since the scales and the sds depend on each
+  // other.
+  int settling_rounds = 3;
+  // The typical scales are averaged over this many moves.
+  int settling_runs = 40;
+};
+
 struct Tuning {
   ScheduleTuning schedule;        // which moves a chain makes in each sweep
   JumpTuning jumps;               // the moves of the hyperparameters
@@ -370,6 +396,7 @@ struct Tuning {
   BlockTuning blocks;  // the linearisation of groups of blocks, and the moves of their effects
   JointTuning joint;   // the fit of the quadratic that approximates a joint likelihood
   MultivariateTuning multivariate;  // the fit of the multivariate transport, and its own moves
+  ShrinkageTuning shrinkage;        // the moves of a horseshoe's scales
 };
 
 inline constexpr Tuning kTuning{};

@@ -124,6 +124,7 @@ Position::Position(const Approximation& approximation, Index moving, const Rando
                    const Control& control)
     : approximation(approximation), control(control), random(random), z(Vector::Zero(moving)) {
   settings.has_hamiltonian = !approximation.is_exact;
+  if (approximation.horseshoe) scales = approximation.horseshoe->typical;
 }
 
 double Position::swap_in(const Vector& h) {
@@ -148,6 +149,25 @@ double Position::try_hyperparameters(const Vector& h, double log_proposal_ratio)
     std::swap(current, proposed_);
   } else {
     swap_factors();
+  }
+  return acceptance_chance(log_ratio);
+}
+
+double Position::try_scales(HorseshoeScales offered) {
+  const double before = log_marginal();
+  std::swap(scales, offered);
+  double log_ratio = swap_in(Vector(hyperparameters()));
+  log_ratio -= log_marginal() - before;
+  if (std::isfinite(log_ratio) && !approximation.is_exact) {
+    evaluate(z, proposed_);
+    log_ratio += proposed_.remainder - current.remainder;
+  }
+  if (!std::isfinite(log_ratio)) log_ratio = -kInfinity;
+  if (!random.accepts(log_ratio)) {
+    swap_factors();
+    scales = std::move(offered);
+  } else if (!approximation.is_exact) {
+    std::swap(current, proposed_);
   }
   return acceptance_chance(log_ratio);
 }

@@ -6,9 +6,36 @@
 #include <span>
 #include <utility>
 
+#include "smallarea/math/products.hpp"
 #include "smallarea/math/simd.hpp"
 
 namespace smallarea {
+
+void FillingCholesky::refactor(const SparseMatrix& upper, bool may_be_dense) {
+  const Index size = upper.cols();
+  if (dense_.size() == 0) {
+    factorize(upper);
+    if (may_be_dense && info() == Eigen::Success && 4 * m_matrix.nonZeros() > size * size)
+      dense_.resize(size, size);
+    return;
+  }
+  dense_.setZero();
+  for (Index j = 0; j < size; ++j) {
+    for (SparseMatrix::InnerIterator a(upper, j); a; ++a) dense_(j, a.row()) = a.value();
+  }
+  m_info = Eigen::NumericalIssue;
+  Vector row(size);
+  for (Index j = 0; j < size; ++j) {
+    row.head(j) = -dense_.row(j).head(j);
+    // Whole vectors are quicker than a remainder, and nothing above the diagonal is kept.
+    const Index first = std::max<Index>(size - (size - j + 7) / 8 * 8, 0);
+    add_columns({&dense_(first, 0), size - first, j, size}, row.data(), &dense_(first, j));
+    if (!(dense_(j, j) > 0)) return;
+    dense_.col(j).tail(size - j) *= 1 / std::sqrt(dense_(j, j));
+    for (SparseMatrix::InnerIterator a(m_matrix, j); a; ++a) a.valueRef() = dense_(a.row(), j);
+  }
+  m_info = Eigen::Success;
+}
 
 Elimination::Elimination(Index size, std::initializer_list<const Entries*> entries, Index last)
     : place_(first_indices(size).cast<int>()) {

@@ -68,6 +68,7 @@ Chain::Chain(const Approximation& approximation, const HyperProposal& proposal,
     : Chain(approximation, &Position::hyperparameters, 1, random, control) {
   sweeps_per_draw_ = sweeps_per_draw;
   hyper_ = std::make_unique<HyperMove>(*position_, proposal);
+  if (approximation.horseshoe) shrinkage_ = std::make_unique<ShrinkageMove>(*position_);
   if (settings_.reflects) reflection_ = std::make_unique<ReflectionMove>(*position_);
 }
 
@@ -93,6 +94,7 @@ void Chain::warm_up() {
 
 void Chain::stop_adapting() {
   hamiltonian_.stop_adapting();
+  if (shrinkage_) shrinkage_->stop_adapting();
   if (reflection_) reflection_->stop_adapting();
   position_->stop_adapting();
 }
@@ -164,6 +166,7 @@ void Chain::sweep() {
   const bool is_safeguard =
       sweeps_ <= kTuning.schedule.first_safeguards ||
       (sweeps_ - settings_.safeguard_origin) % kTuning.schedule.safeguard_period == 0;
+  if (shrinkage_) shrinkage_->run(is_safeguard);
   if (reflection_) reflection_->run();
   if (joins_moves_ && !is_safeguard) {
     jump_with_step(*hyper_);

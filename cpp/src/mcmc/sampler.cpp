@@ -5,8 +5,10 @@ namespace {
 
 HyperProposal proposal_for(const Approximation* approximation, const Control& control) {
   if (approximation == nullptr) throw std::invalid_argument("approximation must not be null");
+  // A horseshoe's marginal holds only at its typical scales.
+  const bool is_exact = approximation->is_exact && !approximation->horseshoe;
   return HyperProposal::for_marginal(approximation->marginal(control), approximation->mode,
-                                     approximation->is_exact, approximation->has_correlation);
+                                     is_exact, approximation->has_correlation);
 }
 
 }  // namespace

@@ -83,6 +83,8 @@ void Prior::validate_for(Index unknowns) const {
   require(columns > 0, "coefficient_mean must not be empty");
   require(coefficient_precision.rows() == columns && coefficient_precision.cols() == columns,
           "coefficient_precision must match coefficient_mean");
+  require(!horseshoe || horseshoe->columns.maxCoeff() < columns,
+          "the horseshoe must shrink only coefficients");
   for (const auto& effect : effects) {
     require(effect != nullptr, "effects must not be null");
     columns += effect->size();
@@ -115,6 +117,9 @@ std::vector<DesignMatrix::Entry> Prior::precision_entries() const {
   std::vector<DesignMatrix::Entry> entries;
   for_upper_triangle(coefficient_precision,
                      [&](const auto& entry) { entries.emplace_back(entry.row(), entry.col()); });
+  if (horseshoe) {
+    for (const Index j : horseshoe->columns) entries.emplace_back(j, j);
+  }
   Index first = coefficient_mean.size();
   for (const auto& effect : effects) {
     for (const auto& [row, column] : effect->precision_entries()) {
@@ -125,11 +130,15 @@ std::vector<DesignMatrix::Entry> Prior::precision_entries() const {
   return entries;
 }
 
-double Prior::fill_precision(const double* h, double log_density,
-                             std::vector<double>& values) const {
+double Prior::fill_precision(const double* h, double log_density, std::vector<double>& values,
+                             const HorseshoeScales* scales) const {
   values.clear();
   for_upper_triangle(coefficient_precision,
                      [&](const auto& entry) { values.push_back(entry.value()); });
+  if (horseshoe) {
+    const Vector added = horseshoe->precisions(scales != nullptr ? *scales : horseshoe->typical);
+    values.insert(values.end(), added.begin(), added.end());
+  }
   for (const auto& effect : effects) {
     const std::vector<double> parameters = values_at(effect->parameters(), h);
     log_density += log_prior_at(effect->parameters(), h);

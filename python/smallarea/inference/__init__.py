@@ -24,3 +24,4 @@ from ._loo import (
 )
 from ._nested import NestedErrorFit, NestedErrorSums
 from ._nested_prediction import NestedErrorPredictor
+from ._subsets import SubsetLikelihood, SubsetSearch

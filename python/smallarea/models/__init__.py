@@ -4,6 +4,7 @@ from ._choice import Request
 from ._dry_run import DryRun, SurveyEstimator, dry_indicators, dry_run
 from ._loading import load
 from ._model import Model
+from ._selection import Selection
 from .areas._data import AREA_EFFECTS
 from .areas._model import AreaModel
 from .blocks._model import BlockModel

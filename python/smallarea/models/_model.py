@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
-from typing import Any, ClassVar, Concatenate, Generic, ParamSpec, TypeVar, cast
+from typing import Any, ClassVar, Concatenate, Generic, ParamSpec, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,10 @@ from ..data import COPIES_ON_WRITE
 from ..fits import FITS, Eblup, Fit
 from ..inference import Settings, fit
 from ..results import EblupResults, FitData, Provenance, Recipe, Targets
-from ..spec import Specification
+from ..spec import JointPredictor, LinearPredictor, Specification
 from ..storage import data_fingerprint
 from ..survey import SampleFacts
+from ._selection import inflation_factors
 
 _Arguments = ParamSpec("_Arguments")
 _Model = TypeVar("_Model", bound="Model[Fit]")
@@ -103,6 +104,7 @@ class Model(ABC, Generic[_Fit_co]):
     _kind: ClassVar[str]  # as saved fits name it
     _recipe: Recipe
     _warnings: list[Warning]
+    _search: Mapping[str, str] = {}  # the record of a search that chose its covariates
 
     @abstractmethod
     def _specification(self) -> Specification[Targets]: ...
@@ -114,6 +116,41 @@ class Model(ABC, Generic[_Fit_co]):
     def _choices(self) -> dict[str, str]:
         """What the model chose for itself, in words. A report lists it among the options."""
         return {}
+
+    def _predictors(self) -> dict[str, LinearPredictor]:
+        """The linear predictor of each modelled outcome. A single one has no name."""
+        predictor = self._specification().predictor
+        if isinstance(predictor, JointPredictor):
+            names = [predictor.outcomes[k] for k in predictor.modelled]
+            return dict(zip(names, predictor.periods[-1], strict=True))
+        assert isinstance(predictor, LinearPredictor)
+        return {"": predictor}
+
+    def vif(self) -> pd.DataFrame:
+        """Variance inflation factors, which show how far the other terms explain each term.
+
+        They describe the unweighted covariates of the rows that have data.
+
+        Returns
+        -------
+        DataFrame
+            A row per term, or per outcome and term, with its number of `columns` and its `vif`.
+            For several columns that is the generalised factor, and its root `vif_per_column` is the
+            one to compare with the usual limits. A collinear term's is infinite.
+        """
+        tables = {
+            outcome: inflation_factors(predictor.observed_design())
+            for outcome, predictor in self._predictors().items()
+        }
+        return tables[""] if "" in tables else pd.concat(tables, names=["outcome"])
+
+    def _selected(self, changes: Mapping[str, Any], record: Mapping[str, str]) -> Self:
+        """The same model with the formula that a search chose."""
+        model = type(self)(**{**self._recipe.arguments, **changes})
+        # The result of a second search still owes its covariates to the first.
+        sentences = [each["selection"] for each in (self._search, record) if each]
+        model._search = {**record, **self._search, "selection": " ".join(sentences)}
+        return model
 
     def fit(
         self,
@@ -158,14 +195,14 @@ class Model(ABC, Generic[_Fit_co]):
         if not results.checks.samples:
             checks = replace(results.checks, samples=tuple(self._sample_facts()))
             results = replace(results, checks=checks)
-        provenance = Provenance(repr(self), _options(self._recipe))
+        provenance = Provenance(repr(self), _options(self._recipe) | dict(self._search))
         signed = provenance.after([*self._warnings, *raised])
         return Eblup(results.as_fit(self._kind, signed, InMemory(self)))
 
     def _fitted(self, settings: Settings) -> _Fit_co:
         with recording() as raised:
             data = fit(self._specification(), settings, self._kind, InMemory(self))
-        options = _options(self._recipe) | self._choices()
+        options = _options(self._recipe) | self._choices() | dict(self._search)
         provenance = Provenance(repr(self), options, settings.seed, origin=data.digest)
         signed = replace(data, provenance=provenance.after([*self._warnings, *raised]))
         return cast(_Fit_co, FITS[self._kind](signed))

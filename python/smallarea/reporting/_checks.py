@@ -223,6 +223,21 @@ def _missing_effects(context: ReportContext) -> Finding | None:
     return Finding("Missing effects", "passed", text, rule)
 
 
+def _selection(context: ReportContext) -> Finding | None:
+    options = context.estimates._provenance.options
+    if "selection" not in options:
+        return None
+    rule = "Caution if a search had over one candidate column for every ten observations."
+    text = f"{options['selection']} The intervals do not allow for that choice"
+    if float(options["candidate columns per observation"]) <= 0.1:
+        return Finding("Choice of covariates", "note", f"{text}.", rule)
+    text += (
+        ", and with so many candidates they may be much too narrow. A horseshoe prior does allow "
+        "for it."
+    )
+    return Finding("Choice of covariates", "caution", text, rule)
+
+
 def _absent_fit(context: ReportContext) -> Finding | None:
     if context.fit is not None:
         return None
@@ -270,7 +285,7 @@ def _warnings(context: ReportContext) -> Finding | None:
 def findings_of(context: ReportContext) -> list[Finding]:
     """Makes every check, and leaves out those that do not apply."""
     model_checks = (_convergence, *RESIDUAL_CHECKS, _missing_effects, _absent_fit, *INCOME_CHECKS)
-    other_checks = (_extrapolation, _units, _empty_areas, *ESTIMATE_CHECKS, _warnings)
+    other_checks = (_selection, _extrapolation, _units, _empty_areas, *ESTIMATE_CHECKS, _warnings)
     found = [
         *(check(context) for check in model_checks),
         *sample_findings(context),

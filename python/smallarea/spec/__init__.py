@@ -1,6 +1,6 @@
 """The frozen description of a model: families, links, effects, priors and the layout of a draw."""
 
-from ._coefficients import PredictorScale, constant_combination
+from ._coefficients import PredictorScale, constant_combination, unshrunk_part
 from ._effects import (
     EFFECTS,
     IID,
@@ -26,6 +26,7 @@ from ._priors import (
     Flat,
     HalfCauchy,
     HalfNormal,
+    Horseshoe,
     InverseGamma,
     Normal,
     Priors,

@@ -76,6 +76,10 @@ class JointPredictor:
                 found.append(None if prior is None else prior._for_sampler(names, units))
         return found
 
+    def __post_init__(self) -> None:
+        for _, _, predictor in self._each():
+            predictor.refuse_horseshoe("several outcomes")
+
     @property
     def modelled(self) -> list[int]:
         return [k for k in range(len(self.outcomes)) if k != self.reference]

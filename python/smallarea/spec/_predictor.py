@@ -14,7 +14,7 @@ import pandas as pd
 from .. import _core
 from ..common import Floats, InputError, Integers, Mask, Sparse, option, warn
 from ..data import DesignMatrix, listing, times_in_place
-from ._coefficients import PredictorScale, standardise
+from ._coefficients import PredictorScale, require_shrinkable, standardise
 from ._effects import BoundEffect
 from ._family import UNIT, UNIT_SD, Link
 from ._priors import (
@@ -104,6 +104,7 @@ class LinearPredictor:
         self.link, self.scale, self.area_effect = link, scale, area_effect
         self._tails = StudentTails.of(str(area_effect), link) if student else None
         self._names, self._effects = design.names, effects
+        self._source, self._sampled = design.emptied(), sampled
         for effect in effects:
             effect.require_periods(sampled)
         self.hyperparameters = self._hyperparameters(priors, dispersion, area_sd_shape)
@@ -116,9 +117,17 @@ class LinearPredictor:
         self.width = sum(unknowns.values())
         self.layout = Layout(unknowns | dict.fromkeys(self.hyperparameters, 1))
         chosen = priors._for_coefficients(design.names, design.terms)
+        if priors._horseshoes:
+            require_shrinkable(design, sampled, priors, constant)
         self._coefficients = standardise(
             design.values, sampled, constant, scale, chosen, mixed=totals is None
         )
+        self._horseshoe: tuple[float, float] | None = None  # its global scale, and its slab
+        for horseshoe in priors._horseshoes:
+            count = int(self._coefficients.shrunk.sum())
+            self._horseshoe = horseshoe._global_scale(count, int(sampled.sum())), horseshoe.slab
+        if totals is not None:
+            self.refuse_horseshoe("block models")
         self._priors, self._observed = priors, (sampled, totals or int(sampled.sum()))
         self._require_proper(*self._observed)
 
@@ -192,6 +201,11 @@ class LinearPredictor:
         """The sampler's design of the coefficients."""
         return self._coefficients.columns
 
+    def observed_design(self) -> DesignMatrix:
+        """The user's design in the rows with data, recovered from the sampler's."""
+        undoing = np.linalg.inv(self._coefficients.transform / self.scale.unit)
+        return replace(self._source, values=self.columns[self._sampled] @ undoing)
+
     @cached_property
     def design(self) -> Sparse:
         from scipy import sparse
@@ -230,12 +244,19 @@ class LinearPredictor:
             if size > 0.05 * change.max()
         ]
 
+    def refuse_horseshoe(self, models: str) -> None:
+        if self._horseshoe is not None:
+            raise InputError(
+                f"A Horseshoe is not available for {models}. Use the default priors or Normal, "
+                "with fewer covariates."
+            )
+
     @property
     def has_flat_prior(self) -> bool:
         return self._coefficients.flat_directions.size > 0
 
     def is_flat_along(self, direction: Floats) -> bool:
-        precision = self._coefficients.prior_precision
+        precision = self._coefficients.prior_precision + np.diag(self._coefficients.shrunk)
         return bool(direction @ precision @ direction < 1e-8 * direction @ direction)
 
     def is_proper_with(self, sampled: Mask) -> bool:
@@ -258,7 +279,7 @@ class LinearPredictor:
 
     @property
     def coefficient_prior(self) -> tuple[Floats, Floats]:
-        """The mean and the precision of the coefficients' prior."""
+        """The mean and the precision of the coefficients' prior, apart from a horseshoe."""
         return self._coefficients.prior_mean, self._coefficients.prior_precision
 
     def _for_sampler(self, effect: BoundEffect) -> _core.Effect:
@@ -267,11 +288,16 @@ class LinearPredictor:
     def effect_priors(self) -> list[_core.Effect]:
         return [self._for_sampler(effect) for effect in self._effects]
 
-    def prior(self) -> _core.Prior:
+    def prior(self, shift: Floats | float = 0, further: Sequence[_core.Effect] = ()) -> _core.Prior:
+        """The core's prior, with the coefficients' mean moved by `shift`, and `further` effects."""
         from scipy import sparse
 
         mean, precision = self.coefficient_prior
-        return _core.Prior(mean, sparse.csc_matrix(precision), self.effect_priors())
+        normal = mean + shift, sparse.csc_matrix(precision), [*self.effect_priors(), *further]
+        if self._horseshoe is None:
+            return _core.Prior(*normal)
+        shrunk = np.flatnonzero(self._coefficients.shrunk)
+        return _core.Prior(*normal, _core.Horseshoe(shrunk, *self._horseshoe))
 
     def start(self) -> Floats:
         """The prior's mean of the coefficients and effects."""

@@ -38,6 +38,43 @@ class Normal:
 
 
 @dataclass(frozen=True)
+class Horseshoe:
+    """A regularised horseshoe: a prior for many coefficients, of which few are thought to matter.
+
+    It pulls small coefficients almost to zero and leaves large ones nearly alone. It applies to
+    standardised columns, so it does not depend on units, and it never shrinks the intercept.
+
+    Parameters
+    ----------
+    expected : float, optional
+        A guess at how many of the coefficients matter, which the data can overrule. The default is
+        the square root of their number, and at most half of them.
+    slab : float
+        The prior sd of a coefficient that escapes shrinkage, per sd of its covariate. It is in sds
+        of the outcome under the identity link, and otherwise on the link's scale.
+    """
+
+    expected: float | None = None
+    _: KW_ONLY
+    slab: float = 2.5
+
+    def __post_init__(self) -> None:
+        if self.expected is not None:
+            positive_number("Horseshoe's expected", self.expected)
+        positive_number("Horseshoe's slab", self.slab)
+
+    def _global_scale(self, coefficients: int, rows: int) -> float:
+        """Piironen and Vehtari's scale: the odds that a coefficient matters, times its error."""
+        expected = self.expected or min(math.sqrt(coefficients), coefficients / 2)
+        if expected >= coefficients:
+            raise InputError(
+                f"The Horseshoe expects {expected:g} coefficients to matter, but shrinks only "
+                f"{coefficients}. Expect fewer, or use the default priors."
+            )
+        return expected / (coefficients - expected) / math.sqrt(rows)
+
+
+@dataclass(frozen=True)
 class _HalfDistribution:
     scale: float
     _: KW_ONLY
@@ -92,7 +129,7 @@ class InverseGamma:
 
 
 CovarianceDistribution = Flat | InverseWishart
-CoefficientDistribution = Flat | Normal
+CoefficientDistribution = Flat | Normal | Horseshoe
 ScaleDistribution = Flat | HalfNormal | HalfCauchy | InverseGamma
 
 
@@ -211,8 +248,9 @@ class Priors:
 
     Parameters
     ----------
-    coefficients : Flat or Normal
-        Named by coefficient (``"region[T.West]"``) or by term (``"region"``).
+    coefficients : Flat, Normal or Horseshoe
+        Named by coefficient (``"region[T.West]"``) or by term (``"region"``). All the terms that
+        are given a horseshoe share it.
     sd, variance : Flat, HalfNormal, HalfCauchy or InverseGamma
         For an effect's standard deviation, or for its square. Named by the effect's column.
     covariance : Flat or InverseWishart
@@ -226,7 +264,7 @@ class Priors:
 
     def __post_init__(self) -> None:
         for_scales = ScaleDistribution, "Flat(), HalfNormal, HalfCauchy or InverseGamma"
-        for_coefficients = CoefficientDistribution, "Flat() or Normal(mean, sd)"
+        for_coefficients = CoefficientDistribution, "Horseshoe(), Flat() or Normal(mean, sd)"
         options = {"coefficients": for_coefficients, "sd": for_scales, "variance": for_scales}
         for argument, (allowed, in_words) in options.items():
             given = getattr(self, argument)
@@ -239,6 +277,11 @@ class Priors:
             raise InputError(
                 f"{priors_option('covariance')} takes Flat() or InverseWishart(df, scale), not "
                 f"{self.covariance!r}."
+            )
+        if len(self._horseshoes) > 1:
+            raise InputError(
+                f"{priors_option('coefficients')} has several different horseshoes. The terms "
+                "share one, so give them all the same."
             )
         if isinstance(self.sd, ScaleDistribution) and isinstance(self.variance, ScaleDistribution):
             either = in_python(
@@ -255,6 +298,12 @@ class Priors:
             return any(not (prior is None or isinstance(prior, Flat)) for prior in priors)
 
         return [name for name, given in vars(self).items() if is_informative(given)]
+
+    @property
+    def _horseshoes(self) -> set[Horseshoe]:
+        given = self.coefficients
+        priors = given.values() if isinstance(given, Mapping) else [given]
+        return {prior for prior in priors if isinstance(prior, Horseshoe)}
 
     def _of_changes(self) -> Priors:
         """An update's effects are changes, which may be named as its parameters name them."""

@@ -27,6 +27,7 @@ from ..spec import (
     Flat,
     HalfCauchy,
     HalfNormal,
+    Horseshoe,
     InverseGamma,
     InverseWishart,
     Normal,
@@ -51,7 +52,7 @@ from ._values import (
 _CLASSES: dict[str, Any] = EFFECTS | {
     each.__name__: each
     for each in (
-        *(Flat, HalfCauchy, HalfNormal, InverseGamma, InverseWishart, Normal, Priors),
+        *(Flat, HalfCauchy, HalfNormal, Horseshoe, InverseGamma, InverseWishart, Normal, Priors),
         *(BuiltIn, SmoothedVariance, ValueDependentVariance),
         *(CensusFile, Design, DesignSamples, SampleFacts, Constraints, Margins, TopDown, TwoStage),
     )

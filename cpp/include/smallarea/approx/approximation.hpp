@@ -4,9 +4,11 @@
 #include <algorithm>
 #include <cmath>
 #include <memory>
+#include <optional>
 
 #include "smallarea/math/parallel.hpp"
 #include "smallarea/math/random.hpp"
+#include "smallarea/model/horseshoe.hpp"
 #include "smallarea/model/parameter.hpp"
 #include "smallarea/tuning.hpp"
 
@@ -51,6 +53,13 @@ struct Evaluation {
   Vector gradient;  // the remainder's, in the part of z that Hamiltonian steps move
 };
 
+// The Gaussian model's posterior of the coefficients, measured from their prior mean.
+struct CoefficientPosterior {
+  Vector mean;
+  Vector draw;
+  Matrix root;  // times its transpose, it is their precision with the effects integrated out
+};
+
 struct Sweep {
   Index number;
   bool is_safeguard;  // such a sweep adds the slow moves that cannot stick
@@ -85,6 +94,14 @@ class Position {
   // Counts the observations that need more than the usual moves.
   [[nodiscard]] virtual Index hard_observations() const { return 0; }
 
+  // A position that can have a horseshoe overrides these. The first makes its draw from `deviates`.
+  [[nodiscard]] virtual CoefficientPosterior coefficient_posterior(
+      const Vector& /*deviates*/) const {
+    throw std::logic_error("this approximation cannot have a horseshoe");
+  }
+  // The second returns log p~(h), the Gaussian model's marginal.
+  [[nodiscard]] virtual double log_marginal() const { return log_weight(); }
+
   // A level of the hierarchy overrides these. The first holds h and the coefficients at new values.
   virtual void hold(const Vector& /*shared*/, const Vector& /*h*/) {}
   // The second evaluates the present z under them.
@@ -99,6 +116,8 @@ class Position {
   virtual void swap_factors() = 0;
   // Makes a Metropolis step to h with z fixed, and returns the chance that it had.
   double try_hyperparameters(const Vector& h, double log_proposal_ratio);
+  // Does the same for a horseshoe's scales, whose proposal must be reversible under the marginal.
+  double try_scales(HorseshoeScales offered);
   // Returns the log posterior at another h and the present z, up to a constant.
   double log_density_at(const Vector& h);
 
@@ -106,7 +125,8 @@ class Position {
   const Control& control;
   ChainSettings settings;
   Random random;
-  Vector z;  // the part that Hamiltonian steps move
+  Vector z;                // the part that Hamiltonian steps move
+  HorseshoeScales scales;  // these are empty without a horseshoe
   Evaluation current;
   Index passes = 0;
 
@@ -143,6 +163,7 @@ class Approximation {
   Parameters parameters;  // one for each coordinate of h
   HyperMode mode;
   Point typical;
+  std::optional<Horseshoe> horseshoe;
   bool has_correlation = false;
   bool is_exact = false;  // the Gaussian model is the true one
   bool is_level = false;  // h and the coefficients are held, and not sampled

@@ -78,7 +78,9 @@ class AreaFactor {
  public:
   // Under Student effects, a chain passes its own `quantiles` of the scales, which must outlive the
   // factor. Without them the scales are medians, and the marginal has them about integrated out.
-  explicit AreaFactor(const GaussianModel& gaussian, const Vector* quantiles = nullptr);
+  // It passes a horseshoe's scales likewise.
+  explicit AreaFactor(const GaussianModel& gaussian, const Vector* quantiles = nullptr,
+                      const HorseshoeScales* shrinkage = nullptr);
 
   // Returns log p~(h), the Gaussian model's marginal. After -inf, the factor must not be used. It
   // costs one pass over the design, and a sparse Cholesky factorisation.
@@ -112,6 +114,7 @@ class AreaFactor {
   // Inverts `unwhiten`, and leaves the part of z for held coefficients alone.
   void whiten(const Vector& x, double* z) const;
   [[nodiscard]] Vector mean() const;
+  [[nodiscard]] CoefficientPosterior coefficient_posterior(const Vector& deviates) const;
   // Returns the variance of each a_i' x, for areas that are not rotated.
   [[nodiscard]] Vector shared_variances() const;
   // Turns a gradient in x into one in z.
@@ -134,6 +137,7 @@ class AreaFactor {
   const GaussianModel& gaussian_;
   RowScales scales_;
   const Vector* quantiles_;
+  const HorseshoeScales* shrinkage_;
   ScaleTable scale_table_;  // this and the next are empty unless the effects are Student's t
   Vector scale_log_weights_;
   std::shared_ptr<const Likelihood> likelihood_;
@@ -144,7 +148,7 @@ class AreaFactor {
   double area_sd_ = 0;
   double log_marginal_ = -kInfinity;
   SparseMatrix precision_;
-  SparseCholesky cholesky_;
+  FillingCholesky cholesky_;
   Vector whitened_mean_;  // L' (mean - origin)
 
   Vector held_;  // the end of L' (x - origin)
@@ -338,6 +342,9 @@ class AreaPosition : public Position {
   [[nodiscard]] double log_weight() const override { return factor_->log_marginal(); }
   void swap_factors() override { std::swap(factor_, spare_); }
   void evaluate(const Vector& moving_z, Evaluation& out) override;
+  [[nodiscard]] CoefficientPosterior coefficient_posterior(const Vector& deviates) const override {
+    return factor_->coefficient_posterior(deviates);
+  }
 
   void start() override;
   void make_own_moves(Sweep sweep) override;

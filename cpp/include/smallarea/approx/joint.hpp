@@ -71,7 +71,8 @@ class JointGaussian {
 // For one h, this writes x as mean + M z, with z standard normal.
 class JointFactor {
  public:
-  explicit JointFactor(const JointGaussian& gaussian);
+  // A chain passes its own scales of a horseshoe, which must outlive the factor.
+  explicit JointFactor(const JointGaussian& gaussian, const HorseshoeScales* shrinkage = nullptr);
 
   // Returns log p~(h), the Gaussian model's marginal. After -inf, the factor must not be used.
   double update(const Vector& h);
@@ -85,7 +86,8 @@ class JointFactor {
   // Adds to z what changes x that much. The change must lie in the diagonal block, and miss U.
   void add_diagonal_changes(const Vector& change, Vector& z) const;
   [[nodiscard]] Vector mean() const;
-  // Returns how far that mean lies from the origin, in standard deviations.
+  [[nodiscard]] CoefficientPosterior coefficient_posterior(const Vector& deviates) const;
+  // Returns how far the mean lies from the origin, in standard deviations.
   [[nodiscard]] double distance_from_origin() const { return whitened_mean_.norm(); }
   // Turns a gradient in x into one in z.
   void pull_back(const Vector& gradient, Vector& out) const;
@@ -105,6 +107,7 @@ class JointFactor {
   void solve(const double* values, double* out) const;
 
   const JointGaussian& gaussian_;
+  const HorseshoeScales* shrinkage_;
   Vector h_;
   Vector origin_;
   double scale_ = 1;  // c
@@ -114,7 +117,7 @@ class JointFactor {
 
   Vector diagonal_sd_;  // given the sparse block
   SparseMatrix precision_;
-  SparseCholesky cholesky_;
+  FillingCholesky cholesky_;
   Matrix low_rank_;  // V = sqrt(c) L^-1 U
   Matrix mixing_;    // K, such that M = L^-T (I - V K V')
   Vector whitened_mean_;
@@ -174,6 +177,10 @@ class JointPosition : public Position {
   [[nodiscard]] double log_weight() const override;
   void swap_factors() override;
   void evaluate(const Vector& moving_z, Evaluation& out) override;
+  [[nodiscard]] CoefficientPosterior coefficient_posterior(const Vector& deviates) const override {
+    return factor_->coefficient_posterior(deviates);
+  }
+  [[nodiscard]] double log_marginal() const override { return factor_->log_marginal(); }
 
   void start() override;
   void finish_draw() override;

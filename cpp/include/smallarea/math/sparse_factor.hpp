@@ -12,6 +12,17 @@ namespace smallarea {
 using SparseCholesky =
     Eigen::SimplicialLLT<SparseMatrix, Eigen::Upper, Eigen::NaturalOrdering<int>>;
 
+// The same factor, found by dense vector arithmetic if that is asked for and it is mostly full.
+// A hundred columns then take about a fifth of the time.
+class FillingCholesky : public SparseCholesky {
+ public:
+  // The pattern must have been analysed.
+  void refactor(const SparseMatrix& upper, bool may_be_dense);
+
+ private:
+  Matrix dense_;  // this is empty until a sparse factorisation has shown the factor to be full
+};
+
 // An order of elimination, found once, and the matrix's upper triangle in that order.
 class Elimination {
  public:

@@ -204,6 +204,23 @@ class HyperMove {
   bool is_antithetic_ = false;
 };
 
+// Metropolis updates of a horseshoe's scales, with h and z held fixed. The proposal is a short
+// chain under the Gaussian model, so only the remainder can refuse it.
+class ShrinkageMove {
+ public:
+  explicit ShrinkageMove(Position& position);
+
+  void run(bool is_safeguard);
+  void stop_adapting() { length_.freeze(); }
+
+ private:
+  // Returns the chance that the move had.
+  double attempt(double length);
+
+  Position& position_;
+  StepSize length_;  // the share of the short chain's steps that are made
+};
+
 // An over-relaxed update of the first hyperparameter, with z held fixed.
 //
 // Where the remainder tells much about an sd, its conditional is narrower than its posterior and

@@ -63,7 +63,8 @@ class Chain {
   ChainSettings settings_;
   Monitor monitor_;
   HamiltonianMove hamiltonian_;
-  std::unique_ptr<HyperMove> hyper_;            // null in a level
+  std::unique_ptr<HyperMove> hyper_;  // null in a level
+  std::unique_ptr<ShrinkageMove> shrinkage_;
   std::unique_ptr<ReflectionMove> reflection_;  // null unless the settings ask for it
   Index sweeps_per_draw_ = 1;
   Index effort_ = 1;

@@ -4,8 +4,10 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 
 #include "smallarea/math/design_matrix.hpp"
+#include "smallarea/model/horseshoe.hpp"
 #include "smallarea/model/parameter.hpp"
 
 namespace smallarea {
@@ -82,7 +84,10 @@ struct Prior {
   Vector coefficient_mean;
   SparseMatrix coefficient_precision;  // zero along flat directions
   std::vector<std::shared_ptr<const Effect>> effects;
+  std::optional<Horseshoe> horseshoe = std::nullopt;  // it adds to the coefficients' precision
 
+  // Counts the first unknowns that a factor must eliminate last, for the horseshoe's moves.
+  [[nodiscard]] Index trailing_count() const { return horseshoe ? coefficient_mean.size() : 0; }
   void validate_for(Index unknowns) const;
   // Returns the `first` parameters, and then those of each effect.
   [[nodiscard]] Parameters parameters_after(Parameters first) const;
@@ -94,8 +99,10 @@ struct Prior {
   [[nodiscard]] Vector prior_mean() const;
   [[nodiscard]] std::vector<DesignMatrix::Entry> precision_entries() const;
   // Writes their values, and adds log p(h) + log det(Q) / 2 to `log_density`, up to a constant.
-  // If that is not finite, the values must not be used.
-  double fill_precision(const double* h, double log_density, std::vector<double>& values) const;
+  // If that is not finite, the values must not be used. A horseshoe has its typical scales unless
+  // `scales` are given, and is left out of the determinant.
+  double fill_precision(const double* h, double log_density, std::vector<double>& values,
+                        const HorseshoeScales* scales) const;
 };
 
 }  // namespace smallarea

@@ -134,6 +134,7 @@ Propagation AreaApproximation::fit_correlated(const LatentModel& model, const Co
 AreaApproximation::AreaApproximation(const LatentModel& model, const Control& control) {
   model.validate();
   parameters = model.parameters();
+  horseshoe = model.horseshoe;
   // A dispersion and the area effect can explain the same variance, which also gives a far arm.
   // So can the effects' sd and their tails.
   has_correlation =

@@ -1,5 +1,6 @@
 // The Gaussian model of the areas, its factor at one h, and the passes over its tiles.
 #include "smallarea/approx/area.hpp"
+#include "smallarea/approx/shrinkage.hpp"
 
 namespace smallarea {
 namespace {
@@ -27,7 +28,7 @@ GaussianModel::GaussianModel(LatentModel model, std::optional<BlockDiagonal> bas
       prior_entries_(model_.precision_entries()),
       // What is eliminated last depends on nothing else, and so can be held.
       elimination_(shared_count(), {&prior_entries_, &design_.gram_entries()},
-                   model_.given ? model_.coefficient_mean.size() : 0),
+                   model_.given ? model_.coefficient_mean.size() : model_.trailing_count()),
       prior_slots_(elimination_.slots_of(prior_entries_)),
       gram_slots_(elimination_.slots_of(design_.gram_entries())) {}
 
@@ -42,10 +43,12 @@ Index GaussianModel::longest_tile() const {
   return std::ranges::max(tiles_, {}, &Span::count).count;
 }
 
-AreaFactor::AreaFactor(const GaussianModel& gaussian, const Vector* quantiles)
+AreaFactor::AreaFactor(const GaussianModel& gaussian, const Vector* quantiles,
+                       const HorseshoeScales* shrinkage)
     : gaussian_(gaussian),
       scales_(starting_scales(gaussian.model()), gaussian.longest_tile()),
       quantiles_(quantiles),
+      shrinkage_(shrinkage),
       scale_table_(likelihood_is_exact(gaussian) ? 0 : kTuning.areas.wide_score_weight),
       likelihood_(gaussian.model().likelihood),
       precision_(gaussian.elimination_.pattern()),
@@ -92,8 +95,8 @@ double AreaFactor::rescale() {
   if (const StudentTails* tails = model.tails())
     log_marginal +=
         tails->excess_degrees.log_density(h[model.area_coordinate() + 1]) + place_scales();
-  log_marginal =
-      model.fill_precision(h.data() + model.first_of_effects(), log_marginal, prior_values_);
+  log_marginal = model.fill_precision(h.data() + model.first_of_effects(), log_marginal,
+                                      prior_values_, shrinkage_);
   if (!std::isfinite(log_marginal)) return log_marginal_;
   if (!of_likelihood.empty()) log_marginal += follow_likelihood(values_at(of_likelihood, h.data()));
 
@@ -103,7 +106,7 @@ double AreaFactor::rescale() {
   }
   double misfit = prior_misfit(gaussian_.prior_residual_);
   add_areas(misfit, log_marginal);
-  cholesky_.factorize(precision_);
+  cholesky_.refactor(precision_, model.horseshoe.has_value());
   if (cholesky_.info() != Eigen::Success) return log_marginal_;
 
   pull_back(linear_, whitened_mean_.data());
@@ -219,6 +222,14 @@ Vector AreaFactor::mean() const {
   Vector x;
   unwhiten(zero.data(), x);
   return x;
+}
+
+CoefficientPosterior AreaFactor::coefficient_posterior(const Vector& deviates) const {
+  const Vector& centre = gaussian_.model().coefficient_mean;
+  Vector draw;
+  unwhiten(deviates.data(), draw);
+  return {mean().head(centre.size()) - centre, draw.head(centre.size()) - centre,
+          trailing_root(cholesky_, gaussian_.elimination_, centre.size())};
 }
 
 Vector AreaFactor::shared_variances() const {

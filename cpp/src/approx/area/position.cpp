@@ -12,12 +12,13 @@ AreaPosition::AreaPosition(const AreaApproximation& approximation, const Random&
                random, control),
       gaussian_(*approximation.gaussian),
       quantiles_(gaussian_.model().tails() != nullptr ? gaussian_.areas() : 0),
-      factor_(std::make_unique<AreaFactor>(gaussian_, &quantiles_)),
+      factor_(std::make_unique<AreaFactor>(gaussian_, &quantiles_, &scales)),
       fixed_z_(Vector::Zero(is_correlated() ? 0 : gaussian_.areas())),
       tile_(gaussian_),
       values_(gaussian_.longest_tile()),
-      spare_(approximation.is_level ? nullptr
-                                    : std::make_unique<AreaFactor>(gaussian_, &quantiles_)),
+      spare_(approximation.is_level
+                 ? nullptr
+                 : std::make_unique<AreaFactor>(gaussian_, &quantiles_, &scales)),
       has_area_effects_(gaussian_.model().has_area_effects()),
       hard_areas_(approximation.is_exact ? 0 : approximation.hard_areas),
       fits_(approximation.fits),

@@ -156,6 +156,7 @@ JointApproximation::JointApproximation(JointModel model, const Vector& start,
 
 void JointApproximation::finish(JointFit fit, const Control& control) {
   parameters = model_.parameters();
+  horseshoe = model_.horseshoe;
   has_correlation = model_.has_correlation();
   is_exact = model_.likelihood->is_gaussian();
   typical = {fit.mean, fit.mode.centre};
@@ -182,7 +183,7 @@ JointPosition::JointPosition(const JointApproximation& approximation, const Rand
                              const Control& control)
     : Position(approximation, approximation.gaussian().unknowns(), random, control),
       gaussian_(approximation.gaussian()),
-      factor_(std::make_unique<JointFactor>(gaussian_)) {
+      factor_(std::make_unique<JointFactor>(gaussian_, &scales)) {
   settings.safeguard_origin = settings.burn_in;
 }
 
@@ -194,7 +195,7 @@ double JointPosition::log_weight() const {
 }
 
 void JointPosition::swap_factors() {
-  if (!spare_) spare_ = std::make_unique<JointFactor>(gaussian_);
+  if (!spare_) spare_ = std::make_unique<JointFactor>(gaussian_, &scales);
   std::swap(factor_, spare_);
 }
 

@@ -1,5 +1,6 @@
 // The Gaussian model of a joint likelihood, and its factor at one h.
 #include "smallarea/approx/joint.hpp"
+#include "smallarea/approx/shrinkage.hpp"
 
 namespace smallarea {
 namespace {
@@ -119,7 +120,8 @@ void JointGaussian::plan_sparse_block() {
     if (split_.place[row] >= 0) of_prior.emplace_back(split_.place[row], split_.place[column]);
   }
   elimination_ =
-      Elimination(split_.sparse_block.size(), {&entries, &of_prior, &coupling_.gram_entries()});
+      Elimination(split_.sparse_block.size(), {&entries, &of_prior, &coupling_.gram_entries()},
+                  model_.trailing_count());
 
   sparse_block_information_.setZero(elimination_.pattern().nonZeros());
   const std::vector<Index> slots = elimination_.slots_of(entries);
@@ -133,8 +135,9 @@ void JointGaussian::plan_sparse_block() {
   }
 }
 
-JointFactor::JointFactor(const JointGaussian& gaussian)
+JointFactor::JointFactor(const JointGaussian& gaussian, const HorseshoeScales* shrinkage)
     : gaussian_(gaussian),
+      shrinkage_(shrinkage),
       origin_(gaussian.expansion_.origin),
       precision_(gaussian.elimination_.pattern()),
       low_rank_(gaussian.unknowns(), gaussian.expansion_.information.root.cols()),
@@ -150,8 +153,9 @@ double JointFactor::update(const Vector& h) {
   h_ = h;
   log_marginal_ = -kInfinity;
   const Parameters& of_likelihood = model.likelihood->parameters;
-  log_volume_ = model.fill_precision(h.data() + of_likelihood.size(),
-                                     log_prior_at(of_likelihood, h.data()), prior_values_);
+  log_volume_ =
+      model.fill_precision(h.data() + of_likelihood.size(), log_prior_at(of_likelihood, h.data()),
+                           prior_values_, shrinkage_);
   if (!std::isfinite(log_volume_)) return log_marginal_;
 
   const Scaling scaling = model.likelihood->scaling(expansion.origin, model.likelihood_values(h));
@@ -214,7 +218,7 @@ bool JointFactor::factorise() {
     gaussian_.coupling_.add_gram(tile, weight, tile_.col(1).data(), gram_);
   }
   for (Index k = 0; k < gram_.size(); ++k) values[gaussian_.gram_slots_[k]] -= gram_[k];
-  cholesky_.factorize(precision_);
+  cholesky_.refactor(precision_, gaussian_.model_.horseshoe.has_value());
   if (cholesky_.info() != Eigen::Success) return false;
   log_volume_ -= log_determinant(cholesky_);
   return true;
@@ -298,6 +302,25 @@ Vector JointFactor::mean() const {
   Vector x;
   unwhiten(Vector::Zero(gaussian_.unknowns()), x);
   return x;
+}
+
+// With V split into the effects' rows E and the coefficients' rows C, the coefficients' precision
+// is L (I + C (I + E' E)^-1 C') L', where L is their corner of the factor.
+CoefficientPosterior JointFactor::coefficient_posterior(const Vector& deviates) const {
+  const Vector& centre = gaussian_.model_.coefficient_mean;
+  const Index count = centre.size();
+  Matrix root = trailing_root(cholesky_, gaussian_.elimination_, count);
+  if (const Index rank = low_rank_.cols(); rank > 0) {
+    const Matrix of_effects = low_rank_.topRows(low_rank_.rows() - count);
+    const Matrix inner = Matrix::Identity(rank, rank) + of_effects.transpose() * of_effects;
+    Matrix added = (root * low_rank_.bottomRows(count)).transpose();
+    inner.llt().matrixL().solveInPlace(added);
+    root.conservativeResize(count, count + rank);
+    root.rightCols(rank) = added.transpose();
+  }
+  Vector draw;
+  unwhiten(deviates, draw);
+  return {mean().head(count) - centre, draw.head(count) - centre, std::move(root)};
 }
 
 double JointFactor::add_prior(const Vector& x, Vector& gradient) const {

@@ -1,3 +1,4 @@
+#include "smallarea/approx/shrinkage.hpp"
 #include "smallarea/math/elementary.hpp"
 #include "smallarea/mcmc/moves.hpp"
 
@@ -33,6 +34,20 @@ void HyperMove::step() {
     h_ += step_.value() * position_.random.normal() * axis;
   }
   step_.adapt(position_.try_hyperparameters(h_, 0));
+}
+
+ShrinkageMove::ShrinkageMove(Position& position)
+    : position_(position), length_(/*size=*/1, /*largest=*/1, kTuning.shrinkage.acceptance) {}
+
+void ShrinkageMove::run(bool is_safeguard) {
+  length_.adapt(attempt(length_.value()));
+  if (is_safeguard) attempt(kTuning.shrinkage.cautious_length * length_.value());
+}
+
+double ShrinkageMove::attempt(double length) {
+  ScaleSampler sampler(position_);
+  sampler.run(length);
+  return position_.try_scales(sampler.scales());
 }
 
 ReflectionMove::ReflectionMove(Position& position)

@@ -37,6 +37,7 @@ from ...spec import (
     constant_combination,
     listed_effects,
     require_possible,
+    unshrunk_part,
 )
 from ...survey import (
     DesignSamples,
@@ -216,7 +217,10 @@ class Stated:
             errors = read_sampling_errors(table, sampled, allow_gaps=allow_gaps, **stated_errors)
             if correlation is not None:
                 errors = correlated(errors, correlation, table, sampled, "error_correlation")
-        require_identified(design, table, sampled, "areas with a direct estimate")
+        priors = checked_priors(priors)
+        require_identified(
+            unshrunk_part(design, priors), table, sampled, "areas with a direct estimate"
+        )
         if pools or request.needs_measure:
             samples = Samples.read(
                 table,
@@ -230,7 +234,7 @@ class Stated:
                 link=request.link,
                 measure=request.measure,
             )
-        given = checked_priors(priors), kind, size, variance_model, effective_n, n
+        given = priors, kind, size, variance_model, effective_n, n
         return cls(rows, outcome, direct, errors, samples, design, *given)
 
     @property
@@ -269,6 +273,8 @@ class AreaOutcome:
                 table, value = stated.rows.table, samples.value / unit
                 require_possible(table, stated.outcome, value, 1, family, stated.kind)
             covariates = stated.design.values[sampled]
+            if covariates.shape[1] > len(covariates) / 10:  # The pilot cannot shrink so many.
+                covariates = unshrunk_part(stated.design, stated.priors).values[sampled]
             pooled = samples.pooled(
                 sampled, covariates, is_linear=link.is_identity, is_normal=family is NORMAL
             )

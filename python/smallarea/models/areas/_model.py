@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from ...common import one_of, recording
 from ...data import OUTCOME, split_formulas
 from ...fits import Eblup, Fit
+from ...inference import SubsetLikelihood
 from ...results import Targets
 from ...spec import (
     LINKS,
@@ -30,6 +31,7 @@ from .._outcomes import (
     for_each_outcome,
     take_covariance_prior,
 )
+from .._selection import Search, Selection, needing_likelihood
 from ._data import AREA_EFFECTS, AreaOutcome, AreaRows, Stated
 from ._eblup import area_eblup
 from ._eblup_problem import LikelihoodProblem
@@ -331,6 +333,50 @@ class AreaModel(Model[Fit]):
             problem = self._likelihood_problem(transform, variances)
             results = area_eblup(problem, method, backtransform, bootstrap, seed)
         return self._as_eblup(results, raised)
+
+    def stepwise(
+        self,
+        criterion: str = "aic",
+        direction: str = "both",
+        keep: str | Iterable[str] = (),
+        *,
+        transform: str | None = None,
+        variances: str | None = None,
+    ) -> Selection[AreaModel]:
+        """Choose among the formula's terms, by a stepwise search on maximum likelihood fits.
+
+        A category's columns move together, and an interaction keeps its margins. The chosen model's
+        intervals do not allow for the search, so with many candidates prefer a `Horseshoe`.
+
+        Parameters
+        ----------
+        criterion : {"aic", "bic", "kic"}
+            A parameter costs 2, the log of the number of sampled areas, or 3.
+        direction : {"both", "backward", "forward"}
+            The first two start from the whole formula, and "forward" from the terms that are kept.
+        keep : str or list of str
+            Terms that must stay, as the intercept does.
+        transform, variances : str, optional
+            As for `eblup`. They apply to the search, and not to the chosen model.
+        """
+        search = Search(criterion, direction, keep, self._outcomes[0].priors)
+        # Priors have no part in a likelihood, and pass on to the chosen model.
+        plain = [replace(o, stated=replace(o.stated, priors=Priors())) for o in self._outcomes]
+        effects = listed_effects(self._recipe.arguments.get("effects", ()))
+        with needing_likelihood():
+            problem = LikelihoodProblem.of(plain, effects, transform, variances)
+        likelihood = SubsetLikelihood.of_areas(problem.model("ml"), problem.outcome)
+        return search.run(problem.data.outcome, problem.design, likelihood, self._selected)
+
+    def _selected(self, changes: Mapping[str, Any], record: Mapping[str, str]) -> Self:
+        """Carries over what `from_direct` said of the design's estimates."""
+        model = super()._selected(changes, record)
+        if model.covariance_treatment != self.covariance_treatment:
+            model.covariance_treatment = self.covariance_treatment
+            if model.explanation:
+                model.explanation += f" {self.covariance_treatment}"
+            model._warnings += self._warnings
+        return model
 
     def _likelihood_problem(
         self, transform: str | None = None, variances: str | None = None

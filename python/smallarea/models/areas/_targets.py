@@ -43,8 +43,9 @@ from .._checks import check_area_fit, residual_table, student_residual_table
 from .._outcomes import JointData, about, largest_outcome, warn_of_unused
 from ._data import AreaOutcome
 
-# A t's sweeps cost more, so a run is kept if the default draws are enough to pass as converged.
-_STUDENT_EFFICIENCY = 0.125
+# Sweeps cost more under a t or a horseshoe, so a run is kept if the default draws are enough to
+# pass as converged.
+_COSTLY_EFFICIENCY = 0.125
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,8 @@ class Areas(Targets):
         whole = Specification[Targets](
             self.predictor, observations, self, len(self.outcome.data.observed)
         )
-        if self.outcome.area_effect == "student":
-            return replace(whole, efficiency=_STUDENT_EFFICIENCY)
+        if self.outcome.area_effect == "student" or self.outcome.priors._horseshoes:
+            return replace(whole, efficiency=_COSTLY_EFFICIENCY)
         return whole
 
     @property

@@ -48,6 +48,7 @@ from ...survey import Design, Handling, SampleFacts
 from .._checks import separation
 from .._microdata import require_other_names, respondents_design
 from .._model import Model, remembered, snapshot
+from .._selection import Search, Selection, unit_likelihood
 from ._eblup import EblupSettings, eblup_results, require_eblup
 from ._finite import FinitePopulation
 from ._folsom import FolsomObservations
@@ -296,6 +297,21 @@ class UnitModel(Model[UnitFit]):
             f"{len(units.rows):,} units, {len(counts):,} "
             f"areas{unsampled}{', finite' if is_finite else ''}){chosen}"
         )
+
+    def stepwise(
+        self, criterion: str = "aic", direction: str = "both", keep: str | Iterable[str] = ()
+    ) -> Selection[UnitModel]:
+        """Choose among the formula's terms, as `AreaModel.stepwise` does.
+
+        The likelihood is the nested-error model's, without weights, and BIC counts the units.
+        """
+        search = Search(criterion, direction, keep, self._options["priors"])
+        sample = self._sample
+        design, likelihood = unit_likelihood(sample.predictor, sample.units.outcome, self._options)
+        return search.run(self._outcome, design, likelihood, self._selected)
+
+    def _predictors(self) -> dict[str, LinearPredictor]:
+        return {"": self._sample.predictor}
 
     def _sample_facts(self, *, by_eblup: bool = False) -> list[SampleFacts]:
         units, rows = self._sample.units, self._sample.predictor.rows

@@ -136,11 +136,8 @@ class EstimatingFunctions(Observations):
             np.pad(functions.overall, [(0, errors), (0, 0)]),
             functions.outcomes.for_sampler(functions.standard_errors, functions.design_share),
         )
-        mean, precision = predictor.coefficient_prior
         further = [_core.effect("independent", errors, [])] if errors else []
-        prior = _core.Prior(
-            mean + self.carried, sparse.csc_matrix(precision), predictor.effect_priors() + further
-        )
+        prior = predictor.prior(self.carried, further)
         model, start = _core.JointModel(prior, likelihood), np.pad(self.start, (0, errors))
         return Approximated(_core.approximate_jointly(model, start, control))
 
