@@ -151,8 +151,8 @@ class SubsetSearch:
             rough = self._screen.deviances(kept, candidates) + list(map(self._charge, candidates))
         except np.linalg.LinAlgError:
             return {}
-        near = np.flatnonzero(rough <= rough.min() + _MARGIN)
-        exact = {int(k): self.criterion(candidates[k]) for k in near}
+        near = np.flatnonzero(rough <= rough.min() + _MARGIN).tolist()
+        exact = {k: self.criterion(candidates[k]) for k in near}
         return exact if all(abs(exact[k] - rough[k]) < _MARGIN / 2 for k in exact) else {}
 
     def best(self, kept: Mask, candidates: Sequence[Mask]) -> tuple[int, float]:

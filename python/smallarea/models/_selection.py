@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, Mask, one_of, option
-from ..data import DesignMatrix, listing, syntax_tree, unknown_name
+from ..data import DesignMatrix, listing, syntax_tree, triangle_of, unknown_name
 from ..inference import NestedErrorSums, SubsetLikelihood, SubsetSearch
 from ..spec import LinearPredictor, Priors, constant_combination
 
@@ -278,7 +278,7 @@ def inflation_factors(design: DesignMatrix) -> pd.DataFrame:
     if (constant := constant_combination(design.values)) is not None:
         is_kept[np.argmax(np.abs(constant * design.values).sum(axis=0))] = False
     centred = design.values[:, is_kept] - design.values[:, is_kept].mean(axis=0)
-    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+    triangle = triangle_of([centred / np.linalg.norm(centred, axis=0)])
     _, values, axes = np.linalg.svd(triangle)
     rank = np.count_nonzero(values > 1e-9)
     inverse_root, terms = axes[:rank] / values[:rank, None], np.array(design.terms)[is_kept]
