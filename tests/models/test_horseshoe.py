@@ -142,10 +142,11 @@ def test_units_change_nothing():
         sa.AreaModel(formula, each, area="id", se="se", priors=SHRUNK).fit(seed=1)
         for each in (table, other)
     )
-    assert_same_means(drawn(first, ["x0", "x3"]) - drawn(second, ["x0", "x3"]) / [1e10, 1e6], 0)
+    rescaled = drawn(second, ["x0", "x3"]) / [1e10, 1e6]
+    assert np.allclose(drawn(first, ["x0", "x3"]), rescaled, rtol=0, atol=1e-6)
 
 
-def test_more_covariates_than_areas_can_be_saved_and_cross_validated(tmp_path):
+def test_there_may_be_more_covariates_than_areas():
     formula, table = areas(40, 50, 6, slopes=[3, -2])
     table.loc[0, "y"] = np.nan
     with pytest.raises(sa.InputError, match="too few areas"):
@@ -154,8 +155,17 @@ def test_more_covariates_than_areas_can_be_saved_and_cross_validated(tmp_path):
     slopes = drawn(fit, [f"x{j}" for j in range(50)]).mean(axis=(0, 1))
     assert np.abs(slopes[:2] - [3, -2]).max() < 0.5
     assert np.abs(slopes[2:]).max() < 0.3
+
+
+def test_a_fit_can_be_saved_and_cross_validated(tmp_path):
+    formula, table = areas(210, 20, 9)
+    plain, fit = (
+        sa.AreaModel(formula, table, area="id", se="se", priors=priors).fit(seed=1)
+        for priors in (None, SHRUNK)
+    )
     fit.save(tmp_path / "fit.nc")
-    assert sa.load(tmp_path / "fit.nc").loo().elpd == pytest.approx(fit.loo().elpd)
+    assert sa.load(tmp_path / "fit.nc").loo().elpd_loo == pytest.approx(fit.loo().elpd_loo)
+    assert fit.loo().elpd_loo > plain.loo().elpd_loo
 
 
 @pytest.mark.parametrize("method", ["efgl", "pseudo", "unweighted"])

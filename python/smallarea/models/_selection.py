@@ -142,7 +142,7 @@ class _Terms:
             if parts(name) == parts(str(given)):
                 return name
         raise InputError(
-            f"{option('keep')} names {given!r}, which is not a term of the formula. "
+            f"{option('stepwise.keep')} names {given!r}, which is not a term of the formula. "
             + unknown_name(str(given), self.names)
         )
 
@@ -210,7 +210,7 @@ class Search:
         one_of("criterion", self.criterion, _PENALTIES)
         one_of("direction", self.direction, _DIRECTIONS)
         if not isinstance(self.keep, Iterable):
-            raise InputError(f"{option('keep')} takes a list of terms, not {self.keep!r}.")
+            raise InputError(f"{option('stepwise.keep')} takes a list of terms, not {self.keep!r}.")
         if self.priors._horseshoes:
             raise InputError(
                 "A Horseshoe already weighs every covariate, and a search would throw that away. "
@@ -224,7 +224,7 @@ class Search:
         if not chosen:
             raise InputError(
                 "A forward search needs a model to start from, and the formula has no intercept. "
-                f"Add one, or name a term in {option('keep')}."
+                f"Add one, or name a term in {option('stepwise.keep')}."
             )
         penalty = _PENALTIES[self.criterion](likelihood.observations)
         search = SubsetSearch(likelihood, penalty, terms.columns(terms.fixed))
@@ -254,7 +254,7 @@ class Search:
         if not candidates:
             raise InputError(
                 "The search has no term to choose. Put every candidate in the formula, and name in "
-                f"{option('keep')} only those that must stay."
+                f"{option('stepwise.keep')} only those that must stay."
             )
         chosen, steps = self._path(terms, likelihood)
         changes: dict[str, Any] = {"formula": terms.formula(outcome, chosen)}
