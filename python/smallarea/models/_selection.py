@@ -12,10 +12,10 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Mask, one_of, option
+from ..common import InputError, Mask, one_of, option
 from ..data import DesignMatrix, listing, syntax_tree, triangle_of, unknown_name
-from ..inference import NestedErrorSums, SubsetLikelihood, SubsetSearch
-from ..spec import LinearPredictor, Priors, constant_combination
+from ..inference import SubsetLikelihood, SubsetSearch
+from ..spec import Priors, constant_combination
 
 _Model_co = TypeVar("_Model_co", covariant=True)
 
@@ -72,28 +72,6 @@ def needing_likelihood() -> Iterator[None]:
             before="A stepwise search compares the likelihoods of EBLUPs. ",
             after="A Horseshoe prior needs no search.",
         ) from None
-
-
-def unit_likelihood(
-    predictor: LinearPredictor, outcome: Floats, options: Mapping[str, Any]
-) -> tuple[DesignMatrix, SubsetLikelihood]:
-    """A unit model's design and likelihood, if its `options` make it a nested-error model."""
-    areas, *others = predictor.rows.effects
-    obstacles = {
-        option("family", options["family"]): options["family"] != "normal",
-        option("transform", options["transform"]): options["transform"] is not None,
-        "its further or structured effects": others or areas.structure is not None,
-    }
-    if found := [name for name, is_present in obstacles.items() if is_present]:
-        raise InputError(
-            "A stepwise search compares the likelihoods of normal nested-error models, and this "
-            f"model has none because of {found[0]}.",
-            remedy="Search with a model that lacks that part, or use a Horseshoe prior.",
-        )
-    design = predictor.observed_design()
-    sums = NestedErrorSums.of(outcome, design.values, areas.levels.codes)
-    sums.require_identified()
-    return design, SubsetLikelihood.of_units(sums)
 
 
 def _quoted(name: str) -> str:

@@ -23,7 +23,7 @@ from ...data import (
     split_formula,
 )
 from ...fits import Eblup, MethodComparison, UnitFit
-from ...inference import Settings
+from ...inference import NestedErrorSums, Settings, SubsetLikelihood
 from ...io import CensusFile
 from ...results import Targets
 from ...spec import (
@@ -48,7 +48,7 @@ from ...survey import Design, Handling, SampleFacts
 from .._checks import separation
 from .._microdata import require_other_names, respondents_design
 from .._model import Model, remembered, snapshot
-from .._selection import Search, Selection, unit_likelihood
+from .._selection import Search, Selection, needing_likelihood
 from ._eblup import EblupSettings, eblup_results, require_eblup
 from ._finite import FinitePopulation
 from ._folsom import FolsomObservations
@@ -306,9 +306,12 @@ class UnitModel(Model[UnitFit]):
         The likelihood is the nested-error model's, without weights, and BIC counts the units.
         """
         search = Search(criterion, direction, keep, self._options["priors"])
-        sample = self._sample
-        design, likelihood = unit_likelihood(sample.predictor, sample.units.outcome, self._options)
-        return search.run(self._outcome, design, likelihood, self._selected)
+        with needing_likelihood():  # Priors have no part in it, and pass on to the chosen model.
+            require_eblup(self._options | {"priors": Priors()}, self._given_collapse)
+        sample, design = self._sample, self._sample.predictor.observed_design()
+        sums = NestedErrorSums.of(sample.units.outcome, design.values, sample.areas.codes)
+        sums.require_identified()
+        return search.run(self._outcome, design, SubsetLikelihood.of_units(sums), self._selected)
 
     def _predictors(self) -> dict[str, LinearPredictor]:
         return {"": self._sample.predictor}
