@@ -223,7 +223,7 @@ void settle_scales(const Approximation& approximation, const Control& control, H
     mean += sampler.coefficients().array() / runs;
     factor += (1 + (sampler.scales().local.array() / noise).square()).inverse() / runs;
   }
-  prior.typical = {(noise * (1 / factor - 1).max(0).sqrt()).max(mean.abs()),
+  prior.typical = {(noise * (1 / factor - 1).max(0.0).sqrt()).max(mean.abs()),
                    sampler.scales().global};
 }
 
