@@ -51,7 +51,7 @@ def scores(seed, options):
         seconds, summary = time.process_time() - start, fit.estimates.summary(level=0.95)
         yield {
             "model": name,
-            "mse": np.mean((summary["mean"] - truth) ** 2),
+            "mse": np.mean((summary["estimate"] - truth) ** 2),
             "coverage": np.mean((summary["lower"] <= truth) & (truth <= summary["upper"])),
             "width": np.mean(summary["upper"] - summary["lower"]),
             "cpu_seconds": seconds,

@@ -109,7 +109,7 @@ def test_the_chosen_model_keeps_its_options_and_tells_of_the_search(tmp_path):
     plain = area_model(table, formula).stepwise("bic", keep=kept).model.eblup("ml")
     assert plain.bic == pytest.approx(chosen.steps["bic"].iloc[-1])
     fit = chosen.model.fit(seed=1)
-    assert fit.parameters.summary().loc["x2", "mean"] == pytest.approx(5, abs=0.01)
+    assert fit.parameters.summary().loc["x2", "estimate"] == pytest.approx(5, abs=0.01)
     fit.save(tmp_path / "fit.nc")
     for k, result in enumerate([sa.load(tmp_path / "fit.nc"), plain]):
         result.report(tmp_path / f"{k}.html")
