@@ -96,8 +96,9 @@ def _calibrated(design: Design, sample: pd.DataFrame, keys: Settings) -> Design:
         if by in totals:
             raise InputError(f"{bare('design.calibrate')} has {name!r} twice. Keep one.")
         totals[by] = figures
+    options = {name: each for name, each in keys.items() if name != "totals"}
     with explaining(f"In {bare('design.calibrate')}: "):
-        return design.calibrate(**keys | {"totals": totals})
+        return design.calibrate(totals, **options)
 
 
 def design_of(sample: pd.DataFrame, keys: Settings) -> Design:

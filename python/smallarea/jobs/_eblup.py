@@ -32,7 +32,9 @@ def trial_eblup(model: Model[Fit], keys: Settings) -> Eblup:
 
 
 def _likelihood_table(eblup: Eblup) -> pd.DataFrame:
-    figures = {f"variance({name})": each for name, each in eblup.variances.items()}
+    figures: dict[Any, float] = {
+        f"variance({name})": each for name, each in eblup.variances.items()
+    }
     parameters = eblup.parameters.summary()["estimate"]
     figures |= parameters.iloc[len(eblup.coefficients) + len(figures) :].to_dict()
     figures |= {name: getattr(eblup, name) for name in ("log_likelihood", "aic", "bic", "kic")}
