@@ -74,6 +74,13 @@ def periods_and_outcomes():
     }
 
 
+def search():
+    formula = "poor ~ log(income) + log(people) + jobless + state"
+    model = sa.AreaModel(formula, table("counties"), area="county", se="poor_se")
+    chosen = model.stepwise("bic", keep="log(income)").model
+    return {"estimates": chosen.fit(**QUICK).estimates, "selection": None}
+
+
 def areas_from_microdata():
     counties = table("counties")
     people = table("people").merge(counties[["county", "state"]], how="left")
@@ -178,7 +185,7 @@ def indicators():
     return found
 
 
-IN_PYTHON = [first, joined_and_spatial, periods_and_outcomes, areas_from_microdata]
+IN_PYTHON = [first, joined_and_spatial, periods_and_outcomes, search, areas_from_microdata]
 IN_PYTHON += [units, cells, blocks, calibrated_medians, poverty_map, eblup_beside_bayes, indicators]
 
 

@@ -53,7 +53,7 @@ def check(job: _JobFile) -> None:
     """Check a job, its data and its benchmark, without fitting."""
     read, failed, warned = _read(job), 0, 0
     for name in read.indicators:
-        checked = check_indicator(name, read)
+        checked = check_indicator(name, read, with_inflation=True)
         if checked.error is not None:
             failed += 1
             _complain("Error", checked.error, name, read, in_keys)

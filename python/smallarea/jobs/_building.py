@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import fnmatch
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,10 +14,11 @@ from ..common import InputError, as_list, bare, recording, texts_in
 from ..data import column, only_safe_formulas, split_formulas
 from ..fits import Fit
 from ..io import CensusFile
-from ..models import AreaModel, BlockModel, CellModel, Model, SurveyEstimator, UnitModel
+from ..models import AreaModel, BlockModel, CellModel, Model, Selection, SurveyEstimator, UnitModel
 from ..spec import EFFECTS, BuiltIn, Effect, Priors
 from ..survey import SmoothedVariance, ValueDependentVariance
 from ._censuses import FIRST_ROWS, excerpt
+from ._covariates import searched
 from ._designs import Microdata, design_of, with_totals_read
 from ._labels import as_periods, as_series, column_like, keyed_like, like
 from ._mistakes import (
@@ -134,7 +135,7 @@ def _model_arguments(model: Settings, table: pd.DataFrame, files: Files) -> Sett
     return {
         name: converters[name](value) if name in converters else value
         for name, value in model.items()
-        if name != "type"
+        if name not in ("type", "stepwise")
     }
 
 
@@ -143,6 +144,7 @@ class Built:
     model: Model[Fit]
     # If the direct estimates come from microdata, this makes the same ones for groups of areas.
     survey: SurveyEstimator | None = None
+    selection: Selection[Model[Fit]] | None = None  # If there was a search, `model` is its choice.
 
 
 def _from_microdata(
@@ -275,6 +277,9 @@ def build(settings: Settings, files: Files, *, whole: bool = False) -> Built:
     """Builds the model. With `whole`, its tables keep the columns that it does not name."""
     with only_safe_formulas(), recording(silently=True) as raised:
         built = _built(with_totals_read(settings, files), files, whole)
+        if "stepwise" in settings["model"]:
+            selection = searched(built.model, settings)
+            built = replace(built, model=selection.model, selection=selection)
     # The warnings from reading the files must reach the verdict and the report too.
     built.model._warnings = list({str(each): each for each in raised}.values())
     return built

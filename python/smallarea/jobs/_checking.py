@@ -15,10 +15,11 @@ from ..models import Model, dry_indicators, dry_run
 from ..reporting import CV_LIMITS, ReportContext
 from ..runs import controlled, error_message
 from ._building import Built, build, shapes_of
+from ._covariates import inflation_in_words, steps_of
 from ._eblup import BAYES, ComparingPublisher, EblupPublisher, eblup_arguments, trial_eblup
 from ._job import Job
 from ._poverty import MapPublisher, arguments_of, benchmarks_of, groupings_of
-from ._publishing import Publisher, benchmark_of, benchmarks_in_words, sources_of
+from ._publishing import Publisher, benchmark_of, benchmarks_in_words, choice_in_words, sources_of
 from ._tables import Files
 from ._values import Settings
 
@@ -51,6 +52,8 @@ def _is_like_result(stem: str, settings: Settings) -> bool:
     taken = ["estimates", "overall", "overview", "blocks"]
     if settings["output"].get("rates"):
         stem = stem.partition("-rates")[0]
+    if "stepwise" in settings["model"]:
+        taken.append("selection")
     if "eblup" in settings:
         taken += ["coefficients", "likelihood"]
         if settings["eblup"].get("compare"):
@@ -163,11 +166,14 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
     if "eblup" in settings:
         beside = ", with the Bayesian fit beside it" * settings["eblup"].get("compare", False)
         lines.insert(1, f"Its EBLUP by {settings['eblup'].get('method', 'reml')}{beside}.")
+    if built.selection is not None:
+        publisher = replace(publisher, search=(steps := steps_of(built.selection)))
+        lines.insert(1, choice_in_words(steps))
     publisher = replace(publisher, output=output, geometry=geometry, sources=sources_of(settings))
     return publisher, built.model, "\n".join(lines)
 
 
-def check(name: str, job: Job) -> Checked:
+def check(name: str, job: Job, *, with_inflation: bool = False) -> Checked:
     """Builds one indicator's model and tries its benchmark and outputs, without fitting it."""
     try:
         with controlled(from_file=True), recording() as raised:
@@ -176,6 +182,8 @@ def check(name: str, job: Job) -> Checked:
             except InputError:
                 _publisher(name, job, whole=True)  # This error can suggest any of the columns.
                 raise
+            if with_inflation and (factors := inflation_in_words(model)):
+                description += f"\n{factors}"
     except Exception as error:  # As in a run, one indicator's fault stops no other.
         return Checked(name, error=error_message(error))
     warnings = tuple(dict.fromkeys(map(message_of, raised)))

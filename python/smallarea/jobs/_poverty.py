@@ -197,4 +197,4 @@ class MapPublisher(Publisher):
             files = {REPORT: report.getvalue(), **files}
         if self.output["save"]:
             files[SAVED_FIT] = written(partial(fit.save, data=self.output["save_data"]))
-        return Products(files, facts_of(fit, published, judged.verdict))
+        return self._products(files, facts_of(fit, published, judged.verdict))

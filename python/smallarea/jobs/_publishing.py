@@ -28,7 +28,7 @@ from ..common import (
 from ..data import Aggregation, column, weights_in
 from ..fits import Estimates, Fitted
 from ..models import DryRun
-from ..reporting import Verdict
+from ..reporting import Verdict, indexed_csv
 from ..runs import Products
 from ._labels import as_series, from_table
 from ._tables import Files, captured, load
@@ -42,6 +42,7 @@ _SOURCE_TITLES = {
     "benchmark": "file of targets",
 }
 REPORT, ESTIMATES, SAVED_FIT = "report.html", "estimates", "fit.nc"
+SEARCH = "selection.csv"
 Columns = tuple[str, ...]
 
 
@@ -208,6 +209,10 @@ def benchmarks_in_words(published: Mapping[str, Estimates]) -> list[str]:
     ]
 
 
+def choice_in_words(search: pd.DataFrame) -> str:
+    return f"The search by {str(search.columns[-1]).upper()} chose: {search['term'].iloc[-1]}"
+
+
 def facts_of(fit: Fitted, published: Mapping[str, Estimates], verdict: Verdict) -> Settings:
     """What the command prints of a result, and what the overview lists."""
     cv = np.concatenate([each.summary()["cv"].to_numpy() for each in published.values()])
@@ -232,13 +237,15 @@ class Publisher:
     levels: tuple[Columns, ...]  # These are a block model's levels above its groups.
     geometry: Any = None
     sources: dict[str, str] = field(default_factory=dict)
+    search: pd.DataFrame | None = None  # These are its steps, and last the formula that it chose.
 
     def identity(self) -> Any:
         output = {name: self.output[name] for name in sorted(self.output.keys() - {"directory"})}
         benchmark = self.benchmark and self.benchmark.identity()
         shapes = None if self.geometry is None else self.geometry.to_wkb(hex=True)
         levels = tuple(by[0] if len(by) == 1 else by for by in self.levels)
-        return [output, benchmark, levels, shapes, self.sources]
+        search = [] if self.search is None else [self.search]
+        return [output, benchmark, levels, shapes, self.sources, *search]
 
     @property
     def formats(self) -> list[str]:
@@ -311,6 +318,12 @@ class Publisher:
                 files[f"{stem}.{kind}"] = written(partial(table.export, format=kind, **options))
         return files
 
+    def _products(self, files: Mapping[str, bytes], facts: Settings) -> Products:
+        if self.search is None:
+            return Products(files, facts)
+        notes = [choice_in_words(self.search)]
+        return Products({**files, SEARCH: indexed_csv(self.search)}, facts | {"notes": notes})
+
     def __call__(self, fit: Fitted, simulating: Mapping[str, Any]) -> Products:
         fit._name_sources(self.sources)
         published = fit.estimates
@@ -329,4 +342,4 @@ class Publisher:
         if self.output.get("save"):
             files[SAVED_FIT] = written(partial(fit.save, data=self.output.get("save_data", False)))
             files[f"{ESTIMATES}.nc"] = written(published.save)
-        return Products(files, facts_of(fit, {"": published}, verdict))
+        return self._products(files, facts_of(fit, {"": published}, verdict))

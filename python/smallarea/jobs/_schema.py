@@ -168,6 +168,18 @@ _VARIANCE_MODELS = {
 _BUILT_IN = Table(
     {"by": _columns, "totals": _by_group, "of": choice("synthetic", "quasi_likelihood")}, (), "by"
 )
+_LIKELIHOOD_KEYS: dict[str, Check] = {
+    "transform": choice(*EBLUP_TRANSFORMS),
+    "variances": choice("stated", "smoothed"),
+}
+_STEPWISE = Table(
+    {
+        "criterion": choice("aic", "bic", "kic"),
+        "direction": choice("both", "backward", "forward"),
+        "keep": several(text),
+    },
+    shorthand="criterion",
+)
 _COMMON_KEYS: dict[str, Check] = {
     "formula": text,
     "size": text,
@@ -196,6 +208,7 @@ _MODELS = {
             "area_effect": choice(*AREA_EFFECTS),
             "kind": choice("mean", "total"),
             "time": text,
+            "stepwise": replace(_STEPWISE, keys={**_STEPWISE.keys, **_LIKELIHOOD_KEYS}),
         },
         ["formula", "area"],
     ),
@@ -214,6 +227,7 @@ _MODELS = {
             **dict.fromkeys(["transform_parameter", "transform_shift"], number),
             "unit_variance": text,
             "cluster_size": whole(1),
+            "stepwise": _STEPWISE,
         },
         ["formula", "area", "population_kind"],
     ),
@@ -252,9 +266,8 @@ _FIT = Table({"draws": whole(4), "chains": whole(1), "seed": whole(0, 2**63 - 1)
 _EBLUP = Table(
     {
         "method": choice(*AREA_METHODS, "fh"),
-        "transform": choice(*EBLUP_TRANSFORMS),
+        **_LIKELIHOOD_KEYS,
         "backtransform": choice(*BACKTRANSFORMS),
-        "variances": choice("stated", "smoothed"),
         "bootstrap": whole(2, 2**31 - 1),
         "compare": truth,
     }

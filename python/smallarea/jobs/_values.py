@@ -23,13 +23,15 @@ UNDECIDED = "?"  # `init` writes this for what it cannot know.
 _PLAIN = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
 _DISTRIBUTIONS: dict[str, Any] = {
     each.__name__.casefold(): each
-    for each in (Flat, Normal, Horseshoe, HalfNormal, HalfCauchy, InverseGamma, InverseWishart)
+    for each in (Flat, Normal, HalfNormal, HalfCauchy, InverseGamma, InverseWishart, Horseshoe)
 }
 _PRIOR_FORMS = (
     'one of "Flat()", "Normal(mean, sd)", "HalfNormal(scale)", "HalfCauchy(scale)" and '
     '"InverseGamma(shape, scale)", with numbers in the brackets'
 )
-_OTHER_PRIORS = ' A covariance also takes "InverseWishart(df, scale)".'
+_OTHER_PRIORS = (
+    ' Coefficients also take "Horseshoe()", and a covariance "InverseWishart(df, scale)".'
+)
 
 
 def wrong(key: str, wanted: str, value: Any, hint: str = "") -> InputError:

@@ -13,7 +13,11 @@ from ._text import as_toml
 
 _RENAMED = {"poverty.names": "poverty.indicators"}
 # These methods' arguments are the keys of a table within a section.
-_METHODS = {"calibrate": "design.calibrate", "with_replicates": "design.make_replicates"}
+_METHODS = {
+    "calibrate": "design.calibrate",
+    "with_replicates": "design.make_replicates",
+    "stepwise": "model.stepwise",
+}
 # Most flags are named like their keys. These keys' names would not tell them from others.
 FLAGS = {
     "benchmark.data": "target_data",
