@@ -98,6 +98,7 @@ def test_each_indicator_has_its_own_method():
         (JOB + "[eblup]\n", ["fit.draws", "compare = true"]),
         (EBLUP + 'method = "relm"\n', ["eblup.method", 'Did you mean "reml"']),
         (EBLUP + 'backtransform = "naive"\n', ['eblup.backtransform = "naive"', "eblup.transform"]),
+        (EBLUP + 'mse = "bootstrap"\n', ["eblup.mse is for a unit model", "eblup.bootstrap"]),
         (EBLUP + 'variances = "smoothed"\n', ['eblup.variances = "smoothed"', "model.n"]),
         (EBLUP.replace("[eblup]", 'area_effect = "student"\n[eblup]'), ["model.area_effect"]),
         (

@@ -165,6 +165,9 @@ def _check_eblup(settings: Settings) -> None:
             )
         reason = "cuts across the areas, which an EBLUP cannot do. Use output.aggregates."
         _refuse(settings, "output", ["domains"], reason)
+    else:
+        reason = "is for a unit model's EBLUP. Give the replicates in eblup.bootstrap."
+        _refuse(settings, "eblup", ["mse"], reason)
     if not eblup.get("compare"):
         reason = "is for the Bayesian fit, and an EBLUP makes no draws. Leave it out"
         beside = "or, for both, say compare = true under a job's [eblup]"

@@ -268,6 +268,7 @@ _EBLUP = Table(
         "method": choice(*AREA_METHODS, "fh"),
         **_LIKELIHOOD_KEYS,
         "backtransform": choice(*BACKTRANSFORMS),
+        "mse": choice("analytic", "bootstrap"),
         "bootstrap": whole(2, 2**31 - 1),
         "compare": truth,
     }
