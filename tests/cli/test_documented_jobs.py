@@ -185,8 +185,17 @@ def indicators():
     return found
 
 
-IN_PYTHON = [first, joined_and_spatial, periods_and_outcomes, search, areas_from_microdata]
-IN_PYTHON += [units, cells, blocks, calibrated_medians, poverty_map, eblup_beside_bayes, indicators]
+IN_PYTHON = [first, joined_and_spatial, periods_and_outcomes, areas_from_microdata]
+IN_PYTHON += [
+    units,
+    cells,
+    blocks,
+    calibrated_medians,
+    poverty_map,
+    eblup_beside_bayes,
+    search,
+    indicators,
+]
 
 
 def hurried(text):

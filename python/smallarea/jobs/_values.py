@@ -23,7 +23,7 @@ UNDECIDED = "?"  # `init` writes this for what it cannot know.
 _PLAIN = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
 _DISTRIBUTIONS: dict[str, Any] = {
     each.__name__.casefold(): each
-    for each in (Flat, Normal, HalfNormal, HalfCauchy, InverseGamma, InverseWishart, Horseshoe)
+    for each in (Flat, Normal, Horseshoe, HalfNormal, HalfCauchy, InverseGamma, InverseWishart)
 }
 _PRIOR_FORMS = (
     'one of "Flat()", "Normal(mean, sd)", "HalfNormal(scale)", "HalfCauchy(scale)" and '
