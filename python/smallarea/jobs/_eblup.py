@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -70,7 +70,7 @@ class ComparingPublisher(Publisher):
         eblup = fit._data.source.model().eblup(**self.eblup or {}, seed=fit.seed)
         shared = {name: each for name, each in vars(self).items() if name != "eblup"}
         ours = EblupPublisher(**shared)(eblup, simulating)
-        theirs = Publisher(**shared | {"search": None})(fit, simulating)
+        theirs = replace(Publisher(**shared), search=None)(fit, simulating)
         comparison = eblup.compare(fit)
         files = {
             **ours.files,
