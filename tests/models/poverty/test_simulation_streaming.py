@@ -157,7 +157,10 @@ def test_a_lost_worker_withdraws_the_other_tasks():
 
 
 @pytest.mark.usefixtures("temporary_files")
-def test_ctrl_c_withdraws_the_tasks():
+def test_ctrl_c_withdraws_the_tasks(request):
+    # A process that was started in the background ignores the signal.
+    former = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, former))
     executor = Holding(
         lambda _: threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
     )

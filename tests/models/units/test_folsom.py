@@ -136,3 +136,9 @@ def test_an_informative_design_leaves_no_bias_and_the_intervals_cover():
     errors, covered = np.array(errors), np.array(covered)
     assert np.all(np.abs(errors.mean(axis=0)) < TOLERANCE * errors.std(axis=0) / np.sqrt(60))
     assert np.all(covered.mean(axis=0) > 0.95 - TOLERANCE * covered.std(axis=0) / np.sqrt(60))
+
+
+def test_a_horseshoe_is_refused_since_its_shrinkage_would_be_undone():
+    priors = sa.Priors(coefficients=sa.Horseshoe())
+    with pytest.raises(sa.InputError, match="Horseshoe is not available for method='pseudo'"):
+        own_model(uneven_sample("binomial"), "binomial", priors=priors).fit(**QUICK)

@@ -361,6 +361,11 @@ class UnitModel(Model[UnitFit]):
         if method == "pseudo" and not sample.predictor.link.is_identity:
             if sample.units.is_at_limit or self._scales_all_weights:
                 return sample.independent(weighted=True)
+            # Solving the unscaled equations would undo the shrinkage, but keep its small sds.
+            sample.predictor.refuse_horseshoe(
+                f"{option('model.method', 'pseudo')} with this family, unlike "
+                f"{option('model.method', 'efgl')}"
+            )
             return FolsomObservations(sample)
         if sample.units.is_at_limit:
             warn(
