@@ -164,9 +164,9 @@ def poverty_map():
 
 
 def eblup_beside_bayes():
-    model = sa.AreaModel("poor ~ log(income)", table("counties"), se="poor_se", **MEANS)
+    model = sa.AreaModel("poor ~ log(income)", table("counties"), se="poor_se", link="log", **MEANS)
     found = {}
-    for prefix, fit in {"": model.eblup(transform="log"), "bayes-": model.fit(**QUICK)}.items():
+    for prefix, fit in {"": model.eblup(), "bayes-": model.fit(**QUICK)}.items():
         published = fit.estimates.benchmark(0.16)
         found |= {f"{prefix}estimates": published, f"{prefix}overall": published.aggregate()}
     return found | dict.fromkeys(["coefficients", "likelihood", "comparison"])

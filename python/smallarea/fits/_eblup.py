@@ -162,8 +162,8 @@ class Eblup(Fitted):
         """
         if not isinstance(fit, Fit):
             raise InputError(
-                f"compare takes a Bayesian fit, and not a {type(fit).__name__}. Pass what "
-                "model.fit() returns."
+                f"compare takes a Bayesian fit, and this is of type {type(fit).__name__}. Pass "
+                "what model.fit() returns."
             )
         return EblupComparison(self, fit)
 

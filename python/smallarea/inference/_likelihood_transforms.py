@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common import Floats, Mask
-from ..spec import LINKS
+from ..spec import LINKS, squared_sine
 from ._likelihood import IndependentAreas, Prediction, PredictionErrors
 from ._likelihood_sar import SpatialAreas
 
@@ -38,10 +38,6 @@ def _logit_normal_mean(mean: Floats, variance: Floats) -> Floats:
 
 def _arcsine(share: Floats) -> Floats:
     return np.arcsin(np.sqrt(share))
-
-
-def _squared_sine(angle: Floats) -> Floats:
-    return np.sin(np.clip(angle, 0, np.pi / 2)) ** 2
 
 
 def _squared_sine_mean(mean: Floats, variance: Floats) -> Floats:
@@ -83,7 +79,7 @@ TRANSFORMS = {
     "log": _of_link("log", _lognormal_mean),
     "logit": _of_link("logit", _logit_normal_mean),
     "arcsine": Transform(
-        "arcsine", _arcsine, _squared_sine, lambda p: 4 * p * (1 - p), _squared_sine_mean, 0, 1
+        "arcsine", _arcsine, squared_sine, lambda p: 4 * p * (1 - p), _squared_sine_mean, 0, 1
     ),
 }
 

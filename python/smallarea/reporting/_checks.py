@@ -213,7 +213,8 @@ def _missing_effects(context: ReportContext) -> Finding | None:
         text = (
             f"The groups within one {' or one '.join(map(str, missing))} err alike, which the "
             "model does not allow for, so the intervals at that level are too narrow. Add an "
-            f"effect or a covariate for it. Try {effect_option(*columns)}."
+            f"effect or a covariate for it. Try {effect_option(*columns)}"
+            f"{' in the Bayesian fit' * context.is_eblup}."
         )
         return Finding("Missing effects", "failed" if is_published else "caution", text, rule)
     tested = diagnostics.levels["p_value"].dropna().index.get_level_values(0).unique()

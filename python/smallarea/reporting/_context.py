@@ -127,8 +127,9 @@ def _require_descent(estimates: Any, fit: FitData) -> None:
     """Refuses estimates that were not derived from `fit`."""
     if not isinstance(estimates, EstimatesData):
         raise InputError(
-            f"estimates must be an Estimates, not a {type(estimates).__name__}. Of a two-stage "
-            "result, give its .units or its .areas; blocks have no draws, and can only be exported."
+            f"estimates must be an Estimates, but is of type {type(estimates).__name__}. Of a "
+            "two-stage result, give its .units or its .areas; blocks have no draws, and can only "
+            "be exported."
         )
     theirs, ours = estimates._provenance, fit.provenance
     if theirs.fit is fit or (theirs.origin is not None and theirs.origin == ours.origin):

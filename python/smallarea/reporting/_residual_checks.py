@@ -22,6 +22,7 @@ _SKEWED = 1  # respondents more skewed than this have a long upper tail
 _UNUSUAL_SCALE = 3
 _FEWEST_TO_COMPARE = 15
 _ONE_SIDED = 1.96  # the level of the predictive check; residuals say too little for a stricter one
+_SYNTHETIC = 0.98  # an area with more shrinkage than this all but ignores its own data
 _SCALES = np.exp(np.linspace(-6, 4, 101))
 _STUDENT = option("area_effect", "student")
 
@@ -43,6 +44,8 @@ def _for_a_poor_fit(context: ReportContext) -> str:
     if context.income_checks is not None:
         return f"Add what is missing to {option('effects')}. {distribution_cure(context)}"
     cure = f"Try another {option('family')}, or add what is missing to {option('effects')}."
+    if context.is_eblup:
+        cure = f"Add covariates, or add what is missing to {option('effects')} in the Bayesian fit."
     return context.variance_cure or cure
 
 
@@ -219,8 +222,8 @@ def _spread(context: ReportContext) -> Finding | None:
         "The residuals spread more widely where there is less data. Small areas differ more than "
         "the model allows, or their sampling errors are understated, so the 95% intervals of the "
         f"smallest third may cover only {coverage:.0%}. Model the small areas apart, or give them "
-        f"an effect of their own: {effect_option()} on a column that holds their ids, and one "
-        "value for all the rest."
+        f"an effect of their own{' in the Bayesian fit' * context.is_eblup}: {effect_option()} on "
+        "a column that holds their ids, and one value for all the rest."
     )
     return Finding(check, "caution", text, rule)
 
@@ -302,4 +305,55 @@ def _trend(context: ReportContext) -> Finding | None:
     return Finding(check, "caution", text, rule)
 
 
-RESIDUAL_CHECKS = (_predictive, _residuals, _unusual_areas, _spread, _noisy_errors, _trend)
+def _synthetic(context: ReportContext) -> Finding | None:
+    """An adjusted likelihood escapes the warning of a zero variance, but hardly its effects."""
+    if context.fit is None or not context.is_eblup:
+        return None
+    variance = next(iter(context.fit.results.details["variances"].values()))
+    diagnostics = context.fit.diagnostics
+    shrinkage = diagnostics.shrinkage[diagnostics.residuals.notna()]
+    if variance == 0 or shrinkage.empty or not (shrinkage > _SYNTHETIC).all():
+        return None
+    text = (
+        f"The variance of the area effects is so near zero that no area's own data get "
+        f"{1 - _SYNTHETIC:.0%} of the weight. The EBLUPs are all but the regression's predictions, "
+        "and the MSEs may leave out real differences between areas. The Bayesian fit allows for "
+        "the uncertainty of that variance."
+    )
+    rule = f"Caution if an EBLUP's shrinkage is over {_SYNTHETIC} in every sampled area."
+    return Finding("Weight of the survey", "caution", text, rule)
+
+
+def _understated_errors(context: ReportContext) -> Finding | None:
+    """An MSE averages over the values that an area might have had, and its interval does not."""
+    normal = context.estimates._normal
+    if normal is None or normal.transformed is None:
+        return None
+    _, sd, (lower, upper) = context.estimates._statistics(0.025)
+    implied = (upper - lower) / (2 * 1.96)
+    if not (understated := sd < 2 / 3 * implied).any():
+        return None
+    named = context.naming(understated, quotient(implied, sd))
+    text = (
+        f"The root MSE is under two thirds of the error that the interval implies for "
+        f"{counted(understated.sum(), 'area')}: {named}. After a transformation, the MSE is an "
+        "average over all areas with the same covariates, and these lie far from the regression. "
+        "Judge them by their intervals and not by their sds or CVs, or use the Bayesian fit."
+    )
+    rule = (
+        "Caution if a transformed EBLUP's root MSE is under two thirds of the width of its 95% "
+        "interval divided by 3.92."
+    )
+    return Finding("Errors after transformation", "caution", text, rule)
+
+
+RESIDUAL_CHECKS = (
+    _predictive,
+    _residuals,
+    _unusual_areas,
+    _spread,
+    _noisy_errors,
+    _trend,
+    _synthetic,
+    _understated_errors,
+)

@@ -86,7 +86,8 @@ def _freedom(facts: SampleFacts, handling: Handling, sd: float) -> _Judged | Non
             "in all, so it can hardly tell sampling error from real differences between them.",
             f"Check the column in {option('psu')}, or use larger areas.",
         )
-    text = f"The typical area's variance has {facts.typical_freedom:,.0f} degrees of freedom."
+    degrees = f"{facts.typical_freedom:,.0f}"
+    text = f"The typical area's variance has {degrees} degree{'s' * (degrees != '1')} of freedom."
     if handling.given_variances is None:
         return _Judged("passed", f"{text} The model does not rest on it alone.")
     if facts.nominal_coverage >= LEAST_COVERAGE:

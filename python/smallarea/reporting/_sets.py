@@ -26,8 +26,8 @@ def require_estimates(entries: Mapping[str, Any]) -> None:
             raise InputError(f"An indicator's name must be text, not {name!r}.")
         if not isinstance(each, EstimatesData):
             raise InputError(
-                f"The indicator {name!r} must be an Estimates, not a {type(each).__name__}. Give "
-                "each indicator of each grouping an entry of its own."
+                f"The indicator {name!r} must be an Estimates, but is of type "
+                f"{type(each).__name__}. Give each indicator of each grouping an entry of its own."
             )
 
 

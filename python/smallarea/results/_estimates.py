@@ -249,7 +249,8 @@ class EstimatesData(Displayed):
         -------
         DataFrame
             A row per area: `estimate`, `sd`, `cv`, and the interval from `lower` to `upper`.
-            An EBLUP's `sd` is its root mean squared error, and its interval is normal.
+            An EBLUP's `sd` is its root mean squared error, and its interval is normal on
+            the scale of any transformation.
 
             A model's estimates also have the `direct` estimate, its `direct_se`, the
             `precision_gain` (its variance over the model's) and whether the area was `sampled`.

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..common import Floats, Sparse, require_memory
 from ..data import chunks
+from ..spec import LINKS, squared_sine
 
 _DRAWS = 4000
 
@@ -26,6 +27,11 @@ class NormalErrors:
     own: Sparse  # a column for the independent error of each area that was fitted
     shared: Floats  # a column for each source of error that areas share, such as a coefficient
     seed: int
+    # Under a transformation, an area's interval is made on that scale. Each row of `transformed`
+    # has the EBLUP and root MSE there, and a multiplier for the way back. A row of several areas
+    # has a multiplier of NaN, and a normal interval.
+    transform: str = "identity"
+    transformed: Floats | None = None
 
     @classmethod
     def of(cls, estimate: Floats, mse: Floats, shared: Floats | None = None) -> NormalErrors:
@@ -45,7 +51,14 @@ class NormalErrors:
 
     def mapped(self, matrix: Sparse) -> NormalErrors:
         own, shared = (matrix @ self.own).tocsr(), matrix @ self.shared
-        return replace(self, mean=matrix @ self.mean, own=own, shared=shared)
+        transformed = None
+        if self.transformed is not None:
+            uses = (matrix != 0).astype(float)
+            centres, multipliers = uses @ self.transformed[:, :2], matrix @ self.transformed[:, 2]
+            is_one_area = uses @ np.ones(len(self.mean)) == 1
+            transformed = np.column_stack([centres, np.where(is_one_area, multipliers, np.nan)])
+        mean = matrix @ self.mean
+        return replace(self, mean=mean, own=own, shared=shared, transformed=transformed)
 
     @cached_property
     def sd(self) -> Floats:
@@ -57,7 +70,18 @@ class NormalErrors:
         """The estimates, root MSEs and intervals. A benchmark's move adds to the MSE."""
         estimate = self.mean if moved_to is None else moved_to
         sd = np.hypot(self.sd, estimate - self.mean)
-        return estimate, sd, estimate + NormalDist().inv_cdf(tail) * np.outer([1, -1], sd)
+        z = NormalDist().inv_cdf(tail) * np.array([[1.0], [-1.0]])
+        interval = estimate + z * sd
+        if self.transformed is not None:
+            rows = ~np.isnan(self.transformed[:, 2])
+            centre, spread, multiplier = self.transformed[rows].T
+            is_arcsine = self.transform == "arcsine"
+            inverse = squared_sine if is_arcsine else LINKS[self.transform].values_at_nodes
+            ends = np.sort(multiplier * inverse(centre + z * spread), axis=0)
+            # A benchmark moves the interval, and widens each side as it does a normal one's.
+            move, reach = (estimate - self.mean)[rows], np.abs(ends - self.mean[rows])
+            interval[:, rows] = ends + move + np.sign(z) * (np.hypot(reach, z * move) - reach)
+        return estimate, sd, interval
 
     @cached_property
     def draws(self) -> Floats:

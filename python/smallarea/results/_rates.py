@@ -63,7 +63,7 @@ def _undercoverage(totals: _Estimates, size: str, counted: Floats) -> _Estimates
     draws: Floats | NormalErrors
     if normal is not None:  # An EBLUP's rate is that of its estimate, with a linearised error.
         errors = normal.mapped(_slopes(normal.mean, counted))
-        draws = replace(errors, mean=_missed_share(normal.mean, counted))
+        draws = replace(errors, mean=_missed_share(normal.mean, counted), transformed=None)
         original = None if original is None else draws.draws
     else:
         draws = _missed_share(totals._posterior, counted)

@@ -11,7 +11,7 @@ from ._effects import (
     listed_effects,
     named_apart,
 )
-from ._family import LINKS, UNIT, UNIT_SD, Family, Link
+from ._family import LINKS, UNIT, UNIT_SD, Family, Link, squared_sine
 from ._joint_predictor import JointPredictor, modelled_scales
 from ._observations import (
     AreaData,

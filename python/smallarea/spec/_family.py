@@ -47,6 +47,11 @@ def _missed_per_counted(predictor: Floats) -> Floats:
     return result
 
 
+def squared_sine(angle: Floats) -> Floats:
+    """The inverse of the arcsine transformation. An angle out of range is held at its end."""
+    return np.sin(np.clip(angle, 0, np.pi / 2)) ** 2
+
+
 @dataclass(frozen=True)
 class Link:
     """A link acts on a mean, or on a total divided by its size."""

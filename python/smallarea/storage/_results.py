@@ -174,6 +174,8 @@ def decode_estimates(tree: Tree, source: ArraySource) -> EstimatesData:
         normal = parts["draws"] = NormalErrors(**draws)
         if not len(parts["areas"]) == len(normal.mean) == len(normal.shared) == normal.own.shape[0]:
             raise ValueError("the estimates do not match their areas")
+        if normal.transformed is not None and normal.transformed.shape != (len(normal.mean), 3):
+            raise ValueError("the intervals do not match their areas")
         if parts["moved_to"] is not None:
             parts["original"] = normal.draws
     elif draws.dtype != np.float64 or draws.shape[2:] != (len(parts["areas"]),) or not draws.size:

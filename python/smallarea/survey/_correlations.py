@@ -119,7 +119,8 @@ def _correlations(
         return matrix, "The covariance is used in full.", False
     share = min(freedom / (freedom + count), _LARGEST_SHARE)
     cause = (
-        f"The covariance of {count:,} domains has {freedom:,} degrees of freedom"
+        f"The covariance of {count:,} domains has {freedom:,} "
+        f"degree{'s' * (freedom != 1)} of freedom"
         f"{' and is singular' if least < 1e-9 else ''}, so its correlations are"
     )
     if by_overlap and matrix.sum() > count:

@@ -199,7 +199,7 @@ def test_cell_and_block_models_have_none(kind):
 @pytest.mark.parametrize(
     ("options", "fragment"),
     [
-        ({"method": "REML"}, "'reml'"),
+        ({"method": "restricted"}, "'reml'"),
         ({"transform": "sqrt"}, "'arcsine'"),
         ({"backtransform": "naive"}, "nothing to undo"),
         ({"transform": "logit", "backtransform": "crude"}, "is for the log"),

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Mask, one_of, option, warn, whole_number
+from ...common import Floats, InputError, Mask, bare, one_of, option, warn, whole_number
 from ...data import name_rows, refuse_rows
 from ...inference import (
     AREA_METHODS,
@@ -27,6 +27,7 @@ from .._checks import extrapolated_areas
 from ._eblup_problem import LikelihoodProblem
 
 _REPLICATES, _SPATIAL_REPLICATES = 500, 200
+_STEP = 1e-6  # of a numerical derivative in a variance, on a transformed scale
 _MSE_AUTHORS = {
     "reml": "Prasad and Rao",
     "ml": "Datta and Lahiri",
@@ -128,6 +129,32 @@ class _Fitted:
                 "over the map; otherwise leave the effect out. Or use the Bayesian fit."
             )
 
+    def shared_errors(self, estimate: Floats, mse: Floats, linear_mse: Floats) -> Floats:
+        """The errors that areas share on the user's scale, with a column for each source.
+
+        Besides the coefficients' errors, a way back passes on that of the variance, and any bias.
+        """
+        problem, fit, errors = self.problem, self.fit, self.errors
+        transform, kept = problem.transform, fit.conditional_variance
+        if transform.name == "identity" or problem.effect:
+            ratio = np.divide(mse, linear_mse, out=np.zeros(len(mse)), where=linear_mse > 0)
+            shared = np.sqrt(ratio)[:, None] * errors.shared  # They keep their correlations.
+            if transform.name == "identity":
+                return shared
+        is_naive = np.full(len(mse), self.backtransform == "naive")
+        is_naive |= ~problem.sampled & (self.backtransform == "corrected_if_sampled")
+        expected = transform.expected(fit.estimate, kept)
+        if not problem.effect:
+            slope, shrinkage = np.sqrt(transform.spread(estimate)), errors.shrinkage
+            # A larger variance moves an EBLUP towards its data, and enlarges its bias correction.
+            pull = (problem.outcome - fit.synthetic) / (fit.variance + problem.variances)
+            growth = (transform.expected(fit.estimate, kept + _STEP) - expected) / _STEP
+            by_variance = slope * np.where(problem.sampled, shrinkage * pull, 0)
+            by_variance += np.where(is_naive, 0, growth * shrinkage**2)
+            se = np.sqrt(errors.parameter_variances[0])
+            shared = np.column_stack([slope[:, None] * errors.shared, se * by_variance])
+        return np.column_stack([shared, np.where(is_naive, estimate - expected, 0)])
+
     def published(self, estimate: Floats, mse: Floats) -> EstimatesData:
         """The estimates in the user's order and units."""
         from scipy import sparse
@@ -137,11 +164,13 @@ class _Fitted:
         place, divisor = np.argsort(source.rows.order), data.divisor
         limits = np.outer([problem.transform.lower, problem.transform.upper], divisor)
         limits[:, known] = data.direct[known]
-        estimate, mse = np.where(known, data.direct, estimate * divisor), mse * ~known * divisor**2
-        # On the user's scale the errors keep their correlations.
         linear, _ = _corrected(errors.plain_mse, errors.correction, errors.coefficient_error)
-        ratio = np.divide(mse, linear, out=np.zeros(len(mse)), where=linear > 0)
-        normal = NormalErrors.of(estimate, mse, np.sqrt(ratio)[:, None] * errors.shared)
+        shared = self.shared_errors(estimate, mse, linear) * (divisor * ~known)[:, None]
+        estimate, mse = np.where(known, data.direct, estimate * divisor), mse * ~known * divisor**2
+        normal = NormalErrors.of(estimate, mse, shared)
+        if (name := problem.transform.name) != "identity":
+            columns = self.fit.estimate, np.sqrt(linear), np.where(known, np.nan, divisor)
+            normal = replace(normal, transform=name, transformed=np.column_stack(columns))
         smoothed = None if problem.smoothed is None else problem.smoothed * ~known * divisor**2
         return EstimatesData._trusted(
             normal.mapped(sparse.eye_array(len(place), format="csr")[place]),
@@ -176,15 +205,19 @@ def area_eblup(
     problem: LikelihoodProblem,
     method: str,
     backtransform: str | None,
+    mse_from: str | None,
     replicates: int | None,
     seed: int | None,
 ) -> EblupResults:
+    method = method.lower() if isinstance(method, str) else method
     method = "moments" if one_of("method", method, [*AREA_METHODS, "fh"]) == "fh" else method
     transform, area = problem.transform, problem.source.rows.area
     backtransform = _chosen_backtransform(transform.name, backtransform)
     seed = 0 if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
     if replicates is not None:
         replicates = whole_number("bootstrap", replicates, 2)
+    if mse_from is not None:
+        one_of("mse", mse_from, ("analytic", "bootstrap"))
     model = problem.model(method)
     fit = model.predict(problem.outcome)
     fitted = _Fitted(problem, model, fit, model.errors(problem.outcome, fit), backtransform)
@@ -194,7 +227,12 @@ def area_eblup(
 
     with np.errstate(over="ignore", invalid="ignore"):
         estimate = fitted.estimates(problem.outcome, fit)
-        found = None if replicates else fitted.formula_mse(estimate)
+        found = None if replicates or mse_from == "bootstrap" else fitted.formula_mse(estimate)
+        if found is None and mse_from == "analytic":
+            reason = (
+                f"takes no {bare('bootstrap')}" if replicates else "has no formula for this fit"
+            )
+            raise InputError(f"{option('mse', 'analytic')} {reason}.", remedy="Leave it out.")
         if found is None:
             replicates = replicates or (_SPATIAL_REPLICATES if problem.effect else _REPLICATES)
             mse = bootstrap_mse(model, fit, transform, fitted.estimates, replicates, seed)

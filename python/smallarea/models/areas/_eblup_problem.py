@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...common import Floats, InputError, Mask, bare, one_of, option, warn
+from ...common import Floats, InputError, Mask, bare, marked, one_of, option, warn
 from ...data import DesignMatrix, listing, name_rows, refuse_rows
 from ...inference import (
     TRANSFORMS,
@@ -52,7 +52,7 @@ def _require_eblup(outcomes: Sequence[AreaOutcome], effects: Sequence[Effect]) -
     if outcome.stated.is_correlated:
         raise _no_eblup(
             "its correlated sampling errors",
-            f"Give only their variances (from a design, {option('covariance', 'diagonal')})",
+            f"Give only their variances (from a design, {option('design.covariance', 'diagonal')})",
         )
     if given := outcome.priors._informative:
         part = f"its {bare('priors')} for the {' and '.join(given)}, which an EBLUP would ignore"
@@ -76,7 +76,8 @@ def _require_in_range(data: AreaData, transform: Transform) -> None:
         ((value == transform.lower) | (value == transform.upper)) & (not is_closed),
         f"{named}, which is {'zero' if transform.name == 'log' else '0 or 1'}",
         f"Leaving those areas out would bias the rest. For shares use "
-        f"{option('eblup.transform', 'arcsine')}; otherwise "
+        f"{option('eblup.transform', 'arcsine')}, and give the model {option('effective_n')}, "
+        "since the delta method gives no variance at 0 or 1. Otherwise use "
         f"{option('eblup.transform', 'identity')}, or the Bayesian fit, which takes such values as "
         "they are.",
     )
@@ -162,10 +163,18 @@ class LikelihoodProblem:
             variances = np.where(borrowed, _on_scale(transform, modelled, at), variances)
             if borrowed.any():
                 smoothed = np.where(borrowed, modelled, stated)
+        lacking = data.sampled & np.isnan(variances)
+        fault = f"An EBLUP needs a positive sampling variance, and {data.outcome!r} has none"
+        if name == "arcsine" and (at_ends := lacking & np.isin(data.value, (0, 1))).any():
+            lacking = at_ends
+            fault = (
+                "An EBLUP needs a positive sampling variance on the arcsine scale, and the delta "
+                f"method gives none where {data.outcome!r} is 0 or 1, as it is"
+            )
         refuse_rows(
             data.table,
-            data.sampled & np.isnan(variances),
-            f"An EBLUP needs a positive sampling variance, and {data.outcome!r} has none",
+            lacking,
+            fault,
             f"Use {_SMOOTHED}."
             if can_smooth and not smooths
             else f"For shares, give the model {option('effective_n')} and use "
@@ -209,6 +218,9 @@ class LikelihoodProblem:
         if self.source.smoothed and not (self.is_smoothed or self.data.has_given_sizes):
             cure = f"Use {_SMOOTHED}, or the Bayesian fit."
             handling = replace(handling, given_variances=cure, has_effective_sizes=False)
+        elif handling.given_variances is not None:
+            cure = f"{marked(handling.given_variances)} Then give the EBLUP {_SMOOTHED}."
+            handling = replace(handling, given_variances=cure)
         return facts.handled(handling)
 
     @property

@@ -290,6 +290,7 @@ class AreaModel(Model[Fit]):
         transform: str | None = None,
         backtransform: str | None = None,
         variances: str | None = None,
+        mse: str | None = None,
         bootstrap: int | None = None,
         seed: int | None = None,
     ) -> Eblup:
@@ -309,9 +310,10 @@ class AreaModel(Model[Fit]):
         variances : {"stated", "smoothed"}, optional
             The sampling variances to take as known. By default they are the stated ones, even if
             the Bayesian fit pools them; with a `variance_model`, they are that model's.
+        mse : {"analytic", "bootstrap"}, optional
+            By default it is analytic, if there is a formula and `bootstrap` is not given.
         bootstrap : int, optional
-            The number of replicates for a parametric bootstrap of the MSE. By default a formula
-            is used if there is one, and otherwise 500 replicates, or 200 with a `SAR`.
+            The number of replicates of that bootstrap: by default 500, or 200 with a `SAR`.
         seed : int, optional
             Of the bootstrap. By default it is 0, so that the same call gives the same figures.
 
@@ -331,7 +333,7 @@ class AreaModel(Model[Fit]):
         """
         with recording() as raised:
             problem = self._likelihood_problem(transform, variances)
-            results = area_eblup(problem, method, backtransform, bootstrap, seed)
+            results = area_eblup(problem, method, backtransform, mse, bootstrap, seed)
         return self._as_eblup(results, raised)
 
     def stepwise(

@@ -53,8 +53,17 @@ class EblupSettings:
     seed: int | None
 
     @classmethod
-    def checked(cls, method: Any, mse: Any, bootstrap: Any, seed: Any) -> EblupSettings:
+    def checked(
+        cls, method: Any, transform: Any, mse: Any, bootstrap: Any, seed: Any
+    ) -> EblupSettings:
+        method = method.lower() if isinstance(method, str) else method
         one_of("method", method, ("reml", "ml"))
+        if transform not in (None, "identity"):
+            raise InputError(
+                f"A unit model's EBLUP takes no {option('eblup.transform', transform)}.",
+                remedy=f"Give the model a {option('model.transform')} and use the Bayesian fit, "
+                "or use the EBLUP of an AreaModel of the direct estimates.",
+            )
         seed = 0 if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
         if mse is None:
             mse = "analytic" if bootstrap is None else "bootstrap"

@@ -426,6 +426,7 @@ class UnitModel(Model[UnitFit]):
         self,
         method: str = "reml",
         *,
+        transform: str | None = None,
         mse: str | None = None,
         bootstrap: int | None = None,
         seed: int | None = None,
@@ -435,12 +436,14 @@ class UnitModel(Model[UnitFit]):
         Parameters
         ----------
         method : {"reml", "ml"}
+        transform : {"identity"}, optional
+            Only an area model's EBLUP takes another.
         mse : {"analytic", "bootstrap"}, optional
             By default it is analytic, unless `bootstrap` is given.
         bootstrap, seed : int, optional
             The bootstrap's number of replicates, by default 200, and its seed, by default 0.
         """
-        settings = EblupSettings.checked(method, mse, bootstrap, seed)
+        settings = EblupSettings.checked(method, transform, mse, bootstrap, seed)
         require_eblup(self._options, self._given_collapse)
         totals = AreaTotals(self._sample, self._weight, self._joined(), None, self._method, False)
         targets = PopulationMeans(totals, self._population, self._means, self._finite)
