@@ -123,7 +123,8 @@ def test_every_way_to_state_the_totals():
     wanted = table["w"] * 11 * cells.transform("size") / cells.transform("sum")
     for stated in (counts, {("age", "sex"): counts}, {("sex", "age"): dict(counts)}):
         np.testing.assert_allclose(design.calibrate(stated, "poststratify").weights, wanted)
-    np.testing.assert_allclose(design.calibrate({}, size=7).weights.sum(), 7)
+    with pytest.warns(sa.DataWarning, match="weights' sum"):
+        np.testing.assert_allclose(design.calibrate({}, size=7).weights.sum(), 7)
 
 
 SEXES = {"f": 500, "m": 500}
@@ -210,6 +211,7 @@ def test_models_take_a_calibrated_design_and_keep_it_when_saved(kind, tmp_path):
         sample["w"] = np.random.default_rng(0).uniform(50, 150, len(sample))
     else:
         sample, cells = unit_support.survey(areas=8, units=20)
+        sample["w"] *= cells["size"].sum() / sample["w"].sum()
     design = sa.Design(sample, weight="w", strata="area")
     design = design.calibrate({("sex",): cells.groupby("sex")["size"].sum()}, "raking")
     if kind == "unit":
@@ -234,3 +236,23 @@ def test_models_take_a_calibrated_design_and_keep_it_when_saved(kind, tmp_path):
         sizes = loaded.units.aggregate(None).summary()["estimate"]
         wanted = np.average(fit.units.summary()["estimate"], weights=design.weights)
         np.testing.assert_allclose(sizes, wanted)
+
+
+def test_totals_in_the_wrong_units_warn_unless_the_weights_are_relative(recwarn):
+    table = pd.DataFrame({"sex": ["f", "m"] * 20, "w": 50.0, "scaled": [0.5, 1.5] * 20})
+    design = sa.Design(table, weight="w")
+    for weight in (None, "scaled"):
+        sa.Design(table, weight=weight).calibrate({"sex": {"f": 1100, "m": 900}})
+    design.calibrate({"sex": {"f": 1900, "m": 1900}})
+    assert not recwarn.list
+    with pytest.warns(sa.DataWarning, match="from 2,000 to 1, .* shares or thousands"):
+        design.calibrate({"sex": {"f": 0.55, "m": 0.45}})
+    with pytest.warns(sa.DataWarning, match="from 2,000 to 20,000, .* other units"):
+        design.calibrate({"sex": {"f": 11_000, "m": 9000}})
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_one_total_for_a_column_of_categories_asks_for_their_counts(dtype):
+    design = sa.Design(pd.DataFrame({"stype": ["E", "H", "M"] * 4}, dtype=dtype))
+    with refused("'stype'", "categories 'E'", "a count for each"):
+        design.calibrate({"stype": 6194})

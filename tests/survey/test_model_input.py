@@ -111,3 +111,18 @@ def test_a_margin_of_error_among_published_replicates_is_a_warning():
         sa.DomainEstimates.from_replicates(
             table, "estimate", replicates=["r0", "estimate"], **options
         )
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"),
+    [
+        ("y ~ factor(x)", "C(x)"),
+        ("y ~ as.factor(x)", "C(x)"),
+        ("y ~ .", "List the terms"),
+        ("y ~ . - x", "List the terms"),
+    ],
+)
+def test_formulas_in_the_manner_of_r_are_told_what_to_write(formula, advice):
+    table = pd.DataFrame({"id": np.arange(40) % 4, "y": np.arange(40.0)})
+    with refused(advice):
+        sa.AreaModel.from_direct(formula, sa.Design(table).mean("y", "id"))

@@ -105,3 +105,28 @@ def test_bad_requests_and_empty_domains():
         design.quantile("y", 0.5, rule="hf7")
     with refused("one quantile"):
         sa.AreaModel.from_direct("~ 1", design.quantile("y", [0.2, 0.5], "d"))
+
+
+@pytest.mark.filterwarnings("ignore::smallarea.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
+@pytest.mark.parametrize("family", ["auto", "normal"])
+def test_modelled_quantiles_are_not_aggregated_or_benchmarked(family, tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"id": np.arange(600) % 12, "w": 20.0})
+    table["y"] = np.exp(rng.normal(0, 0.8, 12)[table["id"]] + rng.normal(0, 0.5, 600))
+    medians = sa.Design(table, weight="w").quantile("y", 0.5, "id")
+    areas = pd.DataFrame({"id": range(12), "N": 1000})
+    model = sa.AreaModel.from_direct("~ 1", medians, areas, size="N", kind="mean", family=family)
+    for fit in (model.fit(chains=2, draws=200, threads=1, seed=1), model.eblup()):
+        fit.save(path := tmp_path / f"{type(fit).__name__}.nc")
+        fits = [fit, loaded := sa.load(path)]
+        if isinstance(fit, sa.Fit):
+            fits.append(loaded._data.source.model().eblup())
+        for each in fits:
+            with refused("quantile of a region", "design.quantile("):
+                each.estimates.aggregate()
+            with refused("quantile of a region", "design.quantile("):
+                each.estimates.benchmark(1.0)
+        assert "aggregate(" not in str(fit.verdict())
+        fit.report(report := tmp_path / f"{type(fit).__name__}.html")
+        assert report.exists()

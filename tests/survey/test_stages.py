@@ -148,3 +148,21 @@ def test_bad_requests_for_replicates():
         design.with_replicates().with_replicates()
     with refused("no replicates"):
         _ = design.replicate_weights
+
+
+@pytest.mark.parametrize("method", ["brr", "fay"])
+def test_balanced_replicates_have_a_degree_of_freedom_for_each_pair(method):
+    table = pd.DataFrame({"c": np.arange(39) // 3, "y": np.random.default_rng(0).normal(size=39)})
+    table["h"] = table["c"] // 8
+    design = sa.Design(table, strata="h", psu="c").with_replicates(method, count=32, seed=1)
+    assert np.linalg.matrix_rank(design.replicate_weights - 1) == 6
+    assert design.mean("y")._freedom == 6
+    assert design.quantile("y", 0.5).table["df"].tolist() == [6]
+    assert design.quantile("y", 0.5, "h").table["df"].tolist() == [4, 2]
+
+
+def test_misstated_corrections_say_how_to_state_them():
+    with refused("one column", "ssu=", "ssu_fpc="):
+        sa.Design(plain.sample(), strata="h", psu=["c", "s"], fpc=["N", "M"])
+    with refused("'N' must be the same in every row", "strata="):
+        sa.Design(pd.DataFrame({"N": [10, 10, 20, 20]}), fpc="N")

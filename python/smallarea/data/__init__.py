@@ -31,6 +31,7 @@ from ._formula import (
 )
 from ._graph import Graph
 from ._grouping import (
+    DESIGN_QUANTILE,
     OUTCOME,
     UNDERCOVERAGE_RATE,
     Aggregation,

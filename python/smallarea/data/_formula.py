@@ -35,6 +35,9 @@ _CATEGORY = re.compile(r"C\(`?([^`,()]+)`?[,)]")
 # Outside a call or braces, the formula language reads x**2 as x crossed with itself: plain x.
 _CALL = re.compile(r"\w+\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|\{[^}]*\}|`[^`]*`")
 _BARE_POWER = re.compile(r"\w\s*(\*\*|\^)")
+_QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
+_R_FACTOR = re.compile(r"(?<![\w.])(as\.)?factor\(")
+_DOT = re.compile(r"[~+(:*]\s*\.\s*($|[-+):*^])")
 _USE_A_LINK = (
     f"Transforming it would not transform its standard error. Use {option('link', 'log')} or "
     f"{option('link', 'logit')} instead."
@@ -150,7 +153,7 @@ class DesignMatrix:
 
 
 def _backticks_hint(formula: str) -> str:
-    bare = re.sub(r"""`[^`]*`|'[^']*'|"[^"]*\"""", "``", formula)
+    bare = _QUOTED.sub("``", formula)
     words = re.search(r"\w+(?: +\w+)+(?: +\([^()]*\))?|\w+ +\([^()]*\)", bare)
     return f" Put a column's name that has spaces in backticks: `{words[0]}`." if words else ""
 
@@ -164,6 +167,14 @@ def parse_formula(formula: Any) -> Any:
     if _BARE_POWER.search(_CALL.sub("f", formula)):
         raise InputError(
             f"In the formula {formula!r}, a power of a column must be written I(x**2)."
+        )
+    unquoted = _QUOTED.sub("``", formula)
+    if _R_FACTOR.search(unquoted):
+        raise InputError(f"In the formula {formula!r}, R's factor(x) must be written C(x).")
+    if _DOT.search(unquoted):
+        raise InputError(
+            f"In the formula {formula!r}, a dot cannot stand for all the other columns.",
+            remedy="List the terms, as in '~ x1 + x2'.",
         )
     try:
         parsed = formulaic.Formula(formula)

@@ -27,6 +27,7 @@ from ._table import column, is_blank, listing, name_rows, refuse_rows, unknown_n
 By = str | Sequence[str] | None
 
 UNDERCOVERAGE_RATE = "undercoverage rate"
+DESIGN_QUANTILE = "quantile"  # A poverty map's indicators have longer descriptions.
 _MOST_KEYS = 2**62  # the codes of crossed groupings must fit in 64 bits
 
 OUTCOME = "outcome"  # the index level that models give their outcomes
@@ -278,10 +279,14 @@ class Panel:
     def require_linear(self) -> None:
         if self.not_additive is not None:
             how = in_python("fit.indicators(..., by=)", option("poverty.by"))
+            remedy = f"Compute it from each region's own households, with {how}."
+            if self.not_additive == DESIGN_QUANTILE:
+                how = in_python("design.quantile(y, p, by=)", "a job whose areas are the regions")
+                remedy = f"Estimate each region's own quantile from the survey, with {how}."
             raise InputError(
                 f"The {self.not_additive} of a region is not the average of its areas' values, so "
                 "these estimates cannot be aggregated or benchmarked.",
-                remedy=f"Compute it from each region's own households, with {how}.",
+                remedy=remedy,
             )
         if self.rate == UNDERCOVERAGE_RATE:
             raise InputError(

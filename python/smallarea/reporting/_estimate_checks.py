@@ -248,6 +248,8 @@ def _larger_areas(context: ReportContext) -> str:
     how = in_python("estimates.aggregate(by)", bare("output.aggregates"))
     if context.indicator is not None:
         how = in_python("fit.indicators(names, by=)", bare("by", "poverty"))
+    elif context.estimates._panel.not_additive is not None:
+        how = "the survey's own quantiles of those areas"
     return f"Larger areas come from {how}."
 
 

@@ -85,6 +85,8 @@ def _call_of(value: Any) -> Mapping[str, Any]:
     call = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Priors) and value.covariance is None:
         del call["covariance"]  # priors without it keep the fingerprint that they always had
+    if isinstance(value, DesignSamples) and not value.of_quantiles:
+        del call["of_quantiles"]
     return call
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Sparse, bare, one_of, option
+from ..common import Floats, InputError, Integers, Sparse, bare, one_of, option, warn
 from ..data import Grouping, is_number, listing
 from ._totals import AGREEING, Totals
 
@@ -27,6 +27,8 @@ _MOST_STEPS, _MOST_HALVINGS = 100, 60
 _CONVERGED, _CLOSE_ENOUGH = 1e-13, 1e-9
 _LEAST_SLOPE = 1e-9  # this keeps Newton's matrix regular when many weights are at their bounds
 _LARGEST_EXPONENT = 50
+_LARGEST_RESCALING = 2  # Nonresponse and undercoverage seldom change the weights' sum by more.
+_NEAR_ONE = 0.1  # Weights whose mean is this near to one say nothing of the population's size.
 
 
 def _gram(columns: Sparse, weights: Floats) -> Sparse:
@@ -200,6 +202,20 @@ class Calibration:
         if least > _CLOSE_ENOUGH:
             raise self._unreached(best, where)
         return best
+
+    def warn_of_rescaling(self, calibrated: Floats) -> None:
+        """Totals in the wrong units can be met like any others, and would spoil every total."""
+        drawn = self.regression.weights
+        before, after = drawn.sum(), calibrated.sum()
+        is_relative = any(abs(before / n - 1) < _NEAR_ONE for n in (len(drawn), np.sum(drawn > 0)))
+        if not is_relative and not 1 / _LARGEST_RESCALING <= after / before <= _LARGEST_RESCALING:
+            cause = "are shares or thousands" if after < before else "are in other units"
+            warn(
+                f"Calibration changed the weights' sum from {before:,.8g} to {after:,.8g}, and "
+                f"estimated totals change with it. The known totals probably {cause}, or "
+                "describe another population.",
+                remedy="Give the population's counts, and amounts in their columns' units.",
+            )
 
     def applied_to_each(self, replicates: Replicates) -> Replicates:
         values = np.empty_like(replicates.values)

@@ -218,6 +218,7 @@ class Design:
         read = Totals.read(self._table, self._weights, totals, size)
         made._calibration = calibration = Calibration(read, self._weights, method, bounds)
         made._weights = calibration.applied(self._weights)
+        calibration.warn_of_rescaling(made._weights)
         if isinstance(self._errors, Stages):
             regression = calibration.regression
             made._errors = replace(self._errors, weights=made._weights, regression=regression)

@@ -12,6 +12,7 @@ import pandas as pd
 from ..common import Floats, InputError, Integers, Mask, one_of, probability
 from ..data import Grouping, is_number, numbers_in, quotient
 from ._estimates import DomainEstimates
+from ._replication import Replicates
 from ._samples import DesignSamples
 from ._stages import Stage
 
@@ -117,7 +118,7 @@ def _repeated(domains: Grouping, shares: Floats, *, is_whole: bool) -> Grouping:
 
 
 def _freedom(design: Design, units: Integers, domains: Grouping) -> Floats:
-    """Each domain's PSUs less its strata, as R counts them."""
+    """Each domain's PSUs less its strata, as R counts them, and at most its pairs of PSUs."""
 
     def distinct(codes: Integers) -> Floats:
         return domains.split_by(codes)[1].sums(None)
@@ -126,6 +127,9 @@ def _freedom(design: Design, units: Integers, domains: Grouping) -> Floats:
         assert design._stages is not None
         first = design._stages.first
         counted = distinct(first.psu[units]) - distinct(first.stratum[first.psu[units]])
+        if isinstance(design._errors, Replicates) and (pairs := design._errors.pairs) is not None:
+            own = np.where(pairs < 0, len(pairs) + np.arange(len(pairs)), pairs)
+            counted = np.minimum(counted, distinct(own[first.psu[units]]))
     else:
         counted = distinct(design._clusters(units)[0]) - 1
     return np.clip(counted, 0, design._freedom)
@@ -235,4 +239,5 @@ def _samples(
             weight_bias=None,
             weight_z=None,
         ),
+        of_quantiles=True,
     )

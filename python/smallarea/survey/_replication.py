@@ -80,6 +80,7 @@ class Replicates:
     scales: Floats  # multiplies each replicate's squared deviation
     centres_on_mean: bool
     names: Sequence[str] = ()
+    pairs: Integers | None = None  # in balanced replicates made here, each cluster's pair or -1
 
     @classmethod
     def read(
@@ -103,7 +104,9 @@ class Replicates:
 
     @property
     def freedom(self) -> int:
-        return len(self.scales) - 1
+        """A pair gives one contrast, however many replicates there are."""
+        most = len(self.scales) - 1
+        return most if self.pairs is None else min(most, int(self.pairs.max()) + 1)
 
     def clusters(self, weights: Floats) -> Integers:
         """Infer each unit's PSU: units share one if their weights change alike in every replicate.

@@ -73,7 +73,7 @@ def _halves(
 
 def _balanced(
     stages: Stages, active: Integers, count: int | None, fay: float, rng: np.random.Generator
-) -> tuple[Floats, Iterator[Floats]]:
+) -> tuple[Floats, Iterator[Floats], Integers]:
     """Each replicate raises one half of every pair and lowers the other, by balanced signs."""
     pairs, parts = _halves(stages.clusters, active, rng)
     needed = int(pairs.max()) + 1
@@ -93,7 +93,7 @@ def _balanced(
     step = (1 - fay) / max(largest.max(), 1)
     columns = 1 + pairs % (count - 1)
     multipliers = (step * parts * signs[columns] for signs in balanced_signs(count))
-    return np.full(count, step**-2 / count), multipliers
+    return np.full(count, step**-2 / count), multipliers, np.where(parts == 0, -1, pairs)
 
 
 def _bootstrap(
@@ -140,6 +140,7 @@ def made_replicates(stages: Stages, method: Any, count: Any, fay: Any, seed: int
     active = np.flatnonzero((clusters.factor > 0) & can_deviate[clusters.stratum])
     if len(active) < 2:
         raise InputError("The design has no sampling error for replicates to show.")
+    pairs = None
     if method == "jackknife":
         is_psu = np.arange(len(clusters.stratum)) < len(stages.first.stratum)
         scales, moves = _jackknife(clusters, active, np.where(is_psu, stages.first.inflation, 1))
@@ -147,7 +148,7 @@ def made_replicates(stages: Stages, method: Any, count: Any, fay: Any, seed: int
         scales, moves = _bootstrap(stages, count or _USUAL_BOOTSTRAPS, rng)
     else:
         coefficient = 0 if method == "brr" else read_fay(_USUAL_FAY if fay is None else fay)
-        scales, moves = _balanced(stages, active, count, coefficient, rng)
+        scales, moves, pairs = _balanced(stages, active, count, coefficient, rng)
     if len(scales) * len(weights) > _MOST_WEIGHTS:
         raise InputError(
             f"{len(scales):,} replicates of {len(weights):,} weights are too many to hold.",
@@ -159,4 +160,5 @@ def made_replicates(stages: Stages, method: Any, count: Any, fay: Any, seed: int
     for column, multipliers in zip(values.T, moves, strict=True):
         moved = weights + changes(multipliers)
         column[:] = np.where(np.abs(moved) > 1e-12 * weights, moved, 0)
-    return Replicates(values, scales, False, [f"replicate_{k + 1}" for k in range(len(scales))])
+    names = [f"replicate_{k + 1}" for k in range(len(scales))]
+    return Replicates(values, scales, False, names, pairs)

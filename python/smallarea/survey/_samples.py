@@ -100,6 +100,7 @@ class DesignSamples:
     measure: str | None  # None if the estimates were published, with replicates
     table: pd.DataFrame | None
     facts: SampleFacts | None = None
+    of_quantiles: bool = False
 
     def __str__(self) -> str:
         return "" if self.table is None else "from the design"
@@ -146,6 +147,7 @@ def design_samples(
     counted = weights > 0
     measure = measure_of_respondents(y[counted], None if x is None else x[counted], estimates)
     table = _sample_sizes(stage, units, weights, x, domains, psu, unseen, measure)
+    table["freedom"] = np.minimum(table["freedom"], design._freedom)
     facts = SampleFacts.of_respondents(
         y,
         weights,

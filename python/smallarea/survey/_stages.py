@@ -26,6 +26,11 @@ def _sampling_fractions(
     common = np.zeros(len(strata))
     common[strata.codes] = values
     differs = strata.sums(np.abs(values / common[strata.codes] - 1) > 1e-9) > 0
+    if differs.any() and strata.name == strata.WHOLE:
+        raise InputError(
+            f"Column {fpc!r} must be the same in every row, since the design has no strata.",
+            remedy=f"{remedy} If there are strata, name them in {option('strata')}.",
+        )
     if differs.any():
         raise InputError(f"Column {fpc!r} varies within {strata.describe(differs)}. {remedy}")
     if (common <= 1).all():
@@ -95,6 +100,12 @@ class Stage(Clusters):
     @classmethod
     def first(cls, table: pd.DataFrame, strata: Any, psu: Any, fpc: Any, lonely_psu: Any) -> Stage:
         one_of("lonely_psu", lonely_psu, _LONELY_PSU_REMEDIES)
+        if isinstance(fpc, list | tuple):
+            raise InputError(
+                f"{option('fpc')} takes one column, which describes the first stage.",
+                remedy=f"For two stages, keep the first in {option('psu')} and {option('fpc')}, "
+                f"and give the second in {option('ssu')} and {option('ssu_fpc')}.",
+            )
         layers = Grouping.of(table, strata, "strata")
         psus, stratum = _nested(table, layers.codes, psu, "psu")
         counts = np.bincount(stratum).astype(float)

@@ -19,7 +19,7 @@ from ..common import (
     option,
     positive_number,
 )
-from ..data import Grouping, complete_numbers_in, label_text, listing, places_in, show
+from ..data import Grouping, column, complete_numbers_in, label_text, listing, places_in, show
 
 AGREEING = 1e-9  # Two figures for one total agree if they differ by less than this share.
 _INTERCEPTS = ("(Intercept)", "Intercept")
@@ -58,6 +58,7 @@ class Totals:
         if whole is not None and not parts:
             parts.append((np.ones((len(table), 1)), [whole], ["the population's size"]))
         for name, total in amounts.items():
+            _refuse_categories(table, name)
             values = complete_numbers_in(table, name, "totals", "Fill it in, or leave it out.")
             parts.append((values[:, None], [total], [show(name)]))
         if not parts:
@@ -69,6 +70,21 @@ class Totals:
             len(amounts),
             whole,
             len(margins) == 1 and not amounts,
+        )
+
+
+def _refuse_categories(table: pd.DataFrame, name: str) -> None:
+    """A column with a few stray words is left to the check that names their rows."""
+    values = column(table, name, "totals")
+    if values.dtype.kind != "O":
+        return
+    labels = pd.Series(values.dropna().unique().tolist(), dtype=object)
+    if len(labels) and pd.to_numeric(labels, errors="coerce").isna().all():
+        raise InputError(
+            f"Column {name!r} must hold numbers to have one total, and it holds the categories "
+            f"{listing(labels)}.",
+            remedy=f"Give a count for each category, {_FORM}. The population's size alone goes in "
+            f"{option('calibrate.size')}.",
         )
 
 

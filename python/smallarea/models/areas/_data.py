@@ -11,8 +11,10 @@ import pandas as pd
 
 from ...common import Floats, InputError, Integers, Mask, Sparse, in_python, option, warn
 from ...data import (
+    DESIGN_QUANTILE,
     DesignMatrix,
     Grouping,
+    Panel,
     design_matrix,
     indexed_by,
     indexed_by_period,
@@ -378,6 +380,12 @@ class AreaOutcome:
             return replace(data, direct=own["total"].to_numpy(), errors=errors)
         return data
 
+    @property
+    def panel(self) -> Panel:
+        """What the estimates may not be added across. Quantiles do not add up at all."""
+        of_quantiles = isinstance(self.stated.n, DesignSamples) and self.stated.n.of_quantiles
+        return Panel(self.rows.time, not_additive=DESIGN_QUANTILE if of_quantiles else None)
+
     def _direct(self, mean: Floats, place: Integers) -> DirectEstimates:
         data = self.as_stated
         is_modelled = self.smoothed and data is self.data
@@ -398,7 +406,7 @@ class AreaOutcome:
             size=self.size,
             limits=limits,
             direct=self._direct(mean, place),
-            time=self.rows.time,
+            panel=self.panel,
         )
 
     @cached_property

@@ -178,6 +178,7 @@ class _Fitted:
             kind=source.kind,
             size=source.size,
             limits=limits[:, place],
+            panel=source.panel,
             direct=DirectEstimates.of_areas(
                 source.as_stated, smoothed if source.as_stated is source.data else None, place
             ),
