@@ -128,6 +128,8 @@ def families_for(row, column):
     """Those that a cell is tried with. To save time, most rows of respondents take turns."""
     if "family" in options_of(row):
         return [options_of(row)["family"]]
+    if "transform" in row:
+        return ["normal"]
     if column == SIZED:
         return ["binomial", "gamma", "poisson"]
     if column not in ("`UnitModel`", "`CellModel`"):

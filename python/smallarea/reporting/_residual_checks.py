@@ -54,7 +54,7 @@ def _predictive(context: ReportContext) -> Finding | None:
         return None
     test = "residuals' chi-squared" if context.is_eblup else "posterior predictive"
     rule = f"Caution if the {test} p-value is under 0.025 or over 0.975; fails under 0.001."
-    p = context.fit.checks.posterior_predictive_p
+    p = (context.fit.checks if context.is_eblup else context.fit.diagnostics).posterior_predictive_p
     if context.is_eblup and np.isnan(p):
         return None
     shown = "p < 0.001" if p < 0.001 else "p > 0.999" if p > 0.999 else f"p = {p:.3f}"
