@@ -44,7 +44,7 @@ struct Exponential {
 inline Exponential split_exp(float x) {
   using namespace detail;
   constexpr float rounder = 0x1.8p23F + 127;  // adding this leaves an exponent in the low bits
-  // Of the bits, the signed minimum bounds a positive number, and the unsigned a negative one.
+  // The bits' signed minimum bounds a positive number, and their unsigned one a negative number.
   const auto capped = std::min(std::bit_cast<std::int32_t>(x), std::bit_cast<std::int32_t>(89.0F));
   const float bounded = from_bits(std::min(static_cast<std::uint32_t>(capped), bits(-88.0F)));
   const float shifted = bounded * std::numbers::log2e_v<float> + rounder;
