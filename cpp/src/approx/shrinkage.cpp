@@ -227,4 +227,10 @@ void settle_scales(const Approximation& approximation, const Control& control, H
                    sampler.scales().global};
 }
 
+double Position::move_scales(double share) {
+  ScaleSampler sampler(*this);
+  sampler.run(share);
+  return try_scales(sampler.scales());
+}
+
 }  // namespace smallarea

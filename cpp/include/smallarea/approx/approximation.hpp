@@ -118,6 +118,8 @@ class Position {
   double try_hyperparameters(const Vector& h, double log_proposal_ratio);
   // Does the same for a horseshoe's scales, whose proposal must be reversible under the marginal.
   double try_scales(HorseshoeScales offered);
+  // Tries the scales that a short chain proposes, which makes that `share` of its usual steps.
+  double move_scales(double share);
   // Returns the log posterior at another h and the present z, up to a constant.
   double log_density_at(const Vector& h);
 

@@ -214,9 +214,6 @@ class ShrinkageMove {
   void stop_adapting() { length_.freeze(); }
 
  private:
-  // Returns the chance that the move had.
-  double attempt(double length);
-
   Position& position_;
   StepSize length_;  // the share of the short chain's steps that are made
 };

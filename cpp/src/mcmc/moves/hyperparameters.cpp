@@ -1,4 +1,3 @@
-#include "smallarea/approx/shrinkage.hpp"
 #include "smallarea/math/elementary.hpp"
 #include "smallarea/mcmc/moves.hpp"
 
@@ -40,14 +39,8 @@ ShrinkageMove::ShrinkageMove(Position& position)
     : position_(position), length_(/*size=*/1, /*largest=*/1, kTuning.shrinkage.acceptance) {}
 
 void ShrinkageMove::run(bool is_safeguard) {
-  length_.adapt(attempt(length_.value()));
-  if (is_safeguard) attempt(kTuning.shrinkage.cautious_length * length_.value());
-}
-
-double ShrinkageMove::attempt(double length) {
-  ScaleSampler sampler(position_);
-  sampler.run(length);
-  return position_.try_scales(sampler.scales());
+  length_.adapt(position_.move_scales(length_.value()));
+  if (is_safeguard) position_.move_scales(kTuning.shrinkage.cautious_length * length_.value());
 }
 
 ReflectionMove::ReflectionMove(Position& position)
