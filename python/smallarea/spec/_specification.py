@@ -17,7 +17,7 @@ import pandas as pd
 
 from .. import _core
 from ..common import Floats, one_of
-from ..data import By, thinned
+from ..data import By, as_rows, thinned
 
 _Targets_co = TypeVar("_Targets_co", covariant=True)
 COEFFICIENTS = "coefficients"  # the name of their block in a draw
@@ -55,6 +55,13 @@ class Draws:
     latent: Floats  # (chain, draw, layout)
     seed: int  # it also fixes the effects that predictions draw afresh
     companion: Draws | None = None  # those of the specification's companion
+    first: int = 0  # where a part of the draws starts among them all, counting chain after chain
+
+    def part(self, start: int, stop: int) -> Draws:
+        """Those draws as one chain. Predictions from them repeat those from all the draws."""
+        latent = as_rows(self.latent)[None, start:stop]
+        companion = self.companion and self.companion.part(start, stop)
+        return replace(self, latent=latent, companion=companion, first=self.first + start)
 
     def mean(self) -> Draws:
         """The posterior mean as a single draw, which the caller may change."""
