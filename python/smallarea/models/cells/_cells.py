@@ -40,6 +40,7 @@ from ...data import (
 )
 from ...spec import IID, BoundEffect, Effect, named_apart
 from .._microdata import require_other_names
+from .._weighting import Placed
 from ._mixtures import Covariate, Mixture
 from ._respondents import Respondents
 
@@ -181,6 +182,11 @@ class Cells:
             for each in (self.cells, self.types)
         )
         return np.select([here, anywhere], [HERE, ELSEWHERE], NOWHERE)
+
+    @property
+    def placed(self) -> Placed:
+        areas, types, cells = (each.respondents for each in (self.areas, self.types, self.cells))
+        return Placed(areas, types, cells, self.areas.cells.sums(self.sizes))
 
     def of_respondents(self, values: Any) -> Any:
         """The value of each respondent's cell; NaN if that is empty."""

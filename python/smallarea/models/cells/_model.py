@@ -28,10 +28,10 @@ from ...spec import (
 from ...survey import Design, Handling, SampleFacts
 from .._microdata import respondents_design
 from .._model import InMemory, Model, remembered
+from .._weighting import Weighting
 from ._cells import CELL, Cells, Terms, cell_columns
 from ._respondents import WEIGHT_TERMS, Respondents, WeightTerm, check_separation
 from ._targets import ESTIMATORS, Estimator, IntraclassCorrelation, Poststratification, Regression
-from ._weighting import Weighting
 
 WITHIN_CELLS = ("spread", "mean")
 _WELL_SAMPLED = 20  # respondents in an average cell, so that its effect takes up its own mean
@@ -141,7 +141,7 @@ class CellModel(Model[CellFit]):
             shared = arranged(effects, [IID(area)], as_list(of_cells))
             levels = [each._matched(respondents.table) for each in shared[1:]]
         intercepts = [each.levels for each in levels if each.slope is None]
-        weighting = Weighting(respondents, matched, design.values, intercepts)
+        weighting = Weighting(respondents.responses, matched.placed, design.values, intercepts)
         self._covariates, self._levels = design.values, [each.codes for each in intercepts]
         if cell_effect and len(respondents) >= _WELL_SAMPLED * len(matched.sizes):
             self._levels.append(matched.cells.respondents.codes)

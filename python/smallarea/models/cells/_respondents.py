@@ -22,6 +22,7 @@ from ...spec import FAMILIES, Family, UnitObservations
 from ...survey import NONRESPONSE, Design
 from .._checks import separation
 from .._microdata import read_outcomes
+from .._weighting import Responses
 
 WEIGHT_TERMS = ("linear", "log", "inverse")
 
@@ -115,6 +116,10 @@ class Respondents:
     def mass(self) -> Floats:
         """What each row weighs in a mean."""
         return self.weight * self.amount
+
+    @property
+    def responses(self) -> Responses:
+        return Responses(self.outcome, self.amount, self.weight, self.family)
 
     @property
     def psus(self) -> Integers | None:

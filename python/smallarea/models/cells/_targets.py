@@ -44,10 +44,10 @@ from ...spec import (
 from ...survey import Design
 from .._checks import check_totals
 from .._microdata import typical_means, warn_of_overdispersion
+from .._weighting import LEAST_POWER, Powers
 from ._cells import CELL, ELSEWHERE, NOWHERE, Cells, Predicted
 from ._mixtures import Mixture
 from ._respondents import Respondents
-from ._weighting import LEAST_POWER, Powers
 
 ESTIMATORS = ("synthetic", "bias_corrected", "mrp", "weighted")
 PREDICTING_ALL = ("mrp", "weighted")

@@ -1,4 +1,4 @@
-"""What a sample's weights and clusters say that a cell model does not, and how to fit with them.
+"""What a sample's weights and clusters say that its model does not, and how to fit with them.
 
 Everything here rests on a linear regression with a constant for each area. That needs no sampling,
 so a model can choose its estimator as soon as it is made.
@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ...common import Floats, InputError, Integers, Sparse, option
-from ...data import Grouping
-from ._cells import Cells
-from ._respondents import Respondents
+from ..common import Floats, InputError, Integers, Sparse, option
+from ..data import Grouping
+from ..spec import Family
 
 _LEVEL = 0.003  # of each of the three tests, so that about one harmless sample in 100 fails any
 _FEWEST_PER_LEVEL = 20  # respondents, on average, for an effect's levels to count as known
@@ -28,6 +28,26 @@ _MATERIAL_EXCESS = 0.1  # of the variance within areas over that within cells
 _ENOUGH_CONTRAST = 0.05  # the share of the comparisons between PSUs that must lie within cells
 LEAST_POWER = 1e-8  # the core takes no row of zero weight
 _ROUND_OFF = 1e-6
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Each respondent's outcome, as a mean over its `amount`, and survey weight."""
+
+    outcome: Floats
+    amount: Floats
+    weight: Floats
+    family: Family
+
+
+@dataclass(frozen=True)
+class Placed:
+    """The respondents' areas, their cells, and the types that are the same cell in any area."""
+
+    areas: Grouping
+    types: Grouping
+    cells: Grouping
+    sizes: Floats  # of the areas' populations
 
 
 @dataclass(frozen=True)
@@ -73,7 +93,8 @@ class Powers:
 
     values: Floats
     # PSUs that cross areas give them an error in common. This is its sd on the link's scale.
-    shared_sd: float
+    # Unordered categories have one each.
+    shared_sd: Any
 
 
 @dataclass(frozen=True)
@@ -168,17 +189,15 @@ class Weighting:
     """The respondents of positive weight, given the formula's `values` and the effects' levels."""
 
     def __init__(
-        self, respondents: Respondents, cells: Cells, values: Floats, effects: Sequence[Grouping]
+        self, respondents: Responses, placed: Placed, values: Floats, effects: Sequence[Grouping]
     ) -> None:
         self._respondents, self._rows = respondents, np.flatnonzero(respondents.weight > 0)
         rows = self._rows
         self._weight, self._amount = respondents.weight[rows], respondents.amount[rows]
         self._areas, self._types, self._cells = (
-            _renumbered(each.respondents.codes[rows])
-            for each in (cells.areas, cells.types, cells.cells)
+            _renumbered(each.codes[rows]) for each in (placed.areas, placed.types, placed.cells)
         )
-        sizes = cells.areas.cells.sums(cells.sizes)
-        self._sizes = sizes[cells.areas.respondents.codes[rows][self._areas.members()]]
+        self._sizes = placed.sizes[placed.areas.codes[rows][self._areas.members()]]
         self._values = values[rows] - values[rows].mean(axis=0)
         self._outcome = respondents.outcome[rows]
         self._mean = float(np.average(self._outcome, weights=self._weight * self._amount))
@@ -337,7 +356,7 @@ class Weighting:
         if self._respondents.family.has_dispersion:
             # With larger powers, the cells' effects could drive the units' sd to zero.
             weight /= max(weight.mean(), 1)
-        values = np.full(len(self._respondents), LEAST_POWER)
+        values = np.full(len(self._respondents.weight), LEAST_POWER)
         values[self._rows] = np.maximum(weight, LEAST_POWER)
         return Powers(values, shared_sd)
 
