@@ -50,14 +50,19 @@ void bind_effects(py::module_& module) {
       .value("flat", Family::flat)
       .value("half_normal", Family::half_normal)
       .value("half_cauchy", Family::half_cauchy)
-      .value("inverse_gamma", Family::inverse_gamma);
+      .value("inverse_gamma", Family::inverse_gamma)
+      .value("exponential", Family::exponential);
   py::class_<ScalePrior>(module, "ScalePrior")
       .def(py::init<Family, double, double, double, bool>(), "family"_a, "shape"_a, "scale"_a,
            "upper"_a, "on_variance"_a)
       .def("sd", py::vectorize(&ScalePrior::value), "h"_a)
       .def("log_density", py::vectorize(&ScalePrior::log_density), "h"_a);
 
-  py::class_<UniformPrior>(module, "UniformPrior").def(py::init<double>(), "lower"_a);
+  py::class_<UniformPrior>(module, "UniformPrior")
+      .def(py::init<double, std::vector<double>>(), "lower"_a, "tilt"_a = py::tuple())
+      .def_readonly_static("largest_coordinate", &UniformPrior::kLargestCoordinate)
+      .def("value", py::vectorize(&UniformPrior::value), "h"_a)
+      .def("log_density", py::vectorize(&UniformPrior::log_density), "h"_a);
   py::class_<Parameter>(module, "Parameter")
       .def(py::init<std::string, ScalePrior>(), "name"_a, "prior"_a)
       .def(py::init<std::string, UniformPrior>(), "name"_a, "prior"_a)

@@ -31,6 +31,7 @@ class ScaleFamily(enum.Enum):
     half_normal = 1
     half_cauchy = 2
     inverse_gamma = 3
+    exponential = 4
 
 class ScalePrior:
     def __init__(
@@ -40,7 +41,10 @@ class ScalePrior:
     def log_density(self, h: Floats) -> Floats: ...
 
 class UniformPrior:
-    def __init__(self, lower: float) -> None: ...
+    largest_coordinate: float
+    def __init__(self, lower: float, tilt: Floats | Sequence[float] = ()) -> None: ...
+    def value(self, h: Floats) -> Floats: ...
+    def log_density(self, h: Floats) -> Floats: ...
 
 class Parameter:
     def __init__(self, name: str, prior: ScalePrior | UniformPrior) -> None: ...

@@ -8,8 +8,6 @@ namespace {
 
 // Keeps every square finite when an improper posterior lets a chain drift.
 constexpr double kLargestCoordinate = 60;
-// Nearer to a correlation's ends, a precision is almost singular. This cuts off 1e-5 of the prior.
-constexpr double kLargestUniformCoordinate = 12;
 
 }  // namespace
 
@@ -37,20 +35,31 @@ double ScalePrior::log_density(double h) const {
       return log_jacobian - std::log1p(ratio * ratio);
     case Family::inverse_gamma:
       return log_jacobian - (shape_ + 1) * std::log(ratio) - 1 / ratio;
+    case Family::exponential:
+      return log_jacobian - ratio;
     case Family::flat:
       break;
   }
   return log_jacobian;
 }
 
-UniformPrior::UniformPrior(double lower) : lower_(lower) {
+UniformPrior::UniformPrior(double lower, std::vector<double> tilt)
+    : lower_(lower), tilt_(std::move(tilt)) {
   require(std::isfinite(lower) && lower < 1, "lower must be finite, and below one");
+  require(
+      tilt_.size() != 1 && std::ranges::all_of(tilt_, [](double x) { return std::isfinite(x); }),
+      "a tilt must have at least two values, all finite");
 }
 
 double UniformPrior::value(double h) const { return lower_ + (1 - lower_) / (1 + std::exp(-h)); }
 
-double UniformPrior::log_density(double h) {
-  return std::abs(h) < kLargestUniformCoordinate ? -2 * std::log(std::cosh(h / 2)) : -kInfinity;
+double UniformPrior::log_density(double h) const {
+  if (!(std::abs(h) < kLargestCoordinate)) return -kInfinity;
+  const double uniform = -2 * std::log(std::cosh(h / 2));
+  if (tilt_.empty()) return uniform;
+  const double place = (h / kLargestCoordinate + 1) / 2 * static_cast<double>(tilt_.size() - 1);
+  const std::size_t below = std::min(static_cast<std::size_t>(place), tilt_.size() - 2);
+  return uniform + std::lerp(tilt_[below], tilt_[below + 1], place - static_cast<double>(below));
 }
 
 double Parameter::value(double h) const {
@@ -58,7 +67,7 @@ double Parameter::value(double h) const {
 }
 
 double Parameter::log_density(double h) const {
-  return is_scale() ? std::get<ScalePrior>(prior).log_density(h) : UniformPrior::log_density(h);
+  return std::visit([h](const auto& each) { return each.log_density(h); }, prior);
 }
 
 std::vector<double> values_at(const Parameters& parameters, const double* h) {

@@ -1,6 +1,7 @@
 """The frozen description of a model: families, links, effects, priors and the layout of a draw."""
 
 from ._coefficients import PredictorScale, constant_combination, unshrunk_part
+from ._complexity import PC
 from ._effects import (
     EFFECTS,
     IID,

@@ -15,6 +15,7 @@ from .. import _core
 from ..common import Floats, InputError, Integers, Mask, Sparse, option, warn
 from ..data import DesignMatrix, listing, times_in_place
 from ._coefficients import PredictorScale, require_shrinkable, standardise
+from ._complexity import PC
 from ._effects import BoundEffect
 from ._family import UNIT, UNIT_SD, Link
 from ._priors import (
@@ -25,6 +26,7 @@ from ._priors import (
     Parameter,
     Priors,
     ScalePrior,
+    Uniform,
     priors_option,
 )
 from ._rows import Means, Rows
@@ -110,7 +112,7 @@ class LinearPredictor:
         self.hyperparameters = self._hyperparameters(priors, dispersion, area_sd_shape)
         for name, prior in self.scale_priors.items():
             parameter = self.hyperparameters[name]
-            bounded = replace(prior, bound=largest_sd * parameter.unit)
+            bounded = prior.bounded(largest_sd * parameter.unit)
             self.hyperparameters[name] = replace(parameter, prior=bounded)
         unknowns = {COEFFICIENTS: len(design.names)}
         unknowns |= {f"effect({effect.name})": effect.size for effect in effects}
@@ -188,7 +190,16 @@ class LinearPredictor:
             raise InputError(f"Two effects are both named {repeated[0]!r}. Rename a column.")
         scales = [each.name for each in found if isinstance(each.prior, ScalePrior)]
         given = priors._for_scales(owners, [name for name in scales if not name.startswith("sd(")])
-        return {each.name: replace(each, prior=given.get(each.name, each.prior)) for each in found}
+        defaults = {each.name: each.prior for each in found}
+        for name, prior in given.items():
+            usual = defaults[name]
+            # An exponential tail would leave the exponential of an effect without a mean.
+            if isinstance(prior.distribution, PC) and self.link.name != "logit":
+                assert isinstance(usual, ScalePrior)
+                given[name] = prior.bounded(usual.largest_sd)
+        uniforms = {name: prior for name, prior in defaults.items() if isinstance(prior, Uniform)}
+        chosen = defaults | given | priors._for_uniforms(uniforms)
+        return {each.name: replace(each, prior=chosen[each.name]) for each in found}
 
     @property
     def scale_priors(self) -> dict[str, ScalePrior]:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 from .. import _core
 from ..common import Floats, InputError, finite_number, in_python, option, positive_number
 from ..data import unknown_name
+from ._complexity import PC, distance_from_constant, distance_from_independent
 from ._wishart import InverseWishart
 
 
@@ -130,7 +131,7 @@ class InverseGamma:
 
 CovarianceDistribution = Flat | InverseWishart
 CoefficientDistribution = Flat | Normal | Horseshoe
-ScaleDistribution = Flat | HalfNormal | HalfCauchy | InverseGamma
+ScaleDistribution = Flat | HalfNormal | HalfCauchy | InverseGamma | PC
 
 
 @dataclass(frozen=True)
@@ -164,8 +165,18 @@ class ScalePrior:
             self, distribution=HalfNormal(scale / divisor, upper=upper and upper / divisor)
         )
 
+    def bounded(self, bound: float) -> ScalePrior:
+        bounded = replace(self, bound=min(self.bound, bound))
+        if isinstance(self.distribution, PC):
+            self.distribution._rate_of_sd(bounded.largest_sd)  # to refuse now, and not when fitting
+        return bounded
+
     def for_sampler(self, unit: float) -> _core.ScalePrior:
         """The same prior, for an sd measured in multiples of `unit`."""
+        if isinstance(self.distribution, PC):
+            mean, upper = 1 / self.distribution._rate_of_sd(self.largest_sd), self.largest_sd
+            family = _core.ScaleFamily.exponential
+            return _core.ScalePrior(family, 1, mean / unit, upper / unit, on_variance=False)
         families = {
             Flat: _core.ScaleFamily.flat,
             HalfNormal: _core.ScaleFamily.half_normal,
@@ -183,9 +194,22 @@ class ScalePrior:
 
 @dataclass(frozen=True)
 class Uniform:
-    """The prior of a correlation or a share, which runs from `lower` to one."""
+    """The prior of a correlation or a share, which runs from `lower` to one.
+
+    The option of `Priors` that `takes` it may tilt it into a penalised-complexity prior.
+    """
 
     lower: float
+    takes: str | None = None
+    distance: Callable[[Floats], Floats] = field(default=distance_from_constant, compare=False)
+    tilt: Floats | None = field(default=None, compare=False)
+
+    def under(self, prior: PC, name: str) -> Uniform:
+        distance = distance_from_independent if prior.base == 0 else self.distance
+        return replace(self, tilt=prior._tilt(name, self.lower, distance))
+
+    def for_sampler(self) -> _core.UniformPrior:
+        return _core.UniformPrior(self.lower, () if self.tilt is None else self.tilt)
 
 
 @dataclass(frozen=True)
@@ -213,9 +237,7 @@ class Parameter:
     unit: float = 1  # the user's value is this multiple of the sampler's
 
     def for_sampler(self) -> _core.Parameter:
-        if isinstance(self.prior, Uniform):
-            return _core.Parameter(self.name, _core.UniformPrior(self.prior.lower))
-        if isinstance(self.prior, DegreesPrior):
+        if isinstance(self.prior, Uniform | DegreesPrior):
             return _core.Parameter(self.name, self.prior.for_sampler())
         return _core.Parameter(self.name, self.prior.for_sampler(self.unit))
 
@@ -227,6 +249,14 @@ class Parameter:
 BOUNDED_SD = ScalePrior(HalfNormal(1, upper=3))
 # A unit's error can be several times its mean, and unlike an effect it has no part in that mean.
 MULTIPLYING_ERROR = ScalePrior(HalfNormal(5))
+
+
+# The options of `Priors` for parameters that are not scales, and which effects have those.
+_OWNERS = {
+    "share": "Only a BYM2 has one, and not where it stands beside the areas' own effect, as it "
+    "does with several outcomes or in a block model.",
+    "correlation": "It is for the rho of an AR1.",
+}
 
 
 def _require_known(argument: str, names: Any, known: Sequence[str]) -> None:
@@ -253,6 +283,9 @@ class Priors:
         are given a horseshoe share it.
     sd, variance : Flat, HalfNormal, HalfCauchy or InverseGamma
         For an effect's standard deviation, or for its square. Named by the effect's column.
+        An sd also takes a `PC`.
+    share, correlation : PC
+        For a `BYM2`'s share and for an `AR1`'s rho, which are otherwise uniform. Named as an sd is.
     covariance : Flat or InverseWishart
         For the covariance of several outcomes' own effects in an area or a block.
     """
@@ -261,11 +294,15 @@ class Priors:
     sd: ScaleDistribution | Mapping[str, ScaleDistribution] | None = None
     variance: ScaleDistribution | Mapping[str, ScaleDistribution] | None = None
     covariance: CovarianceDistribution | None = None
+    share: PC | Mapping[str, PC] | None = None
+    correlation: PC | Mapping[str, PC] | None = None
 
     def __post_init__(self) -> None:
         for_scales = ScaleDistribution, "Flat(), HalfNormal, HalfCauchy or InverseGamma"
         for_coefficients = CoefficientDistribution, "Horseshoe(), Flat() or Normal(mean, sd)"
+        options: dict[str, tuple[Any, str]]
         options = {"coefficients": for_coefficients, "sd": for_scales, "variance": for_scales}
+        options |= dict.fromkeys(_OWNERS, (PC, "PC(limit, probability)"))
         for argument, (allowed, in_words) in options.items():
             given = getattr(self, argument)
             if given is None:
@@ -273,6 +310,13 @@ class Priors:
             for prior in given.values() if isinstance(given, Mapping) else [given]:
                 if not isinstance(prior, allowed):
                     raise InputError(f"{priors_option(argument)} takes {in_words}, not {prior!r}.")
+                if isinstance(prior, PC) and argument == "variance":
+                    raise InputError(
+                        f"{prior!r} is a statement about a standard deviation, and not a variance.",
+                        remedy=f"Give it to {priors_option('sd')}.",
+                    )
+                if isinstance(prior, PC):
+                    prior._require_fit_for(argument, priors_option(argument))
         if not isinstance(self.covariance, CovarianceDistribution | None):
             raise InputError(
                 f"{priors_option('covariance')} takes Flat() or InverseWishart(df, scale), not "
@@ -307,13 +351,12 @@ class Priors:
 
     def _of_changes(self) -> Priors:
         """An update's effects are changes, which may be named as its parameters name them."""
-        sd, variance = (
-            {str(key).replace("change in ", "", 1): prior for key, prior in given.items()}
-            if isinstance(given, Mapping)
-            else given
-            for given in (self.sd, self.variance)
-        )
-        return replace(self, sd=sd, variance=variance)
+        renamed: dict[str, Any] = {
+            argument: {str(key).replace("change in ", "", 1): prior for key, prior in given.items()}
+            for argument in ("sd", "variance", *_OWNERS)
+            if isinstance(given := getattr(self, argument), Mapping)
+        }
+        return replace(self, **renamed)
 
     def _for_coefficients(
         self, names: Sequence[str], terms: Sequence[str]
@@ -351,6 +394,27 @@ class Priors:
             elif given is not None:
                 general = dict.fromkeys(aliases.values(), ScalePrior(given, argument == "variance"))
         return general | named
+
+    def _for_uniforms(self, uniforms: Mapping[str, Uniform]) -> dict[str, Uniform]:
+        """The priors that were given for shares and correlations, by their parameters' names."""
+        found = {}
+        for argument, owners in _OWNERS.items():
+            given = getattr(self, argument)
+            names = [name for name, uniform in uniforms.items() if uniform.takes == argument]
+            if given and not names:
+                raise InputError(
+                    f"The model has no parameter for {priors_option(argument)}. {owners}",
+                    remedy="Leave it out.",
+                )
+            aliases = {key: name for name in names for key in (name.partition("(")[2][:-1], name)}
+            if not isinstance(given, Mapping):
+                given = dict.fromkeys(names if given else [], given)
+            _require_known(argument, given, list(aliases))
+            for key, prior in given.items():
+                if (name := aliases[key]) in found:
+                    raise InputError(f"Priors names the effect {key!r} twice. Keep one.")
+                found[name] = uniforms[name].under(prior, name)
+        return found
 
 
 def checked_priors(priors: Any) -> Priors:

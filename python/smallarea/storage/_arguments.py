@@ -22,6 +22,7 @@ from ..io import CensusFile
 from ..results import Recipe
 from ..spec import (
     EFFECTS,
+    PC,
     BuiltIn,
     Effect,
     Flat,
@@ -53,7 +54,7 @@ _CLASSES: dict[str, Any] = EFFECTS | {
     each.__name__: each
     for each in (
         *(Flat, HalfCauchy, HalfNormal, Horseshoe, InverseGamma, InverseWishart, Normal, Priors),
-        *(BuiltIn, SmoothedVariance, ValueDependentVariance),
+        *(PC, BuiltIn, SmoothedVariance, ValueDependentVariance),
         *(CensusFile, Design, DesignSamples, SampleFacts, Constraints, Margins, TopDown, TwoStage),
     )
 }
@@ -83,8 +84,9 @@ def _call_of(value: Any) -> Mapping[str, Any]:
     if isinstance(value, Effect):
         return value._arguments
     call = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, Priors) and value.covariance is None:
-        del call["covariance"]  # priors without it keep the fingerprint that they always had
+    for name in ("covariance", "share", "correlation") if isinstance(value, Priors) else ():
+        if call[name] is None:
+            del call[name]  # priors without it keep the fingerprint that they always had
     if isinstance(value, DesignSamples) and not value.of_quantiles:
         del call["of_quantiles"]
     return call

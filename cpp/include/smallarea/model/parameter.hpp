@@ -6,6 +6,7 @@
 #include <span>
 #include <string>
 #include <variant>
+#include <vector>
 
 #include "smallarea/math/types.hpp"
 
@@ -14,7 +15,7 @@ namespace smallarea {
 // The prior of a standard deviation.
 class ScalePrior {
  public:
-  enum class Family : std::uint8_t { flat, half_normal, half_cauchy, inverse_gamma };
+  enum class Family : std::uint8_t { flat, half_normal, half_cauchy, inverse_gamma, exponential };
 
   // The family describes the sd, or with `on_variance` its square; `upper` cuts off the same.
   // A half-normal's density is multiplied by the power `shape - 1` of what it describes.
@@ -33,16 +34,23 @@ class ScalePrior {
   double largest_sd_;
 };
 
-// The prior of a correlation or a share, which is uniform from `lower` to one.
+// The prior of a correlation or a share, which is uniform from `lower` to one unless it is tilted.
 class UniformPrior {
  public:
-  explicit UniformPrior(double lower);
+  // Nearer to a correlation's ends, a precision is almost singular. This cuts off 1e-5 of a prior
+  // that has no tilt.
+  static constexpr double kLargestCoordinate = 12;
+
+  // The `tilt` is added to the log density. It is tabulated at even steps over the whole range of
+  // h.
+  explicit UniformPrior(double lower, std::vector<double> tilt = {});
 
   [[nodiscard]] double value(double h) const;
-  [[nodiscard]] static double log_density(double h);
+  [[nodiscard]] double log_density(double h) const;
 
  private:
   double lower_;
+  std::vector<double> tilt_;
 };
 
 struct Parameter {

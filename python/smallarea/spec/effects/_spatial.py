@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -100,12 +101,10 @@ class BYM2(_Spatial):
         from scipy import sparse
 
         weights, levels = self._weights(labels), len(labels)
-        pinned, component = _pinned_laplacian(weights)
-        is_island = np.bincount(component)[component] == 1
-        scaled = sparse.diags_array(_typical_variances(pinned, component)) @ _laplacian(weights)
-        basis = _zero_sum_basis(pinned, is_island)
-        smooth = basis.T @ (scaled + sparse.diags_array(is_island.astype(float))) @ basis
-        parameters = {"sd": None} if role == "beside" else {"sd": None, "share": Uniform(0)}
+        intrinsic = Intrinsic(weights)
+        basis, smooth = intrinsic.in_zero_sum_basis()
+        share = Uniform(0, "share", intrinsic.distance)
+        parameters = {"sd": None} if role == "beside" else {"sd": None, "share": share}
         if role != "apart":
             # The area effect is the independent part, so the unknowns are the smooth part alone.
             terms = [sparse.csr_array(smooth.shape), smooth]
@@ -116,6 +115,72 @@ class BYM2(_Spatial):
         padded = sparse.block_diag([sparse.csr_array((levels, levels)), smooth], format="csr")
         terms = [difference.T @ difference, padded]
         return Structure("bym2", padded.shape[0], parameters, terms, [np.full(1, float(levels))])
+
+
+class Intrinsic:
+    """The intrinsic autoregression on a graph, scaled to a typical variance of one.
+
+    It adds up to zero in each connected component. On an island it is a standard normal.
+    """
+
+    def __init__(self, weights: Sparse) -> None:
+        from scipy import sparse
+
+        self._pinned, self._component = _pinned_laplacian(weights)
+        self._counts = np.bincount(self._component)
+        self._is_island = self._counts[self._component] == 1
+        variances = _variances(self._pinned, self._component)
+        self._typical = np.exp(np.bincount(self._component, np.log(variances)) / self._counts)
+        scales = self._typical[self._component]
+        self._total_variance = np.sum(variances / scales)
+        self._precision = sparse.diags_array(scales) @ _laplacian(weights) + sparse.diags_array(
+            self._is_island.astype(float)
+        )
+
+    def in_zero_sum_basis(self) -> tuple[Sparse, Sparse]:
+        """The (area, unknown) basis, and the proper precision of those unknowns."""
+        basis = _zero_sum_basis(self._pinned, self._is_island)
+        return basis, basis.T @ self._precision @ basis
+
+    def distance(self, shares: Floats) -> Floats:
+        """The root of twice the divergence of a BYM2 with each share from independent areas."""
+        from scipy.special import logit
+
+        curve = self._log_distance_per_share
+        distances: Floats = shares * np.exp(curve(np.maximum(logit(shares), curve.x[0])))
+        return distances
+
+    @cached_property
+    def _log_distance_per_share(self) -> Any:
+        """A spline in the share's logit, through values that each cost a sparse determinant."""
+        from scipy import sparse
+        from scipy.interpolate import CubicSpline
+        from scipy.special import expit
+
+        size, logits = len(self._component), np.arange(-12.0, 13.0)
+        shares, pieces = expit(logits), np.count_nonzero(self._counts > 1)
+        # By the matrix-tree theorem, this is the log product of the eigenvalues that are not zero.
+        base = _log_determinant(self._pinned) + np.log(self._counts).sum()
+        base += (self._counts - 1) @ np.log(self._typical)
+        mixed = [(1 - share) * self._precision + share * sparse.eye_array(size) for share in shares]
+        # Along each piece's constant, the variance is 1 - share, and the mixture has the share.
+        log_variances = (
+            np.array([_log_determinant(each) for each in mixed]) - base - pieces * logits
+        )
+        squares = shares * (self._total_variance - size) - log_variances
+        # Smaller squares are lost in rounding, and there the distance is proportional to the share.
+        kept = squares > 1e-6
+        return CubicSpline(logits[kept], np.log(np.sqrt(squares[kept]) / shares[kept]))
+
+
+def _factor(matrix: Sparse) -> Any:
+    from scipy.sparse.linalg import splu
+
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+
+
+def _log_determinant(matrix: Sparse) -> float:
+    return float(np.log(_factor(matrix).U.diagonal()).sum())
 
 
 def _symmetric_form(standardised: Sparse) -> Sparse | None:
@@ -152,8 +217,8 @@ def _pinned_laplacian(weights: Sparse) -> tuple[Sparse, Integers]:
     return _laplacian(weights) + sparse.diags_array(pins), component
 
 
-def _typical_variances(pinned: Sparse, component: Integers) -> Floats:
-    """For each area, the geometric mean over its component of the variances about their mean."""
+def _variances(pinned: Sparse, component: Integers) -> Floats:
+    """Each area's variance about its component's mean, or one for an island."""
     from scipy.sparse.linalg import spsolve
 
     count = np.bincount(component)[component]
@@ -164,7 +229,7 @@ def _typical_variances(pinned: Sparse, component: Integers) -> Floats:
 
     with_mean = np.atleast_1d(spsolve(pinned.tocsc(), 1 / count))
     variance = _core.inverse_diagonal(pinned) - 2 * with_mean + component_means(with_mean)
-    return np.exp(component_means(np.log(np.where(count > 1, variance, 1))))
+    return np.where(count > 1, variance, 1)
 
 
 def _zero_sum_basis(pinned: Sparse, is_island: Mask) -> Sparse:
@@ -173,9 +238,8 @@ def _zero_sum_basis(pinned: Sparse, is_island: Mask) -> Sparse:
     Any forest would do. That of a sparse factorisation adds the least to the cost of another.
     """
     from scipy import sparse
-    from scipy.sparse.linalg import splu
 
-    factor = splu(pinned.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    factor = _factor(pinned)
     below, area = sparse.csc_array(sparse.tril(factor.L, -1)), np.argsort(factor.perm_c)
     below.eliminate_zeros()
     below.sort_indices()

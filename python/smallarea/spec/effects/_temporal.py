@@ -160,5 +160,5 @@ class AR1(_Temporal):
     def _structure(self, labels: pd.Index, role: Role) -> Structure:
         _, gaps = self._steps(labels)
         has_sign = (gaps % 1 == 0).all() and (gaps % 2 == 1).any()
-        parameters = {"sd": None, "rho": Uniform(-1 if has_sign else 0)}
+        parameters = {"sd": None, "rho": Uniform(-1 if has_sign else 0, "correlation")}
         return Structure("autoregression", len(gaps), parameters, vectors=[gaps])
