@@ -60,6 +60,7 @@ nav:
   - Data:
       - reading-files.md
       - censuses.md
+      - populations.md
       - survey-designs.md
       - graphs.md
   - Models:

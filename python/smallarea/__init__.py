@@ -55,6 +55,7 @@ from .survey import (
     SmoothedVariance,
     ValueDependentVariance,
     group_direct,
+    population_from_margins,
 )
 
 # These load on first use, to keep `import smallarea` quick.
@@ -142,6 +143,7 @@ __all__ = [
     "fit_many",
     "group_direct",
     "load",
+    "population_from_margins",
     "read_table",
 ]
 

@@ -39,6 +39,7 @@ from ._grouping import (
     Grouping,
     Panel,
     apart_from,
+    cell_columns,
     mapped_range,
     require_level,
 )

@@ -220,6 +220,25 @@ def mapped_range(matrix: Sparse, limits: Floats) -> Floats:
     )
 
 
+def cell_columns(cells: Any, area: str) -> list[str]:
+    if not isinstance(area, str):
+        raise InputError(
+            f"{bare('area')} must be the name of one column. To cross several, first join them in "
+            "one."
+        )
+    names = as_list(cells)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"cells takes the names of columns, such as ['age', 'sex'], not {cells!r}."
+        )
+    if area in names or len(set(names)) < len(names):
+        raise InputError(
+            f"{bare('cells')} names a column twice, or the area's: {list(names)}.",
+            remedy=f"List once each column that divides a {area!r} into cells.",
+        )
+    return list(names)
+
+
 def require_level(ids: pd.Index, name: Any, argument: str) -> None:
     if not isinstance(name, str) or name not in ids.names:
         raise InputError(

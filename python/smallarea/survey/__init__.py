@@ -22,6 +22,7 @@ from ._model_input import (
     ModelInput,
     group_direct,
 )
+from ._population import population_from_margins
 from ._quantiles import TIE, Ranked
 from ._samples import DesignSamples, Samples
 from ._sampling_errors import (

@@ -16,8 +16,6 @@ from ...common import (
     Integers,
     Mask,
     Sparse,
-    as_list,
-    bare,
     option,
     recording,
     warn,
@@ -51,25 +49,6 @@ _AMPLE_REPEATS = 20  # this many repeats within cells show that a covariate desc
 _ABOUT_ONE = 0.05  # how far from one the weights of an enumerated area may be
 _NEARLY_WHOLE = 0.75  # of an area's people
 _ROUND_OFF = 1e-9
-
-
-def cell_columns(cells: Any, area: str) -> list[str]:
-    if not isinstance(area, str):
-        raise InputError(
-            f"{bare('area')} must be the name of one column. To cross several, first join them in "
-            "one."
-        )
-    names = as_list(cells)
-    if not names or not all(isinstance(name, str) for name in names):
-        raise InputError(
-            f"cells takes the names of columns, such as ['age', 'sex'], not {cells!r}."
-        )
-    if area in names or len(set(names)) < len(names):
-        raise InputError(
-            f"{bare('cells')} names a column twice, or the area's: {list(names)}.",
-            remedy=f"List once each column that divides a {area!r} into cells.",
-        )
-    return list(names)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...common import InputError, as_list, in_python, one_of, option, true_or_false
-from ...data import DesignMatrix, Grouping, reading, require_identified, split_formula
+from ...data import DesignMatrix, Grouping, cell_columns, reading, require_identified, split_formula
 from ...fits import CellFit, Estimates
 from ...inference import Settings, fit
 from ...results import Targets
@@ -29,7 +29,7 @@ from ...survey import Design, Handling, SampleFacts
 from .._microdata import respondents_design
 from .._model import InMemory, Model, remembered
 from .._weighting import Weighting
-from ._cells import CELL, Cells, Terms, cell_columns
+from ._cells import CELL, Cells, Terms
 from ._respondents import WEIGHT_TERMS, Respondents, WeightTerm, check_separation
 from ._targets import ESTIMATORS, Estimator, IntraclassCorrelation, Poststratification, Regression
 
