@@ -33,7 +33,10 @@ from ._graph import Graph
 from ._grouping import (
     DESIGN_QUANTILE,
     OUTCOME,
+    RATIO,
+    STANDARDISED,
     UNDERCOVERAGE_RATE,
+    UNEVEN_DIFFERENCE,
     Aggregation,
     By,
     Grouping,

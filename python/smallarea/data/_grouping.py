@@ -28,6 +28,14 @@ By = str | Sequence[str] | None
 
 UNDERCOVERAGE_RATE = "undercoverage rate"
 DESIGN_QUANTILE = "quantile"  # A poverty map's indicators have longer descriptions.
+RATIO = "ratio"
+STANDARDISED = "standardised rate"
+UNEVEN_DIFFERENCE = "difference between unlike populations"
+_MADE_LAST = {
+    RATIO: "take the ratio",
+    STANDARDISED: "standardise them, having kept the age groups apart",
+    UNEVEN_DIFFERENCE: "take the difference",
+}
 _MOST_KEYS = 2**62  # the codes of crossed groupings must fit in 64 bits
 
 OUTCOME = "outcome"  # the index level that models give their outcomes
@@ -263,10 +271,10 @@ class Panel:
 
     time: str | None = None  # this and `outcome` name levels of the index
     outcome: str | None = None
-    change: str | None = None  # "change" or "relative change", if that is what the rows are
+    change: str | None = None  # "change", "relative change", "difference" or "ratio", if they are
     sizes_differ: bool = False  # whether some area's size differs between the periods of a change
     not_additive: str | None = None  # what the rows measure, if a region's is not its areas' mean
-    rate: str | None = None  # "rate" or UNDERCOVERAGE_RATE, if the rows were made from totals
+    rate: str | None = None  # "rate" or UNDERCOVERAGE_RATE, if made from totals; or STANDARDISED
 
     def check(self, ids: pd.Index) -> None:
         for argument, name in (("time", self.time), ("outcome", self.outcome)):
@@ -295,7 +303,25 @@ class Panel:
         shadows = [name for name in self.levels if name in table.columns]
         return table.drop(columns=shadows) if shadows else table
 
+    @property
+    def no_difference(self) -> float:
+        """The value of a comparison whose two sides are equal."""
+        return float(self.change == "ratio")
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `require_linear` passes."""
+        is_relative = self.rate == UNDERCOVERAGE_RATE or self.change == "relative change"
+        return self.not_additive is None and not is_relative
+
     def require_linear(self) -> None:
+        if self.not_additive in _MADE_LAST:
+            raise InputError(
+                f"A region's {self.not_additive} does not follow from those of its areas, so these "
+                "estimates cannot be aggregated or benchmarked.",
+                remedy="Do that to the estimates that they came from, and then "
+                f"{_MADE_LAST[self.not_additive]}.",
+            )
         if self.not_additive is not None:
             how = in_python("fit.indicators(..., by=)", option("poverty.by"))
             remedy = f"Compute it from each region's own households, with {how}."
@@ -318,8 +344,8 @@ class Panel:
                 "first, and call change(relative=True) on the result."
             )
 
-    def pooling(self, pool: By, by: By, table: pd.DataFrame, kind: str) -> Panel:
-        """This panel without the levels in `pool`, which the user has asked to add across."""
+    def across(self, pool: By, by: By) -> Panel:
+        """This panel without the levels in `pool`, which the user has asked not to keep apart."""
         names = as_list(pool)
         for name in names:
             if name not in self.levels:
@@ -332,11 +358,16 @@ class Panel:
                     f"Level {name!r} cannot be both in {option('by')} and in "
                     f"{in_python(option('pool'))}."
                 )
-            if name == self.outcome and kind == "mean":
-                raise InputError(
-                    f"These estimates are means, and an average across {name!r} would mix "
-                    "different quantities. Estimate totals (kind='total') to add outcomes up."
-                )
+        return self._without(names)
+
+    def pooling(self, pool: By, by: By, table: pd.DataFrame, kind: str) -> Panel:
+        """As `across`, for levels that are to be added across."""
+        panel, names = self.across(pool, by), as_list(pool)
+        if self.outcome in names and kind == "mean":
+            raise InputError(
+                f"These estimates are means, and an average across {self.outcome!r} would mix "
+                "different quantities. Estimate totals (kind='total') to add outcomes up."
+            )
         if names:
             rows = apart_from(table.index, names)
             counts = rows.sums(None)[rows.codes]
@@ -345,7 +376,7 @@ class Panel:
                     f"Some areas lack a {' or '.join(names)} that others have, so less is pooled "
                     f"for {name_rows(table, short)}. Use select() to keep what all of them have."
                 )
-        return self._without(names)
+        return panel
 
     def groups(self, table: pd.DataFrame, by: By | Grouping) -> Grouping:
         """The groups of `by`, split by period and outcome."""

@@ -9,7 +9,14 @@ import pandas as pd
 
 from ..common import Destination, available_cores, probability
 from ..reporting import CV_LIMITS, Exportable, ReportContext, Verdict, export
-from ..results import BenchmarkableEstimates, BlockSource, Displayed, Provenance, summary_columns
+from ..results import (
+    BenchmarkableEstimates,
+    BlockSource,
+    ComparableEstimates,
+    Displayed,
+    Provenance,
+    summary_columns,
+)
 from ..storage import save_estimates
 
 if TYPE_CHECKING:
@@ -46,7 +53,7 @@ class TableOutputs:
         export(cast(Exportable, self), path, format, level, cv_limits, label)
 
 
-class Estimates(BenchmarkableEstimates, TableOutputs):
+class Estimates(BenchmarkableEstimates, ComparableEstimates, TableOutputs):
     """Posterior draws for a set of areas.
 
     Parameters

@@ -28,4 +28,5 @@ from ._loo import LeftOut, Loo, left_out, log_means
 from ._moran import Moran
 from ._normal import NormalErrors
 from ._provenance import Provenance, Recipe, TargetRow, TargetTable
+from ._questions import ComparableEstimates
 from ._stacking import interleaved, side_by_side, tables_side_by_side

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -144,6 +145,8 @@ class EstimatesData(Displayed):
             draws.flags.writeable = False
             self._posterior = draws
         self._provenance = provenance or Provenance()
+        if self._provenance.run is None:  # What is made from these draws must still pair with them.
+            self._provenance = replace(self._provenance, pairing=self._run)
         self._areas, self._ids, self._kind, self._size = areas, areas.index, kind, size
         self._limits = (
             np.outer([-np.inf, np.inf], np.ones(len(areas))) if limits is None else limits
@@ -189,6 +192,23 @@ class EstimatesData(Displayed):
             return self._normal.mean
         mean: Floats = self._posterior.mean(axis=(0, 1))
         return mean
+
+    @property
+    def _estimate(self) -> Floats:
+        return self._mean if self._moved_to is None else self._moved_to
+
+    @property
+    def _unbenchmarked(self) -> Floats:
+        return self._posterior if self._original is None else self._original
+
+    @property
+    def _run(self) -> str:
+        """The run that the draws come from. A digest of two of them names one that is unknown."""
+        if (run := self._provenance.run) is not None:
+            return run
+        if self._normal is not None:
+            return str(self._normal.seed)
+        return hashlib.sha256(self._posterior[[0, -1], [0, -1]].tobytes()).hexdigest()
 
     @cached_property
     def draws(self) -> Floats:
@@ -401,10 +421,9 @@ class EstimatesData(Displayed):
     def _for_benchmark(self, by: By = None, pool: By = None) -> Posterior:
         self._panel.require_linear()
         panel = self._panel.pooling(pool, by, self.areas, self._kind)
-        estimate = self._mean if self._moved_to is None else self._moved_to
         table = self._panel.unshadowed(self.areas)
         return Posterior(
-            self._posterior, estimate, table, self._kind, self._size, self._limits, panel
+            self._posterior, self._estimate, table, self._kind, self._size, self._limits, panel
         )
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:

@@ -14,6 +14,7 @@ from ..data import chunks
 from ..spec import LINKS, squared_sine
 
 _DRAWS = 4000
+_FARTHEST = 9  # A threshold more standard errors away than this is passed always, or never.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class NormalErrors:
     # has a multiplier of NaN, and a normal interval.
     transform: str = "identity"
     transformed: Floats | None = None
+    offset: Floats | None = None  # what is added to such an interval once it is back
 
     @classmethod
     def of(cls, estimate: Floats, mse: Floats, shared: Floats | None = None) -> NormalErrors:
@@ -58,7 +60,19 @@ class NormalErrors:
             is_one_area = uses @ np.ones(len(self.mean)) == 1
             transformed = np.column_stack([centres, np.where(is_one_area, multipliers, np.nan)])
         mean = matrix @ self.mean
-        return replace(self, mean=mean, own=own, shared=shared, transformed=transformed)
+        offset = None if self.offset is None else matrix @ self.offset
+        return replace(
+            self, mean=mean, own=own, shared=shared, transformed=transformed, offset=offset
+        )
+
+    def shifted(self, by: Floats) -> NormalErrors:
+        offset = by if self.offset is None else self.offset + by
+        return replace(self, mean=self.mean + by, offset=offset)
+
+    def minus(self, other: NormalErrors) -> NormalErrors:
+        """The differences from as many other estimates, which have the same sources of error."""
+        own, shared = (self.own - other.own).tocsr(), self.shared - other.shared
+        return NormalErrors(self.mean - other.mean, own, shared, self.seed)
 
     @cached_property
     def sd(self) -> Floats:
@@ -69,19 +83,36 @@ class NormalErrors:
     def statistics(self, tail: float, moved_to: Floats | None) -> tuple[Floats, Floats, Floats]:
         """The estimates, root MSEs and intervals. A benchmark's move adds to the MSE."""
         estimate = self.mean if moved_to is None else moved_to
-        sd = np.hypot(self.sd, estimate - self.mean)
-        z = NormalDist().inv_cdf(tail) * np.array([[1.0], [-1.0]])
-        interval = estimate + z * sd
+        z = NormalDist().inv_cdf(tail) * np.outer([1.0, -1.0], np.ones(len(estimate)))
+        return estimate, np.hypot(self.sd, estimate - self.mean), self._ends(z, estimate)
+
+    def _ends(self, z: Floats, estimate: Floats) -> Floats:
+        """The ends of intervals that lie `z` errors from the estimates, on the model's scale."""
+        interval = estimate + z * np.hypot(self.sd, estimate - self.mean)
         if self.transformed is not None:
             rows = ~np.isnan(self.transformed[:, 2])
             centre, spread, multiplier = self.transformed[rows].T
             is_arcsine = self.transform == "arcsine"
             inverse = squared_sine if is_arcsine else LINKS[self.transform].values_at_nodes
-            ends = np.sort(multiplier * inverse(centre + z * spread), axis=0)
+            z = z[..., rows]
+            ends = multiplier * inverse(centre + np.sign(multiplier) * z * spread)
+            ends += 0 if self.offset is None else self.offset[rows]
             # A benchmark moves the interval, and widens each side as it does a normal one's.
             move, reach = (estimate - self.mean)[rows], np.abs(ends - self.mean[rows])
-            interval[:, rows] = ends + move + np.sign(z) * (np.hypot(reach, z * move) - reach)
-        return estimate, sd, interval
+            interval[..., rows] = ends + move + np.sign(z) * (np.hypot(reach, z * move) - reach)
+        return interval
+
+    def beyond(self, threshold: Floats, moved_to: Floats | None, below: bool) -> Floats:
+        """The chance beyond each threshold, which is the tail of the interval that ends there."""
+        from scipy.special import ndtr
+
+        estimate, sign = self.mean if moved_to is None else moved_to, -1 if below else 1
+        z = np.zeros(len(estimate))
+        for step in _FARTHEST / 2.0 ** np.arange(1, 50):  # bisection
+            is_past = sign * self._ends(-sign * z, estimate) > sign * threshold
+            z += np.where(is_past, step, -step)
+        chance: Floats = np.where(np.abs(z) > _FARTHEST - 1e-6, z > 0, ndtr(z))
+        return chance
 
     @cached_property
     def draws(self) -> Floats:

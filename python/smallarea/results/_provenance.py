@@ -111,6 +111,12 @@ class Provenance:
     origin: str | None = None  # a digest of the fit's draws, which saved estimates keep
     fit: FitData | None = None  # for the checks of a report; saving or pickling leaves it out
     eblup: str | None = None  # for a fit by likelihood, how it and its MSEs were made, in words
+    pairing: str | None = None  # stands for `origin` in `run`, if the draws descend from others
+
+    @property
+    def run(self) -> str | None:
+        """Names the run of a sampler. Estimates of one run are compared draw by draw."""
+        return self.pairing or self.origin
 
     def after(self, raised: Iterable[Warning], benchmark: str | None = None) -> Provenance:
         distinct = {str(warning): warning for warning in [*self.warnings, *raised]}

@@ -63,6 +63,7 @@ def _encode_provenance(provenance: Provenance) -> Tree:
         "targets": [[each.by, each.count, each.rows] for each in provenance.targets],
         "origin": provenance.origin,
         "eblup": provenance.eblup,
+        "pairing": provenance.pairing,
     }
 
 
@@ -86,6 +87,7 @@ def _decode_provenance(tree: Tree) -> Provenance:
         ),
         tree.get("origin"),
         eblup=tree.get("eblup"),
+        pairing=tree.get("pairing"),
     )
 
 

@@ -1,0 +1,363 @@
+"""Differences and ratios, draw by draw, and rates standardised to one population."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..common import (
+    Floats,
+    InputError,
+    Integers,
+    Sparse,
+    as_list,
+    bare,
+    option,
+    require_memory,
+    warn,
+)
+from ..data import (
+    RATIO,
+    STANDARDISED,
+    UNEVEN_DIFFERENCE,
+    By,
+    Grouping,
+    apart_from,
+    as_rows,
+    chunks,
+    label_text,
+    listing,
+    match,
+    name_rows,
+    refuse_rows,
+    require_level,
+    weights_in,
+)
+from ._change import find_labels
+from ._direct import DirectEstimates, IndependentSum
+from ._estimates import EstimatesData
+from ._matching import Matched, Side
+from ._normal import NormalErrors
+
+_Estimates = TypeVar("_Estimates", bound=EstimatesData)
+# A denominator whose least draw is under this share of its mean lets that draw sway a ratio's sd.
+_NEAR_ZERO = 0.02
+
+
+def _picking(side: Side, multipliers: Any = 1.0) -> Sparse:
+    """The matrix that takes a side's rows, each times its multiplier."""
+    from scipy import sparse
+
+    count = len(side.rows)
+    entries = multipliers * np.ones(count), side.rows, np.arange(count + 1)
+    return sparse.csr_array(entries, shape=(count, len(side.estimates)))
+
+
+def _combined(
+    sides: Matched, operation: Callable[..., Any], first: Floats, second: Floats
+) -> Floats:
+    """Applies the operation to the two sides of these draws, a few draws at a time."""
+    one, other = sides.first, sides.second
+    shape = first.shape[:2] if one.order is None else (1, len(one.order))
+    count, width = shape[0] * shape[1], len(one.rows)
+    what = f"The {count:,} draws of {width:,} comparisons"
+    require_memory(8 * count * width, what, "Aggregate or select the estimates first.")
+
+    def some(side: Side, draws: Floats, chunk: slice) -> Floats:
+        if side.order is not None:
+            return as_rows(draws)[side.order[chunk, None], side.rows]
+        return as_rows(draws)[slice(None) if side.is_fixed else chunk].take(side.rows, axis=1)
+
+    result = np.empty((count, width))
+    for chunk in chunks(np.broadcast_to(0.0, (count, width))):
+        operation(some(one, first, chunk), some(other, second, chunk), out=result[chunk])
+    return result.reshape(*shape, width)
+
+
+def _normal_errors(sides: Matched, is_ratio: bool) -> NormalErrors | None:
+    """An EBLUP's exact errors, if the comparison is linear in them."""
+    first, second = sides.first, sides.second
+    ours, theirs = first.estimates._normal, second.estimates._normal
+    if ours is None or first.order is not None:
+        return None
+    if second.is_fixed:
+        if is_ratio:
+            return ours.mapped(_picking(first, 1 / second.estimate))
+        return ours.mapped(_picking(first)).shifted(-second.estimate)
+    if is_ratio or theirs is None or theirs.seed != ours.seed:
+        return None
+    return ours.mapped(_picking(first)).minus(theirs.mapped(_picking(second)))
+
+
+def _direct(sides: Matched, is_ratio: bool) -> DirectEstimates | None:
+    """The same comparison of the direct estimates. A ratio's error is by the delta method."""
+    from scipy import sparse
+
+    first, second = sides.first, sides.second
+    ours, theirs = first.estimates._direct, second.estimates._direct
+    if ours is None or theirs is None:
+        return None
+    top, bottom = ours.values[first.rows], theirs.values[second.rows]
+    values, slopes = top - bottom, (np.ones(len(top)), -np.ones(len(top)))
+    if is_ratio:
+        bottom = np.where(bottom > 0, bottom, np.nan)
+        values = top / bottom
+        slopes = np.nan_to_num(1 / bottom), np.nan_to_num(-values / bottom)
+    matrices = _picking(first, slopes[0]), _picking(second, slopes[1])
+    if ours is theirs:
+        joint = ours.aggregate(matrices[0] + matrices[1])
+    elif second.is_fixed:
+        joint = ours.aggregate(matrices[0])
+    elif sides.is_independent:
+        terms = ours.aggregate(matrices[0]).covariance, theirs.aggregate(matrices[1]).covariance
+        joint = DirectEstimates(values, IndependentSum([*terms]), None)
+    else:  # The two may share respondents, and nothing records their covariance.
+        joint = DirectEstimates(values, sparse.diags_array(values * np.nan, format="csr"), None)
+    return replace(joint, values=values, partly_sampled=None)
+
+
+def _require_positive(sides: Matched, table: pd.DataFrame) -> None:
+    """Refuses a denominator that can be zero, and warns of one that can be nearly so."""
+    bottom = sides.second
+    least = bottom.estimates._posterior.min(axis=(0, 1))[bottom.rows]
+    if bottom.is_fixed:
+        refuse_rows(table, least <= 0, "The divisor is zero or less", "Take the difference().")
+        return
+    refuse_rows(
+        table,
+        np.minimum(least, bottom.estimate) <= 0,
+        "A ratio has no mean, since its denominator has draws of zero or less,",
+        "Use a link that keeps it positive, leave it out with select(), or take the difference.",
+    )
+    if (is_near := least < _NEAR_ZERO * (bottom.estimate - bottom.move)).any():
+        warn(
+            f"The denominator can be near zero for {name_rows(table, is_near)}, so a few draws "
+            "sway the ratio's estimate and sd. Publish its interval alone, or take the difference.",
+            code="unstable ratio",
+        )
+
+
+def _moved_ratio(sides: Matched) -> Floats:
+    """The mean ratio of the draws once they are moved to their benchmarked estimates.
+
+    Positive draws are scaled there, since a shift could take them through zero.
+    """
+    first, second = sides.first, sides.second
+    mean = first.estimate - first.move
+    is_positive = (first.estimates._posterior.min(axis=(0, 1))[first.rows] >= 0) & (mean > 0)
+    top_scale = np.divide(first.estimate, mean, out=np.ones(len(mean)), where=is_positive)
+    shift = np.where(is_positive, 0, first.move)
+    scale = second.estimate / (second.estimate - second.move)
+
+    def ratio(top: Floats, bottom: Floats, out: Floats) -> None:
+        np.divide(top * top_scale + shift, bottom * scale, out=out)
+
+    draws = _combined(sides, ratio, first.estimates._posterior, second.estimates._posterior)
+    moved: Floats = draws.mean(axis=(0, 1))
+    return moved
+
+
+def _range(sides: Matched, is_ratio: bool) -> Floats:
+    ours, theirs = sides.first.limits, sides.second.limits
+    if not is_ratio:
+        return ours - theirs[::-1]
+    if sides.second.is_fixed:
+        return ours / theirs
+    return np.array([np.where(ours[0] >= 0, 0, -np.inf), np.full(ours.shape[1], np.inf)])
+
+
+def _adds_up(sides: Matched) -> bool:
+    """Whether a group's sum or mean of the differences is the difference that the group has."""
+    first, second = sides.first, sides.second
+    if second.is_fixed:
+        return True
+    is_shared = len(np.unique(second.rows)) < len(second.rows)
+    if first.estimates.kind == "total":
+        return not is_shared
+    if is_shared or first.estimates._size is None or second.estimates._size is None:
+        return True
+    ours, theirs = (
+        weights_in(side.estimates.areas, side.estimates._size, "size")[side.rows]
+        for side in (first, second)
+    )
+    return bool(np.allclose(ours, theirs, rtol=1e-9, atol=0))
+
+
+def compared(
+    estimates: _Estimates, sides: Matched, table: pd.DataFrame, in_words: str, *, is_ratio: bool
+) -> _Estimates:
+    """The first side less the second, or over it, with a row of the `table` for each pair."""
+    first, second = sides.first.estimates, sides.second.estimates
+    operation = np.divide if is_ratio else np.subtract
+    if is_ratio:
+        _require_positive(sides, table)
+    normal = _normal_errors(sides, is_ratio)
+    draws = normal or _combined(sides, operation, first._posterior, second._posterior)
+
+    original = moved_to = None
+    if first._original is not None or second._original is not None:
+        if isinstance(draws, NormalErrors):
+            original = draws.draws
+        elif all(each._unbenchmarked is each._posterior for each in (first, second)):
+            original = draws
+        else:
+            original = _combined(sides, operation, first._unbenchmarked, second._unbenchmarked)
+    if first._moved_to is not None or second._moved_to is not None:
+        # The benchmark places the estimate; its error is still measured against the posterior.
+        if is_ratio and not sides.second.is_fixed:
+            moved_to = _moved_ratio(sides)
+        else:
+            moved_to = operation(sides.first.estimate, sides.second.estimate)
+
+    not_additive = first._panel.not_additive or second._panel.not_additive
+    if is_ratio or not (not_additive or _adds_up(sides)):
+        not_additive = RATIO if is_ratio else UNEVEN_DIFFERENCE
+    if not (first._panel.is_linear and second._panel.is_linear):
+        not_additive = not_additive or RATIO
+    change = "ratio" if is_ratio else "difference"
+    options = {**sides.provenance.options, "comparison": in_words}
+    return estimates._trusted(
+        draws,
+        table,
+        kind="mean" if is_ratio else first.kind,
+        size=first._size if first._size in table.columns else None,
+        limits=_range(sides, is_ratio),
+        direct=_direct(sides, is_ratio),
+        original=original,
+        moved_to=moved_to,
+        panel=replace(first._panel, change=change, not_additive=not_additive),
+        provenance=replace(sides.provenance, options=options),
+        indicator=first._indicator,
+    )
+
+
+def _level_of(ids: pd.Index, labels: list[Any]) -> int:
+    """The one level of the index that has both labels."""
+    found = []
+    for level in range(ids.nlevels):
+        try:
+            find_labels(labels, ids.unique(level), "contrast")
+        except InputError:
+            if ids.nlevels == 1:
+                raise
+        else:
+            found.append(level)
+    if not found:
+        has = "; ".join(
+            f"{ids.names[k]!r} has {listing(ids.unique(k))}" for k in range(ids.nlevels)
+        )
+        raise InputError(f"No level of the index has both of {listing(labels)}: {has}.")
+    if len(found) > 1:
+        raise InputError(
+            f"The levels {listing(ids.names[k] for k in found)} all have {listing(labels)}. Name "
+            f"the one to compare in {bare('of')}."
+        )
+    return found[0]
+
+
+def _pairs(ids: Any, level: int, labels: list[Any]) -> tuple[Integers, Integers]:
+    """The rows that have the first label and the second, and are otherwise alike."""
+    codes, distinct = ids.get_level_values(level).factorize()
+    places = find_labels(labels, pd.Index(distinct, name=ids.names[level]), "contrast")
+    if places[0] == places[1]:
+        raise InputError(f"A contrast needs two different labels, not {listing(labels)}.")
+    series = Grouping.whole(len(ids)) if ids.nlevels == 1 else apart_from(ids.droplevel(level), [])
+    rows = np.full((2, len(series)), -1, dtype=np.intp)
+    for found, place in zip(rows, places, strict=True):
+        found[series.codes[codes == place]] = np.flatnonzero(codes == place)
+    has = (rows >= 0).sum(axis=0)
+    if not (has == 2).any():
+        raise InputError(f"No two rows differ only in {listing(labels)}. See the index of areas.")
+    if (has == 1).any():
+        warn(
+            f"One of {listing(labels)} is missing for "
+            f"{name_rows(pd.DataFrame(index=series.labels), has == 1)}, so there is no contrast."
+        )
+    rows = rows[:, has == 2]
+    first, second = rows[:, np.argsort(rows[0])]
+    return first, second
+
+
+def contrasted(
+    estimates: EstimatesData, labels: list[Any], of: str | None, is_ratio: bool
+) -> tuple[Matched, pd.DataFrame, str]:
+    """The two sides of a contrast, its table, and its name."""
+    areas = estimates.areas
+    ids: Any = areas.index
+    if of is not None:
+        require_level(ids, of, "of")
+    level = _level_of(ids, labels) if of is None else list(ids.names).index(of)
+    first, second = _pairs(ids, level, labels)
+    name = f" {'over' if is_ratio else 'minus'} ".join(map(label_text, labels))
+    kept = pd.Index([name], name="contrast") if ids.nlevels == 1 else ids[first].droplevel(level)
+    ours, theirs = areas.iloc[first].set_axis(kept), areas.iloc[second].set_axis(kept)
+    table = ours[[each for each in ours if ours[each].equals(theirs[each])]].copy()
+    sides = Side(estimates, first), Side(estimates, second)
+    return Matched(*sides, estimates._provenance, label_text(labels[1])), table, name
+
+
+def _standard_shares(standard: Any, ids: pd.Index, levels: list[str]) -> tuple[Floats, Grouping]:
+    """The standard population's share in each of its groups, and the group of each row."""
+    if not isinstance(standard, pd.Series | Mapping):
+        raise InputError(
+            f"{bare('standard')} must be a Series or a dict of population sizes by "
+            f"{' and '.join(levels)}, not a {type(standard).__name__}."
+        )
+    given: Any = (
+        standard if isinstance(standard, pd.Series) else pd.Series(dict(standard), dtype=object)
+    )
+    if len(levels) > 1 and set(given.index.names) == set(levels):
+        given = given.reorder_levels(levels)
+    groups = Grouping.of(pd.DataFrame(index=ids), levels)
+    remedy = "Give the standard the estimates' own groups: join its bands, and drop any others."
+    places = match(
+        groups.labels, given.index, ours="the estimates", theirs="the standard", remedy=remedy
+    )
+    table = given.iloc[places].to_frame("standard").set_axis(groups.labels)
+    sizes = weights_in(table, "standard", "standard")
+    if not sizes.any():
+        raise InputError(f"{bare('standard')} is zero throughout. Give each group's population.")
+    return sizes / sizes.sum(), groups
+
+
+def standardised(estimates: _Estimates, standard: Any, by: By) -> _Estimates:
+    ids, panel, levels = estimates.areas.index, estimates._panel, as_list(by) or [by]
+    for name in levels:
+        require_level(ids, name, "by")
+    if panel.outcome in levels:
+        raise InputError(f"{option('by', panel.outcome)} would average different outcomes.")
+    if estimates.kind == "total":
+        raise InputError("These estimates are totals. Take their rate(), and standardise that.")
+    if panel.not_additive in (STANDARDISED, UNEVEN_DIFFERENCE):  # Fixed weights suit these.
+        panel = replace(panel, not_additive=None)
+    if not panel.is_linear:
+        raise InputError(
+            f"An average of the {panel.not_additive or panel.change or panel.rate}s of "
+            f"{' and '.join(levels)} groups is not that of a standard population. Standardise "
+            "means or rates, and compare them afterwards."
+        )
+    shares, groups = _standard_shares(standard, ids, levels)
+    rows, weights = apart_from(ids, levels), shares[groups.codes]
+    if (is_short := rows.sums(weights > 0) < np.count_nonzero(shares)).any():
+        absent = np.setdiff1d(np.flatnonzero(shares), groups.codes[rows.codes == is_short.argmax()])
+        raise InputError(
+            f"Some groups of the standard have no estimate for {rows.describe(is_short)}; the "
+            f"first lacks {groups.name} {listing(groups.labels[absent])}.",
+            remedy="Use wider groups, or leave those areas out with select().",
+        )
+    table, size = rows.common_columns(estimates.areas), estimates._size
+    if size is not None:
+        table[size] = rows.sums(weights_in(estimates.areas, size, "size"))
+    panel = replace(panel, not_additive=STANDARDISED, rate=STANDARDISED)
+    result = estimates._linear(rows.matrix(weights), table, size, panel)
+    in_words = ", ".join(
+        f"{label_text(label)}: {share:.1%}"
+        for label, share in zip(groups.labels, shares, strict=True)
+    )
+    options = {**result._provenance.options, f"standardised by {groups.name}": in_words}
+    result._provenance = replace(result._provenance, options=options)
+    return result
