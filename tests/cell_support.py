@@ -13,6 +13,7 @@ FAMILIES = {
     "poisson": {"exposure": "amount"},
     "gamma": {},
     "negative_binomial": {"exposure": "amount"},
+    "beta_binomial": {"trials": "amount"},
 }
 
 
@@ -45,7 +46,9 @@ def poll(family="bernoulli", seed=0, areas=5, ages=3, count=150):
         "negative_binomial": rng.poisson(amount * mean * rng.gamma(2, 1 / 2, count)),
     }
     sample = population.iloc[chosen].drop(columns="size").reset_index(drop=True)
-    sample = sample.assign(y=outcomes[family], w=rng.lognormal(0, 0.5, count))
+    sample = sample.assign(y=outcomes.get(family), w=rng.lognormal(0, 0.5, count))
+    if family == "beta_binomial":
+        sample["y"] = rng.binomial(amount, rng.beta(4 * expit(predictor), 4 * expit(-predictor)))
     return sample.assign(amount=amount if FAMILIES[family] else 1), population
 
 

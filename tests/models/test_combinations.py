@@ -24,6 +24,7 @@ TWO = {"formula": "y + z ~ x"}
 OPTIONS = {
     "`IID`": {"effects": [sa.IID("place")]},
     "`IID` with `slope=`": {"effects": [sa.IID("place", slope="x")]},
+    "`IID` with `sample_only=`": {"effects": [sa.IID("place", sample_only="average")]},
     "`SAR`": {"effects": [sa.SAR("place", GRAPH)]},
     "`BYM2`": {"effects": [sa.BYM2("place", GRAPH)]},
     "`AR1`": {"effects": [sa.AR1("age")]},
@@ -43,6 +44,7 @@ REMEDIES = {
     "family=": r"family='\w+'.*(effective_n=|se=|standard errors)|effective_n=.*family='\w+'",
     "link=": r"Say link='log(it)?'",
     "slope=": r"formula|slope=",
+    "sample_only=": r"cell models",
     "everal outcomes": r"one outcome|one column",
     "": r"family='normal' with standard errors",
 }

@@ -168,7 +168,7 @@ def test_cell_loo_matches_exact_refits(family):
         of_cells = fit.domain(keys)
         mean = of_cells.draws[..., of_cells.areas.index.get_loc(tuple(unit[keys]))]
         if family != "normal":
-            mean = np.log(mean / (1 - mean) if family in ("bernoulli", "binomial") else mean)
+            mean = np.log(mean / (1 - mean) if family in cells.SHARES else mean)
         sd = fit.parameters.draws[..., 2]
         assert_matches_refit(
             loo, row, np.exp(cells.log_density(family, unit["y"], unit["amount"], mean, sd))

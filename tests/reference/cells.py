@@ -8,11 +8,13 @@ from scipy.special import expit
 
 from .exact import Moments
 
+SHARES = ("bernoulli", "binomial", "beta_binomial")
+
 
 def inverse_link(family, predictor):
     if family == "normal":
         return predictor
-    return expit(predictor) if family in ("bernoulli", "binomial") else np.exp(predictor)
+    return expit(predictor) if family in SHARES else np.exp(predictor)
 
 
 def log_density(family, y, amount, predictor, sd):
@@ -23,6 +25,8 @@ def log_density(family, y, amount, predictor, sd):
         return stats.gamma.logpdf(y, sd**-2, scale=mean * sd**2)
     if family == "negative_binomial":
         return stats.nbinom.logpmf(y, sd**-2, 1 / (1 + amount * mean * sd**2))
+    if family == "beta_binomial":
+        return stats.betabinom.logpmf(y, amount, mean / sd**2, (1 - mean) / sd**2)
     if family == "poisson":
         return stats.poisson.logpmf(y, amount * mean)
     return stats.binom.logpmf(y, amount, mean)

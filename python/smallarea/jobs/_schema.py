@@ -136,6 +136,8 @@ _ARGUMENTS: dict[str, Check] = {
     "graph": _FILE,
     "islands": either(truth, listed=several(label)),
     "order": whole(1, 2),
+    "sample_only": choice("average", "zero"),
+    "level": label,
 }
 _ANNOTATIONS: dict[str, Check] = {
     "str": text,
@@ -250,7 +252,7 @@ _MODELS = {
             "area": text,
             "cells": several(text),
             "family": choice(*FAMILIES),
-            **dict.fromkeys(["trials", "exposure", "weight"], text),
+            **dict.fromkeys(["trials", "exposure", "weight", "cluster", "time"], text),
             "weight_term": choice(*WEIGHT_TERMS, "none"),
             "estimator": choice(*ESTIMATORS),
             "rescale": truth,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, marked, option, warn
+from ..common import Floats, InputError, in_python, marked, option, warn
 from ..data import (
     DesignMatrix,
     binary_in,
@@ -18,7 +18,17 @@ from ..data import (
     refuse_rows,
     weights_in,
 )
-from ..spec import FAMILIES, UNIT, BoundEffect, Draws, LinearPredictor, UnitObservations
+from ..spec import (
+    FAMILIES,
+    IID,
+    UNIT,
+    BoundEffect,
+    Draws,
+    Effect,
+    Family,
+    LinearPredictor,
+    UnitObservations,
+)
 
 _LARGEST = 1e100
 _OVERDISPERSED = 1.3  # the variance over the family's, if it is also significantly above one
@@ -69,10 +79,37 @@ def read_outcomes(
 ) -> tuple[Floats, Floats, str | None]:
     """Each row's outcome and its trials or exposure, and the value that a binary one counts."""
     amount = _amounts(table, family, trials, exposure)
-    if family == "bernoulli":
+    if family == "bernoulli" or (trials is None and FAMILIES[family].correlation):
         values, counted = binary_in(table, name)
         return values, amount, counted
     return _outcomes(table, name, family, amount), amount, None
+
+
+def require_trials_together(family: Family, trials: Floats, remedy: str) -> None:
+    if family.correlation is not None and trials.max() <= 1:
+        raise InputError(
+            f"Every row has one trial, so {option('family', family.name)} can learn nothing of the "
+            "correlation within clusters.",
+            remedy=f"Give a row for each cluster, with its {option('trials')}. {remedy}",
+        )
+
+
+def averaged_effect(cluster: str) -> str:
+    averaged = option("effects.sample_only", "average")
+    return in_python(
+        f"{option('effects')}[IID({cluster!r}, {averaged})]",
+        f'an entry of model.effects of the type "IID" for the clusters, with {averaged}',
+    )
+
+
+def sample_only_advice(effect: Effect) -> str:
+    """What to do about an effect whose column the population lacks, if anything can be done."""
+    if not isinstance(effect, IID):
+        return ""
+    return (
+        f"If only the sample has it, give its effect {option('effects.sample_only', 'average')} "
+        f"for clusters, or {option('effects.sample_only', 'zero')} for pollsters or modes."
+    )
 
 
 def respondents_design(terms: Any, table: pd.DataFrame, outcome: str) -> DesignMatrix:

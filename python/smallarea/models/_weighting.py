@@ -360,6 +360,19 @@ class Weighting:
         values[self._rows] = np.maximum(weight, LEAST_POWER)
         return Powers(values, shared_sd)
 
+    def powers_within(self, clusters: Grouping) -> Powers:
+        """The powers for a model with an effect of the `clusters`, which needs no design effect.
+
+        No power can weight a cluster's effect, so each cluster's are scaled to its own Kish size.
+        """
+        clusters, weight = _renumbered(clusters.codes[self._rows]), self._relative
+        mass = weight * self._information
+        values = np.full(len(self._respondents.weight), LEAST_POWER)
+        values[self._rows] = (
+            weight * (clusters.sums(mass) / clusters.sums(weight * mass))[clusters.codes]
+        )
+        return Powers(values, 0)
+
     def _steadying(self, weight: Floats) -> Floats:
         """Factors that move each area's Kish size towards what its number of respondents implies.
 

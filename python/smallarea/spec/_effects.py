@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from ..common import Floats, InputError, Integers, Mask, Sparse, as_list, option
+from ..common import Floats, InputError, Integers, Mask, Sparse, as_list, one_of, option
 from ..data import Grouping, listing, numbers_in, refuse_rows
 from ._priors import Parameter, Uniform
 
@@ -45,6 +45,8 @@ class BoundEffect:
     slope: Floats | None = None
     spread: float = 1  # the sampler sees the slope's column divided by this
     structure: Structure | None = None  # without one, the levels are independent
+    # If only the sample has it, what predictions take: "average", "zero", or the code of a level.
+    sample_only: str | int | None = None
 
     @property
     def size(self) -> int:
@@ -87,6 +89,19 @@ class BoundEffect:
     def take(self, rows: Integers) -> BoundEffect:
         slope = None if self.slope is None else self.slope[rows]
         return replace(self, levels=self.levels.take(rows), slope=slope)
+
+    def as_predicted(self) -> BoundEffect:
+        """The same rows as predictions see them. An effect that they lack keeps its unknowns."""
+        if self.sample_only is None:
+            return self
+        codes = np.zeros_like(self.levels.codes)
+        if isinstance(self.sample_only, int):
+            return replace(self, levels=Grouping(self.levels.labels, codes + self.sample_only))
+        return replace(self, levels=Grouping(self.levels.labels, codes), slope=np.zeros(len(codes)))
+
+    def in_population(self, count: int) -> BoundEffect:
+        """An effect that only the sample has, in so many rows of the population."""
+        return self.take(np.zeros(count, dtype=np.intp)).as_predicted()
 
     def require_periods(self, sampled: Mask) -> None:
         if self.structure is None or not self.structure.fewest_periods:
@@ -144,6 +159,10 @@ class Effect(ABC):
         return None
 
     @property
+    def _is_sample_only(self) -> bool:
+        return False
+
+    @property
     def _name(self) -> str:
         return ("" if self._slope is None else f"{self._slope}|") + ":".join(self._columns)
 
@@ -162,7 +181,17 @@ class Effect(ABC):
         refuse_rows(table, np.isnan(values), f"Column {self._slope!r} is missing", "Fill it in.")
         return BoundEffect(self._name, levels, values, float(np.sqrt(np.mean(values**2))) or 1.0)
 
+    def _require_not_sample_only(self) -> None:
+        if self._is_sample_only:
+            raise InputError(
+                f"The effect on {self._name!r} has {option('effects.sample_only')} or "
+                f"{option('effects.level')}, which are for cell models, and for unit models "
+                f"without a {option('model.transform')}.",
+                remedy="Leave that option out.",
+            )
+
     def _bind(self, table: pd.DataFrame, role: Role = "apart") -> BoundEffect:
+        self._require_not_sample_only()
         matched = self._matched(table)
         return replace(matched, structure=self._structure(matched.levels.labels, role))
 
@@ -179,13 +208,60 @@ class IID(Effect):
         Several columns are crossed, and the effect is then named ``"a:b"``.
     slope : str, optional
         A column of numbers that the effect multiplies. It is then named ``"slope|column"``.
+    sample_only : {"average", "zero"}, optional
+        For a column that only the sample of a cell or unit model has. Predictions average over the
+        effect, as for a cluster; or they are for a typical level, as for a pollster.
+    level : str, optional
+        Predictions are for this one of the sample's levels, such as the most trusted mode.
     """
 
     column: str | Sequence[str]
     _: KW_ONLY
     slope: str | None = None
+    sample_only: str | None = None
+    level: str | int | None = None
 
     _has_independent_part: ClassVar = True
+
+    def __post_init__(self) -> None:
+        if self.sample_only is not None:
+            one_of("sample_only", self.sample_only, ("average", "zero"))
+        if self.level is not None and (self.sample_only is not None or self._columns[1:]):
+            raise InputError(
+                f"{option('effects.level')} names the value of one column for which to predict.",
+                remedy=f"Give one column, and leave {option('effects.sample_only')} out.",
+            )
+        if self.slope is not None and self._is_sample_only and self.sample_only != "zero":
+            raise InputError(
+                f"An effect with a {option('effects.slope')} that only the sample has takes "
+                f"{option('effects.sample_only', 'zero')}, and no other way to predict."
+            )
+
+    def __repr__(self) -> str:
+        return f"IID({', '.join(f'{name}={value!r}' for name, value in self._arguments.items())})"
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        given = {"sample_only": self.sample_only, "level": self.level}
+        stated = {name: value for name, value in given.items() if value is not None}
+        return {"column": self.column, "slope": self.slope, **stated}
+
+    @property
+    def _is_sample_only(self) -> bool:
+        return self.sample_only is not None or self.level is not None
+
+    def _matched(self, table: pd.DataFrame) -> BoundEffect:
+        matched = super()._matched(table)
+        if self.level is None:
+            return replace(matched, sample_only=self.sample_only)
+        labels = matched.levels.labels
+        found = np.flatnonzero([self.level in (label, str(label)) for label in labels])
+        if len(found) == 0:
+            raise InputError(
+                f"{option('effects.level', self.level)} is not among the sample's values of "
+                f"{self._name!r}, which are {listing(labels)}."
+            )
+        return replace(matched, sample_only=int(found[0]))
 
     @property
     def _columns(self) -> list[str]:
@@ -230,6 +306,7 @@ def arranged(effects: Any, own: Sequence[IID], kept: Sequence[IID] = ()) -> list
         able = [other for other in alike if other._includes_independence]
         # A BYM2 must replace it, and an IID that is listed beside another kind keeps it.
         able.sort(key=lambda other: (not other._has_independent_part, other._kind))
+        alike = [other for other in alike if not other._is_sample_only]
         keeping = [other for other in alike if able and isinstance(other, IID)]
         chosen = next(iter([*keeping, *able]), None)
         if chosen is not None:

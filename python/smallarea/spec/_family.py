@@ -15,6 +15,7 @@ import numpy as np
 from .. import _core
 from ..common import Floats, Mask
 from ._coefficients import PredictorScale
+from ._priors import MULTIPLYING_ERROR, ScalePrior
 
 _Function = Callable[[Floats], Floats]
 
@@ -134,6 +135,9 @@ class Family:
     amount: Literal["trials", "exposure"] | None = None  # the option that gives a unit's amount
     # For counts whose variance is the link's `spread`: the advice if they vary more.
     overdispersion_remedy: str | None = None
+    dispersion_prior: ScalePrior = MULTIPLYING_ERROR  # the default, except under the identity link
+    # If a row's trials depend on each other: their correlation, given the sd.
+    correlation: _Function | None = None
 
     @property
     def has_dispersion(self) -> bool:

@@ -17,10 +17,9 @@ from ..data import DesignMatrix, listing, times_in_place
 from ._coefficients import PredictorScale, require_shrinkable, standardise
 from ._complexity import PC
 from ._effects import BoundEffect
-from ._family import UNIT, UNIT_SD, Link
+from ._family import UNIT, UNIT_SD, Family, Link
 from ._priors import (
     BOUNDED_SD,
-    MULTIPLYING_ERROR,
     Flat,
     HalfNormal,
     Parameter,
@@ -80,7 +79,7 @@ class LinearPredictor:
     """Coefficients and shared `effects`, and perhaps an `area_effect` of that name in every row.
 
     With `student`, that effect is a t, whose scale is its ``sd``. An `area_sd_shape` above one
-    makes that sd's default prior vanish at zero. With `dispersion`, the likelihood has the
+    makes that sd's default prior vanish at zero. A `family` with a dispersion adds the
     parameter ``sd(unit)``. Where rows are observed only as totals, `totals` counts those. The
     columns are then left unmixed, since one that is constant within totals costs the sampler far
     less. An sd whose prior has no upper bound gets `largest_sd`, in the sampler's units.
@@ -99,17 +98,17 @@ class LinearPredictor:
         area_effect: str | None = None,
         student: bool = False,
         area_sd_shape: float = 1,
-        dispersion: bool = False,
+        family: Family | None = None,
         totals: int | None = None,
         largest_sd: float = np.inf,
     ) -> None:
         self.link, self.scale, self.area_effect = link, scale, area_effect
         self._tails = StudentTails.of(str(area_effect), link) if student else None
         self._names, self._effects = design.names, effects
-        self._source, self._sampled = design.emptied(), sampled
+        self._source, self._sampled, self._family = design.emptied(), sampled, family
         for effect in effects:
             effect.require_periods(sampled)
-        self.hyperparameters = self._hyperparameters(priors, dispersion, area_sd_shape)
+        self.hyperparameters = self._hyperparameters(priors, area_sd_shape)
         for name, prior in self.scale_priors.items():
             parameter = self.hyperparameters[name]
             bounded = prior.bounded(largest_sd * parameter.unit)
@@ -160,15 +159,14 @@ class LinearPredictor:
         }
         return other
 
-    def _hyperparameters(
-        self, priors: Priors, dispersion: bool, area_sd_shape: float
-    ) -> dict[str, Parameter]:
+    def _hyperparameters(self, priors: Priors, area_sd_shape: float) -> dict[str, Parameter]:
         """Those of the likelihood, of the area effect and of each shared effect, in that order."""
         unit, is_linear = self.scale.unit, self.link.is_identity
         default = ScalePrior(HalfNormal(unit)) if is_linear else BOUNDED_SD
         found, owners = [], []
-        if dispersion:
-            found.append(Parameter(UNIT_SD, default if is_linear else MULTIPLYING_ERROR, unit))
+        if self._family is not None and self._family.has_dispersion:
+            of_units = default if is_linear else self._family.dispersion_prior
+            found.append(Parameter(UNIT_SD, of_units, unit))
             owners.append(UNIT)
         if self.area_effect is not None:
             shaped = replace(default, shape=area_sd_shape)
@@ -233,6 +231,18 @@ class LinearPredictor:
         """The mean outcomes of the rows that it was made for."""
         shift = np.full(len(self.columns), self.scale.shift)
         return Means(self.rows, self.link, self.scale.unit, shift)
+
+    @property
+    def averaged_sds(self) -> tuple[int, ...]:
+        """Where a draw has the sds of the effects that predictions average over."""
+        averaged = [each for each in self._effects if each.sample_only == "average"]
+        return tuple(self.layout.position(f"sd({each.name})") for each in averaged)
+
+    @property
+    def predicted_means(self) -> Means:
+        """The `means` of the same rows in the population, which lacks the sample's own effects."""
+        rows = Rows(self.columns, [effect.as_predicted() for effect in self._effects])
+        return replace(self.means, rows=rows, averaged_sds=self.averaged_sds)
 
     def columns_of(self, values: Floats) -> tuple[Floats, Floats]:
         """The sampler's design for more of the user's rows, written over them; and the shifts."""
@@ -337,6 +347,8 @@ class LinearPredictor:
         found = dict(zip(self._names, np.moveaxis(coefficients, -1, 0), strict=True))
         for name, parameter in self.hyperparameters.items():
             found[name] = parameter.for_user(latent[..., self.layout.position(name)])
+        if self._family is not None and self._family.correlation is not None:
+            found[f"icc({UNIT})"] = self._family.correlation(found[UNIT_SD])
         return found
 
     def effects(self, latent: Floats) -> dict[str, tuple[Floats, pd.Index]]:

@@ -92,17 +92,24 @@ class Means:
     link: Link
     unit: float  # under the identity link, a mean is `shift + unit *` the sampler's predictor
     shift: Floats
-    averaged_sd: int = -1  # where a draw has the sd of the units' effects, to average over them
+    averaged_sds: tuple[int, ...] = ()  # where a draw has the sds of effects to average over
     # The last levels of the last effect may be ones that the sampler did not see.
     fresh_levels: int = 0
     fresh_sd: int = 0  # where a draw has the sd with which they are drawn afresh
+
+    def _with_one_sd(self, latent: Floats) -> tuple[Floats, int]:
+        """The core averages over one effect, so the sd of their sum goes at the end of a draw."""
+        if len(self.averaged_sds) < 2:
+            return latent, next(iter(self.averaged_sds), -1)
+        total = np.linalg.norm(latent[..., list(self.averaged_sds)], axis=-1, keepdims=True)
+        return np.concatenate([latent, total], axis=-1), latent.shape[-1]
 
     def sums(self, weights: Sparse, draws: Draws, threads: int, control: _core.Control) -> Floats:
         """The draws of weighted sums. `weights` has a row per sum, and a column per row."""
         from scipy import sparse
 
-        link, latent = self.link.for_sampler, draws.latent
-        unseen = _core.UnseenEffects(self.averaged_sd, self.fresh_levels, self.fresh_sd, draws.seed)
+        link, (latent, averaged_sd) = self.link.for_sampler, self._with_one_sd(draws.latent)
+        unseen = _core.UnseenEffects(averaged_sd, self.fresh_levels, self.fresh_sd, draws.seed)
         if self.link.is_identity:
             rows = self.rows
             design = _core.DesignMatrix(

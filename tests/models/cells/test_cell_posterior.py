@@ -64,7 +64,7 @@ def test_each_family_matches_an_independent_sampler(family):
     assert_moments(all_draws(fit)[..., kept], Moments(*(part[kept] for part in expected)))
 
 
-@pytest.mark.parametrize("family", ["normal", "binomial", "poisson", "gamma", "negative_binomial"])
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "bernoulli"])
 def test_a_likelihood_and_its_gradient_match_scipy(family, instruction_set):
     from scipy import sparse
 

@@ -21,8 +21,10 @@ from ...common import (
     warn,
 )
 from ...data import (
+    By,
     DesignMatrix,
     Grouping,
+    Panel,
     codes_in_population,
     column,
     listing,
@@ -37,9 +39,10 @@ from ...data import (
     weights_in,
 )
 from ...spec import IID, BoundEffect, Effect, named_apart
-from .._microdata import require_other_names
+from .._microdata import require_other_names, sample_only_advice
 from .._weighting import Placed
 from ._mixtures import Covariate, Mixture
+from ._periods import in_each_period
 from ._respondents import Respondents
 
 HERE, ELSEWHERE, NOWHERE = range(3)  # where a cell of an area was sampled
@@ -94,27 +97,41 @@ class Cells:
     rows: Integers  # the row of each cell in that table
     size: str
     sizes: Floats
-    areas: Matched
+    places: Matched  # the areas, whatever the period
+    areas: Matched  # what is estimated: the areas, in each period if there is a `time`
     types: Matched  # a type is the same cell in any area
     cells: Matched  # a cell is one type in one area
     mass: Floats  # each respondent's weight in a mean
+    time: str | None = None
 
     @classmethod
     def read(
-        cls, data: Any, sample: pd.DataFrame, mass: Floats, area: str, names: list[str], size: str
+        cls,
+        data: Any,
+        sample: pd.DataFrame,
+        mass: Floats,
+        area: str,
+        names: list[str],
+        size: str,
+        time: str | None = None,
     ) -> tuple[Cells, Integers]:
         """Reads the cells, and returns them with the order into which they put the respondents."""
         with reading("population"):
             whole = rows_by_id(data, None, "population")
+        whole = in_each_period(whole, sample, time)
+        with reading("population"):
             sizes = weights_in(whole, size, "size")
-        if size in (area, *names):
+        if size in (area, time, *names):
             raise InputError(
                 f"{option('size')} must name the population's counts, and {size!r} defines the "
                 "cells."
             )
-        areas = Matched.of(sample, whole, area, "area")
+        places = areas = Matched.of(sample, whole, area, "area")
         parts = [Matched.of(sample, whole, name, "cells") for name in names]
-        cells = Matched.crossed([areas, *parts])
+        if time is not None:
+            parts.insert(0, Matched.of(sample, whole, time, "time"))
+            areas = Matched.crossed([places, parts[0]])
+        cells = Matched.crossed([places, *parts])
         listed = cells.cells.sums(None)
         if (listed > 1).any():
             raise InputError(
@@ -134,20 +151,21 @@ class Cells:
                 "are respondents. Those cells count as empty; if they are, add them with a "
                 f"{size!r} of 0."
             )
-        sampled = areas.respondents.sums(None) > 0
+        sampled = places.respondents.sums(None) > 0
         if sampled.sum() == 1 < len(sampled):
             warn(
-                f"Only {areas.cells.describe(sampled)} has respondents, so nothing shows how areas "
-                "differ, and the other areas' estimates rest on the prior. Publish that area "
-                "alone, or sample more."
+                f"Only {places.cells.describe(sampled)} has respondents, so nothing shows how "
+                "areas differ, and the other areas' estimates rest on the prior. Publish that "
+                "area alone, or sample more."
             )
         order = np.argsort(cells.respondents.codes, kind="stable")
         rows = np.argsort(cells.cells.codes)
         rows = rows[sizes[rows] > 0]
-        areas, types, cells = (
-            each.take(order, rows) for each in (areas, Matched.crossed(parts), cells)
+        places, areas, types, cells = (
+            each.take(order, rows) for each in (places, areas, Matched.crossed(parts), cells)
         )
-        return cls(whole, rows, size, sizes[rows], areas, types, cells, mass[order]), order
+        found = cls(whole, rows, size, sizes[rows], places, areas, types, cells, mass[order], time)
+        return found, order
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -166,6 +184,18 @@ class Cells:
     def placed(self) -> Placed:
         areas, types, cells = (each.respondents for each in (self.areas, self.types, self.cells))
         return Placed(areas, types, cells, self.areas.cells.sums(self.sizes))
+
+    def groups(self, by: By) -> Grouping:
+        """The cells' groups, which keep the periods apart."""
+        with reading("population"):
+            groups = Panel(self.time).groups(self.table, by)
+        are_shares = np.allclose(self.areas.cells.sums(self.sizes), 1, rtol=0, atol=0.01)
+        if are_shares and groups.parents(self.areas.cells.codes) is None:
+            warn(
+                f"Column {self.size!r} adds up to one in every area, so the areas of a group count "
+                "alike, whatever their populations. Multiply those shares by the populations."
+            )
+        return groups
 
     def of_respondents(self, values: Any) -> Any:
         """The value of each respondent's cell; NaN if that is empty."""
@@ -228,7 +258,7 @@ class Terms:
     estimator: str
     spreads: bool  # whether respondents' covariates are spread about their cells' means
 
-    def _require_in_population(self, names: Sequence[str], remedy: str) -> None:
+    def _require_in_population(self, names: Sequence[str], remedy: str, more: str = "") -> None:
         whole = self.cells.whole
         for name in names:
             if name not in (*whole.columns, *whole.index.names):
@@ -236,7 +266,8 @@ class Terms:
                     f"{option('estimator', self.estimator)} predicts cells, and so needs the "
                     f"column {name!r}, which the population lacks. "
                     f"{unknown_name(name, whole.columns)} {remedy}, or use "
-                    f"{option('estimator', 'synthetic')}, which predicts none."
+                    f"{option('estimator', 'synthetic')}, which predicts none.",
+                    remedy=more,
                 )
 
     def obstacle(self, terms: Any, design: DesignMatrix, effects: Sequence[Effect]) -> str | None:
@@ -339,11 +370,15 @@ class Terms:
 
     def _bound(self, effect: Effect) -> tuple[BoundEffect, BoundEffect | None]:
         with reading("sample"):
-            if not len(self.chosen):
+            if not (len(self.chosen) or effect._is_sample_only):
                 return effect._bind(self.sample), None
             seen = effect._matched(self.sample)
+        if effect._is_sample_only:
+            return seen, seen.in_population(len(self.chosen))
         self._require_in_population(
-            [*effect._columns, *filter(None, [effect._slope])], "Add it, or leave that effect out"
+            [*effect._columns, *filter(None, [effect._slope])],
+            "Add it, or leave that effect out",
+            sample_only_advice(effect),
         )
         whole, rows = self.cells.whole, self.cells.rows[self.chosen]
         parts = [Matched.of(self.sample, whole, name, effect._kind) for name in effect._columns]
@@ -370,7 +405,7 @@ class Terms:
         self, terms: Any, design: DesignMatrix, effects: Sequence[Effect], cell_effect: IID | None
     ) -> tuple[list[BoundEffect], Predicted | None]:
         """The first of the `effects` is the areas', and that of the cells comes last."""
-        areas = self.cells.areas
+        areas = self.cells.places
         structure = effects[0]._structure(areas.cells.labels, "apart")
         area_effect = BoundEffect(effects[0]._name, areas.respondents, structure=structure)
         pairs = [
@@ -386,11 +421,13 @@ class Terms:
         if not len(self.chosen):
             return in_sample, None
 
-        slopes = [each._slope for each in effects if each._slope]
+        slopes = [each._slope for each in effects if each._slope and not each._is_sample_only]
         values, mixture = self._predicted_values(terms, design, slopes)
         in_cells = [each.take(mixture.cells.codes) for _, each in pairs if each is not None]
         for place, effect in enumerate(effects):
-            if effect._slope and effect._slope in mixture.columns:
-                in_cells[place] = replace(in_cells[place], slope=mixture.columns[effect._slope])
+            if effect._slope in mixture.columns and not effect._is_sample_only:
+                in_cells[place] = replace(
+                    in_cells[place], slope=mixture.columns[str(effect._slope)]
+                )
         fresh = len(in_cells[-1].levels) - len(in_sample[-1].levels)
         return in_sample, Predicted(values, in_cells, fresh, mixture)

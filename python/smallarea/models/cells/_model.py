@@ -24,12 +24,15 @@ from ...spec import (
     Specification,
     arranged,
     checked_priors,
+    listed_effects,
 )
 from ...survey import Design, Handling, SampleFacts
 from .._microdata import respondents_design
 from .._model import InMemory, Model, remembered
 from .._weighting import Weighting
 from ._cells import CELL, Cells, Terms
+from ._clusters import as_clusters, clusters_in_effects, rows_are_clusters
+from ._periods import own_effects, within_period
 from ._respondents import WEIGHT_TERMS, Respondents, WeightTerm, check_separation
 from ._targets import ESTIMATORS, Estimator, IntraclassCorrelation, Poststratification, Regression
 
@@ -56,7 +59,14 @@ class CellModel(Model[CellFit]):
         The columns that divide an area into cells, in both tables.
     size : str
         The population's column of counts, or of exposures. Zero is valid.
-    family : {"bernoulli", "binomial", "normal", "poisson", "gamma", "negative_binomial"}
+    time : str, optional
+        The column of periods, by which all estimates then are. A population that lacks it serves
+        for each of the sample's periods.
+    family : {"bernoulli", "binomial", "beta_binomial", "normal", "poisson", "gamma", \
+"negative_binomial"}
+    cluster : str, optional
+        For a beta-binomial: the sample's column by which its rows are summed. Single respondents
+        are by default summed by their design's PSUs.
     trials, exposure : str, optional
         The sample's column of a binomial's trials, or of a count's exposure.
     weight : str, optional
@@ -94,7 +104,9 @@ class CellModel(Model[CellFit]):
         area: str,
         cells: str | Sequence[str],
         size: str,
+        time: str | None = None,
         family: str = "bernoulli",
+        cluster: str | None = None,
         trials: str | None = None,
         exposure: str | None = None,
         weight: str | None = None,
@@ -112,8 +124,9 @@ class CellModel(Model[CellFit]):
         _check_estimator(estimator, weight, weight_term, isinstance(sample, Design))
         rescale = true_or_false("rescale", rescale)
         one_of("within_cells", within_cells, WITHIN_CELLS)
-        cell_effect = true_or_false("cell_effect", cell_effect)
-        priors, names = checked_priors(priors), cell_columns(cells, area)
+        priors, names = checked_priors(priors), within_period(cell_columns(cells, area), area, time)
+        cell_effect = true_or_false("cell_effect", cell_effect) and bool(names)
+        effects, places = listed_effects(effects), [area, *as_list(time)]
         outcome, terms = split_formula(
             formula,
             f"Transform it in the table; for counts, see {option('trials')} and "
@@ -123,8 +136,11 @@ class CellModel(Model[CellFit]):
             respondents = Respondents.read(
                 sample, outcome, family, weight=weight, trials=trials, exposure=exposure
             )
+            respondents = as_clusters(
+                respondents, cluster, (outcome, terms), places, names, effects
+            )
         matched, order = Cells.read(
-            population, respondents.table, respondents.mass, area, names, size
+            population, respondents.table, respondents.mass, area, names, size, time
         )
         respondents = respondents.take(order)
         with reading("sample"):
@@ -137,14 +153,16 @@ class CellModel(Model[CellFit]):
                 )
             everyone = np.ones(len(respondents), dtype=bool)
             require_identified(design, respondents.table, everyone, "respondents")
-            of_cells = IID([area, *names]) if cell_effect else None
-            shared = arranged(effects, [IID(area)], as_list(of_cells))
+            of_cells = IID([*places, *names]) if cell_effect else None
+            shared = arranged(effects, own_effects(area, time, design, effects), as_list(of_cells))
             levels = [each._matched(respondents.table) for each in shared[1:]]
         intercepts = [each.levels for each in levels if each.slope is None]
         weighting = Weighting(respondents.responses, matched.placed, design.values, intercepts)
         self._covariates, self._levels = design.values, [each.codes for each in intercepts]
         if cell_effect and len(respondents) >= _WELL_SAMPLED * len(matched.sizes):
             self._levels.append(matched.cells.respondents.codes)
+        clusters = clusters_in_effects(levels, matched.areas.respondents, respondents.psus)
+        self._holds_clusters = clusters is not None or rows_are_clusters(respondents)
         known = np.full(len(matched.sizes), np.nan)
         if enumerated is None or true_or_false("enumerated", enumerated):
             known = matched.enumerated_means(respondents, is_asked=enumerated is not None)
@@ -157,7 +175,9 @@ class CellModel(Model[CellFit]):
         self._reason: str | None = None
         if estimator is None and (weight is not None or respondents.design is not None):
             obstacle = terms_for("weighted").obstacle(terms, design, shared)
-            estimator, self._reason = _default(respondents, weighting, weight_term, obstacle)
+            estimator, self._reason = _default(
+                respondents, weighting, weight_term, obstacle, self._holds_clusters
+            )
         name = estimator or "mrp"
         self._estimator = Estimator(name, matched, rescale, known)
         self._estimator.averaging(matched.areas.cells)  # to refuse now, and not after sampling
@@ -182,7 +202,10 @@ class CellModel(Model[CellFit]):
             priors = _without(priors, weight)
         self._regression = Regression.of(respondents, design, bound, priors, predicted)
         if name == "weighted":
-            powers = weighting.powers(respondents.psus, cell_effect)
+            if clusters is None:
+                powers = weighting.powers(respondents.psus, cell_effect)
+            else:
+                powers = weighting.powers_within(clusters)
             self._regression = replace(self._regression, powers=powers)
 
     def __repr__(self) -> str:
@@ -194,11 +217,13 @@ class CellModel(Model[CellFit]):
             "enumerated": self._estimator.is_known(cells.areas.cells),
         }
         notes = ", ".join(f"{each.sum():,} {kind}" for kind, each in kinds.items() if each.any())
+        rows = "respondents" if respondents.family.correlation is None else "clusters"
+        periods = "" if cells.time is None else f" by {cells.time}"
         reason = "" if self._reason is None else f"\nEstimator: {self._reason}"
         return (
             f"CellModel({self._formula!r}, {self._family}{counted}, {self._estimator.name}, "
-            f"{len(respondents):,} respondents, {len(cells.sizes):,} cells in {len(counts):,} "
-            f"areas{notes and f' ({notes})'}){reason}"
+            f"{len(respondents):,} {rows}, {len(cells.sizes):,} cells in {len(counts):,} "
+            f"areas{periods}{notes and f' ({notes})'}){reason}"
         )
 
     def _specification(self) -> Specification[Targets]:
@@ -222,12 +247,14 @@ class CellModel(Model[CellFit]):
             effects=self._levels,
             left_out=sample.missing,
         )
+        if sample.members is not None:
+            facts = replace(facts, respondents=len(sample.members[0]))
         weighted = f"Use {option('estimator', 'weighted')}"
         design = in_python("a Design with its PSUs", "a [design] with its PSUs")
         handling = Handling(
             ignored_weights=None if is_weighted else f"{weighted}.",
             ignored_clusters=None
-            if is_weighted and sample.design is not None
+            if self._holds_clusters or (is_weighted and sample.design is not None)
             else f"{weighted}, and give the sample as {design}.",
             ignored_skewness=f"Use {option('family', 'gamma')} for a positive amount."
             if sample.family is NORMAL
@@ -299,7 +326,11 @@ def _check_estimator(estimator: Any, weight: str | None, weight_term: Any, is_de
 
 
 def _default(
-    respondents: Respondents, weighting: Weighting, weight_term: str | None, obstacle: str | None
+    respondents: Respondents,
+    weighting: Weighting,
+    weight_term: str | None,
+    obstacle: str | None,
+    holds_clusters: bool,
 ) -> tuple[str, str]:
     """The estimator for a sample with weights or a design, and a sentence that says why.
 
@@ -313,6 +344,8 @@ def _default(
         name, why = "bias_corrected", obstacle
     elif weighting.is_informative:
         name, why = "weighted", "the weights say more about the outcome than the model's terms do"
+    elif holds_clusters:
+        name, why = "mrp", "the model holds the clusters, and the weights add nothing clear to it"
     elif weighting.share_explained_within_cells > _NOTABLE_SHARE:
         # "bias_corrected" would take the covariates of a cell's few respondents for the cell's.
         name, why = "mrp", "covariates vary within cells, and the weights add nothing clear to them"

@@ -45,6 +45,8 @@ class Respondents:
     counted: str | None  # for a binary outcome, the value that is one
     design: Design | None  # if the sample came as one
     missing: int  # further respondents, who lack the outcome
+    # If each row sums a cluster: its respondents, and for each the one of `rows` that holds it.
+    members: tuple[Respondents, Integers] | None = None
 
     @classmethod
     def read(
@@ -126,9 +128,13 @@ class Respondents:
         return None if self.design is None else self.design._clusters(self.rows)[0]
 
     def direct(self, areas: Grouping) -> DirectEstimates:
-        """Weighted means. Without a design, each respondent or trial counts as independent."""
+        """Weighted means. Without a design, the rows, or a binomial's trials, are independent."""
         from scipy import sparse
 
+        if self.design is not None and self.members is not None:
+            codes = np.zeros(len(self.ids), dtype=np.intp)
+            codes[self.rows] = areas.codes
+            return self.members[0].direct(Grouping(areas.labels, codes[self.members[1]]))
         if self.design is not None:
             found = self.design._weighted(self.outcome * self.amount, self.amount, self.rows, areas)
             return DirectEstimates(found.estimates, found.covariance, None)
@@ -136,7 +142,7 @@ class Respondents:
         total[total == 0] = np.nan
         means = areas.sums(self.mass * y) / total
         squares, count = (self.amount * (y - means[areas.codes])) ** 2, len(self)
-        if self.family.amount == "trials":
+        if self.family.amount == "trials" and self.family.correlation is None:
             squares, count = squares / self.amount + self.amount * y * (1 - y), self.amount.sum()
         variance = areas.sums(self.weight**2 * squares) / total**2 * count / max(count - 1, 1)
         return DirectEstimates(

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ... import _core
 from ...common import Floats, InputError, Integers, Mask, Sparse, option, warn
-from ...data import By, DesignMatrix, Grouping, map_draws, reading
+from ...data import By, DesignMatrix, Grouping, map_draws
 from ...inference import Settings, UnitLoo, Weighting, interruptibly
 from ...results import (
     DirectEstimates,
@@ -99,7 +99,7 @@ class Regression:
             effects=effects,
             scale=scale,
             priors=priors,
-            dispersion=family.has_dispersion,
+            family=family,
         )
         if predicted is None:
             return cls(respondents, predictor, None)
@@ -109,6 +109,7 @@ class Regression:
             family.link,
             scale.unit,
             shift,
+            predictor.averaged_sds,
             fresh_levels=predicted.fresh,
             fresh_sd=predictor.layout.position(f"sd({effects[-1].name})"),
         )
@@ -151,8 +152,7 @@ class Estimator:
         return np.equal(groups.sums(np.isnan(self.known)), 0)
 
     def groups(self, by: By) -> Grouping:
-        with reading("population"):
-            return Grouping.of(self.cells.table, by)
+        return self.cells.groups(by)
 
     def averaging(self, groups: Grouping) -> Sparse:
         """The (group, cell) matrix that takes the groups' means."""
@@ -180,7 +180,7 @@ class Estimator:
         cells, count = self.cells, averaging.shape[0]
         here = averaging @ cells.cells.cells.matrix().T @ cells.cells.averaging(cells.mass)
         weights = sparse.vstack([here, cells.types.averaging(cells.mass)])
-        fitted = model.predictor.means.sums(weights, draws, threads, control)
+        fitted = model.predictor.predicted_means.sums(weights, draws, threads, control)
         # This is each type's weight in each group, from cells that were sampled only elsewhere.
         types = averaging @ cells.types.cells.matrix(1.0 * (cells.kinds == ELSEWHERE)).T
         return fitted[..., :count], map_draws(types, fitted[..., count:])
@@ -269,6 +269,7 @@ class Poststratification(Targets):
             limits=limits,
             direct=direct,
             shares=shares,
+            time=cells.time,
         )
 
     @property
@@ -326,7 +327,7 @@ class Poststratification(Targets):
         unknowns = np.pad(typical[:width], (0, model.of_cells.fresh_levels))
         people, averaging = model.of_cells.rows.times(unknowns), model.mixture.averaging
         centres = np.nan_to_num(cells.of_respondents(averaging @ people))
-        own, at = model.predictor.rows.times(typical), link.values_at_nodes(centres)
+        own, at = model.predictor.predicted_means.rows.times(typical), link.values_at_nodes(centres)
         assumed = cells.of_respondents(averaging @ link.values_at_nodes(people))
         # The linear part reflects only who happened to be sampled.
         gaps = link.values_at_nodes(own) - link.slope(at) * (own - centres) - assumed

@@ -53,7 +53,9 @@ class FinitePopulation:
             raise InputError(
                 f"{bare('finite_population')} must be True, False or None, not {wanted!r}."
             )
-        if wanted is False:
+        # The answers as they were given still hold the effect of their pollster or mode.
+        are_biased = any(each.sample_only not in (None, "average") for each in means.rows.effects)
+        if wanted is False or (are_biased and not wanted):
             return None
         units, areas = sample.units, means.rows.effects[0].levels
         sizes = None if population.sizes is None else areas.sums(population.sizes)
@@ -87,8 +89,12 @@ class FinitePopulation:
     def _in_sample(self) -> Means:
         """The sampled units' means, without any effects of their own, as the population's are."""
         means, rows = self.sample.predictor.means, self.sample.predictor.rows
-        shared = [effect for effect in rows.effects if effect.name != UNIT]
-        return replace(means, rows=Rows(rows.columns, shared), averaged_sd=self.means.averaged_sd)
+        shared = [
+            effect.as_predicted() if effect.sample_only == "average" else effect
+            for effect in rows.effects
+            if effect.name != UNIT
+        ]
+        return replace(means, rows=Rows(rows.columns, shared), averaged_sds=self.means.averaged_sds)
 
     def _fitted(self, draws: Draws) -> Floats:
         from scipy import sparse

@@ -88,7 +88,8 @@ class UnitModel(Model[UnitFit]):
         Its rows: areas with their covariates' means, cells with their `size`, or single units.
     size : str, optional
         The population's column of sizes. For means it is optional.
-    family : {"normal", "bernoulli", "binomial", "poisson", "gamma", "negative_binomial"}
+    family : {"normal", "bernoulli", "binomial", "beta_binomial", "poisson", "gamma", \
+"negative_binomial"}
     trials, exposure : str, optional
         The sample's column of a binomial's trials, or of a count's exposure. Estimates are then per
         trial or unit of exposure: a population of units needs that column too, and the `size` of
@@ -228,7 +229,7 @@ class UnitModel(Model[UnitFit]):
             effects=effects,
             scale=units.predictor_scale(has_constant=constant is not None),
             priors=priors,
-            dispersion=units.family.has_dispersion,
+            family=units.family,
             area_sd_shape=_AREA_SD_SHAPE if self._method == "efgl" and link.is_identity else 1,
             largest_sd=np.inf if self._options["transform"] is None else LARGEST_SD,
         )
@@ -269,9 +270,9 @@ class UnitModel(Model[UnitFit]):
         columns, shift = predictor.columns_of(
             population_design(terms, matrix, population.table).values
         )
-        averaged_sd = predictor.layout.position(UNIT_SD) if unit_effect else -1
-        rows = Rows(columns, in_population)
-        self._means = Means(rows, link, predictor.scale.unit, shift, averaged_sd)
+        of_units = (predictor.layout.position(UNIT_SD),) if unit_effect else ()
+        rows, averaged = Rows(columns, in_population), predictor.averaged_sds + of_units
+        self._means = Means(rows, link, predictor.scale.unit, shift, averaged)
         self._finite = FinitePopulation.of(
             options["finite_population"], self._sample, population, self._means, self._weight
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Sparse, one_of, option, warn
+from ...common import Floats, InputError, Sparse, explaining, one_of, option, warn
 from ...data import (
     By,
     DesignMatrix,
@@ -26,6 +26,7 @@ from ...data import (
     weights_in,
 )
 from ...spec import BoundEffect, Effect, Link, named_apart
+from .._microdata import sample_only_advice
 
 _NEEDS_MORE = (
     f"Give the population as cells or units, with {option('population_kind', 'cells')} or 'units'."
@@ -96,10 +97,16 @@ class Population:
         for effect in effects:
             with reading("sample"):
                 seen = effect._matched(sample)
-            if self.kind == "means":
-                self._require_common(sample, seen.levels, f"The effect on {effect._name!r}")
-            with reading("population"):
-                bound = replace(effect._bind(self.table), spread=seen.spread)
+            if effect._is_sample_only:
+                in_sample.append(seen)
+                in_population.append(seen.in_population(len(self.table)))
+                continue
+            is_known = {*effect._columns} <= {*self.table.columns, *self.table.index.names}
+            with explaining(after="" if is_known else sample_only_advice(effect)):
+                if self.kind == "means":
+                    self._require_common(sample, seen.levels, f"The effect on {effect._name!r}")
+                with reading("population"):
+                    bound = replace(effect._bind(self.table), spread=seen.spread)
             levels = Grouping(bound.levels.labels, codes_in_population(seen.levels, bound.levels))
             in_sample.append(replace(seen, levels=levels, structure=bound.structure))
             in_population.append(bound)

@@ -13,7 +13,7 @@ from ...data import Grouping, reading
 from ...results import DirectEstimates
 from ...spec import FAMILIES, Family, PredictorScale
 from ...survey import Design
-from .._microdata import read_outcomes
+from .._microdata import read_outcomes, require_trials_together
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,8 @@ class Units:
             raise InputError(
                 f"Column {outcome!r} is {values[rows][0]:g} in every unit: there is nothing to fit."
             )
+        remedy = f"Or use {option('family', 'bernoulli')}: the design's PSUs then widen the errors."
+        require_trials_together(FAMILIES[family], amount[rows], remedy)
         means = values[rows] / amount[rows]
         return cls(design, rows, means, amount[rows], FAMILIES[family], counted, column, missing)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...common import Floats, option
+from ...common import Floats, Message, option
 from .._family import LINKS, Family, Rule, count_rules
 
 
@@ -38,5 +38,8 @@ FAMILY = Family(
     simulate=_simulate,
     is_discrete=True,
     amount="trials",
-    overdispersion_remedy="Divide the successes and trials by that, or model the shares as normal.",
+    overdispersion_remedy=Message(
+        "Divide the successes and trials by that, or model the shares as normal. "
+        f"If each row is a cluster, use {option('family', 'beta_binomial')}."
+    ),
 )

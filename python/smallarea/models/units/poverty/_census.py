@@ -253,6 +253,8 @@ class Census:
     ) -> Census:
         """Checks the whole census in one pass. `sample` is those `rows` of the design's table."""
         _require_kind(kind, size)
+        for effect in effects:
+            effect._require_not_sample_only()
         if not isinstance(population, CensusFile):
             with reading("population"):
                 population = rows_by_id(population, None, "population")
