@@ -3,6 +3,7 @@
 #include "smallarea/math/sparse_factor.hpp"
 #include "smallarea/model/area_model.hpp"
 #include "smallarea/model/blocks.hpp"
+#include "smallarea/model/categories.hpp"
 #include "smallarea/model/joint_model.hpp"
 #include "smallarea/model/multivariate.hpp"
 #include "smallarea/predict/areas.hpp"
@@ -77,6 +78,7 @@ void bind_effects(py::module_& module) {
         return make_effect(kind, {size, parameters, matrices, vectors});
       },
       "kind"_a, "size"_a, "parameters"_a, "matrices"_a = py::tuple(), "vectors"_a = py::tuple());
+  module.def("for_each_category", for_each_category, "effect"_a, "categories"_a, "sds"_a);
   module.def("inverse_diagonal", inverse_diagonal, "matrix"_a, Unlocked());
   py::class_<Horseshoe>(module, "Horseshoe")
       .def(py::init<Indices, double, double>(), "columns"_a, "global_scale"_a, "slab"_a);
@@ -158,6 +160,11 @@ void bind_joint_models(py::module_& module) {
   py::classh<IndependentOutcomes, JointLikelihood>(module, "IndependentOutcomes")
       .def(py::init<const std::string&, UnitRows, Parameters, std::optional<Vector>>(), "family"_a,
            "rows"_a, "parameters"_a = py::tuple(), "power"_a = py::none());
+  py::classh<UnorderedOutcomes, JointLikelihood>(module, "UnorderedOutcomes")
+      .def(py::init<std::shared_ptr<const DesignMatrix>, Matrix>(), "design"_a, "counts"_a);
+  py::classh<OrderedOutcomes, JointLikelihood>(module, "OrderedOutcomes")
+      .def(py::init<std::shared_ptr<const DesignMatrix>, Matrix, Vector, Vector>(), "design"_a,
+           "counts"_a, "gap_centre"_a, "gap_scale"_a);
 
   py::class_<GroupMeans>(module, "GroupMeans")
       .def(py::init<std::string, Vector, Vector, Vector, double, Vector, Vector>(), "family"_a,

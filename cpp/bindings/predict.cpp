@@ -20,6 +20,23 @@ std::pair<std::vector<Vector>, bool> raked_levels(const std::vector<Partition>& 
   return {totals, has_converged};
 }
 
+py::array_t<double> population_sums(const Population& population, const Draws& latent,
+                                    const UnseenEffects& unseen, Index threads,
+                                    const Control& control, const std::optional<Indices>& group,
+                                    const std::optional<Draws>& shifts,
+                                    const std::optional<Draws>& multipliers) {
+  const DrawsView view = view_of(latent);
+  const RowChanges changes{group.value_or(Indices()), shifts ? view_of(*shifts) : DrawsView{},
+                           multipliers ? view_of(*multipliers) : DrawsView{}};
+  py::array_t<double> sums({view.chains, view.draws, population.size()});
+  double* out = sums.mutable_data();
+  {
+    const py::gil_scoped_release unlocked;
+    population.sums(view, unseen, changes, threads, control, out);
+  }
+  return sums;
+}
+
 }  // namespace
 
 void bind_predict(py::module_& module) {
@@ -31,25 +48,19 @@ void bind_predict(py::module_& module) {
   py::classh<OutcomeOutput, Output>(module, "OutcomeOutput").def(py::init());
 
   py::class_<UnseenEffects>(module, "UnseenEffects")
-      .def(py::init<Index, Index, Index, std::uint64_t>(), "averaged_sd"_a, "fresh"_a, "fresh_sd"_a,
-           "seed"_a);
+      .def(py::init<Index, Index, Index, std::uint64_t, Index, Index>(), "averaged_sd"_a, "fresh"_a,
+           "fresh_sd"_a, "seed"_a, "first_draw"_a = 0, "fresh_sds"_a = 1);
+  using Outcome = Population::Outcome;
+  py::enum_<Outcome>(module, "OutcomeKind")
+      .value("scalar", Outcome::scalar)
+      .value("unordered", Outcome::unordered)
+      .value("ordered", Outcome::ordered);
   py::class_<Population>(module, "Population")
-      .def(py::init<Link, std::shared_ptr<const DesignMatrix>, const SparseMatrix&>(), "link"_a,
-           "design"_a, "weights"_a)
-      .def(
-          "sums",
-          [](const Population& population, const Draws& latent, const UnseenEffects& unseen,
-             Index threads, const Control& control) {
-            const DrawsView view = view_of(latent);
-            py::array_t<double> sums({view.chains, view.draws, population.groups()});
-            double* out = sums.mutable_data();
-            {
-              const py::gil_scoped_release unlocked;
-              population.sums(view, unseen, threads, control, out);
-            }
-            return sums;
-          },
-          "latent"_a, "unseen"_a, "threads"_a, "control"_a);
+      .def(py::init<Link, std::shared_ptr<const DesignMatrix>, const SparseMatrix&, Outcome,
+                    Index>(),
+           "link"_a, "design"_a, "weights"_a, "kind"_a = Outcome::scalar, "outcomes"_a = 1)
+      .def("sums", population_sums, "latent"_a, "unseen"_a, "threads"_a, "control"_a,
+           "group"_a = py::none(), "shifts"_a = py::none(), "multipliers"_a = py::none());
 
   py::class_<KnownTotals>(module, "KnownTotals")
       .def(py::init<Partition, Vector>(), "partition"_a, "total"_a);

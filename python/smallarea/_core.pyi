@@ -63,6 +63,7 @@ def effect(
     matrices: Sequence[Sparse] = (),
     vectors: Sequence[Floats] = (),
 ) -> Effect: ...
+def for_each_category(effect: Effect, categories: int, sds: Sequence[Parameter]) -> Effect: ...
 def inverse_diagonal(matrix: Sparse) -> Floats: ...
 
 class Link(enum.Enum):
@@ -197,6 +198,14 @@ class IndependentOutcomes(JointLikelihood):
         power: Floats | None = None,
     ) -> None: ...
 
+class UnorderedOutcomes(JointLikelihood):
+    def __init__(self, design: DesignMatrix, counts: Floats) -> None: ...
+
+class OrderedOutcomes(JointLikelihood):
+    def __init__(
+        self, design: DesignMatrix, counts: Floats, gap_centre: Floats, gap_scale: Floats
+    ) -> None: ...
+
 class Outcomes(Likelihood):
     def __init__(
         self, family: str, outcome: Floats, amount: Floats, dispersion: Floats
@@ -226,12 +235,22 @@ class EstimatingFunctions(JointLikelihood):
     ) -> None: ...
 
 class UnseenEffects:
-    def __init__(self, averaged_sd: int, fresh: int, fresh_sd: int, seed: int) -> None: ...
+    def __init__(
+        self, averaged_sd: int, fresh: int, fresh_sd: int, seed: int, first_draw: int = 0, fresh_sds: int = 1
+    ) -> None: ...
+
+class OutcomeKind(enum.Enum):
+    scalar = 0
+    unordered = 1
+    ordered = 2
 
 class Population:
-    def __init__(self, link: Link, design: DesignMatrix, weights: Sparse) -> None: ...
+    def __init__(
+        self, link: Link, design: DesignMatrix, weights: Sparse, kind: OutcomeKind = ..., outcomes: int = 1
+    ) -> None: ...
     def sums(
-        self, latent: Floats, unseen: UnseenEffects, threads: int, control: Control
+        self, latent: Floats, unseen: UnseenEffects, threads: int, control: Control,
+        group: Integers | None = None, shifts: Floats | None = None, multipliers: Floats | None = None,
     ) -> Floats: ...
 
 DRAW_LANES: int

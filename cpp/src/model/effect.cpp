@@ -21,6 +21,10 @@ Effect::Effect(const EffectInputs& inputs) : size_(inputs.size), parameters_(inp
   require(size_ > 0, "size must be positive");
 }
 
+bool Effect::has_correlation() const {
+  return parameters_.size() > 1 || !std::ranges::all_of(parameters_, &Parameter::is_scale);
+}
+
 std::shared_ptr<Effect> make_effect(const std::string& kind, const EffectInputs& inputs) {
   require(registry<EffectMaker>().contains(kind),
           "the core has no effect of that kind: build it again");
@@ -99,10 +103,7 @@ Parameters Prior::parameters_after(Parameters first) const {
 }
 
 bool Prior::has_correlation() const {
-  return std::ranges::any_of(effects, [](const auto& effect) {
-    const Parameters& parameters = effect->parameters();
-    return parameters.size() > 1 || !std::ranges::all_of(parameters, &Parameter::is_scale);
-  });
+  return std::ranges::any_of(effects, &Effect::has_correlation);
 }
 
 Vector Prior::prior_mean() const {

@@ -26,6 +26,9 @@ class JointFactor;
 // that do not touch each other, and is eliminated first. The rest is the "sparse block", which has
 // a sparse Cholesky factor. The few columns of U then enter through Andrews's square root of a
 // low-rank update.
+//
+// The categories of one level do touch each other. If their prior is spherical, they still join the
+// diagonal block, along the eigenvectors of their information, which leave that prior as it was.
 class JointGaussian {
  public:
   JointGaussian(const JointModel& model, Expansion expansion);
@@ -44,11 +47,21 @@ class JointGaussian {
   struct Split {
     Indices diagonal;
     Indices sparse_block;
-    Indices place;  // in the sparse block, or -1 less its place in the diagonal one
+    Indices place;    // in the sparse block, or -1 less its place in the diagonal one
+    Indices bundles;  // the first unknown of each bundle in the diagonal block
   };
 
   [[nodiscard]] Split choose_blocks() const;
+  [[nodiscard]] SparseMatrix find_rotation() const;
+  [[nodiscard]] bool is_rotated() const { return split_.bundles.size() > 0; }
+  // Returns the diagonal block of an information matrix.
+  [[nodiscard]] Vector diagonal_of(const SparseMatrix& information) const;
   [[nodiscard]] DesignMatrix coupling() const;
+  // The likelihood is flat along one direction of each bundle. Those come last, and need no
+  // coupling.
+  [[nodiscard]] bool is_coupled(Span tile) const {
+    return tile.first < split_.diagonal.size() - split_.bundles.size();
+  }
   void plan_sparse_block();
 
   const JointModel& model_;
@@ -56,8 +69,11 @@ class JointGaussian {
   Vector prior_mean_;
   std::vector<DesignMatrix::Entry> prior_entries_;
   Split split_;
+  SparseMatrix rotation_;  // its columns are the directions of the diagonal block
   Vector diagonal_information_;
-  Vector diagonal_skewness_;  // the slope of the log of that, if the origin follows it
+  // If the origin follows it, entry (j, k) is the slope of information k along j, over information
+  // j.
+  SparseRows diagonal_skewness_;
   Vector fitted_diagonal_sd_;
   DesignMatrix coupling_;  // G, between the diagonal block and the sparse one
   std::vector<Span> tiles_;
@@ -126,6 +142,7 @@ class JointFactor {
   Vector linear_;
   mutable Vector whole_;
   mutable Vector pull_;
+  mutable Vector diagonal_values_;
   mutable Vector sparse_values_;
   mutable Matrix tile_;
 };

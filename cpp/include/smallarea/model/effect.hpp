@@ -37,6 +37,9 @@ class Effect {
 
   // An effect is spherical if Q is always a multiple of the identity.
   [[nodiscard]] virtual bool is_spherical() const { return false; }
+  // The posterior of h can have a far arm if some parameter is not a scale, or if there are
+  // several.
+  [[nodiscard]] virtual bool has_correlation() const;
   // An effect that replaces the area effect may leave the areas an independent part with this sd.
   [[nodiscard]] virtual double area_sd(ParameterValues /*values*/) const { return 0; }
 
@@ -91,8 +94,6 @@ struct Prior {
   void validate_for(Index unknowns) const;
   // Returns the `first` parameters, and then those of each effect.
   [[nodiscard]] Parameters parameters_after(Parameters first) const;
-  // The posterior of h can have a far arm if some parameter is not a scale, or if an effect has
-  // several.
   [[nodiscard]] bool has_correlation() const;
 
   // These give the prior's mean, and the entries of one triangle of its precision Q(h).

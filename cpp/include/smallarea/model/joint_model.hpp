@@ -43,6 +43,8 @@ class JointLikelihood {
   // Returns Fisher's information, averaged over the columns of `points`.
   [[nodiscard]] virtual Information information(const Matrix& points,
                                                 ParameterValues values) const = 0;
+  // The unknowns may come in bundles of this many, one for each category, that enter the same rows.
+  [[nodiscard]] virtual Index bundle_size() const { return 1; }
   // Says how the log-likelihood near `origin` changes with the parameters.
   [[nodiscard]] virtual Scaling scaling(const Vector& /*origin*/,
                                         ParameterValues /*values*/) const {

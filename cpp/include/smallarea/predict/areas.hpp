@@ -53,22 +53,47 @@ struct UnseenEffects {
   Index fresh = 0;
   Index fresh_sd = 0;
   std::uint64_t seed = 0;
+  Index first_draw = 0;  // the draws may be a part of a run, which starts at this one
+  Index fresh_sds = 1;   // each of several unordered categories may have its own
+};
+
+// These change the rows in each draw. A view without data changes nothing.
+struct RowChanges {
+  Indices group;
+  // A draw holds each group's shifts together: one for each category if they are unordered, and one
+  // for the logit of exceeding each category but the last if they are ordered.
+  DrawsView shifts{};
+  DrawsView multipliers{};  // a draw holds one for each row's mean
 };
 
 // Weighted sums of the means of a population's rows, in every draw of a fitted model.
 class Population {
  public:
-  // `weights` has a row per row of the design, and a column per group.
-  Population(Link link, std::shared_ptr<const DesignMatrix> design, const SparseMatrix& weights);
+  // With categories, a row's means are its shares. The thresholds of ordered ones come as shifts.
+  enum class Outcome : std::uint8_t { scalar, unordered, ordered };
 
-  [[nodiscard]] Index groups() const { return groups_; }
+  // `weights` has a row per row of the design, and a column per group.
+  Population(Link link, std::shared_ptr<const DesignMatrix> design, const SparseMatrix& weights,
+             Outcome kind, Index outcomes);
+
+  [[nodiscard]] Index size() const { return groups_ * outcomes_; }
   // Each draw of `latent` starts with the design's other unknowns.
-  // Fills a row-major array of shape (chain, draw, group).
-  void sums(const DrawsView& latent, const UnseenEffects& unseen, Index threads,
-            const Control& control, double* out) const;
+  // Fills a row-major array of shape (chain, draw, group, outcome).
+  void sums(const DrawsView& latent, const UnseenEffects& unseen, const RowChanges& changes,
+            Index threads, const Control& control, double* out) const;
 
  private:
+  class Draw;
+
+  // These count a row's linear predictors, and its shifts.
+  [[nodiscard]] Index predictors() const { return kind_ == Outcome::unordered ? outcomes_ : 1; }
+  [[nodiscard]] Index shifted() const {
+    return kind_ == Outcome::ordered ? outcomes_ - 1 : outcomes_;
+  }
+
   Link link_;
+  Outcome kind_;
+  Index outcomes_;
   std::shared_ptr<const DesignMatrix> design_;
   Index groups_;
   Layers weights_;

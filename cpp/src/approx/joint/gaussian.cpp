@@ -1,6 +1,7 @@
 // The Gaussian model of a joint likelihood, and its factor at one h.
 #include "smallarea/approx/joint.hpp"
 #include "smallarea/approx/shrinkage.hpp"
+#include "smallarea/math/spectrum.hpp"
 
 namespace smallarea {
 namespace {
@@ -11,6 +12,10 @@ constexpr double kRepeatedShare = 1e-9;
 // Above this, the prior's exponent would cancel it and lose their digits.
 constexpr double kLargestSafeRise = 1e8;
 constexpr double kSkewnessStep = 0.1;
+
+Indices indices_of(const std::vector<Index>& listed) {
+  return Eigen::Map<const Indices>(listed.data(), std::ssize(listed));
+}
 
 // Subtracts V K V' values from the values.
 template <class Mixing>
@@ -30,7 +35,8 @@ JointGaussian::JointGaussian(const JointModel& model, Expansion expansion)
       prior_mean_(model.prior_mean()),
       prior_entries_(model.precision_entries()),
       split_(choose_blocks()),
-      diagonal_information_(Vector(expansion_.information.sparse.diagonal())(split_.diagonal)),
+      rotation_(find_rotation()),
+      diagonal_information_(diagonal_of(expansion_.information.sparse)),
       coupling_(coupling()),
       tiles_(tiles_of(split_.diagonal.size())) {
   plan_sparse_block();
@@ -43,28 +49,83 @@ JointGaussian::Split JointGaussian::choose_blocks() const {
   for (const auto& [row, column] : prior_entries_) {
     if (row != column) in_sparse_block[row] = in_sparse_block[column] = true;
   }
+  // An unknown's leader is the first of its bundle if that may be rotated, and otherwise itself.
+  const Index width = model_.likelihood->bundle_size();
+  Indices leader = first_indices(unknowns());
+  Index first = model_.coefficient_mean.size();
+  for (const auto& effect : model_.effects) {
+    for (Index j = first; effect->is_spherical() && j < first + effect->size(); ++j)
+      leader[j] -= j % width;
+    first += effect->size();
+  }
   Indices order = first_indices(unknowns());
   const std::span candidates(order.data(), order.size());
   std::ranges::stable_sort(candidates, {}, [&](Index j) { return information.col(j).nonZeros(); });
   for (const Index j : candidates) {
     if (in_sparse_block[j]) continue;
     for (SparseMatrix::InnerIterator entry(information, j); entry; ++entry) {
-      if (entry.row() != j) in_sparse_block[entry.row()] = true;
+      if (leader[entry.row()] != leader[j]) in_sparse_block[entry.row()] = true;
     }
   }
-  const Index sparse_block_size = std::ranges::count(in_sparse_block, true);
-  Split split{Indices(unknowns() - sparse_block_size), Indices(sparse_block_size),
-              Indices(unknowns())};
-  for (Index j = 0, diagonal = 0; j < unknowns(); ++j) {
+  std::vector<Index> diagonal;
+  std::vector<Index> sparse_block;
+  std::vector<Index> bundles;
+  for (Index j = 0; j < unknowns(); ++j) {
     if (in_sparse_block[j]) {
-      split.place[j] = j - diagonal;
-      split.sparse_block[j - diagonal] = j;
+      sparse_block.push_back(j);
+    } else if (width > 1 && j == leader[j] + width - 1) {
+      bundles.push_back(leader[j]);
     } else {
-      split.diagonal[diagonal] = j;
-      split.place[j] = -++diagonal;
+      diagonal.push_back(j);
     }
   }
+  for (const Index j : bundles) diagonal.push_back(j + width - 1);
+  Split split{indices_of(diagonal), indices_of(sparse_block), Indices(unknowns()),
+              indices_of(bundles)};
+  for (Index k = 0; k < split.diagonal.size(); ++k) split.place[split.diagonal[k]] = -1 - k;
+  for (Index k = 0; k < split.sparse_block.size(); ++k) split.place[split.sparse_block[k]] = k;
   return split;
+}
+
+// A bundle's directions take the places of its unknowns, with the best known first.
+SparseMatrix JointGaussian::find_rotation() const {
+  const Index width = model_.likelihood->bundle_size();
+  SparseMatrix rotation(split_.diagonal.size(), split_.diagonal.size());
+  if (!is_rotated()) {
+    rotation.setIdentity();
+    return rotation;
+  }
+  std::vector<Eigen::Triplet<double, Index>> entries;
+  std::vector<bool> is_alone(rotation.cols(), true);
+  for (const Index first : split_.bundles) {
+    const Matrix vectors =
+        spectrum_of(expansion_.information.sparse.block(first, first, width, width).toDense())
+            .vectors;
+    for (Index b = 0; b < width; ++b) {
+      const Index column = -1 - split_.place[first + b];
+      is_alone[column] = false;
+      for (Index a = 0; a < width; ++a)
+        entries.emplace_back(-1 - split_.place[first + a], column, vectors(a, width - 1 - b));
+    }
+  }
+  for (Index k = 0; k < rotation.cols(); ++k) {
+    if (is_alone[k]) entries.emplace_back(k, k, 1);
+  }
+  rotation.setFromTriplets(entries.begin(), entries.end());
+  return rotation;
+}
+
+Vector JointGaussian::diagonal_of(const SparseMatrix& information) const {
+  Vector found = Vector::Zero(rotation_.cols());
+  for (Index k = 0; k < found.size(); ++k) {
+    for (SparseMatrix::InnerIterator a(rotation_, k); a; ++a) {
+      for (SparseMatrix::InnerIterator b(rotation_, k); b; ++b) {
+        found[k] += a.value() * b.value() *
+                    information.coeff(split_.diagonal[a.row()], split_.diagonal[b.row()]);
+      }
+    }
+  }
+  return found.cwiseMax(0);
 }
 
 DesignMatrix JointGaussian::coupling() const {
@@ -78,6 +139,7 @@ DesignMatrix JointGaussian::coupling() const {
     }
   }
   coupling.finalize();
+  if (is_rotated()) coupling = SparseMatrix(rotation_.transpose()) * coupling;
   // With the coefficients apart, each effect makes one layer, in which rows come in runs.
   const Index dense = model_.coefficient_mean.size();
   if (dense > kTuning.joint.most_dense_coefficients || coupling.nonZeros() < coupling.rows())
@@ -87,16 +149,33 @@ DesignMatrix JointGaussian::coupling() const {
 }
 
 void JointGaussian::follow_effect_variances(const JointFactor& fitted) {
-  const auto information_at = [&](double shift) -> Vector {
-    Vector x = expansion_.origin;
-    x(split_.diagonal).array() += shift;
-    const std::vector<double> values = model_.likelihood_values(fitted.hyperparameters());
-    return Vector(model_.likelihood->information(x, values).sparse.diagonal())(split_.diagonal);
-  };
-  const Vector above = information_at(kSkewnessStep);
-  const Vector below = information_at(-kSkewnessStep);
-  diagonal_skewness_ =
-      (above - below).array() / (kSkewnessStep * (above + below).array()).max(1e-300);
+  const Index width = model_.likelihood->bundle_size();
+  const Index informed = split_.diagonal.size() - split_.bundles.size();
+  const std::vector<double> values = model_.likelihood_values(fitted.hyperparameters());
+  std::vector<Eigen::Triplet<double, Index>> entries;
+  for (Index member = 0; member < width; ++member) {
+    Vector step = Vector::Zero(split_.diagonal.size());
+    for (Index j = 0; j < informed; ++j) {
+      if (split_.diagonal[j] % width == member) step[j] = kSkewnessStep;
+    }
+    if (step.isZero()) continue;
+    const auto information_at = [&](double sign) {
+      Vector x = expansion_.origin;
+      x(split_.diagonal) += sign * (rotation_ * step);
+      return diagonal_of(model_.likelihood->information(x, values).sparse);
+    };
+    const Vector above = information_at(1);
+    const Vector below = information_at(-1);
+    for (Index j = 0; j < informed; ++j) {
+      const double divisor = std::max(kSkewnessStep * (above[j] + below[j]), 1e-300);
+      for (SparseMatrix::InnerIterator a(rotation_, j); a && step[j] != 0; ++a) {
+        if (a.row() < informed)
+          entries.emplace_back(j, a.row(), (above[a.row()] - below[a.row()]) / divisor);
+      }
+    }
+  }
+  diagonal_skewness_.resize(rotation_.rows(), rotation_.cols());
+  diagonal_skewness_.setFromTriplets(entries.begin(), entries.end());
   fitted_diagonal_sd_ = fitted.diagonal_sd_;
 }
 
@@ -142,6 +221,7 @@ JointFactor::JointFactor(const JointGaussian& gaussian, const HorseshoeScales* s
       precision_(gaussian.elimination_.pattern()),
       low_rank_(gaussian.unknowns(), gaussian.expansion_.information.root.cols()),
       gram_(gaussian.gram_slots_.size()),
+      diagonal_values_(gaussian.split_.diagonal.size()),
       sparse_values_(precision_.rows()),
       tile_(kTileRows, 2) {
   cholesky_.analyzePattern(precision_);
@@ -176,17 +256,18 @@ double JointFactor::update(const Vector& h) {
 }
 
 double JointFactor::place_origin() {
+  if (gaussian_.diagonal_skewness_.rows() == 0) return 0;
   const Expansion& expansion = gaussian_.expansion_;
+  const Indices& diagonal = gaussian_.split_.diagonal;
+  const double largest = kTuning.joint.largest_origin_shift;
+  diagonal_values_ = (gaussian_.fitted_diagonal_sd_.cwiseAbs2() - diagonal_sd_.cwiseAbs2()) / 2;
+  Vector shifts = gaussian_.diagonal_skewness_ * diagonal_values_;
+  shifts = shifts.cwiseMax(-largest).cwiseMin(largest);
+  if (gaussian_.is_rotated()) shifts = gaussian_.rotation_ * shifts;
   double rise = 0;
-  for (Index k = 0; k < gaussian_.diagonal_skewness_.size(); ++k) {
-    const Index j = gaussian_.split_.diagonal[k];
-    const double narrowing =
-        lane::square(gaussian_.fitted_diagonal_sd_[k]) - lane::square(diagonal_sd_[k]);
-    const double shift =
-        std::clamp(gaussian_.diagonal_skewness_[k] * narrowing / 2,
-                   -kTuning.joint.largest_origin_shift, kTuning.joint.largest_origin_shift);
-    origin_[j] = expansion.origin[j] + shift;
-    rise += expansion.gradient[j] * shift;
+  for (Index k = 0; k < diagonal.size(); ++k) {
+    origin_[diagonal[k]] = expansion.origin[diagonal[k]] + shifts[k];
+    rise += expansion.gradient[diagonal[k]] * shifts[k];
   }
   return rise;
 }
@@ -215,7 +296,8 @@ bool JointFactor::factorise() {
       weight[i] = lane::square(scale * sd[i]);
     });
     log_volume_ += sum_of_logs(sd, tile.count);
-    gaussian_.coupling_.add_gram(tile, weight, tile_.col(1).data(), gram_);
+    if (gaussian_.is_coupled(tile))
+      gaussian_.coupling_.add_gram(tile, weight, tile_.col(1).data(), gram_);
   }
   for (Index k = 0; k < gram_.size(); ++k) values[gaussian_.gram_slots_[k]] -= gram_[k];
   cholesky_.refactor(precision_, gaussian_.model_.horseshoe.has_value());
@@ -248,18 +330,20 @@ void JointFactor::add_low_rank() {
 }
 
 void JointFactor::solve(const double* values, double* out) const {
-  const auto& [diagonal, sparse_block, place] = gaussian_.split_;
+  const auto& [diagonal, sparse_block, place, bundles] = gaussian_.split_;
   for (Index k = 0; k < sparse_block.size(); ++k) sparse_values_[k] = values[sparse_block[k]];
+  for (Index k = 0; k < diagonal.size(); ++k) diagonal_values_[k] = values[diagonal[k]];
+  if (gaussian_.is_rotated()) diagonal_values_ = gaussian_.rotation_.transpose() * diagonal_values_;
   double* pull = tile_.col(0).data();
   for (const Span tile : gaussian_.tiles_) {
-    vector_for(tile.count,
-               [=, unknown = diagonal.data() + tile.first, sd = diagonal_sd_.data() + tile.first,
-                out = out + tile.first, scale = scale_](Index i) {
-                 const double whitened = sd[i] * values[unknown[i]];
-                 out[i] = whitened;
-                 pull[i] = -scale * sd[i] * whitened;
-               });
-    gaussian_.coupling_.add_transposed(tile, pull, sparse_values_);
+    vector_for(tile.count, [=, value = diagonal_values_.data() + tile.first,
+                            sd = diagonal_sd_.data() + tile.first, out = out + tile.first,
+                            scale = scale_](Index i) {
+      const double whitened = sd[i] * value[i];
+      out[i] = whitened;
+      pull[i] = -scale * sd[i] * whitened;
+    });
+    if (gaussian_.is_coupled(tile)) gaussian_.coupling_.add_transposed(tile, pull, sparse_values_);
   }
   Eigen::Map<Vector> rest(out + diagonal.size(), sparse_block.size());
   for (Index k = 0; k < sparse_block.size(); ++k)
@@ -274,7 +358,7 @@ void JointFactor::pull_back(const Vector& gradient, Vector& out) const {
 }
 
 void JointFactor::unwhiten(const Vector& z, Vector& x) const {
-  const auto& [diagonal, sparse_block, place] = gaussian_.split_;
+  const auto& [diagonal, sparse_block, place, bundles] = gaussian_.split_;
   whole_ = whitened_mean_ + z;
   shrink_along(low_rank_, mixing_, whole_);
   Eigen::Map<Vector> rest(whole_.data() + diagonal.size(), sparse_block.size());
@@ -286,11 +370,14 @@ void JointFactor::unwhiten(const Vector& z, Vector& x) const {
   }
   double* pull = tile_.col(0).data();
   for (const Span tile : gaussian_.tiles_) {
-    gaussian_.coupling_.multiply(tile, sparse_values_, pull);
+    std::fill_n(pull, tile.count, 0.0);
+    if (gaussian_.is_coupled(tile)) gaussian_.coupling_.add_product(tile, sparse_values_, pull);
     for (Index i = 0, k = tile.first; i < tile.count; ++i, ++k) {
-      x[diagonal[k]] += diagonal_sd_[k] * (whole_[k] - scale_ * diagonal_sd_[k] * pull[i]);
+      diagonal_values_[k] = diagonal_sd_[k] * (whole_[k] - scale_ * diagonal_sd_[k] * pull[i]);
     }
   }
+  if (gaussian_.is_rotated()) diagonal_values_ = gaussian_.rotation_ * diagonal_values_;
+  for (Index k = 0; k < diagonal.size(); ++k) x[diagonal[k]] += diagonal_values_[k];
 }
 
 void JointFactor::add_diagonal_changes(const Vector& change, Vector& z) const {
