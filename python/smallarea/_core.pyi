@@ -236,7 +236,13 @@ class EstimatingFunctions(JointLikelihood):
 
 class UnseenEffects:
     def __init__(
-        self, averaged_sd: int, fresh: int, fresh_sd: int, seed: int, first_draw: int = 0, fresh_sds: int = 1
+        self,
+        averaged_sd: int,
+        fresh: int,
+        fresh_sd: int,
+        seed: int,
+        first_draw: int = 0,
+        fresh_sds: int = 1,
     ) -> None: ...
 
 class OutcomeKind(enum.Enum):
@@ -246,11 +252,22 @@ class OutcomeKind(enum.Enum):
 
 class Population:
     def __init__(
-        self, link: Link, design: DesignMatrix, weights: Sparse, kind: OutcomeKind = ..., outcomes: int = 1
+        self,
+        link: Link,
+        design: DesignMatrix,
+        weights: Sparse,
+        kind: OutcomeKind = ...,
+        outcomes: int = 1,
     ) -> None: ...
     def sums(
-        self, latent: Floats, unseen: UnseenEffects, threads: int, control: Control,
-        group: Integers | None = None, shifts: Floats | None = None, multipliers: Floats | None = None,
+        self,
+        latent: Floats,
+        unseen: UnseenEffects,
+        threads: int,
+        control: Control,
+        group: Integers | None = None,
+        shifts: Floats | None = None,
+        multipliers: Floats | None = None,
     ) -> Floats: ...
 
 DRAW_LANES: int

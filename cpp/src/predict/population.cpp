@@ -12,6 +12,8 @@ constexpr Index kAreaEffectNodes = 31;
 // The chains use the streams below this.
 constexpr std::uint64_t kFirstFreshStream = std::uint64_t{1} << 32;
 
+}  // namespace
+
 // The mean of a softmax whose predictors have independent normal errors, to within 1e-4.
 //
 // A category is chosen if it has the largest sum of its predictor, its error and a Gumbel variable.
@@ -71,8 +73,6 @@ class AveragedSoftmax {
   Vector below_;
   Vector density_;
 };
-
-}  // namespace
 
 // Finds the means of one draw, a tile at a time.
 class Population::Draw {
@@ -160,7 +160,7 @@ class Population::Draw {
     // So far each column holds the chance of a higher category than its own.
     for (Index k = means.cols() - 1; k > 0; --k)
       means.col(k) = (means.col(k - 1) - means.col(k)).cwiseMax(0);
-    means.col(0) = (1 - means.col(0).array()).max(0);
+    means.col(0) = (1 - means.col(0).array()).max(0.0);
   }
 
   const Population& population_;

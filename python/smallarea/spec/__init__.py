@@ -1,5 +1,6 @@
 """The frozen description of a model: families, links, effects, priors and the layout of a draw."""
 
+from ._categories import CategoryObservations, CategoryPredictor, category_predictor
 from ._coefficients import PredictorScale, constant_combination, unshrunk_part
 from ._complexity import PC
 from ._effects import (
@@ -35,6 +36,7 @@ from ._priors import (
     checked_priors,
 )
 from ._rows import Means, Rows
+from ._shares import Categories
 from ._specification import (
     COEFFICIENTS,
     Approximated,

@@ -10,9 +10,10 @@ import pandas as pd
 
 from .. import _core
 from ..common import Floats, Integers, Sparse
-from ..data import Grouping
+from ..data import Grouping, map_draws
 from ._effects import BoundEffect
 from ._family import Link
+from ._shares import Categories
 from ._specification import Draws
 
 _WORTH_MERGING = 0.8
@@ -86,7 +87,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Means:
-    """The mean outcome of some rows, as a function of the sampler's draws."""
+    """The mean outcome of some rows, or their shares, as a function of the sampler's draws."""
 
     rows: Rows
     link: Link
@@ -96,6 +97,8 @@ class Means:
     # The last levels of the last effect may be ones that the sampler did not see.
     fresh_levels: int = 0
     fresh_sd: int = 0  # where a draw has the sd with which they are drawn afresh
+    fresh_sds: int = 1  # unordered categories may have one each, from there on
+    categories: Categories | None = None
 
     def _with_one_sd(self, latent: Floats) -> tuple[Floats, int]:
         """The core averages over one effect, so the sd of their sum goes at the end of a draw."""
@@ -104,14 +107,32 @@ class Means:
         total = np.linalg.norm(latent[..., list(self.averaged_sds)], axis=-1, keepdims=True)
         return np.concatenate([latent, total], axis=-1), latent.shape[-1]
 
-    def sums(self, weights: Sparse, draws: Draws, threads: int, control: _core.Control) -> Floats:
-        """The draws of weighted sums. `weights` has a row per sum, and a column per row."""
+    @property
+    def outcomes(self) -> int:
+        """How many means a row has."""
+        return 1 if self.categories is None else len(self.categories)
+
+    def sums(
+        self,
+        weights: Sparse,
+        draws: Draws,
+        threads: int,
+        control: _core.Control,
+        *,
+        multipliers: Floats | None = None,
+    ) -> Floats:
+        """The draws of weighted sums. `weights` has a row per sum, and a column per row.
+
+        With categories, each sum has an entry for each. `multipliers`, by (chain, draw, row),
+        change the weights from draw to draw.
+        """
         from scipy import sparse
 
-        link, (latent, averaged_sd) = self.link.for_sampler, self._with_one_sd(draws.latent)
-        unseen = _core.UnseenEffects(averaged_sd, self.fresh_levels, self.fresh_sd, draws.seed)
-        if self.link.is_identity:
-            rows = self.rows
+        latent, averaged_sd = self._with_one_sd(draws.latent)
+        fresh = self.fresh_levels, self.fresh_sd, draws.seed, draws.first, self.fresh_sds
+        unseen = _core.UnseenEffects(averaged_sd, *fresh)
+        rows, link, adding = self.rows, self.link.for_sampler, weights.T
+        if self.link.is_identity and multipliers is None:
             design = _core.DesignMatrix(
                 weights @ rows.columns, weights @ rows.of_effects(), with_gram=False
             )
@@ -119,9 +140,18 @@ class Means:
             sums = _core.Population(link, design, each).sums(latent, unseen, threads, control)
             sums += weights @ self.shift
             return sums
-        rows, alike = self.rows.merged()
+        if multipliers is None:
+            rows, alike = rows.merged()
+            adding = alike.matrix(np.ones(len(self.rows))) @ adding
+        kind, thresholds = _core.OutcomeKind.scalar, None
+        if self.categories is not None:
+            kind = _core.OutcomeKind.unordered
+            if self.categories.thresholds is not None:
+                kind, thresholds = _core.OutcomeKind.ordered, -self.categories.thresholds.of(latent)
         design = _core.DesignMatrix(rows.columns, rows.of_effects(), with_gram=False)
-        population = _core.Population(
-            link, design, alike.matrix(np.ones(len(self.rows))) @ weights.T
-        )
-        return population.sums(latent, unseen, threads, control)
+        population = _core.Population(link, design, adding, kind, self.outcomes)
+        group = np.zeros(len(rows), dtype=np.intp)
+        sums = population.sums(latent, unseen, threads, control, group, thresholds, multipliers)
+        if self.link.is_identity and multipliers is not None:
+            sums = self.unit * sums + map_draws(weights, multipliers * self.shift)
+        return sums

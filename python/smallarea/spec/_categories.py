@@ -1,0 +1,410 @@
+"""Regressions for an outcome that is one of several categories, with or without an order."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from ..common import Floats, InputError, Integers, option
+from ..data import DesignMatrix, listing
+from ._coefficients import PredictorScale, constant_combination
+from ._effects import BoundEffect
+from ._family import LINKS
+from ._predictor import LinearPredictor
+from ._priors import Normal, Parameter, Priors, priors_option
+from ._rows import Means, Rows
+from ._shares import Categories, Thresholds
+from ._specification import COEFFICIENTS, Approximated, Layout, Observations
+
+_GAPS = "gaps"  # the name of their block in a draw
+_LOG_GAP = "log_gap"  # the name under which the gaps between thresholds take a prior
+# A category that nobody chose is then expected to have about one respondent.
+_LOG_GAP_SD = 2.5
+
+
+def _settings(
+    design: DesignMatrix, effects: Sequence[BoundEffect], centre: float
+) -> dict[str, Any]:
+    """The arguments of a `LinearPredictor` with the default priors of a binary outcome."""
+    return {
+        "design": design,
+        "sampled": np.ones(len(design.values), dtype=bool),
+        "link": LINKS["logit"],
+        "constant": constant_combination(design.values),
+        "effects": effects,
+        "scale": PredictorScale(0, 1, centre, level_sd=5, slope_sd=2.5),
+    }
+
+
+class CategoryPredictor(LinearPredictor, ABC):
+    """The predictor of a categorical outcome. Its `rows` are the respondents', each given once."""
+
+    categories: Categories
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.categories.labels
+
+    @property
+    def ordered(self) -> bool:
+        return self.categories.ordered
+
+    @abstractmethod
+    def likelihood(self, design: _core.DesignMatrix, counts: Floats) -> _core.JointLikelihood:
+        """The core's likelihood of `counts`, which has a column per category."""
+
+    def sds_of(self, effect: str) -> list[str]:
+        """The names of an effect's sd: one, or one for each category."""
+        return [f"sd({effect})"]
+
+    @property
+    def means(self) -> Means:
+        return self.means_of(self.rows)
+
+    def means_of(self, rows: Rows, *, fresh_levels: int = 0, averaged: str | None = None) -> Means:
+        """The shares of any rows. The `fresh_levels` are the last of the last effect."""
+        means = Means(rows, self.link, 1, np.zeros(len(rows)), categories=self.categories)
+        if averaged is not None:
+            means = replace(means, averaged_sd=self.layout.position(f"sd({averaged})"))
+        if not rows.effects:
+            return means
+        sds = self.sds_of(rows.effects[-1].name)
+        first = self.layout.position(sds[0])
+        return replace(means, fresh_levels=fresh_levels, fresh_sd=first, fresh_sds=len(sds))
+
+    def predictors(self, latent: Floats, rows: Rows | None = None) -> Floats:
+        """The linear predictors, by (..., row, predictor). The `rows` have no fresh levels."""
+        rows, count = self.rows if rows is None else rows, self.categories.predictors
+        unknowns = latent[..., : self.width].reshape(-1, self.width // count, count)
+        unknowns, width = unknowns.swapaxes(0, 1).reshape(self.width // count, -1), rows.starts[0]
+        product = rows.columns @ unknowns[:width] + rows.of_effects() @ unknowns[width:]
+        found: Floats = product.reshape(len(rows), -1, count).swapaxes(0, 1)
+        return found.reshape(*latent.shape[:-1], len(rows), count)
+
+    def log_shares(self, predictors: Floats, latent: Floats) -> Floats:
+        return self.categories.log_shares(predictors, latent)
+
+
+def _for_category(priors: Priors, labels: pd.Index, label: Any, own: Sequence[str]) -> Priors:
+    """The priors of one category, in which ``age[green]`` has replaced ``age`` if it is green's.
+
+    With a `label` of None, they are those that name no category. The `own` names are the design's,
+    which may end in brackets too.
+    """
+
+    def resolved(given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        general, named = dict(given), {}
+        for each in labels:
+            ending = f"[{each}]"
+            for key in [key for key in general if str(key).endswith(ending) and key not in own]:
+                prior = general.pop(key)
+                if label is not None and each == label:
+                    named[key.removesuffix(ending)] = prior
+        # An effect's sd goes by two names, and the category's prior replaces both.
+        spellings = {f"sd({key})" for key in named} | {k[3:-1] for k in named if k[:3] == "sd("}
+        return {key: prior for key, prior in general.items() if key not in spellings} | named
+
+    options = ("coefficients", "sd", "variance")
+    return replace(priors, **{name: resolved(getattr(priors, name)) for name in options})
+
+
+class UnorderedPredictor(CategoryPredictor):
+    """A multinomial logit in which every category has its own coefficients and effects.
+
+    No category is a reference, so their order is immaterial. Each block of a draw has the category
+    varying fastest. The first effect has an sd for each category, and so has any whose prior names
+    one. With two categories the data could not tell those sds apart, so by default they share one.
+    """
+
+    def __init__(
+        self,
+        design: DesignMatrix,
+        labels: pd.Index,
+        counts: Floats,
+        effects: Sequence[BoundEffect],
+        priors: Priors,
+    ) -> None:
+        self.categories, count = Categories(labels), len(labels)
+        settings, names = _settings(design, effects, 0), [*design.names, *design.terms]
+        general = _for_category(priors, labels, None, names)
+        super().__init__(**settings, priors=general)
+        self._shared = self.hyperparameters
+        means, precisions, flats, parameters = [], [], [], []
+        levels = np.log(counts + 0.5) - np.log(counts + 0.5).mean()
+        for label, level in zip(labels, levels, strict=True):
+            own = _for_category(priors, labels, label, names)
+            if priors._horseshoes and own.coefficients != general.coefficients:
+                raise InputError(
+                    f"With a Horseshoe, {priors_option('coefficients')} cannot name the category "
+                    f"{label!r}. Name the term alone, which stands for every category."
+                )
+            scale = replace(self.scale, centre=float(level))
+            one = LinearPredictor(**settings | {"scale": scale}, priors=own)
+            means.append(one.coefficient_prior[0])
+            precisions.append(one.coefficient_prior[1])
+            flats.append(one._coefficients.flat_directions)
+            parameters.append(one.hyperparameters)
+        _refuse_common_means(design, labels, priors, names)
+        self._mean = np.column_stack(means).ravel()
+        self._precision = _joint_precision(precisions, flats)
+        self._has_flat_prior = any(each.size for each in flats)
+
+        self._own_sds: dict[str, list[Parameter]] = {}
+        self.hyperparameters = {}
+        for effect in effects:
+            sd, *others = effect.parameters
+            is_named = any(each[sd] != self._shared[sd] for each in parameters)
+            if is_named or (effect is effects[0] and count > 2):
+                self._own_sds[effect.name] = [
+                    replace(each[sd], name=f"{sd}[{label}]")
+                    for label, each in zip(labels, parameters, strict=True)
+                ]
+            sds = self._own_sds.get(effect.name, [self._shared[sd]])
+            self.hyperparameters |= {each.name: each for each in sds}
+            self.hyperparameters |= {name: self._shared[name] for name in others}
+        unknowns = {
+            name: count * size
+            for name, size in self.layout.sizes.items()
+            if name not in self._shared
+        }
+        self.width = sum(unknowns.values())
+        self.layout = Layout(unknowns | dict.fromkeys(self.hyperparameters, 1))
+
+    @property
+    def has_flat_prior(self) -> bool:
+        return self._has_flat_prior
+
+    def sds_of(self, effect: str) -> list[str]:
+        return [each.name for each in self._own_sds.get(effect, [])] or super().sds_of(effect)
+
+    def _for_sampler(self, effect: BoundEffect) -> _core.Effect:
+        one = effect.for_sampler([self._shared[name] for name in effect.parameters])
+        sds = [each.for_sampler() for each in self._own_sds.get(effect.name, [])]
+        return _core.for_each_category(one, len(self.labels), sds)
+
+    def prior(self, shift: Floats | float = 0, further: Sequence[_core.Effect] = ()) -> _core.Prior:
+        from scipy import sparse
+
+        effects = [*self.effect_priors(), *further]
+        normal = self._mean + shift, sparse.csc_matrix(self._precision), effects
+        if self._horseshoe is None:
+            return _core.Prior(*normal)
+        shrunk = np.flatnonzero(self._coefficients.shrunk.repeat(len(self.labels)))
+        return _core.Prior(*normal, _core.Horseshoe(shrunk, *self._horseshoe))
+
+    def start(self) -> Floats:
+        return np.pad(self._mean, (0, self.width - len(self._mean)))
+
+    def likelihood(self, design: _core.DesignMatrix, counts: Floats) -> _core.JointLikelihood:
+        return _core.UnorderedOutcomes(design, counts)
+
+    def _by_category(self, block: Floats) -> Floats:
+        """Takes a block of draws to (..., category, unknown)."""
+        return block.reshape(*block.shape[:-1], -1, len(self.labels)).swapaxes(-1, -2)
+
+    def parameters(self, latent: Floats) -> dict[str, Floats]:
+        """The data say only how categories differ, so each coefficient is given less its mean."""
+        drawn = self._coefficients.for_user(
+            self._by_category(latent[..., self.layout[COEFFICIENTS]])
+        )
+        drawn -= drawn.mean(axis=-2, keepdims=True)
+        found = {
+            f"{name}[{label}]": drawn[..., k, j]
+            for j, name in enumerate(self._names)
+            for k, label in enumerate(self.labels)
+        }
+        for name, parameter in self.hyperparameters.items():
+            found[name] = parameter.for_user(latent[..., self.layout.position(name)])
+        return found
+
+    def effects(self, latent: Floats) -> dict[str, tuple[Floats, pd.Index]]:
+        found, count = {}, len(self.labels)
+        for effect in self._effects:
+            draws = effect.of_levels(self._by_category(self.unknowns_of(latent, effect)))
+            draws = draws.swapaxes(-1, -2).reshape(*latent.shape[:-1], -1)
+            levels = effect.levels.labels.repeat(count)
+            parts = [levels.get_level_values(k) for k in range(levels.nlevels)]
+            name = "category" if "category" not in levels.names else "category of the outcome"
+            parts.append(self.labels[np.arange(len(levels)) % count].rename(name))
+            scaled = draws if effect.spread == 1 else draws / effect.spread
+            found[effect.name] = scaled, pd.MultiIndex.from_arrays(parts)
+        return found
+
+
+def _refuse_common_means(
+    design: DesignMatrix, labels: pd.Index, priors: Priors, names: Sequence[str]
+) -> None:
+    chosen = [
+        _for_category(priors, labels, label, names)._for_coefficients(design.names, design.terms)
+        for label in labels
+    ]
+    for name, first, *others in zip(design.names, *chosen, strict=True):
+        if isinstance(first, Normal) and first.mean != 0 and all(each == first for each in others):
+            raise InputError(
+                f"{priors_option('coefficients')} gives {name!r} the mean {first.mean:g} in every "
+                "category. Only differences between categories matter, so that would do nothing.",
+                remedy=f"Use a mean of zero, or name a category, as in '{name}[{labels[0]}]'.",
+            )
+
+
+def _joint_precision(precisions: Sequence[Floats], flats: Sequence[Floats]) -> Floats:
+    """The precision of all the categories' coefficients, given each one's and its flat directions.
+
+    The data say nothing of what all categories have in common. Where every prior is flat too, that
+    part gets a standard normal prior, which changes no share.
+    """
+    from scipy.linalg import null_space
+
+    count = len(precisions)
+    joint = sum(np.kron(each, np.diag(np.arange(count) == k)) for k, each in enumerate(precisions))
+    if all(each.size for each in flats):
+        common = null_space(np.vstack([null_space(each.T).T for each in flats]))
+        joint += np.kron(common @ common.T, np.full((count, count), 1 / count))
+    return np.asarray(joint)
+
+
+class OrderedPredictor(CategoryPredictor):
+    """A cumulative logit with proportional odds: ``logit P(y <= k) = threshold k - predictor``."""
+
+    def __init__(
+        self,
+        design: DesignMatrix,
+        labels: pd.Index,
+        counts: Floats,
+        effects: Sequence[BoundEffect],
+        priors: Priors,
+    ) -> None:
+        pooled, count = _thresholds_for(counts + 0.5), len(labels)
+        settings = _settings(design, effects, -float(pooled.mean()))
+        if settings["constant"] is None:
+            raise InputError(
+                "The thresholds between ordered categories take the place of an intercept, so the "
+                "formula cannot leave it out. Remove its '0 +' or '- 1'."
+            )
+        centre = np.log(np.diff(_thresholds_for(np.ones(count))))
+        scale = np.full(count - 2, _LOG_GAP_SD)
+        if isinstance(priors.coefficients, Mapping):
+            given = dict(priors.coefficients)
+            general = given.pop(_LOG_GAP, None)
+            for k, label in enumerate(labels[1:-1]):
+                prior = given.pop(f"{_LOG_GAP}[{label}]", general)
+                if isinstance(prior, Normal):
+                    centre[k], scale[k] = prior.mean, prior.sd
+                elif prior is not None:
+                    raise InputError(
+                        f"{priors_option('coefficients')} takes only Normal(mean, sd) for "
+                        f"{_LOG_GAP!r}, not {prior!r}."
+                    )
+            priors = replace(priors, coefficients=given)
+        super().__init__(**settings, priors=priors)
+        sizes = self.layout.sizes.items()
+        unknowns = {name: size for name, size in sizes if name not in self.hyperparameters}
+        if count > 2:
+            unknowns[_GAPS] = count - 2
+        self.layout = Layout(unknowns | dict.fromkeys(self.hyperparameters, 1))
+        self._thresholds = Thresholds(slice(self.width, self.width + count - 2), centre, scale)
+        self.categories = Categories(labels, self._thresholds)
+        self._first_gaps = (np.log(np.diff(pooled)) - centre) / scale
+
+    def effect_priors(self) -> list[_core.Effect]:
+        count = len(self._first_gaps)
+        gaps = [_core.effect("independent", count, [])] if count else []
+        return [*super().effect_priors(), *gaps]
+
+    def start(self) -> Floats:
+        return np.append(super().start(), self._first_gaps)
+
+    def likelihood(self, design: _core.DesignMatrix, counts: Floats) -> _core.JointLikelihood:
+        return _core.OrderedOutcomes(
+            design, counts, self._thresholds.centre, self._thresholds.scale
+        )
+
+    def parameters(self, latent: Floats) -> dict[str, Floats]:
+        """The thresholds absorb the intercept, but not levels that stand in for one."""
+        found = super().parameters(latent)
+        thresholds = np.moveaxis(self._thresholds.of(latent), -1, 0) - found.pop("Intercept", 0)
+        names = [f"threshold[{low}|{high}]" for low, high in pairwise(self.labels)]
+        return dict(zip(names, thresholds, strict=True)) | found
+
+
+def _thresholds_for(counts: Floats) -> Floats:
+    """The thresholds that give the categories shares in proportion to the counts."""
+    return np.log(counts.cumsum()[:-1]) - np.log(counts[::-1].cumsum()[-2::-1])
+
+
+def category_predictor(
+    design: DesignMatrix,
+    labels: pd.Index,
+    counts: Floats,
+    *,
+    ordered: bool,
+    effects: Sequence[BoundEffect],
+    priors: Priors,
+) -> CategoryPredictor:
+    """`counts` has each category's respondents, on which the default priors are centred."""
+    kind = OrderedPredictor if ordered else UnorderedPredictor
+    counts = np.asarray(counts, dtype=float)
+    predictor = kind(design, labels, counts, effects, priors)
+    if predictor.has_flat_prior and (counts == 0).any():
+        raise InputError(
+            f"Nobody chose the category {listing(labels[counts == 0])}, so a flat prior would "
+            "leave no posterior.",
+            remedy=f"Use the default priors, or leave it out of {option('categories')}.",
+        )
+    return predictor
+
+
+@dataclass(frozen=True)
+class CategoryObservations(Observations):
+    """The category that each of the predictor's rows chose, independently."""
+
+    predictor: CategoryPredictor
+    chosen: Integers
+    power: Floats | None = None  # each row's log-density is multiplied by this, if it is given
+    # All rows share an error with this sd in the logit between two categories. Unordered ones may
+    # each have their own, and then contribute half its square.
+    shared_sd: float | Floats = 0
+
+    def approximate(self, control: _core.Control) -> Approximated:
+        predictor, count = self.predictor, len(self.predictor.labels)
+        rows, alike = predictor.rows.merged()
+        counts = np.bincount(alike.codes * count + self.chosen, self.power, len(rows) * count)
+        design = _core.DesignMatrix(rows.columns, rows.of_effects(), with_gram=True)
+        likelihood = predictor.likelihood(design, counts.reshape(-1, count).astype(float))
+        model = _core.JointModel(predictor.prior(), likelihood)
+        return Approximated(_core.approximate_jointly(model, predictor.start(), control))
+
+    def completed(self, latent: Floats, seed: int) -> Floats:
+        if not np.any(self.shared_sd):
+            return latent
+        columns, count = self.predictor.columns, self.predictor.categories.predictors
+        level = np.linalg.lstsq(columns, np.ones(len(columns)))[0]
+        sd = self.shared_sd / np.sqrt(min(count, 2))
+        errors = np.random.default_rng(seed).normal(0, sd, (*latent.shape[:2], 1, count))
+        shifts = (errors * level[:, None]).reshape(*latent.shape[:2], -1)
+        latent[..., self.predictor.layout[COEFFICIENTS]] += shifts
+        return latent
+
+    def log_likelihood(self, latent: Floats, rows: Integers | slice = slice(None)) -> Floats:
+        """Each of those rows' log-density in each draw, without the powers."""
+        predictor, rows = self.predictor, np.arange(len(self.chosen))[rows]
+        predictors = predictor.predictors(latent, predictor.rows.take(rows))
+        return predictor.log_shares(predictors, latent)[
+            ..., np.arange(len(rows)), self.chosen[rows]
+        ]
+
+    def simulate(self, generator: np.random.Generator, draw: Floats) -> Integers:
+        """Each row's choice in a new sample, given one draw."""
+        shares = np.exp(self.predictor.log_shares(self.predictor.predictors(draw), draw))
+        beyond = generator.random((len(shares), 1)) > shares.cumsum(axis=1)[:, :-1]
+        chosen: Integers = beyond.sum(axis=1)
+        return chosen
