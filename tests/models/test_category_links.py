@@ -1,7 +1,7 @@
 """The multinomial and cumulative logits, below the models that read users' tables."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -137,10 +137,10 @@ def test_the_posterior_is_that_of_weighted_draws_from_the_prior(ordered):
     else:
         coefficients["x[green]"], sds["area[blue]"] = sa.Normal(0.4, 0.3), sa.HalfNormal(1)
     predictor = predictor_for(CHOSEN, 3, ordered, sa.Priors(coefficients=coefficients, sd=sds))
-    power = np.linspace(0.3, 1.1, len(CHOSEN))
+    power = np.linspace(0.2, 0.9, len(CHOSEN))
     shares, parameters = posterior(predictor, CHOSEN, power)
 
-    rng, size, width = np.random.default_rng(4), 150_000, 1 if ordered else 3
+    rng, size, width = np.random.default_rng(4), 200_000, 1 if ordered else 3
     level = rng.normal(0, 0.6, (size, 1, width))
     slope = rng.normal([0, 0.4, 0][:width], [0.5, 0.3, 0.5][:width], (size, 1, width))
     area_sd = np.abs(rng.normal(0, [0.5, 0.5, 1][:width], (size, 1, width)))
@@ -227,7 +227,7 @@ def test_shares_are_averaged_over_an_effect(ordered, sd):
     draws = arbitrary_draws(predictor, 1).part(0, 1)
     draws.latent[..., :2] *= 4  # some shares are then small
     draws.latent[..., -1] = sd
-    means = predictor.means_of(predictor.rows, averaged="cell")
+    means = replace(predictor.means, averaged_sds=(len(predictor.layout) - 1,))
     found = means.sums(sparse.eye_array(6), draws, 1, _core.Control()).reshape(6, 3)
     grid = np.arange(-7, 7.1, 1 / 3)
     nodes = np.array(list(itertools.product(grid, repeat=1 if ordered else 3)))
@@ -273,3 +273,12 @@ def test_simulated_choices_have_the_draws_shares(ordered):
     again = spec.CategoryObservations(predictor, chosen).simulate(np.random.default_rng(8), draw)
     expected = plain_shares(predictor, draw).sum(axis=0)
     assert np.abs((np.bincount(again) - expected) / np.sqrt(expected)).max() < 4
+
+
+def test_leaving_out_an_independent_effect_gives_each_category_its_own_variance():
+    predictor = predictor_for(CHOSEN, 3, False)
+    draw, area = arbitrary_draws(predictor).latent[0, 0], predictor.rows.effects[0]
+    np.testing.assert_allclose(
+        predictor.leave_out(draw, area), np.tile(draw[-4:-1] ** 2, (AREAS, 1))
+    )
+    np.testing.assert_allclose(predictor.unknowns_of(draw, area), 0, atol=1e-12)

@@ -66,13 +66,12 @@ class CategoryPredictor(LinearPredictor, ABC):
 
     @property
     def means(self) -> Means:
-        return self.means_of(self.rows)
+        return replace(self.means_of(self.rows), averaged_sds=())
 
-    def means_of(self, rows: Rows, *, fresh_levels: int = 0, averaged: str | None = None) -> Means:
-        """The shares of any rows. The `fresh_levels` are the last of the last effect."""
-        means = Means(rows, self.link, 1, np.zeros(len(rows)), categories=self.categories)
-        if averaged is not None:
-            means = replace(means, averaged_sd=self.layout.position(f"sd({averaged})"))
+    def means_of(self, rows: Rows, *, fresh_levels: int = 0) -> Means:
+        """The shares of a population's rows. Its `fresh_levels` end the last effect."""
+        means = Means(rows, self.link, 1, np.zeros(len(rows)), self.averaged_sds)
+        means = replace(means, categories=self.categories)
         if not rows.effects:
             return means
         sds = self.sds_of(rows.effects[-1].name)
@@ -147,8 +146,8 @@ class UnorderedPredictor(CategoryPredictor):
                     f"With a Horseshoe, {priors_option('coefficients')} cannot name the category "
                     f"{label!r}. Name the term alone, which stands for every category."
                 )
-            scale = replace(self.scale, centre=float(level))
-            one = LinearPredictor(**settings | {"scale": scale}, priors=own)
+            settings["scale"] = replace(self.scale, centre=float(level))
+            one = LinearPredictor(**settings, priors=own)
             means.append(one.coefficient_prior[0])
             precisions.append(one.coefficient_prior[1])
             flats.append(one._coefficients.flat_directions)
@@ -163,7 +162,13 @@ class UnorderedPredictor(CategoryPredictor):
         for effect in effects:
             sd, *others = effect.parameters
             is_named = any(each[sd] != self._shared[sd] for each in parameters)
-            if is_named or (effect is effects[0] and count > 2):
+            is_averaged = effect.sample_only == "average"
+            if is_named and is_averaged:
+                raise InputError(
+                    f"Predictions average over the effect on {effect.name!r}, so all categories "
+                    f"share its sd. Let its prior name {effect.name!r} alone."
+                )
+            if is_named or (effect is effects[0] and count > 2 and not is_averaged):
                 self._own_sds[effect.name] = [
                     replace(each[sd], name=f"{sd}[{label}]")
                     for label, each in zip(labels, parameters, strict=True)
@@ -186,10 +191,26 @@ class UnorderedPredictor(CategoryPredictor):
     def sds_of(self, effect: str) -> list[str]:
         return [each.name for each in self._own_sds.get(effect, [])] or super().sds_of(effect)
 
+    def sd_of(self, latent: Floats, owner: str) -> Floats:
+        """The draws of that effect's sd, with a last axis for the categories."""
+        sds = latent[..., [self.layout.position(name) for name in self.sds_of(owner)]]
+        return np.broadcast_to(sds, (*latent.shape[:-1], len(self.labels)))
+
+    def leave_out(self, draw: Floats, effect: BoundEffect) -> Floats:
+        """Leaves out each category's levels. The variances are by (level, category)."""
+        others = [draw[self.layout.position(name)] for name in list(effect.parameters)[1:]]
+        values = np.array([[sd, *others] for sd in self.sd_of(draw, effect.name)]).T
+        unknowns = self.unknowns_of(draw, effect).reshape(-1, len(self.labels))
+        count = len(effect.levels)
+        unknowns[:count], variances = self._of_one(effect).conditionals(unknowns, values, count)
+        return variances
+
+    def _of_one(self, effect: BoundEffect) -> _core.Effect:
+        return effect.for_sampler([self._shared[name] for name in effect.parameters])
+
     def _for_sampler(self, effect: BoundEffect) -> _core.Effect:
-        one = effect.for_sampler([self._shared[name] for name in effect.parameters])
         sds = [each.for_sampler() for each in self._own_sds.get(effect.name, [])]
-        return _core.for_each_category(one, len(self.labels), sds)
+        return _core.for_each_category(self._of_one(effect), len(self.labels), sds)
 
     def prior(self, shift: Floats | float = 0, further: Sequence[_core.Effect] = ()) -> _core.Prior:
         from scipy import sparse
@@ -227,7 +248,8 @@ class UnorderedPredictor(CategoryPredictor):
         return found
 
     def effects(self, latent: Floats) -> dict[str, tuple[Floats, pd.Index]]:
-        found, count = {}, len(self.labels)
+        found: dict[str, tuple[Floats, pd.Index]] = {}
+        count = len(self.labels)
         for effect in self._effects:
             draws = effect.of_levels(self._by_category(self.unknowns_of(latent, effect)))
             draws = draws.swapaxes(-1, -2).reshape(*latent.shape[:-1], -1)
@@ -338,7 +360,8 @@ class OrderedPredictor(CategoryPredictor):
 
 def _thresholds_for(counts: Floats) -> Floats:
     """The thresholds that give the categories shares in proportion to the counts."""
-    return np.log(counts.cumsum()[:-1]) - np.log(counts[::-1].cumsum()[-2::-1])
+    logits: Floats = np.log(counts.cumsum()[:-1]) - np.log(counts[::-1].cumsum()[-2::-1])
+    return logits
 
 
 def category_predictor(
@@ -370,8 +393,8 @@ class CategoryObservations(Observations):
     predictor: CategoryPredictor
     chosen: Integers
     power: Floats | None = None  # each row's log-density is multiplied by this, if it is given
-    # All rows share an error with this sd in the logit between two categories. Unordered ones may
-    # each have their own, and then contribute half its square.
+    # All rows share an error with this sd in their predictor. Unordered categories have independent
+    # errors, and may each have their own sd.
     shared_sd: float | Floats = 0
 
     def approximate(self, control: _core.Control) -> Approximated:
@@ -388,8 +411,9 @@ class CategoryObservations(Observations):
             return latent
         columns, count = self.predictor.columns, self.predictor.categories.predictors
         level = np.linalg.lstsq(columns, np.ones(len(columns)))[0]
-        sd = self.shared_sd / np.sqrt(min(count, 2))
-        errors = np.random.default_rng(seed).normal(0, sd, (*latent.shape[:2], 1, count))
+        errors = np.random.default_rng(seed).normal(
+            0, self.shared_sd, (*latent.shape[:2], 1, count)
+        )
         shifts = (errors * level[:, None]).reshape(*latent.shape[:2], -1)
         latent[..., self.predictor.layout[COEFFICIENTS]] += shifts
         return latent
