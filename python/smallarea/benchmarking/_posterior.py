@@ -47,13 +47,15 @@ class Posterior:
     size: str | None
     limits: Floats  # two rows: the range that the model's link allows
     panel: Panel = field(default_factory=Panel)
+    size_draws: Floats | None = None  # if the sizes are uncertain
 
     @cached_property
     def variance(self) -> Floats:
         return variance_of(self.draws)
 
     def aggregation(self, by: By | Grouping, weights: str | None) -> Aggregation:
-        return self.panel.aggregation(self.areas, self.kind, self.size, by, weights)
+        aggregation = self.panel.aggregation(self.areas, self.kind, self.size, by, weights)
+        return aggregation.with_size_draws(self.size, self.size_draws)
 
     def targets(self, given: Any, groups: Grouping) -> Floats:
         """Read a target for each group. One figure never serves several periods or outcomes."""

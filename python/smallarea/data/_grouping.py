@@ -22,6 +22,7 @@ from ..common import (
     option,
     warn,
 )
+from ._draws import map_draws
 from ._table import column, is_blank, listing, name_rows, refuse_rows, unknown_name, weights_in
 
 By = str | Sequence[str] | None
@@ -173,6 +174,7 @@ class Aggregation:
     weights: Floats  # each area's size, or 1 for totals
     divisors: Floats  # each group's sum of weights, or 1 for totals
     size: str | None  # the column that adds up over each group
+    size_draws: Floats | None = None  # the weights in each draw, if they are uncertain
 
     @classmethod
     def of(
@@ -215,6 +217,21 @@ class Aggregation:
     @cached_property
     def matrix(self) -> Sparse:
         return self.groups.matrix(self.coefficients)
+
+    def with_size_draws(self, size: str | None, draws: Floats | None) -> Aggregation:
+        """Takes these draws of the column `size` as its weights, if that column weights it."""
+        return replace(self, size_draws=draws) if size == self.size else self
+
+    @cached_property
+    def group_size_draws(self) -> Floats | None:
+        return None if self.size_draws is None else map_draws(self.groups.matrix(), self.size_draws)
+
+    def of_draws(self, draws: Floats) -> Floats:
+        """The groups' draws. A single one stands for the estimates, and takes the mean weights."""
+        if self.size_draws is None or draws.shape != self.size_draws.shape:
+            return map_draws(self.matrix, draws)
+        sums = map_draws(self.groups.matrix(), draws * self.size_draws)
+        return np.asarray(sums / self.group_size_draws)
 
 
 def mapped_range(matrix: Sparse, limits: Floats) -> Floats:

@@ -18,7 +18,7 @@ from ..fits import FITS, Eblup, Estimates
 from ..io import CensusFile
 from ..results import FitData, Recipe, Targets
 from ..spec import Specification
-from ..storage import Stored, blaming, decode, decode_estimates, decode_fit, read_file
+from ..storage import SavedResult, Stored, blaming, decode, decode_estimates, decode_fit, read_file
 from .areas._model import AreaModel
 from .blocks._model import BlockModel
 from .cells._model import CellModel
@@ -121,6 +121,12 @@ class _InFile:
         ):
             census = self.census or _found(census, self.stored.path.parent)
             recipe = replace(recipe, arguments={**recipe.arguments, "population": census})
+        if recipe is not None and isinstance(
+            earlier := recipe.arguments.get("population"), SavedResult
+        ):
+            with blaming(self.stored.path):
+                opened = _opened(replace(self.stored, content=earlier.content), self.trusted)
+            recipe = replace(recipe, arguments={**recipe.arguments, "population": opened})
         if recipe is None or self.stored.format > 1:
             return recipe
         return replace(recipe, arguments={**recipe.arguments, **self._former_defaults(recipe)})
@@ -170,6 +176,13 @@ class _InFile:
         return again
 
 
+def _opened(stored: Stored, trusted: bool, census: CensusFile | None = None) -> Any:
+    if stored.content["kind"] == "estimates":
+        return Estimates._copy_of(decode_estimates(stored.content["estimates"], stored))
+    fit = decode_fit(stored, _InFile(stored, trusted, census))
+    return FITS[fit.kind](fit) if fit.provenance.eblup is None else Eblup(fit)
+
+
 def load(
     path: str | os.PathLike[str],
     *,
@@ -197,7 +210,4 @@ def load(
                 f"{str(stored.path)!r} holds one fit's summaries from a run, and no draws. Open "
                 "the run's directory with Fits(directory)."
             )
-        if stored.content["kind"] == "estimates":
-            return Estimates._copy_of(decode_estimates(stored.content["estimates"], stored))
-        fit = decode_fit(stored, _InFile(stored, trusted, moved))
-        return FITS[fit.kind](fit) if fit.provenance.eblup is None else Eblup(fit)
+        return _opened(stored, trusted, moved)

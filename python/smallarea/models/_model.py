@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..common import InputError, recording
 from ..data import COPIES_ON_WRITE
-from ..fits import FITS, Eblup, Fit
+from ..fits import FITS, Eblup, Estimates, Fit
 from ..inference import Settings, fit
 from ..results import EblupResults, FitData, Provenance, Recipe, Targets
 from ..spec import JointPredictor, LinearPredictor, Specification
@@ -33,6 +33,10 @@ def snapshot(value: Any) -> Any:
     """A copy that the user's later edits do not reach."""
     if isinstance(value, pd.DataFrame | pd.Series):
         return value.copy(deep=not COPIES_ON_WRITE)
+    if isinstance(value, Estimates):
+        copy = Estimates._copy_of(value)
+        copy._areas = snapshot(value.areas)
+        return copy
     if isinstance(value, Mapping):
         return {key: snapshot(each) for key, each in value.items()}
     if type(value) in (list, tuple):

@@ -275,6 +275,7 @@ def _adjusted(
         shares=before._shares,
         panel=before._panel,
         indicator=before._indicator,
+        size_draws=before._size_draws,
         provenance=before._provenance.after([*raised, *further], in_words),
     )
 

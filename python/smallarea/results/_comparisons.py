@@ -187,6 +187,14 @@ def _adds_up(sides: Matched) -> bool:
     return bool(np.allclose(ours, theirs, rtol=1e-9, atol=0))
 
 
+def _size_draws(sides: Matched) -> Floats | None:
+    """The first side's uncertain sizes, in the order of the draws that are compared."""
+    side, sizes = sides.first, sides.first.estimates._size_draws
+    if sizes is None:
+        return None
+    return (sizes if side.order is None else as_rows(sizes)[None, side.order])[..., side.rows]
+
+
 def compared(
     estimates: _Estimates, sides: Matched, table: pd.DataFrame, in_words: str, *, is_ratio: bool
 ) -> _Estimates:
@@ -232,6 +240,7 @@ def compared(
         panel=replace(first._panel, change=change, not_additive=not_additive),
         provenance=replace(sides.provenance, options=options),
         indicator=first._indicator,
+        size_draws=_size_draws(sides),
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from .. import _core
 from ..benchmarking import Posterior, moved_interval
 from ..common import Floats, InputError, Sparse, available_cores, one_of, probability
 from ..data import (
+    Aggregation,
     By,
     Grouping,
     Panel,
@@ -67,6 +68,7 @@ class EstimatesData(Displayed):
 
     _indicator: IndicatorFacts | None = None  # Estimates pickled by an earlier release lack it.
     _normal: NormalErrors | None = None  # An EBLUP has these, and makes draws from them if it must.
+    _size_draws: Floats | None = None  # Means have these if their sizes were estimated too.
 
     def __init__(
         self,
@@ -134,6 +136,7 @@ class EstimatesData(Displayed):
         panel: Panel | None = None,
         provenance: Provenance | None = None,
         indicator: IndicatorFacts | None = None,
+        size_draws: Floats | None = None,
     ) -> None:
         """Derived estimates pass on a whole `panel`, in place of `time` and `outcome`."""
         self._panel = Panel(time, outcome) if panel is None else panel.within(areas.index)
@@ -155,6 +158,7 @@ class EstimatesData(Displayed):
         # A benchmark keeps the earlier draws, and may move the estimates from the draws' mean.
         # The draws are shifted to match only when they are asked for.
         self._original, self._moved_to = original, moved_to
+        self._size_draws = size_draws
 
     @classmethod
     def _trusted(cls, draws: Floats | NormalErrors, areas: pd.DataFrame, **known: Any) -> Self:
@@ -296,12 +300,17 @@ class EstimatesData(Displayed):
         size: str | None,
         panel: Panel,
         keep_shares: bool = True,
+        aggregation: Aggregation | None = None,
     ) -> Self:
-        """``matrix @ self``, with a row of the `table` for each row of the matrix."""
+        """``matrix @ self``, with a row of the `table` for each row of the matrix.
+
+        If that is the matrix of an `aggregation`, each draw may have weights of its own.
+        """
+        mapped = partial(map_draws, matrix) if aggregation is None else aggregation.of_draws
         normal, original = self._normal and self._normal.mapped(matrix), self._original
-        draws = normal or map_draws(matrix, self._posterior)
+        draws = normal or mapped(self._posterior)
         if original is not None and original is not self._posterior:
-            original = map_draws(matrix, original)
+            original = mapped(original)
         elif original is not None:
             original = draws.draws if isinstance(draws, NormalErrors) else draws
         return self._trusted(
@@ -317,9 +326,16 @@ class EstimatesData(Displayed):
             panel=panel,
             provenance=self._provenance,
             indicator=self._indicator,
+            size_draws=None if aggregation is None else aggregation.group_size_draws,
         )
 
-    def _mapped(self, matrix: Sparse, groups: Grouping, size: str | None) -> Self:
+    def _mapped(
+        self,
+        matrix: Sparse,
+        groups: Grouping,
+        size: str | None,
+        aggregation: Aggregation | None = None,
+    ) -> Self:
         table = groups.common_columns(self.areas)
         for name in filter(None, {self._size: None, size: None}):
             if self.outcome is None or self.outcome in groups.labels.names:
@@ -328,7 +344,7 @@ class EstimatesData(Displayed):
                 table[name] = sizes
             else:
                 size = None
-        return self._linear(matrix, table, size, self._panel)
+        return self._linear(matrix, table, size, self._panel, aggregation=aggregation)
 
     def aggregate(self, by: By = None, weights: str | None = None, *, pool: By = None) -> Self:
         """Sum totals, or average means, draw by draw, within each period and outcome.
@@ -340,6 +356,7 @@ class EstimatesData(Displayed):
             The levels `time` and `outcome` are appended to them.
         weights : str, optional
             The column that weights means; by default `size`. The result's `size` is its sum.
+            A `size` that came from an earlier fit has its own value in each draw.
         pool : str or list of str, optional
             Those of the two levels to add across after all. Only totals add across outcomes.
 
@@ -351,7 +368,8 @@ class EstimatesData(Displayed):
         """
         panel = self._panel.pooling(pool, by, self.areas, self._kind)
         aggregation = panel.aggregation(self.areas, self._kind, self._size, by, weights)
-        return self._mapped(aggregation.matrix, aggregation.groups, aggregation.size)
+        aggregation = aggregation.with_size_draws(self._size, self._size_draws)
+        return self._mapped(aggregation.matrix, aggregation.groups, aggregation.size, aggregation)
 
     def select(self, /, **labels: Any) -> Self:
         """The rows with these labels in the index, as in ``select(year=2020)``, in their order.
@@ -368,6 +386,8 @@ class EstimatesData(Displayed):
         selected = self._linear(
             matrix, self.areas.iloc[rows].set_axis(ids).copy(), self._size, self._panel
         )
+        if self._size_draws is not None:
+            selected._size_draws = self._size_draws[..., rows]
         dropped = {
             f"selected {name}": self._ids.get_level_values(name).astype(str)[rows[0]]
             for name in labels
@@ -423,7 +443,14 @@ class EstimatesData(Displayed):
         panel = self._panel.pooling(pool, by, self.areas, self._kind)
         table = self._panel.unshadowed(self.areas)
         return Posterior(
-            self._posterior, self._estimate, table, self._kind, self._size, self._limits, panel
+            self._posterior,
+            self._estimate,
+            table,
+            self._kind,
+            self._size,
+            self._limits,
+            panel,
+            self._size_draws,
         )
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:

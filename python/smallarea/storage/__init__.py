@@ -1,6 +1,6 @@
 """Saving and loading fits. The format is described in docs/saving.md."""
 
-from ._arguments import data_fingerprint, decode, fingerprint
+from ._arguments import SavedResult, data_fingerprint, decode, fingerprint
 from ._netcdf import Stored, blaming, read_file
 from ._results import (
     decode_estimates,

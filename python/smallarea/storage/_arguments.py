@@ -19,7 +19,7 @@ from ..benchmarking import Constraints, Margins, TopDown, TwoStage
 from ..common import InputError, Sparse
 from ..data import as_frame
 from ..io import CensusFile
-from ..results import Recipe
+from ..results import EstimatesData, FitData, Recipe
 from ..spec import (
     EFFECTS,
     PC,
@@ -64,6 +64,26 @@ _DESIGN_METHODS: dict[str, Any] = {
 }
 
 
+@dataclasses.dataclass(frozen=True)
+class SavedResult:
+    """A fit or estimates that were a model's argument, laid out as in a file of their own."""
+
+    content: Tree
+
+
+def _fit_in(value: Any) -> FitData | None:
+    """The data of a user's fit, with the draws that an old file may have had to make again."""
+    return value._specified if hasattr(type(value), "_specified") else None
+
+
+def _encode_result(value: Any, sink: ArraySink) -> Tree:
+    from ._results import encode_estimates, encode_fit  # They encode their own parts from here.
+
+    if (fit := _fit_in(value)) is not None:
+        return encode_fit(fit, sink, True, None)
+    return {"kind": "estimates", "estimates": encode_estimates(value, sink)}
+
+
 def encode_sparse(matrix: Sparse, sink: ArraySink) -> Tree:
     rows = matrix.tocsr()
     parts = rows.data, rows.indices.astype(np.int64), rows.indptr.astype(np.int64)
@@ -104,6 +124,8 @@ def encode(value: Any, sink: ArraySink) -> Tree:
         for name, arguments in value._steps.items() if isinstance(value, Design) else ():
             made = {"changed": [made, name, _by_name(arguments, sink)]}
         return made
+    if isinstance(value, EstimatesData) or _fit_in(value) is not None:
+        return {"result": _encode_result(value, sink)}
     if isinstance(value, pd.DataFrame):
         return {"table": encode_table(value, sink)}
     if isinstance(value, pd.Series):
@@ -151,6 +173,7 @@ def decode(tree: Tree, source: ArraySource) -> Any:
         "mapping": lambda: {decode_scalar(key): decode(each, source) for key, each in content},
         "tuple": lambda: tuple(decode(each, source) for each in content),
         "list": lambda: [decode(each, source) for each in content],
+        "result": lambda: SavedResult(content),
         "scalar": lambda: decode_scalar(content),
     }
     return decoders[kind]()
@@ -176,6 +199,10 @@ def _tables(value: Any) -> Iterator[Any]:
             yield value._steps["calibrate"]["totals"]
     elif isinstance(value, CensusFile):  # the same data in another folder are the same data
         yield [value.digest, value.options]
+    elif isinstance(value, EstimatesData):
+        yield [value.areas, value.draws]
+    elif (fit := _fit_in(value)) is not None:
+        yield [fit.source.fingerprint, fit.digest]
     elif isinstance(value, DesignSamples):
         yield from _tables(value.table)
     elif isinstance(value, Effect) and "graph" in value._arguments:

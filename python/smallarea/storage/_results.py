@@ -146,7 +146,7 @@ def _decode_direct(tree: Tree, source: ArraySource) -> DirectEstimates:
     )
 
 
-def _encode_estimates(estimates: EstimatesData, sink: ArraySink) -> Tree:
+def encode_estimates(estimates: EstimatesData, sink: ArraySink) -> Tree:
     """An EBLUP's draws are left out, since its errors make them again."""
     normal = estimates._normal
     errors = normal and {each.name: getattr(normal, each.name) for each in fields(normal)}
@@ -160,6 +160,8 @@ def _encode_estimates(estimates: EstimatesData, sink: ArraySink) -> Tree:
         "moved_to": estimates._moved_to,
         "shares": estimates._shares,
     }
+    if estimates._size_draws is not None:
+        parts["size_draws"] = estimates._size_draws
     return {
         "parts": encode(parts, sink),
         "panel": encode(asdict(estimates._panel), sink),
@@ -182,6 +184,8 @@ def decode_estimates(tree: Tree, source: ArraySource) -> EstimatesData:
             parts["original"] = normal.draws
     elif draws.dtype != np.float64 or draws.shape[2:] != (len(parts["areas"]),) or not draws.size:
         raise ValueError("the draws do not match their areas")
+    elif parts.get("size_draws", draws).shape != draws.shape:
+        raise ValueError("the sizes do not match the draws")
     return EstimatesData._trusted(
         **parts,
         panel=Panel(**decode(tree["panel"], source)),
@@ -238,10 +242,10 @@ def _decode_sketches(tree: Tree, source: ArraySource) -> BlockSketches:
 def _encode_blocks(blocks: BlockSource, table: pd.DataFrame, sink: ArraySink) -> Tree:
     return {
         "levels": [
-            [name, _encode_estimates(each, sink), _encode_estimates(blocks.plain(name), sink)]
+            [name, encode_estimates(each, sink), encode_estimates(blocks.plain(name), sink)]
             for name, each in blocks.levels.items()
         ],
-        "domains": [[by, _encode_estimates(each, sink)] for by, each in blocks.domains.items()],
+        "domains": [[by, encode_estimates(each, sink)] for by, each in blocks.domains.items()],
         "table": encode(table, sink),
         "quasi_likelihood": encode(
             {name: blocks.quasi_likelihood(name) for name in [*blocks.levels, None]}, sink
@@ -306,20 +310,19 @@ def _decode_draws(tree: Tree, source: ArraySource) -> Draws | None:
     )
 
 
-def save_fit(fit: FitData, path: Destination, data: bool, blocks: pd.DataFrame | None) -> None:
-    """`blocks` is a block model's table, with any columns that the user added."""
-    sink, recipe = ArraySink(), fit.source.recipe() if data else None
+def encode_fit(fit: FitData, sink: ArraySink, data: bool, blocks: pd.DataFrame | None) -> Tree:
+    recipe = fit.source.recipe() if data else None
     content: Tree = {"kind": fit.kind}
     if fit.results.blocks is None or blocks is None:
-        content["estimates"] = _encode_estimates(fit.estimates, sink)
+        content["estimates"] = encode_estimates(fit.estimates, sink)
     else:
         content["blocks"] = _encode_blocks(fit.results.blocks, blocks, sink)
     content |= {
         "details": encode(fit.results.details, sink),
         "provenance": _encode_provenance(fit.provenance),
         "fingerprint": fit.source.fingerprint,
-        "parameters": _encode_estimates(fit.parameters, sink),
-        "effects": [[name, _encode_estimates(each, sink)] for name, each in fit.effects.items()],
+        "parameters": encode_estimates(fit.parameters, sink),
+        "effects": [[name, encode_estimates(each, sink)] for name, each in fit.effects.items()],
         "sampler": encode(fit.sampler, sink),
         "checks": encode({k: v for k, v in vars(fit.checks).items() if k != "samples"}, sink),
         "samples": [_encode_facts(each) for each in fit.checks.samples],
@@ -327,7 +330,13 @@ def save_fit(fit: FitData, path: Destination, data: bool, blocks: pd.DataFrame |
         # The unknowns say nothing without the model that the recipe makes.
         "draws": recipe and _encode_draws(fit.draws, sink),
     }
-    _write(path, content, sink, fit.reported, fit.provenance)
+    return content
+
+
+def save_fit(fit: FitData, path: Destination, data: bool, blocks: pd.DataFrame | None) -> None:
+    """`blocks` is a block model's table, with any columns that the user added."""
+    sink = ArraySink()
+    _write(path, encode_fit(fit, sink, data, blocks), sink, fit.reported, fit.provenance)
 
 
 def _from_format_1(tree: Tree) -> Tree:
@@ -369,7 +378,7 @@ def decode_fit(stored: Stored, source: Source) -> FitData:
 
 def save_estimates(estimates: EstimatesData, path: Destination) -> None:
     sink = ArraySink()
-    content = {"kind": "estimates", "estimates": _encode_estimates(estimates, sink)}
+    content = {"kind": "estimates", "estimates": encode_estimates(estimates, sink)}
     _write(path, content, sink, {"estimate": estimates}, estimates._provenance)
 
 
