@@ -3,6 +3,7 @@
 from ._atomic import PARTIAL, Destination, as_path, replacing, write_whole, writing
 from ._errors import (
     DECISIVE_VALUES,
+    FAILED_POPULATION,
     ConvergenceWarning,
     DataWarning,
     FileError,

@@ -13,6 +13,8 @@ from ._messages import Message, marked
 
 # This is the code of a warning that a few stray values decide the estimates. The verdict fails it.
 DECISIVE_VALUES = "decisive values"
+# It also fails a warning that the fit which gives a population failed a check.
+FAILED_POPULATION = "failed population"
 
 # It begins each warning, to say which part of a larger task is meant.
 warning_prefix = ContextVar("warning_prefix", default="")

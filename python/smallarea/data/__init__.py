@@ -6,6 +6,7 @@ Rows are matched by id, and bad input gets an error that names them. `datasets` 
 from ._draws import (
     as_rows,
     chunks,
+    draw_ranges,
     map_draws,
     posterior_variable,
     quotient,

@@ -17,6 +17,7 @@ from ..common import Floats, InputError, Sparse
 from ._table import match, refuse_rows, unknown_name
 
 _CHUNK_VALUES = 2**19
+_PREDICTED_VALUES = 2**22
 _WIDE = 2000  # beyond this many areas, a call per draw costs less than transposing them
 
 
@@ -40,6 +41,12 @@ def chunks(rows: Floats) -> Iterator[slice]:
     """Slices of the rows, short enough that temporary copies of them cost little memory."""
     step = max(_CHUNK_VALUES // max(rows.shape[1], 1), 1)
     return (slice(first, first + step) for first in range(0, len(rows), step))
+
+
+def draw_ranges(count: int, width: int) -> list[tuple[int, int]]:
+    """Splits `count` draws of `width` values into ranges that are worth a prediction each."""
+    step = max(_PREDICTED_VALUES // width, 1)
+    return [(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def map_draws(matrix: Sparse, draws: Floats) -> Floats:

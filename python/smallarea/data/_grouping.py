@@ -230,8 +230,8 @@ class Aggregation:
         """The groups' draws. A single one stands for the estimates, and takes the mean weights."""
         if self.size_draws is None or draws.shape != self.size_draws.shape:
             return map_draws(self.matrix, draws)
-        sums = map_draws(self.groups.matrix(), draws * self.size_draws)
-        return np.asarray(sums / self.group_size_draws)
+        assert self.group_size_draws is not None
+        return map_draws(self.groups.matrix(), draws * self.size_draws) / self.group_size_draws
 
 
 def mapped_range(matrix: Sparse, limits: Floats) -> Floats:

@@ -51,6 +51,8 @@ def _in_words(value: Any) -> str:
         return ", ".join(map(_in_words, value))
     if isinstance(value, dict):
         return "; ".join(f"{key}: {_in_words(each)}" for key, each in value.items())
+    if isinstance(value, Fit | Estimates):
+        return "earlier estimates"
     shape = getattr(value, "shape", ())
     return f"a table of {shape[0]:,} rows" if shape else str(value)
 

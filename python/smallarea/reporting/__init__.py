@@ -2,7 +2,7 @@
 
 Plots and the HTML report need heavy libraries, so they are kept apart in `reporting.figures`."""
 
-from ._checks import judge
+from ._checks import doubts_about_model, judge
 from ._context import CV_LIMITS, CvLimits, Exportable, ReportContext
 from ._export import csv_bytes, export, export_indicators, indexed_csv
 from ._sets import IndicatorSet, grouping_of, one_below_another, require_estimates

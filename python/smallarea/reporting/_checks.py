@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..common import (
     DECISIVE_VALUES,
+    FAILED_POPULATION,
     ConvergenceWarning,
     Floats,
     Integers,
@@ -255,25 +256,35 @@ def _absent_fit(context: ReportContext) -> Finding | None:
     return Finding("The model", "not checked", text, "Caution if the model cannot be checked.")
 
 
+def _population(context: ReportContext) -> Finding | None:
+    text = context.estimates._provenance.options.get("estimated population")
+    rule = "What stands against the fit that gives the population is among the warnings."
+    return None if text is None else Finding("Population", "note", text, rule)
+
+
+def _is_grave(warning: Warning) -> bool:
+    is_marked = getattr(warning, "code", "") in (DECISIVE_VALUES, FAILED_POPULATION)
+    return is_marked or isinstance(warning, ConvergenceWarning)
+
+
+def _unweighed(context: ReportContext) -> list[Warning]:
+    """The warnings that no check of the sample has taken into account."""
+    weighed = (NONRESPONSE, FOLLOWING_ERRORS) if context.samples else ()
+    raised = context.estimates._provenance.warnings
+    return [each for each in raised if getattr(each, "code", "") not in weighed]
+
+
 def _warnings(context: ReportContext) -> Finding | None:
-    provenance = context.estimates._provenance
-    raised = provenance.warnings
+    provenance, raised = context.estimates._provenance, _unweighed(context)
     rule = "Caution after a warning about the data; fails after one about draws or stray values."
     if context.is_eblup:
         rule = "Caution after a warning about the data or the fit; fails after one of stray values."
-    if context.samples:
-        weighed = (NONRESPONSE, FOLLOWING_ERRORS)
-        raised = tuple(each for each in raised if getattr(each, "code", "") not in weighed)
     if provenance.warnings and not raised:
         return Finding("Warnings", "passed", "The checks of the sample weigh every warning.", rule)
     if not raised:
         text = "Building, fitting and any benchmarking gave no warning."
         return None if provenance.model is None else Finding("Warnings", "passed", text, rule)
-    grave = [
-        each
-        for each in raised
-        if isinstance(each, ConvergenceWarning) or getattr(each, "code", "") == DECISIVE_VALUES
-    ]
+    grave = [each for each in raised if _is_grave(each)]
     ordered = [*grave, *(each for each in raised if each not in grave)]
     lead = f"The run gave {counted(len(raised), 'warning')}"
     if len(raised) > QUOTED_WARNINGS:
@@ -290,9 +301,24 @@ def findings_of(context: ReportContext) -> list[Finding]:
     found = [
         *(check(context) for check in model_checks),
         *sample_findings(context),
+        _population(context),
         *(check(context) for check in other_checks),
     ]
     return [finding for finding in found if finding is not None]
+
+
+def doubts_about_model(context: ReportContext) -> list[tuple[str, bool]]:
+    """What stands against building on these estimates, and whether each point is a failure.
+
+    Their imprecision does not, since their draws carry it.
+    """
+    left_out = ("Warnings", "Precision", "Gain over the survey", "Unsampled areas")
+    doubts = [
+        (f"{each.check}: {marked(each.text)}", each.result == "failed")
+        for each in findings_of(context)
+        if each.result in ("failed", "caution") and each.check not in left_out
+    ]
+    return [*doubts, *((marked(message_of(each)), _is_grave(each)) for each in _unweighed(context))]
 
 
 def judge(context: ReportContext) -> Verdict:

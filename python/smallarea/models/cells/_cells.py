@@ -40,6 +40,7 @@ from ...data import (
 )
 from ...spec import IID, BoundEffect, Effect, named_apart
 from .._microdata import require_other_names, sample_only_advice
+from .._sizes import UncertainSizes, read_population
 from .._weighting import Placed
 from ._mixtures import Covariate, Mixture
 from ._periods import in_each_period
@@ -103,6 +104,7 @@ class Cells:
     cells: Matched  # a cell is one type in one area
     mass: Floats  # each respondent's weight in a mean
     time: str | None = None
+    uncertain: UncertainSizes | None = None  # if `sizes` are the means of an earlier fit's draws
 
     @classmethod
     def read(
@@ -114,8 +116,10 @@ class Cells:
         names: list[str],
         size: str,
         time: str | None = None,
+        among: Any = None,
     ) -> tuple[Cells, Integers]:
         """Reads the cells, and returns them with the order into which they put the respondents."""
+        data, uncertain = read_population(data, size, among)
         with reading("population"):
             whole = rows_by_id(data, None, "population")
         whole = in_each_period(whole, sample, time)
@@ -165,6 +169,8 @@ class Cells:
             each.take(order, rows) for each in (places, areas, Matched.crossed(parts), cells)
         )
         found = cls(whole, rows, size, sizes[rows], places, areas, types, cells, mass[order], time)
+        if uncertain is not None:  # Its table is indexed by position, which each period repeats.
+            found = replace(found, uncertain=uncertain.take(whole.index.to_numpy()[rows]))
         return found, order
 
     @cached_property

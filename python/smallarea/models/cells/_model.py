@@ -53,12 +53,16 @@ class CellModel(Model[CellFit]):
         ``"y ~ sex + age + income"``, in covariates of cells, areas or respondents.
     sample, population : pandas, Polars or Arrow table
         A row per respondent, and one per area and cell. An area with no sample is predicted.
-        The sample may be a `Design`, which brings its weights and its clusters.
+        The sample may be a `Design`, which brings its weights and its clusters. The population
+        may be an earlier cell fit, such as one of turnout, or `Estimates` by area and cell. Each
+        draw then takes its sizes from one of theirs.
     area : str
     cells : list of str
         The columns that divide an area into cells, in both tables.
     size : str
         The population's column of counts, or of exposures. Zero is valid.
+    among : label or list, optional
+        The categories of such an earlier outcome that make up the population.
     time : str, optional
         The column of periods, by which all estimates then are. A population that lacks it serves
         for each of the sample's periods.
@@ -104,6 +108,7 @@ class CellModel(Model[CellFit]):
         area: str,
         cells: str | Sequence[str],
         size: str,
+        among: Any = None,
         time: str | None = None,
         family: str = "bernoulli",
         cluster: str | None = None,
@@ -140,7 +145,7 @@ class CellModel(Model[CellFit]):
                 respondents, cluster, (outcome, terms), places, names, effects
             )
         matched, order = Cells.read(
-            population, respondents.table, respondents.mass, area, names, size, time
+            population, respondents.table, respondents.mass, area, names, size, time, among
         )
         respondents = respondents.take(order)
         with reading("sample"):
@@ -231,9 +236,12 @@ class CellModel(Model[CellFit]):
         return Poststratification(self._estimator, self._regression, self._plain).specification
 
     def _choices(self) -> dict[str, str]:
-        if self._reason is None:
-            return {}
-        return {"estimator": self._estimator.name, "choice": f"The estimator is {self._reason}"}
+        sizes = self._estimator.cells.uncertain
+        choices = {} if sizes is None else sizes.as_options
+        if self._reason is not None:
+            choices["estimator"] = self._estimator.name
+            choices["choice"] = f"The estimator is {self._reason}"
+        return choices
 
     def _sample_facts(self) -> list[SampleFacts]:
         sample, is_weighted = self._regression.respondents, self._estimator.name == "weighted"

@@ -7,14 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from ... import _core
 from ...common import Floats, InputError, Integers, Mask, Sparse, option, warn
-from ...data import By, DesignMatrix, Grouping, map_draws
+from ...data import By, DesignMatrix, Grouping, as_rows, draw_ranges, map_draws
 from ...inference import Settings, UnitLoo, Weighting, interruptibly
 from ...results import (
     DirectEstimates,
@@ -44,6 +44,7 @@ from ...spec import (
 from ...survey import Design
 from .._checks import check_totals
 from .._microdata import typical_means, warn_of_overdispersion
+from .._sizes import CellResults
 from .._weighting import LEAST_POWER, Powers
 from ._cells import CELL, ELSEWHERE, NOWHERE, Cells, Predicted
 from ._mixtures import Mixture
@@ -154,10 +155,15 @@ class Estimator:
     def groups(self, by: By) -> Grouping:
         return self.cells.groups(by)
 
+    @property
+    def kept(self) -> Floats:
+        """One for each cell that has an estimate, and zero for those that are left out."""
+        return np.asarray((self.cells.kinds != NOWHERE) | self.predicts_all, dtype=float)
+
     def averaging(self, groups: Grouping) -> Sparse:
         """The (group, cell) matrix that takes the groups' means."""
         sizes = self.cells.sizes
-        kept = sizes if self.predicts_all else sizes * (self.cells.kinds != NOWHERE)
+        kept = sizes * self.kept
         if (empty := groups.sums(kept) == 0).any():
             raise InputError(
                 f"No cell of {groups.describe(empty)} was sampled in any area, so "
@@ -220,6 +226,36 @@ class Estimator:
         return here + predictions
 
 
+@dataclass(frozen=True, eq=False)
+class CellMeans:
+    """The means of all the cells, for a few draws at a time. A cell that is left out has zero."""
+
+    targets: Poststratification
+    draws: Draws
+    threads: int
+
+    def _of(self, plain: Regression | None, start: int, stop: int) -> Floats:
+        estimator, part = self.targets.estimator, self.draws.part(start, stop)
+        each = Grouping.numbered(np.arange(len(estimator.kept))).matrix(estimator.kept)
+        work = partial(estimator.draws, self.targets.model, plain, each, part, self.threads)
+        return as_rows(interruptibly(work))
+
+    @cached_property
+    def _correction(self) -> Floats:
+        """The bias correction is a mean over all the draws, and so is made once."""
+        count, width = len(as_rows(self.draws.latent)), len(self.targets.estimator.kept)
+        sums = (
+            (self._of(self.targets.plain, *each) - self._of(None, *each)).sum(axis=0)
+            for each in draw_ranges(count, width)
+        )
+        return np.asarray(sum(sums) / count)
+
+    def between(self, start: int, stop: int) -> Floats:
+        """Those draws, counting chain after chain, as (draw, cell and then outcome)."""
+        means = self._of(None, start, stop)
+        return means if self.targets.plain is None else means + self._correction
+
+
 @dataclass(frozen=True)
 class Poststratification(Targets):
     """The means of areas, or of other groups of cells."""
@@ -262,7 +298,7 @@ class Poststratification(Targets):
                 )
         limits = np.outer([link.lower, link.upper], np.ones(len(groups)))
         limits = np.where(self.estimator.is_known(groups), draws[0, 0], limits)
-        return EstimatesData._trusted(
+        estimates = EstimatesData._trusted(
             draws,
             cells.described(groups),
             size=cells.size,
@@ -271,6 +307,7 @@ class Poststratification(Targets):
             shares=shares,
             time=cells.time,
         )
+        return estimates if cells.uncertain is None else cells.uncertain.attached(estimates, groups)
 
     @property
     def specification(self) -> Specification[Targets]:
@@ -282,8 +319,26 @@ class Poststratification(Targets):
     def predict(
         self, draws: Draws, parts: list[Floats], threads: int, control: _core.Control
     ) -> list[Floats]:
-        averaging = self.estimator.averaging(self.estimator.cells.areas.cells)
-        return [self.estimator.draws(self.model, self.plain, averaging, draws, threads, control)]
+        return [self._means_of(self.estimator.cells.areas.cells, draws, threads, control)]
+
+    def _means_of(
+        self, groups: Grouping, draws: Draws, threads: int, control: _core.Control
+    ) -> Floats:
+        estimator, averaging = self.estimator, self.estimator.averaging(groups)
+        if (sizes := estimator.cells.uncertain) is None:
+            return estimator.draws(self.model, self.plain, averaging, draws, threads, control)
+        values, shape = CellMeans(self, draws, threads), draws.latent.shape
+        return sizes.averaged(values, groups, shape, control, estimator.kept, estimator.rescale)
+
+    def cell_results(self, fit: FitData) -> CellResults:
+        """Each cell's draws, for a later model whose population they are."""
+        cells = self.estimator.cells
+        labels = cells.cells.cells.labels[cells.cells.cells.codes]
+        self.estimator.averaging(
+            Grouping(labels, np.arange(len(labels)))
+        )  # Each needs an estimate.
+        base = cells.sizes if cells.uncertain is None else cells.uncertain.between
+        return CellResults(cells.table, CellMeans(self, fit.posterior[1], fit.threads), base)
 
     def results(self, run: Run, threads: int) -> Results:
         areas, respondents = self.estimator.cells.areas, self.model.respondents
@@ -299,8 +354,7 @@ class Poststratification(Targets):
     def domain(self, fit: FitData, by: By) -> EstimatesData:
         groups = self.estimator.groups(by)
         Settings.of(fit).require_memory_for(3 * len(groups))
-        averaging, draws = self.estimator.averaging(groups), fit.posterior[1]
-        work = partial(self.estimator.draws, self.model, self.plain, averaging, draws, fit.threads)
+        work = partial(self._means_of, groups, fit.posterior[1], fit.threads)
         return self._estimates(groups, interruptibly(work))
 
     def loo(self, fit: FitData) -> Loo:
