@@ -20,7 +20,7 @@ from .fits import (
     compare,
 )
 from .models import AreaModel, BlockModel, CellModel, Selection, UnitModel, load
-from .reporting import Verdict
+from .reporting import Suppression, Verdict
 from .results import (
     BenchmarkCost,
     BlockDiagnostics,
@@ -131,6 +131,7 @@ __all__ = [
     "RandomWalk",
     "Selection",
     "SmoothedVariance",
+    "Suppression",
     "TopDown",
     "TwoStage",
     "UnitFit",

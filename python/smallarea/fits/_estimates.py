@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import Destination, available_cores, probability
-from ..reporting import CV_LIMITS, Exportable, ReportContext, Verdict, export
+from ..reporting import CV_LIMITS, Exportable, ReportContext, Suppression, Verdict, export
 from ..results import (
     BenchmarkableEstimates,
     BlockSource,
@@ -18,6 +18,7 @@ from ..results import (
     summary_columns,
 )
 from ..storage import save_estimates
+from ._public import PublicOutputs
 
 if TYPE_CHECKING:
     from ..reporting.figures import EstimatesPlots
@@ -34,6 +35,7 @@ class TableOutputs:
         level: float = 0.95,
         cv_limits: tuple[float, float] = CV_LIMITS,
         label: str | None = None,
+        suppress: Suppression | bool | None = None,
     ) -> None:
         """Write the summary, with a `reliability` flag for each row, as CSV, Parquet or Excel.
 
@@ -48,12 +50,14 @@ class TableOutputs:
             An estimate is "reliable" up to the first CV, and "unreliable" above the second.
         label : str, optional
             The column of `areas` that holds display names.
+        suppress : Suppression or bool, optional
+            The rows to leave blank, as for `public_report`. The direct estimates are then left out.
         """
 
-        export(cast(Exportable, self), path, format, level, cv_limits, label)
+        export(cast(Exportable, self), path, format, level, cv_limits, label, suppress)
 
 
-class Estimates(BenchmarkableEstimates, ComparableEstimates, TableOutputs):
+class Estimates(BenchmarkableEstimates, ComparableEstimates, TableOutputs, PublicOutputs):
     """Posterior draws for a set of areas.
 
     Parameters
@@ -110,8 +114,10 @@ class Estimates(BenchmarkableEstimates, ComparableEstimates, TableOutputs):
         """
         from ..reporting.figures import write_report
 
-        context = ReportContext.of(self, None, level, cv_limits, label)
-        return write_report(context, path, title, geometry)
+        return write_report(self._subject(level, cv_limits, label), path, title, geometry)
+
+    def _subject(self, level: float, cv_limits: Any, label: str | None) -> ReportContext:
+        return ReportContext.of(self, None, level, cv_limits, label)
 
 
 class BlockEstimates(Displayed, TableOutputs):

@@ -36,12 +36,13 @@ from ..results import (
 from ..storage import save_fit
 from ._estimates import BlockEstimates, Estimates
 from ._indicators import Indicators, IndicatorsByGrouping
+from ._public import FitPublicOutputs
 
 if TYPE_CHECKING:
     from ..reporting.figures import FitPlots
 
 
-class Fitted(Displayed):
+class Fitted(Displayed, FitPublicOutputs):
     """What a Bayesian fit and an EBLUP share: estimates that can be checked, reported and saved."""
 
     def __init__(self, data: FitData) -> None:

@@ -11,6 +11,7 @@ from ..data import counted
 from ..reporting import (
     CV_LIMITS,
     IndicatorSet,
+    Suppression,
     Verdict,
     export_indicators,
     grouping_of,
@@ -19,9 +20,10 @@ from ..reporting import (
 )
 from ..results import Displayed
 from ._estimates import Estimates
+from ._public import PublicOutputs
 
 
-class Indicators(Displayed, dict[str, Estimates]):
+class Indicators(Displayed, PublicOutputs, dict[str, Estimates]):
     """What `UnitFit.indicators` returns: a dict from each indicator's name to its `Estimates`.
 
     An entry may be replaced, for instance by its benchmarked version. Entries may be added too,
@@ -63,16 +65,17 @@ class Indicators(Displayed, dict[str, Estimates]):
         level: float = 0.95,
         cv_limits: tuple[float, float] = CV_LIMITS,
         label: str | None = None,
+        suppress: Suppression | bool | None = None,
     ) -> None:
         """Write the summary, with a `reliability` flag for each row, as CSV, Parquet or Excel.
 
         Parameters
         ----------
         path : path or open binary file
-        format, level, cv_limits, label
+        format, level, cv_limits, label, suppress
             As for `Estimates.export`.
         """
-        export_indicators(IndicatorSet.of(self, level, cv_limits, label), path, format)
+        export_indicators(self._subject(level, cv_limits, label), path, format, suppress)
 
     def report(
         self,
@@ -97,7 +100,10 @@ class Indicators(Displayed, dict[str, Estimates]):
         """
         from ..reporting.figures import write_report
 
-        return write_report(IndicatorSet.of(self, level, cv_limits, label), path, title, geometry)
+        return write_report(self._subject(level, cv_limits, label), path, title, geometry)
+
+    def _subject(self, level: float, cv_limits: Any, label: str | None) -> IndicatorSet:
+        return IndicatorSet.of(self, level, cv_limits, label)
 
     def _display(self) -> tuple[list[str], pd.DataFrame]:
         if not self or not all(isinstance(each, Estimates) for each in self.values()):
@@ -146,3 +152,7 @@ class IndicatorsByGrouping(dict[str, Indicators]):
     def report(self, path: Destination, **options: Any) -> Verdict:
         """Write one report of all the groupings, with the options of `Indicators.report`."""
         return self._together().report(path, **options)
+
+    def public_report(self, path: Destination, **options: Any) -> Verdict:
+        """Write one page for the public, with the options of `Estimates.public_report`."""
+        return self._together().public_report(path, **options)

@@ -343,24 +343,30 @@ class ReportContext:
             return np.zeros(len(self), dtype=bool)
         return direct.partly_sampled
 
-    def names(self, *, without: str | None = None, labelled: bool = True) -> list[str]:
-        """Each row in words: its label or else its id, and then any period and outcome."""
+    def places(self, *, labelled: bool = True) -> list[str]:
+        """Each row's area in words: its label, or else its id."""
         ids, panel = self.estimates._ids, self.estimates._panel.levels
-        place, rest = [], []
-        for name, (_, values) in zip(ids.names, id_columns(ids), strict=True):
-            if name not in panel:
-                place.append(as_text(values))
-            elif name != without or ids.nlevels == 1:
-                rest.append(as_text(values))
+        levels = zip(ids.names, id_columns(ids), strict=True)
+        place = [as_text(values) for name, (_, values) in levels if name not in panel]
         names = [", ".join(parts) for parts in zip(*place, strict=True)] or [""] * len(ids)
-        if labelled and self.labels is not None and self.label not in panel:
-            # Labels that several areas share, such as "Washington County", need their ids.
-            owners = pd.Series(names).groupby(np.array(self.labels)).transform("nunique")
-            names = [
-                (label if count == 1 else f"{label} ({name})") if label else name
-                for label, name, count in zip(self.labels, names, owners, strict=True)
-            ]
-        return [", ".join(filter(None, parts)) for parts in zip(names, *rest, strict=True)]
+        if not labelled or self.labels is None or self.label in panel:
+            return names
+        # Labels that several areas share, such as "Washington County", need their ids.
+        owners = pd.Series(names).groupby(np.array(self.labels)).transform("nunique")
+        return [
+            (label if count == 1 else f"{label} ({name})") if label else name
+            for label, name, count in zip(self.labels, names, owners, strict=True)
+        ]
+
+    def names(self, *, without: str | None = None, labelled: bool = True) -> list[str]:
+        """Each row in words: its area, and then any period and outcome."""
+        ids, panel = self.estimates._ids, self.estimates._panel.levels
+        kept = [
+            name for name in ids.names if name in panel and (name != without or ids.nlevels == 1)
+        ]
+        rest = [as_text(ids.get_level_values(name)) for name in kept]
+        rows = zip(self.places(labelled=labelled), *rest, strict=True)
+        return [", ".join(filter(None, parts)) for parts in rows]
 
     def naming(self, rows: Any, worst_first: Floats | None = None) -> str:
         """Lists the first few of the marked rows by name, for a message."""

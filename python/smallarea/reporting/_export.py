@@ -30,6 +30,7 @@ from ._context import (
     id_columns,
 )
 from ._sets import IndicatorSet, one_below_another
+from ._suppression import SUPPRESSED, suppressed_tables
 from ._verdict import Verdict
 from ._wording import MOST_DECIMALS, PARTLY_SAMPLED, decimals_for, percent
 
@@ -290,6 +291,12 @@ def _content(
     return csv_bytes(table) if format == "csv" else _parquet(table, notes)
 
 
+def _suppressed_notes(notes: Notes) -> Notes:
+    """Warnings are left out, since they may quote a withheld row's figures."""
+    meaning = "Withheld, by a rule or so that no withheld row can be found by subtraction"
+    return [*(each for each in notes if each[0] != "Warning"), (f"Flag: {SUPPRESSED}", meaning)]
+
+
 def export(
     estimates: Exportable,
     path: Destination,
@@ -297,24 +304,40 @@ def export(
     level: float,
     cv_limits: Any,
     label: str | None,
+    suppress: Any = None,
 ) -> None:
     require_binary(path)
     chosen, limits = _format_of(path, format), CvLimits.of(cv_limits)
-    summary = flagged(estimates, level, limits)
-    table = _flat(summary, label, display_names(estimates.areas, summary.index, label))
-    verdict = partial(_verdict_notes, estimates, level, cv_limits, label)
     notes = _notes({"": estimates}, level, limits)
+    if suppress is None or suppress is False:
+        summary = flagged(estimates, level, limits)
+        verdict = partial(_verdict_notes, estimates, level, cv_limits, label)
+    elif isinstance(estimates, EstimatesData):
+        context = ReportContext.of(estimates, None, level, cv_limits, label)
+        tables, judged = suppressed_tables({"": context}, suppress)
+        summary, notes = tables[""], _suppressed_notes(notes)
+        verdict = partial(list, [("Verdict", judged.headline)])
+    else:
+        raise InputError("Blocks have no draws, and cannot be suppressed. Publish a level instead.")
+    table = _flat(summary, label, display_names(estimates.areas, summary.index, label))
     write_whole(path, _content(chosen, table, notes, verdict, [len(table)]))
 
 
-def export_indicators(indicators: IndicatorSet, path: Destination, format: str | None) -> None:
+def export_indicators(
+    indicators: IndicatorSet, path: Destination, format: str | None, suppress: Any = None
+) -> None:
     require_binary(path)
     chosen, contexts, first = _format_of(path, format), indicators.contexts, indicators.first
-    summary = one_below_another({name: each.table for name, each in contexts.items()})
     label = next(filter(None, (each.label for each in contexts.values())), None)
     labels = [text for each in contexts.values() for text in each.labels or [""] * len(each)]
     notes = _notes({k: each.estimates for k, each in contexts.items()}, first.level, first.limits)
-    table, lengths = _flat(summary, label, labels), [*map(len, contexts.values())]
-    write_whole(
-        path, _content(chosen, table, notes, lambda: _notes_on(indicators.verdict), lengths)
-    )
+    tables, judged = {name: each.table for name, each in contexts.items()}, None
+    if suppress is not None and suppress is not False:
+        tables, judged = suppressed_tables(contexts, suppress)
+        notes = _suppressed_notes(notes)
+
+    def verdict() -> Notes:
+        return _notes_on(indicators.verdict) if judged is None else [("Verdict", judged.headline)]
+
+    table, lengths = _flat(one_below_another(tables), label, labels), [*map(len, contexts.values())]
+    write_whole(path, _content(chosen, table, notes, verdict, lengths))

@@ -182,7 +182,7 @@ def _worded(page: Any, value: Any) -> Any:
 
 
 @cache
-def _template() -> jinja2.Template:
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         finalize=_worded,
         autoescape=True,
@@ -190,12 +190,25 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return environment.from_string(_source("report.html"))
+    return environment.from_string(_source(name))
 
 
 def _policy_hash(name: str) -> str:
     """The hash by which the page's security policy lets only its own style and script act."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(_source(name).encode()).digest()).decode()}'"
+
+
+def write_page(name: str, path: Destination, **content: Any) -> None:
+    """Fills the template of this name, and puts its style and its script inside it."""
+    style, script = f"{name}.css", f"{name}.js"
+    page = _template(f"{name}.html").render(
+        {"wording": str} | content,
+        style=_source(style),
+        script=_source(script),
+        permits={"style": _policy_hash(style), "script": _policy_hash(script)},
+        version=__version__,
+    )
+    write_whole(path, page.encode(errors="replace"))
 
 
 def _subject(context: ReportContext) -> str:
@@ -430,7 +443,9 @@ def write_report(
     warnings = (
         message_of(raised) for each in contexts for raised in each.estimates._provenance.warnings
     )
-    page = _template().render(
+    write_page(
+        "report",
+        path,
         **content,
         wording=wording,
         title=title or "Small area estimates",
@@ -446,11 +461,6 @@ def write_report(
         levels=_levels(context),
         residuals=_residuals(context),
         covariates=_covariates(context),
-        style=_source("report.css"),
-        script=_source("report.js"),
-        permits={"style": _policy_hash("report.css"), "script": _policy_hash("report.js")},
-        version=__version__,
     )
-    write_whole(path, page.encode(errors="replace"))
     verdict: Verdict = content["verdict"]
     return verdict
