@@ -32,6 +32,7 @@ class PublicOutputs:
         overall: Any = None,
         overall_label: str | None = None,
         tables: Mapping[str, Any] | None = None,
+        predictors: str | None = None,
         suppress: Suppression | bool | None = None,
         allow_unfit: bool = False,
         level: float = 0.95,
@@ -65,6 +66,8 @@ class PublicOutputs:
             Its name, such as "Wales".
         tables : dict of Estimates, optional
             Further tables from the same fit, such as subgroups, by their headings.
+        predictors : str, optional
+            What the model draws on, such as "age, sex and income", in place of the columns' names.
         suppress : Suppression or bool, optional
             The rows to withhold. True withholds the unreliable ones.
         allow_unfit : bool
@@ -93,6 +96,7 @@ class PublicOutputs:
             overall=overall,
             overall_label=overall_label,
             tables=tables,
+            predictors=predictors,
             suppress=suppress,
             allow_unfit=allow_unfit,
         )

@@ -29,22 +29,25 @@ class Axis:
 
     @classmethod
     def of(cls, values: Floats, unit: Unit) -> Axis:
-        """Round ends that take in the values."""
+        """It takes in the values, and has ticks at round numbers."""
         scaled = unit.factor * values[np.isfinite(values)]
         least, most = scaled.min(), scaled.max()
         if most - least <= 1e-9 * abs(most):
             least, most = least - (abs(least) / 10 or 1), most + (abs(most) / 10 or 1)
         marks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(least, most))
+        fifth = (marks[1] - marks[0]) / 5
+        least, most = fifth * np.floor(least / fifth), fifth * np.ceil(most / fifth)
+        inside = marks[(marks > least - fifth / 2) & (marks < most + fifth / 2)]
+        marks = inside if len(inside) > 1 else marks
+        least, most = min(least, marks[0]), max(most, marks[-1])
         decimals = max(-int(np.floor(np.log10(marks[1] - marks[0]) + 1e-9)), 0)
         texts = fixed(marks, decimals, unit.sign)
         for size, letter in ((1e6, "m"), (1e3, "k")):
             if marks[1] - marks[0] >= size / 10 and np.abs(marks).max() >= max(size, 1e5):
                 texts = [f"{mark / size:z,g}{letter * bool(mark)}" for mark in marks]
                 break
-        places = np.linspace(0, 100, len(marks)).round(2).tolist()
-        return cls(
-            marks[0] / unit.factor, marks[-1] / unit.factor, [*zip(places, texts, strict=True)]
-        )
+        places = np.round(100 * (marks - least) / (most - least), 2).tolist()
+        return cls(least / unit.factor, most / unit.factor, [*zip(places, texts, strict=True)])
 
     @classmethod
     def of_ranks(cls, count: int) -> Axis:

@@ -41,6 +41,7 @@ class Presentation:
     overall: Any
     overall_label: Any
     tables: Any
+    predictors: Any
     suppress: Any
     allow_unfit: Any
 
@@ -283,7 +284,7 @@ def write_public_report(
     views = [*_views(main, wholes, further, hidden, given)]
     atlas, shapes = _maps(given.geometry, main, views)
     is_contest = len(views) > 1 and len(main) == 1 and views[0][2]
-    sections = method(first, [each for _, each in further])
+    sections = method(first, [each for _, each in further], _text("predictors", given.predictors))
     is_withholding = any(mask.any() for mask in hidden.values())
     if is_withholding:
         sections["Figures that are not published"] = [withholding(rules)]

@@ -291,7 +291,13 @@ class View:
         for name, rows in (("highest", range(size)), ("lowest", range(count - size, count)[::-1])):
             chances = estimates.top(size, ascending=name == "lowest").to_numpy()
             lines = [
-                (self.present[row], rank, _span(low, high), chance(chances[row]), axis.at(np.array([low, rank, high])))
+                (
+                    self.present[row],
+                    rank,
+                    _span(low, high),
+                    chance(chances[row]),
+                    axis.at(np.array([low, rank, high])),
+                )
                 for row in rows
                 for rank, low, high in [self.ranks.iloc[row].tolist()]
             ]

@@ -62,7 +62,10 @@ class Unit:
         cls, given: Any, decimals: int | None, shown: ReportContext | None, is_share: bool
     ) -> Unit:
         """The decimals follow from the published rows, so that they tell nothing of the others."""
-        is_difference = shown is not None and shown.estimates._panel.change in ("change", "difference")
+        is_difference = shown is not None and shown.estimates._panel.change in (
+            "change",
+            "difference",
+        )
         if given in ("percent", "%") or (given is None and is_share):
             factor, sign, name = (
                 (100.0, "", "percentage points") if is_difference else (100.0, "%", "")
@@ -125,7 +128,11 @@ def standings(above: Floats, below: Floats) -> Integers:
 def likelier(above: float, below: float) -> str:
     if above == below == 0:
         return "the same"
-    return f"{chance(above)} chance higher" if above >= below else f"{chance(below)} chance lower"
+    return (
+        f"{chance(above)} chance it is higher"
+        if above >= below
+        else f"{chance(below)} chance it is lower"
+    )
 
 
 def joined(words: Sequence[str], last: str = "and") -> str:
@@ -163,7 +170,7 @@ def _responses(context: ReportContext) -> int | None:
     return max((each.respondents or 0 for each in context.samples), default=0)
 
 
-def _model(context: ReportContext) -> list[str]:
+def _model(context: ReportContext, predictors: str) -> list[str]:
     provenance = context.estimates._provenance
     if (sentence := _MODELS.get((provenance.model or "").partition("(")[0])) is None:
         return ["The figures are estimates from a statistical model. They are not counts."]
@@ -172,7 +179,10 @@ def _model(context: ReportContext) -> list[str]:
         f"The figures are estimates, made from a survey{size}. A survey reaches too few in each "
         "small area to measure it well alone, so the areas borrow information from each other."
     )
-    text, effects = sentence.format(_predictors(context)), provenance.options.get("effects", "")
+    text, effects = (
+        sentence.format(predictors or _predictors(context)),
+        provenance.options.get("effects", ""),
+    )
     text = text.replace("vary with the other areas", "vary")
     if re.search(r"\b(BYM2|SAR|SpaceTime)\(", effects):
         text += " It allows for neighbouring areas being alike."
@@ -221,14 +231,19 @@ def withholding(rules: Suppression) -> str:
     )
 
 
-def method(context: ReportContext, further: Sequence[ReportContext]) -> dict[str, list[str]]:
+def method(
+    context: ReportContext, further: Sequence[ReportContext], predictors: str
+) -> dict[str, list[str]]:
     """Paragraphs under their headings. They hold nothing that is particular to one row."""
     level = percent(context.level)
     meaning = f"Given the survey and the model, there is a {level} chance that the true figure lies"
     if context.is_eblup:
         meaning = f"In about {level} of cases, the true figure lies"
     return {
-        "Where the figures come from": [*_model(context), *_adjustment(context, further)],
+        "Where the figures come from": [
+            *_model(context, predictors),
+            *_adjustment(context, further),
+        ],
         "What the likely range means": [
             f"Each estimate has a likely range. {meaning} within this range. A wide range means "
             "that less is known. The range does not allow for faults in the data, such as people "
