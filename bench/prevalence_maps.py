@@ -99,7 +99,6 @@ def model(data: ClusterSurvey, name: str) -> sa.CellModel:
 MODELS = (
     "beta-binomial, default priors",
     "beta-binomial, PC priors",
-    "beta-binomial, no weights",
     "bernoulli, cluster effect",
     "bernoulli, design effect",
     "bernoulli, no weights or clusters",

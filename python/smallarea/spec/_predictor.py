@@ -210,6 +210,11 @@ class LinearPredictor:
         """The sampler's design of the coefficients."""
         return self._coefficients.columns
 
+    @property
+    def sources(self) -> Sequence[str]:
+        """The columns of the user's table that the formula reads."""
+        return self._source.sources
+
     def observed_design(self) -> DesignMatrix:
         """The user's design in the rows with data, recovered from the sampler's."""
         undoing = np.linalg.inv(self._coefficients.transform / self.scale.unit)

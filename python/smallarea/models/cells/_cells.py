@@ -16,6 +16,7 @@ from ...common import (
     Integers,
     Mask,
     Sparse,
+    as_list,
     option,
     recording,
     warn,
@@ -24,7 +25,6 @@ from ...data import (
     By,
     DesignMatrix,
     Grouping,
-    Panel,
     codes_in_population,
     column,
     listing,
@@ -193,8 +193,10 @@ class Cells:
 
     def groups(self, by: By) -> Grouping:
         """The cells' groups, which keep the periods apart."""
+        if self.time is not None and not isinstance(by, Grouping):
+            by = [*as_list(by), self.time] if self.time not in as_list(by) else by
         with reading("population"):
-            groups = Panel(self.time).groups(self.table, by)
+            groups = Grouping.of(self.table, by)
         are_shares = np.allclose(self.areas.cells.sums(self.sizes), 1, rtol=0, atol=0.01)
         if are_shares and groups.parents(self.areas.cells.codes) is None:
             warn(

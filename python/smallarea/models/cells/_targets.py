@@ -46,6 +46,7 @@ from .._checks import check_totals
 from .._microdata import typical_means, warn_of_overdispersion
 from .._sizes import CellResults
 from .._weighting import LEAST_POWER, Powers
+from ._balance import Balance
 from ._cells import CELL, ELSEWHERE, NOWHERE, Cells, Predicted
 from ._mixtures import Mixture
 from ._respondents import Respondents
@@ -347,6 +348,10 @@ class Poststratification(Targets):
         )
         warn_of_overdispersion(self.model.observations, run.draws)
         self._warn_of_varied_cells(run.draws, run.parts[0])
+        if self.estimator.predicts_all:
+            powers = None if self.model.powers is None else self.model.powers.values
+            balance = Balance(respondents, self.estimator.cells, self.model.predictor, powers)
+            balance.warn_of_bias(run.draws, run.parts[0])
         return Results(
             estimates, {"estimator": self.estimator.name, "counted": respondents.counted}
         )

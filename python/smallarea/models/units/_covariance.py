@@ -15,7 +15,7 @@ import numpy as np
 from ... import _core
 from ...common import Floats, Integers, Mask, Sparse
 from ...data import Grouping, weighted_gram
-from ...spec import Family
+from ...spec import FAMILIES, Family
 from ...survey import Design
 from ._sample import Units
 from ._skewness import Shape, ratio
@@ -85,6 +85,10 @@ class GroupOutcomes:
     def of(cls, groups: Grouping, units: Units, scores: Scores, dispersion: float) -> GroupOutcomes:
         """Equal outcomes say nothing of a variance, and each event is worth at most two degrees."""
         family, link, outcome = units.family, units.family.link, units.outcome
+        if family.correlation is not None:
+            # A beta-binomial's score is not linear in the outcome, so it would be biased for a
+            # mean of clusters. The binomial's variance has the same shape.
+            family = FAMILIES["binomial"]
         size = groups.sums(scores.weight)
         observed = np.minimum(groups.sums(scores.weight * outcome) / size, link.upper)
         fitted = observed - groups.sums(scores.weight * scores.residual) / size

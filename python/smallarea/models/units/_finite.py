@@ -153,6 +153,7 @@ class FinitePopulation:
         if not family.link.is_identity:
             independent = independent / self._inflation(draws, float(np.mean(sd)))
             if not family.takes_effective_size:  # each unit has one error, whatever its amount
+                sd = sd if family.correlation is None else np.sqrt(family.correlation(sd))
                 sd = sd * np.sqrt(np.average(units.amount, weights=self.weight) / independent)
         if family.amount == "trials":
             independent = np.maximum(independent.round(), 1)

@@ -248,8 +248,9 @@ def informativeness(sample: Sample, latent: Floats) -> float:
     from scipy.special import fdtrc
 
     rows, typical, kept = sample.predictor.rows, latent.mean(axis=(0, 1)), sample.units.weight > 0
-    if rows.effects[-1].name == UNIT:  # those effects would absorb part of what is looked for
-        sample.predictor.unknowns_of(typical, rows.effects[-1])[:] = 0
+    for effect in rows.effects:  # those of units or clusters would absorb what is looked for
+        if effect.name == UNIT or effect.sample_only == "average":
+            sample.predictor.unknowns_of(typical, effect)[:] = 0
     scores = sample.scores(typical, by_design=True)
     # The unweighted fit sums these residuals, whose variance is also their information.
     factor = scores.slope / scores.variance
