@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
 
-from ..common import Destination, available_cores, probability
+from ..common import Destination, InputError, available_cores, probability, true_or_false
 from ..reporting import CV_LIMITS, Exportable, ReportContext, Suppression, Verdict, export
 from ..results import (
     BenchmarkableEstimates,
@@ -15,6 +15,7 @@ from ..results import (
     ComparableEstimates,
     Displayed,
     Provenance,
+    sketched_exceedance,
     summary_columns,
 )
 from ..storage import save_estimates
@@ -156,6 +157,30 @@ class BlockEstimates(Displayed, TableOutputs):
                 np.array([tail, 1 - tail]), available_cores()
             )
         return pd.DataFrame(summary_columns(*statistics), index=self._source.block_table.index)
+
+    def exceedance(self, threshold: Any, *, below: bool = False) -> pd.Series:
+        """The probability that each block is above a threshold, to the nearest 0.005.
+
+        Parameters
+        ----------
+        threshold : number or Series
+        below : bool
+            As for `Estimates.exceedance`.
+        """
+        outcomes, below = self._source.sketches(), true_or_false("below", below)
+        table = self.areas.reindex(self._source.block_table.index)
+        chances = sketched_exceedance(outcomes, table, threshold, below)
+        return pd.Series(chances, index=table.index, name="exceedance")
+
+    def _needs_draws(self, *_: Any, **__: Any) -> NoReturn:
+        """Blocks cannot do this, and raise an `InputError`."""
+        raise InputError(
+            "Blocks are summarised one by one and keep no draws, so they cannot be ranked or "
+            "compared.",
+            remedy="Use one of the fit's levels or domains, which have draws.",
+        )
+
+    ranks = top = difference = ratio = contrast = standardise = _needs_draws
 
     def quasi_likelihood(self) -> pd.DataFrame:
         """A row per block: its `synthetic`, `quasi_likelihood` and `adjusted` estimates."""

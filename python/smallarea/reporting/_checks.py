@@ -175,6 +175,9 @@ def _convergence(context: ReportContext) -> Finding | None:
         text = f"With {counted(length, 'draw')} per chain, the figures are mostly simulation noise."
         text += f" Raise {option('draws')}."
         return Finding("Convergence", "failed", text, rule)
+    if context.estimates._mixes_runs:
+        text = "The draws of several fits were shuffled to compare them. See each fit's own report."
+        return Finding("Convergence", "not checked", text, rule)
     tables, failed = [], []
     if fit is not None:
         tables, failed = [fit.diagnostics._all], [*map(label_text, fit.diagnostics._failed)]

@@ -203,6 +203,26 @@ class ReportContext:
         return self.estimates._panel.change is not None
 
     @property
+    def comparison(self) -> str:
+        """What such rows are called: "change", "difference" or "ratio"."""
+        return str(self.estimates._panel.change).removeprefix("relative ")
+
+    @property
+    def no_difference(self) -> str:
+        return "one" if self.estimates._panel.no_difference else "zero"
+
+    @property
+    def is_clear(self) -> Mask:
+        """Marks the comparisons whose intervals leave out the value of no difference."""
+        same = self.estimates._panel.no_difference
+        return (self.values("lower") > same) | (self.values("upper") < same)
+
+    @property
+    def has_direct_errors(self) -> bool:
+        """A comparison lacks them if its sides share respondents in a way that is not known."""
+        return not self.is_change or bool(np.isfinite(self.values("direct_se")).any())
+
+    @property
     def is_eblup(self) -> bool:
         return self.estimates._provenance.eblup is not None
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..common import Floats, Mask, bare, in_python, option
-from ..data import counted, weights_in
+from ..data import STANDARDISED, counted, weights_in
 from ..results import format_number
 from ._context import CAUTION, NOT_RATED, RELIABLE, UNRELIABLE, ReportContext, impossible
 from ._direct_checks import as_normal, large_samples, least_errors
@@ -232,7 +232,8 @@ def _adjustments(context: ReportContext) -> Finding | None:
         f"{relative.max():,.1%}."
     )
     if context.is_change:  # A percentage of a change near zero would only alarm.
-        text = f"The largest adjustment of a change is {format_number(adjustment.max())}."
+        largest = format_number(adjustment.max())
+        text = f"The largest adjustment of a {context.comparison} is {largest}."
     far, gross = _moved(context, adjustment, 2, 0.05), _moved(context, adjustment, 4, 0.25)
     if not far.any():
         return Finding("Benchmark adjustments", "passed", text, rule)
@@ -246,7 +247,9 @@ def _adjustments(context: ReportContext) -> Finding | None:
 
 def _larger_areas(context: ReportContext) -> str:
     how = in_python("estimates.aggregate(by)", bare("output.aggregates"))
-    if context.indicator is not None:
+    if context.estimates._panel.not_additive == STANDARDISED:
+        how = "aggregating within each age group, before standardising"
+    elif context.indicator is not None:
         how = in_python("fit.indicators(names, by=)", bare("by", "poverty"))
     elif context.estimates._panel.not_additive is not None:
         how = "the survey's own quantiles of those areas"
@@ -280,12 +283,15 @@ def _imprecise(context: ReportContext) -> int:
 
 def _precision(context: ReportContext) -> Finding:
     if context.is_change:
-        clear = np.sum((context.values("lower") > 0) | (context.values("upper") < 0))
+        clear, noun = context.is_clear.sum(), context.comparison
         text = (
-            f"The {percent(context.level)} interval excludes zero for "
-            f"{_out_of(int(clear), len(context))} changes. The others may be no change at all."
+            f"The {percent(context.level)} interval excludes {context.no_difference} for "
+            f"{_out_of(int(clear), len(context))} {noun}s. The others may be no "
+            f"{'change' if noun == 'change' else 'difference'} at all."
         )
-        return Finding("Precision", "passed", text, "A CV says nothing of a change: none is rated.")
+        return Finding(
+            "Precision", "passed", text, f"A CV says nothing of a {noun}: none is rated."
+        )
     flags, limit = context.table["reliability"], percent(context.limits.usable)
     rule = f"Caution if over 10% of the estimates have a CV over {limit}; fails if over half do."
     if context.is_of_poverty:

@@ -2,6 +2,7 @@
 
 from ._arviz import Group, arviz_groups, to_arviz
 from ._benchmarks import BenchmarkableEstimates, BenchmarkCost
+from ._chances import sketched_exceedance
 from ._convergence import (
     LARGEST_R_HAT,
     Part,

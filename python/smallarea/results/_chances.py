@@ -8,19 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, Integers, available_cores, require_memory
+from ..common import Floats, InputError, Integers, available_cores, require_memory
 from ..data import Grouping, as_rows, chunks
 from ._comparisons import compared
 from ._estimates import EstimatesData
-from ._matching import Matched
+from ._fit import BlockSketches
+from ._matching import Matched, matched, require_comparable
 
 _ROUNDING = 1e-12  # Values that differ by a smaller share than this are equal.
+_QUANTILES = 200  # A block's probability is a multiple of one over this.
 _BLOCK = 512  # the rows whose draws are held at once
 
 
@@ -104,6 +107,32 @@ def exceedance(sides: Matched, below: bool) -> Floats:
     return np.concatenate(chances)
 
 
+def sketched_exceedance(
+    outcomes: list[BlockSketches], table: pd.DataFrame, threshold: Any, below: bool
+) -> Floats:
+    """Blocks keep no draws, so this counts how many of their quantiles pass the threshold."""
+    if isinstance(threshold, str | EstimatesData):
+        raise InputError(
+            "Blocks keep no draws, so they cannot be compared with other estimates.",
+            remedy="Give a number or a Series, or compare the areas of one of the fit's levels.",
+        )
+
+    def statistics(probabilities: Floats) -> Floats:
+        found = np.zeros((2 + len(probabilities), len(table)))
+        for k, each in enumerate(outcomes):
+            rows = each.rows * len(outcomes) + k
+            found[:, rows] = each.sketches.summarise(probabilities, available_cores())
+        return found
+
+    means = EstimatesData._trusted(statistics(np.array([0.5]))[None, :1], table)
+    sides = matched(means, threshold, "threshold", None)
+    require_comparable(sides)
+    sign, counts = -1 if below else 1, np.zeros(len(table))
+    for some in np.split((np.arange(_QUANTILES) + 0.5) / _QUANTILES, 10):
+        counts += np.sum(sign * (statistics(some)[2:] - sides.second.estimate) > 0, axis=0)
+    return counts / _QUANTILES
+
+
 def _in_threads(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
     """NumPy sorts without Python's lock, so threads share the work."""
     with ThreadPoolExecutor(available_cores()) as pool:
@@ -180,11 +209,11 @@ class Ranking:
         _in_threads(rank, chunks(self._draws))
         return best, worst
 
-    def ranks(self, level: float) -> dict[str, Any]:
-        """The intervals end at whole ranks, and hold at least `level` however ties are broken."""
+    def _summary(self, level: float) -> tuple[Floats, Integers, Integers]:
         best, worst = self._places()
         count = len(best)
-        left_out = int((1 - level) / 2 * count + 1e-9)
+        # The truth is as one more draw, which falls below the j-th with chance j / (count + 1).
+        left_out = max(int((1 - level) / 2 * (count + 1) + 1e-9) - 1, 0)
 
         def ends(block: slice) -> Integers:
             lower, upper = (
@@ -195,8 +224,16 @@ class Ranking:
             return np.array([lower[:, left_out], upper[:, count - 1 - left_out]], dtype=np.int64)
 
         lower, upper = np.hstack(_in_threads(ends, _blocks(best.shape[1])))
-        return {
-            "mean": (best.mean(axis=0) + worst.mean(axis=0)) / 2,
-            "lower": lower,
-            "upper": upper,
-        }
+        return (best.mean(axis=0) + worst.mean(axis=0)) / 2, lower, upper
+
+    def ranks(self, level: float) -> dict[str, Any]:
+        """The intervals end at whole ranks, and hold at least `level` however ties are broken."""
+        mean, lower, upper = self._summary(level)
+        if self._move is not None:
+            # Ranks are bounded, so a large move can crowd them together and leave the posterior's
+            # own behind. The interval must hold those too.
+            unmoved = copy(self)
+            unmoved._move = None
+            _, least, greatest = unmoved._summary(level)
+            lower, upper = np.minimum(lower, least), np.maximum(upper, greatest)
+        return {"mean": mean, "lower": lower, "upper": upper}

@@ -1,8 +1,8 @@
-"""Differences and ratios, draw by draw, and rates standardised to one population."""
+"""Differences and ratios between estimates, draw by draw."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -14,24 +14,19 @@ from ..common import (
     InputError,
     Integers,
     Sparse,
-    as_list,
     bare,
-    option,
     require_memory,
     warn,
 )
 from ..data import (
     RATIO,
-    STANDARDISED,
     UNEVEN_DIFFERENCE,
-    By,
     Grouping,
     apart_from,
     as_rows,
     chunks,
     label_text,
     listing,
-    match,
     name_rows,
     refuse_rows,
     require_level,
@@ -307,66 +302,3 @@ def contrasted(
     table = ours[[each for each in ours if ours[each].equals(theirs[each])]].copy()
     sides = Side(estimates, first), Side(estimates, second)
     return Matched(*sides, estimates._provenance, label_text(labels[1])), table, name
-
-
-def _standard_shares(standard: Any, ids: pd.Index, levels: list[str]) -> tuple[Floats, Grouping]:
-    """The standard population's share in each of its groups, and the group of each row."""
-    if not isinstance(standard, pd.Series | Mapping):
-        raise InputError(
-            f"{bare('standard')} must be a Series or a dict of population sizes by "
-            f"{' and '.join(levels)}, not a {type(standard).__name__}."
-        )
-    given: Any = (
-        standard if isinstance(standard, pd.Series) else pd.Series(dict(standard), dtype=object)
-    )
-    if len(levels) > 1 and set(given.index.names) == set(levels):
-        given = given.reorder_levels(levels)
-    groups = Grouping.of(pd.DataFrame(index=ids), levels)
-    remedy = "Give the standard the estimates' own groups: join its bands, and drop any others."
-    places = match(
-        groups.labels, given.index, ours="the estimates", theirs="the standard", remedy=remedy
-    )
-    table = given.iloc[places].to_frame("standard").set_axis(groups.labels)
-    sizes = weights_in(table, "standard", "standard")
-    if not sizes.any():
-        raise InputError(f"{bare('standard')} is zero throughout. Give each group's population.")
-    return sizes / sizes.sum(), groups
-
-
-def standardised(estimates: _Estimates, standard: Any, by: By) -> _Estimates:
-    ids, panel, levels = estimates.areas.index, estimates._panel, as_list(by) or [by]
-    for name in levels:
-        require_level(ids, name, "by")
-    if panel.outcome in levels:
-        raise InputError(f"{option('by', panel.outcome)} would average different outcomes.")
-    if estimates.kind == "total":
-        raise InputError("These estimates are totals. Take their rate(), and standardise that.")
-    if panel.not_additive in (STANDARDISED, UNEVEN_DIFFERENCE):  # Fixed weights suit these.
-        panel = replace(panel, not_additive=None)
-    if not panel.is_linear:
-        raise InputError(
-            f"An average of the {panel.not_additive or panel.change or panel.rate}s of "
-            f"{' and '.join(levels)} groups is not that of a standard population. Standardise "
-            "means or rates, and compare them afterwards."
-        )
-    shares, groups = _standard_shares(standard, ids, levels)
-    rows, weights = apart_from(ids, levels), shares[groups.codes]
-    if (is_short := rows.sums(weights > 0) < np.count_nonzero(shares)).any():
-        absent = np.setdiff1d(np.flatnonzero(shares), groups.codes[rows.codes == is_short.argmax()])
-        raise InputError(
-            f"Some groups of the standard have no estimate for {rows.describe(is_short)}; the "
-            f"first lacks {groups.name} {listing(groups.labels[absent])}.",
-            remedy="Use wider groups, or leave those areas out with select().",
-        )
-    table, size = rows.common_columns(estimates.areas), estimates._size
-    if size is not None:
-        table[size] = rows.sums(weights_in(estimates.areas, size, "size"))
-    panel = replace(panel, not_additive=STANDARDISED, rate=STANDARDISED)
-    result = estimates._linear(rows.matrix(weights), table, size, panel)
-    in_words = ", ".join(
-        f"{label_text(label)}: {share:.1%}"
-        for label, share in zip(groups.labels, shares, strict=True)
-    )
-    options = {**result._provenance.options, f"standardised by {groups.name}": in_words}
-    result._provenance = replace(result._provenance, options=options)
-    return result

@@ -38,6 +38,8 @@ from ._provenance import Provenance
 from ._rates import rate
 from ._stacking import stacked
 
+RUNS_JOINER = "+"  # stands between the runs of estimates that were made from several fits
+
 
 def summary_columns(estimate: Floats, sd: Floats, lower: Floats, upper: Floats) -> dict[str, Any]:
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -213,6 +215,10 @@ class EstimatesData(Displayed):
         if self._normal is not None:
             return str(self._normal.seed)
         return hashlib.sha256(self._posterior[[0, -1], [0, -1]].tobytes()).hexdigest()
+
+    @property
+    def _mixes_runs(self) -> bool:
+        return RUNS_JOINER in self._run
 
     @cached_property
     def draws(self) -> Floats:
@@ -466,6 +472,8 @@ class EstimatesData(Displayed):
                 if is_change
                 else f"{measure} in {counted(count, 'group')}"
             )
+        if compared := self._provenance.options.get("comparison"):
+            subject += f" ({compared})"
         if self._provenance.eblup is None:
             source = "{} x {:,} draws".format(*self._posterior.shape)
         else:

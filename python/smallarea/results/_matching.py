@@ -31,10 +31,9 @@ from ..data import (
     unknown_name,
 )
 from ._direct import DirectEstimates
-from ._estimates import EstimatesData
+from ._estimates import RUNS_JOINER, EstimatesData
 from ._provenance import Provenance
 
-_AND = "+"  # joins the runs of estimates that were made from several fits
 _OTHER_UNITS = 20  # Figures that are this many times the estimates, or this part of them, are odd.
 
 
@@ -210,7 +209,7 @@ def _paired(first: Side, second: Side, paired: bool | None, in_words: str) -> Ma
     if is_one_run and first.estimates._normal and second.estimates._normal:
         return Matched(first, second, _joined(*histories), in_words)
     counts = _draw_count(first.estimates), _draw_count(second.estimates)
-    if paired or (is_one_run and _AND not in runs[0]):
+    if paired or (is_one_run and not first.estimates._mixes_runs):
         if counts[0] != counts[1]:
             raise InputError(
                 f"Draws are compared in pairs, but there are {counts[0]:,} of these estimates and "
@@ -218,7 +217,7 @@ def _paired(first: Side, second: Side, paired: bool | None, in_words: str) -> Ma
             )
         return Matched(first, second, _joined(*histories), in_words)
 
-    fits = [set(run.split(_AND)) for run in runs]
+    fits = [set(run.split(RUNS_JOINER)) for run in runs]
     is_independent = not fits[0] & fits[1]
     if paired is None and is_independent:
         warn(
@@ -235,10 +234,10 @@ def _paired(first: Side, second: Side, paired: bool | None, in_words: str) -> Ma
     count = min((n for n, each in zip(counts, fits, strict=True) if len(each) > 1), default=0)
     count = count or max(counts)
     first, second = (
-        replace(side, order=np.arange(count) if _AND in run else _shuffled(run, n, count))
+        replace(side, order=np.arange(count) if RUNS_JOINER in run else _shuffled(run, n, count))
         for side, run, n in zip((first, second), runs, counts, strict=True)
     )
-    provenance = _of_two_fits(*histories, _AND.join(sorted(fits[0] | fits[1])))
+    provenance = _of_two_fits(*histories, RUNS_JOINER.join(sorted(fits[0] | fits[1])))
     return Matched(first, second, provenance, in_words, is_independent)
 
 

@@ -9,9 +9,10 @@ import pandas as pd
 from ..common import probability, recording, true_or_false, whole_number
 from ..data import By
 from ._chances import Ranking, exceedance
-from ._comparisons import compared, contrasted, standardised
+from ._comparisons import compared, contrasted
 from ._estimates import EstimatesData
 from ._matching import matched, require_comparable
+from ._standards import standardised
 
 
 class ComparableEstimates(EstimatesData):
@@ -170,8 +171,9 @@ class ComparableEstimates(EstimatesData):
 
         Parameters
         ----------
-        standard : Series or dict
-            The standard population in each age group. Only the proportions matter.
+        standard : Series, dict, or {"european_2013", "us_2000", "who_2000"}
+            The standard population in each age group. Only the proportions matter. A published
+            standard is fitted to labels such as "18-29" and "65+".
         by : str or list of str
             The level of the index that holds the age groups, or several, such as age and sex.
 

@@ -12,13 +12,14 @@ from matplotlib.figure import Figure
 from ...benchmarking import LOSSES
 from ...common import Floats, InputError, Integers, option
 from ...data import By, apart_from, numbers_in, quotient, refuse_rows
-from ...results import BenchmarkableEstimates, EstimatesData
+from ...results import BenchmarkableEstimates
 from .._context import CV_LIMITS, NOT_RATED, ReportContext
 from .._wording import percent
 from . import _drawing as draw
 from ._drawing import BAND, DIRECT, GUIDE, MODEL, MOST_NAMED
 from ._loss_plot import loss_plot
 from ._maps import Shapes, choropleth
+from ._question_plots import QuestionPlots
 
 _RATIO = "Direct standard error over the model's"
 _HOLLOW: dict[str, Any] = {
@@ -31,7 +32,9 @@ _HOLLOW: dict[str, Any] = {
 
 def _quantity(context: ReportContext) -> str:
     # A description may hold a column's name, and its dollar signs must not be read as math.
-    return f"Estimated {context.noun}".replace("$", r"\$")
+    compared = context.estimates._provenance.options.get("comparison")
+    which = f": {compared}" if compared and context.noun in ("difference", "ratio") else ""
+    return f"Estimated {context.noun}{which}".replace("$", r"\$")
 
 
 def _is_wide(context: ReportContext, estimate: Floats) -> bool:
@@ -90,7 +93,7 @@ def _named_intervals(axes: list[Axes], context: ReportContext, rows: Integers) -
         draw.dots(each, middle, places - offset, label=f"Estimate, with {level} interval")
         if context.has_direct:
             each.hlines(places + offset, survey[1], survey[2], color=DIRECT, linewidth=1)
-            label = f"Direct estimate, with {level} interval"
+            label = "Direct estimate" + f", with {level} interval" * context.has_direct_errors
             draw.dots(each, survey[0], places + offset, **_HOLLOW, markersize=4, label=label)
     axes[0].set_xlabel(_quantity(context))
     if len(axes) > 1:
@@ -143,7 +146,8 @@ def intervals(context: ReportContext) -> Figure:
             area = apart_from(context.estimates._ids, [context.estimates.time]).codes[in_order]
             _named_intervals(axes, context, in_order[np.argsort(area, kind="stable")])
         if context.is_change:
-            draw.guide(axes[0], x=0 if is_named else None, y=None if is_named else 0)
+            same = context.estimates._panel.no_difference
+            draw.guide(axes[0], x=same if is_named else None, y=None if is_named else same)
         if context.noun == "relative change":
             draw.in_percent(axes[0].xaxis if is_named else axes[0].yaxis)
         draw.headed(axes, rows, name)
@@ -284,7 +288,7 @@ def _cumulative_cvs(axes: Axes, context: ReportContext, rows: Integers, largest:
 
 def cvs(context: ReportContext) -> Figure:
     if context.is_change:
-        raise InputError("A CV says nothing of a change. See plot.intervals().")
+        raise InputError(f"A CV says nothing of a {context.comparison}. See plot.intervals().")
     parts, limits = draw.outcomes_of(context), context.limits
     figure, grid = draw.panels([draw.height_for(rows) for rows in parts.values()])
     every = np.concatenate([context.values("cv"), context.direct_cv, [0]])
@@ -334,16 +338,8 @@ def adjustments(context: ReportContext) -> Figure:
     return figure
 
 
-class EstimatesPlots:
+class EstimatesPlots(QuestionPlots):
     """What `Estimates.plot` gives. Each method returns a Matplotlib Figure."""
-
-    def __init__(self, estimates: EstimatesData) -> None:
-        self._estimates = estimates
-
-    def _context(
-        self, level: float = 0.95, cv_limits: Any = CV_LIMITS, label: str | None = None
-    ) -> ReportContext:
-        return ReportContext.of(self._estimates, None, level, cv_limits, label)
 
     def intervals(self, *, level: float = 0.95, label: str | None = None) -> Figure:
         """The estimates with their intervals, beside the direct estimates.

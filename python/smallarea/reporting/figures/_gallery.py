@@ -127,7 +127,7 @@ def _estimate_pictures(context: ReportContext, with_cvs: bool = True) -> Iterato
             guide += " The model should improve most on the least precise direct estimates."
             description += f", and for {np.sum(context.direct_cv <= limit):,} direct ones"
         yield heading, guide, f"{description}.", partial(_estimate_plots.cvs, context)
-    if context.has_direct:
+    if context.has_direct and context.has_direct_errors:
         yield _against_direct(context)
     if with_cvs and context.has_direct and context.sample_sizes is not None:
         yield (
@@ -156,8 +156,9 @@ def _map_pictures(context: ReportContext, shapes: Shapes) -> Iterator[_Planned]:
         latest = " Only the latest periods are shown."
     yield (
         "Map of the estimates",
-        "Each colour holds about as many areas as the others, on its side of zero. Neighbouring "
-        f"colours need not differ by more than chance.{latest}",
+        "Each colour holds about as many areas as the others, on its side of "
+        f"{context.no_difference}. Neighbouring colours need not differ by more than chance."
+        f"{latest}",
         f"Map of the estimates, which {_span(context.values('estimate'))}.",
         partial(choropleth, context, shapes, "estimate", bool(latest)),
     )

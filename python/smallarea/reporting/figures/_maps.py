@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, cast
 
@@ -25,6 +26,7 @@ from . import _drawing as draw
 
 _POLYGONS = (3, 6)  # These are Shapely's codes for a polygon and a multipolygon.
 _CLASSES = 5
+_ERRORS = ("sd", "cv", "direct_se", "smoothed_se", "precision_gain")
 _NO_VALUE = "#d9d9d9"
 _FLAG_COLORS = ("#cfe3f5", "#f0a23b", "#7f1414", _NO_VALUE)  # Darker is worse, even in grey.
 
@@ -186,14 +188,15 @@ def _classes(
         context.noun == "relative change" and column != "precision_gain"
     )
     edges = np.unique(np.quantile(values[known], np.linspace(0, 1, _CLASSES + 1)))
-    is_signed = edges[0] < 0 < edges[-1]
+    same = 0 if column in _ERRORS else context.estimates._panel.no_difference
+    is_signed = edges[0] < same < edges[-1]
     if is_signed:  # Rises and falls never share a colour.
-        sides = [values[known & (values < 0)], values[known & (values > 0)]]
-        edges = np.unique([0, edges[0], edges[-1], *map(np.median, sides)])
+        sides = [values[known & (values < same)], values[known & (values > same)]]
+        edges = np.unique([same, edges[0], edges[-1], *map(np.median, sides)])
     edges, texts = _rounded(edges, (100, "%") if is_percent else (1, ""))
     shades = colormaps["YlGnBu"](np.linspace(0.12, 0.9, len(edges) - 1))
     if is_signed:
-        steps = np.arange(len(edges) - 1) - np.sum(edges < 0) + 0.5
+        steps = np.arange(len(edges) - 1) - np.sum(edges < same) + 0.5
         shades = colormaps["PuOr"](0.5 + 0.2 * steps + 0.05 * np.sign(steps))
     classes = np.where(known, np.searchsorted(edges[1:-1], values, side="right"), len(shades))
     names = [f"{low} to {high}" for low, high in pairwise(texts)]
@@ -220,9 +223,27 @@ def _fill(axes: Axes, shapes: Shapes, rows: Integers, colors: list[Any]) -> None
 def choropleth(
     context: ReportContext, shapes: Shapes, column: str, only_latest: bool = False
 ) -> Figure:
-    """Draws a map for each period and outcome. An outcome's periods share their classes."""
+    """Maps a column of the summary."""
     choices = [str(name) for name in context.table if name != "sampled"]
     one_of("column", column, choices)
+    heading = {"cv": "CV", "sd": "Standard error"}.get(column, column.capitalize())
+    if column == "estimate" and context.noun in ("difference", "ratio"):
+        heading = context.noun.capitalize()
+    classify = partial(_classes, context, column)
+    return classed_map(context, shapes, heading.replace("_", " "), classify, only_latest)
+
+
+def classed_map(
+    context: ReportContext,
+    shapes: Shapes,
+    heading: str,
+    classify: Callable[[Integers], tuple[Integers, list[Any], list[str]]],
+    only_latest: bool = False,
+) -> Figure:
+    """Draws a map for each period and outcome. An outcome's periods share their classes.
+
+    `classify` gives the class of each of some rows, and the colour and name of each class.
+    """
     periods, outcomes = context.periods, context.outcomes
     if only_latest:
         periods = dict([*periods.items()][-(draw.MOST_PANELS // len(outcomes)) :])
@@ -235,7 +256,7 @@ def choropleth(
         len(outcomes) * lines, columns + 1, width_ratios=[7 / columns] * columns + [2]
     )
     for k, (outcome, rows) in enumerate(outcomes.items()):
-        classes, colors, names = _classes(context, column, rows)
+        classes, colors, names = classify(rows)
         for place, (period, of_period) in enumerate(periods.items()):
             axes = figure.add_subplot(grid[k * lines + place // columns, place % columns])
             here = np.isin(rows, of_period)
@@ -249,10 +270,9 @@ def choropleth(
         ]
         key = figure.add_subplot(grid[k * lines : (k + 1) * lines, columns])
         key.set_axis_off()
-        heading = {"cv": "CV", "sd": "Standard error"}.get(column, column.capitalize())
         key.legend(
             handles=handles,
-            title=heading.replace("_", " "),
+            title=heading,
             loc="center left",
             frameon=False,
             fontsize=9,

@@ -81,7 +81,7 @@ def _remarks(context: ReportContext) -> list[str]:
         residuals = context.fit.diagnostics.residuals.to_numpy()[context.modelled_rows]
         marks["outlying"] = np.abs(residuals) > OUTLYING
     if context.is_change:
-        marks["excludes zero"] = (context.values("lower") > 0) | (context.values("upper") < 0)
+        marks[f"excludes {context.no_difference}"] = context.is_clear
     return [
         ", ".join(mark for mark, applies in zip(marks, row, strict=True) if applies)
         for row in zip(*marks.values(), strict=True)
@@ -109,7 +109,9 @@ def _estimate_columns(context: ReportContext) -> list[Column]:
         adjusted = ", with the adjustment" * (context.estimates._moved_to is not None)
         error = f"The estimate's standard error{adjusted}: its root mean squared error."
     error += " Exported tables call it sd."
-    later = ", under the later of its two periods" if context.is_change else ""
+    later = ", under the later of its two periods" if context.comparison == "change" else ""
+    if compared := context.estimates._provenance.options.get("comparison"):
+        later += f" ({compared})"
     add("Estimate", "estimate", f"The {context.noun}{later}.")
     columns.append(Column("Reliability", "flag", context.table["reliability"].tolist()))
     add("Lower", "lower", f"The lower end of the {level} interval.")
