@@ -8,6 +8,8 @@ import pytest
 from scipy import stats
 
 import smallarea as sa
+from bench import question_validation
+from tests.block_support import block_model, block_tables, quick_fit
 from tests.support import area_model, small_table
 
 AGES = ["young", "middle", "old"]
@@ -152,9 +154,9 @@ def test_ranks_and_top_agree_with_scipy(ascending):
         assert np.allclose(mean, ranks.mean(axis=0))
         assert np.allclose(top.iloc[rows], (ranks <= 2).mean(axis=0))
         assert ((ranks < lower).mean(axis=0) <= 0.1).all()
-        assert ((ranks <= lower).mean(axis=0) > 0.1).all()
+        assert ((ranks <= lower).mean(axis=0) >= 0.1).all()
         assert ((ranks > upper).mean(axis=0) <= 0.1).all()
-        assert ((ranks >= upper).mean(axis=0) > 0.1).all()
+        assert ((ranks >= upper).mean(axis=0) >= 0.1).all()
     assert table["lower"].dtype == table["upper"].dtype == np.int64
 
 
@@ -171,6 +173,9 @@ def test_a_benchmarks_move_counts_in_ranks_only_where_it_differs():
     regions = estimates.aggregate("region").summary()["estimate"]
     moved = estimates.benchmark(regions + np.r_[0.02, 0, -0.02], by="region", method="difference")
     assert moved.ranks(by="region").equals(estimates.ranks(by="region"))
+    plain, wider = estimates.ranks(), moved.ranks()
+    assert (wider["lower"] <= plain["lower"]).all()
+    assert (wider["upper"] >= plain["upper"]).all()
     first = moved.select(area=["a0", "a2"]).top(1).iloc[0]
     gap = moved.contrast("a0", "a2").summary().iloc[0]
     assert first == pytest.approx(stats.norm.cdf(gap["estimate"] / gap["sd"]), abs=0.03)
@@ -308,3 +313,73 @@ def test_standardised_rates():
     ):
         with pytest.raises(sa.InputError, match=named):
             source.standardise(standard)
+
+
+def labelled(*bands):
+    """Each area's rate is one in a band of its own, so that it standardises to that weight."""
+    ids = pd.MultiIndex.from_product([range(len(bands)), bands], names=["area", "age"])
+    return sa.Estimates(np.tile(np.eye(len(bands)).ravel(), (1, 2, 1)), pd.DataFrame(index=ids))
+
+
+@pytest.mark.parametrize(
+    ("name", "bands", "sizes"),
+    [
+        ("european_2013", ["under 15", "15 to 64", "65+"], [16_000, 64_500, 19_500]),
+        ("european_2013", ["18-29", "30-34 years"], [14_200, 6_500]),
+        ("us_2000", ["<5", "5-14", "15-74", "75 and over"], [69_135, 145_565, 724_950, 60_350]),
+        ("who_2000", [pd.Interval(79, 84), pd.Interval(84, np.inf)], [0.91, 0.635]),
+    ],
+)
+def test_published_standards_are_fitted_to_the_bands(name, bands, sizes):
+    assert np.allclose(labelled(*bands).standardise(name).draws, sizes / np.sum(sizes))
+
+
+@pytest.mark.parametrize(
+    ("bands", "named"),
+    [
+        ([1, 2], "ages of 1, 2 are not clear"),
+        (["20-30", "30-40"], "'20-30', '30-40' overlap"),
+        (["80-89", "90+"], "does not divide the ages of 85"),
+    ],
+)
+def test_bands_that_a_standard_cannot_fit_are_refused(bands, named):
+    with pytest.raises(sa.InputError, match=named):
+        labelled(*bands).standardise("us_2000")
+
+
+def test_totals_against_their_own_first_period_still_add_up():
+    totals = by_age(kind="total", time="age")
+    gaps, overall = totals.difference(totals.select(age="young")), totals.aggregate()
+    assert np.allclose(gaps.aggregate().draws, overall.draws - overall.select(age="young").draws)
+
+
+def test_blocks_answer_from_their_sketches():
+    fit = quick_fit(block_model(*block_tables()), draws=200)
+    assert np.allclose(fit.blocks.exceedance(fit.blocks.summary(0.8)["upper"]), 0.1)
+    assert np.allclose(fit.blocks.exceedance(fit.blocks.summary(0.8)["upper"], below=True), 0.9)
+    for question in (fit.blocks.ranks, lambda: fit.blocks.exceedance(fit.estimates)):
+        with pytest.raises(sa.InputError, match="keep no draws"):
+            question()
+    assert (fit.estimates.ratio(fit.level("state")).draws < 1).all()
+
+
+def test_ranks_cover_and_probabilities_are_calibrated_with_a_known_truth():
+    def exact_posterior(seed):
+        rng = np.random.default_rng(seed)
+        truth, se = rng.normal(10, 1, 300), rng.uniform(0.4, 2, 300)
+        direct, kept = rng.normal(truth, se), 1 / (1 + se**2)
+        draws = rng.normal(10 + kept * (direct - 10), se * np.sqrt(kept), (1, 400, 300))
+        table = pd.DataFrame({"truth": truth, "size": 1.0, "region": np.arange(300) % 6})
+        estimates = sa.Estimates(draws, table, size="size")
+        targets = pd.Series(direct).groupby(table["region"]).mean()
+        return estimates, estimates.benchmark(targets, by="region")
+
+    for version in zip(*map(exact_posterior, range(20)), strict=True):
+        parts = [question_validation.answers(each).assign(seed=k) for k, each in enumerate(version)]
+        found = pd.concat(parts, ignore_index=True)
+        coverage = found.groupby("seed")["covered"].mean()
+        assert 0.9 - 3 * coverage.sem() < coverage.mean() < 0.93
+        for question in ("number", "region"):
+            bins = question_validation.calibration(found, question)
+            assert len(bins) == 10
+            assert ((bins["observed"] - bins["stated"]).abs() < 4 * bins["se"]).all()

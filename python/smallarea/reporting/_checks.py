@@ -250,6 +250,8 @@ def _absent_fit(context: ReportContext) -> Finding | None:
     remedy = "Write the report from the fit to have them."
     if context.estimates._provenance.model is None:
         cause, remedy = "These draws came without their model", "Check it where it was fitted."
+    elif context.estimates._mixes_runs:
+        cause, remedy = "These estimates compare several fits", "See each fit's own report."
     convergence = "" if context.is_eblup else "the convergence of its parameters, "
     text = (
         f"{cause}, so these checks could not be made: {convergence}its fit "

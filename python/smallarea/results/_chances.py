@@ -17,7 +17,7 @@ import pandas as pd
 
 from ..common import Floats, InputError, Integers, available_cores, require_memory
 from ..data import Grouping, as_rows, chunks
-from ._comparisons import compared
+from ._comparisons import plain_comparison
 from ._estimates import EstimatesData
 from ._fit import BlockSketches
 from ._matching import Matched, matched, require_comparable
@@ -102,7 +102,7 @@ def exceedance(sides: Matched, below: bool) -> Floats:
     for block in _blocks(len(estimates)):  # The differences' draws are never all held at once.
         some = replace(sides, first=sides.first.part(block), second=sides.second.part(block))
         table = pd.DataFrame(index=estimates._ids[block])
-        gaps = compared(estimates, some, table, "", is_ratio=False)
+        gaps = plain_comparison(some, table, is_ratio=False)
         chances.append(_beyond(gaps, np.zeros(len(gaps)), slack[block], below))
     return np.concatenate(chances)
 
@@ -180,8 +180,8 @@ class Ranking:
                 counts[members] = ahead.sum(axis=0) + np.einsum("dg,dgm->gm", share, tied)
             return counts
 
-        chance: Floats = sum(map(count, chunks(self._draws))) / len(self._draws)  # type: ignore[assignment]
-        return chance
+        none = np.zeros(self._draws.shape[1])
+        return sum(map(count, chunks(self._draws)), none) / len(self._draws)
 
     def _places(self) -> tuple[Integers, Integers]:
         """Each row's best and worst rank in every draw. They differ only where it is tied."""

@@ -170,10 +170,9 @@ def _adds_up(sides: Matched) -> bool:
     first, second = sides.first, sides.second
     if second.is_fixed:
         return True
-    is_shared = len(np.unique(second.rows)) < len(second.rows)
     if first.estimates.kind == "total":
-        return not is_shared
-    if is_shared or first.estimates._size is None or second.estimates._size is None:
+        return not sides.is_shared
+    if sides.is_shared or first.estimates._size is None or second.estimates._size is None:
         return True
     ours, theirs = (
         weights_in(side.estimates.areas, side.estimates._size, "size")[side.rows]
@@ -190,31 +189,36 @@ def _size_draws(sides: Matched) -> Floats | None:
     return (sizes if side.order is None else as_rows(sizes)[None, side.order])[..., side.rows]
 
 
+def plain_comparison(sides: Matched, table: pd.DataFrame, *, is_ratio: bool) -> EstimatesData:
+    """The comparisons' estimates and errors, without anything that is published beside them."""
+    first, second = sides.first, sides.second
+    operation, moved_to = np.divide if is_ratio else np.subtract, None
+    draws = _normal_errors(sides, is_ratio) or _combined(
+        sides, operation, first.estimates._posterior, second.estimates._posterior
+    )
+    if first.estimates._moved_to is not None or second.estimates._moved_to is not None:
+        # The benchmark places the estimate; its error is still measured against the posterior.
+        is_linear = second.is_fixed or not is_ratio
+        moved_to = operation(first.estimate, second.estimate) if is_linear else _moved_ratio(sides)
+    return EstimatesData._trusted(draws, table, limits=_range(sides, is_ratio), moved_to=moved_to)
+
+
 def compared(
     estimates: _Estimates, sides: Matched, table: pd.DataFrame, in_words: str, *, is_ratio: bool
 ) -> _Estimates:
     """The first side less the second, or over it, with a row of the `table` for each pair."""
     first, second = sides.first.estimates, sides.second.estimates
-    operation = np.divide if is_ratio else np.subtract
     if is_ratio:
         _require_positive(sides, table)
-    normal = _normal_errors(sides, is_ratio)
-    draws = normal or _combined(sides, operation, first._posterior, second._posterior)
-
-    original = moved_to = None
+    result, original = plain_comparison(sides, table, is_ratio=is_ratio), None
     if first._original is not None or second._original is not None:
-        if isinstance(draws, NormalErrors):
-            original = draws.draws
-        elif all(each._unbenchmarked is each._posterior for each in (first, second)):
-            original = draws
+        if result._normal or all(
+            each._unbenchmarked is each._posterior for each in (first, second)
+        ):
+            original = result._posterior
         else:
+            operation = np.divide if is_ratio else np.subtract
             original = _combined(sides, operation, first._unbenchmarked, second._unbenchmarked)
-    if first._moved_to is not None or second._moved_to is not None:
-        # The benchmark places the estimate; its error is still measured against the posterior.
-        if is_ratio and not sides.second.is_fixed:
-            moved_to = _moved_ratio(sides)
-        else:
-            moved_to = operation(sides.first.estimate, sides.second.estimate)
 
     not_additive = first._panel.not_additive or second._panel.not_additive
     if is_ratio or not (not_additive or _adds_up(sides)):
@@ -224,14 +228,14 @@ def compared(
     change = "ratio" if is_ratio else "difference"
     options = {**sides.provenance.options, "comparison": in_words}
     return estimates._trusted(
-        draws,
+        result._distribution,
         table,
         kind="mean" if is_ratio else first.kind,
         size=first._size if first._size in table.columns else None,
-        limits=_range(sides, is_ratio),
+        limits=result._limits,
         direct=_direct(sides, is_ratio),
         original=original,
-        moved_to=moved_to,
+        moved_to=result._moved_to,
         panel=replace(first._panel, change=change, not_additive=not_additive),
         provenance=replace(sides.provenance, options=options),
         indicator=first._indicator,

@@ -21,6 +21,7 @@ from ..common import (
     warn,
 )
 from ..data import (
+    Grouping,
     as_rows,
     column,
     complete_numbers_in,
@@ -89,6 +90,7 @@ class Matched:
     provenance: Provenance
     in_words: str  # what the second side is
     is_independent: bool = False
+    is_shared: bool = False  # whether areas of one period and outcome face the same other row
 
 
 def _rows_in(estimates: EstimatesData, ids: pd.Index, theirs: str) -> Integers:
@@ -252,9 +254,11 @@ def matched(estimates: EstimatesData, other: Any, argument: str, paired: bool | 
     rows = _rows_in(estimates, other.areas.index, "the other estimates")
     groups = [str(name) for name in other._ids.names if name not in (None, *other._panel.levels)]
     in_words = "the other estimate"
-    if len(np.unique(rows)) < len(rows):
+    apart = estimates._panel.groups(estimates.areas, None).codes
+    if is_shared := len(np.unique(apart * len(other) + rows)) < len(rows):
         in_words = f"that of its {' and '.join(groups)}" if groups else "the overall figure"
-    return _paired(Side.whole(estimates), Side(other, rows), paired, in_words)
+    sides = _paired(Side.whole(estimates), Side(other, rows), paired, in_words)
+    return replace(sides, is_shared=is_shared)
 
 
 def require_comparable(sides: Matched) -> None:
@@ -267,7 +271,7 @@ def require_comparable(sides: Matched) -> None:
                 f"These estimates are {ours}s and the others are {theirs}s, so they cannot be "
                 "compared. Take the rate() of the totals first."
             )
-        if ours == "total" and len(np.unique(second.rows)) < len(second.rows):
+        if ours == "total" and sides.is_shared:
             warn(
                 "These estimates are totals, and several are compared with the same total, which "
                 "may only show that a part is less than the whole. Compare their rate() instead."
@@ -276,10 +280,8 @@ def require_comparable(sides: Matched) -> None:
         if first.estimates._panel.change or second.estimates._panel.change:
             return  # Either may be as near zero as it likes.
     table, outcome = first.estimates.areas, first.estimates.outcome
-    outcomes = (
-        table.groupby(table.index.get_level_values(outcome), observed=True) if outcome else None
-    )
-    for rows in [np.arange(len(table))] if outcomes is None else outcomes.indices.values():
+    outcomes = Grouping.of(table[[]], outcome)  # Each may have its own units.
+    for rows in (outcomes.codes == code for code in range(len(outcomes))):
         own, given = first.estimate[rows], second.estimate[rows]
         lower, upper = first.limits[:, rows]
         is_impossible = second.is_fixed and ((given < lower) | (given > upper)).all()
