@@ -80,6 +80,7 @@ nav:
       - comparing-models.md
   - Publishing:
       - results.md
+      - comparing-areas.md
       - benchmarking.md
       - two-stage.md
       - reports.md

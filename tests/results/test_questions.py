@@ -331,7 +331,9 @@ def labelled(*bands):
     ],
 )
 def test_published_standards_are_fitted_to_the_bands(name, bands, sizes):
-    assert np.allclose(labelled(*bands).standardise(name).draws, sizes / np.sum(sizes))
+    # The US figures are from its table of 11 groups, which is rounded apart, to one in a million.
+    weights = labelled(*bands).standardise(name).draws
+    assert np.allclose(weights, sizes / np.sum(sizes), rtol=0, atol=1.5e-6)
 
 
 @pytest.mark.parametrize(
