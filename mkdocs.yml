@@ -70,6 +70,7 @@ nav:
       - eblup.md
       - poverty-maps.md
       - cell-models.md
+      - categories.md
       - block-models.md
       - updating.md
       - space-and-time.md

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
-from smallarea.spec import EFFECTS, FAMILIES, LINKS
+from smallarea.spec import CATEGORY_FAMILIES, EFFECTS, FAMILIES, LINKS
 from tests import cell_support
 from tests.block_support import block_tables
 from tests.support import ROOT, refused
@@ -90,10 +90,13 @@ def area_model(options):
 def respondents(options):
     """The arguments that unit and cell models share, and the two tables."""
     family = options["family"].replace("auto", "normal")
+    family = "poisson" if family in CATEGORY_FAMILIES else family
     sample, cells = cell_support.poll(family, areas=12, count=240)
     for table in (sample, cells):
         table["place"] = table["area"].str[1:].astype(int) // 2
     given = {"area": "area", "size": "size", **cell_support.FAMILIES[family]}
+    if options["family"] in CATEGORY_FAMILIES:
+        given["exposure"], sample["y"] = None, sample["y"].clip(upper=3)
     return given | options, sample.assign(z=sample["y"]), cells
 
 
@@ -169,7 +172,11 @@ def test_the_cell_is_true(row, column):
 
 def test_the_table_has_every_family_link_and_effect():
     options = [options_of(row) for row in TABLE.index]
-    assert {each["family"] for each in options if "family" in each} == {"auto", *FAMILIES}
+    assert {each["family"] for each in options if "family" in each} == {
+        "auto",
+        *FAMILIES,
+        *CATEGORY_FAMILIES,
+    }
     assert {each["link"] for each in options if "link" in each} == {"auto", *LINKS}
     effects = [effect for each in options for effect in each.get("effects", [])]
     assert {type(effect).__name__ for effect in effects} == set(EFFECTS)

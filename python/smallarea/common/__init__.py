@@ -4,6 +4,7 @@ from ._atomic import PARTIAL, Destination, as_path, replacing, write_whole, writ
 from ._errors import (
     DECISIVE_VALUES,
     FAILED_POPULATION,
+    UNLIKE_ODDS,
     ConvergenceWarning,
     DataWarning,
     FileError,

@@ -15,6 +15,8 @@ from ._messages import Message, marked
 DECISIVE_VALUES = "decisive values"
 # It also fails a warning that the fit which gives a population failed a check.
 FAILED_POPULATION = "failed population"
+# This is the code of a warning that the odds are not proportional. A domain's verdict weighs it.
+UNLIKE_ODDS = "unlike odds"
 
 # It begins each warning, to say which part of a larger task is meant.
 warning_prefix = ContextVar("warning_prefix", default="")

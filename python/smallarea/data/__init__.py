@@ -32,6 +32,7 @@ from ._formula import (
 )
 from ._graph import Graph
 from ._grouping import (
+    CATEGORY,
     DESIGN_QUANTILE,
     OUTCOME,
     RATIO,

@@ -40,6 +40,7 @@ _MADE_LAST = {
 _MOST_KEYS = 2**62  # the codes of crossed groupings must fit in 64 bits
 
 OUTCOME = "outcome"  # the index level that models give their outcomes
+CATEGORY = "category"  # and the one that they give the answers of a categorical outcome
 
 
 @dataclass(frozen=True)

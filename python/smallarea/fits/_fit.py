@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 
 from ..common import (
+    UNLIKE_ODDS,
     Destination,
     InputError,
     as_list,
@@ -19,7 +20,7 @@ from ..common import (
     recording,
     true_or_false,
 )
-from ..data import By, listing
+from ..data import CATEGORY, By, listing
 from ..inference import Settings
 from ..reporting import CV_LIMITS, ReportContext, Verdict, judge
 from ..results import (
@@ -238,7 +239,16 @@ class _PopulationFit(Fit):
         by : str or list of str
             A column of the population, or several to cross.
         """
-        return self._own(self._targets.domain(self._specified, by))
+        with recording() as raised:
+            found = self._targets.domain(self._specified, by)
+        doubts = [each for each in raised if getattr(each, "code", "") == UNLIKE_ODDS]
+        return Estimates._copy_of(found, self._data.lineage.after(doubts))
+
+    @property
+    def categories(self) -> list[Any] | None:
+        """The answers of a categorical or ordinal outcome, in their order."""
+        ids = self._data.estimates._ids
+        return ids.unique(CATEGORY).tolist() if self._data.estimates.outcome else None
 
 
 class CellFit(_PopulationFit):

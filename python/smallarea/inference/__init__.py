@@ -1,5 +1,6 @@
 """From a specification to its posterior, fits by likelihood, and cross-validation."""
 
+from ._category_loo import CategoryLoo
 from ._fitting import Settings, fit, interruptibly, interruption, progress_bar, sample
 from ._likelihood import (
     AREA_METHODS,

@@ -57,7 +57,7 @@ def _normal_log_density(error: Floats, variance: Floats) -> Floats:
     return -(error**2 / variance + np.log(2 * np.pi * variance)) / 2
 
 
-def _family_log_density(
+def family_log_density(
     family: Family, given: Sequence[Any], mean: Floats, variance: Floats, threads: int
 ) -> Floats:
     """Integrates over normal predictors. `given` holds the outcomes, amounts and dispersions."""
@@ -69,7 +69,7 @@ def _family_log_density(
 
 
 @dataclass(frozen=True)
-class _Predictors:
+class RowPredictors:
     """Some rows' linear predictors in the sampler's units, without the effects of single rows."""
 
     predictor: LinearPredictor
@@ -78,7 +78,7 @@ class _Predictors:
     latent: Floats  # a row per draw
 
     @classmethod
-    def of(cls, predictor: LinearPredictor, rows: Rows, latent: Floats) -> _Predictors:
+    def of(cls, predictor: LinearPredictor, rows: Rows, latent: Floats) -> RowPredictors:
         """Takes each row as one observation."""
         alone = [_is_alone(effect, np.arange(len(rows))) for effect in rows.effects]
         return cls(predictor, rows, alone, as_rows(latent))
@@ -132,7 +132,7 @@ def estimate_log_density(
     (value, dispersion), (mean, variance) = observed, predictors
     if not data.is_normal:
         given = value, 1 / dispersion, np.ones(1)
-        densities = _family_log_density(data.family, given, mean, variance, threads)
+        densities = family_log_density(data.family, given, mean, variance, threads)
         if data.family.is_discrete and data.has_given_sizes:
             return densities  # a probability is the same for a total as for its rate
         if data.family.is_discrete:
@@ -219,7 +219,7 @@ def area_loo(
     sampled, scale = np.flatnonzero(data.sampled), predictor.scale
 
     def densities_in(latent: Floats, values: Floats) -> EstimateDensities:
-        predictors = _Predictors.of(predictor, predictor.rows.take(sampled), latent)
+        predictors = RowPredictors.of(predictor, predictor.rows.take(sampled), latent)
         held, area_variance = (
             np.broadcast_to(part.T, (len(data.direct), len(part)))
             for part in predictor.area_part(predictors.latent)
@@ -269,7 +269,7 @@ def outcomes_loo(
     count = len(data.direct) // len(predictors)
     precision = np.linalg.inv(joint.area_covariance(as_rows(latent)))
     shared = [
-        _Predictors(
+        RowPredictors(
             each,
             each.rows,
             [np.zeros(count, dtype=bool)] * len(each.rows.effects),
@@ -397,7 +397,7 @@ class UnitLoo:
     # If the outcomes were transformed: what they were, and the log slopes of the transformation.
     untransformed: tuple[Floats, Floats] | None = None
 
-    def _log_densities(self, predictors: _Predictors, chosen: Integers, threads: int) -> Floats:
+    def _log_densities(self, predictors: RowPredictors, chosen: Integers, threads: int) -> Floats:
         mean, variance = predictors.at(chosen)
         family, predictor = self.units.family, predictors.predictor
         scale = predictor.scale
@@ -408,7 +408,7 @@ class UnitLoo:
                 y - scale.shift - scale.unit * mean, scale.unit**2 * (variance + sd**2 / amount)
             )
             return logs + self.untransformed[1][chosen, None] if self.untransformed else logs
-        return _family_log_density(family, (y, amount, sd), mean, variance, threads)
+        return family_log_density(family, (y, amount, sd), mean, variance, threads)
 
     def _observations(self, order: Integers, weighting: Weighting | None) -> LeftOut:
         rows, outcome, amount = self.rows[order], self.units.outcome, self.units.amount
@@ -429,7 +429,7 @@ class UnitLoo:
     def __call__(self, latent: Floats, threads: int, weighting: Weighting | None = None) -> Loo:
         units, rows = self.units, self.units.predictor.rows
         power = np.ones(len(rows)) if weighting is None else weighting.power
-        predictors = _Predictors.of(units.predictor, rows, latent)
+        predictors = RowPredictors.of(units.predictor, rows, latent)
         _, alike = rows.merged(units.outcome, units.amount, power)
         distinct = alike.members()
         figures = [

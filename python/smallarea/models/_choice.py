@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..common import InputError, Mask, one_of, option
 from ..data import refuse_rows
-from ..spec import FAMILIES, LINKS, NORMAL, Family
+from ..spec import CATEGORY_FAMILIES, FAMILIES, LINKS, NORMAL, Family
 from ..survey import DesignSamples, Dispersions, Samples
 from ._microdata import any_family
 
@@ -53,7 +53,8 @@ class Request:
         stated = {key for key, value in given.items() if value is not None}
         takers = _families_of_areas()
         name = given.get("family", AUTO if _has_respondents(given.get("n")) else "normal")
-        if isinstance(name, str) and name in FAMILIES and name not in (*takers, "normal"):
+        others = {*FAMILIES, *CATEGORY_FAMILIES} - {*takers, "normal"}
+        if isinstance(name, str) and name in others:
             raise InputError(
                 f"{option('family', name)} describes single respondents, as in UnitModel and "
                 f"CellModel. For a direct estimate use {option('family', AUTO)} with standard "

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, in_python, marked, option, warn
+from ..common import Floats, InputError, in_python, marked, one_of, option, warn
 from ..data import (
     DesignMatrix,
     binary_in,
@@ -19,6 +19,7 @@ from ..data import (
     weights_in,
 )
 from ..spec import (
+    CATEGORY_FAMILIES,
     FAMILIES,
     IID,
     UNIT,
@@ -29,6 +30,7 @@ from ..spec import (
     LinearPredictor,
     UnitObservations,
 )
+from .categories._answers import MOST_CATEGORIES, Answers
 
 _LARGEST = 1e100
 _OVERDISPERSED = 1.3  # the variance over the family's, if it is also significantly above one
@@ -74,15 +76,57 @@ def _outcomes(table: pd.DataFrame, name: str, family: str, amount: Floats) -> Fl
     return values
 
 
+def family_named(family: Any, categories: Any, first: str) -> Family:
+    """Checks the name. A categorical outcome has the family of its categories' indicators."""
+    one_of("family", family, dict.fromkeys([first, *FAMILIES, *CATEGORY_FAMILIES]))
+    if categories is not None and family not in CATEGORY_FAMILIES:
+        raise InputError(
+            f"{option('categories')} is for {any_family([*CATEGORY_FAMILIES])}, and the family is "
+            f"{family!r}.",
+            remedy="Name one of those families, or leave it out.",
+        )
+    return FAMILIES["binomial" if family in CATEGORY_FAMILIES else family]
+
+
+def _advice_on_labels(table: pd.DataFrame, name: str, *, is_binary: bool) -> str:
+    """Points to the families of categories, if a column that was refused looks like some."""
+    labels = table[name].dropna().astype(str).unique() if name in table else np.empty(0)
+    is_text = pd.to_numeric(pd.Series(labels), errors="coerce").isna().all()
+    if not (2 < len(labels) <= MOST_CATEGORIES and (is_binary or is_text)):
+        return ""
+    return f"For the share of each answer, use {any_family([*CATEGORY_FAMILIES])}."
+
+
+class Outcomes(NamedTuple):
+    values: Floats  # NaN where there is none; for categories, the answer's position
+    amount: Floats  # trials or exposure
+    family: Family
+    counted: str | None = None  # the value that a binary outcome counts
+    answers: Answers | None = None
+
+
 def read_outcomes(
-    table: pd.DataFrame, name: str, family: str, trials: str | None, exposure: str | None
-) -> tuple[Floats, Floats, str | None]:
-    """Each row's outcome and its trials or exposure, and the value that a binary one counts."""
+    table: pd.DataFrame,
+    name: str,
+    family: str,
+    trials: str | None,
+    exposure: str | None,
+    categories: Any = None,
+) -> Outcomes:
     amount = _amounts(table, family, trials, exposure)
-    if family == "bernoulli" or (trials is None and FAMILIES[family].correlation):
-        values, counted = binary_in(table, name)
-        return values, amount, counted
-    return _outcomes(table, name, family, amount), amount, None
+    if family in CATEGORY_FAMILIES:
+        answers, values = Answers.read(table, name, family, categories)
+        return Outcomes(values, amount, FAMILIES["binomial"], answers=answers)
+    is_binary = family == "bernoulli" or bool(trials is None and FAMILIES[family].correlation)
+    try:
+        if is_binary:
+            values, counted = binary_in(table, name)
+            return Outcomes(values, amount, FAMILIES[family], counted)
+        return Outcomes(_outcomes(table, name, family, amount), amount, FAMILIES[family])
+    except InputError as error:
+        if advice := _advice_on_labels(table, name, is_binary=is_binary):
+            raise error.within(after=advice) from None
+        raise
 
 
 def require_trials_together(family: Family, trials: Floats, remedy: str) -> None:

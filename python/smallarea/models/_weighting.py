@@ -95,6 +95,8 @@ class Powers:
     # PSUs that cross areas give them an error in common. This is its sd on the link's scale.
     # Unordered categories have one each.
     shared_sd: Any
+    # By respondent and category: the true variance of its indicator over what the power implies.
+    inflation: Floats | float = 1
 
 
 @dataclass(frozen=True)

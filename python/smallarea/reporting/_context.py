@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..benchmarking import variance_of
 from ..common import Floats, InputError, Integers, Mask, bare, marked, positive_number, probability
-from ..data import column, is_blank, sorted_order
+from ..data import CATEGORY, column, is_blank, sorted_order
 from ..results import EstimatesData, FitData, IncomeChecks, IndicatorFacts, Provenance
 from ..survey import SampleFacts
 from ._wording import percent, some_of
@@ -250,6 +250,13 @@ class ReportContext:
         return (
             self.indicator is not None and self.indicator.kind in _OF_POVERTY and not self.is_change
         )
+
+    @property
+    def is_of_categories(self) -> bool:
+        """Whether the rows are the shares of a categorical outcome's answers, side by side."""
+        limits = self.estimates._limits
+        is_share = np.all((limits >= -1e-9) & (limits <= 1 + 1e-9))
+        return self.estimates.outcome == CATEGORY and bool(is_share) and not self.is_change
 
     @property
     def noun(self) -> str:

@@ -275,7 +275,7 @@ def _imprecise(context: ReportContext) -> int:
     A share's sd over the root of p (1 - p) is the CV that the same information gives one of a half.
     """
     unreliable = context.table["reliability"].to_numpy() == UNRELIABLE
-    if context.is_of_poverty:
+    if context.is_of_poverty or context.is_of_categories:
         share = context.values("estimate").clip(0, 1)
         unreliable &= context.values("sd") > context.limits.usable * np.sqrt(share * (1 - share))
     return int(unreliable.sum())
@@ -294,8 +294,9 @@ def _precision(context: ReportContext) -> Finding:
         )
     flags, limit = context.table["reliability"], percent(context.limits.usable)
     rule = f"Caution if over 10% of the estimates have a CV over {limit}; fails if over half do."
-    if context.is_of_poverty:
-        rule += " A poverty measure p counts only if its sd is over that times sqrt(p (1 - p))."
+    if context.is_of_poverty or context.is_of_categories:
+        what = "poverty measure" if context.is_of_poverty else "category's share"
+        rule += f" A {what} p counts only if its sd is over that times sqrt(p (1 - p))."
     rated, unreliable = int((flags != NOT_RATED).sum()), int((flags == UNRELIABLE).sum())
     text = (
         f"Of {counted(rated, 'rated estimate')}: {(flags == RELIABLE).sum():,} reliable, "
@@ -316,7 +317,8 @@ def _precision(context: ReportContext) -> Finding:
         text += "."
         if imprecise < unreliable:
             text += (
-                " The lower the poverty, the larger its CV, so the intervals are the better guide. "
+                f" The lower the {'poverty' if context.is_of_poverty else 'share'}, the larger its "
+                "CV, so the intervals are the better guide. "
                 f"Allowing for that leaves {counted(imprecise, 'imprecise estimate')}."
             )
         estimate = context.values("estimate")

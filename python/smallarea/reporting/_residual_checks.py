@@ -14,7 +14,7 @@ from ..survey import BEYOND_CHANCE, is_material
 from ._context import ReportContext
 from ._income_checks import distribution_cure
 from ._sample_checks import LEAST_COVERAGE
-from ._verdict import Finding, Result
+from ._verdict import SEVERITY, Finding, Result
 from ._wording import roughly
 
 OUTLYING, _GROSS = 4, 8  # These are limits on a standardised residual.
@@ -43,6 +43,8 @@ def _for_overstated_errors(context: ReportContext) -> str:
 def _for_a_poor_fit(context: ReportContext) -> str:
     if context.income_checks is not None:
         return f"Add what is missing to {option('effects')}. {distribution_cure(context)}"
+    if context.modelled.estimates._provenance.options.get("family") == "ordinal":
+        return f"Try {option('family', 'categorical')}, which does not assume proportional odds."
     cure = f"Try another {option('family')}, or add what is missing to {option('effects')}."
     if context.is_eblup:
         cure = f"Add covariates, or add what is missing to {option('effects')} in the Bayesian fit."
@@ -112,10 +114,13 @@ def _symmetric_residuals(context: ReportContext, fit: FitData) -> Floats:
     if is_transformed or context.income_checks is not None:  # The transformation has done that.
         return residual
     is_skewed = [(each.skewness or 0) > _SKEWED for each in context.samples]
-    if not (context.has_effective_sizes or (is_skewed and all(is_skewed))):
+    is_of_categories = context.modelled.is_of_categories
+    if not (context.has_effective_sizes or is_of_categories or (is_skewed and all(is_skewed))):
         return residual
     expected = fit.diagnostics.areas["synthetic"].to_numpy()
     root = np.cbrt(np.fmax(quotient(context.modelled.values("direct"), expected), 1))
+    if is_of_categories:  # Only the rarer answers are skewed.
+        root[~np.resize(is_skewed, len(root))] = 1
     symmetric: Floats = 3 * residual / (1 + root + root**2)
     return symmetric
 
@@ -157,12 +162,12 @@ class _Scatter:
     sampling: Floats  # the variances of their sampling errors
 
     @classmethod
-    def of(cls, context: ReportContext) -> _Scatter | None:
+    def of(cls, context: ReportContext, among: Mask | bool = True) -> _Scatter | None:
         if context.fit is None:
             return None
         residual = context.fit.diagnostics.residuals.to_numpy()
         shrinkage = context.fit.diagnostics.shrinkage.to_numpy()
-        rows = np.isfinite(residual) & (shrinkage > 1e-9) & (shrinkage < 1 - 1e-9)
+        rows = np.isfinite(residual) & (shrinkage > 1e-9) & (shrinkage < 1 - 1e-9) & among
         sampling = shrinkage[rows] / (1 - shrinkage[rows])
         if len(sampling) < _FEWEST_TO_COMPARE or np.ptp(np.log(sampling)) < 1e-6:
             return None
@@ -271,11 +276,24 @@ def _scarcity(context: ReportContext, scatter: _Scatter) -> Floats | None:
     return scarcity
 
 
-def _trend(context: ReportContext) -> Finding | None:
+def _trends(context: ReportContext) -> Finding | None:
+    """What one category gains the others lose, so each is judged alone."""
+    if not context.modelled.is_of_categories:
+        return _trend(context)
+    found = [
+        _trend(context, np.isin(np.arange(len(context.modelled)), rows), f"shares of {name!r}")
+        for name, rows in context.modelled.outcomes.items()
+    ]
+    return min(filter(None, found), key=lambda each: SEVERITY.index(each.result), default=None)
+
+
+def _trend(
+    context: ReportContext, among: Mask | bool = True, what: str = "estimates"
+) -> Finding | None:
     """If small areas differ from large ones, shrinking them towards the large ones biases them."""
     # Variances that follow their estimates give such a trend too, and have their own check.
     is_other_cause = context.variance_cure or not context.samples
-    if is_other_cause or (scatter := _Scatter.of(context)) is None:
+    if is_other_cause or (scatter := _Scatter.of(context, among)) is None:
         return None
     check, weight = "Trend of the residuals", 1 / (1 + scatter.sampling)
     rule = (
@@ -295,7 +313,7 @@ def _trend(context: ReportContext) -> Finding | None:
     if abs(score) <= BEYOND_CHANCE * np.sqrt(information) or not is_large:
         text = "Areas with little data are neither above nor below the model as a group."
         return Finding(check, "passed", text, rule)
-    what = "estimates" if context.income_checks is None else "mean incomes"
+    what = what if context.income_checks is None else "mean incomes"
     text = (
         f"Areas with little data lie {'above' if score > 0 else 'below'} the model as a group, so "
         f"the {what} of the smallest third are about {roughly(abs(bias[small].mean()))} "
@@ -353,7 +371,7 @@ RESIDUAL_CHECKS = (
     _unusual_areas,
     _spread,
     _noisy_errors,
-    _trend,
+    _trends,
     _synthetic,
     _understated_errors,
 )

@@ -220,24 +220,28 @@ def sample_findings(context: ReportContext) -> list[Finding]:
     """With several outcomes, each check reports the one that it finds gravest."""
     if not context.samples:
         return []
-    sds = context.modelled.values("sd")
-    sd = float(np.median(sds[sds > 0])) if (sds > 0).any() else 0.0
-    samples, findings = context.samples, []
+    areas, samples, findings = context.modelled, context.samples, []
+    # A rare category has far smaller errors than the rest.
+    parts = areas.outcomes.values() if areas.is_of_categories else [slice(None)] * len(samples)
+    each_sds = (areas.values("sd")[rows] for rows in parts)
+    sds = [float(np.median(each[each > 0])) if (each > 0).any() else 0.0 for each in each_sds]
     if context.fit is not None and context.income_checks is not None:
         # The facts are of the transformed incomes, whose level is no yardstick for a bias.
         samples = tuple(replace(each, level=np.inf) for each in samples)
-        sd = transformed_sd(context.fit)
+        sds = [transformed_sd(context.fit)]
     for name, (check, rule) in _CHECKS.items():
         judged = [
             (found, facts.outcome)
-            for facts in samples
+            for facts, sd in zip(samples, sds, strict=True)
             if (found := check(facts, facts.handling or Handling(), sd)) is not None
         ]
         if judged:
             found, outcome = min(judged, key=lambda each: SEVERITY.index(each[0].result))
-            parts = [f"For {outcome}:" if outcome else "", found.text, found.cure]
+            if areas.is_of_categories and all(each == found for each, _ in judged):
+                outcome = ""
+            words = [f"For {outcome}:" if outcome else "", found.text, found.cure]
             findings.append(
-                Finding(name, found.result, " ".join(map(marked, filter(None, parts))), rule)
+                Finding(name, found.result, " ".join(map(marked, filter(None, words))), rule)
             )
     return findings
 
@@ -263,6 +267,8 @@ def unchecked(context: ReportContext) -> tuple[str, ...]:
     """What no check can see, and then what this input did not let the checks see."""
     gaps = ["whether the survey's frame covers the population", "errors of measurement"]
     gaps += [gap for facts in context.samples for gap in _unseen_in(facts)]
+    if context.estimates._provenance.options.get("family") == "ordinal":
+        gaps.append("departures from proportional odds that are too small for this sample to show")
     if not context.samples:
         gaps.append("the sample itself, of which these results keep no description")
     if not context.modelled.table.get("sampled", np.True_).all():

@@ -50,4 +50,4 @@ from ._student import Mixture
 from ._wishart import InverseWishart
 from .effects._spatial import BYM2, SAR
 from .effects._temporal import AR1, RandomWalk
-from .families import FAMILIES, NORMAL
+from .families import CATEGORY_FAMILIES, FAMILIES, NORMAL

@@ -5,7 +5,7 @@
 
 from ._design import Design
 from ._dispersion import Dispersions
-from ._estimates import Covariance, DomainEstimates
+from ._estimates import Covariance, DomainEstimates, jointly
 from ._facts import (
     BEYOND_CHANCE,
     FOLLOWING_ERRORS,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,20 @@ _FEWEST_TO_JUDGE = 10  # with fewer rows or replicates, one replicate may stand 
 _AGREEING_Z, _AGREEING_SHARE = 3, 0.01
 
 Covariance = Linearised | Replicated
+
+
+def jointly(parts: Sequence[Covariance]) -> Covariance:
+    """The covariance of several sets of one design's estimates, one set after another."""
+    from scipy import sparse
+
+    if isinstance(first := parts[0], Replicated):
+        return Replicated(np.vstack([cast(Replicated, each).deviations for each in parts]))
+    linearised = cast(Sequence[Linearised], parts)
+    totals = sparse.hstack([each.totals for each in linearised], format="csr")
+    if first.slopes is None:
+        return replace(first, totals=totals)
+    slopes = sparse.hstack([each.slopes for each in linearised], format="csr")
+    return replace(first, totals=totals, slopes=slopes)
 
 
 class DomainEstimates:

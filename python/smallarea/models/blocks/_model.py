@@ -12,7 +12,15 @@ from ...common import InputError, as_list, one_of, option, recording
 from ...data import OUTCOME, listing, split_formulas
 from ...fits import BlockFit
 from ...results import Recipe, Targets
-from ...spec import FAMILIES, BuiltIn, Effect, Priors, Specification, listed_effects
+from ...spec import (
+    CATEGORY_FAMILIES,
+    FAMILIES,
+    BuiltIn,
+    Effect,
+    Priors,
+    Specification,
+    listed_effects,
+)
 from ...survey import DesignSamples, DomainEstimates, ModelInput, SampleFacts, by_level
 from .._choice import Request, explanation
 from .._model import Model, remembered, snapshot
@@ -333,7 +341,7 @@ def _model_input(
 def _pools(family: str | None, options: Mapping[str, Any]) -> bool:
     """Whether an outcome's stated variances are to be pooled."""
     given = {name: options[name] for name in ("n", "variance_model")}
-    if isinstance(family, str) and family != "normal" and family in FAMILIES:
+    if isinstance(family, str) and family != "normal" and family in (*FAMILIES, *CATEGORY_FAMILIES):
         raise InputError(
             f"A block model takes {option('family', 'auto')}, which pools the standard errors, or "
             f"{option('family', 'normal')}, which takes them as known. It has no "

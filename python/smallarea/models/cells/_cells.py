@@ -238,8 +238,10 @@ class Cells:
         is_tally = np.mean(shares[sampled > 0] > _NEARLY_WHOLE) > 0.5
         if not is_asked and (is_tally or np.any(amount != 1)):
             is_whole[:] = False
-        totals = cells.respondents.sums(amount * sample.outcome)[cells.cells.codes]
-        return np.where(is_whole[areas.cells.codes], totals / self.sizes, np.nan)
+        outcomes = np.column_stack([each.outcome for each in sample.indicators().values()])
+        totals = (cells.respondents.matrix(amount) @ outcomes)[cells.cells.codes]
+        means = np.where(is_whole[areas.cells.codes, None], totals / self.sizes[:, None], np.nan)
+        return means[:, 0] if sample.answers is None else means
 
     def described(self, groups: Grouping) -> pd.DataFrame:
         """A row per group, with its size and the columns that its cells share."""

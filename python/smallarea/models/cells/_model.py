@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from ...fits import CellFit, Estimates
 from ...inference import Settings, fit
 from ...results import Targets
 from ...spec import (
-    FAMILIES,
     IID,
     NORMAL,
     BoundEffect,
@@ -27,9 +27,11 @@ from ...spec import (
     listed_effects,
 )
 from ...survey import Design, Handling, SampleFacts
-from .._microdata import respondents_design
+from .._microdata import family_named, respondents_design
 from .._model import InMemory, Model, remembered
 from .._weighting import Weighting
+from ..categories._weighting import CategoryWeighting
+from ._categories import CategoryShares
 from ._cells import CELL, Cells, Terms
 from ._clusters import as_clusters, clusters_in_effects, rows_are_clusters
 from ._periods import own_effects, within_period
@@ -67,7 +69,11 @@ class CellModel(Model[CellFit]):
         The column of periods, by which all estimates then are. A population that lacks it serves
         for each of the sample's periods.
     family : {"bernoulli", "binomial", "beta_binomial", "normal", "poisson", "gamma", \
-"negative_binomial"}
+"negative_binomial", "categorical", "ordinal"}
+        The last two estimate the share of each answer, by area and "category".
+    categories : list, optional
+        Those answers, in their order. An ordinal outcome needs it, unless it is numbers or an
+        ordered Categorical.
     cluster : str, optional
         For a beta-binomial: the sample's column by which its rows are summed. Single respondents
         are by default summed by their design's PSUs.
@@ -111,6 +117,7 @@ class CellModel(Model[CellFit]):
         among: Any = None,
         time: str | None = None,
         family: str = "bernoulli",
+        categories: Sequence[Any] | None = None,
         cluster: str | None = None,
         trials: str | None = None,
         exposure: str | None = None,
@@ -124,7 +131,8 @@ class CellModel(Model[CellFit]):
         cell_effect: bool = True,
         priors: Priors | None = None,
     ) -> None:
-        self._formula, self._family = formula, one_of("family", family, FAMILIES)
+        family_named(family, categories, "bernoulli")
+        self._formula, self._family = formula, family
         weight = _weight_column(sample, weight)
         _check_estimator(estimator, weight, weight_term, isinstance(sample, Design))
         rescale = true_or_false("rescale", rescale)
@@ -139,7 +147,13 @@ class CellModel(Model[CellFit]):
         )
         with reading("sample"):
             respondents = Respondents.read(
-                sample, outcome, family, weight=weight, trials=trials, exposure=exposure
+                sample,
+                outcome,
+                family,
+                weight=weight,
+                trials=trials,
+                exposure=exposure,
+                categories=categories,
             )
             respondents = as_clusters(
                 respondents, cluster, (outcome, terms), places, names, effects
@@ -162,7 +176,12 @@ class CellModel(Model[CellFit]):
             shared = arranged(effects, own_effects(area, time, design, effects), as_list(of_cells))
             levels = [each._matched(respondents.table) for each in shared[1:]]
         intercepts = [each.levels for each in levels if each.slope is None]
-        weighting = Weighting(respondents.responses, matched.placed, design.values, intercepts)
+        answers, placed = respondents.answers, (respondents.responses, matched.placed)
+        if answers is not None:
+            answers.index(matched.areas.cells.labels[:1])  # to refuse now, and not after sampling
+            _require_rescaling(rescale, family)
+        kind = Weighting if answers is None else partial(CategoryWeighting, answers)
+        weighting = kind(*placed, design.values, intercepts)
         self._covariates, self._levels = design.values, [each.codes for each in intercepts]
         if cell_effect and len(respondents) >= _WELL_SAMPLED * len(matched.sizes):
             self._levels.append(matched.cells.respondents.codes)
@@ -171,6 +190,8 @@ class CellModel(Model[CellFit]):
         known = np.full(len(matched.sizes), np.nan)
         if enumerated is None or true_or_false("enumerated", enumerated):
             known = matched.enumerated_means(respondents, is_asked=enumerated is not None)
+        elif answers is not None:
+            known = np.tile(known[:, None], len(answers))
         spreads = within_cells == "spread" and not respondents.family.link.is_identity
 
         def terms_for(name: str) -> Terms:
@@ -217,6 +238,7 @@ class CellModel(Model[CellFit]):
         respondents, cells = self._regression.respondents, self._estimator.cells
         counts = cells.areas.respondents.sums(None)
         counted = "" if respondents.counted is None else f" counting {respondents.counted}"
+        counted += "" if respondents.answers is None else f" ({respondents.answers})"
         kinds = {
             "unsampled": counts == 0,
             "enumerated": self._estimator.is_known(cells.areas.cells),
@@ -232,6 +254,8 @@ class CellModel(Model[CellFit]):
         )
 
     def _specification(self) -> Specification[Targets]:
+        if self._regression.respondents.answers is not None:
+            return CategoryShares(self._estimator, self._regression, self._plain).specification
         check_separation(self._regression.observations)
         return Poststratification(self._estimator, self._regression, self._plain).specification
 
@@ -244,7 +268,11 @@ class CellModel(Model[CellFit]):
         return choices
 
     def _sample_facts(self) -> list[SampleFacts]:
-        sample, is_weighted = self._regression.respondents, self._estimator.name == "weighted"
+        outcomes = self._regression.respondents.indicators()
+        return [self._facts_of(sample, name) for name, sample in outcomes.items()]
+
+    def _facts_of(self, sample: Respondents, outcome: str) -> SampleFacts:
+        is_weighted = self._estimator.name == "weighted"
         facts = SampleFacts.of_respondents(
             sample.outcome * sample.amount,
             sample.weight,
@@ -268,7 +296,7 @@ class CellModel(Model[CellFit]):
             if sample.family is NORMAL
             else None,
         )
-        return [facts.handled(handling)]
+        return facts.handled(handling, outcome)
 
     def weight_icc(
         self,
@@ -299,7 +327,9 @@ class CellModel(Model[CellFit]):
             return Estimates._trusted(np.ones((settings.chains, settings.draws, 1)), table)
 
         regression = Regression.of(
-            replace(respondents, outcome=weight, amount=np.ones(count), family=NORMAL),
+            replace(
+                respondents, outcome=weight, amount=np.ones(count), family=NORMAL, answers=None
+            ),
             DesignMatrix(np.ones((count, 1)), ["Intercept"], ["1"], [], {}),
             [BoundEffect(CELL, cells)],
             Priors(),
@@ -333,6 +363,15 @@ def _check_estimator(estimator: Any, weight: str | None, weight_term: Any, is_de
         one_of("estimator", estimator, ESTIMATORS)
 
 
+def _require_rescaling(rescale: bool, family: str) -> None:
+    if not rescale:
+        raise InputError(
+            f"With {option('rescale', False)}, the shares of {option('family', family)} would not "
+            "add up to one.",
+            remedy="Leave it out.",
+        )
+
+
 def _default(
     respondents: Respondents,
     weighting: Weighting,
@@ -354,6 +393,9 @@ def _default(
         name, why = "weighted", "the weights say more about the outcome than the model's terms do"
     elif holds_clusters:
         name, why = "mrp", "the model holds the clusters, and the weights add nothing clear to it"
+    elif respondents.answers is not None:
+        # The bias correction can take a rare category's share below zero.
+        name, why = "mrp", "the weights add nothing clear to the model's terms"
     elif weighting.share_explained_within_cells > _NOTABLE_SHARE:
         # "bias_corrected" would take the covariates of a cell's few respondents for the cell's.
         name, why = "mrp", "covariates vary within cells, and the weights add nothing clear to them"

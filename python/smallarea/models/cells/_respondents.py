@@ -18,11 +18,12 @@ from ...data import (
     weights_in,
 )
 from ...results import DirectEstimates
-from ...spec import FAMILIES, Family, UnitObservations
+from ...spec import Family, UnitObservations
 from ...survey import NONRESPONSE, Design
 from .._checks import separation
 from .._microdata import read_outcomes
 from .._weighting import Responses
+from ..categories._answers import Answers
 
 WEIGHT_TERMS = ("linear", "log", "inverse")
 
@@ -45,6 +46,7 @@ class Respondents:
     counted: str | None  # for a binary outcome, the value that is one
     design: Design | None  # if the sample came as one
     missing: int  # further respondents, who lack the outcome
+    answers: Answers | None  # if it has categories, and is then the position of one of them
     # If each row sums a cluster: its respondents, and for each the one of `rows` that holds it.
     members: tuple[Respondents, Integers] | None = None
 
@@ -58,10 +60,13 @@ class Respondents:
         weight: str | None,
         trials: str | None,
         exposure: str | None,
+        categories: Any = None,
     ) -> Respondents:
         design = data if isinstance(data, Design) else None
         table = rows_by_id(data, None, "sample") if design is None else design._table
-        values, amount, counted = read_outcomes(table, outcome, family, trials, exposure)
+        values, amount, distribution, counted, answers = read_outcomes(
+            table, outcome, family, trials, exposure, categories
+        )
         rows = np.flatnonzero(~np.isnan(values) & (amount > 0))
         if len(rows) == 0:
             raise InputError(f"Column {outcome!r} is missing throughout: there is nothing to fit.")
@@ -73,7 +78,7 @@ class Respondents:
                 "the rest of their cell.",
                 code=NONRESPONSE,
             )
-        if not FAMILIES[family].is_discrete and np.ptp(values[rows]) == 0:
+        if not distribution.is_discrete and np.ptp(values[rows]) == 0:
             raise InputError(
                 f"Column {outcome!r} is {values[rows][0]:g} for everyone: there is nothing to fit."
             )
@@ -87,6 +92,8 @@ class Respondents:
             raise InputError(
                 f"Column {weight!r} is zero throughout. Correct it, or leave {_THE_WEIGHT} out."
             )
+        if answers is not None:
+            answers.require_variety(values[rows], weights)
         missing, amount = int(np.sum(np.isnan(values) & (amount > 0))), amount[rows]
         return cls(
             kept,
@@ -95,10 +102,11 @@ class Respondents:
             values[rows] / amount,
             amount,
             weights,
-            FAMILIES[family],
+            distribution,
             counted,
             design,
             missing,
+            answers,
         )
 
     def __len__(self) -> int:
@@ -113,6 +121,13 @@ class Respondents:
             amount=self.amount[order],
             weight=self.weight[order],
         )
+
+    def indicators(self) -> dict[str, Respondents]:
+        """The binary outcome of each category, by its name. Any other outcome has no name."""
+        if self.answers is None:
+            return {"": self}
+        found = self.answers.indicators(self.outcome)
+        return {name: replace(self, outcome=y, answers=None) for name, y in found.items()}
 
     @property
     def mass(self) -> Floats:
@@ -131,6 +146,8 @@ class Respondents:
         """Weighted means. Without a design, the rows, or a binomial's trials, are independent."""
         from scipy import sparse
 
+        if self.answers is not None:
+            return self.answers.direct(self.outcome, self.weight, areas, self.design, self.rows)
         if self.design is not None and self.members is not None:
             codes = np.zeros(len(self.ids), dtype=np.intp)
             codes[self.rows] = areas.codes

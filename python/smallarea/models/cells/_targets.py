@@ -91,6 +91,13 @@ class Regression:
         predicted: Predicted | None = None,
     ) -> Regression:
         family, outcome, amount = respondents.family, respondents.outcome, respondents.amount
+        if respondents.answers is not None:
+            of_answers = respondents.answers.predictor(design, outcome, effects, priors)
+            if predicted is None:
+                return cls(respondents, of_answers, None)
+            rows = Rows(of_answers.columns_of(predicted.values.copy())[0], predicted.effects)
+            shares = of_answers.means_of(rows, fresh_levels=predicted.fresh)
+            return cls(respondents, of_answers, shares, predicted.mixture)
         constant, pooled = constant_combination(design.values), np.average(outcome, weights=amount)
         scale = family.predictor_scale(outcome, float(pooled), amount.sum(), constant is not None)
         predictor = LinearPredictor(
@@ -137,7 +144,8 @@ class Estimator:
     name: str
     cells: Cells
     rescale: bool
-    known: Floats  # the means of the cells of fully enumerated areas, and otherwise NaN
+    # The means of the cells of fully enumerated areas, and else NaN. Each category has a column.
+    known: Floats
 
     @property
     def predicts_all(self) -> bool:
@@ -150,8 +158,13 @@ class Estimator:
             return np.arange(len(self.cells.sizes))
         return np.flatnonzero((self.cells.kinds == ELSEWHERE) & (self.name == "bias_corrected"))
 
+    @property
+    def is_modelled(self) -> Mask:
+        """Marks the cells whose means are not known."""
+        return np.isnan(self.known.reshape(len(self.known), -1)[:, 0])
+
     def is_known(self, groups: Grouping) -> Mask:
-        return np.equal(groups.sums(np.isnan(self.known)), 0)
+        return np.equal(groups.sums(self.is_modelled), 0)
 
     def groups(self, by: By) -> Grouping:
         return self.cells.groups(by)
@@ -190,7 +203,9 @@ class Estimator:
         fitted = model.predictor.predicted_means.sums(weights, draws, threads, control)
         # This is each type's weight in each group, from cells that were sampled only elsewhere.
         types = averaging @ cells.types.cells.matrix(1.0 * (cells.kinds == ELSEWHERE)).T
-        return fitted[..., :count], map_draws(types, fitted[..., count:])
+        each = fitted.shape[-1] // weights.shape[0]  # one mean, or one for each category
+        types = sparse.kron(types, sparse.eye_array(each), "csr")
+        return fitted[..., : count * each], map_draws(types, fitted[..., count * each :])
 
     def draws(
         self,
@@ -202,13 +217,13 @@ class Estimator:
         control: _core.Control,
     ) -> Floats:
         """`plain` is the model without the weight's term, whose draws are the companion's."""
-        known: Floats = averaging @ np.nan_to_num(self.known)
-        if not np.isnan(self.known).all():
-            averaging = averaging.multiply(np.isnan(self.known)).tocsc()
+        known: Floats = (averaging @ np.nan_to_num(self.known)).ravel()
+        if not self.is_modelled.all():
+            averaging = averaging.multiply(self.is_modelled).tocsc()
 
         def predicted_by(regression: Regression, posterior: Draws) -> Floats:
             if regression.of_cells is None or regression.mixture is None:
-                return np.zeros((*posterior.latent.shape[:2], averaging.shape[0]))
+                return np.zeros((*posterior.latent.shape[:2], len(known)))
             weights = averaging[:, self.predicted] @ regression.mixture.averaging
             return regression.of_cells.sums(weights, posterior, threads, control)
 
@@ -291,15 +306,17 @@ class Poststratification(Targets):
             )
         if self.plain is not None:
             outside = np.mean((draws < link.lower) | (draws > link.upper), axis=(0, 1)) > 0.025
+            outside = outside.reshape(len(groups), -1).any(axis=1)
             if outside.any():
                 warn(
                     "The bias correction takes draws out of the outcome's range for "
                     f"{groups.describe(outside)}, whose intervals are cut at its end. Try another "
                     f"weight_term, or {option('estimator', 'mrp')}."
                 )
-        limits = np.outer([link.lower, link.upper], np.ones(len(groups)))
-        limits = np.where(self.estimator.is_known(groups), draws[0, 0], limits)
-        estimates = EstimatesData._trusted(
+        is_known = np.repeat(self.estimator.is_known(groups), draws.shape[-1] // len(groups))
+        limits = np.where(is_known, draws[0, 0], [[link.lower], [link.upper]])
+        answers = self.model.respondents.answers
+        estimates = (EstimatesData._trusted if answers is None else answers.estimates)(
             draws,
             cells.described(groups),
             size=cells.size,
@@ -314,7 +331,7 @@ class Poststratification(Targets):
     def specification(self) -> Specification[Targets]:
         if self.plain is None:
             return self.model.specification(self)
-        companion = Poststratification(self.estimator, self.plain, None).specification
+        companion = replace(self, model=self.plain, plain=None).specification
         return self.model.specification(self, companion)
 
     def predict(
@@ -358,20 +375,23 @@ class Poststratification(Targets):
 
     def domain(self, fit: FitData, by: By) -> EstimatesData:
         groups = self.estimator.groups(by)
-        Settings.of(fit).require_memory_for(3 * len(groups))
+        Settings.of(fit).require_memory_for(3 * len(groups) * self.model.predictor.means.outcomes)
         work = partial(self._means_of, groups, fit.posterior[1], fit.threads)
         return self._estimates(groups, interruptibly(work))
 
-    def loo(self, fit: FitData) -> Loo:
+    @property
+    def _left_out(self) -> UnitLoo:
         respondents = self.model.respondents
-        loo = UnitLoo(self.model.observations, respondents.ids, respondents.rows)
-        weighting = None
+        return UnitLoo(self.model.observations, respondents.ids, respondents.rows)
+
+    def loo(self, fit: FitData) -> Loo:
+        respondents, weighting = self.model.respondents, None
         if self.model.powers is not None:
             weights = np.zeros(len(respondents.ids))
             weights[respondents.rows] = respondents.weight
             design = respondents.design or Design(pd.DataFrame({"w": weights}), weight="w")
             weighting = Weighting(self.estimator.name, design, self.model.powers.values)
-        return loo(fit.posterior[1].latent, fit.threads, weighting)
+        return self._left_out(fit.posterior[1].latent, fit.threads, weighting)
 
     def _warn_of_varied_cells(self, draws: Draws, estimates: Floats) -> None:
         """Compares what the link's curve adds for the respondents with what the mixtures assume."""

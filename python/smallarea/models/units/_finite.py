@@ -26,7 +26,7 @@ _ROUNDING = 1e-9  # sums of exposure that differ by less are equal
 _AGREEMENT = 2  # weights and sizes that count the same units add up to within this factor
 _LEAST_CHANCE = 1e-4  # a design is not believed to have drawn a whole area against longer odds
 _MOST_EVENTS = 1e15  # a float counts no further
-_MOST_VALUES = 2**22  # the draws of the areas' parts that are held at once
+MOST_VALUES = 2**22  # the draws of the areas' parts that are held at once
 
 
 def _are_equal(first: Floats, second: Floats) -> Mask:
@@ -164,6 +164,25 @@ class FinitePopulation:
             totals = np.floor(totals + rng.random(totals.shape))
         return totals
 
+    def _rest(
+        self, sizes: Floats, correlation: float, in_sample: Floats, in_population: Floats
+    ) -> tuple[Sparse, Floats, Floats]:
+        """The matrix that takes the sample's residuals to each area's total of them.
+
+        It comes with each area's unsampled amount, and the independent amount that varies as much.
+        """
+        # The sampled units may be unlike the others, so it is their weighted mean residual that
+        # speaks of the area's. It does so for as many units as its effective size, and for
+        # more if they have unsampled neighbours in their PSUs.
+        amount, areas = self.sample.units.amount, self.sample.areas
+        mass = areas.sums(self.weight)
+        effective = ratio(mass**2, areas.sums(self.weight**2 / amount))
+        effective = np.minimum(effective * in_population / in_sample, sizes)
+        adding = areas.matrix(self.weight * ratio(effective, mass)[areas.codes])
+        rest = np.where(self.is_enumerated, 1, sizes - areas.sums(amount))
+        unexplained = np.maximum(in_population * (sizes - effective), (1 - correlation) * rest)
+        return adding, rest, rest**2 / unexplained
+
     def _own_means(
         self, modelled: Floats, draws: Draws, threads: int, control: _core.Control
     ) -> Floats:
@@ -172,20 +191,11 @@ class FinitePopulation:
         sampled, observed = areas.sums(units.amount), areas.sums(units.amount * units.outcome)
         if sizes is None or not np.isfinite(modelled).all():
             return np.where(self.is_enumerated, ratio(observed, sampled), modelled)
-        # The sampled units may be unlike the others, so it is their weighted mean residual that
-        # speaks of the area's. It does so for as many units as its effective size, and for
-        # more if they have unsampled neighbours in their PSUs.
-        correlation, in_sample, in_population = self._clustering(sizes, draws)
-        mass = areas.sums(self.weight)
-        effective = ratio(mass**2, areas.sums(self.weight**2 / units.amount))
-        effective = np.minimum(effective * in_population / in_sample, sizes)
-        adding = areas.matrix(self.weight * ratio(effective, mass)[areas.codes])
+        adding, rest, independent = self._rest(sizes, *self._clustering(sizes, draws))
         residuals = adding @ units.outcome - self._in_sample.sums(adding, draws, threads, control)
-        rest = np.where(self.is_enumerated, 1, sizes - sampled)
         link = units.family.link
         means = np.clip((sizes * modelled + residuals - observed) / rest, link.lower, link.upper)
-        unexplained = np.maximum(in_population * (sizes - effective), (1 - correlation) * rest)
-        totals = self._simulated_totals(means, rest, rest**2 / unexplained, draws)
+        totals = self._simulated_totals(means, rest, independent, draws)
         own: Floats = (observed + totals * ~self.is_enumerated) / sizes
         return np.minimum(own, link.upper)
 
@@ -258,7 +268,7 @@ class FinitePopulation:
         parts, owners = self.areas.split_by(groups.codes)
         within, adding = self.population.averaging(parts), averaging @ parts.matrix().T
         latent, modelled, own = as_rows(draws.latent), as_rows(modelled), as_rows(own)
-        sums, step = np.empty((len(latent), len(groups))), max(_MOST_VALUES // len(parts), 1)
+        sums, step = np.empty((len(latent), len(groups))), max(MOST_VALUES // len(parts), 1)
         for chunk in (slice(first, first + step) for first in range(0, len(latent), step)):
             some = replace(draws, latent=latent[None, chunk])
             means = self.means.sums(within, some, threads, control)[0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -27,11 +27,11 @@ from ...inference import NestedErrorSums, Settings, SubsetLikelihood
 from ...io import CensusFile
 from ...results import Targets
 from ...spec import (
-    FAMILIES,
     IID,
     UNIT,
     UNIT_SD,
     BoundEffect,
+    CategoryPredictor,
     Effect,
     LinearPredictor,
     Means,
@@ -41,14 +41,18 @@ from ...spec import (
     Specification,
     arranged,
     checked_priors,
-    constant_combination,
     listed_effects,
 )
 from ...survey import Design, Handling, SampleFacts
-from .._checks import separation
-from .._microdata import require_other_names, respondents_design
+from .._microdata import family_named, require_other_names, respondents_design
 from .._model import Model, remembered, snapshot
 from .._selection import Search, Selection, needing_likelihood
+from ._categories import (
+    FiniteShares,
+    PopulationShares,
+    check_category_options,
+    informativeness_of_categories,
+)
 from ._eblup import EblupSettings, eblup_results, require_eblup
 from ._finite import FinitePopulation
 from ._folsom import FolsomObservations
@@ -89,7 +93,9 @@ class UnitModel(Model[UnitFit]):
     size : str, optional
         The population's column of sizes. For means it is optional.
     family : {"normal", "bernoulli", "binomial", "beta_binomial", "poisson", "gamma", \
-"negative_binomial"}
+"negative_binomial", "categorical", "ordinal"}
+    categories : list, optional
+        The answers of those last two, in their order, as for `CellModel`.
     trials, exposure : str, optional
         The sample's column of a binomial's trials, or of a count's exposure. Estimates are then per
         trial or unit of exposure: a population of units needs that column too, and the `size` of
@@ -139,6 +145,7 @@ class UnitModel(Model[UnitFit]):
         population_kind: str,
         size: str | None = None,
         family: str = "normal",
+        categories: Sequence[Any] | None = None,
         trials: str | None = None,
         exposure: str | None = None,
         method: str = "efgl",
@@ -153,9 +160,10 @@ class UnitModel(Model[UnitFit]):
         unit_variance: str | None = None,
         cluster_size: int | None = None,
     ) -> None:
-        distribution = FAMILIES[one_of("family", family, dict.fromkeys(["normal", *FAMILIES]))]
+        distribution = family_named(family, categories, "normal")
         amounts = {"trials": trials, "exposure": exposure}
         self._method = one_of("method", method, _METHODS)
+        check_category_options(family, collapse, unit_effect)
         check_options(design, distribution, method, collapse, unit_effect)
         self._outcome, terms = split_formula(
             formula,
@@ -171,6 +179,7 @@ class UnitModel(Model[UnitFit]):
             "population_kind": population_kind,
             "size": size,
             "family": family,
+            "categories": categories,
             **amounts,
             "effects": effects,
             "priors": checked_priors(priors),
@@ -184,7 +193,13 @@ class UnitModel(Model[UnitFit]):
         check_income_options(self._options)
         with reading("sample"):
             units = Units.read(
-                design, self._outcome, area, family, weighted=method != "unweighted", **amounts
+                design,
+                self._outcome,
+                area,
+                family,
+                weighted=method != "unweighted",
+                categories=categories,
+                **amounts,
             )
         self._incomes: Incomes | None = None
         if transform is None:
@@ -219,25 +234,10 @@ class UnitModel(Model[UnitFit]):
     def _sample_of(
         self, units: Units, matrix: DesignMatrix, effects: list[BoundEffect], priors: Priors
     ) -> Sample:
-        link, everyone = units.family.link, np.ones(len(units.rows), dtype=bool)
-        constant = constant_combination(matrix.values)
-        predictor = LinearPredictor(
-            matrix,
-            everyone,
-            constant=constant,
-            link=link,
-            effects=effects,
-            scale=units.predictor_scale(has_constant=constant is not None),
-            priors=priors,
-            family=units.family,
-            area_sd_shape=_AREA_SD_SHAPE if self._method == "efgl" and link.is_identity else 1,
-            largest_sd=np.inf if self._options["transform"] is None else LARGEST_SD,
-        )
-        if units.family.is_discrete and predictor.has_flat_prior:
-            separation(
-                predictor, predictor.columns, units.outcome, units.amount, everyone * 1.0, "unit"
-            )
-        return Sample(units, predictor)
+        is_estimated = self._method == "efgl" and units.family.link.is_identity
+        largest_sd = np.inf if self._options["transform"] is None else LARGEST_SD
+        shape = _AREA_SD_SHAPE if is_estimated else 1
+        return Sample.of(units, matrix, effects, priors, shape, largest_sd)
 
     def _read_population(
         self, units: Units, terms: Any, shared: list[Effect], given: Any, unit_effect: bool
@@ -273,7 +273,9 @@ class UnitModel(Model[UnitFit]):
         of_units = (predictor.layout.position(UNIT_SD),) if unit_effect else ()
         rows, averaged = Rows(columns, in_population), predictor.averaged_sds + of_units
         self._means = Means(rows, link, predictor.scale.unit, shift, averaged)
-        self._finite = FinitePopulation.of(
+        if isinstance(predictor, CategoryPredictor):
+            self._means = predictor.means_of(rows)
+        self._finite = (FinitePopulation if units.answers is None else FiniteShares).of(
             options["finite_population"], self._sample, population, self._means, self._weight
         )
 
@@ -289,6 +291,7 @@ class UnitModel(Model[UnitFit]):
     def __repr__(self) -> str:
         units, counts = self._sample.units, self._sample.areas.sums(None)
         counted = "" if units.counted is None else f" counting {units.counted}"
+        counted += "" if units.answers is None else f" ({units.answers})"
         unsampled = f" ({np.sum(counts == 0):,} unsampled)" if not counts.all() else ""
         chosen = "".join(f"\n{name.capitalize()}: {text}" for name, text in self._choices().items())
         family = self._options["transform"] or self._family
@@ -318,22 +321,8 @@ class UnitModel(Model[UnitFit]):
         return {"": self._sample.predictor}
 
     def _sample_facts(self, *, by_eblup: bool = False) -> list[SampleFacts]:
-        units, rows = self._sample.units, self._sample.predictor.rows
-        observed = units if self._incomes is None else self._incomes.observed
-        facts = SampleFacts.of_respondents(
-            units.outcome * observed.amount,
-            observed.weight,
-            self._sample.areas.codes,
-            psu=units.design._clusters(units.rows)[0],
-            amount=observed.amount,
-            covariates=rows.columns,
-            effects=[
-                effect.levels.codes
-                for effect in rows.effects[1:]
-                if effect.name != UNIT and effect.slope is None
-            ],
-            left_out=units.missing,
-        )
+        units = self._sample.units
+        facts = self._sample.facts(None if self._incomes is None else self._incomes.observed)
         by_design = f"Use {'the Bayesian fit with ' * by_eblup}{option('model.method', 'efgl')}."
         handling = Handling(
             ignored_weights=by_design if self._method == "unweighted" else None,
@@ -342,7 +331,7 @@ class UnitModel(Model[UnitFit]):
             if units.family.link.is_identity and self._incomes is None
             else None,
         )
-        return [facts.handled(handling)]
+        return [each.handled(handling, name) for name, each in facts.items()]
 
     def _joined(self) -> Integers:
         sample, groups = self._sample, self._collapse
@@ -384,6 +373,13 @@ class UnitModel(Model[UnitFit]):
 
     def _specification(self) -> Specification[Targets]:
         sample, predictor, joined = self._sample, self._sample.predictor, self._joined()
+        if sample.units.answers is not None:
+            totals = AreaTotals(
+                sample, self._weight, joined, None, self._method, self._tests_weights
+            )
+            return PopulationShares(
+                totals, self._population, self._means, self._finite
+            ).specification
         observations, units = self._observations(joined), sample.units
         totals = AreaTotals(
             sample,
@@ -484,6 +480,8 @@ class UnitModel(Model[UnitFit]):
             model = self._with_method(method)
             model._tests_weights = False  # the comparison reports that test itself
             fits[method] = model._fitted(settings)
+        if model._sample.units.answers is not None:
+            return MethodComparison(fits, informativeness_of_categories(model._sample))
         unweighted = fits["unweighted"]._data.posterior[1]
         if model._incomes is not None:
             unweighted = model._incomes.predictor.at_centre(unweighted)

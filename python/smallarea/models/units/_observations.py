@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import _core
 from ...common import Floats, Integers, Mask
-from ...data import Grouping, as_rows, chunks, times_in_place
+from ...data import DesignMatrix, Grouping, as_rows, chunks, times_in_place
 from ...inference import interruptibly
 from ...spec import (
     COEFFICIENTS,
@@ -20,10 +20,14 @@ from ...spec import (
     Layout,
     LinearPredictor,
     Observations,
+    Priors,
     Rows,
     ScalePrior,
     UnitObservations,
+    constant_combination,
 )
+from ...survey import SampleFacts
+from .._checks import separation
 from ._covariance import Scores, overall_covariance
 from ._functions import Functions, independent_basis, standardised_functions
 from ._sample import Units
@@ -41,6 +45,38 @@ class Sample:
     units: Units
     predictor: LinearPredictor
 
+    @classmethod
+    def of(
+        cls,
+        units: Units,
+        matrix: DesignMatrix,
+        effects: list[BoundEffect],
+        priors: Priors,
+        area_sd_shape: float,
+        largest_sd: float,
+    ) -> Sample:
+        if units.answers is not None:
+            return cls(units, units.answers.predictor(matrix, units.outcome, effects, priors))
+        link, everyone = units.family.link, np.ones(len(units.rows), dtype=bool)
+        constant = constant_combination(matrix.values)
+        predictor = LinearPredictor(
+            matrix,
+            everyone,
+            constant=constant,
+            link=link,
+            effects=effects,
+            scale=units.predictor_scale(has_constant=constant is not None),
+            priors=priors,
+            family=units.family,
+            area_sd_shape=area_sd_shape,
+            largest_sd=largest_sd,
+        )
+        if units.family.is_discrete and predictor.has_flat_prior:
+            separation(
+                predictor, predictor.columns, units.outcome, units.amount, everyone * 1.0, "unit"
+            )
+        return cls(units, predictor)
+
     @property
     def areas(self) -> Grouping:
         return self.predictor.rows.effects[0].levels
@@ -49,6 +85,32 @@ class Sample:
     def outcome(self) -> Floats:
         """The outcomes in the sampler's units."""
         return (self.units.outcome - self.predictor.scale.shift) / self.predictor.scale.unit
+
+    def facts(self, observed: Units | None = None) -> dict[str, SampleFacts]:
+        """What the sample shows of the outcome, or of each category by its name.
+
+        The weights and amounts are those that were `observed`, if the model has changed them.
+        """
+        rows, observed = self.predictor.rows, observed or self.units
+        psu = observed.design._clusters(observed.rows)[0]
+        effects = [
+            effect.levels.codes
+            for effect in rows.effects[1:]
+            if effect.name != UNIT and effect.slope is None
+        ]
+        return {
+            name: SampleFacts.of_respondents(
+                units.outcome * observed.amount,
+                observed.weight,
+                self.areas.codes,
+                psu=psu,
+                amount=observed.amount,
+                covariates=rows.columns,
+                effects=effects,
+                left_out=units.missing,
+            )
+            for name, units in self.units.indicators().items()
+        }
 
     def independent(self, *, weighted: bool) -> UnitObservations:
         units = self.units

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import pandas as pd
 from ...common import Floats, InputError, Integers, Mask, option, true_or_false, whole_number
 from ...data import Grouping, reading
 from ...results import DirectEstimates
-from ...spec import FAMILIES, Family, PredictorScale
+from ...spec import Family, PredictorScale
 from ...survey import Design
 from .._microdata import read_outcomes, require_trials_together
+from ..categories._answers import Answers
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Units:
     counted: str | None  # for a binary outcome, the value that is one
     amount_column: str | None
     missing: int  # the design's units that lack the outcome or the area
+    answers: Answers | None = None  # if the outcome is the position of one of some categories
     rescaled: Floats | None = None  # the weights that replace the design's, if any do
 
     @classmethod
@@ -39,11 +41,14 @@ class Units:
         family: str,
         *,
         weighted: bool,
+        categories: Any = None,
         **amounts: str | None,
     ) -> Units:
         """Sorts the units by area. A `weighted` fit has no use for units of no weight."""
         design._require_no_negative_weight("A unit model")
-        values, amount, counted = read_outcomes(design._table, outcome, family, **amounts)
+        values, amount, distribution, counted, answers = read_outcomes(
+            design._table, outcome, family, categories=categories, **amounts
+        )
         rows, areas = design._domains([outcome], np.isnan(values), area, "area")
         rows, missing = rows[np.argsort(areas.codes, kind="stable")], len(values) - len(rows)
         column = amounts["trials"] or amounts["exposure"]
@@ -58,14 +63,25 @@ class Units:
                 f"Every unit that has {outcome!r} has a weight of zero: there is nothing to fit."
             )
         rows = rows[design._weights[rows] > 0] if weighted else rows
-        if not FAMILIES[family].is_discrete and np.ptp(values[rows]) == 0:
+        if not distribution.is_discrete and np.ptp(values[rows]) == 0:
             raise InputError(
                 f"Column {outcome!r} is {values[rows][0]:g} in every unit: there is nothing to fit."
             )
         remedy = f"Or use {option('family', 'bernoulli')}: the design's PSUs then widen the errors."
-        require_trials_together(FAMILIES[family], amount[rows], remedy)
+        require_trials_together(distribution, amount[rows], remedy)
         means = values[rows] / amount[rows]
-        return cls(design, rows, means, amount[rows], FAMILIES[family], counted, column, missing)
+        if answers is not None:
+            answers.require_variety(means, np.ones(len(rows)))
+        return cls(
+            design, rows, means, amount[rows], distribution, counted, column, missing, answers
+        )
+
+    def indicators(self) -> dict[str, Units]:
+        """The binary outcome of each category, by its name. Any other outcome has no name."""
+        if self.answers is None:
+            return {"": self}
+        found = self.answers.indicators(self.outcome)
+        return {name: replace(self, outcome=y, answers=None) for name, y in found.items()}
 
     @property
     def table(self) -> pd.DataFrame:
@@ -142,6 +158,8 @@ class Units:
         return self.family.predictor_scale(self.outcome, pooled, self.amount.sum(), has_constant)
 
     def direct(self, groups: Grouping) -> DirectEstimates:
+        if self.answers is not None:
+            return self.answers.direct(self.outcome, self.weight, groups, self.design, self.rows)
         found = self.design._weighted(self.outcome * self.amount, self.amount, self.rows, groups)
         return DirectEstimates(found.estimates, found.covariance, None)
 

@@ -189,16 +189,21 @@ class AreaTotals:
         }
         return pd.DataFrame(columns, index=areas.labels)
 
+    @staticmethod
+    def warn_if_informative(p: float) -> None:
+        if p < INFORMATIVE:
+            warn(
+                "The design is informative: the weights predict the unweighted model's residuals "
+                f"(p = {p:.1g}), so its estimates are biased. Use {option('model.method', 'efgl')}."
+            )
+
     def judged(self, draws: Draws, areas: pd.Index, threads: int) -> dict[str, Any]:
         """Warns of what the method fails to allow for, and returns the details of a unit fit."""
         sample, functions = self.sample, self.functions
         if self.method != "unweighted":
             self.warn_of_bias(draws, threads)
-        elif self.tests_weights and (p := informativeness(sample, draws.latent)) < INFORMATIVE:
-            warn(
-                "The design is informative: the weights predict the unweighted model's residuals "
-                f"(p = {p:.1g}), so its estimates are biased. Use {option('model.method', 'efgl')}."
-            )
+        elif self.tests_weights:
+            self.warn_if_informative(informativeness(sample, draws.latent))
         if self.method != "efgl":  # the design's variances allow for it
             warn_of_overdispersion(sample.independent(weighted=False), draws)
         return {
@@ -249,22 +254,27 @@ class PopulationMeans(Targets):
         return [self._means_of(self.population.areas, draws, threads, control)]
 
     def _range(self, count: int) -> Floats:
-        return np.outer([self.means.link.lower, self.means.link.upper], np.ones(count))
+        return np.outer(
+            [self.means.link.lower, self.means.link.upper], np.ones(count * self.means.outcomes)
+        )
 
     def _limits(self, groups: Grouping) -> Floats:
         """The link's range, which closes to a point where a group's mean is known."""
         if self.finite is None or not self.finite.is_enumerated.any():
             return self._range(len(groups))
-        known = self.population.averaging(groups) @ self.finite.known(groups)
+        known = (self.population.averaging(groups) @ self.finite.known(groups)).ravel()
         return np.where(np.isnan(known), self._range(len(groups)), known)
 
     def _estimates(
         self, groups: Grouping, values: Floats | NormalErrors, **known: Any
     ) -> EstimatesData:
         table, limits = self.population.described(groups), self._limits(groups)
-        return EstimatesData._trusted(
-            values, table, size=self.population.size, limits=limits, **known
-        )
+        return self._labelled(values, table, size=self.population.size, limits=limits, **known)
+
+    def _labelled(self, values: Any, table: pd.DataFrame, **known: Any) -> EstimatesData:
+        answers = self.totals.sample.units.answers
+        labelled = EstimatesData._trusted if answers is None else answers.estimates
+        return labelled(values, table, **known)
 
     def area_estimates(self, values: Floats | NormalErrors) -> EstimatesData:
         areas, sample = self.population.areas, self.totals.sample
@@ -281,7 +291,7 @@ class PopulationMeans(Targets):
 
     def domain(self, fit: FitData, by: By) -> EstimatesData:
         groups = self.population.groups(by)
-        Settings.of(fit).require_memory_for(len(groups))
+        Settings.of(fit).require_memory_for(len(groups) * self.means.outcomes)
         values = interruptibly(partial(self._means_of, groups, fit.posterior[1], fit.threads))
         return self._estimates(groups, values)
 
@@ -290,14 +300,14 @@ class PopulationMeans(Targets):
 
         units, means = self.totals.sample.units, self.totals.sample.predictor.means
         order = np.argsort(units.rows)
-        Settings.of(fit).require_memory_for(len(order))
+        Settings.of(fit).require_memory_for(len(order) * means.outcomes)
         as_given = sparse.eye_array(len(order), format="csr")[order]
         values = interruptibly(partial(means.sums, as_given, fit.posterior[1], fit.threads))
         table, size = units.sized_table()
         table = table.iloc[order]
         if not table.index.is_unique:
             table = table.set_axis(pd.Index(units.rows[order], name="row"))
-        return EstimatesData._trusted(values, table, size=size, limits=self._range(len(table)))
+        return self._labelled(values, table, size=size, limits=self._range(len(table)))
 
     def loo(self, fit: FitData) -> Loo:
         return self.totals.loo(fit.posterior[1], fit.threads)

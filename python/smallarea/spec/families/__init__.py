@@ -10,4 +10,6 @@ FAMILIES: dict[str, Family] = {
     for module in pkgutil.iter_modules(__path__)
 }
 FAMILIES = {"bernoulli": FAMILIES["binomial"], **FAMILIES}
+# These have several means for each row, and so are described apart from the others.
+CATEGORY_FAMILIES = ("categorical", "ordinal")
 NORMAL = FAMILIES["normal"]
