@@ -86,8 +86,9 @@ def model_of(
 
 def shares(frame: pd.DataFrame, outcome: str, by: str | None) -> pd.Series:
     if by is None:
-        return frame[outcome].value_counts(normalize=True)
-    return pd.crosstab(frame[by], frame[outcome], normalize="index").stack()
+        return frame[outcome].value_counts(normalize=True).rename_axis("category")
+    table = pd.crosstab(frame[by], frame[outcome], normalize="index")
+    return table.rename_axis(columns="category").stack()
 
 
 def populations(

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
-from tests.category_support import LABELS, QUICK, model, sums, tables
+from tests.category_support import CELLS, LABELS, QUICK, model, sums, tables
 
 POLL, POPULATION = tables()
 KINDS = [(kind, family) for kind in ("cell", "unit") for family in ("categorical", "ordinal")]
@@ -173,3 +173,24 @@ def test_fits_with_the_categories_in_any_order_can_be_compared():
     table = sa.compare(fits | {"sorted": sorted_order})
     assert abs(table.loc["sorted", "elpd_loo"] - table.loc["categorical", "elpd_loo"]) < 1
     assert table.loc["ordinal", "p_loo"] < table.loc["categorical", "p_loo"]
+
+
+def test_a_stratum_that_the_formula_leaves_out_is_named_with_its_category():
+    poll, cells = tables(6000, areas=30)
+    poll = poll[(poll["sex"] == "m") | (poll.index % 5 == 0)]
+    built = sa.CellModel("y ~ 1", poll, cells, family="categorical", cell_effect=False, **CELLS)
+    with pytest.warns(sa.DataWarning, match="differ by 'sex'.*for 'high' are too high"):
+        built.fit(**QUICK)
+
+
+@pytest.mark.parametrize("family", ["categorical", "ordinal"])
+def test_predicting_at_a_varied_covariates_mean_is_reported(family):
+    rng = np.random.default_rng(0)
+    poll = POLL.assign(x=rng.normal(size=len(POLL)))
+    poll["y"] = np.digitize(3 * poll["x"] + rng.logistic(size=len(poll)), [-1, 1])
+    tables, options = (poll, POPULATION.assign(x=0.0)), {"family": family, **CELLS}
+    with pytest.warns(sa.DataWarning, match="predicting at their means"):
+        sa.CellModel("y ~ x", *tables, within_cells="mean", **options).fit(**QUICK)
+    whole = sa.CellModel("y ~ x", *tables, **options).fit(**QUICK).estimates.aggregate().summary()
+    seen = poll["y"].value_counts(normalize=True).sort_index().to_numpy()
+    assert (abs(whole["estimate"] - seen) < 3 * whole["sd"]).all()

@@ -148,19 +148,36 @@ class Balance:
         masses = [pull, *(each.mass for each in candidates)]
         adding = sparse.vstack([areas.matrix(each / each.sum()) for each in masses], format="csr")
         fitted = self._means().sums(adding, draws.thinned(_DRAWS), 1, _core.Control())
-        errors = (fitted - adding @ sample.outcome).reshape(-1, len(masses), len(areas))
-        if len(errors) < _DRAWS / 2:
+        if fitted.shape[1] < _DRAWS / 2:
             return
-        as_fitted, *reweighted = errors.mean(axis=0)
-        spreads = errors.sum(axis=2).std(axis=0)[1:]
-        level, sd = np.abs(estimates).mean(), np.median(estimates.std(axis=(0, 1)))
-        for each, by_area, spread in zip(candidates, reweighted, spreads, strict=True):
-            # The fit has removed whatever error the two weightings share.
-            bias, chance = by_area.sum(), BEYOND_CHANCE * np.std(by_area - as_fitted)
-            chance *= len(areas) / np.sqrt(max(len(areas) - 1, 1))
-            if abs(bias) > max(chance, spread) and is_material(bias, level, sd):
+        outcomes = sample.indicators()
+        for k, (name, one) in enumerate(outcomes.items()):
+            errors = fitted[..., k :: len(outcomes)] - adding @ one.outcome
+            errors, own = (
+                errors.reshape(-1, len(masses), len(areas)),
+                estimates[..., k :: len(outcomes)],
+            )
+            if found := _first_bias(candidates, errors, own):
+                each, bias = found
                 warn(
-                    f"{each.cause} The estimates are too {'high' if bias > 0 else 'low'} by "
-                    f"about {abs(bias):.2g} or more. {each.remedy}"
+                    f"{each.cause} The estimates{name and f' for {name}'} are too "
+                    f"{'high' if bias > 0 else 'low'} by about {abs(bias):.2g} or more. "
+                    f"{each.remedy}"
                 )
                 return
+
+
+def _first_bias(
+    candidates: list[_Reweighting], errors: Floats, estimates: Floats
+) -> tuple[_Reweighting, float] | None:
+    """The `errors` are by draw, weighting and area. The fit's own weighting comes first."""
+    as_fitted, *reweighted = errors.mean(axis=0)
+    spreads, count = errors.sum(axis=2).std(axis=0)[1:], len(as_fitted)
+    level, sd = np.abs(estimates).mean(), np.median(estimates.std(axis=(0, 1)))
+    for each, by_area, spread in zip(candidates, reweighted, spreads, strict=True):
+        # The fit has removed whatever error the two weightings share.
+        bias, chance = by_area.sum(), BEYOND_CHANCE * np.std(by_area - as_fitted)
+        chance *= count / np.sqrt(max(count - 1, 1))
+        if abs(bias) > max(chance, spread) and is_material(bias, level, sd):
+            return each, bias
+    return None

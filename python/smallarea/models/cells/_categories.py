@@ -66,6 +66,7 @@ class CategoryShares(Poststratification):
         areas, respondents = self.estimator.cells.areas, self.model.respondents
         direct = respondents.direct(areas.respondents)
         estimates = self._estimates(areas.cells, run.parts[0], direct)
+        self._warn_of_bias(run)
         self._warn_of_odds(areas.cells, run.draws, run.parts[0], own=True)
         return Results(estimates, {"estimator": self.estimator.name, "counted": None})
 

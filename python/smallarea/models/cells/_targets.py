@@ -48,13 +48,13 @@ from .._sizes import CellResults
 from .._weighting import LEAST_POWER, Powers
 from ._balance import Balance
 from ._cells import CELL, ELSEWHERE, NOWHERE, Cells, Predicted
+from ._curvature import warn_of_varied_cells
 from ._mixtures import Mixture
 from ._respondents import Respondents
 
 ESTIMATORS = ("synthetic", "bias_corrected", "mrp", "weighted")
 PREDICTING_ALL = ("mrp", "weighted")
 _NEGLIGIBLE_SHARE = 0.02
-_NEGLIGIBLE_BIAS = 0.25  # in posterior sds
 
 
 @dataclass(frozen=True)
@@ -364,11 +364,7 @@ class Poststratification(Targets):
             areas.cells, run.parts[0], respondents.direct(areas.respondents)
         )
         warn_of_overdispersion(self.model.observations, run.draws)
-        self._warn_of_varied_cells(run.draws, run.parts[0])
-        if self.estimator.predicts_all:
-            powers = None if self.model.powers is None else self.model.powers.values
-            balance = Balance(respondents, self.estimator.cells, self.model.predictor, powers)
-            balance.warn_of_bias(run.draws, run.parts[0])
+        self._warn_of_bias(run)
         return Results(
             estimates, {"estimator": self.estimator.name, "counted": respondents.counted}
         )
@@ -393,47 +389,17 @@ class Poststratification(Targets):
             weighting = Weighting(self.estimator.name, design, self.model.powers.values)
         return self._left_out(fit.posterior[1].latent, fit.threads, weighting)
 
-    def _warn_of_varied_cells(self, draws: Draws, estimates: Floats) -> None:
-        """Compares what the link's curve adds for the respondents with what the mixtures assume."""
-        from scipy.special import chdtrc
-
-        model, cells, link = self.model, self.estimator.cells, self.model.respondents.family.link
-        if model.of_cells is None or model.mixture is None:
+    def _warn_of_bias(self, run: Run) -> None:
+        """Checks what the predictions of all the cells assume."""
+        model, cells = self.model, self.estimator.cells
+        if not self.estimator.predicts_all or model.of_cells is None or model.mixture is None:
             return
-        if link.is_identity or not self.estimator.predicts_all:
-            return
-        typical, width = draws.latent.mean(axis=(0, 1)), model.predictor.width
-        unknowns = np.pad(typical[:width], (0, model.of_cells.fresh_levels))
-        people, averaging = model.of_cells.rows.times(unknowns), model.mixture.averaging
-        centres = np.nan_to_num(cells.of_respondents(averaging @ people))
-        own, at = model.predictor.predicted_means.rows.times(typical), link.values_at_nodes(centres)
-        assumed = cells.of_respondents(averaging @ link.values_at_nodes(people))
-        # The linear part reflects only who happened to be sampled.
-        gaps = link.values_at_nodes(own) - link.slope(at) * (own - centres) - assumed
-        areas, mass = cells.areas.respondents, cells.mass * ~np.isnan(gaps)
-        if not mass.any():
-            return
-        gaps, totals = np.nan_to_num(gaps), areas.sums(mass)
-        sampled, shares = totals > 0, mass / np.where(totals > 0, totals, 1)[areas.codes]
-        means = areas.sums(shares * gaps)
-        squares = (gaps - means[areas.codes]) ** 2
-        squares = np.maximum(squares, np.average(squares, weights=mass))
-        means, variances = means[sampled], areas.sums(shares**2 * squares)[sampled] + 1e-300
-        precision = totals[sampled] / totals.sum()
-        gap = np.sqrt(max(precision @ (means**2 - variances), (precision @ means) ** 2))
-        p_value = min(
-            chdtrc(len(means), np.sum(means**2 / variances)),
-            chdtrc(1, (precision @ means) ** 2 / (precision**2 @ variances)),
+        predicted, estimates = (model.of_cells, model.mixture), run.parts[0]
+        warn_of_varied_cells(model.predictor, predicted, cells, run.draws, estimates)
+        powers = None if model.powers is None else model.powers.values
+        Balance(model.respondents, cells, model.predictor, powers).warn_of_bias(
+            run.draws, estimates
         )
-        if gap > _NEGLIGIBLE_BIAS * np.median(estimates.std(axis=(0, 1))) and p_value < 0.001:
-            how = "predicting at their means"
-            if model.mixture.columns:
-                how = "taking them to vary alike in every cell"
-            warn(
-                f"Covariates vary within cells, and {how} biases the estimates "
-                f"by about {gap:.2g}. Band those covariates and name them in {option('cells')}, or "
-                f"use {option('estimator', 'synthetic')}."
-            )
 
     def checks(self, fit: FitData) -> ModelChecks:
         """Checks each area's total, weighted as in the likelihood."""
