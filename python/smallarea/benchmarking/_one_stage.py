@@ -6,7 +6,6 @@ error is new data, and updates the draws.
 
 from __future__ import annotations
 
-import zlib
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -20,13 +19,12 @@ from ..common import (
     InputError,
     Sparse,
     available_cores,
-    bare,
     one_of,
     option,
     true_or_false,
-    warn,
 )
-from ..data import Aggregation, By, Grouping, as_rows, chunks, map_draws, mapped_range
+from ..data import Aggregation, By, as_rows, chunks, mapped_range
+from ._logit import benchmark_logit
 from ._posterior import Adjusted, Posterior
 from ._system import (
     System,
@@ -34,18 +32,16 @@ from ._system import (
     explain_miss,
     first_miss,
     margin_system,
+    parents_of,
     reach,
     require_reachable,
     require_scalable,
     warn_if_large,
 )
 from ._targets import Constraints, Margins, TopDown, positive_values
+from ._updating import update_draws
 
-METHODS = ("ratio", "difference", "inverse_variance", "loss_weighted")
-
-# With fewer effective draws per target, noise in the covariances makes the intervals too short.
-# At this number 95% intervals still cover only 94%, so twice as many are wanted where possible.
-_DRAWS_PER_TARGET = 20
+METHODS = ("ratio", "difference", "inverse_variance", "loss_weighted", "logit")
 
 
 @dataclass(frozen=True)
@@ -114,17 +110,6 @@ def _meet(
     return adjusted
 
 
-def _parents(coarse: Grouping, fine: Grouping) -> Grouping:
-    """The fine groups, grouped by the coarse ones."""
-    if (split := fine.straddles(coarse)).any():
-        raise InputError(
-            f"The levels are not nested: {fine.describe(split)} lies in more than one "
-            f"{coarse.name}. List levels from coarse to fine; if codes repeat, cross the columns, "
-            f"as in ({coarse.name!r}, {fine.name!r}); for crossed groupings, use Margins."
-        )
-    return fine.within(coarse)
-
-
 def _finest_level(
     target: TopDown, posterior: Posterior, weights: str | None, loss: _Loss, bounds: Floats
 ) -> System:
@@ -144,7 +129,7 @@ def _finest_level(
 
     targets = values[0]
     for (coarse, fine), stated in zip(pairwise(levels), values[1:], strict=True):
-        parents = _parents(coarse.groups, fine.groups)
+        parents = parents_of(coarse.groups, fine.groups)
         aggregation = Aggregation(parents, fine.divisors, coarse.divisors, None)
         system = System.of_groups(aggregation, targets)
         # A group takes its flexibility and its bounds from those of its areas.
@@ -159,79 +144,6 @@ def _finest_level(
         (targets,) = _meet(system, level_loss, limits, level, stated[None])
         warn_if_large(system, level, is_ratio=loss.proportional)
     return System.of_groups(levels[-1], targets)
-
-
-def _effective_draws(aggregates: Floats, wanted: int) -> tuple[float, float]:
-    """The effective numbers of draws for means and for covariances.
-
-    The second is smaller if the draws are antithetic, which helps means only.
-    """
-    chains, draws, _ = aggregates.shape
-    if chains * draws < wanted:
-        aggregates = aggregates[..., :50]  # enough to tell whether even one target is too many
-    squares = (aggregates - aggregates.mean(axis=(0, 1))) ** 2
-    for_means, for_squares = (
-        float(np.median(np.nan_to_num(_core.convergence(each, available_cores())[1])))
-        for each in (aggregates, squares)
-    )
-    return min(for_means, chains * draws), min(for_means, for_squares, chains * draws)
-
-
-def _perturbed_targets(system: System, errors: Floats, posterior: Posterior) -> Floats:
-    """The targets plus a draw of their errors, once for each draw of the posterior.
-
-    The seed comes from the inputs, so a rerun repeats its result and a second update gets other
-    noise.
-    """
-    fingerprint = np.concatenate([system.targets, errors, np.sort(posterior.draws[0, 0])])
-    rng = np.random.default_rng(zlib.crc32(fingerprint.astype(np.float32).tobytes()))
-    noise = rng.standard_normal((len(as_rows(posterior.draws)), len(errors)))
-    result: Floats = system.targets + errors * (noise - noise.mean(axis=0))
-    return result
-
-
-def _update_draws(system: System, errors: Floats, posterior: Posterior) -> Floats:
-    """Update each draw theta to theta + K (T + e - A theta), as an ensemble Kalman filter does.
-
-    T holds the targets, e a draw of their errors, with covariance S, and A is the system's matrix.
-    The gain is K = C A' (A C A' + S)^-1, where the posterior covariance C is never formed.
-    """
-    rows, aggregates = as_rows(posterior.draws), map_draws(system.matrix, posterior.draws)
-    wanted = _DRAWS_PER_TARGET * len(errors)
-    for_means, effective = _effective_draws(aggregates, wanted)
-    needed = wanted if system.aggregation is None else _DRAWS_PER_TARGET
-    if effective < needed:
-        shortfall = (
-            f"{bare('target_se')} needs about {_DRAWS_PER_TARGET} effective draws per target, and "
-            f"there are {effective:.0f} for {len(errors):,}. Use more draws, or one grouping at a "
-            "time."
-        )
-        if for_means < needed:
-            raise InputError(shortfall)
-        warn(f"The intervals are a little too short: {shortfall}")
-    surprises = _perturbed_targets(system, errors, posterior) - as_rows(aggregates)
-    centred = as_rows(aggregates) - as_rows(aggregates).mean(axis=0)
-    sd = np.sqrt(centred.var(axis=0, ddof=1) + errors**2)
-    centred /= sd * np.sqrt(len(rows) - 1)
-    surprises /= sd * np.sqrt(len(rows) - 1)
-
-    updated = rows.copy()
-    if system.aggregation is None or effective >= 2 * wanted:
-        cross = sum(centred[chunk].T @ (rows[chunk] - posterior.estimate) for chunk in chunks(rows))
-        correlation = centred.T @ centred + np.diag((errors / sd) ** 2)
-        gain = np.linalg.pinv(correlation, rtol=1e-10, hermitian=True) @ cross
-        for chunk in chunks(rows):
-            updated[chunk] += surprises[chunk] @ gain
-    else:
-        # Each group learns from its own target alone.
-        codes = system.aggregation.groups.codes
-        gain = sum(
-            np.einsum("ij,ij->j", centred[chunk].take(codes, 1), rows[chunk] - posterior.estimate)
-            for chunk in chunks(rows)
-        )
-        for chunk in chunks(rows):
-            updated[chunk] += surprises[chunk].take(codes, 1) * gain
-    return updated.reshape(posterior.draws.shape)
 
 
 def benchmark(
@@ -249,9 +161,8 @@ def benchmark(
     """Check the options of `Estimates.benchmark`, and run the solver that they call for."""
     true_or_false("per_draw", per_draw)
     is_exact = target_se is None
-    if not is_exact and (
-        per_draw or bounds is not None or method != "ratio" or isinstance(target, TopDown)
-    ):
+    is_plain = method == "logit" or (method == "ratio" and bounds is None)
+    if not is_exact and (per_draw or not is_plain or isinstance(target, TopDown)):
         raise InputError(
             "With target_se the posterior itself decides how each area moves, and the target is "
             "not met exactly, so method, bounds, per_draw and TopDown do not apply. Leave them out."
@@ -262,6 +173,8 @@ def benchmark(
         )
     loss, limits = _Loss.of(method, loss_weights, posterior), posterior.read_bounds(bounds)
 
+    if method == "logit":
+        return benchmark_logit(posterior, target, by, weights, limits, target_se, per_draw)
     if isinstance(target, TopDown):
         system = _finest_level(target, posterior, weights, loss, limits)
     elif isinstance(target, Margins):
@@ -275,7 +188,7 @@ def benchmark(
     is_ratio = is_exact and loss.proportional and system.aggregation is not None
     errors = None if is_exact else system.read_errors(target_se)
     if errors is not None:
-        draws = _update_draws(system, errors, posterior)
+        draws = update_draws(system, errors, posterior.draws, posterior.estimate)
     elif per_draw:
         rows = _meet(system, loss, limits, posterior, as_rows(posterior.draws))
         draws = rows.reshape(posterior.draws.shape)

@@ -57,9 +57,17 @@ class Posterior:
         aggregation = self.panel.aggregation(self.areas, self.kind, self.size, by, weights)
         return aggregation.with_size_draws(self.size, self.size_draws)
 
+    def stacked(self, given: Any) -> Any:
+        """A table with a column for each outcome becomes a Series by group and outcome."""
+        if not isinstance(given, pd.DataFrame) or self.panel.outcome is None:
+            return given
+        columns = [given.iloc[:, k] for k in range(given.shape[1])]
+        long = pd.concat(columns, keys=given.columns, names=[self.panel.outcome])
+        return long.reorder_levels([*range(1, long.index.nlevels), 0])
+
     def targets(self, given: Any, groups: Grouping) -> Floats:
         """Read a target for each group. One figure never serves several periods or outcomes."""
-        labels, levels = groups.labels, self.panel.levels
+        labels, levels, given = groups.labels, self.panel.levels, self.stacked(given)
         if levels and is_number(given) and len(labels) == 1:
             given = pd.Series(given, index=labels)
         lacks_levels = (

@@ -92,6 +92,17 @@ class System:
         return errors
 
 
+def parents_of(coarse: Grouping, fine: Grouping) -> Grouping:
+    """The fine groups, grouped by the coarse ones."""
+    if (split := fine.straddles(coarse)).any():
+        raise InputError(
+            f"The levels are not nested: {fine.describe(split)} lies in more than one "
+            f"{coarse.name}. List levels from coarse to fine; if codes repeat, cross the columns, "
+            f"as in ({coarse.name!r}, {fine.name!r}); for crossed groupings, use Margins."
+        )
+    return fine.within(coarse)
+
+
 def margin_system(
     margins: Margins, posterior: Posterior, weights: str | None, exact: bool
 ) -> System:

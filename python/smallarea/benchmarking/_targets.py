@@ -165,18 +165,26 @@ def _target_in_words(target: Any, by: Any) -> str:
     return "a target for each " + ("period or outcome" if by is None else _by_in_words(by))
 
 
+def _taken(target_se: Any, per_draw: bool) -> str:
+    if target_se is not None:
+        return "taken as independent of the survey, and approached rather than met"
+    if per_draw:
+        return "taken as exact, and met in every draw"
+    return "taken to come from the same survey"
+
+
 def one_stage_in_words(
     target: Any, by: Any, method: str, bounds: Any, target_se: Any, per_draw: bool
 ) -> str:
-    kind = "taken to come from the same survey"
-    if per_draw:
-        kind = "taken as exact, and met in every draw"
-    if target_se is not None:
-        kind = "taken as independent of the survey, and approached rather than met"
-    how = "" if target_se is not None else f" by the {method.replace('_', ' ')} method"
+    how = f" by the {method.replace('_', ' ')} method" * (target_se is None or method == "logit")
     if bounds is not None:
         how += ", within bounds,"
-    return f"Benchmarked{how} to {_target_in_words(target, by)}, {kind}."
+    return f"Benchmarked{how} to {_target_in_words(target, by)}, {_taken(target_se, per_draw)}."
+
+
+def calibration_in_words(target: Any, by: Any, target_se: Any, per_draw: bool) -> str:
+    goal = _target_in_words(target, by)
+    return f"Calibrated, by a shift of the predictor, to {goal}, {_taken(target_se, per_draw)}."
 
 
 def two_stage_in_words(target: Any, by: Any, loss: Any, bounds: Any) -> str:

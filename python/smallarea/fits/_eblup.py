@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from ..common import InputError
+from ..common import InputError, option
 from ..data import listing, match, name_rows, quotient
 from ..results import Displayed, FitData, format_number
 from ._estimates import Estimates
@@ -151,6 +151,14 @@ class Eblup(Fitted):
         z = table["estimate"] / table["sd"]
         p = [math.erfc(abs(each) / math.sqrt(2)) for each in z]
         return pd.DataFrame({"estimate": table["estimate"], "se": table["sd"], "z": z, "p": p})
+
+    def calibrate(self, *args: Any, **options: Any) -> NoReturn:
+        """Only a Bayesian fit can be calibrated. For an EBLUP this raises an `InputError`."""
+        raise InputError(
+            "An EBLUP has no draws of its predictor to shift.",
+            remedy="Benchmark its estimates, which for shares takes "
+            f"{option('method', 'logit')}; or calibrate the model's Bayesian fit.",
+        )
 
     def compare(self, fit: Fit) -> EblupComparison:
         """Set these estimates beside the Bayesian ones, by area and in summary.

@@ -30,11 +30,11 @@ from ..results import (
     EstimatesData,
     FitData,
     Loo,
-    Targets,
     level_columns,
     to_arviz,
 )
 from ..storage import save_fit
+from ._calibrating import Calibrates, Predictions
 from ._estimates import BlockEstimates, Estimates
 from ._indicators import Indicators, IndicatorsByGrouping
 from ._public import FitPublicOutputs
@@ -48,7 +48,7 @@ class Fitted(Displayed, FitPublicOutputs):
 
     def __init__(self, data: FitData) -> None:
         self._data = data
-        self.estimates = self._own(data.estimates)
+        self.estimates = self._own((data.calibration or data).estimates)
         self.parameters = Estimates._copy_of(data.parameters)
         self.effects = {name: Estimates._copy_of(each) for name, each in data.effects.items()}
 
@@ -68,12 +68,10 @@ class Fitted(Displayed, FitPublicOutputs):
 
     def _as_held(self) -> FitData:
         """The data with this fit's attributes as they stand, since users may replace those."""
-        return replace(
-            self._data,
-            results=self._data.results._replace(estimates=self.estimates),
-            parameters=self.parameters,
-            effects=self.effects,
-        )
+        data = replace(self._data, parameters=self.parameters, effects=self.effects)
+        if data.calibration is not None:
+            return replace(data, calibration=replace(data.calibration, estimates=self.estimates))
+        return replace(data, results=data.results._replace(estimates=self.estimates))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -170,7 +168,7 @@ class Fitted(Displayed, FitPublicOutputs):
         return self._data.diagnostics
 
 
-class Fit(Fitted):
+class Fit(Fitted, Calibrates):
     """What a model's `fit` returns.
 
     Attributes
@@ -191,22 +189,13 @@ class Fit(Fitted):
         self.seed = data.provenance.seed
         self._loo: Loo | None = None
 
-    @cached_property
-    def _specified(self) -> FitData:
-        """The data with their specification, which a loaded fit makes again when it is needed."""
-        return self._data.source.specified(self._data)
-
-    @property
-    def _targets(self) -> Targets:
-        return self._specified.posterior[0]
-
     def loo(self) -> Loo:
         """Leave-one-out cross-validation, computed on the first call. See also `compare`.
 
         An effect that only one observation has is integrated out.
         """
         if self._loo is None:
-            self._loo = self._targets.loo(self._specified)
+            self._loo = self._specified.posterior[0].loo(self._specified)
         return self._loo
 
     def to_arviz(self) -> Any:
@@ -223,6 +212,7 @@ class Fit(Fitted):
             f"Fit of {self._data.provenance.model}",
             f"{chains} x {draws:,} draws, seed {self.seed}. See .estimates and .diagnostics().",
         ]
+        lines += self._data.provenance.benchmarks
         if self.warnings:
             lines.append(f"It gave {len(self.warnings)} warning(s): see .warnings.")
         return lines, self.parameters.summary().drop(columns="cv")
@@ -240,7 +230,7 @@ class _PopulationFit(Fit):
             A column of the population, or several to cross.
         """
         with recording() as raised:
-            found = self._targets.domain(self._specified, by)
+            found = Predictions(self._specified).domain(by)
         doubts = [each for each in raised if getattr(each, "code", "") == UNLIKE_ODDS]
         return Estimates._copy_of(found, self._data.lineage.after(doubts))
 
@@ -290,7 +280,7 @@ class UnitFit(_PopulationFit):
 
         Its `size` is its weight, times its trials or exposure if it has any.
         """
-        return self._own(self._targets.units(self._specified))
+        return self._own(Predictions(self._specified).units())
 
     def indicators(
         self,
@@ -336,7 +326,7 @@ class UnitFit(_PopulationFit):
         chains, draws, _ = self._data.parameters.draws.shape
         settings = Settings.checked(draws, chains, self.seed, threads, progress, executor)
         with recording() as raised:
-            found = self._targets.indicators(self._specified, (names, line, by, weights), settings)
+            found = Predictions(self._specified).indicators((names, line, by, weights), settings)
         provenance = self._data.lineage.after(raised)
         grouped = {
             label: Indicators({n: Estimates._copy_of(e, provenance) for n, e in each.items()})

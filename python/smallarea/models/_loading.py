@@ -173,7 +173,7 @@ class _InFile:
                 "again. Another version or processor gives other draws, so they do not add up "
                 "exactly to the saved ones. Fit again, and take every figure from that fit."
             )
-        return again
+        return replace(again, calibration=fit.calibration)
 
 
 def _opened(stored: Stored, trusted: bool, census: CensusFile | None = None) -> Any:

@@ -200,7 +200,7 @@ def _picking(estimates: Estimates, ids: pd.Index, among: Any) -> tuple[Grouping,
 
 
 def _of_fit(fit: CellFit, among: Any, size: str) -> tuple[pd.DataFrame, _Product, str]:
-    held, own = fit.estimates, fit._data.estimates
+    held, own = fit.estimates, (fit._data.calibration or fit._data).estimates
     if held._posterior is not own._posterior or held._moved_to is not own._moved_to:
         raise InputError(
             "The population is a fit whose estimates were replaced, and its cells know nothing of "

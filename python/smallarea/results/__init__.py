@@ -2,6 +2,7 @@
 
 from ._arviz import Group, arviz_groups, to_arviz
 from ._benchmarks import BenchmarkableEstimates, BenchmarkCost
+from ._calibration import Calibration, PartShifts, Shifting, Step, refuse_options
 from ._chances import sketched_exceedance
 from ._convergence import (
     LARGEST_R_HAT,
@@ -28,6 +29,6 @@ from ._fit import BlockSketches, BlockSource, FitData, Results, Run, Source, Tar
 from ._loo import LeftOut, Loo, left_out, log_means
 from ._moran import Moran
 from ._normal import NormalErrors
-from ._provenance import Provenance, Recipe, TargetRow, TargetTable
+from ._provenance import Provenance, Recipe, TargetRow, TargetTable, target_tables
 from ._questions import ComparableEstimates
 from ._stacking import interleaved, side_by_side, tables_side_by_side

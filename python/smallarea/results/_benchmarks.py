@@ -111,11 +111,14 @@ class BenchmarkableEstimates(EstimatesData):
             A Series is indexed by the groups of `by`, and then by any periods and outcomes.
         by, weights, pool
             As in `aggregate`.
-        method : {"ratio", "difference", "inverse_variance", "loss_weighted"}
+        method : {"ratio", "difference", "inverse_variance", "loss_weighted", "logit"}
+            "logit" is for shares, and for totals with a size. It adds one number to the logits of
+            each group. Outcomes that add up are shifted together, and keep their sum.
         loss_weights : str or Series
             For "loss_weighted": the weight of each area's squared adjustment.
         bounds : (lower, upper), optional
-            Each a number, a column or None. The bounded problem is solved exactly.
+            Each a number, a column or None. The bounded problem is solved exactly. For "logit"
+            they are the ends of the range, such as (0, 100) for percentages.
         target_se : number or Series, optional
             For a target that is independent of the survey: its standard error. The draws are
             updated by it, and it is approached rather than met.

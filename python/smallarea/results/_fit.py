@@ -15,6 +15,7 @@ from .. import _core
 from ..common import Floats, InputError, Integers, option
 from ..data import By
 from ..spec import Approximated, Draws, Specification
+from ._calibration import Calibration, Shifting
 from ._convergence import Part, QuickCheck
 from ._diagnostics import (
     BlockChecks,
@@ -124,6 +125,10 @@ class Targets(ABC):
     def units(self, fit: FitData) -> EstimatesData:
         raise NotImplementedError
 
+    def shifting(self, fit: FitData, options: Mapping[str, Any]) -> Shifting:
+        """What predicts under a calibration, given those of its options that few models take."""
+        raise NotImplementedError
+
     def indicators(
         self, fit: FitData, wanted: tuple[Any, Any, Any, Any], settings: Any
     ) -> dict[Any, dict[str, EstimatesData]]:
@@ -169,6 +174,7 @@ class FitData:
     provenance: Provenance
     source: Source
     stored_checks: ModelChecks | None = None
+    calibration: Calibration | None = None  # All else, and so every check, is of the model itself.
 
     @property
     def estimates(self) -> EstimatesData:
@@ -221,7 +227,7 @@ class FitData:
     @property
     def reported(self) -> dict[str, EstimatesData]:
         """Every set of draws that users see, under its name in ArviZ's posterior."""
-        named = {"estimate": self.estimates, "parameter": self.parameters}
+        named = {"estimate": (self.calibration or self).estimates, "parameter": self.parameters}
         if (blocks := self.results.blocks) is not None:
             named |= {f"level({name})": each for name, each in [*blocks.levels.items()][:-1]}
             named |= {f"domain({', '.join(by)})": each for by, each in blocks.domains.items()}

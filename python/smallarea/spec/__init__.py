@@ -35,7 +35,7 @@ from ._priors import (
     ScalePrior,
     checked_priors,
 )
-from ._rows import Means, Rows
+from ._rows import Means, Rows, Shifts
 from ._shares import Categories
 from ._specification import (
     COEFFICIENTS,

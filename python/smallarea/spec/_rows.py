@@ -86,6 +86,25 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class Shifts:
+    """What a calibration adds to the predictor in each group of rows, in the user's units.
+
+    Unordered categories have a shift each, and ordered ones a shift for each threshold.
+    """
+
+    groups: Grouping
+    values: Floats  # (chain, draw, group, shift); one draw may serve for all
+
+    def of(self, draws: Draws) -> Floats:
+        """The shifts of those draws, which may be a part of them all."""
+        flat, shape = self.values.reshape(-1, *self.values.shape[2:]), draws.latent.shape[:2]
+        if len(flat) == 1:
+            return np.tile(flat, (*shape, 1, 1))
+        some = flat[draws.first : draws.first + shape[0] * shape[1]]
+        return some.reshape(*shape, *flat.shape[1:])
+
+
+@dataclass(frozen=True)
 class Means:
     """The mean outcome of some rows, or their shares, as a function of the sampler's draws."""
 
@@ -99,6 +118,7 @@ class Means:
     fresh_sd: int = 0  # where a draw has the sd with which they are drawn afresh
     fresh_sds: int = 1  # unordered categories may have one each, from there on
     categories: Categories | None = None
+    shifts: Shifts | None = None
 
     def _with_one_sd(self, latent: Floats) -> tuple[Floats, int]:
         """The core averages over one effect, so the sd of their sum goes at the end of a draw."""
@@ -132,6 +152,9 @@ class Means:
         fresh = self.fresh_levels, self.fresh_sd, draws.seed, draws.first, self.fresh_sds
         unseen = _core.UnseenEffects(averaged_sd, *fresh)
         rows, link, adding = self.rows, self.link.for_sampler, weights.T
+        group, shifts = np.zeros(len(rows), dtype=np.intp), None
+        if self.shifts is not None:
+            group, shifts = self.shifts.groups.codes, self.shifts.of(draws)
         if self.link.is_identity and multipliers is None:
             design = _core.DesignMatrix(
                 weights @ rows.columns, weights @ rows.of_effects(), with_gram=False
@@ -139,19 +162,26 @@ class Means:
             each = sparse.eye_array(weights.shape[0]) * self.unit
             sums = _core.Population(link, design, each).sums(latent, unseen, threads, control)
             sums += weights @ self.shift
+            if self.shifts is not None and shifts is not None:
+                sums += map_draws(weights @ self.shifts.groups.matrix().T, shifts[..., 0])
             return sums
         if multipliers is None:
-            rows, alike = rows.merged()
-            adding = alike.matrix(np.ones(len(self.rows))) @ adding
-        kind, thresholds = _core.OutcomeKind.scalar, None
+            rows, alike = rows.merged(group.astype(float))
+            adding, group = alike.matrix(np.ones(len(self.rows))) @ adding, group[alike.members()]
+        kind = _core.OutcomeKind.scalar
         if self.categories is not None:
             kind = _core.OutcomeKind.unordered
             if self.categories.thresholds is not None:
-                kind, thresholds = _core.OutcomeKind.ordered, -self.categories.thresholds.of(latent)
+                kind, thresholds = _core.OutcomeKind.ordered, self.categories.thresholds.of(latent)
+                shifts = (0 if shifts is None else shifts) - thresholds[:, :, None]
+                shifts = np.minimum.accumulate(shifts, axis=-1)  # Thresholds must not cross.
+        if shifts is not None:
+            shifts = shifts.reshape(*latent.shape[:2], -1) / (
+                self.unit if self.link.is_identity else 1
+            )
         design = _core.DesignMatrix(rows.columns, rows.of_effects(), with_gram=False)
         population = _core.Population(link, design, adding, kind, self.outcomes)
-        group = np.zeros(len(rows), dtype=np.intp)
-        sums = population.sums(latent, unseen, threads, control, group, thresholds, multipliers)
+        sums = population.sums(latent, unseen, threads, control, group, shifts, multipliers)
         if self.link.is_identity and multipliers is not None:
             sums = self.unit * sums + map_draws(weights, multipliers * self.shift)
         return sums

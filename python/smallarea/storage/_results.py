@@ -26,6 +26,7 @@ from ..results import (
     BlockChecks,
     BlockSketches,
     BlockSource,
+    Calibration,
     DirectEstimates,
     EstimatesData,
     FitData,
@@ -34,9 +35,11 @@ from ..results import (
     IndicatorFacts,
     ModelChecks,
     NormalErrors,
+    PartShifts,
     Provenance,
     Results,
     Source,
+    Step,
     TargetRow,
     TargetTable,
     arviz_groups,
@@ -310,6 +313,30 @@ def _decode_draws(tree: Tree, source: ArraySource) -> Draws | None:
     )
 
 
+def _encode_calibration(calibration: Calibration, sink: ArraySink) -> Tree:
+    parts = {
+        "shifts": vars(calibration.shifts),
+        "common": calibration.common,
+        "steps": tuple(map(tuple, calibration.steps)),
+        "options": calibration.options,
+    }
+    return {
+        "estimates": encode_estimates(calibration.estimates, sink),
+        "parts": encode(parts, sink),
+    }
+
+
+def _decode_calibration(tree: Tree, source: ArraySource) -> Calibration:
+    parts = decode(tree["parts"], source)
+    return Calibration(
+        decode_estimates(tree["estimates"], source),
+        PartShifts(**parts["shifts"]),
+        parts["common"],
+        tuple(Step(*each) for each in parts["steps"]),
+        parts["options"],
+    )
+
+
 def encode_fit(fit: FitData, sink: ArraySink, data: bool, blocks: pd.DataFrame | None) -> Tree:
     recipe = fit.source.recipe() if data else None
     content: Tree = {"kind": fit.kind}
@@ -330,6 +357,8 @@ def encode_fit(fit: FitData, sink: ArraySink, data: bool, blocks: pd.DataFrame |
         # The unknowns say nothing without the model that the recipe makes.
         "draws": recipe and _encode_draws(fit.draws, sink),
     }
+    if fit.calibration is not None:
+        content["calibration"] = _encode_calibration(fit.calibration, sink)
     return content
 
 
@@ -373,6 +402,7 @@ def decode_fit(stored: Stored, source: Source) -> FitData:
         _decode_provenance(tree["provenance"]),
         source,
         checks(**figures) if results.blocks is None else results.blocks.checks(),
+        _decode_calibration(tree["calibration"], stored) if "calibration" in tree else None,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
+from ...benchmarking import SCALES
 from ...common import Floats, InputError, Integers, Sparse, option
 from ...data import as_rows, chunks
 from ...inference import Settings, area_loo, no_loo, outcomes_loo, sample
@@ -21,7 +22,9 @@ from ...results import (
     Part,
     Results,
     Run,
+    Shifting,
     Targets,
+    refuse_options,
     side_by_side,
     warn_of_dominant_draws,
 )
@@ -41,11 +44,21 @@ from ...spec import (
 )
 from .._checks import check_area_fit, residual_table, student_residual_table
 from .._outcomes import JointData, about, largest_outcome, warn_of_unused
+from .._shifting import ShiftedAreas
 from ._data import AreaOutcome
 
 # Sweeps cost more under a t or a horseshoe, so a run is kept if the default draws are enough to
 # pass as converged.
 _COSTLY_EFFICIENCY = 0.125
+
+
+def _shifting(
+    outcomes: Sequence[AreaOutcome], scale: str, fit: FitData, options: Mapping[str, Any]
+) -> Shifting:
+    refuse_options(options)
+    place = np.argsort(outcomes[0].rows.order)
+    divisors = np.column_stack([each.data.divisor[place] for each in outcomes]).ravel()
+    return ShiftedAreas(fit.estimates, SCALES[scale], divisors)
 
 
 @dataclass(frozen=True)
@@ -106,6 +119,9 @@ class Areas(Targets):
             warn_of_dominant_draws(estimates, screening.mean, screening.largest)
         self.outcome.warn_of_drift(screening.mean)
         return Results(estimates)
+
+    def shifting(self, fit: FitData, options: Mapping[str, Any]) -> Shifting:
+        return _shifting([self.outcome], self.outcome.data.link.name, fit, options)
 
     def checks(self, fit: FitData) -> ModelChecks:
         data, order = self.outcome.data, self.outcome.rows.order
@@ -245,6 +261,10 @@ class SeveralOutcomes(Observations, Targets):
         for k, outcome in enumerate(self.outcomes):
             outcome.warn_of_drift(screening.mean[k::count])
         return Results(estimates)
+
+    def shifting(self, fit: FitData, options: Mapping[str, Any]) -> Shifting:
+        scale = self.data.used.link.name if self.predictor.reference is None else "multinomial"
+        return _shifting(self.outcomes, scale, fit, options)
 
     def _residuals(self, latent: Floats) -> pd.DataFrame:
         """Takes each outcome alone."""

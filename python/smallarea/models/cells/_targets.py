@@ -5,9 +5,10 @@ Each estimator is linear in the fitted means, so a group's draws need no draws o
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,9 @@ from ...results import (
     Part,
     Results,
     Run,
+    Shifting,
     Targets,
+    refuse_options,
 )
 from ...spec import (
     COEFFICIENTS,
@@ -51,6 +54,7 @@ from ._cells import CELL, ELSEWHERE, NOWHERE, Cells, Predicted
 from ._curvature import warn_of_varied_cells
 from ._mixtures import Mixture
 from ._respondents import Respondents
+from ._shifting import ShiftedCells
 
 ESTIMATORS = ("synthetic", "bias_corrected", "mrp", "weighted")
 PREDICTING_ALL = ("mrp", "weighted")
@@ -348,6 +352,9 @@ class Poststratification(Targets):
         values, shape = CellMeans(self, draws, threads), draws.latent.shape
         return sizes.averaged(values, groups, shape, control, estimator.kept, estimator.rescale)
 
+    def cell_means(self, fit: FitData) -> CellMeans:
+        return CellMeans(self, fit.posterior[1], fit.threads)
+
     def cell_results(self, fit: FitData) -> CellResults:
         """Each cell's draws, for a later model whose population they are."""
         cells = self.estimator.cells
@@ -356,7 +363,10 @@ class Poststratification(Targets):
             Grouping(labels, np.arange(len(labels)))
         )  # Each needs an estimate.
         base = cells.sizes if cells.uncertain is None else cells.uncertain.between
-        return CellResults(cells.table, CellMeans(self, fit.posterior[1], fit.threads), base)
+        if (calibration := fit.calibration) is None:
+            return CellResults(cells.table, self.cell_means(fit), base)
+        shifts = calibration.shifts.plus(0 if calibration.common is None else calibration.common)
+        return CellResults(cells.table, ShiftedCells(self, fit, False).cell_means(shifts), base)
 
     def results(self, run: Run, threads: int) -> Results:
         areas, respondents = self.estimator.cells.areas, self.model.respondents
@@ -374,6 +384,10 @@ class Poststratification(Targets):
         Settings.of(fit).require_memory_for(3 * len(groups) * self.model.predictor.means.outcomes)
         work = partial(self._means_of, groups, fit.posterior[1], fit.threads)
         return self._estimates(groups, interruptibly(work))
+
+    def shifting(self, fit: FitData, options: Mapping[str, Any]) -> Shifting:
+        refuse_options(options, "finite_population")
+        return ShiftedCells(self, fit, options.get("finite_population"))
 
     @property
     def _left_out(self) -> UnitLoo:

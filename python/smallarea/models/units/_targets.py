@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,7 +24,9 @@ from ...results import (
     Part,
     Results,
     Run,
+    Shifting,
     Targets,
+    refuse_options,
     warn_of_dominant_draws,
 )
 from ...spec import Draws, Means
@@ -34,6 +37,7 @@ from ._finite import FinitePopulation
 from ._functions import Functions
 from ._observations import Sample, informativeness
 from ._population import Population
+from ._shifting import ShiftedUnits
 
 _DRAWS_FOR_BIAS = 200
 _CHOSEN_Z, _CHOSEN_BIAS = 3.5, 0.01  # in standard errors, and in sds of the outcome
@@ -295,10 +299,10 @@ class PopulationMeans(Targets):
         values = interruptibly(partial(self._means_of, groups, fit.posterior[1], fit.threads))
         return self._estimates(groups, values)
 
-    def units(self, fit: FitData) -> EstimatesData:
+    def units(self, fit: FitData, shifted: Means | None = None) -> EstimatesData:
         from scipy import sparse
 
-        units, means = self.totals.sample.units, self.totals.sample.predictor.means
+        units, means = self.totals.sample.units, shifted or self.totals.sample.predictor.means
         order = np.argsort(units.rows)
         Settings.of(fit).require_memory_for(len(order) * means.outcomes)
         as_given = sparse.eye_array(len(order), format="csr")[order]
@@ -308,6 +312,10 @@ class PopulationMeans(Targets):
         if not table.index.is_unique:
             table = table.set_axis(pd.Index(units.rows[order], name="row"))
         return self._labelled(values, table, size=size, limits=self._range(len(table)))
+
+    def shifting(self, fit: FitData, options: Mapping[str, Any]) -> Shifting:
+        refuse_options(options)
+        return ShiftedUnits(self, fit)
 
     def loo(self, fit: FitData) -> Loo:
         return self.totals.loo(fit.posterior[1], fit.threads)

@@ -24,7 +24,9 @@ from ....results import (
     Part,
     Results,
     Run,
+    Shifting,
     Targets,
+    refuse_options,
     warn_of_dominant_draws,
 )
 from ....spec import COEFFICIENTS, UNIT, BoundEffect, Draws, Effect, Priors
@@ -37,6 +39,7 @@ from ._census import Census, CensusGroups
 from ._extremes import warn_of_stray_incomes
 from ._patterns import area_patterns
 from ._shape import IncomeShape, ShapedPredictor, leverages
+from ._shifting import IncomeShifts, ShiftedIncomes
 from ._simulation import Households, IncomeDraws, Simulated, simulate
 from ._transformation import Transformation, income_formulas
 
@@ -90,6 +93,7 @@ class Incomes:
     census: Census
     area: str
     outcome: str
+    shifts: IncomeShifts | None = None  # those of a calibration
 
     @classmethod
     def read(
@@ -339,11 +343,14 @@ class Incomes:
     ) -> list[dict[str, EstimatesData]]:
         """Each indicator for each grouping, all from the same simulated censuses."""
         settings.require_memory_for(len(request.indicators) * sum(len(g.table) for g in groupings))
+        model, shifts = self._for_simulation(draws), self.shifts
+        listed = groupings if shifts is None else [*groupings, shifts.parts]
+        census = self.census.households(
+            self._columns_of, listed, request.weights, request.line_columns
+        )
         simulated = simulate(
-            self._for_simulation(draws),
-            self.census.households(
-                self._columns_of, groupings, request.weights, request.line_columns
-            ),
+            model if shifts is None else shifts.of_draws(model),
+            census if shifts is None else shifts.of_households(census),
             [groups.counts for groups in groupings],
             request,
             threads=settings.threads,
@@ -430,6 +437,10 @@ class IncomeTargets(Targets):
             f"A model with a {option('transform')} estimates groups of its census, and not its "
             f"respondents. Use {in_python('fit.indicators()')} with {option('poverty.by')}."
         )
+
+    def shifting(self, fit: FitData, options: Mapping[str, Any]) -> Shifting:
+        refuse_options(options, "indicator", "line", "weights")
+        return ShiftedIncomes(self, fit, options)
 
     def loo(self, fit: FitData) -> Loo:
         """The densities are those of the incomes, so that transformations can be compared."""
