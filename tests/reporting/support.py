@@ -1,5 +1,6 @@
 """Estimates whose summaries are known, and readers of what is written."""
 
+import html
 import io
 import json
 import re
@@ -85,3 +86,48 @@ def indicator(kind, means, sds, direct=None, se=None, facts=(0.2, 0.01, 0.2, 0.0
     described = IndicatorFacts(kind, f"{kind} index", kind, is_additive, *facts)
     draws = np.where(np.isnan(means), np.nan, plain.draws)
     return sa.Estimates._trusted(draws, plain.areas, size="size", indicator=described, **known)
+
+
+def rates(count, years=None, draws=300):
+    """Shares that rise with the area's number and its population, and from year to year."""
+    ids = pd.Index([f"a{k}" for k in range(count)], name="area")
+    if years:
+        ids = pd.MultiIndex.from_product([ids, range(2020, 2020 + years)], names=["area", "year"])
+    area, year = np.divmod(np.arange(len(ids)), years or 1)
+    noise = np.random.default_rng(0).normal(size=(2, draws, len(ids)))
+    table = pd.DataFrame(
+        {"people": 1000.0 * (area + 1), "region": [f"r{k // 4}" for k in area]}, ids
+    )
+    values = 0.15 + 0.1 * area / count + 0.03 * year + 0.01 * noise
+    return sa.Estimates(values, table, size="people", time="year" if years else None)
+
+
+def shares(count):
+    """Red overtakes Blue from the first area to the last, and Green is always the smallest."""
+    levels = [[f"a{k}" for k in range(count)], ["Red", "Blue", "Green"]]
+    ids, rng = (
+        pd.MultiIndex.from_product(levels, names=["area", "outcome"]),
+        np.random.default_rng(0),
+    )
+    parts = [rng.dirichlet([red, 500 - red, 100], (2, 300)) for red in np.linspace(200, 300, count)]
+    table = pd.DataFrame({"people": np.repeat(1000.0 * np.arange(1, count + 1), 3)}, ids)
+    return sa.Estimates(np.concatenate(parts, axis=2), table, size="people", outcome="outcome")
+
+
+def public_page(result, **options):
+    file = io.BytesIO()
+    result.public_report(file, **options)
+    return file.getvalue().decode()
+
+
+def public_table(page, view=1, kind="areas"):
+    """The text of the cells of one view's table, by the areas' names."""
+    table = (
+        page.split(f'id="view-{view}"')[1].split(f'<table class="{kind}">')[1].split("</table>")[0]
+    )
+    table = re.sub(r' <small class="flag">.*?</small>|</?small>', "", table)
+    head, *rows = (
+        [*map(html.unescape, re.findall(r"<t[hd]\b[^>]*>(.*?)</t[hd]>", row, re.DOTALL))]
+        for row in table.split("<tr>")[1:]
+    )
+    return pd.DataFrame(rows, columns=head).set_index("Area")

@@ -151,6 +151,34 @@ def _summed(values: Floats | None, fine: ReportContext, coarse: ReportContext) -
     return np.bincount(owners + 1, values, len(coarse) + 1)[1:].astype(float)
 
 
+def _in_sample(context: ReportContext) -> Floats | None:
+    """Counts each group's respondents in the model's own sample, if that gives the fit's total."""
+    if context.fit is None or context.is_change or not (names := [*_levels(context)]):
+        return None
+    try:
+        recipe = context.fit.source.recipe()
+    except (InputError, OSError):  # A loaded fit's census may have moved.
+        return None
+    arguments = {} if recipe is None else recipe.arguments
+    sample = arguments.get("sample", arguments.get("design"))
+    table, model = getattr(sample, "_table", sample), context.modelled
+    names = [name for name in names if name != context.estimates.outcome]
+    if not isinstance(table, pd.DataFrame) or model.sample_sizes is None or not names:
+        return None
+    if not set(names) <= set(table.columns):
+        return None
+    if (outcome := str(arguments.get("formula")).partition("~")[0].strip()) in table.columns:
+        table = table[table[outcome].notna()]
+    trials = arguments.get("trials")
+    amounts = table[trials].to_numpy(dtype=float) if trials in table else np.ones(len(table))
+    if amounts.sum() != model.sample_sizes[next(iter(model.outcomes.values()))].sum():
+        return None
+    counts = pd.Series(amounts).groupby([table[name].to_numpy() for name in names]).sum()
+    keys = zip(*(as_text(values) for _, values in id_columns(counts.index)), strict=True)
+    found = dict(zip(keys, counts, strict=True))
+    return np.array([found.get(key, 0.0) for key in _keys(context, names) or []])
+
+
 def _own_counts(context: ReportContext, name: str, rules: Suppression) -> Floats | None:
     estimates = context.estimates
     column = estimates._size if name == "population" else getattr(rules, f"{name}_column")
@@ -158,8 +186,10 @@ def _own_counts(context: ReportContext, name: str, rules: Suppression) -> Floats
         if column not in estimates.areas.columns:
             return None
         return np.nan_to_num(numbers_in(estimates.areas, column, f"{name}_column"))
-    if name != "cases":
-        return context.sample_sizes if name == "respondents" else None
+    if name == "population":
+        return None
+    if name == "respondents":
+        return _in_sample(context) if context.sample_sizes is None else context.sample_sizes
     if estimates.kind == "total":
         return None if context.is_change else context.values("estimate")
     respondents = _own_counts(context, "respondents", rules)

@@ -66,7 +66,7 @@ class Published:
         for k, here in enumerate(periods.values()):
             grid[codes[here], k] = rows[here]
         is_withheld = (grid >= 0) & hidden[grid]
-        is_shown = (grid >= 0) & ~is_withheld
+        is_shown = (grid >= 0) & ~is_withheld & np.isfinite(context.values("estimate"))[grid]
         kept = np.sort(grid[is_shown])
         return cls(
             [places[row] or "All" for row in sources],
