@@ -85,6 +85,7 @@ nav:
       - benchmarking.md
       - two-stage.md
       - reports.md
+      - public-report.md
       - plots.md
       - saving.md
       - many-fits.md

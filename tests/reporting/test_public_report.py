@@ -47,7 +47,7 @@ def test_the_table_agrees_with_the_draws():
             assert chance_above(cell) == pytest.approx(above, abs=0.0101)
             assert cell.startswith("Very likely higher") == (round(above, 2) >= 0.95)
         rank, *span = map(int, re.findall(r"\d+", row["Rank"]))
-        assert rank == 1 + np.sum(draws.mean(axis=0) > draws[:, k].mean())
+        assert rank == 1 + np.sum(draws.mean(axis=0) > draws.mean(axis=0)[k])
         first, last = span or (rank, rank)
         assert np.mean((ranks[:, k] >= first) & (ranks[:, k] <= last)) >= 0.9
 
@@ -93,15 +93,16 @@ def test_totals_are_compared_with_the_average_area():
 def test_the_trend_whatever_the_order_and_with_a_gap():
     whole = rates(5, 3)
     rows = np.delete(np.arange(15), 2)[::-1]  # The first area lacks the last year.
-    estimates = sa.Estimates(
-        whole.draws[..., rows], whole.areas.iloc[rows], size="people", time="year"
-    )
+    draws = whole.draws.copy()
+    draws[..., 5] -= 0.15
+    estimates = sa.Estimates(draws[..., rows], whole.areas.iloc[rows], size="people", time="year")
     page = public_page(estimates, unit="percent")
     table, mean = public_table(page), 100 * whole.summary()["estimate"]
     assert "At a glance, 2022" in words(page)
     assert table.loc["a0", "Estimate"] == "No estimate"
     rise = mean["a3", 2022] - mean["a3", 2020]
     assert table.loc["a3", "Since 2020"] == f"Very likely rose +{rise:.1f} points"
+    assert table.loc["a1", "Since 2020"].startswith("Very likely fell")
     history = public_table(page, kind="periods")
     assert list(history) == ["2020", "2021", "2022"]
     assert history.loc["a0", "2021"].startswith(f"{mean['a0', 2021]:.1f}%")
@@ -174,7 +175,7 @@ def test_an_eblup_and_a_loaded_fit(poll, tmp_path):
 
 def test_a_failed_check_is_not_published_quietly():
     sound = rates(6)
-    stuck = sa.Estimates(sound.draws + [[[0]], [[0.05]]], sound.areas, size="people")
+    stuck = sa.Estimates(sound.draws + np.array([[[0]], [[0.05]]]), sound.areas, size="people")
     assert "notice" not in public_page(sound).split("</style>")[1]
     for allow_unfit, notice in [(False, "Draft: not for publication"), (True, "with caution")]:
         file = io.BytesIO()
@@ -225,7 +226,7 @@ def test_bad_options(options, message):
 
 @pytest.mark.long
 def test_three_thousand_areas_make_a_modest_file():
-    estimates = rates(3000, draws=100)
+    estimates = rates(3000)
     page = public_page(estimates, geometry=squares(estimates.areas.index, "area"))
     assert len(public_table(page)) == 3000
     assert len(page.encode()) < 1_300_000

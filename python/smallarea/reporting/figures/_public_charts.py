@@ -50,9 +50,9 @@ class Axis:
         return cls(least / unit.factor, most / unit.factor, [*zip(places, texts, strict=True)])
 
     @classmethod
-    def of_ranks(cls, count: int) -> Axis:
-        marks = np.unique(np.linspace(1, count, 3).round()).astype(int).tolist()
-        return cls(1, count, [(round(100 * (k - 1) / (count - 1), 2), f"{k:,}") for k in marks])
+    def of_ranks(cls, first: int, last: int) -> Axis:
+        ticks = [(0.0, f"{first:,}"), (100.0, f"{last:,}")]
+        return cls(first, max(last, first + 1), ticks[: 1 + int(last > first)])
 
     def at(self, values: Floats | float) -> Floats:
         """Places in percent. They are rounded, and so hold no more digits than can be seen."""

@@ -298,7 +298,7 @@ def write_public_report(
         measure=measure if title else "",
         notes=notes,
         views=[*zip((view for _, view, _ in views), shapes, strict=True)],
-        contest=contest([view for _, view, _ in views], _COLOURS) if is_contest else None,
+        contest=contest(first, [view for _, view, _ in views], _COLOURS) if is_contest else None,
         atlas=atlas,
         method=sections,
         level=percent(first.level),

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, Integers, Mask
+from ...common import Floats, Integers, Mask, recording
 from ...data import Grouping, apart_from
 from ...results import EstimatesData
 from .._context import CAUTION, UNRELIABLE, ReportContext
@@ -22,6 +22,7 @@ from ._public_words import STANDINGS, Unit, chance, likelier, standings
 MOST_NAMED = 60  # A chart of more areas has no room for their names.
 LEADING = 10
 WITHHELD, ABSENT = "Not published", "No estimate"
+_AVERAGE = "the average area"
 _MOVES = (
     "Very likely fell",
     "Probably fell",
@@ -47,6 +48,7 @@ class Published:
     rows: Integers  # (area, period): a row of `shown`, or -1
     is_withheld: Mask  # (area, period)
     shown: ReportContext | None
+    kept: Integers  # the rows of the user's estimates that are `shown`
     sources: Integers  # a row of the user's estimates for each area
 
     @classmethod
@@ -74,6 +76,7 @@ class Published:
             np.where(is_shown, np.searchsorted(kept, grid), -1),
             is_withheld,
             only_rows(context, kept) if len(kept) else None,
+            kept,
             sources,
         )
 
@@ -85,7 +88,8 @@ class Published:
 
     def cells(self, unit: Unit, period: int = -1) -> list[Cell]:
         estimate, lower, upper = (self.values(k)[:, period] for k in ("estimate", "lower", "upper"))
-        texts = zip(unit.texts(estimate), unit.ranges(lower, upper), lower < upper, strict=True)
+        is_wide = np.array(unit.texts(lower)) != np.array(unit.texts(upper))
+        texts = zip(unit.texts(estimate), unit.ranges(lower, upper), is_wide, strict=True)
         return [
             Cell(text, span * bool(is_open))
             if row >= 0
@@ -115,13 +119,19 @@ class Published:
         areas = np.flatnonzero((self.rows[:, [0, -1]] >= 0).all(axis=1))
         if self.shown is None or not len(areas):
             return cells
-        draws, estimate = self.shown.estimates.draws, self.values("estimate")[areas]
-        first, last = (draws[..., self.rows[areas, k]] for k in (0, -1))
-        places = standings((last > first).mean(axis=(0, 1)), (last < first).mean(axis=(0, 1)))
+        ends: Any = only_rows(self.shown, self.rows[areas][:, [-1, 0]].T.ravel()).estimates
+        last, first = ends._ids.get_level_values(ends.time)[[0, -1]]
+        rises, estimate = ends.contrast(last, first, of=ends.time), self.values("estimate")[areas]
+        places = standings(*_chances(rises, 0))
         sizes = unit.changes(estimate[:, -1] - estimate[:, 0])
         for area, place, size in zip(areas, places, sizes, strict=True):
             cells[area] = Cell(_MOVES[place], size)
         return cells
+
+
+def _chances(estimates: Any, threshold: EstimatesData | float) -> tuple[Floats, Floats]:
+    """The chances of being above and of being below, which need not add up to one if they tie."""
+    return tuple(estimates.exceedance(threshold, below=k).to_numpy() for k in (False, True))
 
 
 def _plain(name: str) -> list[Any]:
@@ -182,7 +192,7 @@ class View:
         groups = panel.groups(estimates.areas, None)
         averaging = groups.matrix(np.full(len(estimates), 1 / len(estimates)))
         table = pd.DataFrame(index=groups.labels)
-        return "the average area", estimates._linear(averaging, table, None, estimates._panel)
+        return _AVERAGE, estimates._linear(averaging, table, None, estimates._panel)
 
     @cached_property
     def level_of_reference(self) -> float:
@@ -191,12 +201,10 @@ class View:
             against.summary()["estimate"].iloc[0] if isinstance(against, EstimatesData) else against
         )
 
-    def _chances(self, threshold: EstimatesData | float) -> tuple[Floats, Floats]:
-        estimates: Any = self.latest.estimates
-        return tuple(estimates.exceedance(threshold, below=k).to_numpy() for k in (False, True))
-
     def _judged(self, threshold: EstimatesData | float) -> list[Cell]:
-        above, below = self._chances(threshold)
+        # Totals are warned of when they are held against one total, but this one is their mean.
+        with recording(silently=threshold is self.reference[1] and self.reference[0] == _AVERAGE):
+            above, below = _chances(self.latest.estimates, threshold)
         return [
             Cell(STANDINGS[place], likelier(*chances), f"s{place}")
             for place, *chances in zip(standings(above, below), above, below, strict=True)
@@ -240,7 +248,7 @@ class View:
             columns["Rank"] = self._spread([Cell(f"{k:,}", _span(a, b)) for k, a, b in ranks])
         if self.against_target:
             columns["Compared with the target"] = self._spread(self.against_target)
-        if len(self.areas.periods) > 1:
+        if len(self.areas.periods) > 1 and not (self.areas.shown and self.areas.shown.is_change):
             columns[f"Since {self.areas.periods[0]}"] = self.areas.moves(self.unit)
         return columns
 
@@ -282,27 +290,21 @@ class View:
         across = np.round(100 * (order + 0.5) / count, 2)
         return drawn | {"strokes": strokes, "line": charts.line(across, axis.at(estimate))}
 
-    def league(self) -> dict[str, Any]:
+    def league(self) -> list[tuple[str, charts.Axis, list[Any]]]:
         """The highest and the lowest areas, with the chance that each really is among them."""
         estimates: Any = self.latest.estimates
-        count, axis = len(self.present), charts.Axis.of_ranks(len(self.present))
-        size = min(LEADING, count // 2)
-        ends = []
-        for name, rows in (("highest", range(size)), ("lowest", range(count - size, count)[::-1])):
-            chances = estimates.top(size, ascending=name == "lowest").to_numpy()
+        size, ends = min(LEADING, len(self.present) // 2), []
+        for name, step in (("highest", 1), ("lowest", -1)):
+            rows = np.arange(len(self.present))[::step][:size]
+            chances = estimates.top(size, ascending=name == "lowest").to_numpy()[rows]
+            ranks = self.ranks[["lower", "rank", "upper"]].to_numpy()[rows]
+            axis = charts.Axis.of_ranks(ranks.min(), ranks.max())
             lines = [
-                (
-                    self.present[row],
-                    rank,
-                    _span(low, high),
-                    chance(chances[row]),
-                    axis.at(np.array([low, rank, high])),
-                )
-                for row in rows
-                for rank, low, high in [self.ranks.iloc[row].tolist()]
+                (area, Cell(f"{row[1]:,}", _span(row[0], row[2])), chance(odds), axis.at(row))
+                for area, row, odds in zip(self.present[rows], ranks, chances, strict=True)
             ]
-            ends.append((f"{size} {name}" if size > 1 else name, lines))
-        return {"axis": axis, "ends": ends}
+            ends.append((f"{size} {name}" if size > 1 else name, axis, lines))
+        return ends
 
     def trend(self) -> dict[str, Any] | None:
         periods, estimate = self.areas.periods, self.areas.values("estimate")
@@ -317,8 +319,10 @@ class View:
             figures = [self.overall.values(k)[0] for k in ("lower", "estimate", "upper")]
             whole = np.where(places >= 0, np.array(figures)[:, places], np.nan)
         target = [] if self.target is None else [self.target]
-        axis = charts.Axis.of(np.r_[estimate.ravel(), whole.ravel(), target], self.unit)
         is_few = len(estimate) <= MOST_NAMED
+        # Among thousands of areas, a few extreme ones would flatten the chart for all the rest.
+        ends = np.nanquantile(estimate, [0, 1] if is_few else [0.005, 0.995])
+        axis = charts.Axis.of(np.r_[ends, whole.ravel(), target], self.unit)
         middle = pd.DataFrame(estimate).quantile([0.1, 0.9]).to_numpy()
         labelled = np.unique(
             np.linspace(0, len(periods) - 1, 5 if len(periods[0]) < 7 else 3).round()
@@ -341,6 +345,8 @@ class View:
         if overall is None or len(overall.periods) < 2 or (overall.rows[0, [0, -1]] < 0).any():
             return ""
         first, last = (self.unit.in_full(each) for each in overall.values("estimate")[0, [0, -1]])
+        if overall.shown is None or overall.shown.is_change:
+            return ""
         move = overall.moves(self.unit)[0].text
         ending = "There was no clear change" if move == _MOVES[2] else f"It {move.lower()}"
         return (
@@ -376,7 +382,9 @@ def coloured(
     return {"title": title, "groups": groups}
 
 
-def contest(views: Sequence[View], most_colours: int) -> dict[str, Any] | None:
+def contest(
+    context: ReportContext, views: Sequence[View], most_colours: int
+) -> dict[str, Any] | None:
     """Which of the categories leads in each area. An area with a withheld one has no leader."""
     first = views[0].areas
     if any(
@@ -387,13 +395,11 @@ def contest(views: Sequence[View], most_colours: int) -> dict[str, Any] | None:
     columns = {each.name: each.areas.cells(each.unit) for each in views}
     leaders, maps = [Cell("")] * len(first.names), []
     if len(areas):
-        draws = [
-            each.areas.shown.estimates.draws[..., each.areas.rows[areas, -1]]
-            for each in views
-            if each.areas.shown is not None
-        ]
-        ahead = np.argmax(draws, axis=0)
-        chances = np.array([(ahead == k).mean(axis=(0, 1)) for k in range(len(views))])
+        rows = np.concatenate([each.areas.kept[each.areas.rows[areas, -1]] for each in views])
+        shares: Any = context.estimates._copy_of(only_rows(context, rows).estimates)
+        shares._areas = shares.areas.assign(contest=np.tile(areas, len(views)))
+        leading = shares.top(1, by="contest", pool=shares.outcome)
+        chances = leading.to_numpy().reshape(len(views), -1)
         best, sureness = chances.argmax(axis=0), chances.max(axis=0)
         is_clear = standings(sureness, 0 * sureness) > 2
         for area, k, sure, clear in zip(areas, best, sureness, is_clear, strict=True):

@@ -190,6 +190,8 @@ def _model(context: ReportContext, predictors: str) -> list[str]:
         "time" in provenance.options or re.search(r"\b(AR1|RandomWalk|SpaceTime)\(", effects)
     ):
         text += " It also draws on each area's results in other periods."
+    if context.is_of_categories:
+        text += " It estimates all the categories together, so that their shares add up to 100%."
     if "transform" in provenance.options:
         text += " It estimates an income for every household, and works out the figures from those."
     return [start, f"{text} An area that is truly unusual may therefore look less so here."]

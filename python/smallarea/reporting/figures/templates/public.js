@@ -3,6 +3,7 @@
 const one = (selector, within = document) => within.querySelector(selector);
 const all = (selector, within = document) => [...within.querySelectorAll(selector)];
 const MOST_MATCHES = 8, SHORT = 20, MOST_PRINTED = 400;
+const SPECK = 70; // An area that is smaller than this, on a map 2,000 wide, gets a ring around it.
 // These letters are not a plain one with an accent, so normalising leaves them as they are.
 const LETTERS = { ø: "o", ł: "l", đ: "d", ð: "d", ħ: "h", ı: "i", ß: "ss", æ: "ae", œ: "oe", þ: "th" };
 const plain = (text) =>
@@ -93,11 +94,12 @@ function described(row) {
 const heightIn = ({ dataset: { low, high } }, cell) =>
   (100 * (high - numberIn(textOf(cell)))) / (high - low);
 
-function tag(chart, x, y) {
-  const side = x > 50 ? "side" : "start";
+function tag(chart, x, height) {
+  const side = x > 50 ? "side" : "start", y = Math.min(Math.max(height, 0), 100);
+  const name = y === height ? chosen.name : `${chosen.name} (off the scale)`;
   chart.append(
     made("circle", "", { class: "own added", cx: `${x}%`, cy: `${y}%`, r: 5 }),
-    made("text", chosen.name, { class: `tag added ${side}`, x: `${x}%`, y: `${y}%`, dy: -12 }),
+    made("text", name, { class: `tag added ${side}`, x: `${x}%`, y: `${y}%`, dy: -12 }),
   );
 }
 
@@ -107,7 +109,12 @@ function markCharts() {
     each?.classList.add("picked");
   }
   for (const map of all(".map", article)) {
-    map.append(made("use", "", { href: chosen.shape, class: "picked added" }));
+    const outline = made("use", "", { href: chosen.shape, class: "picked added" });
+    map.append(outline);
+    const { x, y, width, height } = outline.getBBox();
+    if (Math.max(width, height) > SPECK) continue;
+    const ring = { cx: x + width / 2, cy: y + height / 2, r: SPECK, class: "ring added" };
+    map.append(made("circle", "", ring));
   }
   const many = one(".many", article), trend = one(".trend", article);
   if (many && textOf(row.cells[3])) {
