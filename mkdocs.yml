@@ -71,6 +71,7 @@ nav:
       - poverty-maps.md
       - cell-models.md
       - categories.md
+      - prevalence-maps.md
       - block-models.md
       - updating.md
       - space-and-time.md

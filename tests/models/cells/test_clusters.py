@@ -104,6 +104,8 @@ def test_an_areas_strata_are_combined_by_its_shares(dhs):
     np.testing.assert_allclose(parts.T.groupby("district").sum().T, draws_of(fit.estimates))
     with pytest.warns(sa.DataWarning, match="adds up to one in every area"):
         fit.domain(None)
+    with refused("weights="):
+        fit.estimates.aggregate(None)
 
 
 def test_a_beta_binomial_needs_clusters_of_like_respondents(dhs):

@@ -191,14 +191,23 @@ class Cells:
         areas, types, cells = (each.respondents for each in (self.areas, self.types, self.cells))
         return Placed(areas, types, cells, self.areas.cells.sums(self.sizes))
 
+    @cached_property
+    def _are_shares(self) -> bool:
+        totals = self.areas.cells.sums(self.sizes)
+        return len(self.places.cells) > 1 and np.allclose(totals, 1, rtol=0, atol=0.01)
+
+    def size_of(self, groups: Grouping) -> str | None:
+        """The column that weights the groups in wider ones. Shares cannot weight whole areas."""
+        is_unknown = self._are_shares and self.areas.cells.parents(groups.codes) is not None
+        return None if is_unknown else self.size
+
     def groups(self, by: By) -> Grouping:
         """The cells' groups, which keep the periods apart."""
         if self.time is not None and not isinstance(by, Grouping):
             by = [*as_list(by), self.time] if self.time not in as_list(by) else by
         with reading("population"):
             groups = Grouping.of(self.table, by)
-        are_shares = np.allclose(self.areas.cells.sums(self.sizes), 1, rtol=0, atol=0.01)
-        if are_shares and groups.parents(self.areas.cells.codes) is None:
+        if self._are_shares and groups.parents(self.areas.cells.codes) is None:
             warn(
                 f"Column {self.size!r} adds up to one in every area, so the areas of a group count "
                 "alike, whatever their populations. Multiply those shares by the populations."

@@ -323,7 +323,7 @@ class Poststratification(Targets):
         estimates = (EstimatesData._trusted if answers is None else answers.estimates)(
             draws,
             cells.described(groups),
-            size=cells.size,
+            size=cells.size_of(groups),
             limits=limits,
             direct=direct,
             shares=shares,
