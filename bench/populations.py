@@ -1,16 +1,20 @@
-"""What a population from margins costs in accuracy and time.
+"""What a population from margins costs, and what carrying turnout's uncertainty gains.
 
-python -m bench.populations [speed] [seattle] [cces]
+python -m bench.populations [speed] [seattle] [cces] [turnout] [large]
 """
 
 from __future__ import annotations
 
+import resource
 import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import smallarea as sa
 
@@ -119,7 +123,81 @@ def cces():
     print(pd.DataFrame(rows).round(4).to_string())
 
 
-STUDIES = {study.__name__: study for study in (speed, seattle, cces)}
+VOTING = {"area": "area", "cells": ["age", "educ"], "size": "n"}
+
+
+def electorate(rng, areas, ages=4, educations=3):
+    """Cells whose true turnout and vote both differ much, by age, education and area."""
+    area, age, educ = (each.ravel() for each in np.indices((areas, ages, educations)))
+    table = pd.DataFrame({"area": area, "age": age, "educ": educ})
+    table["n"] = rng.integers(5_000, 50_000, len(table))
+    old, learned = age / (ages - 1) - 0.5, educ / (educations - 1) - 0.5
+    for name, fixed in {"voted": 1.6 * old + learned, "party": 1.4 * learned - 2.4 * old}.items():
+        table[f"p_{name}"] = expit(
+            fixed + rng.normal(0, 0.3, areas)[area] + rng.normal(0, 0.4, len(table))
+        )
+    return table.assign(voters=table["n"] * table["p_voted"])
+
+
+def asked(rng, table, count, among, outcome):
+    people = table.iloc[rng.choice(len(table), count, p=table[among] / table[among].sum())]
+    return people[["area", "age", "educ"]].assign(y=rng.binomial(1, people[f"p_{outcome}"]))
+
+
+def turnout(seeds=60):
+    formula, rows = "y ~ C(age) + C(educ)", []
+    for adults, voters in [(3000, 1500), (1000, 30_000)]:
+        for seed in range(seeds):
+            rng, settings = np.random.default_rng(seed), {"seed": seed, "chains": 2, "draws": 400}
+            table = electorate(rng, 30)
+            first = sa.CellModel(formula, asked(rng, table, adults, "n", "voted"), table, **VOTING)
+            poll = asked(rng, table, voters, "voters", "party")
+            fit = sa.CellModel(formula, poll, first.fit(**settings, threads=1), **VOTING)
+            cells = fit.fit(**settings, threads=1).domain(["area", "age", "educ"])
+            cells.areas["mean turnout"], cells.areas["all adults"] = (
+                cells.areas["n"],
+                table["n"].array,
+            )
+            known = table.set_index(cells.areas.index)
+            truth = sa.Estimates(np.tile(known["p_party"], (1, 2, 1)), known, size="voters")
+            for by in ["area", None]:
+                true = truth.aggregate(by).draws[0, 0]
+                for weights in [None, "mean turnout", "all adults"]:
+                    found = cells.aggregate(by, weights).summary()
+                    rows.append(
+                        {
+                            "sample": f"{adults} adults, {voters} voters",
+                            "of": by or "nation",
+                            "weights": weights or "draws of turnout",
+                            "coverage": np.mean(
+                                (found["lower"] <= true) & (true <= found["upper"])
+                            ),
+                            "rmse": np.mean((found["estimate"] - true) ** 2),
+                            "sd": found["sd"].mean(),
+                        }
+                    )
+    scores = pd.DataFrame(rows).groupby(["sample", "of", "weights"], sort=False).mean()
+    print(scores.assign(rmse=np.sqrt(scores["rmse"])).round(4).to_string())
+
+
+def large():
+    """80,000 cells by 4,000 draws, which would take 2.6 GB if they were held."""
+    rng, formula = np.random.default_rng(0), "y ~ C(age) + C(educ)"
+    population = table = electorate(rng, 400, 20, 10)
+    for outcome, among in {"voted": "n", "party": "voters"}.items():
+        began, sample = time.process_time(), asked(rng, table, 5000, among, outcome)
+        model = sa.CellModel(formula, sample, population, **VOTING)
+        population = model.fit(seed=0, threads=1)
+        with tempfile.TemporaryDirectory() as folder:
+            population.save(path := Path(folder) / "fit.nc")
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+            print(
+                f"{outcome}: {time.process_time() - began:.0f} s, at most {peak:.0f} MB of memory, "
+                f"a file of {path.stat().st_size / 1e6:.0f} MB"
+            )
+
+
+STUDIES = {study.__name__: study for study in (speed, seattle, cces, turnout, large)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -1,7 +1,6 @@
 """One outcome's estimates as the population of the next, against ratios of draws in plain NumPy."""
 
 import pickle
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,12 +8,10 @@ import pytest
 
 import smallarea as sa
 from smallarea.data import _draws
-from tests import cell_support
-from tests.cell_support import poll
+from tests.cell_support import cell_model, poll
 
 pytestmark = pytest.mark.filterwarnings("ignore::smallarea.ConvergenceWarning")
 
-cell_model = partial(cell_support.cell_model, cell_effect=False)
 KEYS = ["area", "sex", "age"]
 ADULTS, POPULATION = poll(seed=1, count=300)
 VOTERS = poll(seed=2, count=200)[0]
