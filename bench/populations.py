@@ -144,7 +144,7 @@ def asked(rng, table, count, among, outcome):
     return people[["area", "age", "educ"]].assign(y=rng.binomial(1, people[f"p_{outcome}"]))
 
 
-def turnout(seeds=60):
+def turnout(seeds=40):
     formula, rows = "y ~ C(age) + C(educ)", []
     for adults, voters in [(3000, 1500), (1000, 30_000)]:
         for seed in range(seeds):
@@ -181,13 +181,13 @@ def turnout(seeds=60):
 
 
 def large():
-    """80,000 cells by 4,000 draws, which would take 2.6 GB if they were held."""
+    """80,000 cells by 1,000 draws, of which one array would take 640 MB."""
     rng, formula = np.random.default_rng(0), "y ~ C(age) + C(educ)"
     population = table = electorate(rng, 400, 20, 10)
     for outcome, among in {"voted": "n", "party": "voters"}.items():
         began, sample = time.process_time(), asked(rng, table, 5000, among, outcome)
         model = sa.CellModel(formula, sample, population, **VOTING)
-        population = model.fit(seed=0, threads=1)
+        population = model.fit(chains=2, draws=500, seed=0, threads=1)
         with tempfile.TemporaryDirectory() as folder:
             population.save(path := Path(folder) / "fit.nc")
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3

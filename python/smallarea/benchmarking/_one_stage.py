@@ -110,6 +110,41 @@ def _meet(
     return adjusted
 
 
+def _meet_in_each_draw(system: System, loss: _Loss, bounds: Floats, posterior: Posterior) -> Floats:
+    """Uncertain sizes give each draw equations of its own."""
+    rows, aggregation = as_rows(posterior.draws), system.aggregation
+    if aggregation is None or aggregation.size_draws is None:
+        return _meet(system, loss, bounds, posterior, rows)
+    if loss.proportional:
+        require_scalable(system, posterior, rows, bounds, is_partition=True)
+    groups, adjusted = aggregation.groups, rows.copy()
+    for row, sizes in zip(adjusted[:, None], as_rows(aggregation.size_draws), strict=True):
+        totals, start = groups.sums(sizes), row.copy()
+        shares = sizes / totals[groups.codes]
+        travel = np.ones(len(sizes)) if loss.flexibility is None else shares * loss.flexibility
+        units = _core.Units(groups.codes, shares, travel, bounds[0], bounds[1])
+        _core.benchmark_groups(units, system.targets, loss.proportional, row, 1)
+        gaps = np.abs(groups.sums(shares * row[0]) - system.targets)
+        if not np.all(gaps <= 1e-12 * groups.sums(shares * np.abs(row[0]))):  # This says why not.
+            own = System.of_groups(Aggregation(groups, sizes, totals, None), system.targets)
+            row[:] = _meet(own, loss, bounds, posterior, start)
+    return adjusted
+
+
+def _require_one_grouping(target: Any, posterior: Posterior, weights: str | None) -> None:
+    """With uncertain sizes, two groupings' targets make another overall figure in each draw."""
+    count = len(target.targets) if isinstance(target, Margins) else 1
+    if isinstance(target, TopDown):
+        count = len(target.levels) + (target.total is not None)
+    if count > 1 and posterior.size_draws is not None and weights in (None, posterior.size):
+        raise InputError(
+            "These estimates' sizes come from an earlier fit and differ between draws, so no draw "
+            "can meet the targets of several groupings at once.",
+            remedy=f"Benchmark to the finest grouping alone, or without {option('per_draw')}; or "
+            f"name a column of known sizes in {option('weights')}.",
+        )
+
+
 def _finest_level(
     target: TopDown, posterior: Posterior, weights: str | None, loss: _Loss, bounds: Floats
 ) -> System:
@@ -173,6 +208,8 @@ def benchmark(
         )
     loss, limits = _Loss.of(method, loss_weights, posterior), posterior.read_bounds(bounds)
 
+    if per_draw:
+        _require_one_grouping(target, posterior, weights)
     if method == "logit":
         return benchmark_logit(posterior, target, by, weights, limits, target_se, per_draw)
     if isinstance(target, TopDown):
@@ -190,8 +227,7 @@ def benchmark(
     if errors is not None:
         draws = update_draws(system, errors, posterior.draws, posterior.estimate)
     elif per_draw:
-        rows = _meet(system, loss, limits, posterior, as_rows(posterior.draws))
-        draws = rows.reshape(posterior.draws.shape)
+        draws = _meet_in_each_draw(system, loss, limits, posterior).reshape(posterior.draws.shape)
     else:
         estimate = _meet(system, loss, limits, posterior, posterior.estimate[None])[0]
         warn_if_large(system, posterior, is_ratio=is_ratio)

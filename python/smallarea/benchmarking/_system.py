@@ -42,6 +42,7 @@ class System:
     parts: list[tuple[str, pd.Index]]  # the name and labels of each grouping, in the rows' order
     unweighted: Sparse | None = None  # the matrix with each area's weight divided out
     aggregation: Aggregation | None = None  # present if every area is in exactly one row
+    margins: tuple[Aggregation, ...] = ()  # present if it is several groupings, one after another
 
     @classmethod
     def of_groups(cls, aggregation: Aggregation, targets: Floats) -> System:
@@ -56,6 +57,18 @@ class System:
         magnitudes = self.matrix.copy()  # abs() would sort its entries first
         np.abs(magnitudes.data, out=magnitudes.data)
         return magnitudes
+
+    @property
+    def uncertain(self) -> list[Aggregation]:
+        """Its groupings, if their weights differ from draw to draw."""
+        groupings = self.margins if self.aggregation is None else (self.aggregation,)
+        return [each for each in groupings if each.size_draws is not None]
+
+    def of_draws(self, draws: Floats) -> Floats:
+        """The left-hand sides in each draw."""
+        if not self.uncertain:
+            return map_draws(self.matrix, draws)
+        return np.concatenate([each.of_draws(draws) for each in self.uncertain], axis=-1)
 
     def name(self, row: int) -> str:
         for what, labels in self.parts:
@@ -137,6 +150,7 @@ def margin_system(
         np.concatenate([system.targets for system in systems]),
         [part for system in systems for part in system.parts],
         sparse.vstack([system.unweighted for system in systems], format="csr"),
+        margins=tuple(filter(None, (system.aggregation for system in systems))),
     )
 
 

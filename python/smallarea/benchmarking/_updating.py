@@ -8,12 +8,13 @@ import numpy as np
 
 from .. import _core
 from ..common import Floats, InputError, available_cores, bare, warn
-from ..data import as_rows, chunks, map_draws
+from ..data import as_rows, chunks
 from ._system import System
 
 # With fewer effective draws per target, noise in the covariances makes the intervals too short.
 # At this number 95% intervals still cover only 94%, so twice as many are wanted where possible.
 _DRAWS_PER_TARGET = 20
+_SWEEPS = 3  # over crossed groupings
 
 
 def _effective_draws(aggregates: Floats, wanted: int) -> tuple[float, float]:
@@ -51,13 +52,22 @@ def _perturbed_targets(system: System, errors: Floats, draws: Floats) -> Floats:
     return result
 
 
+def _settle(system: System, draws: Floats, wanted: Floats) -> None:
+    """Shifts each group to its updated value, which one gain cannot do if the weights vary."""
+    groupings = system.uncertain
+    parts = np.split(wanted, np.cumsum([len(each.groups) for each in groupings])[:-1], axis=-1)
+    for _ in range(_SWEEPS if groupings[1:] else 1):
+        for each, values in zip(groupings, parts, strict=True):
+            draws += (values - each.of_draws(draws))[..., each.groups.codes]
+
+
 def update_draws(system: System, errors: Floats, draws: Floats, mean: Floats) -> Floats:
     """Update each draw theta to theta + K (T + e - A theta), as an ensemble Kalman filter does.
 
     T holds the targets, e a draw of their errors, with covariance S, and A is the system's matrix.
     The gain is K = C A' (A C A' + S)^-1, where the posterior covariance C is never formed.
     """
-    rows, aggregates = as_rows(draws), map_draws(system.matrix, draws)
+    rows, aggregates = as_rows(draws), system.of_draws(draws)
     wanted = _DRAWS_PER_TARGET * len(errors)
     for_means, effective = _effective_draws(aggregates, wanted)
     needed = wanted if system.aggregation is None else _DRAWS_PER_TARGET
@@ -76,15 +86,17 @@ def update_draws(system: System, errors: Floats, draws: Floats, mean: Floats) ->
     centred /= sd * np.sqrt(len(rows) - 1)
     surprises /= sd * np.sqrt(len(rows) - 1)
 
-    updated = rows.copy()
-    if system.aggregation is None or effective >= 2 * wanted:
+    updated, is_joint = rows.copy(), system.aggregation is None or effective >= 2 * wanted
+    if is_joint:
         cross = sum(centred[chunk].T @ (rows[chunk] - mean) for chunk in chunks(rows))
         correlation = centred.T @ centred + np.diag((errors / sd) ** 2)
-        gain = np.linalg.pinv(correlation, rtol=1e-10, hermitian=True) @ cross
+        inverse = np.linalg.pinv(correlation, rtol=1e-10, hermitian=True)
+        gain = inverse @ cross
         for chunk in chunks(rows):
             updated[chunk] += surprises[chunk] @ gain
     else:
         # Each group learns from its own target alone.
+        assert system.aggregation is not None
         codes = system.aggregation.groups.codes
         gain = sum(
             np.einsum("ij,ij->j", centred[chunk].take(codes, 1), rows[chunk] - mean)
@@ -92,4 +104,11 @@ def update_draws(system: System, errors: Floats, draws: Floats, mean: Floats) ->
         )
         for chunk in chunks(rows):
             updated[chunk] += surprises[chunk].take(codes, 1) * gain
+    if system.uncertain:
+        own = as_rows(aggregates) - aggregates.mean(axis=(0, 1))
+        if is_joint:
+            moves = surprises @ (inverse @ (centred.T @ own))
+        else:
+            moves = surprises * np.einsum("ij,ij->j", centred, own)
+        _settle(system, updated.reshape(draws.shape), aggregates + moves.reshape(aggregates.shape))
     return updated.reshape(draws.shape)

@@ -21,6 +21,7 @@ from ..spec import JointPredictor, LinearPredictor, Specification
 from ..storage import data_fingerprint
 from ..survey import SampleFacts
 from ._selection import inflation_factors
+from ._sizes import UncertainSizes
 
 _Arguments = ParamSpec("_Arguments")
 _Model = TypeVar("_Model", bound="Model[Fit]")
@@ -111,6 +112,7 @@ class Model(ABC, Generic[_Fit_co]):
     _recipe: Recipe
     _warnings: list[Warning]
     _search: Mapping[str, str] = {}  # the record of a search that chose its covariates
+    _uncertain: UncertainSizes | None = None  # the sizes of a population that is an earlier fit
 
     @abstractmethod
     def _specification(self) -> Specification[Targets]: ...
@@ -209,6 +211,8 @@ class Model(ABC, Generic[_Fit_co]):
         with recording() as raised:
             data = fit(self._specification(), settings, self._kind, InMemory(self))
         options = _options(self._recipe) | self._choices() | dict(self._search)
+        if self._uncertain is not None:
+            options["estimated population"] = self._uncertain.in_words
         provenance = Provenance(repr(self), options, settings.seed, origin=data.digest)
         signed = replace(data, provenance=provenance.after([*self._warnings, *raised]))
         return cast(_Fit_co, FITS[self._kind](signed))

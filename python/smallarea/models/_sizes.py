@@ -92,13 +92,8 @@ class UncertainSizes:
     shape: tuple[int, int]  # the earlier fit's chains and draws
     rows: Integers  # each cell's place in the source
     mean: Floats
-    in_words: str
+    in_words: str  # what a report says of the population
     _last: list[tuple[Integers, Floats]] = field(default_factory=list)
-
-    @property
-    def as_options(self) -> dict[str, str]:
-        """What a report says of the population, among the model's options and in its checks."""
-        return {"estimated population": self.in_words}
 
     def take(self, rows: Integers) -> UncertainSizes:
         return replace(self, rows=self.rows[rows], mean=self.mean[rows], _last=[])
@@ -282,9 +277,13 @@ def _mean_sizes(table: pd.DataFrame, source: _Product, count: int) -> Floats:
     return (sums + cut) / count
 
 
+def is_estimated(population: Any) -> bool:
+    return isinstance(population, Fitted | Estimates)
+
+
 def read_population(given: Any, size: Any, among: Any) -> tuple[Any, UncertainSizes | None]:
     """The population's table and any uncertain sizes, whose means the table then has in `size`."""
-    if not isinstance(given, Fitted | Estimates):
+    if not is_estimated(given):
         if among is not None:
             raise InputError(
                 f"{option('among')} is for an earlier fit, and this population is a table.",

@@ -8,6 +8,7 @@ import pytest
 
 import smallarea as sa
 from smallarea.data import _draws
+from tests import category_support
 from tests.cell_support import cell_model, poll
 
 pytestmark = pytest.mark.filterwarnings("ignore::smallarea.ConvergenceWarning")
@@ -177,3 +178,93 @@ def test_doubtful_populations_are_named(turnout):
     ]:
         with pytest.raises(sa.InputError, match=message):
             cell_model(VOTERS, given, **options)
+
+
+TARGET = pd.Series([0.45, 0.6], index=pd.Index([0, 1], name="region"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "ratio"},
+        {"method": "difference", "bounds": (0.3, 0.7)},
+        {"method": "inverse_variance"},
+        {"method": "logit"},
+    ],
+)
+def test_benchmarks_use_each_draws_sizes(turnout, vote, options):
+    moved = vote.estimates.benchmark(TARGET, by="region", per_draw=True, **options)
+    sizes = sizes_in(turnout) @ pd.get_dummies(POPULATION["area"]).to_numpy(float)
+    members = pd.get_dummies(moved.areas["region"]).to_numpy(float)
+    met = (sizes * rows_of(moved)) @ members / (sizes @ members)
+    np.testing.assert_allclose(met, np.tile(TARGET, (600, 1)), rtol=1e-9)
+    np.testing.assert_allclose(rows_of(moved.aggregate("region")), met)
+    shifted = vote.estimates.benchmark(TARGET, by="region", **options).aggregate("region")
+    np.testing.assert_allclose(shifted.summary()["estimate"], TARGET)
+
+
+def test_targets_with_errors_and_several_groupings(vote):
+    cells = vote.domain(KEYS)
+    margins = sa.Margins({"region": TARGET, "sex": pd.Series({"f": 0.5, "m": 0.52})})
+    updated = rows_of(cells.benchmark(TARGET, by="region", target_se=1e-3).aggregate("region"))
+    np.testing.assert_allclose(updated.mean(axis=0), TARGET, atol=1e-4)
+    np.testing.assert_allclose(updated.std(axis=0), 1e-3, rtol=4.5 / np.sqrt(2 * 600))
+    updated = rows_of(cells.benchmark(margins, target_se=0.01).aggregate("region"))
+    assert (updated.std(axis=0) < 0.015).all()
+    with pytest.raises(sa.InputError, match="several groupings"):
+        cells.benchmark(margins, per_draw=True)
+    with pytest.raises(sa.InputError, match="out of reach"):
+        cells.benchmark(TARGET, by="region", per_draw=True, bounds=(0.5, 1))
+
+
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
+@pytest.mark.parametrize("options", [{}, {"weight": "w", "estimator": "bias_corrected"}])
+def test_both_fits_can_be_calibrated(turnout, options, tmp_path):
+    known = turnout.calibrate(TARGET + 0.05, by="region")
+    fit = cell_model(VOTERS, known, **options).fit(**SETTINGS).calibrate(TARGET, by="region")
+    fit.save(tmp_path / "vote.nc")
+    loaded = sa.load(tmp_path / "vote.nc")
+    adults = POPULATION.groupby("region")["size"].sum()
+    for nested in [fit.estimates, fit.domain(["region", "age"]), loaded.domain(["region", "sex"])]:
+        regions = nested.aggregate("region")
+        assert np.abs(rows_of(regions) - TARGET.to_numpy()).max() < 1e-8
+        np.testing.assert_allclose(regions.areas["size"], (TARGET + 0.05) * adults)
+    if not options:
+        assert_weighted(loaded, sizes_in(known), "sex")
+
+
+@pytest.mark.filterwarnings("ignore::smallarea.DataWarning")
+@pytest.mark.parametrize("kind", ["cell", "unit"])
+def test_both_outcomes_can_be_categorical(kind, tmp_path):
+    answers, cells = category_support.tables()
+    first = category_support.model("cell", answers, cells, "ordinal").fit(**category_support.QUICK)
+    model = category_support.model(kind, answers, first, among=["mid", "high"])
+    model.fit(**category_support.QUICK).save(tmp_path / "fit.nc")
+    fit = sa.load(tmp_path / "fit.nc")
+    voting, shares = (
+        each.domain(["area", "sex"]).draws.reshape(600, 16, 3) for each in (first, fit)
+    )
+    sizes = paired(voting[..., 1:].sum(axis=-1) * cells["size"].to_numpy(), 600)[..., None]
+    expected = (sizes * shares).sum(axis=1) / sizes.sum(axis=1)
+    for whole in [fit.domain(None), fit.estimates.aggregate()]:
+        np.testing.assert_allclose(rows_of(whole), expected)
+    result = pd.Series([0.3, 0.3, 0.4], index=category_support.LABELS)
+    calibrated = fit.calibrate(result).domain("sex").aggregate()
+    assert np.abs(rows_of(calibrated) - result.to_numpy()).max() < 1e-8
+    with pytest.raises(sa.InputError, match=r"'low', 'mid', 'high'.*among="):
+        category_support.model(kind, answers, first)
+
+
+def test_unit_models_refuse_what_needs_known_sizes(turnout):
+    def model(**options):
+        given = {"area": "area", "population_kind": "cells", "size": "size", **options}
+        design = sa.Design(VOTERS, weight="w")
+        return sa.UnitModel("x ~ age", design, population=turnout, method="unweighted", **given)
+
+    for attempt, message in [
+        (lambda: model().eblup(), "uncertainty of its population"),
+        (lambda: model(finite_population=True), "known sizes"),
+        (lambda: model(population_kind="means"), "one of cells"),
+    ]:
+        with pytest.raises(sa.InputError, match=message):
+            attempt()

@@ -161,7 +161,7 @@ class CellModel(Model[CellFit]):
         matched, order = Cells.read(
             population, respondents.table, respondents.mass, area, names, size, time, among
         )
-        respondents = respondents.take(order)
+        respondents, self._uncertain = respondents.take(order), matched.uncertain
         with reading("sample"):
             design = respondents_design(terms, respondents.table, outcome)
             if weight in design.sources:
@@ -260,12 +260,9 @@ class CellModel(Model[CellFit]):
         return Poststratification(self._estimator, self._regression, self._plain).specification
 
     def _choices(self) -> dict[str, str]:
-        sizes = self._estimator.cells.uncertain
-        choices = {} if sizes is None else sizes.as_options
-        if self._reason is not None:
-            choices["estimator"] = self._estimator.name
-            choices["choice"] = f"The estimator is {self._reason}"
-        return choices
+        if self._reason is None:
+            return {}
+        return {"estimator": self._estimator.name, "choice": f"The estimator is {self._reason}"}
 
     def _sample_facts(self) -> list[SampleFacts]:
         outcomes = self._regression.respondents.indicators()

@@ -359,9 +359,8 @@ class Poststratification(Targets):
         """Each cell's draws, for a later model whose population they are."""
         cells = self.estimator.cells
         labels = cells.cells.cells.labels[cells.cells.cells.codes]
-        self.estimator.averaging(
-            Grouping(labels, np.arange(len(labels)))
-        )  # Each needs an estimate.
+        each = Grouping(labels, np.arange(len(labels)))
+        self.estimator.averaging(each)  # to refuse cells that have no estimate
         base = cells.sizes if cells.uncertain is None else cells.uncertain.between
         if (calibration := fit.calibration) is None:
             return CellResults(cells.table, self.cell_means(fit), base)

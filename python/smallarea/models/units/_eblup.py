@@ -19,6 +19,7 @@ from ...inference import (
 from ...results import EblupResults, ModelChecks, NormalErrors
 from ...spec import UNIT
 from ...survey import SampleFacts
+from .._sizes import is_estimated
 from ._observations import Sample
 from ._targets import PopulationMeans
 
@@ -33,6 +34,8 @@ def require_eblup(options: Mapping[str, Any], collapse: Any) -> None:
         if options[name] != plain
     ]
     parts += [f"the effect {each!r}" for each in options["effects"]]
+    if is_estimated(options["population"]):
+        parts.append("the uncertainty of its population")
     if collapse is not None:
         parts.append(option("collapse", collapse))
     if given := options["priors"]._informative:

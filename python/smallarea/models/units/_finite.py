@@ -53,6 +53,14 @@ class FinitePopulation:
             raise InputError(
                 f"{bare('finite_population')} must be True, False or None, not {wanted!r}."
             )
+        if population.uncertain is not None:
+            if wanted:
+                raise InputError(
+                    f"{option('finite_population', True)} needs known sizes, and these are an "
+                    "earlier fit's estimates.",
+                    remedy="Leave it out.",
+                )
+            return None
         # The answers as they were given still hold the effect of their pollster or mode.
         are_biased = any(each.sample_only not in (None, "average") for each in means.rows.effects)
         if wanted is False or (are_biased and not wanted):

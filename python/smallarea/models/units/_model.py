@@ -92,6 +92,8 @@ class UnitModel(Model[UnitFit]):
         Its rows: areas with their covariates' means, cells with their `size`, or single units.
     size : str, optional
         The population's column of sizes. For means it is optional.
+    among : label or list, optional
+        As for `CellModel`, when a population of cells is an earlier fit or its estimates.
     family : {"normal", "bernoulli", "binomial", "beta_binomial", "poisson", "gamma", \
 "negative_binomial", "categorical", "ordinal"}
     categories : list, optional
@@ -144,6 +146,7 @@ class UnitModel(Model[UnitFit]):
         population: Any,
         population_kind: str,
         size: str | None = None,
+        among: Any = None,
         family: str = "normal",
         categories: Sequence[Any] | None = None,
         trials: str | None = None,
@@ -178,6 +181,7 @@ class UnitModel(Model[UnitFit]):
             "area": area,
             "population_kind": population_kind,
             "size": size,
+            "among": among,
             "family": family,
             "categories": categories,
             **amounts,
@@ -245,10 +249,10 @@ class UnitModel(Model[UnitFit]):
         options, table, link = self._options, units.table, units.family.link
         with reading("sample"):
             matrix = respondents_design(terms, table, self._outcome)
-        self._population = population = Population.read(
-            given, options["population_kind"], options["area"], options["size"], units.amount_column
-        )
-        options["population"] = population.table
+        names = options["population_kind"], options["area"], options["size"], units.amount_column
+        self._population = population = Population.read(given, *names, options["among"])
+        self._uncertain = population.uncertain
+        options["population"] = population.table if self._uncertain is None else snapshot(given)
         require_rowwise(terms, matrix, table)
         population.require_enough(terms, matrix, table, link)
         in_sample, in_population = population.bind(shared, table)

@@ -27,6 +27,7 @@ from ...data import (
 )
 from ...spec import BoundEffect, Effect, Link, named_apart
 from .._microdata import sample_only_advice
+from .._sizes import UncertainSizes, is_estimated, read_population
 
 _NEEDS_MORE = (
     f"Give the population as cells or units, with {option('population_kind', 'cells')} or 'units'."
@@ -52,14 +53,27 @@ class Population:
     area: str
     size: str | None  # the column of sizes in the tables of results
     sizes: Floats | None
+    uncertain: UncertainSizes | None = None  # if `sizes` are the means of an earlier fit's draws
 
     @classmethod
     def read(
-        cls, data: Any, kind: Any, area: str, size: str | None, amount: str | None
+        cls,
+        data: Any,
+        kind: Any,
+        area: str,
+        size: str | None,
+        amount: str | None,
+        among: Any = None,
     ) -> Population:
         """`amount` names the sample's column of trials or exposure, if it has one."""
         one_of("population_kind", kind, ("means", "cells", "units"))
+        if kind != "cells" and is_estimated(data):
+            raise InputError(
+                "A population that is an earlier fit or its estimates is one of cells.",
+                remedy=f"Say {option('population_kind', 'cells')}.",
+            )
         require_size(kind, size)
+        data, uncertain = read_population(data, size, among)
         with reading("population"):
             table = (
                 indexed_by(data, area, "area", "population")
@@ -87,7 +101,10 @@ class Population:
                     f"Column {size!r} is zero throughout {areas.describe(empty)}, which then has "
                     "no mean. Correct the sizes, or leave it out."
                 )
-        return cls(table[sizes > 0], kind, area, size, sizes[sizes > 0])
+        rows = np.flatnonzero(sizes)
+        return cls(
+            table.iloc[rows], kind, area, size, sizes[rows], uncertain and uncertain.take(rows)
+        )
 
     def bind(
         self, effects: Sequence[Effect], sample: pd.DataFrame

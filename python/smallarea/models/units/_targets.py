@@ -12,7 +12,7 @@ import pandas as pd
 
 from ... import _core
 from ...common import Floats, Integers, Sparse, option, warn
-from ...data import By, Grouping
+from ...data import By, Grouping, as_rows
 from ...fits import INFORMATIVE
 from ...inference import Settings, UnitLoo, Weighting, interruptibly
 from ...results import (
@@ -227,6 +227,21 @@ class AreaTotals:
 
 
 @dataclass(frozen=True)
+class _RowMeans:
+    """The means of all the population's rows, for a few draws at a time."""
+
+    means: Means
+    draws: Draws
+    threads: int
+    control: _core.Control
+
+    def between(self, start: int, stop: int) -> Floats:
+        each = Grouping.numbered(np.arange(len(self.means.rows))).matrix()
+        part = self.draws.part(start, stop)
+        return as_rows(self.means.sums(each, part, self.threads, self.control))
+
+
+@dataclass(frozen=True)
 class PopulationMeans(Targets):
     """The mean outcome of each area, or of other groups of the population."""
 
@@ -250,6 +265,9 @@ class PopulationMeans(Targets):
     ) -> Floats:
         if self.finite is not None:
             return self.finite.sums(groups, draws, threads, control)
+        if (sizes := self.population.uncertain) is not None:
+            rows = _RowMeans(self.means, draws, threads, control)
+            return sizes.averaged(rows, groups, draws.latent.shape, control)
         return self.means.sums(self.population.averaging(groups), draws, threads, control)
 
     def predict(
@@ -273,7 +291,9 @@ class PopulationMeans(Targets):
         self, groups: Grouping, values: Floats | NormalErrors, **known: Any
     ) -> EstimatesData:
         table, limits = self.population.described(groups), self._limits(groups)
-        return self._labelled(values, table, size=self.population.size, limits=limits, **known)
+        found = self._labelled(values, table, size=self.population.size, limits=limits, **known)
+        sizes = self.population.uncertain
+        return found if sizes is None else sizes.attached(found, groups)
 
     def _labelled(self, values: Any, table: pd.DataFrame, **known: Any) -> EstimatesData:
         answers = self.totals.sample.units.answers

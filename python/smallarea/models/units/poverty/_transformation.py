@@ -228,6 +228,11 @@ def check_income_options(options: Mapping[str, Any]) -> None:
             f"{option('family', options['family'])}.",
             remedy="Leave one of them out.",
         )
+    elif options["among"] is not None:
+        raise InputError(
+            f"With a {option('transform')}, the population is a census.",
+            remedy=f"Leave out {option('among')}.",
+        )
     elif options["finite_population"] not in (None, True):
         raise InputError(
             f"With a {option('transform')}, the estimates are of the census's own households.",
