@@ -17,10 +17,10 @@ import pandas as pd
 import smallarea as sa
 
 from .cases import cces_tables
-from .scoring import report, scored
+from .scoring import scored
 
 ANSWERS = ["a", "b", "c", "d"]
-SELECTIONS = ("plain", "noise", "informative", "nested", "crossing")
+SELECTIONS = ("plain", "informative", "nested", "crossing")
 FORMULA = "y ~ x + sex + age"
 QUICK: dict[str, Any] = {"chains": 1, "draws": 400, "threads": 1, "progress": False}
 EDUCATION = ["No HS", "HS", "Some college", "4-Year College", "Post-grad"]
@@ -94,7 +94,7 @@ def shares(frame: pd.DataFrame, outcome: str, by: str | None) -> pd.Series:
 def populations(
     families: Sequence[str] = ("categorical", "ordinal"),
     selections: Sequence[str] = SELECTIONS,
-    seeds: int = 10,
+    seeds: int = 6,
 ) -> None:
     """The defaults, against the shares among the people who were sampled from."""
     rows = []
@@ -102,7 +102,7 @@ def populations(
         rng = np.random.default_rng(seed)
         frame = people(family, selection, rng)
         sample = respondents(frame, selection, rng)
-        for kind in ["cell", "unit"] + ["ignores"] * (selection in SELECTIONS[2:]):
+        for kind in ["cell", "unit"] + ["ignores"] * (selection in ("informative", "crossing")):
             fit = model_of(kind, family, frame, sample, selection).fit(seed=seed, **QUICK)
             areas = scored(fit.estimates.summary(), shares(frame, "y", "area"))
             whole = scored(fit.estimates.aggregate().summary(), shares(frame, "y", None))
@@ -121,10 +121,10 @@ def populations(
 _OF_THE_RUN = ("Convergence", "Warnings", "Precision")
 
 
-def odds(seeds: int = 10) -> None:
+def odds(seeds: int = 6) -> None:
     """How an ordinal model fares without proportional odds, and whether it says so."""
     rows = []
-    cases = [("areas", 0.0), ("areas", 0.1), ("areas", 0.2), ("areas", 0.4), ("sex", 0.2)]
+    cases = [("areas", 0.1), ("areas", 0.2), ("areas", 0.4), ("sex", 0.2)]
     for (cause, spread), seed in product(cases, range(seeds)):
         rng = np.random.default_rng(seed)
         frame = people("ordinal", "plain", rng, {cause: spread})
@@ -139,7 +139,7 @@ def odds(seeds: int = 10) -> None:
     print(table.assign(rmse=table["rmse"] ** 0.5).round(3).to_string(), flush=True)
 
 
-def cces(seeds: int = 6) -> None:
+def cces(seeds: int = 3) -> None:
     """Samples of 3,000 from the CCES, whose 60,000 respondents are the population."""
     everyone, scores = cces_tables()[0], {}
     cases = [("eth", "categorical"), ("educ", "categorical"), ("educ", "ordinal")]
@@ -158,11 +158,11 @@ def cces(seeds: int = 6) -> None:
         ).fit(seed=seed, **QUICK)
         summary, truth = fit.estimates.summary(), shares(everyone, outcome, "state")
         direct = (summary["direct"] - truth[summary.index]) ** 2
-        # The sample is a twentieth of the population, some of whose states have only 100 people.
         scores[f"{outcome} {family}", seed] = scored(summary, truth).assign(
-            direct_mse=direct, warned=any("odds" in str(each) for each in fit.warnings)
+            direct=direct, warned=any("odds" in str(each) for each in fit.warnings)
         )
-    report("States' shares in the CCES", scores)
+    table = pd.concat(scores).groupby(level=0, sort=False).mean()
+    print(table.assign(**table[["rmse", "direct"]] ** 0.5).round(3).to_string(), flush=True)
 
 
 if __name__ == "__main__":

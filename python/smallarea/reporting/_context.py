@@ -261,6 +261,7 @@ class ReportContext:
     @property
     def noun(self) -> str:
         what = self.estimates.kind if self.indicator is None else self.indicator.description
+        what = "share" if self.is_of_categories else what
         return self.estimates._panel.change or self.estimates._panel.rate or what
 
     @cached_property

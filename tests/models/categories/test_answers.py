@@ -103,3 +103,13 @@ def test_a_category_that_nobody_chose_is_small_and_named(family):
     assert share["direct"] == 0 or np.isnan(share["direct"])
     assert 0 < share["estimate"] < 3 / len(POLL)  # the rule of three
     assert "'never'" in str(fit.verdict())
+
+
+@pytest.mark.parametrize("family", ["categorical", "ordinal"])
+def test_flat_priors_are_refused_where_a_covariate_separates_the_answers(family):
+    priors = sa.Priors(coefficients=sa.Flat())
+    described(POLL["y"], family, categories=LABELS, priors=priors)
+    with pytest.raises(sa.InputError, match=r"perfect separation.*sex"):
+        described(
+            POLL["y"].mask(POLL["sex"] == "m", "low"), family, categories=LABELS, priors=priors
+        )

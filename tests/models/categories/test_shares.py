@@ -194,3 +194,25 @@ def test_predicting_at_a_varied_covariates_mean_is_reported(family):
     whole = sa.CellModel("y ~ x", *tables, **options).fit(**QUICK).estimates.aggregate().summary()
     seen = poll["y"].value_counts(normalize=True).sort_index().to_numpy()
     assert (abs(whole["estimate"] - seen) < 3 * whole["sd"]).all()
+
+
+@pytest.mark.parametrize("method", ["ratio", "logit"])
+def test_a_benchmark_keeps_the_sum_or_says_so(method):
+    estimates = fitted("cell", "categorical").estimates
+    target = pd.Series([0.33, 0.33, 0.34], pd.Index(LABELS, name="category"))
+    if method == "ratio":
+        with pytest.warns(sa.DataWarning, match="after this benchmark they do not"):
+            estimates.benchmark(target, method=method)
+        return
+    moved = estimates.benchmark(target, method=method, per_draw=True)
+    np.testing.assert_allclose(sums(moved), 1, atol=1e-9)
+
+
+@every
+def test_a_calibrated_fit_meets_the_result_with_shares_that_add_up(kind, family):
+    target = pd.DataFrame([[0.4, 0.29, 0.31], [0.37, 0.31, 0.32]], columns=LABELS)
+    fit = fitted(kind, family).calibrate(target.rename_axis("region"), by="region")
+    parts = fit.domain(["region", "sex"])
+    np.testing.assert_allclose(sums(parts), 1, atol=1e-9)
+    met = parts.aggregate("region").draws[0]
+    np.testing.assert_allclose(met, np.tile(target.to_numpy().ravel(), (600, 1)), atol=1e-8)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...common import Floats, InputError, Integers, bare, option, warn
+from ...common import Floats, InputError, Integers, bare, explaining, option, warn
 from ...data import (
     CATEGORY,
     DesignMatrix,
@@ -29,6 +29,7 @@ from ...data import (
 from ...results import DirectEstimates, EstimatesData, interleaved
 from ...spec import BoundEffect, CategoryPredictor, Priors, category_predictor
 from ...survey import Design, jointly
+from .._checks import separation
 
 MOST_CATEGORIES = 50
 _LEAST_GAP = 3  # between a scale of whole numbers and a code such as 9 for "refused"
@@ -249,6 +250,14 @@ class Answers:
         self, design: DesignMatrix, chosen: Floats, effects: Sequence[BoundEffect], priors: Priors
     ) -> CategoryPredictor:
         counts = self.counts(chosen)
-        return category_predictor(
+        predictor = category_predictor(
             design, self.labels, counts, ordered=self.ordered, effects=effects, priors=priors
         )
+        if predictor.has_flat_prior:
+            # Ordered answers are separated only where everyone is at one end of the scale.
+            outcomes = {"": chosen / (len(self) - 1)} if self.ordered else self.indicators(chosen)
+            ones = np.ones(len(chosen))
+            for name, y in outcomes.items():
+                with explaining(before=name and f"For the category {name}: "):
+                    separation(predictor, predictor.columns, y, ones, ones, "respondent")
+        return predictor
