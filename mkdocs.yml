@@ -57,6 +57,7 @@ nav:
       - from-r.md
       - command-line.md
       - jobs.md
+      - publishing-jobs.md
   - Data:
       - reading-files.md
       - censuses.md

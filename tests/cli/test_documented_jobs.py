@@ -238,5 +238,5 @@ def test_the_documented_commands_run():
 
 
 def test_every_key_is_documented():
-    page = (ROOT / "docs" / "jobs.md").read_text()
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("jobs.md", "publishing-jobs.md"))
     assert set(_schema.HOMES) <= set(re.findall(r"`(\w+)[` ]", page))

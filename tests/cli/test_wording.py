@@ -186,6 +186,9 @@ def test_every_option_that_a_message_names_exists():
     keys["model"], keys["built_in"] = set(_schema.MODEL_KEYS), set(_schema._BUILT_IN.keys)
     keys["poverty"].add("names")  # A job calls them its indicators.
     keys["stepwise"] = set(_schema._STEPWISE.keys)
+    keys["population"] |= set(_schema._EARLIER.keys)
+    keys["contrast"] = set(_schema._CONTRAST.keys)
+    keys["standardise"] = set(_schema._STANDARDISE.keys)
     keys["calibrate"] = set(_schema._CALIBRATE.keys)
     keys["with_replicates"] = set(_schema._MAKE_REPLICATES.keys)
     for title, types in {

@@ -28,6 +28,7 @@ from ._mistakes import (
     require_plain_meaning,
     warn_of_contrary_names,
 )
+from ._populations import earlier_result, raked, table_of
 from ._tables import MAP_SUFFIXES, Files, load
 from ._values import Settings
 
@@ -71,7 +72,11 @@ def _graph(source: Settings, key: str, ids: pd.Series, files: Files) -> Any:
     )
 
 
-def _effect(effect: Settings, key: str, table: pd.DataFrame, files: Files) -> Effect:
+def _effect(
+    effect: Settings, key: str, table: pd.DataFrame, sample: pd.DataFrame, files: Files
+) -> Effect:
+    if "level" in effect and isinstance(name := effect["column"], str):
+        effect = effect | {"level": like([effect["level"]], column(sample, name, key))[0]}
     if "graph" in effect:
         ids = column(table, effect["column"], f"{key}.column")
         effect = effect | {"graph": _graph(effect["graph"], f"{key}.graph", ids, files)}
@@ -110,7 +115,9 @@ def _built_in(request: Settings, blocks: pd.DataFrame) -> BuiltIn:
     return BuiltIn(**request)
 
 
-def _model_arguments(model: Settings, table: pd.DataFrame, files: Files) -> Settings:
+def _model_arguments(
+    model: Settings, table: pd.DataFrame, sample: pd.DataFrame, files: Files
+) -> Settings:
     """Turns the keys of [model] into a model's arguments. `table` has every area or block."""
 
     def ids(level: int) -> pd.Series:
@@ -120,7 +127,7 @@ def _model_arguments(model: Settings, table: pd.DataFrame, files: Files) -> Sett
 
     def effects(listed: list[Settings]) -> list[Effect]:
         keyed = {f"model.effects[{place}]": each for place, each in enumerate(listed, 1)}
-        return [_effect(each, key, table, files) for key, each in keyed.items()]
+        return [_effect(each, key, table, sample, files) for key, each in keyed.items()]
 
     converters: dict[str, Callable[[Any], Any]] = {
         "effects": effects,
@@ -145,6 +152,7 @@ class Built:
     # If the direct estimates come from microdata, this makes the same ones for groups of areas.
     survey: SurveyEstimator | None = None
     selection: Selection[Model[Fit]] | None = None  # If there was a search, `model` is its choice.
+    population: pd.DataFrame | None = None  # A unit or cell model's is kept, if it was raked.
 
 
 def _from_microdata(
@@ -196,7 +204,7 @@ def _mentioned(table: pd.DataFrame, settings: Settings, also: Collection[str]) -
     Hundreds of other indicators' columns would slow its fit, and a change in any of them would
     make its results stale.
     """
-    titles = "model", "design", "poverty", "benchmark", "output"
+    titles = "model", "design", "poverty", "benchmark", "output", "compare", "public_report"
     calibrated = settings.get("design", {}).get("calibrate", {}).get("totals", {})
     texts = texts_in([settings.get(title) for title in titles])
     text = "\n".join([*texts, *calibrated, *_LABEL_COLUMNS])
@@ -207,13 +215,17 @@ def _mentioned(table: pd.DataFrame, settings: Settings, also: Collection[str]) -
 
 def _periods(model: Settings) -> set[str | None]:
     series = [each for each in model.get("effects", []) if EFFECTS[each["type"]]._is_temporal]
-    return {model.get("time"), *(each["column"] for each in series)} - {model.get("area"), None}
+    return {model.get("time"), *(each.get("time", each["column"]) for each in series)} - {
+        model.get("area"),
+        None,
+    }
 
 
 def _table(
     settings: Settings, section: str, files: Files, *, whole: bool, also: Collection[str] = ()
 ) -> pd.DataFrame:
-    table, names = load(settings[section], section, files), _periods(settings["model"])
+    source, names = settings[section], _periods(settings["model"])
+    table = raked(settings, files) if "margins" in source else load(source, section, files)
     table.attrs = {}  # Otherwise pandas would copy the reader's notes in every operation.
     table = table if whole else _mentioned(table, settings, also)
     return table.assign(
@@ -243,12 +255,15 @@ def _survey_and_census(
 
 
 def _built(settings: Settings, files: Files, whole: bool) -> Built:
-    model, population, census = settings["model"], None, None
+    model, population, census, earlier = settings["model"], None, None, None
     if "poverty" in settings:
         data, population, census = _survey_and_census(settings, files, whole)
     else:
         data = _table(settings, "data", files, whole=whole)
-        if "population" in settings:
+        if "fit" in settings.get("population", {}):
+            earlier = earlier_result(settings, files)
+            population = table_of(earlier)
+        elif "population" in settings:
             population = _table(settings, "population", files, whole=whole)
     if population is not None:
         data = _with_ids_like(data, population)
@@ -256,15 +271,17 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
         require_plain_meaning(formula, [data] if population is None else [data, population])
     warn_of_contrary_names(model)
     refuse_controlled(model, data)
-    options = _model_arguments(model, data if population is None else population, files)
+    options = _model_arguments(model, data if population is None else population, data, files)
     if model["type"] == "block":
         options["domains"] = settings["output"].get("domains", [])
     if model["type"] == "unit":
         design = design_of(data, settings["design"])
-        return Built(UnitModel(design=design, population=census or population, **options))
+        of_units = UnitModel(design=design, population=census or population, **options)
+        return Built(of_units, population=population)
     if model["type"] == "cell":
         sample = design_of(data, settings["design"]) if "design" in settings else data
-        return Built(CellModel(sample=sample, population=population, **options))
+        given = population if earlier is None else earlier
+        return Built(CellModel(sample=sample, population=given, **options), population=population)
     if "design" in settings:
         return _from_microdata(settings, data, population, options)
     if model["type"] == "block":

@@ -8,19 +8,21 @@ from importlib.util import find_spec
 from typing import Any
 
 from ..common import InputError, as_list, explaining, message_of, recording
-from ..data import column
+from ..data import By, column
 from ..fits import Estimates, Fit
 from ..inference import Settings as Sampling
-from ..models import Model, dry_indicators, dry_run
+from ..models import DryRun, Model, dry_indicators, dry_run
 from ..reporting import CV_LIMITS, ReportContext
 from ..runs import controlled, error_message
+from ._benchmarks import benchmark_of, matched_to
 from ._building import Built, build, shapes_of
+from ._comparing import STEMS, with_standard_read
 from ._covariates import inflation_in_words, steps_of
 from ._eblup import BAYES, ComparingPublisher, EblupPublisher, eblup_arguments, trial_eblup
 from ._job import Job
 from ._poverty import MapPublisher, arguments_of, benchmarks_of, groupings_of
-from ._publishing import Publisher, benchmark_of, benchmarks_in_words, choice_in_words, sources_of
-from ._tables import Files
+from ._publishing import PUBLIC, Publisher, benchmarks_in_words, choice_in_words, sources_of
+from ._tables import Files, captured
 from ._values import Settings
 
 _CROSSING = "For a grouping that cuts across the areas, use {}."
@@ -52,6 +54,14 @@ def _is_like_result(stem: str, settings: Settings) -> bool:
     taken = ["estimates", "overall", "overview", "blocks"]
     if settings["output"].get("rates"):
         stem = stem.partition("-rates")[0]
+    if "compare" in settings and stem.startswith(STEMS):
+        return True
+    if "public_report" in settings:
+        taken.append(PUBLIC)
+    if "margins" in settings.get("population", {}):
+        taken.append("population")
+    if settings["output"].get("save"):
+        taken.append("fit")
     if "stepwise" in settings["model"]:
         taken.append("selection")
     if "eblup" in settings:
@@ -91,6 +101,35 @@ def _require_memory(settings: Settings, count: int) -> None:
     Sampling.checked(**sampling, threads=1, progress=False).require_memory_for(count)
 
 
+def _with_sections(publisher: Publisher, settings: Settings, files: Files) -> Publisher:
+    compare = with_standard_read(settings["compare"], files) if "compare" in settings else None
+    return replace(publisher, compare=compare, public_report=settings.get("public_report"))
+
+
+def _try_comparing_and_publishing(
+    publisher: Publisher, settings: Settings, made_up: Estimates, dry: DryRun
+) -> None:
+    """Their warnings are not passed on, since they are about the made-up draws."""
+
+    def domain(by: By) -> Estimates | None:
+        found = dry.domain(by)
+        return None if found is None else Estimates._copy_of(found, made_up._provenance)
+
+    groupings, model = publisher.groupings_of(made_up, domain), settings["model"]
+    captured(lambda: list(publisher.comparisons(groupings).tables()))
+    keys = settings.get("public_report", {})
+    has_sample = model["type"] == "cell" or "design" in settings
+    if "suppress" in keys and (has_sample or model.keys() & {"n", "effective_n"}):
+        # The fit will count each row's respondents, which made-up estimates cannot do.
+        uncounted = [
+            name for name in ("respondents", "cases") if f"{name}_column" not in keys["suppress"]
+        ]
+        rules = {name: each for name, each in keys["suppress"].items() if name not in uncounted}
+        publisher = replace(publisher, public_report=keys | {"suppress": rules})
+    with explaining("In [public_report]: "):
+        captured(lambda: publisher.for_the_public(groupings))
+
+
 def _of_estimates(built: Built, settings: Settings, files: Files) -> tuple[Publisher, _MadeUp]:
     dry, output = dry_run(built.model), settings["output"]
     dry = replace(dry, survey=built.survey or dry.survey)
@@ -101,9 +140,14 @@ def _of_estimates(built: Built, settings: Settings, files: Files) -> tuple[Publi
         estimates = trial_eblup(built.model, eblup).estimates
     if "benchmark" in settings:
         benchmark = benchmark_of(settings["benchmark"], dry, files)
-        estimates = (benchmark.dry_run if eblup is None else benchmark.applied)(estimates)
+        if benchmark.calibrates:
+            tried = benchmark.dry_run(matched_to(settings["benchmark"], dry))
+            estimates = tried if tried.areas.index.equals(estimates.areas.index) else estimates
+        else:
+            estimates = (benchmark.dry_run if eblup is None else benchmark.applied)(estimates)
     levels = [*settings["model"].get("levels", [])[:-1], *settings["model"].get("crossed", [])]
     publisher = Publisher(output, benchmark, tuple(tuple(as_list(by)) for by in levels))
+    publisher = _with_sections(publisher, settings, files)
     if eblup is not None and eblup.get("compare"):
         if benchmark is not None:
             benchmark.dry_run(dry.estimates)
@@ -120,7 +164,8 @@ def _of_estimates(built: Built, settings: Settings, files: Files) -> tuple[Publi
                 pass
     with explaining("In output.domains: "):
         for by in output.get("domains", []):
-            dry.check_domain(by)
+            dry.domain(by)
+    _try_comparing_and_publishing(publisher, settings, estimates, dry)
     return publisher, {"": estimates}
 
 
@@ -141,7 +186,7 @@ def _of_poverty_map(built: Built, settings: Settings, files: Files) -> tuple[Pub
     publisher = MapPublisher(
         output, None, (), poverty=poverty, groupings=groupings, benchmarks=benchmarks
     )
-    return publisher, made_up
+    return _with_sections(publisher, settings, files), made_up
 
 
 def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, Model[Fit], str]:
@@ -166,6 +211,8 @@ def _publisher(name: str, job: Job, *, whole: bool = False) -> tuple[Publisher, 
     if "eblup" in settings:
         beside = ", with the Bayesian fit beside it" * settings["eblup"].get("compare", False)
         lines.insert(1, f"Its EBLUP by {settings['eblup'].get('method', 'reml')}{beside}.")
+    if "margins" in settings.get("population", {}):
+        publisher = replace(publisher, population=built.population)
     if built.selection is not None:
         publisher = replace(publisher, search=(steps := steps_of(built.selection)))
         lines.insert(1, choice_in_words(steps))

@@ -34,7 +34,8 @@ MEANINGS = {
     "time": "The column of periods",
     "population_kind": 'What a row of the population is: "means" (an area), "cells" or "units"',
     "family": '"normal"; "bernoulli" (yes and no); "binomial", "poisson" or "negative_binomial" '
-    '(counts); "gamma" (positive amounts)',
+    '(counts); "gamma" (positive amounts); "beta_binomial" (counts by cluster); "categorical" or '
+    '"ordinal" (one of several answers)',
     "trials": "The column of each count's trials",
     "exposure": "The column of each count's exposure, such as years at risk",
     "cells": "The columns that divide an area into cells",
@@ -71,6 +72,11 @@ MEANINGS = {
     "format": 'Of the tables: any of "csv", "xlsx" and "parquet"',
     "cv_limits": "The largest coefficients of variation of reliable and of usable estimates",
     "aggregates": 'Further tables, that add up the areas: by a column, or "all" together',
+    "calibrate": "Shift the model itself, so that subgroups across the areas meet the target too",
+    "ranks": "Each area's rank, with an interval",
+    "exceedance": 'The chance of being above a number, a group of areas, or "all" of them',
+    "measure": "What is estimated, in words for the public",
+    "suppress": "Leave out the unreliable estimates",
 }
 # These keys are shown as comments if the job does not have them.
 _SUGGESTED: dict[str, Settings] = {
@@ -83,6 +89,8 @@ _SUGGESTED: dict[str, Settings] = {
         "cv_limits": [0.15, 0.3],
         "aggregates": ["all"],
     },
+    "compare": {"ranks": True, "exceedance": "all"},
+    "public_report": {"measure": "What the figures measure", "suppress": True},
 }
 _SUGGESTED_FOR_POVERTY: dict[str, Settings] = {
     "poverty": {"line": "60% of median", "weights": "members"},
@@ -101,6 +109,12 @@ _FAMILY_OF_AREAS = (
     'errors. "normal" alone takes them as known'
 )
 _ORDER = ("data", "population", "design", "model", "eblup", "poverty", "benchmark", "fit", "output")
+# These sections are written as comments if the job does not have them.
+_PURPOSES = {
+    "benchmark": "To make the estimates meet an official figure",
+    "compare": "To rank and compare the areas",
+    "public_report": "To write a page for the public",
+}
 
 
 def _comment(text: str) -> list[str]:
@@ -147,10 +161,12 @@ def _section_lines(title: str, draft: Draft) -> Iterator[str]:
     if is_poverty_map := "poverty" in draft.document:
         suggested = _poverty_suggestions(title, draft)
         meanings = MEANINGS | _POVERTY_MEANINGS.get(title, {})
-    is_off = title not in draft.document and title != "output"
-    if is_off:
-        yield "# To make the estimates meet an official figure, remove the # before [benchmark]"
-        yield f"# and before {'indicator and ' if is_poverty_map else ''}target."
+    elif title == "benchmark" and draft.document["model"]["type"] in ("unit", "cell"):
+        suggested = suggested if "eblup" in draft.document else suggested | {"calibrate": True}
+    if is_off := title not in draft.document and title != "output":
+        yield f"# {_PURPOSES[title]}, remove the # before [{title}]"
+        needed = f"{'indicator and ' if is_poverty_map else ''}target"
+        yield f"# and before {needed if title == 'benchmark' else 'the keys that you want'}."
     yield f"# [{title}]" if is_off else f"[{title}]"
     unused = {name: value for name, value in suggested.items() if name not in keys}
     for name, value in (keys | unused).items():
@@ -173,8 +189,8 @@ def job_text(draft: Draft) -> str:
         "# A line that starts with # is a comment. Paths start from this file's folder.",
         f"version = {draft.document['version']}",
     ]
-    for title in _ORDER:
-        if title in draft.document or title in ("benchmark", "output"):
+    for title in (*_ORDER, "compare", "public_report"):
+        if title in draft.document or title in ("output", *_PURPOSES):
             lines += ["", *_section_lines(title, draft)]
         if title == "model" and draft.hint:
             lines += ["", *_comment(draft.hint)]

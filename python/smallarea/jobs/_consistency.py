@@ -6,7 +6,9 @@ from collections.abc import Iterable
 
 from ..common import InputError, bare, option
 from ..reporting import CvLimits
-from ._schema import ESTIMATOR_KEYS, SAMPLING_ERRORS
+from ..spec import CATEGORY_FAMILIES
+from ._benchmarks import names_columns
+from ._schema import ESTIMATOR_KEYS, NOT_CALIBRATING, SAMPLING_ERRORS
 from ._values import Settings
 
 _ONE_STAGE = "method", "loss_weights", "target_se", "per_draw"
@@ -92,15 +94,40 @@ def lacks_direct_target(settings: Settings) -> bool:
     return model["type"] == "cell" and "weight" not in model | settings.get("design", {})
 
 
+def _check_calibration(settings: Settings) -> None:
+    benchmark, key = settings["benchmark"], bare("benchmark.calibrate")
+    if settings["model"].get("family") not in CATEGORY_FAMILIES:
+        _refuse(settings, "benchmark", ["as_shares"], "is for a categorical outcome. Leave it out.")
+    if "target_se" in benchmark or benchmark["target"] == "direct":
+        reason = "is for counts that are known exactly. Give the target as shares."
+        _refuse(settings, "benchmark", ["as_shares"], reason)
+    if not benchmark.get("calibrate"):
+        _refuse(settings, "benchmark", ["partial", "finite_population"], "needs calibrate = true.")
+        return
+    _refuse(settings, "benchmark", NOT_CALIBRATING, f"cannot go with {key}. Keep one.")
+    if settings["model"]["type"] == "block" or "eblup" in settings:
+        raise InputError(
+            f"{key} shifts each draw of the linear predictor, which a block model or an EBLUP "
+            "does not keep.",
+            remedy="Leave it out, and the estimates are benchmarked.",
+        )
+    if len(benchmark.get("indicator", [])) > 1:
+        raise InputError(
+            f"{key} has one shift for each group, which cannot meet several indicators' targets.",
+            remedy=f"Name one in {bare('benchmark.indicator')}.",
+        )
+
+
 def _check_benchmark(settings: Settings) -> None:
     benchmark = settings["benchmark"]
+    _check_calibration(settings)
     if benchmark.get("two_stage"):
         _refuse(settings, "benchmark", _ONE_STAGE, "is for one stage. Leave it or two_stage out.")
     else:
         _refuse(settings, "benchmark", _TWO_STAGE, "needs two_stage = true.")
     if "area_loss" in benchmark:
         _refuse(settings, "benchmark", ["loss"], "cannot go with benchmark.area_loss. Keep one.")
-    columns = [name for name in ("target", "target_se") if isinstance(benchmark.get(name), str)]
+    columns = [name for name in ("target", "target_se") if names_columns(benchmark.get(name, 0))]
     if "data" in benchmark:
         if not columns:
             raise InputError(
@@ -200,10 +227,48 @@ def _check_output(settings: Settings) -> None:
         )
     if not output.get("save"):
         _refuse(settings, "output", ["save_data"], "needs save = true.")
-    if not output.get("report", True):
+    if not output.get("report", True) and "public_report" not in settings:
         _refuse(settings, "output", ["geometry"], "is for the report's maps. Leave it out.")
     if "cv_limits" in output:
         CvLimits.of(output["cv_limits"])
+
+
+def _check_population(settings: Settings) -> None:
+    model, keys = settings["model"], settings["population"]
+    if "fit" in keys and model["type"] != "cell":
+        raise InputError(f"{bare('population.fit')} is for cell models. Name a file instead.")
+    if "margins" not in keys:
+        return
+    is_of_cells = model["type"] == "cell" or model.get("population_kind") == "cells"
+    if not is_of_cells or "size" not in model or "poverty" in settings:
+        raise InputError(
+            f"{bare('population.margins')} gives counts by area and cell, for a cell model or a "
+            f"unit model of means with {option('population_kind', 'cells')} and a size.",
+            remedy="Use one of those, or name the population's file.",
+        )
+    if "cells" not in model | keys:
+        raise InputError(
+            f"The key {bare('population.cells')} is missing. Name the margins' columns."
+        )
+
+
+def _check_comparisons(settings: Settings) -> None:
+    keys = settings["compare"]
+    if not keys.get("ranks"):
+        _refuse(settings, "compare", ["rank_level"], "needs ranks = true.")
+        if "top" not in keys:
+            _refuse(settings, "compare", ["by", "ascending"], "needs ranks = true, or top.")
+    if "exceedance" not in keys:
+        _refuse(settings, "compare", ["below"], "needs the thresholds, in compare.exceedance.")
+    if "poverty" in settings:
+        reason = "is not for a poverty map's indicators. Leave it out."
+        _refuse(settings, "compare", ["contrast", "standardise", "leader"], reason)
+    own = keys.get("standardise", {})
+    if "data" in own and not isinstance(own["standard"], str):
+        raise InputError(
+            f"{bare('compare.standardise.data')} is not used.",
+            remedy="Name its column of counts in standard, or leave it out.",
+        )
 
 
 def require_consistent(settings: Settings) -> None:
@@ -216,6 +281,12 @@ def require_consistent(settings: Settings) -> None:
         _check_benchmark(settings)
     if "eblup" in settings:
         _check_eblup(settings)
+    if "population" in settings:
+        _check_population(settings)
+    if "compare" in settings:
+        _check_comparisons(settings)
+    if "standardise" not in settings.get("compare", {}):
+        _refuse(settings, "public_report", ["standardised"], "needs compare.standardise.")
     _check_output(settings)
     _check_rates(settings)
     is_unstated = "kind" not in model and model.get("link") != "undercount"

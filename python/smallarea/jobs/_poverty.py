@@ -8,21 +8,22 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, cast
 
+import pandas as pd
+
 from ..common import InputError, as_list, bare, recording
 from ..data import listing, unknown_name
 from ..fits import Estimates, Fitted, Indicators, UnitFit
 from ..indicators import Request
-from ..models import DryRun
+from ..models import DryRun, no_domain
 from ..reporting import CV_LIMITS, IndicatorSet
 from ..runs import Products
+from ._benchmarks import Benchmark, benchmark_of
 from ._publishing import (
     ESTIMATES,
     REPORT,
     SAVED_FIT,
-    Benchmark,
     Columns,
     Publisher,
-    benchmark_of,
     facts_of,
     stem_of,
     written,
@@ -56,6 +57,13 @@ def groupings_of(settings: Settings) -> tuple[Columns, ...]:
         *output.get("aggregates", []),
         *output.get("domains", []),
     ]
+    compare = settings.get("compare", {})
+    references = (
+        each for key in ("exceedance", "difference", "ratio") for each in compare.get(key, [])
+    )
+    asked += [each for each in references if isinstance(each, str)]
+    if "public_report" in settings:
+        asked.append("all")
     if benchmark is not None:  # These tables show that the targets are met.
         asked.append(benchmark.get("by", "all"))
         if benchmark.get("two_stage"):
@@ -130,6 +138,17 @@ def benchmarks_of(settings: Settings, dry: Mapping[str, DryRun], files: Files) -
     }
 
 
+def _calibration_of(name: str, poverty: Settings) -> Settings:
+    """The arguments of `calibrate` that say which of the job's indicators meets the target."""
+    request = request_of(poverty)
+    wanted = next(each for each in request.indicators if each.name == name)
+    line = poverty.get("line") if wanted.line is not None else None
+    if isinstance(line, list | dict):
+        lines = list(line.values()) if isinstance(line, dict) else line
+        line = lines[request.lines.index(wanted.line)]
+    return {"indicator": wanted.kind, "line": line, "weights": poverty.get("weights")}
+
+
 def _is_made_of_areas(by: Columns, areas: Estimates) -> bool:
     return set(by) <= {*areas.areas.columns, *areas.areas.index.names}
 
@@ -162,6 +181,9 @@ class MapPublisher(Publisher):
         yield ESTIMATES, published
         for place, by in enumerate(self.groupings):
             table = Indicators(found[str(place)])
+            if any(each.calibrates for each in self.benchmarks.values()):
+                yield stem_of(by), table
+                continue
             if not all(_is_made_of_areas(by, published[name]) for name in self.benchmarks):
                 yield f"{stem_of(by)}-unbenchmarked", table
                 continue
@@ -169,8 +191,30 @@ class MapPublisher(Publisher):
                 table[name] = self._added_up(name, published[name], by, table[name])
             yield stem_of(by), table
 
+    def _calibrated(self, fit: Fitted) -> Fitted:
+        for name, benchmark in self.benchmarks.items():
+            if benchmark.calibrates:
+                fit = benchmark.fit_from(fit, **_calibration_of(name, self.poverty))
+        return fit
+
+    def compared(self, tables: Mapping[str, Indicators]) -> Iterator[tuple[str, Any]]:
+        """Each comparison's table, for all the indicators. `tables` has each grouping's."""
+        found: dict[str, dict[str, Any]] = {}
+        for name, estimates in tables[ESTIMATES].items():
+
+            def reference(by: list[str], name: str = name) -> Estimates:
+                return tables[stem_of(tuple(by))][name]
+
+            comparisons = self.comparisons(self.groupings_of(estimates, no_domain))
+            for stem, table in comparisons.of_areas(estimates, reference):
+                found.setdefault(stem, {})[name] = table
+        for stem, each in found.items():
+            is_plain = isinstance(next(iter(each.values())), pd.DataFrame)
+            yield stem, pd.concat(each, names=["indicator"]) if is_plain else Indicators(each)
+
     def __call__(self, fit: Fitted, simulating: Mapping[str, Any]) -> Products:
         fit._name_sources(self.sources)
+        fit = self._calibrated(fit)
         arguments = arguments_of(self.poverty, self.groupings)
         found: Any = cast(UnitFit, fit).indicators(**arguments, **simulating)
         published = Indicators(found[_AREAS])
@@ -178,7 +222,7 @@ class MapPublisher(Publisher):
             published[name] = benchmark.applied(published[name])
         with recording() as raised:
             tables = list(self._by_grouping(published, found))
-            files = self._exports(tables)
+            files = self._exports([*tables, *self.compared(dict(tables))])
         together = dict(published)
         for by, (stem, table) in zip(self.groupings, tables[1:], strict=True):
             where = f"by {' and '.join(by)}" if by else "overall"
@@ -186,6 +230,9 @@ class MapPublisher(Publisher):
             together |= {f"{name} {where}": each for name, each in table.items()}
         for each in together.values():
             each._add_warnings(raised)
+        if self.public_report is not None:
+            ids, overall = next(iter(published.values())).areas.index, dict(tables)[stem_of(())]
+            files = self._public_files(published, ids, overall=overall) | files
         level, limits = self.output.get("level", 0.95), self.output.get("cv_limits", CV_LIMITS)
         judged = IndicatorSet.of(together, level, limits, self.output.get("label"))
         if self.output.get("report", True):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import PureWindowsPath
 from typing import Any
@@ -13,25 +13,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..benchmarking import TwoStage
 from ..common import (
-    DataWarning,
-    InputError,
     as_list,
-    bare,
-    marked,
-    message_of,
-    option,
     recording,
-    warn,
 )
-from ..data import Aggregation, column, weights_in
 from ..fits import Estimates, Fitted
-from ..models import DryRun
-from ..reporting import Verdict, indexed_csv
+from ..models import no_domain
+from ..reporting import Suppression, Verdict, csv_bytes, indexed_csv
 from ..runs import Products
-from ._labels import as_series, from_table
-from ._tables import Files, captured, load
+from ._benchmarks import Benchmark
+from ._comparing import Comparisons, Groupings
+from ._labels import like
+from ._populations import POPULATION
 from ._values import Settings
 
 _SOURCE_TITLES = {
@@ -40,135 +33,16 @@ _SOURCE_TITLES = {
     "design": "file of totals",
     "model": "model's file",
     "benchmark": "file of targets",
+    "compare": "standard population",
 }
+_FILE_KEYS = "data", "population", "join", "graph", "covariance", "margins", "start", "areas"
 REPORT, ESTIMATES, SAVED_FIT = "report.html", "estimates", "fit.nc"
-SEARCH = "selection.csv"
+SEARCH, PUBLIC = "selection.csv", "public"
+_UNREACHED = (
+    "The domains are not benchmarked. To make them meet the target too, say calibrate = true "
+    "under [benchmark]."
+)
 Columns = tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Benchmark:
-    is_two_stage: bool
-    options: Settings  # These are the arguments of the method of `Estimates`, with the target.
-    warnings: tuple[str, ...] = ()  # These came from reading the file of targets.
-
-    def identity(self) -> Any:
-        return self.is_two_stage, sorted(self.options.items()), self.warnings
-
-    def applied(self, estimates: Estimates) -> Estimates:
-        if self.is_two_stage:
-            options = dict(self.options)
-            if "area_loss" in options:
-                options["loss"] = TwoStage(None, options.pop("area_loss"))
-            result = estimates.benchmark_two_stage(**options).units
-        else:
-            result = estimates.benchmark(**self.options)
-        with recording() as raised:
-            for message in self.warnings:
-                warn(message)
-        result._add_warnings(raised)
-        return result
-
-    def _by_differences(self) -> Benchmark | None:
-        """The same benchmark by differences, if this one scales and so depends on the signs."""
-        key, scaling, shifting = "method", "ratio", "difference"
-        if self.is_two_stage:
-            key, scaling, shifting = "loss", "raked", "constant"
-        is_other = self.options.keys() & {"target_se", "area_loss"}
-        if is_other or self.options.get(key, scaling) != scaling:
-            return None
-        return replace(self, options=self.options | {key: shifting})
-
-    def dry_run(self, made_up: Estimates) -> Estimates:
-        """Tries the benchmark on made-up draws, and refuses only what would fail after the fit."""
-        try:
-            result, raised = captured(lambda: self.applied(made_up))
-        except InputError as error:
-            shifting = self._by_differences()
-            if shifting is None or made_up.draws.min() >= 0:
-                raise
-            result, raised = captured(lambda: shifting.applied(made_up))
-            warn(error.within("Judging by the direct estimates, the benchmark may fail. ").message)
-        if made_up._direct is None:
-            return result
-        for warning in raised:  # Any other warning is only about the made-up draws.
-            if isinstance(warning, DataWarning) and warning.code == "large adjustment":
-                message = marked(warning.message)
-                warn(f"Judging by the direct estimates, {message[0].lower()}{message[1:]}")
-        return result
-
-
-def _direct_target(dry: DryRun, aggregation: Aggregation) -> pd.Series:
-    """The survey's own figure for each group, which the target "direct" stands for."""
-    estimates, groups = dry.estimates, aggregation.groups
-    remedy = "Give the survey's own figures as the target instead."
-    # The survey's figure is a mean over the population, and other weights define another mean.
-    is_reweighted = aggregation.size != estimates._size
-    if dry.survey is not None and not is_reweighted:
-        values, lacking = dry.survey(estimates.areas.index, groups), "no sample"
-    else:
-        if estimates._direct is None:
-            raise InputError(
-                "The target 'direct' does not exist, since the survey lacks the column of the "
-                f"households' sizes or of the line. {remedy}"
-            )
-        direct, lacking = estimates._direct.values, "areas without a direct estimate"
-        if estimates.kind == "total" and estimates._size is not None:
-            direct = np.where(weights_in(estimates.areas, estimates._size, "size") > 0, direct, 0)
-        values = aggregation.matrix @ np.where(aggregation.weights > 0, direct, 0)
-        if dry.survey is not None:
-            remedy = (
-                f"A mean weighted by {aggregation.size!r} needs them all. Give figures as the "
-                f"target; or, if those weights are the populations, name them in {option('size')} "
-                f"and leave {option('weights')} out."
-            )
-    if np.isnan(values).any():
-        raise InputError(
-            f"The target 'direct' does not exist for {groups.describe(np.isnan(values))}, with "
-            f"{lacking}. {remedy}"
-        )
-    return pd.Series(values, groups.labels)
-
-
-def _require_area_loss(keys: Settings, units: Estimates) -> None:
-    name, key = keys["area_loss"], "benchmark.area_loss"
-    column(units.areas, name, key)
-    areas = units.aggregate(keys.get("by"), keys.get("weights")).areas
-    if name not in (*areas.columns, *areas.index.names):
-        raise InputError(
-            f"{bare(key)} names the column {name!r}, which varies within the groups of "
-            f"{bare('benchmark.by')}.",
-            remedy="Give each group one loss weight, in all its rows.",
-        )
-
-
-def benchmark_of(keys: Settings, dry: DryRun, files: Files) -> Benchmark:
-    """Reads the keys of [benchmark], with every target resolved to numbers."""
-    options = {name: each for name, each in keys.items() if name not in ("two_stage", "data")}
-    if is_two_stage := keys.get("two_stage", False):
-        options = {"by": None} | {k: each for k, each in options.items() if k != "per_draw"}
-    by = None if is_two_stage else keys.get("by")  # Two stages have one overall target.
-    aggregation = dry.estimates._for_benchmark().aggregation(by, keys.get("weights"))
-    if "area_loss" in keys:
-        _require_area_loss(keys, dry.estimates)
-    labels = aggregation.groups.labels
-    known = {str(name): labels.unique(name) for name in labels.names if name is not None}
-    with recording() as raised:
-        table = load(keys["data"], "benchmark.data", files) if "data" in keys else None
-
-    def figures(given: Any, key: str) -> Any:
-        if isinstance(given, str) and table is not None:
-            return from_table(table, given, known, key)
-        if isinstance(given, str):
-            target = _direct_target(dry, aggregation)
-            return target if known else float(target.item())
-        if isinstance(given, dict) or (key == "benchmark.target" and known and len(labels) > 1):
-            return as_series(given, known, key)
-        return pd.Series(float(given), labels) if known else given
-
-    for name in options.keys() & {"target", "target_se"}:
-        options[name] = figures(options[name], f"benchmark.{name}")
-    return Benchmark(is_two_stage, options, tuple(map(message_of, raised)))
 
 
 def _file_names(value: Any, key: str | None = None) -> Iterator[str]:
@@ -176,11 +50,13 @@ def _file_names(value: Any, key: str | None = None) -> Iterator[str]:
         for each in value:
             yield from _file_names(each, key)
     elif isinstance(value, dict):
-        if key in ("data", "population", "join", "graph", "covariance") and "file" in value:
+        if key == "population" and "fit" in value:
+            yield PureWindowsPath(value["fit"]).name
+        if key in _FILE_KEYS and "file" in value:
             # Folders can name people, and reports are passed on. A job's paths may have / or \.
             name = PureWindowsPath(value["file"]).name
             yield f"{name} (sheet {value['sheet']})" if "sheet" in value else name
-        for inner in ("join", "data", "calibrate", "effects", "graph", "covariance"):
+        for inner in ("join", "data", "calibrate", "effects", "standardise", *_FILE_KEYS[3:]):
             yield from _file_names(value.get(inner), inner)
 
 
@@ -189,6 +65,13 @@ def sources_of(settings: Settings) -> dict[str, str]:
     found = {title: _file_names(settings.get(key), key) for key, title in _SOURCE_TITLES.items()}
     listed = {title: ", ".join(dict.fromkeys(names)) for title, names in found.items()}
     return {title: names for title, names in listed.items() if names}
+
+
+def _id_like(given: Any, ids: pd.Index) -> Any:
+    """Matches an id, or a list of the first few labels of one, to the estimates' own."""
+    parts = as_list(given) if isinstance(given, list) else [given]
+    matched = [like([part], ids.unique(k))[0] for k, part in enumerate(parts[: ids.nlevels])]
+    return (*matched, *parts[ids.nlevels :]) if len(parts) > 1 else matched[0]
 
 
 def stem_of(by: Columns) -> str:
@@ -238,6 +121,9 @@ class Publisher:
     geometry: Any = None
     sources: dict[str, str] = field(default_factory=dict)
     search: pd.DataFrame | None = None  # These are its steps, and last the formula that it chose.
+    compare: Settings | None = None  # This and the next are the keys of their sections.
+    public_report: Settings | None = None
+    population: pd.DataFrame | None = None  # It is written if the job raked it.
 
     def identity(self) -> Any:
         output = {name: self.output[name] for name in sorted(self.output.keys() - {"directory"})}
@@ -245,7 +131,9 @@ class Publisher:
         shapes = None if self.geometry is None else self.geometry.to_wkb(hex=True)
         levels = tuple(by[0] if len(by) == 1 else by for by in self.levels)
         search = [] if self.search is None else [self.search]
-        return [output, benchmark, levels, shapes, self.sources, *search]
+        sections = {"compare": self.compare, "public_report": self.public_report}
+        further = [(name, repr(keys)) for name, keys in sections.items() if keys is not None]
+        return [output, benchmark, levels, shapes, self.sources, *search, *further]
 
     @property
     def formats(self) -> list[str]:
@@ -261,7 +149,8 @@ class Publisher:
             for by in self.output.get("aggregates", [])
         ]
         if self.benchmark is not None:  # These tables show that the targets are met.
-            asked.append(tuple(as_list(self.benchmark.options.get("by"))))
+            if set(by := as_list(self.benchmark.options.get("by"))) <= set(columns):
+                asked.append(tuple(by))
             if self.benchmark.is_two_stage:
                 asked.append(())
         return list(dict.fromkeys([*self.levels, *asked]))
@@ -289,29 +178,90 @@ class Publisher:
             if form := self.output.get("rates"):
                 yield from self._with_changes(f"{stem}-rates", table.rate(form=form))
 
-    def _tables(self, published: Estimates, fit: Any) -> Iterator[tuple[str, Any]]:
-        yield from self.derived(published, fit)
-        form = self.output.get("rates")
+    @property
+    def _domain_suffix(self) -> str:
+        """Domains cut across the areas, so a calibration reaches them and a benchmark does not."""
+        return "" if self.benchmark is None or self.benchmark.calibrates else "-unbenchmarked"
+
+    def _domains(self, estimates: Estimates) -> list[Columns]:
+        asked = [tuple(as_list(each)) for each in self.output.get("domains", [])]
+        if self.benchmark is not None:
+            by = tuple(as_list(self.benchmark.options.get("by")))
+            asked += [] if by in self._groupings(estimates) else [by]
+        return list(dict.fromkeys(asked))
+
+    def groupings_of(self, published: Estimates, domain: Callable[[Any], Any]) -> Groupings:
+        weights = None if self.benchmark is None else self.benchmark.options.get("weights")
+        made: dict[Columns, Estimates | None] = {}
+
+        def once(by: list[str]) -> Estimates | None:
+            if tuple(by) not in made:
+                made[tuple(by)] = domain(by[0] if len(by) == 1 else by)
+            return made[tuple(by)]
+
+        return Groupings(published, once, weights, self._domain_suffix)
+
+    def comparisons(self, groupings: Groupings) -> Comparisons:
+        return Comparisons(self.compare or {}, groupings, self.output.get("label"))
+
+    def _tables(self, groupings: Groupings, fit: Any, original: Any) -> Iterator[tuple[str, Any]]:
+        yield from self.derived(groupings.published, fit)
+        form, suffix = self.output.get("rates"), self._domain_suffix
         if form and self.benchmark is not None:
-            for stem, table in self._by_level(fit.estimates, fit):
+            for stem, table in self._by_level(original.estimates, original):
                 yield f"{stem}-rates-unbenchmarked", table.rate(form=form)
-        # These cut across the areas, so a benchmark of the areas does not reach them.
-        suffix = "" if self.benchmark is None else "-unbenchmarked"
-        for by in dict.fromkeys(tuple(as_list(each)) for each in self.output.get("domains", [])):
-            domain = fit.domain(by[0] if len(by) == 1 else list(by))
-            yield stem_of(by) + suffix, domain
+        for by in self._domains(groupings.published):
+            domain = groupings.domain(list(by))
+            assert domain is not None
+            yield from self._with_changes(stem_of(by) + suffix, domain)
             if form:
                 yield f"{stem_of(by)}-rates{suffix}", domain.rate(form=form)
         if self.output.get("blocks"):
             yield "blocks" + suffix, fit.blocks
+        yield from self.comparisons(groupings).tables()
 
-    def _exports(self, tables: Iterable[tuple[str, Any]]) -> dict[str, bytes]:
+    def public_options(self, ids: pd.Index) -> Settings:
+        """The arguments of a report for the public, on estimates with these ids."""
+        keys = self._options("title", "level", "cv_limits", "label") | (self.public_report or {})
+        keys.pop("standardised", None)
+        if "suppress" in keys:
+            rows = [_id_like(each, ids) for each in keys["suppress"].get("rows", [])]
+            keys["suppress"] = Suppression(**keys["suppress"] | {"rows": rows})
+        return keys | {"geometry": self.geometry}
+
+    def _public_files(self, shown: Any, ids: pd.Index, **further: Any) -> dict[str, bytes]:
+        """The page, and if it suppresses rows, the table that leaves out the same ones."""
+        options = self.public_options(ids)
+        files = {f"{PUBLIC}.html": written(partial(shown.public_report, **options, **further))}
+        if "suppress" in options:
+            files |= self._exports([(PUBLIC, shown)], suppress=options["suppress"])
+        return files
+
+    def for_the_public(self, groupings: Groupings) -> dict[str, bytes]:
+        if self.public_report is None:
+            return {}
+        published = groupings.published
+        asked = [by for by in self._groupings(published) if by]
+        if self.public_report.get("standardised"):
+            comparisons = self.comparisons(groupings)
+            shown, overall = comparisons.standardised()[0], comparisons.standardised([])[0]
+            return self._public_files(shown, shown.areas.index, overall=overall) if shown else {}
+        # Subgroups that the benchmark did not reach would not add up to the page's figures.
+        asked += [] if self._domain_suffix else self._domains(published)
+        tables = {f"By {' and '.join(by)}": groupings.by(by)[0] for by in asked}
+        tables = {name: each for name, each in tables.items() if each not in (None, published)}
+        return self._public_files(published, published.areas.index, tables=tables)
+
+    def _exports(self, tables: Iterable[tuple[str, Any]], **further: Any) -> dict[str, bytes]:
         files, taken, label = {}, set[str](), self.output.get("label")
         for stem, table in tables:
             while stem.casefold() in taken:
                 stem += "_"
             taken.add(stem.casefold())
-            options = self._options("level", "cv_limits")
+            if isinstance(table, pd.DataFrame):
+                files[f"{stem}.csv"] = indexed_csv(table)
+                continue
+            options = self._options("level", "cv_limits") | further
             first = next(iter(table.values())) if isinstance(table, Mapping) else table
             options["label"] = label if label in first.areas.columns else None
             for kind in self.formats:
@@ -319,19 +269,27 @@ class Publisher:
         return files
 
     def _products(self, files: Mapping[str, bytes], facts: Settings) -> Products:
-        if self.search is None:
-            return Products(files, facts)
-        notes = [choice_in_words(self.search)]
-        return Products({**files, SEARCH: indexed_csv(self.search)}, facts | {"notes": notes})
+        files, notes = dict(files), []
+        if self.population is not None:
+            files[POPULATION] = csv_bytes(self.population.copy())
+        if self.search is not None:
+            files[SEARCH] = indexed_csv(self.search)
+            notes.append(choice_in_words(self.search))
+        if self._domain_suffix and "domains" in self.output and not self.levels:
+            notes.append(_UNREACHED)
+        return Products(files, facts | {"notes": notes} if notes else facts)
 
     def __call__(self, fit: Fitted, simulating: Mapping[str, Any]) -> Products:
         fit._name_sources(self.sources)
-        published = fit.estimates
+        original, published = fit, fit.estimates
         if self.benchmark is not None:
-            published = self.benchmark.applied(published)
+            fit = self.benchmark.fit_from(fit)
+            published = self.benchmark.applied(fit.estimates)
+        groupings = self.groupings_of(published, getattr(fit, "domain", no_domain))
         with recording() as raised:
-            files = self._exports(self._tables(published, fit))
+            files = self._exports(self._tables(groupings, fit, original))
         published._add_warnings(raised)  # A domain's warning bears on what is published.
+        files = self.for_the_public(groupings) | files
         if self.output.get("report", True):
             options = self._options("title", "level", "cv_limits", "label")
             report = io.BytesIO()

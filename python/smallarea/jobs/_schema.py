@@ -14,7 +14,7 @@ from ..common import InputError
 from ..inference import AREA_METHODS, BACKTRANSFORMS
 from ..inference import TRANSFORMS as EBLUP_TRANSFORMS
 from ..models import AREA_EFFECTS, ESTIMATORS, WEIGHT_TERMS
-from ..spec import EFFECTS, FAMILIES, LINKS, Effect
+from ..spec import CATEGORY_FAMILIES, EFFECTS, FAMILIES, LINKS, Effect
 from ._values import (
     Check,
     Plain,
@@ -43,6 +43,8 @@ VERSION = 1
 SAMPLING_ERRORS = ("se", "variance", "moe", "covariance")
 # These keys of [design] describe the direct estimator, and not the sample.
 ESTIMATOR_KEYS = ("value", "denominator", "quantile", "quantile_rule", "covariance")
+# These keys of [benchmark] adjust the areas' estimates, and mean nothing to a calibration.
+NOT_CALIBRATING = ("method", "two_stage", "weights", "loss_weights", "bounds")
 TRANSFORMS = ("log", "shifted_log", "box_cox", "identity")
 
 
@@ -52,7 +54,15 @@ def _by_group(value: Any, key: str) -> Any:
 
 
 def _figures(value: Any, key: str) -> Any:
+    """Checks figures by group, or the names of the columns that hold them."""
+    listed = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
+    if listed and all(isinstance(unquoted(each), str) for each in listed):
+        return _by_outcome(value, key)
     return (text if isinstance(value, str) else _by_group)(value, key)
+
+
+def _threshold(value: Any, key: str) -> Any:
+    return Plain('a number, a column of groups, or "all"', (int, float, str))(unquoted(value), key)
 
 
 def _line(value: Any, key: str) -> Any:
@@ -88,6 +98,17 @@ _JOIN = Table(
     {**_FILE.keys, "on": several(text), "extra": choice("refuse", "ignore", "add")}, ["file", "on"]
 )
 SOURCE = replace(_FILE, keys={**_FILE.keys, "join": several(_JOIN), "compute": named(text)})
+_RAKED = Table(
+    {
+        "margins": either(several(SOURCE)),
+        **dict.fromkeys(["start", "areas"], SOURCE),
+        "cells": several(text),
+        **dict.fromkeys(["weight", "start_by"], text),
+        **dict.fromkeys(["rescale", "smooth"], truth),
+        **{name: SOURCE.keys[name] for name in ("join", "compute")},
+    }
+)
+_EARLIER = Table({"fit": text})
 
 _CALIBRATE = Table(
     {
@@ -160,7 +181,10 @@ def _keys_of(effect: type[Effect]) -> Table:
 
 _EFFECTS = {name: _keys_of(effect) for name, effect in EFFECTS.items()}
 _PRIORS = Table(
-    dict.fromkeys(["coefficients", "sd", "variance"], either(prior, table=named(prior)))
+    dict.fromkeys(
+        ["coefficients", "sd", "variance", "share", "correlation"],
+        either(prior, table=named(prior)),
+    )
     | {"covariance": prior}
 )
 _VARIANCE_MODELS = {
@@ -219,7 +243,8 @@ _MODELS = {
             **_COMMON_KEYS,
             "area": text,
             "population_kind": choice("means", "cells", "units"),
-            "family": choice(*FAMILIES),
+            "family": choice(*FAMILIES, *CATEGORY_FAMILIES),
+            "categories": several(label),
             **dict.fromkeys(["trials", "exposure"], text),
             "method": choice("efgl", "pseudo", "unweighted"),
             "collapse": Plain("a column or a whole number", (str, int)),
@@ -251,7 +276,8 @@ _MODELS = {
             **_COMMON_KEYS,
             "area": text,
             "cells": several(text),
-            "family": choice(*FAMILIES),
+            "family": choice(*FAMILIES, *CATEGORY_FAMILIES),
+            "categories": several(label),
             **dict.fromkeys(["trials", "exposure", "weight", "cluster", "time"], text),
             "weight_term": choice(*WEIGHT_TERMS, "none"),
             "estimator": choice(*ESTIMATORS),
@@ -259,6 +285,7 @@ _MODELS = {
             "within_cells": choice("spread", "mean"),
             "enumerated": truth,
             "cell_effect": truth,
+            "among": several(label),
         },
         ["formula", "area", "cells", "size"],
     ),
@@ -295,6 +322,7 @@ _BENCHMARK = Table(
         "loss_weights": text,
         "target_se": _figures,
         "per_draw": truth,
+        **dict.fromkeys(["calibrate", "partial", "finite_population", "as_shares"], truth),
         "two_stage": truth,
         "loss": choice(*LOSSES),
         "area_loss": text,
@@ -317,6 +345,49 @@ _OUTPUT = Table(
         **dict.fromkeys(["blocks", "changes", "report", "save", "save_data"], truth),
     }
 )
+_CONTRAST = Table(
+    {"first": label, "second": label, "of": text, "within": _columns, "ratio": truth},
+    ["first", "second"],
+)
+_STANDARDISE = Table(
+    {"standard": either(text, table=named(number)), "data": _FILE, "by": text, "within": _columns},
+    ["standard"],
+)
+_COMPARE = Table(
+    {
+        **dict.fromkeys(["ranks", "ascending", "leader", "below"], truth),
+        "rank_level": share,
+        "by": _columns,
+        "top": several(whole(1)),
+        "exceedance": several(_threshold),
+        **dict.fromkeys(["difference", "ratio"], several(text)),
+        "contrast": several(_CONTRAST),
+        "standardise": _STANDARDISE,
+    }
+)
+_SUPPRESS = Table(
+    {
+        **dict.fromkeys(["unreliable", "secondary"], truth),
+        **dict.fromkeys(["respondents", "cases", "population"], number),
+        "rows": several(one_or_list(label)),
+        **dict.fromkeys(["respondents_column", "cases_column"], text),
+    }
+)
+_unit = Plain('"percent", a number such as 100000, or text', (str, int, float))
+_PUBLIC_REPORT = Table(
+    {
+        **dict.fromkeys(["title", "predictors", "overall_label"], any_text),
+        "notes": one_or_list(text),
+        "measure": either(text, table=named(text)),
+        "unit": either(_unit, table=named(_unit)),
+        "decimals": whole(0),
+        "target": either(number, table=named(number)),
+        **dict.fromkeys(["standardised", "allow_unfit"], truth),
+        "suppress": lambda value, key: _SUPPRESS(
+            {"unreliable": True} if value is True else value, key
+        ),
+    }
+)
 
 _SECTIONS = {
     "data": SOURCE,
@@ -326,6 +397,9 @@ _SECTIONS = {
     "output": _OUTPUT,
     "poverty": _POVERTY,
     "eblup": _EBLUP,
+    "compare": _COMPARE,
+    "public_report": _PUBLIC_REPORT,
+    "population": _RAKED,
 }
 MODEL_KEYS = {name: each for table in _MODELS.values() for name, each in table.keys.items()}
 # This gives each key's section. A key of two sections gets the one that messages usually mean.
@@ -340,8 +414,22 @@ def _pointing(table: Table) -> Table:
     return replace(table, elsewhere=_ELSEWHERE)
 
 
+def _population(value: Any, key: str) -> Any:
+    """Checks a population, which is a file, the margins to rake, or an earlier fit."""
+    given = [
+        name for name in ("file", "margins", "fit") if isinstance(value, dict) and name in value
+    ]
+    if len(given) > 1:
+        raise InputError(
+            f"[population] has both {' and '.join(given)}.",
+            remedy="Keep one. The table that margins are raked from belongs in population.start.",
+        )
+    forms = {"margins": _RAKED, "fit": _EARLIER}
+    return (forms[given[0]] if forms.keys() & given else SECTIONS["data"])(value, key)
+
+
 SECTIONS: dict[str, Check] = {title: _pointing(table) for title, table in _SECTIONS.items()}
-SECTIONS["population"] = SECTIONS["data"]
+SECTIONS["population"] = _population
 SECTIONS["model"] = typed({kind: _pointing(table) for kind, table in _MODELS.items()}, "area")
 
 
@@ -379,6 +467,11 @@ def checked(settings: Settings) -> Settings:
         is_undercount = settings["model"].get("link") == "undercount"
         settings["output"]["rates"] = "undercount" if is_undercount else "per_size"
     benchmark = settings.get("benchmark", {})
+    # A benchmark of the areas alone would leave these models' shares or subgroups not adding up.
+    is_categorical = settings["model"].get("family") in CATEGORY_FAMILIES
+    is_chained = "fit" in settings.get("population", {})
+    if benchmark and (is_categorical or is_chained) and not benchmark.keys() & NOT_CALIBRATING:
+        benchmark.setdefault("calibrate", True)
     if "data" not in benchmark:  # With a file of targets, "2022" names a column.
         for name in benchmark.keys() & {"target", "target_se"}:
             if isinstance(benchmark[name], str):

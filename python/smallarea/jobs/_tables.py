@@ -140,6 +140,12 @@ class Files:
             self._censuses[name] = CensusFile.of(path, **options)
         return self._censuses[name]
 
+    def saved(self, given: str, key: str) -> Path:
+        """The path of a saved result, which the job's own results must not replace."""
+        status = (path := self._existing(given, key)).stat()
+        self._stamps[path.resolve()] = status.st_mtime_ns, status.st_size
+        return path
+
     def map(self, given: str, key: str) -> Any:
         path = self._existing(given, key)
         return self._cached(path, "map", partial(_read_map, path))[0]
@@ -302,9 +308,10 @@ def _joined(
     return joined
 
 
-def load(source: Settings, key: str, files: Files) -> pd.DataFrame:
-    read = files.table(source, key)
-    table = _chosen_rows(read, source, key)
+def extended(
+    table: pd.DataFrame, read: pd.DataFrame, source: Settings, key: str, files: Files
+) -> pd.DataFrame:
+    """Adds a source's joined and computed columns to the rows that were kept of those `read`."""
     for place, join in enumerate(source.get("join", []), 1):
         table = _joined(table, read, source, join, f"{key}.join[{place}]", files)
     for name, expression in source.get("compute", {}).items():
@@ -313,3 +320,8 @@ def load(source: Settings, key: str, files: Files) -> pd.DataFrame:
         values = _computed(expression, table, f"{key}.compute.{name}")
         table = pd.concat([table, pd.Series(values, table.index, name=name)], axis=1)
     return table
+
+
+def load(source: Settings, key: str, files: Files) -> pd.DataFrame:
+    read = files.table(source, key)
+    return extended(_chosen_rows(read, source, key), read, source, key, files)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..common import InputError, bare
-from ..spec import Flat, HalfCauchy, HalfNormal, Horseshoe, InverseGamma, InverseWishart, Normal
+from ..spec import PC, Flat, HalfCauchy, HalfNormal, Horseshoe, InverseGamma, InverseWishart, Normal
 from ._text import as_key, as_toml
 
 Settings = dict[str, Any]
@@ -23,14 +23,15 @@ UNDECIDED = "?"  # `init` writes this for what it cannot know.
 _PLAIN = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
 _DISTRIBUTIONS: dict[str, Any] = {
     each.__name__.casefold(): each
-    for each in (Flat, Normal, Horseshoe, HalfNormal, HalfCauchy, InverseGamma, InverseWishart)
+    for each in (Flat, Normal, Horseshoe, PC, HalfNormal, HalfCauchy, InverseGamma, InverseWishart)
 }
 _PRIOR_FORMS = (
     'one of "Flat()", "Normal(mean, sd)", "HalfNormal(scale)", "HalfCauchy(scale)" and '
     '"InverseGamma(shape, scale)", with numbers in the brackets'
 )
 _OTHER_PRIORS = (
-    ' Coefficients also take "Horseshoe()", and a covariance "InverseWishart(df, scale)".'
+    ' Coefficients also take "Horseshoe()", and a covariance "InverseWishart(df, scale)". An sd, '
+    'a share or a correlation takes "PC(limit, probability)".'
 )
 
 
@@ -214,6 +215,13 @@ def undecided(value: Any, key: str = "") -> list[str]:
     return [key] if is_open else []
 
 
+def _literal(node: ast.expr) -> Any:
+    """Reads a number, a list or a fraction such as 2/3."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+        return ast.literal_eval(node.left) / ast.literal_eval(node.right)
+    return ast.literal_eval(node)
+
+
 def prior(value: Any, key: str) -> Any:
     """Reads a prior such as "Normal(0, 5)". The text is parsed, and never evaluated."""
     try:
@@ -221,10 +229,10 @@ def prior(value: Any, key: str) -> Any:
         if not isinstance(call, ast.Call):
             raise TypeError
         return _DISTRIBUTIONS[ast.unparse(call.func).casefold()](
-            *map(ast.literal_eval, call.args),
-            **{str(each.arg): ast.literal_eval(each.value) for each in call.keywords},
+            *map(_literal, call.args),
+            **{str(each.arg): _literal(each.value) for each in call.keywords},
         )
     except InputError as error:
         raise error.within(f"In {key}, ") from None
-    except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, OverflowError):
+    except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, ArithmeticError):
         raise wrong(key, _PRIOR_FORMS, value, _OTHER_PRIORS) from None

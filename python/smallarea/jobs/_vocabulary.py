@@ -17,6 +17,8 @@ _METHODS = {
     "calibrate": "design.calibrate",
     "with_replicates": "design.make_replicates",
     "stepwise": "model.stepwise",
+    "contrast": "compare.contrast",
+    "standardise": "compare.standardise",
 }
 # Most flags are named like their keys. These keys' names would not tell them from others.
 FLAGS = {

@@ -1,7 +1,7 @@
 """Models, their effects and priors, and the hand-over to the sampler."""
 
 from ._choice import Request
-from ._dry_run import DryRun, SurveyEstimator, dry_indicators, dry_run
+from ._dry_run import DryRun, SurveyEstimator, dry_indicators, dry_run, no_domain
 from ._loading import load
 from ._model import Model
 from ._selection import Selection

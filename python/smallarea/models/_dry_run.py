@@ -21,6 +21,7 @@ from ..spec import Link
 from ._model import Model
 from .areas._model import AreaModel
 from .blocks._model import BlockModel
+from .categories._answers import Answers
 from .cells._model import CellModel
 from .units._model import UnitModel
 
@@ -29,11 +30,15 @@ SurveyEstimator = Callable[[pd.Index, Grouping], Floats]  # estimates groups of 
 _DRAWS = 2, 64  # enough for a target with an error, and for an inverse covariance
 
 
+def no_domain(by: By) -> None:
+    """Stands for the domains of an area model, which has none, or of a block model."""
+
+
 @dataclass(frozen=True)
 class DryRun:
     estimates: Estimates
     survey: SurveyEstimator | None = None  # if there are microdata
-    check_domain: Callable[[By], object] = lambda _: None
+    domain: Callable[[By], Estimates | None] = no_domain
 
 
 def _near(
@@ -95,40 +100,83 @@ def _of_blocks(model: BlockModel) -> DryRun:
     return DryRun(_stacked(parts))
 
 
+@dataclass(frozen=True)
+class _Population:
+    """Makes up estimates for any groups of a unit or cell model's population."""
+
+    link: Link
+    answers: Answers | None
+    known: Mapping[str, Any]  # the arguments that its estimates share
+
+    def near(self, direct: DirectEstimates, groups: pd.DataFrame) -> Estimates:
+        if self.answers is None:
+            return _near(direct, groups, _range(self.link), 1, **self.known)
+        apart = _near(direct, self.answers.table(groups), (0, 1), 1)
+        shares = apart.draws.reshape(*_DRAWS, len(groups), -1)
+        draws = (shares / shares.sum(axis=-1, keepdims=True)).reshape(apart.draws.shape)
+        return Estimates._copy_of(
+            self.answers.estimates(draws, groups, limits=apart._limits, direct=direct, **self.known)
+        )
+
+    def like(self, overall: DirectEstimates, groups: pd.DataFrame) -> Estimates:
+        """Groups that cut across the areas have no direct estimates, and take the overall one."""
+        from scipy import sparse
+
+        repeating = np.tile(np.eye(len(overall.values)), (len(groups), 1))
+        estimates = self.near(overall.aggregate(sparse.csr_array(repeating)), groups)
+        estimates._direct = None
+        return estimates
+
+
+def _by_area(groups: Grouping, answers: Answers | None) -> Grouping:
+    """Groups of the estimates' rows become groups of their areas, whatever the category."""
+    if answers is None:
+        return groups
+    codes, distinct = pd.factorize(groups.codes[:: len(answers)], sort=True)
+    return Grouping.numbered(codes, len(distinct))
+
+
 def _of_units(model: UnitModel) -> DryRun:
     population, sample = model._population, model._sample
     areas, units = population.areas, sample.units
     area_of_unit = areas.labels.get_indexer(sample.areas.labels)[sample.areas.codes]
+    made_up = _Population(units.family.link, units.answers, {"size": population.size})
 
     def direct(groups: Grouping) -> DirectEstimates:
         return units.direct(groups.take(area_of_unit))
 
-    estimates = _near(
-        direct(Grouping(areas.labels, np.arange(len(areas)))),
-        population.described(areas),
-        _range(units.family.link),
-        1,
-        size=population.size,
-    )
+    def domain(by: By) -> Estimates:
+        population.averaging(groups := population.groups(by))
+        overall = direct(Grouping.numbered(np.zeros(len(areas), dtype=np.intp), 1))
+        return made_up.like(overall, population.described(groups))
+
     return DryRun(
-        estimates,
-        lambda _, groups: direct(groups).values,
-        lambda by: population.averaging(population.groups(by)),
+        made_up.near(
+            direct(Grouping(areas.labels, np.arange(len(areas)))), population.described(areas)
+        ),
+        lambda _, groups: direct(_by_area(groups, units.answers)).values,
+        domain,
     )
 
 
 def _of_cells(model: CellModel) -> DryRun:
     cells, respondents = model._estimator.cells, model._regression.respondents
-    areas, link = cells.areas, respondents.family.link
+    areas, answers = cells.areas, respondents.answers
+    known = {"size": cells.size, "time": cells.time}
+    made_up = _Population(respondents.family.link, answers, known)
 
-    def check_domain(by: By) -> None:
-        model._estimator.averaging(model._estimator.groups(by))
+    def direct(groups: Grouping) -> DirectEstimates:
+        return respondents.direct(groups.take(areas.respondents.codes))
 
-    direct, table = respondents.direct(areas.respondents), cells.described(areas.cells)
+    def domain(by: By) -> Estimates:
+        model._estimator.averaging(groups := model._estimator.groups(by))
+        overall = direct(Grouping.numbered(np.zeros(len(areas.cells), dtype=np.intp), 1))
+        return made_up.like(overall, cells.described(groups))
+
     return DryRun(
-        _near(direct, table, _range(link), 1, size=cells.size),
-        lambda _, groups: respondents.direct(groups.take(areas.respondents.codes)).values,
-        check_domain,
+        made_up.near(respondents.direct(areas.respondents), cells.described(areas.cells)),
+        lambda _, groups: direct(_by_area(groups, answers)).values,
+        domain,
     )
 
 

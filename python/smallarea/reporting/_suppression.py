@@ -16,6 +16,7 @@ from ..common import (
     Mask,
     Sparse,
     bare,
+    in_python,
     positive_number,
     true_or_false,
     warn,
@@ -68,7 +69,9 @@ class Suppression:
         is_one = isinstance(self.rows, str | Mapping) or not np.iterable(self.rows)
         object.__setattr__(self, "rows", (self.rows,) if is_one else tuple(self.rows))
         if any(isinstance(row, bool | np.bool_) or row == {} for row in self.rows):
-            raise InputError(f"{bare('rows')} must list ids, as in table.index[is_small].")
+            raise InputError(
+                f"{in_python(bare('rows'))} must list ids, as in table.index[is_small]."
+            )
         if self.cases_column is not None and self.cases is None:
             raise InputError("cases_column needs cases, the least number that may be published.")
         if self.respondents_column is not None and not {"respondents", "cases"} & {*self.least}:

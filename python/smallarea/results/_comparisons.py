@@ -262,7 +262,7 @@ def _level_of(ids: pd.Index, labels: list[Any]) -> int:
     if len(found) > 1:
         raise InputError(
             f"The levels {listing(ids.names[k] for k in found)} all have {listing(labels)}. Name "
-            f"the one to compare in {bare('of')}."
+            f"the one to compare in {bare('of', 'contrast')}."
         )
     return found[0]
 

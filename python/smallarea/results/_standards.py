@@ -92,7 +92,8 @@ def _standard_sizes(standard: Any, groups: Grouping) -> Floats:
         return _published_sizes(standard, groups.labels)
     if not isinstance(standard, pd.Series | Mapping):
         raise InputError(
-            f"{bare('standard')} must be a Series or a dict of population sizes by {groups.name}, "
+            f"{bare('standard', 'standardise')} must be a Series or a dict of population sizes by "
+            f"{groups.name}, "
             f"or one of {listing(_PUBLISHED)}, not a {type(standard).__name__}."
         )
     given: Any = (
@@ -107,7 +108,9 @@ def _standard_sizes(standard: Any, groups: Grouping) -> Floats:
     table = given.iloc[places].to_frame("standard").set_axis(groups.labels)
     sizes = weights_in(table, "standard", "standard")
     if not sizes.any():
-        raise InputError(f"{bare('standard')} is zero throughout. Give each group's population.")
+        raise InputError(
+            f"{bare('standard', 'standardise')} is zero throughout. Give each group's population."
+        )
     return sizes
 
 

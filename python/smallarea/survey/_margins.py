@@ -154,7 +154,7 @@ class Margin:
             if others:
                 remedy += (
                     f" If {listing(others)} tells them apart, name it in {option('cells')}; or, if "
-                    f"it is a region, give each area's in {option('areas')}."
+                    f"it is a region, give each area's in {option('population.areas')}."
                 )
             raise InputError(
                 f"The {title} has more than one row for {grid.names(listed > 1, geography)}.",
@@ -231,7 +231,7 @@ def _disagreement(
 
 
 def require_agreement(grid: Grid, margins: Sequence[Margin]) -> None:
-    rescale = option("rescale", True)
+    rescale = option("population.rescale", True)
     for totals in (True, False):
         for pair in combinations(margins, 2):
             if found := _disagreement(grid, *pair, totals=totals, tolerance=_AGREEING):

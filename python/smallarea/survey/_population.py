@@ -134,7 +134,7 @@ def population_from_margins(
             remedy = "Give those cells of the seed a small count, or use a coarser region's seed."
         else:
             counts = _from_microdata(grid, seed, weights, by, given, smooth)
-            remedy = "" if smooth else f"Leave {option('smooth', False)} out."
+            remedy = "" if smooth else f"Leave {option('population.smooth', False)} out."
     require_reachable(grid, counts, given, remedy)
     return _as_table(grid, raked(grid, counts, given, _UNMET), size)
 
@@ -153,7 +153,8 @@ def _read_start(
     """The table, and its rows' weights if they are microdata."""
     if weight is not None and (start is None or isinstance(start, Design)):
         raise InputError(
-            f"{option('weight')} names a column of a table of microdata, in {option('start')}.",
+            f"{option('population.weight')} names a column of a table of microdata, in "
+            f"{option('population.start')}.",
             remedy="Leave it out. A design has its own weights.",
         )
     if start is None:
@@ -185,7 +186,7 @@ def _refuse_table_of_counts(table: pd.DataFrame, names: list[str], size: str) ->
             f"Every cell has the same number of rows, as in a table of counts, but there is no "
             f"column {size!r}.",
             remedy=f"If one of {listing(others)} holds the counts, rename it {size!r}. If it holds "
-            f"the weights of microdata, name it in {option('weight')}.",
+            f"the weights of microdata, name it in {option('population.weight')}.",
         )
 
 
@@ -195,7 +196,9 @@ def _long_tables(
     """The margins in long form, under the titles that messages give them."""
     tables = [_plain(each, "margins") for each in as_list(margins)]
     if not tables:
-        raise InputError(f"{bare('margins')} must be a list of tables, with at least one in it.")
+        raise InputError(
+            f"{bare('margins', 'population')} must be a list of tables, with at least one in it."
+        )
     known = [*tables, *([] if seed is None else [seed])]
     titled = {}
     for number, given in enumerate(tables, 1):
@@ -244,7 +247,7 @@ def _grid(
         holders = tables if name == area else every
         title = next((title for title, table in holders.items() if name in table), None)
         if title is None:
-            remedy = f"Add a margin by it, or microdata in {option('start')}."
+            remedy = f"Add a margin by it, or microdata in {option('population.start')}."
             raise InputError(
                 f"No margin has the column {name!r}.",
                 remedy="Add one, if only of each area's total." if name == area else remedy,
@@ -327,7 +330,7 @@ def _from_microdata(
     if misspelt or len(strangers) == len(seen):
         raise InputError(
             f"The {_SEED} has {by} {listing(strangers)}, which the margins lack.{misspelt}",
-            remedy=f"To use all of it for every area, say {option('start_by', 'all')}.",
+            remedy=f"To use all of it for every area, say {option('population.start_by', 'all')}.",
         )
 
     def tabulated(regions: Grouping) -> tuple[Floats, Floats]:

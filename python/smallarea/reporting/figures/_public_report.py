@@ -9,7 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ...common import Destination, InputError, Mask, bare, finite_number, true_or_false, warn
+from ...common import (
+    Destination,
+    InputError,
+    Mask,
+    bare,
+    finite_number,
+    in_python,
+    true_or_false,
+    warn,
+)
 from ...data import apart_from, listing
 from ...results import EstimatesData
 from .._context import ReportContext
@@ -95,7 +104,7 @@ def _require_place(argument: str, other: ReportContext, main: Mapping[str, Repor
 def _further(tables: Any, main: Mapping[str, ReportContext]) -> list[tuple[str, ReportContext]]:
     if not isinstance(tables or {}, Mapping):
         raise InputError(
-            f"{bare('tables')} must be a dict from headings to Estimates, such as "
+            f"{in_python(bare('tables'))} must be a dict from headings to Estimates, such as "
             "{'By age': fit.domain('age')}."
         )
     first, found = next(iter(main.values())), []
@@ -123,7 +132,8 @@ def _wholes(overall: Any, main: Mapping[str, ReportContext]) -> list[ReportConte
         estimates = whole.estimates
         if len(groups := apart_from(estimates._ids, estimates._panel.levels)) > 1:
             raise InputError(
-                f"{bare('overall')} must have one row for each period and outcome, but has the "
+                f"{in_python(bare('overall'))} must have one row for each period and outcome, but "
+                "has the "
                 f"groups {listing(groups.labels)}. Give their aggregate()."
             )
     # Whatever the one group is called, it holds every area.
