@@ -13,10 +13,18 @@ namespace smallarea {
 
 void FillingCholesky::refactor(const SparseMatrix& upper, bool may_be_dense) {
   const Index size = upper.cols();
+  if (supernodes_) {
+    m_info = supernodes_->factorise(upper, m_matrix) ? Eigen::Success : Eigen::NumericalIssue;
+    return;
+  }
   if (dense_.size() == 0) {
     factorize(upper);
-    if (may_be_dense && info() == Eigen::Success && 4 * m_matrix.nonZeros() > size * size)
+    if (info() != Eigen::Success) return;
+    if (may_be_dense && 4 * m_matrix.nonZeros() > size * size) {
       dense_.resize(size, size);
+    } else if (Supernodes::suit(m_matrix)) {
+      supernodes_.emplace(upper, m_matrix);
+    }
     return;
   }
   dense_.setZero();

@@ -3,9 +3,11 @@
 
 #include <Eigen/SparseCholesky>
 #include <initializer_list>
+#include <optional>
 #include <vector>
 
 #include "smallarea/math/design_matrix.hpp"
+#include "smallarea/math/supernodes.hpp"
 
 namespace smallarea {
 
@@ -13,7 +15,7 @@ using SparseCholesky =
     Eigen::SimplicialLLT<SparseMatrix, Eigen::Upper, Eigen::NaturalOrdering<int>>;
 
 // The same factor, found by dense vector arithmetic if that is asked for and it is mostly full.
-// A hundred columns then take about a fifth of the time.
+// A hundred columns then take about a fifth of the time. Otherwise long columns go by supernodes.
 class FillingCholesky : public SparseCholesky {
  public:
   // The pattern must have been analysed.
@@ -21,6 +23,7 @@ class FillingCholesky : public SparseCholesky {
 
  private:
   Matrix dense_;  // this is empty until a sparse factorisation has shown the factor to be full
+  std::optional<Supernodes> supernodes_;
 };
 
 // An order of elimination, found once, and the matrix's upper triangle in that order.
