@@ -76,6 +76,7 @@ nav:
       - block-models.md
       - updating.md
       - space-and-time.md
+      - smooth-terms.md
       - several-outcomes.md
   - Checking:
       - diagnostics.md

@@ -12,11 +12,11 @@ import pandas as pd
 
 import smallarea as sa
 
-from . import areas, blocks, categories, units
+from . import areas, blocks, categories, effects, units
 from .ranks import p_value, rank_of
 from .truth import ImplausibleData, Replication
 
-STUDIES = areas.STUDIES | units.STUDIES | categories.STUDIES | blocks.STUDIES
+STUDIES = areas.STUDIES | units.STUDIES | categories.STUDIES | blocks.STUDIES | effects.STUDIES
 PLANTED = areas.PLANTED
 
 

@@ -46,6 +46,8 @@ from .spec import (
     Normal,
     Priors,
     RandomWalk,
+    Smooth,
+    SpaceTime,
 )
 from .spec import EFFECTS as _EFFECTS
 from .survey import (
@@ -130,7 +132,9 @@ __all__ = [
     "Priors",
     "RandomWalk",
     "Selection",
+    "Smooth",
     "SmoothedVariance",
+    "SpaceTime",
     "Suppression",
     "TopDown",
     "TwoStage",

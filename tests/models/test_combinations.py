@@ -30,6 +30,8 @@ OPTIONS = {
     "`AR1`": {"effects": [sa.AR1("age")]},
     "`RandomWalk`": {"effects": [sa.RandomWalk("age")]},
     "`RandomWalk` with `order=2`": {"effects": [sa.RandomWalk("age", order=2)]},
+    "`SpaceTime`": {"effects": [sa.SpaceTime("place", GRAPH, time="age")]},
+    "`Smooth`": {"effects": [sa.Smooth("age")]},
     "`time=`": {"time": "age"},
     "Several outcomes": TWO,
     "Outcomes that add up, `add_up=`": TWO | {"add_up": True},

@@ -120,6 +120,46 @@ def ar1(name, steps, by=None, lowest=-1):
     return Term(name, members, lambda rho: together * (rho[:, 0] ** gaps)[:, place], "rho", lowest)
 
 
+def space_time(name, members, weights, steps, order=1):
+    """Type IV as generalised inverses. `members` is (row, area of the graph); levels are rows."""
+    times, period = np.unique(steps, return_inverse=True)
+    gaps, rows = np.diff(times), np.eye(len(members))
+    changes, variances = np.diff(np.eye(len(times)), axis=0), gaps
+    if order == 2:
+        changes, variances = np.diff(changes / gaps[:, None], axis=0), (gaps[1:] + gaps[:-1]) / 2
+    in_time = np.linalg.pinv(changes.T / variances @ changes, 1e-12)[period][:, period]
+    in_space, centred = members @ scaled_icar(weights) @ members.T, steps - times.mean()
+    return [
+        Term(name, rows, lambda: in_space * in_time),
+        Term(name, rows, lambda: in_space * np.outer(centred, centred), first="trend_sd"),
+    ][:order]
+
+
+def smooth(name, x, seen, knots, by=None):
+    """A spline's departure from a line, in truncated powers. `seen` is `x` where there are data."""
+    low, high = np.min(seen), np.max(seen)
+
+    def powers(at, derivative=0):
+        cubes = np.maximum(np.subtract.outer(at, [low, *knots]), 0) ** (3 - derivative)
+        square = (at - low) ** (2 - derivative) * [1, 2, 2][derivative]
+        return np.column_stack([square, [1, 3, 6][derivative] * cubes])
+
+    def departures(at):
+        inside = np.clip(at, low, high)
+        line = np.linalg.lstsq(np.vander(seen, 2), powers(seen))[0]
+        return powers(inside) + (at - inside)[:, None] * powers(inside, 1) - np.vander(at, 2) @ line
+
+    x, seen = np.asarray(x, float), np.asarray(seen, float)
+    curvatures = powers(np.linspace(low, high, 40_001)[1::2], 2)
+    root = np.linalg.inv(np.linalg.qr(curvatures, "r"))
+    typical = np.exp(np.log(np.sum((departures(np.unique(seen)) @ root) ** 2, axis=1)).mean())
+    columns = departures(x) @ root / np.sqrt(typical)
+    # The departure's own mean and slope have a hundredth of its sd.
+    columns = np.hstack([columns, np.vander((x - seen.mean()) / seen.std(), 2) / 100])
+    together = 1 if by is None else np.equal.outer(np.asarray(by), np.asarray(by))
+    return Term(name, np.eye(len(x)), lambda: together * (columns @ columns.T))
+
+
 def half_normal(uniform, scale):
     return scale * ndtri((1 + uniform) / 2)
 

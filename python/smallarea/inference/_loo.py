@@ -90,8 +90,7 @@ class RowPredictors:
         variance = np.zeros_like(mean)
         for effect, alone in zip(rows.effects, self.alone, strict=True):
             is_alone = alone[chosen]
-            levels = effect.of_levels(predictor.unknowns_of(latent, effect), effect.levels.codes)
-            mean += (effect.values * ~is_alone)[:, None] * levels.T
+            mean += ~is_alone[:, None] * effect.in_rows(predictor.unknowns_of(latent, effect)).T
             if is_alone.any():
                 sd = predictor.sd_of(latent, effect.name)
                 variance += np.outer((effect.values * is_alone) ** 2, sd**2)
@@ -336,11 +335,14 @@ class GroupPredictors:
         each = BoundEffect("", Grouping.numbered(np.arange(len(blocks))))
         integrated = [
             each,
-            *(replace(e, slope=a) for e, a in zip(rows.effects, alone, strict=True)),
+            *(BoundEffect(e.name, e.levels, a) for e, a in zip(rows.effects, alone, strict=True)),
         ]
         shared = Rows(
             rows.columns,
-            [replace(e, slope=1 - a) for e, a in zip(rows.effects, alone, strict=True)],
+            [
+                replace(e, slope=1 - a) if a.any() else e
+                for e, a in zip(rows.effects, alone, strict=True)
+            ],
         )
 
         weights = sizes[blocks] / groups.sums(sizes[blocks])[groups.codes]

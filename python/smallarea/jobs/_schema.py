@@ -157,6 +157,7 @@ _ARGUMENTS: dict[str, Check] = {
     "graph": _FILE,
     "islands": either(truth, listed=several(label)),
     "order": whole(1, 2),
+    "knots": either(whole(1), listed=several(number)),
     "sample_only": choice("average", "zero"),
     "level": label,
 }

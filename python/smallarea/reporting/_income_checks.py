@@ -66,6 +66,16 @@ def transformed_sd(fit: FitData) -> float:
     return float(np.sqrt(np.sum(variances)))
 
 
+def _steepness(fit: FitData, covariate: str) -> float:
+    """The root mean square slope of the covariate's smooth terms, in place of a coefficient."""
+    total = 0.0
+    for name, curve in fit.effects.items():
+        if name.startswith("smooth(") and curve._ids.names[-1] == covariate:
+            steps = np.diff(curve._ids.get_level_values(-1))
+            total += np.sqrt(np.mean((np.diff(curve._mean) / steps)[steps > 0] ** 2))
+    return total
+
+
 def _differences(fit: FitData, covariates: pd.DataFrame) -> pd.DataFrame:
     """What each covariate's difference does to the transformed incomes, if it is beyond chance.
 
@@ -78,6 +88,7 @@ def _differences(fit: FitData, covariates: pd.DataFrame) -> pd.DataFrame:
         means.reindex([f"{prefix}{name}" for name in covariates.index]).fillna(0).to_numpy()
         for prefix in ("", "log sd(unit): ")
     )
+    coefficient = np.fmax(np.abs(coefficient), [_steepness(fit, name) for name in covariates.index])
     names = ["survey_mean", "survey_se", "survey_sd", "survey_sd_se", "census_mean", "census_sd"]
     mean, se, sd, sd_se, census_mean, census_sd = covariates[names].to_numpy(dtype=float).T
     # All the covariates together get the chance of a false alarm that one test has.

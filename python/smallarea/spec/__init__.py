@@ -48,6 +48,8 @@ from ._specification import (
 )
 from ._student import Mixture
 from ._wishart import InverseWishart
+from .effects._interaction import SpaceTime
+from .effects._smooth import Smooth
 from .effects._spatial import BYM2, SAR
 from .effects._temporal import AR1, RandomWalk
 from .families import CATEGORY_FAMILIES, FAMILIES, NORMAL

@@ -16,7 +16,7 @@ import pandas as pd
 
 from .. import _core
 from ..common import Floats, InputError, Integers, Mask, Sparse, as_list, one_of, option
-from ..data import Grouping, listing, numbers_in, refuse_rows
+from ..data import DesignMatrix, Grouping, listing, numbers_in, refuse_rows
 from ._priors import Parameter, Uniform
 
 # An effect with a level for each row either replaces the area effect, or stands beside it.
@@ -36,6 +36,7 @@ class Structure:
     vectors: Sequence[Floats] = ()
     basis: Sparse | None = None  # the (level, unknown) matrix that gives the levels
     fewest_periods: int = 0  # that must have data, or the prior alone would give its shape
+    is_mixed: bool = False  # its levels have no unknowns of their own
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,10 @@ class BoundEffect:
         return self.basis is not None and f"share({self.name})" in self.parameters
 
     @property
+    def is_mixed(self) -> bool:
+        return self.structure is not None and self.structure.is_mixed
+
+    @property
     def values(self) -> Floats:
         return np.ones(len(self.levels.codes)) if self.slope is None else self.slope / self.spread
 
@@ -85,6 +90,45 @@ class BoundEffect:
         rows = unknowns[..., : self.size].reshape(-1, self.size)
         values: Floats = np.ascontiguousarray(rows @ self.basis[levels].T)
         return values.reshape(*unknowns.shape[:-1], -1)
+
+    def in_rows(self, unknowns: Floats) -> Floats:
+        """What it adds to each row's predictor, from `unknowns` as `of_levels` takes them."""
+        codes = self.levels.codes
+        if unknowns.ndim == 1:
+            return self.values * self.of_levels(unknowns)[codes]
+        return self.values * self.of_levels(unknowns, codes)
+
+    def moments(self, unknowns: Floats) -> tuple[Floats, Floats]:
+        """The mean and the variance of that, over the (chain, draw) axes."""
+        draws, codes, values = self.of_levels(unknowns), self.levels.codes, self.values
+        return values * draws.mean(axis=(0, 1))[codes], values**2 * draws.var(axis=(0, 1))[codes]
+
+    def entries(self, codes: Integers, slope: Floats | None) -> tuple[Integers, Floats]:
+        """For rows with those levels and slopes, places in `entry_values` and their factors.
+
+        Both are (row, entry), and the effect is the sum over a row's entries.
+        """
+        factors = np.ones(len(codes)) if slope is None else slope / self.spread
+        return codes[:, None], factors[:, None]
+
+    def entry_values(self, unknowns: Floats) -> list[Floats]:
+        return [self.of_levels(unknowns)]
+
+    def beside(
+        self, design: DesignMatrix, sampled: Mask, others: Sequence[BoundEffect], slope_sd: float
+    ) -> BoundEffect:
+        """The same, less what the formula has. `slope_sd` is the default prior of a coefficient."""
+        return self
+
+    def reported(
+        self, unknowns: Floats, unit: float, parameters: Mapping[str, Floats]
+    ) -> tuple[str, Floats, pd.Index]:
+        """Its name, draws and labels in a fit. The `parameters` are in the user's units."""
+        draws = self.of_levels(unknowns)
+        if unit != self.spread:  # or else a view will do, and they can be many
+            draws = unit / self.spread * draws
+        name = f"smooth part of {self.name}" if self.is_smooth_part else self.name
+        return name, draws, self.levels.labels
 
     def take(self, rows: Integers) -> BoundEffect:
         slope = None if self.slope is None else self.slope[rows]
@@ -159,6 +203,11 @@ class Effect(ABC):
         return None
 
     @property
+    def _is_curve(self) -> bool:
+        """Whether it is a nonlinear function of the column `_slope`."""
+        return False
+
+    @property
     def _is_sample_only(self) -> bool:
         return False
 
@@ -171,6 +220,13 @@ class Effect(ABC):
 
     def _structure(self, labels: pd.Index, role: Role) -> Structure | None:
         return None
+
+    def _trained(self, table: pd.DataFrame, sampled: Mask | None = None) -> Effect:
+        """The same, with whatever it takes from the rows with data fixed for other tables."""
+        return self
+
+    def _warn_if_far(self, values: Floats) -> None:  # noqa: B027
+        """Warns if those values of `_slope` lie far beyond the ones that it was trained on."""
 
     def _matched(self, table: pd.DataFrame) -> BoundEffect:
         """Leaves out the structure, which must wait until all the levels are known."""
@@ -330,13 +386,18 @@ def named_apart(
 
 
 def bind_to_rows(
-    effects: Any, table: pd.DataFrame, own: Sequence[IID], *, replaceable: bool
+    effects: Any,
+    table: pd.DataFrame,
+    own: Sequence[IID],
+    *,
+    replaceable: bool,
+    sampled: Mask | None = None,
 ) -> tuple[str | None, list[BoundEffect]]:
     """Returns the name of the area effect, which is the first of `own`, and the other effects.
 
     If one of the `effects` replaces it, the name is None and that effect comes first.
     """
-    rows, listed = own[0], listed_effects(effects)
+    rows, listed = own[0], [effect._trained(table, sampled) for effect in listed_effects(effects)]
     if replaceable:
         first, *others = arranged(listed, own)
     else:

@@ -61,6 +61,11 @@ def _require_proper(
     # Only effects with few levels can fall short, alone or together.
     scarce = []
     for effect, prior in shared:
+        if prior.excess_needed and effect.is_mixed:
+            raise InputError(
+                f"The data may say too little about sd({effect.name}) for a flat prior to leave a "
+                "posterior. Use a proper prior, such as the default or HalfNormal."
+            )
         codes = effect.levels.codes[sampled]
         levels = np.unique(codes)
         if prior.excess_needed and len(levels) <= width + excess:
@@ -104,6 +109,7 @@ class LinearPredictor:
     ) -> None:
         self.link, self.scale, self.area_effect = link, scale, area_effect
         self._tails = StudentTails.of(str(area_effect), link) if student else None
+        effects = [each.beside(design, sampled, effects, scale.slope_sd) for each in effects]
         self._names, self._effects = design.names, effects
         self._source, self._sampled, self._family = design.emptied(), sampled, family
         for effect in effects:
@@ -357,14 +363,9 @@ class LinearPredictor:
         return found
 
     def effects(self, latent: Floats) -> dict[str, tuple[Floats, pd.Index]]:
-        found = {}
-        for effect in self._effects:
-            draws = effect.of_levels(self.unknowns_of(latent, effect))
-            if self.scale.unit != effect.spread:  # or else a view will do, and they can be many
-                draws = self.scale.unit / effect.spread * draws
-            name = f"smooth part of {effect.name}" if effect.is_smooth_part else effect.name
-            found[name] = draws, effect.levels.labels
-        return found
+        unit, parameters = self.scale.unit, self.parameters(latent)
+        each = (e.reported(self.unknowns_of(latent, e), unit, parameters) for e in self._effects)
+        return {name: (draws, labels) for name, draws, labels in each}
 
     def _conditionals(self, latent: Floats, effect: BoundEffect) -> tuple[Floats, Floats]:
         """Each level's mean and variance given the effect's other unknowns. Rows are draws."""
@@ -431,8 +432,8 @@ class LinearPredictor:
             if effect.structure is None:
                 independent.append(effect.name)
             else:
-                draws = effect.of_levels(self.unknowns_of(latent, effect))
-                mean += (draws.mean(axis=(0, 1)) + draws.var(axis=(0, 1)) / 2)[effect.levels.codes]
+                centre, variance = effect.moments(self.unknowns_of(latent, effect))
+                mean += centre + variance / 2
         parameters = self.parameters(latent)
         variances = np.array([np.mean(parameters[f"sd({name})"] ** 2) for name in independent])
         return self.scale.shift + self.scale.unit * mean, variances

@@ -49,7 +49,7 @@ class Rows:
     def times(self, unknowns: Floats) -> Floats:
         product: Floats = self.columns @ unknowns[: self.columns.shape[1]]
         for start, effect in zip(self.starts, self.effects, strict=False):
-            product += effect.values * effect.of_levels(unknowns[start:])[effect.levels.codes]
+            product += effect.in_rows(unknowns[start:])
         return product
 
     def merged(self, *further: Floats) -> tuple[Rows, Grouping]:

@@ -63,6 +63,15 @@ def unit_problem(case, **options):
     elif case == "order 2":
         effect = sa.RandomWalk("year", step=2, order=2)
         terms = [own, *reference.second_order_walk("year", cells["year"] / 2)]
+    elif case == "smooth":
+        knots = np.quantile(sample["x"].unique(), [0.3, 0.6])
+        effect = sa.Smooth("x", knots=knots)
+        terms = [own, reference.smooth("smooth(x)", cells["x"], sample["x"], knots)]
+    elif case == "space-time":
+        ids = np.unique(cells["area"])
+        path = np.eye(len(ids), k=1) + np.eye(len(ids), k=-1)
+        effect, areas = sa.SpaceTime("area", (path, ids), time="year"), members_of(cells["area"])
+        terms = [own, *reference.space_time("area:year", areas, path, cells["year"].to_numpy())]
     else:
         effect, *terms = spatial(case, "area", cells)
     named = ["sd(unit)", *sd_names(terms)] if case == "order 2" else None
@@ -70,7 +79,7 @@ def unit_problem(case, **options):
     return sample, cells, rows, terms, model_options
 
 
-@pytest.mark.parametrize("case", ["SAR", "BYM2", "walk", "order 2"])
+@pytest.mark.parametrize("case", ["SAR", "BYM2", "walk", "order 2", "smooth", "space-time"])
 def test_unweighted_normal_units_match_quadrature(case):
     sample, cells, rows, terms, options = unit_problem(case, units=4)
     fit = sampled(unit_model(sample, cells, method="unweighted", **options))
@@ -89,7 +98,7 @@ def test_unweighted_normal_units_match_quadrature(case):
     assert_moments(beside_parameters(fit, names, fit.estimates.draws), expected)
 
 
-@pytest.mark.parametrize("case", ["SAR", "BYM2", "walk", "order 2"])
+@pytest.mark.parametrize("case", ["SAR", "BYM2", "walk", "order 2", "smooth", "space-time"])
 def test_weighted_normal_units_have_the_posterior_of_their_estimating_functions(case):
     sample, cells, rows, terms, options = unit_problem(case, units=12)
     model = unit_model(sample, cells, **options)
@@ -173,6 +182,10 @@ def block_problem(case):
         "BYM2 on groups": lambda: spatial("BYM2", "group", blocks),
         "BYM2 on blocks": lambda: spatial("smooth", "id", blocks, "BYM2 id"),
         "AR1 across groups": lambda: (sa.AR1("age"), reference.ar1("age", blocks["age"])),
+        "smooth": lambda: (
+            sa.Smooth("x", knots=[0]),
+            reference.smooth("smooth(x)", blocks["x"], blocks["x"], [0]),
+        ),
         "order 2": lambda: (
             sa.RandomWalk("age", step=2, order=2),
             *reference.second_order_walk("age", blocks["age"] / 2),
@@ -185,7 +198,8 @@ def block_problem(case):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "case", ["SAR on groups", "BYM2 on groups", "BYM2 on blocks", "AR1 across groups", "order 2"]
+    "case",
+    ["SAR on groups", "BYM2 on groups", "BYM2 on blocks", "AR1 across groups", "order 2", "smooth"],
 )
 def test_blocks_match_importance_sampling(case):
     blocks, direct, terms, options = block_problem(case)

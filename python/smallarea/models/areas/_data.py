@@ -113,7 +113,8 @@ class AreaRows:
     def require_series_in_time(self, effects: Any) -> None:
         """Integer ids would pass for periods."""
         for effect in listed_effects(effects):
-            if self.time and effect._is_temporal and effect._columns[-1] == self.area:
+            is_series = effect._is_temporal and "by" in effect._arguments
+            if self.time and is_series and effect._columns[-1] == self.area:
                 advice = in_python(
                     f"Write {effect._kind}({self.time!r}, by={self.area!r}).",
                     f"Give the effect the column {self.time!r}, and {self.area!r} as its by.",

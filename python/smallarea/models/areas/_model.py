@@ -91,7 +91,7 @@ class AreaModel(Model[Fit]):
     area_effect : {"normal", "student"}
         The distribution of the areas' own effects. Student's t, whose degrees of freedom are
         estimated, lets a few areas be truly unusual.
-    effects : list of IID, SAR, BYM2, RandomWalk or AR1
+    effects : list of IID, SAR, BYM2, RandomWalk, AR1, SpaceTime or Smooth
         Effects that areas share, such as ``IID("state")``. A spatial one on the `area` column
         replaces the areas' own.
     priors : Priors, optional

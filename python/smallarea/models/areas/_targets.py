@@ -71,7 +71,9 @@ class Areas(Targets):
     @classmethod
     def of(cls, outcome: AreaOutcome, effects: Sequence[Effect]) -> Areas:
         rows = outcome.rows
-        bound = bind_to_rows(effects, rows.table, rows.area_effects, replaceable=True)
+        bound = bind_to_rows(
+            effects, rows.table, rows.area_effects, replaceable=True, sampled=outcome.data.sampled
+        )
         student = outcome.area_effect == "student"
         if student and bound[0] is None:
             raise InputError(
@@ -174,9 +176,9 @@ class SeveralOutcomes(Observations, Targets):
         if add_up:
             reference, designs = largest_outcome(parts), [outcome.design for outcome in outcomes]
             warn_of_unused(names, reference, designs, [outcome.priors for outcome in outcomes])
-        bound, predictors = (
-            bind_to_rows(effects, rows.table, rows.area_effects, replaceable=False),
-            [],
+        sampled, predictors = np.any([part.sampled for part in parts], axis=0), []
+        bound = bind_to_rows(
+            effects, rows.table, rows.area_effects, replaceable=False, sampled=sampled
         )
         for k, scale in modelled_scales([outcome.scale for outcome in outcomes], reference).items():
             with about(names[k], names):

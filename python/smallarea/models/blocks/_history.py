@@ -182,7 +182,7 @@ class History:
         columns = [
             name
             for effect in new.effects
-            for name in effect._columns
+            for name in [*effect._columns, *filter(None, [effect._slope])]
             if name in new.geography.table
         ]
         same_blocks(

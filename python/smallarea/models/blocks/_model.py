@@ -96,7 +96,7 @@ class BlockModel(Model[BlockFit]):
         Further groupings of the blocks to estimate, each a column or a tuple of columns to cross.
     add_up : bool
         The outcomes are categories that add up to each block's size in every draw.
-    effects : list of IID, SAR, BYM2, RandomWalk or AR1
+    effects : list of IID, SAR, BYM2, RandomWalk, AR1, SpaceTime or Smooth
         Effects that blocks share, such as ``IID("state")``.
     priors : Priors, optional
     variance_model : SmoothedVariance or ValueDependentVariance, optional

@@ -389,6 +389,7 @@ class Terms:
 
     def _bound(self, effect: Effect) -> tuple[BoundEffect, BoundEffect | None]:
         with reading("sample"):
+            effect = effect._trained(self.sample)
             if not (len(self.chosen) or effect._is_sample_only):
                 return effect._bind(self.sample), None
             seen = effect._matched(self.sample)
@@ -403,9 +404,16 @@ class Terms:
         parts = [Matched.of(self.sample, whole, name, effect._kind) for name in effect._columns]
         for name in effect._columns:
             self._compare_labels(name)
+        parts = parts or [Matched(seen.levels, Grouping.whole(len(whole)))]
         levels = Matched.crossed([replace(part, cells=part.cells.take(rows)) for part in parts])
         with reading("population"):
             slope = effect._matched(whole.iloc[rows]).slope
+        if effect._is_curve and self._compare_numbers(str(effect._slope)):
+            warn(
+                f"Column {effect._slope!r} varies within cells, and the mean of {effect._name} "
+                "there does not follow from the column's mean, so the predictions are biased. "
+                f"Name it in {option('cells')}, or give each respondent the value of their cell."
+            )
         seen = replace(seen, structure=effect._structure(levels.cells.labels, "apart"))
         in_cells = replace(seen, levels=levels.cells, slope=slope)
         return replace(seen, levels=levels.respondents), in_cells
@@ -440,7 +448,8 @@ class Terms:
         if not len(self.chosen):
             return in_sample, None
 
-        slopes = [each._slope for each in effects if each._slope and not each._is_sample_only]
+        linear = [each for each in effects if not (each._is_sample_only or each._is_curve)]
+        slopes = [each._slope for each in linear if each._slope]
         values, mixture = self._predicted_values(terms, design, slopes)
         in_cells = [each.take(mixture.cells.codes) for _, each in pairs if each is not None]
         for place, effect in enumerate(effects):

@@ -94,7 +94,7 @@ class CellModel(Model[CellFit]):
     enumerated : bool, optional
         Whether an area is known exactly if its weights are one and its sample fills each cell's
         `size`. By default it is, except with trials or exposure, or if most areas are nearly whole.
-    effects : list of IID, SAR, BYM2, RandomWalk or AR1
+    effects : list of IID, SAR, BYM2, RandomWalk, AR1, SpaceTime or Smooth
         On any column or crossing, such as ``IID("educ")`` or ``IID(["race", "educ"])``.
     cell_effect : bool
         Whether each area's cells have effects of their own, named "cell".

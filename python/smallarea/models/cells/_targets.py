@@ -429,7 +429,8 @@ class Poststratification(Targets):
         variance += (powers.shared_sd * slopes.sum(axis=1)) ** 2
         effect_variance = np.zeros(len(variance))
         for effect in predictor.rows.effects:
-            if effect.levels.parents(areas.respondents.codes) is not None:  # levels nest in areas
+            nests_in_areas = effect.levels.parents(areas.respondents.codes) is not None
+            if nests_in_areas and not effect.is_mixed:
                 variances = predictor.leave_out(draw, effect)
                 effect_variance += (slopes @ effect.design())[:, : len(variances)] ** 2 @ variances
 

@@ -84,7 +84,7 @@ def _plan(rows: Rows, joined: Integers) -> tuple[list[_Local], list[int]]:
         is_finer = (
             len(seen[k]) > len(seen[finest]) and seen[k].parents(seen[finest].codes) is not None
         )
-        finest = k if effect.slope is None and is_finer else finest
+        finest = k if effect.slope is None and not effect.is_mixed and is_finer else finest
 
     def local(k: int) -> _Local:
         is_within_areas = seen[k].parents(seen[0].codes) is not None
@@ -100,6 +100,8 @@ def _plan(rows: Rows, joined: Integers) -> tuple[list[_Local], list[int]]:
         if effects[k].slope is None:
             if seen[finest].parents(seen[k].codes) is None:
                 crossed.append(k)
+        elif effects[k].is_mixed:
+            crossed.append(k)
         elif stages[-1].groups.parents((stage := local(k)).groups.codes) is not None:
             stages.append(stage)
         else:
@@ -112,12 +114,18 @@ def _overall(rows: Rows, crossed: Sequence[int]) -> tuple[Floats, Floats]:
     parts, places = [rows.columns], [np.arange(rows.columns.shape[1])]
     for k in crossed:
         effect = rows.effects[k]
-        levels = np.unique(effect.levels.codes)
+        levels = np.unique(
+            effect.design().tocsr().indices if effect.is_mixed else effect.levels.codes
+        )
         if len(levels) > min(_MOST_CROSSED_LEVELS, _MOST_OVERALL_VALUES / len(rows)):
+            cure = "Use fewer levels, or"
+            if effect.is_mixed and effect.slope is None:
+                cure = "Add an IID effect on the same columns, or use"
             warn(
                 f"The effect on {effect.name!r} crosses the areas with {len(levels):,} levels, too "
                 "many for an estimating function each. The data inform it only through the areas' "
-                "totals, which widens the intervals. Use fewer levels, or "
+                "totals, which widens the intervals. "
+                f"{cure} "
                 f"{option('model.method', 'unweighted')}."
             )
             continue

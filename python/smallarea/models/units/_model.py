@@ -108,7 +108,7 @@ class UnitModel(Model[UnitFit]):
         Areas that share one estimating function: those with the same value of a column; or, for a
         number, each area of fewer units and those most like it in the unweighted fit. The
         area's own column joins its nested levels.
-    effects : list of IID, SAR, BYM2, RandomWalk or AR1
+    effects : list of IID, SAR, BYM2, RandomWalk, AR1, SpaceTime or Smooth
         Nested or coarser effects, such as ``IID("county")``, and slopes: ``IID(area, slope="x")``.
     unit_effect : bool
         An effect of each unit's own, for an unweighted model whose family has no dispersion.

@@ -111,8 +111,9 @@ class Population:
     ) -> tuple[list[BoundEffect], list[BoundEffect]]:
         """The effects in the sample and in the population, both with the population's levels."""
         in_sample, in_population = [], []
-        for effect in effects:
+        for given in effects:
             with reading("sample"):
+                effect = given._trained(sample)
                 seen = effect._matched(sample)
             if effect._is_sample_only:
                 in_sample.append(seen)
@@ -120,8 +121,11 @@ class Population:
                 continue
             is_known = {*effect._columns} <= {*self.table.columns, *self.table.index.names}
             with explaining(after="" if is_known else sample_only_advice(effect)):
-                if self.kind == "means":
+                if self.kind == "means" and effect._columns:
                     self._require_common(sample, seen.levels, f"The effect on {effect._name!r}")
+                if self.kind == "means" and effect._is_curve:
+                    what = f"Column {effect._slope!r} has a Smooth, and"
+                    self._require_constant(sample, Grouping.of(sample, effect._slope), what)
                 with reading("population"):
                     bound = replace(effect._bind(self.table), spread=seen.spread)
             levels = Grouping(bound.levels.labels, codes_in_population(seen.levels, bound.levels))
@@ -129,7 +133,7 @@ class Population:
             in_population.append(bound)
         return named_apart(in_sample, effects), in_population
 
-    def _require_common(self, sample: pd.DataFrame, values: Grouping, what: str) -> None:
+    def _require_constant(self, sample: pd.DataFrame, values: Grouping, what: str) -> None:
         """A table of means can only state what all the units of an area have in common."""
         areas = Grouping.of(sample, self.area)
         if areas.parents(values.codes) is None:
@@ -139,6 +143,11 @@ class Population:
                 f"cannot describe. "
                 f"{_NEEDS_MORE}"
             )
+
+    def _require_common(self, sample: pd.DataFrame, values: Grouping, what: str) -> None:
+        """The values must also be those that the table states."""
+        self._require_constant(sample, values, what)
+        areas = Grouping.of(sample, self.area)
         with reading("population"):
             stated = Grouping.of(self.table, list(values.labels.names), "The model")
         rows = codes_in_population(areas, Grouping(self.table.index, np.arange(len(self.table))))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ...common import Floats, InputError
 from ...data import listing, quotient, unknown_name
-from ...results import BlockDiagnostics, IncomeChecks
+from ...results import BlockDiagnostics, EstimatesData, IncomeChecks
 from .._context import ReportContext
 from .._residual_checks import OUTLYING
 from . import _drawing as draw
@@ -90,6 +91,44 @@ def block_effects(context: ReportContext) -> Figure:
             note = f"Not shown: {negative:,} with a negative estimate"
             axes.set_title(note, loc="right", fontsize=9)
     for axes in every[len(names) :]:
+        axes.remove()
+    return figure
+
+
+def curves_of(context: ReportContext) -> dict[str, EstimatesData]:
+    effects = {} if context.fit is None else context.fit.effects
+    return {name: each for name, each in effects.items() if re.search(r"(^|: )smooth\(", name)}
+
+
+def smooths(context: ReportContext, level: float = 0.95) -> Figure:
+    if not (curves := curves_of(context)):
+        raise InputError("The model has no smooth term to plot. Add Smooth(column) to its effects.")
+    columns = min(len(curves), 2)
+    figure, grid = draw.panels([3.2] * math.ceil(len(curves) / columns), columns)
+    every = [axes for row in grid for axes in row]
+    for axes, (name, curve) in zip(every, curves.items(), strict=False):
+        ids, draws = curve._ids, curve.draws
+        x, mean = ids.get_level_values(-1).to_numpy(), draws.mean(axis=(0, 1))
+        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+        series = np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) < 0) + 1)
+        (title, column), properties = draw.with_fonts([name, str(ids.names[-1])])
+        if len(series) > len(_CHAIN_COLORS):  # Their bands would hide each other.
+            for rows in series:
+                axes.plot(x[rows], mean[rows], color=draw.MODEL, linewidth=0.8, alpha=0.5)
+        else:
+            for rows, color in zip(series, _CHAIN_COLORS, strict=False):
+                axes.fill_between(x[rows], lower[rows], upper[rows], color=color, alpha=0.2, lw=0)
+                axes.plot(x[rows], mean[rows], color=color)
+            if ids.nlevels > 1:
+                groups = (", ".join(map(str, ids[rows[0]][:-1])) for rows in series)
+                labels, fonts = draw.with_fonts(groups)
+                for text in axes.legend(axes.lines, labels, frameon=False).get_texts():
+                    text.set(**fonts)
+        draw.guide(axes, y=0)
+        axes.set_title(title, loc="left", fontsize=11, **properties)
+        axes.set_xlabel(column, **properties)
+        axes.set_ylabel("Effect on the linear predictor")
+    for axes in every[len(curves) :]:
         axes.remove()
     return figure
 
@@ -240,6 +279,10 @@ class FitPlots(EstimatesPlots):
     def levels(self) -> Figure:
         """A poverty map's residuals on the transformed scale: a normal plot for each level."""
         return levels(self._context())
+
+    def smooths(self, *, level: float = 0.95) -> Figure:
+        """The curve of each `Smooth`, with its pointwise intervals of that `level`."""
+        return smooths(self._context(level), level)
 
     def traces(self, *, parameters: str | Sequence[str] | None = None) -> Figure:
         """Each chain's draws.

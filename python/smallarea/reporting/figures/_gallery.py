@@ -230,6 +230,14 @@ def _fit_pictures(areas: ReportContext) -> Iterator[_Planned]:
         )
     if areas.is_eblup:
         return
+    if curves := _fit_plots.curves_of(areas):
+        yield (
+            "Smooth terms",
+            "What each covariate adds to the linear predictor, beside its average over the data. A "
+            "band is a 95% interval at each value, and is left out where there are many curves.",
+            f"Plots of {counted(len(curves), 'smooth term')}.",
+            partial(_fit_plots.smooths, areas),
+        )
     yield (
         "Traces of the simulation",
         "The parameters, and the one area, that settled most slowly. Each colour is a chain: they "

@@ -29,7 +29,7 @@ class Households:
     numbers: Integers  # A household's place in the whole census fixes its error in each draw.
     columns: Floats  # They should be centred, since products are made in single precision.
     variance_columns: Floats
-    levels: Integers  # Each effect has a column here, and in `slopes`.
+    levels: Integers  # Each entry of each effect has a column here, and in `slopes`.
     slopes: Floats | None
     weights: Floats | None
     lines: Floats  # Each of the request's `line_columns` has a column.

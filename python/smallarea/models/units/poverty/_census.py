@@ -261,6 +261,7 @@ class Census:
         width = sum(len(matrix.names) for _, matrix in formulas)
         census = _Rows(population, size, min(_CHUNK_ROWS, _CHUNK_VALUES // width))
         with reading("sample"):
+            effects = [effect._trained(sample) for effect in effects]
             seen = [effect._matched(sample) for effect in effects]
         sources = [name for _, matrix in formulas for name in matrix.sources]
         slopes = [effect._slope for effect in effects if effect._slope is not None]
@@ -280,9 +281,11 @@ class Census:
         }
         tallies = {key: _Tally(key) for key in keys.values()}
         listed = tallies[area,]  # it also counts the households, and sees the empty cells
-        comparison = Comparison([matrix for _, matrix in formulas], sample, seen[0].levels)
+        curved = [str(effect._slope) for effect in effects if effect._is_curve]
+        comparison = Comparison([matrix for _, matrix in formulas], sample, seen[0].levels, curved)
         names = [*(name for key in tallies for name in key), *sources, *slopes]
         far_rows, has_fractions = FarRows(formulas[0][1]), False
+        ends: dict[str, list[float]] = {name: [] for name in slopes}
         for whole in census.chunks(names):
             chunk, sizes = census.occupied(whole)
             if len(chunk) < len(whole):
@@ -294,8 +297,9 @@ class Census:
             areas = listed.add(chunk, [counts])
             for key in tallies.keys() - {(area,)}:
                 tallies[key].add(chunk, [])
-            for name in slopes:
-                _slope_in(chunk, name)
+            for name, found in ends.items():
+                values = _slope_in(chunk, name)
+                found += [values.min(), values.max()]
             matrices = _matrices(formulas, chunk)
             comparison.add(chunk, sizes, areas, matrices)
             far_rows.add(chunk.index, sizes, areas, matrices[0])
@@ -307,6 +311,8 @@ class Census:
         in_sample, choices = list(seen), {}
         levels: list[Linked | MadeUp] = []
         for k, effect in enumerate(effects):
+            if effect._slope is not None:
+                effect._warn_if_far(np.array(ends[effect._slope]))
             if k in absent:
                 made_up = MadeUp.of(seen[k], seen[0].levels, places, counts, cluster_size)
                 choices[f"{seen[k].name} in the census"] = made_up.description
@@ -382,7 +388,7 @@ class Census:
         """The households in the census's order. A cell gives as many as its size, rounded up.
 
         `columns_of` turns the formulas' design matrices into the columns of the mean and of the
-        variance. Slopes are divided by their effects' `spread`, as the sampler saw them.
+        variance. The levels and slopes are the effects' `entries`.
         """
         self._rows.require_numbers([weights], _WEIGHTS)
         self._rows.require_numbers(line_columns, _LINE)
@@ -405,7 +411,7 @@ class Census:
             mass = None if weights is None else _weights_in(chunk, weights)
             if self._has_fractions:
                 mass = sizes / counts * (1 if mass is None else mass)
-            factors = self._slopes_in(chunk) if any(slopes) else None
+            factors = [None if name is None else _slope_in(chunk, name) for name in slopes]
             for rows in _expanded(counts, self._rows.length):
                 areas = codes[self._area,][rows]
                 turns = _turns(areas, dealt) if is_dealing else areas
@@ -415,24 +421,21 @@ class Census:
                     else each.levels_of(areas, turns)
                     for each in self._levels
                 ]
+                entries = [
+                    effect.entries(level, None if factor is None else factor[rows])
+                    for effect, level, factor in zip(self.in_sample, levels, factors, strict=True)
+                ]
                 yield Households(
                     numbers=np.arange(done, done + len(areas), dtype=np.int64),
                     columns=columns[rows],
                     variance_columns=variance_columns[rows],
-                    levels=_side_by_side(levels, len(areas), np.int64),
-                    slopes=None if factors is None else factors[rows],
+                    levels=np.hstack([each for each, _ in entries], dtype=np.int64),
+                    slopes=np.hstack([each for _, each in entries]) if any(slopes) else None,
                     weights=None if mass is None else mass[rows],
                     lines=lines[rows],
                     groups=groups[rows],
                 )
                 done += len(areas)
-
-    def _slopes_in(self, chunk: pd.DataFrame) -> Floats:
-        factors = np.ones((len(chunk), len(self._effects)))
-        for k, (effect, bound) in enumerate(zip(self._effects, self.in_sample, strict=True)):
-            if effect._slope is not None:
-                factors[:, k] = _slope_in(chunk, effect._slope) / bound.spread
-        return factors
 
 
 def _without_rows(matrix: DesignMatrix) -> DesignMatrix:

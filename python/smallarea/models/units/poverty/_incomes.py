@@ -200,10 +200,15 @@ class Incomes:
         power, shift, scale = shape.transformation.at(coordinates)
         centre, spread = (shape.standardisations(coordinates) / scale)[:, :, None]
         constant = np.linalg.solve(linear.columns.T @ linear.columns, linear.columns.sum(axis=0))
+        entries = [
+            (values, linear.sd_of(latent, each.name))
+            for each in effects
+            for values in each.entry_values(linear.unknowns_of(latent, each))
+        ]
         return IncomeDraws(
             centre * constant + spread * latent[:, linear.layout[COEFFICIENTS]],
-            [spread * each.of_levels(linear.unknowns_of(latent, each)) for each in effects],
-            spread * np.column_stack([linear.sd_of(latent, each.name) for each in effects]),
+            [spread * values for values, _ in entries],
+            spread * np.column_stack([sd for _, sd in entries]),
             spread[:, 0] * linear.sd_of(latent, UNIT),
             self.predictor.variance_coefficients(latent),
             spread[:, 0] * LARGEST_SD,
@@ -261,12 +266,13 @@ class Incomes:
         weights = self.observed.weight * (numbers(request.weights) if request.weights else 1)
         lines = np.array([*map(numbers, request.line_columns)]).reshape(-1, len(table)).T
         rows = np.flatnonzero((weights > 0) & (lines > 0).all(axis=1))
+        entries = [each.entries(each.levels.codes, each.slope) for each in effects]
         households = Households(
             rows,
             self.sample.predictor.columns[rows],
             self.predictor.shape.variance_columns.sampled[rows],
-            np.column_stack([each.levels.codes[rows] for each in effects]),
-            np.column_stack([each.values[rows] for each in effects]),
+            np.hstack([places[rows] for places, _ in entries]),
+            np.hstack([factors[rows] for _, factors in entries]),
             weights[rows],
             lines[rows],
             np.zeros((len(rows), 1), dtype=np.intp),

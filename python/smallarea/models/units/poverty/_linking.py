@@ -175,6 +175,9 @@ def link_effect(
     `seen` is the effect in the sample alone, and `pairs` has the census's levels with their areas.
     """
     by = tuple(effect._columns)
+    if not by:  # one curve serves all areas
+        labels = Grouping.of(pairs, area).labels
+        return effect._bind(sample), Linked((area,), labels, np.zeros(len(labels), dtype=np.intp))
     listed = Grouping.of(pairs, by)
     places, is_on_areas = _places(seen.levels, listed), by == (area,)
     if not is_on_areas and not effect._is_temporal:  # a census is often of another year
@@ -275,9 +278,20 @@ class Comparison:
     """
 
     def __init__(
-        self, matrices: Sequence[DesignMatrix], sample: pd.DataFrame, areas: Grouping
+        self,
+        matrices: Sequence[DesignMatrix],
+        sample: pd.DataFrame,
+        areas: Grouping,
+        curved: Sequence[str] = (),
     ) -> None:
-        self._sample, self._areas = sample, areas
+        """The `curved` columns have smooth terms, and count as covariates of the mean."""
+        self._sample, self._areas, self._curved = sample, areas, list(curved)
+        mean, *others = matrices
+        values, names = self._with_curved(mean.values, sample), [*mean.names, *curved]
+        matrices = [
+            replace(mean, values=values, names=names, sources=[*mean.sources, *curved]),
+            *others,
+        ]
         self._places = {label: place for place, label in enumerate(areas.labels)}
         self._positions: dict[str, tuple[int, int]] = {}  # each covariate's matrix and column
         for which, matrix in enumerate(matrices):
@@ -303,6 +317,10 @@ class Comparison:
         self._firsts = np.full((len(self._seen), count), np.nan)
         self._varies = np.zeros(len(self._seen), dtype=bool)
 
+    def _with_curved(self, values: Floats, table: pd.DataFrame) -> Floats:
+        columns = [numbers_in(table, name, "Smooth") for name in self._curved]
+        return np.column_stack([values, *columns]) if columns else values
+
     def _covariates(self, matrices: Sequence[Floats]) -> Floats:
         """The values, shaped (covariate, row)."""
         values = [matrices[which][:, place] for which, place in self._positions.values()]
@@ -317,6 +335,7 @@ class Comparison:
         for name, sums in self._sources.items():
             values = numbers_in(chunk, name, "The formula")
             sums += np.bincount(places, sizes * values, others + 1)
+        matrices = [self._with_curved(matrices[0], chunk), *matrices[1:]]
         values, is_sampled = self._covariates(matrices), places < others
         for k in np.flatnonzero(~self._varies):
             is_new = np.isnan(self._firsts[k, places])
