@@ -25,8 +25,7 @@ def _shared_and_own(predictors: RowPredictors, chosen: Integers) -> tuple[Floats
     variance = np.zeros_like(mean)
     for effect, alone in zip(rows.effects, predictors.alone, strict=True):
         unknowns = predictor.unknowns_of(latent, effect).reshape(shape).swapaxes(1, 2)
-        levels = effect.of_levels(unknowns, effect.levels.codes).swapaxes(1, 2)
-        mean += (effect.values * ~alone[chosen])[:, None] * levels
+        mean += ~alone[chosen, None] * effect.in_rows(unknowns).swapaxes(1, 2)
         if alone[chosen].any():
             places = [predictor.layout.position(name) for name in predictor.sds_of(effect.name)]
             variance += ((effect.values * alone[chosen])[:, None] * latent[:, None, places]) ** 2

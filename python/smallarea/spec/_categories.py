@@ -159,7 +159,7 @@ class UnorderedPredictor(CategoryPredictor):
 
         self._own_sds: dict[str, list[Parameter]] = {}
         self.hyperparameters = {}
-        for effect in effects:
+        for effect in self._effects:
             sd, *others = effect.parameters
             is_named = any(each[sd] != self._shared[sd] for each in parameters)
             is_averaged = effect.sample_only == "average"
@@ -168,7 +168,7 @@ class UnorderedPredictor(CategoryPredictor):
                     f"Predictions average over the effect on {effect.name!r}, so all categories "
                     f"share its sd. Let its prior name {effect.name!r} alone."
                 )
-            if is_named or (effect is effects[0] and count > 2 and not is_averaged):
+            if is_named or (effect is self._effects[0] and count > 2 and not is_averaged):
                 self._own_sds[effect.name] = [
                     replace(each[sd], name=f"{sd}[{label}]")
                     for label, each in zip(labels, parameters, strict=True)
@@ -249,16 +249,23 @@ class UnorderedPredictor(CategoryPredictor):
 
     def effects(self, latent: Floats) -> dict[str, tuple[Floats, pd.Index]]:
         found: dict[str, tuple[Floats, pd.Index]] = {}
-        count = len(self.labels)
+        count, block = len(self.labels), self._by_category(latent[..., self.layout[COEFFICIENTS]])
+        by_name = np.moveaxis(self._coefficients.for_user(block), -1, 0)
+        coefficients = dict(zip(self._names, by_name, strict=True))
         for effect in self._effects:
-            draws = effect.of_levels(self._by_category(self.unknowns_of(latent, effect)))
-            draws = draws.swapaxes(-1, -2).reshape(*latent.shape[:-1], -1)
-            levels = effect.levels.labels.repeat(count)
+            unknowns = self._by_category(self.unknowns_of(latent, effect))
+            title, draws, labels = effect.reported(unknowns, 1, coefficients)
+            name = "category" if "category" not in labels.names else "category of the outcome"
+            category, level = np.indices((count, len(labels)))
+            if effect.is_curve:  # it has a line, which like a coefficient is given less its mean
+                draws = draws - draws.mean(axis=-2, keepdims=True)
+            else:
+                draws, category, level = draws.swapaxes(-1, -2), category.T, level.T
+            levels = labels[level.ravel()]
             parts = [levels.get_level_values(k) for k in range(levels.nlevels)]
-            name = "category" if "category" not in levels.names else "category of the outcome"
-            parts.append(self.labels[np.arange(len(levels)) % count].rename(name))
-            scaled = draws if effect.spread == 1 else draws / effect.spread
-            found[effect.name] = scaled, pd.MultiIndex.from_arrays(parts)
+            place = 0 if effect.is_curve else len(parts)
+            parts.insert(place, self.labels[category.ravel()].rename(name))
+            found[title] = draws.reshape(*latent.shape[:-1], -1), pd.MultiIndex.from_arrays(parts)
         return found
 
 

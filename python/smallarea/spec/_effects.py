@@ -49,6 +49,8 @@ class BoundEffect:
     # If only the sample has it, what predictions take: "average", "zero", or the code of a level.
     sample_only: str | int | None = None
 
+    is_curve: ClassVar[bool] = False  # whether it is a nonlinear function of the `slope`
+
     @property
     def size(self) -> int:
         return len(self.levels) if self.structure is None else self.structure.size
@@ -133,6 +135,11 @@ class BoundEffect:
     def take(self, rows: Integers) -> BoundEffect:
         slope = None if self.slope is None else self.slope[rows]
         return replace(self, levels=self.levels.take(rows), slope=slope)
+
+    @property
+    def sources(self) -> list[Any]:
+        """The columns whose every value has an effect of its own."""
+        return list(self.levels.labels.names)
 
     def as_predicted(self) -> BoundEffect:
         """The same rows as predictions see them. An effect that they lack keeps its unknowns."""

@@ -118,6 +118,19 @@ def test_respondents_give_the_curve_at_values_that_they_lack(kind, tmp_path):
     assert len(loaded.plot.smooths().axes[0].lines[0].get_xdata()) == 53
 
 
+@pytest.mark.parametrize("family", ["categorical", "ordinal"])
+def test_categories_take_curves(family):
+    sample, cells = people(1500)
+    third = np.arange(len(sample)) % 2
+    sample["y"] = pd.Categorical(np.where(sample["y"], 2, third), ordered=family == "ordinal")
+    fit = quick_fit(respondents_model("cell", sample, cells, family=family), 100)
+    curve = fit.effects["smooth(age)"].summary()["estimate"]
+    curve = curve[2] - curve[0] if family == "categorical" else curve
+    assert np.corrcoef(curve, -((curve.index - 45) ** 2))[0, 1] > 0.95
+    assert len(fit.plot.smooths().axes[0].collections) == (3 if family == "categorical" else 1)
+    fit.diagnostics()
+
+
 def test_beyond_the_data_it_is_straight_and_ever_less_certain():
     sample, cells = people(500)
     sample = sample.query("age <= 50").assign(y=lambda t: t["y"] * 1.0)

@@ -45,7 +45,7 @@ BYTES_PER_BLOCK = 600  # each chain holds a block's histogram, and its state at 
 
 def bind_to_blocks(effects: Any, blocks: pd.DataFrame, block_effect: str) -> list[BoundEffect]:
     bound = bind_to_rows(effects, blocks, [IID(block_effect)], replaceable=False)[1]
-    if any(effect.slope is not None and not effect.is_mixed for effect in bound):
+    if any(effect.slope is not None and not effect.is_curve for effect in bound):
         raise InputError(
             "A block model takes no random slopes.",
             remedy=f"Remove {option('effects.slope')} from effects.",

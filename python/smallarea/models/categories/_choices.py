@@ -98,7 +98,7 @@ class Choices:
         observed = adding @ np.eye(len(self.answers))[self.chosen]
         p_value, of_effects = self._p_value(draws, observed, variance), np.zeros_like(variance)
         for effect in predictor.rows.effects:
-            if effect.levels.parents(areas.codes) is None:
+            if effect.is_mixed or effect.levels.parents(areas.codes) is None:
                 continue
             variances = predictor.leave_out(draw, effect).reshape(-1, len(slopes))
             design = effect.design()[:, : len(variances)]

@@ -45,7 +45,7 @@ class Balance:
         cells, types = self.cells, self.cells.types
         described = set[Hashable](self.predictor.sources)
         for effect in self.predictor.rows.effects:
-            names = {*effect.levels.labels.names} - {cells.time}
+            names = {*effect.sources} - {cells.time}
             if cells.places.cells.name not in names:
                 described |= names
         for name in types.cells.labels.names:

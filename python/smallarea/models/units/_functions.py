@@ -100,7 +100,7 @@ def _plan(rows: Rows, joined: Integers) -> tuple[list[_Local], list[int]]:
         if effects[k].slope is None:
             if seen[finest].parents(seen[k].codes) is None:
                 crossed.append(k)
-        elif effects[k].is_mixed:
+        elif effects[k].is_curve:
             crossed.append(k)
         elif stages[-1].groups.parents((stage := local(k)).groups.codes) is not None:
             stages.append(stage)
@@ -119,7 +119,7 @@ def _overall(rows: Rows, crossed: Sequence[int]) -> tuple[Floats, Floats]:
         )
         if len(levels) > min(_MOST_CROSSED_LEVELS, _MOST_OVERALL_VALUES / len(rows)):
             cure = "Use fewer levels, or"
-            if effect.is_mixed and effect.slope is None:
+            if effect.is_mixed and not effect.is_curve:
                 cure = "Add an IID effect on the same columns, or use"
             warn(
                 f"The effect on {effect.name!r} crosses the areas with {len(levels):,} levels, too "

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -176,6 +176,12 @@ class Curve(BoundEffect):
     spline: Spline
     is_grouped: bool
     formula_terms: Sequence[str] = ()  # those that involve the covariate
+
+    is_curve: ClassVar[bool] = True
+
+    @property
+    def sources(self) -> list[Any]:
+        return [*super().sources, self.spline.column]
 
     def entries(self, codes: Integers, slope: Floats | None) -> tuple[Integers, Floats]:
         assert slope is not None
