@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _HELD_VALUES = 2**26  # So many of the cells' draws are kept from one trial shift to the next.
 _DRAWS_TO_JUDGE = 100
+_ROUNDING = 1e-14
 # With chance variation of half the posterior variance, 95% intervals that lack it cover under 90%.
 _MATERIAL = 0.5
 
@@ -128,6 +129,26 @@ class ShiftedCells(Shifting):
         drawn[:, self.is_fixed] = means[:, self.is_fixed]
         return drawn
 
+    def _by_chance(
+        self, means: Floats, start: int, chance: Floats, parts: Grouping, own: Floats | None
+    ) -> Floats:
+        """Draws the cells' own means, and shifts them until their parts' are nearly `own`.
+
+        Each drawn mean follows its model mean through the shift, and so keeps its expectation.
+        """
+        drawn = self._drawn(means, start)
+        if (chance < 1).any():
+            drawn = means + chance[:, None] * (drawn - means)
+        if own is None:
+            return drawn
+        scale, sizes = self.scale, self.targets.estimator.cells.sizes
+        found = mapped(parts.matrix(sizes / parts.sums(sizes)[parts.codes]), drawn)
+        reach = scale.longest_step / 2
+        step = np.clip(scale.linked(own) - scale.linked(found), -reach, reach)
+        moved = scale.carried(drawn, means, scale.shifted(means, step[:, parts.codes]))
+        moved[:, self.is_fixed] = means[:, self.is_fixed]
+        return moved
+
     def _means(self, shifts: PartShifts, groups: Grouping, control: _core.Control) -> Floats:
         """The groups' (draw, group, outcome) means, with as much chance as the shifts ask for."""
         estimator = self.targets.estimator
@@ -140,24 +161,25 @@ class ShiftedCells(Shifting):
         to_parts = owners.matrix(mass / owners.sums(mass)[owners.codes])
         to_groups = groups.take(member).matrix(mass / groups.sums(sizes)[groups.codes[member]])
         found, cells = [], self.cell_means(shifts)
+        own_means = shifts.own_means
         width = self._count * self.targets.model.predictor.means.outcomes
         for start, stop in draw_ranges(self._draws.latent[..., 0].size, width):
             control.stop_if_cancelled()
             values = by_outcome(cells.between(start, stop), self._count)
-            means = mapped(within, values)
+            own = None if own_means is None else own_means.reshape(-1, *own_means.shape[2:])[start:stop]
             if shifts.chance is not None:
-                drawn = mapped(within, self._drawn(values, start))
-                chance = shifts.chance[owners.codes, None]
-                means = chance * drawn + (1 - chance) * means
-            if shifts.own_means is not None:
-                own = shifts.own_means.reshape(-1, *shifts.own_means.shape[2:])[start:stop]
+                values = self._by_chance(values, start, shifts.chance[parts.codes], parts, own)
+            means = mapped(within, values)
+            if own is not None:  # A straight line closes the small gap that is left.
                 free = mapped(to_parts, means * is_free[:, None])
                 ends = (free, free + own - mapped(to_parts, means))
                 before, after = ((each / free_share)[:, owners.codes] for each in ends)
                 after = np.clip(after, self.scale.lower, self.scale.upper)
                 means = np.where(is_free[:, None], self.scale.carried(means, before, after), means)
             found.append(mapped(to_groups, means))
-        return np.concatenate(found)
+        # Where everyone gives one answer, rounding must not leave their share short of one.
+        shares = np.concatenate(found)
+        return np.where(shares > self.scale.upper - _ROUNDING, self.scale.upper, shares)
 
     def domain(self, shifts: PartShifts | None, by: By) -> EstimatesData:
         targets, fit = self.targets, self.fit
