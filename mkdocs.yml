@@ -86,6 +86,7 @@ nav:
       - results.md
       - comparing-areas.md
       - benchmarking.md
+      - calibrating.md
       - two-stage.md
       - reports.md
       - public-report.md

@@ -53,7 +53,9 @@ def replicate(everyone: pd.DataFrame, cells: pd.DataFrame, seed: int) -> list[di
 def main(samples: int = 20) -> None:
     everyone = cces_tables()[0]
     cells = everyone.groupby(["state", *CELLS, "repvote"]).size().rename("n").reset_index()
-    rows = pd.DataFrame([row for seed in range(samples) for row in replicate(everyone, cells, seed)])
+    rows = pd.DataFrame(
+        [row for seed in range(samples) for row in replicate(everyone, cells, seed)]
+    )
     grouped = rows.groupby(["by", "fit"], sort=False)
     table = grouped[["mse", "weighted mse", "coverage", "width"]].mean()
     table[["mse", "weighted mse"]] **= 0.5

@@ -112,6 +112,9 @@ def test_an_enumerated_area_stays_as_it_is():
         result = fit.calibrate(0.6, finite_population=finite)
         assert np.allclose(result.estimates.select(area=["a04"]).draws, 5 / 12)
         assert_meets(result.domain(CELLS), None, 0.6)
+        target = pd.Series({0: 0.6, 1: 0.5})
+        regions = fit.calibrate(target, by="region", finite_population=finite)
+        assert_meets(regions.domain(CELLS), "region", target)
     with refused("out of reach for area 'a04'"):
         fit.calibrate(means(fit.estimates) + 0.01, by="area")
 
@@ -217,10 +220,16 @@ def test_the_verdict_doubts_the_other_partys_shares():
     fit = fitted(lambda: area_model(table, link="logit", kind="mean", size="pop"), draws=500)
     own = fit.estimates.draws[0, 0]
     right = fit.calibrate(pd.Series(own, table["id"]), by="id")
-    assert not any("Benchmark" in each or "target" in each for each in right.verdict().reasons)
+    assert not any("Calibration" in each or "target" in each for each in right.verdict().reasons)
     with pytest.warns(sa.DataWarning, match="opposite"):
         wrong = fit.calibrate(pd.Series(1 - own, table["id"]), by="id")
     assert wrong.verdict().status == "unfit"
+    assert "Calibration" in wrong.verdict(wrong.estimates.aggregate()).reasons[0]
+    overall = means(fit.estimates.aggregate()).item()
+    for target, status in ((overall + 0.06, "caution"), (overall + 0.15, "unfit")):
+        verdict = fit.calibrate(target).verdict()
+        assert verdict.status == status
+        assert any(each.startswith("Calibration") for each in verdict.reasons)
 
 
 @lenient

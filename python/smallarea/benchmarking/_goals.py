@@ -137,21 +137,34 @@ class Goal:
         scaled: Floats = self.values * (whole / np.where(sums == 0, 1, sums))[:, None]
         return scaled
 
-    def warn_if_reversed(self, current: Floats) -> None:
+    def is_reversed(self, current: Floats) -> bool:
         """Another party's shares may be near the estimates, and yet run against them."""
         if self.is_free.sum() < _FEWEST_TO_REVERSE or self.scale.upper != 1:
-            return
+            return False
         ours, theirs = (self.standardised(each)[self.is_free] for each in (current, self.values))
         ours, theirs = ours - ours.mean(axis=0), theirs - theirs.mean(axis=0)
         # The correlation must be negative by three of its standard errors, or nearly perfectly.
         limit = min(3 / np.sqrt(len(ours) - 1), 0.9) * np.sqrt(np.sum(ours**2) * np.sum(theirs**2))
-        if np.sum(ours * theirs) < -limit - 1e-12:
-            warn(
-                f"The targets by {self.aggregation.groups.name} are high where the estimates are "
-                "low, and low where they are high. Check that they are shares of the same "
-                "outcome, and not of its opposite.",
-                code="large adjustment",
-            )
+        return bool(np.sum(ours * theirs) < -limit - 1e-12)
+
+    def surprises(self, draws: Floats, *, is_finite: bool) -> tuple[int, int, int]:
+        """Counts the targets, those far from the groups' `draws`, and those grossly far.
+
+        In a finite population, a group's own share varies about the model's by chance.
+        """
+        mean, variance = draws.mean(axis=(0, 1)), draws.var(axis=(0, 1))
+        if self.errors is not None:
+            variance += self.errors**2
+        if is_finite and self.scale.upper == 1:
+            variance += mean * (1 - mean) / self.aggregation.divisors[self.rows]
+        gap, sd = np.abs(self.values - mean), np.sqrt(variance)
+        far, gross = (
+            ((gap > sds * sd) & (gap > share * np.abs(mean))).any(axis=-1) & self.is_free
+            for sds, share in ((3, 0.05), (4, 0.25))
+        )
+        if self.is_reversed(mean):
+            far = gross = self.is_free
+        return int(self.is_free.sum()), int(far.sum()), int(gross.sum())
 
     def updated(self, draws: Floats) -> Goal:
         """The goal becomes the groups' posterior, given their `draws` and targets with errors.
@@ -327,7 +340,13 @@ class Parts:
             kept &= values != 0  # Zero is the same in any unit.
             system = _system(aggregation, values, kept)
             warn_if_large(system, posterior, is_ratio=False, errors=errors[kept])
-            goals[-1].warn_if_reversed(current)
+            if goals[-1].is_reversed(current):
+                warn(
+                    f"The targets by {groups.name} are high where the estimates are low, and low "
+                    "where they are high. Check that they are shares of the same outcome, and not "
+                    "of its opposite.",
+                    code="large adjustment",
+                )
         return goals
 
 

@@ -7,7 +7,7 @@ predict under them.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -38,6 +38,7 @@ from ..results import (
 )
 
 _Predict = Callable[[PartShifts | None], list[EstimatesData]]
+_ROUNDING = 1e-8  # of the range of the uncalibrated draws
 _FINITE = (
     "The cells hold few people, so subgroups are estimated as the means of those very people, "
     "with the chance variation of their outcomes."
@@ -51,6 +52,16 @@ def _with(estimates: EstimatesData, **changes: Any) -> EstimatesData:
     return changed
 
 
+def _settled(new: EstimatesData, old: EstimatesData) -> EstimatesData:
+    """A row that its target fixes varies only by the solver's rounding, which is no error."""
+    after, before = (np.ptp(each._posterior, axis=(0, 1)) for each in (new, old))
+    if not (is_fixed := after < _ROUNDING * before).any():
+        return new
+    draws = np.where(is_fixed, new._mean, new._posterior)
+    draws.flags.writeable = False
+    return _with(new, _posterior=draws)
+
+
 def predicted(predict: _Predict, shifts: PartShifts, common: Floats | None) -> list[EstimatesData]:
     """Calibrated estimates, which keep the uncalibrated draws as a benchmark does."""
     before = predict(None)
@@ -62,7 +73,7 @@ def predicted(predict: _Predict, shifts: PartShifts, common: Floats | None) -> l
             ends = zip(after, start, predict(shifts.plus(common)), strict=True)
             moved = [own._mean + (last._mean - first._mean) for own, first, last in ends]
     return [
-        _with(new, _original=old._posterior, _moved_to=mean)
+        _with(_settled(new, old), _original=old._posterior, _moved_to=mean)
         for old, new, mean in zip(before, after, moved, strict=True)
     ]
 
@@ -120,6 +131,7 @@ class _Calibrating:
     shifting: Shifting
     areas: pd.DataFrame
     groupings: list[tuple[str, ...]]  # of the earlier steps, and then of this call's
+    _last: list[tuple[Floats, Floats | None, EstimatesData]] = field(default_factory=list)
 
     @cached_property
     def _area_columns(self) -> list[str]:
@@ -167,9 +179,15 @@ class _Calibrating:
         )
 
     def _measured(self, shifts: PartShifts) -> EstimatesData:
+        """The parts under these shifts, which are often those that were tried last."""
+        for values, own_means, last in self._last:
+            if own_means is shifts.own_means and np.array_equal(values, shifts.values):
+                return last
         with recording(silently=True):
             found = self.shifting.measured(shifts, shifts.by)
-        return _with(found, _areas=self._plain.areas, _size=self._plain._size, _direct=None)
+        found = _with(found, _areas=self._plain.areas, _size=self._plain._size, _direct=None)
+        self._last[:] = [(shifts.values.copy(), shifts.own_means, found)]
+        return found
 
     @cached_property
     def _earlier(self) -> tuple[PartShifts, Floats | None]:
@@ -301,6 +319,10 @@ class _Calibrating:
             before = goal.aggregation.matrix @ posterior.estimate
             shown[by] = pd.Series(np.where(np.isnan(values), before, values), groups.labels)
         tables = target_tables(posterior, self._plain._direct, after, Margins(shown), None, None)
+        for k, goal in enumerate(new):
+            draws = goal.of_rows(posterior.draws)
+            counts = goal.surprises(draws, is_finite=shifts.chance is not None)
+            tables[k] = replace(tables[k], surprises=counts)
         history = self.fit.provenance.after(raised)
         return shifts, common, tuple(steps), replace(history, targets=(*history.targets, *tables))
 
@@ -428,7 +450,9 @@ class Calibrates:
         groupings = [step.by for step in earlier.steps] if earlier else []
         groupings += [tuple(as_list(each)) for each in targets]
         shifting = fit.posterior[0].shifting(fit, options)
-        work = _Calibrating(fit, shifting, self.estimates.areas, groupings)
+        held = self.estimates  # The user may have added columns to it, or replaced it.
+        held = held if held._ids.equals(fit.estimates._ids) else (earlier or fit).estimates
+        work = _Calibrating(fit, shifting, held.areas, groupings)
         shifts, common, steps, history = work.run(targets, target_se, per_draw, partial)
         estimates = work.areas_under(shifts, common)
         words = calibration_in_words(target, by, target_se, per_draw)

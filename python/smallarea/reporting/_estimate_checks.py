@@ -217,9 +217,30 @@ def _targets_to_blame(context: ReportContext) -> str:
     return f" The target is far from the model for {some_of(named)}." if named else ""
 
 
+def _calibration(context: ReportContext) -> Finding:
+    """Judges the targets and not the rows, since known results are there to correct the model."""
+    rule = (
+        "Caution if a target is over 25% and 4 standard errors from the model, or over a fifth "
+        "are over 5% and 3. Fails if over a fifth are that far out, or if they run against it."
+    )
+    counts = np.array([each.surprises for each in context.estimates._provenance.targets])
+    targets, far, gross = counts.sum(axis=0)
+    shares = (counts[:, 1:] / np.maximum(counts[:, :1], 1)).max(axis=0)
+    text = f"The model is far from the target for {_out_of(far, targets)} groups."
+    if not gross and shares[0] <= 0.2:
+        return Finding("Calibration", "passed", text, rule)
+    text += (
+        f"{_targets_to_blame(context)} Check that the {bare('target')} is of the same outcome and "
+        "the same people. If it is, the survey is biased, and one shift may not cure its subgroups."
+    )
+    return Finding("Calibration", "failed" if shares[1] > 0.2 else "caution", text, rule)
+
+
 def _adjustments(context: ReportContext) -> Finding | None:
     if not context.is_benchmarked:
         return None
+    if context.estimates._provenance.is_calibrated:
+        return _calibration(context)
     rule = (
         "Caution if an estimate moved by over 5% and over 2 of its standard errors; fails if "
         "by over 25% and over 4."

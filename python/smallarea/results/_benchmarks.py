@@ -298,7 +298,8 @@ def _warn_unless_still_adding_up(before: _Estimates, adjusted: Adjusted) -> None
             "The outcomes added up to a known size, and after this benchmark they do not for "
             f"{areas.describe(broken)}. To keep that, use "
             f"{in_python('benchmark_two_stage', option('two_stage', True))} with "
-            f"{option('loss', 'inverse_variance')}, and targets that add up."
+            f"{option('loss', 'inverse_variance')}, and targets that add up; or "
+            f"{option('method', 'logit')}."
         )
 
 

@@ -38,6 +38,8 @@ class TargetTable:
     by: str
     count: int  # the number of groups
     rows: tuple[TargetRow, ...]  # the most adjusted groups, from the most to the least
+    # A calibration counts its targets, those that are far from the model, and those grossly far.
+    surprises: tuple[int, ...] = ()
 
 
 def _groupings(target: Any, by: By) -> list[tuple[Any, Any]]:
@@ -117,6 +119,11 @@ class Provenance:
     def run(self) -> str | None:
         """Names the run of a sampler. Estimates of one run are compared draw by draw."""
         return self.pairing or self.origin
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the fit was calibrated, and its estimates were not benchmarked afterwards."""
+        return bool(self.benchmarks) and self.benchmarks[-1].startswith("Calibrated")
 
     def after(self, raised: Iterable[Warning], benchmark: str | None = None) -> Provenance:
         distinct = {str(warning): warning for warning in [*self.warnings, *raised]}

@@ -63,7 +63,9 @@ def _encode_provenance(provenance: Provenance) -> Tree:
         "messages": [list(map(list, message_of(each).parts)) for each in provenance.warnings],
         "codes": [getattr(each, "code", "") for each in provenance.warnings],
         "benchmarks": provenance.benchmarks,
-        "targets": [[each.by, each.count, each.rows] for each in provenance.targets],
+        "targets": [
+            [each.by, each.count, each.rows, *each.surprises] for each in provenance.targets
+        ],
         "origin": provenance.origin,
         "eblup": provenance.eblup,
         "pairing": provenance.pairing,
@@ -85,8 +87,8 @@ def _decode_provenance(tree: Tree) -> Provenance:
         warnings,
         tuple(tree["benchmarks"]),
         tuple(
-            TargetTable(by, count, tuple(TargetRow(*row) for row in rows))
-            for by, count, rows in tree.get("targets", [])
+            TargetTable(by, count, tuple(TargetRow(*row) for row in rows), tuple(surprises))
+            for by, count, rows, *surprises in tree.get("targets", [])
         ),
         tree.get("origin"),
         eblup=tree.get("eblup"),

@@ -166,7 +166,11 @@ class ShiftedCells(Shifting):
         for start, stop in draw_ranges(self._draws.latent[..., 0].size, width):
             control.stop_if_cancelled()
             values = by_outcome(cells.between(start, stop), self._count)
-            own = None if own_means is None else own_means.reshape(-1, *own_means.shape[2:])[start:stop]
+            own = (
+                None
+                if own_means is None
+                else own_means.reshape(-1, *own_means.shape[2:])[start:stop]
+            )
             if shifts.chance is not None:
                 values = self._by_chance(values, start, shifts.chance[parts.codes], parts, own)
             means = mapped(within, values)
