@@ -364,7 +364,7 @@ def test_periods_and_outcomes_have_their_own_targets():
 
 @lenient
 @pytest.mark.parametrize("options", [{"finite_population": True}, {"per_draw": False}])
-def test_a_calibrated_fit_is_saved_and_reported(options, tmp_path):
+def test_a_calibrated_fit_is_saved_with_its_history(options, tmp_path):
     result = poll_fit().calibrate(pd.Series({"f": 0.6, "m": 0.55}), by="sex", **options)
     result.save(tmp_path / "fit.nc")
     for copy in (sa.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(result))):
@@ -376,6 +376,6 @@ def test_a_calibrated_fit_is_saved_and_reported(options, tmp_path):
     assert np.array_equal(bare.estimates.draws, result.estimates.draws)
     with refused("data=False"):
         bare.calibrate(0.5)
-    if "per_draw" not in options:
-        bare.report(tmp_path / "report.html")
-        assert "Calibrated, by a shift of the predictor" in (tmp_path / "report.html").read_text()
+    assert "Calibrated, by a shift of the predictor, to a target for each sex" in str(bare)
+    (table,) = bare.estimates._provenance.targets
+    assert {row.group: row.after for row in table.rows} == pytest.approx({"f": 0.6, "m": 0.55})
