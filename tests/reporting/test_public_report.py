@@ -42,7 +42,7 @@ def test_the_table_agrees_with_the_draws():
     for k, area in enumerate(estimates.areas.index):
         row, (low, high) = table.loc[area], 100 * np.quantile(draws[:, k], [0.05, 0.95])
         assert row["Estimate"] == f"{100 * draws[:, k].mean():.1f}% {low:.1f}% to {high:.1f}%"
-        for column, threshold in (("all areas", overall), ("the target", 0.2)):
+        for column, threshold in (("the overall figure", overall), ("the target", 0.2)):
             cell, above = row[f"Compared with {column}"], np.mean(draws[:, k] > threshold)
             assert chance_above(cell) == pytest.approx(above, abs=0.0101)
             assert cell.startswith("Very likely higher") == (round(above, 2) >= 0.95)
@@ -84,7 +84,7 @@ def test_units(options, figure, caption):
 
 def test_totals_are_compared_with_the_average_area():
     page = public_page(exact([100, 200, 600], [5, 5, 5]))
-    assert "All areas 900" in words(page)
+    assert "The overall figure 900" in words(page)
     assert "The average area: 300" in words(page)
     standing = public_table(page)["Compared with the average area"]
     assert [cell.split()[2] for cell in standing] == ["lower", "lower", "higher"]
@@ -138,7 +138,7 @@ def test_indicators_have_their_own_units_and_verdict():
     assert both.public_report(file, target={"headcount": 0.15}) == both.verdict()
     poor, unequal = (public_table(file.getvalue().decode(), view) for view in (1, 2))
     assert (poor.iloc[0, 0][:5], unequal.iloc[0, 0][:5]) == ("10.0%", "0.300")
-    assert list(poor)[1:] == ["Compared with all areas", "Rank", "Compared with the target"]
+    assert list(poor)[1:] == ["Compared with the overall figure", "Rank", "Compared with the target"]
     assert list(unequal)[1:] == ["Compared with the average area", "Rank"]
 
 
@@ -213,6 +213,7 @@ def test_one_area_and_no_areas():
         ({"target": {"Pink": 0.1}}, "names 'Pink'"),
         ({"overall": 0.2}, "must be an Estimates"),
         ({"overall": rates(8).aggregate("region")}, "one row for each period"),
+        ({"overall": rates(8, 2).aggregate()}, "one row for each period"),
         ({"tables": [rates(8)]}, "dict from headings"),
         ({"tables": {"Votes": shares(3)}}, "does not measure what the estimates do"),
         ({"tables": {"Others": rates(5)}}, "same fit"),

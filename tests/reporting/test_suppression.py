@@ -58,7 +58,7 @@ def test_it_depends_on_suppressed_areas_only_through_the_overall_figure():
     shifted = public_page(altered(estimates, one, lambda x: 3 * x), **options)
     before, after = public_table(public_page(estimates, **options)), public_table(shifted)
     assert [name for name in before if not before[name].equals(after[name])] == [
-        "Compared with all areas"
+        "Compared with the overall figure"
     ]
 
 
@@ -70,6 +70,14 @@ def test_a_suppressed_category_leaves_no_trace():
     assert public_page(altered(estimates, row, lambda x: x / 9), **options) == page
     assert [gaps(page, view) for view in (1, 2, 3)] == [{"a2"}, set(), {"a2"}]
     assert public_table(page, 0).loc["a2", "Largest share"] == ""
+
+
+def test_a_leader_is_named_only_if_what_is_suppressed_could_not_lead():
+    estimates = shares(6)
+    page = public_page(estimates, suppress=S(rows=[("a5", "Green")], secondary=False))
+    assert public_table(page, 0).loc["a5", "Largest share"].startswith("Red")
+    page = public_page(estimates, suppress=S(rows=[("a5", "Red")], secondary=False))
+    assert public_table(page, 0).loc["a5", "Largest share"] == ""
 
 
 def test_ranks_have_no_gaps():

@@ -130,11 +130,11 @@ def _wholes(overall: Any, main: Mapping[str, ReportContext]) -> list[ReportConte
     for whole in wholes:
         _require_place("overall", whole, main)
         estimates = whole.estimates
-        if len(groups := apart_from(estimates._ids, estimates._panel.levels)) > 1:
+        groups = apart_from(estimates._ids, estimates._panel.levels)
+        if len(groups) > 1 or all(estimates.time != each.estimates.time for each in main.values()):
             raise InputError(
-                f"{in_python(bare('overall'))} must have one row for each period and outcome, but "
-                "has the "
-                f"groups {listing(groups.labels)}. Give their aggregate()."
+                f"{in_python(bare('overall'))} must have one row for each period and outcome of the "
+                f"estimates, as their aggregate() has, but its ids are {listing(estimates._ids)}."
             )
     # Whatever the one group is called, it holds every area.
     return [replace(whole, estimates=_as_whole(whole.estimates)) for whole in wholes]
@@ -203,7 +203,7 @@ def _views(
         _ByOutcome(name, getattr(given, name), main)
         for name in ("measure", "unit", "decimals", "target")
     )
-    label = _text("overall_label", given.overall_label) or "all areas"
+    label = _text("overall_label", given.overall_label) or "the overall figure"
     for entry, context in main.items():
         adds_up = fixed_sums(context.estimates, hidden[context], total=1.0) is not None
         for outcome in context.outcomes:

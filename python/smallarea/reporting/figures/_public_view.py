@@ -348,10 +348,10 @@ class View:
         if overall.shown is None or overall.shown.is_change:
             return ""
         move = overall.moves(self.unit)[0].text
-        ending = "There was no clear change" if move == _MOVES[2] else f"It {move.lower()}"
+        ending = "There was no clear change" if move == _MOVES[2] else f"The true figure {move.lower()}"
         return (
-            f"The figure for {self.overall_label} was {first} in {overall.periods[0]}, and {last} "
-            f"in {overall.periods[-1]}. {ending}."
+            f"Overall, the estimate was {first} in {overall.periods[0]}, and {last} in "
+            f"{overall.periods[-1]}. {ending}."
         )
 
     def further(self) -> list[dict[str, Any]]:
@@ -382,24 +382,41 @@ def coloured(
     return {"title": title, "groups": groups}
 
 
+def _outweigh_the_rest(views: Sequence[View]) -> Mask:
+    """Marks the areas whose largest published share surely exceeds all the others that are not."""
+    lower, estimate, upper = (
+        np.nan_to_num([each.areas.values(name)[:, -1] for each in views])
+        for name in ("lower", "estimate", "upper")
+    )
+    # The root of the summed squares overstates the error, since shares vary against each other.
+    rest = 1 - estimate.sum(axis=0) + np.linalg.norm(upper - estimate, axis=0)
+    found: Mask = lower.max(axis=0) > rest
+    return found
+
+
 def contest(
     context: ReportContext, views: Sequence[View], most_colours: int
 ) -> dict[str, Any] | None:
-    """Which of the categories leads in each area. An area with a withheld one has no leader."""
+    """Which of the categories leads in each area, unless a withheld one could."""
     first = views[0].areas
     if any(
         (each.areas.names, each.areas.periods) != (first.names, first.periods) for each in views
     ):
         return None
-    areas = np.flatnonzero(np.all([each.areas.rows[:, -1] >= 0 for each in views], axis=0))
+    is_shown = np.array([each.areas.rows[:, -1] >= 0 for each in views])
+    areas = np.flatnonzero(is_shown.all(axis=0) | _outweigh_the_rest(views))
+    is_shown = is_shown[:, areas]
     columns = {each.name: each.areas.cells(each.unit) for each in views}
     leaders, maps = [Cell("")] * len(first.names), []
     if len(areas):
-        rows = np.concatenate([each.areas.kept[each.areas.rows[areas, -1]] for each in views])
-        shares: Any = context.estimates._copy_of(only_rows(context, rows).estimates)
-        shares._areas = shares.areas.assign(contest=np.tile(areas, len(views)))
-        leading = shares.top(1, by="contest", pool=shares.outcome)
-        chances = leading.to_numpy().reshape(len(views), -1)
+        rows = [
+            each.areas.kept[each.areas.rows[areas[here], -1]]
+            for each, here in zip(views, is_shown, strict=True)
+        ]
+        shares: Any = context.estimates._copy_of(only_rows(context, np.concatenate(rows)).estimates)
+        shares._areas = shares.areas.assign(contest=np.nonzero(is_shown)[1])
+        chances = np.zeros(is_shown.shape)
+        chances[is_shown] = shares.top(1, by="contest", pool=shares.outcome)
         best, sureness = chances.argmax(axis=0), chances.max(axis=0)
         is_clear = standings(sureness, 0 * sureness) > 2
         for area, k, sure, clear in zip(areas, best, sureness, is_clear, strict=True):
