@@ -138,7 +138,11 @@ def test_indicators_have_their_own_units_and_verdict():
     assert both.public_report(file, target={"headcount": 0.15}) == both.verdict()
     poor, unequal = (public_table(file.getvalue().decode(), view) for view in (1, 2))
     assert (poor.iloc[0, 0][:5], unequal.iloc[0, 0][:5]) == ("10.0%", "0.300")
-    assert list(poor)[1:] == ["Compared with the overall figure", "Rank", "Compared with the target"]
+    assert list(poor)[1:] == [
+        "Compared with the overall figure",
+        "Rank",
+        "Compared with the target",
+    ]
     assert list(unequal)[1:] == ["Compared with the average area", "Rank"]
 
 

@@ -102,6 +102,20 @@ def test_published_regions_and_a_benchmarks_regions_are_totals_too():
     assert gaps(public_page(benchmarked, suppress=rules)) == {"a0", "a2", "a4", "a7"}
 
 
+def test_a_row_that_is_a_target_itself_does_not_take_the_others_with_it():
+    estimates = rates(5)
+    benchmarked = estimates.benchmark(pd.Series({"r0": 0.2, "r1": 0.24}), by="region")
+    assert len(gaps(public_page(benchmarked, suppress=S(rows=["a4"])))) <= 3
+
+
+def test_a_calibrated_fit(poll):
+    fit = poll[0].calibrate(0.5)
+    page = public_page(fit, suppress=S(respondents=15), tables={"Ages": fit.domain("age")})
+    assert gaps(page) == {"a0", "a1"}
+    assert "<strong>50.0%</strong>" in page
+    assert "figures that were already known for all areas together.</p>" in page
+
+
 def test_a_region_of_one_suppressed_area_is_suppressed():
     estimates = rates(5)
     tables = {"Regions": estimates.aggregate("region")}

@@ -193,6 +193,8 @@ def _own_counts(context: ReportContext, name: str, rules: Suppression) -> Floats
         return None
     if name == "respondents":
         return _in_sample(context) if context.sample_sizes is None else context.sample_sizes
+    if context.indicator is not None and context.indicator.kind != "headcount":
+        return None
     if estimates.kind == "total":
         return None if context.is_change else context.values("estimate")
     respondents = _own_counts(context, "respondents", rules)
@@ -348,6 +350,8 @@ def _protected(equations: Sparse, hidden: Mask, cost: Floats) -> Mask:
     """Hides further rows, the cheapest first, until no hidden one can be solved for."""
     hidden, members = hidden.copy(), abs(equations)
     by_row = members.T.tocsr()
+    # Nothing protects a row that is itself a benchmark's target, so nothing is given up for it.
+    known = _solvable(equations, np.ones_like(hidden))
 
     def hide_one_of(sums: Integers) -> bool:
         entries = equations[sums].tocoo()
@@ -363,9 +367,10 @@ def _protected(equations: Sparse, hidden: Mask, cost: Floats) -> Mask:
         for lone in np.flatnonzero(members @ hidden == 1):
             if hidden[members.indices[members.indptr[lone] : members.indptr[lone + 1]]].sum() == 1:
                 hide_one_of(np.array([lone]))
-        if hidden.sum() == before and not any(
-            hide_one_of(by_row[[row]].indices) for row in _solvable(equations, hidden)
-        ):
+        if hidden.sum() > before:
+            continue
+        exposed = np.setdiff1d(_solvable(equations, hidden), known)
+        if not any(hide_one_of(by_row[[row]].indices) for row in exposed):
             return hidden
 
 

@@ -348,7 +348,9 @@ class View:
         if overall.shown is None or overall.shown.is_change:
             return ""
         move = overall.moves(self.unit)[0].text
-        ending = "There was no clear change" if move == _MOVES[2] else f"The true figure {move.lower()}"
+        ending = (
+            "There was no clear change" if move == _MOVES[2] else f"The true figure {move.lower()}"
+        )
         return (
             f"Overall, the estimate was {first} in {overall.periods[0]}, and {last} in "
             f"{overall.periods[-1]}. {ending}."
