@@ -102,6 +102,16 @@ def test_published_regions_and_a_benchmarks_regions_are_totals_too():
     assert gaps(public_page(benchmarked, suppress=rules)) == {"a0", "a2", "a4", "a7"}
 
 
+def test_an_export_allows_for_the_tables_that_are_published_with_it(tmp_path):
+    estimates = rates(8)
+    tables = {"Regions": estimates.aggregate("region")}
+    rules = S(rows=["a2", "a7"], published_with=tables)
+    estimates.export(tmp_path / "table.csv", suppress=rules)
+    blank = set(pd.read_csv(tmp_path / "table.csv").query("estimate.isna()")["area"])
+    assert blank == gaps(public_page(estimates, suppress=rules, tables=tables))
+    assert blank == {"a0", "a2", "a4", "a7"}
+
+
 def test_a_row_that_is_a_target_itself_does_not_take_the_others_with_it():
     estimates = rates(5)
     benchmarked = estimates.benchmark(pd.Series({"r0": 0.2, "r1": 0.24}), by="region")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import PureWindowsPath
 from typing import Any
@@ -234,7 +234,8 @@ class Publisher:
         options = self.public_options(ids)
         files = {f"{PUBLIC}.html": written(partial(shown.public_report, **options, **further))}
         if "suppress" in options:
-            files |= self._exports([(PUBLIC, shown)], suppress=options["suppress"])
+            rules = replace(options["suppress"], published_with=further.get("tables"))
+            files |= self._exports([(PUBLIC, shown)], suppress=rules)
         return files
 
     def for_the_public(self, groupings: Groupings) -> dict[str, bytes]:

@@ -50,6 +50,8 @@ class Suppression:
         The columns of `areas` that hold these counts, in place of what the fit knows.
     secondary : bool
         Also withholds rows from which a withheld one could be found by subtraction.
+    published_with : dict of Estimates, optional
+        Tables that other files publish under these rules, and whose sums a reader can use too.
     """
 
     unreliable: bool = False
@@ -60,12 +62,15 @@ class Suppression:
     respondents_column: str | None = None
     cases_column: str | None = None
     secondary: bool = True
+    published_with: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for name in ("unreliable", "secondary"):
             true_or_false(name, getattr(self, name))
         for name, least in self.least.items():
             positive_number(name, least)
+        if not isinstance(self.published_with, Mapping | None):
+            raise InputError("published_with must be a dict of Estimates, as tables is.")
         is_one = isinstance(self.rows, str | Mapping) or not np.iterable(self.rows)
         object.__setattr__(self, "rows", (self.rows,) if is_one else tuple(self.rows))
         if any(isinstance(row, bool | np.bool_) or row == {} for row in self.rows):
@@ -107,6 +112,18 @@ def only_rows(context: ReportContext, rows: Integers) -> ReportContext:
     part = whole._linear(matrix, whole.areas.iloc[rows].copy(), whole._size, whole._panel)
     labels = context.labels and [context.labels[row] for row in rows]
     return replace(context, estimates=part, labels=labels)
+
+
+def companions(argument: str, given: Any, first: ReportContext) -> Iterator[ReportContext]:
+    """The contexts of an Estimates, or of each in a set of indicators."""
+    for each in given.values() if isinstance(given, Mapping) else [given]:
+        if not isinstance(each, EstimatesData):
+            raise InputError(f"{argument} must be an Estimates, not a {type(each).__name__}.")
+        label = first.label if first.label in each.areas else None
+        limits = first.limits.reliable, first.limits.usable
+        context = ReportContext.of(each, None, first.level, limits, label)
+        is_kin = each._provenance.origin == first.estimates._provenance.origin
+        yield replace(context, fit=first.fit) if is_kin and context.fit is None else context
 
 
 def overall_of(context: ReportContext) -> ReportContext | None:
@@ -394,6 +411,13 @@ def withheld(
     The `wholes` are overall figures. Which rows protect the others never depends on the values of
     those that the rules withhold.
     """
+    here = [each.estimates for _, each in further]
+    elsewhere = (
+        (name, each)
+        for name, given in (rules.published_with or {}).items()
+        for each in companions(f"The table {name!r}", given, main[0])
+    )
+    further = [*further, *((name, each) for name, each in elsewhere if each.estimates not in here)]
     contexts = [*main, *wholes, *(each for _, each in further)]
     hidden = _listed(rules.rows, contexts)
     for mask, context in zip(hidden, contexts, strict=True):

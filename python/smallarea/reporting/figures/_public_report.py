@@ -24,7 +24,14 @@ from ...results import EstimatesData
 from .._context import ReportContext
 from .._export import require_binary
 from .._sets import IndicatorSet
-from .._suppression import Suppression, fixed_sums, overall_of, published_verdict, withheld
+from .._suppression import (
+    Suppression,
+    companions,
+    fixed_sums,
+    overall_of,
+    published_verdict,
+    withheld,
+)
 from .._verdict import Verdict
 from .._wording import percent
 from ._maps import Shapes, shapes_by_name
@@ -67,18 +74,6 @@ def _paragraphs(notes: Any) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
-def _companions(argument: str, given: Any, first: ReportContext) -> Iterator[ReportContext]:
-    """The contexts of an Estimates, or of each in a set of indicators."""
-    for each in given.values() if isinstance(given, Mapping) else [given]:
-        if not isinstance(each, EstimatesData):
-            raise InputError(f"{argument} must be an Estimates, not a {type(each).__name__}.")
-        label = first.label if first.label in each.areas else None
-        limits = first.limits.reliable, first.limits.usable
-        context = ReportContext.of(each, None, first.level, limits, label)
-        is_kin = each._provenance.origin == first.estimates._provenance.origin
-        yield replace(context, fit=first.fit) if is_kin and context.fit is None else context
-
-
 def _is_about(other: ReportContext, main: ReportContext) -> bool:
     names = [each.indicator and each.indicator.name for each in (other, main)]
     is_alike = all(
@@ -110,7 +105,7 @@ def _further(tables: Any, main: Mapping[str, ReportContext]) -> list[tuple[str, 
     first, found = next(iter(main.values())), []
     for heading, given in (tables or {}).items():
         argument = f"The table {heading!r}"
-        for context in _companions(argument, given, first):
+        for context in companions(argument, given, first):
             _require_place(argument, context, main)
             if context.estimates._provenance.run != first.estimates._provenance.run:
                 raise InputError(
@@ -126,15 +121,15 @@ def _wholes(overall: Any, main: Mapping[str, ReportContext]) -> list[ReportConte
         return []
     if overall is None:
         return [whole for each in main.values() if (whole := overall_of(each)) is not None]
-    wholes = [*_companions("overall", overall, next(iter(main.values())))]
+    wholes = [*companions("overall", overall, next(iter(main.values())))]
     for whole in wholes:
         _require_place("overall", whole, main)
         estimates = whole.estimates
         groups = apart_from(estimates._ids, estimates._panel.levels)
         if len(groups) > 1 or all(estimates.time != each.estimates.time for each in main.values()):
             raise InputError(
-                f"{in_python(bare('overall'))} must have one row for each period and outcome of the "
-                f"estimates, as their aggregate() has, but its ids are {listing(estimates._ids)}."
+                f"{in_python(bare('overall'))} must have one row for each period and outcome of "
+                f"the estimates, as their aggregate() has. Its ids are {listing(estimates._ids)}."
             )
     # Whatever the one group is called, it holds every area.
     return [replace(whole, estimates=_as_whole(whole.estimates)) for whole in wholes]
