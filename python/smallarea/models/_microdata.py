@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, in_python, marked, one_of, option, warn
+from ..common import Floats, InputError, explaining, in_python, marked, one_of, option, warn
 from ..data import (
     DesignMatrix,
     binary_in,
@@ -120,7 +120,9 @@ def read_outcomes(
     is_binary = family == "bernoulli" or bool(trials is None and FAMILIES[family].correlation)
     try:
         if is_binary:
-            values, counted = binary_in(table, name)
+            of_counts = f"If it counts a cluster's cases, give its {option('trials')}."
+            with explaining(after="" if family == "bernoulli" else of_counts):
+                values, counted = binary_in(table, name)
             return Outcomes(values, amount, FAMILIES[family], counted)
         return Outcomes(_outcomes(table, name, family, amount), amount, FAMILIES[family])
     except InputError as error:

@@ -111,6 +111,8 @@ def test_an_areas_strata_are_combined_by_its_shares(dhs):
 def test_a_beta_binomial_needs_clusters_of_like_respondents(dhs):
     with refused("one trial", "cluster="):
         mapped(dhs, **BETA)
+    with refused("must be 0 or 1", "trials="):
+        mapped(dhs, cluster_rows(dhs), **BETA)
     with refused("one trial"):
         mapped(dhs, sa.Design(dhs.sample, weight="weight"), **BETA)
     with refused("one trial", "family='bernoulli'"):
