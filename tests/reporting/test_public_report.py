@@ -116,6 +116,24 @@ def test_comparisons_are_held_against_no_difference():
         assert reference in words(public_page(estimates))
 
 
+def test_the_page_says_when_the_figures_are_not_plain_rates():
+    plain = rates(4, 2)
+    by_age = sa.Estimates(plain.draws, plain.areas.rename_axis(["area", "age"]), size="people")
+    for estimates, heading, method in [
+        (
+            by_age.standardise({2020: 1, 2021: 3}),
+            "standardised for age",
+            "2020: 25.0%, 2021: 75.0%",
+        ),
+        (plain.change(), "change over time", "the change since an earlier period"),
+        (plain.ratio("all"), "ratios", "a ratio: each estimate over the overall figure"),
+    ]:
+        page = public_page(estimates)
+        assert f"<small>({heading})</small></h2>" in page
+        assert method in words(page)
+    assert "What the figures are" not in public_page(plain)
+
+
 def test_categories_get_an_overview_with_the_chance_of_leading():
     estimates = shares(6)
     page = public_page(estimates, measure={"Red": "Red Party"})

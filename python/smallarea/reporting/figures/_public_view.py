@@ -17,7 +17,7 @@ from ...results import EstimatesData
 from .._context import CAUTION, UNRELIABLE, ReportContext
 from .._suppression import only_rows
 from . import _public_charts as charts
-from ._public_words import STANDINGS, Unit, chance, likelier, standings
+from ._public_words import STANDINGS, Unit, chance, likelier, nature, standings
 
 MOST_NAMED = 60  # A chart of more areas has no room for their names.
 LEADING = 10
@@ -153,6 +153,12 @@ class View:
     unit: Unit
     target: float | None
     tables: Sequence[tuple[str, Published]]
+
+    @property
+    def caption(self) -> str:
+        """What a heading must say for the figures not to be misread."""
+        made = [] if self.areas.shown is None else nature(self.areas.shown)
+        return ", ".join(filter(None, [*made, self.unit.name]))
 
     @cached_property
     def present(self) -> Integers:

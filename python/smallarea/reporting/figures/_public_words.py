@@ -197,6 +197,31 @@ def _model(context: ReportContext, predictors: str) -> list[str]:
     return [start, f"{text} An area that is truly unusual may therefore look less so here."]
 
 
+def nature(context: ReportContext) -> dict[str, str]:
+    """What was done to the rates, if they are not plain ones: a short name and its explanation."""
+    estimates, found = context.estimates, {}
+    options, change = estimates._provenance.options, estimates._panel.change
+    for key, standard in options.items():
+        if (by := spoken(key.removeprefix("standardised by "))) != spoken(key):
+            found[f"standardised for {by}"] = (
+                f"The figures are standardised for {by}. Each is what the area's figure would be "
+                f"if its people had the same mix by {by} as a standard population, so that areas "
+                "can be compared fairly. It is not the area's actual figure. The standard mix is "
+                f"{standard}."
+            )
+    if change in ("change", "relative change"):
+        relative = ", as a share of the earlier figure" * (change == "relative change")
+        found[f"{change} over time"] = (
+            f"Each figure is the change since an earlier period{relative}. Above zero is a rise."
+        )
+    elif change is not None:
+        found[f"{change}s"] = (
+            f"Each figure is a {change}: {options.get('comparison', 'one estimate and another')}. "
+            f"A {change} of {estimates._panel.no_difference:g} means that the two are equal."
+        )
+    return found
+
+
 def _adjustment(context: ReportContext, further: Sequence[ReportContext]) -> list[str]:
     provenance = context.estimates._provenance
     if not provenance.benchmarks:
@@ -241,7 +266,8 @@ def method(
     meaning = f"Given the survey and the model, there is a {level} chance that the true figure lies"
     if context.is_eblup:
         meaning = f"In about {level} of cases, the true figure lies"
-    return {
+    made = [*nature(context).values()]
+    return ({"What the figures are": made} if made else {}) | {
         "Where the figures come from": [
             *_model(context, predictors),
             *_adjustment(context, further),
