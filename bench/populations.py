@@ -181,13 +181,13 @@ def turnout(seeds=40):
 
 
 def large():
-    """80,000 cells by 1,000 draws, of which one array would take 640 MB."""
+    """80,000 cells by 396 draws. Chains this short are never run again, so the times compare."""
     rng, formula = np.random.default_rng(0), "y ~ C(age) + C(educ)"
     population = table = electorate(rng, 400, 20, 10)
     for outcome, among in {"voted": "n", "party": "voters"}.items():
         began, sample = time.process_time(), asked(rng, table, 5000, among, outcome)
         model = sa.CellModel(formula, sample, population, **VOTING)
-        population = model.fit(chains=2, draws=500, seed=0, threads=1)
+        population = model.fit(chains=4, draws=99, seed=0, threads=1)
         with tempfile.TemporaryDirectory() as folder:
             population.save(path := Path(folder) / "fit.nc")
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3

@@ -199,7 +199,9 @@ class BenchmarkableEstimates(EstimatesData):
             stages = Stages.of(self._for_benchmark(), target, by, outcome, weights)
             adjusted, to_areas = benchmark_two_stage(stages, loss, spread, bounds)
         units = _adjusted(self, adjusted, two_stage_in_words(target, by, loss, bounds), raised)
-        return TwoStage(units, units._mapped(to_areas, stages.areas, stages.size))
+        is_uncertain = self._size_draws is not None and stages.size == self._size
+        within = stages.posterior.aggregation(stages.areas, None) if is_uncertain else None
+        return TwoStage(units, units._mapped(to_areas, stages.areas, stages.size, within))
 
     def cost(self) -> BenchmarkCost:
         """What benchmarking changed, and the rise in posterior mean squared error."""

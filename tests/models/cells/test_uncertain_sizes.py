@@ -211,6 +211,8 @@ def test_targets_with_errors_and_several_groupings(vote):
     np.testing.assert_allclose(updated.std(axis=0), 1e-3, rtol=4.5 / np.sqrt(2 * 600))
     updated = rows_of(cells.benchmark(margins, target_se=0.01).aggregate("region"))
     assert (updated.std(axis=0) < 0.015).all()
+    stages = cells.benchmark_two_stage(0.55, by="area")
+    np.testing.assert_allclose(stages.areas.draws, stages.units.aggregate("area").draws)
     with pytest.raises(sa.InputError, match="several groupings"):
         cells.benchmark(margins, per_draw=True)
     with pytest.raises(sa.InputError, match="out of reach"):

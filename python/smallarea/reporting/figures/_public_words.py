@@ -192,6 +192,8 @@ def _model(context: ReportContext, predictors: str) -> list[str]:
         text += " It also draws on each area's results in other periods."
     if context.is_of_categories:
         text += " It estimates all the categories together, so that their shares add up to 100%."
+    if "estimated population" in provenance.options:
+        text += " How many people each group holds is estimated too, and it allows for that."
     if "transform" in provenance.options:
         text += " It estimates an income for every household, and works out the figures from those."
     return [start, f"{text} An area that is truly unusual may therefore look less so here."]
