@@ -266,7 +266,7 @@ def _check_comparisons(settings: Settings) -> None:
     own = keys.get("standardise", {})
     if "data" in own and not isinstance(own["standard"], str):
         raise InputError(
-            f"{bare('compare.standardise.data')} is not used.",
+            f"The file in {bare('compare.standardise')} is not used.",
             remedy="Name its column of counts in standard, or leave it out.",
         )
 
