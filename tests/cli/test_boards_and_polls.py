@@ -256,7 +256,7 @@ def test_a_smooth_term_and_an_interaction_are_effects_of_a_job():
         sa.Smooth("income", knots=5),
         sa.SpaceTime("county", table("neighbours"), time="year"),
     ]
-    options = {"area": "county", "time": "year", "se": "poor_se", "size": "people"}
+    options = {"area": "county", "time": "year", "se": "poor_se"}
     model = sa.AreaModel("poor ~ C(year)", table("panel"), effects=effects, **options)
     assert_published("estimates", model.fit(**QUICK).estimates)
 
