@@ -20,6 +20,7 @@ from ..models import Request
 from ..spec import FAMILIES
 from ..survey import UNKNOWN_MEASURE, Samples
 from ._censuses import FIRST_ROWS, Outline, chunks_of
+from ._file_keys import READING
 from ._guessing import of_direct_estimates, of_microdata, possible_margins, replicate_pattern
 from ._mistakes import require_plain_meaning, total_to_drop, warn_of_contrary_names
 from ._poverty_drafting import (
@@ -30,7 +31,7 @@ from ._poverty_drafting import (
     needed_for_poverty,
     of_poverty_map,
 )
-from ._schema import HOMES, READING, SECTIONS, VERSION
+from ._schema import HOMES, SECTIONS, VERSION
 from ._tables import Files, captured, load
 from ._values import UNDECIDED, Settings, choice
 from ._vocabulary import FLAGS, flag_of

@@ -15,6 +15,7 @@ from ..inference import AREA_METHODS, BACKTRANSFORMS
 from ..inference import TRANSFORMS as EBLUP_TRANSFORMS
 from ..models import AREA_EFFECTS, ESTIMATORS, WEIGHT_TERMS
 from ..spec import CATEGORY_FAMILIES, EFFECTS, FAMILIES, LINKS, Effect
+from ._file_keys import FILE, RAKED, SOURCE
 from ._values import (
     Check,
     Plain,
@@ -77,43 +78,12 @@ def _rates(value: Any, key: str) -> Any:
 
 _columns = one_or_list(text)
 _by_outcome = either(text, listed=several(text), table=named(text))
-_codes = several(Plain("text or a number", (str, int, float)))
-
-READING: dict[str, Check] = {
-    "format": text,
-    "sheet": Plain("a sheet's name or number", (str, int)),
-    "encoding": text,
-    "delimiter": any_text,
-    "decimal": any_text,
-    "thousands": any_text,
-    "header": one_or_list(whole(0)),
-    "skip": several(whole(1)),
-    "last_row": whole(1),
-    **dict.fromkeys(["columns", "text", "numbers"], several(text)),
-    "missing": either(_codes, table=named(_codes)),
-}
-_rows = named(several(label))
-_FILE = Table({"file": text, **READING, "keep": _rows, "drop": _rows}, ["file"], "file")
-_JOIN = Table(
-    {**_FILE.keys, "on": several(text), "extra": choice("refuse", "ignore", "add")}, ["file", "on"]
-)
-SOURCE = replace(_FILE, keys={**_FILE.keys, "join": several(_JOIN), "compute": named(text)})
-_RAKED = Table(
-    {
-        "margins": either(several(SOURCE)),
-        **dict.fromkeys(["start", "areas"], SOURCE),
-        "cells": several(text),
-        **dict.fromkeys(["weight", "start_by"], text),
-        **dict.fromkeys(["rescale", "smooth"], truth),
-        **{name: SOURCE.keys[name] for name in ("join", "compute")},
-    }
-)
 _EARLIER = Table({"fit": text})
 
 _CALIBRATE = Table(
     {
         "totals": named(_by_group),
-        "data": _FILE,
+        "data": FILE,
         "method": choice("linear", "raking", "poststratify"),
         "bounds": pair(Plain("a number", (int, float), lambda value: value == value), "[0.5, 2]"),
         "size": number,
@@ -154,7 +124,7 @@ _DESIGN = Table(
 
 
 _ARGUMENTS: dict[str, Check] = {
-    "graph": _FILE,
+    "graph": FILE,
     "islands": either(truth, listed=several(label)),
     "order": whole(1, 2),
     "knots": either(whole(1), listed=several(number)),
@@ -218,7 +188,7 @@ _DIRECT_KEYS: dict[str, Check] = {
     "formula": _columns,
     **dict.fromkeys(["se", "variance", "moe", "size"], _by_outcome),
     "moe_level": share,
-    "covariance": _FILE,
+    "covariance": FILE,
     "error_correlation": either(one_or_list(number), table=named(one_or_list(number))),
     "add_up": truth,
     "priors": one_or_list(_PRIORS),
@@ -351,7 +321,7 @@ _CONTRAST = Table(
     ["first", "second"],
 )
 _STANDARDISE = Table(
-    {"standard": either(text, table=named(number)), "data": _FILE, "by": text, "within": _columns},
+    {"standard": either(text, table=named(number)), "data": FILE, "by": text, "within": _columns},
     ["standard"],
 )
 _COMPARE = Table(
@@ -400,7 +370,7 @@ _SECTIONS = {
     "eblup": _EBLUP,
     "compare": _COMPARE,
     "public_report": _PUBLIC_REPORT,
-    "population": _RAKED,
+    "population": RAKED,
 }
 MODEL_KEYS = {name: each for table in _MODELS.values() for name, each in table.keys.items()}
 # This gives each key's section. A key of two sections gets the one that messages usually mean.
@@ -425,7 +395,7 @@ def _population(value: Any, key: str) -> Any:
             f"[population] has both {' and '.join(given)}.",
             remedy="Keep one. The table that margins are raked from belongs in population.start.",
         )
-    forms = {"margins": _RAKED, "fit": _EARLIER}
+    forms = {"margins": RAKED, "fit": _EARLIER}
     return (forms[given[0]] if forms.keys() & given else SECTIONS["data"])(value, key)
 
 

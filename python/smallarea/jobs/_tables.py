@@ -17,9 +17,9 @@ import pandas as pd
 from ..common import FileError, Floats, InputError, Mask, as_path, bare, message_of, recording, warn
 from ..data import column, is_blank, listing, near_miss, numbers_in, refuse_rows, require_unique
 from ..io import CensusFile, read_table
+from ._file_keys import READING
 from ._labels import column_like, spelt
 from ._mistakes import is_of_dropped_total, totals_set_aside
-from ._schema import READING
 from ._values import Settings, closest
 
 _Result = TypeVar("_Result")

@@ -8,7 +8,8 @@ from collections.abc import Collection
 from typing import Any
 
 from ..common import Message, Part
-from ._schema import HOMES, READING, SECTIONS
+from ._file_keys import READING
+from ._schema import HOMES, SECTIONS
 from ._text import as_toml
 
 _RENAMED = {"poverty.names": "poverty.indicators"}
