@@ -121,7 +121,7 @@ def populations(
 _OF_THE_RUN = ("Convergence", "Warnings", "Precision")
 
 
-def odds(seeds: int = 6) -> None:
+def odds(families: Sequence[str] = ("ordinal", "categorical"), seeds: int = 4) -> None:
     """How an ordinal model fares without proportional odds, and whether it says so."""
     rows = []
     cases = [("areas", 0.1), ("areas", 0.2), ("areas", 0.4), ("sex", 0.2)]
@@ -129,26 +129,26 @@ def odds(seeds: int = 6) -> None:
         rng = np.random.default_rng(seed)
         frame = people("ordinal", "plain", rng, {cause: spread})
         sample, by = respondents(frame, "plain", rng), "area" if cause == "areas" else cause
-        for family in ("ordinal", "categorical"):
+        for family in families:
             fit = model_of("cell", family, frame, sample, "plain").fit(seed=seed, **QUICK)
             found = fit.estimates if by == "area" else fit.domain(by)
             scores = scored(found.summary(), shares(frame, "y", by))[["coverage", "rmse"]].mean()
-            warned = "proportional odds" in str(fit.verdict(found))
+            warned = "proportional odds" in repr(fit.verdict(found))
             rows.append({"case": f"{cause} {spread}", "family": family, **scores, "warned": warned})
     table = pd.DataFrame(rows).groupby(["case", "family"], sort=False).mean()
     print(table.assign(rmse=table["rmse"] ** 0.5).round(3).to_string(), flush=True)
 
 
-def cces(seeds: int = 3) -> None:
-    """Samples of 3,000 from the CCES, whose 60,000 respondents are the population."""
+def cces(seeds: int = 1) -> None:
+    """Samples of 2,000 from the CCES, whose 60,000 respondents are the population."""
     everyone, scores = cces_tables()[0], {}
-    cases = [("eth", "categorical"), ("educ", "categorical"), ("educ", "ordinal")]
+    cases = [("educ", "ordinal"), ("eth", "categorical"), ("educ", "categorical")]
     for (outcome, family), seed in product(cases, range(seeds)):
         cells = ["male", "age", "educ" if outcome == "eth" else "eth"]
         population = everyone.groupby(["state", "repvote", "region", *cells], as_index=False).size()
         fit = sa.CellModel(
             f"{outcome} ~ {' + '.join(cells)} + repvote + region",
-            everyone.sample(3000, random_state=seed),
+            everyone.sample(2000, random_state=seed),
             population,
             area="state",
             cells=cells,

@@ -143,7 +143,9 @@ class Answers:
             )
         if categories is None:
             _warn_of_miscoding(labels, name, ordered)
-        index = pd.CategoricalIndex(labels, labels, ordered=ordered, name=CATEGORY)
+        # pandas aligns the estimates with the user's own tables only if the two types agree.
+        has_order = given.dtype.ordered if isinstance(given.dtype, pd.CategoricalDtype) else ordered
+        index = pd.CategoricalIndex(labels, labels, ordered=has_order, name=CATEGORY)
         return cls(name, index, ordered), np.append(places, np.nan)[codes]
 
     def __len__(self) -> int:
