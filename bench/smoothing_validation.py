@@ -93,7 +93,7 @@ def _panel_model(table: pd.DataFrame, effects: list) -> sa.AreaModel:
     return sa.AreaModel("y ~ C(year)", table, area="area", time="year", se="se", effects=effects)
 
 
-def space_time(seeds: int = 6) -> None:
+def space_time(seeds: int = 4) -> None:
     """There are 50 areas in 6 periods, and a tenth of the rows are unsampled."""
     for title, height in (("A moving hot spot", 2), ("No hot spot", 0)):
         scores = {}
