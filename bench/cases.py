@@ -15,6 +15,7 @@ from . import DATA, workloads
 
 NAMES = ("counties_identity", "counties_log", "poverty")
 CELL_NAMES = ("poll", "cces")
+CATEGORY_NAMES = ("parties",)
 BLOCK_NAMES = ("blocks", "arizona")
 FLAT = sa.Priors(coefficients=sa.Flat(), sd=sa.Flat())
 
@@ -169,13 +170,15 @@ class CellCase:
     def fit(self, seed: int = 1, chains: int = 2) -> sa.CellFit:
         """From building the model to the return of `fit`, under the peer's priors."""
         priors = sa.Priors(coefficients=sa.Normal(0, 5), sd=sa.HalfCauchy(5))
-        model = sa.CellModel(
-            self.formula, self.sample, self.population, priors=priors, **self.options
-        )
+        options = {"priors": priors} | self.options
+        model = sa.CellModel(self.formula, self.sample, self.population, **options)
         return model.fit(chains=chains, threads=2, seed=seed, progress=False)
 
 
 def cell_case(name: str) -> CellCase:
+    if name == "parties":
+        options = POLL_CELLS | {"family": "categorical", "priors": None}
+        return CellCase(POLL_FORMULA, *workloads.parties(), options)
     if name == "cces":
         return CellCase(CCES_FORMULA, *cces_tables(), CCES_CELLS)
     return CellCase(

@@ -19,6 +19,10 @@ class Score(NamedTuple):
     seconds: float
     passes: float = np.nan  # over the data, by all chains, warm-up included
 
+    @property
+    def least(self) -> float:
+        return min(self.bulk, self.tail)
+
     @classmethod
     def of(cls, draws: np.ndarray, seconds: float, passes: float = np.nan) -> Score:
         """The core's figures are ArviZ's, to seven digits."""

@@ -1,4 +1,4 @@
-"""The seven workloads beside nutpie, and beside the paper's sampler in NumPy, in one run.
+"""The eight workloads beside nutpie, and beside the paper's sampler in NumPy, in one run.
 
     python -m bench.speed [--write] [workload ...]
 
@@ -24,7 +24,7 @@ from smallarea import _core
 from . import cases, peers
 from .scores import Score, median, rate, score
 
-NAMES = (*cases.NAMES, *cases.BLOCK_NAMES, *cases.CELL_NAMES)
+NAMES = (*cases.NAMES, *cases.BLOCK_NAMES, *cases.CELL_NAMES, *cases.CATEGORY_NAMES)
 DOCS = Path(__file__).parents[1] / "docs"
 _SEEDS = range(1, 6)
 _PEER_SECONDS = 60  # after which the peer gets no further seed
@@ -153,8 +153,9 @@ def main() -> None:
     races = {}
     for name in given.workloads:
         races[name] = race(name)
-        bulk, tail = map(races[name].ratio, ("bulk", "tail"))
-        print(f"{name}: {bulk:.0f} times nutpie, or {tail:.0f} by tail ESS", flush=True)
+        bulk, tail, least = map(races[name].ratio, ("bulk", "tail", "least"))
+        others = f"{tail:.0f} by tail ESS, and {least:.0f} by the smaller of the two"
+        print(f"{name}: {bulk:.0f} times nutpie, {others}", flush=True)
     tables = [ratios(races), costs(races)]
     print(*tables, sep="\n")
     if given.write:

@@ -65,7 +65,7 @@ def neighbours(count: int) -> np.ndarray:
     return touching & (part[:, None] == part)
 
 
-def _smooth_covariance(touching: np.ndarray) -> np.ndarray:
+def smooth_covariance(touching: np.ndarray) -> np.ndarray:
     covariance = np.linalg.pinv(np.diag(touching.sum(axis=1)) - touching, hermitian=True)
     together = np.linalg.matrix_power(touching + np.eye(len(touching)), len(touching)) > 0
     variance = np.where(touching.any(axis=1), np.diag(covariance), 1)
@@ -152,7 +152,7 @@ class Truth:
             weights = touching / touching.sum(axis=1, keepdims=True).clip(1)
             return sd * np.linalg.solve(np.eye(count) - rho * weights, errors)
         share = self.parameters[f"share({column})"] = self.rng.uniform()
-        smooth = self.rng.multivariate_normal(np.zeros(count), _smooth_covariance(touching))
+        smooth = self.rng.multivariate_normal(np.zeros(count), smooth_covariance(touching))
         return sd * (np.sqrt(1 - share) * errors + np.sqrt(share) * smooth)
 
     def _temporal(self, kind: str, by: str, name: str, count: int) -> np.ndarray:

@@ -163,8 +163,9 @@ void bind_joint_models(py::module_& module) {
   py::classh<UnorderedOutcomes, JointLikelihood>(module, "UnorderedOutcomes")
       .def(py::init<std::shared_ptr<const DesignMatrix>, Matrix>(), "design"_a, "counts"_a);
   py::classh<OrderedOutcomes, JointLikelihood>(module, "OrderedOutcomes")
-      .def(py::init<std::shared_ptr<const DesignMatrix>, Matrix, Vector, Vector>(), "design"_a,
-           "counts"_a, "gap_centre"_a, "gap_scale"_a);
+      .def(py::init<std::shared_ptr<const DesignMatrix>, Matrix, Vector, Vector,
+                    const std::optional<Vector>&>(),
+           "design"_a, "counts"_a, "gap_centre"_a, "gap_scale"_a, "anchor"_a = py::none());
 
   py::class_<GroupMeans>(module, "GroupMeans")
       .def(py::init<std::string, Vector, Vector, Vector, double, Vector, Vector>(), "family"_a,

@@ -203,7 +203,12 @@ class UnorderedOutcomes(JointLikelihood):
 
 class OrderedOutcomes(JointLikelihood):
     def __init__(
-        self, design: DesignMatrix, counts: Floats, gap_centre: Floats, gap_scale: Floats
+        self,
+        design: DesignMatrix,
+        counts: Floats,
+        gap_centre: Floats,
+        gap_scale: Floats,
+        anchor: Floats | None = None,
     ) -> None: ...
 
 class Outcomes(Likelihood):

@@ -282,3 +282,26 @@ def test_leaving_out_an_independent_effect_gives_each_category_its_own_variance(
         predictor.leave_out(draw, area), np.tile(draw[-4:-1] ** 2, (AREAS, 1))
     )
     np.testing.assert_allclose(predictor.unknowns_of(draw, area), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("covariate_sd", [0, 1])
+def test_many_cells_keep_the_sampler_efficient(covariate_sd):
+    """Their categories are rotated into the diagonal block, whether or not their rows differ."""
+    rng, cell = np.random.default_rng(9), np.arange(3000) % 120
+    x = rng.normal(size=120)[cell] + rng.normal(0, covariate_sd, 3000)
+    values = rng.normal(0, 0.3, (12, 3))[cell % 12] + rng.normal(0, 0.5, (120, 3))[cell]
+    chosen = np.argmax(values + np.outer(x, [0.5, 0, -0.5]) + rng.gumbel(size=(3000, 3)), axis=1)
+    levels = {"area": cell % 12, "cell": cell}
+    predictor = spec.category_predictor(
+        DesignMatrix(np.column_stack([np.ones(3000), x]), ["Intercept", "x"], ["1", "x"], [], {}),
+        pd.Index(PARTIES[:3]),
+        np.bincount(chosen),
+        ordered=False,
+        effects=[spec.BoundEffect(name, Grouping.numbered(each)) for name, each in levels.items()],
+        priors=sa.Priors(),
+    )
+    observations = spec.CategoryObservations(predictor, chosen)
+    model = spec.Specification(predictor, observations, CellShares(predictor), len(chosen))
+    chain = sample(model, Settings.checked(90, 1, 1, 1, False)).statistics.iloc[0]
+    assert chain["hamiltonian_steps"] <= 2
+    assert min(chain["hamiltonian_acceptance"], chain["hyperparameter_acceptance"]) > 0.6

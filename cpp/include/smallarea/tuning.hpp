@@ -137,6 +137,11 @@ struct ProposalTuning {
   double explored_share = 0.015;
   // The components start near their places, so a few rounds of refinement serve.
   int refinements = 10;
+  // The terms of pairs grow up to this many sds, beyond which they could outweigh the tables'
+  // tails.
+  double reach_of_pairs = 3;
+  // With this many steps for each coordinate, a draw under those terms forgets the last.
+  Index steps_with_pairs = 10;
 };
 
 struct ThinningTuning {
@@ -316,6 +321,8 @@ struct JointTuning {
   double settling_share = 0.25;
   // More coefficients than this are likely to be indicators, and are stored as sparse.
   Index most_dense_coefficients = 32;
+  // Fewer levels than this cost little in the sparse block, where their categories are exact.
+  Index fewest_bundles = 100;
   // The origin follows an effect's variance only to first order, and so only this far.
   double largest_origin_shift = 3;
 };

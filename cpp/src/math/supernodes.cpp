@@ -17,7 +17,7 @@ constexpr Index kProductColumns = 4;
 // A wider panel would leave the cache.
 constexpr Index kWidestPanel = 48;
 // Panels pay where the average entry of the factor lies in a column of at least this length.
-constexpr double kLeastColumnLength = 48;
+constexpr double kLeastColumnLength = 32;
 
 using ProductTile = std::array<std::array<double, kProductRows>, kProductColumns>;
 

@@ -5,6 +5,11 @@ namespace {
 
 HyperProposal proposal_for(const Approximation* approximation, const Control& control) {
   if (approximation == nullptr) throw std::invalid_argument("approximation must not be null");
+  // A correlation's far arm needs its ridges traced, if there are few enough dimensions for that.
+  const bool traces = approximation->has_correlation &&
+                      approximation->mode.centre.size() <= kTuning.proposal.most_curved_dimensions;
+  if (approximation->has_rival_sds && !traces)
+    return HyperProposal::for_rival_sds(approximation->marginal(control), approximation->mode);
   // A horseshoe's marginal holds only at its typical scales.
   const bool is_exact = approximation->is_exact && !approximation->horseshoe;
   return HyperProposal::for_marginal(approximation->marginal(control), approximation->mode,

@@ -38,6 +38,7 @@ class EffectByCategory final : public Effect {
   }
 
   [[nodiscard]] bool is_spherical() const override { return sds_ == 0 && effect_->is_spherical(); }
+  [[nodiscard]] bool has_rival_sds() const override { return sds_ > 0; }
   [[nodiscard]] bool has_correlation() const override { return effect_->has_correlation(); }
 
  private:
@@ -213,7 +214,8 @@ Information UnorderedOutcomes::information(const Matrix& points, ParameterValues
 }
 
 OrderedOutcomes::OrderedOutcomes(std::shared_ptr<const DesignMatrix> design, Matrix counts,
-                                 Vector gap_centre, Vector gap_scale)
+                                 Vector gap_centre, Vector gap_scale,
+                                 const std::optional<Vector>& anchor)
     : CategoryCounts(std::move(design), std::move(counts)),
       gap_centre_(std::move(gap_centre)),
       gap_scale_(std::move(gap_scale)),
@@ -221,9 +223,10 @@ OrderedOutcomes::OrderedOutcomes(std::shared_ptr<const DesignMatrix> design, Mat
       placing_(Matrix::Zero(categories() - 1, categories() - 2)) {
   require(gap_centre_.size() == placing_.cols() && gap_scale_.size() == placing_.cols(),
           "gap_centre and gap_scale must have a value for each inner category");
+  require(!anchor || anchor->size() == placing_.rows(), "anchor must have a weight per threshold");
   for (Index k = 0; k < placing_.cols(); ++k) {
     placing_.col(k).tail(placing_.cols() - k).setOnes();
-    placing_.col(k).array() -= placing_.col(k).mean();
+    placing_.col(k).array() -= anchor ? anchor->dot(placing_.col(k)) : placing_.col(k).mean();
   }
 }
 

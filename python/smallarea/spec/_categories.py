@@ -313,34 +313,29 @@ class OrderedPredictor(CategoryPredictor):
         priors: Priors,
     ) -> None:
         pooled, count = _thresholds_for(counts + 0.5), len(labels)
-        settings = _settings(design, effects, -float(pooled.mean()))
-        if settings["constant"] is None:
+        priors, centre, scale = _split_off_gaps(priors, labels)
+        constant = constant_combination(design.values)
+        if constant is None:
             raise InputError(
                 "The thresholds between ordered categories take the place of an intercept, so the "
                 "formula cannot leave it out. Remove its '0 +' or '- 1'."
             )
-        centre = np.log(np.diff(_thresholds_for(np.ones(count))))
-        scale = np.full(count - 2, _LOG_GAP_SD)
-        if isinstance(priors.coefficients, Mapping):
-            given = dict(priors.coefficients)
-            general = given.pop(_LOG_GAP, None)
-            for k, label in enumerate(labels[1:-1]):
-                prior = given.pop(f"{_LOG_GAP}[{label}]", general)
-                if isinstance(prior, Normal):
-                    centre[k], scale[k] = prior.mean, prior.sd
-                elif prior is not None:
-                    raise InputError(
-                        f"{priors_option('coefficients')} takes only Normal(mean, sd) for "
-                        f"{_LOG_GAP!r}, not {prior!r}."
-                    )
-            priors = replace(priors, coefficients=given)
+        # A threshold that few respondents lie beyond is poorly known, and should not carry the
+        # intercept with it. An intercept's stated prior is for the plain mean of the thresholds.
+        chosen = priors._for_coefficients(design.names, design.terms)
+        is_stated = any(isinstance(chosen[j], Normal) for j in np.flatnonzero(constant))
+        anchor = np.ones(count - 1) if is_stated else 1 / (1 + np.cosh(pooled))
+        anchor /= anchor.sum()
+        settings = _settings(design, effects, -float(pooled @ anchor))
         super().__init__(**settings, priors=priors)
         sizes = self.layout.sizes.items()
         unknowns = {name: size for name, size in sizes if name not in self.hyperparameters}
         if count > 2:
             unknowns[_GAPS] = count - 2
         self.layout = Layout(unknowns | dict.fromkeys(self.hyperparameters, 1))
-        self._thresholds = Thresholds(slice(self.width, self.width + count - 2), centre, scale)
+        self._thresholds = Thresholds(
+            slice(self.width, self.width + count - 2), centre, scale, anchor
+        )
         self.categories = Categories(labels, self._thresholds)
         self._first_gaps = (np.log(np.diff(pooled)) - centre) / scale
 
@@ -353,9 +348,8 @@ class OrderedPredictor(CategoryPredictor):
         return np.append(super().start(), self._first_gaps)
 
     def likelihood(self, design: _core.DesignMatrix, counts: Floats) -> _core.JointLikelihood:
-        return _core.OrderedOutcomes(
-            design, counts, self._thresholds.centre, self._thresholds.scale
-        )
+        own = self._thresholds
+        return _core.OrderedOutcomes(design, counts, own.centre, own.scale, own.anchor)
 
     def parameters(self, latent: Floats) -> dict[str, Floats]:
         """The thresholds absorb the intercept, but not levels that stand in for one."""
@@ -363,6 +357,26 @@ class OrderedPredictor(CategoryPredictor):
         thresholds = np.moveaxis(self._thresholds.of(latent), -1, 0) - found.pop("Intercept", 0)
         names = [f"threshold[{low}|{high}]" for low, high in pairwise(self.labels)]
         return dict(zip(names, thresholds, strict=True)) | found
+
+
+def _split_off_gaps(priors: Priors, labels: pd.Index) -> tuple[Priors, Floats, Floats]:
+    """Returns the other priors, and the prior means and sds of the logs of the thresholds' gaps."""
+    centre = np.log(np.diff(_thresholds_for(np.ones(len(labels)))))
+    scale = np.full(len(centre), _LOG_GAP_SD)
+    if not isinstance(priors.coefficients, Mapping):
+        return priors, centre, scale
+    given = dict(priors.coefficients)
+    general = given.pop(_LOG_GAP, None)
+    for k, label in enumerate(labels[1:-1]):
+        prior = given.pop(f"{_LOG_GAP}[{label}]", general)
+        if isinstance(prior, Normal):
+            centre[k], scale[k] = prior.mean, prior.sd
+        elif prior is not None:
+            raise InputError(
+                f"{priors_option('coefficients')} takes only Normal(mean, sd) for {_LOG_GAP!r}, "
+                f"not {prior!r}."
+            )
+    return replace(priors, coefficients=given), centre, scale
 
 
 def _thresholds_for(counts: Floats) -> Floats:

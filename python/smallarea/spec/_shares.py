@@ -12,7 +12,7 @@ from ..common import Floats
 
 @dataclass(frozen=True)
 class Thresholds:
-    """The thresholds between ordered categories. Their mean is zero, as the intercept places them.
+    """The thresholds between ordered categories, about the intercept, which gives them their level.
 
     A draw has an unknown for each gap between them, whose log is ``centre + scale * unknown``.
     """
@@ -20,6 +20,7 @@ class Thresholds:
     block: slice  # where a draw has those unknowns
     centre: Floats
     scale: Floats
+    anchor: Floats  # the thresholds' mean under these weights is zero
 
     def gaps(self, latent: Floats) -> Floats:
         return np.exp(self.centre + self.scale * latent[..., self.block])
@@ -27,7 +28,7 @@ class Thresholds:
     def of(self, latent: Floats) -> Floats:
         gaps = self.gaps(latent)
         places = np.concatenate([np.zeros((*gaps.shape[:-1], 1)), gaps.cumsum(axis=-1)], axis=-1)
-        centred: Floats = places - places.mean(axis=-1, keepdims=True)
+        centred: Floats = places - (places @ self.anchor)[..., None]
         return centred
 
 

@@ -167,6 +167,7 @@ class Approximation {
   Point typical;
   std::optional<Horseshoe> horseshoe;
   bool has_correlation = false;
+  bool has_rival_sds = false;
   bool is_exact = false;  // the Gaussian model is the true one
   bool is_level = false;  // h and the coefficients are held, and not sampled
 };

@@ -4,6 +4,7 @@
 #include <Eigen/Cholesky>
 
 #include "smallarea/approx/approximation.hpp"
+#include "smallarea/approx/bundles.hpp"
 #include "smallarea/math/sparse_factor.hpp"
 #include "smallarea/model/joint_model.hpp"
 
@@ -25,10 +26,7 @@ class JointFactor;
 // The precision Q(h) + c (G + U U') is factored in three steps. The "diagonal block" holds effects
 // that do not touch each other, and is eliminated first. The rest is the "sparse block", which has
 // a sparse Cholesky factor. The few columns of U then enter through Andrews's square root of a
-// low-rank update.
-//
-// The categories of one level do touch each other. If their prior is spherical, they still join the
-// diagonal block, along the eigenvectors of their information, which leave that prior as it was.
+// low-rank update. With unordered categories, the diagonal block may consist of `Bundles`.
 class JointGaussian {
  public:
   JointGaussian(const JointModel& model, Expansion expansion);
@@ -47,21 +45,16 @@ class JointGaussian {
   struct Split {
     Indices diagonal;
     Indices sparse_block;
-    Indices place;    // in the sparse block, or -1 less its place in the diagonal one
-    Indices bundles;  // the first unknown of each bundle in the diagonal block
+    Indices place;  // in the sparse block, or -1 less its place in the diagonal one
+    Index width;    // of its bundles, or one if it has none
   };
 
   [[nodiscard]] Split choose_blocks() const;
-  [[nodiscard]] SparseMatrix find_rotation() const;
-  [[nodiscard]] bool is_rotated() const { return split_.bundles.size() > 0; }
+  [[nodiscard]] std::vector<bool> mark_sparse_block(Index width) const;
+  [[nodiscard]] std::optional<Bundles> find_bundles() const;
   // Returns the diagonal block of an information matrix.
   [[nodiscard]] Vector diagonal_of(const SparseMatrix& information) const;
   [[nodiscard]] DesignMatrix coupling() const;
-  // The likelihood is flat along one direction of each bundle. Those come last, and need no
-  // coupling.
-  [[nodiscard]] bool is_coupled(Span tile) const {
-    return tile.first < split_.diagonal.size() - split_.bundles.size();
-  }
   void plan_sparse_block();
 
   const JointModel& model_;
@@ -69,13 +62,13 @@ class JointGaussian {
   Vector prior_mean_;
   std::vector<DesignMatrix::Entry> prior_entries_;
   Split split_;
-  SparseMatrix rotation_;  // its columns are the directions of the diagonal block
+  std::optional<Bundles> bundles_;
   Vector diagonal_information_;
-  // If the origin follows it, entry (j, k) is the slope of information k along j, over information
-  // j.
-  SparseRows diagonal_skewness_;
+  // If the origin follows it, this is the slope of the log of that. In a bundle, a direction also
+  // changes the information along the others, and each of those has a column.
+  Matrix diagonal_skewness_;
   Vector fitted_diagonal_sd_;
-  DesignMatrix coupling_;  // G, between the diagonal block and the sparse one
+  DesignMatrix coupling_;  // G, between the diagonal block and the sparse one, without bundles
   std::vector<Span> tiles_;
 
   Elimination elimination_;
@@ -118,6 +111,7 @@ class JointFactor {
   // Returns the exponent of the prior and the quadratic, without the quadratic's height.
   double exponent_at(const Vector& x);
   bool factorise();
+  void find_gram();
   void add_low_rank();
   // Writes L^-1 values, where L is the factor of the two blocks.
   void solve(const double* values, double* out) const;
@@ -139,12 +133,13 @@ class JointFactor {
   Vector whitened_mean_;
 
   Vector gram_;
+  Vector gram_weights_;  // those for which it was found
   Vector linear_;
   mutable Vector whole_;
   mutable Vector pull_;
   mutable Vector diagonal_values_;
   mutable Vector sparse_values_;
-  mutable Matrix tile_;
+  Vector tile_;
 };
 
 // A fit in progress. It refers to the model that it is given.

@@ -147,6 +147,10 @@ class HyperProposal {
   // an arm far from the mode, so with one the ridges are always traced.
   static HyperProposal for_marginal(const LogDensity& marginal, const HyperMode& mode,
                                     bool is_exact, bool has_correlation);
+  // The sds of categories make up for each other, since the data know only the sum of two
+  // variances. This has a table along each coordinate, and a term for each pair that levels off as
+  // an sd vanishes. It has no constant and no independent draws, so it offers only `draw_opposite`.
+  static HyperProposal for_rival_sds(const LogDensity& marginal, const HyperMode& mode);
   // Fits a Student t to draws, one per column.
   static HyperProposal fitted_to(const Matrix& draws);
   // Does the same, and keeps the mixture beside it if there is one.
@@ -160,10 +164,16 @@ class HyperProposal {
   // `scratch` is resized to `h`.
   [[nodiscard]] double log_density(const Vector& h, Vector& scratch) const;
   [[nodiscard]] const HyperMode& mode() const { return mode_; }
+  [[nodiscard]] bool has_pairs() const { return pairs_.size() > 0; }
 
  private:
+  [[nodiscard]] double levelled(Index j, double value) const;
+  [[nodiscard]] Vector levelled(const Vector& h) const;
+  void step_with_pairs(Random& random, Vector& h) const;
+
   HyperMode mode_;
   std::vector<TabulatedDensity> slices_;
+  Matrix pairs_;  // the curvature between coordinates, with a zero diagonal
   std::optional<HyperMixture> mixture_;
   double mixture_share_ = 0;
 };

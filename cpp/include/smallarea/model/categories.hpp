@@ -54,12 +54,13 @@ class UnorderedOutcomes final : public CategoryCounts {
 
 // The cumulative logit: logit P(y <= k) is threshold k less the row's predictor.
 //
-// The thresholds have a mean of zero. After the design's unknowns comes one for each gap between
-// them, whose log is `gap_centre + gap_scale * unknown`, so that they are always in order.
+// The thresholds' mean is zero, under any weights in `anchor`. After the design's unknowns comes
+// one for each gap between them, whose log is `gap_centre + gap_scale * unknown`, so that they are
+// always in order.
 class OrderedOutcomes final : public CategoryCounts {
  public:
   OrderedOutcomes(std::shared_ptr<const DesignMatrix> design, Matrix counts, Vector gap_centre,
-                  Vector gap_scale);
+                  Vector gap_scale, const std::optional<Vector>& anchor);
 
   [[nodiscard]] Index unknowns() const override { return design_->columns() + gap_centre_.size(); }
   double evaluate(const Vector& x, ParameterValues values, Vector& gradient,

@@ -40,6 +40,8 @@ class Effect {
   // The posterior of h can have a far arm if some parameter is not a scale, or if there are
   // several.
   [[nodiscard]] virtual bool has_correlation() const;
+  // With an sd for each of several categories, the data know only the sums of their variances.
+  [[nodiscard]] virtual bool has_rival_sds() const { return false; }
   // An effect that replaces the area effect may leave the areas an independent part with this sd.
   [[nodiscard]] virtual double area_sd(ParameterValues /*values*/) const { return 0; }
 

@@ -158,6 +158,7 @@ void JointApproximation::finish(JointFit fit, const Control& control) {
   parameters = model_.parameters();
   horseshoe = model_.horseshoe;
   has_correlation = model_.has_correlation();
+  has_rival_sds = std::ranges::any_of(model_.effects, &Effect::has_rival_sds);
   is_exact = model_.likelihood->is_gaussian();
   typical = {fit.mean, fit.mode.centre};
   mode = fit.mode;

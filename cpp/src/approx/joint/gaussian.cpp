@@ -1,7 +1,6 @@
 // The Gaussian model of a joint likelihood, and its factor at one h.
 #include "smallarea/approx/joint.hpp"
 #include "smallarea/approx/shrinkage.hpp"
-#include "smallarea/math/spectrum.hpp"
 
 namespace smallarea {
 namespace {
@@ -12,10 +11,6 @@ constexpr double kRepeatedShare = 1e-9;
 // Above this, the prior's exponent would cancel it and lose their digits.
 constexpr double kLargestSafeRise = 1e8;
 constexpr double kSkewnessStep = 0.1;
-
-Indices indices_of(const std::vector<Index>& listed) {
-  return Eigen::Map<const Indices>(listed.data(), std::ssize(listed));
-}
 
 // Subtracts V K V' values from the values.
 template <class Mixing>
@@ -35,100 +30,80 @@ JointGaussian::JointGaussian(const JointModel& model, Expansion expansion)
       prior_mean_(model.prior_mean()),
       prior_entries_(model.precision_entries()),
       split_(choose_blocks()),
-      rotation_(find_rotation()),
+      bundles_(find_bundles()),
       diagonal_information_(diagonal_of(expansion_.information.sparse)),
       coupling_(coupling()),
       tiles_(tiles_of(split_.diagonal.size())) {
   plan_sparse_block();
 }
 
-JointGaussian::Split JointGaussian::choose_blocks() const {
+// The result has a mark for each bundle of that width.
+std::vector<bool> JointGaussian::mark_sparse_block(Index width) const {
   const SparseMatrix& information = expansion_.information.sparse;
-  std::vector<bool> in_sparse_block(unknowns());
-  std::fill_n(in_sparse_block.begin(), model_.coefficient_mean.size(), true);
-  for (const auto& [row, column] : prior_entries_) {
-    if (row != column) in_sparse_block[row] = in_sparse_block[column] = true;
-  }
-  // An unknown's leader is the first of its bundle if that may be rotated, and otherwise itself.
-  const Index width = model_.likelihood->bundle_size();
-  Indices leader = first_indices(unknowns());
+  std::vector<bool> marked(unknowns() / width);
   Index first = model_.coefficient_mean.size();
+  std::fill_n(marked.begin(), first / width, true);
   for (const auto& effect : model_.effects) {
-    for (Index j = first; effect->is_spherical() && j < first + effect->size(); ++j)
-      leader[j] -= j % width;
+    if (width > 1 && !effect->is_spherical())
+      std::fill_n(marked.begin() + first / width, effect->size() / width, true);
     first += effect->size();
   }
-  Indices order = first_indices(unknowns());
+  for (const auto& [row, column] : prior_entries_) {
+    if (row != column) marked[row / width] = marked[column / width] = true;
+  }
+  Indices order = first_indices(std::ssize(marked));
   const std::span candidates(order.data(), order.size());
-  std::ranges::stable_sort(candidates, {}, [&](Index j) { return information.col(j).nonZeros(); });
+  std::ranges::stable_sort(candidates, {},
+                           [&](Index j) { return information.col(j * width).nonZeros(); });
   for (const Index j : candidates) {
-    if (in_sparse_block[j]) continue;
-    for (SparseMatrix::InnerIterator entry(information, j); entry; ++entry) {
-      if (leader[entry.row()] != leader[j]) in_sparse_block[entry.row()] = true;
+    if (marked[j]) continue;
+    for (SparseMatrix::InnerIterator entry(information, j * width); entry; ++entry) {
+      if (entry.row() / width != j) marked[entry.row() / width] = true;
     }
   }
-  std::vector<Index> diagonal;
-  std::vector<Index> sparse_block;
-  std::vector<Index> bundles;
-  for (Index j = 0; j < unknowns(); ++j) {
-    if (in_sparse_block[j]) {
-      sparse_block.push_back(j);
-    } else if (width > 1 && j == leader[j] + width - 1) {
-      bundles.push_back(leader[j]);
+  return marked;
+}
+
+JointGaussian::Split JointGaussian::choose_blocks() const {
+  Index width = model_.likelihood->bundle_size();
+  std::vector<bool> in_sparse_block = mark_sparse_block(width);
+  if (width > 1 && std::ranges::count(in_sparse_block, false) < kTuning.joint.fewest_bundles) {
+    width = 1;
+    in_sparse_block = mark_sparse_block(width);
+  }
+  const Index count = std::ranges::count(in_sparse_block, false);
+  Split split{Indices(count * width), Indices(unknowns() - count * width), Indices(unknowns()),
+              width};
+  for (Index j = 0, diagonal = 0; j < unknowns(); ++j) {
+    if (in_sparse_block[j / width]) {
+      split.place[j] = j - diagonal;
+      split.sparse_block[j - diagonal] = j;
     } else {
-      diagonal.push_back(j);
+      const Index place = diagonal / width + count * (j % width);
+      split.diagonal[place] = j;
+      split.place[j] = -1 - place;
+      ++diagonal;
     }
   }
-  for (const Index j : bundles) diagonal.push_back(j + width - 1);
-  Split split{indices_of(diagonal), indices_of(sparse_block), Indices(unknowns()),
-              indices_of(bundles)};
-  for (Index k = 0; k < split.diagonal.size(); ++k) split.place[split.diagonal[k]] = -1 - k;
-  for (Index k = 0; k < split.sparse_block.size(); ++k) split.place[split.sparse_block[k]] = k;
   return split;
 }
 
-// A bundle's directions take the places of its unknowns, with the best known first.
-SparseMatrix JointGaussian::find_rotation() const {
-  const Index width = model_.likelihood->bundle_size();
-  SparseMatrix rotation(split_.diagonal.size(), split_.diagonal.size());
-  if (!is_rotated()) {
-    rotation.setIdentity();
-    return rotation;
-  }
-  std::vector<Eigen::Triplet<double, Index>> entries;
-  std::vector<bool> is_alone(rotation.cols(), true);
-  for (const Index first : split_.bundles) {
-    const Matrix vectors =
-        spectrum_of(expansion_.information.sparse.block(first, first, width, width).toDense())
-            .vectors;
-    for (Index b = 0; b < width; ++b) {
-      const Index column = -1 - split_.place[first + b];
-      is_alone[column] = false;
-      for (Index a = 0; a < width; ++a)
-        entries.emplace_back(-1 - split_.place[first + a], column, vectors(a, width - 1 - b));
-    }
-  }
-  for (Index k = 0; k < rotation.cols(); ++k) {
-    if (is_alone[k]) entries.emplace_back(k, k, 1);
-  }
-  rotation.setFromTriplets(entries.begin(), entries.end());
-  return rotation;
+std::optional<Bundles> JointGaussian::find_bundles() const {
+  const Index width = split_.width;
+  if (width == 1) return std::nullopt;
+  const Index dense = model_.coefficient_mean.size() / width;
+  return Bundles(expansion_.information.sparse,
+                 split_.diagonal.head(split_.diagonal.size() / width), split_.place, width,
+                 dense > kTuning.joint.most_dense_coefficients ? 0 : dense);
 }
 
 Vector JointGaussian::diagonal_of(const SparseMatrix& information) const {
-  Vector found = Vector::Zero(rotation_.cols());
-  for (Index k = 0; k < found.size(); ++k) {
-    for (SparseMatrix::InnerIterator a(rotation_, k); a; ++a) {
-      for (SparseMatrix::InnerIterator b(rotation_, k); b; ++b) {
-        found[k] += a.value() * b.value() *
-                    information.coeff(split_.diagonal[a.row()], split_.diagonal[b.row()]);
-      }
-    }
-  }
-  return found.cwiseMax(0);
+  if (bundles_) return bundles_->diagonal_of(information);
+  return Vector(information.diagonal())(split_.diagonal);
 }
 
 DesignMatrix JointGaussian::coupling() const {
+  if (bundles_) return DesignMatrix(SparseMatrix());
   SparseMatrix coupling(split_.diagonal.size(), split_.sparse_block.size());
   for (Index k = 0; k < split_.sparse_block.size(); ++k) {
     coupling.startVec(k);
@@ -139,7 +114,6 @@ DesignMatrix JointGaussian::coupling() const {
     }
   }
   coupling.finalize();
-  if (is_rotated()) coupling = SparseMatrix(rotation_.transpose()) * coupling;
   // With the coefficients apart, each effect makes one layer, in which rows come in runs.
   const Index dense = model_.coefficient_mean.size();
   if (dense > kTuning.joint.most_dense_coefficients || coupling.nonZeros() < coupling.rows())
@@ -149,33 +123,29 @@ DesignMatrix JointGaussian::coupling() const {
 }
 
 void JointGaussian::follow_effect_variances(const JointFactor& fitted) {
-  const Index width = model_.likelihood->bundle_size();
-  const Index informed = split_.diagonal.size() - split_.bundles.size();
+  const Index count = split_.diagonal.size() / split_.width;
+  const Index informed = bundles_ ? split_.width - 1 : 1;
   const std::vector<double> values = model_.likelihood_values(fitted.hyperparameters());
-  std::vector<Eigen::Triplet<double, Index>> entries;
-  for (Index member = 0; member < width; ++member) {
+  diagonal_skewness_.resize(count * informed, informed);
+  for (Index m = 0; m < informed; ++m) {
     Vector step = Vector::Zero(split_.diagonal.size());
-    for (Index j = 0; j < informed; ++j) {
-      if (split_.diagonal[j] % width == member) step[j] = kSkewnessStep;
-    }
-    if (step.isZero()) continue;
+    step.segment(m * count, count).setConstant(kSkewnessStep);
+    if (bundles_) bundles_->to_categories(step);
     const auto information_at = [&](double sign) {
       Vector x = expansion_.origin;
-      x(split_.diagonal) += sign * (rotation_ * step);
+      x(split_.diagonal) += sign * step;
       return diagonal_of(model_.likelihood->information(x, values).sparse);
     };
     const Vector above = information_at(1);
     const Vector below = information_at(-1);
-    for (Index j = 0; j < informed; ++j) {
-      const double divisor = std::max(kSkewnessStep * (above[j] + below[j]), 1e-300);
-      for (SparseMatrix::InnerIterator a(rotation_, j); a && step[j] != 0; ++a) {
-        if (a.row() < informed)
-          entries.emplace_back(j, a.row(), (above[a.row()] - below[a.row()]) / divisor);
-      }
+    const Vector divisor = (kSkewnessStep * (above + below)).cwiseMax(1e-300);
+    for (Index r = 0; r < informed; ++r) {
+      diagonal_skewness_.col(r).segment(m * count, count) =
+          (above - below)
+              .segment(r * count, count)
+              .cwiseQuotient(divisor.segment(m * count, count));
     }
   }
-  diagonal_skewness_.resize(rotation_.rows(), rotation_.cols());
-  diagonal_skewness_.setFromTriplets(entries.begin(), entries.end());
   fitted_diagonal_sd_ = fitted.diagonal_sd_;
 }
 
@@ -194,18 +164,25 @@ void JointGaussian::plan_sparse_block() {
     entries.emplace_back(j, j);
     values.push_back(kRepeatedShare * root.row(j).squaredNorm());
   }
+  for (Index k = 0; bundles_ && k < split_.sparse_block.size(); ++k) {
+    for (SparseMatrix::InnerIterator a(bundles_->excess(), k); a; ++a) {
+      entries.emplace_back(a.row(), k);
+      values.push_back(a.row() == k ? -2 * a.value() : -a.value());
+    }
+  }
+  const Elimination::Entries& of_gram =
+      bundles_ ? bundles_->gram_entries() : coupling_.gram_entries();
   Elimination::Entries of_prior;
   for (const auto& [row, column] : prior_entries_) {
     if (split_.place[row] >= 0) of_prior.emplace_back(split_.place[row], split_.place[column]);
   }
-  elimination_ =
-      Elimination(split_.sparse_block.size(), {&entries, &of_prior, &coupling_.gram_entries()},
-                  model_.trailing_count());
+  elimination_ = Elimination(split_.sparse_block.size(), {&entries, &of_prior, &of_gram},
+                             model_.trailing_count());
 
   sparse_block_information_.setZero(elimination_.pattern().nonZeros());
   const std::vector<Index> slots = elimination_.slots_of(entries);
   for (std::size_t k = 0; k < slots.size(); ++k) sparse_block_information_[slots[k]] += values[k];
-  gram_slots_ = elimination_.slots_of(coupling_.gram_entries());
+  gram_slots_ = elimination_.slots_of(of_gram);
   const std::vector<Index> sparse_block_slots = elimination_.slots_of(of_prior);
   auto next = sparse_block_slots.begin();
   for (const auto& entry : prior_entries_) {
@@ -223,7 +200,7 @@ JointFactor::JointFactor(const JointGaussian& gaussian, const HorseshoeScales* s
       gram_(gaussian.gram_slots_.size()),
       diagonal_values_(gaussian.split_.diagonal.size()),
       sparse_values_(precision_.rows()),
-      tile_(kTileRows, 2) {
+      tile_(kTileRows) {
   cholesky_.analyzePattern(precision_);
 }
 
@@ -256,18 +233,29 @@ double JointFactor::update(const Vector& h) {
 }
 
 double JointFactor::place_origin() {
-  if (gaussian_.diagonal_skewness_.rows() == 0) return 0;
-  const Expansion& expansion = gaussian_.expansion_;
-  const Indices& diagonal = gaussian_.split_.diagonal;
+  const Matrix& skewness = gaussian_.diagonal_skewness_;
+  if (skewness.size() == 0) return 0;
+  const Index count = skewness.rows() / skewness.cols();
+  Vector& shifts = diagonal_values_;
+  shifts.setZero();
+  for (Index first = 0; first < skewness.rows(); first += count) {
+    for (Index r = 0; r < skewness.cols(); ++r) {
+      vector_for(count, [shift = shifts.data() + first, slope = &skewness(first, r),
+                         fitted = gaussian_.fitted_diagonal_sd_.data() + r * count,
+                         sd = diagonal_sd_.data() + r * count](Index i) {
+        shift[i] += slope[i] * (lane::square(fitted[i]) - lane::square(sd[i])) / 2;
+      });
+    }
+  }
   const double largest = kTuning.joint.largest_origin_shift;
-  diagonal_values_ = (gaussian_.fitted_diagonal_sd_.cwiseAbs2() - diagonal_sd_.cwiseAbs2()) / 2;
-  Vector shifts = gaussian_.diagonal_skewness_ * diagonal_values_;
   shifts = shifts.cwiseMax(-largest).cwiseMin(largest);
-  if (gaussian_.is_rotated()) shifts = gaussian_.rotation_ * shifts;
+  if (gaussian_.bundles_) gaussian_.bundles_->to_categories(shifts);
+  const Expansion& expansion = gaussian_.expansion_;
   double rise = 0;
-  for (Index k = 0; k < diagonal.size(); ++k) {
-    origin_[diagonal[k]] = expansion.origin[diagonal[k]] + shifts[k];
-    rise += expansion.gradient[diagonal[k]] * shifts[k];
+  for (Index k = 0; k < shifts.size(); ++k) {
+    const Index j = gaussian_.split_.diagonal[k];
+    origin_[j] = expansion.origin[j] + shifts[k];
+    rise += expansion.gradient[j] * shifts[k];
   }
   return rise;
 }
@@ -287,23 +275,35 @@ bool JointFactor::factorise() {
     const Index slot = gaussian_.prior_slots_[k];
     (slot < 0 ? diagonal_sd_[-1 - slot] : values[slot]) += prior_values_[k];
   }
-  gram_.setZero();
-  double* weight = tile_.col(0).data();
   for (const Span tile : gaussian_.tiles_) {
     double* sd = diagonal_sd_.data() + tile.first;
-    vector_for(tile.count, [=, scale = scale_](Index i) {
-      sd[i] = lane::inverse_sqrt(sd[i]);
-      weight[i] = lane::square(scale * sd[i]);
-    });
+    vector_for(tile.count,
+               [=, weight = diagonal_values_.data() + tile.first, scale = scale_](Index i) {
+                 sd[i] = lane::inverse_sqrt(sd[i]);
+                 weight[i] = lane::square(scale * sd[i]);
+               });
     log_volume_ += sum_of_logs(sd, tile.count);
-    if (gaussian_.is_coupled(tile))
-      gaussian_.coupling_.add_gram(tile, weight, tile_.col(1).data(), gram_);
+  }
+  // The search for the mode often moves only the other effects' parameters.
+  if (gram_weights_.size() == 0 || gram_weights_ != diagonal_values_) {
+    gram_weights_ = diagonal_values_;
+    find_gram();
   }
   for (Index k = 0; k < gram_.size(); ++k) values[gaussian_.gram_slots_[k]] -= gram_[k];
   cholesky_.refactor(precision_, gaussian_.model_.horseshoe.has_value());
   if (cholesky_.info() != Eigen::Success) return false;
   log_volume_ -= log_determinant(cholesky_);
   return true;
+}
+
+void JointFactor::find_gram() {
+  if (gaussian_.bundles_) {
+    gaussian_.bundles_->gram(gram_weights_, gram_);
+    return;
+  }
+  gram_.setZero();
+  for (const Span tile : gaussian_.tiles_)
+    gaussian_.coupling_.add_gram(tile, gram_weights_.data() + tile.first, tile_.data(), gram_);
 }
 
 // With R R' = I + V' V, K = R^-T (R + I)^-1.
@@ -330,21 +330,22 @@ void JointFactor::add_low_rank() {
 }
 
 void JointFactor::solve(const double* values, double* out) const {
-  const auto& [diagonal, sparse_block, place, bundles] = gaussian_.split_;
+  const auto& [diagonal, sparse_block, place, width] = gaussian_.split_;
+  const std::optional<Bundles>& bundles = gaussian_.bundles_;
   for (Index k = 0; k < sparse_block.size(); ++k) sparse_values_[k] = values[sparse_block[k]];
   for (Index k = 0; k < diagonal.size(); ++k) diagonal_values_[k] = values[diagonal[k]];
-  if (gaussian_.is_rotated()) diagonal_values_ = gaussian_.rotation_.transpose() * diagonal_values_;
-  double* pull = tile_.col(0).data();
+  if (bundles) bundles->to_directions(diagonal_values_);
   for (const Span tile : gaussian_.tiles_) {
-    vector_for(tile.count, [=, value = diagonal_values_.data() + tile.first,
-                            sd = diagonal_sd_.data() + tile.first, out = out + tile.first,
+    double* pull = diagonal_values_.data() + tile.first;
+    vector_for(tile.count, [=, sd = diagonal_sd_.data() + tile.first, out = out + tile.first,
                             scale = scale_](Index i) {
-      const double whitened = sd[i] * value[i];
+      const double whitened = sd[i] * pull[i];
       out[i] = whitened;
       pull[i] = -scale * sd[i] * whitened;
     });
-    if (gaussian_.is_coupled(tile)) gaussian_.coupling_.add_transposed(tile, pull, sparse_values_);
+    if (!bundles) gaussian_.coupling_.add_transposed(tile, pull, sparse_values_);
   }
+  if (bundles) bundles->add_transposed(diagonal_values_, sparse_values_);
   Eigen::Map<Vector> rest(out + diagonal.size(), sparse_block.size());
   for (Index k = 0; k < sparse_block.size(); ++k)
     rest[gaussian_.elimination_.place(k)] = sparse_values_[k];
@@ -358,7 +359,7 @@ void JointFactor::pull_back(const Vector& gradient, Vector& out) const {
 }
 
 void JointFactor::unwhiten(const Vector& z, Vector& x) const {
-  const auto& [diagonal, sparse_block, place, bundles] = gaussian_.split_;
+  const auto& [diagonal, sparse_block, place, width] = gaussian_.split_;
   whole_ = whitened_mean_ + z;
   shrink_along(low_rank_, mixing_, whole_);
   Eigen::Map<Vector> rest(whole_.data() + diagonal.size(), sparse_block.size());
@@ -368,15 +369,17 @@ void JointFactor::unwhiten(const Vector& z, Vector& x) const {
     sparse_values_[k] = rest[gaussian_.elimination_.place(k)];
     x[sparse_block[k]] += sparse_values_[k];
   }
-  double* pull = tile_.col(0).data();
+  const std::optional<Bundles>& bundles = gaussian_.bundles_;
+  if (bundles) bundles->multiply(sparse_values_, diagonal_values_);
   for (const Span tile : gaussian_.tiles_) {
-    std::fill_n(pull, tile.count, 0.0);
-    if (gaussian_.is_coupled(tile)) gaussian_.coupling_.add_product(tile, sparse_values_, pull);
-    for (Index i = 0, k = tile.first; i < tile.count; ++i, ++k) {
-      diagonal_values_[k] = diagonal_sd_[k] * (whole_[k] - scale_ * diagonal_sd_[k] * pull[i]);
-    }
+    double* pull = diagonal_values_.data() + tile.first;
+    if (!bundles) gaussian_.coupling_.multiply(tile, sparse_values_, pull);
+    vector_for(tile.count, [=, sd = diagonal_sd_.data() + tile.first,
+                            whole = whole_.data() + tile.first, scale = scale_](Index i) {
+      pull[i] = sd[i] * (whole[i] - scale * sd[i] * pull[i]);
+    });
   }
-  if (gaussian_.is_rotated()) diagonal_values_ = gaussian_.rotation_ * diagonal_values_;
+  if (bundles) bundles->to_categories(diagonal_values_);
   for (Index k = 0; k < diagonal.size(); ++k) x[diagonal[k]] += diagonal_values_[k];
 }
 

@@ -18,7 +18,7 @@ Vector HyperMove::dispersed_start() {
 void HyperMove::jump() { jump(std::bind_front(&Position::try_hyperparameters, &position_)); }
 
 void HyperMove::jump(const std::function<double(const Vector&, double)>& decide) {
-  if (is_antithetic_) {
+  if (is_antithetic_ || proposal_.has_pairs()) {
     proposal_.draw_opposite(position_.hyperparameters(), position_.random, h_, scratch_);
   } else {
     proposal_.draw(position_.random, h_);

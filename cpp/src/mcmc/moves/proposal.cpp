@@ -226,6 +226,44 @@ HyperProposal HyperProposal::for_marginal(const LogDensity& marginal, const Hype
   return found;
 }
 
+HyperProposal HyperProposal::for_rival_sds(const LogDensity& marginal, const HyperMode& mode) {
+  const Index d = mode.centre.size();
+  const Matrix root = mode.axes.triangularView<Eigen::Lower>().solve(Matrix::Identity(d, d));
+  const Matrix curvature = root.transpose() * root;
+  const Matrix axes = curvature.diagonal().cwiseSqrt().cwiseInverse().asDiagonal();
+  HyperProposal found(marginal, {mode.centre, axes}, kTuning.proposal.flattening);
+  found.pairs_ = kTuning.proposal.flattening * curvature;
+  found.pairs_.diagonal().setZero();
+  return found;
+}
+
+// This is the log of a variance plus its value at the mode, and has the coordinate's slope there.
+double HyperProposal::levelled(Index j, double value) const {
+  const double reach = kTuning.proposal.reach_of_pairs * mode_.axes(j, j);
+  const double change = std::log1p(std::expm1(2 * (value - mode_.centre[j])) / 2);
+  return std::clamp(change, -reach, reach);
+}
+
+Vector HyperProposal::levelled(const Vector& h) const {
+  Vector found(h.size());
+  for (Index j = 0; j < h.size(); ++j) found[j] = levelled(j, h[j]);
+  return found;
+}
+
+// These Metropolis steps are reversible, and cost next to nothing beside the marginal.
+void HyperProposal::step_with_pairs(Random& random, Vector& h) const {
+  Vector levels = levelled(h);
+  const Index d = h.size();
+  for (Index step = 0; step < kTuning.proposal.steps_with_pairs * d; ++step) {
+    const Index j = std::min(static_cast<Index>(random.uniform() * static_cast<double>(d)), d - 1);
+    const double value = mode_.centre[j] + mode_.axes(j, j) * slices_[j].draw(random);
+    const double level = levelled(j, value);
+    if (!random.accepts((levels[j] - level) * pairs_.col(j).dot(levels))) continue;
+    h[j] = value;
+    levels[j] = level;
+  }
+}
+
 HyperProposal HyperProposal::fitted_to(const Matrix& draws) {
   constexpr double degrees = 5;
   const Vector centre = draws.rowwise().mean();
@@ -262,6 +300,11 @@ void HyperProposal::draw_opposite(const Vector& from, Random& random, Vector& h,
     draw(random, h);
     return;
   }
+  if (has_pairs()) {
+    h = from;
+    step_with_pairs(random, h);
+    return;
+  }
   h = mode_.centre;
   scratch = from - h;
   for (Index j = 0; j < h.size(); ++j) {
@@ -278,6 +321,10 @@ double HyperProposal::log_density(const Vector& h, Vector& scratch) const {
     const double coordinate = scratch[j] / mode_.axes(j, j);
     scratch -= coordinate * mode_.axes.col(j);
     sum += slices_[j].log_density(coordinate) - std::log(mode_.axes(j, j));
+  }
+  if (has_pairs()) {
+    scratch = levelled(h);
+    sum -= scratch.dot(pairs_ * scratch) / 2;
   }
   if (!mixture_) return sum;
   return std::log(std::lerp(std::exp(sum), std::exp(mixture_->log_density(h)), mixture_share_));
