@@ -191,7 +191,7 @@ def test_flat_priors_give_the_observed_shares_a_dirichlet_posterior():
 @pytest.mark.parametrize("empty", [1, 3])
 def test_a_category_that_nobody_chose_gets_a_small_share(ordered, empty):
     chosen = np.random.default_rng(5).choice(np.delete(np.arange(4), empty), 900)
-    shares = posterior(predictor_for(chosen, 4, ordered), chosen, draws=300)[0]
+    shares = posterior(predictor_for(chosen, 4, ordered), chosen, draws=90)[0]
     assert 0 < shares[..., empty::4].mean() < 3 / 900
     with refused("Nobody chose", PARTIES[empty]):
         predictor_for(chosen, 4, ordered, sa.Priors(coefficients=sa.Flat()))

@@ -58,14 +58,17 @@ class Fitter {
                                                   : Vector::Zero(model_.hyperparameter_count()));
   }
 
-  // The columns of `points` have the mean `origin`.
+  // The `points` are the origin itself, or pairs of columns on opposite sides of it.
   Expansion expand(const Vector& origin, const Matrix& points) {
     Expansion found{origin, likelihood_.scaling(origin, values()), 0, Vector::Zero(origin.size()),
                     likelihood_.information(points, values())};
-    for (const auto& point : points.colwise()) {
+    double square = 0;
+    for (Index k = 0; k < points.cols(); ++k) {
       control_.stop_if_cancelled();
-      found.height += likelihood_.evaluate(point, values(), gradient_, scratch_) +
-                      found.information.square_of(point - origin) / 2;
+      if (k % 2 == 0 && points.cols() > 1)
+        square = found.information.square_of(points.col(k) - origin);
+      found.height +=
+          likelihood_.evaluate(points.col(k), values(), gradient_, scratch_) + square / 2;
       found.gradient += gradient_;
     }
     found.height /= static_cast<double>(points.cols());

@@ -28,6 +28,28 @@ void read_own_block(const SparseMatrix& information, Index first, Matrix& own) {
   });
 }
 
+// With a width known to the compiler, a bundle stays in the registers while it turns.
+template <Index Width>
+void rotate_narrow(const double* directions, Index count, Index from_step, Index to_step,
+                   double* values) {
+  vector_for(count, [=](Index i) {
+    std::array<double, Width> given{};
+#pragma GCC unroll 8
+    for (Index from = 0; from < Width; ++from) given[from] = values[from * count + i];
+#pragma GCC unroll 8
+    for (Index to = 0; to < Width; ++to) {
+      double sum = 0;
+#pragma GCC unroll 8
+      for (Index from = 0; from < Width; ++from)
+        sum += directions[from * from_step + to * to_step + i] * given[from];
+      values[to * count + i] = sum;
+    }
+  });
+}
+
+constexpr std::array kNarrowRotations{rotate_narrow<2>, rotate_narrow<3>, rotate_narrow<4>,
+                                      rotate_narrow<5>};
+
 }  // namespace
 
 Bundles::Bundles(const SparseMatrix& information, Indices firsts, const Indices& place, Index width,
@@ -119,6 +141,11 @@ DesignMatrix Bundles::find_means(const SparseMatrix& information, const Indices&
 }
 
 void Bundles::rotate(Vector& values, Index from_stride, Index to_stride) const {
+  if (width_ - 2 < std::ssize(kNarrowRotations)) {
+    kNarrowRotations[width_ - 2](directions_.data(), count(), from_stride * count(),
+                                 to_stride * count(), values.data());
+    return;
+  }
   Matrix turned(kTileRows, width_);
   for (const Span tile : tiles_) {
     for (Index to = 0; to < width_; ++to) {

@@ -15,7 +15,12 @@ Vector HyperMove::dispersed_start() {
   return centre + (2 * axes * offset).cwiseMax(-1).cwiseMin(1);
 }
 
-void HyperMove::jump() { jump(std::bind_front(&Position::try_hyperparameters, &position_)); }
+// A proposal with pairs is not antithetic. With one jump, its sds would lag behind all the rest.
+void HyperMove::jump() {
+  const auto decide = std::bind_front(&Position::try_hyperparameters, &position_);
+  jump(decide);
+  if (proposal_.has_pairs()) jump(decide);
+}
 
 void HyperMove::jump(const std::function<double(const Vector&, double)>& decide) {
   if (is_antithetic_ || proposal_.has_pairs()) {
