@@ -260,6 +260,25 @@ def answers(table, rng):
 
 
 @lenient
+def test_the_lowest_of_ordered_categories_can_have_a_share_of_zero():
+    sample, cells = poll()
+    options = {"family": "ordinal", "categories": ["low", "mid", "high"], "estimator": "mrp"}
+    sample = answers(sample, np.random.default_rng(0))
+    fit = fitted(lambda: cell_model(sample, cells, **options), draws=30)
+    target = pd.Series([0, 0.6, 0.4], options["categories"])
+    assert np.abs(fit.calibrate(target).domain(None).draws - target.to_numpy()).max() < 1e-9
+
+
+@lenient
+def test_areas_with_one_target_tie_and_are_neither_above_it_nor_below():
+    areas = poll_fit().calibrate(0 * means(poll_fit().estimates) + 0.4, by="area").estimates
+    assert not areas.exceedance(0.4).any()
+    assert not areas.exceedance(0.4, below=True).any()
+    assert np.allclose(areas.top(1), 1 / len(areas))
+    assert (areas.ranks() == [(len(areas) + 1) / 2, 1, len(areas)]).all(axis=None)
+
+
+@lenient
 @pytest.mark.parametrize("family", ["categorical", "ordinal"])
 @pytest.mark.parametrize("kind", ["mrp", "few people", "synthetic", "units"])
 def test_categories_have_a_shift_each(family, kind):

@@ -29,7 +29,8 @@ class _Search:
         typical *= scale.adds_up or np.isinf(scale.lower)  # A target may then be zero.
         self._slack = np.maximum(_TOLERANCE * (np.abs(self._wanted) + typical), slack)
         wanted = goal.standardised(self._wanted)
-        self._linked = scale.linked(np.maximum(wanted, _LEAST_SHARE) if scale.adds_up else wanted)
+        self._standard = np.maximum(wanted, _LEAST_SHARE) if scale.adds_up else wanted
+        self._linked = scale.linked(self._standard)
         self.total, width = np.zeros(self._linked.shape), self._linked.shape[-1]
         self._inverse = np.zeros((*self.total.shape, width)) + np.eye(width)
         self.forget_bracket()
@@ -37,13 +38,20 @@ class _Search:
     def forget_bracket(self) -> None:
         self._low, self._high = (np.full(self.total.shape, end) for end in (-np.inf, np.inf))
 
+    def _is_met(self, values: Floats) -> Mask:
+        return np.asarray(np.abs(values - self._wanted) <= self._slack)
+
     def unmet(self, values: Floats) -> Mask:
-        is_met = (np.abs(values - self._wanted) <= self._slack) | ~self.goal.is_free[:, None]
+        is_met = self._is_met(values) | ~self.goal.is_free[:, None]
         is_narrow = (self._high - self._low < self._grain).any(axis=-1)
         return np.asarray(~is_met.all(axis=-1) & ~is_narrow)
 
     def gap(self, values: Floats) -> Floats:
-        return self._linked - self.goal.scale.linked(self.goal.standardised(values))
+        standard = self.goal.standardised(values)
+        if self.goal.scale.adds_up:
+            # A tiny share's logarithm is mostly rounding, which would mislead the others' search.
+            standard = np.where(self._is_met(values), self._standard, standard)
+        return self._linked - self.goal.scale.linked(standard)
 
     def step(self, gap: Floats, unmet: Mask) -> Floats:
         step: Floats = times(self._inverse, gap)

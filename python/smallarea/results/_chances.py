@@ -22,7 +22,8 @@ from ._estimates import EstimatesData
 from ._fit import BlockSketches
 from ._matching import Matched, matched, require_comparable
 
-_ROUNDING = 1e-12  # Values that differ by a smaller share than this are equal.
+# Values that differ by a smaller share than this are equal. A calibration leaves nearly so much.
+_ROUNDING = 1e-9
 _QUANTILES = 200  # A block's probability is a multiple of one over this.
 _BLOCK = 512  # the rows whose draws are held at once
 
@@ -139,6 +140,20 @@ def _in_threads(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
         return list(pool.map(work, parts))
 
 
+def _known_values(draws: Floats) -> Floats | None:
+    """The values of rows that never vary, made equal where they differ by rounding; else NaN."""
+    rows = np.flatnonzero(draws[0] == draws[-1])
+    for chunk in chunks(draws):
+        rows = rows[(draws[chunk].take(rows, axis=1) == draws[0, rows]).all(axis=0)]
+    if len(rows) < 2:
+        return None
+    rows = rows[np.argsort(draws[0, rows])]
+    values, known = draws[0, rows], np.full(draws.shape[1], np.nan)
+    is_new = np.diff(values, prepend=-np.inf) > _ROUNDING * np.abs(values)
+    known[rows] = values[is_new][np.cumsum(is_new) - 1]
+    return known
+
+
 class Ranking:
     """The draws of some estimates, to be put in order within their groups."""
 
@@ -147,6 +162,7 @@ class Ranking:
 
         self._draws, self._sign = as_rows(estimates._posterior), 1 if ascending else -1
         self._move = None if estimates._moved_to is None else estimates._moved_to - estimates._mean
+        self._known = _known_values(self._draws)
         # The errors about benchmarked estimates have the mean square C + m m', for the posterior's
         # covariance C and the moves m. One normal multiple of all the moves adds the second term,
         # so a move that two areas share leaves their order as certain as it was.
@@ -162,6 +178,8 @@ class Ranking:
     def _scores(self, chunk: slice, members: Integers) -> Floats:
         """Some draws, shaped (draw, group, member), with the least for the first place."""
         values = self._draws[chunk].take(members, axis=1)
+        if self._known is not None:
+            np.copyto(values, self._known[members], where=~np.isnan(self._known[members]))
         if self._move is not None:
             values += self._multiples[chunk, None, None] * self._move[members]
         values *= self._sign
