@@ -55,7 +55,10 @@ _PUBLISHED: dict[str, tuple[list[int], list[float]]] = {
 def _ages_of(label: Any) -> tuple[float, float]:
     """The first age of a band such as "18-29" or "65+", and the first beyond it; or else NaNs."""
     if isinstance(label, pd.Interval):
-        return label.left + label.open_left, label.right + label.closed_right
+        # It holds whole years, though pd.cut may have moved its lowest end to 17.999.
+        first = np.floor(label.left) + 1 if label.open_left else np.ceil(label.left)
+        beyond = np.floor(label.right) + 1 if label.closed_right else np.ceil(label.right)
+        return max(first, 0), beyond
     text = re.sub(r"\s+|years?|aged?", "", label.casefold()) if isinstance(label, str) else ""
     if found := re.fullmatch("([0-9]+)(?:-|\N{EN DASH}|to)([0-9]+)", text):
         return int(found[1]), int(found[2]) + 1
