@@ -52,6 +52,17 @@ struct PanelColumns {
   }
 };
 
+// Subtracts one column of a tile from those rising places of `out`.
+void subtract_at(const int* places, Index count, const double* sums, double* out) {
+  if (count == kProductRows && places[count - 1] - places[0] == count - 1) {
+    out += places[0];
+#pragma omp simd
+    for (Index i = 0; i < kProductRows; ++i) out[i] -= sums[i];
+  } else {
+    for (Index i = 0; i < count; ++i) out[places[i]] -= sums[i];
+  }
+}
+
 // Subtracts the products of the source's `rows` with all its rows from there down. `places` has the
 // target's row for each of the latter, and for the former that is also its column.
 void subtract_products(PanelColumns source, Span rows, const int* places, double* target,
@@ -63,17 +74,9 @@ void subtract_products(PanelColumns source, Span rows, const int* places, double
       for (Index row = column; row < height; row += kProductRows) {
         const ProductTile sums = source.product(rows.first + row, rows.first + column);
         const Index count = std::min(kProductRows, height - row);
-        const bool is_run = places[row + count - 1] - places[row] == kProductRows - 1;
-        for (Index j = 0; j < width; ++j) {
-          double* out = target + places[column + j] * target_height;
-          if (is_run && count == kProductRows) {
-            out += places[row];
-#pragma omp simd
-            for (Index i = 0; i < kProductRows; ++i) out[i] -= sums[j][i];
-          } else {
-            for (Index i = 0; i < count; ++i) out[places[row + i]] -= sums[j][i];
-          }
-        }
+        for (Index j = 0; j < width; ++j)
+          subtract_at(places + row, count, sums[j].data(),
+                      target + places[column + j] * target_height);
       }
     }
   });
