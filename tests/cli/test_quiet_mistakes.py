@@ -209,3 +209,26 @@ def test_the_report_names_the_files_without_their_folders(folder):
     assert ">counties.csv<" in report
     assert ">states.csv<" in report
     assert str(folder) not in report
+
+
+def test_a_national_row_is_named_with_advice_that_works():
+    text = Path("counties.csv").read_text().splitlines()
+    nation = "US,Everywhere,,330000000" + ",0.1" * (text[0].count(",") - 3)
+    Path("counties.csv").write_text("\n".join(["A title", *text[:5], nation, *text[5:], ""]))
+    said = " ".join(job("check", JOB).err.split())
+    assert "county 'US' (row 7 of 'counties.csv')" in said
+    assert (advice := 'drop = { "county" = "US" }') in said
+    assert job("check", JOB.replace("[output]", f"{advice}\n[output]")).err == ""
+
+
+def test_a_jobs_messages_give_the_row_in_the_file():
+    edit("people", lambda t: t.assign(weight=t["weight"].mask(t.index == 500), n=t.index))
+    Path("people.csv").write_text("A title\n\n" + Path("people.csv").read_text())
+    changes = 'drop = { n = [0, 7] }\ncompute = { twice = "2 * n" }\n'
+    text = UNIT.replace('file = "people.csv"\n', 'file = "people.csv"\n' + changes)
+    assert_error(job("check", text), "'weight' is missing for row 504 of 'people.csv'")
+
+
+def test_a_column_that_the_job_does_not_use_can_show_a_total():
+    edit("counties", lambda t: t.assign(place=t["name"].mask(t.index == 9, "United States")))
+    assert "'place' has 'United States'" in " ".join(job("check", JOB).err.split())

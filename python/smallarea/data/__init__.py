@@ -57,6 +57,18 @@ from ._identification import (
     require_identified,
     warn_of_other_scale,
 )
+from ._missing import (
+    CENSUS_CODES,
+    CONTROLLED,
+    census_codes_in,
+    code_as_number,
+    declared_among,
+    is_blank,
+    is_code,
+    is_marker,
+    role,
+)
+from ._origin import note_origin, pass_origin
 from ._safe_formula import expressions_in, only_safe_formulas
 from ._table import (
     COPIES_ON_WRITE,
@@ -66,11 +78,13 @@ from ._table import (
     column,
     complete_numbers_in,
     counted,
+    counting_note,
     indexed_by,
     indexed_by_period,
-    is_blank,
     is_number,
+    is_possible,
     label_text,
+    lacks_answer,
     listing,
     match,
     name_rows,
@@ -82,9 +96,11 @@ from ._table import (
     require_ids,
     require_unique,
     rows_by_id,
+    rows_in_file,
     show,
     sorted_order,
     unknown_name,
     weights_in,
 )
+from ._totals import TOTAL_ROWS, is_total, mentions_total, summing_row, warn_of_totals
 from .datasets import canada_undercoverage

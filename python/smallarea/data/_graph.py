@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, Integers, Mask, Sparse, bare, in_python, option
+from ._missing import is_blank
 from ._table import (
     as_frame,
-    is_blank,
+    counting_note,
     listing,
     match,
     near_miss,
@@ -89,7 +90,9 @@ def _read_square(table: pd.DataFrame) -> _Edges:
 
 def _read_edge_table(table: pd.DataFrame, first: Any, second: Any) -> _Edges:
     table = table.reset_index(drop=True).rename_axis("row")
-    remedy = "Rows count from 0. To declare an island, give its id first and leave the second out."
+    remedy = (
+        f"{counting_note(table)}To declare an island, give its id first and leave the second out."
+    )
     refuse_rows(table, is_blank(table[first]), f"The graph's column {first!r} is missing", remedy)
     alone = is_blank(table[second])
     linked, weights = table[~alone], np.ones(np.count_nonzero(~alone))

@@ -23,7 +23,16 @@ from ..common import (
     warn,
 )
 from ._draws import map_draws
-from ._table import column, is_blank, listing, name_rows, refuse_rows, unknown_name, weights_in
+from ._missing import is_blank
+from ._table import (
+    column,
+    listing,
+    name_rows,
+    refuse_rows,
+    unknown_name,
+    warn_of_markers,
+    weights_in,
+)
 
 By = str | Sequence[str] | None
 
@@ -68,6 +77,7 @@ class Grouping:
             level = pd.Index(distinct, name=name, tupleize_cols=False)
             blank = np.append(is_blank(level), True)[code]  # a missing value has the code -1
             refuse_rows(table, blank, f"Column {name!r} is missing", "Give each a group.")
+            warn_of_markers(level, are_ids=len(level) == len(code))
             parts.append(cls(level, code))
         return cls.crossed(parts)
 

@@ -12,7 +12,8 @@ from ..common import Floats, InputError, Integers, Mask, effect_option, explaini
 from ._draws import chunks, triangle_of
 from ._formula import DesignMatrix, matrix_of_covariates, read_covariates
 from ._grouping import Grouping
-from ._table import column, is_blank, listing, match, name_rows, near_miss, places_in, refuse_rows
+from ._missing import is_blank
+from ._table import column, listing, match, name_rows, near_miss, places_in, refuse_rows
 
 # A column counts as collinear when the earlier ones explain all but this share of its length.
 _TOLERANCE = 1e-7

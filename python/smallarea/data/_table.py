@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import (
+    DECISIVE_VALUES,
     MOST_ROWS,
     Floats,
     InputError,
@@ -23,11 +24,25 @@ from ..common import (
     in_python,
     option,
     require_at_most,
+    warn,
 )
+from ._missing import (
+    BINARY_WORDS,
+    CENSUS_CODES,
+    CONTROLLED,
+    are_yes_and_no,
+    codes_among,
+    decode_census_variables,
+    is_blank,
+    markers_among,
+)
+from ._origin import forget_stale_origin, in_file, origin_of
 
 _MOST_LISTED = 8
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-_BINARY_WORDS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
+_AMOUNTS = ("weight", "weights", "replicates", "size", "n", "fpc", "trials", "exposure")
+_SURE_CODE = 500_000  # a longer run of nines that stands apart is no true value
+_MAKE_MISSING = in_python("make it missing", f"list it in {option('missing')}")
 _WRITE_ALIKE = in_python(
     "Read both as text (dtype=str), written alike.",
     f"Write them alike, and list them in {option('text')}.",
@@ -175,6 +190,8 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
         raise InputError(f"{argument} has more than one column named {repeated}. Rename them.")
     if len(frame) == 0:
         raise InputError(f"{argument} has no rows.")
+    forget_stale_origin(frame)
+    decode_census_variables(frame)
     return frame
 
 
@@ -215,29 +232,26 @@ def column(table: pd.DataFrame, name: Any, argument: str) -> pd.Series:
     )
 
 
-def _is_empty_text(value: Any) -> bool:
-    return isinstance(value, str) and not value.strip()
+def rows_in_file(table: pd.DataFrame, labels: Any) -> str:
+    """Words such as "row 8 of 'survey.csv'", or "" if the rows are not known to be a file's."""
+    if (found := in_file(table, labels)) is None:
+        return ""
+    return f"row{'s' * (len(found[1]) > 1)} {listing(found[1])} of {found[0]!r}"
 
 
-def is_blank(values: pd.Series | pd.Index) -> Mask:
-    """Which values are missing, or are text with nothing in it."""
-    blank = np.array(values.isna())
-    if not pd.api.types.is_numeric_dtype(values.dtype):
-        try:
-            candidates = values.unique().tolist()
-        except TypeError:  # lists, which cannot be hashed
-            candidates = values.tolist()
-        if any(_is_empty_text(value) for value in candidates):
-            blank |= [_is_empty_text(value) for value in values.tolist()]
-    return blank
+def counting_note(table: pd.DataFrame) -> str:
+    """The start of a remedy, for a table whose rows `name_rows` can only give by position."""
+    return "" if origin_of(table) else "Rows count from 0. "
 
 
-def require_ids(ids: pd.Index, what: str) -> None:
+def require_ids(ids: pd.Index, what: str, table: pd.DataFrame | None = None) -> None:
     levels = [ids.get_level_values(level) for level in range(ids.nlevels)]
     blank = np.any([is_blank(level) for level in levels], axis=0)
     if blank.any():
+        rows = np.flatnonzero(blank)
+        where = "" if table is None else rows_in_file(table, rows)
         raise InputError(
-            f"{what} has missing ids, in rows {listing(np.flatnonzero(blank))} (counting from 0). "
+            f"{what} has missing ids, in {where or f'rows {listing(rows)} (counting from 0)'}. "
             "Give each row an id, or remove it."
         )
     require_unique(ids, what)
@@ -247,7 +261,8 @@ def indexed_by(data: Any, id_column: str, argument: str, table: str = "data") ->
     """A copy of the table with its rows in the same order, indexed by a column of unique ids."""
     frame = as_frame(data, table)
     ids = pd.Index(column(frame, id_column, argument), name=id_column)
-    require_ids(ids, f"Column {id_column!r}")
+    require_ids(ids, f"Column {id_column!r}", frame)
+    warn_of_markers(ids)
     others = [name for name in frame.index.names if name not in (None, id_column, *frame.columns)]
     if others:
         frame = frame.reset_index(others)
@@ -264,6 +279,8 @@ def rows_by_id(data: Any, id_column: str | None, table: str) -> pd.DataFrame:
 
 def name_rows(table: pd.DataFrame, rows: Mask) -> str:
     """The ids of some rows, with their names if the table has such a column."""
+    if table.index.name == "row" and (where := rows_in_file(table, table.index[rows])):
+        return where
     names = next((table[key] for key in ("name", "NAME", "Name") if key in table.columns), None)
 
     def describe(row: int) -> str:
@@ -277,6 +294,50 @@ def name_rows(table: pd.DataFrame, rows: Mask) -> str:
 def refuse_rows(table: pd.DataFrame, rows: Any, problem: str, remedy: str) -> None:
     if rows.any():
         raise InputError(f"{problem} for {name_rows(table, rows)}.", remedy=remedy)
+
+
+def warn_of_markers(labels: pd.Series | pd.Index, *, are_ids: bool = True) -> None:
+    """Warns of text such as NA among ids or categories, which counts as one more of them."""
+    if markers := markers_among(labels, are_ids=are_ids):
+        warn(
+            f"Column {labels.name!r} has {listing(markers)}, taken as a label like any other. If "
+            f"that stands for no value, {_MAKE_MISSING}; if not, spell the label out."
+        )
+
+
+def lacks_answer(values: pd.Series, named: Iterable[Any] = ()) -> Mask:
+    """Which rows of a categorical outcome have no answer. What the user has `named` is one."""
+    blank, kept = is_blank(values), [each for each in named if isinstance(each, str)]
+    if markers := [marker for marker in markers_among(values) if marker not in kept]:
+        blank |= np.array(values.isin(markers))
+        if not are_yes_and_no(values[~blank].unique()):
+            warn(
+                f"Column {values.name!r} has {listing(markers)}, taken for no answer. To confirm "
+                f"that, {_MAKE_MISSING}; if it is an answer, spell it out."
+            )
+    return blank
+
+
+def is_possible(answer: Any, given: pd.Series) -> bool:
+    """Whether an answer was given or is a declared category, and so is no slip of the pen."""
+    is_declared = isinstance(given.dtype, pd.CategoricalDtype)
+    return answer in (given.cat.categories if is_declared else given.dropna().unique()).tolist()
+
+
+def _warn_of_codes(table: pd.DataFrame, name: str, numbers: Floats, least: float) -> None:
+    found = {code: rows for code, rows in codes_among(numbers).items() if abs(code) >= least}
+    if not found:
+        return
+    codes = [int(code) if code % 1 == 0 else round(code, 4) for code in sorted(found)]
+    users = "The US Census Bureau uses" if codes[0] in CENSUS_CODES else "Many surveys use"
+    zero = f", but make a margin of {CONTROLLED} zero" if CONTROLLED in codes else ""
+    warn(
+        f"Column {name!r} seems to hold a code, outside the range of its true values: {name!r} is "
+        f"{listing(codes)} for {name_rows(table, np.any([*found.values()], axis=0))}. {users} such "
+        f"numbers for no value, but they were used as written. If it is a code, {_MAKE_MISSING}"
+        f"{zero}.",
+        code=DECISIVE_VALUES if max(map(abs, codes)) > _SURE_CODE else "",
+    )
 
 
 def is_number(value: Any) -> bool:
@@ -305,6 +366,8 @@ def numbers_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
         values = values.where(values.notna(), np.nan)
     result = np.array(values.to_numpy(dtype=float, na_value=np.nan))
     refuse_rows(table, np.isinf(result), f"Column {name!r} is infinite", "Correct those values.")
+    # A weight or a size of 99 is nothing odd.
+    _warn_of_codes(table, name, result, 9000 if argument in _AMOUNTS else 0)
     return result
 
 
@@ -327,14 +390,14 @@ def weights_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
 def _as_binary(value: Any) -> float:
     """The value as 1 or 0, or -1 if it is neither."""
     if isinstance(value, str):
-        return _BINARY_WORDS.get(value.strip().casefold(), -1)
+        return BINARY_WORDS.get(value.strip().casefold(), -1)
     return float(value) if is_number(value) and value in (0, 1) else -1
 
 
 def binary_in(table: pd.DataFrame, name: str) -> tuple[Floats, str]:
     """A binary outcome as 1, 0 or NaN, and how the table writes the value that counts as 1."""
     given = column(table, name, "The formula")
-    codes, distinct = given.mask(is_blank(given)).factorize()
+    codes, distinct = given.mask(lacks_answer(given)).factorize()
     meanings = np.array([*map(_as_binary, distinct.tolist()), np.nan])
     refuse_rows(
         table,
@@ -392,7 +455,8 @@ def indexed_by_period(data: Any, area: str, time: str) -> pd.DataFrame:
             f"Columns {area!r} and {time!r} repeat an area and period: "
             f"{listing(ids[repeated].unique())}. Keep one row for each."
         )
-    require_ids(ids, f"Column {area!r} or {time!r}")
+    require_ids(ids, f"Column {area!r} or {time!r}", frame)
+    warn_of_markers(ids.unique(area))
     positions_of(ids.unique(time))  # to refuse text now
     others = [name for name in frame.index.names if name not in (None, area, time, *frame.columns)]
     if others:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import Integers, Mask
-from ..data import listing
+from ..data import is_marker, listing
 
 Cell = str | int | float | datetime.datetime  # an empty cell is ""
 Row = list[Cell]
@@ -22,13 +22,16 @@ _INVISIBLE = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2007: " ", 0x200B: None, 0x
 
 MOST_EXACT = 10**15  # spreadsheets keep 15 digits, and floats not many more
 
-_MARKERS = re.compile(r"(?i)n/?a|n\.a\.?|<na>|-?nan|null|none|\\n|#n/a|\.{1,3}|\u2026|:|\.[a-z]")
 # Statistical offices print a dash for zero as well as for "not available".
 DASHES = frozenset(["-", "--", "---", "\u2013", "\u2014", "\u2212"])
 SHEET_ERROR = re.compile(r"#[A-Z\xc0-\xde\xa1][A-Z\xc0-\xde/0_]+[!?]|#N[VB]|#N/D|#{3,}|Err:\d+")
 CODE = re.compile(r"0[0-9][0-9.\-/ ]*|[0-9]{16,}")
 FORMULA_TEXT = re.compile(r'="(.*)"')  # how CSV files keep Excel from dropping leading zeros
 
+# Eurostat follows a value with letters, such as b for a break in the series or u for unreliable.
+_FLAGGED = re.compile(
+    r"(?P<value>:|-?[0-9][0-9.,]*) +(?P<flag>(?=.)[bcdefimnprsuz]{0,5}(?:@[A-Z])?)"
+)
 _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)")
 _SIGNS = "$\u20ac\xa3\xa5\xb1"
 _PARTS = re.compile(
@@ -158,9 +161,10 @@ class Spelling(NamedTuple):
         return self.point is not None and self.comma is not None and self.point != self.comma
 
 
-def is_marker(text: str) -> bool:
-    """Whether text among numbers can mean nothing but "missing"."""
-    return _MARKERS.fullmatch(text) is not None
+def is_gap(cell: Cell) -> bool:
+    return isinstance(cell, str) and (
+        cell == "" or is_marker(cell) or cell in DASHES or SHEET_ERROR.fullmatch(cell) is not None
+    )
 
 
 def _in_ascii(text: str) -> str:
@@ -209,8 +213,20 @@ def spelling(cell: Cell, thousands: str | None = None) -> Spelling | None:
     return None if found.point is None and found.comma is None else found
 
 
+def split_flag(cell: Cell) -> tuple[Cell, str]:
+    """A value and its flag, which is "" if it has none."""
+    found = _FLAGGED.fullmatch(cell) if isinstance(cell, str) else None
+    if found is None or not (is_marker(found["value"]) or spelling(found["value"])):
+        return cell, ""
+    return found["value"], found["flag"]
+
+
 def is_numeric(cell: Cell) -> bool:
-    return not isinstance(cell, str) or spelling(cell.strip('="')) is not None
+    if not isinstance(cell, str) or spelling(cell.strip('="')) is not None:
+        return True
+    value, flag = split_flag(cell)
+    # A flagged year is more often a column's name.
+    return bool(flag) and not re.fullmatch(r":|(19|20)\d\d", str(value))
 
 
 def marks_shown(spellings: Iterable[Spelling]) -> set[str]:

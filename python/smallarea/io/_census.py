@@ -9,34 +9,18 @@ from typing import Any
 import numpy as np
 
 from ..common import Integers, Mask
+from ..data import CENSUS_CODES, CONTROLLED, role
 from ._cells import Cell, Cells, Column, Row, as_text, in_rows
 from ._reading import Findings
 
-# Variables are named like B01001_001E, S1701_C01_001M, DP03_0128PE and CP03_2022_001E, or in the
-# summary files like B01001_E001.
-_TABLE = r"[A-Z]{1,2}\d{2,6}[A-Z]{0,3}"
-_VARIABLE = re.compile(rf"(?i)({_TABLE}(?:_C\d\d|_\d{{4}})?_\d{{3,4}}P?)([EM])(A?)")
-_SUMMARY_VARIABLE = re.compile(rf"(?i){_TABLE}_([EM])\d{{3}}")
 _GEOGRAPHY = re.compile(
     r"(?i)geo_?id|state|county( subdivision)?|tract|block( group)?|place|.* district( \(.*\))?|"
     r".* (microdata|tabulation|statistical) area"
 )
-_CONTROLLED = ("*****", "-555555555")
+_CONTROLLED = ("*****", str(CONTROLLED))
 _OPEN_ENDED = ("***", "-333333333")  # the margin of a median that is known only by a bound
-SPECIAL_NUMBERS = tuple(-111111111 * digit for digit in (2, 3, 5, 6, 8, 9))
-_ABSENT = {"(X)", "N", "-", "**", "null", *_OPEN_ENDED, *_CONTROLLED, *map(str, SPECIAL_NUMBERS)}
+_ABSENT = {"(X)", "N", "-", "**", "null", *_OPEN_ENDED, *_CONTROLLED, *map(str, CENSUS_CODES)}
 _BOUND = re.compile(r"[\d,.]+[+-]|median[+-]")
-
-
-def role(name: str) -> str | None:
-    """What a column holds: "E" estimates, "M" margins of error, "A" annotations, or else None."""
-    if found := _VARIABLE.fullmatch(name):
-        return (found[3] or found[2]).upper()
-    if found := _SUMMARY_VARIABLE.fullmatch(name):
-        return found[1].upper()
-    if "!!" in name:
-        return "M" if "margin of error" in name.lower() else "E"
-    return None
 
 
 def is_label_row(names: Row, row: Row) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import InputError, Integers, option
-from ..data import listing
+from ..data import census_codes_in, code_as_number, declared_among, is_code, is_marker, listing
 from ._cells import (
     CODE,
     DASHES,
@@ -29,11 +29,10 @@ from ._cells import (
     Spelling,
     as_text,
     in_rows,
-    is_marker,
+    is_gap,
     marks_shown,
     spelling,
 )
-from ._census import SPECIAL_NUMBERS
 from ._reading import Findings, Request
 
 _GLANCE = 500  # after this many distinct words, a column is taken for text without reading on
@@ -61,12 +60,6 @@ _TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": Fal
 _MOST_CATEGORIES = 1_000
 
 
-def _is_gap(cell: Cell) -> bool:
-    return isinstance(cell, str) and (
-        cell == "" or is_marker(cell) or cell in DASHES or SHEET_ERROR.fullmatch(cell) is not None
-    )
-
-
 def _holds_codes(values: list[Cell]) -> bool:
     """Whether some value would lose a leading zero or a last digit by becoming a number."""
     if any(FORMULA_TEXT.fullmatch(str(cell)) for cell in values[:_GLANCE]):
@@ -75,7 +68,7 @@ def _holds_codes(values: list[Cell]) -> bool:
     first = next(codes, None)
     if first is None or first.startswith("0"):
         return first is not None
-    is_whole = all(as_text(cell).isdigit() or _is_gap(cell) for cell in values)
+    is_whole = all(as_text(cell).isdigit() or is_gap(cell) for cell in values)
     return is_whole or any(code.startswith("0") for code in codes)
 
 
@@ -108,7 +101,7 @@ class _Quantities:
             spelt = spelling(cell, request.thousands)
             if spelt and (request.decimal is None or spelt.read(request.decimal) is not None):
                 found.spellings[cell] = spelt
-            elif not _is_gap(cell):
+            elif not is_gap(cell):
                 words.append(cell)
                 if len(words) > _GLANCE + 10 * len(found.spellings):
                     break
@@ -250,11 +243,10 @@ def without_missing_codes(
 ) -> np.ndarray[Any, Any]:
     """The numbers with NaN for those that the user calls missing, however the file spells them."""
     for marker in request.missing_in(name):
-        with suppress(ValueError):
-            if (is_code := numbers == float(marker)).any():
-                numbers = np.where(is_code, np.nan, numbers)
-                findings.note_missing(name, [marker])
-    if special := np.intersect1d(numbers[numbers < -2e8], SPECIAL_NUMBERS).astype(int).tolist():
+        if (code := code_as_number(marker)) is not None and (rows := is_code(numbers, code)).any():
+            numbers = np.where(rows, np.nan, numbers)
+            findings.note_missing(name, [marker])
+    if special := sorted(census_codes_in(numbers)):
         findings.doubt_column(
             "special",
             name,
@@ -324,10 +316,10 @@ def _without_declared(
     cells: Cells, declared: Collection[str], name: str, findings: Findings
 ) -> Cells:
     """The cells with the values that the user calls missing made empty."""
-    found = {cell for cell in cells.values if as_text(cell) in declared} if declared else set()
+    found = set(declared_among(cells.values, declared))
     if not found:
         return cells
-    findings.note_missing(name, map(as_text, found))
+    findings.note_missing(name, [each for each in declared if declared_among(found, [each])])
     values = ["" if cell in found else cell for cell in cells.values]
     return Cells(values, cells.codes, cells.is_code)
 

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import MOST_ROWS, InputError, Integers, Mask, option, require_at_most, require_memory
+from ..data import is_marker
 from ._cells import (
     MOST_EXACT,
     Cells,
@@ -27,7 +28,6 @@ from ._cells import (
     clean,
     filled,
     in_rows,
-    is_marker,
     marks_shown,
     quoted,
     spelling,

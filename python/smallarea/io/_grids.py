@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..common import InputError, Integers, bare, option
-from ..data import listing
+from ..data import is_total, listing, mentions_total, role, summing_row
 from . import _census
 from ._cells import Cells, Column, Grid, Row, cell_at, filled, in_rows, is_numeric, quoted
 from ._columns import typed_columns
+from ._flags import flagged_by, flags_asked_for, with_flags_apart
 from ._header import Header, find_header, joined_names, unique_names
 from ._reading import Findings, Request
 
@@ -24,12 +25,6 @@ _NOTE = re.compile(
     r"copyright\b|[*\u2020\u2021\xa9\xb9\xb2\xb3]|# |```|_{3}|"
     r"(\(\w{1,2}\)|\[\w{1,2}\]|\[note \d+\]|\w\)) \S|https?://|\(\d+ rows?( affected)?\)"
 )
-_TOTAL = re.compile(
-    r"(?i)((grand|overall) )?(totals?|totale|totaal|totalt|sum|summe|summa|gesamt|insgesamt|"
-    r"ensemble|total g[e\xe9]n[e\xe9]ral|og\xf3\u0142em|celkem|\u0438\u0442\u043e\u0433\u043e|"
-    r"\u0432\u0441\u0435\u0433\u043e|\u5408\u8a08|\u5408\u8ba1)\s?:?"
-)
-_SUBTOTAL = re.compile(r"(?i)(sub-?)?total\b|.* (sub-?)?total$")
 
 
 def is_note(row: Row, width: int, numeric: set[int]) -> bool:
@@ -78,7 +73,7 @@ def _without_notes(grid: Grid, body: Integers, header: Header, findings: Finding
 def _without_total(grid: Grid, body: Integers, findings: Findings) -> Integers:
     """Set aside a last row called "Total", which would otherwise be modelled as one more area."""
     last = grid.row(body[-1])
-    labels = [each for each in enumerate(last) if _TOTAL.fullmatch(str(each[1]))]
+    labels = [each for each in enumerate(last) if is_total(each[1])]
     if len(body) < 3 or not labels:
         return body
     others = np.union1d(body[:-1][:_ROWS_EXAMINED], body[:-1][-_ROWS_EXAMINED:])
@@ -106,7 +101,7 @@ def _doubt_last_row(grid: Grid, last: int, skip: Collection[int], findings: Find
         return
     kept, following = grid.row(last), grid.row(last + 1)
     is_like_data = sum(map(is_numeric, following)) >= max(sum(map(is_numeric, kept)) / 2, 1)
-    is_labelled = any(_TOTAL.fullmatch(str(cell)) or _NOTE.match(str(cell)) for cell in following)
+    is_labelled = any(is_total(cell) or _NOTE.match(str(cell)) for cell in following)
     if is_like_data and not is_labelled:
         findings.doubt(
             f"{option('last_row', last)} leaves out row {last + 1} ({quoted(following)}), which "
@@ -139,26 +134,15 @@ def refuse_repeated_header(
 
 
 def _doubt_totals(grid: Grid, table: pd.DataFrame, body: Integers, findings: Findings) -> None:
-    """Warn of a first or last row that is the sum of the others, whatever it is called."""
-    sums: dict[int, list[str]] = {0: [], -1: []}
-    quantities = [name for name in table if table[name].dtype.kind in "if"]
-    for name in quantities:
-        values = table[name].to_numpy()
-        if not np.isinf(values).any() and not (values < 0).any():
-            half = np.nansum(values, dtype=float) / 2
-            for end, names in sums.items():
-                if abs(values[end] - half) <= 1e-6 * half and (values > 0).sum() > 3:
-                    names.append(str(name))
-    for end, names in sums.items():
-        row = grid.row(body[end])
-        # Small counts can add up by chance.
-        if names and (len(names) > 1 or table[names[0]].iloc[end] >= 1000):
-            findings.doubt(
-                f"Row {body[end]} ({quoted(row)}) is the sum of the other rows in column "
-                f"{names[0]!r}, and was read as data. If it is a total, give "
-                f"{option('skip', [body[end]])}; if not, give {option('last_row', body[-1])}.",
-                total=row,
-            )
+    """Warn of a row that is the sum of the others, whatever it is called."""
+    if summing := summing_row(table):
+        row = grid.row(number := body[summing[0]])
+        findings.doubt(
+            f"Row {number} ({quoted(row)}) is the sum of the other rows in column "
+            f"{summing[1]!r}, and was read as data. If it is a total, give "
+            f"{option('skip', [number])}; if not, give {option('last_row', body[-1])}.",
+            total=row,
+        )
 
 
 def _doubt_headings(grid: Grid, table: pd.DataFrame, body: Integers, findings: Findings) -> None:
@@ -179,9 +163,7 @@ def _doubt_headings(grid: Grid, table: pd.DataFrame, body: Integers, findings: F
             "to confirm."
         )
     once = labels.drop_duplicates(keep=False).dropna()
-    totals = [
-        index for index, label in zip(once.index, once, strict=True) if _SUBTOTAL.match(str(label))
-    ]
+    totals = [index for index, label in zip(once.index, once, strict=True) if mentions_total(label)]
     if rows := body[totals].tolist():
         findings.doubt(
             f"There seems to be a total in {in_rows(rows)} ({quoted(grid.row(rows[0]))}), read as "
@@ -255,10 +237,11 @@ def table_of(grid: Grid, request: Request, findings: Findings) -> pd.DataFrame:
     written = joined_names(list(map(grid.row, header.rows)), width, briefly=not header.is_given)
     names = unique_names(written, findings)
     places = {name: place for place, name in enumerate(names)}
-    chosen = request.chosen(names)
+    wanted = request.chosen([*names, *flags_asked_for(names, request)])
+    chosen = [*dict.fromkeys(each if each in places else flagged_by(each) for each in wanted)]
     needed = {*chosen, *(other for name in chosen for other in _census.companions(name, places))}
-    codes = _census.geographies(names) | {name for name in needed if _census.role(name) == "A"}
-    verbatim = {*request.text, *codes, *filter(_census.role, needed)}
+    codes = _census.geographies(names) | {name for name in needed if role(name) == "A"}
+    verbatim = {*request.text, *codes, *filter(role, needed)}
     positions = sorted(places[name] for name in needed)
     read = grid.columns(body, positions, {places[name] for name in verbatim})
     by_place = dict(zip(positions, read, strict=True))
@@ -281,16 +264,19 @@ def table_of(grid: Grid, request: Request, findings: Findings) -> pd.DataFrame:
     decoded = _census.decode(
         columns, [name for name in chosen if name not in request.text], body, findings
     )
+    parted, flags = with_flags_apart(
+        {name: decoded.get(name, columns[name]) for name in chosen}, names, body, request, findings
+    )
     typed = typed_columns(
-        {name: decoded.get(name, columns[name]) for name in chosen},
+        parted if request.columns is None else {name: parted[name] for name in wanted},
         body,
         request,
         findings,
-        codes=codes,
+        codes=codes | flags,
         usual_decimal=grid.usual_decimal,
         known_decimal=grid.usual_decimal if decoded else None,
     )
-    table = pd.DataFrame(typed, copy=False)
+    table, findings.rows = pd.DataFrame(typed, copy=False), body
     if request.last_row is None:
         _doubt_totals(grid, table, body, findings)
         _doubt_headings(grid, table, body, findings)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..common import InputError, option
+from ..data import is_marker
 from ._cells import (
     DASHES,
     SHEET_ERROR,
@@ -19,12 +20,13 @@ from ._cells import (
     as_text,
     cell_at,
     filled,
-    is_marker,
     is_numeric,
     letter,
     quoted,
+    split_flag,
 )
 from ._census import is_label_row
+from ._flags import is_from_eurostat
 from ._reading import Findings, Request
 
 _ROWS_EXAMINED = 120
@@ -32,6 +34,18 @@ _UNIT_OF_MEASURE = re.compile(
     r"(?i)[(\[].*[)\]]|.*[%$\u20ac\xa3].*|-+|'?000s?|(in )?(persons?|people|number|count|no\.|"
     r"per ?cent|thousands?|millions?|years?|dollars?|euros?|usd|eur|km2?|m2?|ha|kg|anzahl|nombre)"
 )
+# A row of names or units may have such a word where the rows of data have an area's name.
+_COLUMN_WORD = re.compile(
+    r"(?i)(.* )?(name|code|id|label|unit( of measure)?|unit\xe9|einheit|libell\xe9)s?:?|"
+    r"description|area|geography|place|region|state|county|district|municipality|variable"
+)
+# These stand in a number's place in a row of data: a word for its absence, or a figure with marks.
+_IN_PLACE_OF_NUMBER = re.compile(
+    r"(?i)\W*(suppress\w*|withheld|confidential|masked|unreliable|unavailable|no data|n\.?[pd]\.?|"
+    r"(data )?not (available|published|applicable|shown|reported))\W*|"
+    r"[<>~]? ?-?\d+[.,]\d+[^\d.,].*"
+)
+_BOUND = re.compile(r"[<>~\u2264\u2265]")
 _SYMBOL = re.compile(r"[\W_]+|\w|[(\[]\w{1,3}[)\]]|[<>~\u2264\u2265]=? ?[\d.,]+|[\d.,]+ ?\W+")
 
 
@@ -125,6 +139,8 @@ class _Top:
         """Whether text in a column of numbers is a name, and not a sign of a suppressed value."""
         if not isinstance(cell, str) or cell == "" or is_numeric(cell) or cell in self._declared:
             return False
+        if split_flag(cell)[0] == ":" or _IN_PLACE_OF_NUMBER.fullmatch(cell):
+            return False
         is_repeated = self._counts[place, cell] >= 3
         return not (is_marker(cell) or SHEET_ERROR.fullmatch(cell) or is_repeated)
 
@@ -146,6 +162,8 @@ class _Top:
         """Whether a row is a line of a preamble, such as "Year: | 2022"."""
         cells = filled(self.rows[number])
         if len(cells) == 1 and self.width > 1:
+            return True
+        if len(cells) == 2 < self.width and re.fullmatch(r".+:", str(cells[0])):
             return True
         return str(cells[0]).startswith("#") or (
             len(cells) == 2
@@ -171,6 +189,23 @@ class _Top:
             return True
         words = [word for word in self.words_in(number) if not _SYMBOL.fullmatch(word)]
         return len(cells) > 1 and 2 * len(words) >= len(self.numeric)
+
+    def names_an_area(self, number: int) -> bool:
+        """Whether a row without numbers may be data, as it has a label and no unit of measure."""
+        row = self.rows[number]
+        labels = [
+            str(cell) for place, cell in enumerate(row) if cell != "" and place not in self.numeric
+        ]
+        words = (word.strip("([])") for word in self.words_in(number))
+        has_unit = any(
+            _UNIT_OF_MEASURE.fullmatch(word)
+            for word in words
+            if word not in DASHES and not _BOUND.match(word)
+        )
+        is_heading = all(
+            label in DASHES or label[0] in "([" or _COLUMN_WORD.fullmatch(label) for label in labels
+        )
+        return not (is_heading or has_unit)
 
 
 @dataclass
@@ -264,7 +299,7 @@ def _name_rows(top: _Top, findings: Findings) -> list[int]:
     if any(map(top.is_wide, candidates)):
         return _among_labels(top, candidates, first_data)
     if _numeric_header(top, first_data, []):
-        if len(top.numbers_in(first_data)) < 2:
+        if len(top.numbers_in(first_data)) < 2 and not is_from_eurostat(top.rows[first_data]):
             findings.doubt(
                 f"Row {first_data} ({quoted(top.rows[first_data])}) has a number, but was taken "
                 f"for the header. Give {option('header', first_data)} to confirm that, or else "
@@ -293,7 +328,7 @@ def find_header(grid: Grid, numbers: Sequence[int], request: Request, findings: 
         header.end = following[0]
     elif not header.is_given and top.numeric:
         for row in following:
-            if top.numbers_in(row) or not top.is_subheading(row):
+            if top.numbers_in(row) or not top.is_subheading(row) or top.names_an_area(row):
                 break
             header.end = row
             findings.set_aside(row, top.rows[row], "units")

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..common import InputError, bare, one_of, option, warn, whole_number
+from ..common import InputError, Integers, bare, one_of, option, warn, whole_number
 from ..data import listing, unknown_name
 from ._cells import Row, as_text, clean, filled
 
@@ -154,6 +154,7 @@ class Findings:
 
     def __init__(self) -> None:
         self.attrs: dict[str, Any] = {"set_aside": []}
+        self.rows: Integers | None = None  # each row's number, if it is not its place from 1
         self._doubts: dict[str, Row] = {}
         self._column_doubts: dict[str, dict[str, str]] = defaultdict(dict)
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import MOST_ROWS, InputError, option, require_at_most
-from ..data import listing
+from ..data import declared_among, listing
 from ._cells import MOST_EXACT, Cells, as_text, clean
 from ._columns import as_labels, typed_columns, without_missing_codes
 from ._reading import Findings, Request
@@ -46,9 +46,11 @@ def finished(
         return without_missing_codes(name, values.to_numpy(), request, findings)
     if declared := request.missing_in(name):
         cells = _cells_of(values)
-        found = [cell for cell in cells.values if as_text(cell) in declared]
+        found = declared_among(cells.values, declared)
         findings.note_missing(name, map(as_text, found))
         values = values.mask(cells.holding(found))
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.cat.remove_categories(declared_among(values.cat.categories, declared))
     if isinstance(next(iter(values.dropna()), None), datetime.date) and values.dtype == object:
         return np.array([None if pd.isna(day) else day for day in values], dtype="datetime64[us]")
     return values.array
@@ -125,9 +127,7 @@ def _labelled(
     findings.note("value_labels", name, {as_text(code): label for code, label in labels.items()})
     declared = request.missing_in(name)
     observed = sorted(values.dropna().unique().tolist())
-    absent = [
-        code for code in observed if as_text(code) in declared or labels.get(code) in declared
-    ]
+    absent = [code for code in observed if declared_among([code, labels.get(code, code)], declared)]
     findings.note_missing(name, map(as_text, absent))
     values = values.mask(values.isin(absent)) if absent else values
     if name in request.numbers or name in request.text:
@@ -164,9 +164,13 @@ def _as_displayed(name: str, values: pd.Series, display: str, request: Request) 
     padded = _PADDED.fullmatch(display)
     if padded and name not in request.numbers:
         cells = _cells_of(values)
-        absent, width = ("", *request.missing_in(name)), int(padded[1])
-        texts = map(as_text, cells.values)
-        cells.values = ["" if text in absent else text.zfill(width) for text in texts]
+        absent, width = (
+            ("", *declared_among(cells.values, request.missing_in(name))),
+            int(padded[1]),
+        )
+        cells.values = [
+            "" if each in absent else as_text(each).zfill(width) for each in cells.values
+        ]
         return pd.Series(as_labels(cells))
     return values if values.hasnans else values.astype(np.int64)
 

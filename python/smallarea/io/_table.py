@@ -6,9 +6,11 @@ import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ..common import InputError, as_path
+from ..data import note_origin
 from ._delimited import Delimited
 from ._excel import read_sheet
 from ._grids import table_of
@@ -100,5 +102,7 @@ def read_table(
             "in columns, or split the file."
         ) from None
     table.attrs.update(findings.attrs.items())
+    rows = np.arange(1, len(table) + 1) if findings.rows is None else findings.rows
+    note_origin(table, file.name, rows)
     findings.warn(place())
     return table

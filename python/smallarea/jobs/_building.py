@@ -11,7 +11,14 @@ from typing import Any
 import pandas as pd
 
 from ..common import InputError, as_list, bare, recording, texts_in
-from ..data import column, only_safe_formulas, split_formulas
+from ..data import (
+    TOTAL_ROWS,
+    column,
+    only_safe_formulas,
+    pass_origin,
+    split_formulas,
+    warn_of_totals,
+)
 from ..fits import Fit
 from ..io import CensusFile
 from ..models import AreaModel, BlockModel, CellModel, Model, Selection, SurveyEstimator, UnitModel
@@ -225,12 +232,12 @@ def _table(
     settings: Settings, section: str, files: Files, *, whole: bool, also: Collection[str] = ()
 ) -> pd.DataFrame:
     source, names = settings[section], _periods(settings["model"])
-    table = raked(settings, files) if "margins" in source else load(source, section, files)
+    read = raked(settings, files) if "margins" in source else load(source, section, files)
+    table = read.copy(deep=False)
     table.attrs = {}  # Otherwise pandas would copy the reader's notes in every operation.
     table = table if whole else _mentioned(table, settings, also)
-    return table.assign(
-        **{name: as_periods(table[name]) for name in table.columns if name in names}
-    )
+    periods = {name: as_periods(table[name]) for name in table.columns if name in names}
+    return pass_origin(read, table.assign(**periods))
 
 
 def _survey_and_census(
@@ -287,7 +294,13 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
     if model["type"] == "block":
         return Built(BlockModel(blocks=population, direct=data, **options))
     refuse_total(data, model["area"], settings["output"].get("label"))
-    return Built(AreaModel(data=data, **options))
+    with recording() as raised:
+        built = Built(AreaModel(data=data, **options))
+    if not any(getattr(each, "code", "") == TOTAL_ROWS for each in raised):
+        # A column that the model does not use, such as the areas' names, may still show a total.
+        ids = [model[key] for key in ("area", "time") if key in model]
+        warn_of_totals(load(settings["data"], "data", files).set_index(ids), model.get("size"))
+    return built
 
 
 def build(settings: Settings, files: Files, *, whole: bool = False) -> Built:

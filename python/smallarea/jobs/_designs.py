@@ -10,7 +10,17 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, bare, explaining
-from ..data import Grouping, column, is_blank, listing, numbers_in, refuse_rows
+from ..data import (
+    Grouping,
+    column,
+    counting_note,
+    is_blank,
+    is_possible,
+    lacks_answer,
+    listing,
+    numbers_in,
+    refuse_rows,
+)
 from ..survey import Design, DomainEstimates
 from ._labels import flattened, like, spelt
 from ._schema import ESTIMATOR_KEYS
@@ -37,7 +47,7 @@ def _totals_in(table: pd.DataFrame) -> Settings:
         table.rename_axis("row"),
         is_blank(names) | ~np.isfinite(values),
         f"{bare(_TOTALS_FILE)} lacks the column or the total",
-        "Rows count from 0. Fill them in, or remove them.",
+        f"{counting_note(table)}Fill them in, or remove them.",
     )
     categories = table.get("category", pd.Series(np.nan, table.index))
     totals: Settings = {}
@@ -142,12 +152,12 @@ class Microdata:
             values = column(sample, self.outcome, "model.formula")
             (value,) = like([self.keys["value"]], values)
             is_counted = np.array(values.astype(object).isin([value]))
-            if not is_counted.any():
+            if not is_possible(value, values):
                 raise InputError(
                     f"design.value is {value!r}, which column {self.outcome!r} never is. "
                     f"It has {listing(values.dropna().unique())}."
                 )
-            sample[self.outcome] = np.where(is_blank(values), np.nan, is_counted)
+            sample[self.outcome] = np.where(lacks_answer(values, [value]), np.nan, is_counted)
         design = design_of(sample, self.keys)
         if "quantile" in self.keys:
             rule = self.keys.get("quantile_rule", "math")

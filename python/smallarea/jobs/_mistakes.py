@@ -18,6 +18,7 @@ import pandas as pd
 from ..common import DataWarning, InputError, as_list, option, warn
 from ..data import (
     expressions_in,
+    is_total,
     listing,
     only_safe_formulas,
     parse_formula,
@@ -30,11 +31,6 @@ from ._guessing import is_named_like_margin, level_in
 from ._text import as_toml
 from ._values import Settings
 
-_TOTAL = re.compile(
-    r"\W*((grand |national |sub-?)?total(s|e|t)?|sum|overall|all (areas|regions|counties)|"
-    r"insgesamt|gesamt|summe|ensemble|totaal|ogółem|итого|всего|合计|合計)\W*",
-    re.IGNORECASE,
-)
 _OPERATORS = "-", "*", ":", "/", "**", "^"
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 
@@ -44,7 +40,7 @@ def _named_total(table: pd.DataFrame, names: Iterable[str | None]) -> tuple[str,
     for name in names:
         if name in table.columns and table[name].dtype.kind not in "biuf":
             for value in table[name].unique().tolist():
-                if isinstance(value, str) and _TOTAL.fullmatch(value):
+                if is_total(value):
                     return str(name), value
     return None
 

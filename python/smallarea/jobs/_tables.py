@@ -15,7 +15,18 @@ import numpy as np
 import pandas as pd
 
 from ..common import FileError, Floats, InputError, Mask, as_path, bare, message_of, recording, warn
-from ..data import column, is_blank, listing, near_miss, numbers_in, refuse_rows, require_unique
+from ..data import (
+    column,
+    counting_note,
+    is_blank,
+    listing,
+    near_miss,
+    numbers_in,
+    pass_origin,
+    refuse_rows,
+    require_unique,
+    rows_in_file,
+)
 from ..io import CensusFile, read_table
 from ._file_keys import READING
 from ._labels import column_like, spelt
@@ -190,7 +201,8 @@ def _computed(expression: str, table: pd.DataFrame, key: str) -> Floats:
         table.rename_axis("row"),
         ~np.isfinite(values) & ~missing,
         f"{key} is not finite",
-        "Rows count from 0. Look for a division by zero, or the log or root of a negative number.",
+        f"{counting_note(table)}Look for a division by zero, or the log or root of a negative "
+        "number.",
     )
     return np.where(missing, np.nan, values)
 
@@ -215,15 +227,18 @@ def _chosen_rows(table: pd.DataFrame, source: Settings, key: str) -> pd.DataFram
         chosen &= ~_has(table, name, unwanted, f"{key}.drop")
     if len(table) and not chosen.any():
         raise InputError(f"{key}.keep and {key}.drop leave no row. Change them.")
-    return table if chosen.all() else table[chosen].reset_index(drop=True)
+    return (
+        table if chosen.all() else pass_origin(table, table[chosen].reset_index(drop=True), chosen)
+    )
 
 
 def _ids(table: pd.DataFrame, on: list[str], file: str) -> pd.Index:
     for name in on:
         if (blank := is_blank(table[name])).any():
+            where = rows_in_file(table, np.flatnonzero(blank))
             raise InputError(
                 f"Column {name!r} of {file!r} is empty in {blank.sum():,} of its rows, which then "
-                "cannot be matched. Give each row its id."
+                f"cannot be matched. Give each row its id{where and f' ({where})'}."
             )
     return pd.MultiIndex.from_frame(table[on]) if len(on) > 1 else pd.Index(table[on[0]])
 
@@ -313,12 +328,14 @@ def extended(
 ) -> pd.DataFrame:
     """Adds a source's joined and computed columns to the rows that were kept of those `read`."""
     for place, join in enumerate(source.get("join", []), 1):
-        table = _joined(table, read, source, join, f"{key}.join[{place}]", files)
+        joined = _joined(table, read, source, join, f"{key}.join[{place}]", files)
+        table = pass_origin(table, joined)
     for name, expression in source.get("compute", {}).items():
         if name in table.columns:
             raise InputError(f"{key}.compute would replace the column {name!r}. Use a new name.")
         values = _computed(expression, table, f"{key}.compute.{name}")
-        table = pd.concat([table, pd.Series(values, table.index, name=name)], axis=1)
+        added = pd.concat([table, pd.Series(values, table.index, name=name)], axis=1)
+        table = pass_origin(table, added)
     return table
 
 

@@ -16,6 +16,8 @@ from ..data import (
     Grouping,
     column,
     is_blank,
+    is_possible,
+    lacks_answer,
     listing,
     name_rows,
     numbers_in,
@@ -318,7 +320,7 @@ class Design:
             The category to count. Without it, `y` must be 0 or 1.
         """
         values = column(self._table, y, "y")
-        blank = is_blank(values)
+        blank = lacks_answer(values, [value])
         seen = values[~blank].unique().tolist()
         if value is None:
             value = 1
@@ -327,7 +329,7 @@ class Design:
             if not all(each in (0, 1) for each in seen):
                 wrong = ~blank & ~np.array(values.astype(object).isin([0, 1]))
                 refuse_rows(self._table, wrong, problem, remedy)
-        elif not pd.api.types.is_scalar(value) or value not in seen:
+        elif not pd.api.types.is_scalar(value) or not is_possible(value, values[~blank]):
             raise InputError(f"Column {y!r} is never {show(value)}. It has {listing(seen)}.")
         counted = np.full(len(values), np.nan)
         counted[~blank] = values[~blank].to_numpy(dtype=object) == value

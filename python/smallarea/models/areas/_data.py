@@ -22,6 +22,7 @@ from ...data import (
     refuse_rows,
     require_identified,
     sorted_order,
+    warn_of_totals,
     weights_in,
 )
 from ...results import DirectEstimates, EstimatesData
@@ -220,6 +221,8 @@ class Stated:
             errors = read_sampling_errors(table, sampled, allow_gaps=allow_gaps, **stated_errors)
             if correlation is not None:
                 errors = correlated(errors, correlation, table, sampled, "error_correlation")
+        variances = rows.as_given(errors.variance) if isinstance(errors, SamplingErrors) else None
+        warn_of_totals(rows.given, size, rows.as_given(direct), variances)
         priors = checked_priors(priors)
         require_identified(
             unshrunk_part(design, priors), table, sampled, "areas with a direct estimate"

@@ -12,7 +12,7 @@ import pandas as pd
 from ... import _core
 from ...benchmarking import group_values
 from ...common import Floats, InputError, Integers, as_list, bare, option, positive_number
-from ...data import Grouping, listing, rows_by_id, sorted_order, weights_in
+from ...data import Grouping, listing, rows_by_id, sorted_order, warn_of_totals, weights_in
 
 
 def partition_of(areas: Grouping) -> _core.Partition:
@@ -103,9 +103,11 @@ class Geography:
         if not sizes.any():
             raise InputError(f"Column {size!r} is zero throughout: there is nothing to estimate.")
         found = _read_levels(table, levels)
+        groups = [*found.values()][-1]
+        warn_of_totals(pd.DataFrame({size: groups.sums(sizes)}, groups.labels), size)
         # With ids, the order of the user's rows changes no digit.
         rows = np.arange(len(table)) if block is None else sorted_order(table.index)
-        rows = rows[np.argsort([*found.values()][-1].codes[rows], kind="stable")]
+        rows = rows[np.argsort(groups.codes[rows], kind="stable")]
         declared = _read_groupings(table, domains, "domains", "sex")
         return cls(
             table,

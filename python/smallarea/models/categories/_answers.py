@@ -18,6 +18,7 @@ from ...data import (
     is_blank,
     is_number,
     label_text,
+    lacks_answer,
     listing,
     near_miss,
     places_in,
@@ -112,8 +113,9 @@ class Answers:
     ) -> tuple[Answers, Floats]:
         """The categories, and each row's position among them, or NaN if it has no answer."""
         given, ordered = column(table, name, "The formula"), family == "ordinal"
+        lacking = lacks_answer(given, [] if categories is None else _listed(categories))
         try:
-            codes, distinct = given.mask(is_blank(given)).factorize()
+            codes, distinct = given.mask(lacking).factorize()
         except TypeError:
             raise InputError(
                 f"Column {name!r} holds lists, and {option('family', family)} takes one answer "
@@ -123,6 +125,8 @@ class Answers:
         seen = [_plain(each) for each in distinct.tolist()]
         if not seen:
             raise InputError(f"Column {name!r} is missing throughout: there is nothing to fit.")
+        if isinstance(given.dtype, pd.CategoricalDtype):
+            given = given.cat.remove_categories(given[lacking].dropna().unique())
         labels = _found(given, seen, name, ordered) if categories is None else _listed(categories)
         if len(labels) > MOST_CATEGORIES:
             raise InputError(

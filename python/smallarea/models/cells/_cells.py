@@ -36,6 +36,7 @@ from ...data import (
     rows_by_id,
     unknown_name,
     warn_of_other_scale,
+    warn_of_totals,
     weights_in,
 )
 from ...spec import IID, BoundEffect, Effect, named_apart
@@ -144,6 +145,7 @@ class Cells:
                 remedy=f"Add up their {size!r}, or name in {option('cells')} the column that tells "
                 "them apart.",
             )
+        warn_of_totals(pd.DataFrame({size: areas.cells.sums(sizes)}, areas.cells.labels), size)
         if (empty := areas.cells.sums(sizes) == 0).any():
             raise InputError(
                 f"Column {size!r} is zero throughout {areas.cells.describe(empty)}, which then has "

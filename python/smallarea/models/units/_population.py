@@ -23,6 +23,7 @@ from ...data import (
     reading,
     rows_by_id,
     warn_of_other_scale,
+    warn_of_totals,
     weights_in,
 )
 from ...spec import BoundEffect, Effect, Link, named_apart
@@ -94,8 +95,11 @@ class Population:
                 size = amount
             argument = "An area's mean" if kind == "units" else "size"
             sizes = None if size is None else weights_in(table, size, argument)
+            if kind == "means":
+                warn_of_totals(table, size)
             if sizes is None or kind == "means":
                 return cls(table, kind, area, size, sizes)
+            warn_of_totals(pd.DataFrame({size: areas.sums(sizes)}, areas.labels), size)
             if (empty := areas.sums(sizes) == 0).any():
                 raise InputError(
                     f"Column {size!r} is zero throughout {areas.describe(empty)}, which then has "
