@@ -102,9 +102,15 @@ def summing_row(table: pd.DataFrame) -> tuple[int, str] | None:
     return None
 
 
+def _is_text(values: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(values) in ("string", "categorical")
+
+
 def _labels(table: pd.DataFrame, ids: pd.Index) -> dict[str, list[Any]]:
     """The ids, and the columns of text that could name the areas."""
-    texts = [name for name, dtype in table.dtypes.items() if dtype.kind == "O"]
+    texts = [
+        name for name, dtype in table.dtypes.items() if dtype.kind == "O" and _is_text(table[name])
+    ]
     found = {str(name): table[name].tolist() for name in texts[:_MOST_COLUMNS]}
     return {str(ids.name): ids.tolist()} | found
 
@@ -190,8 +196,10 @@ def _groupings(table: pd.DataFrame, codes: list[str]) -> Iterator[Integers]:
     width = max(map(len, codes))
     for end in range(1, min(width, 6)):
         yield pd.factorize(np.array([code.zfill(width)[:end] for code in codes]))[0]
-    names = [name for name, dtype in table.dtypes.items() if dtype.kind in "Oi"]
-    groups = (pd.factorize(table[name].astype(str))[0] + 1 for name in names)
+    columns = (table[name] for name in table)
+    groups = (
+        each.factorize()[0] + 1 for each in columns if each.dtype.kind == "i" or _is_text(each)
+    )
     yield from [each for each in groups if 3 * each.max() <= len(each)][:_MOST_GROUPINGS]
 
 
