@@ -60,6 +60,7 @@ nav:
       - publishing-jobs.md
   - Data:
       - reading-files.md
+      - agency-files.md
       - censuses.md
       - populations.md
       - survey-designs.md

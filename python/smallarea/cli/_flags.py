@@ -34,6 +34,7 @@ from ..jobs import (
     job_text,
     level_in,
     require_usable_directory,
+    shaping_keys,
 )
 from ._console import flag, say, worded
 from ._run import execute, exit_for, tell_files
@@ -92,6 +93,7 @@ _POVERTY_FLAGS: _Flags = {
     "target_indicator": (str, "NAME", "The indicator that must meet --target."),
 }
 _READING_FLAGS: _Flags = {
+    "member": (str, "FILE", "The table, in a zip archive of several."),
     "sheet": (str, "NAME", "The workbook's sheet."),
     "header": (list[int], "ROW", "The row of the columns' names, from 1."),
     "skip": (list[int], "ROW", "A row to leave out. Repeat it for each."),
@@ -103,6 +105,11 @@ _READING_FLAGS: _Flags = {
     "text": (list[str], "COLUMN", "Read it as text. Repeat it for each."),
     "numbers": (list[str], "COLUMN", "It must be numbers. Repeat it for each."),
     "missing": (list[str], "VALUE", "A code for missing. Repeat it for each."),
+    "split": (str, "COLUMN", "A column of packed keys, named like freq,unit,geo."),
+    "unpivot": (str, "NAMES=VALUES", "Stack the periods' columns, as in year=rate."),
+    "keep": (list[str], "COLUMN=VALUE", "Keep only these rows. Repeat it for each."),
+    "drop": (list[str], "COLUMN=VALUE", "Leave these rows out. Repeat it for each."),
+    "pivot": (str, "NAMES=VALUES", "Give each kind of value in a long table a column."),
 }
 
 _PATHS = ("file", "population", "target_data", "geometry")
@@ -137,7 +144,7 @@ def _stated(context: typer.Context, *but: str) -> Settings:
     }
     if len(facts.get("header", [])) == 1:
         facts["header"] = facts["header"][0]
-    return facts
+    return facts | shaping_keys(facts)
 
 
 def _translator(context: typer.Context) -> Callable[[str], str]:

@@ -69,6 +69,7 @@ from ._missing import (
     role,
 )
 from ._origin import note_origin, pass_origin
+from ._periods import is_period, times_of_text
 from ._safe_formula import expressions_in, only_safe_formulas
 from ._table import (
     COPIES_ON_WRITE,

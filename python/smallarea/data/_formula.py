@@ -28,6 +28,7 @@ from ..common import (
 from ._draws import chunks
 from ._missing import is_blank
 from ._safe_formula import require_safe_if_restricted
+from ._splines import reaching_spline
 from ._table import column, is_number, listing, numbers_in, refuse_rows, warn_of_markers
 
 _NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\d[\d\s,.']*([eE][-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*")
@@ -337,14 +338,13 @@ def _require_room(widths: Mapping[str, int], rows: int, *, copies: int) -> None:
 
 
 def _evaluated(terms: Any, frame: pd.DataFrame, recipe: Any) -> tuple[Floats, Any]:
+    context = _FURTHER_TRANSFORMS | {"bs": reaching_spline()}
     if recipe is None:
-        matrix = terms.get_model_matrix(
-            frame, context=_FURTHER_TRANSFORMS, output="numpy", na_action="ignore"
-        )
+        matrix = terms.get_model_matrix(frame, context=context, output="numpy", na_action="ignore")
         return np.asarray(matrix, dtype=float), matrix.model_spec
     values = np.empty((len(frame), len(recipe.column_names)))
     for rows in chunks(values):  # the formula library holds every column twice
-        values[rows] = recipe.get_model_matrix(frame.iloc[rows], context=_FURTHER_TRANSFORMS)
+        values[rows] = recipe.get_model_matrix(frame.iloc[rows], context=context)
     return values, recipe
 
 
@@ -367,6 +367,8 @@ def matrix_of_covariates(
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
             values, recipe = _evaluated(terms, frame, recipe)
     except Exception as error:  # a formula runs the user's expressions, which can raise anything
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
         raise InputError(f"The formula '{terms}' cannot be evaluated: {error}") from error
     names = list(recipe.column_names)
     _require_room(_widths_of(recipe), len(frame), copies=0)

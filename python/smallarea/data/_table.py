@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import difflib
 import numbers
+import re
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -37,6 +38,7 @@ from ._missing import (
     markers_among,
 )
 from ._origin import forget_stale_origin, in_file, origin_of
+from ._periods import times_of_text
 
 _MOST_LISTED = 8
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -344,6 +346,17 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real | Decimal | np.bool_)
 
 
+def _conversion(table: pd.DataFrame, name: str) -> str:
+    """The remedy for numbers that were read as codes, such as weights with leading zeros."""
+    stem = name.rstrip("0123456789")
+    series = [each for each in table.columns if re.fullmatch(rf"{re.escape(stem)}\d+", str(each))]
+    listed = option("numbers", [f"{stem}*" if stem and len(series) > 2 else name])
+    return "If they are quantities and not codes, " + in_python(
+        f"convert it with pandas.to_numeric, or give read_table {listed}.",
+        f"read its file with {listed}.",
+    )
+
+
 def numbers_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
     """A column of finite numbers, with NaN where one is missing. Text is never converted."""
     values = column(table, name, argument)
@@ -357,7 +370,9 @@ def numbers_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
                 table,
                 blamed,
                 f"Column {name!r} must hold numbers, but has text ({listing(values[blamed])})",
-                "Correct such values or "
+                _conversion(table, name)
+                if not unreadable.any()
+                else "Correct such values or "
                 + in_python(
                     "make them missing, then convert it with pandas.to_numeric.",
                     f"list them in {option('missing')}.",
@@ -415,7 +430,8 @@ def positions_of(periods: pd.Index) -> Floats:
     """Each period's place in time, so that the gaps between periods can be measured.
 
     Numbers stay as they are, and pandas Periods and ordered names count in steps. Dates count in
-    years, by whole months if all fall on the same day of the month or on its last.
+    years, by whole months if all fall on the same day of the month or on its last. Spans such as
+    2015/2016 count in years too.
     """
     if isinstance(periods, pd.CategoricalIndex):
         numbers = pd.Index(pd.to_numeric(list(map(str, periods.categories)), errors="coerce"))
@@ -432,6 +448,8 @@ def positions_of(periods: pd.Index) -> Floats:
             if len(np.unique(months)) == dates.nunique():
                 return np.asarray((months - months.min()) / 12)
         return np.asarray((dates - dates.min()) / pd.Timedelta(days=365.25), dtype=float)
+    if (times := times_of_text(periods)) is not None:
+        return times
     others = [
         period for period in periods if not (is_number(period) and np.isfinite(float(period)))
     ]
@@ -439,7 +457,7 @@ def positions_of(periods: pd.Index) -> Floats:
         raise InputError(
             f"Column {periods.name!r} must hold periods that have an order and a spacing, but has "
             f"{listing(dict.fromkeys(others))}. Make it numbers, dates, pandas Periods or an "
-            "ordered categorical."
+            "ordered categorical, or text like 2015/2016 or 2021-Q3."
         )
     return np.asarray(periods, dtype=float)
 

@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import IO, Any
 from xml.etree.ElementTree import iterparse
 
 import numpy as np
@@ -27,6 +27,10 @@ _ABOUT_THE_DATA = re.compile(
 )
 _CODE_FORMAT = re.compile(r"0+(?:(?:\\.|[- ]|\"[^\"0]*\")*0+)+")
 
+# Strict Open XML is the usual form under other namespaces, in which openpyxl finds nothing.
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
+_USUAL = rb"http://schemas.openxmlformats.org/\1/2006/"
+
 
 class _Code(str):
     """A number that its format pads with zeros."""
@@ -39,6 +43,8 @@ def _as_cell(value: object, number_format: str) -> Cell:
         return clean(value.replace("_x000D_", ""))  # how .xlsx writes a carriage return
     if isinstance(value, bool):
         return str(value).upper()
+    if type(value) is datetime.date:  # Strict Open XML stores a day as text.
+        return datetime.datetime.combine(value, datetime.time())
     if not isinstance(value, int | float):
         return value if isinstance(value, datetime.datetime) else str(value)
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
@@ -202,13 +208,25 @@ def _formulas_and_merges(
     return absent | zero if is_provisional and not is_any_calculated else absent, merged
 
 
+def _in_usual_form(file: IO[bytes], packed: int) -> IO[bytes]:
+    """The workbook itself, or a copy of a Strict Open XML one under the usual namespaces."""
+    archive = zipfile.ZipFile(file)
+    require_room(sum(member.file_size for member in archive.infolist()), packed)
+    names = archive.namelist()
+    if not any(_STRICT.search(archive.read(name)) for name in names if name.endswith(".rels")):
+        return file
+    with zipfile.ZipFile(copy := io.BytesIO(), "w") as usual:
+        for name in dict.fromkeys(names):
+            usual.writestr(name, _STRICT.sub(_USUAL, archive.read(name)))
+    return copy
+
+
 def _read_xlsx(source: Source, request: Request, findings: Findings) -> Sheet:
     import openpyxl
 
-    with source.open() as file, warnings.catch_warnings():
+    with source.open() as stored, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # it warns of the styles it drops
-        archive = zipfile.ZipFile(file)
-        require_room(sum(member.file_size for member in archive.infolist()), source.size)
+        archive = zipfile.ZipFile(file := _in_usual_form(stored, source.size))
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         sheets: dict[str, Any] = {sheet.title: sheet for sheet in book.worksheets}
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -24,9 +25,23 @@ _MOST_OF_A_KIND = 3  # columns whose shared doubt is spelt out
 _MOST_SET_ASIDE = 200  # pandas copies attrs in every operation
 
 
+def _fits(name: object, pattern: str) -> bool:
+    if "*" not in pattern:
+        return name == pattern
+    return re.fullmatch(".*".join(map(re.escape, re.split(r"\*+", pattern))), str(name)) is not None
+
+
+class _Patterns(tuple[str, ...]):
+    """Names of columns, in which a star stands for any text, as for eighty replicate weights."""
+
+    def __contains__(self, name: object) -> bool:
+        return any(_fits(name, pattern) for pattern in self)
+
+
 @dataclass(frozen=True)
 class Request:
     format: str | None
+    member: str | None
     sheet: str | int | None
     encoding: str | None
     delimiter: str | None
@@ -54,7 +69,8 @@ class Request:
         known = set(names)
         for argument in ("columns", "text", "numbers", "missing"):
             for name in getattr(self, argument) or ():
-                if name is not None and name not in known:
+                is_pattern = argument == "numbers" and any(_fits(each, name) for each in names)
+                if name is not None and name not in known and not is_pattern:
                     raise InputError(
                         f"{bare(argument)} names the column {name!r}, which the table lacks. "
                         + unknown_name(name, names)
@@ -123,7 +139,7 @@ def checked_request(**given: Any) -> Request:
     if decimal is not None and decimal == thousands:
         raise InputError(f"decimal and thousands are both {decimal!r}. They must differ.")
     text, quantities = _names("text", given["text"]), _names("numbers", given["numbers"])
-    if both := [name for name in text if name in quantities]:
+    if both := [name for name in text if name in _Patterns(quantities)]:
         raise InputError(f"Both text and numbers name {listing(both)}. Choose one.")
     columns = optional("columns", lambda names: _names("columns", names))
     if columns == ():
@@ -132,6 +148,7 @@ def checked_request(**given: Any) -> Request:
     by_column = missing if isinstance(missing, Mapping) else {None: missing}
     return Request(
         format=optional("format", lambda name: one_of("format", name, FORMATS)),
+        member=optional("member", str),
         sheet=optional(
             "sheet", lambda key: key if isinstance(key, str) else whole_number("sheet", key, 1)
         ),
@@ -144,7 +161,7 @@ def checked_request(**given: Any) -> Request:
         last_row=optional("last_row", lambda row: whole_number("last_row", row, 1)),
         columns=columns,
         text=text,
-        numbers=quantities,
+        numbers=_Patterns(quantities),
         missing={name: _markers(markers) for name, markers in by_column.items()},
     )
 

@@ -18,9 +18,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..common import FileError, InputError, option, require_memory
-from ..data import listing
-from ._reading import Findings
+from ..common import FileError, InputError, bare, option, require_memory
+from ..data import listing, unknown_name
+from ._reading import Findings, Request
 
 SPLIT_IT = "Split the file, or save only the rows and columns that you need."
 _HEAD = 1024
@@ -59,6 +59,12 @@ _SUFFIXES = {
     ".zsav": "spss",
     ".por": "spss",
 }
+# Agencies pack these beside a table: first files that are no tables, and then tables of notes.
+_NOT_THE_TABLE = (
+    r"\.(pdf|docx?|rtf|html?|xml|json|md|png|jpe?g|cbk|do|dc[ft]|map|fr[qw]|sas|sps|r|log)$",
+    r"(?<![a-z])(m[e\xe9]ta[-_ ]?(data|daten|donn[e\xe9]es)|meta(?=_)|varmod(?=_)|read[-_ ]?me|"
+    r"lisez[-_ ]?moi|notes|footnotes|codebook|dictionary|licen[cs]e)(?![a-z])",
+)
 
 BYTE_ORDER_MARKS = {  # UTF-32 comes first, because its byte-order mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -183,7 +189,7 @@ def _require_room_for_stream(unpacked: int, consumed: int, packed: int) -> None:
         require_room(unpacked * packed // consumed, packed)
 
 
-def _only_table(archive: zipfile.ZipFile) -> str | None:
+def _only_table(archive: zipfile.ZipFile, wanted: str | None) -> str | None:
     """The member to read, or None if the archive is itself a workbook."""
     names = archive.namelist()
     if "xl/workbook.bin" in names or "content.xml" in names:
@@ -191,11 +197,20 @@ def _only_table(archive: zipfile.ZipFile) -> str | None:
     if "[Content_Types].xml" in names:
         return None
     files = [name for name in names if not re.search(r"/$|^__MACOSX|(^|/)\.", name)]
-    # data.census.gov packs its notes beside the table.
-    tables = [name for name in files if name.endswith("-Data.csv")] or files
+    if wanted is not None:
+        tables = [name for name in files if name == wanted]
+        if not (tables := tables or [name for name in files if name.endswith(f"/{wanted}")]):
+            raise InputError(f"It has no file {wanted!r}. {unknown_name(wanted, files)}")
+    else:
+        tables = [name for name in files if name.endswith("-Data.csv")] or files  # data.census.gov
+        for pattern in _NOT_THE_TABLE:
+            tables = [name for name in tables if not re.search(pattern, name, re.I)] or tables
     if len(tables) != 1:
         raise InputError(
-            f"It is an archive of {len(files)} files ({listing(files)}). Unpack the one to read."
+            f"It is an archive of {len(files)} files ({listing(files)}). Unpack the one to read.",
+            remedy=f"Or name it, as in {option('member', tables[0], double=True)}."
+            if tables
+            else "",
         )
     return tables[0]
 
@@ -205,7 +220,7 @@ def _packer(head: bytes) -> Any:
     return next(map(importlib.import_module, found), None)
 
 
-def _unpacked(source: Source) -> bytes | None:
+def _unpacked(source: Source, wanted: str | None, findings: Findings) -> bytes | None:
     if (packer := _packer(source.head)) is not None:
         with source.open() as file, parsing("a compressed file"):
             return _drain(
@@ -215,14 +230,15 @@ def _unpacked(source: Source) -> bytes | None:
     if source.head.startswith(_ZIP):
         with source.open() as file, parsing("a workbook or zip archive"):
             archive = zipfile.ZipFile(file)
-            if (member := _only_table(archive)) is not None:
+            if (member := _only_table(archive, wanted)) is not None:
+                findings.attrs["member"] = member
                 require_room(archive.getinfo(member).file_size, source.size)
                 return _drain(archive.open(member), lambda size: require_room(size, source.size))
     return None
 
 
 @contextmanager
-def _unpacking(path: Path) -> Iterator[tuple[IO[bytes], bool]]:
+def _unpacking(path: Path, wanted: str | None) -> Iterator[tuple[IO[bytes], bool]]:
     """A stream of the file's contents, and whether they are being unpacked."""
     with path.open("rb") as file:
         head = file.read(_HEAD)
@@ -234,29 +250,31 @@ def _unpacking(path: Path) -> Iterator[tuple[IO[bytes], bool]]:
         if head.startswith(_ZIP):
             with parsing("a workbook or zip archive"):
                 archive = zipfile.ZipFile(file)
-                if (member := _only_table(archive)) is not None:
+                if (member := _only_table(archive, wanted)) is not None:
                     yield archive.open(member), True
                     return
             file.seek(0)
         yield file, False
 
 
-def head_of(path: Path) -> tuple[bytes, bool]:
+def head_of(path: Path, member: str | None) -> tuple[bytes, bool]:
     """The first bytes of a file's contents, and whether the file is compressed."""
-    with _unpacking(path) as (stream, is_packed):
+    with _unpacking(path, member) as (stream, is_packed):
         if not (head := stream.read(_HEAD)):
             raise InputError("It is empty. Copy or export it again.")
         return head, is_packed
 
 
-def open_source(path: Path) -> Source:
+def open_source(path: Path, member: str | None, findings: Findings) -> Source:
     with path.open("rb") as file:
         piped = (
             None if os.path.isfile(path) else _drain(file, lambda size: require_room(size, size))
         )
         source = Source(path, file.read(_HEAD) if piped is None else piped[:_HEAD], piped)
-    if (contents := _unpacked(source)) is not None:
+    if (contents := _unpacked(source, member, findings)) is not None:
         source = Source(path, contents[:_HEAD], contents)
+    if member is not None and "member" not in findings.attrs:
+        raise InputError(f"{bare('member')} applies only to a zip archive. Leave it out.")
     if not source.head:
         raise InputError("It is empty. Copy or export it again.")
     return source
@@ -396,11 +414,11 @@ def as_utf8(data: bytes, given: str | None, findings: Findings, before: int = 0)
     return data
 
 
-def text_blocks(path: Path, size: int, given: str | None, findings: Findings) -> Iterator[bytes]:
+def text_blocks(path: Path, size: int, request: Request, findings: Findings) -> Iterator[bytes]:
     """What `as_utf8` would make of a whole file, in blocks of whole lines."""
-    with _unpacking(path) as (stream, _):
+    with _unpacking(path, request.member) as (stream, _):
         data, rest, before = stream.read(size), b"", 0
-        known = _known_encoding(data, given)
+        known = _known_encoding(data, request.encoding)
         # Wide encodings have no line feed of one byte, so they are decoded before they are cut.
         decoder = None if known is None else codecs.getincrementaldecoder(known)()
         encoding = None if known is None else "utf-8"

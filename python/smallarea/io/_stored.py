@@ -17,6 +17,7 @@ from ._cells import MOST_EXACT, Cells, as_text, clean
 from ._columns import as_labels, typed_columns, without_missing_codes
 from ._reading import Findings, Request
 from ._source import SPLIT_IT, Source, damaged, optional_library, parsing, require_room_for_table
+from ._stored_dates import date_meaning
 
 _BYTES_PER_ARROW_VALUE, _BYTES_PER_READSTAT_VALUE = 24, 64
 _PADDED = re.compile(r"(?:N|Z|%0)(\d+)(?:\.0?[fg]?)?")  # SPSS's N5, SAS's Z5., Stata's %05.0f
@@ -175,6 +176,20 @@ def _as_displayed(name: str, values: pd.Series, display: str, request: Request) 
     return values if values.hasnans else values.astype(np.int64)
 
 
+def _dated(
+    name: str, values: pd.Series, format: str, display: str, request: Request, findings: Findings
+) -> pd.Series:
+    """A code that the user calls missing must go before it is taken for a date."""
+    if (meaning := date_meaning(format, display)) is None:
+        return values
+    known = pd.Series(without_missing_codes(name, values.to_numpy(), request, findings))
+    try:
+        shown = {count: meaning(count) for count in known.dropna().unique().tolist()}
+    except (OverflowError, ValueError):  # The numbers are beyond any calendar.
+        return values
+    return known.map(shown) if shown else known
+
+
 def _require_whole_transport(source: Source, about: Any, rows: int) -> None:
     """A transport file states no number of rows, but ends in a whole row and then blanks."""
     data = source.read()
@@ -227,5 +242,7 @@ def read_package_file(
         if labels := about.variable_value_labels.get(name):
             values = _labelled(name, values, labels, request, findings)
         display = about.original_variable_types.get(name) or ""
+        if name not in request.numbers and values.dtype.kind in "if":
+            values = _dated(name, values, format, display, request, findings)
         columns[name] = _as_displayed(name, values, display, request)
     return _assembled(columns, request, findings)

@@ -173,11 +173,11 @@ class ParquetStream:
             yield pd.DataFrame(columns, index, copy=False)
 
 
-def streamed_format(path: Path, given: str | None = None) -> str:
+def streamed_format(path: Path, given: str | None = None, member: str | None = None) -> str:
     """The format of a census on disk. Those that can only be read whole are refused."""
     if path.is_dir():
         return "parquet"
-    head, is_packed = head_of(path)
+    head, is_packed = head_of(path, member)
     format = given or format_of(Source(path, head, None))
     if format != "csv" and (format != "parquet" or is_packed):
         raise InputError(
@@ -190,7 +190,7 @@ def streamed_format(path: Path, given: str | None = None) -> str:
 
 
 def open_stream(path: Path, files: list[Path], request: Request, findings: Findings) -> Stream:
-    format = streamed_format(path, request.format)
+    format = streamed_format(path, request.format, request.member)
     request.require_applicable(format)
     if format == "csv":
         return TextStream(path, request, findings)

@@ -20,7 +20,7 @@ from ._stored import read_package_file, read_parquet
 
 
 def _read(path: Path, request: Request, findings: Findings) -> pd.DataFrame:
-    source = open_source(path)
+    source = open_source(path, request.member, findings)
     findings.attrs["format"] = format = request.format or format_of(source)
     request.require_applicable(format)
     if format == "csv":
@@ -36,6 +36,7 @@ def read_table(
     path: str | os.PathLike[str],
     *,
     format: str | None = None,
+    member: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -61,6 +62,8 @@ def read_table(
     format
         "csv" (any delimited text), "excel", "parquet", "stata", "sas" or "spss". By default the
         contents decide.
+    member
+        The file to read in a zip archive, if it holds several tables.
     sheet
         A sheet's name, or its position from 1.
     encoding, delimiter
@@ -76,7 +79,8 @@ def read_table(
     columns
         The columns to return, in this order.
     text, numbers
-        Columns to keep as text, and columns that must be numbers.
+        Columns to keep as text, and columns that must be numbers. Among those, a star stands for
+        any text, as in "PWGTP*".
     missing
         Further values that mean "missing": in every column but those in `text`, or by column.
 

@@ -205,7 +205,7 @@ class TextStream:
         """
         held: list[bytes] = []
         rest = b""
-        for lines in text_blocks(self._path, _BLOCK, self._request.encoding, findings):
+        for lines in text_blocks(self._path, _BLOCK, self._request, findings):
             text = rest + lines
             end = start_of_open_quote(text, self._of_blocks.delimiter)
             if end is None or len(text) - end > _LONGEST_QUOTED:

@@ -9,6 +9,7 @@ from ._drafting import Draft, document_of, draft
 from ._guessing import level_in
 from ._job import Job, job_of, read_job
 from ._publishing import ESTIMATES, SAVED_FIT
+from ._reshaping import shaping_keys
 from ._running import OVERVIEW, connected, run_job
 from ._text import as_toml
 from ._values import Settings

@@ -14,7 +14,11 @@ from ._vocabulary import FLAGS
 
 _MOST_COLUMNS = 1000
 MEANINGS = {
-    "drop": "Rows to leave out, since they are totals and no areas",
+    "split": "A column of packed keys, each of which gets a column of its own",
+    "unpivot": "The periods' columns are stacked, under these two new names",
+    "keep": "Rows to keep, by their values",
+    "drop": "Rows to leave out, such as totals, which are no areas",
+    "pivot": "Each kind of value gets a column, and each combination of by gets one row",
     "type": '"area", "unit", "block" or "cell"',
     "formula": 'The estimated column, then its covariates, as in "y ~ log(x) + `median age`"',
     "estimate": "The column to estimate",

@@ -20,7 +20,7 @@ from ..models import Request
 from ..spec import FAMILIES
 from ..survey import UNKNOWN_MEASURE, Samples
 from ._censuses import FIRST_ROWS, Outline, chunks_of
-from ._file_keys import READING
+from ._file_keys import READING, SHAPING
 from ._guessing import of_direct_estimates, of_microdata, possible_margins, replicate_pattern
 from ._mistakes import require_plain_meaning, total_to_drop, warn_of_contrary_names
 from ._poverty_drafting import (
@@ -31,6 +31,7 @@ from ._poverty_drafting import (
     needed_for_poverty,
     of_poverty_map,
 )
+from ._reshaping import reshaping_hint
 from ._schema import HOMES, SECTIONS, VERSION
 from ._tables import Files, captured, load
 from ._values import UNDECIDED, Settings, choice
@@ -94,7 +95,7 @@ def _target(given: str, has_file: bool) -> Any:
 
 
 def _source_of(facts: Settings) -> Settings:
-    return {name: facts[name] for name in ("file", *READING, "drop") if name in facts}
+    return {name: facts[name] for name in ("file", *READING, *SHAPING) if name in facts}
 
 
 def document_of(facts: Settings) -> Settings:
@@ -144,7 +145,7 @@ class Draft:
     guessed: Settings
     asked: list[str]
     margins: list[str]
-    hint: str  # It says how to ask for a poverty map, if the data suggest one.
+    hint: str  # It says how to reshape the table, or to ask for a poverty map.
     left_out: list[str]  # Each names a column that was not guessed as a covariate, and says why.
 
 
@@ -248,7 +249,9 @@ def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: boo
     if _takes_effective_sizes(facts):
         found = {k: each for k, each in found.items() if k not in (*ERRORS, "moe_level", "n")}
     if drop := total_to_drop(data, *((facts | found).get(name) for name in ("area", "label"))):
-        found["drop"] = drop
+        stated = facts.get("drop", {})
+        more = {name: [*stated[name], *as_list(drop[name])] for name in drop if name in stated}
+        found["drop"] = stated | drop | more
     return found
 
 
@@ -332,7 +335,7 @@ def draft(stated: Settings, folder: Path) -> Draft:
         require_plain_meaning(facts["formula"], list(tables.values()))
     warn_of_contrary_names(facts | guessed)
     margins = possible_margins(tables["data"]) if "se" in asked else []
-    hint = _hint(facts | guessed, data)
+    hint = reshaping_hint(data, facts) or _hint(facts | guessed, data)
     return Draft(
         document | {"fit": {"seed": 1}}, tables, outlines, guessed, asked, margins, hint, left_out
     )

@@ -24,6 +24,7 @@ _codes = several(Plain("text or a number", (str, int, float)))
 
 READING: dict[str, Check] = {
     "format": text,
+    "member": text,
     "sheet": Plain("a sheet's name or number", (str, int)),
     "encoding": text,
     "delimiter": any_text,
@@ -36,7 +37,30 @@ READING: dict[str, Check] = {
     "missing": either(_codes, table=named(_codes)),
 }
 _rows = named(several(label))
-FILE = Table({"file": text, **READING, "keep": _rows, "drop": _rows}, ["file"], "file")
+_SPLIT = Table(
+    {"column": text, "into": either(several(text)), "separator": Plain("text", (str,), bool)},
+    ["column"],
+    "column",
+)
+_pattern = Plain('text with one star, such as "rate_*"', (str,), lambda each: each.count("*") == 1)
+_UNPIVOT = Table(
+    {"names": text, "values": either(text, table=named(_pattern))}, ["names", "values"]
+)
+_PIVOT = Table(
+    {"names": either(several(text)), "values": text, "by": either(several(text))},
+    ["names", "values", "by"],
+)
+# These keys apply in this order.
+SHAPING: dict[str, Check] = {
+    "rename": named(text),
+    "split": several(_SPLIT),
+    "unpivot": _UNPIVOT,
+    "recode": named(named(Plain("text or a number", (str, int, float)))),
+    "keep": _rows,
+    "drop": _rows,
+    "pivot": _PIVOT,
+}
+FILE = Table({"file": text, **READING, **SHAPING}, ["file"], "file")
 _JOIN = Table(
     {**FILE.keys, "on": several(text), "extra": choice("refuse", "ignore", "add")}, ["file", "on"]
 )

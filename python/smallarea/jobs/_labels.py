@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ..common import InputError, bare, option
-from ..data import column, listing, numbers_in
+from ..data import column, listing, numbers_in, times_of_text
 
 _PERIODS = {r"\d{4}[- ]?Q[1-4]": "Q", r"\d{4}-\d\d": "M", r"\d{4}-\d\d-\d\d": "D"}
 _QUARTER = re.compile(r"(\d{4})[- ](Q[1-4])")
@@ -55,9 +55,12 @@ def as_periods(values: pd.Series) -> pd.Series:
                 break
             dates = {each: period.to_timestamp() for each, period in periods.items()}
             return values.astype(object).map(dates if frequency == "D" else periods)
+    if times_of_text(distinct) is not None:  # Models take spans such as 2015/2016 as they are.
+        return values.astype(object)
     raise InputError(
         f"Column {values.name!r} must hold periods, but has {listing(distinct)}. Write them all as "
-        "numbers, or like 2021Q3, 2021-07 or 2021-07-01."
+        "numbers, or like 2021Q3, 2021-07 or 2021-07-01. Spans like 2015/2016 will do too, and a "
+        "job's key recode can rewrite any others."
     )
 
 

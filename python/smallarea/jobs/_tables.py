@@ -31,6 +31,7 @@ from ..io import CensusFile, read_table
 from ._file_keys import READING
 from ._labels import column_like, spelt
 from ._mistakes import is_of_dropped_total, totals_set_aside
+from ._reshaping import pivoted, prepared, titles_of
 from ._values import Settings, closest
 
 _Result = TypeVar("_Result")
@@ -219,12 +220,17 @@ def _has(table: pd.DataFrame, name: str, wanted: list[object], key: str) -> Mask
     return np.array(values.isin([each for each, text in spellings.items() if text in asked]))
 
 
-def _chosen_rows(table: pd.DataFrame, source: Settings, key: str) -> pd.DataFrame:
+def _is_chosen(table: pd.DataFrame, source: Settings, key: str) -> Mask:
     chosen = np.ones(len(table), dtype=bool)
     for name, wanted in source.get("keep", {}).items():
         chosen &= _has(table, name, wanted, f"{key}.keep")
     for name, unwanted in source.get("drop", {}).items():
         chosen &= ~_has(table, name, unwanted, f"{key}.drop")
+    return chosen
+
+
+def _chosen_rows(table: pd.DataFrame, source: Settings, key: str) -> pd.DataFrame:
+    chosen = _is_chosen(table, source, key)
     if len(table) and not chosen.any():
         raise InputError(f"{key}.keep and {key}.drop leave no row. Change them.")
     return (
@@ -339,6 +345,25 @@ def extended(
     return table
 
 
+def _choices(source: Settings, applies: Callable[[str], bool]) -> Settings:
+    """The part of a source's keep and drop that is about certain columns."""
+    return {
+        choice: {name: each for name, each in source.get(choice, {}).items() if applies(name)}
+        for choice in ("keep", "drop")
+    }
+
+
 def load(source: Settings, key: str, files: Files) -> pd.DataFrame:
-    read = files.table(source, key)
-    return extended(_chosen_rows(read, source, key), read, source, key, files)
+    def wanted_so_far(table: pd.DataFrame) -> Mask:
+        final = set(table.columns).difference(source.get("recode", ()))
+        return _is_chosen(table, _choices(source, final.__contains__), key)
+
+    read = prepared(files.table(source, key), source, key, wanted_so_far)
+    if "pivot" not in source:
+        return extended(_chosen_rows(read, source, key), read, source, key, files)
+    # Only a choice by one of the pivot's new columns waits for it.
+    titles = set(titles_of(read, source["pivot"], f"{key}.pivot")).difference(read.columns)
+    long = _chosen_rows(read, _choices(source, lambda name: name not in titles), key)
+    wide = pivoted(long, source["pivot"], f"{key}.pivot")
+    table = _chosen_rows(wide, _choices(source, titles.__contains__), key)
+    return extended(table, read, source, key, files)

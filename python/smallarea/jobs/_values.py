@@ -209,7 +209,8 @@ def undecided(value: Any, key: str = "") -> list[str]:
     if isinstance(value, dict):
         prefix = f"{key}." if key else ""
         # Among these, a question mark is data.
-        asked = [name for name in value if name not in ("missing", "keep", "drop", "value")]
+        as_data = "missing", "keep", "drop", "recode", "separator", "value"
+        asked = [name for name in value if name not in as_data]
         return [found for name in asked for found in undecided(value[name], prefix + name)]
     is_open = isinstance(value, str) and (value == UNDECIDED or value.startswith(f"{UNDECIDED} ~"))
     return [key] if is_open else []

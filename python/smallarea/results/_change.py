@@ -18,6 +18,7 @@ from ..data import (
     near_miss,
     refuse_rows,
     require_level,
+    times_of_text,
     weights_in,
 )
 from ._direct import DirectEstimates
@@ -76,7 +77,8 @@ def _periods(ids: pd.Index, time: str) -> Grouping:
     values = ids.get_level_values(time)
     if isinstance(values, pd.CategoricalIndex) and not values.ordered:
         values = pd.Index(list(values), name=time)
-    if pd.api.types.infer_dtype(values) not in _ORDERED and not getattr(values, "ordered", False):
+    is_ordered = pd.api.types.infer_dtype(values) in _ORDERED or getattr(values, "ordered", False)
+    if not is_ordered and times_of_text(values.unique()) is None:
         raise InputError(
             f"The periods of level {time!r} ({listing(values.unique())}) have no certain order. "
             "Make them numbers, datetimes, pandas Periods or an ordered Categorical."
