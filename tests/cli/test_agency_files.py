@@ -78,6 +78,7 @@ def cdc():
 def eurostat():
     truth = areas("XB1{}")
     rows = [f"A,PC,{id}\t: \t{y + 1:.1f} \t{y} " for id, y, _ in [("XB", 15.0, 0), *truth.values]]
+    rows[3] += "u"
     text = lines("freq,unit,geo\\TIME_PERIOD\t2020 \t2021 \t2022 ", rows)
     Path("estat_ilc_li41.tsv.gz").write_bytes(gzip.compress(text.encode()))
     truth[::-1][["id", "se"]].to_csv("errors.csv", header=["nuts", "se"], index=False)

@@ -55,6 +55,7 @@ def _file_names(value: Any, key: str | None = None) -> Iterator[str]:
         if key in _FILE_KEYS and "file" in value:
             # Folders can name people, and reports are passed on. A job's paths may have / or \.
             name = PureWindowsPath(value["file"]).name
+            name += f" ({value['member']})" if "member" in value else ""
             yield f"{name} (sheet {value['sheet']})" if "sheet" in value else name
         for inner in ("join", "data", "calibrate", "effects", "standardise", *_FILE_KEYS[3:]):
             yield from _file_names(value.get(inner), inner)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import InputError, Mask, bare
-from ..data import column, is_blank, is_number, is_period, listing, show
+from ..data import column, is_blank, is_number, is_period, listing, pass_origin, show
 from ._labels import spelt
 from ._text import as_toml
 from ._values import Settings
@@ -51,7 +51,7 @@ def _renamed(table: pd.DataFrame, names: Settings, key: str) -> pd.DataFrame:
     for name in names:
         column(table, name, key)
     _require_new(table.drop(columns=list(names)), list(names.values()), key)
-    return table.rename(columns=names)
+    return pass_origin(table, table.rename(columns=names))
 
 
 def _packed_names(name: str) -> list[str]:
@@ -115,13 +115,14 @@ def _unpivoted(table: pd.DataFrame, unpivot: Settings, key: str) -> pd.DataFrame
             stacks[new + _FLAG] = flags
     rest = table.drop(columns=[name for stack in stacks.values() for name in stack.values()])
     _require_new(rest, [unpivot["names"], *stacks], key)
-    long = rest.iloc[np.tile(np.arange(len(rest)), len(labels))].reset_index(drop=True)
+    rows = np.tile(np.arange(len(rest)), len(labels))
+    long = rest.iloc[rows].reset_index(drop=True)
     long[unpivot["names"]] = _typed(pd.Series(np.repeat(labels, len(rest))))
     empty = pd.Series(np.nan, table.index)
     for new, stack in stacks.items():
         columns = [table[stack[label]] if label in stack else empty for label in labels]
         long[new] = pd.concat(columns, ignore_index=True)
-    return long
+    return pass_origin(table, long, rows)
 
 
 def _as_number(value: Any, has_points: bool) -> Any:
@@ -172,7 +173,8 @@ def prepared(
     if "unpivot" in source:
         table = _unpivoted(table, source["unpivot"], f"{key}.unpivot")
     for name, codes in source.get("recode", {}).items():
-        table = table.assign(**{name: _recoded(table, name, codes, f"{key}.recode")})
+        recoded = table.assign(**{name: _recoded(table, name, codes, f"{key}.recode")})
+        table = pass_origin(table, recoded)
     return table
 
 
