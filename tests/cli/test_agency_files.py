@@ -75,6 +75,16 @@ def cdc():
     return truth
 
 
+def wonder():
+    truth = areas("0100{}")
+    header = '"Notes"\t"County"\t"County Code"\tCrude Rate\tCrude Rate Standard Error'
+    rows = [f'\t"County {id[-1]}, XA"\t"{id}"\t{y}\t{se}' for id, y, se in truth.values]
+    rows += ['\t"County 9, XA"\t"01009"\tSuppressed\tSuppressed', '"Total"\t\t\t15.0\t0.1']
+    notes = ['"---"', '"Dataset: Made up, 1999-2020"', '"Query Parameters:"', '"---"', "Caveats:"]
+    Path("wonder.txt").write_text(lines(header, rows + notes))
+    return pd.concat([truth, pd.DataFrame({"id": ["01009"]})])
+
+
 def eurostat():
     truth = areas("XB1{}")
     rows = [f"A,PC,{id}\t: \t{y + 1:.1f} \t{y} " for id, y, _ in [("XB", 15.0, 0), *truth.values]]
@@ -195,8 +205,8 @@ def ipums():
     return truth
 
 
-FILES = [census_bureau, cdc, eurostat, nomis, statistics_canada, australia, insee, destatis]
-FILES += [dhs, ipums]
+FILES = [census_bureau, cdc, wonder, eurostat, nomis, statistics_canada, australia, insee]
+FILES += [destatis, dhs, ipums]
 
 
 def blocks(recipe, language):

@@ -69,3 +69,8 @@ def test_a_spline_goes_far_only_within_stated_bounds():
     np.testing.assert_allclose(predicted(f"~ bs(age, df=4, {bounds})", [30, 110]), [27, 1331])
     with refused("needed from 111 to 111"):
         predicted(f"~ bs(age, df=4, {bounds})", [111])
+
+
+def test_a_spline_with_a_knot_on_its_bound_does_not_go_beyond_it():
+    with refused("needed from 81 to 81"):
+        predicted("~ bs(age, knots=[50, 80])", [81])

@@ -14,12 +14,11 @@ from ..common import InputError
 _MOST_REACH = 1 / 3
 
 
-def _require_within_reach(x: Any, knots: list[float], given: dict[str, Any]) -> None:
+def _require_within_reach(x: Any, edges: list[float], given: dict[str, Any]) -> None:
     """Refuses values far beyond the sample's, or at all beyond a bound that the formula states."""
-    edges = np.unique(knots)
-    pieces = np.minimum(np.diff(edges, append=edges[-1]), _MOST_REACH * np.ptp(edges))
+    pieces = np.minimum(np.diff(edges), _MOST_REACH * np.ptp(edges))
     lowest = edges[0] - (pieces[0] if given.get("lower_bound") is None else 0)
-    highest = edges[-1] + (pieces[-2:][0] if given.get("upper_bound") is None else 0)
+    highest = edges[-1] + (pieces[-1] if given.get("upper_bound") is None else 0)
     least, most = np.nanmin(x), np.nanmax(x)
     if least < lowest or most > highest:
         name = getattr(x, "name", None)
@@ -45,7 +44,9 @@ def reaching_spline() -> Any:
         if "extrapolation" in options:
             return basis_spline(x, *arguments, **options, _state=_state)
         basis = basis_spline(x, *arguments, **options, extrapolation="extend", _state=_state)
-        _require_within_reach(x, _state["knots"], options)
+        # The library repeats each bound `degree` times. A piece between tied knots has no reach.
+        knots, degree = _state["knots"], options.get("degree", (*arguments[2:3], 3)[0])
+        _require_within_reach(x, knots[degree : len(knots) - degree], options)
         return basis
 
     return stateful_transform(bs)  # type: ignore[no-untyped-call, unused-ignore]

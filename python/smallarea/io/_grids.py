@@ -22,7 +22,7 @@ _NOTE = re.compile(
     r"(?i)(data )?(sources?|(foot)?notes?|notas?|quellen?|fuentes?|fontes?|bron|k[a\xe4]ll?a|kilde|"
     r"anmerkung(en)?|hinweise?|stand|champ|lecture|legend|key|symbols?|n\.?b\.?|(last )?updated|"
     r"contact)(\(s\))? ?\d? ?:|(foot)?notes?$|sources?$|"
-    r"copyright\b|[*\u2020\u2021\xa9\xb9\xb2\xb3]|# |```|_{3}|"
+    r"copyright\b|[*\u2020\u2021\xa9\xb9\xb2\xb3]|# |```|_{3}|-{3}$|"
     r"(\(\w{1,2}\)|\[\w{1,2}\]|\[note \d+\]|\w\)) \S|https?://|\(\d+ rows?( affected)?\)"
 )
 

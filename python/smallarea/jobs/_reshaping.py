@@ -264,8 +264,9 @@ def reshaping_hint(table: pd.DataFrame, source: Settings) -> str:
     first = str(table.columns[0])
     if re.search(r"[\\/]", first) and _packed_names(first) and "split" not in source:
         return (
-            f"The first column packs several keys, and the periods run across. Give init --split "
-            f"'{first}' --unpivot year=value, and --keep COLUMN=VALUE to choose one series."
+            f"The first column packs several keys, and the periods run across. Delete the job, "
+            f"and give init --split '{first}' "
+            "--unpivot year=value, and --keep COLUMN=VALUE to choose one series."
         )
     by_fold = {str(name).casefold(): name for name in table.columns}
     for values, kinds in _LONG_LAYOUTS.items():
@@ -273,8 +274,8 @@ def reshaping_hint(table: pd.DataFrame, source: Settings) -> str:
             if table[names].nunique() > 1:
                 return (
                     f"Column {by_fold[values]!r} holds several kinds of value: "
-                    f"{listing(table[names].unique())}. To give each a column, give init --pivot "
-                    f"{names}={by_fold[values]} with --area (and --time), and --keep "
-                    "COLUMN=VALUE to choose one series."
+                    f"{listing(table[names].unique())}. To give each a column, delete the job and "
+                    f"give init --pivot {names}={by_fold[values]} with --area (and --time), and "
+                    "--keep COLUMN=VALUE to choose one series."
                 )
     return ""
