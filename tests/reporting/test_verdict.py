@@ -253,3 +253,16 @@ def test_estimates_whose_file_names_no_origin():
     assert fit.verdict(loaded).status == fit.verdict().status
     with refused("cannot be verified"):
         fit.verdict(loaded.select(id=list(loaded.areas.index[:2])))
+
+
+def test_a_common_trend_that_the_model_flattens_gets_a_caution_whose_cure_works():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"area": np.repeat(range(50), 3), "year": [1, 2, 3] * 50, "se": 0.06})
+    data["truth"] = rng.normal(0.4, 0.06, 50).repeat(3) - 0.04 * data["year"]
+    data["y"] = rng.normal(data["truth"], 0.06)
+    for formula, is_flattened in {"y ~ 1": True, "y ~ C(year)": False}.items():
+        model = sa.AreaModel(formula, data, area="area", time="year", se="se")
+        fit = model.fit(seed=1, chains=2, draws=1000)
+        change = fit.estimates.change(1, 3).draws.mean(axis=-1)
+        assert (abs(change.mean() + 0.08) > 2.5 * change.std()) == is_flattened
+        assert any("Add C(year)" in each for each in fit.verdict().reasons) == is_flattened

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..common import Floats, Mask, bare, effect_option, option
+from ..common import Floats, Integers, Mask, bare, effect_option, option
 from ..data import counted, quotient, weights_in
 from ..results import FitData
 from ..survey import BEYOND_CHANCE, is_material
@@ -22,6 +23,7 @@ _SKEWED = 1  # respondents more skewed than this have a long upper tail
 _UNUSUAL_SCALE = 3
 _FEWEST_TO_COMPARE = 15
 _ONE_SIDED = 1.96  # the level of the predictive check; residuals say too little for a stricter one
+_ANY_CHANGE = 0.1  # This level is lax, since periods seldom are alike and the cure costs little.
 _SYNTHETIC = 0.98  # an area with more shrinkage than this all but ignores its own data
 _SCALES = np.exp(np.linspace(-6, 4, 101))
 _STUDENT = option("area_effect", "student")
@@ -323,6 +325,81 @@ def _trend(
     return Finding(check, "caution", text, rule)
 
 
+def _has_levels_for_periods(context: ReportContext, time: str) -> bool:
+    """Whether the formula or a common effect lets each period have a level of its own."""
+    options, name = context.modelled.estimates._provenance.options, re.escape(time)
+    is_number = context.modelled.estimates._ids.get_level_values(time).dtype.kind in "iuf"
+    term = rf"C\(\s*`?{name}`?\s*[,)]" if is_number else rf"\b{name}\b"
+    effect = rf"(?:IID|AR1|RandomWalk|Smooth)\((?:column=)?'{name}'(?![^)]*(?:by|slope)=')"
+    return bool(
+        re.search(term, options.get("formula", "").partition("~")[2])
+        or re.search(effect, options.get("effects", ""))
+    )
+
+
+def _missed_changes(areas: ReportContext, outcome: Integers) -> tuple[float, Floats, Floats] | None:
+    """Tests whether one outcome's residuals differ between the periods.
+
+    It gives the p-value, and for each period the bias and the sd of the average of its estimates.
+    """
+    from scipy.special import chdtrc
+
+    assert areas.fit is not None
+    residual = areas.fit.diagnostics.residuals.to_numpy().clip(-OUTLYING, OUTLYING)
+    shrinkage = areas.fit.diagnostics.shrinkage.to_numpy()
+    usable = outcome[(np.isfinite(residual) & (shrinkage >= 0) & (shrinkage < 1))[outcome]]
+    parts = [np.intersect1d(rows, usable) for rows in areas.periods.values()]
+    sampled = [k for k, rows in enumerate(parts) if len(rows)]
+    if len(sampled) < 2:
+        return None
+    parts = [parts[k] for k in sampled]
+    information = np.array([np.sum(1 - shrinkage[rows]) for rows in parts])
+    missed = np.array([np.sqrt(1 - shrinkage[rows]) @ residual[rows] for rows in parts])
+    missed = missed / information - missed.sum() / information.sum()
+    pull = np.sqrt(shrinkage.clip(0)) * areas.values("sd")
+    bias, sd = np.zeros((2, len(areas.periods)))
+    bias[sampled] = -missed * [pull[rows].mean() for rows in parts]
+    sd[sampled] = [areas.estimates._posterior[..., rows].mean(axis=-1).std() for rows in parts]
+    return float(chdtrc(len(parts) - 1, information @ missed**2)), bias, sd
+
+
+def _periods(context: ReportContext) -> Finding | None:
+    """Each area borrows from its other periods, which flattens a change that all areas share."""
+    if context.fit is None or context.fit.kind != "area":
+        return None
+    areas, check = context.modelled, "Changes between periods"
+    if (time := areas.estimates.time) is None or _has_levels_for_periods(context, time):
+        return None
+    tests = {name: _missed_changes(areas, rows) for name, rows in areas.outcomes.items()}
+    made = {name: test for name, test in tests.items() if test is not None}
+    if not made:
+        return None
+    rule = (
+        "Caution if the model has no level for each period, the residuals differ between the "
+        f"periods (p < {_ANY_CHANGE}), and a period's average is biased by over its sd."
+    )
+    term = time if time.isidentifier() else f"`{time}`"
+    cure = (
+        f"Add C({term}) to the {bare('formula')}, or if a period has no data, a RandomWalk of "
+        f"{time!r} to {option('effects')}."
+    )
+    for name, (p, bias, sd) in made.items():
+        if p < _ANY_CHANGE / len(made) and (is_biased := np.abs(bias) > sd).any():
+            worst = int(np.argmax(np.abs(bias) * is_biased))
+            text = (
+                "The areas seem to rise or fall together in a way that the model does not follow, "
+                f"which biases its changes. The estimates{f' of {name}' if name else ''} for "
+                f"{[*areas.periods][worst]} are about {roughly(abs(bias[worst]))} too "
+                f"{'high' if bias[worst] > 0 else 'low'}. {cure}"
+            )
+            return Finding(check, "caution", text, rule)
+    text = (
+        "The model has no level for each period. The survey does not show that it needs them, but "
+        f"the intervals of an overall change take that for granted. To publish one: {cure}"
+    )
+    return Finding(check, "note", text, rule)
+
+
 def _synthetic(context: ReportContext) -> Finding | None:
     """An adjusted likelihood escapes the warning of a zero variance, but hardly its effects."""
     if context.fit is None or not context.is_eblup:
@@ -372,6 +449,7 @@ RESIDUAL_CHECKS = (
     _spread,
     _noisy_errors,
     _trends,
+    _periods,
     _synthetic,
     _understated_errors,
 )
