@@ -8,7 +8,17 @@ import pytest
 from scipy.special import expit, softmax
 
 import smallarea as sa
-from tests.cli.support import JOB, QUICK, assert_error, assert_published, examples, job, ran, table
+from tests.cli.support import (
+    JOB,
+    QUICK,
+    assert_error,
+    assert_published,
+    examples,
+    job,
+    ran,
+    smallarea,
+    table,
+)
 
 pytestmark = [
     pytest.mark.usefixtures("folder"),
@@ -290,3 +300,27 @@ def test_margins_that_disagree_are_named_with_a_key_that_works():
     )
     assert_error(job("check", POLL), "'03'", "population.rescale = true")
     assert job("check", POLL.replace("[model]", "rescale = true\n[model]")).code == 0
+
+
+@pytest.mark.parametrize(
+    ("given", "mistaken", "named"),
+    [
+        ("target = 0.3", "target = 30", "public_report.target is in"),
+        ('"all", "region"]', '"Region"]', "compare.exceedance names the column 'Region'"),
+    ],
+)
+def test_a_mistake_is_blamed_on_the_key_of_its_own_section(given, mistaken, named):
+    write_health_survey()
+    assert_error(job("check", PREVALENCE.replace(given, mistaken)), named)
+
+
+def test_init_finds_the_clusters_and_gives_each_period_a_level():
+    write_health_survey()
+    table("respondents").assign(weight=1).to_csv("weighted.csv", index=False)
+    smallarea("init weighted.csv --estimate anaemic --area district --weight weight --time year")
+    assert 'formula = "anaemic ~ C(year)"' in Path("weighted.toml").read_text()
+    assert '\npsu = "cluster"' in Path("weighted.toml").read_text()
+    panel = table("panel")
+    panel.assign(poor=panel["poor"].where(panel["year"] < 2021)).to_csv("ahead.csv", index=False)
+    smallarea("init ahead.csv --estimate poor --time year")
+    assert 'formula = "poor ~ 1"' in Path("ahead.toml").read_text()

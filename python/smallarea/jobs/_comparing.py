@@ -106,22 +106,31 @@ class Comparisons:
     def of_areas(self, estimates: Estimates, reference: _Reference) -> Iterator[tuple[str, Table]]:
         """The tables that compare areas with one another, with figures and with their groups."""
 
-        def other(given: Any) -> Any:
-            return reference(self.groupings.columns_of(given)) if isinstance(given, str) else given
+        def other(given: Any, key: str) -> Any:
+            if not isinstance(given, str):
+                return given
+            for name in (columns := self.groupings.columns_of(given)):
+                column(self.groupings.published.areas, name, f"compare.{key}")
+            return reference(columns)
 
         if ranks := self._ranks(estimates):
             yield "ranks", _beside_estimates(estimates, self.label, ranks)
         if thresholds := self.keys.get("exceedance"):
             side = "below" if self.keys.get("below") else "above"
             chances = {
-                f"{side}({spelt(each)})": estimates.exceedance(other(each), below=side == "below")
+                f"{side}({spelt(each)})": estimates.exceedance(
+                    other(each, "exceedance"), below=side == "below"
+                )
                 for each in thresholds
             }
             yield "exceedance", _beside_estimates(estimates, self.label, chances)
         for each in self.keys.get("difference", []):
-            yield file_stem("difference-from", each), estimates.difference(other(each))
+            yield (
+                file_stem("difference-from", each),
+                estimates.difference(other(each, "difference")),
+            )
         for each in self.keys.get("ratio", []):
-            yield file_stem("ratio-to", each), estimates.ratio(other(each))
+            yield file_stem("ratio-to", each), estimates.ratio(other(each, "ratio"))
 
     def _contrast(self, keys: Settings) -> Iterator[tuple[str, Table]]:
         groupings = self.groupings

@@ -190,6 +190,27 @@ def _automatic(facts: Settings, data: pd.DataFrame, is_microdata: bool) -> Setti
     return {name: value for name, value in automatic.items() if name not in facts}
 
 
+def _with_periods(facts: Settings, tables: dict[str, pd.DataFrame]) -> Settings:
+    """Gives each period of an area model a level, without which a common trend is flattened.
+
+    A period without data has no such level, and a covariate of the periods already gives one.
+    """
+    time, data, estimate = facts.get("time"), tables["data"], facts.get("estimate")
+    if facts["model"] != "area" or "formula" in facts or time not in data:
+        return facts
+    surveyed = set(data[time][data[estimate].notna()] if estimate in data else data[time])
+    dated = [table for table in tables.values() if time in table]
+    if len(surveyed) < 2 or any(table[time].nunique() > len(surveyed) for table in dated):
+        return facts
+    for table in dated:
+        covariates = [name for name in facts.get("covariate", []) if name in table]
+        if any(table[name].groupby(table[time]).nunique().max() <= 1 for name in covariates):
+            return facts
+    terms = [*map(_in_formula, facts.get("covariate", [])), f"C({_in_formula(facts['time'])})"]
+    others = {name: value for name, value in facts.items() if name != "covariate"}
+    return others | {"formula": f"~ {' + '.join(terms)}"}
+
+
 def _require_columns(facts: Settings, tables: dict[str, pd.DataFrame]) -> None:
     if "population" not in tables and facts.get("model", "area") != "area":
         return  # The columns may be in the file that is not named yet.
@@ -324,7 +345,7 @@ def draft(stated: Settings, folder: Path) -> Draft:
     data = _data(facts | guessed, files)  # This gives the warnings that the guesses do not answer.
     facts |= _automatic(facts | guessed, data, is_microdata)
     asked = _needed(facts | guessed, is_microdata)
-    document = document_of(facts | guessed | dict.fromkeys(asked, UNDECIDED))
+    document = document_of(_with_periods(facts | guessed, tables) | dict.fromkeys(asked, UNDECIDED))
     if not isinstance(document.get("benchmark", {}).get("target", ""), str):
         _require_target_for_each(facts | guessed, tables)
     if "formula" in facts:

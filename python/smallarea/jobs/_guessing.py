@@ -17,6 +17,7 @@ PLACES = (
 )
 _WIDE_PLACES = "(?:state|province|region)(?: name)?"
 CODES = "id|code|fips|geoid|ags|lau|nuts[0-3]?"
+CLUSTERS = rf"(?:psu|cluster|ea|enumeration area)(?: ?(?:{CODES}))?"
 # "sd", "cv" and "error" are left out: none of them need be a standard error.
 _ERRORS = {
     "se": r"se|s e|stderr|sterr|(?:std|standard) err(?:or)?",
@@ -215,7 +216,8 @@ def of_microdata(
         "area": only(named_like(shared, rf"(?:{PLACES})(?: ?(?:{CODES}))?")),
         "weight": only(named_like(_amounts(sample), _WEIGHTS)),
         "strata": only(named_like(sample.columns, "strat(?:a|um)")),
-        "psu": only(named_like(sample.columns, "psu")),
+        "psu": only(named_like(sample.columns, "psu"))
+        or only(set(named_like(sample.columns, CLUSTERS)) - {known.get("area")}),
     }
     taken = [known.get("estimate"), *known.get("covariate", [])]
     return {k: each for k, each in found.items() if each and k not in known and each not in taken}

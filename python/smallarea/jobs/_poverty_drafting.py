@@ -16,7 +16,7 @@ from ..common import Floats, InputError, as_list
 from ..data import Grouping, counted, is_blank, listing
 from ..indicators import Request
 from ._censuses import Contents, Outline
-from ._guessing import CODES, PLACES, named_like, of_microdata, only, quantities, words_of
+from ._guessing import CLUSTERS, CODES, PLACES, named_like, of_microdata, only, quantities, words_of
 from ._schema import default_indicators
 from ._values import UNDECIDED, Settings
 from ._vocabulary import flag_of
@@ -28,9 +28,8 @@ POVERTY_FLAGS = (
 )
 _INCOMES = r"(?:.* )?(?:\w*income|consumption|expenditures?|welfare|earnings|pcexp|pcc)(?: .*)?"
 _PLACE = rf"(?:{PLACES})(?: ?(?:{CODES}|name))?"
-_CLUSTERS = rf"(?:psu|cluster|ea|enumeration area)(?: ?(?:{CODES}))?"
 _NO_COVARIATE = (
-    rf"{_PLACE}|{_CLUSTERS}|(?:.* )?(?:{CODES}|name|key|serial|weight|wgt|wt)|(?:hh?|p)(?:id|wt)|"
+    rf"{_PLACE}|{CLUSTERS}|(?:.* )?(?:{CODES}|name|key|serial|weight|wgt|wt)|(?:hh?|p)(?:id|wt)|"
     r"(?:hh|household|row)(?: ?(?:no|number))?|index|unnamed.*|column \d+|strat(?:a|um)|"
     r"(?:.* )?(?:poor|poverty|quintile|decile)(?: .*)?"
 )
@@ -194,7 +193,7 @@ def of_poverty_map(
     found: Settings = {
         "estimate": only(incomes),
         "area": _finest(sample, places),
-        "psu": only(set(named_like(sample.columns, _CLUSTERS)) - {known.get("area")}),
+        "psu": only(set(named_like(sample.columns, CLUSTERS)) - {known.get("area")}),
         "population_kind": census and _kind(sample, census, known),
     }
     found = {name: each for name, each in found.items() if each and name not in known}

@@ -438,6 +438,10 @@ def require_known_keys(document: Settings, *others: str, key: str = "") -> None:
     _pointing(Table(dict.fromkeys([*others, *SECTIONS], lambda value, _: value)))(document, key)
 
 
+def has_key(section: str, name: str) -> bool:
+    return section in _SECTIONS and name in _SECTIONS[section].keys
+
+
 def is_switch(section: str, name: str) -> bool:
     keys = MODEL_KEYS if section == "model" else _SECTIONS.get(section, SOURCE).keys
     return keys.get(name) is truth

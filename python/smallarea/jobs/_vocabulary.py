@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import ast
+import re
 import shlex
 from collections.abc import Collection
 from typing import Any
 
 from ..common import Message, Part
-from ._schema import HOMES, READING, SECTIONS
+from ._schema import HOMES, READING, SECTIONS, has_key
 from ._text import as_toml
 
 _RENAMED = {"poverty.names": "poverty.indicators"}
@@ -31,8 +32,13 @@ FLAGS = {
 }
 
 
-def key_of(part: Part) -> str | None:
-    """The job's key for the option that a part of a message names, if there is one."""
+def key_of(part: Part, section: str = "") -> str | None:
+    """The job's key for the option that a part of a message names, if there is one.
+
+    Several sections have a `by` or a `target`, so the one that the message is about comes first.
+    """
+    if has_key(section, part.option):
+        return f"{section}.{part.option}"
     if part.option in _RENAMED:
         return _RENAMED[part.option]
     table, _, name = part.option.rpartition(".")
@@ -72,10 +78,10 @@ def _as_flag(flag: str, value: str | None) -> str:
     return " ".join(f"{flag} {shlex.quote(str(each))}" for each in listed)
 
 
-def _worded(part: Part, flags: Collection[str]) -> str:
+def _worded(part: Part, flags: Collection[str], section: str) -> str:
     if part.in_job is not None:
         return in_flags(Message.of(part.in_job), flags)
-    if (key := key_of(part)) is None:
+    if (key := key_of(part, section)) is None:
         return part.text
     name = FLAGS.get(key, key.split(".")[-1])
     has_flag = name in flags and part.option.rpartition(".")[0] in ("", *SECTIONS)
@@ -84,7 +90,8 @@ def _worded(part: Part, flags: Collection[str]) -> str:
 
 def in_flags(message: str, flags: Collection[str]) -> str:
     """A key that the command has no flag for stays a key."""
-    return "".join(_worded(part, flags) for part in Message(message).parts)
+    section = found[1] if (found := re.search(r"\bIn \[(\w+)\]: ", message)) else ""
+    return "".join(_worded(part, flags, section) for part in Message(message).parts)
 
 
 def in_keys(message: str) -> str:
