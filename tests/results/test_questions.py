@@ -1,6 +1,7 @@
 """Exceedance, ranks, differences, ratios and standardised rates, against plain NumPy and SciPy."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -349,6 +350,26 @@ def test_published_standards_are_fitted_to_the_bands(name, bands, sizes):
 def test_bands_that_a_standard_cannot_fit_are_refused(bands, named):
     with pytest.raises(sa.InputError, match=named):
         labelled(*bands).standardise("us_2000")
+
+
+def test_a_last_band_that_reaches_the_oldest_ages_is_open():
+    closed = labelled(pd.Interval(15, 64), pd.Interval(64, 120)).standardise("us_2000")
+    assert np.array_equal(closed.draws, labelled("16-64", "65+").standardise("us_2000").draws)
+
+
+def test_a_standardised_rate_is_compared_only_with_its_like():
+    by_age = labelled("15-64", "65+")
+    rates = by_age.standardise("us_2000")
+    with pytest.warns(sa.DataWarning, match="the other is crude"):
+        rates.difference(by_age.select(age="65+"))
+    with pytest.warns(sa.DataWarning, match="different populations"):
+        rates.exceedance(by_age.standardise({"15-64": 1, "65+": 1}))
+    with warnings.catch_warnings(action="error"):
+        rates.difference(by_age.standardise("us_2000"))
+    with pytest.raises(sa.InputError, match=r"fit.domain\('age'\).standardise"):
+        rates.exceedance("all")
+    with pytest.raises(sa.InputError, match=r"fit.domain\(\[..., 'sex'\]\)"):
+        rates.contrast("f", "m", of="sex")
 
 
 def test_totals_against_their_own_first_period_still_add_up():

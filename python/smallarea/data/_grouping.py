@@ -265,11 +265,18 @@ def cell_columns(cells: Any, area: str) -> list[str]:
     return list(names)
 
 
-def require_level(ids: pd.Index, name: Any, argument: str) -> None:
+def require_level(ids: pd.Index, name: Any, argument: str, *, is_group: bool = False) -> None:
+    """With `is_group`, the level is one that a domain or an aggregate would have."""
     if not isinstance(name, str) or name not in ids.names:
+        remedy = "DataFrame.set_index makes levels."
+        if is_group:
+            remedy = (
+                f"Make estimates by area and {name} first, with fit.domain([..., {name!r}]), or "
+                f"if it is a column of areas, with aggregate([..., {name!r}])."
+            )
         raise InputError(
             f"{bare(argument)} needs a level of the index of areas, and {name!r} is not one. "
-            f"{unknown_name(str(name), filter(None, ids.names))} DataFrame.set_index makes levels."
+            f"{unknown_name(str(name), filter(None, ids.names))} {remedy}"
         )
 
 

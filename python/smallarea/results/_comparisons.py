@@ -297,7 +297,7 @@ def contrasted(
     areas = estimates.areas
     ids: Any = areas.index
     if of is not None:
-        require_level(ids, of, "of")
+        require_level(ids, of, "of", is_group=True)
     level = _level_of(ids, labels) if of is None else list(ids.names).index(of)
     first, second = _pairs(ids, level, labels)
     name = f" {'over' if is_ratio else 'minus'} ".join(map(label_text, labels))

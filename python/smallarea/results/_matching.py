@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +22,7 @@ from ..common import (
     warn,
 )
 from ..data import (
+    STANDARDISED,
     Grouping,
     as_rows,
     column,
@@ -155,6 +157,14 @@ def _given_numbers(estimates: EstimatesData, given: Any, argument: str) -> Float
 
 
 def _own_groups(estimates: EstimatesData, name: str, argument: str) -> EstimatesData:
+    if estimates._panel.not_additive == STANDARDISED:
+        grouping = "'age'" if name == "all" else f"[{name!r}, 'age']"
+        raise InputError(
+            f"The standardised rate of {name!r} does not follow from those of its areas.",
+            remedy="Standardise it from its own age groups, and compare with that: "
+            f"fit.domain({grouping}).standardise(...), or for an area model "
+            f"fit.estimates.aggregate({grouping}).standardise(...).",
+        )
     if name == "all":
         return estimates.aggregate()
     groups = column(estimates.areas, name, argument)
@@ -243,6 +253,30 @@ def _paired(first: Side, second: Side, paired: bool | None, in_words: str) -> Ma
     return Matched(first, second, provenance, in_words, is_independent)
 
 
+def _standard_of(estimates: EstimatesData) -> set[str]:
+    """The standard populations' names, or their groups' shares. Crude rates have none."""
+    found: set[str] = set()
+    for key, mix in estimates._provenance.options.items():
+        if key.startswith("standardised by "):
+            named = re.search(r"% \((\w+)\)$", mix)
+            found |= {named[1]} if named else set(mix.split(", "))
+    return found
+
+
+def _warn_of_other_standard(estimates: EstimatesData, other: EstimatesData) -> None:
+    ours, theirs = _standard_of(estimates), _standard_of(other)
+    if ours == theirs or estimates._mixes_runs or other._mixes_runs:  # Those keep no options.
+        return
+    fault = "The two sides are standardised to different populations"
+    if not (ours and theirs):
+        fault = "One side is standardised and the other is crude"
+    warn(
+        f"{fault}, so part of any gap between them is due to their mix of groups. Standardise "
+        "both to the same population.",
+        code="other standard",
+    )
+
+
 def matched(estimates: EstimatesData, other: Any, argument: str, paired: bool | None) -> Matched:
     """Pairs each row with its own figure in `other`, in any of the forms that users may give."""
     if isinstance(other, str):
@@ -252,6 +286,7 @@ def matched(estimates: EstimatesData, other: Any, argument: str, paired: bool | 
         in_words = f"{values[0]:g}" if is_number(other) else "the given figure"
         return Matched(Side.whole(estimates), Side.fixed(values), estimates._provenance, in_words)
     rows = _rows_in(estimates, other.areas.index, "the other estimates")
+    _warn_of_other_standard(estimates, other)
     groups = [str(name) for name in other._ids.names if name not in (None, *other._panel.levels)]
     in_words = "the other estimate"
     apart = estimates._panel.groups(estimates.areas, None).codes

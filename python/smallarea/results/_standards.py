@@ -27,6 +27,8 @@ from ._estimates import EstimatesData
 
 _Estimates = TypeVar("_Estimates", bound=EstimatesData)
 
+_OLDEST = 100  # A last band that reaches this age holds all but a few of the oldest.
+
 # Each standard has the first age of each of its bands, and their populations. The last is open.
 # fmt: off
 _PUBLISHED: dict[str, tuple[list[int], list[float]]] = {
@@ -80,10 +82,13 @@ def _published_sizes(name: str, labels: pd.Index) -> Floats:
     if len(apart := np.flatnonzero(ages[order[1:], 0] != ages[order[:-1], 1])):
         pair = labels[order[apart[0] : apart[0] + 2]]
         raise InputError(f"The bands {listing(pair)} overlap, or leave a gap.", remedy=remedy)
+    if ages[order[-1], 0] <= starts[-1] and ages[order[-1], 1] >= _OLDEST:
+        ages[order[-1], 1] = np.inf  # A band such as (64, 120] stands for an open one.
     if (too_old := (np.isfinite(ages) & (ages > starts[-1])).any(axis=1)).any():
         raise InputError(
             f"The standard {name!r} does not divide the ages of {starts[-1]} and over, as "
-            f"{listing(labels[too_old])} would. Join those bands."
+            f"{listing(labels[too_old])} would. Make the last band an open one, which starts "
+            f"no later than '{starts[-1]}+'."
         )
     younger = np.cumsum([0, *sizes])
     ends: Floats = np.where(np.isfinite(ages), np.interp(ages, starts, younger[:-1]), younger[-1])
@@ -120,7 +125,7 @@ def _standard_sizes(standard: Any, groups: Grouping) -> Floats:
 def standardised(estimates: _Estimates, standard: Any, by: By) -> _Estimates:
     ids, panel, levels = estimates.areas.index, estimates._panel, as_list(by) or [by]
     for name in levels:
-        require_level(ids, name, "by")
+        require_level(ids, name, "by", is_group=True)
     if panel.outcome in levels:
         raise InputError(f"{option('by', panel.outcome)} would average different outcomes.")
     if estimates.kind == "total":
