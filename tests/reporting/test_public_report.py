@@ -125,8 +125,12 @@ def test_the_page_says_when_the_figures_are_not_plain_rates():
             "standardised for age",
             "2020: 25.0%, 2021: 75.0%",
         ),
-        (plain.change(), "change over time", "the change since an earlier period"),
-        (plain.ratio("all"), "ratios", "a ratio: each estimate over the overall figure"),
+        (plain.change(), "change since 2020", "the change since 2020"),
+        (
+            plain.ratio("all"),
+            "ratios: each estimate over the overall figure",
+            "a ratio: each estimate over the overall figure",
+        ),
     ]:
         page = public_page(estimates)
         assert f"<small>({heading})</small></h2>" in page
@@ -253,3 +257,13 @@ def test_three_thousand_areas_make_a_modest_file():
     page = public_page(estimates, geometry=squares(estimates.areas.index, "area"))
     assert len(public_table(page)) == 3000
     assert len(page.encode()) < 1_300_000
+
+
+def test_the_page_explains_its_flags_and_says_what_is_compared():
+    assert "could well be out" not in words(public_page(exact([10, 20], [1, 1])))
+    assert "out by more than about 29% of its own" in words(public_page(exact([10, 20], [2, 1])))
+    ids = pd.MultiIndex.from_product([list("abc"), [2010, 2020]], names=["area", "year"])
+    draws = np.random.default_rng(0).normal(10, 1, (2, 500, 6))
+    both = sa.Estimates(draws, pd.DataFrame(index=ids))
+    assert "(change since 2010" in words(public_page(both.change(time="year")))
+    assert "(differences: 2020 minus 2010" in words(public_page(both.contrast(2020, 2010)))

@@ -41,7 +41,11 @@ def test_charts_show_the_chances_and_the_ranks_in_order(estimates):
     assert list(axes.lines[0].get_xdata()) == [1, 2, 3, 4]
     many = exact(np.arange(70), np.ones(70))
     assert np.allclose(many.plot.ranks().axes[0].lines[-1].get_ydata(), many.ranks()["mean"][::-1])
-    assert many.plot.top(7).axes[0].lines[0].get_ydata().sum() == pytest.approx(7)
+    assert many.plot.top(65).axes[0].lines[0].get_ydata().sum() == pytest.approx(65)
+    (axes,) = many.plot.top(7).axes
+    assert np.array_equal(axes.lines[0].get_xdata(), many.top(7)[names_on(axes)])
+    assert axes.lines[0].get_xdata().sum() == pytest.approx(7)
+    assert len(names_on(axes)) == 20
 
 
 def test_maps_put_each_area_in_its_class(estimates):

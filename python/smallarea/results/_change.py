@@ -168,11 +168,16 @@ def change(
         raise InputError("These are relative changes already. Call change() on the estimates.")
     pairs = _Pairs.of(table, panel.time, start, end)
     later = table.iloc[pairs.later].copy()
+    bases = table.index.get_level_values(panel.time)[pairs.earlier].unique().astype(str)
+    since = bases[0] if len(bases) == 1 else "the period before"
+    options = {**estimates._provenance.options, "changes since": since}
     if not relative:
         sizes = np.ones(len(table)) if size is None else weights_in(table, size, "size")
         differ = panel.sizes_differ or bool(np.any(sizes[pairs.earlier] != sizes[pairs.later]))
         panel = replace(panel, change="change", sizes_differ=differ)
-        return estimates._linear(pairs.matrix(), later, size, panel, keep_shares=False)
+        changes = estimates._linear(pairs.matrix(), later, size, panel, keep_shares=False)
+        changes._provenance = replace(changes._provenance, options=options)
+        return changes
 
     draws, original, moved_to = pairs.ratios(estimates._posterior, table), None, None
     if estimates._original is not None:
@@ -190,6 +195,6 @@ def change(
         original=original,
         moved_to=moved_to,
         panel=replace(panel, change="relative change"),
-        provenance=estimates._provenance,
+        provenance=replace(estimates._provenance, options=options),
         indicator=estimates._indicator,
     )

@@ -37,7 +37,16 @@ from .._wording import percent
 from ._maps import Shapes, shapes_by_name
 from ._public_charts import outlines
 from ._public_view import MOST_NAMED, Published, View, contest
-from ._public_words import STANDINGS, Unit, joined, method, spoken, withholding
+from ._public_words import (
+    FLAGS,
+    STANDINGS,
+    Unit,
+    joined,
+    method,
+    spoken,
+    warning_signs,
+    withholding,
+)
 from ._report import write_page
 
 _COLOURS = 6  # No more categories than this can be told apart by everyone.
@@ -290,6 +299,8 @@ def write_public_report(
     atlas, shapes = _maps(given.geometry, main, views)
     is_contest = len(views) > 1 and len(main) == 1 and views[0][2]
     sections = method(first, [each for _, each in further], _text("predictors", given.predictors))
+    if any(each.table["reliability"][~mask].isin([*FLAGS]).any() for each, mask in hidden.items()):
+        sections["What the likely range means"].append(warning_signs(first))
     is_withholding = any(mask.any() for mask in hidden.values())
     if is_withholding:
         sections["Figures that are not published"] = [withholding(rules)]

@@ -14,10 +14,10 @@ import pandas as pd
 from ...common import Floats, Integers, Mask, recording
 from ...data import Grouping, apart_from
 from ...results import EstimatesData
-from .._context import CAUTION, UNRELIABLE, ReportContext
+from .._context import ReportContext
 from .._suppression import only_rows
 from . import _public_charts as charts
-from ._public_words import STANDINGS, Unit, chance, likelier, nature, standings
+from ._public_words import FLAGS, STANDINGS, Unit, chance, likelier, nature, standings
 
 MOST_NAMED = 60  # A chart of more areas has no room for their names.
 LEADING = 10
@@ -30,7 +30,6 @@ _MOVES = (
     "Probably rose",
     "Very likely rose",
 )
-_FLAGS = {CAUTION: "Use with caution", UNRELIABLE: "Very uncertain"}
 
 
 class Cell(NamedTuple):
@@ -106,9 +105,7 @@ class Published:
         table = self.shown.table
         has_survey = table.get("sampled", pd.Series(True, table.index)) | self.shown.partly_sampled
         texts = [
-            "; ".join(
-                filter(None, [_FLAGS.get(flag), "" if is_sampled else "no local survey data"])
-            )
+            "; ".join(filter(None, [FLAGS.get(flag), "" if is_sampled else "no local survey data"]))
             for flag, is_sampled in zip(table["reliability"], has_survey, strict=True)
         ]
         return [texts[row].capitalize() if row >= 0 else "" for row in self.rows[:, -1]]

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from ...common import Floats, InputError, Integers, bare, positive_number, whole_number
 from ...data import Grouping
-from .._context import ReportContext
+from .._context import CAUTION, UNRELIABLE, ReportContext
 from .._suppression import Suppression
 from .._wording import MOST_DECIMALS, fixed, percent
 
@@ -23,6 +24,7 @@ STANDINGS = (
     "Probably higher",
     "Very likely higher",
 )
+FLAGS = {CAUTION: "Use with caution", UNRELIABLE: "Very uncertain"}
 _MOST_PREDICTORS = 8
 # A name in a formula is in backticks, or is a word that is no function, module or keyword.
 _NAME = re.compile(r"`([^`]+)`|'[^']*'|\"[^\"]*\"|(?<![\w.])([^\W\d]\w*)(?![\w.]|\s*[(=])")
@@ -175,6 +177,8 @@ def _model(context: ReportContext, predictors: str) -> list[str]:
     if (sentence := _MODELS.get((provenance.model or "").partition("(")[0])) is None:
         return ["The figures are estimates from a statistical model. They are not counts."]
     size = f" of {count:,} responses" if (count := _responses(context)) else ""
+    if size and (periods := len(context.modelled.periods)) > 1:
+        size += f" over {periods} periods"
     start = (
         f"The figures are estimates, made from a survey{size}. A survey reaches too few in each "
         "small area to measure it well alone, so the areas borrow information from each other."
@@ -213,12 +217,14 @@ def nature(context: ReportContext) -> dict[str, str]:
             )
     if change in ("change", "relative change"):
         relative = ", as a share of the earlier figure" * (change == "relative change")
-        found[f"{change} over time"] = (
-            f"Each figure is the change since an earlier period{relative}. Above zero is a rise."
+        since = options.get("changes since", "an earlier period")
+        found[f"{change} since {since}"] = (
+            f"Each figure is the change since {since}{relative}. Above zero is a rise."
         )
     elif change is not None:
-        found[f"{change}s"] = (
-            f"Each figure is a {change}: {options.get('comparison', 'one estimate and another')}. "
+        sides = options.get("comparison", "one estimate and another")
+        found[f"{change}s: {sides}"] = (
+            f"Each figure is a {change}: {sides}. "
             f"A {change} of {estimates._panel.no_difference:g} means that the two are equal."
         )
     return found
@@ -239,6 +245,18 @@ def _adjustment(context: ReportContext, further: Sequence[ReportContext]) -> lis
     if any(not each.estimates._provenance.benchmarks for each in further):
         text += " Not all the further tables were adjusted, so they may not add up to the same."
     return [text]
+
+
+def warning_signs(context: ReportContext) -> str:
+    """Explains the flags, with the limits of the CV turned into widths of the likely range."""
+    z = NormalDist().inv_cdf((1 + context.level) / 2)
+    first, second = (f"{z * cv:.0%}" for cv in (context.limits.reliable, context.limits.usable))
+    opens, closes = "\N{LEFT DOUBLE QUOTATION MARK}", "\N{RIGHT DOUBLE QUOTATION MARK}"
+    return (
+        f"{opens}{FLAGS[CAUTION]}{closes} marks an estimate that could well be out by more than "
+        f"about {first} of its own size, and {opens}{FLAGS[UNRELIABLE]}{closes} by more than about "
+        f"{second}."
+    )
 
 
 def withholding(rules: Suppression) -> str:

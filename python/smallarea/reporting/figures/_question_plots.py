@@ -44,16 +44,28 @@ def _parts(context: ReportContext, groups: Grouping) -> dict[str, Integers]:
 
 
 def _chances(
-    context: ReportContext, chances: Floats, what: str, geometry: Any, colors: list[Any]
+    context: ReportContext,
+    chances: Floats,
+    what: str,
+    geometry: Any,
+    colors: list[Any],
+    k: int | None = None,
 ) -> Figure:
+    """The chances of a top `k` are wanted by name, so a long list keeps its likeliest areas."""
     what = what.replace("$", r"\$")
     if geometry is not None:
         classes = np.searchsorted(_CHANCES, chances, side="right")
         return _map(context, geometry, f"Chance of being\n{what}", classes, colors, _CHANCE_NAMES)
     parts = _parts(context, context.estimates._panel.groups(context.estimates.areas, None))
+    titles = {name: name for name in parts}
+    for name, rows in parts.items():
+        parts[name] = rows[np.lexsort((-context.values("estimate")[rows], -chances[rows]))]
+        if k is not None and k <= MOST_NAMED < len(rows):
+            parts[name] = parts[name][: min(max(2 * k, 20), MOST_NAMED)]
+            kept = f"The {len(parts[name])} likeliest of {len(rows):,}"
+            titles[name] = f"{name}: {kept.lower()}" if name else kept
     figure, grid = draw.panels([draw.height_for(rows) for rows in parts.values()])
     for (axes,), (name, rows) in zip(grid, parts.items(), strict=True):
-        rows = rows[np.lexsort((-context.values("estimate")[rows], -chances[rows]))]
         if len(rows) <= MOST_NAMED:
             places = draw.name_rows(axes, context, rows)
             axes.hlines(places, 0, chances[rows], color=BAND, linewidth=1.8)
@@ -67,7 +79,7 @@ def _chances(
             axes.set(ylim=(0, 1.02), ylabel=f"Chance of being {what}")
             axes.set_xlabel("Areas, from the most likely to the least")
             draw.in_percent(axes.yaxis)
-        draw.headed([axes], rows, name)
+        draw.headed([axes], rows, titles[name])
     return figure
 
 
@@ -201,4 +213,7 @@ class QuestionPlots:
         what = f"the {what}" if k == 1 else f"among the {k:,} {what}"
         if by is not None:
             what += f" in its {Grouping.of(self._estimates.areas, by).name}"
-        return _chances(self._context(label=label), chances, what, geometry, _ONE_SIDED)
+        places = round(
+            chances.sum() / len(self._estimates._panel.groups(self._estimates.areas, None))
+        )
+        return _chances(self._context(label=label), chances, what, geometry, _ONE_SIDED, places)
