@@ -1,6 +1,7 @@
 """Scores rank intervals and exceedance probabilities against a known truth.
 
 python -m bench.question_validation [--seeds 30] [--first 0] [--surveys ...]
+python -m bench.question_validation --remade 5
 """
 
 from __future__ import annotations
@@ -29,9 +30,9 @@ def from_the_model(seed: int, areas: int = 100, **settings) -> sa.Estimates:
     return model.fit(seed=seed, threads=1, progress=False, **settings).estimates
 
 
-def from_respondents(draw, seed: int) -> sa.Estimates:
+def from_respondents(draw, seed: int, **settings) -> sa.Estimates:
     model = from_design(draw(seed), link="auto", size="size")
-    return model.fit(seed=seed, threads=1, progress=False).estimates
+    return model.fit(seed=seed, threads=1, progress=False, **settings).estimates
 
 
 def _means(values: pd.Series, areas: pd.DataFrame) -> pd.Series:
@@ -108,14 +109,33 @@ def _report(name: str, version: str, found: pd.DataFrame) -> None:
     print(line, flush=True)
 
 
+def remade(seeds: range, populations: int) -> None:
+    """A control for `schools`: the same scores where a model of that kind is known to hold."""
+
+    def scored(name: str, seeds: range, population: int | None) -> None:
+        def draw(seed: int) -> surveys.Survey:
+            return surveys.schools_remade(seed, seed if population is None else population)
+
+        found = study(lambda seed: from_respondents(draw, seed, chains=2, draws=400), seeds)
+        _report(name, "fitted", found["fitted"])
+
+    scored("new each", range(seeds.start, seeds.start + 4 * len(seeds)), None)
+    for population in range(populations):
+        scored(f"fixed {population}", seeds, population)
+
+
 def main() -> None:
     drawn = {each.__name__: each for each in (*surveys.SHARES, *surveys.AMOUNTS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--surveys", nargs="+", default=["model", *drawn])
+    parser.add_argument("--remade", type=int, help="the number of populations like `schools`")
     given = parser.parse_args()
     seeds, pooled = range(given.first, given.first + given.seeds), defaultdict(list)
+    if given.remade is not None:
+        remade(seeds, given.remade)
+        return
     for name in given.surveys:
         if name == "model":
             results = study(from_the_model, range(seeds.start, seeds.start + 5 * len(seeds)))

@@ -114,6 +114,21 @@ def schools(seed: int = 0) -> Survey:
     )
 
 
+def schools_remade(seed: int = 0, population: int = 0) -> Survey:
+    """The counties and the design of `schools`, with outcomes from a logistic model of them.
+
+    Its coefficients and the counties' sd are moment estimates from the real population.
+    """
+    areas, rng = schools().areas, np.random.default_rng([population, 1])
+    logits, p = np.log(areas["truth"] / (1 - areas["truth"])), areas["truth"].mean()
+    line = np.polyval(np.polyfit(areas["x"], logits, 1), areas["x"])
+    variance = np.var(logits - line, ddof=2) - np.mean(1 / (areas["size"] * p * (1 - p)))
+    areas["p"] = expit(rng.normal(line, np.sqrt(max(variance, 0))))
+    units = areas.loc[areas.index.repeat(areas["size"]), ["area", "x", "p"]].reset_index(drop=True)
+    units["y"] = rng.binomial(1, units.pop("p"))
+    return _of_population(seed, units, 600)
+
+
 def degrees(seed: int = 0) -> Survey:
     """Real: the share of the CCES's respondents with a postgraduate degree (14%), by state."""
     folder = DATA / "mrp_cces_2018"
