@@ -324,3 +324,8 @@ def test_init_finds_the_clusters_and_gives_each_period_a_level():
     panel.assign(poor=panel["poor"].where(panel["year"] < 2021)).to_csv("ahead.csv", index=False)
     smallarea("init ahead.csv --estimate poor --time year")
     assert 'formula = "poor ~ 1"' in Path("ahead.toml").read_text()
+
+
+def test_a_check_notices_a_threshold_in_percent():
+    assert "same units" in job("check", f"{CELLS}[compare]\nexceedance = 70\n").err
+    assert job("check", f"{CELLS}[compare]\nexceedance = 0.7\n").err == ""

@@ -7,7 +7,16 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any
 
-from ..common import InputError, as_list, explaining, message_of, recording
+from ..common import (
+    DataWarning,
+    InputError,
+    as_list,
+    explaining,
+    marked,
+    message_of,
+    recording,
+    warn,
+)
 from ..data import By, column
 from ..fits import Estimates, Fit
 from ..inference import Settings as Sampling
@@ -109,14 +118,16 @@ def _with_sections(publisher: Publisher, settings: Settings, files: Files) -> Pu
 def _try_comparing_and_publishing(
     publisher: Publisher, settings: Settings, made_up: Estimates, dry: DryRun
 ) -> None:
-    """Their warnings are not passed on, since they are about the made-up draws."""
+    """Most of their warnings are not passed on, since they are about the made-up draws."""
 
     def domain(by: By) -> Estimates | None:
         found = dry.domain(by)
         return None if found is None else Estimates._copy_of(found, made_up._provenance)
 
     groupings, model = publisher.groupings_of(made_up, domain), settings["model"]
-    captured(lambda: list(publisher.comparisons(groupings).tables()))
+    for warning in captured(lambda: list(publisher.comparisons(groupings).tables()))[1]:
+        if isinstance(warning, DataWarning) and warning.code == "other units":
+            warn(f"In [compare], judging by the direct estimates: {marked(warning.message)}")
     keys = settings.get("public_report", {})
     has_sample = model["type"] == "cell" or "design" in settings
     if "suppress" in keys and (has_sample or model.keys() & {"n", "effective_n"}):
