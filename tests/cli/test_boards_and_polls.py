@@ -189,7 +189,7 @@ def test_a_calibration_reaches_the_domains_and_the_saved_fit(keys, arguments):
     assert_published("by-age", fit.domain("age"))
     assert_published("estimates", sa.load("job-results/fit.nc").estimates)
     if by := arguments.get("by"):
-        assert_published(f"by-{by}", fit.domain(by))
+        assert_published(f"by-{by}", fit.domain(by) if by == "sex" else fit.estimates.aggregate(by))
 
 
 def test_the_surveys_own_figure_leaves_a_calibration_its_uncertainty():
