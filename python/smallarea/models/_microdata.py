@@ -8,9 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, explaining, in_python, marked, one_of, option, warn
+from ..common import (
+    Floats,
+    InputError,
+    Integers,
+    explaining,
+    in_python,
+    marked,
+    one_of,
+    option,
+    warn,
+)
 from ..data import (
     DesignMatrix,
+    Grouping,
     binary_in,
     design_matrix,
     listing,
@@ -33,6 +44,7 @@ from ..spec import (
 from .categories._answers import MOST_CATEGORIES, Answers
 
 _LARGEST = 1e100
+_FEWEST_COUNTS = 3  # With two, a pollster may just have missed some areas.
 _OVERDISPERSED = 1.3  # the variance over the family's, if it is also significantly above one
 
 
@@ -170,6 +182,55 @@ def respondents_design(terms: Any, table: pd.DataFrame, outcome: str) -> DesignM
 def require_other_names(effects: Iterable[BoundEffect]) -> None:
     if any(effect.name == UNIT for effect in effects):
         raise InputError(f"{UNIT!r} is the name of the units' own errors. Rename that column.")
+
+
+def follows_psus(effect: BoundEffect, areas: Grouping, psus: Integers | None) -> bool:
+    """Whether the effect's levels divide each area as PSUs of several respondents do."""
+    if psus is None or np.bincount(psus).max() == 1:
+        return False
+    parts = areas.split_by(effect.levels.codes)[0]
+    return len(areas.split_by(psus)[0]) == len(parts) and parts.parents(psus) is not None
+
+
+def _counts_from_one(effect: BoundEffect, areas: Grouping) -> bool:
+    """Whether every area has the first few levels, and how many differs between the areas."""
+    counts = areas.split_by(effect.levels.codes)[1].sums(None)
+    is_first_few = np.all(effect.levels.codes < counts[areas.codes])
+    return bool(is_first_few) and len(np.unique(counts[counts > 0])) >= _FEWEST_COUNTS
+
+
+def warn_of_cluster_effects(
+    effects: Iterable[BoundEffect], areas: Grouping, psus: Integers | None, family: Family
+) -> None:
+    """An effect that is meant for the clusters must tell them apart, and be averaged over."""
+    for effect in effects:
+        if effect.sample_only not in ("average", "zero") or effect.slope is not None:
+            continue
+        follows = follows_psus(effect, areas, psus)
+        is_of_psus = follows and psus is not None and effect.levels.parents(psus) is not None
+        is_shared = follows and not is_of_psus
+        if effect.sample_only == "average" and (is_shared or _counts_from_one(effect, areas)):
+            warn(
+                f"The ids of {effect.name!r} seem to start again in each area, stratum or period. "
+                f"Its effect then has only {len(effect.levels):,} levels, which unrelated clusters "
+                "share, and does not allow for the clustering.",
+                remedy="Give each cluster an id of its own, or cross that column with the one "
+                "within which the clusters are numbered.",
+            )
+        elif family.correlation is not None and len(effect.levels) == len(areas.codes):
+            warn(
+                f"The effect on {effect.name!r} and {option('family', family.name)} both describe "
+                "how clusters differ. The data can hardly tell them apart, so the fit may be very "
+                "slow.",
+                remedy="Leave that effect out.",
+            )
+        elif effect.sample_only == "zero" and is_of_psus and not family.link.is_identity:
+            warn(
+                f"The levels of {effect.name!r} are the design's PSUs, and with "
+                f"{option('effects.sample_only', 'zero')} the estimates are those of a median "
+                "cluster. Under this link that is not the population's mean.",
+                remedy=f"Use {option('effects.sample_only', 'average')}.",
+            )
 
 
 def typical_means(predictor: LinearPredictor, draw: Floats) -> Floats:

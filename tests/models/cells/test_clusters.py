@@ -154,6 +154,30 @@ def test_clustering_is_counted_once(dhs):
     assert "mrp" in repr(mapped(dhs, weight="weight", cluster="cluster", **BETA))
 
 
+def test_an_effect_must_tell_the_clusters_apart(dhs):
+    numbers = dhs.sample.groupby("district")["cluster"].rank(method="dense").astype(int)
+    design = design_of(dhs.sample.assign(number=numbers))
+    shared = [sa.IID("number", sample_only="average")]
+    with pytest.warns(sa.DataWarning, match="ids of 'number' seem to start again"):
+        model = mapped(dhs, design, effects=shared)
+    assert model._regression.powers.values.mean() < 0.5  # The design effect stays.
+    with pytest.warns(sa.DataWarning, match="start again"):
+        mapped(dhs, dhs.sample.assign(number=numbers), effects=shared)
+    cells = {"population": dhs.population, "population_kind": "cells", "size": "people"}
+    with pytest.warns(sa.DataWarning, match="start again"):
+        sa.UnitModel("y ~ x", design, area="district", family="bernoulli", effects=shared, **cells)
+    crossed = mapped(dhs, design, effects=[sa.IID(["district", "number"], sample_only="average")])
+    assert crossed._regression.powers.values.mean() == pytest.approx(1)
+
+
+def test_an_effect_of_the_clusters_is_neither_set_aside_nor_doubled(dhs):
+    design, zero = design_of(dhs.sample), [sa.IID("cluster", sample_only="zero")]
+    with pytest.warns(sa.DataWarning, match="median cluster"):
+        mapped(dhs, design, effects=zero)
+    with pytest.warns(sa.DataWarning, match="both describe how clusters differ"):
+        mapped(dhs, design, effects=AVERAGED, **BETA)
+
+
 @pytest.mark.parametrize("options", [BETA | {"cluster": "cluster"}, {"effects": AVERAGED}])
 def test_the_verdict_tells_of_an_oversampled_stratum_that_is_left_out(dhs, options):
     with pytest.warns(sa.DataWarning, match="differ by 'urban'.*too low"):

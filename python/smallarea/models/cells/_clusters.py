@@ -15,7 +15,7 @@ from ...common import InputError, Integers, in_python, option, warn
 from ...data import Grouping
 from ...spec import BoundEffect, Effect
 from ...survey import BEYOND_CHANCE
-from .._microdata import averaged_effect, require_trials_together, respondents_design
+from .._microdata import averaged_effect, follows_psus, require_trials_together, respondents_design
 from ._respondents import Respondents
 
 _MATERIAL_BIAS = 0.5  # in standard errors of the whole sample's mean
@@ -124,11 +124,9 @@ def clusters_in_effects(
     for effect in effects:
         if effect.sample_only != "average":
             continue
-        parts = areas.split_by(effect.levels.codes)[0]
         if psus is None:
             matches = not effect.levels.straddles(areas).any()
         else:
-            of_psus = areas.split_by(psus)[0]
-            matches = len(of_psus) == len(parts) and parts.parents(psus) is not None
-        found += [parts] if matches else []
+            matches = follows_psus(effect, areas, psus) and effect.levels.parents(psus) is not None
+        found += [areas.split_by(effect.levels.codes)[0]] if matches else []
     return min(found, key=len, default=None)

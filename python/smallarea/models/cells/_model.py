@@ -27,7 +27,7 @@ from ...spec import (
     listed_effects,
 )
 from ...survey import Design, Handling, SampleFacts
-from .._microdata import family_named, respondents_design
+from .._microdata import family_named, respondents_design, warn_of_cluster_effects
 from .._model import InMemory, Model, remembered
 from .._weighting import Weighting
 from ..categories._weighting import CategoryWeighting
@@ -185,7 +185,9 @@ class CellModel(Model[CellFit]):
         self._covariates, self._levels = design.values, [each.codes for each in intercepts]
         if cell_effect and len(respondents) >= _WELL_SAMPLED * len(matched.sizes):
             self._levels.append(matched.cells.respondents.codes)
-        clusters = clusters_in_effects(levels, matched.areas.respondents, respondents.psus)
+        sampled = levels, matched.areas.respondents, respondents.psus
+        warn_of_cluster_effects(*sampled, respondents.family)
+        clusters = clusters_in_effects(*sampled)
         self._holds_clusters = clusters is not None or rows_are_clusters(respondents)
         known = np.full(len(matched.sizes), np.nan)
         if enumerated is None or true_or_false("enumerated", enumerated):

@@ -44,7 +44,12 @@ from ...spec import (
     listed_effects,
 )
 from ...survey import Design, Handling, SampleFacts
-from .._microdata import family_named, require_other_names, respondents_design
+from .._microdata import (
+    family_named,
+    require_other_names,
+    respondents_design,
+    warn_of_cluster_effects,
+)
 from .._model import Model, remembered, snapshot
 from .._selection import Search, Selection, needing_likelihood
 from ._categories import (
@@ -257,6 +262,8 @@ class UnitModel(Model[UnitFit]):
         population.require_enough(terms, matrix, table, link)
         in_sample, in_population = population.bind(shared, table)
         require_other_names(in_sample)
+        psus = units.design._clusters(units.rows)[0]
+        warn_of_cluster_effects(in_sample, in_sample[0].levels, psus, units.family)
         require_identified(matrix, table, np.ones(len(table), dtype=bool), "sampled units")
         areas, sampled = in_population[0].levels, in_sample[0].levels
         population.require_to_hold(sampled.sums(None), areas)
