@@ -1,7 +1,8 @@
-"""python -m bench.prevalence_maps [--seeds 8] [--level 0.25] [part of a name ...]
+"""python -m bench.prevalence_maps [--seeds 8] [--level 0.25] [--small] [part of a name ...]
 
 Scores cluster-level models against a finite population, on a survey like a Demographic and Health
 Survey. Neither the map nor the clusters' differences are drawn from any of the models.
+With --small there are 210 districts in place of 600, and the chains are short.
 """
 
 from __future__ import annotations
@@ -82,6 +83,8 @@ def model(data: ClusterSurvey, name: str) -> sa.CellModel:
     formula, options = "y ~ urban + x", {"family": "beta_binomial"}
     sample = sa.Design(data.sample, weight="weight", psu="cluster", strata="urban")
     effects = [sa.BYM2("district", data.neighbours)]
+    if "no BYM2" in name:
+        effects = []
     if "PC priors" in name:
         options["priors"] = sa.Priors(sd={"district": sa.PC(1, 0.01)}, share=sa.PC(0.5, 2 / 3))
     if "no weights" in name:
@@ -99,6 +102,7 @@ def model(data: ClusterSurvey, name: str) -> sa.CellModel:
 MODELS = (
     "beta-binomial, default priors",
     "beta-binomial, PC priors",
+    "beta-binomial, no BYM2",
     "bernoulli, cluster effect",
     "bernoulli, design effect",
     "bernoulli, no weights or clusters",
@@ -106,11 +110,11 @@ MODELS = (
 )
 
 
-def score(data: ClusterSurvey, name: str, seed: int) -> dict[str, float]:
+def score(data: ClusterSurvey, name: str, seed: int, **run: int) -> dict[str, float]:
     start = time.process_time()
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
-        fit = model(data, name).fit(seed=seed, threads=1, progress=False)
+        fit = model(data, name).fit(seed=seed, threads=1, progress=False, **run)
     seconds = time.process_time() - start
     summary = fit.estimates.summary().loc[data.truth.index]
     covers = summary["lower"].le(data.truth) & summary["upper"].ge(data.truth)
@@ -120,6 +124,7 @@ def score(data: ClusterSurvey, name: str, seed: int) -> dict[str, float]:
         "unsampled": covers[~data.truth.index.isin(data.sample["district"])].mean(),
         "bias": error.mean() / data.truth.mean(),
         "rmse": np.sqrt(np.mean(error**2)),
+        "unreliable": summary["cv"].gt(0.3).mean(),
         "warned": bool(raised),
         "seconds": seconds,
     }
@@ -130,11 +135,13 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=[""])
     parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--level", type=float, default=0.25)
+    parser.add_argument("--small", action="store_true")
     given = parser.parse_args()
-    surveys = [survey(seed, level=given.level) for seed in range(given.seeds)]
+    shape, run = ((14, 15), {"chains": 2, "draws": 400}) if given.small else ((24, 25), {})
+    surveys = [survey(seed, shape, given.level) for seed in range(given.seeds)]
     for name in MODELS:
         if any(part in name for part in given.parts):
-            table = pd.DataFrame([score(data, name, seed) for seed, data in enumerate(surveys)])
+            table = pd.DataFrame(score(data, name, k, **run) for k, data in enumerate(surveys))
             means = ", ".join(f"{key} {value:.3f}" for key, value in table.mean().items())
             least, most = table["coverage"].agg(["min", "max"])
             print(f"{name}: {means}; coverage from {least:.3f} to {most:.3f}", flush=True)
