@@ -398,3 +398,43 @@ def test_a_calibrated_fit_is_saved_with_its_history(options, tmp_path):
     assert "Calibrated, by a shift of the predictor, to a target for each sex" in str(bare)
     (table,) = bare.estimates._provenance.targets
     assert {row.group: row.after for row in table.rows} == pytest.approx({"f": 0.6, "m": 0.55})
+
+
+@cache
+def party_fit():
+    sample, cells = poll()
+    options = {"family": "categorical", "estimator": "mrp"}
+    sample = answers(sample, np.random.default_rng(0))
+    return fitted(lambda: cell_model(sample, cells, **options), draws=30)
+
+
+def result_without_mid():
+    shares = {"high": [0.6, 0.3], "low": [0.4, 0.3], "mid": [0, 0.4]}
+    return pd.DataFrame(shares).rename_axis("region")
+
+
+@lenient
+@pytest.mark.parametrize("per_draw", [True, False])
+def test_a_party_that_did_not_stand_has_exactly_nothing(per_draw):
+    fit, options = party_fit(), {"by": "region", "per_draw": per_draw}
+    calibrated = fit.calibrate(result_without_mid(), **options)
+    moved = fit.estimates.benchmark(result_without_mid(), method="logit", **options)
+    for estimates in (calibrated.estimates, calibrated.domain(["region", "age"]), moved):
+        own = estimates.select(category="mid")
+        is_absent = (own.areas.reset_index()["region"] == 0).to_numpy()
+        assert np.array_equal(means(own) == 0, is_absent)
+        if per_draw:
+            assert own.ranks()["mean"][is_absent].nunique() == 1
+            assert not own.exceedance(0)[is_absent].any()
+
+
+@pytest.mark.parametrize("partial", [True, False])
+def test_a_blank_result_is_to_be_written_as_zero(partial):
+    blank = result_without_mid().replace(0, np.nan)
+    for target in (blank, blank.stack().dropna(), blank.drop(columns="mid")):
+        with refused("region 0", "no figure for 'mid'", "Write 0"):
+            party_fit().calibrate(target, by="region", partial=partial)
+    with refused("no figure for 'mid'", "Write 0"):
+        party_fit().calibrate({"high": 0.5, "low": 0.5}, partial=partial)
+    with refused("votes.div(votes.sum(axis=1), axis=0)"):
+        party_fit().calibrate(5000 * result_without_mid(), by="region", partial=partial)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, option, warn
+from ..common import Floats, InputError, Integers, Mask, in_python, option, warn
 from ..data import Aggregation, By, Grouping, apart_from, as_rows, listing, mapped_range, show
 from ._posterior import Posterior
 from ._scales import Scale
@@ -94,9 +94,13 @@ class Goal:
         values, (low, high) = self.values, self.limits
         is_given = ~np.isnan(values).all(axis=-1)
         if (lacking := np.asarray(is_given & np.isnan(values).any(axis=-1))).any():
+            absent = self.rows[lacking][np.isnan(values[lacking])]
+            names = self.aggregation.groups.labels[absent].get_level_values(self.outcome or 0)
             raise InputError(
-                f"The target lacks some of the outcomes for {self.named(lacking)}.",
-                remedy="They add up, so give all of them or none.",
+                f"The target lacks some of the outcomes for {self.named(lacking)}: it has no "
+                f"figure for {listing(names.unique())}.",
+                remedy="They add up, so give all of them or none. Write 0 for one that has no "
+                "share, such as a party that did not stand.",
             )
         if self.scale.adds_up:
             values = self._adding_up(current.sum(axis=-1))
@@ -132,7 +136,12 @@ class Goal:
             listed = self.named(wrong, lambda k: f" ({sums[k]:.6g}, and not {whole[k]:.6g})")
             raise InputError(
                 f"The outcomes add up to a whole, and their targets do not for {listed}.",
-                remedy="Give every outcome a target, as a proportion and not a percentage.",
+                remedy="Give every outcome a target, as a proportion and not a percentage. For "
+                "counts or percentages, "
+                + in_python(
+                    "divide each group's by their sum, as in votes.div(votes.sum(axis=1), axis=0).",
+                    "say benchmark.as_shares = true.",
+                ),
             )
         scaled: Floats = self.values * (whole / np.where(sums == 0, 1, sums))[:, None]
         return scaled
@@ -294,6 +303,13 @@ class Parts:
         known = self.scale, self.outcome, aggregation, rows, groups.codes, limits
         return Goal(*known, values[..., rows])
 
+    def _has_gaps(self, given: pd.Index, labels: pd.Index) -> bool:
+        """Whether the ids are all right, and some group lacks some of the outcomes that add up."""
+        if self.outcome is None or not given.isin(labels).all():
+            return False
+        counts = apart_from(labels, [self.outcome]).sums(labels.isin(given).astype(float))
+        return bool(np.any((counts > 0) & (counts < self.rows.shape[1])))
+
     def _given(self, given: Any, groups: Grouping, partial: bool | None) -> Floats:
         given, labels = self.posterior.stacked(given), groups.labels
         given = pd.Series(given) if isinstance(given, Mapping) else given
@@ -301,6 +317,9 @@ class Parts:
         if isinstance(given, pd.Series) and given.index.nlevels == labels.nlevels:
             if labels.nlevels > 1 and set(given.index.names) == set(labels.names):
                 given = given.reorder_levels([given.index.names.index(n) for n in labels.names])
+            # `checked` says what to do about a group that has only some of its outcomes.
+            if self._has_gaps(given.dropna().index, labels):
+                partial = True
             given = given.dropna() if partial else given
             kept = labels.isin(given.index) | (not labels.isin(given.index).any())
         values = np.full(len(labels), np.nan)

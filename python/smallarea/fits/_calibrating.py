@@ -19,6 +19,7 @@ from ..benchmarking import (
     Goal,
     Margins,
     Parts,
+    Scale,
     Solver,
     TopDown,
     calibration_in_words,
@@ -62,7 +63,23 @@ def _settled(new: EstimatesData, old: EstimatesData) -> EstimatesData:
     return _with(new, _posterior=draws)
 
 
-def predicted(predict: _Predict, shifts: PartShifts, common: Floats | None) -> list[EstimatesData]:
+def _with_exact_zeros(estimates: EstimatesData, scale: Scale) -> EstimatesData:
+    """No shift reaches a share of zero, and what it leaves would be ranked and divided by."""
+    draws, moved = estimates._posterior, estimates._moved_to
+    if not scale.adds_up:
+        return estimates
+    if moved is not None:
+        return _with(estimates, _moved_to=scale.with_exact_zeros(moved))
+    if not (is_zero := scale.with_exact_zeros(np.abs(draws).max(axis=(0, 1))) == 0).any():
+        return estimates
+    draws = np.where(is_zero, 0, draws)
+    draws.flags.writeable = False
+    return _with(estimates, _posterior=draws)
+
+
+def predicted(
+    predict: _Predict, shifts: PartShifts, common: Floats | None, scale: Scale
+) -> list[EstimatesData]:
     """Calibrated estimates, which keep the uncalibrated draws as a benchmark does."""
     before = predict(None)
     moved: Sequence[Floats | None] = [None] * len(before)
@@ -73,7 +90,9 @@ def predicted(predict: _Predict, shifts: PartShifts, common: Floats | None) -> l
             ends = zip(after, start, predict(shifts.plus(common)), strict=True)
             moved = [own._mean + (last._mean - first._mean) for own, first, last in ends]
     return [
-        _with(_settled(new, old), _original=old._posterior, _moved_to=mean)
+        _with_exact_zeros(
+            _with(_settled(new, old), _original=old._posterior, _moved_to=mean), scale
+        )
         for old, new, mean in zip(before, after, moved, strict=True)
     ]
 
@@ -90,7 +109,9 @@ class Predictions:
         calibration = self.fit.calibration
         assert calibration is not None
         shifting = self.fit.posterior[0].shifting(self.fit, calibration.options)
-        return predicted(lambda s: predict(shifting, s), calibration.shifts, calibration.common)
+        return predicted(
+            lambda s: predict(shifting, s), calibration.shifts, calibration.common, shifting.scale
+        )
 
     def domain(self, by: By) -> EstimatesData:
         if self.fit.calibration is None:
@@ -333,7 +354,7 @@ class _Calibrating:
             return [own if under is None else self.shifting.domain(under, by)]
 
         with recording(silently=True):  # The fit has given any warnings.
-            (found,) = predicted(predict, shifts, common)
+            (found,) = predicted(predict, shifts, common, self.shifting.scale)
         return _with(found, _areas=self.areas.copy(), _direct=own._direct)
 
 
