@@ -202,7 +202,7 @@ def _moved(context: ReportContext, adjustment: Floats, sds: float, share: float)
     return (adjustment > sds * context.unbenchmarked_sd) & (adjustment > share * before)
 
 
-def _targets_to_blame(context: ReportContext) -> str:
+def _moved_groups(context: ReportContext) -> list[str]:
     """Names the targets that moved their whole group by over 5%, if there are several groups."""
     rows = [
         (table.by, row)
@@ -210,10 +210,14 @@ def _targets_to_blame(context: ReportContext) -> str:
         for row in table.rows
         if table.count > 1 and abs(row.adjustment) > 0.05
     ]
-    named = [
+    return [
         f"{by} {row.group} (target {format_number(row.target)}, model {format_number(row.before)})"
         for by, row in sorted(rows, key=lambda each: -abs(each[1].adjustment))
     ]
+
+
+def _targets_to_blame(context: ReportContext) -> str:
+    named = _moved_groups(context)
     return f" The target is far from the model for {some_of(named)}." if named else ""
 
 
@@ -229,8 +233,10 @@ def _calibration(context: ReportContext) -> Finding:
     text = f"The model is far from the target for {_out_of(far, targets)} groups."
     if not gross and shares[0] <= 0.2:
         return Finding("Calibration", "passed", text, rule)
+    if named := _moved_groups(context)[:3]:
+        text += f" It moved furthest for {some_of(named)}."
     text += (
-        f"{_targets_to_blame(context)} Check that the {bare('target')} is of the same outcome and "
+        f" Check that the {bare('target')} is of the same outcome and "
         "the same people. If it is, the survey is biased, and one shift may not cure its subgroups."
     )
     return Finding("Calibration", "failed" if shares[1] > 0.2 else "caution", text, rule)
