@@ -78,6 +78,11 @@ class BoundEffect:
     def values(self) -> Floats:
         return np.ones(len(self.levels.codes)) if self.slope is None else self.slope / self.spread
 
+    @property
+    def steps(self) -> Grouping | None:
+        """Groups whose constants can stand for the effect in a quick check of the sample."""
+        return self.levels if self.slope is None else None
+
     def design(self) -> Sparse:
         design = self.levels.matrix(self.values).T
         if self.basis is not None:

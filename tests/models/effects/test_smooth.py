@@ -1,6 +1,7 @@
 """Smooth terms, against a dense spline in another basis, and in each kind of model."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -221,3 +222,25 @@ def test_curves_by_a_column_that_has_no_levels_get_a_warning():
 def test_what_it_cannot_fit_is_refused(build, fragments):
     with refused(*fragments):
         build()
+
+
+@pytest.mark.parametrize("kind", ["cell", "unit"])
+def test_weights_that_a_curve_explains_are_not_informative(kind):
+    rng = np.random.default_rng(0)
+    cells = pd.MultiIndex.from_product([range(8), range(20, 80)], names=["area", "age"])
+    cells = cells.to_frame(index=False).assign(n=1000)
+    sample = cells.sample(3000, replace=True, weights="age", random_state=0, ignore_index=True)
+    sample["w"] = 1e4 / sample["age"]
+    sample["y"] = rng.binomial(1, expit((sample["age"] - 50) / 15))
+
+    def score(effects):
+        options = {"area": "area", "size": "n", "effects": effects, "family": "bernoulli"}
+        if kind == "cell":
+            model = sa.CellModel("y ~ 1", sample, cells, cells="age", weight="w", **options)
+        else:
+            options |= {"population": cells, "population_kind": "cells", "method": "unweighted"}
+            model = sa.UnitModel("y ~ 1", sa.Design(sample, weight="w"), **options)
+        return abs(model._sample_facts()[0].weight_z)
+
+    with warnings.catch_warnings(action="ignore"):
+        assert score([sa.Smooth("age")]) < 3 < score([])

@@ -175,7 +175,7 @@ class CellModel(Model[CellFit]):
             of_cells = IID([*places, *names]) if cell_effect else None
             shared = arranged(effects, own_effects(area, time, design, effects), as_list(of_cells))
             levels = [each._matched(respondents.table) for each in shared[1:]]
-        intercepts = [each.levels for each in levels if each.slope is None]
+        intercepts = [steps for each in levels if (steps := each.steps) is not None]
         answers, placed = respondents.answers, (respondents.responses, matched.placed)
         if answers is not None:
             answers.index(matched.areas.cells.labels[:1])  # to refuse now, and not after sampling

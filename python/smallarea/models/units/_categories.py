@@ -60,7 +60,7 @@ def _powers(sample: Sample, population: Population, means: Means, method: str) -
         Responses(units.outcome, units.amount, units.weight, units.family),
         Placed(areas, Grouping.whole(len(rows)), areas, sizes),
         rows.columns,
-        [effect.levels for effect in rows.effects[1:] if effect.slope is None],
+        [steps for effect in rows.effects[1:] if (steps := effect.steps) is not None],
     )
     return weighting.powers(units.design._clusters(units.rows)[0], cell_effect=False)
 

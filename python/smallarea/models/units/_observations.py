@@ -94,9 +94,9 @@ class Sample:
         rows, observed = self.predictor.rows, observed or self.units
         psu = observed.design._clusters(observed.rows)[0]
         effects = [
-            effect.levels.codes
+            steps.codes
             for effect in rows.effects[1:]
-            if effect.name != UNIT and effect.slope is None
+            if effect.name != UNIT and (steps := effect.steps) is not None
         ]
         return {
             name: SampleFacts.of_respondents(

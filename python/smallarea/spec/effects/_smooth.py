@@ -28,6 +28,7 @@ _WIDER_PRIOR = 3
 _PINNED = 1e12  # the precision of a line that the formula already has
 _FAR = 0.25  # beyond the range of the data, as a share of that range
 _GRID_POINTS = 101
+_STEPS = 12  # So many bands of the covariate hold nearly all of a line's variance.
 _MOST_GRID_VALUES = 5000  # With many groups the grid is coarser, down to the knots' own detail.
 
 
@@ -182,6 +183,14 @@ class Curve(BoundEffect):
     @property
     def sources(self) -> list[Any]:
         return [*super().sources, self.spline.column]
+
+    @property
+    def steps(self) -> Grouping:
+        assert self.slope is not None
+        edges = np.unique(self.slope)
+        if len(edges) > _STEPS:
+            edges = np.quantile(self.slope, np.arange(1, _STEPS) / _STEPS)
+        return self.levels.split_by(np.searchsorted(edges, self.slope))[0]
 
     def entries(self, codes: Integers, slope: Floats | None) -> tuple[Integers, Floats]:
         assert slope is not None
