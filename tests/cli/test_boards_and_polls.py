@@ -234,13 +234,15 @@ def test_an_earlier_jobs_fit_is_the_population_of_the_next():
     text = text.replace('"people.csv"', '{ file = "people.csv", keep = { insured = "yes" } }')
     ran(
         text.replace("insured ~ age + sex", "earnings ~ age").replace(
-            "[output]", 'family = "normal"\n[output]'
+            "[output]", 'family = "normal"\n[output]\naggregates = "state"'
         )
     )
     people = table("people").query("insured == 'yes'")
     options = {"area": "county", "cells": ["age", "sex"], "size": "people", "family": "normal"}
     model = sa.CellModel("earnings ~ age", people, cell_fit(), **options)
-    assert_published("estimates", model.fit(**QUICK).estimates)
+    fit = model.fit(**QUICK)
+    assert_published("estimates", fit.estimates)
+    assert_published("by-state", fit.domain("state"))  # which the first job never named
 
 
 def test_a_poverty_map_is_calibrated_ranked_and_published():

@@ -264,7 +264,9 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
             earlier = earlier_result(settings, files)
             population = table_of(earlier)
         elif "population" in settings:
-            population = _table(settings, "population", files, whole=whole)
+            # A saved cell fit may be a later job's population, and that may need any column.
+            is_saved = model["type"] == "cell" and settings["output"].get("save_data", False)
+            population = _table(settings, "population", files, whole=whole or is_saved)
     if population is not None:
         data = _with_ids_like(data, population)
     for formula in formulas_of(model):
