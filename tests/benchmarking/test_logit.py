@@ -103,7 +103,7 @@ def test_outcomes_that_add_up_keep_their_sum():
     assert np.allclose(result.draws.reshape(2, 200, 8, 3).sum(axis=-1), 1, rtol=0, atol=1e-12)
     wanted = wide.div(wide.sum(axis=1), axis=0).to_numpy().ravel()
     assert np.abs(result.aggregate("region").draws - wanted).max() < 1e-10
-    shifts = np.log(result.draws.reshape(shares.shape) / shares)[0, 0, :3]
+    shifts = np.log((result.draws.reshape(shares.shape) / shares)[0, 0, :3])
     assert np.ptp(shifts - shifts[:, :1], axis=0).max() < 1e-9
     noisy = estimates.benchmark(wide, by="region", method="logit", target_se=0.02)
     assert np.allclose(noisy.draws.reshape(2, 200, 8, 3).sum(axis=-1), 1, rtol=0, atol=1e-12)

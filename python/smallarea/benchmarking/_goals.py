@@ -22,6 +22,7 @@ from ._system import System, warn_if_large
 from ._updating import has_draws_for, update_draws
 
 _ROUNDED = 0.005  # a published share may have been rounded by this much
+_AS_ZERO = 1e-9  # A share whose target is zero is left well below this.
 _STEPS_TO_MODE, _NODES = 60, 31
 _FEWEST_TO_REVERSE = 5  # groups
 
@@ -293,6 +294,23 @@ class Parts:
         result = np.empty((*standard.shape[:-2], values.shape[-1]))
         result[..., self.rows] = origin + unit * standard
         return result
+
+    def with_exact_zeros(self, values: Floats) -> Floats:
+        """No shift reaches a share of zero, and what it leaves would be ranked and divided by.
+
+        That goes to the part's largest outcome, so that they still add up.
+        """
+        if self.outcome is None or self.rows.min() < 0:
+            return values
+        largest = values.reshape(-1, values.shape[-1]).max(axis=0)[self.rows]
+        is_zero = np.abs(largest) < _AS_ZERO * largest.max(axis=1, keepdims=True)
+        if not (some := is_zero.any(axis=1)).any():
+            return values
+        rows, values = self.rows[some], values.copy()
+        left = (values[..., rows] * is_zero[some]).sum(axis=-1)
+        values[..., rows[np.arange(len(rows)), largest[some].argmax(axis=1)]] += left
+        values[..., self.rows[is_zero]] = 0
+        return values
 
     def goal(self, aggregation: Aggregation, values: Floats) -> Goal:
         """The `values` follow the aggregation's groups."""

@@ -73,7 +73,7 @@ def _met(parts: Parts, goals: Sequence[Goal], rows: Floats) -> Floats:
         own = goals if len(rows) == 1 else [goal.for_draws(chunk) for goal in goals]
         evaluate = partial(_values, parts, own, some)
         shifts = Solver(evaluate).shifts(own, parts.unshifted(*some.shape[:2]), exact)
-        met[chunk] = parts.scale.with_exact_zeros(parts.shifted(some, shifts)[0])
+        met[chunk] = parts.with_exact_zeros(parts.shifted(some, shifts)[0])
     return met
 
 

@@ -11,7 +11,6 @@ from ..common import Floats
 
 _EDGE = 1e-15  # a share is held this far inside its range, where its logit is finite
 _TINY = 1e-300
-_AS_ZERO = 1e-9  # of the largest value; a target of zero is met to well within this
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
@@ -45,13 +44,6 @@ class Scale:
     def carried(self, values: Floats, before: Floats, after: Floats) -> Floats:
         """The same, by a line on which a value at the end of the range can still move inwards."""
         return self.scaled(values, before, after)
-
-    def with_exact_zeros(self, rows: Floats) -> Floats:
-        """Outcomes that add up may have a target of zero, which shifts only approach."""
-        if not self.adds_up:
-            return rows
-        sizes = np.abs(rows)
-        return np.where(sizes < _AS_ZERO * sizes.max(axis=-1, keepdims=True), 0, rows)
 
 
 class _Log(Scale):

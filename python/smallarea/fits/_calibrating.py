@@ -63,20 +63,6 @@ def _settled(new: EstimatesData, old: EstimatesData) -> EstimatesData:
     return _with(new, _posterior=draws)
 
 
-def _with_exact_zeros(estimates: EstimatesData, scale: Scale) -> EstimatesData:
-    """No shift reaches a share of zero, and what it leaves would be ranked and divided by."""
-    draws, moved = estimates._posterior, estimates._moved_to
-    if not scale.adds_up:
-        return estimates
-    if moved is not None:
-        return _with(estimates, _moved_to=scale.with_exact_zeros(moved))
-    if not (is_zero := scale.with_exact_zeros(np.abs(draws).max(axis=(0, 1))) == 0).any():
-        return estimates
-    draws = np.where(is_zero, 0, draws)
-    draws.flags.writeable = False
-    return _with(estimates, _posterior=draws)
-
-
 def predicted(
     predict: _Predict, shifts: PartShifts, common: Floats | None, scale: Scale
 ) -> list[EstimatesData]:
@@ -89,12 +75,15 @@ def predicted(
             start = after if shifts.chance is None else predict(shifts.plus(0))
             ends = zip(after, start, predict(shifts.plus(common)), strict=True)
             moved = [own._mean + (last._mean - first._mean) for own, first, last in ends]
-    return [
-        _with_exact_zeros(
-            _with(_settled(new, old), _original=old._posterior, _moved_to=mean), scale
-        )
-        for old, new, mean in zip(before, after, moved, strict=True)
-    ]
+    results = []
+    for old, new, mean in zip(before, after, moved, strict=True):
+        if scale.adds_up:
+            exact = Parts(new._for_benchmark(), scale, new._limits).with_exact_zeros
+            draws, mean = exact(new._posterior), None if mean is None else exact(mean)
+            draws.flags.writeable = False
+            new = _with(new, _posterior=draws, _mean=exact(new._mean))
+        results.append(_with(_settled(new, old), _original=old._posterior, _moved_to=mean))
+    return results
 
 
 @dataclass(frozen=True)
