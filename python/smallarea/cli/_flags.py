@@ -52,7 +52,7 @@ _MODEL_FLAGS: _Flags = {
     "variance": (str, "COLUMN", "Or the sampling variances."),
     "moe": (str, "COLUMN", "Or the margins of error."),
     "moe_level": (float, "LEVEL", "Their confidence level, such as 0.90."),
-    "family": (str, "NAME", "auto, normal, binomial, poisson or gamma."),
+    "family": (str, "NAME", "Such as auto, normal, binomial, poisson, categorical or ordinal."),
     "n": (str, "COLUMN", "The areas' respondents, by which the errors are pooled."),
     "effective_n": (
         str,
