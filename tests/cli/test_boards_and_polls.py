@@ -8,7 +8,17 @@ import pytest
 from scipy.special import expit, softmax
 
 import smallarea as sa
-from tests.cli.support import JOB, QUICK, assert_error, assert_published, examples, job, ran, table
+from tests.cli.support import (
+    JOB,
+    QUICK,
+    assert_error,
+    assert_published,
+    examples,
+    job,
+    ran,
+    smallarea,
+    table,
+)
 
 pytestmark = [
     pytest.mark.usefixtures("folder"),
@@ -179,7 +189,7 @@ def test_a_calibration_reaches_the_domains_and_the_saved_fit(keys, arguments):
     assert_published("by-age", fit.domain("age"))
     assert_published("estimates", sa.load("job-results/fit.nc").estimates)
     if by := arguments.get("by"):
-        assert_published(f"by-{by}", fit.domain(by))
+        assert_published(f"by-{by}", fit.domain(by) if by == "sex" else fit.estimates.aggregate(by))
 
 
 def test_the_surveys_own_figure_leaves_a_calibration_its_uncertainty():
@@ -224,13 +234,15 @@ def test_an_earlier_jobs_fit_is_the_population_of_the_next():
     text = text.replace('"people.csv"', '{ file = "people.csv", keep = { insured = "yes" } }')
     ran(
         text.replace("insured ~ age + sex", "earnings ~ age").replace(
-            "[output]", 'family = "normal"\n[output]'
+            "[output]", 'family = "normal"\n[output]\naggregates = "state"'
         )
     )
     people = table("people").query("insured == 'yes'")
     options = {"area": "county", "cells": ["age", "sex"], "size": "people", "family": "normal"}
     model = sa.CellModel("earnings ~ age", people, cell_fit(), **options)
-    assert_published("estimates", model.fit(**QUICK).estimates)
+    fit = model.fit(**QUICK)
+    assert_published("estimates", fit.estimates)
+    assert_published("by-state", fit.domain("state"))  # which the first job never named
 
 
 def test_a_poverty_map_is_calibrated_ranked_and_published():
@@ -290,3 +302,32 @@ def test_margins_that_disagree_are_named_with_a_key_that_works():
     )
     assert_error(job("check", POLL), "'03'", "population.rescale = true")
     assert job("check", POLL.replace("[model]", "rescale = true\n[model]")).code == 0
+
+
+@pytest.mark.parametrize(
+    ("given", "mistaken", "named"),
+    [
+        ("target = 0.3", "target = 30", "public_report.target is in"),
+        ('"all", "region"]', '"Region"]', "compare.exceedance names the column 'Region'"),
+    ],
+)
+def test_a_mistake_is_blamed_on_the_key_of_its_own_section(given, mistaken, named):
+    write_health_survey()
+    assert_error(job("check", PREVALENCE.replace(given, mistaken)), named)
+
+
+def test_init_finds_the_clusters_and_gives_each_period_a_level():
+    write_health_survey()
+    table("respondents").assign(weight=1).to_csv("weighted.csv", index=False)
+    smallarea("init weighted.csv --estimate anaemic --area district --weight weight --time year")
+    assert 'formula = "anaemic ~ C(year)"' in Path("weighted.toml").read_text()
+    assert '\npsu = "cluster"' in Path("weighted.toml").read_text()
+    panel = table("panel")
+    panel.assign(poor=panel["poor"].where(panel["year"] < 2021)).to_csv("ahead.csv", index=False)
+    smallarea("init ahead.csv --estimate poor --time year")
+    assert 'formula = "poor ~ 1"' in Path("ahead.toml").read_text()
+
+
+def test_a_check_notices_a_threshold_in_percent():
+    assert "same units" in job("check", f"{CELLS}[compare]\nexceedance = 70\n").err
+    assert job("check", f"{CELLS}[compare]\nexceedance = 0.7\n").err == ""

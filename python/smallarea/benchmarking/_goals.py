@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, option, warn
+from ..common import Floats, InputError, Integers, Mask, in_python, option, warn
 from ..data import Aggregation, By, Grouping, apart_from, as_rows, listing, mapped_range, show
 from ._posterior import Posterior
 from ._scales import Scale
@@ -22,6 +22,7 @@ from ._system import System, warn_if_large
 from ._updating import has_draws_for, update_draws
 
 _ROUNDED = 0.005  # a published share may have been rounded by this much
+_AS_ZERO = 1e-9  # A share whose target is zero is left well below this.
 _STEPS_TO_MODE, _NODES = 60, 31
 _FEWEST_TO_REVERSE = 5  # groups
 
@@ -94,9 +95,13 @@ class Goal:
         values, (low, high) = self.values, self.limits
         is_given = ~np.isnan(values).all(axis=-1)
         if (lacking := np.asarray(is_given & np.isnan(values).any(axis=-1))).any():
+            absent = self.rows[lacking][np.isnan(values[lacking])]
+            names = self.aggregation.groups.labels[absent].get_level_values(self.outcome or 0)
             raise InputError(
-                f"The target lacks some of the outcomes for {self.named(lacking)}.",
-                remedy="They add up, so give all of them or none.",
+                f"The target lacks some of the outcomes for {self.named(lacking)}: it has no "
+                f"figure for {listing(names.unique())}.",
+                remedy="They add up, so give all of them or none. Write 0 for one that has no "
+                "share, such as a party that did not stand.",
             )
         if self.scale.adds_up:
             values = self._adding_up(current.sum(axis=-1))
@@ -132,7 +137,12 @@ class Goal:
             listed = self.named(wrong, lambda k: f" ({sums[k]:.6g}, and not {whole[k]:.6g})")
             raise InputError(
                 f"The outcomes add up to a whole, and their targets do not for {listed}.",
-                remedy="Give every outcome a target, as a proportion and not a percentage.",
+                remedy="Give every outcome a target, as a proportion and not a percentage. For "
+                "counts or percentages, "
+                + in_python(
+                    "divide each group's by their sum, as in votes.div(votes.sum(axis=1), axis=0).",
+                    "say benchmark.as_shares = true.",
+                ),
             )
         scaled: Floats = self.values * (whole / np.where(sums == 0, 1, sums))[:, None]
         return scaled
@@ -285,6 +295,23 @@ class Parts:
         result[..., self.rows] = origin + unit * standard
         return result
 
+    def with_exact_zeros(self, values: Floats) -> Floats:
+        """No shift reaches a share of zero, and what it leaves would be ranked and divided by.
+
+        That goes to the part's largest outcome, so that they still add up.
+        """
+        if self.outcome is None or self.rows.min() < 0:
+            return values
+        largest = values.reshape(-1, values.shape[-1]).max(axis=0)[self.rows]
+        is_zero = np.abs(largest) < _AS_ZERO * largest.max(axis=1, keepdims=True)
+        if not (some := is_zero.any(axis=1)).any():
+            return values
+        rows, values = self.rows[some], values.copy()
+        left = (values[..., rows] * is_zero[some]).sum(axis=-1)
+        values[..., rows[np.arange(len(rows)), largest[some].argmax(axis=1)]] += left
+        values[..., self.rows[is_zero]] = 0
+        return values
+
     def goal(self, aggregation: Aggregation, values: Floats) -> Goal:
         """The `values` follow the aggregation's groups."""
         places = aggregation.groups.codes[self.rows]
@@ -294,6 +321,13 @@ class Parts:
         known = self.scale, self.outcome, aggregation, rows, groups.codes, limits
         return Goal(*known, values[..., rows])
 
+    def _has_gaps(self, given: pd.Index, labels: pd.Index) -> bool:
+        """Whether the ids are all right, and some group lacks some of the outcomes that add up."""
+        if self.outcome is None or not given.isin(labels).all():
+            return False
+        counts = apart_from(labels, [self.outcome]).sums(labels.isin(given).astype(float))
+        return bool(np.any((counts > 0) & (counts < self.rows.shape[1])))
+
     def _given(self, given: Any, groups: Grouping, partial: bool | None) -> Floats:
         given, labels = self.posterior.stacked(given), groups.labels
         given = pd.Series(given) if isinstance(given, Mapping) else given
@@ -301,6 +335,9 @@ class Parts:
         if isinstance(given, pd.Series) and given.index.nlevels == labels.nlevels:
             if labels.nlevels > 1 and set(given.index.names) == set(labels.names):
                 given = given.reorder_levels([given.index.names.index(n) for n in labels.names])
+            # `checked` says what to do about a group that has only some of its outcomes.
+            if self._has_gaps(given.dropna().index, labels):
+                partial = True
             given = given.dropna() if partial else given
             kept = labels.isin(given.index) | (not labels.isin(given.index).any())
         values = np.full(len(labels), np.nan)

@@ -19,6 +19,7 @@ from ..benchmarking import (
     Goal,
     Margins,
     Parts,
+    Scale,
     Solver,
     TopDown,
     calibration_in_words,
@@ -62,7 +63,9 @@ def _settled(new: EstimatesData, old: EstimatesData) -> EstimatesData:
     return _with(new, _posterior=draws)
 
 
-def predicted(predict: _Predict, shifts: PartShifts, common: Floats | None) -> list[EstimatesData]:
+def predicted(
+    predict: _Predict, shifts: PartShifts, common: Floats | None, scale: Scale
+) -> list[EstimatesData]:
     """Calibrated estimates, which keep the uncalibrated draws as a benchmark does."""
     before = predict(None)
     moved: Sequence[Floats | None] = [None] * len(before)
@@ -72,10 +75,15 @@ def predicted(predict: _Predict, shifts: PartShifts, common: Floats | None) -> l
             start = after if shifts.chance is None else predict(shifts.plus(0))
             ends = zip(after, start, predict(shifts.plus(common)), strict=True)
             moved = [own._mean + (last._mean - first._mean) for own, first, last in ends]
-    return [
-        _with(_settled(new, old), _original=old._posterior, _moved_to=mean)
-        for old, new, mean in zip(before, after, moved, strict=True)
-    ]
+    results = []
+    for old, new, mean in zip(before, after, moved, strict=True):
+        if scale.adds_up:
+            exact = Parts(new._for_benchmark(), scale, new._limits).with_exact_zeros
+            draws, mean = exact(new._posterior), None if mean is None else exact(mean)
+            draws.flags.writeable = False
+            new = _with(new, _posterior=draws, _mean=exact(new._mean))
+        results.append(_with(_settled(new, old), _original=old._posterior, _moved_to=mean))
+    return results
 
 
 @dataclass(frozen=True)
@@ -90,7 +98,9 @@ class Predictions:
         calibration = self.fit.calibration
         assert calibration is not None
         shifting = self.fit.posterior[0].shifting(self.fit, calibration.options)
-        return predicted(lambda s: predict(shifting, s), calibration.shifts, calibration.common)
+        return predicted(
+            lambda s: predict(shifting, s), calibration.shifts, calibration.common, shifting.scale
+        )
 
     def domain(self, by: By) -> EstimatesData:
         if self.fit.calibration is None:
@@ -333,7 +343,7 @@ class _Calibrating:
             return [own if under is None else self.shifting.domain(under, by)]
 
         with recording(silently=True):  # The fit has given any warnings.
-            (found,) = predicted(predict, shifts, common)
+            (found,) = predicted(predict, shifts, common, self.shifting.scale)
         return _with(found, _areas=self.areas.copy(), _direct=own._direct)
 
 
