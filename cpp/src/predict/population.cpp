@@ -18,7 +18,7 @@ constexpr std::uint64_t kFirstFreshStream = std::uint64_t{1} << 32;
 //
 // A category is chosen if it has the largest sum of its predictor, its error and a Gumbel variable.
 // Its chance is then a single integral over that largest sum, however many categories there are.
-class AveragedSoftmax {
+class AveragedSoftmax {  // NOLINT(misc-use-internal-linkage): `Population::Draw` holds one
  public:
   explicit AveragedSoftmax(double sd) : step_(0.6 * std::sqrt(1 + sd * sd / 2)) {
     const double lowest = -4 - 5 * sd;

@@ -28,6 +28,15 @@ void read_own_block(const SparseMatrix& information, Index first, Matrix& own) {
   });
 }
 
+// Appends the values that exceed `least` to a column, from the row `first` on.
+template <class Values>
+void append_large(const Values& values, double least, Index first, Index column,
+                  SparseMatrix& out) {
+  for (Index a = 0; a < values.size(); ++a) {
+    if (std::abs(values[a]) > least) out.insertBack(first + a, column) = values[a];
+  }
+}
+
 // With a width known to the compiler, a bundle stays in the registers while it turns.
 template <Index Width>
 void rotate_narrow(const double* directions, Index count, Index from_step, Index to_step,
@@ -125,11 +134,8 @@ DesignMatrix Bundles::find_means(const SparseMatrix& information, const Indices&
         const double mean = block.trace() / trace;
         if (place[row] < 0) return;
         if (mean != 0) repeated.insertBack(place[row] + b, column) = mean;
-        for (Index a = 0; a < width_; ++a) {
-          const double difference = block(a, b) - mean * own(a, b);
-          if (std::abs(difference) > kRoundingShare * trace)
-            missed.insertBack(place[row] + a, column) = difference;
-        }
+        append_large(block.col(b) - mean * own.col(b), kRoundingShare * trace, place[row], column,
+                     missed);
       });
     }
   }
