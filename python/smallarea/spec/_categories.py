@@ -81,8 +81,8 @@ class CategoryPredictor(LinearPredictor, ABC):
     def predictors(self, latent: Floats, rows: Rows | None = None) -> Floats:
         """The linear predictors, by (..., row, predictor). The `rows` have no fresh levels."""
         rows, count = self.rows if rows is None else rows, self.categories.predictors
-        unknowns = latent[..., : self.width].reshape(-1, self.width // count, count)
-        unknowns, width = unknowns.swapaxes(0, 1).reshape(self.width // count, -1), rows.starts[0]
+        drawn = latent[..., : self.width].reshape(-1, self.width // count, count)
+        unknowns, width = drawn.swapaxes(0, 1).reshape(self.width // count, -1), rows.starts[0]
         product = rows.columns @ unknowns[:width] + rows.of_effects() @ unknowns[width:]
         found: Floats = product.reshape(len(rows), -1, count).swapaxes(0, 1)
         return found.reshape(*latent.shape[:-1], len(rows), count)
