@@ -47,8 +47,9 @@ def test_namibia_and_none_are_answers_and_groups(answers):
 
 def test_a_declared_category_that_nobody_chose():
     assert share(["no"] * 4, "yes", pd.CategoricalDtype(["no", "yes"]))[0] == 0
-    with refused("never 'Yes'"):
-        share(["no"] * 4, "Yes", pd.CategoricalDtype(["no", "yes"]))
+    assert share(["no"] * 4, "yes")[0] == 0
+    with refused("never 'No'"):
+        share(["no"] * 4, "No")
 
 
 def areas(**columns):
@@ -81,7 +82,7 @@ INCOMES = np.random.default_rng(0).lognormal(10.4, 0.6, 200).round()
         (INCOMES, [-666666666], "Census Bureau"),
         (np.float32(INCOMES), np.float32([-666666666]), "is -666666666 for"),
         (INCOMES / 1000, [999.9], "is 999.9 for"),
-        (INCOMES, [-9], "is -9 for"),
+        (INCOMES, [-9, -9], "is -9 for"),
         (np.arange(40) % 20, [98, 99], "is 98, 99 for"),
         (np.arange(-20, 20), [-999], "is -999 for"),
         (np.arange(90), [99] * 5, ""),

@@ -61,6 +61,15 @@ def test_subtotals_are_found_by_their_sums():
         model(pd.concat([AREAS, sums.assign(name=[*"abc"], y=20.0, se=1.0)]))
 
 
+@pytest.mark.parametrize("step", [1, -1])
+def test_regions_that_stand_beside_their_areas(step):
+    table = AREAS.assign(id=AREAS["name"])
+    for head in (0, 10, 20):
+        table.loc[head, "people"] = table["people"][head + 1 : head + 10].sum()
+    with pytest.warns(sa.DataWarning, match="'Place 2?0', 'Place 10', 'Place 2?0' seem"):
+        model(table[::step])
+
+
 @pytest.mark.parametrize(
     ("ids", "named"),
     [

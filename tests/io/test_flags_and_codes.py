@@ -26,6 +26,7 @@ def test_flags_get_a_column_of_their_own(read):
         ("2014_flag", ["c", "u", None, None]),
     ]
     assert list(read(EUROSTAT, columns=["2014_flag", "2015"])) == ["2014_flag", "2015"]
+    assert values(read(EUROSTAT.upper())["2015"]) == [10.2, 11.2, 9.5, -8.5]
     assert values(read(EUROSTAT, text=["2015"])["2015"])[0] == "10.2 e"
     assert values(read("geo\\time\t2016\nA\t1.5 e\nB\t2.5 p\n")["2016"]) == [1.5, 2.5]
 

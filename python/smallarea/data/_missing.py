@@ -180,7 +180,7 @@ def _nines_at_end(numbers: Floats, sign: int) -> list[float]:
             continue  # 9998 goes with 9999
         if end < 100:  # A true value can be 99 or -9.
             is_apart = end > _FAR * furthest if sign > 0 or end > 10 else furthest <= 0
-            is_apart &= repeats > 1 or furthest <= 0 > sign
+            is_apart &= repeats > 1 or (sign < 0 and furthest <= 0 and end > 10)
         else:
             is_repeated = repeats >= max(_FEWEST_REPEATS, _MANY_REPEATS * len(numbers))
             is_apart = end > _FAR * furthest or (

@@ -321,9 +321,11 @@ def lacks_answer(values: pd.Series, named: Iterable[Any] = ()) -> Mask:
 
 
 def is_possible(answer: Any, given: pd.Series) -> bool:
-    """Whether an answer was given or is a declared category, and so is no slip of the pen."""
+    """Whether an answer is given, declared, or a yes among noes, and so is no slip of the pen."""
     is_declared = isinstance(given.dtype, pd.CategoricalDtype)
-    return answer in (given.cat.categories if is_declared else given.dropna().unique()).tolist()
+    known = (given.cat.categories if is_declared else given.dropna().unique()).tolist()
+    is_other = len(known) == 1 and are_yes_and_no([answer, *known])
+    return answer in known or (is_other and _as_binary(answer) != _as_binary(known[0]))
 
 
 def _warn_of_codes(table: pd.DataFrame, name: str, numbers: Floats, least: float) -> None:

@@ -5,6 +5,7 @@ A total that is fitted as an area counts everybody twice, and takes half of any 
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -220,6 +221,27 @@ def _by_subtotals(
                 yield Totals(rows, f"each is the sum of a group of other rows in {name}")
 
 
+def _heads_of_runs(values: Floats, row: int) -> list[int]:
+    """The rows that are each the sum of those just below, if such runs go from `row` to the end."""
+    sums, heads = np.cumsum(values), []
+    while row < len(values) - 1:
+        end = min(int(np.searchsorted(sums, sums[row] + values[row] * (1 - 1e-4))), len(sums) - 1)
+        if end <= row or not _is_sum(values[row], sums[end] - sums[row], end - row):
+            return []
+        heads.append(row)
+        row = end + 1
+    is_sure = 1 < len(heads) < len(values) / 3 and values[heads].min() >= _LEAST_SURE_SUM
+    return heads if is_sure and (values % 100).any() else []
+
+
+def _by_runs(amounts: dict[str, Floats]) -> Iterator[Totals]:
+    """Regions may stand above or below their areas, and a grand total beyond them all."""
+    for (name, values), step, start in itertools.product(amounts.items(), (1, -1), (0, 1)):
+        if heads := _heads_of_runs(values[::step], start):
+            rows = np.arange(len(values))[::step][heads]
+            yield Totals(np.sort(rows), f"each is the sum of the rows beside it in {name}")
+
+
 def totals_in(
     table: pd.DataFrame,
     ids: pd.Index,
@@ -237,7 +259,7 @@ def totals_in(
     if summing := summing_row(table):
         return Totals(np.array(summing[:1]), f"it is their sum in column {summing[1]!r}")
     amounts = {f"column {name!r}": values for name, values in _amounts(table).items()}
-    found = next(_by_subtotals(table, amounts, codes), None)
+    found = next(_by_subtotals(table, amounts, codes), None) or next(_by_runs(amounts), None)
     if variances is not None and len(table) > _MANY_PARTS:
         is_known: Mask = variances > 1e-100
         amounts["the estimates' precision"] = is_known / np.where(is_known, variances, 1)

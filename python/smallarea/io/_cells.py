@@ -30,7 +30,7 @@ FORMULA_TEXT = re.compile(r'="(.*)"')  # how CSV files keep Excel from dropping 
 
 # Eurostat follows a value with letters, such as b for a break in the series or u for unreliable.
 _FLAGGED = re.compile(
-    r"(?P<value>:|-?[0-9][0-9.,]*) +(?P<flag>(?=.)[bcdefimnprsuz]{0,5}(?:@[A-Z])?)"
+    r"(?i)(?P<value>:|-?[0-9][0-9.,]*) +(?P<flag>(?=.)[bcdefimnprsuz]{0,5}(?:@[A-Z])?)"
 )
 _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)")
 _SIGNS = "$\u20ac\xa3\xa5\xb1"
