@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, Sparse
-from ._table import match, refuse_rows, unknown_name
+from ._ids import match
+from ._table import refuse_rows, unknown_name
 
 _CHUNK_VALUES = 2**19
 _PREDICTED_VALUES = 2**22

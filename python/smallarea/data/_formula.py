@@ -26,10 +26,11 @@ from ..common import (
     require_memory,
 )
 from ._draws import chunks
+from ._ids import listing, warn_of_twins
 from ._missing import is_blank
 from ._safe_formula import require_safe_if_restricted
 from ._splines import reaching_spline
-from ._table import column, is_number, listing, numbers_in, refuse_rows, warn_of_markers
+from ._table import column, is_number, numbers_in, refuse_rows, warn_of_markers
 
 _NUMBER_LIKE = re.compile(r"\s*[-+$€£]?\d[\d\s,.']*([eE][-+]?\d+)?\s*%?\s*|\s*[-+]?\.\d+\s*")
 _CATEGORY = re.compile(r"C\(`?([^`,()]+)`?[,)]")
@@ -126,6 +127,7 @@ def read_covariates(terms: Any, table: pd.DataFrame) -> tuple[pd.DataFrame, list
         if as_category or (as_category is None and not _holds_numbers(values)):
             categories.append(name)
             warn_of_markers(values, are_ids=False)
+            warn_of_twins(values, are_ids=False)
             if isinstance(values.dtype, pd.CategoricalDtype):
                 values = values.cat.remove_unused_categories()
             elif not as_category:

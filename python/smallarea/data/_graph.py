@@ -3,27 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, Sparse, bare, in_python, option
+from ..common import Floats, InputError, Integers, Mask, Sparse, bare, in_python, option, warn
+from ._ids import counted, listing, match, near_miss, places_in, show, sorted_order, warn_of_twins
 from ._missing import is_blank
-from ._table import (
-    as_frame,
-    counting_note,
-    listing,
-    match,
-    near_miss,
-    numbers_in,
-    places_in,
-    refuse_rows,
-    require_ids,
-    show,
-    sorted_order,
-)
+from ._polygons import Polygons, polygon_ids
+from ._spellings import known_changes, likely_pairs
+from ._table import as_frame, counting_note, numbers_in, refuse_rows, require_ids
 
 _FORMS = (
     "Give a table of edges with the columns 'from' and 'to', a pair (matrix, ids), a mapping from "
@@ -34,6 +26,8 @@ _UNLABELLED = (
     "(matrix, ids), or a table of edges with the columns 'from' and 'to'."
 )
 _ENDS = (("from", "to"), ("focal", "neighbor"))
+# These are the columns of ids in the Census Bureau's County Adjacency File, and in NBER's copy.
+_ADJACENCY_ENDS = (("county geoid", "neighbor geoid"), ("fipscounty", "fipsneighbor"))
 _SOME_ISLANDS = in_python(f"{option('islands')}[...]", "islands = [...]")
 
 
@@ -45,6 +39,7 @@ class _Edges:
     targets: list[Any]
     weights: Floats
     declared: list[Any]  # ids that belong to the graph even if no edge has them
+    doubt: str = ""  # a warning that some edges seem to be lost
 
 
 def _as_ids(values: list[Any]) -> pd.Index:
@@ -88,6 +83,13 @@ def _read_square(table: pd.DataFrame) -> _Edges:
     return _read_matrix(table.iloc[:, order].to_numpy(), table.index)
 
 
+def _without_loops(edges: _Edges) -> _Edges:
+    """Takes each edge from an id to itself as saying only that the id exists."""
+    kept = [k for k, source in enumerate(edges.sources) if source != edges.targets[k]]
+    sources, targets = ([ends[k] for k in kept] for ends in (edges.sources, edges.targets))
+    return _Edges(sources, targets, edges.weights[kept], edges.declared + edges.sources)
+
+
 def _read_edge_table(table: pd.DataFrame, first: Any, second: Any) -> _Edges:
     table = table.reset_index(drop=True).rename_axis("row")
     remedy = (
@@ -106,7 +108,29 @@ def _read_edge_table(table: pd.DataFrame, first: Any, second: Any) -> _Edges:
     targets = linked[second].tolist()
     if table[first].dtype.kind in "iu":  # an island's gap makes pandas read integers as floats
         targets = [int(x) if isinstance(x, float) and x.is_integer() else x for x in targets]
-    return _Edges(linked[first].tolist(), targets, weights, table[first][alone].tolist())
+    edges = _Edges(linked[first].tolist(), targets, weights, table[first][alone].tolist())
+    # A loop is a slip, unless the table lists every area among its own neighbours.
+    loops = [show(a) for a, b in zip(edges.sources, targets, strict=True) if a == b]
+    lists_all = len(loops) < len(targets) and set(loops) == set(map(show, edges.sources))
+    return _without_loops(edges) if lists_all and "weight" not in table else edges
+
+
+def _adjacency_of_2010(table: pd.DataFrame) -> pd.DataFrame | None:
+    """The edges of the Census Bureau's older layout, or None if the table is in another.
+
+    It has a name and a code for each end, and gives a county only beside its first neighbour.
+    """
+    if table.shape[1] != 4:
+        return None
+    _, county, names, neighbour = (table.iloc[:, place] for place in range(4))
+    blank = is_blank(county)
+    is_named = names.astype(str).str.fullmatch(r".+, [A-Z]{2}")
+    is_coded = neighbour.astype(str).str.fullmatch(r"\d{4,5}")
+    if blank[0] or not (blank.any() and is_coded.all() and is_named.mean() > 0.9):
+        return None
+    county = county.iloc[np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))]
+    codes = county.astype(int) if county.dtype.kind == "f" else county
+    return pd.DataFrame({"from": codes.tolist(), "to": neighbour.tolist()})
 
 
 def _read_table(table: pd.DataFrame) -> _Edges:
@@ -115,6 +139,12 @@ def _read_table(table: pd.DataFrame) -> _Edges:
             table = table.reset_index()
         if set(ends) <= set(table.columns):
             return _read_edge_table(table, *ends)
+    names = {str(name).strip().casefold().replace("_", " "): name for name in table.columns}
+    for first, second in _ADJACENCY_ENDS:
+        if first in names and second in names:
+            return _without_loops(_read_edge_table(table, names[first], names[second]))
+    if (older := _adjacency_of_2010(table)) is not None:
+        return _without_loops(_read_edge_table(older, "from", "to"))
     if len(table) == table.shape[1] and near_miss(list(table.columns), list(table.index), "", ""):
         return _read_square(table)  # its rows and columns share a label, however it is spelt
     others = [name for name in table.columns if name != "weight"]
@@ -145,35 +175,21 @@ def _read_mapping(neighbours: Mapping[Any, Any]) -> _Edges:
     return _Edges(sources, targets, numbers_in(table, "weight", "weight"), list(neighbours))
 
 
-def _read_polygons(shapes: Any, column: str) -> _Edges:
-    """Edges between the polygons that touch, even if only at a corner."""
-    index = shapes.index
-    if column in shapes.columns:
-        ids = pd.Index(shapes[column], name=column)
-    elif column in index.names:
-        ids = index.get_level_values(column)
-    elif index.nlevels == 1 and (index.name is not None or index.dtype.kind not in "iu"):
-        ids = index
-    else:
-        raise InputError(
-            f"The GeoDataFrame has no column {column!r}, and no ids in its index. Give the column "
-            "of its ids that name."
-        )
-    require_ids(ids, "The GeoDataFrame")
-    geometry, table = shapes.geometry, pd.DataFrame(index=ids)
-    absent = np.array(geometry.isna() | geometry.is_empty)
-    refuse_rows(table, absent, "The geometry is missing or empty", "Give each area its polygon.")
-    flat = ~np.array(geometry.geom_type.isin(["Polygon", "MultiPolygon", "GeometryCollection"]))
-    remedy = "Points and lines have no borders to share: give the graph in another form."
-    refuse_rows(table, flat, "The geometry is not a polygon", remedy)
-    pairs = geometry.sindex.query(geometry, predicate="intersects")
-    first, second = pairs[:, pairs[0] != pairs[1]]
-    return _Edges(ids[first].tolist(), ids[second].tolist(), np.ones(len(first)), ids.tolist())
+def _read_polygons(shapes: Any, column: str, snap: float | None) -> _Edges:
+    ids, polygons = polygon_ids(shapes, column), Polygons(shapes.geometry)
+    first, second = pairs = polygons.neighbours(snap)
+    edges = _Edges(ids[first].tolist(), ids[second].tolist(), np.ones(len(first)), ids.tolist())
+    return replace(edges, doubt=polygons.doubt(pairs, ids)) if snap is None else edges
 
 
-def _read_edges(graph: Any, column: str) -> _Edges:
+def _read_edges(graph: Any, column: str, snap: float | None) -> _Edges:
     if _is_a(graph, "geopandas", "GeoDataFrame"):
-        return _read_polygons(graph, column)
+        return _read_polygons(graph, column, snap)
+    if snap is not None:
+        raise InputError(
+            f"{option('effects.snap')} joins polygons, and this graph is not a map.",
+            remedy="Leave it out.",
+        )
     if _is_a(graph, "libpysal", "Graph"):
         return _read_table(graph.adjacency.reset_index())
     if _is_a(graph, "libpysal", "W"):
@@ -226,7 +242,8 @@ def _ids_of(edges: _Edges) -> pd.Index:
         raise InputError(f"The graph has missing ids{where}. Fill them in, or remove them.")
     # Two columns read with different types would make two areas of each.
     only_second = [value for value in second if value not in first]
-    if slip := near_miss(only_second, list(first), "the neighbours", "the areas that have them"):
+    sides = "the neighbours", "the areas that have them"
+    if slip := near_miss(only_second, list(first), *sides, matched=first):
         raise InputError(f"The two ends of the graph's edges are not written alike.{slip}")
     return _sorted_ids([*first, *only_second])
 
@@ -279,15 +296,32 @@ def _allowed_islands(islands: Any, unknown: list[Any]) -> list[Any]:
 class Graph:
     ids: pd.Index  # sorted, so that the order of the edges changes no digit
     weights: Sparse  # CSR, positive, with no diagonal; symmetric in pattern, if not in value
+    doubt: str = ""  # a warning for whatever uses the graph
 
     @classmethod
-    def read(cls, graph: Any, column: str) -> Graph:
+    def read(cls, graph: Any, column: str, snap: float | None = None) -> Graph:
         """Read a graph in any form that users give. `column` holds the ids in their table."""
         if isinstance(graph, Graph):
             return graph
-        edges = _read_edges(graph, column)
+        edges = _read_edges(graph, column, snap)
         ids = _ids_of(edges)
-        return cls(ids.rename(column), _weights_of(edges, ids))
+        return cls(ids.rename(column), _weights_of(edges, ids), edges.doubt)
+
+    def in_words(self) -> str:
+        """Its connected pieces and its islands. A small piece is named by one of its areas."""
+        from scipy.sparse.csgraph import connected_components
+
+        component = connected_components(self.weights, directed=False)[1]
+        _, members, sizes = np.unique(component, return_index=True, return_counts=True)
+        pieces = [k for k in np.argsort(-sizes, kind="stable") if sizes[k] > 1]
+        islands = self.ids[sizes[component] == 1]
+        text = f"{len(self.ids):,} areas, in {counted(len(pieces), 'connected piece')}"
+        if len(pieces) > 1:
+            named = listing(pieces, lambda k: f"{sizes[k]:,} with {show(self.ids[members[k]])}")
+            text += f" ({named})"
+        if len(islands) == 0:
+            return f"{text}, with no island"
+        return f"{text} and {counted(len(islands), 'island')} ({listing(islands)})"
 
     def covering(
         self, ids: pd.Index, islands: bool | Iterable[Any], column: str
@@ -301,23 +335,40 @@ class Graph:
             raise InputError(f"Column {column!r} has missing ids. Give each row an id.")
         unknown = [value for value in wanted if value not in known]
         allowed = _allowed_islands(islands, unknown)
+        if self.doubt:
+            warn(self.doubt)
+        warn_of_twins(self.ids, what="The graph")
         if not unknown:
             return self, places_in(self.ids, ids)
 
         ours, lacks = f"column {column!r}", f"Column {column!r} has ids that the graph lacks"
-        if slip := near_miss(unknown, list(self.ids), ours, "the graph"):
+        if slip := near_miss(unknown, list(self.ids), ours, "the graph", matched=wanted):
             raise InputError(f"{lacks}: {listing(unknown)}.{slip}")
+        explained = partial(near_miss, offered=list(self.ids), ours=ours, theirs="the graph")
         if len(unknown) == len(wanted):
             raise InputError(
                 f"None of the ids in {ours} ({listing(unknown)}) is in the graph, which has "
                 f"{listing(self.ids)}. Label the graph with that column's ids."
+                + explained(unknown, otherwise="", is_listed=True)
             )
         permitted = set(allowed)
         if refused := [value for value in unknown if value not in permitted]:
+            advice = (
+                f"Add their edges; or, if they have no neighbours, list them in {_SOME_ISLANDS} or "
+                f"pass {option('effects.islands', True)}."
+            )
             raise InputError(
-                f"{lacks}: {listing(refused)}. Add their edges; or, if they have no neighbours, "
-                f"list them in {_SOME_ISLANDS} or pass "
-                f"{option('effects.islands', True)}." + near_miss(refused, allowed, ours, "islands")
+                f"{lacks}: {listing(refused)}."
+                + explained(refused, matched=wanted, otherwise=advice)
+                + near_miss(refused, allowed, ours, "islands", is_listed=True)
+            )
+        spare = [value for value in self.ids if value not in wanted]
+        is_blanket = isinstance(islands, bool | np.bool_)
+        if is_blanket and (likely_pairs(unknown, spare) or known_changes(unknown, spare)):
+            advice = f"If they have no neighbours, list them in {_SOME_ISLANDS}."
+            warn(
+                f"{lacks}, which were made islands: {listing(unknown)}."
+                + explained(unknown, matched=wanted, otherwise=advice)
             )
         extended = _sorted_ids([*self.ids, *unknown]).rename(self.ids.name)
         moved, entries = places_in(extended, self.ids), self.weights.tocoo()

@@ -23,16 +23,9 @@ from ..common import (
     warn,
 )
 from ._draws import map_draws
+from ._ids import listing, warn_of_twins
 from ._missing import is_blank
-from ._table import (
-    column,
-    listing,
-    name_rows,
-    refuse_rows,
-    unknown_name,
-    warn_of_markers,
-    weights_in,
-)
+from ._table import column, name_rows, refuse_rows, unknown_name, warn_of_markers, weights_in
 
 By = str | Sequence[str] | None
 
@@ -78,6 +71,7 @@ class Grouping:
             blank = np.append(is_blank(level), True)[code]  # a missing value has the code -1
             refuse_rows(table, blank, f"Column {name!r} is missing", "Give each a group.")
             warn_of_markers(level, are_ids=len(level) == len(code))
+            warn_of_twins(level, are_ids=len(level) == len(code))
             parts.append(cls(level, code))
         return cls.crossed(parts)
 

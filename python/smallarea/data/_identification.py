@@ -12,8 +12,9 @@ from ..common import Floats, InputError, Integers, Mask, effect_option, explaini
 from ._draws import chunks, triangle_of
 from ._formula import DesignMatrix, matrix_of_covariates, read_covariates
 from ._grouping import Grouping
+from ._ids import listing, match, near_miss, places_in
 from ._missing import is_blank
-from ._table import column, listing, match, name_rows, near_miss, places_in, refuse_rows
+from ._table import column, name_rows, refuse_rows
 
 # A column counts as collinear when the earlier ones explain all but this share of its length.
 _TOLERANCE = 1e-7
@@ -126,7 +127,7 @@ def _refuse_new_categories(name: str, sampled: pd.Index, table: pd.DataFrame) ->
     if (is_new := places_in(sampled, found.labels) < 0).any():
         unseen = list(found.labels[is_new])
         others = sampled[places_in(found.labels, sampled) < 0]
-        hint = near_miss(unseen, list(others), "the population", "the sample")
+        hint = near_miss(unseen, list(others), "the population", "the sample", otherwise="")
         raise InputError(
             f"Column {name!r} has the category {listing(unseen)} in the population, but not in "
             "the sample.",

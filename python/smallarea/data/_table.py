@@ -6,7 +6,7 @@ import datetime
 import difflib
 import numbers
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -18,7 +18,6 @@ from ..common import (
     MOST_ROWS,
     Floats,
     InputError,
-    Integers,
     Mask,
     Sparse,
     bare,
@@ -27,6 +26,7 @@ from ..common import (
     require_at_most,
     warn,
 )
+from ._ids import listing, require_unique, show, warn_of_twins
 from ._missing import (
     BINARY_WORDS,
     CENSUS_CODES,
@@ -40,125 +40,10 @@ from ._missing import (
 from ._origin import forget_stale_origin, in_file, origin_of
 from ._periods import times_of_text
 
-_MOST_LISTED = 8
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _AMOUNTS = ("weight", "weights", "replicates", "size", "n", "fpc", "trials", "exposure")
 _SURE_CODE = 500_000  # a longer run of nines that stands apart is no true value
 _MAKE_MISSING = in_python("make it missing", f"list it in {option('missing')}")
-_WRITE_ALIKE = in_python(
-    "Read both as text (dtype=str), written alike.",
-    f"Write them alike, and list them in {option('text')}.",
-)
-
-
-def show(value: Any) -> str:
-    """One id, quoted if it is text, so that '01' and 1 look different."""
-    if isinstance(value, tuple):
-        return "(" + ", ".join(map(show, value)) + ")"
-    return repr(str(value)) if isinstance(value, str) else str(value)
-
-
-def listing(values: Iterable[Any], describe: Callable[[Any], str] = show) -> str:
-    items = list(values)
-    shown = ", ".join(describe(item) for item in items[:_MOST_LISTED])
-    hidden = len(items) - _MOST_LISTED
-    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
-
-
-def label_text(label: Any) -> str:
-    """An id without quotes, and with commas between the parts of a tuple."""
-    return ", ".join(map(label_text, label)) if isinstance(label, tuple) else str(label)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def sorted_order(ids: pd.Index) -> Integers:
-    """An order that depends on the ids alone, whatever their types."""
-    try:
-        return ids.argsort()
-    except TypeError:
-        return np.argsort([repr(value) for value in ids])
-
-
-def require_unique(ids: pd.Index, what: str) -> None:
-    if not ids.is_unique:
-        raise InputError(
-            f"{what} has duplicate ids: {listing(ids[ids.duplicated()].unique())}.",
-            remedy="Keep one row for each, or use an id that tells them apart.",
-            code="duplicate ids",
-        )
-
-
-def _loose(value: Any) -> Any:
-    """An id without the differences that reading a file can make: type, case, zeros and spaces."""
-    if isinstance(value, tuple):
-        return tuple(map(_loose, value))
-    return str(value).strip().casefold().removesuffix(".0").lstrip("0")
-
-
-def near_miss(
-    missing: Sequence[Any],
-    offered: Sequence[Any],
-    ours: str,
-    theirs: str,
-    remedy: str = _WRITE_ALIKE,
-) -> str:
-    """A sentence about a missing id that is offered in another spelling, or "" if none is."""
-    candidates = {_loose(value): value for value in offered}
-    for value in missing:
-        if _loose(value) in candidates:
-            other = candidates[_loose(value)]
-            if isinstance(value, str) != isinstance(other, str):
-                cause = "type (text against numbers) or leading zeros"
-            elif str(value).lstrip("0") == str(other).lstrip("0"):
-                cause = "leading zeros"
-            else:
-                cause = "type, case or spaces"
-            return (
-                f" Some ids differ only in {cause}: {show(value)} in {ours} is {show(other)} in "
-                f"{theirs}. {remedy}"
-            )
-    return ""
-
-
-def places_in(ids: Iterable[Any], values: Iterable[Any]) -> Integers:
-    """The position in `ids` of each value, or -1 if it is absent."""
-    # pandas' own look-up would parse text to match it with dates or intervals.
-    place = {value: position for position, value in enumerate(ids)}
-    return np.array([place.get(value, -1) for value in values], dtype=np.intp)
-
-
-def match(
-    wanted: pd.Index,
-    offered: pd.Index,
-    *,
-    ours: str,
-    theirs: str,
-    remedy: str,
-    tolerated: pd.Index | None = None,
-) -> Integers:
-    """The position in `offered` of each wanted id.
-
-    Any other id in `offered` is an error, unless it is `tolerated`. Messages call the source of the
-    wanted ids `ours`, and that of the offered ones `theirs`.
-    """
-    require_unique(offered, theirs[0].upper() + theirs[1:])
-    available = set(offered)
-    known = set(wanted) | set(() if tolerated is None else tolerated)
-    missing = [value for value in wanted if value not in available]
-    extra = [value for value in offered if value not in known]
-    if missing or extra:
-        message = f"The ids of {theirs} and of {ours} differ."
-        if missing:
-            message += f" In {ours} but not in {theirs}: {listing(missing)}."
-        if extra:
-            message += f" In {theirs} but not in {ours}: {listing(extra)}."
-        raise InputError(
-            message + (near_miss(missing, list(offered), ours, theirs) or f" {remedy}")
-        )
-    return places_in(offered, wanted)
 
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
@@ -265,6 +150,7 @@ def indexed_by(data: Any, id_column: str, argument: str, table: str = "data") ->
     ids = pd.Index(column(frame, id_column, argument), name=id_column)
     require_ids(ids, f"Column {id_column!r}", frame)
     warn_of_markers(ids)
+    warn_of_twins(ids)
     others = [name for name in frame.index.names if name not in (None, id_column, *frame.columns)]
     if others:
         frame = frame.reset_index(others)

@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, Integers, Mask, in_python, warn
+from ._ids import listing, show
 from ._missing import is_blank
-from ._table import listing, rows_in_file, show
+from ._table import rows_in_file
 
 TOTAL_ROWS = "rows of totals"  # the code of the warning
 

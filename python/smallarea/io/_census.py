@@ -17,6 +17,7 @@ _GEOGRAPHY = re.compile(
     r"(?i)geo_?id|state|county( subdivision)?|tract|block( group)?|place|.* district( \(.*\))?|"
     r".* (microdata|tabulation|statistical) area"
 )
+_ADJACENCY_ROW = re.compile(r"[^\t]*\t(\d{5})?\t[^\t]+, [A-Z]{2}\t\d{5}\t*")
 _CONTROLLED = ("*****", str(CONTROLLED))
 _OPEN_ENDED = ("***", "-333333333")  # the margin of a median that is known only by a bound
 _ABSENT = {"(X)", "N", "-", "**", "null", *_OPEN_ENDED, *_CONTROLLED, *map(str, CENSUS_CODES)}
@@ -27,6 +28,12 @@ def is_label_row(names: Row, row: Row) -> bool:
     return any(name in ("GEO_ID", "GEO.id") for name in names) and any(
         cell in ("Geography", "id", "Id", "Geographic Area Name") for cell in row
     )
+
+
+def is_old_adjacency(rows: Collection[Row]) -> bool:
+    """Whether the rows begin the County Adjacency File of 2010, which has no header."""
+    lines = ["\t".join(map(as_text, row)) for row in rows]
+    return all(map(_ADJACENCY_ROW.fullmatch, lines)) and any(x[:2] == "\t\t" for x in lines[1:])
 
 
 def geographies(names: Collection[str]) -> set[str]:

@@ -25,7 +25,7 @@ from ._cells import (
     quoted,
     split_flag,
 )
-from ._census import is_label_row
+from ._census import is_label_row, is_old_adjacency
 from ._flags import is_from_eurostat
 from ._reading import Findings, Request
 
@@ -275,6 +275,10 @@ def _tells_apart(rows: list[Row], used: list[int]) -> bool:
 
 
 def _name_rows(top: _Top, findings: Findings) -> list[int]:
+    if is_old_adjacency(top.rows.values()):
+        if findings.attrs.get("encoding") == "cp1252":  # It is published so, which ends the doubt.
+            findings.forget_doubts()
+        return []
     first_data = top.first_with_numbers()
     if first_data is None:
         rows = [

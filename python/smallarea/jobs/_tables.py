@@ -302,10 +302,11 @@ def _joined(
     require_unique(offered, repr(theirs))
     place = {each: row for row, each in enumerate(offered.tolist())}
     if absent := [each for each in dict.fromkeys(wanted) if each not in place]:
-        near = near_miss(absent, list(place), repr(file), repr(theirs), "Write them alike.")
+        advice = "Add them there, or leave them out with the key drop."
+        sides = repr(file), repr(theirs), "Write them alike."
         raise InputError(
             f"{theirs!r} has no row for {' and '.join(on)} {listing(absent)} of {file!r}."
-            + (near or " Add them there, or leave them out with the key drop.")
+            + near_miss(absent, list(place), *sides, matched=wanted, otherwise=advice)
         )
     rows = np.array([place[each] for each in wanted], dtype=np.intp)
     extra, fate = np.setdiff1d(np.arange(len(other)), rows), join.get("extra", "refuse")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import Any, ClassVar, Concatenate, Generic, ParamSpec, Self, TypeVar, cast
@@ -17,7 +17,7 @@ from ..data import COPIES_ON_WRITE
 from ..fits import FITS, Eblup, Estimates, Fit
 from ..inference import Settings, fit
 from ..results import EblupResults, FitData, Provenance, Recipe, Targets
-from ..spec import JointPredictor, LinearPredictor, Specification
+from ..spec import JointPredictor, LinearPredictor, Specification, describing_graphs
 from ..storage import data_fingerprint
 from ..survey import SampleFacts
 from ._selection import inflation_factors
@@ -78,7 +78,7 @@ def remembered(
     def construct(self: _Model, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> None:
         kwargs.update({k: list(v) for k, v in kwargs.items() if isinstance(v, Iterator)})
         self._recipe = Recipe(call, dict(zip(positional, args, strict=False)) | kwargs)
-        with recording() as self._warnings:
+        with recording() as self._warnings, describing_graphs() as self._graphs:
             constructor(self, *args, **kwargs)
         self._recipe = Recipe(call, snapshot(self._recipe.arguments))  # not what was too large
 
@@ -111,6 +111,7 @@ class Model(ABC, Generic[_Fit_co]):
     _kind: ClassVar[str]  # as saved fits name it
     _recipe: Recipe
     _warnings: list[Warning]
+    _graphs: Collection[str] = ()  # the pieces and islands of each graph, in words
     _search: Mapping[str, str] = {}  # the record of a search that chose its covariates
     _uncertain: UncertainSizes | None = None  # the sizes of a population that is an earlier fit
 
@@ -124,6 +125,15 @@ class Model(ABC, Generic[_Fit_co]):
     def _choices(self) -> dict[str, str]:
         """What the model chose for itself, in words. A report lists it among the options."""
         return {}
+
+    @property
+    def _neighbours(self) -> dict[str, str]:
+        """What its graphs turned out to hold. A report lists it among the options."""
+        return {"neighbours": "; ".join(self._graphs)} if self._graphs else {}
+
+    @property
+    def _neighbours_line(self) -> str:
+        return "".join(f"\nNeighbours: {text}." for text in self._neighbours.values())
 
     def _predictors(self) -> dict[str, LinearPredictor]:
         """The linear predictor of each modelled outcome. A single one has no name."""
@@ -203,14 +213,16 @@ class Model(ABC, Generic[_Fit_co]):
         if not results.checks.samples:
             checks = replace(results.checks, samples=tuple(self._sample_facts()))
             results = replace(results, checks=checks)
-        provenance = Provenance(repr(self), _options(self._recipe) | dict(self._search))
+        provenance = Provenance(
+            repr(self), _options(self._recipe) | self._neighbours | dict(self._search)
+        )
         signed = provenance.after([*self._warnings, *raised])
         return Eblup(results.as_fit(self._kind, signed, InMemory(self)))
 
     def _fitted(self, settings: Settings) -> _Fit_co:
         with recording() as raised:
             data = fit(self._specification(), settings, self._kind, InMemory(self))
-        options = _options(self._recipe) | self._choices() | dict(self._search)
+        options = _options(self._recipe) | self._choices() | self._neighbours | dict(self._search)
         if self._uncertain is not None:
             options["estimated population"] = self._uncertain.in_words
         provenance = Provenance(repr(self), options, settings.seed, origin=data.digest)

@@ -181,7 +181,9 @@ def _picking(estimates: Estimates, ids: pd.Index, among: Any) -> tuple[Grouping,
     if not chosen or (places < 0).any():
         unknown = [each for each, place in zip(chosen, places, strict=True) if place < 0]
         lacks = f", and lacks {listing(unknown)}" if unknown else ""
-        hint = near_miss(unknown, list(labels), "among", "the population", "Write it likewise.")
+        hint = near_miss(
+            unknown, list(labels), "among", "the population", "Write it likewise.", is_listed=True
+        )
         raise InputError(
             f"The population has a {name} of {listing(labels)}{lacks}.{hint}",
             remedy=f"Name those that make up the new population in {option('among')}.",

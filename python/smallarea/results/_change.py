@@ -45,7 +45,9 @@ def find_labels(wanted: list[Any], labels: pd.Index, argument: str) -> list[int]
         place |= {text: position for position, text in enumerate(labels.astype(str))}
     missing = [each for each in wanted if not pd.api.types.is_hashable(each) or each not in place]
     if missing:
-        hint = near_miss(missing, list(labels), argument, "the estimates", "Write it likewise.")
+        hint = near_miss(
+            missing, list(labels), argument, "the estimates", "Write it likewise.", is_listed=True
+        )
         raise InputError(
             f"{bare(argument)} names {listing(missing)}, which level {labels.name!r} lacks. It has "
             f"{listing(labels)}.{hint}"

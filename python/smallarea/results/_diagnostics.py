@@ -91,6 +91,7 @@ class Diagnostics(Displayed):
         by: str | None = None,
         outcome: Any = None,
         islands: bool | Iterable[Any] = False,
+        snap: float | None = None,
     ) -> Moran:
         """Test whether neighbours have similar residuals, which calls for a spatial effect.
 
@@ -106,8 +107,10 @@ class Diagnostics(Displayed):
             The outcome to test, if there are several.
         islands : bool or list
             The ids that the graph may lack; with True, any.
+        snap : float, optional
+            Polygons within this distance, in the map's units, are neighbours.
         """
-        return moran(self._estimates, self.residuals, graph, by, outcome, islands)
+        return moran(self._estimates, self.residuals, graph, by, outcome, islands, snap)
 
     def _residual_lines(self) -> list[str]:
         outlying = self.residuals.abs().sort_values(ascending=False).loc[lambda r: r > _OUTLYING]

@@ -95,7 +95,13 @@ def _of_outcome(estimates: EstimatesData, outcome: Any) -> Any:
 
 
 def moran(
-    estimates: EstimatesData, residuals: pd.Series, graph: Any, by: Any, outcome: Any, islands: Any
+    estimates: EstimatesData,
+    residuals: pd.Series,
+    graph: Any,
+    by: Any,
+    outcome: Any,
+    islands: Any,
+    snap: float | None,
 ) -> Moran:
     from scipy import sparse
 
@@ -110,7 +116,7 @@ def moran(
     groups = Grouping.of(table[used], by)
     values = groups.sums(values[used]) / np.sqrt(groups.sums(None))
 
-    whole, places = Graph.read(graph, by).covering(groups.labels, islands, by)
+    whole, places = Graph.read(graph, by, snap).covering(groups.labels, islands, by)
     weights = whole.weights[places][:, places]
     linked = np.flatnonzero(np.diff(weights.indptr))
     values, weights = values[linked], weights[linked][:, linked]

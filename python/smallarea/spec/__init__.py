@@ -50,6 +50,6 @@ from ._student import Mixture
 from ._wishart import InverseWishart
 from .effects._interaction import SpaceTime
 from .effects._smooth import Smooth
-from .effects._spatial import BYM2, SAR
+from .effects._spatial import BYM2, SAR, describing_graphs
 from .effects._temporal import AR1, RandomWalk
 from .families import CATEGORY_FAMILIES, FAMILIES, NORMAL

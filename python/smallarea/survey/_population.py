@@ -326,8 +326,9 @@ def _from_microdata(
         seen = Grouping.of(table, by)
     places = places_in(geography.labels, seen.labels)
     strangers, unsampled = seen.labels[places < 0], np.delete(geography.labels, places[places >= 0])
-    misspelt = near_miss(list(strangers), list(unsampled), f"the {_SEED}", "the margins")
-    if misspelt or len(strangers) == len(seen):
+    sides = f"the {_SEED}", "the margins"
+    if near_miss(list(strangers), list(unsampled), *sides) or len(strangers) == len(seen):
+        misspelt = near_miss(list(strangers), list(unsampled), *sides, otherwise="")
         raise InputError(
             f"The {_SEED} has {by} {listing(strangers)}, which the margins lack.{misspelt}",
             remedy=f"To use all of it for every area, say {option('population.start_by', 'all')}.",

@@ -19,7 +19,16 @@ from ..common import (
     option,
     positive_number,
 )
-from ..data import Grouping, column, complete_numbers_in, label_text, listing, places_in, show
+from ..data import (
+    Grouping,
+    column,
+    complete_numbers_in,
+    label_text,
+    listing,
+    near_miss,
+    places_in,
+    show,
+)
 
 AGREEING = 1e-9  # Two figures for one total agree if they differ by less than this share.
 _INTERCEPTS = ("(Intercept)", "Intercept")
@@ -202,8 +211,11 @@ def _margin(
     elif lacking.any():
         problems.append(f"There is no total for {groups.describe(lacking)}, which the sample has.")
     if problems:
+        strangers = [key for key, place in zip(keys, places, strict=True) if place < 0]
+        sides = list(groups.labels[lacking]), "the totals", "the sample"
+        hint = near_miss(strangers, *sides, otherwise="", is_listed=True)
         raise InputError(
-            " ".join(problems),
+            " ".join(problems) + hint,
             remedy="Both need the same categories: correct their names, or join small ones. A "
             "model matrix's first category needs the population's size, in "
             f"{option('calibrate.size')}.",

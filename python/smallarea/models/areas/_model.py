@@ -395,6 +395,7 @@ class AreaModel(Model[Fit]):
             f"{count:,} {self._outcomes[0].kind}s"
             + (f", {unsampled:,} unsampled)" if unsampled else ")")
             + (f"\n{self.explanation}" if self.explanation else "")
+            + self._neighbours_line
         )
 
     def _choices(self) -> dict[str, str]:

@@ -239,6 +239,7 @@ class BlockModel(Model[BlockFit]):
             + (f", crossed with {' and '.join(geography.crossed)}" if geography.crossed else "")
             + (f", period {len(periods)})" if len(periods) > 1 else ")")
             + (f"\n{reasons}" if reasons else "")
+            + self._neighbours_line
         )
 
     def _options_after(self, changes: dict[str, Any]) -> dict[str, Any]:

@@ -48,9 +48,13 @@ def _group_table(direct: Any, outcome: str, geography: Geography) -> pd.DataFram
         orphans = list(given.index[codes < 0])
         raise InputError(
             f"direct has a row for {groups.name} {listing(orphans)}, but no block belongs there."
-            + (
-                near_miss(orphans, list(groups.labels), "direct", "blocks")
-                or " Add the blocks, or leave those rows out."
+            + near_miss(
+                orphans,
+                list(groups.labels),
+                "direct",
+                "blocks",
+                matched=given.index,
+                otherwise="Add the blocks, or leave those rows out.",
             )
         )
     table = geography.area_table(groups)

@@ -143,7 +143,9 @@ class Answers:
                 np.append(places < 0, False)[codes],
                 f"Column {name!r} is {listing(unlisted)}, which {_CATEGORIES} lacks,",
                 "List every answer, and make those that are no answer missing."
-                + near_miss(unlisted, labels, "the sample", "the categories"),
+                + near_miss(
+                    unlisted, labels, "the sample", "the categories", matched=seen, otherwise=""
+                ),
             )
         if categories is None:
             _warn_of_miscoding(labels, name, ordered)

@@ -252,7 +252,7 @@ class CellModel(Model[CellFit]):
         return (
             f"CellModel({self._formula!r}, {self._family}{counted}, {self._estimator.name}, "
             f"{len(respondents):,} {rows}, {len(cells.sizes):,} cells in {len(counts):,} "
-            f"areas{periods}{notes and f' ({notes})'}){reason}"
+            f"areas{periods}{notes and f' ({notes})'}){reason}{self._neighbours_line}"
         )
 
     def _specification(self) -> Specification[Targets]:

@@ -310,7 +310,7 @@ class UnitModel(Model[UnitFit]):
         return (
             f"UnitModel({self._formula!r}, {family}{counted}, {self._method}, "
             f"{len(units.rows):,} units, {len(counts):,} "
-            f"areas{unsampled}{', finite' if is_finite else ''}){chosen}"
+            f"areas{unsampled}{', finite' if is_finite else ''}){chosen}{self._neighbours_line}"
         )
 
     def stepwise(

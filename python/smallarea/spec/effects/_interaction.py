@@ -24,7 +24,7 @@ class SpaceTime(_Spatial):
 
     Parameters
     ----------
-    column, graph, islands
+    column, graph, islands, snap
         As for `BYM2`. An island has a walk of its own.
     time : str
         The periods, as for `RandomWalk`. The effect is named ``"column:time"``.
@@ -45,10 +45,11 @@ class SpaceTime(_Spatial):
         *,
         time: str,
         islands: bool | Iterable[Any] = False,
+        snap: float | None = None,
         step: float | None = None,
         order: int = 1,
     ) -> None:
-        super().__init__(column, graph, islands=islands)
+        super().__init__(column, graph, islands=islands, snap=snap)
         if not isinstance(time, str) or time == column:
             raise InputError(
                 f"SpaceTime's {option('effects.time')} takes the name of the column of periods, "

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -15,17 +17,37 @@ from ...data import Graph
 from .._effects import Effect, Role, Structure
 from .._priors import Uniform
 
+_described = ContextVar[dict[str, None] | None]("described", default=None)
+
+
+@contextmanager
+def describing_graphs() -> Iterator[dict[str, None]]:
+    """Collects, as keys, a description of each graph that an effect matches to a table."""
+    found: dict[str, None] = {}
+    token = _described.set(found)
+    try:
+        yield found
+    finally:
+        _described.reset(token)
+
 
 class _Spatial(Effect):
     _includes_independence: ClassVar = True
 
-    def __init__(self, column: str, graph: Any, *, islands: bool | Iterable[Any] = False) -> None:
+    def __init__(
+        self,
+        column: str,
+        graph: Any,
+        *,
+        islands: bool | Iterable[Any] = False,
+        snap: float | None = None,
+    ) -> None:
         if not isinstance(column, str):
             raise InputError(
                 f"{self._kind} takes the name of the column of ids and then the graph, but the "
                 f"first is a {type(column).__name__}."
             )
-        self.column, self._graph = column, Graph.read(graph, column)
+        self.column, self._graph = column, Graph.read(graph, column, snap)
         is_many = isinstance(islands, Iterable) and not isinstance(islands, str)
         self._islands: Any = list(islands) if is_many else islands  # type: ignore[arg-type]
 
@@ -47,8 +69,11 @@ class _Spatial(Effect):
         if graph.weights[places].nnz == 0:
             raise InputError(
                 f"{self._kind} needs areas that border others, but the graph gives no neighbour to "
-                f"any id of column {self.column!r}. Add the edges, or remove the effect."
+                f"any id of column {self.column!r}. Add the edges, or remove the effect.",
+                remedy=self._graph.doubt,
             )
+        if (described := _described.get()) is not None:
+            described[f"the graph of {self.column!r} has {graph.in_words()}"] = None
         order = np.concatenate([places, np.setdiff1d(np.arange(len(graph.ids)), places)])
         return graph.weights[order][:, order]
 
@@ -66,6 +91,9 @@ class SAR(_Spatial):
     graph : edge table, (sparse matrix, ids), libpysal graph or GeoDataFrame
     islands : bool or list
         The ids that the graph may lack, or True for any. They get no neighbours.
+    snap : float, optional
+        Polygons within this distance, in the map's units, are neighbours. By default they must
+        touch, and thin gaps draw a warning.
     """
 
     def _structure(self, labels: pd.Index, role: Role) -> Structure:
@@ -91,7 +119,7 @@ class BYM2(_Spatial):
 
     Parameters
     ----------
-    column, graph, islands
+    column, graph, islands, snap
         As for `SAR`, but the graph's weights are not used.
     """
 

@@ -69,9 +69,12 @@ def link_areas(sampled: Grouping, listed: Grouping, counts: Floats, *, is_cells:
             f"{option('population_kind', 'cells')}.",
         )
     if (places < 0).any():
+        lacking, found = list(sampled.labels[places < 0]), list(listed.labels)
+        sides = "the sample", "the population"
         warn(
             f"The population lacks {sampled.describe(places < 0)}. The sample there informs the "
             "fit, but gets no estimate. If that is not meant, complete the census or match the ids."
+            + near_miss(lacking, found, *sides, matched=sampled.labels, otherwise="")
         )
     if short.any():
         warn(
