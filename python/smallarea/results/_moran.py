@@ -101,7 +101,7 @@ def moran(
     by: Any,
     outcome: Any,
     islands: Any,
-    snap: float | None,
+    snap: float | None = None,
 ) -> Moran:
     from scipy import sparse
 
