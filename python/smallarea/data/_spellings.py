@@ -18,7 +18,7 @@ import pandas as pd
 Pair = tuple[Any, Any]
 
 _MOST_SPELT = 20_000  # More ids than this are codes, and only their padding is compared.
-_MOST_GUESSED = 12
+_MOST_GUESSED = 30
 _LEAST_LIKENESS = 0.85
 # Unicode does not split these letters into a plain one and an accent.
 _LETTERS = str.maketrans(
