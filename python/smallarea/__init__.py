@@ -3,6 +3,7 @@
 import importlib as _importlib
 from typing import TYPE_CHECKING
 
+from . import _interrupts  # noqa: F401  (It must be in place before the slow imports.)
 from .benchmarking import Constraints, Margins, TopDown, TwoStage
 from .common import ConvergenceWarning, DataWarning, FileError, InputError, __version__
 from .data import datasets

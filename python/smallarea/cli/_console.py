@@ -18,11 +18,11 @@ from typing import Any
 
 import typer
 
+from .._interrupts import INTERRUPTED, interrupts
 from ..common import ConvergenceWarning, DataWarning, InputError, __version__, message_of, recording
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # A terminal would obey these.
-FAILED, UNFIT, INTERRUPTED, PIPE_CLOSED = 1, 3, 130, 141  # Typer exits with 2 for a mistaken flag.
-_CUT_SHORT = "Interrupted. Finished files are whole, and running a job again resumes it."
+FAILED, UNFIT, PIPE_CLOSED = 1, 3, 141  # Typer exits with 2 for a mistaken flag.
 
 
 class OutputLost(BaseException):
@@ -92,22 +92,24 @@ def _explained(error: BaseException) -> tuple[int, str | None]:
 @contextmanager
 def guarded() -> Iterator[None]:
     """Prints warnings as plain lines, and turns any error into a message and an exit code."""
-    message: str | None
     try:
+        interrupts.needs_tidying = True
         with warnings.catch_warnings():
             warnings.showwarning = _print_warning
             for category in (DataWarning, ConvergenceWarning):
                 warnings.simplefilter("always", category)
             yield
         return
-    except KeyboardInterrupt:
-        code, message = INTERRUPTED, _CUT_SHORT
-    except SystemExit as ending:
-        if ending.code != INTERRUPTED:  # Typer answers Ctrl-C with this code.
+    except BaseException as error:
+        # Typer answers Ctrl-C with this code, and a library may turn it into any other error.
+        has_code = isinstance(error, SystemExit) and error.code == INTERRUPTED
+        if interrupts.has_come or has_code or isinstance(error, KeyboardInterrupt):
+            interrupts.end()
+        if not isinstance(error, Exception | OutputLost):
             raise
-        code, message = INTERRUPTED, _CUT_SHORT
-    except (Exception, OutputLost) as error:
         code, message = _explained(error)
+    finally:
+        interrupts.needs_tidying = False
     if message:
         with suppress(OutputLost):
             say(message, aside=True)

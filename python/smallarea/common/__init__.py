@@ -15,7 +15,7 @@ from ._errors import (
     warn,
     warning_prefix,
 )
-from ._executors import as_executor, capacity_of, require_version
+from ._executors import as_executor, capacity_of, is_lost, require_scheduler, require_version
 from ._limits import (
     MOST_CORRELATED,
     MOST_ENTRIES,
@@ -38,5 +38,6 @@ from ._options import (
     whole_number,
     with_texts,
 )
+from ._process import holding_interrupts, ignoring
 from ._types import Floats, Integers, Mask, Sparse
 from ._version import __version__

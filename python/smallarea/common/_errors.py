@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from ._messages import Message, marked
+from ._process import keeping_filters
 
 # This is the code of a warning that a few stray values decide the estimates. The verdict fails it.
 DECISIVE_VALUES = "decisive values"
@@ -100,7 +101,8 @@ def recording(*, silently: bool = False) -> Iterator[list[Warning]]:
     records = _records.set((*_records.get(), raised))
     silence = _is_silent.set(silently or _is_silent.get())
     try:
-        yield raised
+        with keeping_filters():
+            yield raised
     finally:
         _records.reset(records)
         _is_silent.reset(silence)

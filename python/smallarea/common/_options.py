@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 from ._errors import InputError
+from ._limits import core_quotas
 from ._messages import bare, option
 
 
@@ -78,6 +79,6 @@ def with_texts(value: Any, change: Callable[[str], str]) -> Any:
 
 
 def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """A container's quota leaves all the host's cores in the affinity mask, so both count."""
+    has_mask = hasattr(os, "sched_getaffinity")
+    return min([len(os.sched_getaffinity(0)) if has_mask else os.cpu_count() or 1, *core_quotas()])

@@ -6,7 +6,6 @@ import ast
 import builtins
 import math
 import re
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,12 +19,14 @@ from ..common import (
     Floats,
     InputError,
     effect_option,
+    ignoring,
     in_python,
     option,
     require_at_most,
     require_memory,
 )
 from ._draws import chunks
+from ._expansion import expanded, least_columns, require_few_cells
 from ._ids import listing, warn_of_twins
 from ._missing import is_blank
 from ._safe_formula import require_safe_if_restricted
@@ -165,8 +166,6 @@ def _backticks_hint(formula: str) -> str:
 
 def parse_formula(formula: Any) -> Any:
     """The formula as formulaic parses it. Under `only_safe_formulas`, an unsafe one is refused."""
-    import formulaic
-
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text, such as 'direct ~ x', not {formula!r}.")
     if _BARE_POWER.search(_CALL.sub("f", formula)):
@@ -182,9 +181,11 @@ def parse_formula(formula: Any) -> Any:
             remedy="List the terms, as in '~ x1 + x2'.",
         )
     try:
-        parsed = formulaic.Formula(formula)
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
+        parsed = expanded(formula)
+    except InputError:
+        raise
+    except Exception as error:  # the formula library has errors of many kinds for malformed text
+        reason = str(error).partition("\n")[0] or "It is incomplete."
         hint = f" {_EFFECTS_HINT}" if "|" in formula else _backticks_hint(formula)
         if hint and not reason.endswith("."):
             reason += "."
@@ -307,15 +308,26 @@ def require_rowwise(terms: Any, matrix: DesignMatrix, table: pd.DataFrame) -> No
         )
 
 
-def _least_widths(terms: Any, table: pd.DataFrame, categories: Collection[str]) -> dict[str, int]:
+def _level_counts(terms: Any, table: pd.DataFrame, categories: Collection[str]) -> dict[str, int]:
+    """How many categories each categorical factor has. A computed one is taken to have two."""
+    counts = {}
+    for text in {factor.expr for term in terms for factor in term.factors}:
+        name = called[1] if (called := _CATEGORY.match(text)) else text
+        if name in categories or text.startswith("C("):
+            counts[text] = int(table[name].nunique()) if name in categories else 2
+    return counts
+
+
+def _least_widths(terms: Any, levels: Mapping[str, int]) -> dict[str, int]:
     """A lower bound on each term's number of columns.
 
     It is found before the columns are made, since those of a column of ids could exhaust memory.
     """
 
     def width(factor: Any) -> int:
-        name = called[1] if (called := _CATEGORY.match(factor.expr)) else factor.expr
-        return max(int(table[name].nunique()) - 1, 1) if name in categories else 1
+        if factor.expr in levels:
+            return max(levels[factor.expr] - 1, 1)
+        return 1 if _is_plain(factor) else least_columns(syntax_tree(factor.expr))
 
     return {str(term): math.prod(map(width, term.factors)) for term in terms}
 
@@ -339,14 +351,34 @@ def _require_room(widths: Mapping[str, int], rows: int, *, copies: int) -> None:
     require_memory(8 * copies * rows * count, f"The formula's {what}", remedy)
 
 
+def _materialised(spec: Any, frame: pd.DataFrame) -> Any:
+    """Values outside a factor's categories are refused, or they would join the reference one."""
+    from formulaic.errors import DataMismatchWarning
+
+    maker = spec.get_materializer(frame, context=_FURTHER_TRANSFORMS | {"bs": reaching_spline()})
+    with ignoring(DataMismatchWarning):
+        matrix = maker.get_model_matrix(spec)
+    for text, (_, state) in matrix.model_spec.encoder_state.items():
+        if "categories" in state and text in maker.factor_cache:
+            values = pd.Series(maker.factor_cache[text].values.__wrapped__)
+            if unknown := set(values.unique()).difference(state["categories"]):
+                raise ValueError(
+                    f"{text} has {listing(sorted(unknown, key=str))}, outside its levels. Add "
+                    "them to the levels, or recode them."
+                )
+    return matrix
+
+
 def _evaluated(terms: Any, frame: pd.DataFrame, recipe: Any) -> tuple[Floats, Any]:
-    context = _FURTHER_TRANSFORMS | {"bs": reaching_spline()}
+    from formulaic import ModelSpec
+
     if recipe is None:
-        matrix = terms.get_model_matrix(frame, context=context, output="numpy", na_action="ignore")
+        spec = ModelSpec.from_spec(terms, output="numpy", na_action="ignore")
+        matrix = _materialised(spec, frame)
         return np.asarray(matrix, dtype=float), matrix.model_spec
     values = np.empty((len(frame), len(recipe.column_names)))
     for rows in chunks(values):  # the formula library holds every column twice
-        values[rows] = recipe.get_model_matrix(frame.iloc[rows], context=context)
+        values[rows] = _materialised(recipe, frame.iloc[rows])
     return values, recipe
 
 
@@ -359,14 +391,12 @@ def matrix_of_covariates(
     terms: Any, table: pd.DataFrame, frame: pd.DataFrame, categories: list[str], recipe: Any
 ) -> DesignMatrix:
     """The design matrix, from what `read_covariates` gave for the table."""
-    import formulaic
-
-    widths = _least_widths(terms, frame, categories) if recipe is None else _widths_of(recipe)
+    levels = _level_counts(terms, frame, categories) if recipe is None else {}
+    widths = _least_widths(terms, levels) if recipe is None else _widths_of(recipe)
     _require_room(widths, len(frame), copies=2 if recipe is None else 1)
+    require_few_cells(terms, levels)
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            # Values outside the `levels` of C() would otherwise join the reference category.
-            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+        with np.errstate(all="ignore"):
             values, recipe = _evaluated(terms, frame, recipe)
     except Exception as error:  # a formula runs the user's expressions, which can raise anything
         if isinstance(error.__cause__, InputError):

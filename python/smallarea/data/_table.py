@@ -40,6 +40,7 @@ from ._missing import (
 from ._origin import forget_stale_origin, in_file, origin_of
 from ._periods import times_of_text
 
+_LARGEST_WEIGHT = 1e100  # Squares and their sums stay far from overflow.
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _AMOUNTS = ("weight", "weights", "replicates", "size", "n", "fpc", "trials", "exposure")
 _SURE_CODE = 500_000  # a longer run of nines that stands apart is no true value
@@ -269,6 +270,8 @@ def numbers_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
         values = values.where(values.notna(), np.nan)
     result = np.array(values.to_numpy(dtype=float, na_value=np.nan))
     refuse_rows(table, np.isinf(result), f"Column {name!r} is infinite", "Correct those values.")
+    if 0 < np.nanmax(np.abs(result), initial=0) < 1e-160:  # Every square would be zero.
+        raise InputError(f"Column {name!r} is too small to compute with. Change its units.")
     # A weight or a size of 99 is nothing odd.
     _warn_of_codes(table, name, result, 9000 if argument in _AMOUNTS else 0)
     return result
@@ -287,6 +290,11 @@ def weights_in(table: pd.DataFrame, name: Any, argument: str) -> Floats:
     values = complete_numbers_in(table, name, argument, remedy)
     found = listing(np.unique(values[values < 0]), "{:g}".format)
     refuse_rows(table, values < 0, f"Column {name!r} is negative", f"It has {found}, and {remedy}")
+    largest = values.max(initial=0)
+    if largest > _LARGEST_WEIGHT or 0 < largest < 1 / _LARGEST_WEIGHT:
+        faulty, how = (values > _LARGEST_WEIGHT, "large") if largest > 1 else (values > 0, "small")
+        problem = f"Column {name!r} is too {how} to compute with"
+        refuse_rows(table, faulty, problem, "Correct those values, or change the column's units.")
     return values
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
@@ -14,7 +13,7 @@ from xml.etree.ElementTree import iterparse
 
 import numpy as np
 
-from ..common import InputError, Integers, option, require_memory
+from ..common import InputError, Integers, ignoring, option, require_memory
 from ..data import listing, unknown_name
 from ._cells import Cell, Cells, Column, Row, cell_at, clean, filled, is_numeric, letter
 from ._reading import Findings, Request
@@ -224,8 +223,7 @@ def _in_usual_form(file: IO[bytes], packed: int) -> IO[bytes]:
 def _read_xlsx(source: Source, request: Request, findings: Findings) -> Sheet:
     import openpyxl
 
-    with source.open() as stored, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # it warns of the styles it drops
+    with source.open() as stored, ignoring(module="openpyxl"):  # it warns of the styles it drops
         archive = zipfile.ZipFile(file := _in_usual_form(stored, source.size))
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         sheets: dict[str, Any] = {sheet.title: sheet for sheet in book.worksheets}

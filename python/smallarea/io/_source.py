@@ -119,6 +119,8 @@ def parsing(kind: str) -> Iterator[None]:
         yield
     except (InputError, MemoryError):
         raise
+    except ImportError as error:
+        raise InputError(f"Reading {kind} needs a library that does not load: {error}.") from None
     except Exception as error:
         raise damaged(kind, error) from None
 

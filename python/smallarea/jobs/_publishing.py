@@ -21,10 +21,12 @@ from ..fits import Estimates, Fitted
 from ..models import no_domain
 from ..reporting import Suppression, Verdict, csv_bytes, indexed_csv
 from ..runs import Products
+from ..survey import options_in_words
 from ._benchmarks import Benchmark
 from ._comparing import Comparisons, Groupings
 from ._labels import like
 from ._populations import POPULATION
+from ._schema import ESTIMATOR_KEYS
 from ._values import Settings
 
 _SOURCE_TITLES = {
@@ -62,9 +64,11 @@ def _file_names(value: Any, key: str | None = None) -> Iterator[str]:
 
 
 def sources_of(settings: Settings) -> dict[str, str]:
-    """The names of the files behind an indicator, under the titles that its report gives them."""
+    """An indicator's files, and the keys that its model never sees, as its report titles them."""
     found = {title: _file_names(settings.get(key), key) for key, title in _SOURCE_TITLES.items()}
     listed = {title: ", ".join(dict.fromkeys(names)) for title, names in found.items()}
+    design = settings.get("design", {})
+    listed["direct estimator"] = options_in_words({key: design.get(key) for key in ESTIMATOR_KEYS})
     return {title: names for title, names in listed.items() if names}
 
 
@@ -100,12 +104,16 @@ def choice_in_words(search: pd.DataFrame) -> str:
 def facts_of(fit: Fitted, published: Mapping[str, Estimates], verdict: Verdict) -> Settings:
     """What the command prints of a result, and what the overview lists."""
     cv = np.concatenate([each.summary()["cv"].to_numpy() for each in published.values()])
+    options = fit._data.provenance.options
     return {
         "verdict": verdict.status,
         "headline": verdict.headline,
         "reasons": list(verdict.reasons),
         "unchecked": verdict.caveat,
         "model": fit._data.provenance.model,
+        **{
+            name: options[name] for name in ("survey design", "direct estimator") if name in options
+        },
         "benchmark": " ".join(benchmarks_in_words(published)),
         "estimates": len(cv),
         "median_cv": float(np.median(cv[np.isfinite(cv)])) if np.isfinite(cv).any() else None,

@@ -19,7 +19,7 @@ from ..inference import Settings, fit
 from ..results import EblupResults, FitData, Provenance, Recipe, Targets
 from ..spec import JointPredictor, LinearPredictor, Specification, describing_graphs
 from ..storage import data_fingerprint
-from ..survey import SampleFacts
+from ..survey import SampleFacts, design_in_words
 from ._selection import inflation_factors
 from ._sizes import UncertainSizes
 
@@ -61,10 +61,13 @@ def _in_words(value: Any) -> str:
 def _options(recipe: Recipe) -> dict[str, str]:
     given = dict(recipe.arguments)
     options = _options(given.pop("previous")) if recipe.call == "update" else {}
+    options.pop("survey design", None)  # An earlier period's design need not be this one's.
     for name, value in (given.pop("changes", {}) | given).items():
         text = "" if value is None else _in_words(value)
         is_long = len(text) > _LONGEST_OPTION and name != "formula"
         options[name] = text[:_LONGEST_OPTION] + "..." if is_long else text
+        if design := design_in_words(value):
+            options["survey design"] = design
     return {name: text for name, text in options.items() if text}
 
 

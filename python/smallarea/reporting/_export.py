@@ -34,8 +34,12 @@ from ._suppression import SUPPRESSED, suppressed_tables
 from ._verdict import Verdict
 from ._wording import MOST_DECIMALS, PARTLY_SAMPLED, decimals_for, percent
 
-# A signed number, or a sign alone, is not run by a spreadsheet.
-_FORMULA = re.compile(r"\s*(?![+-]+\Z|[+-][0-9]*\.?[0-9]+\Z)[=+\-@]")
+# Some locales also run the full-width and small forms of = + - @. A spreadsheet may skip what it
+# cannot print, and some start a formula at a tab or a line break. A signed number, or a sign alone,
+# is not run.
+_SIGNS = "=+\\-@\uff1d\uff0b\uff0d\uff20\ufe66\ufe62\ufe63\ufe6b"
+_UNSEEN = r"\s\x00-\x1f\u200b-\u200f\u2060\ufeff"
+_FORMULA = re.compile(rf"[\t\r\n]|[{_UNSEEN}]*(?![+-]+\Z|[+-][0-9]*\.?[0-9]+\Z)[{_SIGNS}]")
 _MOST_ROWS, _LONGEST_TEXT, _MOST_DIGITS = 1_048_575, 32_767, 15  # Excel's limits
 _IN_UNITS = {
     "estimate",
@@ -58,8 +62,8 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     """
     changed: dict[str, None] = {}
 
-    def inert(text: str) -> str:
-        if not _FORMULA.match(text):
+    def inert(text: Any) -> Any:
+        if not isinstance(text, str) or not _FORMULA.match(text):
             return text
         changed[text] = None
         return "'" + text

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import os
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from ..common import FileError, ignoring
 from ._estimates import EstimatesData
 from ._provenance import Provenance
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # each array comes with its dimensions
+_CACHE_VARIABLE = "XDG_CACHE_HOME"
+_IMPORTING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -60,10 +68,39 @@ def arviz_groups(
     return groups
 
 
+@contextmanager
+def _temporary_cache() -> Iterator[None]:
+    former = os.environ.get(_CACHE_VARIABLE)
+    with tempfile.TemporaryDirectory(prefix="smallarea-") as folder:
+        os.environ[_CACHE_VARIABLE] = folder
+        try:
+            yield
+        finally:
+            if former is None:
+                del os.environ[_CACHE_VARIABLE]
+            else:
+                os.environ[_CACHE_VARIABLE] = former
+
+
+def imported_arviz() -> Any:
+    """As it loads, ArviZ writes the date of its daily notice in the user's cache, or fails."""
+    with _IMPORTING, ignoring(FutureWarning, message=r"\s*ArviZ is undergoing"):
+        with suppress(OSError, RuntimeError):  # The home is read-only, or there is none.
+            return import_module("arviz")
+        try:
+            with _temporary_cache():
+                return import_module("arviz")
+        except (OSError, RuntimeError) as error:
+            raise FileError(
+                f"ArviZ cannot start without a folder for its cache ({error}).",
+                remedy=f"Set the variable {_CACHE_VARIABLE} to a folder that can be written.",
+            ) from None
+
+
 def to_arviz(named: Mapping[str, EstimatesData], provenance: Provenance) -> Any:
-    import arviz
     import xarray
 
+    arviz = imported_arviz()
     groups = {
         name: xarray.Dataset(group.variables, group.coordinates, group.attributes)
         for name, group in arviz_groups(named, provenance).items()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ import pandas as pd
 
 from ..common import ConvergenceWarning, Floats, InputError, warn
 from ..data import name_rows
+from ._arviz import imported_arviz
 from ._display import Displayed
 
 LARGEST_K = 0.7
@@ -19,10 +19,8 @@ FEWEST_DRAWS = 100
 
 def _smoothed(log_ratios: Floats) -> tuple[Floats, Floats]:
     """Each row's normalised log weights, and its Pareto k."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming release
-        import arviz
-
+    arviz = imported_arviz()
+    with np.errstate(all="ignore"):
         weights = np.full(log_ratios.shape, -np.log(log_ratios.shape[1]))
         shapes = np.full(len(log_ratios), -np.inf)
         varies = np.ptp(log_ratios, axis=1) > 1e-9  # equal ratios have no tail to fit

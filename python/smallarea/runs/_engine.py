@@ -85,7 +85,12 @@ class _Run:
         while self._pending:
             if until_room and self._done.empty() and len(self._pending) < self._workers.capacity():
                 return
-            record, key = self._pending.pop(future := self._next_done())
+            try:
+                future = self._next_done()
+            except InputError as error:
+                self._abandon(error)
+                return
+            record, key = self._pending.pop(future)
             try:
                 record, files = future.result()
             except Exception as error:  # The executor itself failed, say by losing its workers.
@@ -98,9 +103,16 @@ class _Run:
     def _next_done(self) -> Future[Outcome]:
         while True:
             try:
-                return self._done.get(timeout=_POLL_SECONDS)
+                if (future := self._done.get(timeout=_POLL_SECONDS)) in self._pending:
+                    return future
             except queue.Empty:
-                continue
+                self._workers.require_scheduler()
+
+    def _abandon(self, error: InputError) -> None:
+        """Fails the fits that are still out, since nothing will come of them."""
+        abandoned, self._pending = self._pending, {}
+        for record, _ in abandoned.values():
+            self._fail(replace(record, error=error.message))
 
     def _fail(self, record: Record) -> None:
         self._directory.mark_failure(record)
@@ -111,9 +123,7 @@ class _Run:
         self._ended(record)
 
     def close(self) -> None:
-        for future in self._pending:
-            future.cancel()
-        self._workers.close()
+        self._workers.close(self._pending)
 
 
 def run_tasks(

@@ -5,8 +5,8 @@ from __future__ import annotations
 import pickle
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -19,8 +19,10 @@ from ..common import (
     as_executor,
     available_cores,
     capacity_of,
+    is_lost,
     message_of,
     recording,
+    require_scheduler,
     require_version,
     whole_number,
 )
@@ -118,6 +120,8 @@ Outcome = tuple[Record, Mapping[str, bytes]]  # A worker sends back the record, 
 def error_message(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "The memory ran out. Use fewer workers, or fewer draws."
+    if isinstance(error, CancelledError):
+        return "The executor cancelled the fit, as Dask does if it loses its scheduler. Run again."
     return error.message if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
@@ -230,7 +234,11 @@ class Workers:
         is_out_of_reach = isinstance(census, CensusFile) and not shares_disk
         return not self._is_own and (self._has_one_task or is_out_of_reach)
 
+    def require_scheduler(self) -> None:
+        require_scheduler(self._executor)
+
     def submit(self, order: Order) -> Future[Outcome]:
+        self.require_scheduler()
         if (census := _census_of(order.model)) is not None:
             if self._spreads(census):
                 spread = replace(order.settings, executor=self._executor)
@@ -243,8 +251,10 @@ class Workers:
         future: Future[Outcome] = self._executor.submit(*arguments)
         return future
 
-    def close(self) -> None:
-        """Stops the fits on this process's threads. The user's executor stays open."""
+    def close(self, pending: Iterable[Future[Outcome]]) -> None:
+        """Withdraws orders, and stops this process's fits. The user's executor stays open."""
+        for future in () if is_lost(self._executor) else pending:
+            future.cancel()
         self._stop.set()
         self._director.shutdown(wait=False, cancel_futures=True)
         if self._is_own:

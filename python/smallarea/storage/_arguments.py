@@ -107,8 +107,9 @@ def _call_of(value: Any) -> Mapping[str, Any]:
     for name in ("covariance", "share", "correlation") if isinstance(value, Priors) else ():
         if call[name] is None:
             del call[name]  # priors without it keep the fingerprint that they always had
-    if isinstance(value, DesignSamples) and not value.of_quantiles:
-        del call["of_quantiles"]
+    for name in ("of_quantiles", "design") if isinstance(value, DesignSamples) else ():
+        if not call[name]:
+            del call[name]
     return call
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import json
 import math
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,15 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..common import Destination, FileError, InputError, __version__, replacing, require_memory
+from ..common import (
+    Destination,
+    FileError,
+    InputError,
+    __version__,
+    holding_interrupts,
+    replacing,
+    require_memory,
+)
 from ..results import Group
 from ._values import ArraySink, Tree, little_endian, raw_bytes
 
@@ -23,11 +32,16 @@ FORMAT = 2
 OWN_GROUP = "smallarea"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _RESTORE = "Copy it again from its source, or fit and save the model again."
+# netCDF allows a name 256 bytes of UTF-8. The rest is for the suffix that tells like names apart.
+_LONGEST_NAME = 240
+# These tell of the system's trouble. A seek to a damaged address gives other numbers.
+_NOT_THE_FILES_FAULT = {errno.EIO, errno.ESTALE, errno.EACCES, errno.EAGAIN, errno.ETIMEDOUT}
 
 
 def netcdf_name(name: str) -> str:
     """Without spaces either, which would split it in a list of coordinates."""
-    return re.sub(r"^\W|^$|[/\s\x00-\x1f\x7f\ud800-\udfff]", "_", name[:200])
+    plain = re.sub(r"^\W|^$|[/\s\x00-\x1f\x7f\ud800-\udfff]", "_", name[:200])
+    return plain.encode()[:_LONGEST_NAME].decode(errors="ignore")
 
 
 def _netcdf_text(value: Any) -> str:
@@ -37,13 +51,15 @@ def _netcdf_text(value: Any) -> str:
 class _Forgiving:
     """HDF5 cannot close a file after a failed write, and may crash. So it is told of none."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, heed_interrupt: Callable[[], None]) -> None:
         self._file, self._position, self._end = file, 0, 0
+        self._heed_interrupt = heed_interrupt
         self.error: BaseException | None = None
 
     def _attempt(self, method: str, *arguments: Any) -> Any:
         try:
             if self.error is None:
+                self._heed_interrupt()
                 self._file.seek(self._position)
                 return getattr(self._file, method)(*arguments)
         except BaseException as error:  # Ctrl-C too
@@ -82,14 +98,15 @@ def _netcdf(file: BinaryIO) -> Iterator[Any]:
 
     is_direct = file.seekable() and file.readable() and file.tell() == 0
     buffer = io.BytesIO()
-    guarded = _Forgiving(file if is_direct else buffer)
-    try:
-        # From this version on, HDF5 keeps checksums of its own structures.
-        with h5netcdf.File(guarded, "w", libver=("v108", "v108")) as root:
-            yield root
-    finally:
-        if guarded.error is not None:
-            raise guarded.error from None
+    with holding_interrupts() as heed_interrupt:
+        guarded = _Forgiving(file if is_direct else buffer, heed_interrupt)
+        try:
+            # From this version on, HDF5 keeps checksums of its own structures.
+            with h5netcdf.File(guarded, "w", libver=("v108", "v108")) as root:
+                yield root
+        finally:
+            if guarded.error is not None:
+                raise guarded.error from None
     if is_direct:
         file.seek(0, io.SEEK_END)
     else:
@@ -182,15 +199,34 @@ class Stored:
 
 @contextmanager
 def blaming(path: Path) -> Iterator[None]:
-    """What goes wrong in making sense of a file is the file's fault."""
+    """Explains a failure to make sense of a file's contents, which have matched their checksums."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, Warning):
         raise
-    except Exception as error:  # HDF5 and the decoders raise many kinds
+    except Exception as error:  # The decoders raise many kinds.
+        raise InputError(
+            f"{str(path)!r} matches its checksums, but its contents cannot be used here ({error}). "
+            "Open it with the libraries that saved it, or fit and save the model again."
+        ) from None
+
+
+@contextmanager
+def _finding_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:  # HDF5 raises many kinds.
+        if isinstance(error, OSError) and error.errno in _NOT_THE_FILES_FAULT:
+            raise _unreadable(path, error, "Check its disk, and try again.") from None
         if "truncated file" in str(error):
             raise _truncated(path) from None
         raise InputError(f"{str(path)!r} is damaged ({error}). {_RESTORE}") from None
+
+
+def _unreadable(path: Path, error: OSError, remedy: str) -> FileError:
+    return FileError(f"{str(path)!r} cannot be read: {error.strerror}. {remedy}")
 
 
 def _truncated(path: Path) -> InputError:
@@ -204,14 +240,7 @@ def _foreign(path: Path) -> InputError:
     )
 
 
-def _require_hdf5(path: Path) -> None:
-    try:
-        with open(path, "rb") as file:
-            start = file.read(64)
-    except OSError as error:
-        raise FileError(
-            f"{str(path)!r} cannot be read: {error.strerror}. Check the name."
-        ) from None
+def _require_hdf5(path: Path, start: bytes) -> None:
     if not _SIGNATURE.startswith(start[:8]):
         raise _foreign(path)
     if len(start) < 64:
@@ -245,12 +274,10 @@ def _read_array(root: Any, packed: Any, entry: Tree) -> np.ndarray:
     return array
 
 
-def read_file(path: Path) -> Stored:
+def _read_stored(path: Path, file: BinaryIO, heed_interrupt: Callable[[], None]) -> Stored:
     import h5py
 
-    _require_hdf5(path)
-    # A file is replaced and never changed, so it needs no lock, which network disks may refuse.
-    with blaming(path), h5py.File(path, "r", locking=False) as root:
+    with _finding_damage(path), h5py.File(file, "r") as root:
         number = _known_format(path, root.attrs)
         own = root[OWN_GROUP]
         text = own["manifest"][...].tobytes()
@@ -263,5 +290,23 @@ def read_file(path: Path) -> Stored:
             f"The draws and tables in {str(path)!r}",
             "Free some memory, or open it on a larger machine.",
         )
-        arrays = [_read_array(root, packed, entry) for entry in entries]
+        arrays = []
+        for entry in entries:
+            heed_interrupt()
+            arrays.append(_read_array(root, packed, entry))
     return Stored(path, number, manifest["content"], arrays)
+
+
+def read_file(path: Path) -> Stored:
+    """HDF5 gets an open file and not its name, so it takes no lock and shares no handle.
+
+    Network disks may refuse a lock, and ArviZ may have the file open with other settings.
+    """
+    try:
+        with open(path, "rb") as file, holding_interrupts() as heed_interrupt:
+            _require_hdf5(path, file.read(64))
+            return _read_stored(path, file, heed_interrupt)
+    except FileError:
+        raise
+    except OSError as error:
+        raise _unreadable(path, error, "Check the name.") from None

@@ -24,7 +24,7 @@ from ._model_input import (
 )
 from ._population import population_from_margins
 from ._quantiles import TIE, Ranked
-from ._samples import DesignSamples, Samples
+from ._samples import DesignSamples, Samples, design_in_words, options_in_words
 from ._sampling_errors import (
     SamplingErrors,
     across_periods,

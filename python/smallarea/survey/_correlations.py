@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Mask, Message, Sparse, option, warn
+from ..common import (
+    MOST_CORRELATED,
+    Floats,
+    InputError,
+    Mask,
+    Message,
+    Sparse,
+    option,
+    require_at_most,
+    require_memory,
+    warn,
+)
 from ..data import listing, quotient
 from ._estimates import DomainEstimates
 from ._replication import Replicated
@@ -16,6 +27,9 @@ from ._variance_models import ValueDependentVariance
 # With covariance="auto", only the diagonal is used beyond either of these numbers of domains.
 _MOST_LINKED = 500  # a larger dense block makes a fit take minutes
 _MOST_EXAMINED = 5000
+_DOMAINS_AT_ONCE = 200
+_NO_CORRELATION = 1e-9  # A smaller one is round-off.
+_BYTES_PER_PAIR = 48  # Writing out and checking a covariance takes about six copies of it.
 # A covariance is used in full if it has this many degrees of freedom per domain, and its
 # correlations' eigenvalues exceed this. Otherwise the correlations are shrunk towards zero.
 _AMPLE_FREEDOM, _LEAST_EIGENVALUE = 10, 1e-3
@@ -87,6 +101,29 @@ def _towards_overlap(
     return blended
 
 
+def _most_linked(direct: DomainEstimates, known: Mask, trusted: Mask) -> int:
+    """The most domains that correlations link, found without writing out the covariance.
+
+    The search stops once all are linked, or more than a model can take.
+    """
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    se = direct._table["se"].to_numpy()
+    rows = np.flatnonzero(known)[trusted & (se[known] > 0)]
+    parts = 1 / se[rows], (np.arange(len(rows)), rows)
+    scaled = direct._covariance.mapped(sparse.csr_array(parts, (len(rows), len(se)))).factored()
+    left, block = sparse.csr_array(scaled.left.T), np.arange(len(rows))
+    for start in range(0, len(rows), _DOMAINS_AT_ONCE):
+        some = sparse.coo_array(left[start : start + _DOMAINS_AT_ONCE] @ scaled.right)
+        kept = np.abs(some.data) >= _NO_CORRELATION
+        links = np.ones(kept.sum()), (block[some.row[kept] + start], block[some.col[kept]])
+        block = connected_components(sparse.csr_array(links, (len(rows),) * 2))[1][block]
+        if np.bincount(block).max() > min(MOST_CORRELATED, len(rows) - 1):
+            break
+    return int(np.bincount(block).max(initial=1))
+
+
 def _correlations(
     direct: DomainEstimates, known: Mask, trusted: Mask, choice: str, by_overlap: bool
 ) -> tuple[Floats | None, str, bool]:
@@ -95,24 +132,25 @@ def _correlations(
     A domain whose variance is not `trusted` is taken as independent of the others. Noisy
     correlations are shrunk towards zero, or `by_overlap` towards what shared PSUs imply.
     """
-    from scipy.sparse.csgraph import connected_components
-
     count, freedom = int(known.sum()), direct._freedom
     ignored = "Only the diagonal of the covariance is used"
     if choice == "diagonal":
         return None, f"{ignored}.", False
     if choice == "auto" and count > _MOST_EXAMINED:
         return None, f"{ignored}, since there are {count:,} domains.", True
-    matrix = direct.covariance.to_numpy()[np.ix_(known, known)]
-    scale = np.divide(1, np.sqrt(matrix.diagonal()), where=trusted, out=np.zeros(count))
-    matrix = matrix * np.outer(scale, scale)
-    matrix[np.abs(matrix) < 1e-9] = 0
-    np.fill_diagonal(matrix, 1)
-    largest = np.bincount(connected_components(matrix != 0)[1]).max()
+    largest = _most_linked(direct, known, trusted)
     if largest == 1:
         return None, "The domains' errors are independent.", False
     if choice == "auto" and largest > _MOST_LINKED:
         return None, f"{ignored}, since it links {largest:,} domains.", True
+    remedy = f"Use {option('design.covariance', 'diagonal')}."
+    require_at_most(largest, MOST_CORRELATED, "The covariance links {} domains or more", remedy)
+    require_memory(_BYTES_PER_PAIR * count**2, f"The correlations of {count:,} domains", remedy)
+    matrix = direct.covariance.to_numpy()[np.ix_(known, known)]
+    scale = np.divide(1, np.sqrt(matrix.diagonal()), where=trusted, out=np.zeros(count))
+    matrix = matrix * np.outer(scale, scale)
+    matrix[np.abs(matrix) < _NO_CORRELATION] = 0
+    np.fill_diagonal(matrix, 1)
     least = np.linalg.eigvalsh(matrix)[0]
     is_sound = least > _LEAST_EIGENVALUE and freedom >= _AMPLE_FREEDOM * count
     if choice == "full" or (choice == "auto" and is_sound):

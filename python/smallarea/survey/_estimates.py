@@ -10,11 +10,11 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Sparse, one_of, option, warn
+from ..common import Floats, InputError, Sparse, one_of, option, require_memory, warn
 from ..data import complete_numbers_in, indexed_by
 from ._linearisation import Linearised
 from ._replication import Replicated, Replicates
-from ._samples import DesignSamples
+from ._samples import DesignSamples, options_in_words
 
 _MOST_IN_COVARIANCE = 15_000
 _FEWEST_TO_JUDGE = 10  # with fewer rows or replicates, one replicate may stand out by chance
@@ -125,7 +125,16 @@ class DomainEstimates:
         se = np.sqrt(covariance.diagonal())
         columns = {"estimate": values, "se": se, "flag": np.where(se == 0, "zero variance", "")}
         kind = one_of("kind", kind, ("mean", "total"))
-        return cls(pd.DataFrame(columns, index=table.index), covariance, kind, given.freedom)
+        made = cls(pd.DataFrame(columns, index=table.index), covariance, kind, given.freedom)
+        stated = {
+            "replicates": list(given.names),
+            "replicate_method": replicate_method,
+            "fay": fay,
+            "replicate_scale": replicate_scale,
+            "replicate_centre": replicate_centre,
+        }
+        made._samples = replace(made._samples, design=options_in_words(stated))
+        return made
 
     def _with_last(self, name: str) -> DomainEstimates:
         """The same estimates by two columns, of which this one comes last in their ids."""
@@ -199,6 +208,8 @@ class DomainEstimates:
                 f"A covariance of {len(ids):,} domains is too large; the limit is "
                 f"{_MOST_IN_COVARIANCE:,}. Use the standard errors in .table."
             )
+        what = f"The covariances of {len(ids):,} domains"
+        require_memory(32 * len(ids) ** 2, what, "Use the standard errors in .table.")
         # What is zero but for round-off becomes zero, and a domain without an estimate has none.
         kept = np.sign(se)
         matrix = self._covariance.toarray() * np.outer(kept, kept)

@@ -240,4 +240,5 @@ def _samples(
             weight_z=None,
         ),
         of_quantiles=True,
+        design=of_shares.design,
     )

@@ -6,6 +6,7 @@ worked out from its estimates and standard errors.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -101,6 +102,7 @@ class DesignSamples:
     table: pd.DataFrame | None
     facts: SampleFacts | None = None
     of_quantiles: bool = False
+    design: str = ""  # These are the design's options, in words.
 
     def __str__(self) -> str:
         return "" if self.table is None else "from the design"
@@ -125,6 +127,25 @@ def _is_in_census(design: Design, units: Integers, domains: Grouping) -> Mask:
     has_others = domains.sums(~is_whole[own.codes]) > 0
     marked: Mask = is_whole[own.codes] & (has_others[domains.codes] | (not is_open))
     return marked
+
+
+def options_in_words(options: Mapping[str, Any]) -> str:
+    """Lists those that are set, in full, since a record must be enough to repeat the work."""
+    plain = {
+        name: each.tolist() if hasattr(each, "tolist") else each for name, each in options.items()
+    }
+    return ", ".join(f"{name} = {each!r}" for name, each in plain.items() if each is not None)
+
+
+def design_in_words(source: Any) -> str:
+    """The whole design behind a model's argument, or nothing if it has none."""
+    from ._design import Design
+
+    if not isinstance(source, Design):
+        return source.design if isinstance(source, DesignSamples) else ""
+    unused = "replicate_centre" if source._options["replicates"] is None else "lonely_psu"
+    steps = [f"{name}({options_in_words(each)})" for name, each in source._steps.items()]
+    return "; then ".join([options_in_words(source._options | {unused: None}), *steps])
 
 
 def design_samples(
@@ -157,7 +178,7 @@ def design_samples(
         amount=x,
         left_out=len(design._table) - len(units),
     )
-    return DesignSamples(measure, table, facts)
+    return DesignSamples(measure, table, facts, design=design_in_words(design))
 
 
 def _sampling_rates(respondents: Floats, population: Floats) -> Floats:

@@ -15,6 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from ...common import holding_interrupts
 from ...data import counted
 from ...results import BlockDiagnostics, format_number
 from .._context import RELIABLE, ReportContext
@@ -44,7 +45,7 @@ class Picture:
 
 
 def _picture(heading: str, guide: str, description: str, make: Callable[[], Figure]) -> Picture:
-    with _DRAWING:
+    with _DRAWING, holding_interrupts():
         figure = make()
         figure.set_dpi(_DOTS_PER_INCH)
         canvas = FigureCanvasAgg(figure)

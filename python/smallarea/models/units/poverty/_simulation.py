@@ -22,8 +22,10 @@ from ....common import (
     __version__,
     as_executor,
     capacity_of,
+    is_lost,
     option,
     require_memory,
+    require_scheduler,
     require_version,
 )
 from ....indicators import Indicator, Request
@@ -118,7 +120,7 @@ class _Simulation:
     def close(self) -> None:
         """Withdraws the tasks that are still out. The user's executor stays open."""
         self._stop.set()
-        for *_, future in self._pending:
+        for *_, future in () if is_lost(self._executor) else self._pending:
             future.cancel()
 
     def _tasks(self, store: GroupStore, batch: Batch, measures: Measures) -> Iterator[Task]:
@@ -149,6 +151,7 @@ class _Simulation:
     def _oldest(self) -> tuple[Batch, Task, Floats]:
         batch, task, future = self._pending[0]
         while not wait([future], _POLL_SECONDS).done and not future.cancelled():
+            require_scheduler(self._executor)
             self._watch.advance()
         with _executor_failures(task):
             measured = future.result()
