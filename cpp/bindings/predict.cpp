@@ -23,11 +23,9 @@ std::pair<std::vector<Vector>, bool> raked_levels(const std::vector<Partition>& 
 py::array_t<double> population_sums(const Population& population, const Draws& latent,
                                     const UnseenEffects& unseen, Index threads,
                                     const Control& control, const std::optional<Indices>& group,
-                                    const std::optional<Draws>& shifts,
-                                    const std::optional<Draws>& multipliers) {
+                                    const std::optional<Draws>& shifts) {
   const DrawsView view = view_of(latent);
-  const RowChanges changes{group.value_or(Indices()), shifts ? view_of(*shifts) : DrawsView{},
-                           multipliers ? view_of(*multipliers) : DrawsView{}};
+  const RowChanges changes{group.value_or(Indices()), shifts ? view_of(*shifts) : DrawsView{}};
   py::array_t<double> sums({view.chains, view.draws, population.size()});
   double* out = sums.mutable_data();
   {
@@ -60,7 +58,7 @@ void bind_predict(py::module_& module) {
                     Index>(),
            "link"_a, "design"_a, "weights"_a, "kind"_a = Outcome::scalar, "outcomes"_a = 1)
       .def("sums", population_sums, "latent"_a, "unseen"_a, "threads"_a, "control"_a,
-           "group"_a = py::none(), "shifts"_a = py::none(), "multipliers"_a = py::none());
+           "group"_a = py::none(), "shifts"_a = py::none());
 
   py::class_<KnownTotals>(module, "KnownTotals")
       .def(py::init<Partition, Vector>(), "partition"_a, "total"_a);

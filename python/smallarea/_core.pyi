@@ -272,7 +272,6 @@ class Population:
         control: Control,
         group: Integers | None = None,
         shifts: Floats | None = None,
-        multipliers: Floats | None = None,
     ) -> Floats: ...
 
 DRAW_LANES: int

@@ -207,17 +207,13 @@ def test_priors_that_would_do_nothing_are_refused():
 
 
 @EITHER
-def test_sums_are_weighted_shares_with_each_draws_multipliers(ordered):
+def test_sums_are_weighted_shares(ordered):
     rng = np.random.default_rng(6)
     predictor = predictor_for(rng.integers(0, 4, 300), 4, ordered)
     draws, weights = arbitrary_draws(predictor, 9), rng.uniform(size=(2, 300))
     shares = np.array([[plain_shares(predictor, draw) for draw in each] for each in draws.latent])
-    for multipliers in (None, rng.uniform(size=(2, 9, 300))):
-        found = predictor.means.sums(
-            sparse.csr_array(weights), draws, 2, _core.Control(), multipliers=multipliers
-        )
-        weighted = shares if multipliers is None else shares * multipliers[..., None]
-        np.testing.assert_allclose(found, (weights @ weighted).reshape(2, 9, 8), atol=1e-10)
+    found = predictor.means.sums(sparse.csr_array(weights), draws, 2, _core.Control())
+    np.testing.assert_allclose(found, (weights @ shares).reshape(2, 9, 8), atol=1e-10)
 
 
 @EITHER
@@ -252,17 +248,6 @@ def test_fresh_levels_have_each_categorys_sd_however_the_draws_are_cut():
     np.testing.assert_allclose(
         np.cov((logs[:, 1:] - logs[:, :1]).T), np.diag([0.25, 4]), 0.05, 0.03
     )
-
-
-def test_multipliers_apply_to_a_linear_mean_with_its_shift():
-    predictor = predictor_for(CHOSEN, 3, True)
-    shift, draws = np.arange(14.0), arbitrary_draws(predictor)
-    means = spec.Means(predictor.rows, spec.LINKS["identity"], 3, shift)
-    multipliers = np.random.default_rng(7).uniform(size=(2, 5, 14))
-    total = sparse.csr_array(np.ones((1, 14)))
-    found = means.sums(total, draws, 1, _core.Control(), multipliers=multipliers)
-    values = shift + 3 * draws.latent[..., : predictor.width] @ predictor.design.toarray().T
-    np.testing.assert_allclose(found[..., 0], np.sum(values * multipliers, axis=-1))
 
 
 @EITHER

@@ -112,12 +112,7 @@ class Population::Draw {
       apply_link(tile.count, predictors, means);
     }
     for (Index k = 0; k < means.cols(); ++k) {
-      double* mean = means.col(k).data();
-      if (const DrawsView& factors = changes_.multipliers; factors.data != nullptr) {
-        vector_for(tile.count, [=, factor = factors.data + draw_ * factors.quantities +
-                                            tile.first](Index i) { mean[i] *= factor[i]; });
-      }
-      population_.weights_.add_transposed(tile, mean, sums_.col(k).data());
+      population_.weights_.add_transposed(tile, means.col(k).data(), sums_.col(k).data());
     }
   }
 
@@ -196,14 +191,11 @@ void Population::sums(const DrawsView& latent, const UnseenEffects& unseen,
           std::max(unseen.averaged_sd + 1, unseen.fresh_sd + unseen.fresh_sds) <= latent.quantities,
       "latent must hold the design's unknowns, and the sds of the unseen effects");
   const Index draws = latent.chains * latent.draws;
-  const auto& [group, shifts, multipliers] = changes;
+  const auto& [group, shifts] = changes;
   require(shifts.data == nullptr ||
               (shifts.chains * shifts.draws == draws && group.size() == design_->rows() &&
                all_below(group, shifts.quantities / shifted())),
           "shifts must have the latent's draws, and a place for the group of each row");
-  require(multipliers.data == nullptr || (multipliers.chains * multipliers.draws == draws &&
-                                          multipliers.quantities == design_->rows()),
-          "multipliers must have the latent's draws, and a value for each row");
   const QuadratureRule rule = unseen.averaged_sd < 0
                                   ? QuadratureRule{Vector::Zero(1), Vector::Ones(1)}
                                   : gauss_hermite(kAreaEffectNodes);

@@ -132,30 +132,21 @@ class Means:
         """How many means a row has."""
         return 1 if self.categories is None else len(self.categories)
 
-    def sums(
-        self,
-        weights: Sparse,
-        draws: Draws,
-        threads: int,
-        control: _core.Control,
-        *,
-        multipliers: Floats | None = None,
-    ) -> Floats:
+    def sums(self, weights: Sparse, draws: Draws, threads: int, control: _core.Control) -> Floats:
         """The draws of weighted sums. `weights` has a row per sum, and a column per row.
 
-        With categories, each sum has an entry for each. `multipliers`, by (chain, draw, row),
-        change the weights from draw to draw.
+        With categories, each sum has an entry for each.
         """
         from scipy import sparse
 
         latent, averaged_sd = self._with_one_sd(draws.latent)
         fresh = self.fresh_levels, self.fresh_sd, draws.seed, draws.first, self.fresh_sds
         unseen = _core.UnseenEffects(averaged_sd, *fresh)
-        rows, link, adding = self.rows, self.link.for_sampler, weights.T
+        rows, link = self.rows, self.link.for_sampler
         group, shifts = np.zeros(len(rows), dtype=np.intp), None
         if self.shifts is not None:
             group, shifts = self.shifts.groups.codes, self.shifts.of(draws)
-        if self.link.is_identity and multipliers is None:
+        if self.link.is_identity:
             design = _core.DesignMatrix(
                 weights @ rows.columns, weights @ rows.of_effects(), with_gram=False
             )
@@ -165,9 +156,8 @@ class Means:
             if self.shifts is not None and shifts is not None:
                 sums += map_draws(weights @ self.shifts.groups.matrix().T, shifts[..., 0])
             return sums
-        if multipliers is None:
-            rows, alike = rows.merged(group.astype(float))
-            adding, group = alike.matrix(np.ones(len(self.rows))) @ adding, group[alike.members()]
+        rows, alike = rows.merged(group.astype(float))
+        adding, group = alike.matrix(np.ones(len(self.rows))) @ weights.T, group[alike.members()]
         kind = _core.OutcomeKind.scalar
         if self.categories is not None:
             kind = _core.OutcomeKind.unordered
@@ -176,12 +166,7 @@ class Means:
                 shifts = (0 if shifts is None else shifts) - thresholds[:, :, None]
                 shifts = np.minimum.accumulate(shifts, axis=-1)  # Thresholds must not cross.
         if shifts is not None:
-            shifts = shifts.reshape(*latent.shape[:2], -1) / (
-                self.unit if self.link.is_identity else 1
-            )
+            shifts = shifts.reshape(*latent.shape[:2], -1)
         design = _core.DesignMatrix(rows.columns, rows.of_effects(), with_gram=False)
         population = _core.Population(link, design, adding, kind, self.outcomes)
-        sums = population.sums(latent, unseen, threads, control, group, shifts, multipliers)
-        if self.link.is_identity and multipliers is not None:
-            sums = self.unit * sums + map_draws(weights, multipliers * self.shift)
-        return sums
+        return population.sums(latent, unseen, threads, control, group, shifts)

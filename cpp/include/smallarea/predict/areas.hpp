@@ -63,7 +63,6 @@ struct RowChanges {
   // A draw holds each group's shifts together: one for each category if they are unordered, and one
   // for the logit of exceeding each category but the last if they are ordered.
   DrawsView shifts{};
-  DrawsView multipliers{};  // a draw holds one for each row's mean
 };
 
 // Weighted sums of the means of a population's rows, in every draw of a fitted model.
