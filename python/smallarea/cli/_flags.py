@@ -53,6 +53,11 @@ _MODEL_FLAGS: _Flags = {
     "variance": (str, "COLUMN", "Or the sampling variances."),
     "moe": (str, "COLUMN", "Or the margins of error."),
     "moe_level": (float, "LEVEL", "Their confidence level, such as 0.90."),
+    "rse": (str, "COLUMN", "Or the relative standard errors."),
+    "rse_unit": (str, "percent|fraction", "Whether a tenth is 10 or 0.1."),
+    "ci_lower": (str, "COLUMN", "Or the lower confidence limits."),
+    "ci_upper": (str, "COLUMN", "And the upper ones."),
+    "ci_level": (float, "LEVEL", "Their confidence level, such as 0.95."),
     "family": (str, "NAME", "Such as auto, normal, binomial, poisson, categorical or ordinal."),
     "n": (str, "COLUMN", "The areas' respondents, by which the errors are pooled."),
     "effective_n": (
@@ -194,6 +199,15 @@ def _about_margins(names: list[str]) -> str:
     return f"{names[0]!r} looks like a margin of error. If it is, give {given}"
 
 
+def _about_errors(candidates: dict[str, list[str]]) -> Iterator[str]:
+    if "moe" in candidates:
+        yield _about_margins(candidates["moe"])
+    if names := candidates.get("rse"):
+        yield f"If {listing(names)} holds relative standard errors, give --rse and --rse-unit."
+    if names := candidates.get("ci_lower", []) + candidates.get("ci_upper", []):
+        yield f"If {listing(names)} are limits, give --ci-lower, --ci-upper and --ci-level."
+
+
 def _tell_draft(drafted: Draft, path: Path) -> None:
     say(f"Wrote {path}.")
     if drafted.guessed:
@@ -218,8 +232,8 @@ def _tell_draft(drafted: Draft, path: Path) -> None:
         say('Not known yet. Replace each "?" in the job, or delete it and give init these flags:')
     for name in drafted.asked:
         say(f"  --{name.replace('_', '-')}: {MEANINGS[name]}.")
-        if name == "se" and drafted.margins:
-            say(f"    {_about_margins(drafted.margins)}")
+        for line in _about_errors(drafted.candidates) if name == "se" else ():
+            say(f"    {line}")
     say(f"{'Then' if drafted.asked else 'Next'}: smallarea check {shlex.quote(str(path))}")
 
 

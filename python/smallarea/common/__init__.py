@@ -29,6 +29,7 @@ from ._messages import Message, Part, bare, effect_option, in_python, marked, op
 from ._options import (
     as_list,
     available_cores,
+    checks_are_current,
     finite_number,
     one_of,
     positive_number,

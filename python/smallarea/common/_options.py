@@ -6,11 +6,15 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Collection, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from ._errors import InputError
 from ._limits import core_quotas
 from ._messages import bare, option
+
+# A fit in the first saved format is rebuilt without the refusals that came later.
+checks_are_current = ContextVar("checks_are_current", default=True)
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

@@ -18,6 +18,7 @@ from ._draws import (
     weighted_gram,
     with_levels,
 )
+from ._error_names import error_forms, level_in, subject_of, words_of
 from ._formula import (
     DesignMatrix,
     design_matrix,

@@ -33,6 +33,7 @@ from ._cells import (
     marks_shown,
     spelling,
 )
+from ._margins import align_margins
 from ._reading import Findings, Request
 
 _GLANCE = 500  # after this many distinct words, a column is taken for text without reading on
@@ -132,6 +133,14 @@ class _Quantities:
                 "labels, list it in text.",
             )
         return None
+
+    @property
+    def has_percentages(self) -> bool:
+        return any(spelt.symbol == "%" for spelt in self.spellings.values())
+
+    @property
+    def has_plus_minus(self) -> bool:
+        return any(str(cell).startswith(("±", "+/-")) for cell in self.spellings)
 
     def located(self, values: list[Cell]) -> str:
         shown = listing(dict.fromkeys(as_text(value)[:40] for value in values))
@@ -410,6 +419,9 @@ def typed_columns(
         elif name in quantities:
             numbers = quantities[name].read(marks[name], findings)
             typed[name] = without_missing_codes(name, numbers, request, findings)
+    percentages = [name for name, each in quantities.items() if each.has_percentages]
+    plus_minus = [name for name, each in quantities.items() if percentages and each.has_plus_minus]
+    align_margins(typed, percentages, plus_minus, request, findings)
     for name in [name for name in typed if name not in request.numbers]:
         _doubt_serial_dates(name, typed[name], findings)
     noted = findings.attrs.get("missing", {})

@@ -3,10 +3,10 @@
 A job leads from data files, through a model and a benchmark, to published tables and a report.
 """
 
+from ..data import level_in
 from ._checking import check, require_usable_directory
 from ._comments import MEANINGS, job_text
 from ._drafting import Draft, document_of, draft
-from ._guessing import level_in
 from ._job import Job, job_of, read_job
 from ._publishing import ESTIMATES, SAVED_FIT
 from ._reshaping import shaping_keys

@@ -17,13 +17,14 @@ from ..data import (
     only_safe_formulas,
     pass_origin,
     split_formulas,
+    subject_of,
     warn_of_totals,
 )
 from ..fits import Fit
 from ..io import CensusFile
 from ..models import AreaModel, BlockModel, CellModel, Model, Selection, SurveyEstimator, UnitModel
 from ..spec import EFFECTS, BuiltIn, Effect, Priors
-from ..survey import SmoothedVariance, ValueDependentVariance
+from ..survey import ERROR_COLUMNS, SmoothedVariance, ValueDependentVariance
 from ._censuses import FIRST_ROWS, excerpt
 from ._covariates import searched
 from ._designs import Microdata, design_of, with_totals_read
@@ -33,7 +34,6 @@ from ._mistakes import (
     refuse_controlled,
     refuse_total,
     require_plain_meaning,
-    warn_of_contrary_names,
 )
 from ._populations import earlier_result, raked, table_of
 from ._tables import MAP_SUFFIXES, Files, load
@@ -217,6 +217,11 @@ def _mentioned(table: pd.DataFrame, settings: Settings, also: Collection[str]) -
     text = "\n".join([*texts, *calibrated, *_LABEL_COLUMNS])
     pattern = str(settings.get("design", {}).get("replicates"))
     kept = [n for n in table.columns if n in text or n in also or fnmatch.fnmatchcase(n, pattern)]
+    # The model notices errors that belong to another estimate only if it can see both pairs.
+    errors = texts_in([settings["model"].get(key) for key in ERROR_COLUMNS])
+    subjects = {subject_of(name) for name in kept} - {""}
+    if {subject_of(name) for name in errors} - {""}:
+        kept = [name for name in table.columns if name in kept or subject_of(name) in subjects]
     return table[kept]
 
 
@@ -278,7 +283,6 @@ def _built(settings: Settings, files: Files, whole: bool) -> Built:
         data = _with_ids_like(data, population)
     for formula in formulas_of(model):
         require_plain_meaning(formula, [data] if population is None else [data, population])
-    warn_of_contrary_names(model)
     refuse_controlled(model, data)
     options = _model_arguments(model, data if population is None else population, data, files)
     if model["type"] == "block":

@@ -81,7 +81,7 @@ def _check_design(settings: Settings) -> None:
     else:
         _refuse(settings, "design", ["quantile_rule"], "needs design.quantile.")
     reason = "is for a table of direct estimates, and with [design] they come from microdata. "
-    names = [*SAMPLING_ERRORS, "moe_level", "n", "error_correlation", "add_up"]
+    names = [*SAMPLING_ERRORS, "n", "error_correlation", "add_up"]
     _refuse(settings, "model", names, reason + "Leave one of them out.")
     if model["type"] == "block" or model.get("kind") == "total":
         _refuse(settings, "design", ["denominator"], "gives ratios, and this model is of totals.")

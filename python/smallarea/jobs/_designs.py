@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import fnmatch
+import re
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +32,7 @@ from ._values import Settings
 _GROUP = "the benchmark's group"
 _STEPS = "calibrate", "make_replicates"
 _TOTALS_FILE = "design.calibrate.data"
+_MOSTLY = 0.75  # If this share of the replicates are named alike, the others are in doubt.
 _CROSS = ":"  # It joins crossed columns, and their categories.
 
 
@@ -111,16 +114,32 @@ def _calibrated(design: Design, sample: pd.DataFrame, keys: Settings) -> Design:
         return design.calibrate(totals, **options)
 
 
+def _replicates(sample: pd.DataFrame, pattern: str, weight: str | None) -> list[str]:
+    """The columns that fit a pattern, less a flag such as IPUMS's REPWTP beside REPWTP1 to 80."""
+    names = [n for n in sample.columns if n != weight and fnmatch.fnmatchcase(n, pattern)]
+    if not names:
+        raise InputError(
+            f"design.replicates is {pattern!r}, which fits no column.",
+            remedy='Give a list, or a pattern such as "repwt*".',
+        )
+    shapes = {name: re.sub(r"\d+", "[0-9]*", name) for name in names}
+    usual, count = Counter(shapes.values()).most_common(1)[0]
+    if count < _MOSTLY * len(names):
+        return names
+    others = [name for name in names if shapes[name] != usual]
+    if strays := [name for name in others if not sample[name].dropna().isin([0, 1]).all()]:
+        raise InputError(
+            f"design.replicates is {pattern!r}, which fits {listing(strays)} as well as {count} "
+            "columns that are numbered alike.",
+            remedy=f'Give a narrower pattern, such as "{usual}", or list the replicates.',
+        )
+    return [name for name in names if name not in others]
+
+
 def design_of(sample: pd.DataFrame, keys: Settings) -> Design:
     options = {name: each for name, each in keys.items() if name not in (*ESTIMATOR_KEYS, *_STEPS)}
     if isinstance(pattern := options.get("replicates"), str):
-        names = [name for name in sample.columns if name != options.get("weight")]
-        options["replicates"] = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
-        if not options["replicates"]:
-            raise InputError(
-                f"design.replicates is {pattern!r}, which fits no column.",
-                remedy='Give a list, or a pattern such as "repwt*".',
-            )
+        options["replicates"] = _replicates(sample, pattern, options.get("weight"))
     design = Design(sample, **options)
     if "calibrate" in keys:
         design = _calibrated(design, sample, keys["calibrate"])

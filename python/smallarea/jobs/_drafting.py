@@ -14,15 +14,23 @@ from typing import Any
 
 import pandas as pd
 
-from ..common import InputError, as_list, warn
+from ..common import InputError, as_list, recording, warn
 from ..data import column, listing, numbers_in
 from ..models import Request
 from ..spec import FAMILIES
-from ..survey import UNKNOWN_MEASURE, Samples
+from ..survey import (
+    ERROR_COLUMNS,
+    ERROR_FORMS,
+    ERROR_OPTIONS,
+    UNKNOWN_MEASURE,
+    Samples,
+    standard_errors,
+    warn_of_contrary_names,
+)
 from ._censuses import FIRST_ROWS, Outline, chunks_of
 from ._file_keys import READING, SHAPING
-from ._guessing import of_direct_estimates, of_microdata, possible_margins, replicate_pattern
-from ._mistakes import require_plain_meaning, total_to_drop, warn_of_contrary_names
+from ._guessing import of_direct_estimates, of_microdata, possible_errors, replicate_pattern
+from ._mistakes import require_plain_meaning, total_to_drop
 from ._poverty_drafting import (
     POVERTY_FLAGS,
     as_poverty_map,
@@ -38,7 +46,7 @@ from ._values import UNDECIDED, Settings, choice
 from ._vocabulary import FLAGS, flag_of
 
 _NOT_KEYS = ("model", "estimate", "covariate", "target_data", "population", "file")
-ERRORS = ("se", "variance", "moe")
+ERRORS = tuple(ERROR_FORMS)
 _DESIGN = ("weight", "strata", "psu")
 _REQUIRED = {
     "area": ["area", "kind"],
@@ -46,10 +54,21 @@ _REQUIRED = {
     "block": ["population", "levels", "size"],
     "cell": ["population", "area", "cells", "size", "family"],
 }
-_COLUMNS = ("area", "estimate", "covariate", *ERRORS, "size", "time", "label", "by", *_DESIGN)
+_COLUMNS = (
+    "area",
+    "estimate",
+    "covariate",
+    *ERROR_COLUMNS,
+    "size",
+    "time",
+    "label",
+    "by",
+    *_DESIGN,
+)
 _AMOUNTS = ("n", "effective_n", "trials", "exposure")
 _KEYS = {flag: key.split(".") for key, flag in FLAGS.items()}
-_TYPICAL_Z = 1.8  # A margin of error is about this many standard errors, at the usual levels.
+# Until the errors' level or unit is known, these show roughly how large they are.
+_TYPICAL: Settings = {"moe_level": 0.93, "ci_level": 0.95, "rse_unit": "percent"}
 
 
 def _in_formula(name: str) -> str:
@@ -135,8 +154,8 @@ class Draft:
     """A job that may still hold question marks.
 
     `tables` is by section, and has only the first rows of a streamed census. `guessed` is by flag.
-    `asked` lists the flags that are still needed. If the sampling errors are among them, `margins`
-    lists the columns that may hold them.
+    `asked` lists the flags that are still needed. If the sampling errors are among them,
+    `candidates` lists the columns that may hold them, by their form.
     """
 
     document: Settings
@@ -144,7 +163,7 @@ class Draft:
     outlines: dict[str, Outline]
     guessed: Settings
     asked: list[str]
-    margins: list[str]
+    candidates: dict[str, list[str]]
     hint: str  # It says how to reshape the table, or to ask for a poverty map.
     left_out: list[str]  # Each names a column that was not guessed as a covariate, and says why.
 
@@ -162,8 +181,9 @@ def _can_choose_link(facts: Settings, table: pd.DataFrame) -> bool:
     """Whether a table's estimates show what they measure. Those from 0 to 100 may not."""
     try:
         estimate, error = facts["estimate"], next(key for key in ERRORS if key in facts)
-        values, errors = numbers_in(table, estimate, ""), numbers_in(table, facts[error], "")
-        variance = {"se": errors**2, "variance": errors, "moe": (errors / _TYPICAL_Z) ** 2}[error]
+        values = numbers_in(table, estimate, "")
+        with recording(silently=True):  # The model will give any warning.
+            variance = standard_errors(table, values, error, _TYPICAL | facts) ** 2
         given: Settings = {
             "n": facts.get("n"),
             "size": None,
@@ -265,10 +285,10 @@ def _guesses(facts: Settings, tables: dict[str, pd.DataFrame], is_microdata: boo
         return {name: value for name, value in found.items() if name not in unused}
     found = of_direct_estimates(data, facts)
     if kind == "block":
-        used = ("estimate", "moe_level", "n", "title", *ERRORS)
+        used = ("estimate", "n", "title", *ERROR_OPTIONS)
         return {name: value for name, value in found.items() if name in used}
     if _takes_effective_sizes(facts):
-        found = {k: each for k, each in found.items() if k not in (*ERRORS, "moe_level", "n")}
+        found = {k: each for k, each in found.items() if k not in (*ERROR_OPTIONS, "n")}
     if drop := total_to_drop(data, *((facts | found).get(name) for name in ("area", "label"))):
         stated = facts.get("drop", {})
         more = {name: [*stated[name], *as_list(drop[name])] for name in drop if name in stated}
@@ -285,12 +305,13 @@ def _needed(facts: Settings, is_microdata: bool) -> list[str]:
         needed = [*(name for name in needed if name != "kind"), "size"]
     if _takes_effective_sizes(facts):
         needed.append("family")
-    elif not is_microdata and not facts.keys() & set(ERRORS):
+    elif not is_microdata and not facts.keys() & set(ERROR_COLUMNS):
         needed.append("se")
     if kind == "area" and (facts.get("family"), facts.get("kind")) == ("binomial", "total"):
         needed.append("size")
-    if "moe" in facts:
-        needed.append("moe_level")
+    for form, others in ERROR_FORMS.items():
+        if facts.keys() & {form, *others} & set(ERROR_COLUMNS):
+            needed += [form, *others]
     if "by" in facts:
         needed.append("target")
     if facts.get("kind") == "mean" and "target" in facts:
@@ -355,8 +376,15 @@ def draft(stated: Settings, folder: Path) -> Draft:
     if "formula" in facts:
         require_plain_meaning(facts["formula"], list(tables.values()))
     warn_of_contrary_names(facts | guessed)
-    margins = possible_margins(tables["data"]) if "se" in asked else []
+    candidates = possible_errors(tables["data"]) if "se" in asked else {}
     hint = reshaping_hint(data, facts) or _hint(facts | guessed, data)
     return Draft(
-        document | {"fit": {"seed": 1}}, tables, outlines, guessed, asked, margins, hint, left_out
+        document | {"fit": {"seed": 1}},
+        tables,
+        outlines,
+        guessed,
+        asked,
+        candidates,
+        hint,
+        left_out,
     )

@@ -7,8 +7,9 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from ..data import is_blank
+from ..data import error_forms, is_blank, level_in, subject_of, words_of
 from ..io import companions, role
+from ..survey import ERROR_COLUMNS, LARGEST_USUAL_RSE
 from ._values import Settings
 
 PLACES = (
@@ -30,15 +31,6 @@ _SIZES = r"(?:total )?(?:population|pop|census|residents|inhabitants)(?: size| t
 _RESPONDENTS = r"n|(?:sample|unweighted) (?:size|n|count)|respondents"
 _FEWEST_REPLICATES = 10
 _WEIGHTS = r"(?:final |sampling |survey |person )?(?:weight|wgt|wt)|pweight|pwgtp"
-# Other percentages are as likely to describe the subject, as in "below 80% of the median".
-_PERCENTAGE = re.compile(r"(?<![\d.,])(9[059])(?:[.,]0)? ?(?:%|percent|pct)", re.IGNORECASE)
-_BESIDE_MARGIN = re.compile(r"\b(?:moe|of error|ci) ?(68|80|9[059])$|\b(?:moe|ci)(9[059])\b")
-
-
-def words_of(name: str) -> str:
-    """Splits a name into lower-case words: povertyRate_SE becomes "poverty rate se"."""
-    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d{4})", " ", name.replace("MoE", "MOE"))
-    return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
 
 
 def only(names: Iterable[str]) -> str | None:
@@ -65,26 +57,35 @@ def _amounts(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def is_named_like_margin(name: str) -> bool:
-    words = words_of(name)
-    is_margin = re.search(r"\b(moe\d*|margins? of error)\b", words) or re.search(r"±|\+/-", name)
-    # A name such as se_from_moe says that the margin was converted.
-    is_converted = re.search(rf"\b({_ERRORS['se']}|{_ERRORS['variance']})\b", words)
-    return role(name) == "M" or bool(is_margin and not is_converted)
+def possible_errors(table: pd.DataFrame) -> dict[str, list[str]]:
+    """The columns that are named like each form of error, even of text, as suppressed ones are."""
+    found: dict[str, list[str]] = {}
+    for name in table.columns:
+        if len(forms := error_forms(name)) == 1:
+            found.setdefault(forms[0], []).append(name)
+    return found
 
 
-def level_in(name: str) -> float | None:
-    """The confidence level that a margin's name gives, if it gives just one."""
-    if role(name) == "M":
-        return 0.9
-    beside = [first or second for first, second in _BESIDE_MARGIN.findall(words_of(name))]
-    levels = set(beside or _PERCENTAGE.findall(name))
-    return int(levels.pop()) / 100 if len(levels) == 1 else None
-
-
-def possible_margins(table: pd.DataFrame) -> list[str]:
-    """The columns named like margins, even of text: one suppressed cell makes a column text."""
-    return list(filter(is_named_like_margin, table.columns))
+def _limits_or_relative(table: pd.DataFrame, known: Settings) -> Settings:
+    """An estimate's confidence limits or relative errors, and what those need beside them."""
+    found: Settings = {}
+    if "estimate" in known and not known.keys() & {*ERROR_COLUMNS, "effective_n"}:
+        subject, numbers = subject_of(known["estimate"]), quantities(table)
+        own = {
+            form: only(n for n in names if n in numbers and subject_of(n) in subjects)
+            for form, names in possible_errors(table).items()
+            for subjects in [[subject, ""] if len(names) == 1 else [subject]]
+        }
+        if own.get("ci_lower") and own.get("ci_upper"):
+            found = {form: own[form] for form in ("ci_lower", "ci_upper")}
+        elif (name := own.get("rse")) and "cv" not in words_of(name).split():
+            found = {"rse": name}
+    known = known | found
+    if level := level_in(known.get("ci_lower", "")):
+        found["ci_level"] = level
+    if known.get("rse") in quantities(table) and table[known["rse"]].median() > LARGEST_USUAL_RSE:
+        found["rse_unit"] = "percent"
+    return found
 
 
 def _census_margin(estimate: str, table: pd.DataFrame) -> str | None:
@@ -143,10 +144,11 @@ def _error_columns(table: pd.DataFrame, taken: set[str]) -> dict[str, tuple[str,
 
 def _estimate_and_error(table: pd.DataFrame, known: Settings, taken: set[str]) -> Settings:
     errors, estimate = _error_columns(table, taken), known.get("estimate")
-    stated = [known[kind] for kind in _ERRORS if kind in known]
+    stated = [known[kind] for kind in ERROR_COLUMNS if kind in known]
     found: Settings = {}
     if estimate is None:
         rests = {rest for name, (_, rest) in _error_columns(table, set()).items() if name in stated}
+        rests |= {subject_of(name) for name in stated} - {""}
         rests = rests if stated else {rest for _, rest in errors.values()}
         free = [name for name in quantities(table) if name not in taken and name not in errors]
         paired = [name for name in free if words_of(name) in rests]
@@ -173,7 +175,7 @@ def _respondents(table: pd.DataFrame, known: Settings, taken: set[str]) -> str |
 def _census_guesses(table: pd.DataFrame, known: Settings) -> Settings:
     found: Settings = {"area": "GEO_ID"} | ({"label": "NAME"} if "NAME" in table else {})
     margin = _census_margin(known.get("estimate", ""), table)
-    if margin is not None and not known.keys() & _ERRORS.keys():
+    if margin is not None and not known.keys() & set(ERROR_COLUMNS):
         found["moe"] = margin
     if role((found | known).get("moe", "")) == "M":
         found["moe_level"] = 0.9
@@ -188,10 +190,11 @@ def of_direct_estimates(table: pd.DataFrame, known: Settings) -> Settings:
     """Guesses the flags that are not `known`, for a table of direct estimates."""
     if _is_census_export(table):
         return {k: each for k, each in _census_guesses(table, known).items() if k not in known}
-    columns = {"area", "estimate", "size", "time", "n", "effective_n", *_ERRORS}
+    columns = {"area", "estimate", "size", "time", "n", "effective_n", *ERROR_COLUMNS}
     taken = {known[name] for name in known.keys() & columns}
     found = _estimate_and_error(table, known, taken)
-    taken |= set(found.values())
+    found |= _limits_or_relative(table, known | found)
+    taken |= {found[name] for name in found.keys() & columns}
     time = known.get("time")
     area = known.get("area") or _area(table, time, taken)
     if time is None and (area is None or not _can_be_ids(table, area, [])):

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..common import InputError, as_list, bare, explaining, with_texts
 from ..data import listing
+from ..survey import ERROR_FORMS
 from ._consistency import require_consistent
 from ._poverty import benchmarked_names, request_of
 from ._schema import (
@@ -24,7 +25,7 @@ from ._text import as_toml, read_toml
 from ._values import UNDECIDED, Settings, one_or_list, text, undecided, wrong
 
 _NAME = "{name}"
-_ERROR_KEYS = {*SAMPLING_ERRORS, "effective_n"}
+_ERROR_KEYS = {*ERROR_FORMS, "covariance", "effective_n"}
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ def _overridden(shared: Settings, own: Settings) -> Settings:
         removed &= before.keys()
         if title == "model" and (errors := _ERROR_KEYS & section.keys() - removed):
             # An indicator's own sampling errors replace the shared ones, whatever their kind.
-            superseded = _ERROR_KEYS if "moe" in errors else {*_ERROR_KEYS, "moe_level"}
+            needed = {key for form in errors for key in ERROR_FORMS.get(form, ())}
+            superseded = {*SAMPLING_ERRORS, "effective_n"} - needed
             removed |= superseded - section.keys()
         merged[title] = {k: value for k, value in (before | section).items() if k not in removed}
     return merged

@@ -1,13 +1,12 @@
 """Mistakes that a model would fit without complaint, and that a job therefore looks for.
 
-A row of totals is taken for an area, a margin of error for a standard error, or a formula means
+A row of totals is taken for an area, a controlled estimate is modelled, or a formula means
 something other than it seems to say.
 """
 
 from __future__ import annotations
 
 import ast
-import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -15,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import DataWarning, InputError, as_list, option, warn
+from ..common import DataWarning, InputError, as_list, option
 from ..data import (
     expressions_in,
     is_total,
@@ -27,7 +26,6 @@ from ..data import (
     unknown_name,
 )
 from ..io import companions, role
-from ._guessing import is_named_like_margin, level_in
 from ._text import as_toml
 from ._values import Settings
 
@@ -82,24 +80,6 @@ def refuse_total(table: pd.DataFrame, area: str, label: str | None) -> None:
 def _columns(model: Settings, key: str) -> list[str]:
     given = model.get(key, [])
     return list(given.values()) if isinstance(given, dict) else as_list(given)
-
-
-def warn_of_contrary_names(model: Settings) -> None:
-    for key in ("se", "variance", "effective_n"):
-        for name in filter(is_named_like_margin, _columns(model, key)):
-            warn(
-                f"Column {name!r} is named like a margin of error, but is given as {option(key)}. "
-                f"If it is one, give it as {option('moe')}, with {option('moe_level')}; if not, "
-                "rename it."
-            )
-    for name in _columns(model, "moe"):
-        stated, named = model.get("moe_level"), level_in(name)
-        if isinstance(stated, float) and named and not math.isclose(stated, named):
-            warn(
-                f"By its name, column {name!r} holds margins of error at {named:.0%}, but they are "
-                f"read with {option('moe_level', float(format(stated, 'g')))}. Give "
-                f"{option('moe_level', float(format(named, 'g')))}, or rename the column."
-            )
 
 
 def refuse_controlled(model: Settings, data: pd.DataFrame) -> None:

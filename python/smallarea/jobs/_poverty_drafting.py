@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from ..common import Floats, InputError, as_list
-from ..data import Grouping, counted, is_blank, listing
+from ..data import Grouping, counted, is_blank, listing, words_of
 from ..indicators import Request
 from ._censuses import Contents, Outline
-from ._guessing import CLUSTERS, CODES, PLACES, named_like, of_microdata, only, quantities, words_of
+from ._guessing import CLUSTERS, CODES, PLACES, named_like, of_microdata, only, quantities
 from ._schema import default_indicators
 from ._values import UNDECIDED, Settings
 from ._vocabulary import flag_of

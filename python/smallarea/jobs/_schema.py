@@ -15,6 +15,7 @@ from ..inference import AREA_METHODS, BACKTRANSFORMS
 from ..inference import TRANSFORMS as EBLUP_TRANSFORMS
 from ..models import AREA_EFFECTS, ESTIMATORS, WEIGHT_TERMS
 from ..spec import CATEGORY_FAMILIES, EFFECTS, FAMILIES, LINKS, Effect
+from ..survey import ERROR_COLUMNS, ERROR_OPTIONS, RSE_UNITS
 from ._file_keys import FILE, RAKED, SOURCE
 from ._values import (
     Check,
@@ -41,7 +42,7 @@ from ._values import (
 )
 
 VERSION = 1
-SAMPLING_ERRORS = ("se", "variance", "moe", "covariance")
+SAMPLING_ERRORS = (*ERROR_OPTIONS, "covariance")
 # These keys of [design] describe the direct estimator, and not the sample.
 ESTIMATOR_KEYS = ("value", "denominator", "quantile", "quantile_rule", "covariance")
 # These keys of [benchmark] adjust the areas' estimates, and mean nothing to a calibration.
@@ -186,8 +187,10 @@ _COMMON_KEYS: dict[str, Check] = {
 _DIRECT_KEYS: dict[str, Check] = {
     **_COMMON_KEYS,
     "formula": _columns,
-    **dict.fromkeys(["se", "variance", "moe", "size"], _by_outcome),
+    **dict.fromkeys([*ERROR_COLUMNS, "size"], _by_outcome),
     "moe_level": share,
+    "ci_level": share,
+    "rse_unit": choice(*RSE_UNITS),
     "covariance": FILE,
     "error_correlation": either(one_or_list(number), table=named(one_or_list(number))),
     "add_up": truth,

@@ -12,13 +12,12 @@ import pandas as pd
 from ..common import InputError, Mask, one_of, option
 from ..data import refuse_rows
 from ..spec import CATEGORY_FAMILIES, FAMILIES, LINKS, NORMAL, Family
-from ..survey import DesignSamples, Dispersions, Samples
+from ..survey import ERROR_OPTIONS, DesignSamples, Dispersions, Samples
 from ._microdata import any_family
 
 AUTO = "auto"
 FAMILY_OF_COUNTS = {"logit": FAMILIES["binomial"], "log": FAMILIES["poisson"]}  # by link
 _MEASURE_OF_FAMILY = {"binomial": "share", "gamma": "amount", "poisson": "rate"}
-_STATED_ERRORS = ("se", "variance", "moe", "moe_level")
 _CORRELATIONS = ("covariance", "error_correlation")
 
 
@@ -86,7 +85,7 @@ class Request:
                 f"the variance follows from it. Normal errors take {option('se')} or "
                 f"{option('variance')}."
             )
-        for key in (*_STATED_ERRORS, *_CORRELATIONS, "variance_model"):
+        for key in (*ERROR_OPTIONS, *_CORRELATIONS, "variance_model"):
             if key in stated:
                 raise InputError(
                     f"With {option('effective_n')} the errors are independent, and their variances "
@@ -97,7 +96,7 @@ class Request:
 
     def _require_suitable(self, family: Family, stated: set[str], kind: Any) -> None:
         named = option("family", family.name)
-        if not stated & {*_STATED_ERRORS, *_CORRELATIONS, "effective_n"}:
+        if not stated & {*ERROR_OPTIONS, *_CORRELATIONS, "effective_n"}:
             raise InputError(
                 f"{named} needs the standard errors in {option('se')}, best with the respondents "
                 f"in {option('n')}; or else each area's effective size in {option('effective_n')}."

@@ -12,7 +12,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..common import Floats, InputError, as_path, in_python, option, recording, true_or_false, warn
+from ..common import (
+    Floats,
+    InputError,
+    as_path,
+    checks_are_current,
+    in_python,
+    option,
+    recording,
+    true_or_false,
+    warn,
+)
 from ..data import only_safe_formulas
 from ..fits import FITS, Eblup, Estimates
 from ..io import CensusFile
@@ -101,6 +111,7 @@ class _InFile:
     @contextmanager
     def _rebuilding(self) -> Iterator[None]:
         """Warnings are silenced, since the fit holds them already."""
+        token = checks_are_current.set(self.stored.format > 1)
         try:
             with nullcontext() if self.trusted else only_safe_formulas(), recording(silently=True):
                 yield
@@ -111,6 +122,8 @@ class _InFile:
                 after=f"Or, if you trust whoever wrote {str(self.stored.path)!r}, open it with "
                 "load(path, trusted=True)."
             ) from None
+        finally:
+            checks_are_current.reset(token)
 
     def recipe(self) -> Recipe | None:
         tree = self.stored.content["recipe"]

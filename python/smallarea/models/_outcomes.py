@@ -14,6 +14,7 @@ from ..common import Floats, InputError, Mask, Sparse, bare, true_or_false, warn
 from ..data import OUTCOME, DesignMatrix, listing, match
 from ..spec import AreaData, CovarianceDistribution, Priors
 from ..survey import (
+    ERROR_COLUMNS,
     SamplingErrors,
     SmoothedVariance,
     ValueDependentVariance,
@@ -26,7 +27,7 @@ Columns = str | Sequence[str] | Mapping[str, str] | None
 _VarianceModel = SmoothedVariance | ValueDependentVariance
 VarianceModels = _VarianceModel | Mapping[str, _VarianceModel | None] | None
 
-_NEVER_SHARED = ("se", "variance", "moe", "total")
+_NEVER_SHARED = (*ERROR_COLUMNS, "total")
 _BISECTIONS = 50
 _MOST_ALIKE = 0.9
 

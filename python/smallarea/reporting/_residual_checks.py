@@ -37,8 +37,9 @@ def _for_overstated_errors(context: ReportContext) -> str:
         return context.variance_cure or f"Try another {option('family')}."
     if "effective_n" in given:
         return f"Check the sizes in {option('effective_n')}."
-    if "moe" in given:
-        return f"Check that {option('moe_level')} is the publisher's."
+    for key in ("moe_level", "ci_level", "rse_unit"):
+        if key in given:
+            return f"Check that {option(key)} is the publisher's."
     return f"Those belong in {option('moe')}, with their {option('moe_level')}."
 
 

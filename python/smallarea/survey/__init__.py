@@ -5,6 +5,15 @@
 
 from ._design import Design
 from ._dispersion import Dispersions
+from ._error_columns import (
+    ERROR_COLUMNS,
+    ERROR_FORMS,
+    ERROR_OPTIONS,
+    LARGEST_USUAL_RSE,
+    RSE_UNITS,
+    standard_errors,
+    warn_of_contrary_names,
+)
 from ._estimates import Covariance, DomainEstimates, jointly
 from ._facts import (
     BEYOND_CHANCE,

@@ -35,7 +35,7 @@ from ._quantiles import quantile_estimates
 from ._replication import ReplicateDeviations, Replicates
 from ._resampling import made_replicates
 from ._samples import design_samples
-from ._stages import Stage, StageDeviations
+from ._stages import Stage, StageDeviations, warn_of_contrary_weights
 from ._totals import Totals, plain_totals
 
 _ROUND_OFF = 1e-12  # a standard error below this share of the summed magnitudes counts as zero
@@ -136,6 +136,8 @@ class Design:
             if weight is None and fpc is not None:
                 self._weights = 1 / first.fraction[first.psu]
                 self._weights /= 1 if within is None else within.fraction[within.psu]
+            elif fpc is not None:
+                warn_of_contrary_weights(table, self._options, self._weights, first, within)
             self._errors = self._stages = Stages(first, within, self._weights)
             self._sampling = first if within is None else first.opened(within)
             return
@@ -153,12 +155,7 @@ class Design:
                 remedy=f"Remove it from {option('replicates')}.",
             )
         self._replicate_psu = self._errors.clusters(self._weights)
-        ratio = self._errors.values.sum(axis=0).mean() / self._weights.sum()
-        if not 0.7 < ratio < 1.4:
-            raise InputError(
-                f"The replicate weights add up to {ratio:.3g} times column {weight!r}. If they are "
-                "factors, multiply them by it; otherwise check that they belong to that weight."
-            )
+        self._errors.require_like(self._weights, weight)
 
     def __repr__(self) -> str:
         errors = self._errors

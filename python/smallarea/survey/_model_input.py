@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..common import (
+    Floats,
     InputError,
     Mask,
     Sparse,
@@ -33,8 +34,12 @@ from ..data import (
     weights_in,
 )
 from ._correlations import VARIANCE, require_independence_allowed, stated_errors
+from ._error_columns import ERROR_OPTIONS
 from ._estimates import DomainEstimates
 from ._sampling_errors import labelled_matrix, read_sampling_errors
+
+_CENSUS_LEVEL = 0.9
+_MATERIAL_VARIANCE = 1.2  # This factor raises a standard error by a tenth.
 
 
 def _looks_like_periods(labels: pd.Index) -> bool:
@@ -126,7 +131,7 @@ class ModelInput:
             )
         has_sizes = "effective_n" in options
         counts = ["n"] if "n" in direct._table and not has_sizes else []
-        for name in ("area", "se", "variance", "moe", "moe_level", *counts):
+        for name in ("area", *ERROR_OPTIONS, *counts):
             if name in options:
                 raise InputError(f"{option(name)} comes from direct.", remedy="Leave it out.")
 
@@ -238,6 +243,25 @@ def _block_covariance(covariance: Any, table: pd.DataFrame, used: Mask) -> Spars
     return matrix
 
 
+def _counted(variance: Floats, is_zero: Mask, groups: Grouping, rule: str | None) -> Floats:
+    """The variances that enter the groups' sums.
+
+    The Census Bureau gives every zero a margin from a model, and many of those overstate a sum's.
+    """
+    zeros = np.flatnonzero(is_zero)
+    zeros = zeros[np.argsort(-variance[zeros], kind="stable")]
+    reduced = variance.copy()
+    reduced[np.delete(zeros, np.unique(groups.codes[zeros], return_index=True)[1])] = 0
+    matters = groups.sums(variance) > _MATERIAL_VARIANCE * groups.sums(reduced)
+    if rule is None and matters.any():
+        warn(
+            f"Several estimates of zero have errors in {groups.describe(matters)}, and all were "
+            "counted. The US Census Bureau advises counting only the largest: for its figures, "
+            "give zero_cells='largest', and otherwise zero_cells='all'."
+        )
+    return reduced if rule == "largest" else variance
+
+
 def group_direct(
     blocks: Any,
     direct: str,
@@ -249,6 +273,12 @@ def group_direct(
     moe: str | None = None,
     covariance: Any = None,
     moe_level: float | None = None,
+    rse: str | None = None,
+    rse_unit: str | None = None,
+    ci_lower: str | None = None,
+    ci_upper: str | None = None,
+    ci_level: float | None = None,
+    zero_cells: str | None = None,
 ) -> GroupedDirect:
     """Add up the direct totals of blocks into groups, for a `BlockModel`.
 
@@ -261,10 +291,14 @@ def group_direct(
         The column of groups.
     block : str, optional
         The column of ids that `covariance` is labelled by. By default, the table's index.
-    se, variance, moe, covariance, moe_level
-        As for `AreaModel`. The first three take the blocks' errors as independent. A variance may
-        be zero, and the covariance singular.
+    se, variance, moe, covariance, moe_level, rse, rse_unit, ci_lower, ci_upper, ci_level
+        As for `AreaModel`. All but `covariance` take the blocks' errors as independent. A variance
+        may be zero, and the covariance singular.
+    zero_cells : {"largest", "all"}, optional
+        Which errors count, of a group's blocks whose estimate is zero. The US Census Bureau advises
+        only the largest, which is the default for margins at its level of 0.90.
     """
+    stated = {name: each for name, each in locals().items() if name in ERROR_OPTIONS}
     from scipy import sparse
 
     table = rows_by_id(blocks, block, "blocks")
@@ -279,22 +313,20 @@ def group_direct(
         f"Column {direct!r} is missing, though not for the rest of the group,",
         "The estimated total of a block with no sample is 0, with a variance of 0: fill that in.",
     )
-    if covariance is not None and all(each is None for each in (se, variance, moe, moe_level)):
+    if zero_cells is not None:
+        one_of("zero_cells", zero_cells, ("largest", "all"))
+    if covariance is not None and all(each is None for each in stated.values()):
+        if zero_cells == "largest":
+            raise InputError("zero_cells is for independent errors. Leave it out.")
         matrix = _block_covariance(covariance, table, used)
     else:
         errors = read_sampling_errors(
-            table,
-            used,
-            se=se,
-            variance=variance,
-            moe=moe,
-            covariance=covariance,
-            moe_level=moe_level,
-            allow_gaps=True,
+            table, direct, values, allow_gaps=True, covariance=covariance, **stated
         )
         problem = f"{errors.source} is missing beside a direct estimate"
         refuse_rows(table, used & np.isnan(errors.variance), problem, "Fill it in.")
-        matrix = sparse.diags_array(errors.variance[used])
+        rule = zero_cells or ("largest" if moe_level == _CENSUS_LEVEL else None)
+        matrix = sparse.diags_array(_counted(errors.variance, values == 0, groups, rule)[used])
     adding = sparse.csr_array(groups.matrix()[:, used])[sampled]
     grouped = sparse.csr_array(adding @ matrix @ adding.T)
     summed = pd.DataFrame({direct: groups.sums(values), "se": np.nan}, index=groups.labels)

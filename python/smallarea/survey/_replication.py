@@ -15,12 +15,13 @@ from ..common import (
     Integers,
     Sparse,
     bare,
+    checks_are_current,
     finite_number,
     one_of,
     option,
     positive_number,
 )
-from ..data import Grouping, complete_numbers_in, quotient
+from ..data import Grouping, complete_numbers_in, listing, quotient
 from ._linearisation import Factored
 
 _METHODS = ("brr", "fay", "jackknife", "bootstrap", "successive_difference")
@@ -107,6 +108,29 @@ class Replicates:
         """A pair gives one contrast, however many replicates there are."""
         most = len(self.scales) - 1
         return most if self.pairs is None else min(most, int(self.pairs.max()) + 1)
+
+    def require_like(self, weights: Floats, weight: str) -> None:
+        """Refuses columns that cannot be replicates of the full weights."""
+        totals = self.values.sum(axis=0) / weights.sum()
+        gaps, sampled = np.abs(totals - np.median(totals)), weights > 0
+        is_flag = (np.ptp(self.values, axis=0) == 0) & (np.ptp(weights) > 0)
+        is_stray = is_flag & (is_flag.mean() < 0.5)
+        for place in np.flatnonzero(gaps > max(0.5 * np.median(totals), 10 * np.median(gaps))):
+            # A jackknife that drops a huge PSU is far off too, but it keeps the others' weights.
+            factors = self.values[sampled, place] / weights[sampled]
+            is_stray[place] |= not (factors.any() and 0.9 < np.median(factors[factors != 0]) < 2.1)
+        if is_stray.any() and checks_are_current.get():
+            strays = [self.names[place] for place in np.flatnonzero(is_stray)]
+            raise InputError(
+                f"Column {listing(strays)} is no replicate of column {weight!r}: it is constant, "
+                f"or adds up to quite another total ({totals[is_stray][0]:.3g} times that one's).",
+                remedy=f"Remove it from {option('replicates')}.",
+            )
+        if not 0.7 < (ratio := totals.mean()) < 1.4:
+            raise InputError(
+                f"The replicate weights add up to {ratio:.3g} times column {weight!r}. If they are "
+                "factors, multiply them by it; otherwise check that they belong to that weight."
+            )
 
     def clusters(self, weights: Floats) -> Integers:
         """Infer each unit's PSU: units share one if their weights change alike in every replicate.

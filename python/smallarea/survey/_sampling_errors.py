@@ -1,15 +1,13 @@
 """The sampling errors that users state, read into variances and blocks of correlations.
 
-They come as standard errors, variances, margins of error or a labelled covariance. An area's errors
-may also be correlated across periods or outcomes.
+They come as columns or as a labelled covariance. An area's errors may also be correlated across
+periods or outcomes.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from decimal import Decimal
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -23,10 +21,10 @@ from ..common import (
     Mask,
     Sparse,
     bare,
+    checks_are_current,
     in_python,
     marked,
     option,
-    probability,
     require_memory,
     warn,
 )
@@ -37,9 +35,15 @@ from ..data import (
     is_number,
     listing,
     match,
-    numbers_in,
     positions_of,
     refuse_rows,
+)
+from ._error_columns import (
+    form_of,
+    is_round_off,
+    standard_errors,
+    warn_of_contrary_names,
+    warn_of_misfit,
 )
 
 # A covariance counts as singular if the other errors explain all but this share of one's variance.
@@ -244,40 +248,28 @@ class SamplingErrors:
 
 
 def read_sampling_errors(
-    table: pd.DataFrame,
-    sampled: Mask,
-    *,
-    se: str | None,
-    variance: str | None,
-    moe: str | None,
-    covariance: Any,
-    moe_level: float | None,
-    allow_gaps: bool,
+    table: pd.DataFrame, estimate: str, direct: Floats, *, allow_gaps: bool, **stated: Any
 ) -> SamplingErrors:
-    """Read the errors from the one option that states them.
+    """Read the errors of the column `estimate`, whose values are `direct`, as `stated`.
 
     With `allow_gaps`, zero and missing variances are left for a variance model to fill.
     """
-    options = {"se": se, "variance": variance, "moe": moe, "covariance": covariance}
-    given = [name for name, value in options.items() if value is not None]
-    if len(given) != 1:
-        raise InputError(
-            f"State the sampling errors with exactly one of {option('se')}, {option('variance')}, "
-            f"{option('moe')} and {option('covariance')}; got {' and '.join(given) or 'none'}."
-        )
-    if (moe is None) != (moe_level is None):
-        raise InputError(
-            f"{option('moe')} and {option('moe_level')} go together: the US Census Bureau "
-            f"publishes margins of error at {option('moe_level', Decimal('0.90'))}, and most "
-            "others at 0.95."
-        )
-    if covariance is not None:
-        return SamplingErrors(
-            "covariance", *read_covariance(covariance, table, sampled, allow_gaps)
-        )
-
-    source = f"Column {options[given[0]]!r}"
-    values = np.where(sampled, numbers_in(table, options[given[0]], given[0]), np.nan)
+    form, sampled = form_of(stated), ~np.isnan(direct)
+    if form == "covariance":
+        variance, blocks = read_covariance(stated[form], table, sampled, allow_gaps)
+        source, se = form, np.sqrt(variance)
+    else:
+        source, blocks = f"Column {stated[form]!r}", []
+        if form == "ci_lower":
+            source = f"The interval from column {stated[form]!r} to {stated['ci_upper']!r}"
+        se = standard_errors(table, direct, form, stated)
+        with np.errstate(over="ignore"):  # the model refuses what overflows
+            variance = se**2
+        if form == "variance":  # The square of its root would differ in the last digit.
+            variance = np.where(sampled, table[stated[form]].to_numpy(float, na_value=np.nan), se)
+    is_doubted = warn_of_contrary_names(stated)
+    is_noise = is_round_off(se, direct) & (variance != 0) & checks_are_current.get()
+    se, variance = np.where(is_noise, 0, se), np.where(is_noise, 0, variance)
     smoothing = in_python(
         f"smooth the variances with {option('variance_model')}SmoothedVariance('~ log(n)')",
         'smooth the variances with model.variance_model = { type = "SmoothedVariance", formula = '
@@ -286,7 +278,7 @@ def read_sampling_errors(
     smoothing = f"pool the errors with {option('family', 'auto')} and {option('n')}, or {smoothing}"
     refuse_rows(
         table,
-        values < 0,
+        se < 0,
         f"{source} is negative",
         f"If that is a code for 'not available', make it missing and {smoothing}.",
     )
@@ -294,13 +286,16 @@ def read_sampling_errors(
         explained = in_python(", where n is a column of sample sizes", "")
         remedy = f"Give a positive value, or {smoothing}{explained}."
         beside = "beside a direct estimate"
-        refuse_rows(table, sampled & np.isnan(values), f"{source} is missing {beside}", remedy)
+        refuse_rows(table, sampled & np.isnan(se), f"{source} is missing {beside}", remedy)
         remedy += " If the estimate is controlled, publish it as it is, and leave its row out."
-        refuse_rows(table, values == 0, f"{source} is zero {beside}", remedy)
-    if moe is not None:
-        values = values / NormalDist().inv_cdf((1 + probability("moe_level", moe_level)) / 2)
-    with np.errstate(over="ignore"):  # the model refuses what overflows
-        return SamplingErrors(source, values if variance is not None else values**2, [])
+        if form == "rse":
+            problem = f"{source} gives no standard error to an estimate of zero"
+            refuse_rows(table, direct == 0, problem, f"Make it missing, or {smoothing}{explained}.")
+        refuse_rows(table, is_noise, f"{source} is zero but for round-off {beside}", remedy)
+        refuse_rows(table, se == 0, f"{source} is zero {beside}", remedy)
+    if form != "covariance" and not is_doubted:
+        warn_of_misfit(table, estimate, direct, form, stated[form], se)
+    return SamplingErrors(source, variance, blocks)
 
 
 def by_level(given: Any, levels: Sequence[str], covariance: Any) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common import Floats, InputError, Integers, Mask, one_of, option
-from ..data import Grouping, refuse_rows, weights_in
+from ..common import Floats, InputError, Integers, Mask, one_of, option, warn
+from ..data import Grouping, quotient, refuse_rows, weights_in
 
 _LONELY_PSU_REMEDIES = ("error", "certainty", "centre", "average", "collapse")
 
@@ -41,6 +41,47 @@ def _sampling_fractions(
             f"{strata.describe(common < counts)}. {remedy} Use one of the two throughout."
         )
     return counts / common
+
+
+def warn_of_contrary_weights(
+    table: pd.DataFrame,
+    options: dict[str, Any],
+    weights: Floats,
+    first: Stage,
+    second: Stage | None,
+) -> None:
+    """Warns if the weights show another sampling fraction than `fpc` does.
+
+    Weights may have been rescaled, and a stage that is not described makes them larger. So they
+    contradict `fpc` only if they match its complement, or are far too large for every stage.
+    """
+    layers = Grouping.of(table, options["strata"], "strata")
+    counts, fraction = layers.sums(weights > 0), first.fraction[first.psu]
+    has_all_stages = options["psu"] is None or options.get("ssu_fpc") is not None
+    later = second.fraction[second.psu] if second is not None and has_all_stages else 1
+    stated = layers.sums(fraction) / layers.sums(None)
+    shown = quotient(counts, layers.sums(weights * later))
+    differs = (np.abs(stated - shown) > 0.1) & (shown < 0.95)
+    is_complement = np.abs(shown - (1 - stated)) < 0.05 * shown
+    if not has_all_stages:  # Hardly any survey draws nearly all, but not all, PSUs of each stratum.
+        is_complement |= (shown < 1 - stated) & (stated > 0.9) & (second is None)
+    if differs.any() and (is_complement | (stated == 1)).all() and table[options["fpc"]].max() < 1:
+        remedy = "If it is the correction 1 - n/N, give the fraction n/N in its place."
+    else:
+        differs &= has_all_stages & (stated > 2 * shown) & (1 - stated < 0.8 * (1 - shown))
+        remedy = (
+            "Give each stratum's number of PSUs in the population, or its sampling fraction. If "
+            f"the units were drawn in clusters, name those in {option('psu')}."
+        )
+    if differs.any():
+        where = "" if options["strata"] is None else f" in {layers.describe(differs)}"
+        warn(
+            f"Column {options['fpc']!r}, given as {option('fpc')}, disagrees with the weights"
+            f"{where}: it gives a sampling fraction of {stated[differs][0]:.3g}, and column "
+            f"{options['weight']!r} one of {shown[differs][0]:.3g}. The standard errors follow the "
+            "first.",
+            remedy=remedy,
+        )
 
 
 def _paired(lonely: Mask) -> Integers:

@@ -54,6 +54,7 @@ from ...survey import (
     correlated,
     correlation_matrix,
     read_sampling_errors,
+    warn_of_contrary_names,
 )
 from .._checks import separation, warn_of_drift
 from .._choice import Request, require_one_size
@@ -215,10 +216,13 @@ class Stated:
         pools = request.pools(n, effective_n, variance_model)
         if effective_n is not None:
             require_one_size(table, sampled, n, effective_n)
+            warn_of_contrary_names({"effective_n": effective_n})
             errors = _effective_sizes(table, effective_n, sampled)
         else:
             allow_gaps = pools or variance_model is not None
-            errors = read_sampling_errors(table, sampled, allow_gaps=allow_gaps, **stated_errors)
+            errors = read_sampling_errors(
+                table, outcome, direct, allow_gaps=allow_gaps, **stated_errors
+            )
             if correlation is not None:
                 errors = correlated(errors, correlation, table, sampled, "error_correlation")
         variances = rows.as_given(errors.variance) if isinstance(errors, SamplingErrors) else None

@@ -48,19 +48,28 @@ class AreaModel(Model[Fit]):
     ----------
     formula : str or list of str
         ``"direct ~ x1 + log(x2) + region"``. An area whose direct estimate is missing is predicted.
-        ``"a + b ~ x"``, or a list, gives several outcomes with correlated effects. `se`, `variance`
-        and `moe` then take a list or a mapping by outcome, as `n`, `effective_n`, `size`, `priors`
-        and `variance_model` may.
+        ``"a + b ~ x"``, or a list, gives several outcomes with correlated effects. The columns of
+        errors then take a list or a mapping by outcome, as `n`, `effective_n`, `size`, `priors` and
+        `variance_model` may.
     data : pandas, Polars or Arrow table
         A row per area, or per area and period. It is copied, and its order changes no result.
     area : str
         The column of unique ids.
     se, variance, moe : str
-        The column that holds the sampling errors. Give one of these, or `covariance`.
+        The column that holds the sampling errors. Give one of these, `rse`, the limits, or
+        `covariance`.
     covariance : DataFrame, list of DataFrames, or (matrix, ids)
         The sampling covariance, labelled by id: whole, as independent blocks, or sparse.
     moe_level : float
         The confidence level of `moe`, such as 0.90.
+    rse : str
+        The column of relative standard errors, or coefficients of variation.
+    rse_unit : {"percent", "fraction"}
+        Whether an `rse` of a tenth is 10 or 0.1.
+    ci_lower, ci_upper : str
+        The columns of the direct estimates' confidence limits.
+    ci_level : float
+        Their confidence level, such as 0.95.
     family : {"auto", "normal", "binomial", "gamma", "poisson"}
         How a direct estimate varies about `theta`. "auto" pools the sampling errors over the areas,
         and chooses the family that suits the estimates and the link. It is the default with `n`.
@@ -123,6 +132,11 @@ class AreaModel(Model[Fit]):
         moe: Columns = None,
         covariance: Any = None,
         moe_level: float | None = None,
+        rse: Columns = None,
+        rse_unit: str | None = None,
+        ci_lower: Columns = None,
+        ci_upper: Columns = None,
+        ci_level: float | None = None,
         family: str = "normal",
         n: Columns = None,
         effective_n: Columns = None,
@@ -148,6 +162,11 @@ class AreaModel(Model[Fit]):
             moe=moe,
             covariance=covariance,
             moe_level=moe_level,
+            rse=rse,
+            rse_unit=rse_unit,
+            ci_lower=ci_lower,
+            ci_upper=ci_upper,
+            ci_level=ci_level,
             n=n,
             effective_n=effective_n,
             size=size,

@@ -21,7 +21,15 @@ from ...spec import (
     Specification,
     listed_effects,
 )
-from ...survey import DesignSamples, DomainEstimates, ModelInput, SampleFacts, by_level
+from ...survey import (
+    ERROR_FORMS,
+    ERROR_OPTIONS,
+    DesignSamples,
+    DomainEstimates,
+    ModelInput,
+    SampleFacts,
+    by_level,
+)
 from .._choice import Request, explanation
 from .._model import Model, remembered, snapshot
 from .._outcomes import (
@@ -39,9 +47,9 @@ from ._joint import JointHierarchy, require_alike
 from ._outcome import BlockOutcome, Hierarchy
 
 _FIXED = ("levels", "block", "effects", "add_up")  # these cannot change between periods
-_ERRORS = ("se", "variance", "moe", "covariance")
+_ERRORS = (*ERROR_FORMS, "covariance")
 # These options may differ between the outcomes, and the shared ones may not.
-_BY_OUTCOME = (*_ERRORS, "moe_level", "n", "size", "total", "priors", "variance_model")
+_BY_OUTCOME = (*ERROR_OPTIONS, "covariance", "n", "size", "total", "priors", "variance_model")
 _SHARED = (
     "formula",
     "levels",
@@ -83,6 +91,8 @@ class BlockModel(Model[BlockFit]):
         The column of the blocks' ids. By default they are known by the table's index.
     se, variance, moe, covariance, moe_level, error_correlation
         The groups' sampling errors, as for `AreaModel`.
+    rse, rse_unit, ci_lower, ci_upper, ci_level
+        Or their relative standard errors or confidence limits, likewise.
     n : str, optional
         The column of `direct` that counts each group's respondents. The variances are then pooled.
     family : {"auto", "normal"}, optional
@@ -123,6 +133,11 @@ class BlockModel(Model[BlockFit]):
         moe: Columns = None,
         covariance: Any = None,
         moe_level: float | None = None,
+        rse: Columns = None,
+        rse_unit: str | None = None,
+        ci_lower: Columns = None,
+        ci_upper: Columns = None,
+        ci_level: float | None = None,
         n: Columns = None,
         family: str | None = None,
         error_correlation: Any = None,
@@ -260,7 +275,8 @@ class BlockModel(Model[BlockFit]):
         options = dict(self._options)
         if any(changes.get(name) is not None for name in _ERRORS):
             options |= dict.fromkeys(_ERRORS)
-            options["moe_level"] = options["moe_level"] if changes.get("moe") else None
+            for form, others in ERROR_FORMS.items():
+                options |= {} if changes.get(form) else dict.fromkeys(others)
             if changes.get("covariance") is not None:
                 options["error_correlation"] = None
         if isinstance(options["n"], DesignSamples):  # it describes the previous period's sample

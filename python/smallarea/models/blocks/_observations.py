@@ -106,7 +106,7 @@ def read_groups(
         raise InputError(f"Column {outcome!r} is missing throughout: there is nothing to fit.")
     padded = table.assign(**{size: np.where(empty, 1.0, table[size])})
     allow_gaps = pools or variance_model is not None
-    errors = read_sampling_errors(padded, sampled, allow_gaps=allow_gaps, **stated_errors)
+    errors = read_sampling_errors(padded, outcome, values, allow_gaps=allow_gaps, **stated_errors)
     adding = geography.groups.take(geography.rows).matrix(geography.sizes)
     covariates = adding @ design.values / padded[size].to_numpy(float)[:, None]
     samples, pooled, is_count = None, None, False
