@@ -115,7 +115,7 @@ def arizona_period(year: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     frame = frame.assign(
         group=frame["tract"] + " " + frame["age"], id=frame["geoid"] + " " + frame["age"]
     )
-    errors = {"moe": "uninsured_moe", "moe_level": 0.9}
+    errors = {"moe": "uninsured_moe", "moe_level": 0.9, "zero_cells": "all"}
     return frame, sa.group_direct(frame, "uninsured", by="group", **errors).table
 
 

@@ -53,7 +53,7 @@ def warn_of_contrary_weights(
     """Warns if the weights show another sampling fraction than `fpc` does.
 
     Weights may have been rescaled, and a stage that is not described makes them larger. So they
-    contradict `fpc` only if they match its complement, or are far too large for every stage.
+    contradict `fpc` only if they match its complement, or are far too large with no clusters.
     """
     layers = Grouping.of(table, options["strata"], "strata")
     counts, fraction = layers.sums(weights > 0), first.fraction[first.psu]
@@ -68,7 +68,9 @@ def warn_of_contrary_weights(
     if differs.any() and (is_complement | (stated == 1)).all() and table[options["fpc"]].max() < 1:
         remedy = "If it is the correction 1 - n/N, give the fraction n/N in its place."
     else:
-        differs &= has_all_stages & (stated > 2 * shown) & (1 - stated < 0.8 * (1 - shown))
+        differs &= (
+            (options["psu"] is None) & (stated > 2 * shown) & (1 - stated < 0.8 * (1 - shown))
+        )
         remedy = (
             "Give each stratum's number of PSUs in the population, or its sampling fraction. If "
             f"the units were drawn in clusters, name those in {option('psu')}."
