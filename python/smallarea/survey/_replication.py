@@ -120,7 +120,7 @@ class Replicates:
             factors = self.values[sampled, place] / weights[sampled]
             is_stray[place] |= not (factors.any() and 0.9 < np.median(factors[factors != 0]) < 2.1)
         if is_stray.any() and checks_are_current.get():
-            strays = [self.names[place] for place in np.flatnonzero(is_stray)]
+            strays = [self.names[place] for place in np.flatnonzero(is_stray).tolist()]
             raise InputError(
                 f"Column {listing(strays)} is no replicate of column {weight!r}: it is constant, "
                 f"or adds up to quite another total ({totals[is_stray][0]:.3g} times that one's).",
