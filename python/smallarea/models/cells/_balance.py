@@ -171,12 +171,16 @@ def _first_bias(
     candidates: list[_Reweighting], errors: Floats, estimates: Floats
 ) -> tuple[_Reweighting, float] | None:
     """The `errors` are by draw, weighting and area. The fit's own weighting comes first."""
+    from scipy.special import ndtr, stdtrit
+
     as_fitted, *reweighted = errors.mean(axis=0)
     spreads, count = errors.sum(axis=2).std(axis=0)[1:], len(as_fitted)
     level, sd = np.abs(estimates).mean(), np.median(estimates.std(axis=(0, 1)))
+    # The error is estimated from the areas' scatter, so with few of them the limit is Student's.
+    limit = stdtrit(max(count - 1, 1), ndtr(BEYOND_CHANCE))
     for each, by_area, spread in zip(candidates, reweighted, spreads, strict=True):
         # The fit has removed whatever error the two weightings share.
-        bias, chance = by_area.sum(), BEYOND_CHANCE * np.std(by_area - as_fitted)
+        bias, chance = by_area.sum(), limit * np.std(by_area - as_fitted)
         chance *= count / np.sqrt(max(count - 1, 1))
         if abs(bias) > max(chance, spread) and is_material(bias, level, sd):
             return each, bias
