@@ -331,3 +331,15 @@ def test_init_finds_the_clusters_and_gives_each_period_a_level():
 def test_a_check_notices_a_threshold_in_percent():
     assert "same units" in job("check", f"{CELLS}[compare]\nexceedance = 70\n").err
     assert job("check", f"{CELLS}[compare]\nexceedance = 0.7\n").err == ""
+
+
+def test_a_known_result_far_from_an_areas_few_respondents_is_no_warning():
+    people = table("people")
+    is_first = people["county"] == "01"
+    pd.concat([people[~is_first], people[is_first].head(2).assign(insured="no")]).to_csv(
+        "people.csv", index=False
+    )
+    table("counties").assign(result=0.7).to_csv("results.csv", index=False)
+    keys = 'calibrate = true\ndata = "results.csv"\ntarget = "result"\nby = "county"\n'
+    checked = job("check", f"{CELLS}[benchmark]\n{keys}")
+    assert (checked.code, checked.err) == (0, "")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -85,7 +86,9 @@ class Benchmark:
     def dry_run(self, made_up: Estimates) -> Estimates:
         """Tries the benchmark on made-up draws, and refuses only what would fail after the fit."""
         if self.calibrates:
-            return self._as_benchmark(made_up).dry_run(made_up)
+            trial = partial(self._as_benchmark(made_up).dry_run, made_up)
+            # A thinly sampled group is often far from its known result, which the fit allows for.
+            return captured(trial)[0] if self.options.get("by") else trial()
         try:
             result, raised = captured(lambda: self.applied(made_up))
         except InputError as error:
