@@ -268,7 +268,11 @@ def read_sampling_errors(
         if form == "variance":  # The square of its root would differ in the last digit.
             variance = np.where(sampled, table[stated[form]].to_numpy(float, na_value=np.nan), se)
     is_doubted = warn_of_contrary_names(stated)
-    is_noise = is_round_off(se, direct) & (variance != 0) & checks_are_current.get()
+    # An error with correlations is no difference of squares, so only the others' size can judge it.
+    magnitude = np.array(direct)
+    for block in blocks:
+        magnitude[block.rows] = 0
+    is_noise = is_round_off(se, magnitude) & (variance != 0) & checks_are_current.get()
     se, variance = np.where(is_noise, 0, se), np.where(is_noise, 0, variance)
     smoothing = in_python(
         f"smooth the variances with {option('variance_model')}SmoothedVariance('~ log(n)')",
